@@ -1,0 +1,3 @@
+"""The controller: fabric file, round engine, OpenFlow app, request API and dashboard."""
+
+__all__: list[str] = []

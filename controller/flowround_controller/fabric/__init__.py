@@ -1,0 +1,1 @@
+"""The fabric: its file, its meaning and its graph."""

@@ -1,0 +1,109 @@
+"""A fabric as the controller, the lab and the planner understand it: checked, in base units."""
+
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from pathlib import Path
+from typing import Literal
+
+DEFAULT_ROUND_S = 0.010
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """Ethernet frame rates. Ingress is into the switch."""
+
+    ingress_bps: int
+    egress_bps: int
+
+
+@dataclass(frozen=True)
+class PortRef:
+    """A port of a switch. `port` is its key in the file: a number, or an interface's name."""
+
+    switch: str
+    port: int | str
+
+    def __str__(self) -> str:
+        return f"{self.switch}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Port:
+    """A port to a host or, with `peer`, to another switch. Both ends of a link have a `peer`."""
+
+    ref: PortRef
+    capacity: Capacity
+    line_rate_bps: int | None = None
+    host: str | None = None
+    ips: tuple[IPv4Address | IPv6Address, ...] = ()
+    mac: str | None = None
+    peer: PortRef | None = None
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A switch that lists no ports gives `default_capacity` to every port that it reports."""
+
+    name: str
+    dpid: int
+    ports: tuple[Port, ...] = ()
+    default_capacity: Capacity | None = None
+
+
+@dataclass(frozen=True)
+class Tls:
+    """With `client_ca`, the other end must show a certificate signed by it."""
+
+    cert: Path
+    key: Path
+    client_ca: Path | None = None
+
+
+@dataclass(frozen=True)
+class Listener:
+    host: str
+    port: int
+    tls: Tls | None = None
+
+
+@dataclass(frozen=True)
+class Observe:
+    """Which traffic of unmodified programs is scheduled, and how it is steered.
+
+    Empty `ports` or `subnets` match everything. A port or subnet may be at either end of a flow.
+    `classes` are DSCP values or queue ids, most urgent first: new flows take the first, the
+    round's flows the second, and waiting flows the rest.
+    """
+
+    protocols: tuple[Literal["tcp", "udp"], ...] = ("tcp", "udp")
+    ports: tuple[int, ...] = ()
+    subnets: tuple[IPv4Network | IPv6Network, ...] = ()
+    priority: Literal["dscp", "queues"] = "dscp"
+    classes: tuple[int, ...] = (34, 18, 8)
+
+
+@dataclass(frozen=True)
+class Limits:
+    body_bytes: int = 16_384
+    requests_per_s: int = 5_000
+    flows_per_client: int = 4_000
+    flows: int = 20_000
+    rules_per_switch: int = 4_000
+    packet_ins_per_s: int = 1_000
+
+
+@dataclass(frozen=True)
+class Fabric:
+    switches: tuple[Switch, ...]
+    round_s: float = DEFAULT_ROUND_S
+    objective: Literal["average", "max"] = "average"
+    policy: str = "lp"
+    openflow: Listener = Listener("127.0.0.1", 6653)
+    api: Listener = Listener("127.0.0.1", 8653)
+    token_file: Path | None = None
+    observe: Observe | None = None
+    limits: Limits = field(default_factory=Limits)
+
+    @property
+    def ports(self) -> tuple[Port, ...]:
+        return tuple(port for switch in self.switches for port in switch.ports)

@@ -1,0 +1,1 @@
+"""flowround: the command line, the client library and reports."""

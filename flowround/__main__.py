@@ -1,0 +1,3 @@
+from flowround.cli import main
+
+main()

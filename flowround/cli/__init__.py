@@ -1,0 +1,59 @@
+"""The `flowround` command. Each subcommand is the function of its name in the module of its name.
+
+A command's module imports the heavy packages inside the function, so `--help` starts fast.
+"""
+
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from flowround.cli.output import fail
+from flowround_scheduler.errors import FlowroundError, InputError
+
+PANELS = {
+    "Control a switch": ("check", "run", "status", "reload", "probe"),
+    "Move data": ("send", "receive", "pipe"),
+    "Try it in Mininet": ("demo", "lab", "doctor"),
+    "Study a trace": ("plan", "simulate", "verify", "generate", "sweep"),
+}
+
+
+def show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"flowround {version('flowround')}")
+        raise typer.Exit
+
+
+def overview(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Schedule flows on an OpenFlow switch in rounds, so that transfers finish sooner."""
+
+
+def build_app(wanted: str | None = None) -> typer.Typer:
+    """The command line: all of it, or only the `wanted` command if there is one of that name."""
+    app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, callback=overview)
+    panels = {name: panel for panel, names in PANELS.items() for name in names}
+    for name in [wanted] if wanted in panels else panels:
+        command = getattr(import_module(f"{__name__}.{name}"), name)
+        app.command(name, rich_help_panel=panels[name])(command)
+    return app
+
+
+def main() -> None:
+    # The arrays here are small, and idle BLAS threads would spin on the cores that rounds need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="flowround")
+    except InputError as error:
+        fail(str(error), status=2)
+    except (FlowroundError, OSError) as error:
+        fail(str(error), status=1)

@@ -1,0 +1,3 @@
+"""The lab: a private Open vSwitch, Mininet networks, traffic and experiments."""
+
+__all__: list[str] = []

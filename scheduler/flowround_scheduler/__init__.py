@@ -1,0 +1,1 @@
+"""The mathematics: model, LPs, rounding, policies, simulator, workloads and checker."""

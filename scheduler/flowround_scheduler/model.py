@@ -1,0 +1,49 @@
+"""Flows on a switch, and schedules for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+IntArray = NDArray[np.int64]
+FloatArray = NDArray[np.float64]
+BoolArray = NDArray[np.bool_]
+
+# Far past any round, yet small enough that sums and differences of rounds fit in 64 bits.
+NO_DEADLINE = 2**61
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """Flows and port capacities, with one array entry a flow or a port.
+
+    `src` and `dst` index `ports`. `deadline` is the last round allowed, or `NO_DEADLINE`.
+    `ingress` and `egress` are what each port carries in a round. With real units, demands and
+    capacities are bytes and `round_s` is the length of a round. In the paper's units it is None.
+    """
+
+    ids: Sequence[str]
+    src: IntArray
+    dst: IntArray
+    demand: IntArray
+    release: IntArray
+    deadline: IntArray
+    ports: Sequence[str]
+    ingress: IntArray
+    egress: IntArray
+    round_s: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Runs of service: flow `flow[i]` sends `amount[i]` in each of `rounds[i]` rounds in a row,
+    from round `first[i]`. `flow` indexes the instance's flows."""
+
+    flow: IntArray
+    first: IntArray
+    rounds: IntArray
+    amount: IntArray

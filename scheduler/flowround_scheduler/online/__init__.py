@@ -1,0 +1,1 @@
+"""Online scheduling: policies decide each round with no sight of the future."""

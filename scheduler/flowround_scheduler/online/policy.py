@@ -1,0 +1,40 @@
+"""What the simulator and the controller ask of a policy."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+from flowround_scheduler.model import BoolArray, IntArray
+from flowround_scheduler.online.backlog import Backlog
+
+
+class Policy(Protocol):
+    """Decides one round at a time. Rounds ascend, and may be skipped."""
+
+    def allocate(self, backlog: Backlog) -> IntArray:
+        """The amount for each flow: within its `limit`, and within each side's `room`."""
+        ...
+
+
+@runtime_checkable
+class PlanningPolicy(Policy, Protocol):
+    """A policy whose slow part can run away from the round clock.
+
+    `allocate` never solves. It rounds the newest adopted plan and slots newer flows in by a cheap
+    rule, so it works with a stale plan or with none.
+    """
+
+    def plan_request(self, backlog: Backlog) -> Any | None:
+        """A picklable question for the planner, or None while the last one still stands."""
+        ...
+
+    def planner(self) -> Callable[[Any], Any]:
+        """A picklable solver from requests to picklable plans. It may keep state between calls."""
+        ...
+
+    def adopt(self, plan: Any) -> None:
+        """Take a solved plan. Some of its flows may have left since it was asked for."""
+        ...
+
+    def planned(self, backlog: Backlog) -> BoolArray:
+        """Which of the waiting flows the adopted plan placed."""
+        ...

@@ -1,0 +1,38 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def flowround():
+    """Runs the real command, and returns the finished process."""
+
+    def run(*arguments, **options):
+        command = [sys.executable, "-m", "flowround", *map(str, arguments)]
+        options.setdefault("text", True)
+        return subprocess.run(command, capture_output=True, check=False, **options)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of published workload files, which the repository does not hold."""
+    beside = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("FLOWROUND_DATA", beside))
+    if not folder.is_dir():
+        pytest.skip("the published workload files are absent: set FLOWROUND_DATA to their folder")
+    return folder
