@@ -6,6 +6,8 @@ from typing import Any, Protocol, runtime_checkable
 from flowround_scheduler.model import BoolArray, IntArray
 from flowround_scheduler.online.backlog import Backlog
 
+FOREVER = 2**61
+
 
 class Policy(Protocol):
     """Decides one round at a time. Rounds ascend, and may be skipped."""
@@ -37,4 +39,25 @@ class PlanningPolicy(Policy, Protocol):
 
     def planned(self, backlog: Backlog) -> BoolArray:
         """Which of the waiting flows the adopted plan placed."""
+        ...
+
+
+@runtime_checkable
+class SteadyPolicy(Policy, Protocol):
+    """A policy that can tell when it will repeat itself, so that the simulator skips ahead."""
+
+    def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
+        """For how many rounds, this one included, `allocate` would give these same amounts.
+
+        Assume that no flow arrives and that each served flow has enough left. May be `FOREVER`.
+        """
+        ...
+
+
+@runtime_checkable
+class HeadroomPolicy(Policy, Protocol):
+    """A policy whose promise needs more than the capacity. Only the simulator grants that."""
+
+    def allocate_with_headroom(self, backlog: Backlog) -> IntArray:
+        """The amount for each flow: within its `limit`, but perhaps past a side's `room`."""
         ...

@@ -1,0 +1,46 @@
+"""Policies that are nothing but an order of the waiting flows."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from flowround_scheduler.model import IntArray
+from flowround_scheduler.online.backlog import Backlog
+from flowround_scheduler.online.fill import fill
+from flowround_scheduler.online.policy import FOREVER
+
+
+class OrderingPolicy(ABC):
+    """Give an order, and each flow in turn takes all that its limit and its sides allow."""
+
+    @abstractmethod
+    def order(self, backlog: Backlog) -> IntArray:
+        """Places in the backlog, the most urgent first, as `numpy.argsort` gives them."""
+
+    def allocate(self, backlog: Backlog) -> IntArray:
+        return fill(backlog, self.order(backlog))
+
+
+class Fifo(OrderingPolicy):
+    """The oldest flow first."""
+
+    def order(self, backlog: Backlog) -> IntArray:
+        return np.arange(len(backlog))
+
+    def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
+        return FOREVER
+
+
+class Srpt(OrderingPolicy):
+    """The flow with the least left to send first, and the older of two equals."""
+
+    def order(self, backlog: Backlog) -> IntArray:
+        return np.argsort(backlog.remaining, kind="stable")
+
+    def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
+        # Passing a flow that gets nothing changes nothing, so only the served flows can matter.
+        served = np.flatnonzero(amounts)
+        served = served[np.argsort(backlog.remaining[served], kind="stable")]
+        lead, gain = np.diff(backlog.remaining[served]), np.diff(amounts[served])
+        closing = gain > 0
+        return max(1, int((lead[closing] // gain[closing]).min(initial=FOREVER)))
