@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 DEFAULT_ROUND_S = 0.010
+# The bridge's own port, written `LOCAL` in the file.
+LOCAL_PORT = 0xFFFFFFFE
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,13 @@ class PortRef:
     switch: str
     port: int | str
 
+    @property
+    def key(self) -> str:
+        """The port as the file spells it."""
+        return "LOCAL" if self.port == LOCAL_PORT else str(self.port)
+
     def __str__(self) -> str:
-        return f"{self.switch}:{self.port}"
+        return f"{self.switch}:{self.key}"
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,11 @@ class Port:
     ips: tuple[IPv4Address | IPv6Address, ...] = ()
     mac: str | None = None
     peer: PortRef | None = None
+
+    @property
+    def label(self) -> str:
+        """What flow files and reports call this port."""
+        return self.host or str(self.ref)
 
 
 @dataclass(frozen=True)
@@ -107,3 +119,7 @@ class Fabric:
     @property
     def ports(self) -> tuple[Port, ...]:
         return tuple(port for switch in self.switches for port in switch.ports)
+
+    @property
+    def host_ports(self) -> tuple[Port, ...]:
+        return tuple(port for port in self.ports if port.peer is None)

@@ -1,0 +1,136 @@
+"""The sections of a fabric file that set up the controller: listeners, observation, limits."""
+
+import dataclasses
+import re
+from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
+from pathlib import Path
+from typing import Any
+
+from flowround_controller.fabric.document import Entry
+from flowround_controller.fabric.model import Limits, Listener, Observe, Tls
+from flowround_scheduler.errors import InputError
+from flowround_scheduler.textfile import quoted
+from flowround_scheduler.units import parse_size
+
+# Each observed port and subnet costs rules in every switch.
+MAX_OBSERVED_PORTS = 128
+MAX_OBSERVED_SUBNETS = 16
+_HIGHEST_CLASS = {"dscp": 63, "queues": 2**32 - 2}
+_DEFAULT_QUEUES = (0, 1, 2)
+
+
+def read_listener(fields: dict[str, Entry], default: Listener) -> Listener:
+    host, port = default.host, default.port
+    if "listen" in fields:
+        host, port = fields["listen"].parsed(lambda text: _parse_address(text, default))
+    if "tls" not in fields:
+        return Listener(host, port)
+    files = fields["tls"].fields("client_ca", required=("cert", "key"))
+    return Listener(host, port, Tls(**{key: read_path(entry) for key, entry in files.items()}))
+
+
+def read_path(entry: Entry) -> Path:
+    """Relative to the fabric file, so that it means the same from any working folder."""
+    try:
+        return entry.path.absolute().parent / Path(entry.text()).expanduser()
+    except RuntimeError:
+        raise entry.error(
+            f"{entry.key}: that home folder is unknown: give the whole path"
+        ) from None
+
+
+def read_observe(section: Entry) -> Observe | None:
+    if not section.is_mapping and not section.is_empty:
+        switched_on = section.choice(("true", "false", "yes", "no", "on", "off"))
+        return Observe() if switched_on in ("true", "yes", "on") else None
+    fields = section.fields("protocols", "ports", "subnets", "priority", "classes")
+    found: dict[str, Any] = {}
+    if entry := fields.get("protocols"):
+        found["protocols"] = tuple({item.choice(("tcp", "udp")): 0 for item in entry.values()})
+        if not found["protocols"]:
+            raise entry.error("protocols: the list is empty: name tcp, udp or both")
+    if entry := fields.get("ports"):
+        found["ports"] = _read_ports(entry)
+    if entry := fields.get("subnets"):
+        found["subnets"] = tuple({item.parsed(_parse_subnet): 0 for item in entry.values()})
+        if len(found["subnets"]) > MAX_OBSERVED_SUBNETS:
+            raise entry.error(f"subnets: at most {MAX_OBSERVED_SUBNETS} fit: use wider ones")
+    if entry := fields.get("priority"):
+        found["priority"] = entry.choice(_HIGHEST_CLASS)
+    priority = found.get("priority", Observe.priority)
+    if entry := fields.get("classes"):
+        found["classes"] = _read_classes(entry, _HIGHEST_CLASS[priority])
+    elif priority == "queues":
+        found["classes"] = _DEFAULT_QUEUES
+    return Observe(**found)
+
+
+def read_limits(section: Entry) -> Limits:
+    fields = section.fields(*(field.name for field in dataclasses.fields(Limits)))
+    found = {key: entry.count(1, 10**9) for key, entry in fields.items() if key != "body_bytes"}
+    if entry := fields.get("body_bytes"):
+        found["body_bytes"] = entry.parsed(parse_size)
+        if not 256 <= found["body_bytes"] <= 10**9:
+            raise entry.error("body_bytes must be from 256 B, which a request needs, to 1 GB")
+    return Limits(**found)
+
+
+def _parse_address(text: str, default: Listener) -> tuple[str, int]:
+    parts = re.fullmatch(r"(?P<port>[0-9]+)(?P<host>)", text) or re.fullmatch(
+        r"(?P<host>\[[^]]+\]|[A-Za-z0-9._-]*)(?::(?P<port>[0-9]+))?", text
+    )
+    port = int(parts["port"] or default.port) if parts else 0
+    if not parts or port > 65535 or not _could_be_host(parts["host"]):
+        raise InputError(
+            f"{quoted(text)} is not HOST:PORT: write it like "
+            f'"0.0.0.0:{default.port}" or "[::1]:{default.port}"'
+        )
+    return parts["host"].strip("[]") or default.host, port
+
+
+def _could_be_host(host: str) -> bool:
+    if re.fullmatch(r"\[.*\]|[0-9.]+", host):
+        try:
+            ip_address(host.strip("[]"))
+        except ValueError:
+            return False
+    return True
+
+
+def _read_ports(entry: Entry) -> tuple[int, ...]:
+    ports: dict[int, None] = {}
+    for item in entry.values():
+        ports |= dict.fromkeys(item.parsed(_parse_port_range))
+        if len(ports) > MAX_OBSERVED_PORTS:
+            raise item.error(
+                f"ports: at most {MAX_OBSERVED_PORTS} fit, since each costs rules: "
+                "name fewer, or remove the key to observe every port"
+            )
+    return tuple(ports)
+
+
+def _parse_port_range(text: str) -> range:
+    ends = re.fullmatch(r"([0-9]+)(?: *(?:[-\u2013:]|\.\.) *([0-9]+))?", text)
+    first, last = (int(ends[1]), int(ends[2] or ends[1])) if ends else (0, 0)
+    if not 1 <= first <= last <= 65535:
+        raise InputError(
+            f"{quoted(text)} is not a port from 1 to 65535 or a range: write [80, 5201-5210]"
+        )
+    return range(first, last + 1)
+
+
+def _parse_subnet(text: str) -> IPv4Network | IPv6Network:
+    try:
+        return ip_network(text, strict=False)
+    except ValueError:
+        raise InputError(f"{quoted(text)} is not a subnet, such as 10.0.0.0/24") from None
+
+
+def _read_classes(entry: Entry, highest: int) -> tuple[int, ...]:
+    classes = tuple(item.count(0, highest) for item in entry.values())
+    if len(classes) < 3 or len(set(classes)) < len(classes):
+        raise entry.error(
+            "classes: give at least 3, all different: for new flows, the round's flows and "
+            "waiting flows"
+        )
+    return classes
