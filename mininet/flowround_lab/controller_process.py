@@ -1,0 +1,124 @@
+"""`flowround run` as a process of its own in the lab: the same program that users run."""
+
+import json
+import os
+import secrets
+import signal
+import subprocess
+import sys
+from collections.abc import Sequence
+from http.client import HTTPConnection, HTTPException
+from typing import Any
+
+from flowround_lab.isolation import scratch_folder
+from flowround_lab.layout import MANAGEMENT_IP
+from flowround_lab.programs import end, wait_until
+from flowround_scheduler.errors import FlowroundError
+
+OPENFLOW_ADDRESS = "127.0.0.1:6653"
+API_HOST, API_PORT = str(MANAGEMENT_IP), 8653
+
+
+class ControllerProcess:
+    """Each start runs `program`, then `run FABRIC`, the lab's addresses and `flags`."""
+
+    url = f"http://{API_HOST}:{API_PORT}"
+
+    def __init__(self, fabric_source: str, flags: Sequence[object] = ()) -> None:
+        self.fabric_source = fabric_source
+        self.flags = list(flags)
+        self.program = [sys.executable, "-m", "flowround"]
+        self.token = secrets.token_urlsafe(24)
+        self.log_file = scratch_folder() / "controller.log"
+        self.log_file.write_text("")
+        self.process: subprocess.Popen[bytes] | None = None
+
+    @property
+    def environment(self) -> dict[str, str]:
+        """What a client needs to find and use the API."""
+        proxies_skip = ",".join(filter(None, [os.environ.get("no_proxy"), API_HOST]))
+        return {
+            "FLOWROUND_TOKEN": self.token,
+            "FLOWROUND_CONTROLLER": self.url,
+            "no_proxy": proxies_skip,
+        }
+
+    @property
+    def running(self) -> bool:
+        return self.process is not None and self.process.poll() is None
+
+    def spawn(self) -> None:
+        addresses = ["--openflow", OPENFLOW_ADDRESS, "--api", f"{API_HOST}:{API_PORT}"]
+        with self.log_file.open("ab") as log:
+            self.process = subprocess.Popen(
+                [*self.program, "run", *addresses, *map(str, self.flags), "--", self.fabric_source],
+                env={**os.environ, **self.environment},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+
+    def wait_for_api(self) -> None:
+        def answers() -> bool:
+            self.require_running()
+            try:
+                return self.request("GET", "/healthz")[0] == 200
+            except (OSError, HTTPException):
+                return False
+
+        wait_until(answers, "the controller's API", timeout_s=60)
+
+    def wait_for_switches(self) -> None:
+        def all_ready() -> bool:
+            self.require_running()
+            switches = self.status()["switches"]
+            return bool(switches) and all(switch["ready"] for switch in switches)
+
+        wait_until(all_ready, "the controller to take charge of every switch")
+
+    def require_running(self) -> None:
+        if self.process is not None and (status := self.process.poll()) is not None:
+            how = f"with status {status}" if status >= 0 else f"by signal {-status}"
+            last_words = "\n".join(self.log().splitlines()[-15:])
+            raise FlowroundError(f"the controller ended {how}. Its log ends:\n{last_words}")
+
+    def signal(self, number: int) -> None:
+        assert self.process is not None, "the controller has not been started"
+        self.process.send_signal(number)
+
+    def stop(self, timeout_s: float = 10) -> int:
+        """Sends SIGTERM, and returns the exit status."""
+        assert self.process is not None, "the controller has not been started"
+        self.signal(signal.SIGTERM)
+        try:
+            return self.process.wait(timeout_s)
+        except subprocess.TimeoutExpired:
+            self.kill()
+            raise FlowroundError(f"the controller ignored SIGTERM for {timeout_s:g} s") from None
+
+    def kill(self) -> None:
+        end(self.process)
+
+    def log(self) -> str:
+        return self.log_file.read_text(errors="replace")
+
+    def request(self, method: str, path: str, body: object = None) -> tuple[int, str]:
+        """The status and text of the API's answer. `body` is sent as JSON."""
+        headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
+        connection = HTTPConnection(API_HOST, API_PORT, timeout=10)
+        try:
+            connection.request(method, path, None if body is None else json.dumps(body), headers)
+            answer = connection.getresponse()
+            return answer.status, answer.read().decode()
+        finally:
+            connection.close()
+
+    def get(self, path: str) -> str:
+        status, text = self.request("GET", path)
+        if status != 200:
+            raise FlowroundError(f"the controller answered GET {path} with {status}: {text}")
+        return text
+
+    def status(self) -> dict[str, Any]:
+        return dict(json.loads(self.get("/v1/status")))

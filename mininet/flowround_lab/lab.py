@@ -1,0 +1,80 @@
+"""A whole lab: the network of a fabric, and either the controller or plain forwarding."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Literal
+
+from flowround_controller.fabric.load import load_fabric
+from flowround_controller.fabric.model import Observe
+from flowround_lab.baseline import forward_plainly
+from flowround_lab.controller_process import OPENFLOW_ADDRESS, ControllerProcess
+from flowround_lab.layout import lay_out
+from flowround_lab.network import Network
+
+__all__ = ["Lab", "open_lab"]
+
+Control = Literal["flowround", "plain", "none"]
+
+
+class Lab:
+    def __init__(self, fabric_source: str, flags: Sequence[object]) -> None:
+        self.fabric = load_fabric(fabric_source)
+        self.net = Network(lay_out(self.fabric))
+        self.ovs = self.net.ovs
+        self.controller = ControllerProcess(fabric_source, flags)
+        self._connected = False
+
+    def start_controller(self, *, wait: bool = True) -> None:
+        """Starts it, for the first time or again. With `wait`, until every switch is ready."""
+        if not self.controller.running:
+            self.controller.spawn()
+        self.controller.wait_for_api()
+        if not self._connected:
+            asked = Observe() if "--observe" in self.controller.flags else None
+            observe = self.fabric.observe or asked
+            if observe and observe.priority == "dscp":
+                self.net.shape_switch_ports(observe.classes, again=True)
+            # Only now: a switch that finds no controller waits a second before it tries again.
+            self.net.connect_to(f"tcp:{OPENFLOW_ADDRESS}")
+            self._connected = True
+        if wait:
+            self.controller.wait_for_switches()
+
+
+@contextmanager
+def open_lab(
+    fabric_source: str, *, control: Control = "flowround", flags: Sequence[object] = ()
+) -> Iterator[Lab]:
+    """A running lab for a fabric file or a shipped name. `flags` go to `flowround run`.
+
+    Call `isolation.enter()` first. A process holds one lab at a time.
+    """
+    lab = Lab(fabric_source, flags)
+    with ExitStack() as stack:
+        stack.enter_context(exported(lab.controller.environment))
+        stack.callback(lab.net.stop)
+        stack.callback(lab.controller.kill)
+        lab.net.open_management()
+        if control == "flowround":
+            lab.controller.spawn()  # It loads while the network is built.
+        lab.net.start()
+        if control == "flowround":
+            lab.controller.require_running()
+            lab.start_controller()
+        elif control == "plain":
+            forward_plainly(lab.net)
+        yield lab
+
+
+@contextmanager
+def exported(variables: dict[str, str]) -> Iterator[None]:
+    """Hosts inherit this process's environment."""
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            del os.environ[name]
+        os.environ.update(before)

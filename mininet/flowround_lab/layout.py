@@ -1,0 +1,145 @@
+"""A fabric with its blanks filled in: every name, number and address that an emulation needs."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv4Network, IPv6Address
+from itertools import count
+
+from flowround_controller.fabric.model import Fabric, Port, PortRef, Switch
+from flowround_scheduler.errors import InputError
+
+MANAGEMENT_NETWORK = IPv4Network("172.31.0.0/16")
+MANAGEMENT_IP = MANAGEMENT_NETWORK[1]
+HOSTS_ON_A_BARE_SWITCH = 4
+MOST_PORTS = 512
+INTERFACE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,14}")
+# The lab's own interfaces, and Open vSwitch's.
+RESERVED_NAME = re.compile(r"lo|ovs-netdev|fr-.*")
+
+
+@dataclass(frozen=True)
+class Jack:
+    """A switch port: `interface` is its name and `number` its OpenFlow number on `bridge`."""
+
+    index: int
+    port: Port
+    bridge: str
+    number: int
+    interface: str
+
+    @property
+    def ingress_bps(self) -> int:
+        return self.port.line_rate_bps or self.port.capacity.ingress_bps
+
+    @property
+    def egress_bps(self) -> int:
+        return self.port.line_rate_bps or self.port.capacity.egress_bps
+
+
+@dataclass(frozen=True)
+class Station:
+    """A host, and the port that it is plugged into."""
+
+    name: str
+    jack: Jack
+    ip: IPv4Address
+    other_ips: tuple[IPv4Address | IPv6Address, ...]
+    mac: str
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`bridges` gives each switch's name in Open vSwitch: its own, if an interface can have it."""
+
+    fabric: Fabric
+    bridges: dict[str, str]
+    jacks: tuple[Jack, ...]
+    stations: tuple[Station, ...]
+    trunks: tuple[tuple[Jack, Jack], ...]
+
+
+def lay_out(fabric: Fabric) -> Layout:
+    bridges = {
+        switch.name: switch.name if is_usable(switch.name) else f"fr-switch{index}"
+        for index, switch in enumerate(fabric.switches)
+    }
+    indexes = count(1)
+    jacks = tuple(
+        jack
+        for switch in fabric.switches
+        for jack in jacks_of(switch, bridges[switch.name], indexes)
+    )
+    if len(jacks) > MOST_PORTS:
+        raise InputError(
+            f"the fabric has {len(jacks)} ports and the lab emulates at most {MOST_PORTS}: "
+            "use `flowround simulate` for one this large"
+        )
+    refuse_repeats([*bridges.values(), *(jack.interface for jack in jacks)])
+    at = {jack.port.ref: jack for jack in jacks}
+    ends = [(jack, at[jack.port.peer]) for jack in jacks if jack.port.peer]
+    trunks = tuple((near, far) for near, far in ends if near.index < far.index)
+    stations = tuple(stations_at([jack for jack in jacks if not jack.port.peer], set(bridges)))
+    refuse_repeats([*bridges, *(station.name for station in stations)])
+    return Layout(fabric, bridges, jacks, stations, trunks)
+
+
+def is_usable(interface: str) -> bool:
+    return bool(INTERFACE_NAME.fullmatch(interface)) and not RESERVED_NAME.fullmatch(interface)
+
+
+def refuse_repeats(names: list[str]) -> None:
+    for name, uses in Counter(names).items():
+        if uses > 1:
+            raise InputError(
+                f"the lab runs on one machine, so it cannot give the name {name!r} to {uses} "
+                "switches, ports or hosts: rename them, or give the ports by number"
+            )
+
+
+def ports_of(switch: Switch) -> tuple[Port, ...]:
+    if switch.ports or switch.default_capacity is None:
+        return switch.ports
+    numbers = range(1, HOSTS_ON_A_BARE_SWITCH + 1)
+    return tuple(Port(PortRef(switch.name, number), switch.default_capacity) for number in numbers)
+
+
+def jacks_of(switch: Switch, bridge: str, indexes: Iterator[int]) -> Iterator[Jack]:
+    ports = ports_of(switch)
+    taken = {port.ref.port for port in ports}
+    free_numbers = (number for number in count(1) if number not in taken)
+    for port, index in zip(ports, indexes, strict=False):
+        key = port.ref.port
+        if isinstance(key, int):
+            name = f"{bridge}-eth{key}"
+            yield Jack(index, port, bridge, key, name if is_usable(name) else f"fr-port{index}")
+        elif is_usable(key):
+            yield Jack(index, port, bridge, next(free_numbers), key)
+        else:
+            raise InputError(
+                f"the lab cannot make an interface named {key!r}: give that port of "
+                f"{switch.name!r} by number, or by a name of at most 15 letters and digits"
+            )
+
+
+def stations_at(jacks: list[Jack], switch_names: set[str]) -> Iterator[Station]:
+    ports = [jack.port for jack in jacks]
+    taken: set[object] = {*switch_names}
+    taken.update(given for port in ports for given in (port.host, port.mac, *port.ips))
+    names = (name for n in count(1) if (name := f"h{n}") not in taken)
+    ips = (ip for ip in IPv4Network("10.0.0.0/8").hosts() if ip not in taken)
+    macs = (
+        mac for n in count(1) if (mac := f"02:00:00:00:{n >> 8:02x}:{n & 255:02x}") not in taken
+    )
+    for jack in jacks:
+        port = jack.port
+        given = [ip for ip in port.ips if isinstance(ip, IPv4Address)]
+        if any(ip in MANAGEMENT_NETWORK for ip in given):
+            raise InputError(
+                f"port {str(port.ref)!r} has an address in {MANAGEMENT_NETWORK}, which the lab "
+                "keeps for its management network: give it another"
+            )
+        ip = given[0] if given else next(ips)
+        others = tuple(other for other in port.ips if other != ip)
+        yield Station(port.host or next(names), jack, ip, others, port.mac or next(macs))

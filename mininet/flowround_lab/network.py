@@ -1,0 +1,186 @@
+"""A Mininet network for a fabric, on the private Open vSwitch."""
+
+import json
+import subprocess
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+from mininet.link import Intf, Link
+from mininet.net import Mininet
+from mininet.node import Switch
+
+from flowround_lab import wiring
+from flowround_lab.layout import Jack, Layout, Station
+from flowround_lab.openvswitch import OpenVSwitch
+from flowround_lab.programs import run
+
+# These belong to the lab's own network namespace: the wires neither chatter nor filter.
+QUIET_WIRES = {
+    "ipv6/conf/default/disable_ipv6": "1",
+    "bridge/bridge-nf-call-iptables": "0",
+    "bridge/bridge-nf-call-ip6tables": "0",
+    "bridge/bridge-nf-call-arptables": "0",
+}
+
+
+class WiredIntf(Intf):  # type: ignore[misc]
+    """An interface that `wiring` has set up, in one batch with all the others."""
+
+    def config(self, **_: object) -> dict[str, object]:
+        return {}
+
+
+class WiredLink(Link):  # type: ignore[misc]
+    @classmethod
+    def makeIntfPair(cls, *_: object, **__: object) -> None:  # noqa: N802
+        """`wiring` has made the interfaces."""
+
+
+class Bridge(Switch):  # type: ignore[misc]
+    """A bridge of the private Open vSwitch, as the Mininet prompt sees it."""
+
+    def dpctl(self, command: str, *arguments: str) -> Any:
+        return self.cmd("ovs-ofctl -O OpenFlow13", command, self.params["bridge"], *arguments)
+
+
+class Network(Mininet):  # type: ignore[misc]
+    """`network["h1"]` is a Mininet host, with `eth0` on the fabric and `mgmt0` toward the API."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.ovs = OpenVSwitch()
+        self.layout = layout
+        Mininet.inited = True  # Or Mininet would raise machine-wide limits, in `fixLimits`.
+        super().__init__(switch=Bridge, link=WiredLink, intf=WiredIntf, controller=None)
+
+    def open_management(self) -> None:
+        for setting, value in QUIET_WIRES.items():
+            if (path := Path("/proc/sys/net", setting)).exists():
+                path.write_text(value)
+        run("ip", "-batch", "-", lines=wiring.management_commands())
+
+    def start(self) -> None:
+        """Makes hosts, wires and switches. The switches forward nothing until they get rules."""
+        self.ovs.open()
+        for station in self.layout.stations:
+            self.addHost(station.name)
+        for switch in self.layout.fabric.switches:
+            bridge = self.layout.bridges[switch.name]
+            self.addSwitch(switch.name, dpid=f"{switch.dpid:016x}", bridge=bridge)
+        pids = {host.name: host.pid for host in self.hosts}
+        run("ip", "-batch", "-", lines=wiring.link_commands(self.layout, pids))
+        self.shape_switch_ports()
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(self._set_up_host, self.layout.stations))
+        self._register_links()
+        self._add_bridges()
+        self.built = True
+
+    def stop(self) -> None:
+        self.ovs.close()
+        for node in self.values():
+            node.terminate()
+        # One by one, each deletion would wait tens of milliseconds for the kernel.
+        names = [link["ifname"] for link in json.loads(run("ip", "-json", "link"))]
+        doomed = [f"link set dev {name} group 1" for name in names if name != "lo"]
+        subprocess.run(
+            ["ip", "-force", "-batch", "-"],
+            input="\n".join([*doomed, "link delete group 1\n"]),
+            text=True,
+            capture_output=True,
+            check=False,  # The cables of hosts that have just ended vanish meanwhile.
+        )
+
+    def shape_switch_ports(self, dscps: Sequence[int] = (), *, again: bool = False) -> None:
+        """Gives every port's egress one queue, or one for each DSCP in strict priority."""
+        lines: list[str] = []
+        at = {jack.port.ref: jack for jack in self.layout.jacks}
+        for jack in self.layout.jacks:
+            rate_bps = jack.egress_bps
+            if jack.port.peer:
+                rate_bps = min(rate_bps, at[jack.port.peer].ingress_bps)
+            if again:
+                lines.append(f"qdisc delete dev {wiring.cable(jack)} root")
+            lines += wiring.shaping_commands(wiring.cable(jack), rate_bps, dscps)
+        run("tc", "-batch", "-", lines=lines)
+
+    def connect_to(self, target: str) -> None:
+        """Points every switch at a controller, such as `tcp:127.0.0.1:6653`."""
+        words: list[str] = []
+        for index, bridge in enumerate(self.layout.bridges.values()):
+            words += ["--", f"--id=@c{index}", "create", "Controller", f'target="{target}"']
+            words += ["max_backoff=1000", "connection_mode=out-of-band"]
+            words += ["--", "set", "Bridge", bridge, f"controller=@c{index}"]
+        self.ovs.vsctl(*words)
+
+    def cut(self, one: str, other: str) -> None:
+        """Takes down the links between two nodes. A switch at either end sees its port go down."""
+        self.configLinkStatus(one, other, "down")
+
+    def restore(self, one: str, other: str) -> None:
+        self.configLinkStatus(one, other, "up")
+
+    def configLinkStatus(self, src: str, dst: str, status: str) -> None:  # noqa: N802
+        # A host's own interface stays up, or it would lose its routes and IPv6 addresses.
+        ends = [(s.jack, s.name) for s in self.layout.stations]
+        ends += [(jack, jack.port.peer.switch) for jack in self.layout.jacks if jack.port.peer]
+        jacks = [jack for jack, far in ends if {jack.port.ref.switch, far} == {src, dst}]
+        if not jacks:
+            raise KeyError(f"no link joins {src} and {dst}")
+        names = [name for jack in jacks for name in (jack.interface, wiring.cable(jack))]
+        run("ip", "-batch", "-", lines=[f"link set dev {name} {status}" for name in names])
+
+    def run_on(self, host: str, *command: object, lines: Iterable[str] = ()) -> str:
+        """The output of a command on a host. Failure is an error."""
+        return run("mnexec", "-a", self[host].pid, *command, lines=lines)
+
+    def unreachable(
+        self, pairs: Iterable[tuple[str, str]] | None = None, timeout_s: int = 5
+    ) -> list[tuple[str, str]]:
+        """Pings between these hosts, or all, and returns the pairs that got no answer."""
+
+        def is_silent(pair: tuple[str, str]) -> bool:
+            ping = ["ping", "-nq", "-c1", "-i0.2", f"-w{timeout_s}", self[pair[1]].IP()]
+            return bool(self[pair[0]].pexec(ping)[2])
+
+        wanted = list(combinations([h.name for h in self.hosts], 2) if pairs is None else pairs)
+        with ThreadPoolExecutor(16) as pool:
+            silent = list(pool.map(is_silent, wanted))
+        return [pair for pair, lost in zip(wanted, silent, strict=True) if lost]
+
+    def _set_up_host(self, station: Station) -> None:
+        name, interface = station.name, wiring.HOST_INTERFACE
+        # The userspace datapath would pass on frames whose checksums were left to the hardware.
+        offloads = ["tx", "off", "tso", "off", "gso", "off", "gro", "off"]
+        self.run_on(name, "ethtool", "-K", interface, *offloads)
+        shaping = wiring.shaping_commands(interface, station.jack.ingress_bps)
+        self.run_on(name, "tc", "-batch", "-", lines=shaping)
+        self.run_on(name, "ip", "-batch", "-", lines=wiring.address_commands(station))
+
+    def _register_links(self) -> None:
+        def far_end(jack: Jack) -> dict[str, object]:
+            switch = jack.port.ref.switch
+            return {"node2": switch, "port2": jack.number, "intfName2": jack.interface}
+
+        for station in self.layout.stations:
+            near_end = {"intfName1": wiring.HOST_INTERFACE, "addr1": station.mac}
+            link = self.addLink(station.name, **near_end, **far_end(station.jack))
+            link.intf1.ip, link.intf1.prefixLen = str(station.ip), 8
+        for near, far in self.layout.trunks:
+            switch = near.port.ref.switch
+            self.addLink(switch, port1=near.number, intfName1=near.interface, **far_end(far))
+
+    def _add_bridges(self) -> None:
+        words: list[str] = []
+        for switch in self.layout.fabric.switches:
+            bridge = self.layout.bridges[switch.name]
+            words += ["--", "add-br", bridge, "--", "set", "Bridge", bridge]
+            words += ["datapath_type=netdev", "fail_mode=secure", "protocols=OpenFlow13"]
+            words += [f"other_config:datapath-id={switch.dpid:016x}"]
+        for jack in self.layout.jacks:
+            words += ["--", "add-port", jack.bridge, jack.interface]
+            words += ["--", "set", "Interface", jack.interface]
+            words += ["type=tap", f"ofport_request={jack.number}"]
+        self.ovs.vsctl(*words)

@@ -1,0 +1,38 @@
+"""Runs the system's programs, and waits for what they bring about."""
+
+import subprocess
+import time
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from flowround_scheduler.errors import FlowroundError
+
+T = TypeVar("T")
+
+
+def run(*command: object, lines: Iterable[str] = ()) -> str:
+    """The output of a command that is given `lines` as its input. Failure is an error."""
+    words = [str(word) for word in command]
+    script = "".join(f"{line}\n" for line in lines)
+    done = subprocess.run(words, input=script, capture_output=True, text=True, check=False)
+    if done.returncode != 0:
+        raise FlowroundError(f"`{' '.join(words)[:200]}` failed: {done.stderr.strip()}")
+    return done.stdout
+
+
+def wait_until(
+    condition: Callable[[], T | None], what: str, timeout_s: float = 30, every_s: float = 0.02
+) -> T:
+    """The first true value of `condition`. `what` completes "waited for ..."."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise FlowroundError(f"waited {timeout_s:g} s in vain for {what}")
+        time.sleep(every_s)
+    return value
+
+
+def end(process: "subprocess.Popen[bytes] | None") -> None:
+    if process is not None:
+        process.kill()
+        process.wait()

@@ -1,0 +1,138 @@
+import json
+import re
+
+import pytest
+
+from flowround_lab import wiring
+from flowround_lab.programs import run, wait_until
+
+UNEVEN = """
+capacity: 20Mbit/s
+switches:
+  s1:
+    dpid: 1
+    ports:
+      1: {host: h1, line_rate: 60Mbit/s}
+      2: {host: h2, capacity: {ingress: 10Mbit/s, egress: 5Mbit/s}}
+      3: {host: h3}
+      4: {host: h4}
+"""
+
+
+def start_iperf(lab, src, dst, *options, port=5201):
+    server = lab.net[dst].popen(["iperf3", "-s", "-1", "-p", str(port)])
+    wait_until(lambda: lab.net.run_on(dst, "ss", "-Hltn", f"sport = {port}"), "iperf3")
+    client = lab.net[src].popen(
+        ["iperf3", "-J", "-c", lab.net[dst].IP(), "-p", str(port), *options]
+    )
+    client.server = server
+    return client
+
+
+def received(client):
+    return json.loads(client.communicate()[0])["end"]["sum_received"]
+
+
+def egress_queues(lab, host):
+    jack = next(station.jack for station in lab.net.layout.stations if station.name == host)
+    queues = json.loads(run("tc", "-s", "-json", "qdisc", "show", "dev", wiring.cable(jack)))
+    return sorted((q for q in queues if q["kind"] == "pfifo"), key=lambda queue: queue["parent"])
+
+
+def flood(lab, src, dst, *options):
+    client = start_iperf(lab, src, dst, "-u", "-b40M", "-t10", *options, port=5300)
+    wait_until(lambda: any(q["drops"] for q in egress_queues(lab, dst)), "a full queue")
+    return client
+
+
+def round_trips_ms(lab, src, dst, *options):
+    output = lab.net.run_on(src, "ping", "-c9", "-i0.02", *options, lab.net[dst].IP())
+    return sorted(map(float, re.findall(r"time=([\d.]+)", output)))
+
+
+def test_each_direction_of_a_wire_has_its_own_rate(start_lab):
+    lab = start_lab(UNEVEN, control="plain")
+    for src, dst, wire_bps in [("h1", "h2", 5e6), ("h2", "h1", 10e6), ("h1", "h3", 20e6)]:
+        client = start_iperf(lab, src, dst, "-t1", "-C", "cubic")
+        assert 0.75 < received(client)["bits_per_second"] / wire_bps < 1.0
+
+
+def test_a_full_port_does_not_hurt_an_idle_one(start_lab):
+    lab = start_lab(UNEVEN, control="plain")
+    flood(lab, "h1", "h2")
+    beside = received(start_iperf(lab, "h3", "h4", "-u", "-b10M", "-t1", "-w1M"))
+    assert beside["packets"] > 500
+    assert beside["lost_packets"] == 0
+    (queue,) = egress_queues(lab, "h2")
+    assert queue["options"]["limit"] == 100
+    assert queue["qlen"] > 50
+
+
+def test_urgent_and_unmarked_packets_pass_a_full_queue_of_a_lower_class(start_lab):
+    lab = start_lab(UNEVEN, control="plain")
+    lab.net.shape_switch_ports((34, 18, 8), again=True)
+    flood(lab, "h1", "h2", "--dscp", "8")
+    assert [queue["drops"] > 0 for queue in egress_queues(lab, "h2")] == [False, False, True]
+    # The full queue holds 240 ms.
+    for dscp in (0, 34, 18):
+        assert round_trips_ms(lab, "h3", "h2", "-Q", str(dscp << 2))[4] < 60
+
+
+def test_hosts_reach_the_lab_but_not_each_other_by_the_management_network(start_lab):
+    lab = start_lab(UNEVEN, control="none")
+    assert lab.net["h1"].pexec("ping -c1 -W1 172.31.0.1")[2] == 0
+    assert lab.net["h1"].pexec("ping -c1 -W0.2 172.31.0.3")[2] == 1
+    assert [route["dst"] for route in json.loads(run("ip", "-json", "route"))] == ["172.31.0.0/16"]
+
+
+def test_open_vswitch_restarts_with_its_ports_and_without_its_rules(start_lab):
+    lab = start_lab(UNEVEN, control="plain")
+    lab.ovs.restart()
+    assert "actions" not in lab.ovs.ofctl("dump-flows", "s1")
+    lab.ovs.ofctl("add-flow", "s1", "actions=normal")
+    assert lab.net.unreachable() == []
+    lab.ovs.pause()
+    assert lab.net["h1"].pexec(f"ping -c1 -W0.2 {lab.net['h2'].IP()}")[2] == 1
+    lab.ovs.resume()
+    assert lab.net.unreachable() == []
+
+
+def ports_down(lab):
+    bridges = lab.net.layout.bridges.values()
+    return [bridge for bridge in bridges if "LINK_DOWN" in described_ports(lab, bridge)]
+
+
+def described_ports(lab, bridge):
+    return lab.ovs.ofctl("dump-ports-desc", bridge).split("LOCAL")[0]
+
+
+def test_both_switches_see_a_cut_link_go_down_and_come_back(start_lab):
+    lab = start_lab("leaf-spine", control="plain")
+    ends = [jack.bridge for jack in lab.net.layout.trunks[0]]
+    lab.net.cut(*ends)
+    wait_until(lambda: sorted(ports_down(lab)) == sorted(ends), "both ports to go down", 1)
+    lab.net.restore(*ends)
+    wait_until(lambda: not ports_down(lab), "both ports to come back", 3)
+    assert lab.net.unreachable() == []
+
+
+@pytest.mark.parametrize("fabric", ["leaf-spine", "fat-tree"])
+def test_the_baseline_spreads_flows_over_every_path(start_lab, fabric):
+    lab = start_lab(fabric, control="plain")
+    first, last = lab.net.layout.stations[0], lab.net.layout.stations[-1]
+    assert lab.net.unreachable() == []
+    knock = f"for port in $(seq 2000 2399); do : >/dev/tcp/{last.ip}/$port; done 2>/dev/null; true"
+    lab.net.run_on(first.name, "bash", "-c", knock)
+
+    edges = {station.jack.bridge for station in lab.net.layout.stations}
+    above_edges = {jack.bridge for trunk in lab.net.layout.trunks for jack in trunk} - edges
+    middle = {j.bridge for t in lab.net.layout.trunks if {k.bridge for k in t} & edges for j in t}
+    top = (above_edges - middle) or above_edges
+
+    def shares():
+        dumps = [lab.ovs.ofctl("dump-flows", bridge, f"dl_dst={last.mac}") for bridge in top]
+        counts = [int(re.search(r"n_packets=(\d+)", dump)[1]) for dump in dumps]
+        return sum(counts) >= 400 and [count / sum(counts) for count in counts]
+
+    assert len(top) > 1
+    assert min(wait_until(shares, "the rules' counters")) > 0.6 / len(top)
