@@ -1,0 +1,237 @@
+"""What `plan`, `simulate` and `verify` print and save."""
+
+import json
+import os
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from enum import Enum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from flowround.cli.output import console, warn
+from flowround_scheduler.errors import InputError
+
+if TYPE_CHECKING:
+    from flowround_scheduler.model import Instance, Schedule
+    from flowround_scheduler.summary import Summary
+
+PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+NAMED_MISSES = 5
+
+
+class Objective(str, Enum):
+    average = "average"
+    max = "max"
+    deadline = "deadline"
+
+
+ObjectiveOption = Annotated[
+    Objective,
+    typer.Option(help="Least average response, least maximum response, or meet the deadlines."),
+]
+OutputOption = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="FILE", help="Save the schedule as .csv or .json."),
+]
+PlotOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Draw the result as .png, .svg or .pdf."),
+]
+
+
+def check_destinations(
+    flows: Path | str, output: Path | None, plot: Path | None, *, schedules: int = 1
+) -> None:
+    """Refuses now, and not after the work, a file that could not be saved."""
+    from flowround_scheduler.schedule_files import check_suffix
+
+    if output is not None:
+        check_suffix(output)
+        if schedules > 1:
+            raise InputError("--output saves one schedule: name one policy, or leave it out")
+    if plot is not None and plot.suffix.lower() not in PLOT_SUFFIXES:
+        raise InputError(f"{plot} names no picture format: end the name with .png, .svg or .pdf")
+    for path in filter(None, (output, plot)):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder: name a file")
+        if not path.parent.is_dir():
+            raise InputError(f"{path} cannot be written: make the folder {path.parent} first")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(f"{path} cannot be written: choose a place that you may write to")
+        if path.exists() and Path(flows).exists() and path.samefile(flows):
+            raise InputError(f"{path} is the flow file, and would be lost: choose another name")
+
+
+def report(
+    instance: "Instance",
+    schedules: "Mapping[str, Schedule]",
+    *,
+    objective: str,
+    lower_bound: float | None,
+    as_json: bool,
+    with_schedule: bool = False,
+    output: Path | None = None,
+    plot: Path | None = None,
+    fields: Mapping[str, Any] | None = None,
+    notes: Sequence[str] = (),
+) -> None:
+    """Saves and prints one named schedule, or a comparison of several.
+
+    `fields` are added to the JSON object, and `notes` are printed below the table.
+    """
+    from flowround_scheduler.schedule_files import write_schedule
+    from flowround_scheduler.summary import summarise
+
+    objective = Objective(objective).value
+    summaries = {name: summarise(instance, schedule) for name, schedule in schedules.items()}
+    if output is not None:
+        write_schedule(output, instance, *schedules.values())
+    if as_json:
+        shared = {"objective": objective, "flows": len(instance), "lower_bound": lower_bound}
+        if instance.round_s and lower_bound is not None:
+            shared["lower_bound_ms"] = lower_bound * instance.round_s * 1000
+        results = {
+            name: figures(instance, summary, objective, lower_bound)
+            for name, summary in summaries.items()
+        }
+        listed = schedules if with_schedule else {}
+        print_results(instance, {**shared, **(fields or {})}, results, listed)
+    else:
+        print_table(instance, summaries, objective, lower_bound)
+        for sentence in (*notes, *missed_deadlines(instance, summaries)):
+            console().print(sentence, soft_wrap=True)
+    if plot is not None:
+        save_plot(plot, instance, schedules, summaries)
+
+
+def gap(summary: "Summary", objective: str, lower_bound: float | None) -> float | None:
+    """How far the objective is above the bound, as a share of the bound."""
+    value = summary.max_response if objective == "max" else summary.average_response
+    return value / lower_bound - 1 if lower_bound else None
+
+
+def figures(
+    instance: "Instance", summary: "Summary", objective: str, lower_bound: float | None
+) -> dict[str, Any]:
+    responses = {
+        "average_response": summary.average_response,
+        "p99_response": summary.p99_response,
+        "max_response": summary.max_response,
+    }
+    if round_s := instance.round_s:
+        responses |= {f"{name}_ms": value * round_s * 1000 for name, value in responses.items()}
+    return {
+        **responses,
+        "gap": gap(summary, objective, lower_bound),
+        "extra_capacity": summary.extra_capacity,
+        "missed_deadlines": [instance.ids[flow] for flow in summary.missed_deadlines.tolist()],
+    }
+
+
+def print_results(
+    instance: "Instance",
+    shared: Mapping[str, Any],
+    results: Mapping[str, Mapping[str, Any]],
+    schedules: "Mapping[str, Schedule]",
+) -> None:
+    """Prints one JSON object. A schedule may have millions of entries, so it is streamed."""
+    from flowround_scheduler.schedule_files import dump_json, is_long
+
+    def print_result(name: str, fields: Mapping[str, Any]) -> None:
+        if name not in schedules:
+            sys.stdout.write(json.dumps(fields, allow_nan=False))
+            return
+        if is_long(schedules[name]):
+            warn("the schedule is long, so each entry stands for `rounds` equal rounds in a row")
+        dump_json(sys.stdout, fields, instance, schedules[name])
+
+    if len(results) == 1:
+        [(name, fields)] = results.items()
+        print_result(name, {**shared, **fields})
+    else:
+        sys.stdout.write(json.dumps(shared, allow_nan=False)[:-1] + ', "policies": {')
+        for number, (name, fields) in enumerate(results.items()):
+            sys.stdout.write(f"{', ' if number else ''}{json.dumps(name)}: ")
+            print_result(name, fields)
+        sys.stdout.write("}}")
+    sys.stdout.write("\n")
+
+
+def print_table(
+    instance: "Instance",
+    summaries: "Mapping[str, Summary]",
+    objective: str,
+    lower_bound: float | None,
+) -> None:
+    from rich import box
+    from rich.table import Table
+
+    def response(rounds: float) -> str:
+        text = f"{rounds:,}" if isinstance(rounds, int) else f"{rounds:,.3f}"
+        if not instance.round_s:
+            return text
+        return f"{text}\n{rounds * instance.round_s * 1000:,.3f}".rstrip("0").rstrip(".") + " ms"
+
+    rows = summaries.values()
+    columns = {
+        "Average": [response(row.average_response) for row in rows],
+        "p99": [response(row.p99_response) for row in rows],
+        "Maximum": [response(row.max_response) for row in rows],
+    }
+    if lower_bound:
+        bound = response(round(lower_bound) if objective == "max" else lower_bound)
+        columns["Bound on\n" + ("maximum" if objective == "max" else "average")] = [bound] * len(
+            rows
+        )
+        columns["Gap"] = [f"{gap(row, objective, lower_bound):.1%}" for row in rows]
+    if any(row.extra_capacity for row in rows):
+        columns["Extra\ncapacity"] = [f"{row.extra_capacity:,}" for row in rows]
+    if objective == "deadline" or any(len(row.missed_deadlines) for row in rows):
+        columns["Missed\ndeadlines"] = [f"{len(row.missed_deadlines):,}" for row in rows]
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column("Schedule", overflow="fold")
+    for heading in columns:
+        table.add_column(heading, justify="right", overflow="fold")
+    for cells in zip(summaries, *columns.values(), strict=True):
+        table.add_row(*cells)
+    length = f" of {instance.round_s * 1000:g} ms" if instance.round_s else ""
+    count = "1 flow" if len(instance) == 1 else f"{len(instance):,} flows"
+    screen = console()
+    if not screen.is_terminal:
+        screen.width = 200
+    screen.print(f"Response times of {count}, in rounds{length}")
+    screen.print(table)
+
+
+def missed_deadlines(instance: "Instance", summaries: "Mapping[str, Summary]") -> list[str]:
+    sentences = []
+    for name, summary in summaries.items():
+        if missed := summary.missed_deadlines.tolist():
+            ids = ", ".join(repr(instance.ids[flow]) for flow in missed[:NAMED_MISSES])
+            more = len(missed) - NAMED_MISSES
+            rest = f" and {more:,} more (--json lists them all)" if more > 0 else ""
+            sentences.append(f"Late under {name}: {ids}{rest}.")
+    return sentences
+
+
+def save_plot(
+    path: Path,
+    instance: "Instance",
+    schedules: "Mapping[str, Schedule]",
+    summaries: "Mapping[str, Summary]",
+) -> None:
+    from flowround.reports.schedule_plots import response_figure, schedule_figure
+
+    if len(schedules) == 1:
+        [(name, schedule)] = schedules.items()
+        figure = schedule_figure(instance, schedule, name)
+    else:
+        figure = response_figure(instance, summaries)
+    with warnings.catch_warnings():
+        # A label in a script that the font lacks is drawn as boxes, which says it well enough.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(path, dpi=130)

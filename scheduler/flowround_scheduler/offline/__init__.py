@@ -1,0 +1,1 @@
+"""Offline planning: every flow is known in advance, and each schedule comes with a bound."""

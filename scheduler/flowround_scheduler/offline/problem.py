@@ -1,0 +1,88 @@
+"""An instance in the form that the offline algorithms work on."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from flowround_scheduler.model import NO_DEADLINE, BoolArray, Instance, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Flows between *sides*. Of n ports, side p is the ingress of port p and n + p its egress.
+
+    `due` is the last round in which a flow is on time, or `NO_DEADLINE`. A `whole` flow must be
+    sent in one round.
+    """
+
+    src: IntArray
+    dst: IntArray
+    demand: IntArray
+    release: IntArray
+    due: IntArray
+    whole: BoolArray
+    capacity: IntArray
+
+    @classmethod
+    def of(cls, instance: Instance, *, whole: bool, deadlines: bool = False) -> "Problem":
+        """With `whole`, each flow that fits in one round of its ports must stay whole."""
+        src, dst = instance.src, instance.dst + len(instance.ports)
+        capacity = np.concatenate([instance.ingress, instance.egress])
+        fits = whole & (instance.demand <= np.minimum(capacity[src], capacity[dst]))
+        due = instance.deadline if deadlines else np.full(len(instance), NO_DEADLINE, np.int64)
+        return cls(src, dst, instance.demand, instance.release, due, fits, capacity)
+
+    def __len__(self) -> int:
+        return len(self.src)
+
+    @cached_property
+    def rate(self) -> IntArray:
+        """The most that each flow can send in a round."""
+        return np.minimum(self.capacity[self.src], self.capacity[self.dst])
+
+    @cached_property
+    def least_response(self) -> IntArray:
+        """The response of each flow on an otherwise empty switch."""
+        return -(-self.demand // self.rate)
+
+    @cached_property
+    def longest_response(self) -> IntArray:
+        """A response that a flow never needs to pass, under any objective.
+
+        A flow that cannot move earlier is blocked at one of its sides in every round that it
+        waits, and the other flows of a side can block it only so often.
+        """
+        volume, pieces = np.zeros((2, len(self.capacity)), np.int64)
+        for side in (self.src, self.dst):
+            np.add.at(volume, side, self.demand)
+            np.add.at(pieces, side, np.where(self.whole, 1, self.demand))
+        response = np.ones(len(self), np.int64)
+        for side in (self.src, self.dst):
+            blocking_load = np.where(self.whole, self.capacity[side] - self.demand + 1, 1)
+            blocked = np.minimum((volume[side] - self.demand) // blocking_load, pieces[side] - 1)
+            response += np.where(self.whole, blocked, volume[side] // self.capacity[side])
+        return response
+
+    def only(self, flows: IntArray) -> "Problem":
+        columns = (self.src, self.dst, self.demand, self.release, self.due, self.whole)
+        src, dst, demand, release, due, whole = (column[flows] for column in columns)
+        return Problem(src, dst, demand, release, due, whole.astype(np.bool_), self.capacity)
+
+    def within(self, response: int) -> "Problem":
+        """The same flows, each due in time for the given response."""
+        return replace(self, due=self.release + response - 1)
+
+    def tightened(self) -> "Problem":
+        """The same problem, less the capacity that no set of whole flows could fill."""
+        grain = np.zeros_like(self.capacity)
+        for side in (self.src, self.dst):
+            np.gcd.at(grain, side, np.where(self.whole, self.demand, 1))
+        return replace(self, capacity=self.capacity - self.capacity % np.maximum(grain, 1))
+
+
+def ranges(start: IntArray, stop: IntArray) -> tuple[IntArray, IntArray]:
+    """Every pair (i, t) with start[i] <= t < stop[i], sorted, as two arrays."""
+    length = stop - start
+    owner = np.repeat(np.arange(len(start)), length)
+    return owner, np.arange(len(owner)) + (stop - np.cumsum(length))[owner]

@@ -1,0 +1,181 @@
+"""The one shape of linear program that the offline algorithms solve, and its two solvers.
+
+A column is the share of a flow sent at some time. Each flow's shares add up to 1, and each column
+loads up to two capacity rows: one at its ingress and one at its egress.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from ortools.linear_solver.python import model_builder_helper as glop
+from ortools.pdlp import solvers_pb2
+from ortools.pdlp.python import pdlp
+from scipy import sparse
+
+from flowround_scheduler.errors import FlowroundError
+from flowround_scheduler.model import FloatArray, IntArray
+
+NO_ROW = -1
+# Up to here the simplex method is as quick as PDLP, and its answers are exact.
+SIMPLEX_COLUMNS = 2_500
+SHARE_TOLERANCE = 1e-7
+
+
+class OutOfTimeError(FlowroundError):
+    """The time limit came before an answer that the caller cannot do without."""
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise `cost @ shares`.
+
+    Attributes:
+        flow: The flow of each column. Flows are numbered from 0, ascend, and each has a column.
+        rows: The capacity rows of each column, or `NO_ROW`, with shape (2, columns).
+        load: What the whole of each column puts on its rows.
+        limit: What each capacity row may hold.
+    """
+
+    flow: IntArray
+    cost: FloatArray
+    rows: IntArray
+    load: FloatArray
+    limit: FloatArray
+
+    @property
+    def flow_starts(self) -> IntArray:
+        return np.flatnonzero(np.diff(self.flow, prepend=-1))
+
+    def priced(self, prices: FloatArray) -> FloatArray:
+        """The cost of each column, with the capacity that it uses paid for."""
+        paid: FloatArray = np.append(prices, 0.0)[self.rows].sum(axis=0)
+        return self.cost + self.load * paid
+
+    def cheapest(self, prices: FloatArray) -> FloatArray:
+        """The least priced cost of each flow."""
+        return np.minimum.reduceat(self.priced(prices), self.flow_starts)
+
+    def certify(self, prices: FloatArray) -> float:
+        """A lower bound on the optimum, true for any prices that are not negative."""
+        spent, worth = self.cheapest(prices), float(self.limit @ prices)
+        rounding_error = 1e-11 * (float(np.abs(spent).sum()) + worth)
+        return float(spent.sum()) - worth - rounding_error
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The share of each column, and the price of a unit of each capacity row."""
+
+    shares: FloatArray
+    prices: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A program as solvers take it: flows' rows, then capacity rows divided by `scale`."""
+
+    entries: sparse.csr_matrix
+    lower: FloatArray
+    upper: FloatArray
+    scale: FloatArray
+
+    @classmethod
+    def of(cls, program: Program) -> "Matrix":
+        flows, columns = int(program.flow[-1]) + 1, len(program.flow)
+        end, column = np.nonzero(program.rows != NO_ROW)
+        row, load = program.rows[end, column], program.load[column]
+        scale = np.ones(len(program.limit))
+        np.maximum.at(scale, row, load)
+        values = np.concatenate([np.ones(columns), load / scale[row]])
+        places = (np.append(program.flow, flows + row), np.append(np.arange(columns), column))
+        entries = sparse.csr_matrix((values, places), shape=(flows + len(scale), columns))
+        lower = np.append(np.ones(flows), np.full(len(scale), -np.inf))
+        return cls(entries, lower, np.append(np.ones(flows), program.limit / scale), scale)
+
+    def solution(self, shares: FloatArray, duals: FloatArray) -> Solution:
+        prices = -duals[len(duals) - len(self.scale) :] / self.scale
+        return Solution(np.nan_to_num(shares), np.maximum(np.nan_to_num(prices), 0.0))
+
+
+def solve_vertex(program: Program, seconds: float = math.inf) -> Solution | None:
+    """An optimal vertex, by GLOP's simplex method, or None if the program is infeasible."""
+    if seconds <= 0:
+        raise OutOfTimeError
+    matrix, columns = Matrix.of(program), len(program.flow)
+    model = glop.ModelBuilderHelper()
+    model.fill_model_from_sparse_data(
+        np.zeros(columns),
+        np.full(columns, np.inf),
+        program.cost,
+        matrix.lower,
+        matrix.upper,
+        matrix.entries,
+    )
+    solver = glop.ModelSolverHelper("glop")
+    solver.set_solver_specific_parameters("use_dual_simplex: true")
+    if math.isfinite(seconds):
+        solver.set_time_limit_in_seconds(seconds)
+    solver.solve(model)
+    if solver.status() == glop.SolveStatus.INFEASIBLE:
+        return None
+    if solver.status() == glop.SolveStatus.OPTIMAL:
+        return matrix.solution(solver.variable_values(), solver.dual_values())
+    if solver.status() in (glop.SolveStatus.NOT_SOLVED, glop.SolveStatus.FEASIBLE):
+        raise OutOfTimeError
+    raise FlowroundError(
+        f"The LP solver gave up ({solver.status().name}). "
+        "Demands that differ by many orders of magnitude can cause this."
+    )
+
+
+def solve_roughly(
+    program: Program, seconds: float, tolerance: float, start: Solution | None = None
+) -> Solution:
+    """Nearly optimal shares and prices for a feasible program, or the best found in time."""
+    if len(program.flow) <= SIMPLEX_COLUMNS:
+        try:
+            if solution := solve_vertex(program, seconds):
+                return solution
+        except FlowroundError:
+            seconds = min(seconds, 0.1)
+    matrix = Matrix.of(program)
+    model = pdlp.QuadraticProgram()
+    model.objective_vector = program.cost
+    model.constraint_matrix = matrix.entries.tocsc()
+    model.constraint_lower_bounds, model.constraint_upper_bounds = matrix.lower, matrix.upper
+    model.variable_lower_bounds = np.zeros(len(program.flow))
+    model.variable_upper_bounds = np.full(len(program.flow), np.inf)
+
+    settings = solvers_pb2.PrimalDualHybridGradientParams()
+    criteria = settings.termination_criteria
+    criteria.time_sec_limit = max(seconds, 0.0)
+    criteria.simple_optimality_criteria.eps_optimal_relative = tolerance
+    criteria.simple_optimality_criteria.eps_optimal_absolute = tolerance
+    initial = None
+    if start is not None:
+        initial = pdlp.PrimalAndDualSolution()
+        initial.primal_solution = start.shares
+        initial.dual_solution = np.append(
+            program.cheapest(start.prices), -start.prices * matrix.scale
+        )
+    result = pdlp.primal_dual_hybrid_gradient(model, settings, initial)
+    if len(result.primal_solution) != len(program.flow):
+        return Solution(np.zeros(len(program.flow)), np.zeros(len(program.limit)))
+    return matrix.solution(result.primal_solution, result.dual_solution)
+
+
+def number_rows(
+    src: IntArray, dst: IntArray, slot: IntArray
+) -> tuple[IntArray, IntArray, IntArray]:
+    """One capacity row for each side and time slot in use. A column in slot `NO_ROW` has none.
+
+    Returns the rows of each column, and the side and the slot of each row.
+    """
+    used = slot != NO_ROW
+    slots, rank = np.unique(slot[used], return_inverse=True)
+    width = max(len(slots), 1)
+    keys, row = np.unique(np.stack([src[used], dst[used]]) * width + rank, return_inverse=True)
+    rows = np.full((2, len(slot)), NO_ROW, np.int64)
+    rows[:, used] = row.reshape(2, -1)
+    return rows, keys // width, slots[keys % width]

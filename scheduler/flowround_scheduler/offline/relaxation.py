@@ -1,0 +1,160 @@
+"""The LP relaxation of average response, and the bound that its prices certify.
+
+Two devices keep the LP small and still a true relaxation:
+
+- Each flow has columns for a window of rounds only, and one *spill* column that costs as much as
+  the round after the window and uses no capacity.
+- On a long horizon, columns stand at a *grid* of rounds. What is sent between two grid rounds
+  counts at both, in shares that keep its mean time, and so does the capacity of those rounds.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.offline.problem import Problem, ranges
+from flowround_scheduler.offline.program import (
+    NO_ROW,
+    Program,
+    Solution,
+    number_rows,
+    solve_roughly,
+)
+
+MAX_COLUMNS = 400_000
+# Flows in parts have long windows, and lose little on a coarse grid.
+MAX_COLUMNS_IN_PARTS = 30_000
+# A late round costs this many rounds of response.
+LATE_COST = 20
+TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """A program, with the round of each column, and the side and round of each capacity row."""
+
+    program: Program
+    round: IntArray
+    row_side: IntArray
+    row_round: IntArray
+
+    @classmethod
+    def of(cls, problem: Problem, start: IntArray, stop: IntArray, grid: IntArray) -> "Relaxation":
+        """Columns from round `start` up to the spill at `stop`. The grid must reach past both."""
+        spill_slot = np.searchsorted(grid, stop)
+        flow, slot = ranges(np.searchsorted(grid, start, side="right") - 1, spill_slot + 1)
+        when = grid[slot]
+        slot[slot == spill_slot[flow]] = NO_ROW
+        rows, side, row_slot = number_rows(problem.src[flow], problem.dst[flow], slot)
+        weight = (grid[row_slot + 1] - grid[row_slot - 1]) / 2
+        cost = (when - problem.release[flow]) + tail(problem)[flow]
+        cost += LATE_COST * np.maximum(when - problem.due[flow], 0)
+        load = problem.demand[flow].astype(np.float64)
+        program = Program(flow, cost, rows, load, problem.capacity[side] * weight)
+        return cls(program, when, side, grid[row_slot])
+
+    @property
+    def spills(self) -> IntArray:
+        return np.flatnonzero(self.program.rows[0] == NO_ROW)
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    """A solved relaxation."""
+
+    relaxation: Relaxation
+    solution: Solution
+
+    @property
+    def total_bound(self) -> int:
+        """A bound on the sum of the responses, which is a whole number."""
+        return math.ceil(self.relaxation.program.certify(self.solution.prices))
+
+    @property
+    def mean_round(self) -> FloatArray:
+        program = self.relaxation.program
+        return np.bincount(program.flow, self.solution.shares * self.relaxation.round)
+
+    def carried_to(self, other: Relaxation, flows: IntArray) -> Solution:
+        """A warm start for `other`, whose flow i is flow `flows[i]` here, or -1 if it is new."""
+        this, solved = self.relaxation, self.solution
+        return Solution(
+            look_up(
+                (this.program.flow, this.round),
+                solved.shares,
+                (flows[other.program.flow], other.round),
+            ),
+            look_up(
+                (this.row_side, this.row_round), solved.prices, (other.row_side, other.row_round)
+            ),
+        )
+
+
+def look_up(
+    keys: tuple[IntArray, IntArray], values: FloatArray, wanted: tuple[IntArray, IntArray]
+) -> FloatArray:
+    """The value of each wanted pair among the sorted pairs `keys`, or 0."""
+    rounds = np.union1d(keys[1], wanted[1])
+    have, want = (a * len(rounds) + np.searchsorted(rounds, b) for a, b in (keys, wanted))
+    place = np.minimum(np.searchsorted(have, want), len(have) - 1)
+    return np.where(have[place] == want, values[place], 0.0)
+
+
+def tail(problem: Problem) -> FloatArray:
+    """The least by which the end of a flow's last round follows the mean round of its units."""
+    full, rest = np.divmod(problem.demand, problem.rate)
+    return 1.0 + full * (problem.rate * (full - 1.0) / 2 + rest) / problem.demand
+
+
+def every_round(start: IntArray, stop: IntArray) -> IntArray:
+    """The finest grid: each round of each window, and a round more at both ends."""
+    order = np.argsort(start)
+    reach = np.maximum.accumulate(stop[order] + 2)
+    fresh = np.maximum(start[order] - 1, np.append(start[order[0]] - 1, reach[:-1]))
+    return ranges(fresh, reach)[1]
+
+
+def choose_grid(problem: Problem, stop: IntArray) -> IntArray | None:
+    """The finest grid that keeps the LP small enough, or None if there is none."""
+    start = problem.release
+    most = MAX_COLUMNS if problem.whole.all() else MAX_COLUMNS_IN_PARTS
+    if (stop - start).sum(dtype=np.float64) <= most:
+        return every_round(start, stop)
+    # Costs bend at a due round, and are only interpolated safely if it is on the grid.
+    bends = problem.due[problem.due < stop.max()]
+    ends = np.concatenate([bends, [start.min() - 2, start.min() - 1, stop.max(), stop.max() + 1]])
+    by_size = np.argsort(-problem.demand, kind="stable")
+    count = len(problem)
+    while count:
+        large = by_size[:count]
+        quarters = [start[large] + (stop - start)[large] * k // 4 for k in range(5)]
+        grid = np.unique(np.concatenate([ends, start[large] - 1, *quarters]))
+        if (np.searchsorted(grid, stop) - np.searchsorted(grid, start) + 2).sum() <= most:
+            return grid
+        count = count * 4 // 5
+    return None
+
+
+def relax(problem: Problem, response: IntArray, seconds: float) -> Iterator[Relaxed]:
+    """Ever better solutions, from windows that start at about twice each guessed `response`."""
+    stop_s = time.monotonic() + seconds
+    width = 2 * response + 4
+    solved = None
+    while time.monotonic() < stop_s:
+        stop = problem.release + width
+        grid = choose_grid(problem, stop)
+        if grid is None:
+            return
+        relaxation = Relaxation.of(problem, problem.release, stop, grid)
+        start = solved and solved.carried_to(relaxation, np.arange(len(problem)))
+        solution = solve_roughly(relaxation.program, stop_s - time.monotonic(), TOLERANCE, start)
+        solved = Relaxed(relaxation, solution)
+        yield solved
+        spilled = solution.shares[relaxation.spills]
+        if spilled.sum() < 0.001 * len(problem):
+            return
+        width = np.where(spilled > 0.001, 3 * width, width + width // 4)

@@ -1,0 +1,81 @@
+"""Rounds for flows that each have a window, by iterative LP rounding.
+
+Promise: if the windows can be met at all, even by splitting flows, then every flow is sent whole
+inside its window, and no side carries more than its capacity + 2 d_max - 1 in a round.
+
+Cost: a simplex solve over one column for each flow and round of its window, then a few much
+smaller solves. The result is Jahanjou, Rajaraman and Stalfa's (2020), and the method is
+reconstructed from their abstract.
+"""
+
+import math
+import time
+
+import numpy as np
+
+from flowround_scheduler.errors import FlowroundError
+from flowround_scheduler.model import IntArray
+from flowround_scheduler.offline.problem import ranges
+from flowround_scheduler.offline.program import (
+    NO_ROW,
+    SHARE_TOLERANCE,
+    Program,
+    number_rows,
+    solve_vertex,
+)
+
+
+def fit_windows(
+    src: IntArray,
+    dst: IntArray,
+    demand: IntArray,
+    first: IntArray,
+    last: IntArray,
+    capacity: IntArray,
+    *,
+    time_limit_s: float = math.inf,
+) -> IntArray | None:
+    """A round in [first, last] for each flow, or None if not even split flows would fit.
+
+    `src` and `dst` index `capacity`, and no side is both. Earlier rounds are preferred.
+    """
+    if (last < first).any():
+        return None
+    stop_s = time.monotonic() + time_limit_s
+    flow, when = ranges(first, last + 1)
+    rows, side, _ = number_rows(src[flow], dst[flow], when)
+    room = capacity[side].copy()
+    headroom = 2 * int(demand.max(initial=1)) - 1
+    chosen = np.full(len(src), -1, np.int64)
+    while len(flow):
+        program = Program(
+            flow=np.unique(flow, return_inverse=True)[1],
+            cost=(when - first[flow]).astype(np.float64),
+            rows=rows,
+            load=demand[flow].astype(np.float64),
+            limit=np.maximum(room, 0).astype(np.float64),
+        )
+        solution = solve_vertex(program, stop_s - time.monotonic())
+        if solution is None:
+            return None
+        size_before = len(flow) + int((rows != NO_ROW).sum())
+
+        fixed = solution.shares > 1 - SHARE_TOLERANCE
+        chosen[flow[fixed]] = when[fixed]
+        room -= row_loads(rows[:, fixed], demand[flow[fixed]], len(room))
+        fractional = (solution.shares > 0) & (chosen[flow] < 0)
+        flow, when, rows = flow[fractional], when[fractional], rows[:, fractional]
+
+        # A row may go once it would keep the promise even if all of its columns were chosen.
+        harmless = row_loads(rows, demand[flow], len(room)) <= room + headroom
+        rows[np.append(harmless, True)[rows]] = NO_ROW
+        if len(flow) + int((rows != NO_ROW).sum()) == size_before:
+            raise FlowroundError("Rounding stalled, because the LP solver lost precision.")
+    return chosen
+
+
+def row_loads(rows: IntArray, demand: IntArray, count: int) -> IntArray:
+    loads = np.zeros(count + 1, np.int64)
+    for end in rows:
+        np.add.at(loads, end, demand)
+    return loads[:count]
