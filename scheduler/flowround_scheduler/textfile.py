@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import sys
 import unicodedata
 import zlib
@@ -12,7 +13,15 @@ from pathlib import Path
 
 from flowround_scheduler.errors import InputError
 
-__all__ = ["clean_label", "error_at", "quoted", "read_text", "suggestion"]
+__all__ = [
+    "clean_label",
+    "error_at",
+    "quoted",
+    "read_text",
+    "spreadsheet_plain",
+    "spreadsheet_safe",
+    "suggestion",
+]
 
 MAX_FILE_BYTES = 256 * 10**6
 MAX_LABEL_LENGTH = 256
@@ -26,6 +35,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_FORMULA = re.compile(r"'*[-=+@#]")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
 
@@ -76,6 +86,16 @@ def clean_label(text: str) -> str:
     if not label.isprintable() and any(unicodedata.category(c) in ("Cc", "Cs") for c in label):
         raise InputError(f"{quoted(label)} holds a control character: remove it")
     return label
+
+
+def spreadsheet_safe(label: str) -> str:
+    """A label for a CSV cell, which no spreadsheet runs as a formula or reader skips as a comment."""
+    return f"'{label}" if _FORMULA.match(label) else label
+
+
+def spreadsheet_plain(cell: str) -> str:
+    """The label that `spreadsheet_safe` was given."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 def _read_bytes(path: Path | str, limit_bytes: int) -> bytes:

@@ -1,0 +1,125 @@
+"""The flow file and the switch that `plan`, `simulate` and `verify` all take."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from flowround.cli.output import warn
+from flowround_scheduler.errors import InputError
+
+if TYPE_CHECKING:
+    from flowround_scheduler.model import Instance
+    from flowround_scheduler.workloads import FlowTable
+
+T = TypeVar("T")
+
+FlowsArgument = Annotated[
+    Path,
+    typer.Argument(
+        metavar="FLOWS",
+        help="CSV, JSON Lines, a coflow trace or an htsim matrix. With -, standard input.",
+    ),
+]
+CapacityOption = Annotated[
+    str | None,
+    typer.Option(
+        "--capacity",
+        metavar="N|RATE",
+        help="What each port carries: a number per round (1 by default), or a rate: 20Mbit/s.",
+    ),
+]
+RoundOption = Annotated[
+    str | None,
+    typer.Option(
+        "--round", metavar="TIME", help="A round's length, such as 10ms, for flows in real units."
+    ),
+]
+FabricOption = Annotated[
+    str | None,
+    typer.Option(
+        "--fabric",
+        metavar="FABRIC",
+        help="Take the ports from a fabric file, or from a shipped fabric by name.",
+    ),
+]
+
+
+def parse_option(name: str, text: str, parse: Callable[[str], T]) -> T:
+    try:
+        return parse(text)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def parse_capacity(text: str | None, fabric: str | None = None) -> tuple[int | None, bool]:
+    """The value of `--capacity`, and whether it is a rate."""
+    from flowround_scheduler.units import parse_count, parse_rate
+
+    if text is None:
+        return None, False
+    if fabric is not None:
+        raise InputError("--capacity and --fabric both give the ports' capacities: use one")
+    is_rate = not text.strip()[-1:].isdigit()
+    capacity = parse_option("--capacity", text, parse_rate if is_rate else parse_count)
+    if capacity < 1:
+        raise InputError("--capacity must be at least 1")
+    return capacity, is_rate
+
+
+def load_instance(
+    flows: Path, capacity: str | None = None, round: str | None = None, fabric: str | None = None
+) -> "Instance":
+    from flowround_scheduler.units import parse_round
+    from flowround_scheduler.workloads import read_flows
+
+    amount, is_rate = parse_capacity(capacity, fabric)
+    round_s = None if round is None else parse_option("--round", round, parse_round)
+    table = read_flows(flows)
+    if not table.real_units and (is_rate or round_s):
+        raise InputError(
+            f"{flows} gives `demand` and rounds, not bytes and seconds: give --capacity as a "
+            "plain number with no --round, or name the columns `size` and `start`"
+        )
+    if fabric is not None:
+        return _on_fabric(flows, table, fabric, round_s)
+    if not table.real_units:
+        return table.to_instance(amount)
+    return _in_real_units(flows, table, amount, is_rate, round_s)
+
+
+def _in_real_units(
+    path: Path, table: "FlowTable", amount: int | None, is_rate: bool, round_s: float | None
+) -> "Instance":
+    from flowround_controller.fabric.model import DEFAULT_ROUND_S
+    from flowround_scheduler.units import MAX_RATE_BPS, NS_PER_S, format_rate
+
+    if amount and not is_rate and round_s:
+        rate_bps = -(-8 * amount * NS_PER_S // round(round_s * NS_PER_S))
+        if rate_bps > MAX_RATE_BPS:
+            raise InputError("--capacity is past the limit of 1 Pbit/s")
+        warn(f"--capacity has no unit, so it is bytes a round: {format_rate(rate_bps)}")
+        return table.to_instance(rate_bps, round_s)
+    if not is_rate and (amount or not table.rate_bps):
+        raise InputError(
+            f"{path} gives sizes in bytes, so it needs the ports' rate: "
+            "add --capacity 20Mbit/s --round 10ms, with your values, or --fabric FILE"
+        )
+    return table.to_instance(amount, round_s or DEFAULT_ROUND_S)
+
+
+def _on_fabric(path: Path, table: "FlowTable", name: str, round_s: float | None) -> "Instance":
+    from flowround_controller.fabric.hosts import instance_on
+    from flowround_controller.fabric.load import load_fabric
+
+    fabric = load_fabric(name)
+    try:
+        instance = instance_on(table, fabric, round_s)
+    except InputError as error:
+        raise InputError(f"{path} on {name}: {error}") from None
+    if not table.real_units:
+        warn(
+            "the flows are in the paper's units, so a demand of 1 fills a round of the slowest port"
+        )
+    return instance

@@ -1,0 +1,27 @@
+"""Flows to schedule: read from files, drawn from size distributions, and written back."""
+
+from flowround_scheduler.workloads.distributions import (
+    SizeDistribution,
+    distribution_names,
+    load_distribution,
+)
+from flowround_scheduler.workloads.generators import Hosts, incast, permutation, poisson, shuffle
+from flowround_scheduler.workloads.reading import read_flows
+from flowround_scheduler.workloads.table import Flow, FlowTable
+from flowround_scheduler.workloads.writing import FlowWriter, write_flows
+
+__all__ = [
+    "Flow",
+    "FlowTable",
+    "FlowWriter",
+    "Hosts",
+    "SizeDistribution",
+    "distribution_names",
+    "incast",
+    "load_distribution",
+    "permutation",
+    "poisson",
+    "read_flows",
+    "shuffle",
+    "write_flows",
+]

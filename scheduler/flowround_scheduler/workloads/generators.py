@@ -1,0 +1,214 @@
+"""Seeded workloads. No flow goes from a host to itself, and flows come in order of start."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowround_scheduler.errors import InputError
+from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.units import NS_PER_S
+from flowround_scheduler.workloads.distributions import SizeDistribution
+from flowround_scheduler.workloads.table import (
+    MAX_FLOWS,
+    MAX_PORTS,
+    MAX_TOTAL,
+    UNSET,
+    FlowTable,
+    PerPort,
+)
+
+Sizes = SizeDistribution | int
+_Ends = tuple[IntArray, IntArray]
+
+
+@dataclass(frozen=True)
+class Hosts:
+    """The ends of generated flows, with one capacity for all or one for each.
+
+    With `real_units`, capacities are bit/s, sizes bytes and times seconds. Otherwise capacities
+    are demand a round, and times are rounds. `egress` is `ingress` unless it is given.
+    """
+
+    labels: Sequence[str]
+    ingress: PerPort = 1
+    egress: PerPort | None = None
+    real_units: bool = False
+
+    def __post_init__(self) -> None:
+        _check_host_count(len(self.labels))
+
+    @classmethod
+    def numbered(cls, count: int, capacity: int = 1, *, real_units: bool = False) -> "Hosts":
+        """Hosts h1, h2 and so on, all alike."""
+        _check_host_count(count)
+        return cls([f"h{n}" for n in range(1, count + 1)], capacity, real_units=real_units)
+
+
+def poisson(
+    hosts: Hosts, sizes: Sizes = 1, *, load: float, duration: float, seed: int = 1
+) -> FlowTable:
+    """Poisson arrivals that offer each port `load` times its capacity, for `duration`.
+
+    Where uneven capacities make that impossible, the busiest port is offered that much.
+    """
+    if not (load > 0 and _ticks(hosts, duration) > 0):
+        raise InputError("the load and the duration must be above 0")
+    ingress, egress = (
+        np.broadcast_to(side, len(hosts.labels)) / (8 if hosts.real_units else 1)
+        for side in (hosts.ingress, hosts.ingress if hosts.egress is None else hosts.egress)
+    )
+    sending, receiving = _balanced_weights(ingress, egress)
+    sent, received = sending * _sum_of_others(receiving), receiving * _sum_of_others(sending)
+    full_rate = sent.sum() * min((ingress / sent).min(), (egress / received).min())
+    expected = load * full_rate * duration / _distribution(sizes).mean_drawn
+    _check_flow_count(expected)
+    random = _random(seed)
+    count = int(random.poisson(expected))
+    _check_flow_count(count)
+    start = np.sort(random.integers(_ticks(hosts, duration), size=count))
+    src = random.choice(len(sent), size=count, p=sent / sent.sum())
+    return _table(hosts, sizes, random, (src, _draw_others(random, receiving, src)), start)
+
+
+def incast(
+    hosts: Hosts,
+    sizes: Sizes = 1,
+    *,
+    senders: int | None = None,
+    bursts: int = 1,
+    interval: float = 0,
+    seed: int = 1,
+) -> FlowTable:
+    """In each burst, `senders` hosts (all others by default) send to one host drawn at random."""
+    count = len(hosts.labels)
+    fan_in = count - 1 if senders is None else senders
+    if not 1 <= fan_in < count:
+        raise InputError(f"with {count} hosts, an incast has from 1 to {count - 1} senders")
+
+    def burst(random: np.random.Generator) -> _Ends:
+        chosen = random.choice(count, size=fan_in + 1, replace=False)
+        return np.sort(chosen[1:]), np.full(fan_in, chosen[0])
+
+    return _bursts(hosts, sizes, burst, fan_in, bursts, interval, seed)
+
+
+def shuffle(
+    hosts: Hosts, sizes: Sizes = 1, *, bursts: int = 1, interval: float = 0, seed: int = 1
+) -> FlowTable:
+    """In each burst, every host sends to every other."""
+    count = len(hosts.labels)
+
+    def burst(_: np.random.Generator) -> _Ends:
+        src, dst = np.nonzero(~np.eye(count, dtype=bool))
+        return src, dst
+
+    return _bursts(hosts, sizes, burst, count * (count - 1), bursts, interval, seed)
+
+
+def permutation(
+    hosts: Hosts, sizes: Sizes = 1, *, bursts: int = 1, interval: float = 0, seed: int = 1
+) -> FlowTable:
+    """In each burst, every host sends one flow and receives one."""
+    src = np.arange(len(hosts.labels))
+
+    def burst(random: np.random.Generator) -> _Ends:
+        while ((dst := random.permutation(src)) == src).any():
+            pass
+        return src, dst
+
+    return _bursts(hosts, sizes, burst, len(src), bursts, interval, seed)
+
+
+def _bursts(
+    hosts: Hosts,
+    sizes: Sizes,
+    burst: Callable[[np.random.Generator], _Ends],
+    flows_each: int,
+    bursts: int,
+    interval: float,
+    seed: int,
+) -> FlowTable:
+    if bursts < 1:
+        raise InputError("there must be at least 1 burst")
+    _check_flow_count(flows_each * bursts)
+    _ticks(hosts, interval * bursts)
+    random = _random(seed)
+    src, dst = np.concatenate([burst(random) for _ in range(bursts)], axis=1)
+    start = np.repeat(np.arange(bursts) * _ticks(hosts, interval), flows_each)
+    return _table(hosts, sizes, random, (src, dst), start)
+
+
+def _table(
+    hosts: Hosts, sizes: Sizes, random: np.random.Generator, ends: _Ends, start: IntArray
+) -> FlowTable:
+    return FlowTable(
+        ids=[f"f{n}" for n in range(1, len(start) + 1)],
+        src=ends[0],
+        dst=ends[1],
+        size=_distribution(sizes).sample(random, len(start)),
+        start=start,
+        deadline=np.full(len(start), UNSET, dtype=np.int64),
+        ports=list(hosts.labels),
+        real_units=hosts.real_units,
+    )
+
+
+def _balanced_weights(ingress: FloatArray, egress: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Weights whose products, over pairs of different hosts, load each port by its capacity.
+
+    This is Sinkhorn's scaling. It has no limit when one host outweighs all others, so it stops
+    before the rest vanish.
+    """
+    sending, receiving = ingress / ingress.sum(), egress / egress.sum()
+    for _ in range(200):
+        sending = ingress / _sum_of_others(receiving)
+        receiving = egress / _sum_of_others(sending)
+        sending, receiving = sending / sending.sum(), receiving / receiving.sum()
+        if max(sending.max(), receiving.max()) > 1 - 1e-4:
+            break
+    return sending, receiving
+
+
+def _sum_of_others(weights: FloatArray) -> FloatArray:
+    others: FloatArray = np.maximum(weights.sum() - weights, np.finfo(float).eps)
+    return others
+
+
+def _draw_others(random: np.random.Generator, weights: FloatArray, src: IntArray) -> IntArray:
+    """For each source, another host, drawn by weight from a circle that starts just past it."""
+    ends = np.cumsum(np.tile(weights, 2))
+    point = ends[src] + random.random(len(src)) * _sum_of_others(weights)[src]
+    drawn = np.clip(np.searchsorted(ends, point, side="right"), src + 1, src + len(weights) - 1)
+    others: IntArray = drawn % len(weights)
+    return others
+
+
+def _distribution(sizes: Sizes) -> SizeDistribution:
+    return sizes if isinstance(sizes, SizeDistribution) else SizeDistribution.fixed(sizes)
+
+
+def _random(seed: int) -> np.random.Generator:
+    if seed < 0:
+        raise InputError(f"the seed {seed} must be a whole number from 0")
+    return np.random.default_rng(seed)
+
+
+def _ticks(hosts: Hosts, time: float) -> int:
+    ticks = time * NS_PER_S if hosts.real_units else time
+    if not 0 <= ticks <= MAX_TOTAL:
+        raise InputError("a workload must last from 0 to 10^18 rounds, or 30 years")
+    return round(ticks)
+
+
+def _check_host_count(count: int) -> None:
+    if not 2 <= count <= MAX_PORTS:
+        raise InputError(f"a workload needs from 2 to {MAX_PORTS:,} hosts, not {count:,}")
+
+
+def _check_flow_count(count: float) -> None:
+    if count > MAX_FLOWS:
+        raise InputError(
+            f"that makes about {count:,.0f} flows, past the limit of {MAX_FLOWS:,}: "
+            "use fewer hosts, larger sizes or a shorter time"
+        )

@@ -1,0 +1,174 @@
+"""Flows as a file or a generator gives them, before capacities and a round length apply."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flowround_scheduler.errors import InputError
+from flowround_scheduler.model import NO_DEADLINE, Instance, IntArray
+from flowround_scheduler.textfile import quoted
+from flowround_scheduler.units import NS_PER_S, format_duration, format_rate
+
+MAX_FLOWS = 2_000_000
+MAX_PORTS = 65_536
+# Totals and rounds stay this far below 2^63, so that sums of them cannot overflow.
+MAX_TOTAL = 10**18
+UNSET = -1
+
+PerPort = int | Sequence[int]
+
+
+@dataclass(frozen=True)
+class Flow:
+    """In real units, `size` is bytes, and `start` and `deadline` are seconds on one clock.
+
+    In the paper's units they are the demand, the release round and the last round allowed.
+    """
+
+    id: str
+    src: str
+    dst: str
+    size: int
+    start: float = 0
+    deadline: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FlowTable:
+    """One array entry a flow. `src` and `dst` index `ports`.
+
+    With `real_units`, `size` is bytes and times are whole nanoseconds, so that a time on the edge
+    of a round falls on the right side. Otherwise they are demands and rounds. A flow without a
+    deadline has -1. `rate_bps` is the port rate of a trace that states one. With `by_position`,
+    the labels are a simulator's node numbers, which count a fabric's hosts from 0.
+    """
+
+    ids: Sequence[str]
+    src: IntArray
+    dst: IntArray
+    size: IntArray
+    start: IntArray
+    deadline: IntArray
+    ports: Sequence[str]
+    real_units: bool
+    rate_bps: int | None = None
+    by_position: bool = False
+
+    def __post_init__(self) -> None:
+        if len(self.ports) > MAX_PORTS:
+            raise InputError(f"the flows use more than the limit of {MAX_PORTS:,} ports")
+        if self.size.sum(dtype=np.float64) > MAX_TOTAL:
+            raise InputError("the flows' sizes add up to more than the limit of 10^18")
+
+    @classmethod
+    def from_flows(cls, flows: Iterable[Flow], *, real_units: bool = True) -> "FlowTable":
+        rows = list(flows)
+        for flow in rows:
+            if flow.size < 1 or flow.start < 0 or (flow.deadline or 0) < 0:
+                raise InputError(f"flow {quoted(flow.id)} needs a size from 1 and times from 0")
+        tick = NS_PER_S if real_units else 1
+        ports, src, dst = index_ports([flow.src for flow in rows], [flow.dst for flow in rows])
+        return cls(
+            ids=[flow.id for flow in rows],
+            src=src,
+            dst=dst,
+            size=int_array(flow.size for flow in rows),
+            start=int_array(round(flow.start * tick) for flow in rows),
+            deadline=int_array(
+                UNSET if flow.deadline is None else round(flow.deadline * tick) for flow in rows
+            ),
+            ports=ports,
+            real_units=real_units,
+        )
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __iter__(self) -> Iterator[Flow]:
+        columns = (self.src, self.dst, self.size, self.start, self.deadline)
+        rows = zip(self.ids, *(column.tolist() for column in columns), strict=True)
+        for name, src, dst, size, start, deadline in rows:
+            due = None if deadline == UNSET else self._time(deadline)
+            yield Flow(name, self.ports[src], self.ports[dst], size, self._time(start), due)
+
+    def renamed(self, names: Mapping[str, str]) -> "FlowTable":
+        """The same flows with each port under its new name. Ports given one name become one."""
+        old = [names[port] for port in self.ports]
+        ports, new_index, _ = index_ports(old, [])
+        src, dst = new_index[self.src], new_index[self.dst]
+        return replace(self, ports=ports, src=src, dst=dst, by_position=False)
+
+    def to_instance(
+        self,
+        capacity: PerPort | None = None,
+        round_s: float | None = None,
+        *,
+        egress: PerPort | None = None,
+    ) -> Instance:
+        """These flows on a switch. `capacity` is one number, or one for each of `ports`.
+
+        In real units it is bit/s, and `round_s` is needed. In the paper's units it is the demand
+        that a port carries in a round, 1 by default. `egress` is `capacity` unless it is given.
+        """
+        if capacity is None:
+            capacity = self.rate_bps if self.real_units else 1
+        if capacity is None or (self.real_units and not round_s):
+            raise InputError("flows in real units need a port rate and a round length")
+        sides = [
+            self._per_port(side) for side in (capacity, capacity if egress is None else egress)
+        ]
+        release, last = self.start, self.deadline
+        if self.real_units and round_s:
+            round_ns = max(1, round(round_s * NS_PER_S))
+            sides = [[_bytes_per_round(rate, round_ns) for rate in side] for side in sides]
+            release, last = -(-self.start // round_ns), self.deadline // round_ns - 1
+        if release.max(initial=0) > MAX_TOTAL:
+            raise InputError("a flow starts past the limit of 10^18 rounds: use longer rounds")
+        return Instance(
+            ids=self.ids,
+            src=self.src,
+            dst=self.dst,
+            demand=self.size,
+            release=release,
+            deadline=np.where(self.deadline == UNSET, NO_DEADLINE, np.minimum(last, NO_DEADLINE)),
+            ports=self.ports,
+            ingress=int_array(sides[0]),
+            egress=int_array(sides[1]),
+            round_s=round_s if self.real_units else None,
+        )
+
+    def _time(self, ticks: int) -> float:
+        return ticks / NS_PER_S if self.real_units else ticks
+
+    def _per_port(self, capacity: PerPort) -> list[int]:
+        values: list[int] = np.broadcast_to(capacity, len(self.ports)).tolist()
+        if min(values, default=1) < 1:
+            raise InputError("a port's capacity must be at least 1")
+        return values
+
+
+def int_array(values: Iterable[int]) -> IntArray:
+    return np.fromiter(values, dtype=np.int64)
+
+
+def index_ports(src: Sequence[str], dst: Sequence[str]) -> tuple[list[str], IntArray, IntArray]:
+    """The labels in natural order, h2 before h10, and both columns as indexes of them."""
+    ports = sorted({*src, *dst}, key=_natural_order)
+    index = {port: place for place, port in enumerate(ports)}.__getitem__
+    return ports, int_array(map(index, src)), int_array(map(index, dst))
+
+
+def _natural_order(label: str) -> tuple[str, str]:
+    return re.sub("[0-9]+", lambda digits: digits[0].zfill(20), label), label
+
+
+def _bytes_per_round(rate_bps: int, round_ns: int) -> int:
+    size_bytes = rate_bps * round_ns // (8 * NS_PER_S)
+    if size_bytes < 1:
+        raise InputError(
+            f"at {format_rate(rate_bps)}, a round of {format_duration(round_ns / NS_PER_S)} "
+            "carries less than a byte: use longer rounds"
+        )
+    return size_bytes
