@@ -10,6 +10,7 @@ from flowround.cli.output import warn
 from flowround_scheduler.errors import InputError
 
 if TYPE_CHECKING:
+    from flowround_controller.fabric.model import Fabric
     from flowround_scheduler.model import Instance
     from flowround_scheduler.workloads import FlowTable
 
@@ -89,6 +90,19 @@ def load_instance(
     return _in_real_units(flows, table, amount, is_rate, round_s)
 
 
+def load_as_one_switch(name: str) -> "Fabric":
+    """A fabric for a study that counts only its host ports, with a warning if that flatters it."""
+    from flowround_controller.fabric.load import load_fabric
+
+    fabric = load_fabric(name)
+    if len(fabric.switches) > 1:
+        from flowround_controller.fabric.graph import find_blocking
+
+        if not (blocking := find_blocking(fabric)).non_blocking:
+            warn(f"{blocking} Only host ports count here, so real responses may be longer.")
+    return fabric
+
+
 def _in_real_units(
     path: Path, table: "FlowTable", amount: int | None, is_rate: bool, round_s: float | None
 ) -> "Instance":
@@ -111,9 +125,8 @@ def _in_real_units(
 
 def _on_fabric(path: Path, table: "FlowTable", name: str, round_s: float | None) -> "Instance":
     from flowround_controller.fabric.hosts import instance_on
-    from flowround_controller.fabric.load import load_fabric
 
-    fabric = load_fabric(name)
+    fabric = load_as_one_switch(name)
     try:
         instance = instance_on(table, fabric, round_s)
     except InputError as error:

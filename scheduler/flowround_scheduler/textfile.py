@@ -89,7 +89,7 @@ def clean_label(text: str) -> str:
 
 
 def spreadsheet_safe(label: str) -> str:
-    """A label for a CSV cell, which no spreadsheet runs as a formula or reader skips as a comment."""
+    """A label as a CSV cell that is neither run as a formula nor skipped as a comment."""
     return f"'{label}" if _FORMULA.match(label) else label
 
 

@@ -12,7 +12,7 @@ _TELLING_CHARACTERS = 100_000
 
 
 def read_flows(path: Path | str) -> FlowTable:
-    """Reads CSV, JSON Lines, a coflow trace or an htsim connection matrix. `-` is standard input."""
+    """Reads CSV, JSON Lines, a coflow trace or an htsim matrix. `-` is standard input."""
     text = read_text(path)
     if not text.strip():
         raise InputError(f"{path} is empty: give it a header and a row for each flow")

@@ -1,0 +1,59 @@
+"""A fabric as JSON, as `check --json` prints it. Keys may be added, but none changes."""
+
+from dataclasses import asdict
+from typing import Any
+
+from flowround_controller.fabric.graph import Blocking
+from flowround_controller.fabric.model import Capacity, Fabric, Listener, Port, Switch
+from flowround_scheduler.units import NS_PER_S
+
+
+def describe(fabric: Fabric, blocking: Blocking) -> dict[str, Any]:
+    observe, cut = fabric.observe, blocking.bottleneck
+    return {
+        "round_ms": round(fabric.round_s * NS_PER_S) / 10**6,
+        "objective": fabric.objective,
+        "policy": fabric.policy,
+        "openflow": _listener(fabric.openflow),
+        "api": _listener(fabric.api) | {"token_file": _text(fabric.token_file)},
+        "observe": observe and asdict(observe) | {"subnets": list(map(str, observe.subnets))},
+        "limits": asdict(fabric.limits),
+        "switches": {switch.name: _switch(switch) for switch in fabric.switches},
+        "non_blocking": blocking.non_blocking,
+        "islands": blocking.islands,
+        "bottleneck": cut
+        and {
+            "links": [{"from": str(link.src), "to": str(link.dst)} for link in cut.links],
+            "capacity_bps": cut.capacity_bps,
+            "demand_bps": cut.demand_bps,
+            "oversubscription": cut.oversubscription,
+        },
+    }
+
+
+def _listener(listener: Listener) -> dict[str, Any]:
+    tls = listener.tls and {key: _text(path) for key, path in asdict(listener.tls).items()}
+    return {"host": listener.host, "port": listener.port, "tls": tls}
+
+
+def _switch(switch: Switch) -> dict[str, Any]:
+    default: Capacity | None = switch.default_capacity
+    return {
+        "dpid": switch.dpid,
+        "default_capacity": default and asdict(default),
+        "ports": {port.ref.key: _port(port) for port in switch.ports},
+    }
+
+
+def _port(port: Port) -> dict[str, Any]:
+    return asdict(port.capacity) | {
+        "line_rate_bps": port.line_rate_bps,
+        "host": port.host,
+        "ips": list(map(str, port.ips)),
+        "mac": port.mac,
+        "peer": _text(port.peer),
+    }
+
+
+def _text(value: object) -> str | None:
+    return None if value is None else str(value)

@@ -1,0 +1,77 @@
+"""The hosts and flow sizes that `generate` and `sweep` both take."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flowround.cli.instance_options import load_as_one_switch, parse_capacity, parse_option
+from flowround_scheduler.errors import InputError
+
+if TYPE_CHECKING:
+    from flowround_scheduler.workloads import Hosts, SizeDistribution
+
+DEFAULT_PORTS = 8
+DEFAULT_RATE_BPS = 20_000_000
+
+PortsOption = Annotated[
+    int | None, typer.Option("--ports", metavar="N", help="The number of hosts. 8 by default.")
+]
+SizesOption = Annotated[
+    str | None,
+    typer.Option(
+        "--sizes",
+        "--distribution",
+        metavar="NAME|FILE|SIZE",
+        help="websearch, hadoop, vl2, unit, a CDF file, or one size, such as 500kB. "
+        "By default unit, or websearch in real units.",
+    ),
+]
+ScaleOption = Annotated[float, typer.Option("--scale", help="Multiply every size by this.")]
+DurationOption = Annotated[
+    str | None,
+    typer.Option(
+        "--duration",
+        metavar="ROUNDS|TIME",
+        help="How long flows keep arriving: 50 rounds by default, or 20s in real units.",
+    ),
+]
+
+
+def load_workload(
+    ports: int | None,
+    capacity: str | None,
+    fabric: str | None,
+    sizes: str | None,
+    scale: float,
+    *times: str | None,
+) -> tuple["Hosts", "SizeDistribution"]:
+    """A plain `--capacity` means the paper's units. Else a rate, bytes or seconds mean real ones."""
+    from flowround_controller.fabric.hosts import hosts_of
+    from flowround_scheduler.workloads import Hosts, load_distribution
+
+    amount, real_units = parse_capacity(capacity, fabric)
+    if fabric is not None and ports is not None:
+        raise InputError("--ports and --fabric both give the hosts: use one")
+    if fabric is not None:
+        hosts = hosts_of(load_as_one_switch(fabric))
+    else:
+        if amount is None:
+            given = [text for text in (sizes, *times) if text not in (None, "unit")]
+            real_units = any(not str(text).replace(".", "", 1).isdigit() for text in given)
+            amount = DEFAULT_RATE_BPS if real_units else 1
+        count = DEFAULT_PORTS if ports is None else ports
+        hosts = Hosts.numbered(count, amount, real_units=real_units)
+    return hosts, load_distribution(sizes or ("websearch" if hosts.real_units else "unit"), scale)
+
+
+def parse_time(option: str, text: str, hosts: "Hosts") -> float:
+    """Seconds in real units, and otherwise rounds."""
+    from flowround_scheduler.units import parse_count, parse_duration
+
+    if hosts.real_units:
+        return parse_option(option, text, parse_duration)
+    return parse_option(f"{option} counts rounds unless --capacity is a rate", text, parse_count)
+
+
+def arrival_duration(text: str | None, hosts: "Hosts") -> float:
+    return parse_time("--duration", text or ("20s" if hosts.real_units else "50"), hosts)

@@ -1,0 +1,69 @@
+"""Where a sweep's jobs run: on this machine's cores, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+
+from flowround_scheduler.errors import FlowroundError, InputError
+
+CONNECT_TIMEOUT_S = 10
+
+
+@contextmanager
+def local_cores(workers: int | None = None) -> Iterator[Executor]:
+    """One process a core. Leaving the block ends them at once, whatever they are running."""
+    others = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(
+        workers or _usable_cores(), multiprocessing.get_context("spawn"), _follow_parent
+    )
+    try:
+        yield pool
+    finally:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
+        pool.shutdown()
+
+
+@contextmanager
+def dask_cluster(address: str) -> Iterator[Executor]:
+    """The workers of a running Dask scheduler. Each needs flowround installed."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise FlowroundError("--cluster needs Dask: pip install 'flowround[cluster]'") from None
+    try:
+        client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+    except (ValueError, TypeError):
+        raise InputError(f"{address!r} is not a Dask address, such as tcp://HOST:8786") from None
+    except OSError:
+        raise FlowroundError(
+            f"no Dask scheduler answered at {address}: start one with `dask scheduler`"
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=6 * CONNECT_TIMEOUT_S)
+        except Exception as error:
+            raise FlowroundError(
+                f"the cluster has no worker: start one with `dask worker {address}`"
+            ) from error
+        yield client.get_executor(pure=False)
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _follow_parent() -> None:
+    """Leaves Ctrl-C to the parent, and ends with it even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def exit_after_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=exit_after_parent, daemon=True).start()

@@ -1,0 +1,40 @@
+"""A sweep's responses against load, with the lower bound under them."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Literal
+
+from matplotlib.figure import Figure
+
+from flowround.reports.schedule_plots import plain
+from flowround_scheduler.sweep import BOUND, Row
+
+_NAMES = {"average": "Average response", "max": "Maximum response"}
+
+
+def sweep_figure(rows: Sequence[Row], measure: Literal["average", "max"], title: str) -> Figure:
+    """Two panels: the response with its standard error over the seeds, and its ratio to the bound."""
+    figure = Figure(figsize=(11, 4.6), layout="constrained")
+    absolute, relative = figure.subplots(1, 2, sharex=True)
+    policies = dict.fromkeys(row.policy for row in rows)
+    for policy, marker in zip(policies, cycle("_osD^vPX*"), strict=False):
+        own = [row for row in rows if row.policy == policy]
+        loads = [row.load for row in own]
+        response, error, ratio = (
+            [getattr(row, f"{measure}_{column}") for row in own]
+            for column in ("response", "error", "ratio")
+        )
+        label = "lower bound" if policy == BOUND else plain(policy)
+        label += " (over capacity)" if any(row.extra_capacity for row in own) else ""
+        colour, dashes = ("black", "--") if policy == BOUND else (None, "-")
+        drawn = absolute.errorbar(
+            loads, response, error, label=label, color=colour, ls=dashes, marker=marker, capsize=2
+        )
+        relative.plot(loads, ratio, color=drawn.lines[0].get_color(), ls=dashes, marker=marker)
+    absolute.set(xlabel="Offered load", ylabel=f"{_NAMES[measure]} (rounds)", ylim=(0, None))
+    relative.set(xlabel="Offered load", ylabel="Ratio to the lower bound")
+    for axes in (absolute, relative):
+        axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
+    figure.suptitle(f"{_NAMES[measure]}: {plain(title, 120)}")
+    return figure
