@@ -14,9 +14,21 @@ from flowround_lab.isolation import scratch_folder
 from flowround_lab.layout import MANAGEMENT_IP
 from flowround_lab.programs import end, wait_until
 from flowround_scheduler.errors import FlowroundError
+from flowround_scheduler.online.registry import make_policy
 
 OPENFLOW_ADDRESS = "127.0.0.1:6653"
 API_HOST, API_PORT = str(MANAGEMENT_IP), 8653
+
+
+def controller_flags(*, observe: bool, policy: str | None, round_s: float | None) -> list[str]:
+    """The flags of `flowround run` for these choices. A wrong policy is refused here."""
+    flags = ["--observe"] if observe else []
+    if policy is not None:
+        make_policy(policy)
+        flags += ["--policy", policy]
+    if round_s is not None:
+        flags += ["--round", f"{round_s:.9f}s"]
+    return flags
 
 
 class ControllerProcess:

@@ -5,21 +5,31 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Literal
 
-from flowround_controller.fabric.load import load_fabric
-from flowround_controller.fabric.model import Observe
+from flowround_controller.fabric.load import find_fabric, load_fabric
+from flowround_controller.fabric.model import Fabric, Observe
 from flowround_lab.baseline import forward_plainly
 from flowround_lab.controller_process import OPENFLOW_ADDRESS, ControllerProcess
 from flowround_lab.layout import lay_out
 from flowround_lab.network import Network
+from flowround_scheduler.errors import InputError
 
-__all__ = ["Lab", "open_lab"]
+__all__ = ["Lab", "load_lab_fabric", "open_lab"]
 
 Control = Literal["flowround", "plain", "none"]
 
 
+def load_lab_fabric(source: str) -> Fabric:
+    if not find_fabric(source).is_file():
+        raise InputError(
+            f"the lab and its controller each read the fabric, and {source} can be read only "
+            "once: save it to a file"
+        )
+    return load_fabric(source)
+
+
 class Lab:
     def __init__(self, fabric_source: str, flags: Sequence[object]) -> None:
-        self.fabric = load_fabric(fabric_source)
+        self.fabric = load_lab_fabric(fabric_source)
         self.net = Network(lay_out(self.fabric))
         self.ovs = self.net.ovs
         self.controller = ControllerProcess(fabric_source, flags)

@@ -3,17 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv4Network, IPv6Address
 from itertools import count
 
-from flowround_controller.fabric.model import Fabric, Port, PortRef, Switch
+from flowround_controller.fabric.model import LOCAL_PORT, Fabric, Port, PortRef, Switch
 from flowround_scheduler.errors import InputError
 
 MANAGEMENT_NETWORK = IPv4Network("172.31.0.0/16")
 MANAGEMENT_IP = MANAGEMENT_NETWORK[1]
 HOSTS_ON_A_BARE_SWITCH = 4
 MOST_PORTS = 512
+HIGHEST_PORT_NUMBER = 65_279
 INTERFACE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,14}")
 # The lab's own interfaces, and Open vSwitch's.
 RESERVED_NAME = re.compile(r"lo|ovs-netdev|fr-.*")
@@ -59,6 +60,19 @@ class Layout:
     stations: tuple[Station, ...]
     trunks: tuple[tuple[Jack, Jack], ...]
 
+    @property
+    def named_fabric(self) -> Fabric:
+        """The hosts' ports as the lab makes them, each with its host's name and addresses."""
+        ports = [
+            replace(s.jack.port, host=s.name, ips=(s.ip, *s.other_ips), mac=s.mac)
+            for s in self.stations
+        ]
+        switches = tuple(
+            Switch(s.name, s.dpid, tuple(port for port in ports if port.ref.switch == s.name))
+            for s in self.fabric.switches
+        )
+        return replace(self.fabric, switches=switches)
+
 
 def lay_out(fabric: Fabric) -> Layout:
     bridges = {
@@ -100,7 +114,8 @@ def refuse_repeats(names: list[str]) -> None:
 
 def ports_of(switch: Switch) -> tuple[Port, ...]:
     if switch.ports or switch.default_capacity is None:
-        return switch.ports
+        # LOCAL is the switch's own machine, which the lab has no host for.
+        return tuple(port for port in switch.ports if port.ref.port != LOCAL_PORT)
     numbers = range(1, HOSTS_ON_A_BARE_SWITCH + 1)
     return tuple(Port(PortRef(switch.name, number), switch.default_capacity) for number in numbers)
 
@@ -112,6 +127,11 @@ def jacks_of(switch: Switch, bridge: str, indexes: Iterator[int]) -> Iterator[Ja
     for port, index in zip(ports, indexes, strict=False):
         key = port.ref.port
         if isinstance(key, int):
+            if key > HIGHEST_PORT_NUMBER:
+                raise InputError(
+                    f"Open vSwitch numbers ports up to {HIGHEST_PORT_NUMBER}: "
+                    f"give port {key} of {switch.name!r} a lower number"
+                )
             name = f"{bridge}-eth{key}"
             yield Jack(index, port, bridge, key, name if is_usable(name) else f"fr-port{index}")
         elif is_usable(key):

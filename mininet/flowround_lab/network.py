@@ -16,6 +16,7 @@ from flowround_lab import wiring
 from flowround_lab.layout import Jack, Layout, Station
 from flowround_lab.openvswitch import OpenVSwitch
 from flowround_lab.programs import run
+from flowround_scheduler.errors import InputError
 
 # These belong to the lab's own network namespace: the wires neither chatter nor filter.
 QUIET_WIRES = {
@@ -128,7 +129,7 @@ class Network(Mininet):  # type: ignore[misc]
         ends += [(jack, jack.port.peer.switch) for jack in self.layout.jacks if jack.port.peer]
         jacks = [jack for jack, far in ends if {jack.port.ref.switch, far} == {src, dst}]
         if not jacks:
-            raise KeyError(f"no link joins {src} and {dst}")
+            raise InputError(f"no link joins {src!r} and {dst!r}")
         names = [name for jack in jacks for name in (jack.interface, wiring.cable(jack))]
         run("ip", "-batch", "-", lines=[f"link set dev {name} {status}" for name in names])
 

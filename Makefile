@@ -1,0 +1,28 @@
+# Each target does all its own set-up. ARGS go to the command: make demo ARGS="--workload incast"
+BIN := .venv/bin
+
+.PHONY: demo install install-dev test lint bench
+
+demo: install
+	@scripts/with-lab.sh $(BIN)/flowround demo $(ARGS)
+
+install:
+	@scripts/set-up.sh
+
+install-dev:
+	@scripts/set-up.sh dev
+
+# Two runs, so that only the tests that need a switch go into the lab's namespaces, or get sudo.
+test:
+	@scripts/set-up.sh test
+	$(BIN)/pytest -m "not switch" $(ARGS)
+	scripts/with-lab.sh $(BIN)/pytest -m switch -p no:cacheprovider $(ARGS)
+
+lint: install-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: install-dev
+	scripts/with-lab.sh $(BIN)/python -m benchmarks $(ARGS)

@@ -1,0 +1,1 @@
+"""Real TCP flows between the lab's hosts."""

@@ -1,0 +1,157 @@
+"""Starts a traffic process on each host, gives them one clock, and gathers their reports."""
+
+import json
+import os
+import selectors
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count
+from typing import Any
+
+from flowround_lab.network import Network
+from flowround_lab.programs import end
+from flowround_lab.traffic.outcomes import Outcome
+from flowround_scheduler.errors import FlowroundError
+from flowround_scheduler.workloads import Flow
+
+RECEIVER_PORT = 5001
+# A flow is known at the receiver by its source port, so no byte is added to it.
+FIRST_SOURCE_PORT = 10_000
+LEAD_S = 0.1
+SET_UP_S = 120
+# Longer than the gaps between TCP's first five tries at a connection.
+STALL_S = 35
+
+
+class Conductor:
+    """`prepare`, `play`, then `close`. All hosts share the machine's monotonic clock."""
+
+    def __init__(self, network: Network, flows: Sequence[Flow]) -> None:
+        self.network, self.flows = network, flows
+        self.zero_s = 0.0
+        self.unscheduled = 0
+        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._selector = selectors.DefaultSelector()
+        self._index_of_sender: dict[tuple[str, int], int] = {}
+        self._arrived_s: dict[int, float] = {}
+        self._failures: dict[int, str] = {}
+        self._bytes_at: dict[str, int] = {}
+
+    def prepare(self, *, congestion: str, declare: bool, already_open: bool) -> None:
+        observe = self.network.layout.fabric.observe
+        port = observe.ports[0] if observe and observe.ports else RECEIVER_PORT
+        shared = {"congestion": congestion, "declare": declare, "already_open": already_open}
+        by_host = self._flows_by_host(port)
+        for host in by_host:
+            command = [sys.executable, "-m", f"{__package__}.host"]
+            process = self.network[host].popen(command, stdin=subprocess.PIPE, stderr=None)
+            self._processes[host] = process
+            self._selector.register(process.stdout, selectors.EVENT_READ, (host, bytearray()))
+        for host, flows in by_host.items():
+            own = {"ip": self.network[host].IP(), "port": port, "flows": flows}
+            self._tell(host, shared | own)
+        self._warm_arp()
+        self._wait_for_all("listening")
+        for host in by_host:
+            self._tell(host, "go on")
+        self._wait_for_all("ready")
+
+    def play(self, watch: Callable[[int], None]) -> list[Outcome]:
+        """Sends the flows. `watch` is called now and then with the number that have ended."""
+        self.zero_s = time.monotonic() + LEAD_S
+        for host in self._processes:
+            self._tell(host, self.zero_s)
+        last_news_s = self.zero_s + max(flow.start for flow in self.flows)
+        while (ended := len(self._arrived_s) + len(self._failures)) < len(self.flows):
+            watch(ended)
+            if time.monotonic() > last_news_s + STALL_S:
+                break
+            time.sleep(0.1)  # Reports carry their own times, so reading them in batches is free.
+            for host, report in self._reports(timeout_s=0):
+                if self._note(host, report):
+                    last_news_s = max(last_news_s, time.monotonic())
+        watch(ended)
+        end_s = time.monotonic()
+        return [self._outcome(index, end_s) for index in range(len(self.flows))]
+
+    def close(self) -> None:
+        self._selector.close()
+        for process in self._processes.values():
+            with process:
+                end(process)
+
+    def _flows_by_host(self, receiver_port: int) -> dict[str, list[dict[str, object]]]:
+        by_host: dict[str, list[dict[str, object]]] = {
+            host: [] for flow in self.flows for host in (flow.src, flow.dst)
+        }
+        ports: dict[str, Iterator[int]] = defaultdict(
+            lambda: (port for port in count(FIRST_SOURCE_PORT) if port != receiver_port)
+        )
+        for index, flow in sorted(enumerate(self.flows), key=lambda pair: pair[1].start):
+            port = next(ports[flow.src])
+            self._index_of_sender[self.network[flow.src].IP(), port] = index
+            ends = {"from_port": port, "to_ip": self.network[flow.dst].IP()}
+            times = {"start_s": flow.start, "deadline_s": flow.deadline}
+            by_host[flow.src].append({"index": index, "size": flow.size, **ends, **times})
+        return by_host
+
+    def _warm_arp(self) -> None:
+        pairs = {(min(flow.src, flow.dst), max(flow.src, flow.dst)) for flow in self.flows}
+        if silent := self.network.unreachable(sorted(pairs)):
+            raise FlowroundError(
+                f"{silent[0][0]!r} cannot ping {silent[0][1]!r} in the lab: "
+                "see whether `flowround check` finds a path between them"
+            )
+
+    def _tell(self, host: str, message: object) -> None:
+        orders = self._processes[host].stdin
+        assert orders is not None
+        orders.write(json.dumps(message).encode() + b"\n")
+        orders.flush()
+
+    def _wait_for_all(self, event: str) -> None:
+        awaited, deadline = set(self._processes), time.monotonic() + SET_UP_S
+        while awaited:
+            if time.monotonic() > deadline:
+                raise FlowroundError(f"after {SET_UP_S} s, {min(awaited)!r} was still not {event}")
+            awaited -= {host for host, report in self._reports(1) if report["event"] == event}
+
+    def _reports(self, timeout_s: float) -> Iterator[tuple[str, dict[str, Any]]]:
+        for key, _ in self._selector.select(timeout_s):
+            host, unread = key.data
+            if not (chunk := os.read(key.fd, 1 << 20)):
+                raise FlowroundError(f"the traffic process of {host!r} ended early")
+            *lines, unread[:] = (unread + chunk).split(b"\n")
+            for report in map(json.loads, lines):
+                if report["event"] == "broken":
+                    raise FlowroundError(f"{host!r} cannot send or receive: {report['why']}")
+                yield host, report
+
+    def _note(self, host: str, report: dict[str, Any]) -> bool:
+        """Takes in a report, and says whether it shows that anything moved."""
+        if report["event"] == "pulse":
+            before, self._bytes_at[host] = self._bytes_at.get(host, 0), report["size"]
+            return bool(report["size"] > before)
+        if report["event"] == "unscheduled":
+            self.unscheduled += 1
+        elif report["event"] == "failed" and report["index"] not in self._arrived_s:
+            self._failures[report["index"]] = report["why"]
+        elif report["event"] == "received" and report["sender"]:
+            index = self._index_of_sender[tuple(report["sender"])]
+            size_bytes = self.flows[index].size
+            if report["size"] == size_bytes:
+                self._arrived_s[index] = report["at_s"]
+                self._failures.pop(index, None)
+            else:
+                self._failures.setdefault(index, f"{report['size']} of {size_bytes} bytes arrived")
+        return True
+
+    def _outcome(self, index: int, end_s: float) -> Outcome:
+        flow = self.flows[index]
+        response_s = self._arrived_s.get(index, end_s) - self.zero_s - flow.start
+        if index in self._arrived_s:
+            return Outcome(flow, response_s)
+        return Outcome(flow, response_s, self._failures.get(index, f"stalled for {STALL_S} s"))

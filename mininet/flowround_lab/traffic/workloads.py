@@ -1,0 +1,135 @@
+"""The demo's workloads on a fabric's hosts: four by name, or the user's flow file."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from flowround_controller.fabric.hosts import hosts_of, place_flows
+from flowround_controller.fabric.model import Fabric
+from flowround_lab.layout import Layout
+from flowround_scheduler.errors import InputError
+from flowround_scheduler.textfile import quoted, suggestion
+from flowround_scheduler.units import format_duration
+from flowround_scheduler.workloads import (
+    Flow,
+    FlowTable,
+    incast,
+    load_distribution,
+    poisson,
+    read_flows,
+    shuffle,
+)
+
+__all__ = ["DEFAULT_DURATION_S", "DEFAULT_LOAD", "WORKLOADS", "make_flows"]
+
+DEFAULT_LOAD = 0.6
+DEFAULT_DURATION_S = 20.0
+# Web-search flows are shrunk, so that a short run on slow wires holds over a thousand of them.
+SIZE_SCALES = {"websearch": 0.1, "hadoop": 1.0}
+WORKLOADS = (*SIZE_SCALES, "incast", "shuffle")
+BURST_FLOW_BYTES = 500_000
+INCAST_SENDERS = 7
+MOST_FLOWS_A_HOST = 50_000
+LONGEST_RUN_S = 3600
+
+
+def make_flows(
+    layout: Layout,
+    workload: str,
+    *,
+    load: float = DEFAULT_LOAD,
+    duration_s: float = DEFAULT_DURATION_S,
+    seed: int = 1,
+) -> list[Flow]:
+    """Flows between the lab's hosts, in bytes and seconds. A flow file sets its own pace."""
+    if not (0 < load <= 10 and 0 < duration_s <= LONGEST_RUN_S):
+        raise InputError(
+            "the load must be above 0 and at most 10, such as 0.6, and the duration above 0 and "
+            "at most 1h"
+        )
+    fabric = layout.named_fabric
+    hosts = hosts_of(fabric)
+    if workload in SIZE_SCALES:
+        sizes = load_distribution(workload, SIZE_SCALES[workload])
+        flows = list(poisson(hosts, sizes, load=load, duration=duration_s, seed=seed))
+    elif workload == "incast":
+        senders = min(INCAST_SENDERS, len(hosts.labels) - 1)
+        generate = partial(incast, hosts, BURST_FLOW_BYTES, senders=senders, seed=seed)
+        flows = in_bursts(fabric, generate, load, duration_s)
+    elif workload == "shuffle":
+        generate = partial(shuffle, hosts, BURST_FLOW_BYTES, seed=seed)
+        flows = in_bursts(fabric, generate, load, duration_s)
+    else:
+        flows = from_file(fabric, workload)
+    check_playable(fabric, flows, workload)
+    return flows
+
+
+def in_bursts(
+    fabric: Fabric, generate: Callable[..., FlowTable], load: float, duration_s: float
+) -> list[Flow]:
+    """Bursts so far apart that a burst's busiest port is in use for `load` of the time."""
+    interval_s = busiest_port_s(fabric, generate()) / load
+    return list(generate(bursts=max(1, int(duration_s / interval_s)), interval=interval_s))
+
+
+def busiest_port_s(fabric: Fabric, flows: Iterable[Flow]) -> float:
+    capacity = {port.label: port.capacity for port in fabric.host_ports}
+    busy_s: dict[tuple[str, str], float] = {}
+    for flow in flows:
+        sides = {
+            (flow.src, "ingress"): capacity[flow.src].ingress_bps,
+            (flow.dst, "egress"): capacity[flow.dst].egress_bps,
+        }
+        for side, rate_bps in sides.items():
+            busy_s[side] = busy_s.get(side, 0) + 8 * flow.size / rate_bps
+    return max(busy_s.values())
+
+
+def from_file(fabric: Fabric, name: str) -> list[Flow]:
+    """The file's flows, with the clock set to 0 at the first start."""
+    if name != "-" and not Path(name).exists():
+        raise InputError(f"{name} is neither a file nor a workload: {suggestion(name, WORKLOADS)}")
+    table = read_flows(name)
+    if not table.real_units:
+        raise InputError(
+            f"{name} gives `demand` and rounds, and the lab sends real bytes: use the columns "
+            "`size` and `start`, with values such as 1.5MB and 20ms"
+        )
+    try:
+        flows = list(place_flows(table, fabric))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    zero_s = min(flow.start for flow in flows)
+    return [
+        replace(
+            flow,
+            start=flow.start - zero_s,
+            deadline=None if flow.deadline is None else flow.deadline - zero_s,
+        )
+        for flow in flows
+    ]
+
+
+def check_playable(fabric: Fabric, flows: list[Flow], workload: str) -> None:
+    if not flows:
+        raise InputError(f"no flow of {workload} arrives so soon: raise the duration or the load")
+    if looped := next((flow for flow in flows if flow.src == flow.dst), None):
+        raise InputError(
+            f"{workload}: flow {quoted(looped.id)} goes from {quoted(looped.src)} to itself, and "
+            "would never reach a switch: remove it"
+        )
+    [(busiest, count)] = Counter(flow.src for flow in flows).most_common(1)
+    if count > MOST_FLOWS_A_HOST:
+        raise InputError(
+            f"{workload}: {quoted(busiest)} sends {count:,} flows, and a lab host sends at most "
+            f"{MOST_FLOWS_A_HOST:,}: use fewer"
+        )
+    length_s = max(busiest_port_s(fabric, flows), max(flow.start for flow in flows))
+    if length_s > LONGEST_RUN_S:
+        raise InputError(
+            f"{workload} would take {format_duration(length_s)} or more, and a run in the lab "
+            "lasts at most 1h: use fewer, smaller or closer flows, or `flowround simulate`"
+        )

@@ -1,0 +1,65 @@
+import pytest
+
+from flowround_controller.fabric.load import load_fabric, shipped_names
+from flowround_lab.layout import lay_out
+from flowround_lab.traffic.outcomes import Outcome, summarise
+from flowround_lab.traffic.workloads import WORKLOADS, make_flows
+from flowround_scheduler.errors import InputError
+from flowround_scheduler.workloads import Flow
+
+RACK = lay_out(load_fabric("rack"))
+
+
+@pytest.mark.parametrize("fabric", shipped_names())
+@pytest.mark.parametrize("workload", WORKLOADS)
+def test_every_workload_fits_every_shipped_fabric_and_repeats_with_its_seed(fabric, workload):
+    layout = lay_out(load_fabric(fabric))
+    flows = make_flows(layout, workload, duration_s=2)
+    assert {end for f in flows for end in (f.src, f.dst)} <= {s.name for s in layout.stations}
+    assert flows == make_flows(layout, workload, duration_s=2)
+
+
+def test_incast_is_seven_to_one_in_bursts_that_do_not_overlap():
+    flows = make_flows(RACK, "incast")
+    starts = sorted({flow.start for flow in flows})
+    assert (len(starts), len(flows)) == (8, 56)
+    assert starts[1] == pytest.approx(7 * 500_000 * 8 / 20e6 / 0.6)
+    assert len({flow.dst for flow in flows[:7]}) == 1
+
+
+def test_a_flow_file_may_use_addresses_and_any_clock(tmp_path):
+    file = tmp_path / "flows.csv"
+    file.write_text(
+        "id,src,dst,size,start,deadline\na,10.0.0.1,h2,1kB,5000,5002\nb,h3,h1,9,5001,\n"
+    )
+    expected = [Flow("a", "h1", "h2", 1000, 0, 2), Flow("b", "h3", "h1", 9, 1)]
+    assert make_flows(RACK, str(file)) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("src,dst,size\nh1,10.0.0.1,1kB\n", "to itself"),
+        ("src,dst,size\nh1,h99,1kB\n", "h99"),
+        ("src,dst,size\nh1,h2,1TB\n", "at most 1h"),
+        ("src,dst,demand\nh1,h2,1\n", "real bytes"),
+    ],
+)
+def test_a_flow_file_that_cannot_be_played_is_refused(tmp_path, text, words):
+    file = tmp_path / "flows.csv"
+    file.write_text(text)
+    with pytest.raises(InputError, match=words):
+        make_flows(RACK, str(file))
+
+
+def test_a_flow_that_does_not_complete_still_counts():
+    figures = summarise(
+        [
+            Outcome(Flow("a", "h1", "h2", 19_999), 0.010),
+            Outcome(Flow("b", "h1", "h2", 20_000, start=1), 9, failure="stalled"),
+        ]
+    )
+    assert (figures["flows"], figures["completed"]) == (2, 1)
+    assert figures["mean_ms"] == pytest.approx(4505)
+    assert figures["small_p99_ms"] == pytest.approx(10)
+    assert figures["throughput_bps"] == pytest.approx(8 * 19_999 / 10)
