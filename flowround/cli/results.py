@@ -69,7 +69,7 @@ def report(
     instance: "Instance",
     schedules: "Mapping[str, Schedule]",
     *,
-    objective: str,
+    objective: str | None,
     lower_bound: float | None,
     as_json: bool,
     with_schedule: bool = False,
@@ -85,12 +85,13 @@ def report(
     from flowround_scheduler.schedule_files import write_schedule
     from flowround_scheduler.summary import summarise
 
-    objective = Objective(objective).value
+    aim = {} if objective is None else {"objective": Objective(objective).value}
+    objective = aim.get("objective", "average")
     summaries = {name: summarise(instance, schedule) for name, schedule in schedules.items()}
     if output is not None:
         write_schedule(output, instance, *schedules.values())
     if as_json:
-        shared = {"objective": objective, "flows": len(instance), "lower_bound": lower_bound}
+        shared: dict[str, Any] = {**aim, "flows": len(instance), "lower_bound": lower_bound}
         if instance.round_s and lower_bound is not None:
             shared["lower_bound_ms"] = lower_bound * instance.round_s * 1000
         results = {

@@ -55,6 +55,5 @@ def total_bound(problem: Problem, stop_s: float) -> int:
         return low
     order = np.lexsort((problem.release, problem.demand)).tolist()
     guess = Timeline(problem).fill(order, (stop_s - time.monotonic()) / 2).schedule()
-    response = last_rounds(problem, guess) + 1 - problem.release
-    solutions = relax(problem, response, stop_s - time.monotonic())
+    solutions = relax(problem, last_rounds(problem, guess), stop_s - time.monotonic())
     return max([low, *(solved.total_bound for solved in solutions)])

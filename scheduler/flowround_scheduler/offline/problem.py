@@ -5,7 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import NO_DEADLINE, BoolArray, Instance, IntArray
+
+# Rounds and amounts up to here can be added without passing 64 bits.
+MAX_COUNT = 2**60
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,7 @@ class Problem:
     @classmethod
     def of(cls, instance: Instance, *, whole: bool, deadlines: bool = False) -> "Problem":
         """With `whole`, each flow that fits in one round of its ports must stay whole."""
+        check_instance(instance)
         src, dst = instance.src, instance.dst + len(instance.ports)
         capacity = np.concatenate([instance.ingress, instance.egress])
         fits = whole & (instance.demand <= np.minimum(capacity[src], capacity[dst]))
@@ -35,6 +40,11 @@ class Problem:
 
     def __len__(self) -> int:
         return len(self.src)
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether the flows are unit flows in all but name: whole, and all of one size."""
+        return bool(self.whole.all() and (self.demand == self.demand[:1]).all())
 
     @cached_property
     def rate(self) -> IntArray:
@@ -79,6 +89,29 @@ class Problem:
         for side in (self.src, self.dst):
             np.gcd.at(grain, side, np.where(self.whole, self.demand, 1))
         return replace(self, capacity=self.capacity - self.capacity % np.maximum(grain, 1))
+
+
+def check_instance(instance: Instance) -> None:
+    """Refuses an instance, built by hand, that no schedule could serve."""
+    ports = len(instance.ports)
+    by_flow = (instance.src, instance.dst, instance.demand, instance.release, instance.deadline)
+    by_port = (instance.ingress, instance.egress)
+    for arrays, length in ((by_flow, len(instance)), (by_port, ports)):
+        if any(array.shape != (length,) or array.dtype != np.int64 for array in arrays):
+            raise InputError("An instance needs int64 arrays, with one entry a flow or a port.")
+    if any(((ends < 0) | (ends >= ports)).any() for ends in (instance.src, instance.dst)):
+        raise InputError("An instance's src and dst must be places in its list of ports.")
+    faults = {
+        "a demand of at least 1": instance.demand < 1,
+        "a release from round 0 to 2**60": (instance.release < 0) | (instance.release > MAX_COUNT),
+        "a capacity of at least 1 at both of its ports": (instance.ingress[instance.src] < 1)
+        | (instance.egress[instance.dst] < 1),
+    }
+    for need, wrong in faults.items():
+        if wrong.any():
+            raise InputError(f"Flow {instance.ids[int(wrong.argmax())]!r} needs {need}.")
+    if instance.demand.sum(dtype=np.float64) > MAX_COUNT / 16:
+        raise InputError("The demands add up to more than 2**56. Count them in a larger unit.")
 
 
 def ranges(start: IntArray, stop: IntArray) -> tuple[IntArray, IntArray]:

@@ -12,6 +12,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from flowround_scheduler.offline.program import (
     number_rows,
     solve_roughly,
 )
+from flowround_scheduler.offline.sides import queues
 
 MAX_COLUMNS = 400_000
 # Flows in parts have long windows, and lose little on a coarse grid.
@@ -74,10 +76,16 @@ class Relaxed:
         """A bound on the sum of the responses, which is a whole number."""
         return math.ceil(self.relaxation.program.certify(self.solution.prices))
 
+    @cached_property
+    def priced(self) -> FloatArray:
+        return self.relaxation.program.priced(self.solution.prices)
+
     @property
-    def mean_round(self) -> FloatArray:
-        program = self.relaxation.program
-        return np.bincount(program.flow, self.solution.shares * self.relaxation.round)
+    def mean_wait(self) -> FloatArray:
+        """The mean round of each flow's shares, counted from its first column."""
+        program, when = self.relaxation.program, self.relaxation.round
+        wait = when - when[program.flow_starts][program.flow]
+        return np.add.reduceat(self.solution.shares * wait, program.flow_starts)
 
     def carried_to(self, other: Relaxation, flows: IntArray) -> Solution:
         """A warm start for `other`, whose flow i is flow `flows[i]` here, or -1 if it is new."""
@@ -139,10 +147,27 @@ def choose_grid(problem: Problem, stop: IntArray) -> IntArray | None:
     return None
 
 
-def relax(problem: Problem, response: IntArray, seconds: float) -> Iterator[Relaxed]:
-    """Ever better solutions, from windows that start at about twice each guessed `response`."""
+def first_widths(problem: Problem, last: IntArray) -> IntArray:
+    """Windows that few flows will spill from, given the last round of each in some schedule.
+
+    Prices fall to zero when a side's queue empties, and until then the LP does not much care
+    which flow waits. A flow far smaller than the rest pays little, so it never waits long.
+    """
+    emptied = last.copy()
+    for side_of in (problem.src, problem.dst):
+        for _, flows in queues(problem, side_of):
+            reach = np.maximum.accumulate(last[flows])
+            ends = reach[np.append(problem.release[flows[1:]] > reach[:-1], True)]
+            emptied[flows] = np.maximum(emptied[flows], ends[np.searchsorted(ends, last[flows])])
+    size = problem.demand / problem.demand.mean()
+    patience = np.minimum(size, 1) * (np.minimum(emptied, np.maximum(problem.due, last)) - last)
+    return last - problem.release + 4 + patience.astype(np.int64)
+
+
+def relax(problem: Problem, last: IntArray, seconds: float) -> Iterator[Relaxed]:
+    """Ever better solutions. `last` is the last round of each flow in any schedule."""
     stop_s = time.monotonic() + seconds
-    width = 2 * response + 4
+    width = first_widths(problem, last)
     solved = None
     while time.monotonic() < stop_s:
         stop = problem.release + width
@@ -157,4 +182,4 @@ def relax(problem: Problem, response: IntArray, seconds: float) -> Iterator[Rela
         spilled = solution.shares[relaxation.spills]
         if spilled.sum() < 0.001 * len(problem):
             return
-        width = np.where(spilled > 0.001, 3 * width, width + width // 4)
+        width = np.where(spilled > 0.001, 2 * width, width + 2 + width // 8)

@@ -1,0 +1,140 @@
+"""The optimum, by CP-SAT, started from the best schedule so far.
+
+Promise: a proven optimum or a proof that there is no schedule, if the time allows.
+
+Cost: one or two variables for each flow and round that it might use, and exponential time.
+"""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+from ortools.sat.python import cp_model
+
+from flowround_scheduler.errors import InfeasibleError
+from flowround_scheduler.model import IntArray, Schedule
+from flowround_scheduler.offline.search import Search
+from flowround_scheduler.offline.timeline import Run, Timeline
+
+MAX_CELLS = 150_000
+# CP-SAT runs a different strategy in each worker, and needs several whatever the number of cores.
+WORKERS = 8
+
+
+def longest_useful(search: Search) -> IntArray:
+    """For each flow, a response that some optimal schedule does not pass."""
+    problem = search.problem
+    longest = np.minimum(problem.longest_response, problem.due + 1 - problem.release)
+    if search.late:
+        return longest
+    if search.objective == "max":
+        longest = np.minimum(longest, search.worst)
+    else:
+        spare = np.minimum(search.total - search.others + 0.01, longest)
+        longest = spare.astype(np.int64)
+    # The best schedule so far stays in the model, so that the search can start from it.
+    return np.maximum(longest, search.last + 1 - problem.release)
+
+
+class Model:
+    """What each flow sends in each round, with a hint from the best schedule so far."""
+
+    def __init__(self, search: Search) -> None:
+        self.problem = search.problem
+        self.cp = cp_model.CpModel()
+        self.loads: defaultdict[tuple[int, int], list[cp_model.LinearExpr]] = defaultdict(list)
+        # The variable, the flow, the round, and the amount that 1 of the variable stands for.
+        self.cells: list[tuple[int, int, int, int]] = []
+
+    def add_flow(self, flow: int, width: int, runs: list[Run]) -> cp_model.LinearExpr:
+        """Adds a flow that may use `width` rounds, and returns its response."""
+        problem, cp = self.problem, self.cp
+        release, demand = int(problem.release[flow]), int(problem.demand[flow])
+        unit, most = (demand, 1) if problem.whole[flow] else (1, int(problem.rate[flow]))
+        hint = {
+            when - release: amount for start, stop, amount in runs for when in range(start, stop)
+        }
+        sent = [cp.new_int_var(0, most, "") for _ in range(width)]
+        cp.add(cp_model.LinearExpr.sum(sent) == demand // unit)
+        for wait, variable in enumerate(sent):
+            cp.add_hint(variable, hint.get(wait, 0) // unit)
+            self.cells.append((variable.index, flow, release + wait, unit))
+            for side in (problem.src[flow], problem.dst[flow]):
+                self.loads[int(side), release + wait].append(unit * variable)
+        if problem.whole[flow]:
+            return cp_model.LinearExpr.weighted_sum(sent, range(1, width + 1))
+
+        unfinished = [cp.new_bool_var("") for _ in range(width)]
+        response = max(hint) + 1
+        for wait, variable in enumerate(unfinished):
+            cp.add_hint(variable, wait < response)
+            cp.add(sent[wait] <= most * variable)
+            if wait < problem.least_response[flow]:
+                cp.add(variable == 1)
+            else:
+                cp.add_implication(variable, unfinished[wait - 1])
+        return cp_model.LinearExpr.sum(unfinished)
+
+    def add_capacities(self) -> None:
+        for (side, _), loads in self.loads.items():
+            if len(loads) > 1:
+                self.cp.add(cp_model.LinearExpr.sum(loads) <= int(self.problem.capacity[side]))
+
+    def minimise(self, search: Search, responses: list[cp_model.LinearExpr]) -> None:
+        if search.objective == "max":
+            goal = self.cp.new_int_var(search.bound, search.worst, "")
+            self.cp.add_hint(goal, search.worst)
+            for response in responses:
+                self.cp.add(response <= goal)
+            self.cp.minimize(goal)
+        else:
+            total = cp_model.LinearExpr.sum(responses)
+            self.cp.add(total >= search.bound)
+            self.cp.minimize(total)
+
+    def schedule(self, values: list[int]) -> Schedule:
+        variable, flow, when, unit = np.array(self.cells, np.int64).T
+        amount = np.array(values, np.int64)[variable] * unit
+        used = amount > 0
+        return Schedule(flow[used], when[used], np.ones_like(flow[used]), amount[used])
+
+
+class Watcher(cp_model.CpSolverSolutionCallback):  # type: ignore[misc]
+    def __init__(self, model: Model, search: Search) -> None:
+        super().__init__()
+        self.model, self.search = model, search
+
+    def on_solution_callback(self) -> None:
+        found = self.model.schedule(list(self.response_proto.solution))
+        self.search.offer(Timeline(self.search.problem).load(found).pull_forward().schedule())
+
+
+def is_too_large(search: Search) -> bool:
+    return bool(longest_useful(search).sum(dtype=np.float64) > MAX_CELLS)
+
+
+def search_exactly(search: Search) -> None:
+    if search.finished or is_too_large(search):
+        return
+    search.announce("Exact search")
+    model, responses = Model(search), []
+    runs = Timeline(search.problem).load(search.schedule).runs
+    for flow, width in enumerate(longest_useful(search).tolist()):
+        if search.seconds_left <= 0:
+            return
+        responses.append(model.add_flow(flow, width, runs[flow]))
+    model.add_capacities()
+    model.minimise(search, responses)
+
+    solver = cp_model.CpSolver()
+    solver.parameters.max_time_in_seconds = max(search.seconds_left, 0.0)
+    solver.parameters.num_workers = WORKERS
+    status = solver.solve(model.cp, Watcher(model, search))
+    if status == cp_model.INFEASIBLE and search.late:
+        raise InfeasibleError(
+            "No schedule meets the deadlines. No single port is overloaded, but an exhaustive "
+            "search shows that the flows cannot be packed into rounds. Move some deadlines later, "
+            "or allow extra capacity with --algorithm guaranteed."
+        )
+    if status in (cp_model.OPTIMAL, cp_model.FEASIBLE):
+        search.prove(math.ceil(solver.best_objective_bound - 1e-6))

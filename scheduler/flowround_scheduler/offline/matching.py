@@ -1,0 +1,134 @@
+"""Rounds the LP into one matching after another, solving it again as rounds are fixed."""
+
+import time
+
+import numpy as np
+from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
+
+from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.offline.problem import Problem, ranges
+from flowround_scheduler.offline.program import solve_roughly
+from flowround_scheduler.offline.relaxation import Relaxation, Relaxed, every_round
+
+# The columns that all the solves of one pass may hold together. It sets how often they happen.
+COLUMN_BUDGET = 200_000
+LOOKAHEAD_ROUNDS = 30
+TOLERANCE = 1e-3
+# A column that costs this many rounds more than its flow's best is not worth solving for again.
+HOPELESS = 1.5
+# Spilling is free of capacity, so it is made dear: here it only keeps the LP feasible.
+SPILL_COST = 30
+MARGIN_ROUNDS = 6
+
+
+def match_rounds(problem: Problem, relaxed: Relaxed, seconds: float) -> IntArray | None:
+    """A round for each flow of a problem whose flows are all whole, or None if time runs out."""
+    start_s = time.monotonic()
+    width = np.minimum(
+        useful_stops(relaxed) - problem.release, relaxed.mean_wait.astype(np.int64) + MARGIN_ROUNDS
+    )
+    stride = 1 + int(width.sum()) * LOOKAHEAD_ROUNDS // 2 // COLUMN_BUDGET
+    by_release = np.argsort(problem.release, kind="stable")
+    releases = problem.release[by_release]
+    chosen = np.full(len(problem), -1, np.int64)
+    waiting, planned = by_release[:0], np.arange(len(problem))
+    guide, now, arrived = relaxed, int(releases[0]), 0
+    solved_at = now
+    while arrived < len(problem) or len(waiting):
+        seconds_left = start_s + seconds - time.monotonic()
+        if seconds_left <= 0:
+            return None
+        if not len(waiting):
+            now = max(now, int(releases[arrived]))
+        known = int(np.searchsorted(releases, now, side="right"))
+        waiting, arrived = np.append(waiting, by_release[arrived:known]), known
+        if now - solved_at >= stride:
+            solved_at = now
+            if seconds_left > seconds / 5 and stride < LOOKAHEAD_ROUNDS // 2:
+                ahead = np.searchsorted(releases, now + LOOKAHEAD_ROUNDS)
+                flows = np.sort(np.append(waiting, by_release[arrived:ahead]))
+                guide = solve_again(problem, flows, now, width, guide, planned, seconds_left / 10)
+                planned = flows
+            else:
+                guide, planned = relaxed, np.arange(len(problem))
+        weight = weights(guide, np.searchsorted(planned, waiting), now)
+        sent = heaviest_matching(problem, waiting, weight)
+        chosen[waiting[sent]] = now
+        waiting, now = np.delete(waiting, sent), now + 1
+    return chosen
+
+
+def useful_stops(relaxed: Relaxed) -> IntArray:
+    """The round after the last in which the prices leave each flow any reason to be sent."""
+    program, prices = relaxed.relaxation.program, relaxed.solution.prices
+    near = program.priced(prices) <= program.cheapest(prices)[program.flow] + HOPELESS
+    return np.maximum.reduceat(np.where(near, relaxed.relaxation.round, 0), program.flow_starts) + 2
+
+
+def solve_again(
+    problem: Problem,
+    flows: IntArray,
+    now: int,
+    width: IntArray,
+    guide: Relaxed,
+    planned: IntArray,
+    seconds: float,
+) -> Relaxed:
+    rest = problem.only(flows)
+    start = np.maximum(rest.release, now)
+    stop = np.maximum(rest.release + width[flows], now + MARGIN_ROUNDS)
+    relaxation = Relaxation.of(rest, start, stop, every_round(start, stop))
+    relaxation.program.cost[relaxation.spills] += SPILL_COST
+    place = np.where(np.isin(flows, planned), np.searchsorted(planned, flows), -1)
+    warm = guide.carried_to(relaxation, place)
+    return Relaxed(relaxation, solve_roughly(relaxation.program, seconds, TOLERANCE, warm))
+
+
+def weights(guide: Relaxed, flows: IntArray, now: int) -> FloatArray:
+    """Each flow's LP mass so far, plus what the prices say that it would lose by waiting."""
+    program, when = guide.relaxation.program, guide.relaxation.round
+    first, stop = np.searchsorted(program.flow, [flows, flows + 1])
+    owner, column = ranges(first, stop)
+    starts = np.flatnonzero(np.diff(owner, prepend=-1))
+    past = when[column] <= now
+    mass = np.add.reduceat(guide.solution.shares[column] * past, starts)
+    priced = guide.priced[column]
+    later = np.minimum.reduceat(np.where(past, np.inf, priced), starts)
+    present = np.maximum.reduceat(np.where(past, program.cost[column], 0), starts)
+    regret = np.where(np.isfinite(later), later - present, 3.0)
+    return mass + np.maximum(regret, 0) / 2 + 0.01
+
+
+def heaviest_matching(problem: Problem, flows: IntArray, weight: FloatArray) -> IntArray:
+    """Places in `flows` that fit one round together: the heaviest set if demands are equal."""
+    src, dst, demand = problem.src[flows], problem.dst[flows], problem.demand[flows]
+    if (demand != demand[0]).any():
+        return greedy_matching(problem, flows, np.argsort(-weight / demand, kind="stable"))
+    ingress, egress = np.unique(src), np.unique(dst)
+    source, sink = len(problem.capacity), len(problem.capacity) + 1
+    slots = np.minimum(problem.capacity // demand[0], len(flows))
+    network = SimpleMinCostFlow()
+    arcs = network.add_arcs_with_capacity_and_unit_cost(
+        np.concatenate([src, np.full_like(ingress, source), egress, [source]]),
+        np.concatenate([dst, ingress, np.full_like(egress, sink), [sink]]),
+        np.concatenate([np.ones_like(src), slots[ingress], slots[egress], [len(flows)]]),
+        np.append(
+            -np.ceil(1e6 * weight / weight.max()), np.zeros(len(ingress) + len(egress) + 1)
+        ).astype(np.int64),
+    )
+    network.set_node_supply(source, len(flows))
+    network.set_node_supply(sink, -len(flows))
+    network.solve()
+    return np.flatnonzero(network.flows(arcs[: len(flows)]))
+
+
+def greedy_matching(problem: Problem, flows: IntArray, order: IntArray) -> IntArray:
+    room, taken = problem.capacity.tolist(), []
+    columns = (problem.src, problem.dst, problem.demand)
+    rows = zip(order.tolist(), *(column[flows[order]].tolist() for column in columns), strict=True)
+    for place, src, dst, demand in rows:
+        if demand <= room[src] and demand <= room[dst]:
+            room[src] -= demand
+            room[dst] -= demand
+            taken.append(place)
+    return np.array(taken, np.int64)

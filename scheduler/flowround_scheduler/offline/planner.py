@@ -1,0 +1,145 @@
+"""Plans a schedule for flows that are all known in advance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowround_scheduler.errors import InputError
+from flowround_scheduler.model import NO_DEADLINE, Instance, Schedule
+from flowround_scheduler.offline import exact
+from flowround_scheduler.offline.bounds import check_objective
+from flowround_scheduler.offline.guaranteed import plan_guaranteed
+from flowround_scheduler.offline.infeasible import refuse_impossible_deadlines
+from flowround_scheduler.offline.practical import first_schedule, plan_practical
+from flowround_scheduler.offline.problem import Problem
+from flowround_scheduler.offline.program import OutOfTimeError
+from flowround_scheduler.offline.search import Progress, Search
+
+MAX_FLOWS = {"practical": 200_000, "guaranteed": 20_000, "exact": 20_000}
+DEFAULT_TIME_LIMIT_S = {"practical": 25.0, "guaranteed": 60.0, "exact": 60.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A schedule, and what is known of its quality.
+
+    Attributes:
+        lower_bound: What no schedule within the capacities can beat, in rounds: the maximum
+            response for the objective "max", and else the average. For "deadline" it is for the
+            schedules that meet the deadlines.
+        optimal: The schedule is within the capacities, and proven the best.
+        timed_out: The time limit ended the work, so this is only the best schedule so far.
+        notes: Sentences on the promise that was kept, or on why there is none.
+    """
+
+    schedule: Schedule
+    lower_bound: float
+    optimal: bool
+    timed_out: bool
+    notes: tuple[str, ...]
+
+
+def plan(
+    instance: Instance,
+    objective: str = "average",
+    algorithm: str = "practical",
+    *,
+    extra: int | None = None,
+    time_limit_s: float | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+) -> Plan:
+    """A schedule that keeps each flow whole if it fits in one round, and its lower bound.
+
+    Args:
+        objective: "average", "max", or "deadline" for the least average that meets the deadlines.
+        algorithm: "practical", "guaranteed" or "exact". Only "guaranteed" passes a capacity.
+        extra: For "guaranteed" and "average", ports carry 1 + extra times their capacity.
+            The default is 1.
+        time_limit_s: When it runs out, the best schedule so far is returned. That one may miss
+            deadlines, which `summarise` lists.
+        on_progress: Called at each new stage, better schedule and better bound.
+
+    Raises:
+        InfeasibleError: It is proven that no schedule meets the deadlines.
+        InputError: An argument is wrong, or the instance is too large for the algorithm.
+    """
+    check_options(objective, algorithm, extra, time_limit_s)
+    problem = Problem.of(instance, whole=True, deadlines=objective == "deadline").tightened()
+    seconds = DEFAULT_TIME_LIMIT_S[algorithm] if time_limit_s is None else time_limit_s
+    search = Search(problem, objective, seconds, on_progress)
+    if not len(problem):
+        return Plan(search.schedule, 0.0, optimal=True, timed_out=False, notes=())
+    check_suitable(instance, problem, objective, algorithm)
+
+    first_schedule(search)
+    if search.late:
+        search.announce("Checking the deadlines")
+        refuse_impossible_deadlines(instance, search.seconds_left / 3)
+    if algorithm == "guaranteed":
+        try:
+            schedule, promise = plan_guaranteed(search, extra or 1)
+        except OutOfTimeError:
+            return best_so_far(search, algorithm, timed_out=True)
+        caveat = "The bound is for schedules with no extra capacity, so the gap can be negative."
+        return Plan(schedule, search.in_unit(search.bound), False, False, (promise, caveat))
+    plan_practical(search)
+    if algorithm == "exact" or search.late:
+        exact.search_exactly(search)
+    # Each step is given a share of the time, so a run that was cut short ends a little early.
+    hurried = search.seconds_left < seconds / 20
+    return best_so_far(search, algorithm, timed_out=hurried and not search.optimal)
+
+
+def best_so_far(search: Search, algorithm: str, *, timed_out: bool) -> Plan:
+    notes = []
+    if search.optimal:
+        notes.append("This schedule is optimal.")
+    elif algorithm == "guaranteed":
+        notes.append("This is a greedy schedule within the capacities, and has no guarantee.")
+    elif algorithm == "exact" and exact.is_too_large(search):
+        notes.append(
+            f"An exact search needs more than {exact.MAX_CELLS:,} pairs of a flow and a round, "
+            "which is its limit, so this is the practical schedule."
+        )
+    if timed_out and not search.optimal:
+        notes.append("The time limit ended the search. A longer one may narrow the gap.")
+    bound = search.in_unit(search.bound)
+    return Plan(search.schedule, bound, search.optimal, timed_out, tuple(notes))
+
+
+def check_options(
+    objective: str, algorithm: str, extra: int | None, time_limit_s: float | None
+) -> None:
+    check_objective(objective)
+    if algorithm not in MAX_FLOWS:
+        raise InputError(f"There is no algorithm {algorithm!r}. Use {', '.join(MAX_FLOWS)}.")
+    if extra is not None and (algorithm, objective) != ("guaranteed", "average"):
+        raise InputError(
+            "--extra is only for --algorithm guaranteed with --objective average. Leave it out."
+        )
+    if extra is not None and extra < 1:
+        raise InputError("--extra must be a whole number from 1 up.")
+    if time_limit_s is not None and not time_limit_s >= 0:
+        raise InputError("The time limit must be a number of seconds from 0 up.")
+
+
+def check_suitable(instance: Instance, problem: Problem, objective: str, algorithm: str) -> None:
+    if len(problem) > MAX_FLOWS[algorithm]:
+        fits_practical = len(problem) <= MAX_FLOWS["practical"]
+        raise InputError(
+            f"There are {len(problem):,} flows, and the {algorithm} algorithm takes at most "
+            f"{MAX_FLOWS[algorithm]:,}. Plan fewer at a time, or use "
+            f"{'--algorithm practical' if fits_practical else '`flowround simulate`'}."
+        )
+    if objective == "deadline" and (problem.due >= NO_DEADLINE).all():
+        raise InputError(
+            "No flow has a deadline. Add a `deadline` column, or choose another objective."
+        )
+    if algorithm == "guaranteed" and not problem.whole.all():
+        flow = int(np.argmin(problem.whole))
+        raise InputError(
+            f"Flow {instance.ids[flow]!r} does not fit in one round: it sends "
+            f"{problem.demand[flow]:,}, and its ports carry {problem.rate[flow]:,}. The guarantees "
+            "are for whole flows only, so use --algorithm practical."
+        )

@@ -1,0 +1,114 @@
+"""Iterative LP rounding for average response: Lemma 3.3 of Jahanjou, Rajaraman and Stalfa (2020).
+
+Promise: each flow gets one round, the total response is at most that of the best schedule, and
+over any span of rounds a side holds at most its capacity x (length + O(log n)).
+
+Cost: a simplex solve over every flow, then O(log n) solves that each have at most half as many.
+"""
+
+import time
+
+import numpy as np
+
+from flowround_scheduler.errors import FlowroundError, InputError
+from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.offline.problem import Problem, ranges
+from flowround_scheduler.offline.program import (
+    NO_ROW,
+    SHARE_TOLERANCE,
+    Program,
+    number_rows,
+    solve_vertex,
+)
+
+BLOCK_ROUNDS = 4
+MAX_COLUMNS = 2_000_000
+
+
+def check_columns(widths: IntArray) -> None:
+    if (columns := widths.sum(dtype=np.float64)) > MAX_COLUMNS:
+        raise InputError(
+            f"These flows wait so long that the guaranteed algorithm needs {columns:,.0f} "
+            f"variables, and its limit is {MAX_COLUMNS:,}. Use --algorithm practical."
+        )
+
+
+def pseudo_schedule(problem: Problem, widths: IntArray, seconds: float) -> IntArray:
+    """The round of each flow. `widths` is a guess at the rounds that each flow may need."""
+    stop_s = time.monotonic() + seconds
+    flow, when, shares = solve_blocks(problem, widths, stop_s)
+    chosen = np.full(len(problem), -1, np.int64)
+    # Each solve fixes at least half of the flows that are left.
+    for _ in range(len(problem).bit_length() + 2):
+        fixed = shares > 1 - SHARE_TOLERANCE
+        chosen[flow[fixed]] = when[fixed]
+        fractional = (shares > 0) & (chosen[flow] < 0)
+        if not fractional.any():
+            return chosen
+        flow, when, shares = flow[fractional], when[fractional], shares[fractional]
+        shares = optimal_vertex(regroup(problem, flow, when, shares), stop_s)
+    raise FlowroundError("Rounding stalled, because the LP solver lost precision.")
+
+
+def optimal_vertex(program: Program, stop_s: float) -> FloatArray:
+    solution = solve_vertex(program, stop_s - time.monotonic())
+    if solution is None:
+        raise FlowroundError("Rounding failed, because the LP solver lost precision.")
+    return solution.shares
+
+
+def solve_blocks(
+    problem: Problem, widths: IntArray, stop_s: float
+) -> tuple[IntArray, IntArray, FloatArray]:
+    """The LP with capacities merged over blocks, as each column's flow, round and share.
+
+    A flow needs only its first round in each block, since the others cost more and load the same
+    rows. A last column stands for all later blocks, free of capacity: when no flow takes it, the
+    solution is optimal for every horizon.
+    """
+    origin = problem.release.min()
+    opens = (problem.release - origin) // BLOCK_ROUNDS
+    blocks = widths // BLOCK_ROUNDS + 2
+    while True:
+        check_columns(blocks)
+        flow, block = ranges(opens, opens + blocks + 1)
+        when = np.maximum(origin + block * BLOCK_ROUNDS, problem.release[flow])
+        spill = block == (opens + blocks)[flow]
+        block[spill] = NO_ROW
+        rows, side, _ = number_rows(problem.src[flow], problem.dst[flow], block)
+        limit = float(BLOCK_ROUNDS) * problem.capacity[side]
+        shares = optimal_vertex(program_for(problem, flow, when, rows, limit), stop_s)
+        spilled = shares[spill] > SHARE_TOLERANCE
+        if not spilled.any():
+            return flow[~spill], when[~spill], shares[~spill]
+        blocks = np.where(spilled, 2 * blocks, blocks + 1)
+
+
+def regroup(problem: Problem, flow: IntArray, when: IntArray, shares: FloatArray) -> Program:
+    """New capacity rows: each side's columns in order of round, cut after every 4 rounds' load."""
+    load = (shares * problem.demand[flow]).tolist()
+    rows = np.empty((2, len(flow)), np.int64)
+    held: list[float] = []
+    least: list[int] = []
+    for end, side_of in enumerate((problem.src[flow], problem.dst[flow])):
+        side = None
+        for column in np.lexsort((when, side_of)).tolist():
+            if side_of[column] != side or held[-1] > least[-1]:
+                side = side_of[column]
+                held.append(0.0)
+                least.append(BLOCK_ROUNDS * int(problem.capacity[side]))
+            held[-1] += load[column]
+            rows[end, column] = len(held) - 1
+    return program_for(problem, flow, when, rows, np.maximum(held, least))
+
+
+def program_for(
+    problem: Problem, flow: IntArray, when: IntArray, rows: IntArray, limit: FloatArray
+) -> Program:
+    return Program(
+        flow=np.unique(flow, return_inverse=True)[1],
+        cost=(when - problem.release[flow]).astype(np.float64),
+        rows=rows,
+        load=problem.demand[flow].astype(np.float64),
+        limit=limit,
+    )

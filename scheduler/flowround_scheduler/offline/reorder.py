@@ -1,0 +1,107 @@
+"""Improves any schedule by taking out a few flows that compete and putting them back reordered."""
+
+import random
+import time
+from bisect import bisect_right
+
+from flowround_scheduler.model import Schedule
+from flowround_scheduler.offline.problem import Problem
+from flowround_scheduler.offline.sides import queues
+from flowround_scheduler.offline.timeline import Timeline
+
+LARGEST_GROUP = 8
+RIVALS_SCANNED = 120
+
+
+class Reorder:
+    """Lowers lateness first and total response second. It never makes a schedule worse."""
+
+    def __init__(self, problem: Problem, schedule: Schedule, seed: int) -> None:
+        self.timeline = Timeline(problem).load(schedule)
+        self.ends = list(zip(problem.src.tolist(), problem.dst.tolist(), strict=True))
+        self.release = self.timeline.release
+        self.due: list[int] = problem.due.tolist()
+        self.length: list[float] = (problem.demand / problem.rate).tolist()
+        self.soonest: list[int] = (problem.release + problem.least_response).tolist()
+        self.random = random.Random(seed)
+        self.queues = {
+            side: (flows.tolist(), problem.release[flows].tolist())
+            for side_of in (problem.src, problem.dst)
+            for side, flows in queues(problem, side_of)
+        }
+
+    def stop(self, flow: int) -> int:
+        return self.timeline.runs[flow][-1][1]
+
+    def cost(self, flows: list[int]) -> tuple[int, int]:
+        """Lateness counts squared, so that the latest flow is helped first."""
+        stops = [self.stop(flow) for flow in flows]
+        late = (stop - 1 - self.due[flow] for flow, stop in zip(flows, stops, strict=True))
+        return sum(rounds * rounds for rounds in late if rounds > 0), sum(stops)
+
+    def rivals(self, flow: int) -> list[int]:
+        """Flows that wait at one of this flow's sides while it does."""
+        flows, releases = self.queues[self.random.choice(self.ends[flow])]
+        release, runs = self.release[flow], self.timeline.runs
+        high = bisect_right(releases, self.stop(flow) - 1)
+        high = min(
+            high, self.random.randint(bisect_right(releases, release), high) + RIVALS_SCANNED // 2
+        )
+        nearby = flows[max(high - RIVALS_SCANNED, 0) : high]
+        return [other for other in nearby if runs[other][-1][1] > release]
+
+    def group_around(self, flow: int) -> list[int]:
+        group = [flow]
+        for _ in range(self.random.randint(1, LARGEST_GROUP // 2)):
+            rivals = [
+                other for other in self.rivals(self.random.choice(group)) if other not in group
+            ]
+            if rivals:
+                # A much smaller flow is rightly served first, so there is little to gain from it.
+                weights = [min(self.length[other], self.length[flow]) for other in rivals]
+                group += dict.fromkeys(self.random.choices(rivals, weights, k=2))
+        return group
+
+    def shuffled(self, group: list[int]) -> list[int]:
+        """The first flow ahead of the rest as they were, or all by a noisy rule of thumb."""
+        noise, draw = self.random.lognormvariate, self.random.random()
+        if draw < 0.4:
+            order = sorted(group[1:], key=self.stop)
+            order.insert(self.random.randrange(len(order) + 1), group[0])
+            return order
+        if draw < 0.7:
+            return sorted(group, key=lambda flow: self.length[flow] * noise(0, 0.7))
+        if draw < 0.8:
+            return sorted(group, key=lambda flow: (self.due[flow], self.soonest[flow]))
+        return self.random.sample(group, len(group))
+
+    def try_move(self, flow: int) -> bool:
+        timeline, group = self.timeline, self.group_around(flow)
+        before, order = self.cost(group), self.shuffled(group)
+        old_runs = [timeline.take(member) for member in group]
+        for member in order:
+            timeline.place(member)
+        after = self.cost(group)
+        if after > before:
+            for member, runs in zip(group, old_runs, strict=True):
+                if timeline.runs[member] != runs:
+                    timeline.take(member)
+                    timeline.put(member, runs)
+        return after < before
+
+    def improve(self, moves: int, seconds: float) -> Schedule:
+        stop_s, flows = time.monotonic() + seconds, range(len(self.release))
+        while moves > 0 and time.monotonic() < stop_s:
+            delayed = [flow for flow in flows if self.stop(flow) > self.soonest[flow]]
+            if not delayed:
+                break
+            late = [flow for flow in delayed if self.stop(flow) - 1 > self.due[flow]]
+            weights = [(self.stop(flow) - self.soonest[flow]) ** 0.5 for flow in delayed]
+            batch = self.random.choices(delayed, weights, k=min(moves, len(delayed)))
+            if late:
+                batch[::2] = self.random.choices(late, k=len(batch[::2]))
+            for flow in batch:
+                if time.monotonic() < stop_s:
+                    self.try_move(flow)
+            moves -= len(batch)
+        return self.timeline.schedule()

@@ -1,0 +1,106 @@
+"""The state that every algorithm shares: the clock, the best schedule and the best bound."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowround_scheduler.model import Schedule
+from flowround_scheduler.offline.problem import Problem
+from flowround_scheduler.offline.relaxation import Relaxed
+from flowround_scheduler.offline.timeline import last_rounds
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What `plan` is doing now. `best` and `lower_bound` are in the objective's unit."""
+
+    stage: str
+    best: float | None
+    lower_bound: float
+
+
+class Search:
+    """Keeps the best of the schedules offered to it, all of which are within the capacities.
+
+    Attributes:
+        bound: A bound on the maximum response for the objective "max", and else on the total.
+        worst: The best schedule's maximum response for "max", and else its total lateness.
+        total: The best schedule's total response, which breaks ties in `worst`.
+        others: For each flow, a bound on the total response of all the other flows.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        objective: str,
+        time_limit_s: float,
+        on_progress: Callable[[Progress], None] | None = None,
+    ) -> None:
+        self.problem = problem
+        self.objective = objective
+        self.stop_s = time.monotonic() + time_limit_s
+        self.on_progress = on_progress
+        self.stage = ""
+        self.schedule = Schedule(*np.empty((4, 0), np.int64))
+        self.last = problem.release
+        least = problem.least_response.astype(np.float64)
+        self.others = least.sum() - least
+        self.bound = self.worst = self.total = 0
+
+    @property
+    def seconds_left(self) -> float:
+        return self.stop_s - time.monotonic()
+
+    @property
+    def late(self) -> bool:
+        return self.objective == "deadline" and self.worst > 0
+
+    @property
+    def value(self) -> int:
+        """What `bound` is a bound on."""
+        return self.worst if self.objective == "max" else self.total
+
+    @property
+    def optimal(self) -> bool:
+        return not self.late and self.value <= self.bound
+
+    @property
+    def finished(self) -> bool:
+        return self.optimal or self.seconds_left <= 0
+
+    def in_unit(self, value: int) -> float:
+        return value / (1 if self.objective == "max" else max(len(self.problem), 1))
+
+    def offer(self, schedule: Schedule) -> bool:
+        """Keeps the schedule, and says so, if it is better than the best so far."""
+        last = last_rounds(self.problem, schedule)
+        response = last + 1 - self.problem.release
+        total = sum(response.tolist())
+        if self.objective == "max":
+            worst = int(response.max())
+        else:
+            worst = sum(np.maximum(last - self.problem.due, 0).tolist())
+        if self.total and (worst, total) >= (self.worst, self.total):
+            return False
+        self.schedule, self.last, self.worst, self.total = schedule, last, worst, total
+        self.announce(self.stage)
+        return True
+
+    def prove(self, bound: int) -> None:
+        if bound > self.bound:
+            self.bound = bound
+            self.announce(self.stage)
+
+    def learn(self, relaxed: Relaxed) -> None:
+        """Takes the bound on the total, and what it says of each flow, from an LP's prices."""
+        self.prove(relaxed.total_bound)
+        program, prices = relaxed.relaxation.program, relaxed.solution.prices
+        self.others = np.maximum(self.others, program.certify(prices) - program.cheapest(prices))
+
+    def announce(self, stage: str) -> None:
+        self.stage = stage
+        if self.on_progress is not None:
+            best = self.in_unit(self.value) if self.total else None
+            self.on_progress(Progress(stage, best, self.in_unit(self.bound)))
