@@ -1,0 +1,76 @@
+from typing import Annotated
+
+import typer
+
+from flowround.cli import transfer_options as options
+from flowround.cli.instance_options import parse_option
+from flowround.cli.output import warn
+from flowround_scheduler.errors import FlowroundError, InputError
+
+STDIN, STDOUT = 0, 1
+
+
+def pipe(
+    to: Annotated[
+        str,
+        typer.Option(metavar="HOST[:PORT]", help="Where the next program carries the bytes."),
+    ],
+    size: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N", help="How much will come, such as 1.5GB. Not needed if input is a file."
+        ),
+    ] = None,
+    source: Annotated[
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="HOST",
+            help="Where they enter the fabric. Default: this machine's address toward --to.",
+        ),
+    ] = None,
+    controller: options.ControllerOption = None,
+    token_file: options.TokenFileOption = None,
+    deadline: options.DeadlineOption = None,
+) -> None:
+    """Copy standard input to standard output at the granted pace, for another program to carry."""
+    from flowround.client import Client
+    from flowround.transfer.addresses import parse_address
+    from flowround.transfer.pipe import Pipe, find_route
+
+    address = parse_option("--to", to, lambda text: parse_address(text, 0))
+    if source is not None:
+        source = parse_option("--from", source, lambda text: parse_address(text, 0)).host
+    size_bytes = expected_size(size)
+    deadline_s = options.parse_deadline(deadline)
+    client = options.make_client(Client, controller, token_file)
+    copier = Pipe(client, find_route(address.host, address.port or None, source), STDIN, STDOUT)
+    options.show_warnings()
+    try:
+        with options.explaining_refusal(), client:
+            took_s = copier.copy(size_bytes, deadline_s)
+    except BrokenPipeError:
+        raise FlowroundError(
+            f"the next program stopped reading after at most {copier.copied:,} bytes: "
+            "see its own error"
+        ) from None
+    if copier.copied != size_bytes:
+        warn(
+            f"the input had {copier.copied:,} bytes, not the {size_bytes:,} expected. "
+            "All of it was copied, but the right --size gets a better schedule."
+        )
+    if deadline_s is not None and took_s > deadline_s:
+        warn(f"the last byte left after the deadline of {deadline}")
+
+
+def expected_size(text: str | None) -> int:
+    from flowround.transfer.pipe import size_of_file
+    from flowround.wire import MAX_FLOW_BYTES
+    from flowround_scheduler.units import format_size, parse_size
+
+    size_bytes = size_of_file(STDIN) if text is None else parse_option("--size", text, parse_size)
+    if size_bytes is None:
+        raise InputError("the input is a stream: say how much will come with --size, such as 20MB")
+    if size_bytes > MAX_FLOW_BYTES:
+        raise InputError(f"--size is past the limit of a flow, {format_size(MAX_FLOW_BYTES)}")
+    return size_bytes

@@ -1,0 +1,135 @@
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from flowround.cli import transfer_options as options
+from flowround.cli.instance_options import parse_option
+from flowround.cli.output import JsonFlag, console, fail, print_json, warn
+
+if TYPE_CHECKING:
+    from flowround.transfer.sender import Outcome
+
+LINES_SHOWN = 20
+
+
+def send(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Files and folders.")],
+    to: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where `receive` listens.")],
+    controller: options.ControllerOption = None,
+    token_file: options.TokenFileOption = None,
+    deadline: options.DeadlineOption = None,
+    parallel: Annotated[
+        int, typer.Option(min=1, max=256, metavar="N", help="How many files to declare at once.")
+    ] = 16,
+    timeout: options.TimeoutOption = "60s",
+    as_json: JsonFlag = False,
+) -> None:
+    """Send files and folders to `flowround receive`, each file as a declared flow."""
+    import asyncio
+
+    from flowround.client import AsyncClient
+    from flowround.transfer.addresses import parse_address
+    from flowround.transfer.protocol import DEFAULT_PORT, printable
+    from flowround.transfer.sender import Sender, Settings
+    from flowround.transfer.sources import select
+
+    address = parse_option("--to", to, lambda text: parse_address(text, DEFAULT_PORT))
+    deadline_s = options.parse_deadline(deadline)
+    settings = Settings(address, deadline_s, parallel, options.parse_timeout(timeout))
+    client = options.make_client(AsyncClient, controller, token_file)
+    selection = select(files)
+    warn_of_each([f"skipped {printable(p)}: a link or a special file" for p in selection.skipped])
+    options.show_warnings()
+    sizes = [source.offer.size for source in selection.sources]
+    with options.explaining_refusal(), progress_bar(sizes) as advance:
+        outcomes = asyncio.run(Sender(client, settings, advance).send(selection.sources))
+
+    arrived = [each for each in outcomes if each.error is None and not each.offer.is_folder]
+    failed = [each for each in outcomes if each.error is not None]
+    flows = [describe(each, deadline_s) for each in arrived]
+    if as_json:
+        failures = [{"file": each.offer.name, "error": each.error} for each in failed]
+        print_json({"flows": flows, "failed": failures, "skipped": selection.skipped})
+    elif flows or not failed:
+        show(flows)
+    if late := sum(flow["deadline_met"] is False for flow in flows):
+        warn(f"{late} of {len(flows)} files arrived after the deadline of {deadline}")
+    if failed:
+        report_failures(failed, len(outcomes))
+
+
+def describe(outcome: "Outcome", deadline_s: float | None) -> dict[str, Any]:
+    return {
+        "file": outcome.offer.name,
+        "bytes": outcome.offer.size,
+        "response_ms": outcome.response_s * 1000,
+        "scheduled": outcome.scheduled,
+        "deadline_met": None if deadline_s is None else outcome.response_s <= deadline_s,
+        "sha256": outcome.sha256,
+    }
+
+
+def show(flows: list[dict[str, Any]]) -> None:
+    from flowround.transfer.protocol import printable
+    from flowround_scheduler.units import format_duration, format_size
+
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    for flow in flows if len(flows) <= LINES_SHOWN else ():
+        size, response = format_size(flow["bytes"]), format_duration(flow["response_ms"] / 1000)
+        how = "scheduled" if flow["scheduled"] else "plain TCP"
+        print(f"{size:>9}  {response:>9}  {how}  {printable(flow['file'])}")
+    if len(flows) != 1:
+        size = format_size(sum(flow["bytes"] for flow in flows))
+        took = format_duration(max((flow["response_ms"] for flow in flows), default=0) / 1000)
+        scheduled = sum(flow["scheduled"] for flow in flows)
+        print(f"Sent {len(flows):,} files, {size}, in {took}; {scheduled:,} scheduled.")
+
+
+def warn_of_each(sentences: list[str]) -> None:
+    for sentence in sentences[:LINES_SHOWN]:
+        warn(sentence)
+    if len(sentences) > LINES_SHOWN:
+        warn(f"and {len(sentences) - LINES_SHOWN:,} more, which --json lists")
+
+
+def report_failures(failed: list["Outcome"], total: int) -> None:
+    from flowround.transfer.protocol import printable
+
+    first = printable(failed[0].offer.name)
+    if len(failed) == 1:
+        fail(f"{first}: {failed[0].error}", status=1)
+    count = f"{len(failed):,} of {total:,} files did not arrive"
+    if len({each.error for each in failed}) == 1:
+        fail(f"{count}, such as {first}: {failed[0].error}", status=1)
+    warn_of_each([f"{printable(each.offer.name)}: {each.error}" for each in failed])
+    fail(count, status=1)
+
+
+@contextmanager
+def progress_bar(sizes: list[int]) -> Iterator[Callable[[int, int], None]]:
+    """Yields the function that adds bytes and files. Only a terminal gets a bar."""
+    if not sys.stderr.isatty():
+        yield lambda _bytes, _files: None
+        return
+    from rich import progress
+
+    bar = progress.Progress(
+        progress.TextColumn(f"{{task.fields[files]:,}}/{len(sizes):,} files"),
+        progress.BarColumn(),
+        progress.DownloadColumn(),
+        progress.TransferSpeedColumn(),
+        progress.TimeRemainingColumn(),
+        console=console(stderr=True),
+        transient=True,
+    )
+    task = bar.add_task("", total=sum(sizes), files=0)
+
+    def advance(size_bytes: int, files: int) -> None:
+        bar.update(task, advance=size_bytes, files=bar.tasks[0].fields["files"] + files)
+
+    with bar:
+        yield advance

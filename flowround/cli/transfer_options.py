@@ -1,0 +1,116 @@
+"""The options and the messages that `send`, `receive` and `pipe` share."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from flowround.cli.instance_options import parse_option
+from flowround.cli.output import warn
+from flowround_scheduler.errors import FlowroundError, InputError
+
+if TYPE_CHECKING:
+    from flowround.client import AsyncClient, Client
+
+AnyClient = TypeVar("AnyClient", "AsyncClient", "Client")
+
+ControllerOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="URL",
+        help="The controller's API. Default: FLOWROUND_CONTROLLER, then this machine.",
+    ),
+]
+TokenFileOption = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="The controller's token. Default: FLOWROUND_TOKEN, then FLOWROUND_TOKEN_FILE.",
+    ),
+]
+DeadlineOption = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="Ask to be done this long from now, such as 500ms."),
+]
+TimeoutOption = Annotated[
+    str,
+    typer.Option(
+        metavar="TIME",
+        help="Give up on the other side once it is silent this long. Grants may take any time.",
+    ),
+]
+
+
+def parse_time(option: str, text: str, *, least_s: float) -> float:
+    from flowround.wire import MAX_DEADLINE_S
+    from flowround_scheduler.units import format_duration, parse_duration
+
+    seconds = parse_option(option, text, parse_duration)
+    if not least_s <= seconds <= MAX_DEADLINE_S:
+        raise InputError(f"{option} is {text}: give from {format_duration(least_s)} to a year")
+    return seconds
+
+
+def parse_deadline(text: str | None) -> float | None:
+    return None if text is None else parse_time("--deadline", text, least_s=0.001)
+
+
+def parse_timeout(text: str) -> float:
+    from flowround.transfer.protocol import ALIVE_EVERY_S
+
+    return parse_time("--timeout", text, least_s=2 * ALIVE_EVERY_S)
+
+
+def read_token(token_file: Path | None) -> str | None:
+    from flowround.wire import find_token
+
+    try:
+        token = find_token(token_file)
+        well_formed = token is None or (token.isascii() and token.isprintable())
+    except OSError as error:
+        raise InputError(
+            f"the token file {error.filename} cannot be read ({error.strerror}): "
+            "check --token-file or FLOWROUND_TOKEN_FILE"
+        ) from None
+    except UnicodeError:
+        well_formed = False
+    if not well_formed or (token_file and not token):
+        raise InputError(
+            f"{token_file or 'the environment'} holds no usable token: give one line of ASCII text"
+        )
+    return token
+
+
+def make_client(
+    kind: type[AnyClient], controller: str | None, token_file: Path | None
+) -> AnyClient:
+    token = read_token(token_file)
+    try:
+        return kind(controller, token=token)
+    except ValueError as error:
+        source = "--controller" if controller else "FLOWROUND_CONTROLLER"
+        raise InputError(f"{source}: {error}") from None
+
+
+@contextmanager
+def explaining_refusal() -> Iterator[None]:
+    from flowround.client import RefusedError
+
+    try:
+        yield
+    except RefusedError as refusal:
+        raise FlowroundError(f"{refusal} (--token-file also gives the token)") from None
+
+
+class WarningPrinter(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(record.getMessage())
+
+
+def show_warnings() -> None:
+    logging.getLogger("flowround").addHandler(WarningPrinter(logging.WARNING))
+    # asyncio remarks on writes to a lost connection, which the commands report themselves.
+    logging.getLogger("asyncio").setLevel(logging.ERROR)

@@ -1,0 +1,3 @@
+"""The workings of `send`, `receive` and `pipe`. Programs use `flowround.client` instead."""
+
+__all__: list[str] = []

@@ -1,0 +1,203 @@
+"""The receiver's folder. Nothing is written outside it, and a file has no name until it is whole.
+
+Every step down is taken from the open folder above, and never through a link. So a link that
+appears in the middle of a transfer leads nowhere either.
+"""
+
+import errno
+import hashlib
+import os
+import secrets
+import stat
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from flowround.transfer.protocol import MAX_DEPTH, Offer
+from flowround_scheduler.errors import InputError
+
+FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY
+OWN_DESCRIPTORS = Path("/proc/self/fd")
+NAMELESS = getattr(os, "O_TMPFILE", 0) if OWN_DESCRIPTORS.is_dir() else 0
+NO_HARD_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
+EXISTS = "the name is taken: remove what has it, or start `receive` with --overwrite"
+
+
+class RejectedError(Exception):
+    """This file will not be stored. The message goes to its sender."""
+
+
+@contextmanager
+def rejecting_on_failure() -> Iterator[None]:
+    try:
+        yield
+    except FileExistsError:
+        raise RejectedError(EXISTS) from None
+    except OSError as error:
+        raise RejectedError(f"it cannot write there ({error.strerror})") from error
+
+
+class Inbox:
+    def __init__(self, folder: Path, *, overwrite: bool = False) -> None:
+        self.overwrite = overwrite
+        self.naming = threading.Lock()
+        self._folder = folder.absolute()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"{folder} cannot be made a folder ({error.strerror}): give another path"
+            ) from None
+        if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+            raise InputError(f"{folder} cannot be written to: give another folder")
+
+    @contextmanager
+    def admit(self, offer: Offer) -> Iterator["Arrival"]:
+        """A file that is not published by the end of the block leaves nothing behind."""
+        check_path(offer.parts)
+        with ExitStack() as stack:
+            with rejecting_on_failure():
+                folder = self._descend(offer)
+                stack.callback(os.close, folder)
+                arrival = Arrival(self, offer, folder)
+                stack.callback(arrival.close)
+                arrival.open()
+            yield arrival
+
+    def _descend(self, offer: Offer) -> int:
+        """Opens the folder that the offer is, or is in, and makes what is missing on the way."""
+        folder = os.open(self._folder, FOLDER_FLAGS)
+        depth = len(offer.parts) if offer.is_folder else len(offer.parts) - 1
+        for name, mode in zip(offer.parts[:depth], offer.modes, strict=False):
+            above = folder
+            try:
+                folder = open_below(above, name, mode)
+            finally:
+                os.close(above)
+        return folder
+
+
+def check_path(parts: tuple[str, ...]) -> None:
+    try:
+        names = [os.fsencode(part) for part in parts]
+    except UnicodeError:
+        raise RejectedError("its file system cannot spell that name") from None
+    if any(name in (b"", b".", b"..") or b"/" in name or b"\0" in name for name in names):
+        raise RejectedError("the path is not a plain one inside its folder")
+    if len(names) > MAX_DEPTH:
+        raise RejectedError(f"the path is more than {MAX_DEPTH} folders deep")
+
+
+def open_below(above: int, name: str, mode: int) -> int:
+    try:
+        try:
+            return os.open(name, FOLDER_FLAGS | os.O_NOFOLLOW, dir_fd=above)
+        except FileNotFoundError:
+            with suppress(FileExistsError):
+                os.mkdir(name, mode & 0o777 | 0o700, dir_fd=above)
+            return os.open(name, FOLDER_FLAGS | os.O_NOFOLLOW, dir_fd=above)
+    except OSError as error:
+        if error.errno in (errno.ENOTDIR, errno.ELOOP):
+            raise RejectedError(f"{name} is a file or a link there, not a folder") from None
+        raise
+
+
+class Arrival:
+    """One file on its way in."""
+
+    def __init__(self, inbox: Inbox, offer: Offer, folder: int) -> None:
+        self._inbox = inbox
+        self._offer = offer
+        self._folder = folder
+        self._name = offer.parts[-1]
+        self._descriptor = -1
+        self._hidden_name: str | None = None
+        self._hash = hashlib.sha256()
+        self._left = 0 if offer.is_folder else offer.size
+
+    def open(self) -> None:
+        if self._offer.is_folder:
+            return
+        self._check_name_is_free()
+        disk = os.fstatvfs(self._folder)
+        if disk.f_blocks and self._left > disk.f_bavail * disk.f_frsize:
+            raise RejectedError("its disk has too little room")
+        mode = self._offer.modes[-1] & 0o777
+        if NAMELESS:
+            # Not every file system has nameless files, which even a killed receiver cannot leave.
+            with suppress(OSError):
+                self._descriptor = os.open(".", NAMELESS | os.O_RDWR, mode, dir_fd=self._folder)
+                return
+        flags = os.O_CREAT | os.O_EXCL | os.O_WRONLY
+        self._descriptor = os.open(self._hide(), flags, mode, dir_fd=self._folder)
+
+    def write(self, piece: bytes) -> None:
+        self._left -= len(piece)
+        if self._left < 0:
+            raise RejectedError("more bytes came than were offered")
+        self._hash.update(piece)
+        rest = memoryview(piece)
+        with rejecting_on_failure():
+            while rest:
+                rest = rest[os.write(self._descriptor, rest) :]
+
+    def publish(self, checksum: bytes) -> None:
+        if self._left or checksum != self._hash.digest():
+            raise RejectedError("the checksum is wrong, so the file was damaged: send again")
+        if self._offer.is_folder:
+            return
+        with suppress(OSError):  # Some file systems keep no times.
+            os.utime(self._descriptor, ns=(self._offer.mtime_ns, self._offer.mtime_ns))
+        with rejecting_on_failure():
+            # Or a power cut could leave the name with only a part of the content.
+            os.fsync(self._descriptor)
+            if self._inbox.overwrite:
+                self._replace()
+            else:
+                self._name_unless_taken()
+
+    def close(self) -> None:
+        if self._descriptor >= 0:
+            with suppress(OSError):
+                os.close(self._descriptor)
+        if self._hidden_name:
+            with suppress(OSError):
+                os.unlink(self._hidden_name, dir_fd=self._folder)
+
+    def _check_name_is_free(self) -> None:
+        with suppress(FileNotFoundError):
+            if stat.S_ISDIR(os.lstat(self._name, dir_fd=self._folder).st_mode):
+                raise RejectedError("a folder has that name there")
+            if not self._inbox.overwrite:
+                raise RejectedError(EXISTS)
+
+    def _hide(self) -> str:
+        self._hidden_name = f".flowround-{secrets.token_hex(8)}.part"
+        return self._hidden_name
+
+    def _link(self, source: str | None, name: str) -> None:
+        os.link(
+            source or OWN_DESCRIPTORS / str(self._descriptor),
+            name,
+            src_dir_fd=self._folder,
+            dst_dir_fd=self._folder,
+            follow_symlinks=source is None,
+        )
+
+    def _replace(self) -> None:
+        hidden = self._hidden_name
+        if hidden is None:
+            self._link(None, hidden := self._hide())
+        os.rename(hidden, self._name, src_dir_fd=self._folder, dst_dir_fd=self._folder)
+
+    def _name_unless_taken(self) -> None:
+        """Linking fails if the name was taken meanwhile, where renaming would overwrite."""
+        try:
+            self._link(self._hidden_name, self._name)
+        except OSError as error:
+            if error.errno not in NO_HARD_LINKS:
+                raise
+            with self._inbox.naming:
+                self._check_name_is_free()
+                self._replace()
