@@ -5,14 +5,13 @@ import os
 import secrets
 import signal
 import subprocess
-import sys
 from collections.abc import Sequence
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.layout import MANAGEMENT_IP
-from flowround_lab.programs import end, wait_until
+from flowround_lab.programs import end, python_module, wait_until
 from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.online.registry import make_policy
 
@@ -39,7 +38,7 @@ class ControllerProcess:
     def __init__(self, fabric_source: str, flags: Sequence[object] = ()) -> None:
         self.fabric_source = fabric_source
         self.flags = list(flags)
-        self.program = [sys.executable, "-m", "flowround"]
+        self.program = python_module("flowround")
         self.token = secrets.token_urlsafe(24)
         self.log_file = scratch_folder() / "controller.log"
         self.log_file.write_text("")

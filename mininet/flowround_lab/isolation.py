@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from flowround_lab import namespaces
+from flowround_lab.programs import python_module
 from flowround_lab.requirements import require_lab, search_path
 from flowround_scheduler.errors import FlowroundError
 
@@ -27,7 +28,7 @@ def enter() -> None:
     sys.stdout.flush()
     sys.stderr.flush()
     os.environ["PATH"] = search_path()
-    launcher = [sys.executable, "-m", namespaces.__name__]
+    launcher = python_module(namespaces.__name__)
     os.execv(sys.executable, [*launcher, sys.executable, *sys.orig_argv[1:]])
 
 

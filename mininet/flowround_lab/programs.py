@@ -1,6 +1,7 @@
 """Runs the system's programs, and waits for what they bring about."""
 
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable
 from typing import TypeVar
@@ -8,6 +9,11 @@ from typing import TypeVar
 from flowround_scheduler.errors import FlowroundError
 
 T = TypeVar("T")
+
+
+def python_module(name: str) -> list[str]:
+    """The command that runs a module, unmoved by a `random.py` or the like in the user's folder."""
+    return [sys.executable, *(["-P"] if sys.version_info >= (3, 11) else []), "-m", name]
 
 
 def run(*command: object, lines: Iterable[str] = ()) -> str:

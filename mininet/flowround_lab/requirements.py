@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from flowround_lab.programs import python_module
 from flowround_scheduler.errors import FlowroundError
 
 PROGRAMS = {
@@ -71,7 +72,7 @@ def check_kernel() -> Iterator[Finding]:
     """Tries each feature, in namespaces that are thrown away."""
     script = "".join(f"{command}; echo $?\n" for _, command in KERNEL_FEATURES.values())
     trial = subprocess.run(
-        [sys.executable, "-m", "flowround_lab.namespaces", "sh", "-c", script],
+        [*python_module("flowround_lab.namespaces"), "sh", "-c", script],
         env={**os.environ, "PATH": search_path()},
         capture_output=True,
         text=True,

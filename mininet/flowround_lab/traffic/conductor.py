@@ -4,7 +4,6 @@ import json
 import os
 import selectors
 import subprocess
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +11,7 @@ from itertools import count
 from typing import Any
 
 from flowround_lab.network import Network
-from flowround_lab.programs import end
+from flowround_lab.programs import end, python_module
 from flowround_lab.traffic.outcomes import Outcome
 from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.workloads import Flow
@@ -46,7 +45,7 @@ class Conductor:
         shared = {"congestion": congestion, "declare": declare, "already_open": already_open}
         by_host = self._flows_by_host(port)
         for host in by_host:
-            command = [sys.executable, "-m", f"{__package__}.host"]
+            command = python_module(f"{__package__}.host")
             process = self.network[host].popen(command, stdin=subprocess.PIPE, stderr=None)
             self._processes[host] = process
             self._selector.register(process.stdout, selectors.EVENT_READ, (host, bytearray()))
