@@ -27,6 +27,9 @@ def receive(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace files that are already there.")
     ] = False,
+    sync: Annotated[
+        bool, typer.Option("--sync", help="Confirm a file only once it is on the disk itself.")
+    ] = False,
     timeout: options.TimeoutOption = "60s",
     as_json: JsonFlag = False,
 ) -> None:
@@ -41,7 +44,8 @@ def receive(
     )
     timeout_s = options.parse_timeout(timeout)
     tally = Tally(quiet=as_json)
-    receiver = Receiver(Inbox(folder, overwrite=overwrite), address, timeout_s, tally.note)
+    inbox = Inbox(folder, overwrite=overwrite, sync=sync)
+    receiver = Receiver(inbox, address, timeout_s, tally.note)
     options.show_warnings()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -39,8 +39,9 @@ def rejecting_on_failure() -> Iterator[None]:
 
 
 class Inbox:
-    def __init__(self, folder: Path, *, overwrite: bool = False) -> None:
+    def __init__(self, folder: Path, *, overwrite: bool = False, sync: bool = False) -> None:
         self.overwrite = overwrite
+        self.sync = sync
         self.naming = threading.Lock()
         self._folder = folder.absolute()
         try:
@@ -95,7 +96,7 @@ def open_below(above: int, name: str, mode: int) -> int:
             return os.open(name, FOLDER_FLAGS | os.O_NOFOLLOW, dir_fd=above)
         except FileNotFoundError:
             with suppress(FileExistsError):
-                os.mkdir(name, mode & 0o777 | 0o700, dir_fd=above)
+                os.mkdir(name, mode & 0o777 | stat.S_IRWXU, dir_fd=above)
             return os.open(name, FOLDER_FLAGS | os.O_NOFOLLOW, dir_fd=above)
     except OSError as error:
         if error.errno in (errno.ENOTDIR, errno.ELOOP):
@@ -113,6 +114,7 @@ class Arrival:
         self._name = offer.parts[-1]
         self._descriptor = -1
         self._hidden_name: str | None = None
+        self._replaces = False
         self._hash = hashlib.sha256()
         self._left = 0 if offer.is_folder else offer.size
 
@@ -150,12 +152,15 @@ class Arrival:
         with suppress(OSError):  # Some file systems keep no times.
             os.utime(self._descriptor, ns=(self._offer.mtime_ns, self._offer.mtime_ns))
         with rejecting_on_failure():
-            # Or a power cut could leave the name with only a part of the content.
-            os.fsync(self._descriptor)
+            # A power cut must not leave a part of the new file in place of a whole old one.
+            if self._inbox.sync or self._replaces:
+                os.fsync(self._descriptor)
             if self._inbox.overwrite:
                 self._replace()
             else:
                 self._name_unless_taken()
+            if self._inbox.sync:
+                os.fsync(self._folder)
 
     def close(self) -> None:
         if self._descriptor >= 0:
@@ -171,6 +176,7 @@ class Arrival:
                 raise RejectedError("a folder has that name there")
             if not self._inbox.overwrite:
                 raise RejectedError(EXISTS)
+            self._replaces = True
 
     def _hide(self) -> str:
         self._hidden_name = f".flowround-{secrets.token_hex(8)}.part"

@@ -17,7 +17,7 @@ from flowround.transfer.protocol import Kind, Offer, cause_of, printable
 from flowround.transfer.reading import Reading, UnreadableError
 from flowround.transfer.sources import Source
 
-# Before it confirms a file, the receiver waits for its disk, which may be this slow.
+# Before it confirms a file, the receiver may wait for its disk, which can be this slow.
 SLOW_DISK_BYTES_PER_S = 10**7
 
 
@@ -130,10 +130,11 @@ class Sender:
                 refusal = await verdict
             if not writing.cancelled():
                 writing.result()
-            if refusal is None:
-                outcome.response_s = time.monotonic() - self._began_at
-            else:
+            if refusal is not None:
                 outcome.error = f"the receiver refused: {refusal}"
+            elif outcome.sha256 is None:
+                raise protocol.ProtocolError("it confirmed a file before it had all of it")
+            outcome.response_s = time.monotonic() - self._began_at
 
     async def _declare(self, stack: AsyncExitStack, link: Link, offer: Offer) -> AsyncFlow | None:
         if offer.is_folder:
