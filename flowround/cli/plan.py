@@ -14,6 +14,7 @@ from flowround.cli.instance_options import (
     FlowsArgument,
     RoundOption,
     load_instance,
+    parse_option,
 )
 from flowround.cli.output import JsonFlag, console
 from flowround.cli.results import (
@@ -24,7 +25,7 @@ from flowround.cli.results import (
     check_destinations,
     report,
 )
-from flowround_scheduler.errors import FlowroundError, InputError
+from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.units import parse_duration
 
 if TYPE_CHECKING:
@@ -76,7 +77,9 @@ def plan(
     from flowround_scheduler.offline import planner
     from flowround_scheduler.summary import summarise
 
-    seconds = parse_time_limit(time_limit)
+    seconds = (
+        None if time_limit is None else parse_option("--time-limit", time_limit, parse_duration)
+    )
     check_destinations(flows, output, plot)
     instance = load_instance(flows, capacity, round, fabric)
     with progress_display() as show:
@@ -113,13 +116,6 @@ def plan(
             "The best schedule found misses deadlines, though they are not proven impossible. "
             "Raise --time-limit, or move some of them later."
         )
-
-
-def parse_time_limit(text: str | None) -> float | None:
-    try:
-        return None if text is None else parse_duration(text)
-    except InputError as error:
-        raise InputError(f"--time-limit: {error}") from None
 
 
 def describe(progress: "Progress") -> str:

@@ -3,7 +3,6 @@
 import json
 import os
 import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from enum import Enum
 from pathlib import Path
@@ -225,6 +224,7 @@ def save_plot(
     schedules: "Mapping[str, Schedule]",
     summaries: "Mapping[str, Summary]",
 ) -> None:
+    from flowround.reports.saving import save_figure
     from flowround.reports.schedule_plots import response_figure, schedule_figure
 
     if len(schedules) == 1:
@@ -232,7 +232,4 @@ def save_plot(
         figure = schedule_figure(instance, schedule, name)
     else:
         figure = response_figure(instance, summaries)
-    with warnings.catch_warnings():
-        # A label in a script that the font lacks is drawn as boxes, which says it well enough.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(path, dpi=130)
+    save_figure(figure, path)

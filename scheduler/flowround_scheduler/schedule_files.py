@@ -1,9 +1,9 @@
 """Schedules as CSV and as versioned JSON. docs/schedules.md describes both."""
 
 import csv
-import io
 import json
 import os
+import re
 from array import array
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,8 +13,9 @@ import numpy as np
 
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import NO_DEADLINE, Instance, Schedule
-from flowround_scheduler.textfile import clean_label, error_at, quoted, read_text
+from flowround_scheduler.textfile import clean_label, error_at, quoted, read_text, spreadsheet_safe
 from flowround_scheduler.units import parse_count
+from flowround_scheduler.workloads.records import Layout, read_records
 
 FORMAT = "flowround-schedule"
 VERSION = 1
@@ -23,9 +24,12 @@ FIELDS = ("id", "round", "amount")
 # Past this many entries, equal rounds in a row are written once, with a `rounds` field.
 MAX_SINGLE_ROUND_ENTRIES = 2_000_000
 CHUNK = 100_000
-# A spreadsheet would run a cell that starts with one of these, unless an apostrophe comes first.
-# The same mark keeps an id from being read back as a remark.
-GUARDED_STARTS = ("=", "+", "-", "@", "'", "# ", "sep=")
+JSON_LINES = re.compile(r'\s*\{(?![^\n]*"schedule")[^\n]*"amount"')
+COLUMNS = Layout(
+    {"id": ("flow", "flowid"), "round": ("slot",), "amount": ("bytes", "sent"), "rounds": ()},
+    example="id,round,amount",
+    max_rows=10_000_000,
+)
 
 
 def is_long(schedule: Schedule) -> bool:
@@ -66,8 +70,7 @@ def dump_csv(file: TextIO, instance: Instance, schedule: Schedule) -> None:
     writer.writeheader()
     for chunk in entry_chunks(instance, schedule):
         for entry in chunk:
-            if entry["id"].startswith(GUARDED_STARTS):
-                entry["id"] = "'" + entry["id"]
+            entry["id"] = spreadsheet_safe(entry["id"])
         writer.writerows(chunk)
 
 
@@ -98,8 +101,8 @@ def write_schedule(path: Path | str, instance: Instance, schedule: Schedule) -> 
 def read_schedule(path: Path | str, instance: Instance) -> Schedule:
     """Reads a schedule for the instance's flows. The format is found from the content."""
     text = read_text(path)
-    is_json = text.lstrip().startswith(("{", "["))
-    entries = json_entries(path, text, instance) if is_json else csv_entries(path, text)
+    is_document = text.lstrip().startswith(("{", "[")) and not JSON_LINES.match(text)
+    entries = json_entries(path, text, instance) if is_document else row_entries(path, text)
     index = {name: number for number, name in enumerate(instance.ids)}
     table = array("q")
     for place, entry in entries:
@@ -170,31 +173,12 @@ def check_header(path: Path | str, document: Mapping[str, Any], instance: Instan
         )
 
 
-def csv_entries(path: Path | str, text: str) -> Iterator[tuple[str, dict[str, str]]]:
-    lines = ("\n" if is_remark(line) else line for line in io.StringIO(text))
-    heading = next((line for line in io.StringIO(text) if not is_remark(line)), "")
-    reader = csv.reader(lines, delimiter=max(",;\t", key=heading.count), skipinitialspace=True)
-    try:
-        names = [name.strip().lower() for name in next(filter(None, reader), [])]
-        for field in FIELDS:
-            if names.count(field) != 1:
-                cure = "the header must name id, round and amount once each"
-                raise error_at(path, max(reader.line_num, 1), f"no single {field} column: {cure}")
-        for row in reader:
-            if any(cell.strip() for cell in row[len(names) :]):
-                raise error_at(path, reader.line_num, "more cells than the header: remove some")
-            if any(cell.strip() for cell in row):
-                yield f"line {reader.line_num}", unguarded(dict(zip(names, row, strict=False)))
-    except csv.Error as error:
-        raise error_at(path, reader.line_num, f"this is not valid CSV: {error}") from None
-
-
-def is_remark(line: str) -> bool:
-    return not line.strip() or line.startswith(("# ", "sep="))
-
-
-def unguarded(entry: dict[str, str]) -> dict[str, str]:
-    name = entry.get("id", "")
-    if name.startswith("'") and name[1:].startswith(GUARDED_STARTS):
-        entry["id"] = name[1:]
-    return entry
+def row_entries(path: Path | str, text: str) -> Iterator[tuple[str, dict[str, str]]]:
+    records = read_records(path, text, COLUMNS)
+    for field in FIELDS:
+        if field not in records.cells:
+            cure = f"name the columns `{COLUMNS.example}`"
+            raise error_at(path, records.header_line, f"there is no `{field}` column: {cure}")
+    for line, *cells in zip(records.lines, *records.cells.values(), strict=True):
+        entry = dict(zip(records.cells, cells, strict=True))
+        yield f"line {line}", entry | {"id": records.label(entry["id"].strip())}

@@ -1,4 +1,4 @@
-"""Proves, through prices, that flows cannot all be on time, even in parts."""
+"""Proves, through prices, that flows cannot all be on time."""
 
 import time
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ import numpy as np
 from flowround_scheduler.model import NO_DEADLINE, IntArray
 from flowround_scheduler.offline.problem import Problem, ranges
 from flowround_scheduler.offline.program import NO_ROW, Program, number_rows, solve_roughly
+from flowround_scheduler.offline.resources import Resources
 
 MAX_COLUMNS = 300_000
 MAX_COLUMNS_IN_PARTS = 40_000
@@ -32,16 +33,18 @@ def largest_timed_flows(problem: Problem) -> IntArray:
         flows = flows[: len(flows) * 4 // 5]
 
 
-def shortfall_program(problem: Problem) -> tuple[Program, IntArray, IntArray]:
-    """Minimises what cannot be sent on time. Also returns each column's interval, and the cuts."""
+def shortfall_program(problem: Problem) -> tuple[Program, IntArray]:
+    """Minimises what cannot be sent on time. Also returns the side of each capacity row."""
     cuts, opens, closes = intervals(problem)
     flow, slot = ranges(opens, closes + 1)
     unsent = slot == closes[flow]
     slot[unsent] = NO_ROW
-    rows, side, row_slot = number_rows(problem.src[flow], problem.dst[flow], slot)
-    limit = problem.capacity[side] * np.diff(cuts)[row_slot].astype(np.float64)
+    resources = Resources.of(problem)
+    rows, resource, row_slot = number_rows(resources.used[:, flow], slot)
+    limit = resources.capacity[resource] * np.diff(cuts)[row_slot]
     cost = unsent * (problem.demand / problem.rate)[flow]
-    return Program(flow, cost, rows, problem.demand[flow].astype(np.float64), limit), slot, cuts
+    program = Program(flow, cost, rows, resources.load[:, flow], limit)
+    return program, resource % len(problem.capacity)
 
 
 def refute(problem: Problem, seconds: float) -> IntArray | None:
@@ -49,12 +52,12 @@ def refute(problem: Problem, seconds: float) -> IntArray | None:
     timed = problem.only(largest_timed_flows(problem))
     if not len(timed):
         return None
-    program, _, _ = shortfall_program(timed)
+    program, side = shortfall_program(timed)
     prices = solve_roughly(program, seconds, TOLERANCE).prices
     if program.certify(prices) <= 0:
         return None
-    dear = np.append(prices > prices.max() / 100, False)[program.rows]
-    return np.unique(np.stack([timed.src[program.flow], timed.dst[program.flow]])[dear])
+    worth = prices * program.limit
+    return np.unique(side[worth > worth.max() / 1000])
 
 
 def raise_max_bound(problem: Problem, low: int, high: int, seconds: float) -> Iterator[int]:

@@ -21,7 +21,10 @@ def refuse_impossible_deadlines(instance: Instance, seconds: float) -> None:
         reason = overloaded(instance, problem, overload)
     elif (sides := refute(problem.tightened(), seconds)) is not None:
         names = listed([side_name(instance, side) for side in sides.tolist()])
-        reason = f"no port is overloaded alone, but together {names} cannot carry the flows in time"
+        reason = (
+            f"no one port is overloaded, but the flows that cross {names} "
+            "cannot all be fitted into their rounds"
+        )
     else:
         return
     raise InfeasibleError(

@@ -2,8 +2,8 @@
 
 Promise: a valid schedule, and a certified bound beside it. No ratio is promised in advance.
 
-Cost: its steps are sized by the instance, not by the clock, so a run that ends before its time
-limit gives the same schedule each time.
+Cost: its steps are sized by the instance, not by the clock, so a run that ends well before its
+time limit gives the same schedule each time.
 """
 
 import numpy as np
@@ -14,14 +14,16 @@ from flowround_scheduler.offline.bounds import MAX_LP_FLOWS
 from flowround_scheduler.offline.feasibility import raise_max_bound
 from flowround_scheduler.offline.matching import match_rounds
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.offline.relaxation import Relaxed, relax, tail
+from flowround_scheduler.offline.relaxation import Relaxed, relax
 from flowround_scheduler.offline.reorder import Reorder
+from flowround_scheduler.offline.replay import replay_online
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.swaps import Swaps
 from flowround_scheduler.offline.timeline import Timeline, whole_schedule
 
 SWAPS_A_FLOW = 400
-REORDERS_A_FLOW = 10
+REORDERS_A_FLOW = 15
+WORTHWHILE_GAIN = 0.003
 MOST_PASSES = 4
 # Annealing trades a late round for this many rounds of response.
 LATE_COST = 3.0
@@ -52,7 +54,8 @@ def plan_practical(search: Search) -> None:
     if search.objective == "max":
         least_maximum(search)
     elif not search.finished:
-        follow_lp(search, search.problem, search.seconds_left * 0.8)
+        relaxed = tighten_total_bound(search, search.problem, search.seconds_left * 0.45)
+        round_lp(search, search.problem, relaxed)
         improve(search, search.problem, search.seconds_left)
 
 
@@ -69,20 +72,17 @@ def least_maximum(search: Search) -> None:
     problem = search.problem
     tighten_max_bound(search)
     if not search.finished:
-        follow_lp(search, problem.within(search.bound), search.seconds_left * 0.6)
-    while not search.finished:
+        aim, seconds = problem.within(search.bound), search.seconds_left * 0.4
+        relaxed = tighten_total_bound(search, aim, seconds) if problem.whole.all() else None
+        round_lp(search, aim, relaxed)
+    for seed in range(MOST_PASSES):
         reached = search.worst
-        improve(search, problem.within((search.bound + reached) // 2), search.seconds_left / 2)
+        if not search.finished:
+            aim = problem.within((search.bound + reached) // 2)
+            polish(search, aim, search.seconds_left / 2, seed)
         if search.worst == reached:
             break
-    polish(
-        search,
-        problem.within(search.worst),
-        search.seconds_left,
-        effort=0.25,
-        seed=0,
-        late_cost=1e9,
-    )
+    polish(search, problem.within(search.worst), search.seconds_left, 0, tidying=True)
 
 
 def tighten_total_bound(search: Search, aim: Problem, seconds: float) -> Relaxed | None:
@@ -96,17 +96,16 @@ def tighten_total_bound(search: Search, aim: Problem, seconds: float) -> Relaxed
     return relaxed
 
 
-def follow_lp(search: Search, aim: Problem, seconds: float) -> None:
-    """Solves the LP for `aim`, which may have tighter due rounds than the problem, and rounds it."""
-    keep_s = search.seconds_left - seconds
-    relaxed = tighten_total_bound(search, aim, seconds * 0.6)
-    if relaxed is None or search.finished:
+def round_lp(search: Search, aim: Problem, relaxed: Relaxed | None) -> None:
+    """Offers a schedule for `aim`, which may have tighter due rounds than the problem."""
+    if search.finished:
         return
     search.announce("Rounding")
-    first = relaxed.relaxation.round[relaxed.relaxation.program.flow_starts]
-    offer_order(search, first - first.min() + relaxed.mean_wait + tail(aim), aim.demand)
-    if aim.whole.all() and not search.finished:
-        rounds = match_rounds(aim, relaxed, search.seconds_left - keep_s)
+    if not aim.whole.all():
+        if schedule := replay_online(search.problem, search.objective, search.seconds_left / 2):
+            search.offer(schedule)
+    elif relaxed is not None:
+        rounds = match_rounds(aim, relaxed, search.seconds_left * 0.7)
         if rounds is not None:
             search.offer(whole_schedule(aim, rounds))
 
@@ -114,28 +113,26 @@ def follow_lp(search: Search, aim: Problem, seconds: float) -> None:
 def improve(search: Search, aim: Problem, seconds: float) -> None:
     keep_s = search.seconds_left - seconds
     for seed in range(MOST_PASSES):
-        if search.optimal or not polish(
-            search, aim, search.seconds_left - keep_s, 1, seed, LATE_COST
-        ):
+        total = search.total
+        if not search.optimal:
+            polish(search, aim, search.seconds_left - keep_s, seed)
+        if not search.late and search.total > total * (1 - WORTHWHILE_GAIN):
             return
 
 
 def polish(
-    search: Search, aim: Problem, seconds: float, effort: float, seed: int, late_cost: float
-) -> bool:
-    """One pass of local search. Says whether it found a better schedule."""
+    search: Search, aim: Problem, seconds: float, seed: int, *, tidying: bool = False
+) -> None:
+    """One pass of local search. A tidying pass is short, and lets no flow become late."""
     if seconds <= 0:
-        return False
+        return
     search.announce("Improving")
-    keep_s, better = search.seconds_left - seconds, False
+    keep_s = search.seconds_left - seconds
+    effort = max(len(aim), 10) // (4 if tidying else 1)
     if aim.whole.all():
-        swaps = Swaps(aim, search.last, late_cost, seed)
-        rounds = swaps.anneal(
-            int(effort * SWAPS_A_FLOW * len(aim)), seconds / (1 if aim.uniform else 2)
-        )
-        better = search.offer(whole_schedule(aim, rounds))
+        swaps = Swaps(aim, search.last, 1e9 if tidying else LATE_COST, seed)
+        rounds = swaps.anneal(SWAPS_A_FLOW * effort, seconds / (1 if aim.uniform else 2))
+        search.offer(whole_schedule(aim, rounds))
     if not aim.uniform:
         reorder = Reorder(aim, search.schedule, seed)
-        moves = int(effort * REORDERS_A_FLOW * max(len(aim), 20))
-        better |= search.offer(reorder.improve(moves, search.seconds_left - keep_s))
-    return better
+        search.offer(reorder.anneal(REORDERS_A_FLOW * effort, search.seconds_left - keep_s))

@@ -1,7 +1,7 @@
 """The one shape of linear program that the offline algorithms solve, and its two solvers.
 
 A column is the share of a flow sent at some time. Each flow's shares add up to 1, and each column
-loads up to two capacity rows: one at its ingress and one at its egress.
+loads capacity rows at its ingress and at its egress.
 """
 
 import math
@@ -32,8 +32,8 @@ class Program:
 
     Attributes:
         flow: The flow of each column. Flows are numbered from 0, ascend, and each has a column.
-        rows: The capacity rows of each column, or `NO_ROW`, with shape (2, columns).
-        load: What the whole of each column puts on its rows.
+        rows: The capacity rows of each column, or `NO_ROW`, with shape (ends, columns).
+        load: What the whole of each column puts on its rows: on all alike, or on each.
         limit: What each capacity row may hold.
     """
 
@@ -49,8 +49,8 @@ class Program:
 
     def priced(self, prices: FloatArray) -> FloatArray:
         """The cost of each column, with the capacity that it uses paid for."""
-        paid: FloatArray = np.append(prices, 0.0)[self.rows].sum(axis=0)
-        return self.cost + self.load * paid
+        paid: FloatArray = (self.load * np.append(prices, 0.0)[self.rows]).sum(axis=0)
+        return self.cost + paid
 
     def cheapest(self, prices: FloatArray) -> FloatArray:
         """The least priced cost of each flow."""
@@ -84,7 +84,8 @@ class Matrix:
     def of(cls, program: Program) -> "Matrix":
         flows, columns = int(program.flow[-1]) + 1, len(program.flow)
         end, column = np.nonzero(program.rows != NO_ROW)
-        row, load = program.rows[end, column], program.load[column]
+        row = program.rows[end, column]
+        load = np.broadcast_to(program.load, program.rows.shape)[end, column]
         scale = np.ones(len(program.limit))
         np.maximum.at(scale, row, load)
         values = np.concatenate([np.ones(columns), load / scale[row]])
@@ -165,17 +166,16 @@ def solve_roughly(
     return matrix.solution(result.primal_solution, result.dual_solution)
 
 
-def number_rows(
-    src: IntArray, dst: IntArray, slot: IntArray
-) -> tuple[IntArray, IntArray, IntArray]:
-    """One capacity row for each side and time slot in use. A column in slot `NO_ROW` has none.
+def number_rows(used: IntArray, slot: IntArray) -> tuple[IntArray, IntArray, IntArray]:
+    """One capacity row for each resource and time slot in use.
 
-    Returns the rows of each column, and the side and the slot of each row.
+    `used` holds the resources of each column, and `slot` its slot. Either may be `NO_ROW`.
+    Returns the rows of each column, and the resource and the slot of each row.
     """
-    used = slot != NO_ROW
-    slots, rank = np.unique(slot[used], return_inverse=True)
-    width = max(len(slots), 1)
-    keys, row = np.unique(np.stack([src[used], dst[used]]) * width + rank, return_inverse=True)
-    rows = np.full((2, len(slot)), NO_ROW, np.int64)
-    rows[:, used] = row.reshape(2, -1)
-    return rows, keys // width, slots[keys % width]
+    slots, rank = np.unique(slot, return_inverse=True)
+    present = (used != NO_ROW) & (slot != NO_ROW)
+    keys, row = np.unique((used * len(slots) + rank)[present], return_inverse=True)
+    rows = np.full(used.shape, NO_ROW, np.int64)
+    rows[present] = row
+    resource, place = np.divmod(keys, max(len(slots), 1))
+    return rows, resource, slots[place]

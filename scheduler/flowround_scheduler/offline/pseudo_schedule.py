@@ -75,7 +75,7 @@ def solve_blocks(
         when = np.maximum(origin + block * BLOCK_ROUNDS, problem.release[flow])
         spill = block == (opens + blocks)[flow]
         block[spill] = NO_ROW
-        rows, side, _ = number_rows(problem.src[flow], problem.dst[flow], block)
+        rows, side, _ = number_rows(np.stack([problem.src, problem.dst])[:, flow], block)
         limit = float(BLOCK_ROUNDS) * problem.capacity[side]
         shares = optimal_vertex(program_for(problem, flow, when, rows, limit), stop_s)
         spilled = shares[spill] > SHARE_TOLERANCE

@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.model import NO_DEADLINE, FloatArray, IntArray
 from flowround_scheduler.offline.problem import Problem, ranges
 from flowround_scheduler.offline.program import (
     NO_ROW,
@@ -25,6 +25,7 @@ from flowround_scheduler.offline.program import (
     number_rows,
     solve_roughly,
 )
+from flowround_scheduler.offline.resources import Resources
 from flowround_scheduler.offline.sides import queues
 
 MAX_COLUMNS = 400_000
@@ -37,27 +38,34 @@ TOLERANCE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """A program, with the round of each column, and the side and round of each capacity row."""
+    """A program, with the round of each column, and the resource and round of each row."""
 
     program: Program
     round: IntArray
-    row_side: IntArray
+    row_resource: IntArray
     row_round: IntArray
 
     @classmethod
     def of(cls, problem: Problem, start: IntArray, stop: IntArray, grid: IntArray) -> "Relaxation":
-        """Columns from round `start` up to the spill at `stop`. The grid must reach past both."""
-        spill_slot = np.searchsorted(grid, stop)
-        flow, slot = ranges(np.searchsorted(grid, start, side="right") - 1, spill_slot + 1)
-        when = grid[slot]
+        """Columns from round `start`, which is on the grid, up to the spill at `stop`.
+
+        A flow whose window is empty is left out: it costs its least response, and loads nothing.
+        """
+        first_slot, spill_slot = np.searchsorted(grid, start), np.searchsorted(grid, stop)
+        flow, slot = ranges(first_slot, spill_slot + 1)
+        empty = (start == stop)[flow]
+        when = np.where(empty, start[flow], grid[slot])
         slot[slot == spill_slot[flow]] = NO_ROW
-        rows, side, row_slot = number_rows(problem.src[flow], problem.dst[flow], slot)
+        resources = Resources.of(problem)
+        rows, resource, row_slot = number_rows(resources.used[:, flow], slot)
         weight = (grid[row_slot + 1] - grid[row_slot - 1]) / 2
         cost = (when - problem.release[flow]) + tail(problem)[flow]
         cost += LATE_COST * np.maximum(when - problem.due[flow], 0)
-        load = problem.demand[flow].astype(np.float64)
-        program = Program(flow, cost, rows, load, problem.capacity[side] * weight)
-        return cls(program, when, side, grid[row_slot])
+        cost[empty] = problem.least_response[flow[empty]]
+        program = Program(
+            flow, cost, rows, resources.load[:, flow], resources.capacity[resource] * weight
+        )
+        return cls(program, when, resource, grid[row_slot])
 
     @property
     def spills(self) -> IntArray:
@@ -97,7 +105,9 @@ class Relaxed:
                 (flows[other.program.flow], other.round),
             ),
             look_up(
-                (this.row_side, this.row_round), solved.prices, (other.row_side, other.row_round)
+                (this.row_resource, this.row_round),
+                solved.prices,
+                (other.row_resource, other.row_round),
             ),
         )
 
@@ -126,25 +136,30 @@ def every_round(start: IntArray, stop: IntArray) -> IntArray:
     return ranges(fresh, reach)[1]
 
 
-def choose_grid(problem: Problem, stop: IntArray) -> IntArray | None:
-    """The finest grid that keeps the LP small enough, or None if there is none."""
+def choose_grid(problem: Problem, stop: IntArray) -> tuple[IntArray, IntArray]:
+    """A grid that keeps the LP small, and the stops, with an empty window for each flow left out.
+
+    The smallest flows are left out first: they delay the others least, and seldom wait.
+    """
     start = problem.release
     most = MAX_COLUMNS if problem.whole.all() else MAX_COLUMNS_IN_PARTS
     if (stop - start).sum(dtype=np.float64) <= most:
-        return every_round(start, stop)
-    # Costs bend at a due round, and are only interpolated safely if it is on the grid.
-    bends = problem.due[problem.due < stop.max()]
-    ends = np.concatenate([bends, [start.min() - 2, start.min() - 1, stop.max(), stop.max() + 1]])
-    by_size = np.argsort(-problem.demand, kind="stable")
-    count = len(problem)
-    while count:
-        large = by_size[:count]
-        quarters = [start[large] + (stop - start)[large] * k // 4 for k in range(5)]
-        grid = np.unique(np.concatenate([ends, start[large] - 1, *quarters]))
-        if (np.searchsorted(grid, stop) - np.searchsorted(grid, start) + 2).sum() <= most:
-            return grid
-        count = count * 4 // 5
-    return None
+        return every_round(start, stop), stop
+    kept = np.lexsort((start, -problem.demand))
+    while True:
+        opens, closes = start[kept], stop[kept]
+        step = max(int(np.median(problem.least_response[kept])) // 2, 1)
+        # Each window needs a few grid rounds of its own, in case no other flow comes near it.
+        inside = opens + (closes - opens) * np.arange(1, 9)[:, None] // 8
+        # Costs bend at a due round, and are only interpolated safely if it is on the grid.
+        bends = problem.due[kept][problem.due[kept] < NO_DEADLINE]
+        marks = [opens - 1, opens, -(-inside.ravel() // step) * step, bends]
+        grid = np.unique(np.concatenate([*marks, [stop.max() + step]]))
+        if (np.searchsorted(grid, closes) - np.searchsorted(grid, opens)).sum() <= most:
+            stop = start.copy()
+            stop[kept] = closes
+            return grid, stop
+        kept = kept[: max(len(kept) * 9 // 10, 1)]
 
 
 def first_widths(problem: Problem, last: IntArray) -> IntArray:
@@ -171,15 +186,13 @@ def relax(problem: Problem, last: IntArray, seconds: float) -> Iterator[Relaxed]
     solved = None
     while time.monotonic() < stop_s:
         stop = problem.release + width
-        grid = choose_grid(problem, stop)
-        if grid is None:
-            return
+        grid, stop = choose_grid(problem, stop)
         relaxation = Relaxation.of(problem, problem.release, stop, grid)
         start = solved and solved.carried_to(relaxation, np.arange(len(problem)))
         solution = solve_roughly(relaxation.program, stop_s - time.monotonic(), TOLERANCE, start)
         solved = Relaxed(relaxation, solution)
         yield solved
-        spilled = solution.shares[relaxation.spills]
+        spilled = solution.shares[relaxation.spills] * (stop > problem.release)
         if spilled.sum() < 0.001 * len(problem):
             return
         width = np.where(spilled > 0.001, 2 * width, width + 2 + width // 8)

@@ -1,20 +1,22 @@
 """Improves any schedule by taking out a few flows that compete and putting them back reordered."""
 
 import random
-import time
 from bisect import bisect_right
+from collections.abc import Iterator
 
 from flowround_scheduler.model import Schedule
+from flowround_scheduler.offline.cooling import cooling
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.sides import queues
 from flowround_scheduler.offline.timeline import Timeline
 
-LARGEST_GROUP = 8
+LARGEST_GROUP = 12
+START_TEMPERATURE = 0.12
 RIVALS_SCANNED = 120
 
 
 class Reorder:
-    """Lowers lateness first and total response second. It never makes a schedule worse."""
+    """Lowers lateness first and total response second."""
 
     def __init__(self, problem: Problem, schedule: Schedule, seed: int) -> None:
         self.timeline = Timeline(problem).load(schedule)
@@ -75,33 +77,30 @@ class Reorder:
             return sorted(group, key=lambda flow: (self.due[flow], self.soonest[flow]))
         return self.random.sample(group, len(group))
 
-    def try_move(self, flow: int) -> bool:
+    def try_move(self, flow: int, temperature: float) -> None:
         timeline, group = self.timeline, self.group_around(flow)
-        before, order = self.cost(group), self.shuffled(group)
+        (lateness, total), order = self.cost(group), self.shuffled(group)
         old_runs = [timeline.take(member) for member in group]
         for member in order:
             timeline.place(member)
-        after = self.cost(group)
-        if after > before:
+        allowance = temperature * max(self.length[flow], 1) * self.random.expovariate(1)
+        if self.cost(group) > (lateness, total + int(allowance)):
             for member, runs in zip(group, old_runs, strict=True):
                 if timeline.runs[member] != runs:
                     timeline.take(member)
                     timeline.put(member, runs)
-        return after < before
 
-    def improve(self, moves: int, seconds: float) -> Schedule:
-        stop_s, flows = time.monotonic() + seconds, range(len(self.release))
-        while moves > 0 and time.monotonic() < stop_s:
-            delayed = [flow for flow in flows if self.stop(flow) > self.soonest[flow]]
-            if not delayed:
-                break
-            late = [flow for flow in delayed if self.stop(flow) - 1 > self.due[flow]]
+    def delayed_flows(self) -> Iterator[int]:
+        """Flows that wait, drawn at random. If some are late, they get half of the draws."""
+        flows = range(len(self.release))
+        while delayed := [flow for flow in flows if self.stop(flow) > self.soonest[flow]]:
             weights = [(self.stop(flow) - self.soonest[flow]) ** 0.5 for flow in delayed]
-            batch = self.random.choices(delayed, weights, k=min(moves, len(delayed)))
-            if late:
+            batch = self.random.choices(delayed, weights, k=len(delayed))
+            if late := [flow for flow in delayed if self.stop(flow) - 1 > self.due[flow]]:
                 batch[::2] = self.random.choices(late, k=len(batch[::2]))
-            for flow in batch:
-                if time.monotonic() < stop_s:
-                    self.try_move(flow)
-            moves -= len(batch)
+            yield from batch
+
+    def anneal(self, moves: int, seconds: float) -> Schedule:
+        for heat, flow in zip(cooling(moves, seconds), self.delayed_flows(), strict=False):
+            self.try_move(flow, START_TEMPERATURE * heat)
         return self.timeline.schedule()

@@ -2,15 +2,15 @@
 
 import math
 import random
-import time
 from collections import defaultdict
 
 import numpy as np
 
 from flowround_scheduler.model import IntArray
+from flowround_scheduler.offline.cooling import cooling
 from flowround_scheduler.offline.problem import Problem
 
-MOVES_A_STEP = 2_000
+MOVES_A_STEP = 200
 LONGEST_PATH = 60
 START_TEMPERATURE = 0.2
 
@@ -94,13 +94,7 @@ class Swaps:
                 self.enter(mover, into)
 
     def anneal(self, moves: int, seconds: float) -> IntArray:
-        """Cools as the moves or the seconds run out, whichever is sooner, and gives the rounds."""
-        start_s, steps = time.monotonic(), -(-moves // MOVES_A_STEP)
-        for step in range(1, steps + 1):
-            hurry = 2 * (time.monotonic() - start_s) / max(seconds, 1e-9) - 1
-            if hurry >= 1:
-                break
-            temperature = START_TEMPERATURE * (1 - max(step / steps, hurry))
-            for _ in range(min(moves, MOVES_A_STEP)):
-                self.try_move(temperature)
+        for heat in cooling(-(-moves // MOVES_A_STEP), seconds):
+            for _ in range(MOVES_A_STEP):
+                self.try_move(START_TEMPERATURE * heat)
         return np.array(self.round, np.int64)

@@ -90,6 +90,13 @@ class Timeline:
     def place(self, flow: int) -> None:
         self.put(flow, self.earliest_runs(flow, self.release[flow], self.demand[flow]))
 
+    def extend(self, flow: int, volume: int) -> None:
+        """Sends more of a flow in parts. Its runs may then overlap, until it is placed afresh."""
+        sent = self.runs[flow]
+        runs = self.earliest_runs(flow, sent[-1][1] - 1 if sent else self.release[flow], volume)
+        sent += runs
+        self.charge(flow, runs, -1)
+
     def fill(self, order: Iterable[int], seconds: float = math.inf) -> "Timeline":
         """Places flows in turn. Once time is up, the rest go last, which needs no search."""
         stop_s = time.monotonic() + seconds

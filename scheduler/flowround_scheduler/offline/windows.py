@@ -43,7 +43,7 @@ def fit_windows(
         return None
     stop_s = time.monotonic() + time_limit_s
     flow, when = ranges(first, last + 1)
-    rows, side, _ = number_rows(src[flow], dst[flow], when)
+    rows, side, _ = number_rows(np.stack([src, dst])[:, flow], when)
     room = capacity[side].copy()
     headroom = 2 * int(demand.max(initial=1)) - 1
     chosen = np.full(len(src), -1, np.int64)
