@@ -71,6 +71,8 @@ def generate(
             raise InputError(f"{name} does not apply to {pattern.value}, which takes {usable}")
     if as_json and str(output) == "-":
         raise InputError("--json needs standard output for itself: add --output FILE")
+    if output.exists() and output.resolve() in [Path(p).resolve() for p in (sizes, fabric) if p]:
+        raise InputError(f"{output} is also an input, and would be lost: choose another name")
     hosts, drawn = options.load_workload(ports, capacity, fabric, sizes, scale, duration, interval)
     if pattern is Pattern.POISSON:
         span = options.arrival_duration(duration, hosts)

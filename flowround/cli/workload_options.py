@@ -45,7 +45,7 @@ def load_workload(
     scale: float,
     *times: str | None,
 ) -> tuple["Hosts", "SizeDistribution"]:
-    """A plain `--capacity` means the paper's units. Else a rate, bytes or seconds mean real ones."""
+    """A plain `--capacity` means the paper's units. A rate, bytes or seconds mean real ones."""
     from flowround_controller.fabric.hosts import hosts_of
     from flowround_scheduler.workloads import Hosts, load_distribution
 

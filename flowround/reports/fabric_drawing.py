@@ -47,7 +47,8 @@ def fabric_figure(fabric: Fabric, blocking: Blocking) -> Figure:
     _draw_nodes(axes, dict(zip(feet, (port.label for port in ports), strict=True)), "#ffffff")
     for row in rows:
         _draw_nodes(axes, {place[name]: name for name in row}, "#d7e6f7")
-    figure.suptitle(plain(str(blocking).split(" (")[0].rstrip("."), 200), wrap=True, fontsize=11)
+    verdict = str(blocking).split(" (")[0].rstrip(".").replace(": ", ":\n", 1)
+    figure.suptitle(plain(verdict, 200), fontsize=11)
     return figure
 
 
@@ -103,8 +104,8 @@ def _draw_cables(figure: Figure, axes: Axes, cables: list[Cable]) -> None:
 
 def _draw_nodes(axes: Axes, names: dict[Point, str], colour: str) -> None:
     if len(names) > MAX_NAMED_IN_ROW:
-        across, up = zip(*names, strict=True)
-        axes.scatter(across, up, s=24, c=colour, edgecolors="#33404d", zorder=3)
+        columns, levels = zip(*names, strict=True)
+        axes.scatter(columns, levels, s=24, c=colour, edgecolors="#33404d", zorder=3)
         return
     box = {"boxstyle": "round,pad=0.35", "facecolor": colour, "edgecolor": "#33404d"}
     for (across, up), name in names.items():

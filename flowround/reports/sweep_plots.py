@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import cycle
-from typing import Literal
+from typing import Any, Literal
 
 from matplotlib.figure import Figure
 
@@ -13,7 +13,7 @@ _NAMES = {"average": "Average response", "max": "Maximum response"}
 
 
 def sweep_figure(rows: Sequence[Row], measure: Literal["average", "max"], title: str) -> Figure:
-    """Two panels: the response with its standard error over the seeds, and its ratio to the bound."""
+    """Two panels: the response with its standard error, and its ratio to the bound."""
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     absolute, relative = figure.subplots(1, 2, sharex=True)
     policies = dict.fromkeys(row.policy for row in rows)
@@ -27,10 +27,10 @@ def sweep_figure(rows: Sequence[Row], measure: Literal["average", "max"], title:
         label = "lower bound" if policy == BOUND else plain(policy)
         label += " (over capacity)" if any(row.extra_capacity for row in own) else ""
         colour, dashes = ("black", "--") if policy == BOUND else (None, "-")
-        drawn = absolute.errorbar(
-            loads, response, error, label=label, color=colour, ls=dashes, marker=marker, capsize=2
-        )
-        relative.plot(loads, ratio, color=drawn.lines[0].get_color(), ls=dashes, marker=marker)
+        # Hollow markers, so that a policy does not hide another with the same result.
+        style: dict[str, Any] = {"linestyle": dashes, "marker": marker, "fillstyle": "none"}
+        drawn = absolute.errorbar(loads, response, error, label=label, color=colour, **style)
+        relative.plot(loads, ratio, color=drawn.lines[0].get_color(), **style)
     absolute.set(xlabel="Offered load", ylabel=f"{_NAMES[measure]} (rounds)", ylim=(0, None))
     relative.set(xlabel="Offered load", ylabel="Ratio to the lower bound")
     for axes in (absolute, relative):

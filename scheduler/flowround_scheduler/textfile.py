@@ -51,9 +51,8 @@ def read_text(path: Path | str, *, limit_bytes: int = MAX_FILE_BYTES) -> str:
     text = data.decode(_encoding(data), errors="replace").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} is not a text file: save it as UTF-8 text")
-    return (
-        text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    )
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    return _unfenced(text.replace("\r", "\n"))
 
 
 def error_at(path: Path | str, line: int, sentence: object) -> InputError:
@@ -129,3 +128,10 @@ def _encoding(data: bytes) -> str:
     if even.count(0) > len(even) / 2 > odd.count(0):
         return "utf-16-be"
     return "utf-8"
+
+
+def _unfenced(text: str) -> str:
+    """Text copied from Markdown with its fences, less the fences. Line numbers stay."""
+    if not text.startswith("```"):
+        return text
+    return text[len(text.partition("\n")[0]) :].rstrip().removesuffix("```")

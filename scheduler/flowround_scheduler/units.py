@@ -29,6 +29,7 @@ _QUANTITY = re.compile(
     r"(?P<sign>[-+\u2212]?)\s*(?P<digits>[.,]?[0-9](?:[0-9.,_'\u2019]|\s(?=[0-9]))*)"
     r"(?:[eE](?P<exponent>[-+]?[0-9]{1,3}))?\s*(?P<unit>[^0-9]*)"
 )
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _SPACING = re.compile(r"[\s_'\u2019]")
 _EITHER_MEANING = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[0-9]+|[1-9][0-9]{0,2}(?:,[0-9]{2,3})*,[0-9]{3}|")
@@ -58,7 +59,7 @@ def parse_rate(text: str) -> int:
     if not unit:
         raise InputError(
             f"the rate {quoted(text)} needs a unit, since tools disagree on what a bare number "
-            f"means: write it like {number}Mbit/s"
+            f"means: write it like 20Mbit/s"
         )
     parts = _DATA_UNIT.fullmatch(unit)
     if not parts or not (parts["prefix"] or parts["base"]):
@@ -120,6 +121,8 @@ def parse_number(text: str, *, mark: DecimalMark = None) -> Fraction:
     number, unit = _quantity(text, "a number", mark)
     if unit:
         raise InputError(f"{quoted(text)} is not a number")
+    if number > 10**30:
+        raise InputError(f"{quoted(text)} is past the limit of 10^30")
     return number
 
 
@@ -135,7 +138,7 @@ def parse_count(text: str, *, mark: DecimalMark = None) -> int:
 
 def decimal_mark_of(text: str) -> DecimalMark:
     """The decimal mark that this number proves its writer uses, if it proves one."""
-    parts = _QUANTITY.fullmatch(text.strip())
+    parts = _QUANTITY.fullmatch(text.strip()[:100])
     digits = _SPACING.sub("", parts["digits"]) if parts else ""
     marks = re.findall("[.,]", digits)
     if not marks or (parts and _EITHER_MEANING.fullmatch(parts["digits"])):
@@ -167,6 +170,7 @@ def _scaled(value: float, units: tuple[str, ...]) -> str:
 
 
 def _quantity(text: str, kind: str, mark: DecimalMark) -> tuple[Fraction, str]:
+    text = text.translate(_FULL_WIDTH)
     parts = _QUANTITY.fullmatch(text.strip()) if len(text) < 100 else None
     if not parts:
         raise InputError(f"{quoted(text)} is not {kind}")

@@ -158,11 +158,21 @@ class _Routing:
         used = np.flatnonzero(self.reach[dst, self.tail, src] * self.split[dst])
         return [(int(link), int(self.tail[link]), int(self.head[link])) for link in used]
 
-    def load_ceiling(self, link: int) -> float:
-        """No traffic loads the link more than this, as a share of its capacity."""
-        shares = self.shares_on(link)
-        most_bps = min(self.sends @ shares.max(axis=1), self.takes @ shares.max(axis=0))
-        return float(most_bps / self.capacity[link])
+    def load_ceilings(self) -> list[float]:
+        """For each link, a share of its capacity that no traffic loads it past."""
+        most_bps: dict[tuple[int, bytes], float] = {}
+        ceilings = []
+        for tail, split, capacity in zip(self.tail, self.split.T, self.capacity, strict=True):
+            # The uplinks of a switch are mostly alike, and are worked out once.
+            if (key := (tail, split.tobytes())) not in most_bps:
+                towards = np.flatnonzero(split)
+                shares = self.reach[towards, tail, :] * split[towards, None]
+                most_bps[key] = min(
+                    self.sends @ shares.max(axis=0, initial=0),
+                    self.takes[towards] @ shares.max(axis=1),
+                )
+            ceilings.append(float(most_bps[key] / capacity))
+        return ceilings
 
     def _route(self, end: int, hops: FloatArray) -> None:
         nearer = np.flatnonzero(hops[self.tail] == hops[self.head] + 1)
@@ -181,7 +191,7 @@ class _Routing:
 def _judge(routing: _Routing) -> Blocking:
     """Tries the links that the fixed routing may overload, worst first, for a true bottleneck."""
     worst = max(_cuts_round_one_switch(routing), key=lambda cut: cut.oversubscription)
-    ceilings = [routing.load_ceiling(link) for link in range(len(routing.links))]
+    ceilings = routing.load_ceilings()
     proved = True
     for tried, link in enumerate(sorted(range(len(ceilings)), key=lambda link: -ceilings[link])):
         known = max(1, worst.oversubscription) + _TOLERANCE

@@ -11,7 +11,7 @@ from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
 from flowround_scheduler.units import parse_rate
 
-MAX_SWITCHES = 512
+MAX_SWITCHES = 384
 MAX_PORTS = 16_384
 _MAX_PORT_NUMBER = 0xFFFFFF00
 

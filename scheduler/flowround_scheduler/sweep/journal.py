@@ -22,7 +22,8 @@ Record = TypeVar("Record", Job, Outcome)
 class Journal:
     def __init__(self, path: Path, workload: Workload) -> None:
         self._path = path
-        self._header = json.loads(json.dumps({"version": VERSION, "workload": asdict(workload)}))
+        header = {"version": VERSION, "workload": asdict(workload)}
+        self._header = json.loads(json.dumps(header, default=lambda array: array.tolist()))
         self.outcomes: dict[Job, Outcome] = {}
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

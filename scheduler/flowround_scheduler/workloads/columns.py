@@ -100,9 +100,15 @@ def unique_ids(path: Path | str, given: list[str], lines: list[int]) -> list[str
 
 def _check_columns(records: Records) -> bool:
     """Whether the file is in real units."""
+    # Beside `release`, a column such as `timestamp` is someone's own and not a start.
+    for real_name, paper_name in (("size", "demand"), ("start", "release")):
+        heading = records.headings.get(real_name)
+        if heading and heading.is_alias and paper_name in records.cells:
+            del records.cells[real_name]
     present = records.cells.keys()
     real, paper = present & {"size", "start"}, present & {"demand", "release"}
-    missing = [f"`{column}`" for column in ("src", "dst") if column not in present]
+    ends = {"src": "`src` (the source)", "dst": "`dst` (the destination)"}
+    missing = [name for column, name in ends.items() if column not in present]
     if not present & {"size", "demand"}:
         missing.append("`size` (in bytes) or `demand` (in the paper's units)")
     if missing:
@@ -114,9 +120,7 @@ def _check_columns(records: Records) -> bool:
         )
     else:
         return bool(real)
-    raise error_at(
-        records.path, records.header_line, sentence.replace("`dst`", "`dst` (destination)")
-    )
+    raise error_at(records.path, records.header_line, sentence)
 
 
 def _read_ids(records: Records) -> list[str]:
@@ -133,7 +137,7 @@ def _read_numbers(records: Records, real_units: bool) -> tuple[IntArray, IntArra
         if name not in records.cells:
             return np.full(len(records.lines), blank, dtype=np.int64)
         blanks = _NO_DEADLINE if name == "deadline" else {""}
-        unit = records.units[name]
+        unit = records.headings[name].unit
 
         def parse_cell(cell: str) -> int:
             text = cell.strip()
@@ -166,7 +170,9 @@ def _convert(records: Records, column: str, parse: Callable[[str], T]) -> list[T
             values[cell] = parse(cell)
         except InputError as error:
             line = records.lines[cells.index(cell)]
-            raise error_at(records.path, line, f"{column}: {error}") from None
+            unit = records.headings[column].unit
+            name = f"{column} in {quoted(unit)}" if unit else column
+            raise error_at(records.path, line, f"{name}: {error}") from None
     return [values[cell] for cell in cells]
 
 
@@ -192,14 +198,15 @@ def _is_plain(text: str) -> bool:
 
 def _parse_whole(text: str, unit: str, mark: DecimalMark) -> int:
     if unit.lower() not in ("", "round", "rounds", "units"):
-        raise InputError(f"it cannot be in {quoted(unit)}: for real units use `size` and `start`")
+        raise InputError("this column has no unit: for real units use `size` and `start`")
     return int(text) if _is_plain(text) else parse_count(text, mark=mark)
 
 
 def _parse_bytes(text: str, unit: str, mark: DecimalMark) -> int:
     if not unit and _is_plain(text):
         return int(text)
-    if not unit and text[-1:].isdigit():
+    # A bare 0.05 has lost its unit, and must not pass for one byte.
+    if not unit and re.fullmatch(r"[^A-Za-z]*([eE][-+]?[0-9]+)?", text):
         return parse_count(text, mark=mark)
     # A heading such as `size_mb` is in lower case whatever it means.
     return parse_size(

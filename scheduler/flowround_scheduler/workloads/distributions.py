@@ -146,7 +146,7 @@ def _numeric_rows(path: Path) -> list[tuple[int, list[float]]]:
         is_title = not rows and any(re.search(r"[^\W\deE]", word) for word in words[:1])
         if words and not is_title:
             try:
-                rows.append((line, [float(min(parse_number(word), 10**30)) for word in words]))
+                rows.append((line, [float(parse_number(word)) for word in words]))
             except InputError as error:
                 raise error_at(path, line, error) from None
     return rows

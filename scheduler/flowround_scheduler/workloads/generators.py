@@ -157,16 +157,18 @@ def _table(
 def _balanced_weights(ingress: FloatArray, egress: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Weights whose products, over pairs of different hosts, load each port by its capacity.
 
-    This is Sinkhorn's scaling. It has no limit when one host outweighs all others, so it stops
-    before the rest vanish.
+    This is Sinkhorn's scaling.
     """
-    sending, receiving = ingress / ingress.sum(), egress / egress.sum()
+    # A host can send no more than all the others can take, nor take more than they send.
+    ingress, egress = (
+        np.minimum(ingress, _sum_of_others(egress)),
+        np.minimum(egress, _sum_of_others(ingress)),
+    )
+    receiving = egress
     for _ in range(200):
         sending = ingress / _sum_of_others(receiving)
         receiving = egress / _sum_of_others(sending)
         sending, receiving = sending / sending.sum(), receiving / receiving.sum()
-        if max(sending.max(), receiving.max()) > 1 - 1e-4:
-            break
     return sending, receiving
 
 

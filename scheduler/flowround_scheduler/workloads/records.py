@@ -24,6 +24,15 @@ _BETWEEN_OBJECTS = re.compile(r"(?:[\s,\[\]]+|(?:#|//)[^\n]*)*")
 
 
 @dataclass(frozen=True)
+class Heading:
+    """A heading names a column, and may add its unit, as in `Size (MB)`."""
+
+    column: str
+    unit: str
+    is_alias: bool
+
+
+@dataclass(frozen=True)
 class Layout:
     """The columns of a kind of file: each with the other names that people give it."""
 
@@ -31,40 +40,49 @@ class Layout:
     example: str
     max_rows: int
 
-    def column_of(self, heading: str) -> tuple[str | None, str]:
-        """The column that a heading names, and the unit that it adds, as in `Size (MB)`."""
-        heading = heading.strip()
-        suffix = _UNIT_SUFFIX.fullmatch(heading) if len(heading) < 100 else None
+    def read_heading(self, text: str) -> Heading | None:
+        """What a heading means, or None if it names no column of this layout."""
+        text = text.strip()
+        suffix = _UNIT_SUFFIX.fullmatch(text) if len(text) < 100 else None
         readings = [(suffix["name"], suffix["bracketed"] or suffix["bare"])] if suffix else []
-        for name, unit in (*readings, (heading, "")):
+        for name, unit in (*readings, (text, "")):
             for column, others in self.names.items():
                 if _letters(name) in (column, *others):
-                    return column, unit.strip()
-        return None, ""
+                    return Heading(column, unit.strip(), _letters(name) != column)
+        return None
 
-    def match(self, headings: Sequence[str]) -> dict[str, int]:
-        """Where each column is. One that seems misspelt is an error, lest it be dropped unseen."""
-        places: dict[str, int] = {}
-        for place, heading in enumerate(headings):
-            column, _ = self.column_of(heading)
-            if column is None:
-                continue
-            rival = headings[places[column]] if column in places else None
-            if rival is not None and (_letters(rival) == column) == (_letters(heading) == column):
+    def match(self, texts: Sequence[str]) -> dict[Heading, int]:
+        """Where each column is. A column's own name wins over its other names."""
+        known, unknown = [], []
+        for place, text in enumerate(texts):
+            if heading := self.read_heading(text):
+                known.append(((heading.is_alias, bool(heading.unit)), place, heading))
+            else:
+                unknown.append(text)
+        chosen: dict[str, tuple[tuple[bool, bool], int, Heading]] = {}
+        for rank, place, heading in sorted(known):
+            best_rank, best, _ = chosen.setdefault(heading.column, (rank, place, heading))
+            if best != place and best_rank == rank:
                 raise InputError(
-                    f"{quoted(rival)} and {quoted(heading)} both give `{column}`: keep one"
+                    f"{quoted(texts[best])} and {quoted(texts[place])} both give "
+                    f"`{heading.column}`: keep one"
                 )
-            if rival is None or _letters(heading) == column:
-                places[column] = place
-        absent = [column for column in self.names if column not in places]
-        for heading in headings:
-            nearest = get_close_matches(_letters(heading)[:100], absent, n=1, cutoff=0.8)
-            if nearest and self.column_of(heading)[0] is None:
-                raise InputError(
-                    f"the column {quoted(heading)} is unknown: did you mean {quoted(nearest[0])}? "
-                    "If not, give it a name further from that one"
-                )
-        return places
+        _refuse_misspelt(unknown, [column for column in self.names if column not in chosen])
+        return {heading: place for _, place, heading in chosen.values()}
+
+
+def _refuse_misspelt(unknown: list[str], absent: list[str]) -> None:
+    """Other columns are ignored, so a misspelt optional one would be dropped unseen."""
+    # Too many words are one letter away from a name as short as `id`.
+    names = [name for name in absent if len(name) > 3]
+    for text in unknown:
+        word = _letters(text)[:100]
+        begun = [name for name in names if word.startswith(name)]
+        if nearest := begun or get_close_matches(word, names, n=1, cutoff=0.8):
+            raise InputError(
+                f"the column {quoted(text)} is unknown: did you mean {quoted(nearest[0])}? "
+                "If not, give it a name further from that one"
+            )
 
 
 @dataclass
@@ -76,7 +94,7 @@ class Records:
     delimiter: str | None = None
     lines: list[int] = field(default_factory=list)
     cells: dict[str, list[str]] = field(default_factory=dict)
-    units: dict[str, str] = field(default_factory=dict)
+    headings: dict[str, Heading] = field(default_factory=dict)
 
     def label(self, cell: str) -> str:
         return spreadsheet_plain(cell) if self.delimiter else cell
@@ -101,11 +119,12 @@ def _read_csv(path: Path | str, text: str, layout: Layout) -> Records:
     rows = _rows(path, file, delimiter, above)
     line, header = next(rows)
     try:
-        places = layout.match(header)
+        found = layout.match(header)
     except InputError as error:
         raise error_at(path, line, error) from None
     records = Records(path, line, delimiter)
-    records.units = {column: layout.column_of(header[place])[1] for column, place in places.items()}
+    records.headings = {heading.column: heading for heading in found}
+    places = {heading.column: place for heading, place in found.items()}
     records.cells = {column: [] for column in places}
     appends = [(records.cells[column].append, place) for column, place in places.items()]
     for line, row in rows:
@@ -124,7 +143,7 @@ def _find_header(path: Path | str, top: list[str], layout: Layout) -> tuple[int,
 
     def known(place: int, delimiter: str) -> tuple[int, bool]:
         cells = next(csv.reader([top[place][:20_000]], delimiter=delimiter, skipinitialspace=True))
-        columns = {layout.column_of(cell)[0] for cell in cells} - {None}
+        columns = {heading.column for heading in map(layout.read_heading, cells) if heading}
         is_prose = delimiter == " " and 2 * len(columns) <= len(cells)
         return 0 if is_prose else len(columns), not top[place].startswith("#")
 
@@ -192,8 +211,7 @@ def _read_json(path: Path | str, text: str, layout: Layout) -> Records:
         keys = tuple(key for key, _ in pairs)
         try:
             if keys not in places_of:
-                places_of[keys] = layout.match(keys)
-                _add_columns(records, {c: keys[p] for c, p in places_of[keys].items()}, layout)
+                places_of[keys] = _add_columns(records, layout.match(keys))
             places = places_of[keys]
             for column, cells in records.cells.items():
                 cells.append(_cell(*pairs[places[column]]) if column in places else "")
@@ -223,13 +241,14 @@ def _objects(path: Path | str, text: str) -> Iterator[tuple[int, tuple[tuple[str
         yield line, pairs
 
 
-def _add_columns(records: Records, keys: dict[str, str], layout: Layout) -> None:
-    for column, key in keys.items():
-        unit = layout.column_of(key)[1]
-        if records.units.setdefault(column, unit) != unit:
-            raise InputError(f"{quoted(key)} is in another unit than earlier rows: use one key")
+def _add_columns(records: Records, found: dict[Heading, int]) -> dict[str, int]:
+    for heading in found:
+        column = heading.column
+        if records.headings.setdefault(column, heading).unit != heading.unit:
+            raise InputError(f"`{column}` is in another unit than in earlier rows: use one key")
         if column not in records.cells:
             records.cells[column] = [""] * len(records.lines)
+    return {heading.column: place for heading, place in found.items()}
 
 
 def _cell(key: str, value: object) -> str:

@@ -119,7 +119,7 @@ def read_htsim_matrix(path: Path | str, text: str) -> FlowTable:
     nodes, promised = MAX_PORTS, None
     ids, lines, rows = [], [], []
     try:
-        for line, words in words_by_line(re.sub(r"[ \t]*->[ \t]*", "->", text)):
+        for line, words in words_by_line(text.replace(" -> ", "->")):
             if words[0].lower() == "nodes":
                 nodes = _parse_node_count(words[-1])
             elif words[0].lower() == "connections":

@@ -53,10 +53,10 @@ class FlowWriter:
         self._rows.file.flush()
 
     def write(self, flow: Flow) -> None:
-        start, deadline = (
-            "" if time_s is None else _seconds(max(0, round(time_s * NS_PER_S)))
-            for time_s in (flow.start, flow.deadline)
-        )
+        start_ns = max(0, round(flow.start * NS_PER_S))
+        start, deadline = _seconds(start_ns), ""
+        if flow.deadline is not None:
+            deadline = _seconds(max(start_ns, round(flow.deadline * NS_PER_S)))
         labels = tuple(map(_readable, (flow.id, flow.src, flow.dst)))
         self._rows.write(labels, (str(flow.size), start, deadline))
         self._rows.file.flush()
