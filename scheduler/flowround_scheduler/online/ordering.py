@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from flowround_scheduler.model import IntArray
+from flowround_scheduler.model import FloatArray, IntArray
 from flowround_scheduler.online.backlog import Backlog
 from flowround_scheduler.online.fill import fill
 from flowround_scheduler.online.policy import FOREVER
@@ -38,9 +38,16 @@ class Srpt(OrderingPolicy):
         return np.argsort(backlog.remaining, kind="stable")
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
-        # Passing a flow that gets nothing changes nothing, so only the served flows can matter.
-        served = np.flatnonzero(amounts)
-        served = served[np.argsort(backlog.remaining[served], kind="stable")]
-        lead, gain = np.diff(backlog.remaining[served]), np.diff(amounts[served])
-        closing = gain > 0
-        return max(1, int((lead[closing] // gain[closing]).min(initial=FOREVER)))
+        return rounds_until_overtaking(backlog.remaining, amounts)
+
+
+def rounds_until_overtaking(rank: IntArray | FloatArray, pace: IntArray | FloatArray) -> int:
+    """For how long the served flows keep their order, if each rank falls by its pace a round.
+
+    Passing a flow that gets nothing changes nothing, so only the served flows can matter.
+    """
+    served = np.flatnonzero(pace)
+    served = served[np.argsort(rank[served], kind="stable")]
+    lead, gain = np.diff(rank[served]), np.diff(pace[served])
+    closing = gain > 0
+    return max(1, int((lead[closing] // gain[closing]).min(initial=FOREVER)))

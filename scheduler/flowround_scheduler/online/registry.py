@@ -17,6 +17,11 @@ SHIPPED = {
     "lp": "lp.policy:Lp",
     "srpt": "ordering:Srpt",
     "fifo": "ordering:Fifo",
+    "max-card": "heuristics:MaxCard",
+    "min-rtime": "heuristics:MinRTime",
+    "max-weight": "heuristics:MaxWeight",
+    "batch": "batch:Batch",
+    "fair": "fair:Fair",
 }
 
 

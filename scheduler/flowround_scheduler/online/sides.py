@@ -39,3 +39,9 @@ def load_per_side(backlog: Backlog, amounts: IntArray) -> IntArray:
         crossed = side != NO_LINK
         np.add.at(load, side[crossed], amounts[served][crossed])
     return load
+
+
+def queue_lengths(backlog: Backlog) -> IntArray:
+    """For each flow, the flows that wait at its ingress plus those that wait at its egress."""
+    lengths: IntArray = np.bincount(backlog.src)[backlog.src]
+    return lengths + np.bincount(backlog.dst)[backlog.dst]

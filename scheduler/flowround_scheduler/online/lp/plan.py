@@ -1,4 +1,4 @@
-"""What passes between the `lp` policy and its planner."""
+"""The planner's answer."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,18 @@ from flowround_scheduler.model import FloatArray, IntArray
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The flows of one backlog, by ascending `key`, each with its `rank`: the lowest goes first."""
+    """An order for the flows of one backlog, in a form that ages well.
+
+    Flows go in order of when they should end: their `wait` plus the rounds that they still need.
+    A flow that the plan has not seen can then be slotted in by its size alone.
+
+    Attributes:
+        key: The flows, ascending.
+        wait: The rounds that each flow spends behind others. It is 0 for the matching that is to
+            be served now, and large enough for the rest that they follow it.
+        expires: The round from which the LP means to serve another matching.
+    """
 
     key: IntArray
-    rank: FloatArray
+    wait: FloatArray
+    expires: int

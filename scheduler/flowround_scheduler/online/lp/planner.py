@@ -1,40 +1,65 @@
-"""Solves the interval LP."""
+"""The slow half of `lp`: builds the interval LP over the waiting flows, and solves it."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from flowround_scheduler.model import BoolArray, FloatArray, IntArray
 from flowround_scheduler.online.backlog import Backlog
+from flowround_scheduler.online.lp import costs
+from flowround_scheduler.online.lp.deadlines import keepable_deadlines, rounds_left
+from flowround_scheduler.online.lp.intervals import IntervalProgram, interval_edges
 from flowround_scheduler.online.lp.plan import Plan
+from flowround_scheduler.online.lp.rounding import round_solution
+from flowround_scheduler.online.policy import FOREVER
 from flowround_scheduler.online.sides import crossings, rounds_alone
 
+# Past both of these, the flows at the back of their queues are merged into stand-ins.
+NEAR_FLOWS = 64
+NEAR_FLOWS_PER_SIDE = 2
 
-class Planner:
-    def __call__(self, backlog: Backlog) -> Plan:
-        from ortools.linear_solver.python import model_builder_helper as glop
-        from scipy.sparse import csr_matrix
 
-        flow, side = crossings(backlog)
-        work = backlog.remaining[flow] / np.maximum(backlog.capacity[side], 1)
-        horizon = np.bincount(side, work).max()
-        edges = [0.0, 1.0]
-        while edges[-1] < 2 * horizon:
-            edges.append(max(edges[-1] + 1, edges[-1] * 1.5))
-        length = np.diff(edges)
-        middle = np.array(edges[:-1]) + length / 2
-        n, k, sides = len(backlog), len(length), len(backlog.capacity)
-        step = np.arange(k)
-        rows = np.concatenate([np.repeat(np.arange(n), k), (n + side[:, None] * k + step).ravel()])
-        columns = np.concatenate([np.arange(n * k), (flow[:, None] * k + step).ravel()])
-        values = np.concatenate([np.ones(n * k), np.repeat(work, k)])
-        model = glop.ModelBuilderHelper()
-        model.fill_model_from_sparse_data(
-            np.zeros(n * k),
-            np.ones(n * k),
-            np.tile(middle, n),
-            np.concatenate([np.ones(n), np.zeros(sides * k)]),
-            np.concatenate([np.ones(n), np.tile(length, sides)]),
-            csr_matrix((values, (rows, columns)), shape=(n + sides * k, n * k)),
-        )
-        solver = glop.ModelSolverHelper("glop")
-        solver.solve(model)
-        mean = solver.variable_values().reshape(n, k) @ middle
-        return Plan(backlog.key, mean + 1e-3 * rounds_alone(backlog))
+def make_plan(backlog: Backlog, objective: str) -> Plan:
+    # A plan outlives this round's debts and its slow senders.
+    backlog = replace(backlog, limit=backlog.remaining, room=backlog.capacity)
+    _, side = crossings(backlog)
+    if np.bincount(side).max() == 1:
+        return Plan(backlog.key, np.zeros(len(backlog)), FOREVER)
+    kept = keepable_deadlines(backlog)
+    program = build_program(backlog, objective, kept)
+    solution = program.solve(near=nearest_flows(program))
+    return round_solution(backlog, program.edges, solution, kept)
+
+
+def build_program(backlog: Backlog, objective: str, kept: BoolArray) -> IntervalProgram:
+    """The LP over every waiting flow. `kept` marks the deadlines to pursue."""
+    flow, side = crossings(backlog)
+    alone = rounds_alone(backlog)
+    work = backlog.remaining[flow] / np.maximum(backlog.capacity[side], 1)
+    edges = interval_edges(_first_interval(backlog, alone, kept), np.bincount(side, work).max())
+    cost = costs.response_cost(backlog, alone, edges)
+    if objective == "max":
+        cost += costs.max_response_cost(backlog, alone, edges)
+    if kept.any():
+        cost += costs.deadline_cost(backlog, alone, edges, kept, eager=objective == "deadline")
+    return IntervalProgram(edges, cost, flow, side, work)
+
+
+def nearest_flows(program: IntervalProgram) -> IntArray:
+    """The flows that are nearest the front of a queue, ascending."""
+    count = len(program.cost)
+    most = max(NEAR_FLOWS, NEAR_FLOWS_PER_SIDE * len(np.unique(program.side)))
+    if count <= most:
+        return np.arange(count)
+    haste = (program.cost[:, 1] - program.cost[:, 0]) / program.sizes
+    order = np.lexsort((-haste[program.flow], program.side))
+    flow, side = program.flow[order], program.side[order]
+    place = np.full(count, count)
+    np.minimum.at(place, flow, np.arange(len(side)) - np.searchsorted(side, side))
+    return np.sort(np.lexsort((-haste, place))[:most])
+
+
+def _first_interval(backlog: Backlog, alone: FloatArray, kept: BoolArray) -> float:
+    """A round, or longer while no flow is near its end or its deadline."""
+    spare = (rounds_left(backlog) - alone)[kept]
+    return max(1.0, float(min(alone.min(), spare.min(initial=np.inf)) // 4))

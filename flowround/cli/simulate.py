@@ -1,0 +1,120 @@
+"""`flowround simulate`: replay flows against online policies."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flowround.cli.instance_options import (
+    CapacityOption,
+    FabricOption,
+    FlowsArgument,
+    RoundOption,
+    load_instance,
+)
+from flowround.cli.output import JsonFlag, console
+from flowround.cli.results import (
+    Objective,
+    ObjectiveOption,
+    OutputOption,
+    PlotOption,
+    check_destinations,
+    report,
+)
+from flowround_scheduler.errors import InputError
+
+if TYPE_CHECKING:
+    from flowround_scheduler.model import Instance, Schedule
+    from flowround_scheduler.online import Policy
+
+BOUND_TIME_LIMIT_S = 5.0
+HEADROOM_NOTE = "{} may pass the capacity, so the bound, which keeps to it, does not bind it."
+
+PolicyOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--policy",
+        "-p",
+        metavar="NAME",
+        help="lp (the default), srpt, fifo, max-card, min-rtime, max-weight, batch, fair, or one "
+        "that you installed. For a comparison repeat it, list names with commas, or say all.",
+    ),
+]
+ScheduleFlag = Annotated[
+    bool, typer.Option("--schedule", help="With --json, also list what each round served.")
+]
+BoundFlag = Annotated[bool, typer.Option(help="Compare with a certified lower bound.")]
+
+
+def simulate(
+    flows: FlowsArgument,
+    policy: PolicyOption = None,
+    objective: ObjectiveOption = Objective.average,
+    capacity: CapacityOption = None,
+    round: RoundOption = None,
+    fabric: FabricOption = None,
+    bound: BoundFlag = True,
+    output: OutputOption = None,
+    plot: PlotOption = None,
+    with_schedule: ScheduleFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Replay flows against online policies, which see each flow only from its release."""
+    from flowround_scheduler.online.policy import HeadroomPolicy
+
+    policies = choose_policies(policy or ["lp"], objective.value)
+    if with_schedule and not as_json:
+        raise InputError("--schedule adds to the JSON: add --json, or save it with --output FILE")
+    check_destinations(flows, output, plot, schedules=len(policies))
+    instance = load_instance(flows, capacity, round, fabric)
+    schedules, lower_bound = replay(instance, policies, objective.value if bound else None)
+    with_headroom = [name for name, made in policies.items() if isinstance(made, HeadroomPolicy)]
+    report(
+        instance,
+        schedules,
+        objective=objective.value,
+        lower_bound=lower_bound,
+        as_json=as_json,
+        with_schedule=with_schedule,
+        output=output,
+        plot=plot,
+        fields={"policy": next(iter(policies))} if len(policies) == 1 else None,
+        notes=[HEADROOM_NOTE.format(name) for name in with_headroom if bound],
+    )
+
+
+def choose_policies(asked: list[str], objective: str) -> "dict[str, Policy]":
+    from flowround_scheduler.online import make_policy, policy_names
+
+    words = [word.strip() for text in asked for word in text.split(",")]
+    names = [name for word in words for name in (policy_names() if word == "all" else [word])]
+    return {name: make_policy(name, objective) for name in names}
+
+
+def replay(
+    instance: "Instance", policies: "dict[str, Policy]", bound_on: str | None
+) -> "tuple[dict[str, Schedule], float | None]":
+    """Each policy's schedule and the lower bound, with progress on a terminal."""
+    from rich.progress import Progress
+
+    from flowround_scheduler import online
+
+    screen = console(stderr=True)
+    with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
+        task = progress.add_task("", total=len(instance))
+
+        def show(done: int) -> None:
+            progress.update(task, completed=done)
+
+        schedules = {}
+        for name, policy in policies.items():
+            progress.reset(task, description=name)
+            schedules[name] = online.simulate(instance, policy, progress=show)
+        if bound_on is None:
+            return schedules, None
+        from flowround_scheduler.offline.bounds import lower_bound
+
+        progress.remove_task(task)
+        progress.add_task("lower bound", total=None)
+        return schedules, lower_bound(
+            instance, bound_on, whole=False, time_limit_s=BOUND_TIME_LIMIT_S
+        )

@@ -1,0 +1,142 @@
+"""Batching, for the maximum response.
+
+Promise, in `simulate`: a maximum response of at most twice the optimum, while no side carries more
+than 2 (capacity + 2 d_max - 1) in a round. On a switch the overflow waits, and nothing is promised.
+The result is Jahanjou, Rajaraman and Stalfa's (2020), and the method is reconstructed.
+
+A guess at the optimum is raised only when a batch proves it too low. Flows gather for that many
+rounds, and are then fitted into windows of that length, so at most two batches overlap.
+
+A batch with a flow larger than a round, or too large for the LP, is instead drained in parts
+before the next one starts. That takes at most twice the capacity, beside the batch before it.
+"""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flowround_scheduler.model import BoolArray, IntArray
+from flowround_scheduler.online.backlog import Backlog
+from flowround_scheduler.online.fill import fill
+from flowround_scheduler.online.keys import look_up
+from flowround_scheduler.online.matching import transport
+from flowround_scheduler.online.policy import FOREVER
+from flowround_scheduler.online.sides import full_rate, load_per_side
+
+MAX_COLUMNS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The flows of one batch, and the least guess to try."""
+
+    flows: Backlog
+    guess: int
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Each flow of a batch is sent whole in its `due` round, or else in parts at `pace` a side."""
+
+    key: IntArray
+    due: IntArray
+    pace: IntArray | None
+    guess: int
+    next_batch: int
+
+
+class Batch:
+    def __init__(self) -> None:
+        self._key = self._due = np.empty(0, dtype=np.int64)
+        self._last = Plan(self._key, self._due, None, guess=1, next_batch=0)
+
+    def allocate(self, backlog: Backlog) -> IntArray:
+        return fill(backlog, np.argsort(self._due_rounds(backlog), kind="stable"))
+
+    def allocate_with_headroom(self, backlog: Backlog) -> IntArray:
+        amounts = np.where(self._due_rounds(backlog) <= backlog.round, backlog.limit, 0)
+        draining = self._draining(backlog)
+        if self._last.pace is not None and draining.any():
+            flows = replace(_select(backlog, draining), room=self._last.pace)
+            later = self._last.pace * max(self._last.next_batch - backlog.round - 1, 0)
+            needed = np.clip(load_per_side(flows, flows.remaining) - later, 0, flows.room)
+            seniority = np.arange(len(flows), 0, -1, dtype=np.float64)
+            amounts[draining] = transport(flows, flows.limit, seniority, needed)
+        return amounts
+
+    def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
+        draining = self._draining(backlog)
+        due = self._due_rounds(backlog)[~draining].min(initial=self._last.next_batch)
+        rounds = int(due) - backlog.round
+        if self._last.pace is not None:
+            work = load_per_side(backlog, backlog.remaining * draining)
+            spare = self._last.pace * (self._last.next_batch - backlog.round) - work
+            unused = self._last.pace - load_per_side(backlog, amounts * draining)
+            behind = (unused > 0) & (work > 0)
+            rounds = int((spare[behind] // unused[behind]).min(initial=rounds))
+        return max(1, rounds)
+
+    def plan_request(self, backlog: Backlog) -> Request | None:
+        new = ~self.planned(backlog)
+        if backlog.round < self._last.next_batch or not new.any():
+            return None
+        still_waiting = look_up(backlog.key, self._key)[1]
+        self._key, self._due = self._key[still_waiting], self._due[still_waiting]
+        # Once the earlier batches are gone, their guess need not hold back a lighter load.
+        return Request(deepcopy(_select(backlog, new)), 1 if new.all() else self._last.guess)
+
+    def planner(self) -> Callable[[Request], Plan]:
+        return plan_batch
+
+    def adopt(self, plan: Plan) -> None:
+        self._key, first = np.unique(np.append(plan.key, self._key), return_index=True)
+        self._due = np.append(plan.due, self._due)[first]
+        self._last = plan
+
+    def planned(self, backlog: Backlog) -> BoolArray:
+        return look_up(self._key, backlog.key)[1]
+
+    def _due_rounds(self, backlog: Backlog) -> IntArray:
+        place, planned = look_up(self._key, backlog.key)
+        due = np.full(len(backlog), FOREVER)
+        due[planned] = self._due[place[planned]]
+        return due
+
+    def _draining(self, backlog: Backlog) -> BoolArray:
+        return look_up(self._last.key, backlog.key)[1] & (self._last.pace is not None)
+
+
+def plan_batch(request: Request) -> Plan:
+    from flowround_scheduler.offline.windows import fit_windows
+
+    flows = request.flows
+    offset = flows.release - flows.release.min()
+    span = int(offset.max())
+    work = load_per_side(flows, flows.remaining)
+    rate = full_rate(flows)
+    guess = max(
+        request.guess,
+        span + 1,
+        int(_divide_up(work, np.maximum(flows.capacity, 1)).max()) - span,
+        int(_divide_up(flows.remaining, rate).max()),
+    )
+    first = flows.round + offset
+    while (flows.remaining <= rate).all() and len(flows) * guess <= MAX_COLUMNS:
+        last = first + guess - 1
+        due = fit_windows(flows.src, flows.dst, flows.remaining, first, last, flows.capacity)
+        if due is not None:
+            return Plan(flows.key, due, None, guess, flows.round + guess)
+        guess += 1
+    pace = np.maximum(flows.capacity, _divide_up(work, guess))
+    return Plan(flows.key, first, pace, guess, flows.round + guess)
+
+
+def _divide_up(amount: IntArray, by: IntArray | int) -> IntArray:
+    return -(-amount // by)
+
+
+def _select(backlog: Backlog, chosen: BoolArray) -> Backlog:
+    per_flow = ("key", "src", "dst", "links", "remaining", "limit", "release", "deadline")
+    return replace(backlog, **{name: getattr(backlog, name)[chosen] for name in per_flow})

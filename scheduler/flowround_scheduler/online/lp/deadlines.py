@@ -1,0 +1,49 @@
+"""Chooses which deadlines to keep when the ports cannot keep them all."""
+
+from collections import defaultdict
+from heapq import heappop, heappush
+
+import numpy as np
+
+from flowround_scheduler.model import NO_DEADLINE, BoolArray, FloatArray
+from flowround_scheduler.online.backlog import NO_LINK, Backlog
+from flowround_scheduler.online.sides import rounds_alone
+
+
+def rounds_left(backlog: Backlog) -> FloatArray:
+    """The rounds in which each flow may still be served, this one included."""
+    return (backlog.deadline + 1 - backlog.round).astype(np.float64)
+
+
+def keepable_deadlines(backlog: Backlog) -> BoolArray:
+    """The flows whose deadlines are worth pursuing, by Moore and Hodgson's rule at every side.
+
+    Flows are taken by deadline. When a side can no longer carry them in time, its largest flow
+    is given up. On one port this keeps as many deadlines as can be kept.
+    """
+    left = rounds_left(backlog)
+    kept: BoolArray = (backlog.deadline < NO_DEADLINE) & (rounds_alone(backlog) <= left)
+    paths = np.column_stack([backlog.src, backlog.dst, backlog.links])
+    capacity = backlog.capacity.tolist()
+    load: dict[int, int] = defaultdict(int)
+    largest: dict[int, list[tuple[int, int]]] = defaultdict(list)
+
+    def sides_of(flow: int) -> list[int]:
+        return [side for side in paths[flow].tolist() if side != NO_LINK]
+
+    def give_up(flow: int) -> None:
+        if kept[flow]:
+            kept[flow] = False
+            for side in sides_of(flow):
+                load[side] -= backlog.remaining.item(flow)
+
+    candidates = np.flatnonzero(kept)
+    for flow in candidates[np.argsort(left[candidates], kind="stable")].tolist():
+        size = backlog.remaining.item(flow)
+        for side in sides_of(flow):
+            load[side] += size
+            heappush(largest[side], (-size, -flow))
+        for side in sides_of(flow):
+            while load[side] > capacity[side] * left[flow]:
+                give_up(-heappop(largest[side])[1])
+    return kept
