@@ -6,7 +6,7 @@ an older one.
 """
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -78,6 +78,10 @@ class Report(Message):
 
     delivered: int
 
+    def __post_init__(self) -> None:
+        if self.delivered < 0:
+            raise ValueError(f"delivered is {self.delivered}: give 0 or more bytes")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Progress(Report):
@@ -97,7 +101,7 @@ class Grant:
 
     id: int
     granted: int
-    type: Literal["grant"] = field(default="grant", init=False)
+    type: Literal["grant"] = "grant"
 
 
 @dataclass(frozen=True)
@@ -107,4 +111,4 @@ class Refusal:
     id: int | None
     status: int
     reason: str
-    type: Literal["refusal"] = field(default="refusal", init=False)
+    type: Literal["refusal"] = "refusal"

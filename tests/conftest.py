@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.loopback import LoopbackController
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -36,3 +38,17 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("the published workload files are absent: set FLOWROUND_DATA to their folder")
     return folder
+
+
+@pytest.fixture
+def start_controller(tmp_path_factory):
+    """Starts a `LoopbackController` with the given options, and ends it after the test."""
+    started = []
+
+    def start(*arguments, **options):
+        started.append(LoopbackController(tmp_path_factory.mktemp("run"), *arguments, **options))
+        return started[-1]
+
+    yield start
+    for controller in started:
+        controller.kill()

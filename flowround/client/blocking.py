@@ -43,7 +43,7 @@ class Flow(PacedFlow):
 
 
 class Client:
-    """One connection to a controller, which threads may share. The arguments are `AsyncClient`'s."""
+    """One connection to a controller, which threads may share. See `AsyncClient`."""
 
     def __init__(
         self,

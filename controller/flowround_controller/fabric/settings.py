@@ -22,7 +22,7 @@ _DEFAULT_QUEUES = (0, 1, 2)
 def read_listener(fields: dict[str, Entry], default: Listener) -> Listener:
     host, port = default.host, default.port
     if "listen" in fields:
-        host, port = fields["listen"].parsed(lambda text: _parse_address(text, default))
+        host, port = fields["listen"].parsed(lambda text: parse_address(text, default))
     if "tls" not in fields:
         return Listener(host, port)
     files = fields["tls"].fields("client_ca", required=("cert", "key"))
@@ -75,7 +75,7 @@ def read_limits(section: Entry) -> Limits:
     return Limits(**found)
 
 
-def _parse_address(text: str, default: Listener) -> tuple[str, int]:
+def parse_address(text: str, default: Listener) -> tuple[str, int]:
     parts = re.fullmatch(r"(?P<port>[0-9]+)(?P<host>)", text) or re.fullmatch(
         r"(?P<host>\[[^]]+\]|[A-Za-z0-9._-]*)(?::(?P<port>[0-9]+))?", text
     )

@@ -1,0 +1,61 @@
+"""The API's routes, behind its guard."""
+
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI, Request, WebSocket
+from starlette.responses import JSONResponse, Response
+from starlette.types import ASGIApp
+
+from flowround.wire import STREAM_PATH
+from flowround_controller.api.guard import Guard, Quotas, answer
+from flowround_controller.api.polled import flow_routes
+from flowround_controller.api.stream import Stream
+from flowround_controller.controller import Controller
+from flowround_controller.engine.flows import RefusedError
+from flowround_controller.reloading import Reloader
+from flowround_controller.status import Status
+from flowround_scheduler.errors import InputError
+
+
+def build_app(controller: Controller, reloader: Reloader, token: str | None) -> ASGIApp:
+    """Every route is `async`, so that only the loop's thread touches the engine."""
+    # The usual documentation pages would load scripts from elsewhere.
+    app = FastAPI(
+        title="flowround",
+        version=version("flowround"),
+        openapi_url="/v1/openapi.json",
+        docs_url=None,
+        redoc_url=None,
+    )
+    quotas = Quotas(lambda: controller.engine.fabric.limits)
+    status = Status(controller, reloader)
+    app.include_router(flow_routes(controller, quotas))
+
+    @app.exception_handler(RefusedError)
+    async def refuse(_: Request, refusal: RefusedError) -> Response:
+        return answer(refusal)
+
+    @app.websocket(STREAM_PATH)
+    async def stream(socket: WebSocket) -> None:
+        await Stream(socket, controller, quotas).serve()
+
+    @app.get("/healthz")
+    async def health() -> dict[str, str]:
+        """Answers while the controller runs."""
+        return {"status": "ok"}
+
+    @app.get("/v1/status")
+    async def now() -> JSONResponse:
+        """Switches, ports, this round's matching, waiting flows and recent responses."""
+        return JSONResponse(status.snapshot())
+
+    @app.post("/v1/reload")
+    async def reload() -> dict[str, Any]:
+        """Read the fabric file again. A bad file is refused whole, with 422."""
+        try:
+            return vars(await reloader.reload())
+        except InputError as error:
+            raise RefusedError(422, str(error)) from error
+
+    return Guard(app, token, quotas)

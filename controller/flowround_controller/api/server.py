@@ -1,0 +1,71 @@
+"""uvicorn, as one task among the controller's."""
+
+import asyncio
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from flowround.wire import find_token
+from flowround_controller.fabric.model import Fabric, Listener
+from flowround_controller.listening import address_of, bind, is_loopback, tls_context
+from flowround_scheduler.errors import InputError
+
+# A frame past the body limit is refused in words. One past this ends the connection.
+LARGEST_FRAME_BYTES = 2**20
+PING_EVERY_S = 2.0
+PONG_WITHIN_S = 8.0
+MAX_CONNECTIONS = 8_192
+GRACE_S = 0.3
+
+
+def token_for(fabric: Fabric) -> str | None:
+    from_file = None if os.environ.get("FLOWROUND_TOKEN") else fabric.token_file
+    try:
+        token = find_token(from_file)
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"Cannot read the token file: {error}. Give a text file.") from error
+    if token is None and not is_loopback(fabric.api.host):
+        raise InputError(
+            f"The API would listen on {address_of(fabric.api)}, off loopback, with no token. "
+            "Set FLOWROUND_TOKEN, or `api.token_file` in the fabric file."
+        )
+    if token is not None and not (token.isascii() and token.isprintable()):
+        raise InputError("The token cannot go in an HTTP header. Use one line of ASCII.")
+    return token
+
+
+class ApiServer(uvicorn.Server):
+    def __init__(self, app: ASGIApp, listener: Listener) -> None:
+        config = uvicorn.Config(
+            app,
+            ws="websockets-sansio",
+            ws_max_size=LARGEST_FRAME_BYTES,
+            ws_ping_interval=PING_EVERY_S,
+            ws_ping_timeout=PONG_WITHIN_S,
+            ws_per_message_deflate=False,
+            lifespan="off",
+            log_config=None,
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            limit_concurrency=MAX_CONNECTIONS,
+        )
+        config.load()
+        config.ssl = tls_context(listener)
+        super().__init__(config)
+        self._socket = bind(listener, "api")
+
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """The controller handles signals itself."""
+        yield
+
+    def start(self) -> None:
+        self._task = asyncio.create_task(self.serve([self._socket]))
+
+    async def stop(self) -> None:
+        self.should_exit = self.force_exit = True
+        await asyncio.wait([self._task], timeout=GRACE_S)

@@ -1,0 +1,40 @@
+"""Which round it is. The clock stops while the fabric is idle, and restarts with the next flow."""
+
+import math
+
+# Timers fire on whole milliseconds, and so a little early as often as late.
+EARLY_S = 0.0006
+
+
+class RoundClock:
+    """A round is late if it starts more than half a round after its time."""
+
+    def __init__(self, round_s: float) -> None:
+        self.round_s = round_s
+        self.round = 0
+        self.ends_at = -math.inf
+        self.running = False
+        self.rounds_run = 0
+        self.late_rounds = 0
+
+    def is_due(self, now: float) -> bool:
+        return now >= self.ends_at - min(EARLY_S, self.round_s / 4)
+
+    def advance(self, now: float) -> int:
+        """Starts the round that `now` is in, and returns how many rounds on that is."""
+        behind_s = now - self.ends_at
+        skipped = max(0, int(behind_s / self.round_s)) if math.isfinite(behind_s) else 0
+        if self.running:
+            self.rounds_run += 1 + skipped
+            self.late_rounds += skipped + (behind_s > self.round_s / 2)
+        on_the_beat = self.running and not skipped
+        self.ends_at = (self.ends_at if on_the_beat else now) + self.round_s
+        self.round += 1 + skipped
+        self.running = True
+        return 1 + skipped
+
+    def share_left(self, now: float) -> float:
+        return min(1.0, max(0.0, (self.ends_at - now) / self.round_s))
+
+    def last_round_by(self, time_s: float) -> int:
+        return self.round + math.floor((time_s - self.ends_at) / self.round_s)

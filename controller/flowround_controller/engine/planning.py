@@ -1,0 +1,56 @@
+"""The policy and its plans. Whatever goes wrong with either, a round is still decided."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from flowround_scheduler.model import BoolArray, IntArray
+from flowround_scheduler.online.backlog import Backlog
+from flowround_scheduler.online.policy import PlanningPolicy
+from flowround_scheduler.online.registry import make_policy
+
+log = logging.getLogger(__name__)
+
+CHEAP_POLICY = "srpt"
+
+
+class Planning:
+    def __init__(self, name: str, objective: str) -> None:
+        self.name, self.objective = name, objective
+        self.failures = 0
+        self.planned_at: float | None = None
+        self._policy = make_policy(name, objective)
+        self._cheap = make_policy(CHEAP_POLICY)
+        self._planning = self._policy if isinstance(self._policy, PlanningPolicy) else None
+
+    def planner(self) -> Callable[[Any], Any] | None:
+        return self._planning.planner() if self._planning else None
+
+    def allocate(self, backlog: Backlog) -> tuple[IntArray, BoolArray]:
+        """Each flow's amount, and whether the flow was in a plan."""
+        unplanned = np.zeros(len(backlog), dtype=np.bool_)
+        try:
+            amounts = np.clip(self._policy.allocate(backlog), 0, backlog.limit).astype(np.int64)
+            return amounts, self._planning.planned(backlog) if self._planning else unplanned
+        except Exception:
+            self._failed()
+            return self._cheap.allocate(backlog), unplanned
+
+    def request(self, backlog: Backlog) -> Any | None:
+        try:
+            return self._planning.plan_request(backlog) if self._planning else None
+        except Exception:
+            self._failed()
+            return None
+
+    def adopt(self, plan: Any, asked_at: float) -> None:
+        if self._planning:
+            self._planning.adopt(plan)
+            self.planned_at = asked_at
+
+    def _failed(self) -> None:
+        self.failures += 1
+        if self.failures == 1:
+            log.exception("The policy %s failed, so %s stands in for it.", self.name, CHEAP_POLICY)

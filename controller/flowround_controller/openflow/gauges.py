@@ -1,0 +1,41 @@
+"""A switch's port use, meter drops and errors, for the operator to see."""
+
+import time
+from collections import Counter
+
+from flowround_controller.openflow import reading
+from flowround_controller.openflow.channel import Channel
+from flowround_controller.switch.rules import MeterName
+
+
+class SwitchGauges:
+    """The totals go on across reconnections, and across changes that zero a meter's counters.
+
+    `used_bps` has each port number's ingress and egress frame rate over the last reading.
+    """
+
+    def __init__(self) -> None:
+        self.errors = 0
+        self.last_error: str | None = None
+        self.packet_ins = 0
+        self.used_bps: dict[int, tuple[float, float]] = {}
+        self.dropped_packets: Counter[MeterName] = Counter()
+        self._port_bytes: dict[int, tuple[int, int]] = {}
+        self._meter_drops: dict[int, int] = {}
+        self._read_at = 0.0
+
+    async def read(self, channel: Channel, meter_ids: dict[MeterName, int]) -> None:
+        port_bytes = await reading.read_port_bytes(channel)
+        now = time.monotonic()
+        per_byte = 8 / (now - self._read_at)
+        self.used_bps = {
+            port: (max(0, received - before[0]) * per_byte, max(0, sent - before[1]) * per_byte)
+            for port, (received, sent) in port_bytes.items()
+            if (before := self._port_bytes.get(port))
+        }
+        self._port_bytes, self._read_at = port_bytes, now
+        drops = await reading.read_meter_drops(channel) if meter_ids else {}
+        for name, number in meter_ids.items():
+            total, before_total = drops.get(number, 0), self._meter_drops.get(number, 0)
+            self.dropped_packets[name] += total - before_total if total >= before_total else total
+        self._meter_drops = drops

@@ -1,0 +1,164 @@
+"""Questions put to a switch, and its answers as plain data."""
+
+import asyncio
+import struct
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from os_ken.ofproto import ofproto_v1_3 as of
+from os_ken.ofproto import ofproto_v1_3_parser as parser
+
+from flowround_controller.engine.network import ReportedPort
+from flowround_controller.engine.rounds import RuleCount
+from flowround_controller.openflow.channel import Channel, RequestRefusedError
+from flowround_controller.switch.difference import Holdings
+from flowround_controller.switch.rules import (
+    COOKIE,
+    COOKIE_MASK,
+    TAG_MASK,
+    Action,
+    Meter,
+    Rule,
+    Table,
+    match,
+)
+
+# Of a rule's statistics: the entry's length, the cookie, the packets and the bytes.
+RULE_COUNT = struct.Struct("!H22xQQQ")
+PORT_COUNT = struct.Struct("!I20xQQ72x")
+# Of a meter's statistics: its id, the entry's length, and the packets that its first band dropped.
+METER_COUNT = struct.Struct("!IH34xQ")
+NOT_OURS = Action("unknown", 0)
+
+
+def ports_of(channel: Channel) -> dict[int, ReportedPort]:
+    return {
+        number: ReportedPort(
+            port.name.decode(errors="replace"),
+            not (port.config & of.OFPPC_PORT_DOWN or port.state & of.OFPPS_LINK_DOWN),
+        )
+        for number, port in channel.ports.items()
+    }
+
+
+async def read_holdings(channel: Channel) -> Holdings:
+    found = Holdings(await read_max_meters(channel))
+    for entry in await _entries(channel, parser.OFPFlowStatsRequest(channel), optional=False):
+        rule = _rule(entry)
+        if entry.cookie & COOKIE_MASK == COOKIE:
+            found.rules[rule.key] = rule
+            continue
+        found.foreign_rules.add(rule.key)
+        if isinstance(rule.meter, int):
+            found.foreign_meters.add(rule.meter)
+    if found.max_meters:
+        for entry in await _entries(channel, parser.OFPMeterConfigStatsRequest(channel)):
+            rate, burst = (
+                (entry.bands[0].rate, entry.bands[0].burst_size) if entry.bands else (0, 0)
+            )
+            found.meters[entry.meter_id] = Meter(rate, burst, bool(entry.flags & of.OFPMF_PKTPS))
+    return found
+
+
+async def read_max_meters(channel: Channel) -> int:
+    for features in await _entries(channel, parser.OFPMeterFeaturesStatsRequest(channel)):
+        if features.band_types & (1 << of.OFPMBT_DROP):
+            return int(features.max_meter)
+    return 0
+
+
+async def read_queues(channel: Channel) -> dict[int, set[int]]:
+    queues = defaultdict(set)
+    for entry in await _entries(channel, parser.OFPQueueStatsRequest(channel)):
+        queues[entry.port_no].add(entry.queue_id)
+    return dict(queues)
+
+
+async def read_description(channel: Channel) -> str:
+    for entry in await _entries(channel, parser.OFPDescStatsRequest(channel)):
+        return b" ".join((entry.mfr_desc, entry.hw_desc, entry.sw_desc)).decode(errors="replace")
+    return ""
+
+
+async def read_rule_counts(channel: Channel) -> list[RuleCount]:
+    """Counters are read many times a second, so they are picked out without decoding the rules."""
+    request = parser.OFPFlowStatsRequest(
+        channel, table_id=Table.FLOW, cookie=COOKIE, cookie_mask=COOKIE_MASK
+    )
+    return [
+        RuleCount(cookie & TAG_MASK, packets, frame_bytes)
+        for _, cookie, packets, frame_bytes in _unpack(await channel.ask(request), RULE_COUNT, 0)
+    ]
+
+
+async def read_port_bytes(channel: Channel) -> dict[int, tuple[int, int]]:
+    """The bytes that each port has received and sent."""
+    parts = await _parts(channel, parser.OFPPortStatsRequest(channel))
+    return {port: (received, sent) for port, received, sent in _unpack(parts, PORT_COUNT, None)}
+
+
+async def read_meter_drops(channel: Channel) -> dict[int, int]:
+    parts = await _parts(channel, parser.OFPMeterStatsRequest(channel))
+    return {meter: dropped for meter, _, dropped in _unpack(parts, METER_COUNT, 1)}
+
+
+def _unpack(
+    parts: list[bytes], entry: struct.Struct, length_field: int | None
+) -> Iterator[tuple[Any, ...]]:
+    for part in parts:
+        offset = of.OFP_MULTIPART_REPLY_SIZE
+        while offset + entry.size <= len(part):
+            fields = entry.unpack_from(part, offset)
+            yield fields
+            offset += entry.size if length_field is None else max(fields[length_field], 8)
+
+
+async def _parts(channel: Channel, request: Any) -> list[bytes]:
+    """Nothing, from a switch that does not support the request."""
+    try:
+        return await channel.ask(request)
+    except RequestRefusedError:
+        return []
+
+
+async def _entries(channel: Channel, request: Any, *, optional: bool = True) -> list[Any]:
+    entries = []
+    for part in await (_parts(channel, request) if optional else channel.ask(request)):
+        body = getattr(channel.decode(part), "body", [])
+        entries.extend(body if isinstance(body, list) else [body])
+        # Decoding a long table would otherwise hold up the other switches' rounds.
+        await asyncio.sleep(0)
+    return entries
+
+
+def _rule(entry: Any) -> Rule:
+    rule = Rule(
+        entry.table_id,
+        entry.priority,
+        match(**dict(entry.match.items())),
+        timeout_s=entry.hard_timeout,
+        tag=entry.cookie & TAG_MASK,
+    )
+    for instruction in entry.instructions:
+        if instruction.type == of.OFPIT_METER:
+            rule = rule._replace(meter=instruction.meter_id)
+        elif instruction.type == of.OFPIT_GOTO_TABLE:
+            rule = rule._replace(goto=instruction.table_id)
+        elif instruction.type == of.OFPIT_WRITE_METADATA:
+            rule = rule._replace(leave_by=instruction.metadata)
+        elif instruction.type == of.OFPIT_APPLY_ACTIONS:
+            rule = rule._replace(actions=(*rule.actions, *map(_action, instruction.actions)))
+        else:
+            rule = rule._replace(actions=(*rule.actions, NOT_OURS))
+    return rule
+
+
+def _action(action: Any) -> Action:
+    if action.type == of.OFPAT_OUTPUT:
+        return Action("output", action.port)
+    if action.type == of.OFPAT_SET_QUEUE:
+        return Action("queue", action.queue_id)
+    if action.type == of.OFPAT_SET_FIELD and action.key == "ip_dscp":
+        return Action("dscp", action.value)
+    return NOT_OURS

@@ -1,0 +1,62 @@
+"""OpenFlow's errors, and the changes that cause them, in plain words."""
+
+from os_ken.ofproto import ofproto_v1_3 as of
+
+from flowround_controller.switch.difference import (
+    Change,
+    DeleteMeter,
+    DeleteRule,
+    PutMeter,
+    PutRule,
+)
+from flowround_controller.switch.rules import Rule
+
+CAUSES = {
+    (of.OFPET_FLOW_MOD_FAILED, of.OFPFMFC_TABLE_FULL): "the table is full",
+    (of.OFPET_FLOW_MOD_FAILED, of.OFPFMFC_BAD_TABLE_ID): "it has no such table",
+    (of.OFPET_FLOW_MOD_FAILED, of.OFPFMFC_EPERM): "it does not permit the change",
+    (of.OFPET_METER_MOD_FAILED, of.OFPMMFC_OUT_OF_METERS): "it has no meters left",
+    (of.OFPET_METER_MOD_FAILED, of.OFPMMFC_INVALID_METER): "it has no meter of that id",
+    (of.OFPET_METER_MOD_FAILED, of.OFPMMFC_UNKNOWN_METER): "the meter does not exist",
+    (of.OFPET_METER_MOD_FAILED, of.OFPMMFC_METER_EXISTS): "the meter exists already",
+    (of.OFPET_METER_MOD_FAILED, of.OFPMMFC_BAD_RATE): "it cannot meter at that rate",
+    (of.OFPET_METER_MOD_FAILED, of.OFPMMFC_BAD_BURST): "it cannot keep that burst size",
+    (of.OFPET_BAD_ACTION, of.OFPBAC_BAD_OUT_PORT): "it has no such port",
+    (of.OFPET_BAD_ACTION, of.OFPBAC_BAD_QUEUE): "it has no such queue",
+    (of.OFPET_BAD_REQUEST, of.OFPBRC_IS_SLAVE): "another controller is its master",
+}
+KINDS = {
+    of.OFPET_HELLO_FAILED: "it does not speak OpenFlow 1.3",
+    of.OFPET_BAD_REQUEST: "it does not support the request",
+    of.OFPET_BAD_ACTION: "it does not support one of the actions",
+    of.OFPET_BAD_INSTRUCTION: "it does not support one of the instructions",
+    of.OFPET_BAD_MATCH: "it cannot match on one of the fields",
+    of.OFPET_FLOW_MOD_FAILED: "it could not change the rule",
+    of.OFPET_METER_MOD_FAILED: "it could not change the meter",
+}
+
+
+def cause_of(kind: int, code: int) -> str:
+    words = CAUSES.get((kind, code)) or KINDS.get(kind, "it gave no known reason")
+    return f"{words} ({of.ofp_error_code_to_str(kind, code)})"
+
+
+def describe(change: Change | None) -> str:
+    match change:
+        case PutRule(rule):
+            return f"the rule [{_rule(rule)}]"
+        case DeleteRule(key):
+            return f"to delete the rule [{_rule(Rule(*key))}]"
+        case PutMeter(number, meter):
+            unit = "packets a second" if meter.per_packet else "kbit/s"
+            return f"meter {number} at {meter.rate} {unit}"
+        case DeleteMeter(number):
+            return f"to delete meter {number}"
+    return "a request"
+
+
+def _rule(rule: Rule) -> str:
+    fields = [("table", int(rule.table)), ("priority", rule.priority), *rule.match]
+    steps = [("meter", rule.meter), *rule.actions, ("goto", rule.goto and int(rule.goto))]
+    words = [f"{name}={value}" for name, value in fields]
+    return " ".join(words + [f"{name}:{value}" for name, value in steps if value is not None])

@@ -1,0 +1,81 @@
+"""Reads the fabric file again while the controller runs."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+from flowround_controller.controller import Controller
+from flowround_controller.fabric.model import Fabric
+from flowround_scheduler.errors import InputError
+
+log = logging.getLogger(__name__)
+
+WATCH_EVERY_S = 0.25
+FIXED_AT_START = ("openflow", "api", "token_file")
+
+
+@dataclass(frozen=True)
+class Reloaded:
+    changed: list[str]
+    needs_restart: list[str]
+
+
+class Reloader:
+    """`read` gives the fabric as the file and the command's flags make it."""
+
+    def __init__(self, controller: Controller, read: Callable[[], Fabric]) -> None:
+        self.last_error: str | None = None
+        self._controller, self._read = controller, read
+        self._one_at_a_time = asyncio.Lock()
+
+    async def reload(self) -> Reloaded:
+        """Raises `InputError`, with nothing changed, if the file is bad."""
+        async with self._one_at_a_time:
+            try:
+                outcome = self._apply(await asyncio.to_thread(self._read))
+            except InputError as error:
+                self.last_error = str(error)
+                log.error("Kept the old settings: %s", error)
+                raise
+        self.last_error = None
+        log.info("Reloaded. Changed: %s.", ", ".join(outcome.changed) or "nothing")
+        if outcome.needs_restart:
+            log.warning("A change to %s needs a restart.", ", ".join(outcome.needs_restart))
+        return outcome
+
+    async def reload_on(self, asked: asyncio.Event) -> None:
+        while await asked.wait():
+            asked.clear()
+            with suppress(InputError):
+                await self.reload()
+
+    def _apply(self, fabric: Fabric) -> Reloaded:
+        old = self._controller.engine.fabric
+        differing = [f.name for f in fields(old) if getattr(old, f.name) != getattr(fabric, f.name)]
+        changed = [name.removesuffix("_s") for name in differing if name not in FIXED_AT_START]
+        if changed:
+            kept = {name: getattr(old, name) for name in FIXED_AT_START}
+            self._controller.reconfigure(replace(fabric, **kept))
+        return Reloaded(changed, [name for name in differing if name in FIXED_AT_START])
+
+
+async def watch(path: Path, changed: asyncio.Event) -> None:
+    """Waits until the file has held still, so that a half-written one is not read."""
+    loaded = seen = _stamp(path)
+    while True:
+        await asyncio.sleep(WATCH_EVERY_S)
+        before, seen = seen, _stamp(path)
+        if seen == before != loaded:
+            loaded = seen
+            changed.set()
+
+
+def _stamp(path: Path) -> tuple[int, int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns

@@ -1,0 +1,133 @@
+"""Keeps a solver process running, and brings its plans to the engine."""
+
+import asyncio
+import logging
+import pickle
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from flowround_controller.engine.rounds import RoundEngine
+from flowround_controller.solver import worker
+
+log = logging.getLogger(__name__)
+
+SLOW_AFTER_S = 1.0
+GIVE_UP_AFTER_S = 30.0
+RETRY_AFTER_S = 1.0
+
+
+class Solver:
+    """`on_solved` are called with the seconds that each plan took."""
+
+    def __init__(self, engine: RoundEngine) -> None:
+        self.solves = 0
+        self.failures = 0
+        self.last_solve_s: float | None = None
+        self.last_error: str | None = None
+        self.pid: int | None = None
+        self.on_solved: list[Callable[[float], None]] = []
+        self._engine = engine
+        self._wake = asyncio.Event()
+        self._phase = "starting"
+        self._asked_at: float | None = None
+
+    @property
+    def state(self) -> str:
+        """One of unused, starting, ok, slow and failing."""
+        waited_s = 0.0 if self._asked_at is None else time.monotonic() - self._asked_at
+        if self._phase == "ok" and max(waited_s, self.last_solve_s or 0) > SLOW_AFTER_S:
+            return "slow"
+        return self._phase
+
+    def wake(self) -> None:
+        """There may be a new question, or a new policy."""
+        self._wake.set()
+
+    async def run(self) -> None:
+        while True:
+            planning = self._engine.planning
+            try:
+                planner = planning.planner()
+                if planner is not None:
+                    await self._serve(planner)
+            except Exception as error:
+                self._failed(_explain(error))
+                await asyncio.sleep(RETRY_AFTER_S)
+                continue
+            self._phase = "unused"
+            while self._engine.planning is planning:
+                await self._woken()
+
+    async def _serve(self, planner: Callable[[Any], Any]) -> None:
+        planning = self._engine.planning
+        self._phase = "failing" if self._phase == "failing" else "starting"
+        # In a session of its own, Ctrl-C does not reach it. It ends when its input does.
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-m", worker.__name__),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            start_new_session=True,
+        )
+        self.pid = process.pid
+        try:
+            await self._ask(process, planner)
+            self._phase = "failing" if self._phase == "failing" else "ok"
+            while self._engine.planning is planning:
+                asked_at = time.monotonic()
+                question = self._engine.plan_request()
+                if question is None:
+                    await self._woken()
+                    continue
+                plan, error = await self._ask(process, question)
+                if error is None:
+                    planning.adopt(plan, asked_at)
+                    self._solved(time.monotonic() - asked_at)
+                else:
+                    self._failed(error)
+        finally:
+            self.pid = None
+            with suppress(ProcessLookupError):
+                process.kill()
+            await process.wait()
+
+    async def _woken(self) -> None:
+        self._wake.clear()
+        await self._wake.wait()
+
+    async def _ask(self, process: asyncio.subprocess.Process, question: Any) -> Any:
+        assert process.stdin is not None
+        assert process.stdout is not None
+        self._asked_at = time.monotonic()
+        alarm = asyncio.get_running_loop().call_later(GIVE_UP_AFTER_S, process.kill)
+        try:
+            process.stdin.write(worker.framed(question))
+            (length,) = worker.LENGTH.unpack(await process.stdout.readexactly(worker.LENGTH.size))
+            return pickle.loads(await process.stdout.readexactly(length))
+        finally:
+            alarm.cancel()
+            self._asked_at = None
+
+    def _solved(self, took_s: float) -> None:
+        if self._phase == "failing":
+            log.info("The solver works again.")
+        if took_s > SLOW_AFTER_S >= (self.last_solve_s or 0):
+            log.warning("A plan took %.1f s. Newer flows go by the cheap rule meanwhile.", took_s)
+        self._phase, self.last_solve_s = "ok", took_s
+        self.solves += 1
+        for listener in self.on_solved:
+            listener(took_s)
+
+    def _failed(self, cause: str) -> None:
+        if self._phase != "failing":
+            log.error("The solver failed (%s). Rounds go on by the cheap rule.", cause)
+        self._phase, self.last_error = "failing", cause
+        self.failures += 1
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, asyncio.IncompleteReadError | ConnectionError | RuntimeError):
+        return f"its process ended, or was ended after {GIVE_UP_AFTER_S:.0f} s"
+    return f"{type(error).__name__}: {error}"

@@ -1,0 +1,148 @@
+"""The controller's state as one JSON object, for `flowround status` and the dashboard."""
+
+import time
+from collections import Counter, deque
+from itertools import islice
+from typing import Any
+
+from flowround_controller.controller import Controller
+from flowround_controller.engine.flows import EndedFlow, LiveFlow
+from flowround_controller.fabric.model import Port, Switch
+from flowround_controller.reloading import Reloader
+from flowround_controller.switch.rules import MeterName, Purpose
+
+LISTED_FLOWS = 200
+PORT_METERS = (Purpose.INGRESS, Purpose.EGRESS, Purpose.LANE, Purpose.PENALTY)
+
+
+def milliseconds(seconds: float | None) -> float | None:
+    return None if seconds is None else seconds * 1000
+
+
+class Status:
+    def __init__(self, controller: Controller, reloader: Reloader) -> None:
+        self.outcomes: Counter[str] = Counter(finished=0, cancelled=0, missed_deadline=0)
+        self._controller, self._engine, self._reloader = controller, controller.engine, reloader
+        self._recent: deque[EndedFlow] = deque(maxlen=LISTED_FLOWS)
+        controller.on_ended.append(self._note)
+
+    def snapshot(self) -> dict[str, Any]:
+        """`flows` lists the oldest of the `waiting_flows`, and `recent` the newest finished."""
+        engine, now = self._engine, time.monotonic()
+        totals, label = engine.granting.totals, engine.topology.network.label
+        matching = engine.granting.matching if engine.clock.running else {}
+        return {
+            "uptime_s": now - self._controller.started_at,
+            "round_ms": milliseconds(engine.fabric.round_s),
+            "policy": engine.fabric.policy,
+            "objective": engine.fabric.objective,
+            "rounds": engine.clock.rounds_run,
+            "late_rounds": engine.clock.late_rounds,
+            "granted_bytes": totals.granted_bytes,
+            "planned_share": totals.planned_bytes / max(1, totals.granted_bytes),
+            "reload_error": self._reloader.last_error,
+            "solver": self.solver(now),
+            "switches": [self.switch(switch) for switch in engine.fabric.switches],
+            "ignored_switches": [
+                {"address": channel.address, "dpid": channel.id, "reason": reason}
+                for channel, reason in self._controller.switchboard.bystanders.items()
+            ],
+            "ports": [self.port(port) for port in engine.topology.network.ports.values()],
+            "matching": [
+                {"flow": flow.key, "src": label(flow.src), "dst": label(flow.dst), "bytes": amount}
+                for flow, amount in matching.items()
+            ],
+            "waiting_flows": len(engine.book.flows),
+            "flows": [self._flow(f, now) for f in islice(engine.book.flows.values(), LISTED_FLOWS)],
+            "flows_without_a_rule": engine.steering.unruled,
+            "ended_flows": dict(self.outcomes),
+            "recent": [self._finished(flow, now) for flow in self._recent],
+        }
+
+    def solver(self, now: float) -> dict[str, Any]:
+        solver, planning = self._controller.solver, self._engine.planning
+        in_use = planning.planned_at is not None and bool(self._engine.book.flows)
+        return {
+            "state": solver.state,
+            "pid": solver.pid,
+            "solves": solver.solves,
+            "failures": solver.failures,
+            "policy_failures": planning.failures,
+            "last_error": solver.last_error,
+            "last_solve_ms": milliseconds(solver.last_solve_s),
+            "plan_age_ms": milliseconds(now - (planning.planned_at or 0) if in_use else None),
+        }
+
+    def switch(self, switch: Switch) -> dict[str, Any]:
+        session = self._controller.switchboard.sessions.get(switch.name)
+        gauges = self._controller.switchboard.gauges[switch.name]
+        sync = session.sync if session else None
+        return {
+            "name": switch.name,
+            "dpid": switch.dpid,
+            "connected": session is not None,
+            "ready": session is not None and session.ready,
+            "rules": len(sync.held.rules) if sync else 0,
+            "meters": len(sync.meter_ids) if sync else 0,
+            "packet_ins": gauges.packet_ins,
+            "errors": gauges.errors,
+            "last_error": gauges.last_error,
+            "warnings": session.warnings if session else [],
+        }
+
+    def port(self, port: Port) -> dict[str, Any]:
+        network = self._engine.topology.network
+        gauges = self._controller.switchboard.gauges[port.ref.switch]
+        number = network.numbers.get(port.ref, 0)
+        ingress_used_bps, egress_used_bps = gauges.used_bps.get(number, (0.0, 0.0))
+        return {
+            "switch": port.ref.switch,
+            "port": port.ref.key,
+            "label": port.label,
+            "peer": str(port.peer) if port.peer else None,
+            "up": port.ref not in network.down,
+            "ingress_bps": port.capacity.ingress_bps,
+            "egress_bps": port.capacity.egress_bps,
+            "ingress_used_bps": ingress_used_bps,
+            "egress_used_bps": egress_used_bps,
+            "dropped_packets": {
+                purpose.name.lower(): gauges.dropped_packets[MeterName(purpose, number)]
+                for purpose in PORT_METERS
+            },
+        }
+
+    def _flow(self, flow: LiveFlow, now: float) -> dict[str, Any]:
+        label = self._engine.topology.network.label
+        stalled = flow.sender is not None and flow.sender.stalled_until is not None
+        return {
+            "flow": flow.key,
+            "label": flow.label,
+            "src": label(flow.src),
+            "dst": label(flow.dst),
+            "observed": flow.sender is None,
+            "size": flow.size,
+            "remaining": flow.remaining,
+            "waited_ms": milliseconds(now - flow.began_at),
+            "deadline_ms": milliseconds(flow.deadline_at and flow.deadline_at - now),
+            "standing": "stalled" if stalled else flow.standing.value,
+            "path": [str(link) for link in flow.paths[flow.path]],
+        }
+
+    def _finished(self, flow: EndedFlow, now: float) -> dict[str, Any]:
+        return {
+            "flow": flow.key,
+            "label": flow.label,
+            "src": flow.src,
+            "dst": flow.dst,
+            "observed": flow.observed,
+            "size": flow.size,
+            "response_ms": milliseconds(flow.ended_at - flow.began_at),
+            "ago_s": max(0.0, now - flow.ended_at),
+            "missed_deadline": flow.missed_deadline,
+        }
+
+    def _note(self, flow: EndedFlow) -> None:
+        self.outcomes[flow.outcome] += 1
+        self.outcomes["missed_deadline"] += flow.missed_deadline
+        if flow.outcome == "finished":
+            self._recent.append(flow)

@@ -1,0 +1,142 @@
+"""The changes that bring one switch from what it holds to what is wanted."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from flowround_controller.switch.rules import Meter, MeterName, Purpose, Rule, RuleKey, Table
+from flowround_controller.switch.wanted import WantedSwitch
+
+PACKET_IN_METER_ID = 0xFFFFFFFE
+# Meters have no cookie, so ours are known by their ids: these, on a switch that has so many.
+OUR_METER_IDS = range(32_768, 49_152)
+
+
+class PutRule(NamedTuple):
+    rule: Rule
+
+
+class DeleteRule(NamedTuple):
+    key: RuleKey
+
+
+class PutMeter(NamedTuple):
+    id: int
+    meter: Meter
+    is_new: bool
+
+
+class DeleteMeter(NamedTuple):
+    id: int
+
+
+class Barrier(NamedTuple):
+    pass
+
+
+Change = PutRule | DeleteRule | PutMeter | DeleteMeter | Barrier
+
+
+@dataclass
+class Holdings:
+    """What a switch was found to hold. `rules` are those with our cookie."""
+
+    max_meters: int
+    rules: dict[RuleKey, Rule] = field(default_factory=dict)
+    meters: dict[int, Meter] = field(default_factory=dict)
+    foreign_rules: set[RuleKey] = field(default_factory=set)
+    foreign_meters: set[int] = field(default_factory=set)
+
+
+class SwitchSync:
+    """Tracks one switch's holdings, on the assumption that it carries out every change."""
+
+    def __init__(self, found: Holdings) -> None:
+        self.held = found
+        self.meter_ids: dict[MeterName, int] = {}
+        roomy = found.max_meters >= OUR_METER_IDS.stop
+        self._usable_ids = OUR_METER_IDS if roomy else range(1, found.max_meters + 1)
+        self._refused: set[MeterName | int] = set()
+        # Rules toward hosts of switches that are not back yet may well be right.
+        self._spared = {key for key in found.rules if key[0] == Table.FORWARD}
+
+    def changes(self, wanted: WantedSwitch) -> list[Change]:
+        """Meters come before the rules that use them, and new rules before old ones go."""
+        touched, wanted.changed = wanted.changed, set()
+        if touched is not None:
+            return self._rule_changes(wanted, touched)
+        meters = self._assign_meter_ids(wanted)
+        return [
+            *self._meter_puts(meters),
+            *self._rule_changes(wanted, wanted.rules.keys() | self.held.rules.keys()),
+            *self._meter_deletes(meters),
+        ]
+
+    def stop_sparing(self, wanted: WantedSwitch) -> None:
+        if self._spared:
+            self._spared = set()
+            wanted.changed = None
+
+    def meter_refused(self, meter_id: int, wanted: WantedSwitch) -> None:
+        """Rules that needed the meter go in again without it."""
+        self.held.meters.pop(meter_id, None)
+        names = {number: name for name, number in self.meter_ids.items()}
+        self._refused.add(names.get(meter_id, meter_id))
+        wanted.changed = None
+
+    def _assign_meter_ids(self, wanted: WantedSwitch) -> dict[int, Meter]:
+        """A meter's id follows from its name, so it outlives reloads and restarts."""
+        ids = self._usable_ids
+        taken = {number for number in self.held.foreign_meters if number in ids}
+        self.meter_ids = {}
+        for name in sorted(wanted.meters.keys() - self._refused)[: len(ids) - len(taken)]:
+            place = name.port * len(Purpose) + name.purpose
+            while ids[place % len(ids)] in taken:
+                place += 1
+            self.meter_ids[name] = ids[place % len(ids)]
+            taken.add(self.meter_ids[name])
+        meters = {number: wanted.meters[name] for name, number in self.meter_ids.items()}
+        if wanted.packet_in_limit and ids and PACKET_IN_METER_ID not in self._refused:
+            meters[PACKET_IN_METER_ID] = wanted.packet_in_limit
+        return meters
+
+    def _meter_puts(self, meters: dict[int, Meter]) -> list[Change]:
+        # Rewriting a meter refills its bucket, so one that is right is left alone.
+        puts: list[Change] = [
+            PutMeter(number, meter, is_new=number not in self.held.meters)
+            for number, meter in meters.items()
+            if self.held.meters.get(number) != meter
+        ]
+        self.held.meters.update(meters)
+        return [*puts, Barrier()] if puts else []
+
+    def _meter_deletes(self, meters: dict[int, Meter]) -> list[Change]:
+        in_use = {rule.meter for rule in self.held.rules.values()} | self.held.foreign_meters
+        stale = [
+            number
+            for number in self.held.meters
+            if number in self._usable_ids and number not in meters and number not in in_use
+        ]
+        for number in stale:
+            del self.held.meters[number]
+        return [Barrier(), *map(DeleteMeter, stale)] if stale else []
+
+    def _rule_changes(self, wanted: WantedSwitch, keys: Iterable[RuleKey]) -> list[Change]:
+        held = self.held.rules
+        puts: list[PutRule] = []
+        deletes: list[DeleteRule] = []
+        for key in keys:
+            rule = wanted.rules.get(key)
+            if rule is None:
+                if key not in self._spared and held.pop(key, None) is not None:
+                    deletes.append(DeleteRule(key))
+                continue
+            self._spared.discard(key)
+            if isinstance(rule.meter, MeterName):
+                rule = rule._replace(meter=self.meter_ids.get(rule.meter))
+            if rule != held.get(key) and key not in self.held.foreign_rules:
+                held[key] = rule
+                puts.append(PutRule(rule))
+        # Later tables first, so that no packet is sent on to a table that is still empty.
+        puts.sort(key=lambda put: -put.rule.table)
+        return [*puts, *deletes]

@@ -1,0 +1,88 @@
+"""Rules and meters as values that can be compared."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+# The top half of a cookie marks a rule as ours. The bottom half is the rule's tag.
+COOKIE = 0x464C5244_00000000
+COOKIE_MASK = 0xFFFFFFFF_00000000
+TAG_MASK = 0xFFFFFFFF
+CONTROLLER_PORT = 0xFFFFFFFD
+
+
+class Table(IntEnum):
+    """A packet passes these in order, and skips FLOW while the gate is shut.
+
+    The lane comes before the ingress meter, so that a flow that is held back cannot use up the
+    allowance of the port that it shares with the round's flow.
+    """
+
+    SOURCE = 0
+    GATE = 1
+    FLOW = 2
+    INGRESS = 3
+    FORWARD = 4
+
+
+class Purpose(IntEnum):
+    """What a meter is for. A switch with few meters gives them out in this order."""
+
+    EGRESS = 0
+    INGRESS = 1
+    LANE = 2
+    BROADCAST = 3
+    UNKNOWN_HOST = 4
+    PENALTY = 5
+
+
+class MeterName(NamedTuple):
+    purpose: Purpose
+    port: int = 0
+
+
+class Meter(NamedTuple):
+    """In kbit/s and kbit, or with `per_packet` in packets a second and packets."""
+
+    rate: int
+    burst: int
+    per_packet: bool = False
+
+
+class Action(NamedTuple):
+    kind: str  # "output", "dscp" or "queue"
+    value: int
+
+
+# OpenFlow field names with their values, sorted by name. A masked value is a pair.
+Match = tuple[tuple[str, Any], ...]
+RuleKey = tuple[int, int, Match]
+
+
+class Rule(NamedTuple):
+    """`meter` is a name in the wanted state, and an id on a switch.
+
+    `leave_by` pins the port by which the packet leaves. It travels in the packet's metadata.
+    """
+
+    table: int
+    priority: int
+    match: Match = ()
+    actions: tuple[Action, ...] = ()
+    meter: MeterName | int | None = None
+    leave_by: int | None = None
+    goto: int | None = None
+    timeout_s: int = 0
+    tag: int = 0
+
+    @property
+    def key(self) -> RuleKey:
+        """A switch holds one rule for each key."""
+        return self.table, self.priority, self.match
+
+
+def match(**fields: Any) -> Match:
+    return tuple(sorted(fields.items()))
+
+
+def output(*ports: int) -> tuple[Action, ...]:
+    return tuple(Action("output", port) for port in ports)
