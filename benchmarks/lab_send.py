@@ -1,0 +1,94 @@
+"""Three `send`s toward one host in the lab, with the controller and as plain CUBIC TCP."""
+
+import json
+import random
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from statistics import mean, median
+from typing import Any
+
+from benchmarks.table import Row, show
+from flowround_lab import isolation
+from flowround_lab.lab import Lab, open_lab
+
+SIZES = {"h1": 1_000_000, "h2": 2_000_000, "h3": 4_000_000}
+RECEIVER = "h4"
+PORT = 8654
+REPEATS = 3
+TARGET = 0.85
+# Loads the command and waits for its input to end, so that several can start at one moment.
+ON_CUE = (
+    "import sys, flowround.cli.send, flowround.transfer.sender\n"
+    "flowround.cli.build_app('send')(['--version'], standalone_mode=False)\n"
+    "sys.stdout.flush(); sys.stdin.read(); flowround.cli.main()"
+)
+
+
+def start_receiver(lab: Lab, inbox: Path) -> "subprocess.Popen[str]":
+    listen = f"{lab.net[RECEIVER].IP()}:{PORT}"
+    command = [sys.executable, "-m", "flowround", "receive", str(inbox), "--listen", listen]
+    receiver: subprocess.Popen[str] = lab.net[RECEIVER].popen(command, text=True)
+    assert receiver.stderr
+    assert listen in receiver.stderr.readline()
+    return receiver
+
+
+def start_sends(lab: Lab, folder: Path, sizes: dict[str, int]) -> "list[subprocess.Popen[str]]":
+    """Each host sends a file of its own name."""
+    senders = []
+    for host, size in sizes.items():
+        (folder / host).write_bytes(random.Random(size).randbytes(size))
+        arguments = ["send", str(folder / host), "--to", f"{lab.net[RECEIVER].IP()}:{PORT}"]
+        command = [sys.executable, "-c", ON_CUE, *arguments, "--json"]
+        senders.append(lab.net[host].popen(command, stdin=subprocess.PIPE, text=True))
+    for sender in senders:
+        sender.stdout.readline()
+    for sender in senders:
+        sender.stdin.close()
+        sender.stdin = None
+    return senders
+
+
+def finish(sender: "subprocess.Popen[str]") -> tuple[dict[str, Any], str]:
+    """The flow that it sent, and its warnings."""
+    output, warnings = sender.communicate(timeout=60)
+    if sender.returncode != 0:
+        raise RuntimeError(f"send failed: {warnings}")
+    return json.loads(output)["flows"][0], warnings
+
+
+def responses_ms(*, scheduled: bool) -> list[float]:
+    control = "flowround" if scheduled else "plain"
+    with open_lab("small", control=control) as lab, tempfile.TemporaryDirectory() as folder:
+        for host in SIZES:
+            route = [lab.net[RECEIVER].IP(), "dev", "eth0", "congctl", "cubic"]
+            lab.net.run_on(host, "ip", "route", "add", *route)
+        with start_receiver(lab, Path(folder, "inbox")) as receiver:
+            try:
+                flows = [finish(sender)[0] for sender in start_sends(lab, Path(folder), SIZES)]
+            finally:
+                receiver.terminate()
+    if any(flow["scheduled"] != scheduled for flow in flows):
+        raise RuntimeError(f"the flows did not go as intended: {flows}")
+    return [flow["response_ms"] for flow in flows]
+
+
+def describe(runs: list[list[float]]) -> str:
+    each = " / ".join(f"{median(column):.0f}" for column in zip(*runs, strict=True))
+    return f"{median(map(mean, runs)):.0f} ms ({each})"
+
+
+def measure() -> list[Row]:
+    isolation.enter()
+    plain = [responses_ms(scheduled=False) for _ in range(REPEATS)]
+    ours = [responses_ms(scheduled=True) for _ in range(REPEATS)]
+    ratio = median(map(mean, ours)) / median(map(mean, plain))
+    work = f"Sends of 1, 2 and 4 MB to one host: mean response (each), median of {REPEATS} runs"
+    figure = f"{describe(ours)}, {ratio:.2f} of the baseline"
+    return [Row(work, figure, f"plain CUBIC, {describe(plain)}", f"{TARGET}", ratio <= TARGET)]
+
+
+if __name__ == "__main__":
+    show(measure())

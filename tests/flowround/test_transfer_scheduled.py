@@ -1,0 +1,142 @@
+"""`send` and `pipe` under a real controller, on loopback, whose ports carry 2.5 MB a second."""
+
+import json
+import signal
+import subprocess
+import time
+
+import pytest
+
+from flowround_lab.programs import wait_until
+from tests.flowround.transfer_rig import noise, receiving, started
+from tests.loopback import FABRIC, LoopbackController
+
+TOKEN = "a-token-for-the-tests"
+BYTES_PER_S = 2_500_000
+
+
+@pytest.fixture(scope="module")
+def controller(tmp_path_factory):
+    running = LoopbackController(tmp_path_factory.mktemp("run"), token=TOKEN)
+    yield running
+    running.kill()
+
+
+@pytest.fixture(autouse=True)
+def environment(controller, monkeypatch):
+    monkeypatch.setenv("FLOWROUND_CONTROLLER", controller.url)
+    monkeypatch.setenv("FLOWROUND_TOKEN", TOKEN)
+
+
+@pytest.fixture(scope="module")
+def receiver(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("scheduled") / "inbox"
+    with receiving(folder, "--overwrite", "--timeout", "2s", host="127.0.0.2") as running:
+        yield running
+
+
+def files_of(folder, *sizes):
+    for size in sizes:
+        (folder / str(size)).write_bytes(noise(size))
+    return [folder / str(size) for size in sizes]
+
+
+def test_files_share_the_port_smallest_first(flowround, receiver, tmp_path):
+    sizes = [0, 1, 200_000, 500_000, 1_000_000]
+    files = files_of(tmp_path, *reversed(sizes))
+    done = flowround("send", *files, "--to", receiver.address, "--deadline", "1min", "--json")
+    assert (done.returncode, done.stderr) == (0, "")
+    flows = json.loads(done.stdout)["flows"]
+    assert [flow["bytes"] for flow in flows if flow["bytes"] > 1] == sizes[2:]
+    assert [(flow["scheduled"], flow["deadline_met"]) for flow in flows] == [(True, True)] * 5
+    assert flows[-1]["response_ms"] > 0.9 * 1000 * sum(sizes) / BYTES_PER_S
+    assert all((receiver.folder / str(size)).read_bytes() == noise(size) for size in sizes)
+
+
+def test_many_small_files_are_all_scheduled(flowround, receiver, tmp_path):
+    files_of(tmp_path, *range(500))
+    done = flowround("send", tmp_path, "--to", receiver.address)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.startswith("Sent 500 files")
+    assert done.stdout.endswith("500 scheduled.\n")
+
+
+def test_a_wrong_token_is_an_error_and_a_token_file_cures_it(
+    flowround, receiver, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("FLOWROUND_TOKEN", "wrong")
+    send = ["send", *files_of(tmp_path, 777), "--to", receiver.address]
+    for command in (send, ["pipe", "--to", "127.0.0.2", "--size", 4]):
+        done = flowround(*command, input="data")
+        assert (done.returncode, done.stdout) == (1, "")
+        assert "FLOWROUND_TOKEN" in done.stderr
+        assert "--token-file" in done.stderr
+    assert not (receiver.folder / "777").exists()
+
+    (tmp_path / "token").write_text(f"{TOKEN}\r\n", encoding="utf-8-sig")
+    assert "scheduled" in flowround(*send, "--token-file", tmp_path / "token").stdout
+
+
+def test_a_host_that_the_controller_cannot_find_gets_plain_tcp(flowround, tmp_path):
+    with receiving(tmp_path / "inbox", host="127.0.0.9") as stranger:
+        done = flowround("send", *files_of(tmp_path, 5, 99_000), "--to", stranger.address, "--json")
+    assert done.returncode == 0
+    assert [flow["scheduled"] for flow in json.loads(done.stdout)["flows"]] == [False, False]
+    (warning,) = done.stderr.splitlines()
+    assert warning.startswith("warning: Sending as plain TCP")
+    assert "127.0.0.9" in warning
+
+    done = flowround("pipe", "--to", "127.0.0.2", "--from", "h9", "--size", 4, input="data")
+    assert (done.returncode, done.stdout) == (0, "data")
+    assert "h9" in done.stderr
+
+
+def test_a_flow_past_the_limit_gets_plain_tcp(flowround, start_controller, receiver, tmp_path):
+    strict = start_controller(FABRIC + "limits: {flows: 1}\n")
+    files = files_of(tmp_path, 500_000, 600_000)
+    done = flowround("send", *files, "--to", receiver.address, "--controller", strict.url, "--json")
+    assert sorted(flow["scheduled"] for flow in json.loads(done.stdout)["flows"]) == [False, True]
+    assert "limit" in done.stderr
+
+
+def test_a_long_wait_for_a_grant_is_not_taken_for_a_stall(receiver, tmp_path):
+    """The second file waits 2.4 s, which is past the timeout of both sides."""
+    files = files_of(tmp_path, 6_000_000, 6_100_000)
+    with started("send", *files, "--to", receiver.address, "--timeout", "2s") as process:
+        assert process.stdout.read().count(b"scheduled  ") == 2
+        assert process.wait() == 0
+
+
+@pytest.mark.parametrize("size", [1_000_000, 100_000])
+def test_pipe_keeps_the_granted_pace_even_past_its_size(size):
+    data = noise(1_000_000)
+    arguments = ["pipe", "--to", "127.0.0.2:22", "--size", size]
+    with started(*arguments, stdin=subprocess.PIPE, bufsize=0) as process:
+        process.stdin.write(data[:1])
+        assert process.stdout.read(1) == data[:1]
+        began_at = time.monotonic()
+        output, errors = process.communicate(data[1:], timeout=20)
+    assert time.monotonic() - began_at > 0.7 * len(data) / BYTES_PER_S
+    assert output == data[1:]
+    assert b"plain TCP" not in errors
+
+
+def test_both_finish_when_the_controller_falls_silent(controller, receiver, tmp_path):
+    (file,) = files_of(tmp_path, 20_000_000)
+    with (
+        file.open("rb") as source,
+        (tmp_path / "copy").open("wb") as copy,
+        started("pipe", "--to", "127.0.0.4", "--from", "h3", stdin=source, stdout=copy) as pipe,
+        started("send", file, "--to", receiver.address) as send,
+    ):
+        wait_until(lambda: len(controller.status()["flows"]) == 2, "both flows")
+        controller.process.send_signal(signal.SIGSTOP)
+        try:
+            results = [process.communicate(timeout=20) for process in (pipe, send)]
+        finally:
+            controller.process.send_signal(signal.SIGCONT)
+    assert (pipe.returncode, send.returncode) == (0, 0)
+    assert all(b"warning: Lost the controller" in errors for _, errors in results)
+    assert b"plain TCP" in results[1][0]
+    for path in (tmp_path / "copy", receiver.folder / file.name):
+        assert path.read_bytes() == file.read_bytes()
