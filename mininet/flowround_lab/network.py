@@ -39,6 +39,9 @@ class WiredLink(Link):  # type: ignore[misc]
     def makeIntfPair(cls, *_: object, **__: object) -> None:  # noqa: N802
         """`wiring` has made the interfaces."""
 
+    def __str__(self) -> str:
+        return "<->".join(f"{end.node}:{end}" for end in (self.intf1, self.intf2))
+
 
 class Bridge(Switch):  # type: ignore[misc]
     """A bridge of the private Open vSwitch, as the Mininet prompt sees it."""

@@ -42,7 +42,8 @@ def stock_network(request):
     """Starts a topology with Mininet's own classes, on the private Open vSwitch."""
 
     def start(name):
-        # Lends its Open vSwitch, the API's address and its clean-up. It builds nothing itself.
+        # It builds nothing here. It lends its Open vSwitch, the API's address and its clean-up,
+        # and keeps Mininet from raising the machine's limits.
         surroundings = Network(lay_out(load_fabric(name)))
         request.addfinalizer(surroundings.stop)
         surroundings.open_management()
@@ -66,6 +67,7 @@ def stock_network(request):
 
 
 @pytest.mark.switch
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:mininet")
 @pytest.mark.parametrize("name", shipped_names())
 def test_all_pairs_ping_in_stock_mininet(stock_network, name):
     net = stock_network(name)
