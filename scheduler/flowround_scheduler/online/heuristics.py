@@ -4,6 +4,8 @@ The names follow the experiments of Jahanjou, Rajaraman and Stalfa (2020). The w
 reconstructed. No ratio to the optimum is promised. Each round costs one min-cost flow.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from flowround_scheduler.model import FloatArray, IntArray
@@ -11,6 +13,8 @@ from flowround_scheduler.online.backlog import Backlog
 from flowround_scheduler.online.matching import heaviest_matching
 from flowround_scheduler.online.policy import FOREVER
 from flowround_scheduler.online.sides import full_rate, queue_lengths
+
+LEAST_SKIP = 4
 
 
 class MaxCard:
@@ -45,6 +49,11 @@ class MinRTime(MaxCard):
         return (backlog.round + 1 - backlog.release).astype(np.float64)
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
-        # The weights move every round. That matters unless no flow is in another's way.
-        unhindered = (amounts == full_rate(backlog)).all()
-        return FOREVER if unhindered else 1
+        # Weights are linear in time, so a matching that is best now and later is best between.
+        rounds = super().steady_rounds(backlog, amounts)
+        while rounds >= LEAST_SKIP:
+            later = replace(backlog, round=backlog.round + rounds - 1)
+            if np.array_equal(self.allocate(later), amounts):
+                return rounds
+            rounds //= LEAST_SKIP
+        return 1

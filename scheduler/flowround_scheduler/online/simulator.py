@@ -1,6 +1,7 @@
 """Replays flows against a policy, which sees each flow only from its release."""
 
 from collections.abc import Callable
+from traceback import extract_tb
 
 import numpy as np
 
@@ -151,9 +152,16 @@ class _Referee:
 
     def decide(self, backlog: Backlog) -> tuple[IntArray, int]:
         """The amounts for this round, and for how many rounds they hold."""
-        amounts = np.asarray(self._allocate(backlog))
+        culprit = f"In round {backlog.round} the policy {self._name}"
+        try:
+            amounts = np.asarray(self._allocate(backlog))
+        except Exception as error:
+            place = extract_tb(error.__traceback__)[-1]
+            raise FlowroundError(
+                f"{culprit} failed at {place.filename}, line {place.lineno}: {error!r}"
+            ) from error
         if fault := self._fault(backlog, amounts):
-            raise FlowroundError(f"In round {backlog.round} the policy {self._name} {fault}.")
+            raise FlowroundError(f"{culprit} {fault}.")
         amounts = amounts.astype(np.int64, copy=False)
         rounds = self._steady_rounds(backlog, amounts) if self._steady_rounds else 1
         if amounts.any():

@@ -14,7 +14,8 @@ from flowround_scheduler.online.sides import crossings, queue_lengths
 # and one in a long queue, counts for more than its own response.
 SIZE_WEIGHT = 4.0
 QUEUE_WEIGHT = 0.6
-SENIORITY_WEIGHT = 1e-4
+# The weight of a concern that may only settle ties.
+TIE_BREAK = 1e-4
 
 # A time limit is a cost that is next to nothing while there is slack, and then outweighs all else.
 BARRIER_WEIGHT = 1000.0
@@ -29,7 +30,7 @@ def response_cost(backlog: Backlog, alone: FloatArray, edges: FloatArray) -> Flo
     weight = (
         (1 + SIZE_WEIGHT * alone / (alone + 2 * alone.mean()))
         * (1 + QUEUE_WEIGHT * queue / queue.mean())
-        * (1 + SENIORITY_WEIGHT * np.arange(len(alone), 0, -1) / len(alone))
+        * (1 + TIE_BREAK * np.arange(len(alone), 0, -1) / len(alone))
     )
     return np.outer(weight, midpoints(edges) / edges[1])
 

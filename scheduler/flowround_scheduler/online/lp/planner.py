@@ -40,6 +40,8 @@ def build_program(backlog: Backlog, objective: str, kept: BoolArray) -> Interval
     cost = costs.response_cost(backlog, alone, edges)
     if objective == "max":
         cost += costs.max_response_cost(backlog, alone, edges)
+    if objective == "deadline":
+        cost[kept] *= costs.TIE_BREAK
     if kept.any():
         cost += costs.deadline_cost(backlog, alone, edges, kept, eager=objective == "deadline")
     return IntervalProgram(edges, cost, flow, side, work)

@@ -1,0 +1,135 @@
+"""What one round and one plan of `lp` cost, in processor time."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from statistics import median
+from typing import TypeVar
+
+import networkx as nx
+import numpy as np
+
+from benchmarks.table import Row, show
+from flowround_scheduler.model import NO_DEADLINE, IntArray
+from flowround_scheduler.online import Backlog
+from flowround_scheduler.online.lp.planner import build_program
+from flowround_scheduler.online.lp.policy import Lp
+from flowround_scheduler.workloads import load_distribution
+
+T = TypeVar("T")
+
+CAPACITY = 24_000
+ROUNDS = 60
+
+
+class Traffic:
+    """A steady number of waiting flows with web-search sizes: a new one for each that ends."""
+
+    def __init__(self, ports: int, flows: int) -> None:
+        self._random = np.random.default_rng(1)
+        self._sizes = load_distribution("websearch", 0.1)
+        self._ports, self._flows, self._keys = ports, flows, 0
+        self._columns = np.empty((5, 0), dtype=np.int64)
+        self._round = 0
+
+    def backlog(self) -> Backlog:
+        count = self._flows - self._columns.shape[1]
+        src, dst = self._random.integers(self._ports, size=(2, count))
+        sizes = self._sizes.sample(self._random, count)
+        keys, self._keys = self._keys + np.arange(count), self._keys + count
+        arrivals = [keys, src, dst + self._ports, sizes, np.full(count, self._round)]
+        self._columns = np.concatenate([self._columns, arrivals], axis=1)
+        key, src, dst, remaining, release = self._columns.copy()
+        links = np.empty((self._flows, 0), dtype=np.int64)
+        deadline = np.full(self._flows, NO_DEADLINE)
+        room = np.full(2 * self._ports, CAPACITY)
+        return Backlog(
+            self._round, key, src, dst, links, remaining, remaining, release, deadline, room, room
+        )
+
+    def send(self, amounts: IntArray) -> None:
+        self._columns[3] -= amounts
+        self._columns = self._columns[:, self._columns[3] > 0]
+        self._round += 1
+
+
+def timed(work: Callable[[], T]) -> tuple[T, float]:
+    start_s = time.process_time()
+    answer = work()
+    return answer, (time.process_time() - start_s) * 1000
+
+
+def rounds_of(
+    policy: Lp, traffic: Traffic, rounds: int, plan_every: int
+) -> Iterator[tuple[Backlog, float]]:
+    """Each round's backlog, and the milliseconds that `allocate` took on it."""
+    for number in range(rounds):
+        backlog = traffic.backlog()
+        if number % plan_every == 0:
+            policy.adopt(policy.planner()(backlog))
+        amounts, spent_ms = timed(partial(policy.allocate, backlog))
+        yield backlog, spent_ms
+        traffic.send(amounts)
+
+
+def decision_ms(ports: int, flows: int) -> tuple[float, Backlog]:
+    rounds = list(rounds_of(Lp(), Traffic(ports, flows), ROUNDS, plan_every=ROUNDS // 2))
+    return median(spent_ms for _, spent_ms in rounds), rounds[-1][0]
+
+
+def networkx_ms(backlog: Backlog) -> float:
+    graph = nx.Graph()
+    weights = backlog.remaining.max() // backlog.remaining
+    graph.add_weighted_edges_from(np.column_stack([backlog.src, backlog.dst, weights]).tolist())
+    return median(timed(partial(nx.max_weight_matching, graph))[1] for _ in range(3))
+
+
+def decision_rows() -> list[Row]:
+    small_ms, _ = decision_ms(64, 100)
+    rack_ms, backlog = decision_ms(150, 2_000)
+    peer_ms = networkx_ms(backlog)
+    large_ms, _ = decision_ms(1_024, 20_000)
+    return [
+        Row("One round's decision, 64 ports and 100 flows", f"{small_ms:.3f} ms", "", ""),
+        Row(
+            "The same, 150 ports and 2,000 flows",
+            f"{rack_ms:.2f} ms, {peer_ms / rack_ms:,.0f} times faster",
+            f"NetworkX maximum-weight matching {peer_ms:.0f} ms",
+            "2 ms, and 100 times",
+            rack_ms <= 2 and peer_ms >= 100 * rack_ms,
+        ),
+        Row(
+            "The same, 1,024 ports and 20,000 flows",
+            f"{large_ms:.2f} ms, {large_ms / rack_ms:.1f} times the row above",
+            "",
+            "20 ms, and at most 15 times",
+            large_ms <= min(20, 15 * rack_ms),
+        ),
+    ]
+
+
+def plan_row() -> Row:
+    """The baseline solves for every flow, with the same builder and the same GLOP settings."""
+
+    def whole_lp(backlog: Backlog) -> object:
+        return build_program(backlog, "average", np.zeros(len(backlog), dtype=np.bool_)).solve()
+
+    policy = Lp()
+    backlogs = [backlog for backlog, _ in rounds_of(policy, Traffic(32, 500), 40, 1)][::4]
+    ours_ms = median(timed(partial(policy.planner(), backlog))[1] for backlog in backlogs)
+    whole_ms = median(timed(partial(whole_lp, backlog))[1] for backlog in backlogs)
+    return Row(
+        "A new plan after an arrival, 32 ports and 500 flows",
+        f"{ours_ms:.1f} ms, {whole_ms / ours_ms:.1f} times faster",
+        f"the LP over all the flows, built afresh for GLOP, {whole_ms:.0f} ms",
+        "3 times faster",
+        whole_ms >= 3 * ours_ms,
+    )
+
+
+def measure() -> list[Row]:
+    return [*decision_rows(), plan_row()]
+
+
+if __name__ == "__main__":
+    show(measure())

@@ -1,0 +1,62 @@
+import json
+
+import pytest
+
+from flowround_scheduler.online.registry import SHIPPED
+
+
+@pytest.fixture
+def flows(tmp_path):
+    path = tmp_path / "flows.csv"
+    path.write_text("id,src,dst,demand,release\na,h1,h3,3,0\nb,h1,h4,4,0\nc,h2,h3,5,0\n")
+    return path
+
+
+def result_of(process):
+    assert (process.returncode, process.stderr) == (0, "")
+    return json.loads(process.stdout)
+
+
+def test_lp_is_the_default_and_lists_its_schedule(flowround, flows):
+    result = result_of(flowround("simulate", flows, "--json", "--schedule"))
+    assert (result["policy"], result["max_response"]) == ("lp", 8)
+    assert result["lower_bound"] <= result["average_response"] == pytest.approx(17 / 3)
+    assert [entry["round"] for entry in result["schedule"] if entry["id"] == "a"] == [5, 6, 7]
+
+
+def test_several_policies_are_compared_and_drawn(flowround, flows, tmp_path):
+    picture = tmp_path / "responses.svg"
+    options = ("-p", "srpt, fifo", "-p", "all", "--no-bound", "--plot", picture, "--json")
+    result = result_of(flowround("simulate", flows, *options))
+    assert list(result["policies"])[:3] == ["srpt", "fifo", "lp"]
+    assert set(result["policies"]) >= set(SHIPPED)
+    assert result["policies"]["srpt"]["average_response"] == 6
+    assert result["lower_bound"] is None
+    assert "<svg" in picture.read_text()
+
+
+def test_a_saved_schedule_passes_verify(flowround, flows, tmp_path):
+    saved = tmp_path / "schedule.csv"
+    assert flowround("simulate", flows, "--policy", "fair", "--output", saved).returncode == 0
+    assert flowround("verify", flows, saved).returncode == 0
+
+
+def test_each_missed_deadline_is_named(flowround, flows):
+    flows.write_text("id,src,dst,size,start,deadline\nkept,a,b,25kB,0,10ms\nlost,c,b,1MB,0,20ms\n")
+    process = flowround("simulate", flows, "--capacity", "20Mbit/s", "--round", "10ms")
+    assert process.returncode == 0
+    assert "Late under lp: 'lost'." in process.stdout
+
+
+@pytest.mark.parametrize(
+    ("options", "cure"),
+    [
+        (["--policy", "sprt"], "Did you mean 'srpt'?"),
+        (["--schedule"], "add --json"),
+        (["--policy", "lp,srpt", "--output", "schedule.csv"], "name one policy"),
+    ],
+)
+def test_a_bad_option_is_a_sentence(flowround, flows, options, cure):
+    process = flowround("simulate", flows, *options, cwd=flows.parent)
+    assert (process.returncode, process.stdout) == (2, "")
+    assert cure in process.stderr

@@ -1,0 +1,163 @@
+import subprocess
+import sys
+from dataclasses import replace
+from itertools import combinations, pairwise, permutations
+
+import numpy as np
+import pytest
+
+from benchmarks import online_quality as quality
+from examples.policy.flowround_edf import EarliestDeadlineFirst
+from flowround_scheduler.online import make_policy, simulate
+from flowround_scheduler.online.lp import patience, planner
+from flowround_scheduler.online.lp.deadlines import keepable_deadlines
+from tests.scheduler.backlogs import CAPACITY, backlog_of, plan_for
+from tests.scheduler.small_instances import instance_of, random_instance
+
+# The smallest flow stands in the way of both others, so it pays to send it last.
+CROSSED = [(0, 4, 30 * CAPACITY), (0, 5, 40 * CAPACITY), (1, 4, 50 * CAPACITY)]
+
+
+def run(instance, name="lp", objective="average", plan_delay=0):
+    return quality.result(instance, make_policy(name, objective), plan_delay)
+
+
+def served(policy, backlog):
+    return np.flatnonzero(policy.allocate(backlog)).tolist()
+
+
+@pytest.mark.parametrize("releases", [(0, 0, 0), *permutations(range(3))])
+def test_the_lp_finds_a_better_order_than_srpt(releases):
+    flows = [(*flow, release) for flow, release in zip(CROSSED, releases, strict=True)]
+    instance = instance_of(flows, CAPACITY)
+    assert run(instance, "srpt").responses.argsort().tolist() == [0, 1, 2]
+    assert run(instance, plan_delay=2).responses.argsort().tolist() == [1, 2, 0]
+
+
+def test_without_a_plan_the_smallest_flow_goes_first():
+    assert served(make_policy("lp"), backlog_of(CROSSED)) == [0]
+
+
+@pytest.mark.parametrize(("rounds", "expected"), [(2, [2, 3]), (90, [1, 2])])
+def test_a_flow_newer_than_the_plan_pre_empts_only_larger_ones(rounds, expected):
+    policy = plan_for(make_policy("lp"), backlog_of(CROSSED))
+    backlog = backlog_of([*CROSSED, (2, 5, rounds * CAPACITY)], now=1)
+    assert served(policy, backlog) == expected
+    assert policy.planned(backlog).tolist() == [True, True, True, False]
+
+
+def test_a_plan_is_asked_for_until_one_fits_the_waiting_flows():
+    policy, backlog = make_policy("lp"), backlog_of(CROSSED)
+    assert policy.plan_request(backlog) is not None
+    assert policy.plan_request(backlog) is not None, "the first solve may have failed"
+    plan_for(policy, backlog)
+    assert policy.plan_request(backlog_of(CROSSED, now=1)) is None
+    assert policy.plan_request(backlog_of([*CROSSED, (2, 5, 100)], now=1)) is None
+    assert policy.plan_request(backlog_of([*CROSSED, (2, 5, CAPACITY)], now=1)) is not None
+    assert policy.plan_request(backlog_of(CROSSED[:2], now=1)) is not None
+
+
+def test_rounds_load_no_solver():
+    script = (
+        "import sys; from flowround_scheduler.online import *; policy_names()\n"
+        "from tests.scheduler.backlogs import backlog_of\n"
+        f"backlog = backlog_of({CROSSED})\n"
+        "for policy in map(make_policy, ['lp', 'batch', 'srpt', 'fair']):\n"
+        "    policy.allocate(backlog)\n"
+        "    if isinstance(policy, PlanningPolicy):\n"
+        "        policy.planner(), policy.plan_request(backlog)\n"
+        "assert not {'ortools', 'scipy'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("plan_delay", [0, 3])
+def test_an_incast_ends_one_flow_after_another(plan_delay):
+    instance = instance_of([(port, 0, 500_000, port // 3) for port in range(1, 8)], CAPACITY)
+    schedule = simulate(instance, make_policy("lp"), plan_delay=plan_delay)
+    assert all(earlier <= later for earlier, later in pairwise(schedule.flow))
+
+
+def test_a_shuffle_keeps_every_port_busy():
+    pairs = permutations(range(6), 2)
+    instance = instance_of([(src, dst, 10, 0) for src, dst in pairs])
+    assert run(instance).average_response == 30 < run(instance, "srpt").average_response
+
+
+@pytest.mark.parametrize("objective", ["average", "max", "deadline"])
+def test_a_long_flow_is_not_starved_by_short_ones(objective):
+    size, ahead = 8, 1
+    bound = patience.GRACE + patience.PERIOD * (2 * size + ahead + 2)
+    stream = [(1, 0, 1, release, release) for release in range(bound + 20)]
+    instance = instance_of([(0, 0, size, 0), *stream])
+    assert run(instance, objective=objective).responses[0] <= bound
+    assert run(instance, "srpt").responses[0] > bound
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bound_on_waiting_holds_in_overload(seed, monkeypatch):
+    monkeypatch.setattr(patience, "GRACE", 3)
+    monkeypatch.setattr(patience, "PERIOD", 2)
+    early = [(0, 1, 9, 0), (0, 2, 7, 0), (2, 1, 8, 1)]
+    stream = random_instance(seed, 500, ports=3, rounds=100)
+    later = zip(stream.src, stream.dst, stream.demand, stream.release + 2, strict=True)
+    responses = run(instance_of([*early, *later]), plan_delay=20).responses
+    for response, size, ahead in zip(responses, (9, 7, 8), (7, 9, 9), strict=False):
+        assert response <= 3 + 2 * (2 * size + ahead + 2)
+
+
+def test_the_max_objective_serves_an_old_flow_before_a_small_new_one():
+    instance = instance_of([(0, 0, 50, 0), (1, 0, 10, 30)])
+    assert run(instance, objective="max").responses.tolist() == [50, 30]
+    assert run(instance).responses.tolist() == [60, 10]
+
+
+def test_a_deadline_is_kept_under_every_objective():
+    instance = instance_of([(0, 0, 40, 0, 41), (1, 0, 10, 0), (2, 0, 5, 20)])
+    for objective in ("average", "max", "deadline"):
+        assert run(instance, objective=objective).missed_deadlines.tolist() == []
+
+
+def test_slack_before_a_deadline_goes_to_smaller_flows_unless_deadlines_are_the_aim():
+    instance = instance_of([(0, 0, 40, 0, 999), (1, 0, 5, 0)])
+    assert run(instance).responses.tolist() == [45, 5]
+    assert run(instance, objective="deadline").responses.tolist() == [40, 45]
+
+
+def test_one_deadline_is_given_up_to_keep_several():
+    instance = instance_of([(0, 0, 10, 0, 9), *((port, 0, 4, 0, 11) for port in (1, 2, 3))])
+    assert run(instance, objective="deadline").missed_deadlines.tolist() == [0]
+    assert len(quality.result(instance, EarliestDeadlineFirst()).missed_deadlines) == 3
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_one_port_keeps_as_many_deadlines_as_can_be_kept(seed):
+    random = np.random.default_rng(seed)
+    size, deadline = random.integers(1, 9, size=7), np.sort(random.integers(25, size=7))
+    backlog = backlog_of([(0, 1, one) for one in size], capacity=[1, 1], deadline=deadline)
+    choices = (list(kept) for count in range(8) for kept in combinations(range(7), count))
+    most = max(len(kept) for kept in choices if (size[kept].cumsum() <= deadline[kept] + 1).all())
+    assert keepable_deadlines(backlog).sum() == most
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_one_port_meets_deadlines_that_leave_no_slack_at_all(seed, monkeypatch):
+    monkeypatch.setattr(patience, "GRACE", 1000)
+    flows = random_instance(seed, 14, ports=1, rounds=150, largest=30)
+    flows = replace(flows, deadline=np.random.default_rng(seed).permutation(14))
+    responses = quality.result(flows, EarliestDeadlineFirst()).responses
+    instance = replace(flows, deadline=flows.release + responses - 1)
+    assert run(instance, objective="deadline").missed_deadlines.tolist() == []
+
+
+def test_unit_flows_fare_as_well_as_under_the_heuristics():
+    flows = [quality.unit_flows(16, 1.0, seed) for seed in (1, 2)]
+    assert sum(quality.averages(flows, "lp")) <= 1.01 * sum(quality.averages(flows, "max-weight"))
+    assert run(flows[0], objective="max").max_response <= run(flows[0], "min-rtime").max_response
+
+
+def test_merging_the_far_flows_costs_little(monkeypatch):
+    instance = random_instance(1, 64, ports=4, rounds=3, largest=20)
+    whole = run(instance).average_response
+    monkeypatch.setattr(planner, "NEAR_FLOWS", 0)
+    assert run(instance).average_response <= 1.02 * whole
