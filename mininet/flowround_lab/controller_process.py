@@ -21,7 +21,9 @@ API_HOST, API_PORT = str(MANAGEMENT_IP), 8653
 
 def controller_flags(*, observe: bool, policy: str | None, round_s: float | None) -> list[str]:
     """The flags of `flowround run` for these choices. A wrong policy is refused here."""
-    flags = ["--observe"] if observe else []
+    flags = ["--no-tls"]  # A production file's certificates are not for the lab's addresses.
+    if observe:
+        flags.append("--observe")
     if policy is not None:
         make_policy(policy)
         flags += ["--policy", policy]
@@ -87,6 +89,13 @@ class ControllerProcess:
             return bool(switches) and all(switch["ready"] for switch in switches)
 
         wait_until(all_ready, "the controller to take charge of every switch")
+
+    def wait_for_solver(self) -> None:
+        def loaded() -> bool:
+            self.require_running()
+            return bool(self.status()["solver"]["state"] != "starting")
+
+        wait_until(loaded, "the controller's solver to load", timeout_s=60)
 
     def require_running(self) -> None:
         if self.process is not None and (status := self.process.poll()) is not None:

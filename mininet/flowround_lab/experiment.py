@@ -112,6 +112,8 @@ def play(
 
     declare = setup.mode == "declared"
     conductor.prepare(congestion=setup.congestion, declare=declare, already_open=setup.already_open)
+    if setup.mode != "tcp":
+        lab.controller.wait_for_solver()
     return conductor.play(watch)
 
 
