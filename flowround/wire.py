@@ -16,7 +16,7 @@ MAX_FLOW_BYTES = 2**50
 MAX_DEADLINE_S = 365 * 86_400
 MAX_LABEL_LENGTH = 200
 # A sender with granted bytes on their way reports this often, and the controller counts on it.
-REPORT_INTERVAL_S = 0.010
+REPORT_INTERVAL_S = 0.020
 # The controller speaks at least this often to a sender that has flows.
 HEARTBEAT_S = 0.5
 

@@ -22,6 +22,7 @@ log = logging.getLogger("flowround.client")
 
 CONNECT_TIMEOUT_S = 1.0
 RETRY_S = 0.25
+REPORT_AFTER_S = 0.9 * wire.REPORT_INTERVAL_S
 SILENCE_LIMIT_S = 3 * wire.HEARTBEAT_S
 # Keeps a frame well under the controller's limit on a body.
 FRAME_CHARACTERS = 4_000
@@ -63,8 +64,10 @@ class Connection:
         self._ledgers: dict[int, Ledger] = {}
         self._outbox: list[wire.Message] = []
         self._wake = asyncio.Event()
+        self._busy = asyncio.Event()
+        self._sending = asyncio.Lock()
         self._heard_at = 0.0
-        self._report_due_at: float | None = None
+        self._reported_at = 0.0
 
     async def open(self) -> None:
         """Raises only if a controller answers and refuses. Without one, flows go as plain TCP."""
@@ -96,6 +99,7 @@ class Connection:
         if self._socket is not None:
             self._outbox.append(ledger.declare(flow_id))
         self._wake.set()
+        self._busy.set()
         return flow_id
 
     async def end(self, flow_id: int) -> None:
@@ -139,9 +143,7 @@ class Connection:
                 if self._ledgers:
                     log.warning("Lost the controller at %s: going on as plain TCP.", self._address)
                 self._go_plain()
-            while not self._ledgers:
-                self._wake.clear()
-                await self._wake.wait()
+            await self._until_busy()
             try:
                 self._socket = await self._connect()
             except (*UNREACHABLE, RefusedError):
@@ -153,6 +155,12 @@ class Connection:
                 for flow_id, ledger in self._ledgers.items()
                 if ledger.unwritten
             ]
+            self._wake.set()
+
+    async def _until_busy(self) -> None:
+        while not self._ledgers:
+            self._busy.clear()
+            await self._busy.wait()
 
     def _go_plain(self) -> None:
         self._socket = None
@@ -162,7 +170,10 @@ class Connection:
 
     async def _serve(self, socket: ClientConnection) -> None:
         """Returns when the controller hangs up, falls silent or talks nonsense."""
-        tasks = [asyncio.create_task(job(socket)) for job in (self._listen, self._speak)]
+        tasks = [
+            asyncio.create_task(job(socket))
+            for job in (self._listen, self._speak, self._keep_watch)
+        ]
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
@@ -181,35 +192,36 @@ class Connection:
                     if ledger.state == "scheduled":
                         log.warning("Going on as plain TCP: %s.", message["reason"])
                     ledger.go_plain(RefusedError(message["status"], message["reason"]))
-            if self._report_due_at is None:
-                self._wake.set()
+            # Reporting on the heels of a grant saves waking up a second time.
+            self._report(self._heard_at)
+            await self._flush(socket)
 
     async def _speak(self, socket: ClientConnection) -> None:
-        loop = asyncio.get_running_loop()
-        while True:
+        while await self._wake.wait():
             self._wake.clear()
+            await self._flush(socket)
+
+    async def _keep_watch(self, socket: ClientConnection) -> None:
+        """Reports when no grants come, and returns if the controller has fallen silent."""
+        while True:
+            await self._until_busy()
+            await asyncio.sleep(wire.REPORT_INTERVAL_S)
             now = time.monotonic()
             if self._ledgers and now - self._heard_at > SILENCE_LIMIT_S:
                 return
             self._report(now)
             await self._flush(socket)
-            due_at = self._report_due_at or now + wire.HEARTBEAT_S
-            alarm = loop.call_later(max(due_at - now, 0.001), self._wake.set)
-            if not self._ledgers:
-                alarm.cancel()
-            await self._wake.wait()
-            alarm.cancel()
 
     def _report(self, now: float) -> None:
-        if self._report_due_at is not None and now < self._report_due_at:
-            return
-        owing = {key: ledger for key, ledger in self._ledgers.items() if ledger.owes_a_report}
-        if self._report_due_at is not None:
-            reports = (ledger.progress(flow_id, now) for flow_id, ledger in owing.items())
+        if now - self._reported_at >= REPORT_AFTER_S:
+            self._reported_at = now
+            reports = (ledger.progress(key) for key, ledger in self._ledgers.items())
             self._outbox.extend(report for report in reports if report is not None)
-        self._report_due_at = now + wire.REPORT_INTERVAL_S if owing else None
 
     async def _flush(self, socket: ClientConnection) -> None:
-        messages, self._outbox = self._outbox, []
-        for frame in frames(messages):
-            await socket.send(frame)
+        if self._outbox:
+            # In turn, so that a flow's end cannot overtake its declaration.
+            async with self._sending:
+                messages, self._outbox = self._outbox, []
+                for frame in frames(messages):
+                    await socket.send(frame)

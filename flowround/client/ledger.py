@@ -12,7 +12,6 @@ from flowround.wire import Declaration, Declare, Progress
 # Without a controller the flow still goes in pieces, so that it can be declared again midway.
 PLAIN_PIECE_BYTES = 65_536
 SOONEST_DEADLINE_S = 0.001
-REPEAT_REPORT_S = 0.1
 
 
 class Ledger:
@@ -28,15 +27,11 @@ class Ledger:
         self.granted = 0
         self.declared_from = 0
         self._reported = 0
-        self._reported_at = self._began_at = time.monotonic()
+        self._began_at = time.monotonic()
 
     @property
     def unwritten(self) -> int:
         return self.declaration.size - self.written
-
-    @property
-    def owes_a_report(self) -> bool:
-        return self.state == "scheduled" and self._reported < self.granted
 
     def declare(self, flow_id: int) -> Declare:
         """Asks for what is left of the flow."""
@@ -58,13 +53,15 @@ class Ledger:
         self.refusal = refusal
         self.changed.set()
 
-    def progress(self, flow_id: int, now: float) -> Progress | None:
-        """News of delivered bytes. Old news is repeated now and then, as a sign of life."""
+    def progress(self, flow_id: int) -> Progress | None:
+        """News of delivered bytes, if there is any."""
+        if self.state != "scheduled" or self._reported >= self.granted:
+            return None
         held = unacknowledged_bytes(self.sock) if self.sock else 0
         delivered = max(self.written - held, self._reported)
-        if delivered == self._reported and now - self._reported_at < REPEAT_REPORT_S:
+        if delivered == self._reported:
             return None
-        self._reported, self._reported_at = delivered, now
+        self._reported = delivered
         return Progress(id=flow_id, delivered=delivered - self.declared_from)
 
     async def answered(self) -> None:

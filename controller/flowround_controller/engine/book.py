@@ -13,9 +13,8 @@ from flowround_scheduler.online.backlog import NO_LINK, Backlog
 
 MAX_STAGES = 4
 KEY, SRC, DST, REMAINING, LIMIT, RELEASE, DEADLINE, STAGES = range(8)
-# A report is up to an interval old when it is sent, and as old again when the next replaces it.
-# The third interval is for the path and its queue.
-REPORT_LAG_S = 3 * REPORT_INTERVAL_S
+# A report is an interval old when the next replaces it. The rest is for the path and its queues.
+REPORT_LAG_S = 2.5 * REPORT_INTERVAL_S
 # A receiver may sit on its acknowledgement of the last segments.
 DELAYED_ACK_BYTES = 4 * SEGMENT_BYTES
 

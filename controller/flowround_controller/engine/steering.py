@@ -15,6 +15,9 @@ FLOW_PRIORITY = 40
 # aside is back within a few rounds. Each change spared is also a cache flush spared in the switch.
 OVERLAP_ROUNDS = 3
 LEAST_OVERLAP_S = 0.05
+# It stays a little longer for a sender that is behind, whose backlog would drain the lane.
+LATE_BYTES = 8_000
+WAIT_FOR_LATE_BYTES_S = 0.15
 # Waiting observed flows sink one class each time they have sent this many times more.
 CLASS_STEP = 4
 FIRST_CLASS_BYTES = 64_000
@@ -67,7 +70,9 @@ class Steering:
 
     def shut_expired(self, now: float) -> None:
         for flow in [flow for flow in self.open.values() if (flow.open_until or 0) <= now]:
-            self.shut(flow)
+            late_bytes = 0 if flow.ended else flow.granted - flow.delivered
+            if late_bytes < LATE_BYTES or now > (flow.open_until or 0) + WAIT_FOR_LATE_BYTES_S:
+                self.shut(flow)
 
     def release(self, flow: LiveFlow) -> None:
         """An ended flow's rule stays for its last bytes, if it is open."""

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 COUNT_EVERY_S = 0.1
 OBSERVED_COUNT_EVERY_S = 0.04
 COUNT_S_PER_RULE = 0.0005
-GATE_REFRESH_S = 0.5
+GATE_REFRESH_S = 0.25
 GAUGES_EVERY_S = 1.0
 RETRY_REFUSED_S = 10.0
 LOG_SAME_ERROR_EVERY_S = 10.0
@@ -141,7 +141,7 @@ class Session:
                 await self._read_switch()
             flows = self._engine.steering.by_tag
             if self._wanted.flow_rules:
-                if flows:
+                if flows and self._engine.fabric.observe:
                     # On Open vSwitch a rule change also brings the counters up to date.
                     self._refresh_gate()
                 counts = await reading.read_rule_counts(self.channel) if flows else []
