@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any
 
 from flowround_controller.controller import Controller
+from flowround_controller.dashboard.problems import find_problems
 from flowround_controller.engine.flows import EndedFlow, LiveFlow
 from flowround_controller.fabric.model import Port, Switch
 from flowround_controller.reloading import Reloader
@@ -26,12 +27,16 @@ class Status:
         self._recent: deque[EndedFlow] = deque(maxlen=LISTED_FLOWS)
         controller.on_ended.append(self._note)
 
+    @property
+    def reload_error(self) -> str | None:
+        return self._reloader.last_error
+
     def snapshot(self) -> dict[str, Any]:
         """`flows` lists the oldest of the `waiting_flows`, and `recent` the newest finished."""
         engine, now = self._engine, time.monotonic()
         totals, label = engine.granting.totals, engine.topology.network.label
         matching = engine.granting.matching if engine.clock.running else {}
-        return {
+        status = {
             "uptime_s": now - self._controller.started_at,
             "round_ms": milliseconds(engine.fabric.round_s),
             "policy": engine.fabric.policy,
@@ -40,7 +45,7 @@ class Status:
             "late_rounds": engine.clock.late_rounds,
             "granted_bytes": totals.granted_bytes,
             "planned_share": totals.planned_bytes / max(1, totals.granted_bytes),
-            "reload_error": self._reloader.last_error,
+            "reload_error": self.reload_error,
             "solver": self.solver(now),
             "switches": [self.switch(switch) for switch in engine.fabric.switches],
             "ignored_switches": [
@@ -58,6 +63,7 @@ class Status:
             "ended_flows": dict(self.outcomes),
             "recent": [self._finished(flow, now) for flow in self._recent],
         }
+        return {**status, "problems": find_problems(status)}
 
     def solver(self, now: float) -> dict[str, Any]:
         solver, planning = self._controller.solver, self._engine.planning
@@ -95,12 +101,15 @@ class Status:
         gauges = self._controller.switchboard.gauges[port.ref.switch]
         number = network.numbers.get(port.ref, 0)
         ingress_used_bps, egress_used_bps = gauges.used_bps.get(number, (0.0, 0.0))
+        up = port.ref not in network.down
+        known = port.ref.switch in self._controller.switchboard.sessions
         return {
             "switch": port.ref.switch,
             "port": port.ref.key,
             "label": port.label,
             "peer": str(port.peer) if port.peer else None,
-            "up": port.ref not in network.down,
+            "up": up,
+            "state": ("up" if up else "down") if known else "unknown",
             "ingress_bps": port.capacity.ingress_bps,
             "egress_bps": port.capacity.egress_bps,
             "ingress_used_bps": ingress_used_bps,

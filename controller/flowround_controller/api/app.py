@@ -4,7 +4,7 @@ from importlib.metadata import version
 from typing import Any
 
 from fastapi import FastAPI, Request, WebSocket
-from starlette.responses import JSONResponse, Response
+from starlette.responses import JSONResponse, PlainTextResponse, Response
 from starlette.types import ASGIApp
 
 from flowround.wire import STREAM_PATH
@@ -12,6 +12,8 @@ from flowround_controller.api.guard import Guard, Quotas, answer
 from flowround_controller.api.polled import flow_routes
 from flowround_controller.api.stream import Stream
 from flowround_controller.controller import Controller
+from flowround_controller.dashboard.metrics import CONTENT_TYPE, Metrics
+from flowround_controller.dashboard.page import page_routes
 from flowround_controller.engine.flows import RefusedError
 from flowround_controller.reloading import Reloader
 from flowround_controller.status import Status
@@ -30,7 +32,9 @@ def build_app(controller: Controller, reloader: Reloader, token: str | None) -> 
     )
     quotas = Quotas(lambda: controller.engine.fabric.limits)
     status = Status(controller, reloader)
+    metrics = Metrics(controller, status)
     app.include_router(flow_routes(controller, quotas))
+    app.include_router(page_routes())
 
     @app.exception_handler(RefusedError)
     async def refuse(_: Request, refusal: RefusedError) -> Response:
@@ -44,6 +48,11 @@ def build_app(controller: Controller, reloader: Reloader, token: str | None) -> 
     async def health() -> dict[str, str]:
         """Answers while the controller runs."""
         return {"status": "ok"}
+
+    @app.get("/metrics", response_class=PlainTextResponse)
+    async def scrape() -> Response:
+        """Metrics in Prometheus's text format."""
+        return Response(await metrics.scrape(), media_type=CONTENT_TYPE)
 
     @app.get("/v1/status")
     async def now() -> JSONResponse:

@@ -1,0 +1,1 @@
+"""What an operator watches: the live page and the Prometheus metrics."""

@@ -1,0 +1,169 @@
+"""Prometheus metrics. They are read from the controller when scraped, so a round pays nothing."""
+
+import asyncio
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+from prometheus_client import Histogram, Metric, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from flowround_controller.controller import Controller
+from flowround_controller.engine.flows import EndedFlow
+from flowround_controller.status import Status
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+PREFIX = "flowround_"
+SMALL_FLOW_BYTES = 20_000
+SOLVER_STATES = ("unused", "starting", "ok", "slow", "failing")
+DIRECTIONS = ("ingress", "egress")
+RESPONSE_BUCKETS_S = [step * 10**power / 1000 for power in range(6) for step in (1, 2, 5)]
+SOLVE_BUCKETS_S = [step * 10**power / 1000 for power in range(4) for step in (1, 2, 5)] + [10, 30]
+
+Series = Iterable[tuple[dict[str, str], float]]
+
+
+def family(name: str, meaning: str, series: Series | float) -> Metric:
+    """A counter if the name ends in `_total`, and otherwise a gauge."""
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    metric = kind(PREFIX + name, meaning)
+    for labels, value in [({}, series)] if isinstance(series, int | float) else series:
+        metric.add_sample(PREFIX + name, labels, value)
+    return metric
+
+
+@dataclass
+class OneFamily:
+    metric: Metric
+
+    def collect(self) -> list[Metric]:
+        return [self.metric]
+
+
+class Metrics:
+    def __init__(self, controller: Controller, status: Status) -> None:
+        self._engine, self._status = controller.engine, status
+        self._version = version("flowround")
+        self._process = ProcessCollector(registry=None)
+        self._responses = Histogram(
+            PREFIX + "response_seconds",
+            "From a flow's arrival until it finished. A small flow is under 20 kB.",
+            ["mode", "size"],
+            buckets=RESPONSE_BUCKETS_S,
+            registry=None,
+        )
+        self._solves = Histogram(
+            PREFIX + "solve_seconds",
+            "From asking for a plan until it came.",
+            buckets=SOLVE_BUCKETS_S,
+            registry=None,
+        )
+        # A series that appears with its first flow would hide that flow from `rate`.
+        self._responses_of = {
+            (observed, small): self._responses.labels(mode, size)
+            for observed, mode in ((False, "declared"), (True, "observed"))
+            for small, size in ((True, "small"), (False, "large"))
+        }
+        controller.on_ended.append(self._note)
+        controller.solver.on_solved.append(self._solves.observe)
+
+    async def scrape(self) -> bytes:
+        """A round may run between any two families, so a large fabric does not make it late."""
+        pieces = []
+        for metric in self.collect():
+            pieces.append(generate_latest(OneFamily(metric)))
+            await asyncio.sleep(0)
+        return b"".join(pieces)
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._of_rounds()
+        yield from self._of_flows()
+        yield from self._of_solver()
+        yield from self._of_switches()
+        yield from self._of_ports()
+        yield from self._process.collect()
+
+    def _note(self, flow: EndedFlow) -> None:
+        if flow.outcome == "finished":
+            histogram = self._responses_of[flow.observed, flow.size < SMALL_FLOW_BYTES]
+            histogram.observe(flow.ended_at - flow.began_at)
+
+    def _of_rounds(self) -> Iterator[Metric]:
+        fabric, clock, totals = (
+            self._engine.fabric,
+            self._engine.clock,
+            self._engine.granting.totals,
+        )
+        settings = {
+            "version": self._version,
+            "policy": fabric.policy,
+            "objective": fabric.objective,
+        }
+        yield family("info", "The version and the settings, as labels.", [(settings, 1)])
+        yield family("round_seconds", "The length of a round.", fabric.round_s)
+        yield family("rounds_total", "Rounds run. None run while no flow waits.", clock.rounds_run)
+        yield family("late_rounds_total", "Rounds over half a round late.", clock.late_rounds)
+        yield family("granted_bytes_total", "Bytes granted.", totals.granted_bytes)
+        yield family("planned_bytes_total", "Bytes granted by a plan.", totals.planned_bytes)
+        refused = self._status.reload_error is not None
+        yield family("reload_refused", "1 if the last reload was refused.", refused)
+
+    def _of_flows(self) -> Iterator[Metric]:
+        engine, outcomes = self._engine, self._status.outcomes
+        ended = [({"outcome": outcome}, outcomes[outcome]) for outcome in ("finished", "cancelled")]
+        missed, unruled = outcomes["missed_deadline"], engine.steering.unruled
+        yield family("waiting_flows", "Flows that have not ended.", len(engine.book.flows))
+        yield family("rules_withheld_total", "Times the limit left a flow with no rule.", unruled)
+        yield family("ended_flows_total", "Flows that have ended.", ended)
+        yield family("missed_deadlines_total", "Flows that ended after their deadline.", missed)
+        yield from self._responses.collect()
+
+    def _of_solver(self) -> Iterator[Metric]:
+        solver = self._status.solver(time.monotonic())
+        states = [({"state": state}, state == solver["state"]) for state in SOLVER_STATES]
+        age_s = (solver["plan_age_ms"] or 0) / 1000
+        yield family("solver_state", "1 for the state that the solver is in.", states)
+        yield family("solver_failures_total", "Solves that gave no plan.", solver["failures"])
+        yield family("policy_failures_total", "Errors in the policy.", solver["policy_failures"])
+        yield family("plan_age_seconds", "The age of the plan in use, or 0 with none.", age_s)
+        yield from self._solves.collect()
+
+    def _of_switches(self) -> Iterator[Metric]:
+        switches = [self._status.switch(switch) for switch in self._engine.fabric.switches]
+
+        def each(key: str) -> Series:
+            return [({"switch": switch["name"]}, switch[key]) for switch in switches]
+
+        warnings = [({"switch": switch["name"]}, len(switch["warnings"])) for switch in switches]
+        yield family("switch_ready", "1 if the switch is connected and set up.", each("ready"))
+        yield family("switch_warnings", "Things that the switch cannot do as asked.", warnings)
+        yield family("switch_rules", "Rules of ours in the switch.", each("rules"))
+        yield family("switch_meters", "Meters of ours in the switch.", each("meters"))
+        yield family("packet_ins_total", "Packets sent up to the controller.", each("packet_ins"))
+        yield family("openflow_errors_total", "Messages that the switch refused.", each("errors"))
+
+    def _of_ports(self) -> Iterator[Metric]:
+        ports = [self._status.port(port) for port in self._engine.topology.network.ports.values()]
+
+        def named(port: dict[str, Any], **more: str) -> dict[str, str]:
+            return {"switch": port["switch"], "port": port["port"], "label": port["label"], **more}
+
+        def both_ways(key: str) -> Series:
+            return (
+                (named(port, direction=way), port[f"{way}_{key}"])
+                for port in ports
+                for way in DIRECTIONS
+            )
+
+        drops = (
+            (named(port, meter=meter), count)
+            for port in ports
+            for meter, count in port["dropped_packets"].items()
+        )
+        up = ((named(port), port["state"] == "up") for port in ports)
+        yield family("port_up", "1 if the port is up, on a connected switch.", up)
+        yield family("port_capacity_bits_per_second", "The port's capacity.", both_ways("bps"))
+        yield family("port_used_bits_per_second", "The last second's rate.", both_ways("used_bps"))
+        yield family("meter_dropped_packets_total", "Packets that a port's meter dropped.", drops)

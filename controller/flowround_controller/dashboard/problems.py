@@ -1,0 +1,57 @@
+"""What is wrong right now, in the sentences that the page and `flowround status` both show."""
+
+from collections.abc import Iterator
+from typing import Any
+
+NAMED = 8
+
+Problem = tuple[str, str]
+
+
+def find_problems(status: dict[str, Any]) -> list[dict[str, str]]:
+    """Errors come before warnings."""
+    found = [*_of_switches(status), *_of_planning(status), *_of_traffic(status)]
+    found.sort(key=lambda problem: problem[0] != "error")
+    return [{"severity": severity, "text": text} for severity, text in found]
+
+
+def _subject(one: str, many: str, names: list[str]) -> str:
+    more = f" and {len(names) - NAMED:,} more" if len(names) > NAMED else ""
+    listed = ", ".join(names[:NAMED]) + more
+    return f"{one} {listed} is" if len(names) == 1 else f"{many} {listed} are"
+
+
+def _times(count: int) -> str:
+    return "once" if count == 1 else f"{count:,} times"
+
+
+def _of_switches(status: dict[str, Any]) -> Iterator[Problem]:
+    if away := [switch["name"] for switch in status["switches"] if not switch["connected"]]:
+        yield "error", f"{_subject('Switch', 'Switches', away)} not connected."
+    for switch in status["switches"]:
+        for warning in switch["warnings"]:
+            yield "warning", f"Switch {switch['name']} {warning}"
+        if switch["last_error"]:
+            in_all = f"Errors since the start: {switch['errors']:,}."
+            yield "warning", f"Switch {switch['name']} {switch['last_error']}. {in_all}"
+    for other in status["ignored_switches"][:NAMED]:
+        yield "warning", f"The switch at {other['address']} is ignored: {other['reason']}."
+    if down := [port["label"] for port in status["ports"] if port["state"] == "down"]:
+        yield "warning", f"{_subject('Port', 'Ports', down)} down."
+
+
+def _of_planning(status: dict[str, Any]) -> Iterator[Problem]:
+    solver, meanwhile = status["solver"], "go on by the cheap rule"
+    if solver["state"] == "failing":
+        yield "error", f"The solver is failing ({solver['last_error']}). Rounds {meanwhile}."
+    if solver["state"] == "slow":
+        yield "warning", f"The solver takes over a second for a plan. Newer flows {meanwhile}."
+    if count := solver["policy_failures"]:
+        yield "warning", f"The policy {status['policy']} failed {_times(count)}. The log says why."
+    if status["reload_error"]:
+        yield "warning", f"A reload was refused, so the old settings stay: {status['reload_error']}"
+
+
+def _of_traffic(status: dict[str, Any]) -> Iterator[Problem]:
+    if count := status["flows_without_a_rule"]:
+        yield "warning", f"A flow got no rule {_times(count)}: raise `limits.rules_per_switch`."

@@ -1,0 +1,129 @@
+// The switches in tiers, with their links. A switch holds a cell for each of its host ports.
+
+import { drawing, note, tag, tooltip } from "./dom.js";
+import { counted, fitted } from "./format.js";
+import { DIRECTIONS, describe, hostPorts, links, nameOf, peakUseOf, useOf } from "./ports.js";
+
+const MOST_CELLS = 1024;
+const LEAST_SWITCH_WIDTH = 62;
+const GAP = 6;
+const HEAD_HEIGHT = 30;
+const TIER_GAP = 56;
+
+export function fabricView(status, room) {
+  const hosts = hostPorts(status);
+  const cells = hosts.length > MOST_CELLS ? [] : hosts;
+  const owners = new Map(status.ports.map((port) => [nameOf(port), port.switch]));
+  const tiers = tiersOf(status, owners);
+  const width = Math.max(room, ...tiers.map((tier) => tier.length * (LEAST_SWITCH_WIDTH + GAP)));
+  const boxes = new Map();
+  // A link within the top tier arches over it.
+  let y = tiers.length === 1 && links(status).length ? TIER_GAP : 1;
+  for (const tier of tiers) {
+    const share = width / tier.length;
+    const placed = tier.map((unit, place) => {
+      const ports = cells.filter((port) => port.switch === unit.name);
+      const box = measure(ports, share - GAP, hosts.length <= 24 && status.switches.length === 1);
+      boxes.set(unit.name, { ...box, unit, ports, y, x: share * (place + 0.5) - box.width / 2 });
+      return box.height;
+    });
+    y += Math.max(...placed) + TIER_GAP;
+  }
+  const wires = links(status).map((port) =>
+    wire(port, boxes.get(port.switch), boxes.get(owners.get(port.peer))),
+  );
+  const switches = [...boxes.values()].map(switchBox);
+  return [
+    drawing(width, y - TIER_GAP + 1, "The fabric", tag("g", {}, wires), switches),
+    cells !== hosts && note(`Its ${counted(hosts.length, "host port")} are too many to draw.`),
+  ];
+}
+
+// Top tier first. A switch's tier is its distance from the nearest switch that has hosts.
+function tiersOf(status, owners) {
+  const trunks = status.ports.filter((port) => port.peer);
+  const tiers = [];
+  let left = status.switches;
+  let reached = new Set(hostPorts(status).map((port) => port.switch));
+  while (left.length) {
+    const near = left.filter((unit) => reached.has(unit.name));
+    const tier = near.length ? near : left;
+    const names = new Set(tier.map((unit) => unit.name));
+    tiers.unshift(tier);
+    left = left.filter((unit) => !names.has(unit.name));
+    reached = new Set(trunks.filter((p) => names.has(p.switch)).map((p) => owners.get(p.peer)));
+  }
+  return tiers;
+}
+
+function measure(ports, room, roomy) {
+  if (!ports.length) return { width: Math.min(room, 120), height: HEAD_HEIGHT };
+  const longest = Math.max(...ports.map((port) => port.label.length));
+  const least = Math.min(130, Math.max(roomy ? 110 : 46, longest * 7.5 + 12));
+  const most = Math.max(1, Math.floor((room - GAP) / (least + GAP)));
+  const rows = Math.ceil(ports.length / most);
+  const columns = Math.ceil(ports.length / rows);
+  const cell = { width: Math.min(150, (room - GAP) / columns - GAP), height: roomy ? 64 : 34 };
+  const width = columns * (cell.width + GAP) + GAP;
+  return { cell, columns, width, height: HEAD_HEIGHT + rows * (cell.height + GAP) };
+}
+
+function wire(port, one, other) {
+  const [upper, lower] = one.y <= other.y ? [one, other] : [other, one];
+  const [from, to] = [upper, lower].map((box) => box.x + box.width / 2);
+  const below = upper.y + upper.height;
+  const d =
+    upper.y === lower.y
+      ? `M${from} ${upper.y} C${from} ${upper.y - 40} ${to} ${upper.y - 40} ${to} ${upper.y}`
+      : `M${from} ${below} L${to} ${lower.y}`;
+  const use = Math.min(1, peakUseOf(port));
+  const style = { class: `wire ${port.state} ${use > 0.02 ? "busy" : ""}`, "stroke-width": 1 + 4 * use };
+  return tag("path", { d, ...style }, tooltip(describe(port)));
+}
+
+function switchBox({ unit, ports, x, y, width, height, cell, columns }) {
+  const state = unit.ready ? "ready" : unit.connected ? "starting" : "not connected";
+  const tone = !unit.connected ? "error" : unit.warnings.length || !unit.ready ? "warning" : "good";
+  const holds = `${counted(unit.rules, "rule")}, ${counted(unit.meters, "meter")}`;
+  const facts = unit.ready ? `${state}, ${holds}` : state;
+  const hasRoom = width > 420;
+  const [dotX, nameX] = width < 80 ? [8, 14] : [14, 24];
+  const name = fitted(unit.name, width - nameX - (hasRoom ? 260 : 2));
+  const cells = ports.map((port, place) => {
+    const left = GAP + (place % columns) * (cell.width + GAP);
+    const top = HEAD_HEIGHT + Math.floor(place / columns) * (cell.height + GAP);
+    return portCell(port, left, top, cell);
+  });
+  return tag(
+    "g",
+    { class: `switch ${tone}`, transform: `translate(${x} ${y})` },
+    tooltip(`${unit.name}: ${facts}`),
+    tag("rect", { class: "chassis", width, height, rx: 8 }),
+    tag("circle", { cx: dotX, cy: 15, r: 3.5 }),
+    tag("text", { x: nameX, y: 19 }, name),
+    hasRoom && tag("text", { class: "quiet end", x: width - 10, y: 19 }, facts),
+    cells,
+  );
+}
+
+function portCell(port, x, y, { width, height }) {
+  const roomy = height > 40;
+  const [inset, thickness] = roomy ? [10, 8] : [5, 4];
+  const length = width - 2 * inset;
+  const bars = DIRECTIONS.map((way, row) => {
+    const top = height - inset - thickness - (1 - row) * (thickness + 2) + (roomy ? 0 : 1);
+    const bar = { x: inset, y: top, height: thickness, rx: 2 };
+    return [
+      tag("rect", { ...bar, class: "track", width: length }),
+      tag("rect", { ...bar, class: way, width: length * Math.min(1, useOf(port, way)) }),
+    ];
+  });
+  return tag(
+    "g",
+    { class: `port ${port.state}`, transform: `translate(${x} ${y})` },
+    tooltip(describe(port)),
+    tag("rect", { class: "cell", width, height, rx: 5 }),
+    tag("text", { x: inset, y: roomy ? 24 : 15 }, fitted(port.label, length + 2)),
+    bars,
+  );
+}

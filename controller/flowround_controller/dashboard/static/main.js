@@ -1,0 +1,111 @@
+// Asks for the status once a second, and hands it to the views.
+
+import { render } from "./dom.js";
+import { fabricView } from "./fabric.js";
+import { flowsView } from "./flows.js";
+import { MOST_DRAWN_PORTS, matchingView } from "./matching.js";
+import { figuresView, problemsView, settingsView } from "./overview.js";
+import { hostPorts } from "./ports.js";
+import { responsesView } from "./responses.js";
+import { credentials, hasToken, keepToken, takeTokenFromAddress } from "./token.js";
+import { noteUse, useView } from "./use.js";
+
+const POLL_EVERY_MS = 1000;
+const GIVE_UP_AFTER_MS = 4000;
+const VIEWS = {
+  settings: settingsView,
+  problems: problemsView,
+  figures: figuresView,
+  fabric: fabricView,
+  matching: matchingView,
+  use: useView,
+  flows: flowsView,
+  responses: responsesView,
+};
+
+const element = (id) => document.getElementById(id);
+const main = document.querySelector("main");
+let shown = null;
+let heardAt = null;
+let paused = false;
+let timer = null;
+let newestPoll = 0;
+
+async function ask() {
+  try {
+    const signal = AbortSignal.timeout(GIVE_UP_AFTER_MS);
+    const answer = await fetch("v1/status", { headers: credentials(), cache: "no-store", signal });
+    return { code: answer.status, body: await answer.json() };
+  } catch {
+    return { code: null, body: {} };
+  }
+}
+
+async function poll() {
+  clearTimeout(timer);
+  const thisPoll = ++newestPoll;
+  const { code, body } = await ask();
+  if (thisPoll !== newestPoll) return;
+  element("sign-in").hidden = code !== 401;
+  element("outage").hidden = code === 200 || code === 401;
+  if (code === 401) return askForToken();
+  timer = setTimeout(poll, POLL_EVERY_MS);
+  code === 200 ? showStatus(body) : showOutage(body.detail);
+}
+
+function showConnection(state, text) {
+  document.body.dataset.state = state;
+  render(element("connection"), text);
+}
+
+function askForToken() {
+  shown = null;
+  main.hidden = element("pause").hidden = true;
+  element("refusal").hidden = !hasToken();
+  element("token").focus();
+  showConnection("locked", "Locked");
+}
+
+function showOutage(reason) {
+  const cause = reason ? `The controller refused: ${reason}.` : "The controller is unreachable.";
+  const since = heardAt ? ` Its last answer was at ${heardAt.toLocaleTimeString()}.` : "";
+  render(element("outage"), `${cause}${since} This page keeps trying.`);
+  showConnection("lost", reason ? "Refused" : "Unreachable");
+}
+
+function showStatus(status) {
+  heardAt = new Date();
+  noteUse(status);
+  showConnection(paused ? "paused" : "live", paused ? "Paused" : "Live");
+  if (paused && shown) return;
+  shown = status;
+  if (!document.hidden) draw();
+}
+
+function draw() {
+  if (!shown) return;
+  main.hidden = element("pause").hidden = false;
+  main.classList.toggle("large", hostPorts(shown).length > MOST_DRAWN_PORTS);
+  const widths = Object.keys(VIEWS).map((id) => [id, element(id).clientWidth]);
+  for (const [id, width] of widths) render(element(id), VIEWS[id](shown, width));
+}
+
+element("sign-in").addEventListener("submit", (event) => {
+  event.preventDefault();
+  keepToken(element("token").value);
+  event.target.reset();
+  poll();
+});
+element("pause").addEventListener("click", (event) => {
+  paused = !paused;
+  render(event.target, paused ? "Resume" : "Pause");
+  poll();
+});
+addEventListener("hashchange", () => {
+  takeTokenFromAddress();
+  poll();
+});
+document.addEventListener("visibilitychange", draw);
+new ResizeObserver(() => requestAnimationFrame(draw)).observe(document.querySelector("header"));
+takeTokenFromAddress();
+poll();

@@ -1,0 +1,89 @@
+// Who sends to whom in this round: ribbons for a few ports, and a list of pairs for many.
+
+import { drawing, note, tag, tooltip } from "./dom.js";
+import { count, counted, fitted, percent, size } from "./format.js";
+import { hostPorts } from "./ports.js";
+
+export const MOST_DRAWN_PORTS = 24;
+const MOST_LISTED_PAIRS = 400;
+const HUES = 8;
+const TOP = 22;
+
+export function matchingView(status, width) {
+  const ports = hostPorts(status);
+  const pairs = pairsOf(status, ports);
+  const bytes = pairs.reduce((sum, pair) => sum + pair.bytes, 0);
+  const few = ports.length <= MOST_DRAWN_PORTS;
+  const granted = `${size(bytes)} granted to ${counted(status.matching.length, "flow")}`;
+  const cut = pairs.length > MOST_LISTED_PAIRS && !few;
+  const scale = `A full ${few ? "ribbon" : "bar"} is a whole round.`;
+  return [
+    few ? ribbons(ports, pairs, width) : list(pairs.slice(0, MOST_LISTED_PAIRS)),
+    note(pairs.length ? `${granted}. ${scale}` : "No flow has a grant in this round."),
+    cut && note(`These are the first ${MOST_LISTED_PAIRS} of ${count(pairs.length)} pairs.`),
+  ];
+}
+
+// The flows between two ports count as one. `share` is of a round on the slower port.
+function pairsOf(status, ports) {
+  const places = new Map(ports.map((port, place) => [port.label, place]));
+  const pairs = new Map();
+  for (const { src, dst, bytes } of status.matching) {
+    const [from, to] = [places.get(src), places.get(dst)];
+    if (from === undefined || to === undefined) continue;
+    const key = from * ports.length + to;
+    if (!pairs.has(key)) pairs.set(key, { src, dst, from, to, bytes: 0 });
+    const pair = pairs.get(key);
+    const rate = Math.min(ports[from].ingress_bps, ports[to].egress_bps);
+    pair.bytes += bytes;
+    pair.share = Math.min(1, pair.bytes / ((rate * status.round_ms) / 8000));
+  }
+  return [...pairs.values()].sort((a, b) => a.from - b.from || a.to - b.to);
+}
+
+function describe({ src, dst, bytes, share }) {
+  return `${src} to ${dst}: ${size(bytes)}, ${percent(share)} of a round`;
+}
+
+function ribbons(ports, pairs, width) {
+  const step = Math.max(16, Math.min(44, 200 / ports.length));
+  const longest = Math.max(...ports.map((port) => port.label.length));
+  const left = Math.min(width / 3, Math.max(56, longest * 7.5 + 14));
+  const [right, middle] = [width - left, width / 2];
+  const level = (place) => TOP + step * (place + 0.5);
+  const curves = pairs.map((pair) => {
+    const [start, end] = [level(pair.from), level(pair.to)];
+    const d = `M${left} ${start} C${middle} ${start} ${middle} ${end} ${right} ${end}`;
+    const thickness = Math.max(1.5, pair.share * step * 0.66);
+    const style = { class: `pair ribbon hue${pair.from % HUES}`, "stroke-width": thickness };
+    return tag("path", { d, ...style }, tooltip(describe(pair)));
+  });
+  const side = (heading, end, x, outward) => {
+    const busy = new Set(pairs.map((pair) => pair[end]));
+    const anchor = outward < 0 ? "end" : "";
+    const stops = ports.map((port, place) =>
+      tag(
+        "g",
+        { class: busy.has(place) ? "stop" : "stop quiet" },
+        tooltip(port.label),
+        tag("rect", { x: x - 2, y: level(place) - step * 0.38, width: 4, height: step * 0.76, rx: 2 }),
+        tag("text", { class: anchor, x: x + 10 * outward, y: level(place) + 4 }, fitted(port.label, left - 12)),
+      ),
+    );
+    return [tag("text", { class: `quiet ${anchor}`, x: x + 10 * outward, y: 12 }, heading), stops];
+  };
+  const sides = [side("From", "from", left, -1), side("To", "to", right, 1)];
+  return drawing(width, TOP + step * ports.length, "The matching", tag("g", {}, curves), sides);
+}
+
+function list(pairs) {
+  const items = pairs.map((pair) =>
+    tag(
+      "li",
+      { class: "pair", title: describe(pair) },
+      tag("span", {}, tag("bdi", {}, pair.src), " → ", tag("bdi", {}, pair.dst)),
+      tag("progress", { value: pair.share }),
+    ),
+  );
+  return tag("ul", { class: "pairs" }, items);
+}

@@ -1,0 +1,114 @@
+"""One request to a running controller, for `status` and `reload`."""
+
+import json
+import os
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
+
+from flowround.cli.transfer_options import read_token
+from flowround_scheduler.errors import FlowroundError, InputError
+
+if TYPE_CHECKING:
+    from http.client import HTTPConnection
+    from ssl import SSLContext
+
+TIMEOUT_S = 15.0
+
+
+def printable(text: object) -> str:
+    """Text from the network, with nothing in it that could steer a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+class Remote:
+    """`http.client` knows no proxies and follows no redirects, so the token goes nowhere else."""
+
+    def __init__(self, controller: str | None, token_file: Path | None) -> None:
+        from flowround.client.connection import stream_url
+        from flowround.wire import DEFAULT_CONTROLLER, STREAM_PATH
+
+        given = controller or os.environ.get("FLOWROUND_CONTROLLER") or DEFAULT_CONTROLLER
+        try:
+            parts = urlsplit(stream_url(given))
+        except ValueError as error:
+            source = "--controller" if controller else "FLOWROUND_CONTROLLER"
+            raise InputError(f"{source}: {error}") from None
+        self._secure = parts.scheme == "wss"
+        self._place = parts.netloc.rpartition("@")[2]
+        self._prefix = parts.path.removesuffix(STREAM_PATH)
+        self._token = read_token(token_file)
+        self.address = f"{'https' if self._secure else 'http'}://{self._place}{self._prefix}"
+
+    def ask(self, method: str, path: str, *, expecting: str) -> dict[str, Any]:
+        """The controller's answer: a JSON object that has the key `expecting`."""
+        status, body = self._exchange(method, path)
+        try:
+            answer = json.loads(body)
+        except ValueError:
+            answer = None
+        if isinstance(answer, dict) and status == 200 and expecting in answer:
+            return answer
+        reason = printable(answer.get("detail", "")) if isinstance(answer, dict) else ""
+        if status == 422 and reason:
+            raise InputError(f"the controller kept its old settings: {reason}")
+        if status == 401:
+            fault = "refused this token" if self._token else "needs a token"
+            raise FlowroundError(
+                f"{self.address} {fault}: give its own in FLOWROUND_TOKEN or with --token-file"
+            )
+        if reason and status != 404:
+            raise FlowroundError(f"{self.address} refused: {reason}")
+        raise FlowroundError(
+            f"{self.address} answered {status}, and not as a flowround controller does: "
+            "give the address of the controller's API with --controller"
+        )
+
+    def _exchange(self, method: str, path: str) -> tuple[int, bytes]:
+        from http.client import HTTPException, InvalidURL
+        from ssl import SSLCertVerificationError
+
+        headers = {"Authorization": f"Bearer {self._token}"} if self._token else {}
+        try:
+            with closing(self._connection()) as connection:
+                connection.request(method, self._prefix + path, headers=headers)
+                answer = connection.getresponse()
+                return answer.status, answer.read()
+        except (InvalidURL, UnicodeError):
+            raise InputError(
+                f"{self.address!r} is no controller address: write http://HOST:PORT"
+            ) from None
+        except SSLCertVerificationError as error:
+            raise FlowroundError(
+                f"the certificate of {self.address} is not trusted ({error.verify_message}): use "
+                "a name that it holds, and put its authority's file in FLOWROUND_CA_FILE"
+            ) from None
+        except (OSError, HTTPException) as error:
+            cause = (
+                "no HTTP answer" if isinstance(error, HTTPException) else error.strerror or error
+            )
+            raise FlowroundError(
+                f"no controller answers at {self.address} ({cause}): start `flowround run`, or "
+                "give its API's address with --controller (https:// if it has TLS)"
+            ) from None
+
+    def _connection(self) -> "HTTPConnection":
+        from http.client import HTTPConnection, HTTPSConnection
+
+        if self._secure:
+            return HTTPSConnection(self._place, timeout=TIMEOUT_S, context=trusted_authorities())
+        return HTTPConnection(self._place, timeout=TIMEOUT_S)
+
+
+def trusted_authorities() -> "SSLContext":
+    import ssl
+
+    path = os.environ.get("FLOWROUND_CA_FILE") or None
+    try:
+        return ssl.create_default_context(cafile=path)
+    except OSError as error:
+        raise InputError(
+            f"FLOWROUND_CA_FILE names {path}, which cannot be used ({error.strerror}): "
+            "give a certificate in PEM form"
+        ) from None
