@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+from flowround_scheduler import lower_bound, plan, summarise
+from flowround_scheduler.offline import bounds, relaxation
+from flowround_scheduler.offline.problem import Problem
+from tests.scheduler.small_instances import brute_force, instance_of, instances, random_instance
+
+
+@pytest.mark.parametrize("objective", ["average", "max"])
+@pytest.mark.parametrize("whole", [True, False])
+@settings(max_examples=30)
+@given(instances(most_flows=4, in_parts=True))
+def test_no_bound_passes_the_optimum_of_its_kind(objective, whole, instance):
+    optimum = brute_force(instance, objective, whole=whole)
+    for seconds in (0, 10):
+        assert 1 <= lower_bound(instance, objective, whole=whole, time_limit_s=seconds) <= optimum
+
+
+@settings(max_examples=40)
+@given(instances())
+def test_any_prices_and_any_horizon_certify_a_true_bound(instance):
+    problem, random = Problem.of(instance, whole=True).tightened(), np.random.default_rng(0)
+    total = round(brute_force(instance, "average") * len(instance))
+    for width in (1, 2, 5):
+        start, stop = problem.release, problem.release + width
+        grid = relaxation.every_round(start, stop)
+        program = relaxation.Relaxation.of(problem, start, stop, grid).program
+        assert program.certify(random.exponential(0.3, len(program.limit))) <= total
+
+
+@pytest.mark.parametrize("columns", [20, 150, 600])
+def test_a_coarse_grid_never_gives_more_than_the_finest(monkeypatch, columns):
+    instance = random_instance(1, flows=25, ports=3, rounds=150, largest=90, capacity=(2, 3))
+    problem = Problem.of(instance, whole=False)
+
+    def lp_bound():
+        solutions = relaxation.relax(problem, problem.release + problem.longest_response, 30)
+        return max(solved.total_bound for solved in solutions)
+
+    finest = lp_bound()
+    monkeypatch.setattr(relaxation, "MAX_COLUMNS_IN_PARTS", columns)
+    assert problem.least_response.sum() / 2 < lp_bound() <= finest + 1
+
+
+def test_the_lp_sees_what_no_side_alone_does(monkeypatch):
+    instance = random_instance(2, flows=120, ports=8, rounds=18)
+    with_lp = lower_bound(instance)
+    monkeypatch.setattr(bounds, "MAX_LP_FLOWS", 0)
+    assert (
+        lower_bound(instance)
+        < with_lp
+        <= summarise(instance, plan(instance).schedule).average_response
+    )
+
+
+def test_whole_flows_that_cannot_share_a_round_get_a_higher_bound():
+    instance = instance_of([(0, 1, 6, 0), (0, 1, 6, 0), (0, 1, 7, 0)], ingress=10)
+    assert lower_bound(instance, "max", whole=False) == 2
+    assert lower_bound(instance, "max", whole=True) == 3
