@@ -3,6 +3,7 @@
 A command's module imports the heavy packages inside the function, so `--help` starts fast.
 """
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -51,6 +52,9 @@ def build_app(wanted: str | None = None) -> typer.Typer:
 def main() -> None:
     # The arrays here are small, and idle BLAS threads would spin on the cores that rounds need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label must not end a command on a terminal that lacks one of its letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="flowround")
     except InputError as error:

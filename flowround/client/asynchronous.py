@@ -5,6 +5,7 @@ import socket
 import ssl
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
+from typing import Literal
 
 from flowround.client.connection import Connection
 from flowround.client.ledger import Ledger
@@ -98,6 +99,7 @@ class AsyncClient:
         *,
         src_port: int | None = None,
         dst_port: int | None = None,
+        protocol: Literal["tcp", "udp"] = "tcp",
         label: str | None = None,
     ) -> AbstractAsyncContextManager[AsyncFlow]:
         """Declares bytes that something else carries. Pace them with the flow's `take`."""
@@ -107,6 +109,7 @@ class AsyncClient:
             size=size,
             src_port=src_port,
             dst_port=dst_port,
+            protocol=protocol,
             deadline_s=deadline_s,
             label=label,
         )

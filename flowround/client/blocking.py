@@ -6,7 +6,7 @@ import ssl
 import threading
 from collections.abc import Coroutine, Iterator
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, contextmanager
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from flowround.client.asynchronous import AsyncClient, AsyncFlow, PacedFlow
 from flowround.client.ledger import Ledger
@@ -98,11 +98,19 @@ class Client:
         *,
         src_port: int | None = None,
         dst_port: int | None = None,
+        protocol: Literal["tcp", "udp"] = "tcp",
         label: str | None = None,
     ) -> AbstractContextManager[Flow]:
         """Declares bytes that something else carries. Pace them with the flow's `take`."""
         declared = self._client.flow_between(
-            src, dst, size, deadline_s, src_port=src_port, dst_port=dst_port, label=label
+            src,
+            dst,
+            size,
+            deadline_s,
+            src_port=src_port,
+            dst_port=dst_port,
+            protocol=protocol,
+            label=label,
         )
         return self._blocking(declared)
 

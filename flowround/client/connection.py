@@ -170,10 +170,8 @@ class Connection:
 
     async def _serve(self, socket: ClientConnection) -> None:
         """Returns when the controller hangs up, falls silent or talks nonsense."""
-        tasks = [
-            asyncio.create_task(job(socket))
-            for job in (self._listen, self._speak, self._keep_watch)
-        ]
+        jobs = self._listen, self._speak, self._keep_watch
+        tasks = [asyncio.create_task(job(socket)) for job in jobs]
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:

@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import time
-from typing import Literal
+from typing import Any, Literal
 
 from flowround.client.errors import RefusedError
 from flowround.client.sockets import unacknowledged_bytes
@@ -37,7 +37,7 @@ class Ledger:
         """Asks for what is left of the flow."""
         self.state = "asking"
         self.declared_from = self.granted = self._reported = self.written
-        fields = vars(self.declaration) | {"size": self.unwritten}
+        fields: dict[str, Any] = vars(self.declaration) | {"size": self.unwritten}
         if (deadline_s := self.declaration.deadline_s) is not None:
             spent_s = time.monotonic() - self._began_at
             fields["deadline_s"] = max(deadline_s - spent_s, SOONEST_DEADLINE_S)

@@ -38,12 +38,12 @@ class Network:
                     self.unlisted.append(ref)
         self._refs = {(ref.switch, number): ref for ref, number in self.numbers.items()}
         self.down = set(self.absent)
-        for name, reported in reports.items():
-            self.down.update(
-                ref
-                for number, state in reported.items()
-                if not state.up and (ref := self._refs.get((name, number)))
-            )
+        self.down.update(
+            self._refs[name, number]
+            for name, states in reports.items()
+            for number, state in states.items()
+            if not state.up
+        )
         self.has_links = any(port.peer for port in self.ports.values())
 
     def _number_listed(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flowround_scheduler.model import BoolArray, IntArray
+from flowround_scheduler.model import NO_DEADLINE, BoolArray, IntArray
 from flowround_scheduler.online.backlog import Backlog
 from flowround_scheduler.online.policy import PlanningPolicy
 from flowround_scheduler.online.registry import make_policy
@@ -27,6 +27,21 @@ class Planning:
 
     def planner(self) -> Callable[[Any], Any] | None:
         return self._planning.planner() if self._planning else None
+
+    def rehearsal(self) -> Any | None:
+        """A made-up question. Solving it loads the solver's libraries before a flow is waiting."""
+        understudy = make_policy(self.name, self.objective)
+        if not isinstance(understudy, PlanningPolicy):
+            return None
+        key, zeros, sizes = np.arange(2), np.zeros(2, dtype=np.int64), np.array([50, 70])
+        capacity = np.full(3, 10)
+        no_links = np.zeros((2, 0), dtype=np.int64)
+        deadline = zeros + NO_DEADLINE
+        return understudy.plan_request(
+            Backlog(
+                1, key, zeros, key + 1, no_links, sizes, sizes, zeros, deadline, capacity, capacity
+            )
+        )
 
     def allocate(self, backlog: Backlog) -> tuple[IntArray, BoolArray]:
         """Each flow's amount, and whether the flow was in a plan."""

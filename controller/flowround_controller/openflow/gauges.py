@@ -17,10 +17,11 @@ class SwitchGauges:
     def __init__(self) -> None:
         self.errors = 0
         self.last_error: str | None = None
+        self.last_error_at: float | None = None
         self.packet_ins = 0
         self.used_bps: dict[int, tuple[float, float]] = {}
         self.dropped_packets: Counter[MeterName] = Counter()
-        self._port_bytes: dict[int, tuple[int, int]] = {}
+        self.port_bytes: dict[int, tuple[int, int]] = {}
         self._meter_drops: dict[int, int] = {}
         self._read_at = 0.0
 
@@ -31,9 +32,9 @@ class SwitchGauges:
         self.used_bps = {
             port: (max(0, received - before[0]) * per_byte, max(0, sent - before[1]) * per_byte)
             for port, (received, sent) in port_bytes.items()
-            if (before := self._port_bytes.get(port))
+            if (before := self.port_bytes.get(port))
         }
-        self._port_bytes, self._read_at = port_bytes, now
+        self.port_bytes, self._read_at = port_bytes, now
         drops = await reading.read_meter_drops(channel) if meter_ids else {}
         for name, number in meter_ids.items():
             total, before_total = drops.get(number, 0), self._meter_drops.get(number, 0)

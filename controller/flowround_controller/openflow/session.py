@@ -100,7 +100,7 @@ class Session:
 
     def refused(self, change: Change | None, cause: str) -> None:
         self._gauges.errors += 1
-        now = time.monotonic()
+        now = self._gauges.last_error_at = time.monotonic()
         if now >= self._logged_at.get(cause, 0) + LOG_SAME_ERROR_EVERY_S:
             self._logged_at[cause] = now
             self._gauges.last_error = f"refused {describe(change)}: {cause}"

@@ -73,7 +73,7 @@ class Solver:
         )
         self.pid = process.pid
         try:
-            await self._ask(process, planner)
+            await self._ask(process, (planner, planning.rehearsal()))
             self._phase = "failing" if self._phase == "failing" else "ok"
             while self._engine.planning is planning:
                 asked_at = time.monotonic()
@@ -87,6 +87,7 @@ class Solver:
                     self._solved(time.monotonic() - asked_at)
                 else:
                     self._failed(error)
+                    await asyncio.sleep(RETRY_AFTER_S)
         finally:
             self.pid = None
             with suppress(ProcessLookupError):

@@ -1,11 +1,13 @@
 """Answers pickled questions from standard input, and ends when the controller does."""
 
+import copy
+import gc
 import os
 import pickle
 import signal
 import struct
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
 LENGTH = struct.Struct("!I")
@@ -22,26 +24,31 @@ def messages(stream: BinaryIO) -> Iterator[Any]:
         yield pickle.loads(stream.read(LENGTH.unpack(head)[0]))
 
 
+def attempt(solve: Callable[[Any], Any], question: Any) -> tuple[Any, str | None]:
+    """A plan, or else what went wrong."""
+    try:
+        return solve(question), None
+    except Exception as error:
+        return None, f"{type(error).__name__}: {error}"
+
+
 def main() -> None:
-    """The first message is the planner. Each answer is a plan, or else what went wrong."""
+    """The first message is the planner, with a question to warm it up on."""
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     os.nice(NICENESS)
     # Whatever a planner prints must not be taken for an answer.
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     questions = messages(sys.stdin.buffer)
-    solve = next(questions, None)
-    answer: tuple[Any, str | None] = None, None
-    while solve is not None:
-        answers.write(framed(answer))
+    for solve, rehearsal in questions:
+        if rehearsal is not None:
+            attempt(copy.deepcopy(solve), rehearsal)
+        gc.freeze()
+        answers.write(framed(None))
         answers.flush()
-        question = next(questions, None)
-        if question is None:
-            return
-        try:
-            answer = solve(question), None
-        except Exception as error:
-            answer = None, f"{type(error).__name__}: {error}"
+        for question in questions:
+            answers.write(framed(attempt(solve, question)))
+            answers.flush()
 
 
 if __name__ == "__main__":

@@ -1,0 +1,54 @@
+import re
+import time
+
+import pytest
+
+from flowround.client import Client
+from flowround_lab.programs import wait_until
+from tests.switch.traffic import Transfer, rates_bps
+
+
+def packets_sent(lab):
+    dumps = [lab.ovs.ofctl("dump-ports", bridge) for bridge in lab.net.layout.bridges.values()]
+    return sum(map(int, re.findall(r"tx pkts=(\d+)", "".join(dumps))))
+
+
+@pytest.mark.parametrize("name", ["leaf-spine", "fat-tree"])
+def test_all_hosts_meet_and_broadcasts_never_loop(start_lab, name):
+    lab = start_lab(name)
+    first, *others = (station.name for station in lab.net.layout.stations)
+    assert lab.net.unreachable([(first, other) for other in others]) == []
+    before = packets_sent(lab)
+    lab.net[first].pexec("ping -b -c10 -i0.01 -W0.3 10.255.255.255")
+    tree_ports = len(others) + len(lab.net.layout.bridges) - 1
+    assert 10 * tree_ports <= packets_sent(lab) - before < 20 * tree_ports
+
+
+def test_flows_that_would_share_a_link_get_a_path_each(start_lab):
+    lab = start_lab("leaf-spine")
+    assert lab.net.unreachable([("h1", "h3"), ("h2", "h5")]) == []
+    with Client() as client:
+        # Ordinary traffic for h3 and for h5 leaves the first leaf by the same spine.
+        transfers = [Transfer(lab, *pair, 10**8, client) for pair in [("h1", "h3"), ("h2", "h5")]]
+        wait_until(lambda: all(t.received > 200_000 for t in transfers), "both to get going")
+        paths = [flow["path"] for flow in lab.controller.status()["flows"]]
+        assert min(rates_bps(transfers, 1)) > 15e6
+        assert [flow["path"] for flow in lab.controller.status()["flows"]] == paths
+        for transfer in transfers:
+            transfer.stop()
+
+
+def test_flows_leave_a_cut_link_within_a_second_and_all_complete(start_lab):
+    lab = start_lab("leaf-spine")
+    pairs = [("h1", "h3"), ("h2", "h6"), ("h7", "h1"), ("h5", "h4")]
+    with Client() as client:
+        declared = [Transfer(lab, *pair, 3_000_000, client) for pair in pairs]
+        plain = Transfer(lab, "h8", "h2", 3_000_000)
+        wait_until(lambda: all(t.received > 300_000 for t in declared), "all to get going")
+        assert ["leaf1:3", "spine1:2"] in [f["path"] for f in lab.controller.status()["flows"]]
+        lab.net.cut("leaf1", "spine1")
+        time.sleep(0.9)
+        assert all("leaf1:3" not in flow["path"] for flow in lab.controller.status()["flows"])
+        assert [t.arrives_whole() for t in [*declared, plain]] == [True] * 5
+    assert plain.longest_gap_s < 1
+    assert lab.net.unreachable() == []

@@ -1,0 +1,109 @@
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from flowround.client import Client
+from flowround_lab.programs import wait_until
+from tests.switch.traffic import Blast, Transfer, fabric, flow_rules, holdings, in_background
+
+THREE = fabric("", "", "")
+WITHOUT_FLOW_RULES = (
+    "from flowround_controller.engine.steering import Steering\n"
+    "Steering.write = lambda *_: None\n"
+    "from flowround.cli import main; main()"
+)
+
+
+def in_the_lane(lab):
+    return {port: "meter:" in rule for port, rule in flow_rules(lab).items()}
+
+
+def test_the_rules_follow_the_rounds_and_go_with_the_flows(start_lab):
+    lab = start_lab(THREE)
+    assert lab.net.unreachable() == []
+    before = holdings(lab)
+    with Client() as client:
+        large = Transfer(lab, "h1", "h3", 4_000_000, client)
+        wait_until(lambda: in_the_lane(lab) == {large.port: False}, "the first flow's turn")
+        small = Transfer(lab, "h2", "h3", 1_500_000, client)
+        turn = {large.port: True, small.port: False}
+        wait_until(lambda: in_the_lane(lab) == turn, "the smaller flow's turn", 3)
+        wait_until(lambda: in_the_lane(lab) == {large.port: False}, "the first flow's return", 3)
+        assert small.arrives_whole()
+        assert large.arrives_whole()
+    wait_until(lambda: holdings(lab) == before, "the flows' rules to go", 1)
+
+
+@contextmanager
+def ignoring_grants(lab, client, src, dst, protocol):
+    """Declares a flow, reports every grant as delivered, and sends as fast as it likes."""
+    rogue = Transfer(lab, src, dst, 10**9) if protocol == "tcp" else Blast(lab, src, dst, 20e6)
+    (src_ip, src_port), (dst_ip, dst_port) = (
+        rogue.sending.getsockname(),
+        rogue.sending.getpeername(),
+    )
+    ports = {"src_port": src_port, "dst_port": dst_port, "protocol": protocol}
+    with client.flow_between(src_ip, dst_ip, 10**10, **ports) as flow:
+
+        def take_every_grant():
+            while not rogue.stopped:
+                flow.take(100_000)
+
+        in_background(take_every_grant)
+        try:
+            yield flow
+        finally:
+            rogue.stopped = True
+
+
+def share_kept_beside_a_rogue(lab, protocol):
+    """What the round's flow keeps of its rate, and the bytes that the rogue was granted."""
+    assert lab.net.unreachable() == []
+    with Client() as client, Client() as rogues_client:
+        holder = Transfer(lab, "h1", "h3", 10**8, client)
+        wait_until(lambda: holder.received > 100_000, "the holder to get going")
+        alone_bps = holder.rate_bps(0.7)
+        with ignoring_grants(lab, rogues_client, "h2", "h3", protocol) as rogue:
+            share = holder.rate_bps(3) / alone_bps
+            granted = rogue.sent
+        holder.stop()
+    print(f"kept {share:.2f}, and the rogue was granted {granted} bytes")
+    return share, granted
+
+
+@pytest.mark.parametrize("protocol", ["tcp", "udp"])
+@pytest.mark.parametrize("holder", ["", "capacity: 16Mbit/s"], ids=["no grant", "a small grant"])
+def test_a_sender_that_ignores_its_grants_cannot_take_the_round(start_lab, holder, protocol):
+    lab = start_lab(fabric(holder, "", ""))
+    share, granted = share_kept_beside_a_rogue(lab, protocol)
+    assert share >= 0.80
+    assert granted > 0 or not holder
+    assert "sends more than it was granted" in lab.controller.log()
+
+
+def test_without_the_flows_rules_that_sender_does_take_the_round(start_lab):
+    lab = start_lab(THREE, control="none")
+    lab.controller.program = [sys.executable, "-c", WITHOUT_FLOW_RULES]
+    lab.start_controller()
+    assert share_kept_beside_a_rogue(lab, "tcp")[0] < 0.80
+
+
+def test_a_sender_that_dies_on_another_host_frees_its_ports_within_a_second(start_lab):
+    lab = start_lab(THREE)
+    pacing = ["flowround", "pipe", "--to", "10.0.0.3", "--size", "50MB"]
+    with Path("/dev/zero").open("rb") as zeros:
+        doomed = lab.net["h1"].popen(pacing, stdin=zeros, stdout=subprocess.DEVNULL)
+    wait_until(lambda: lab.controller.status()["matching"], "the first sender's turn")
+    with Client() as client:
+        waiting = Transfer(lab, "h2", "h3", 10**8, client)
+        wait_until(lambda: lab.controller.status()["waiting_flows"] == 2, "the second flow")
+        assert waiting.rate_bps(0.3) < 5e6
+        doomed.kill()
+        time.sleep(0.5)
+        assert waiting.rate_bps(0.5) > 14e6
+        assert lab.controller.status()["waiting_flows"] == 1
+        waiting.stop()

@@ -1,0 +1,179 @@
+"""Traffic between a lab's hosts, driven from the test's own threads."""
+
+import ctypes
+import hashlib
+import os
+import random
+import re
+import socket
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, suppress
+
+CLONE_NEWNET = 0x40000000
+BLOCK = random.Random(0).randbytes(1_100_000)
+FRAME_PER_PAYLOAD = 1514 / 1448
+DATAGRAM_BYTES = 1472
+
+
+def fabric(*ports, top="capacity: 20Mbit/s"):
+    """A switch with a host on each port. Each argument is that port's further settings."""
+    lines = [
+        f"      {n}: {{host: h{n}, ip: 10.0.0.{n}{', ' + extra if extra else ''}}}"
+        for n, extra in enumerate(ports, 1)
+    ]
+    return "\n".join([top, "switches:", "  s1:", "    dpid: 1", "    ports:", *lines, ""])
+
+
+def socket_on(lab, host, family=socket.AF_INET, kind=socket.SOCK_STREAM, protocol=0):
+    """A socket stays in the network namespace that its thread was in when it was made."""
+
+    def make():
+        namespace = os.open(f"/proc/{lab.net[host].pid}/ns/net", os.O_RDONLY)
+        assert ctypes.CDLL(None).setns(namespace, CLONE_NEWNET) == 0
+        os.close(namespace)
+        return socket.socket(family, kind, protocol)
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(make).result()
+
+
+def connect(lab, src, dst, address=None):
+    """Both ends of a CUBIC connection."""
+    address = address or lab.net[dst].IP()
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    with socket_on(lab, dst, family) as listener:
+        listener.bind((address, 0))
+        listener.listen()
+        sending = socket_on(lab, src, family)
+        sending.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
+        sending.settimeout(60)
+        sending.connect(listener.getsockname())
+        return sending, listener.accept()[0]
+
+
+def in_background(work):
+    def quietly():
+        # A test may end, and take its network with it, while traffic still runs.
+        with suppress(OSError, RuntimeError):
+            work()
+
+    thread = threading.Thread(target=quietly, daemon=True)
+    thread.start()
+    return thread
+
+
+class Counted:
+    received = 0
+    frame_per_payload = FRAME_PER_PAYLOAD
+
+    def rate_bps(self, span_s):
+        """The frame rate at the receiver over the next `span_s`."""
+        return rates_bps([self], span_s)[0]
+
+
+def rates_bps(streams, span_s):
+    began, before = time.monotonic(), [stream.received for stream in streams]
+    time.sleep(span_s)
+    span_s = time.monotonic() - began
+    return [
+        (stream.received - start) * 8 * stream.frame_per_payload / span_s
+        for stream, start in zip(streams, before, strict=True)
+    ]
+
+
+class Transfer(Counted):
+    """`size` bytes over TCP: declared if there is a `client`, otherwise plain."""
+
+    def __init__(self, lab, src, dst, size, client=None, address=None):
+        self.size, self.flow, self.stopped = size, None, False
+        self.longest_gap_s = 0.0
+        self.sending, self._receiving = connect(lab, src, dst, address)
+        self.port = self.sending.getsockname()[1]
+        self._sent, self._got = hashlib.md5(), hashlib.md5()
+        self._threads = [in_background(self._receive), in_background(lambda: self._send(client))]
+
+    def _send(self, client):
+        paced = client.flow(self.sending, self.size) if client else nullcontext()
+        with self.sending, paced as self.flow:
+            for offset in range(0, self.size, 50_000):
+                piece = memoryview(BLOCK)[offset % 999_983 :][: min(50_000, self.size - offset)]
+                if self.stopped:
+                    return
+                self._sent.update(piece)
+                (self.flow or self.sending).sendall(piece)
+
+    def _receive(self):
+        with self._receiving:
+            self.last_byte_at = time.monotonic()
+            while data := self._receiving.recv(1 << 16):
+                self._got.update(data)
+                now = time.monotonic()
+                if self.received:
+                    self.longest_gap_s = max(self.longest_gap_s, now - self.last_byte_at)
+                self.received, self.last_byte_at = self.received + len(data), now
+
+    def stop(self):
+        self.stopped = True
+
+    def arrives_whole(self, timeout_s=40):
+        for thread in self._threads:
+            thread.join(timeout_s)
+        return self.received == self.size and self._got.digest() == self._sent.digest()
+
+
+class Blast(Counted):
+    """UDP at a fixed frame rate, until it is stopped or 30 s have passed."""
+
+    frame_per_payload = 1514 / DATAGRAM_BYTES
+
+    def __init__(self, lab, src, dst, rate_bps):
+        self.stopped = False
+        self._receiving = socket_on(lab, dst, kind=socket.SOCK_DGRAM)
+        self._receiving.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
+        self._receiving.bind((lab.net[dst].IP(), 0))
+        self._receiving.settimeout(5)
+        self.sending = socket_on(lab, src, kind=socket.SOCK_DGRAM)
+        self.sending.connect(self._receiving.getsockname())
+        in_background(self._receive)
+        in_background(lambda: self._send(rate_bps / 8 / 1514))
+
+    def _send(self, per_s):
+        began, sent = time.monotonic(), 0
+        with self.sending:
+            while not self.stopped and (elapsed_s := time.monotonic() - began) < 30:
+                while sent < elapsed_s * per_s:
+                    self.sending.send(BLOCK[:DATAGRAM_BYTES])
+                    sent += 1
+                time.sleep(0.002)
+
+    def _receive(self):
+        with self._receiving:
+            while not self.stopped:
+                self.received += len(self._receiving.recv(2048))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stopped = True
+
+
+def flow_rules(lab, switch="s1"):
+    """The rules of single flows, by source port."""
+    lines = lab.ovs.ofctl("dump-flows", switch, "table=2").splitlines()
+    own = [line for line in lines if "priority=40" in line]
+    return {int(re.search(r"tp_src=(\d+)", line)[1]): line for line in own}
+
+
+def rule_ages_s(lab, switch="s1"):
+    lines = lab.ovs.ofctl("dump-flows", switch).splitlines()[1:]
+    return [float(re.search(r"duration=([\d.]+)", line)[1]) for line in lines]
+
+
+def holdings(lab, switch="s1"):
+    """Every rule and meter, without counters."""
+    rules = lab.ovs.ofctl("dump-flows", switch, "--no-stats").splitlines()
+    meters = re.findall(r"meter=\w+ [^\n]*\n[^\n]*", lab.ovs.ofctl("dump-meters", switch))
+    return sorted(rules + meters)
