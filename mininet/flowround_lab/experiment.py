@@ -10,6 +10,7 @@ from typing import Any, Literal
 from flowround_lab.controller_process import controller_flags
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.lab import Lab, open_lab
+from flowround_lab.priority import hold_back
 from flowround_lab.traffic.conductor import Conductor
 from flowround_lab.traffic.outcomes import Outcome, summarise
 from flowround_scheduler.workloads import Flow
@@ -114,6 +115,9 @@ def play(
     conductor.prepare(congestion=setup.congestion, declare=declare, already_open=setup.already_open)
     if setup.mode != "tcp":
         lab.controller.wait_for_solver()
+    if not lab.ovs.favoured:
+        controller = lab.controller.process
+        hold_back([*conductor.pids, *([controller.pid] if controller else [])])
     return conductor.play(watch)
 
 

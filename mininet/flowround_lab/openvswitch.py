@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.namespaces import OVS_FOLDER
+from flowround_lab.priority import favour
 from flowround_lab.programs import end, run, wait_until
 
 
@@ -17,6 +18,7 @@ class OpenVSwitch:
         self.folder = scratch_folder() / OVS_FOLDER.name
         self.database: subprocess.Popen[bytes] | None = None
         self.process: subprocess.Popen[bytes] | None = None
+        self.favoured = False
 
     def open(self) -> None:
         self.folder.mkdir()
@@ -34,6 +36,7 @@ class OpenVSwitch:
 
     def start(self) -> None:
         self.process = self._daemon("ovs-vswitchd", "--disable-system")
+        self.favoured = favour(self.pid)
 
     def kill(self) -> None:
         end(self.process)

@@ -96,9 +96,9 @@ def test_a_lab_cannot_be_built_outside_its_namespaces():
 def test_the_lab_runs_for_a_user_with_no_privileges():
     program = (
         "from flowround_lab import isolation; isolation.enter()\n"
-        "from flowround_lab.lab import open_lab\n"
-        "with open_lab('small', control='plain') as lab:\n"
-        "    print(lab.net.unreachable(), open('/proc/self/uid_map').read().split())"
+        "from flowround_lab.experiment import Flow, Setup, run_flows\n"
+        "run = run_flows('small', [Flow('a', 'h1', 'h2', 50_000)], Setup('tcp'))\n"
+        "print(run.figures()['completed'], open('/proc/self/uid_map').read().split())"
     )
     as_user = ["unshare", "--map-user=1000", "--map-group=1000"]
     if subprocess.run([*as_user, "true"]).returncode:
@@ -106,4 +106,4 @@ def test_the_lab_runs_for_a_user_with_no_privileges():
     done = subprocess.run([*as_user, sys.executable, "-c", program], capture_output=True, text=True)
     if "AppArmor" in done.stderr:
         pytest.skip("AppArmor keeps user namespaces from ordinary users")
-    assert done.stdout == "[] ['0', '1000', '1']\n", done.stderr
+    assert done.stdout == "1 ['0', '1000', '1']\n", done.stderr

@@ -39,6 +39,10 @@ class Conductor:
         self._failures: dict[int, str] = {}
         self._bytes_at: dict[str, int] = {}
 
+    @property
+    def pids(self) -> list[int]:
+        return [process.pid for process in self._processes.values()]
+
     def prepare(self, *, congestion: str, declare: bool, already_open: bool) -> None:
         observe = self.network.layout.fabric.observe
         port = observe.ports[0] if observe and observe.ports else RECEIVER_PORT
@@ -49,9 +53,12 @@ class Conductor:
             process = self.network[host].popen(command, stdin=subprocess.PIPE, stderr=None)
             self._processes[host] = process
             self._selector.register(process.stdout, selectors.EVENT_READ, (host, bytearray()))
+        incoming = defaultdict(list)
+        for sender, index in self._index_of_sender.items():
+            incoming[self.flows[index].dst].append([*sender, self.flows[index].size])
         for host, flows in by_host.items():
             own = {"ip": self.network[host].IP(), "port": port, "flows": flows}
-            self._tell(host, shared | own)
+            self._tell(host, shared | own | {"incoming": incoming[host]})
         self._warm_arp()
         self._wait_for_all("listening")
         for host in by_host:

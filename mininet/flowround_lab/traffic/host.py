@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 # Never written, so it takes no memory.
 PAYLOAD = memoryview(bytes(16 << 20))
 PULSE_S = 1.0
+# Waking a receiver for each packet would take a third of a core from the switch. This much unread
+# data is small beside TCP's window, and the last byte of a flow still wakes the receiver at once.
+WAKE_BYTES = 16_384
 
 
 def report(**fields: object) -> None:
@@ -48,10 +51,23 @@ class Receiver(asyncio.BufferedProtocol):
     sink = memoryview(bytearray(1 << 18))
     bytes_of_all = 0
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.sender = transport.get_extra_info("peername")
+    def __init__(self, sizes_by_sender: dict[tuple[str, int], int]) -> None:
+        self.sizes_by_sender = sizes_by_sender
         self.size_bytes = 0
         self.last_byte_s = 0.0
+        self.wake_bytes = 1
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.sock = transport.get_extra_info("socket")
+        self.sender = transport.get_extra_info("peername")
+        self.expected_bytes = self.sizes_by_sender.get(self.sender, 0)
+        self.set_wake_bytes()
+
+    def set_wake_bytes(self) -> None:
+        wanted = min(WAKE_BYTES, self.expected_bytes - self.size_bytes)
+        if wanted > 0 and wanted != self.wake_bytes:
+            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, wanted)
+            self.wake_bytes = wanted
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self.sink
@@ -60,6 +76,7 @@ class Receiver(asyncio.BufferedProtocol):
         self.last_byte_s = time.monotonic()
         self.size_bytes += nbytes
         Receiver.bytes_of_all += nbytes
+        self.set_wake_bytes()
 
     def connection_lost(self, exc: Exception | None) -> None:
         report(event="received", sender=self.sender, size=self.size_bytes, at_s=self.last_byte_s)
@@ -122,7 +139,8 @@ async def pulse() -> None:
 
 async def serve(orders: dict[str, Any]) -> None:
     listener = tcp_socket(orders["congestion"], orders["ip"], orders["port"])
-    await asyncio.get_running_loop().create_server(Receiver, sock=listener, backlog=4096)
+    receiver = partial(Receiver, {(ip, port): size for ip, port, size in orders["incoming"]})
+    await asyncio.get_running_loop().create_server(receiver, sock=listener, backlog=4096)
     report(event="listening")
     await asyncio.to_thread(sys.stdin.readline)
     async with AsyncExitStack() as stack:
