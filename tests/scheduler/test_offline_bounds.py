@@ -59,3 +59,9 @@ def test_whole_flows_that_cannot_share_a_round_get_a_higher_bound():
     instance = instance_of([(0, 1, 6, 0), (0, 1, 6, 0), (0, 1, 7, 0)], ingress=10)
     assert lower_bound(instance, "max", whole=False) == 2
     assert lower_bound(instance, "max", whole=True) == 3
+
+
+def test_unit_flows_cannot_be_split_so_both_kinds_share_a_bound(monkeypatch):
+    monkeypatch.setattr(relaxation, "MAX_COLUMNS_IN_PARTS", 100)
+    instance = random_instance(2, flows=120, ports=8, rounds=18)
+    assert lower_bound(instance, whole=False) == lower_bound(instance, whole=True)

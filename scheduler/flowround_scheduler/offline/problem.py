@@ -35,6 +35,8 @@ class Problem:
         src, dst = instance.src, instance.dst + len(instance.ports)
         capacity = np.concatenate([instance.ingress, instance.egress])
         fits = whole & (instance.demand <= np.minimum(capacity[src], capacity[dst]))
+        # Amounts are whole numbers, so a demand of 1 cannot be split by any schedule.
+        fits |= instance.demand == 1
         due = instance.deadline if deadlines else np.full(len(instance), NO_DEADLINE, np.int64)
         return cls(src, dst, instance.demand, instance.release, due, fits, capacity)
 
@@ -110,8 +112,8 @@ def check_instance(instance: Instance) -> None:
     for need, wrong in faults.items():
         if wrong.any():
             raise InputError(f"Flow {instance.ids[int(wrong.argmax())]!r} needs {need}.")
-    if instance.demand.sum(dtype=np.float64) > MAX_COUNT / 16:
-        raise InputError("The demands add up to more than 2**56. Count them in a larger unit.")
+    if instance.demand.sum(dtype=np.float64) > MAX_COUNT:
+        raise InputError("The demands add up to more than 2**60. Count them in a larger unit.")
 
 
 def ranges(start: IntArray, stop: IntArray) -> tuple[IntArray, IntArray]:
