@@ -1,5 +1,6 @@
 """Where a sweep's jobs run: on this machine's cores, or on a Dask cluster."""
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -17,10 +18,10 @@ CONNECT_TIMEOUT_S = 10
 def local_cores(workers: int | None = None) -> Iterator[Executor]:
     """One process a core. Leaving the block ends them at once, whatever they are running."""
     others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(
-        workers or _usable_cores(), multiprocessing.get_context("spawn"), _follow_parent
-    )
+    count = workers or _usable_cores()
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
     try:
+        _start_deaf_to_ctrl_c(pool, count)
         yield pool
     finally:
         for worker in set(multiprocessing.active_children()) - others:
@@ -35,6 +36,9 @@ def dask_cluster(address: str) -> Iterator[Executor]:
         from distributed import Client
     except ImportError:
         raise FlowroundError("--cluster needs Dask: pip install 'flowround[cluster]'") from None
+    # Dask logs a traceback when it loses its scheduler, which the sweep reports in a sentence.
+    logging.getLogger("distributed.utils").setLevel(logging.CRITICAL)
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except (ValueError, TypeError):
@@ -57,9 +61,18 @@ def _usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _start_deaf_to_ctrl_c(pool: Executor, workers: int) -> None:
+    """Workers inherit the blocked signal, so none prints a traceback even while it starts."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        for _ in range(workers):
+            pool.submit(int)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _follow_parent() -> None:
-    """Leaves Ctrl-C to the parent, and ends with it even if it is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """Ends this worker with its parent, even if the parent is killed."""
 
     def exit_after_parent() -> None:
         if parent := multiprocessing.parent_process():

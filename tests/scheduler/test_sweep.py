@@ -68,6 +68,18 @@ def test_a_failed_run_does_not_lose_the_others(tmp_path):
     assert [job.policy for job in executor.jobs] == ["srpt"] * 4
 
 
+def test_jobs_that_a_lost_cluster_cancels_are_failures(tmp_path):
+    class Lost(Executor):
+        def submit(self, *_):
+            future = Future()
+            future.cancel()
+            future.set_running_or_notify_cancel()
+            return future
+
+    with pytest.raises(FlowroundError, match="workers were lost"):
+        run_sweep(SWEEP, tmp_path, Lost())
+
+
 def test_runs_of_another_workload_are_neither_mixed_in_nor_lost(tmp_path):
     run_sweep(SWEEP, tmp_path, InOrder())
     saved = (tmp_path / "runs.jsonl").read_bytes()

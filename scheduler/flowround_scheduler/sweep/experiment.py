@@ -95,8 +95,10 @@ def run_job(workload: Workload, job: Job) -> Outcome:
     started_s = time.process_time()
     instance = workload.instance(job.load, job.seed)
     if job.time_limit_s is not None:
+        # A policy may split any flow, unless none is larger than one unit.
+        whole = bool(instance.demand.max() == 1)
         average, longest = (
-            lower_bound(instance, objective, whole=False, time_limit_s=job.time_limit_s)
+            lower_bound(instance, objective, whole=whole, time_limit_s=job.time_limit_s)
             for objective in ("average", "max")
         )
         return Outcome(len(instance), average, None, longest, 0, time.process_time() - started_s)

@@ -33,7 +33,7 @@ def run_sweep(
         failures = []
         for future in as_completed(futures):
             job = futures[future]
-            if error := future.exception():
+            if error := "the workers were lost" if future.cancelled() else future.exception():
                 cause = str(error).rstrip(".") or type(error).__name__
                 failures.append(f"{job.policy} at load {job.load:g} with seed {job.seed}: {cause}")
             else:

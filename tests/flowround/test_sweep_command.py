@@ -1,0 +1,86 @@
+import csv
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+SMALL = ["sweep", "--ports", "4", "--duration", "10", "--policy", "srpt,fifo", "--seeds", "2"]
+
+
+@pytest.fixture(scope="module")
+def local_run(flowround, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    done = flowround(*SMALL, "--output", folder, "--json")
+    assert done.returncode == 0, done.stderr
+    return folder, json.loads(done.stdout)["rows"]
+
+
+def test_the_table_and_the_plots_are_saved(local_run):
+    folder, rows = local_run
+    table = list(csv.DictReader((folder / "table.csv").read_text().splitlines()))
+    assert len(rows) == 9
+    assert [float(row["average_response"]) for row in table] == [
+        row["average_response"] for row in rows
+    ]
+    for name in ("average.png", "max.png"):
+        assert (folder / name).read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_dask_cluster_gives_the_same_rows(flowround, local_run, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+    ) as cluster:
+        done = flowround(*SMALL, "-o", tmp_path, "--json", "--cluster", cluster.scheduler_address)
+        tasks_seen = cluster.scheduler.n_tasks
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["rows"] == local_run[1]
+    assert tasks_seen == 18
+
+
+def test_an_interrupted_sweep_resumes(flowround, tmp_path):
+    arguments = [*SMALL, "--seeds", "30", "--workers", "1", "--output", str(tmp_path)]
+    command = [sys.executable, "-m", "flowround", *arguments]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as first:
+        assert "runs done" in first.stderr.readline()
+        first.send_signal(signal.SIGINT)
+        # The pipe closes only when the workers, which share it, have gone too.
+        errors = first.stderr.read()
+    assert first.returncode == 1
+    assert "resumes" in errors
+    assert "Traceback" not in errors
+    done = flowround(*arguments)
+    assert 27 <= int(re.search(r"Resuming: (\d+) of 270", done.stderr)[1]) < 270
+    assert len((tmp_path / "runs.jsonl").read_text().splitlines()) == 1 + 270
+    assert "lower bound" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(["--policy", "srtp"], "srpt"), (["--load", "0"], "--load"), (["--seeds", "0"], "--seeds")],
+)
+def test_a_mistake_shows_before_any_run(flowround, tmp_path, arguments, message):
+    done = flowround("sweep", *arguments, "--output", tmp_path / "sweep")
+    assert (done.returncode, (tmp_path / "sweep").exists()) == (2, False)
+    assert message in done.stderr
+
+
+def test_the_example_runs_on_a_smaller_switch(tmp_path):
+    script = Path(__file__).parents[2] / "examples" / "sweep" / "unit-flows.sh"
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    smaller = ["--ports", "4", "--seeds", "1"]
+    subprocess.run([script, *smaller], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    made, shipped = (
+        [row[:2] for row in csv.reader((folder / "table.csv").read_text().splitlines())]
+        for folder in (tmp_path / "unit-flows", script.parent)
+    )
+    assert made == shipped
