@@ -5,8 +5,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 
-from flowround_scheduler import InfeasibleError, InputError, check_schedule, plan, summarise
-from flowround_scheduler.offline import exact, planner
+from flowround_scheduler import (
+    InfeasibleError,
+    InputError,
+    check_schedule,
+    make_policy,
+    plan,
+    simulate,
+    summarise,
+)
+from flowround_scheduler.offline import exact, planner, practical
 from flowround_scheduler.offline.practical import first_schedule
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
@@ -88,8 +96,8 @@ def test_timetables_reach_a_maximum_of_three_exactly_when_they_exist():
         optimum = value(instance, plan(instance, "max", "exact"), "max")
         assert (optimum == 3) == exists
 
-        practical = plan(instance, "max")
-        assert practical.lower_bound <= optimum <= value(instance, practical, "max") <= optimum + 1
+        quick = plan(instance, "max")
+        assert quick.lower_bound <= optimum <= value(instance, quick, "max") <= optimum + 1
         guaranteed = plan(instance, "max", "guaranteed").schedule
         assert check_schedule(instance, guaranteed, whole=True, extra_capacity=1) == []
         assert summarise(instance, guaranteed).max_response <= optimum
@@ -185,3 +193,11 @@ def test_impossible_deadlines_are_explained(flows, reason):
 def test_what_cannot_be_planned_is_refused(flows, options, sentence):
     with pytest.raises(InputError, match=sentence):
         plan(instance_of(flows), **options)
+
+
+def test_too_many_flows_for_the_lp_are_planned_no_worse_than_online(monkeypatch):
+    for limit in ("MAX_LP_FLOWS", "QUICK_LP_FLOWS", "MOST_PASSES"):
+        monkeypatch.setattr(practical, limit, 0)
+    instance = random_instance(1, flows=200, ports=12, rounds=17)
+    online = summarise(instance, simulate(instance, make_policy("max-weight")))
+    assert value(instance, plan(instance), "average") <= online.average_response

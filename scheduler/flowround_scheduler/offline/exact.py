@@ -24,7 +24,7 @@ WORKERS = 8
 def longest_useful(search: Search) -> IntArray:
     """For each flow, a response that some optimal schedule does not pass."""
     problem = search.problem
-    longest = np.minimum(problem.longest_response, problem.due + 1 - problem.release)
+    longest: IntArray = np.minimum(problem.longest_response, problem.due + 1 - problem.release)
     if search.late:
         return longest
     if search.objective == "max":
@@ -33,7 +33,8 @@ def longest_useful(search: Search) -> IntArray:
         spare = np.minimum(search.total - search.others + 0.01, longest)
         longest = spare.astype(np.int64)
     # The best schedule so far stays in the model, so that the search can start from it.
-    return np.maximum(longest, search.last + 1 - problem.release)
+    with_best: IntArray = np.maximum(longest, search.last + 1 - problem.release)
+    return with_best
 
 
 class Model:

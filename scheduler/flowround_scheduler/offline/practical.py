@@ -25,6 +25,8 @@ SWAPS_A_FLOW = 400
 REORDERS_A_FLOW = 15
 WORTHWHILE_GAIN = 0.003
 MOST_PASSES = 4
+# With more flows, the LP may not be rounded in time, so a better start than greedy is worth having.
+QUICK_LP_FLOWS = 1_000
 # Annealing trades a late round for this many rounds of response.
 LATE_COST = 3.0
 
@@ -50,7 +52,14 @@ def offer_order(search: Search, key: IntArray | FloatArray, tie: IntArray | Floa
     search.offer(Timeline(search.problem).fill(order, search.seconds_left).schedule())
 
 
+def offer_replay(search: Search, seconds: float) -> None:
+    if schedule := replay_online(search.problem, search.objective, seconds):
+        search.offer(schedule)
+
+
 def plan_practical(search: Search) -> None:
+    if search.problem.uniform and len(search.problem) > QUICK_LP_FLOWS and not search.finished:
+        offer_replay(search, search.seconds_left * 0.7)
     if search.objective == "max":
         least_maximum(search)
     elif not search.finished:
@@ -102,8 +111,7 @@ def round_lp(search: Search, aim: Problem, relaxed: Relaxed | None) -> None:
         return
     search.announce("Rounding")
     if not aim.whole.all():
-        if schedule := replay_online(search.problem, search.objective, search.seconds_left / 2):
-            search.offer(schedule)
+        offer_replay(search, search.seconds_left / 2)
     elif relaxed is not None:
         rounds = match_rounds(aim, relaxed, search.seconds_left * 0.7)
         if rounds is not None:

@@ -77,9 +77,9 @@ class Problem:
         return response
 
     def only(self, flows: IntArray) -> "Problem":
-        columns = (self.src, self.dst, self.demand, self.release, self.due, self.whole)
-        src, dst, demand, release, due, whole = (column[flows] for column in columns)
-        return Problem(src, dst, demand, release, due, whole.astype(np.bool_), self.capacity)
+        columns = (self.src, self.dst, self.demand, self.release, self.due)
+        src, dst, demand, release, due = (column[flows] for column in columns)
+        return Problem(src, dst, demand, release, due, self.whole[flows], self.capacity)
 
     def within(self, response: int) -> "Problem":
         """The same flows, each due in time for the given response."""

@@ -76,7 +76,7 @@ def solve_blocks(
         spill = block == (opens + blocks)[flow]
         block[spill] = NO_ROW
         rows, side, _ = number_rows(np.stack([problem.src, problem.dst])[:, flow], block)
-        limit = float(BLOCK_ROUNDS) * problem.capacity[side]
+        limit = problem.capacity[side].astype(np.float64) * BLOCK_ROUNDS
         shares = optimal_vertex(program_for(problem, flow, when, rows, limit), stop_s)
         spilled = shares[spill] > SHARE_TOLERANCE
         if not spilled.any():

@@ -176,7 +176,8 @@ def first_widths(problem: Problem, last: IntArray) -> IntArray:
             emptied[flows] = np.maximum(emptied[flows], ends[np.searchsorted(ends, last[flows])])
     size = problem.demand / problem.demand.mean()
     patience = np.minimum(size, 1) * (np.minimum(emptied, np.maximum(problem.due, last)) - last)
-    return last - problem.release + 4 + patience.astype(np.int64)
+    widths: IntArray = last - problem.release + 4 + patience.astype(np.int64)
+    return widths
 
 
 def relax(problem: Problem, last: IntArray, seconds: float) -> Iterator[Relaxed]:

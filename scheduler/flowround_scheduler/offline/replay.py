@@ -1,6 +1,7 @@
-"""A starting schedule for flows in parts, from a replay of the online `lp` policy.
+"""A starting schedule from a replay of an online policy.
 
-A flow in parts should gain priority as it nears its end, which no fixed order can express.
+A flow in parts should gain priority as it nears its end, which no fixed order can express. For
+unit flows, a matching heuristic is far better than any fixed order, and far quicker than the LP.
 """
 
 import time
@@ -16,6 +17,7 @@ from flowround_scheduler.online.simulator import simulate
 
 # The pace of a replay is judged once this share of its time has gone.
 TRIAL_SHARE = 0.2
+MATCHING_POLICIES = {"average": "max-weight", "max": "min-rtime"}
 
 
 def replay_online(problem: Problem, objective: str, seconds: float) -> Schedule | None:
@@ -27,8 +29,9 @@ def replay_online(problem: Problem, objective: str, seconds: float) -> Schedule 
         if spent > 1 or spent > TRIAL_SHARE + 2 * done / len(problem):
             raise OutOfTimeError
 
+    name = MATCHING_POLICIES.get(objective, "lp") if problem.uniform else "lp"
     try:
-        online = simulate(as_instance(problem), make_policy("lp", objective), progress=keep_pace)
+        online = simulate(as_instance(problem), make_policy(name, objective), progress=keep_pace)
     except OutOfTimeError:
         return None
     return made_whole(problem, online)
