@@ -62,6 +62,9 @@ class Controller:
                     raise
         return self.declare(sender, flow_id, asked)
 
+    def report(self, flow: LiveFlow, delivered: int) -> None:
+        self.engine.declared.report(flow, delivered, time.monotonic())
+
     def end(self, flow: LiveFlow, outcome: str) -> None:
         self.engine.declared.end(flow, outcome, time.monotonic())
         self.settle_soon()

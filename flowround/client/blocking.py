@@ -15,6 +15,9 @@ Result = TypeVar("Result")
 
 
 def wait_for(work: Coroutine[Any, Any, Result], loop: asyncio.AbstractEventLoop) -> Result:
+    if loop.is_closed():
+        work.close()
+        raise RuntimeError("the client is not open: use it in a `with` block")
     future = asyncio.run_coroutine_threadsafe(work, loop)
     try:
         return future.result()

@@ -126,7 +126,7 @@ class Bench:
         for _ in range(rounds):
             for flow in list(self.engine.book.flows.values()):
                 if flow.sender is not None and flow not in self.stalled:
-                    self.engine.declared.report(flow, flow.granted)
+                    self.engine.declared.report(flow, flow.granted, self.now)
                     if not flow.remaining:
                         self.engine.declared.end(flow, "finished", self.now)
             self.now = self.engine.next_round_at or self.now + self.engine.fabric.round_s

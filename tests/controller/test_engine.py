@@ -81,10 +81,23 @@ def test_a_stalled_flow_soon_gives_up_its_ports():
     assert other.granted > 91 * ROUND_BYTES
 
 
+@pytest.mark.parametrize(("pace", "rounds_kept"), [(0.5, range(50, 70)), (0.1, range(10))])
+def test_a_flow_that_falls_behind_keeps_its_turn_only_a_while_and_only_if_brisk(pace, rounds_kept):
+    bench = Bench(RACK)
+    behind, other = bench.declare(1, 3, 10**7), bench.declare(2, 3, 10**8)
+    bench.stalled.add(behind)
+    for rounds in range(1, 100):
+        bench.run()
+        bench.engine.declared.report(behind, int(rounds * pace * ROUND_BYTES), bench.now)
+        if other.granted:
+            break
+    assert rounds in rounds_kept
+
+
 def test_reporting_more_than_was_granted_gains_nothing():
     bench = Bench(RACK)
     honest, liar = bench.declare(1, 3, 10**6), bench.declare(2, 3, 2 * 10**6)
-    bench.engine.declared.report(liar, 2 * 10**6 - 1)
+    bench.engine.declared.report(liar, 2 * 10**6 - 1, bench.now)
     bench.run(20)
     assert (liar.granted, liar.delivered) == (0, 0)
     assert honest.granted > 20 * ROUND_BYTES

@@ -50,9 +50,8 @@ def test_a_reload_touches_only_what_changed(start_lab):
     lab = start_lab(capped("6Mbit/s", "4Mbit/s"))
     assert lab.net.unreachable([("h1", "h2")]) == []
     lab.ovs.appctl("vlog/set", "vconn:file:dbg")
-    lab.fabric_file.write_text(capped("6Mbit/s", "2Mbit/s"))
+    lab.fabric_file.write_text(capped("3Mbit/s", "4Mbit/s"))
     assert lab.controller.request("POST", "/v1/reload")[0] == 200
     lab.ovs.ofctl("dump-meters", "s1")
-    # The port's cap and its two lanes.
-    assert lab.ovs.log().count("OFPT_METER_MOD") == 3
+    assert lab.ovs.log().count("OFPT_METER_MOD") == 1
     assert "OFPT_FLOW_MOD" not in lab.ovs.log()

@@ -21,7 +21,8 @@ def test_all_hosts_meet_and_broadcasts_never_loop(start_lab, name):
     before = packets_sent(lab)
     lab.net[first].pexec("ping -b -c10 -i0.01 -W0.3 10.255.255.255")
     tree_ports = len(others) + len(lab.net.layout.bridges) - 1
-    assert 10 * tree_ports <= packets_sent(lab) - before < 20 * tree_ports
+    # The hosts' own IPv6 chatter is counted too. A loop would count in the tens of thousands.
+    assert 10 * tree_ports <= packets_sent(lab) - before < 100 * tree_ports
 
 
 def test_flows_that_would_share_a_link_get_a_path_each(start_lab):

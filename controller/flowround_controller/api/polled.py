@@ -114,7 +114,7 @@ def flow_routes(controller: Controller, quotas: Quotas) -> APIRouter:
         """Say how many bytes have been delivered. Grants run only a little ahead of this."""
         delivered = parse(REPORT, await quotas.read_body(request)).delivered
         lease = leases.renew(flow_id)
-        controller.engine.declared.report(lease.flow, delivered)
+        controller.report(lease.flow, delivered)
         return lease.state()
 
     @routes.post("/{flow_id}/finish", status_code=204)

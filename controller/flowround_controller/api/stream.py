@@ -117,7 +117,7 @@ class Stream:
             else:
                 self.refuse(message.id, RefusedError(404, "this connection has no such flow"))
         elif isinstance(message, wire.Progress):
-            self._controller.engine.declared.report(flow, message.delivered)
+            self._controller.report(flow, message.delivered)
         else:
             self._grants.pop(flow.id, None)
             self._controller.end(flow, "finished" if message.type == "finish" else "cancelled")

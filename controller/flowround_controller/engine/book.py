@@ -62,7 +62,18 @@ class FlowBook:
             self._columns[LIMIT, flow.slot] = 0
         else:
             self.leftovers_only.pop(flow.key, None)
-            self._columns[LIMIT, flow.slot] = self.limit(flow)
+            self._columns[LIMIT, flow.slot] = self.claim(flow)
+
+    def claim(self, flow: LiveFlow) -> int:
+        """What the policy may set aside for the flow.
+
+        A flow that moves briskly and is still behind has met a queue. Handing its turn to the next
+        flow would keep that queue full, and reward a sender that filled it by ignoring its grants.
+        """
+        brisk = self._clock.ends_at - self._clock.round_s < flow.keeping_up_until
+        if brisk and flow.patience_s > 0 and flow.standing is Standing.GOOD:
+            return flow.remaining
+        return self.limit(flow)
 
     def limit(self, flow: LiveFlow) -> int:
         """Grants run only a window ahead of the reports, so a stalled flow soon frees its ports."""

@@ -4,7 +4,7 @@ import logging
 from functools import lru_cache
 from ipaddress import ip_address
 
-from flowround.wire import Declaration
+from flowround.wire import REPORT_INTERVAL_S, Declaration
 from flowround_controller.engine.audit import judge
 from flowround_controller.engine.book import FlowBook
 from flowround_controller.engine.budget import Budget
@@ -20,6 +20,9 @@ log = logging.getLogger(__name__)
 STALLED_FLOWS = 3
 STALL_AFTER_S = 0.2
 STALL_S = 3.0
+# A flow that delivers at this share of its ports' rate counts as moving, until a few reports later.
+BRISK_SHARE = 0.2
+BRISK_FOR_S = 3 * REPORT_INTERVAL_S
 
 
 @lru_cache(maxsize=4096)
@@ -76,13 +79,17 @@ class DeclaredFlows:
             label=asked.label,
             sender=sender,
             id=flow_id,
+            reported_at=now,
         )
 
-    def report(self, flow: LiveFlow, delivered: int) -> None:
+    def report(self, flow: LiveFlow, delivered: int, now: float) -> None:
         """A report can only reopen the flow's window. It never moves the flow up the order."""
         delivered = min(delivered, flow.granted)
         if delivered > flow.delivered and not flow.ended:
-            flow.delivered = delivered
+            rounds = (now - flow.reported_at) / self._steering.fabric.round_s
+            if delivered - flow.delivered >= BRISK_SHARE * flow.round_bytes * rounds:
+                flow.keeping_up_until = now + BRISK_FOR_S
+            flow.delivered, flow.reported_at = delivered, now
             self._book.update(flow)
             self._progressed(flow.sender)
 

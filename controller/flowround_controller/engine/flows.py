@@ -8,6 +8,9 @@ from flowround_controller.engine.packets import Connection
 from flowround_controller.engine.routes import Path
 from flowround_controller.fabric.model import PortRef
 
+# How long a flow that moves, but is behind its grants, keeps its turn. See `FlowBook.claim`.
+PATIENCE_S = 0.5
+
 
 class RefusedError(Exception):
     """A request that the controller will not carry out. `status` is an HTTP status."""
@@ -83,6 +86,9 @@ class LiveFlow:
 
     granted: int = 0
     delivered: int = 0
+    reported_at: float = 0.0
+    keeping_up_until: float = 0.0
+    patience_s: float = PATIENCE_S
     busy_until: float = 0.0
     standing: Standing = Standing.GOOD
     audit: Audit | None = None

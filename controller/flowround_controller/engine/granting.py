@@ -7,7 +7,7 @@ import numpy as np
 from flowround_controller.engine.book import FlowBook
 from flowround_controller.engine.budget import ACK_SHARE, IPV6_SHARE, SEGMENT_BYTES, Budget
 from flowround_controller.engine.clock import RoundClock
-from flowround_controller.engine.flows import LiveFlow
+from flowround_controller.engine.flows import PATIENCE_S, LiveFlow
 from flowround_controller.engine.paths import PathChooser, links_of
 from flowround_controller.engine.steering import Steering
 from flowround_scheduler.model import BoolArray, IntArray
@@ -18,6 +18,7 @@ SMALL_SHARE = 0.75
 # A grant under this share of a round fits in the lane, so it opens no rule.
 LANE_GRANT_SHARE = 0.05
 MAX_LEFTOVER_FLOWS = 64
+PATIENCE_REGAINED = 0.1
 
 
 @dataclass
@@ -92,9 +93,22 @@ class Granting:
             holds_round = amount >= min(flow.pace, flow.round_bytes) / 2
         else:
             holds_round = amount >= flow.round_bytes * LANE_GRANT_SHARE
+            amount = self._within_window(flow, amount)
         if holds_round:
             self._steering.hold_open(flow, now)
-        self._grant(flow, amount, now)
+        if amount:
+            self._grant(flow, amount, now)
+        return amount
+
+    def _within_window(self, flow: LiveFlow, amount: int) -> int:
+        """What is set aside but not granted lets the port's queue drain."""
+        limit, round_s = self._book.limit(flow), self._clock.round_s
+        if limit < amount:
+            flow.patience_s -= round_s
+            self._book.update(flow)
+            return limit
+        if 2 * amount > flow.round_bytes:
+            flow.patience_s = min(PATIENCE_S, flow.patience_s + round_s * PATIENCE_REGAINED)
         return amount
 
     def _grant(self, flow: LiveFlow, amount: int, now: float) -> None:

@@ -10,7 +10,7 @@ PENALTY_SHARE = 0.05
 FLOOD_SHARE = 0.10
 # At the port's full rate, a lane's burst lasts until a newly granted flow's rule takes effect,
 # even in a switch that is busy.
-LANE_BURST_S = 0.2
+LANE_BURST_S = 0.15
 LANE_BURST_ROUNDS = 4
 LEAST_BURST_KBIT = 128
 LARGEST_FIELD = 2**32 - 1

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 COUNT_EVERY_S = 0.1
 OBSERVED_COUNT_EVERY_S = 0.04
 COUNT_S_PER_RULE = 0.0005
-GATE_REFRESH_S = 0.25
+GATE_REFRESH_S = 0.5
 GAUGES_EVERY_S = 1.0
 RETRY_REFUSED_S = 10.0
 LOG_SAME_ERROR_EVERY_S = 10.0
@@ -51,7 +51,7 @@ class Session:
         self._reread_at = 0.0
         self._packet_ins = Throttle()
         self._logged_at: dict[str, float] = {}
-        self._gate_refreshed_at = 0.0
+        self._changed_at = 0.0
 
     async def serve(self) -> None:
         self.channel.events = self
@@ -67,6 +67,7 @@ class Session:
         if self.sync is None or not self.channel.writable or touched == set():
             return
         if changes := self.sync.changes(self._wanted):
+            self._changed_at = time.monotonic()
             self.channel.send_changes(changes)
         if touched is None:
             self._warn_of_shortfalls(self.sync)
@@ -141,8 +142,8 @@ class Session:
                 await self._read_switch()
             flows = self._engine.steering.by_tag
             if self._wanted.flow_rules:
-                if flows and self._engine.fabric.observe:
-                    # On Open vSwitch a rule change also brings the counters up to date.
+                # On Open vSwitch any rule change also brings the counters up to date.
+                if flows and time.monotonic() - self._changed_at > self._count_every_s():
                     self._refresh_gate()
                 counts = await reading.read_rule_counts(self.channel) if flows else []
                 self._engine.count(counts, time.monotonic())
@@ -150,18 +151,19 @@ class Session:
             if self.sync and time.monotonic() - gauged_at >= GAUGES_EVERY_S:
                 gauged_at = time.monotonic()
                 await self._gauges.read(self.channel, self.sync.meter_ids)
-            every_s = OBSERVED_COUNT_EVERY_S if self._engine.fabric.observe else COUNT_EVERY_S
-            await asyncio.sleep(max(every_s, self._wanted.flow_rules * COUNT_S_PER_RULE))
+            await asyncio.sleep(self._count_every_s())
+
+    def _count_every_s(self) -> float:
+        every_s = OBSERVED_COUNT_EVERY_S if self._engine.fabric.observe else COUNT_EVERY_S
+        return max(every_s, self._wanted.flow_rules * COUNT_S_PER_RULE)
 
     async def _keep_gate_open(self) -> None:
         while True:
             await asyncio.sleep(GATE_REFRESH_S)
-            if time.monotonic() - self._gate_refreshed_at > GATE_REFRESH_S / 2:
-                self._refresh_gate()
+            self._refresh_gate()
 
     def _refresh_gate(self) -> None:
         if self.sync and GATE.key in self.sync.held.rules and self.channel.writable:
-            self._gate_refreshed_at = time.monotonic()
             self.channel.send_changes([PutRule(GATE)])
 
     def _warn_of_shortfalls(self, sync: SwitchSync) -> None:

@@ -1,0 +1,100 @@
+import re
+import statistics
+import sys
+import time
+
+from flowround_lab.programs import wait_until
+from tests.switch.traffic import Transfer, fabric, flow_rules, in_background, socket_on
+
+OBSERVING = "capacity: 20Mbit/s\nobserve: true"
+
+
+def fetch_beside_a_full_port(lab, folder):
+    """The mean seconds that curl takes for a small file, and the rate of iperf3 meanwhile."""
+    assert lab.net.unreachable() == []
+    (folder / "page").write_bytes(bytes(10_000))
+    lab.net["h1"].popen([sys.executable, "-m", "http.server", "-d", folder, "-b", "10.0.0.1", "80"])
+    lab.net["h3"].popen(["iperf3", "-s", "-1"])
+    for host in ("h1", "h3"):
+        wait_until(lambda host=host: lab.net.run_on(host, "ss", "-Hltn"), "a server")
+
+    def bulk_bytes():
+        sockets = lab.net.run_on("h3", "ss", "-Htin", "sport = 5201")
+        return sum(map(int, re.findall(r"bytes_received:(\d+)", sockets)))
+
+    lab.net["h2"].popen(["iperf3", "-c", "10.0.0.3", "-t20", "-C", "cubic"])
+    wait_until(lambda: bulk_bytes() > 2_000_000, "iperf3 to fill the port")
+    began, before, times_s = time.monotonic(), bulk_bytes(), []
+    for _ in range(15):
+        curl = ["curl", "-sf", "--noproxy", "*", "-o/dev/null", "-w%{time_total}", "10.0.0.1/page"]
+        times_s.append(float(lab.net.run_on("h3", *curl)))
+        time.sleep(max(0, 0.2 - times_s[-1]))
+    return statistics.mean(times_s), (bulk_bytes() - before) * 8 / (time.monotonic() - began)
+
+
+def test_curl_passes_iperf3_which_keeps_its_rate(start_lab, tmp_path):
+    text = fabric("", "", "", top=OBSERVING)
+    plain_s, plain_bps = fetch_beside_a_full_port(start_lab(text, control="plain"), tmp_path)
+    steered_s, steered_bps = fetch_beside_a_full_port(start_lab(text), tmp_path)
+    print(f"curl {steered_s:.3f} s against {plain_s:.3f} s, iperf3 {steered_bps / plain_bps:.3f}")
+    assert steered_s <= 0.5 * plain_s
+    assert steered_bps >= 0.9 * plain_bps
+
+
+def test_only_the_listed_traffic_is_observed_and_its_rule_lapses(start_lab):
+    top = "capacity: 20Mbit/s\nobserve: {protocols: [tcp], subnets: [10.0.0.1/32]}"
+    lab = start_lab(fabric("", "", "", "", top=top))
+    assert lab.net.unreachable() == []
+    listed, other = Transfer(lab, "h1", "h2", 1_500_000), Transfer(lab, "h3", "h4", 1_500_000)
+    wait_until(lambda: lab.controller.status()["matching"], "the flow to hold the round")
+    assert listed.port in flow_rules(lab)
+    assert other.port not in flow_rules(lab)
+    assert listed.arrives_whole()
+    wait_until(lambda: not flow_rules(lab), "the idle flow's rule to go", 4)
+    (flow,) = lab.controller.status()["recent"]
+    assert (flow["src"], flow["observed"]) == ("h1", True)
+    assert 0.9 < flow["size"] / 1_500_000 < 1.15
+
+
+def test_a_burst_of_short_connections_leaves_the_rounds_on_time(start_lab):
+    lab = start_lab(fabric("", "", "", "", top=OBSERVING))
+    assert lab.net.unreachable() == []
+    bulk = Transfer(lab, "h3", "h4", 10**9)
+    listener = socket_on(lab, "h2")
+    listener.bind(("10.0.0.2", 7000))
+    listener.listen(4096)
+    in_background(lambda: [listener.accept()[0].close() for _ in range(5_000)])
+    wait_until(lambda: lab.controller.status()["matching"], "rounds to run")
+    before, began = lab.controller.status(), time.monotonic()
+    burst = "import socket\nfor _ in range(5000): socket.create_connection(('10.0.0.2', 7000), 5)"
+    lab.net.run_on("h1", sys.executable, "-c", burst)
+    after, took_s = lab.controller.status(), time.monotonic() - began
+    bulk.stop()
+    listener.close()
+
+    rounds, late = (after[name] - before[name] for name in ("rounds", "late_rounds"))
+    packet_ins = after["switches"][0]["packet_ins"] - before["switches"][0]["packet_ins"]
+    print(f"{late} of {rounds} rounds late, {packet_ins} packet-ins in {took_s:.1f} s")
+    assert 100 < packet_ins <= 1_000 * (took_s + 1)
+    assert len(flow_rules(lab)) <= 10
+    assert late <= 0.05 * rounds
+
+
+def test_queues_are_chosen_by_rule_and_their_absence_is_told(start_lab):
+    lab = start_lab(fabric("", "", top="capacity: 20Mbit/s\nobserve: {priority: queues}"))
+    assert "lacks the queues [0, 1, 2] on port 1, 2" in lab.controller.log()
+    lab.controller.stop()
+    for port in ("s1-eth1", "s1-eth2"):
+        queues = []
+        for number in range(3):
+            settings = [f"other-config:priority={number}", "other-config:min-rate=10000"]
+            queues += ["--", f"--id=@q{number}", "create", "Queue", *settings]
+        qos = ["type=linux-htb", "other-config:max-rate=20000000", "queues=0=@q0,1=@q1,2=@q2"]
+        lab.ovs.vsctl(
+            "set", "Port", port, "qos=@s", "--", "--id=@s", "create", "QoS", *qos, *queues
+        )
+    lab.start_controller()
+    assert lab.controller.status()["switches"][0]["warnings"] == []
+    transfer = Transfer(lab, "h1", "h2", 1_500_000)
+    wait_until(lambda: "set_queue:1" in flow_rules(lab).get(transfer.port, ""), "the round's queue")
+    assert transfer.arrives_whole()
