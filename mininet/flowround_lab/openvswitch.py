@@ -26,7 +26,9 @@ class OpenVSwitch:
         run("ovsdb-tool", "create", self.folder / "conf.db")
         self.database = self._daemon("ovsdb-server", f"--remote=punix:{socket}")
         wait_until(socket.exists, "Open vSwitch's database", every_s=0.005)
-        self.vsctl("--retry", "--no-wait", "init")
+        # Each rule change rechecks every cached flow, and by default 10 s of dead ones are kept.
+        short_cache = ["set", "Open_vSwitch", ".", "other_config:max-idle=1000"]
+        self.vsctl("--retry", "--no-wait", "init", "--", *short_cache)
         self.start()
 
     def close(self) -> None:
