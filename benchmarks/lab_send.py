@@ -1,10 +1,12 @@
-"""Three `send`s toward one host in the lab, with the controller and as plain CUBIC TCP."""
+"""`send` in the lab, with the controller and as plain CUBIC TCP."""
 
 import json
 import random
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import mean, median
 from typing import Any
@@ -17,6 +19,7 @@ SIZES = {"h1": 1_000_000, "h2": 2_000_000, "h3": 4_000_000}
 RECEIVER = "h4"
 PORT = 8654
 REPEATS = 3
+SMALL_FILES = 2000
 TARGET = 0.85
 # Loads the command and waits for its input to end, so that several can start at one moment.
 ON_CUE = (
@@ -26,10 +29,10 @@ ON_CUE = (
 )
 
 
-def start_receiver(lab: Lab, inbox: Path) -> "subprocess.Popen[str]":
+def start_receiver(lab: Lab, inbox: Path, *flags: str) -> "subprocess.Popen[str]":
     listen = f"{lab.net[RECEIVER].IP()}:{PORT}"
     command = [sys.executable, "-m", "flowround", "receive", str(inbox), "--listen", listen]
-    receiver: subprocess.Popen[str] = lab.net[RECEIVER].popen(command, text=True)
+    receiver: subprocess.Popen[str] = lab.net[RECEIVER].popen([*command, *flags], text=True)
     assert receiver.stderr
     assert listen in receiver.stderr.readline()
     return receiver
@@ -59,20 +62,43 @@ def finish(sender: "subprocess.Popen[str]") -> tuple[dict[str, Any], str]:
     return json.loads(output)["flows"][0], warnings
 
 
-def responses_ms(*, scheduled: bool) -> list[float]:
-    control = "flowround" if scheduled else "plain"
-    with open_lab("small", control=control) as lab, tempfile.TemporaryDirectory() as folder:
-        for host in SIZES:
-            route = [lab.net[RECEIVER].IP(), "dev", "eth0", "congctl", "cubic"]
-            lab.net.run_on(host, "ip", "route", "add", *route)
-        with start_receiver(lab, Path(folder, "inbox")) as receiver:
-            try:
-                flows = [finish(sender)[0] for sender in start_sends(lab, Path(folder), SIZES)]
-            finally:
-                receiver.terminate()
-    if any(flow["scheduled"] != scheduled for flow in flows):
-        raise RuntimeError(f"the flows did not go as intended: {flows}")
+@contextmanager
+def receiving_lab(*, scheduled: bool) -> Iterator[tuple[Lab, Path]]:
+    with (
+        open_lab("small", control="flowround" if scheduled else "plain") as lab,
+        tempfile.TemporaryDirectory() as folder,
+        start_receiver(lab, Path(folder, "inbox"), "--json") as receiver,
+    ):
+        try:
+            for host in SIZES:
+                route = [lab.net[RECEIVER].IP(), "dev", "eth0", "congctl", "cubic"]
+                lab.net.run_on(host, "ip", "route", "add", *route)
+            yield lab, Path(folder)
+        finally:
+            receiver.terminate()
+
+
+def checked_responses(flows: list[dict[str, Any]], *, scheduled: bool) -> list[float]:
+    if strays := [flow for flow in flows if flow["scheduled"] != scheduled]:
+        raise RuntimeError(f"{len(strays)} flows did not go as intended, such as {strays[0]}")
     return [flow["response_ms"] for flow in flows]
+
+
+def responses_ms(*, scheduled: bool) -> list[float]:
+    with receiving_lab(scheduled=scheduled) as (lab, folder):
+        flows = [finish(sender)[0] for sender in start_sends(lab, folder, SIZES)]
+    return checked_responses(flows, scheduled=scheduled)
+
+
+def folder_s(*, scheduled: bool) -> float:
+    with receiving_lab(scheduled=scheduled) as (lab, folder):
+        (folder / "small").mkdir()
+        for number in range(SMALL_FILES):
+            (folder / "small" / str(number)).write_bytes(random.Random(number).randbytes(1000))
+        to = f"{lab.net[RECEIVER].IP()}:{PORT}"
+        send = [sys.executable, "-m", "flowround", "send", folder / "small", "--to", to, "--json"]
+        flows = json.loads(lab.net.run_on("h1", *send))["flows"]
+    return max(checked_responses(flows, scheduled=scheduled)) / 1000
 
 
 def describe(runs: list[list[float]]) -> str:
@@ -87,7 +113,15 @@ def measure() -> list[Row]:
     ratio = median(map(mean, ours)) / median(map(mean, plain))
     work = f"Sends of 1, 2 and 4 MB to one host: mean response (each), median of {REPEATS} runs"
     figure = f"{describe(ours)}, {ratio:.2f} of the baseline"
-    return [Row(work, figure, f"plain CUBIC, {describe(plain)}", f"{TARGET}", ratio <= TARGET)]
+    return [
+        Row(work, figure, f"plain CUBIC, {describe(plain)}", f"{TARGET}", ratio <= TARGET),
+        Row(
+            f"A folder of {SMALL_FILES:,} files of 1 kB, each its own flow",
+            f"{folder_s(scheduled=True):.2f} s",
+            f"plain CUBIC, {folder_s(scheduled=False):.2f} s",
+            "",
+        ),
+    ]
 
 
 if __name__ == "__main__":
