@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks.table import Row, show
 from flowround_scheduler.model import NO_DEADLINE, IntArray
 from flowround_scheduler.online import Backlog
+from flowround_scheduler.online.lp.plan import Request
 from flowround_scheduler.online.lp.planner import build_program
 from flowround_scheduler.online.lp.policy import Lp
 from flowround_scheduler.workloads import load_distribution
@@ -59,6 +60,10 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
     return answer, (time.process_time() - start_s) * 1000
 
 
+def first_request(backlog: Backlog) -> Request:
+    return Request(backlog, running=np.zeros(len(backlog), dtype=np.bool_))
+
+
 def rounds_of(
     policy: Lp, traffic: Traffic, rounds: int, plan_every: int
 ) -> Iterator[tuple[Backlog, float]]:
@@ -66,7 +71,7 @@ def rounds_of(
     for number in range(rounds):
         backlog = traffic.backlog()
         if number % plan_every == 0:
-            policy.adopt(policy.planner()(backlog))
+            policy.adopt(policy.planner()(first_request(backlog)))
         amounts, spent_ms = timed(partial(policy.allocate, backlog))
         yield backlog, spent_ms
         traffic.send(amounts)
@@ -112,11 +117,14 @@ def plan_row() -> Row:
     """The baseline solves for every flow, with the same builder and the same GLOP settings."""
 
     def whole_lp(backlog: Backlog) -> object:
-        return build_program(backlog, "average", np.zeros(len(backlog), dtype=np.bool_)).solve()
+        none = np.zeros(len(backlog), dtype=np.bool_)
+        return build_program(backlog, "average", kept=none, running=none).solve()
 
     policy = Lp()
     backlogs = [backlog for backlog, _ in rounds_of(policy, Traffic(32, 500), 40, 1)][::4]
-    ours_ms = median(timed(partial(policy.planner(), backlog))[1] for backlog in backlogs)
+    ours_ms = median(
+        timed(partial(policy.planner(), first_request(backlog)))[1] for backlog in backlogs
+    )
     whole_ms = median(timed(partial(whole_lp, backlog))[1] for backlog in backlogs)
     return Row(
         "A new plan after an arrival, 32 ports and 500 flows",

@@ -57,6 +57,14 @@ def test_a_plan_is_asked_for_until_one_fits_the_waiting_flows():
     assert policy.plan_request(backlog_of(CROSSED[:2], now=1)) is not None
 
 
+@pytest.mark.parametrize(("rounds", "expected"), [(48, [0]), (30, [1])])
+def test_a_new_plan_keeps_the_running_flow_in_a_near_tie(rounds, expected):
+    running = (0, 4, 50 * CAPACITY)
+    policy = plan_for(make_policy("lp"), backlog_of([running]))
+    backlog = backlog_of([running, (1, 4, rounds * CAPACITY)], now=1)
+    assert served(plan_for(policy, backlog), backlog) == expected
+
+
 def test_rounds_load_no_solver():
     script = (
         "import sys; from flowround_scheduler.online import *; policy_names()\n"

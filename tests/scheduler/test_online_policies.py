@@ -93,6 +93,11 @@ def test_batch_drains_flows_in_parts_at_twice_the_capacity(seed, largest, monkey
     assert summary.max_response <= 2 * run(instance, "fifo").max_response
 
 
+def test_batch_drains_a_very_slow_port_beside_a_very_fast_one():
+    instance = instance_of([(0, 0, 10**9, 0), (1, 1, 10**17, 0), (1, 0, 5, 0)], [1, 10**16])
+    assert run(instance, "batch").max_response == 10**9 + 5
+
+
 def test_every_policy_finishes_a_timetable_instance():
     teachers = [((1, 2, 3), (0, 1, 2)), ((1, 3), (0, 1)), ((1, 2), (1, 2))]
     instance = timetable_instance(teachers, classes=3)

@@ -16,6 +16,7 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flowround_scheduler.model import BoolArray, IntArray
 from flowround_scheduler.online.backlog import Backlog
@@ -60,8 +61,8 @@ class Batch:
         draining = self._draining(backlog)
         if self._last.pace is not None and draining.any():
             flows = replace(_select(backlog, draining), room=self._last.pace)
-            later = self._last.pace * max(self._last.next_batch - backlog.round - 1, 0)
-            needed = np.clip(load_per_side(flows, flows.remaining) - later, 0, flows.room)
+            spare = self._spare(flows, self._last.pace)
+            needed = np.clip(flows.room - spare, 0, flows.room).astype(np.int64)
             seniority = np.arange(len(flows), 0, -1, dtype=np.float64)
             amounts[draining] = transport(flows, flows.limit, seniority, needed)
         return amounts
@@ -71,11 +72,9 @@ class Batch:
         due = self._due_rounds(backlog)[~draining].min(initial=self._last.next_batch)
         rounds = int(due) - backlog.round
         if self._last.pace is not None:
-            work = load_per_side(backlog, backlog.remaining * draining)
-            spare = self._last.pace * (self._last.next_batch - backlog.round) - work
+            spare = self._spare(_select(backlog, draining), self._last.pace)
             unused = self._last.pace - load_per_side(backlog, amounts * draining)
-            behind = (unused > 0) & (work > 0)
-            rounds = int((spare[behind] // unused[behind]).min(initial=rounds))
+            rounds = min([rounds, *(spare[unused > 0] // unused[unused > 0])])
         return max(1, rounds)
 
     def plan_request(self, backlog: Backlog) -> Request | None:
@@ -103,6 +102,13 @@ class Batch:
         due = np.full(len(backlog), FOREVER)
         due[planned] = self._due[place[planned]]
         return due
+
+    def _spare(self, flows: Backlog, pace: IntArray) -> NDArray[np.object_]:
+        """What each side may leave unused before the next batch. It can pass 64 bits."""
+        rounds = self._last.next_batch - flows.round
+        work = load_per_side(flows, flows.remaining)
+        spare: NDArray[np.object_] = pace.astype(object) * rounds - work.astype(object)
+        return spare
 
     def _draining(self, backlog: Backlog) -> BoolArray:
         return look_up(self._last.key, backlog.key)[1] & (self._last.pace is not None)

@@ -14,6 +14,8 @@ from flowround_scheduler.online.sides import crossings, queue_lengths
 # and one in a long queue, counts for more than its own response.
 SIZE_WEIGHT = 4.0
 QUEUE_WEIGHT = 0.6
+# A change of matching costs rule changes and may reorder packets, so a near tie changes nothing.
+RUNNING_WEIGHT = 0.1
 # The weight of a concern that may only settle ties.
 TIE_BREAK = 1e-4
 
@@ -24,12 +26,15 @@ BARRIER_POWER = 6
 BARRIER_REACH = 3.0
 
 
-def response_cost(backlog: Backlog, alone: FloatArray, edges: FloatArray) -> FloatArray:
+def response_cost(
+    backlog: Backlog, alone: FloatArray, edges: FloatArray, running: BoolArray
+) -> FloatArray:
     """The time of sending, in units of the first interval, times the flow's weight."""
     queue = queue_lengths(backlog)
     weight = (
         (1 + SIZE_WEIGHT * alone / (alone + 2 * alone.mean()))
         * (1 + QUEUE_WEIGHT * queue / queue.mean())
+        * (1 + RUNNING_WEIGHT * running)
         * (1 + TIE_BREAK * np.arange(len(alone), 0, -1) / len(alone))
     )
     return np.outer(weight, midpoints(edges) / edges[1])

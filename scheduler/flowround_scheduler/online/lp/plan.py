@@ -1,8 +1,17 @@
-"""The planner's answer."""
+"""What passes between the `lp` policy and its planner."""
 
 from dataclasses import dataclass
 
-from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.model import BoolArray, FloatArray, IntArray
+from flowround_scheduler.online.backlog import Backlog
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The flows to plan, and which of them the last plan had in its matching."""
+
+    backlog: Backlog
+    running: BoolArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from flowround_scheduler.online.backlog import Backlog
 from flowround_scheduler.online.lp import costs
 from flowround_scheduler.online.lp.deadlines import keepable_deadlines, rounds_left
 from flowround_scheduler.online.lp.intervals import IntervalProgram, interval_edges
-from flowround_scheduler.online.lp.plan import Plan
+from flowround_scheduler.online.lp.plan import Plan, Request
 from flowround_scheduler.online.lp.rounding import round_solution
 from flowround_scheduler.online.policy import FOREVER
 from flowround_scheduler.online.sides import crossings, rounds_alone
@@ -19,25 +19,28 @@ NEAR_FLOWS = 64
 NEAR_FLOWS_PER_SIDE = 2
 
 
-def make_plan(backlog: Backlog, objective: str) -> Plan:
+def make_plan(request: Request, objective: str) -> Plan:
+    backlog = request.backlog
     # A plan outlives this round's debts and its slow senders.
     backlog = replace(backlog, limit=backlog.remaining, room=backlog.capacity)
     _, side = crossings(backlog)
     if np.bincount(side).max() == 1:
         return Plan(backlog.key, np.zeros(len(backlog)), FOREVER)
     kept = keepable_deadlines(backlog)
-    program = build_program(backlog, objective, kept)
+    program = build_program(backlog, objective, kept, request.running)
     solution = program.solve(near=nearest_flows(program))
     return round_solution(backlog, program.edges, solution, kept)
 
 
-def build_program(backlog: Backlog, objective: str, kept: BoolArray) -> IntervalProgram:
+def build_program(
+    backlog: Backlog, objective: str, kept: BoolArray, running: BoolArray
+) -> IntervalProgram:
     """The LP over every waiting flow. `kept` marks the deadlines to pursue."""
     flow, side = crossings(backlog)
     alone = rounds_alone(backlog)
     work = backlog.remaining[flow] / np.maximum(backlog.capacity[side], 1)
     edges = interval_edges(_first_interval(backlog, alone, kept), np.bincount(side, work).max())
-    cost = costs.response_cost(backlog, alone, edges)
+    cost = costs.response_cost(backlog, alone, edges, running)
     if objective == "max":
         cost += costs.max_response_cost(backlog, alone, edges)
     if objective == "deadline":

@@ -11,7 +11,7 @@ from flowround_scheduler.online.backlog import Backlog
 from flowround_scheduler.online.keys import look_up
 from flowround_scheduler.online.lp.deadlines import rounds_left
 from flowround_scheduler.online.lp.patience import Patience
-from flowround_scheduler.online.lp.plan import Plan
+from flowround_scheduler.online.lp.plan import Plan, Request
 from flowround_scheduler.online.ordering import rounds_until_overtaking
 from flowround_scheduler.online.policy import FOREVER
 from flowround_scheduler.online.sides import full_rate, load_per_side, rounds_alone
@@ -45,17 +45,18 @@ class Lp:
             self._patience.steady_rounds(backlog, amounts, alone),
         )
 
-    def plan_request(self, backlog: Backlog) -> Backlog | None:
+    def plan_request(self, backlog: Backlog) -> Request | None:
         """Asks until a plan is adopted that knows the present flows and has not expired."""
         if not len(backlog):
             return None
         new = ~self.planned(backlog)
         one_left = len(backlog) - np.count_nonzero(new) < len(self._plan.key)
         if one_left or backlog.round >= self._plan.expires or _need_a_plan(backlog, new):
-            return deepcopy(backlog)
+            matched = self._plan.key[self._plan.wait == 0]
+            return Request(deepcopy(backlog), running=look_up(matched, backlog.key)[1])
         return None
 
-    def planner(self) -> Callable[[Backlog], Plan]:
+    def planner(self) -> Callable[[Request], Plan]:
         return partial(_solve, objective=self._objective)
 
     def adopt(self, plan: Plan) -> None:
@@ -88,8 +89,8 @@ def _need_a_plan(backlog: Backlog, new: BoolArray) -> bool:
     return bool((2 * load > backlog.capacity).any())
 
 
-def _solve(backlog: Backlog, objective: str) -> Plan:
+def _solve(request: Request, objective: str) -> Plan:
     # Imported here, so that only the process that solves holds OR-Tools in its memory.
     from flowround_scheduler.online.lp.planner import make_plan
 
-    return make_plan(backlog, objective)
+    return make_plan(request, objective)
