@@ -93,6 +93,7 @@ class Status:
             "packet_ins": gauges.packet_ins,
             "errors": gauges.errors,
             "last_error": gauges.last_error,
+            "last_error_ago_s": gauges.last_error_at and time.monotonic() - gauges.last_error_at,
             "warnings": session.warnings if session else [],
         }
 
@@ -101,6 +102,7 @@ class Status:
         gauges = self._controller.switchboard.gauges[port.ref.switch]
         number = network.numbers.get(port.ref, 0)
         ingress_used_bps, egress_used_bps = gauges.used_bps.get(number, (0.0, 0.0))
+        ingress_bytes, egress_bytes = gauges.port_bytes.get(number, (0, 0))
         up = port.ref not in network.down
         known = port.ref.switch in self._controller.switchboard.sessions
         return {
@@ -114,6 +116,8 @@ class Status:
             "egress_bps": port.capacity.egress_bps,
             "ingress_used_bps": ingress_used_bps,
             "egress_used_bps": egress_used_bps,
+            "ingress_bytes": ingress_bytes,
+            "egress_bytes": egress_bytes,
             "dropped_packets": {
                 purpose.name.lower(): gauges.dropped_packets[MeterName(purpose, number)]
                 for purpose in PORT_METERS

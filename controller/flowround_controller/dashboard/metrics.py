@@ -165,5 +165,5 @@ class Metrics:
         up = ((named(port), port["state"] == "up") for port in ports)
         yield family("port_up", "1 if the port is up, on a connected switch.", up)
         yield family("port_capacity_bits_per_second", "The port's capacity.", both_ways("bps"))
-        yield family("port_used_bits_per_second", "The last second's rate.", both_ways("used_bps"))
+        yield family("port_bytes_total", "Frame bytes, as the switch counts.", both_ways("bytes"))
         yield family("meter_dropped_packets_total", "Packets that a port's meter dropped.", drops)

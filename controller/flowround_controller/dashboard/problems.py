@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 NAMED = 8
+# An older refusal stays in the switch's `last_error`, but is no longer news.
+ERROR_IS_NEWS_S = 300.0
 
 Problem = tuple[str, str]
 
@@ -31,9 +33,8 @@ def _of_switches(status: dict[str, Any]) -> Iterator[Problem]:
     for switch in status["switches"]:
         for warning in switch["warnings"]:
             yield "warning", f"Switch {switch['name']} {warning}"
-        if switch["last_error"]:
-            in_all = f"Errors since the start: {switch['errors']:,}."
-            yield "warning", f"Switch {switch['name']} {switch['last_error']}. {in_all}"
+        if switch["last_error"] and switch["last_error_ago_s"] < ERROR_IS_NEWS_S:
+            yield "error", f"Switch {switch['name']} {switch['last_error']}."
     for other in status["ignored_switches"][:NAMED]:
         yield "warning", f"The switch at {other['address']} is ignored: {other['reason']}."
     if down := [port["label"] for port in status["ports"] if port["state"] == "down"]:

@@ -8,7 +8,7 @@ const MOST_CELLS = 1024;
 const LEAST_SWITCH_WIDTH = 62;
 const GAP = 6;
 const HEAD_HEIGHT = 30;
-const TIER_GAP = 56;
+const TIER_GAP = 96;
 
 export function fabricView(status, room) {
   const hosts = hostPorts(status);
@@ -21,16 +21,19 @@ export function fabricView(status, room) {
   let y = tiers.length === 1 && links(status).length ? TIER_GAP : 1;
   for (const tier of tiers) {
     const share = width / tier.length;
+    const roomy = hosts.length <= 12 && status.switches.length === 1;
     const placed = tier.map((unit, place) => {
       const ports = cells.filter((port) => port.switch === unit.name);
-      const box = measure(ports, share - GAP, hosts.length <= 24 && status.switches.length === 1);
+      const box = measure(ports, share - GAP, roomy);
       boxes.set(unit.name, { ...box, unit, ports, y, x: share * (place + 0.5) - box.width / 2 });
       return box.height;
     });
     y += Math.max(...placed) + TIER_GAP;
   }
-  const wires = links(status).map((port) =>
-    wire(port, boxes.get(port.switch), boxes.get(owners.get(port.peer))),
+  const trunks = links(status);
+  const boldest = trunks.length > 16 ? 2 : 5;
+  const wires = trunks.map((port) =>
+    wire(port, boxes.get(port.switch), boxes.get(owners.get(port.peer)), boldest),
   );
   const switches = [...boxes.values()].map(switchBox);
   return [
@@ -68,7 +71,7 @@ function measure(ports, room, roomy) {
   return { cell, columns, width, height: HEAD_HEIGHT + rows * (cell.height + GAP) };
 }
 
-function wire(port, one, other) {
+function wire(port, one, other, boldest) {
   const [upper, lower] = one.y <= other.y ? [one, other] : [other, one];
   const [from, to] = [upper, lower].map((box) => box.x + box.width / 2);
   const below = upper.y + upper.height;
@@ -77,8 +80,9 @@ function wire(port, one, other) {
       ? `M${from} ${upper.y} C${from} ${upper.y - 40} ${to} ${upper.y - 40} ${to} ${upper.y}`
       : `M${from} ${below} L${to} ${lower.y}`;
   const use = Math.min(1, peakUseOf(port));
-  const style = { class: `wire ${port.state} ${use > 0.02 ? "busy" : ""}`, "stroke-width": 1 + 4 * use };
-  return tag("path", { d, ...style }, tooltip(describe(port)));
+  const kind = `wire ${port.state} ${use > 0.02 ? "busy" : ""}`;
+  const thickness = 0.75 + boldest * use;
+  return tag("path", { d, class: kind, "stroke-width": thickness }, tooltip(describe(port)));
 }
 
 function switchBox({ unit, ports, x, y, width, height, cell, columns }) {

@@ -44,6 +44,6 @@ function row(flow, inRound) {
 function stateOf(flow, inRound) {
   if (flow.standing !== "good") return [flow.standing, "warning", STANDINGS[flow.standing]];
   if (flow.deadline_ms < 0) return ["overdue", "error", "Its deadline has passed."];
-  if (inRound) return ["in the round", "good"];
+  if (inRound) return ["sending", "good"];
   return [flow.observed || flow.remaining ? "waiting" : "finishing", "quiet"];
 }

@@ -85,7 +85,8 @@ function showStatus(status) {
 function draw() {
   if (!shown) return;
   main.hidden = element("pause").hidden = false;
-  main.classList.toggle("large", hostPorts(shown).length > MOST_DRAWN_PORTS);
+  const large = hostPorts(shown).length > MOST_DRAWN_PORTS || shown.switches.length > 10;
+  main.classList.toggle("large", large);
   const widths = Object.keys(VIEWS).map((id) => [id, element(id).clientWidth]);
   for (const [id, width] of widths) render(element(id), VIEWS[id](shown, width));
 }

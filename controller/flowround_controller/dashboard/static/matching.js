@@ -18,7 +18,7 @@ export function matchingView(status, width) {
   const cut = pairs.length > MOST_LISTED_PAIRS && !few;
   const scale = `A full ${few ? "ribbon" : "bar"} is a whole round.`;
   return [
-    few ? ribbons(ports, pairs, width) : list(pairs.slice(0, MOST_LISTED_PAIRS)),
+    few ? ribbons(ports, pairs, width) : list(ports, pairs.slice(0, MOST_LISTED_PAIRS)),
     note(pairs.length ? `${granted}. ${scale}` : "No flow has a grant in this round."),
     cut && note(`These are the first ${MOST_LISTED_PAIRS} of ${count(pairs.length)} pairs.`),
   ];
@@ -64,10 +64,10 @@ function ribbons(ports, pairs, width) {
     const stops = ports.map((port, place) =>
       tag(
         "g",
-        { class: busy.has(place) ? "stop" : "stop quiet" },
+        { class: busy.has(place) ? "stop" : "stop quiet", transform: `translate(${x} ${level(place)})` },
         tooltip(port.label),
-        tag("rect", { x: x - 2, y: level(place) - step * 0.38, width: 4, height: step * 0.76, rx: 2 }),
-        tag("text", { class: anchor, x: x + 10 * outward, y: level(place) + 4 }, fitted(port.label, left - 12)),
+        tag("rect", { x: -2, y: -step * 0.38, width: 4, height: step * 0.76, rx: 2 }),
+        tag("text", { class: anchor, x: 10 * outward, y: 4 }, fitted(port.label, left - 12)),
       ),
     );
     return [tag("text", { class: `quiet ${anchor}`, x: x + 10 * outward, y: 12 }, heading), stops];
@@ -76,13 +76,17 @@ function ribbons(ports, pairs, width) {
   return drawing(width, TOP + step * ports.length, "The matching", tag("g", {}, curves), sides);
 }
 
-function list(pairs) {
-  const items = pairs.map((pair) =>
+// Ports that send nothing are listed too, so that the list keeps its shape from round to round.
+function list(ports, pairs) {
+  const busy = new Set(pairs.map((pair) => pair.from));
+  const all = ports.length > MOST_LISTED_PAIRS ? [] : ports;
+  const idle = all.map(({ label }, from) => ({ src: label, from })).filter((p) => !busy.has(p.from));
+  const items = [...pairs, ...idle].sort((a, b) => a.from - b.from).map((pair) =>
     tag(
       "li",
-      { class: "pair", title: describe(pair) },
-      tag("span", {}, tag("bdi", {}, pair.src), " → ", tag("bdi", {}, pair.dst)),
-      tag("progress", { value: pair.share }),
+      pair.bytes ? { class: "pair", title: describe(pair) } : { class: "quiet" },
+      tag("span", {}, tag("bdi", {}, pair.src), pair.bytes && [" → ", tag("bdi", {}, pair.dst)]),
+      tag("progress", { value: pair.share ?? 0 }),
     ),
   );
   return tag("ul", { class: "pairs" }, items);

@@ -11,7 +11,7 @@ export function settingsView(status) {
     `policy ${status.policy}`,
     `least ${status.objective} response`,
     `rounds of ${duration(status.round_ms)}`,
-    `up ${duration(Math.floor(status.uptime_s) * 1000).replace(/^0 ms/, "0 s")}`,
+    `up ${duration(Math.ceil(status.uptime_s) * 1000)}`,
   ].join(" · ");
 }
 

@@ -1,0 +1,138 @@
+"""The live page in Chromium, against a running controller."""
+
+import os
+import signal
+from urllib.parse import quote
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.controller.browser import QUIET, find_chromium
+from tests.loopback import FABRIC, LoopbackController
+
+pytestmark = pytest.mark.browser
+expect.set_options(timeout=20_000)
+
+TOKEN = "a+b/c=%d"
+MARKUP = "<img src=x onerror=alert(1)>"
+WIDE = "capacity: 1Gbit/s\nswitches:\n  s1:\n    ports:\n" + "".join(
+    f"      {n}: {{host: h{n}}}\n" for n in range(1, 151)
+)
+LEAF_SPINE = "capacity: 1Gbit/s\nleaf_spine: {leaves: 10, spines: 4, hosts_per_leaf: 15}\n"
+BOXES = "all => all.map(one => one.getBoundingClientRect().toJSON())"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        program = find_chromium(playwright)
+        if program is None:
+            in_ci = os.environ.get("CI", "").lower() in ("true", "1")
+            (pytest.fail if in_ci else pytest.skip)("there is no Chromium: `make test` installs it")
+        yield playwright.chromium.launch(executable_path=program, args=QUIET)
+
+
+@pytest.fixture(scope="module")
+def controller(tmp_path_factory):
+    running = LoopbackController(tmp_path_factory.mktemp("page"), token=TOKEN)
+    yield running
+    running.kill()
+
+
+@pytest.fixture
+def page(browser, controller):
+    """Fails the test on a script error, a breach of the page's policy or an outside request."""
+    page = browser.new_page(viewport={"width": 1280, "height": 800})
+    faults, addresses = [], []
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("console", lambda line: "Failed to load" in line.text or faults.append(line.text))
+    page.on("request", lambda request: addresses.append(request.url))
+    yield page
+    page.close()
+    assert faults == []
+    assert all(url.startswith(controller.url + "/") and "token=" not in url for url in addresses)
+
+
+def show(page, controller, fabric=FABRIC):
+    controller.fabric_file.write_text(fabric)
+    controller.http.post("/v1/reload").raise_for_status()
+    page.goto(f"{controller.url}/#token={quote(TOKEN)}")
+    expect(page.locator("#connection")).to_have_text("Live")
+
+
+def declare(controller, src, dst, size, **more):
+    answer = controller.http.post("/v1/flows", json={"src": src, "dst": dst, "size": size, **more})
+    return f"/v1/flows/{answer.raise_for_status().json()['id']}"
+
+
+def test_a_token_in_the_address_is_used_removed_and_kept_for_the_tab(page, controller):
+    show(page, controller)
+    assert page.url == controller.url + "/"
+    page.reload()
+    expect(page.locator("#fabric .port text")).to_have_text(["h1", "h2", "h3", "h4"])
+
+
+def test_without_the_token_the_page_asks_until_it_gets_the_right_one(page, controller):
+    page.goto(controller.url)
+    expect(page.locator("#sign-in")).to_be_visible()
+    expect(page.locator("#refusal")).to_be_hidden()
+    page.get_by_label("Token").fill("wr\u014dng")
+    page.keyboard.press("Enter")
+    expect(page.locator("#refusal")).to_be_visible()
+    expect(page.locator("main")).to_be_hidden()
+    page.get_by_label("Token").fill(TOKEN)
+    page.keyboard.press("Enter")
+    expect(page.locator("main")).to_be_visible()
+    expect(page.locator("#sign-in")).to_be_hidden()
+
+
+def test_a_flow_is_shown_from_its_grant_to_its_response_with_its_labels_as_text(page, controller):
+    # A round that lasts, so that the page is sure to see it.
+    show(page, controller, "round: 10s\n" + FABRIC.replace("h2", f'"{MARKUP}"'))
+    flow = declare(controller, "h1", MARKUP, 10**9, label="<b>backup</b>")
+    expect(page.locator("#flows td.label")).to_have_text(["<b>backup</b>", "h1", MARKUP])
+    expect(page.locator("#matching .pair title")).to_contain_text(f"h1 to {MARKUP}")
+    controller.http.post(f"{flow}/finish").raise_for_status()
+    expect(page.locator("#responses .response title")).to_contain_text("<b>backup</b>: h1 to <img")
+    expect(page.locator("#flows")).to_have_text("No flow is waiting.")
+    assert page.locator("main img, #flows b").count() == 0
+
+
+@pytest.mark.parametrize(("fabric", "wires"), [(WIDE, 0), (LEAF_SPINE, 40)], ids=["one", "many"])
+def test_each_of_150_ports_has_a_whole_label_and_a_place_of_its_own(
+    page, controller, fabric, wires
+):
+    show(page, controller, "round: 10s\n" + fabric)
+    expect(page.locator("#fabric .port text")).to_have_text([f"h{n}" for n in range(1, 151)])
+    expect(page.locator("#fabric .wire")).to_have_count(wires)
+    expect(page.locator("#use figure")).to_have_count(150 + wires)
+    expect(page.locator("#matching li")).to_have_count(150)
+    cells = page.locator("#fabric .port").evaluate_all(BOXES)
+    for place, one in enumerate(cells):
+        assert 0 < one["left"] < one["right"] < 1280
+        assert not any(
+            abs(one["x"] - other["x"]) < one["width"] and abs(one["y"] - other["y"]) < one["height"]
+            for other in cells[:place]
+        )
+
+
+def test_the_colours_follow_the_system(page, controller):
+    show(page, controller)
+    expect(page.locator("html")).to_have_css("background-color", "rgb(243, 245, 248)")
+    page.emulate_media(color_scheme="dark")
+    expect(page.locator("html")).to_have_css("background-color", "rgb(13, 18, 24)")
+
+
+def test_the_page_says_what_is_wrong_and_when_the_controller_is_away(page, controller):
+    show(page, controller)
+    expect(page.locator("#problems")).to_contain_text("Switch s1 is not connected.")
+    controller.fabric_file.write_text(FABRIC + "polcy: lp\n")
+    controller.process.send_signal(signal.SIGHUP)
+    expect(page.locator("#problems")).to_contain_text("polcy")
+
+    controller.kill()
+    expect(page.locator("#outage")).to_contain_text("The controller is unreachable.")
+    controller.fabric_file.write_text(FABRIC)
+    controller.start()
+    expect(page.locator("#outage")).to_be_hidden()
+    expect(page.locator("#problems")).not_to_contain_text("polcy")

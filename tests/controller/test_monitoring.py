@@ -1,0 +1,132 @@
+"""The metrics, their Grafana dashboard, the notices, and how the page's files are served."""
+
+import json
+import re
+from pathlib import Path
+
+import httpx
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from flowround_controller.dashboard.problems import find_problems
+from flowround_lab.programs import wait_until
+from tests.loopback import FABRIC, LoopbackController
+
+ROOT = Path(__file__).parents[2]
+MANUAL = (ROOT / "docs/monitoring.md").read_text()
+ODD_HOST = 'a"b\\c} \u00e9'
+
+
+@pytest.fixture(scope="module")
+def controller(tmp_path_factory):
+    """It has finished a small flow and cancelled one, and has a planned one waiting."""
+    fabric = FABRIC.replace("h4", f"'{ODD_HOST}'")
+    running = LoopbackController(tmp_path_factory.mktemp("metrics"), fabric, token="secret")
+    try:
+        small, dropped, _ = (
+            running.http.post("/v1/flows", json={"src": "h1", "dst": "h2", "size": size}).json()
+            for size in (100, 10**6, 10**9)
+        )
+        running.http.post(f"/v1/flows/{small['id']}/finish").raise_for_status()
+        running.http.delete(f"/v1/flows/{dropped['id']}").raise_for_status()
+        wait_until(lambda: running.status()["solver"]["solves"], "a plan")
+        running.first_scrape, running.first_status = running.http.get("/metrics"), running.status()
+        yield running
+    finally:
+        running.kill()
+
+
+@pytest.fixture(scope="module")
+def families(controller):
+    return list(text_string_to_metric_families(controller.first_scrape.text))
+
+
+@pytest.fixture(scope="module")
+def samples(families):
+    return [sample for family in families for sample in family.samples]
+
+
+def test_the_metrics_tell_what_happened(samples):
+    def value(name, **labels):
+        named = [sample for sample in samples if sample.name == f"flowround_{name}"]
+        [found] = [sample for sample in named if labels.items() <= sample.labels.items()]
+        return found.value
+
+    assert value("waiting_flows") == 1
+    assert value("ended_flows_total", outcome="finished") == 1
+    assert value("ended_flows_total", outcome="cancelled") == 1
+    assert value("response_seconds_count", mode="declared", size="small") == 1
+    assert value("response_seconds_count", mode="declared", size="large") == 0
+    assert value("solve_seconds_count") >= 1
+    assert value("plan_age_seconds") > 0
+    assert value("round_seconds") == 0.01
+    assert value("solver_state", state="failing") == 0
+    assert value("switch_ready", switch="s1") == 0
+    assert value("port_capacity_bits_per_second", label=ODD_HOST, direction="egress") == 20e6
+
+
+def test_grafana_asks_only_for_metrics_and_labels_that_are_served(samples):
+    labels_of = {sample.name: {*sample.labels, "instance"} for sample in samples}
+    board = json.loads((ROOT / "deploy/grafana-dashboard.json").read_text())
+    queries = [
+        (target["expr"], target.get("legendFormat", ""))
+        for panel in board["panels"]
+        for target in panel["targets"]
+    ]
+    queries += [(v["query"], "") for v in board["templating"]["list"] if v["type"] == "query"]
+    for query, legend in queries:
+        asked = re.findall(r"(flowround_\w+)(\{.*?\})?", query)
+        assert asked, query
+        for name, selector in asked:
+            used = re.findall(r"(\w+)=", selector) + re.findall(r"\{\{(\w+)\}\}", legend)
+            assert set(used) <= labels_of[name], query
+
+
+def test_the_manual_names_every_metric_and_no_other(families):
+    served = {
+        family.name + "_total" * (family.type == "counter")
+        for family in families
+        if family.name.startswith("flowround_") and not family.name.endswith("_created")
+    }
+    assert set(re.findall(r"flowround_\w+", MANUAL)) == served
+
+
+def test_the_manual_names_every_field_of_the_status(controller):
+    status = controller.first_status
+    parts = [status, status["solver"], status["ended_flows"]]
+    parts += [status[name][0] for name in ("switches", "ports", "flows", "recent", "problems")]
+    assert [field for part in parts for field in part if f"`{field}`" not in MANUAL] == []
+
+
+def test_only_the_pages_own_files_come_without_the_token(controller):
+    with httpx.Client(base_url=controller.url, trust_env=False) as stranger:
+        assert stranger.get("/metrics").status_code == 401
+        assert stranger.get("/static/page.py").status_code == 404
+        assert stranger.get("/static/main.js").headers["content-type"].startswith("text/javascript")
+        policy = stranger.get("/").headers["content-security-policy"]
+    assert "default-src 'none'" in policy
+    assert "unsafe" not in policy
+
+
+@pytest.mark.parametrize(
+    ("part", "change", "sentence"),
+    [
+        ("solver", {"state": "failing", "last_error": "boom"}, "The solver is failing (boom)"),
+        ("solver", {"state": "slow"}, "The solver takes over a second"),
+        ("solver", {"policy_failures": 2}, "The policy lp failed 2 times"),
+        ("switch", {"warnings": ["has no meters."]}, "Switch s1 has no meters."),
+        ("switch", {"last_error": "refused x", "last_error_ago_s": 1}, "Switch s1 refused x."),
+        ("switch", {"last_error": "refused x", "last_error_ago_s": 3600}, None),
+        ("port", {"state": "down"}, "Port h1 is down."),
+        ("whole", {"ignored_switches": [{"address": "A", "reason": "r"}]}, "The switch at A is"),
+        ("whole", {"flows_without_a_rule": 1}, "A flow got no rule once"),
+    ],
+)
+def test_each_kind_of_trouble_gets_one_notice(controller, part, change, sentence):
+    status = controller.status()
+    [switch] = status["switches"]
+    switch["connected"], status["solver"]["state"] = True, "ok"
+    parts = {"whole": status, "solver": status["solver"], "switch": switch}
+    parts.get(part, status["ports"][0]).update(change)
+    starts = [problem["text"][: len(sentence or "")] for problem in find_problems(status)]
+    assert starts == ([sentence] if sentence else [])

@@ -1,0 +1,120 @@
+import json
+import os
+import socket
+import ssl
+import subprocess
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import pytest
+
+from flowround.cli.remote import Remote
+from flowround_scheduler.errors import FlowroundError, InputError
+from tests.loopback import FABRIC, LoopbackController
+
+TLS = "api: {tls: {cert: api.pem, key: api.key}}\n"
+MAKE_CERTIFICATE = (
+    "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test "
+    "-addext subjectAltName=IP:127.0.0.1 -keyout api.key -out api.pem"
+)
+
+
+@pytest.fixture(scope="module")
+def controller(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("secured")
+    subprocess.run(MAKE_CERTIFICATE.split(), cwd=folder, check=True, capture_output=True)
+    trust = ssl.create_default_context(cafile=folder / "api.pem")
+    running = LoopbackController(folder, FABRIC + TLS, token="secret", tls=trust)
+    yield running
+    running.kill()
+
+
+@pytest.fixture
+def closed_address():
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"http://127.0.0.1:{held.getsockname()[1]}"
+
+
+@pytest.fixture(autouse=True)
+def environment(monkeypatch, controller, closed_address):
+    """All that a command needs, and a proxy that it must not use."""
+    monkeypatch.setenv("FLOWROUND_CONTROLLER", controller.url)
+    monkeypatch.setenv("FLOWROUND_TOKEN", "secret")
+    monkeypatch.setenv("FLOWROUND_CA_FILE", str(controller.fabric_file.with_name("api.pem")))
+    for name in ("http_proxy", "https_proxy", "all_proxy"):
+        monkeypatch.setenv(name, closed_address)
+    for name in ("no_proxy", "NO_PROXY", "FLOWROUND_TOKEN_FILE"):
+        monkeypatch.delenv(name, raising=False)
+
+
+def ask(address=None):
+    return Remote(address, None).ask("GET", "/v1/status", expecting="switches")
+
+
+def test_status_shows_switches_ports_and_flows_with_labels_as_text(flowround, controller):
+    flow = {"src": "h1", "dst": "h2", "size": 10**9, "label": "[red]\x1b[2J"}
+    controller.http.post("/v1/flows", json=flow).raise_for_status()
+    shown = flowround("status", "--controller", controller.url).stdout
+    rows = [" ".join(line.split()) for line in shown.splitlines()]
+    assert "s1 0x1 not connected 0 0 0" in rows
+    assert "s1:3 h3 unknown 20 Mbit/s 0% 0% 0" in rows
+    assert any(row.startswith(r"1 [red]\x1b[2J h1 h2") for row in rows)
+    assert "Error: Switch s1 is not connected." in rows
+
+
+def test_status_as_json_takes_the_token_from_a_file(flowround, tmp_path):
+    (tmp_path / "token").write_text("secret\n")
+    wrong = {**os.environ, "FLOWROUND_TOKEN": "wrong"}
+    done = flowround("status", "--json", "--token-file", tmp_path / "token", env=wrong)
+    assert [port["label"] for port in json.loads(done.stdout)["ports"]] == ["h1", "h2", "h3", "h4"]
+
+
+def test_reload_applies_a_good_file_and_gives_the_reason_for_a_bad_one(flowround, controller):
+    controller.fabric_file.write_text(FABRIC + "round: 20ms\n")
+    done = flowround("reload")
+    assert (done.returncode, done.stdout) == (0, "Reloaded. Changed: round.\n")
+    assert "the change to api takes effect only after a restart" in done.stderr
+
+    controller.fabric_file.write_text(FABRIC + "round: 30ms\npolcy: lp\n")
+    done = flowround("reload")
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "fabric.yaml" in done.stderr
+    assert "polcy" in done.stderr
+    assert controller.status()["round_ms"] == 20
+
+
+def test_no_controller_is_a_failure_in_one_sentence(flowround, closed_address):
+    done = flowround("status", "--json", "--controller", closed_address)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert done.stderr.startswith(f"error: no controller answers at {closed_address} (")
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "kind", "words"),
+    [
+        ("FLOWROUND_TOKEN", "", FlowroundError, "needs a token"),
+        ("FLOWROUND_TOKEN", "wrong", FlowroundError, "refused this token"),
+        ("FLOWROUND_CA_FILE", "", FlowroundError, "is not trusted"),
+        ("FLOWROUND_CA_FILE", "absent.pem", InputError, "absent.pem, which cannot be used"),
+        ("FLOWROUND_CONTROLLER", "ftp://127.0.0.1", InputError, "no controller address"),
+        ("FLOWROUND_CONTROLLER", "127.0.0.1:port", InputError, "FLOWROUND_CONTROLLER"),
+    ],
+)
+def test_a_wrong_setting_is_named(monkeypatch, variable, value, kind, words):
+    monkeypatch.setenv(variable, value)
+    with pytest.raises(kind, match=words) as raised:
+        ask()
+    assert raised.type is kind
+
+
+def test_plain_http_to_a_port_with_tls_suggests_https(controller):
+    with pytest.raises(FlowroundError, match="https:// if it has TLS"):
+        ask(controller.url.replace("https", "http"))
+
+
+def test_another_web_server_is_not_taken_for_a_controller():
+    with HTTPServer(("127.0.0.1", 0), BaseHTTPRequestHandler) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        with pytest.raises(FlowroundError, match="not as a flowround controller does"):
+            ask(f"127.0.0.1:{server.server_port}")
