@@ -9,7 +9,7 @@ import typer
 from flowround.cli.instance_options import parse_option
 from flowround.cli.lab import FabricArgument, PolicyOption, RoundOption, read_round
 from flowround.cli.output import JsonFlag, console, fail, print_json, warn
-from flowround.cli.results import check_destinations
+from flowround.cli.results import ReportOption, check_destinations
 
 if TYPE_CHECKING:
     from flowround_lab.experiment import Run, Setup
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # About what the userspace datapath forwards on one core, with room for the hosts' own work.
 COMFORTABLE_BPS = 400_000_000
+HEADINGS = ("", "Plain TCP", "flowround", "Ratio")
 RESPONSE_ROWS = {
     "mean_ms": "Mean response",
     "p50_ms": "Median",
@@ -58,12 +59,13 @@ def demo(
     picture: Annotated[
         Path, typer.Option(metavar="FILE", help="Where to save the picture: .png, .svg or .pdf.")
     ] = Path("flowround-demo.png"),
+    page: ReportOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Send the same flows over an emulated network with plain TCP, then with flowround."""
     from flowround_lab import isolation
 
-    check_destinations(workload, None, picture)
+    check_destinations(workload, None, picture, page)
     isolation.enter()
     signal.signal(signal.SIGINT, interrupt_once)
 
@@ -92,6 +94,8 @@ def demo(
     else:
         print_table(figures["tcp"], figures["flowround"])
     save_picture(picture, layout, runs, title)
+    if page is not None:
+        save_page(page, layout, runs, title)
     report_trouble(runs)
 
 
@@ -142,26 +146,35 @@ def play(name: str, fabric: str, flows: "list[Flow]", setup: "Setup") -> "Run":
         )
 
 
+def table_rows(tcp: dict[str, Any], flowround: dict[str, Any]) -> list[list[str]]:
+    both = (tcp, flowround)
+    rows = [["Flows completed", *(f"{f['completed']:,} of {f['flows']:,}" for f in both), ""]]
+    for key, label in RESPONSE_ROWS.items():
+        if tcp[key] is not None:
+            ratio = flowround[key] / tcp[key]
+            rows.append([label, *(f"{f[key]:,.1f} ms" for f in both), f"{ratio:.2f}"])
+    rates = [f"{f['throughput_bps'] / 1e6:,.1f} Mbit/s" for f in both]
+    return [*rows, ["Throughput", *rates, ""]]
+
+
+def footnote(flowround: dict[str, Any]) -> str:
+    return (
+        f"{flowround['planned_share'] or 0:.0%} of the granted bytes followed an LP plan. "
+        f"{flowround['late_rounds']:,} of {flowround['rounds']:,} rounds were late."
+    )
+
+
 def print_table(tcp: dict[str, Any], flowround: dict[str, Any]) -> None:
     from rich import box
     from rich.table import Column, Table
 
-    numbers = (Column(heading, justify="right") for heading in ("Plain TCP", "flowround", "Ratio"))
+    numbers = (Column(heading, justify="right") for heading in HEADINGS[1:])
     table = Table("", *numbers, box=box.SIMPLE_HEAD, pad_edge=False)
-    both = (tcp, flowround)
-    table.add_row("Flows completed", *(f"{f['completed']:,} of {f['flows']:,}" for f in both))
-    for key, label in RESPONSE_ROWS.items():
-        if tcp[key] is not None:
-            ratio = flowround[key] / tcp[key]
-            table.add_row(label, *(f"{f[key]:,.1f} ms" for f in both), f"{ratio:.2f}")
-    rates = [f"{f['throughput_bps'] / 1e6:,.1f} Mbit/s" for f in both]
-    table.add_row("Throughput", *rates)
+    for row in table_rows(tcp, flowround):
+        table.add_row(*row)
     screen = console()
     screen.print(table)
-    screen.print(
-        f"{flowround['planned_share'] or 0:.0%} of the granted bytes followed an LP plan. "
-        f"{flowround['late_rounds']:,} of {flowround['rounds']:,} rounds were late."
-    )
+    screen.print(footnote(flowround))
 
 
 def save_picture(path: Path, layout: "Layout", runs: "dict[str, Run]", title: str) -> None:
@@ -171,6 +184,16 @@ def save_picture(path: Path, layout: "Layout", runs: "dict[str, Run]", title: st
         warnings.filterwarnings("ignore", "Glyph .* missing")
         demo_figure(layout, runs["tcp"], runs["flowround"], title).savefig(path, dpi=130)
     console(stderr=True).print(f"The picture is in {path}", soft_wrap=True)
+
+
+def save_page(path: Path, layout: "Layout", runs: "dict[str, Run]", title: str) -> None:
+    from flowround.reports.html_demo import write_demo_page
+    from flowround.reports.html_page import Table
+
+    tcp, flowround = runs["tcp"], runs["flowround"]
+    table = Table("Response times", HEADINGS, table_rows(tcp.figures(), flowround.figures()))
+    write_demo_page(path, title, [table, footnote(flowround.figures())], layout, tcp, flowround)
+    console(stderr=True).print(f"The report is in {path}", soft_wrap=True)
 
 
 def report_trouble(runs: "dict[str, Run]") -> None:

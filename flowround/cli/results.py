@@ -39,10 +39,19 @@ PlotOption = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Draw the result as .png, .svg or .pdf."),
 ]
+ReportOption = Annotated[
+    Path | None,
+    typer.Option("--report", metavar="FILE", help="Write the tables and plots as one .html page."),
+]
 
 
 def check_destinations(
-    flows: Path | str, output: Path | None, plot: Path | None, *, schedules: int = 1
+    flows: Path | str,
+    output: Path | None,
+    plot: Path | None,
+    page: Path | None = None,
+    *,
+    schedules: int = 1,
 ) -> None:
     """Refuses now, and not after the work, a file that could not be saved."""
     from flowround_scheduler.schedule_files import check_suffix
@@ -53,7 +62,9 @@ def check_destinations(
             raise InputError("--output saves one schedule: name one policy, or leave it out")
     if plot is not None and plot.suffix.lower() not in PLOT_SUFFIXES:
         raise InputError(f"{plot} names no picture format: end the name with .png, .svg or .pdf")
-    for path in filter(None, (output, plot)):
+    if page is not None and page.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{page} is no name for a report: end it with .html")
+    for path in filter(None, (output, plot, page)):
         if path.is_dir():
             raise InputError(f"{path} is a folder: name a file")
         if not path.parent.is_dir():
@@ -74,6 +85,8 @@ def report(
     with_schedule: bool = False,
     output: Path | None = None,
     plot: Path | None = None,
+    page: Path | None = None,
+    page_title: str = "",
     fields: Mapping[str, Any] | None = None,
     notes: Sequence[str] = (),
 ) -> None:
@@ -100,11 +113,18 @@ def report(
         listed = schedules if with_schedule else {}
         print_results(instance, {**shared, **(fields or {})}, results, listed)
     else:
-        print_table(instance, summaries, objective, lower_bound)
+        print_table(*tabulate(instance, summaries, objective, lower_bound))
         for sentence in (*notes, *missed_deadlines(instance, summaries)):
             console().print(sentence, soft_wrap=True)
     if plot is not None:
         save_plot(plot, instance, schedules, summaries)
+    if page is not None:
+        from flowround.reports.html_page import Table
+        from flowround.reports.html_simulation import write_simulation_page
+
+        table = Table(*tabulate(instance, summaries, objective, lower_bound))
+        sentences = [*notes, *missed_deadlines(instance, summaries)]
+        write_simulation_page(page, page_title, [table, *sentences], instance, schedules, summaries)
 
 
 def gap(summary: "Summary", objective: str, lower_bound: float | None) -> float | None:
@@ -160,14 +180,13 @@ def print_results(
     sys.stdout.write("\n")
 
 
-def print_table(
+def tabulate(
     instance: "Instance",
     summaries: "Mapping[str, Summary]",
     objective: str,
     lower_bound: float | None,
-) -> None:
-    from rich import box
-    from rich.table import Table
+) -> tuple[str, list[str], list[tuple[str, ...]]]:
+    """The table's title, headings and rows."""
 
     def response(rounds: float) -> str:
         text = f"{rounds:,}" if isinstance(rounds, int) else f"{rounds:,.3f}"
@@ -191,19 +210,25 @@ def print_table(
         columns["Extra\ncapacity"] = [f"{row.extra_capacity:,}" for row in rows]
     if objective == "deadline" or any(len(row.missed_deadlines) for row in rows):
         columns["Missed\ndeadlines"] = [f"{len(row.missed_deadlines):,}" for row in rows]
-
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    table.add_column("Schedule", overflow="fold")
-    for heading in columns:
-        table.add_column(heading, justify="right", overflow="fold")
-    for cells in zip(summaries, *columns.values(), strict=True):
-        table.add_row(*cells)
     length = f" of {instance.round_s * 1000:g} ms" if instance.round_s else ""
     count = "1 flow" if len(instance) == 1 else f"{len(instance):,} flows"
+    cells = list(zip(summaries, *columns.values(), strict=True))
+    return f"Response times of {count}, in rounds{length}", ["Schedule", *columns], cells
+
+
+def print_table(title: str, headings: list[str], rows: list[tuple[str, ...]]) -> None:
+    from rich import box
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for place, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if place else "left", overflow="fold")
+    for cells in rows:
+        table.add_row(*cells)
     screen = console()
     if not screen.is_terminal:
         screen.width = 200
-    screen.print(f"Response times of {count}, in rounds{length}")
+    screen.print(title)
     screen.print(table)
 
 

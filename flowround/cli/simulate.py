@@ -1,5 +1,6 @@
 """`flowround simulate`: replay flows against online policies."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -17,6 +18,7 @@ from flowround.cli.results import (
     ObjectiveOption,
     OutputOption,
     PlotOption,
+    ReportOption,
     check_destinations,
     report,
 )
@@ -55,6 +57,7 @@ def simulate(
     bound: BoundFlag = True,
     output: OutputOption = None,
     plot: PlotOption = None,
+    page: ReportOption = None,
     with_schedule: ScheduleFlag = False,
     as_json: JsonFlag = False,
 ) -> None:
@@ -64,7 +67,7 @@ def simulate(
     policies = choose_policies(policy or ["lp"], objective.value)
     if with_schedule and not as_json:
         raise InputError("--schedule adds to the JSON: add --json, or save it with --output FILE")
-    check_destinations(flows, output, plot, schedules=len(policies))
+    check_destinations(flows, output, plot, page, schedules=len(policies))
     instance = load_instance(flows, capacity, round, fabric)
     schedules, lower_bound = replay(instance, policies, objective.value if bound else None)
     with_headroom = [name for name, made in policies.items() if isinstance(made, HeadroomPolicy)]
@@ -77,6 +80,8 @@ def simulate(
         with_schedule=with_schedule,
         output=output,
         plot=plot,
+        page=page,
+        page_title=f"{Path(flows).name} under {', '.join(policies)}",
         fields={"policy": next(iter(policies))} if len(policies) == 1 else None,
         notes=[HEADROOM_NOTE.format(name) for name in with_headroom if bound],
     )
