@@ -197,6 +197,13 @@ def save_page(path: Path, layout: "Layout", runs: "dict[str, Run]", title: str) 
 
 
 def report_trouble(runs: "dict[str, Run]") -> None:
+    from flowround_lab.stolen_time import TOLERABLE_SHARE
+
+    if (stolen := max(run.stolen_share for run in runs.values())) > TOLERABLE_SHARE:
+        warn(
+            f"this virtual machine lost {stolen:.0%} of its processor time to others during a run, "
+            "so the figures measure that and not the fabric: run it again"
+        )
     if lost := runs["flowround"].unscheduled:
         warn(f"{lost:,} flows lost the controller, and went on as plain TCP")
     for name, run in runs.items():

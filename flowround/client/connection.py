@@ -68,13 +68,15 @@ class Connection:
         self._sending = asyncio.Lock()
         self._heard_at = 0.0
         self._reported_at = 0.0
+        self._alarm: asyncio.TimerHandle | None = None
 
     async def open(self) -> None:
         """Raises only if a controller answers and refuses. Without one, flows go as plain TCP."""
         try:
             self._socket = await self._connect()
         except UNREACHABLE as error:
-            cause = str(error) or "no answer"
+            number = getattr(error, "errno", None) if isinstance(error, ConnectionError) else None
+            cause = os.strerror(number) if number else str(error) or "no answer"
             log.warning("No controller at %s (%s): sending as plain TCP.", self._address, cause)
         self._task = asyncio.create_task(self._stay_connected())
 
@@ -100,6 +102,8 @@ class Connection:
             self._outbox.append(ledger.declare(flow_id))
         self._wake.set()
         self._busy.set()
+        if len(self._ledgers) == 1:
+            self._set_alarm()
         return flow_id
 
     async def end(self, flow_id: int) -> None:
@@ -109,6 +113,8 @@ class Connection:
                 wire.End(id=flow_id, type="cancel" if ledger.unwritten else "finish")
             )
             self._wake.set()
+        if not self._ledgers:
+            self._set_alarm()
 
     async def _connect(self) -> ClientConnection:
         options: dict[str, Any] = {}
@@ -143,7 +149,9 @@ class Connection:
                 if self._ledgers:
                     log.warning("Lost the controller at %s: going on as plain TCP.", self._address)
                 self._go_plain()
-            await self._until_busy()
+            while not self._ledgers:
+                self._busy.clear()
+                await self._busy.wait()
             try:
                 self._socket = await self._connect()
             except (*UNREACHABLE, RefusedError):
@@ -157,21 +165,17 @@ class Connection:
             ]
             self._wake.set()
 
-    async def _until_busy(self) -> None:
-        while not self._ledgers:
-            self._busy.clear()
-            await self._busy.wait()
-
     def _go_plain(self) -> None:
         self._socket = None
         self._outbox = []
+        self._set_alarm()
         for ledger in self._ledgers.values():
             ledger.go_plain()
 
     async def _serve(self, socket: ClientConnection) -> None:
         """Returns when the controller hangs up, falls silent or talks nonsense."""
-        jobs = self._listen, self._speak, self._keep_watch
-        tasks = [asyncio.create_task(job(socket)) for job in jobs]
+        tasks = [asyncio.create_task(job(socket)) for job in (self._listen, self._speak)]
+        self._set_alarm()
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
@@ -191,30 +195,38 @@ class Connection:
                         log.warning("Going on as plain TCP: %s.", message["reason"])
                     ledger.go_plain(RefusedError(message["status"], message["reason"]))
             # Reporting on the heels of a grant saves waking up a second time.
-            self._report(self._heard_at)
-            await self._flush(socket)
+            if self._heard_at - self._reported_at >= REPORT_AFTER_S:
+                self._report()
+                await self._flush(socket)
+            self._set_alarm()
 
     async def _speak(self, socket: ClientConnection) -> None:
         while await self._wake.wait():
             self._wake.clear()
             await self._flush(socket)
 
-    async def _keep_watch(self, socket: ClientConnection) -> None:
-        """Reports when no grants come, and returns if the controller has fallen silent."""
-        while True:
-            await self._until_busy()
-            await asyncio.sleep(wire.REPORT_INTERVAL_S)
-            now = time.monotonic()
-            if self._ledgers and now - self._heard_at > SILENCE_LIMIT_S:
-                return
-            self._report(now)
-            await self._flush(socket)
+    def _set_alarm(self) -> None:
+        """For when nothing comes: to report all the same, or to give the controller up."""
+        if self._alarm is not None:
+            self._alarm.cancel()
+        self._alarm = None
+        if self._ledgers and self._socket is not None:
+            owing = any(ledger.owes_a_report for ledger in self._ledgers.values())
+            wait_s = wire.REPORT_INTERVAL_S if owing else wire.HEARTBEAT_S
+            self._alarm = asyncio.get_running_loop().call_later(wait_s, self._on_alarm)
 
-    def _report(self, now: float) -> None:
-        if now - self._reported_at >= REPORT_AFTER_S:
-            self._reported_at = now
-            reports = (ledger.progress(key) for key, ledger in self._ledgers.items())
-            self._outbox.extend(report for report in reports if report is not None)
+    def _on_alarm(self) -> None:
+        if self._ledgers and self._socket and time.monotonic() - self._heard_at > SILENCE_LIMIT_S:
+            self._socket.transport.abort()
+            return
+        self._report()
+        self._wake.set()
+        self._set_alarm()
+
+    def _report(self) -> None:
+        self._reported_at = time.monotonic()
+        reports = (ledger.progress(key) for key, ledger in self._ledgers.items())
+        self._outbox.extend(report for report in reports if report is not None)
 
     async def _flush(self, socket: ClientConnection) -> None:
         if self._outbox:

@@ -33,6 +33,10 @@ class Ledger:
     def unwritten(self) -> int:
         return self.declaration.size - self.written
 
+    @property
+    def owes_a_report(self) -> bool:
+        return self.state == "scheduled" and self._reported < self.granted
+
     def declare(self, flow_id: int) -> Declare:
         """Asks for what is left of the flow."""
         self.state = "asking"
@@ -55,7 +59,7 @@ class Ledger:
 
     def progress(self, flow_id: int) -> Progress | None:
         """News of delivered bytes, if there is any."""
-        if self.state != "scheduled" or self._reported >= self.granted:
+        if not self.owes_a_report:
             return None
         held = unacknowledged_bytes(self.sock) if self.sock else 0
         delivered = max(self.written - held, self._reported)

@@ -10,7 +10,8 @@ from typing import Any, Literal
 from flowround_lab.controller_process import controller_flags
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.lab import Lab, open_lab
-from flowround_lab.priority import hold_back
+from flowround_lab.priority import favour, hold_back
+from flowround_lab.stolen_time import StolenTime
 from flowround_lab.traffic.conductor import Conductor
 from flowround_lab.traffic.outcomes import Outcome, summarise
 from flowround_scheduler.workloads import Flow
@@ -59,13 +60,14 @@ class Run:
 
     setup: Setup
     outcomes: list[Outcome]
+    stolen_share: float = 0.0
     unscheduled: int = 0
     grants: list[Grant] = field(default_factory=list)
     status: dict[str, Any] = field(default_factory=dict)
     log: str = ""
 
     def figures(self) -> dict[str, Any]:
-        figures = summarise(self.outcomes)
+        figures = summarise(self.outcomes) | {"stolen_share": self.stolen_share}
         if self.setup.mode != "tcp":
             figures |= {name: self.status[name] for name in STATUS_FIGURES}
             figures["unscheduled"] = self.unscheduled
@@ -92,15 +94,18 @@ def run_flows(
         open_lab(fabric_source, control=control, flags=flags) as lab,
         closing(Conductor(lab.net, flows)) as conductor,
     ):
+        stolen = StolenTime()
         outcomes = play(lab, conductor, setup, progress)
+        stolen_share = stolen.share()
         if setup.mode == "tcp":
-            return Run(setup, outcomes)
+            return Run(setup, outcomes, stolen_share)
         status = lab.controller.status()
         grants = []
         if trace:
             lab.controller.stop()
             grants = take_grants(trace_file, conductor.zero_s)
-        return Run(setup, outcomes, conductor.unscheduled, grants, status, lab.controller.log())
+        log = lab.controller.log()
+        return Run(setup, outcomes, stolen_share, conductor.unscheduled, grants, status, log)
 
 
 def play(
@@ -116,8 +121,9 @@ def play(
     if setup.mode != "tcp":
         lab.controller.wait_for_solver()
     if not lab.ovs.favoured:
-        controller = lab.controller.process
-        hold_back([*conductor.pids, *([controller.pid] if controller else [])])
+        hold_back(conductor.pids)
+    elif lab.controller.process:
+        favour(lab.controller.process.pid)
     return conductor.play(watch)
 
 

@@ -1,7 +1,8 @@
-"""Puts the switch first for the processor, in plain and scheduled runs alike.
+"""Puts the switch and its controller ahead of the hosts for the processor, in every kind of run.
 
-A real switch does not share a core with its hosts. Here one thread forwards every packet, and when
-it must wait its turn among the hosts' processes, packets queue where a real network has no queue.
+Neither shares a core with the hosts of a real network. Here one thread forwards every packet, and
+when it must wait its turn, packets queue where a real network has no queue. And each host that a
+grant wakes would interrupt the controller before it has sent the round's other grants.
 """
 
 import os

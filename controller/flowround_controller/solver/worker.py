@@ -8,6 +8,8 @@ import signal
 import struct
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, BinaryIO
 
 LENGTH = struct.Struct("!I")
@@ -36,6 +38,9 @@ def main() -> None:
     """The first message is the planner, with a question to warm it up on."""
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     os.nice(NICENESS)
+    # Where Linux shares the processor by session, the session's niceness is the one that counts.
+    with suppress(OSError):
+        Path("/proc/self/autogroup").write_text(str(NICENESS))
     # Whatever a planner prints must not be taken for an answer.
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
