@@ -24,7 +24,7 @@ th, td { padding: 0.35rem 0.8rem; border-bottom: 1px solid var(--line); text-ali
 th { background: #8882; }
 td { white-space: pre-line; vertical-align: top; }
 .text { text-align: left; }
-img { max-width: 100%; border: 1px solid var(--line); border-radius: 8px; }
+img { max-width: 100%; border-radius: 8px; }
 footer { margin-top: 2rem; font-size: 0.85rem; opacity: 0.7; }
 """
 PICTURE_DPI = 130

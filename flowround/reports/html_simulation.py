@@ -23,8 +23,7 @@ def write_simulation_page(
     summaries: Mapping[str, Summary],
 ) -> None:
     """`opening` is what the command prints."""
-    details = _details(instance, schedules, summaries) if len(instance) else ()
-    write_page(path, title, [*opening, *details])
+    write_page(path, title, [*opening, *_details(instance, schedules, summaries)])
 
 
 def _details(

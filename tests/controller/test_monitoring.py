@@ -6,8 +6,10 @@ from pathlib import Path
 
 import httpx
 import pytest
+from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+from flowround_controller.dashboard import metrics
 from flowround_controller.dashboard.problems import find_problems
 from flowround_lab.programs import wait_until
 from tests.loopback import FABRIC, LoopbackController
@@ -63,6 +65,13 @@ def test_the_metrics_tell_what_happened(samples):
     assert value("solver_state", state="failing") == 0
     assert value("switch_ready", switch="s1") == 0
     assert value("port_capacity_bits_per_second", label=ODD_HOST, direction="egress") == 20e6
+
+
+def test_a_long_family_written_in_pieces_is_the_same_text():
+    long = metrics.family("drops_total", "Drops.", [({"port": str(n)}, n) for n in range(250)])
+    pieces = list(metrics.text_in_pieces(long))
+    assert len(pieces) == 3
+    assert b"".join(pieces) == generate_latest(metrics.OneFamily(long))
 
 
 def test_grafana_asks_only_for_metrics_and_labels_that_are_served(samples):

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -16,6 +17,8 @@ from flowround_controller.status import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 PREFIX = "flowround_"
+# About a millisecond of work, and more than a histogram has, so that none is split.
+SAMPLES_A_PIECE = 100
 SMALL_FLOW_BYTES = 20_000
 SOLVER_STATES = ("unused", "starting", "ok", "slow", "failing")
 DIRECTIONS = ("ingress", "egress")
@@ -40,6 +43,15 @@ class OneFamily:
 
     def collect(self) -> list[Metric]:
         return [self.metric]
+
+
+def text_in_pieces(metric: Metric) -> Iterator[bytes]:
+    """Only the first piece has the lines HELP and TYPE."""
+    for start in range(0, len(metric.samples), SAMPLES_A_PIECE):
+        part = copy(metric)
+        part.samples = metric.samples[start : start + SAMPLES_A_PIECE]
+        text = generate_latest(OneFamily(part))
+        yield text.split(b"\n", 2)[2] if start else text
 
 
 class Metrics:
@@ -70,11 +82,12 @@ class Metrics:
         controller.solver.on_solved.append(self._solves.observe)
 
     async def scrape(self) -> bytes:
-        """A round may run between any two families, so a large fabric does not make it late."""
+        """A round may run between any two pieces, so a large fabric does not make it late."""
         pieces = []
         for metric in self.collect():
-            pieces.append(generate_latest(OneFamily(metric)))
-            await asyncio.sleep(0)
+            for piece in text_in_pieces(metric):
+                pieces.append(piece)
+                await asyncio.sleep(0)
         return b"".join(pieces)
 
     def collect(self) -> Iterator[Metric]:
