@@ -63,7 +63,7 @@ def test_the_demo_reports_both_runs_and_the_flows_that_failed(tmp_path):
     runs = {
         "tcp": Run(Setup("tcp"), [Outcome(small, 0.04), Outcome(large, 1.0, "reset")]),
         "flowround": Run(
-            Setup("declared"), [Outcome(small, 0.01), Outcome(large, 0.5)], 0, [], status
+            Setup("declared"), [Outcome(small, 0.01), Outcome(large, 0.5)], status=status
         ),
     }
     save_page(tmp_path / "demo.html", lay_out(load_fabric("small")), runs, "two flows")
