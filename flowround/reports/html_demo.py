@@ -9,6 +9,7 @@ from flowround.reports.demo_plots import demo_figure
 from flowround.reports.html_page import Part, Picture, Table, write_page
 from flowround_lab.experiment import Run
 from flowround_lab.layout import Layout
+from flowround_lab.stolen_time import TOLERABLE_SHARE
 from flowround_scheduler.units import format_size
 
 NAMED_FAILURES = 20
@@ -25,6 +26,8 @@ def write_demo_page(
 
 def _trouble(tcp: Run, flowround: Run) -> list[Part]:
     parts: list[Part] = []
+    if (stolen := max(tcp.stolen_share, flowround.stolen_share)) > TOLERABLE_SHARE:
+        parts.append(f"Do not rely on these figures: the machine lost {stolen:.0%} of its time.")
     if lost := flowround.unscheduled:
         parts.append(f"Flows that lost the controller, and went on as plain TCP: {lost:,}.")
     for name, run in (("plain TCP", tcp), ("flowround", flowround)):

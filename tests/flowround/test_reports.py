@@ -63,7 +63,10 @@ def test_the_demo_reports_both_runs_and_the_flows_that_failed(tmp_path):
     runs = {
         "tcp": Run(Setup("tcp"), [Outcome(small, 0.04), Outcome(large, 1.0, "reset")]),
         "flowround": Run(
-            Setup("declared"), [Outcome(small, 0.01), Outcome(large, 0.5)], status=status
+            Setup("declared"),
+            [Outcome(small, 0.01), Outcome(large, 0.5)],
+            stolen_share=0.4,
+            status=status,
         ),
     }
     save_page(tmp_path / "demo.html", lay_out(load_fabric("small")), runs, "two flows")
@@ -71,6 +74,7 @@ def test_the_demo_reports_both_runs_and_the_flows_that_failed(tmp_path):
     assert ["Flows completed", "1 of 2", "2 of 2", ""] in page.rows
     assert ["1 kB to 10 kB", "1", "40.0 ms", "10.0 ms", "0.25"] in page.rows
     assert [MARKUP, "reset"] in page.rows
+    assert "the machine lost 40% of its time" in page.text
     assert len(page.pictures) == 1
 
 
