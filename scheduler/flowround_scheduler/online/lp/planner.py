@@ -17,6 +17,8 @@ from flowround_scheduler.online.sides import crossings, rounds_alone
 # Past both of these, the flows at the back of their queues are merged into stand-ins.
 NEAR_FLOWS = 64
 NEAR_FLOWS_PER_SIDE = 2
+# The simplex method takes minutes on thousands of flows, by when the plan would be of no use.
+MAX_NEAR_FLOWS = 600
 
 
 def make_plan(request: Request, objective: str) -> Plan:
@@ -54,6 +56,7 @@ def nearest_flows(program: IntervalProgram) -> IntArray:
     """The flows that are nearest the front of a queue, ascending."""
     count = len(program.cost)
     most = max(NEAR_FLOWS, NEAR_FLOWS_PER_SIDE * len(np.unique(program.side)))
+    most = min(most, MAX_NEAR_FLOWS)
     if count <= most:
         return np.arange(count)
     haste = (program.cost[:, 1] - program.cost[:, 0]) / program.sizes
