@@ -8,7 +8,7 @@ from pathlib import Path
 from flowround.client import AsyncClient
 from flowround_lab import isolation
 from flowround_lab.lab import Lab, open_lab
-from flowround_lab.programs import wait_until
+from flowround_lab.priority import favour
 
 SOURCE_PORTS = itertools.cycle(range(1024, 65_536))
 
@@ -27,7 +27,8 @@ def lab_of(ports: int, capacity: str, round_ms: int | None = None) -> Iterator[L
     file = isolation.scratch_folder() / "fabric.yaml"
     file.write_text("\n".join(lines) + "\n")
     with open_lab(str(file)) as lab:
-        wait_until(lambda: lab.controller.status()["solver"]["state"] == "ok", "the solver")
+        lab.controller.wait_for_solver()
+        favour(lab.controller.process.pid)
         yield lab
 
 

@@ -5,7 +5,9 @@ mean nothing on any other connection. Byte counts are running totals, so a newer
 an older one.
 """
 
+import json
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Literal
@@ -95,20 +97,12 @@ class End(Message):
     type: Literal["finish", "cancel"]
 
 
-@dataclass(frozen=True)
-class Grant:
-    """The flow may have sent `granted` bytes in all. The first, even of 0, accepts the flow."""
-
-    id: int
-    granted: int
-    type: Literal["grant"] = "grant"
+def grant_frame(grants: Iterable[tuple[int, int]]) -> str:
+    """Each flow may have sent so many bytes in all. Its first grant, even of 0, accepts it."""
+    messages = [f'{{"type":"grant","id":{flow},"granted":{granted}}}' for flow, granted in grants]
+    return f"[{','.join(messages)}]"
 
 
-@dataclass(frozen=True)
-class Refusal:
+def refusal_frame(flow_id: int | None, status: int, reason: str) -> str:
     """The controller does not have, or no longer has, this flow. `status` is an HTTP status."""
-
-    id: int | None
-    status: int
-    reason: str
-    type: Literal["refusal"] = "refusal"
+    return json.dumps([{"type": "refusal", "id": flow_id, "status": status, "reason": reason}])

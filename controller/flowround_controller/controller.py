@@ -27,7 +27,7 @@ MAX_SEARCHES = 64
 class Outlet(Protocol):
     """Where a sender's news goes. Neither call may block."""
 
-    def grant(self, flow: LiveFlow) -> None: ...
+    def grant(self, flows: list[LiveFlow]) -> None: ...
     def refuse(self, flow_id: int | None, refusal: RefusedError) -> None: ...
 
 
@@ -43,13 +43,14 @@ class Controller:
         self.on_round_end: list[Callable[[RoundEngine], None]] = []
         self.started_at = time.monotonic()
         self._loop = asyncio.get_running_loop()
-        self._settling = False
+        self._settling = self._rules_due = False
         self._timer: asyncio.TimerHandle | None = None
         self._searches: dict[str, asyncio.Task[None]] = {}
 
     def declare(self, sender: Sender, flow_id: int, asked: Declaration) -> LiveFlow:
+        """Its rule can wait for the next round, since a flow with no rule passes freely."""
         flow = self.engine.declare(sender, flow_id, asked, time.monotonic())
-        self.settle_soon()
+        self.settle_soon(rules_can_wait=True)
         return flow
 
     async def find_and_declare(self, sender: Sender, flow_id: int, asked: Declaration) -> LiveFlow:
@@ -67,7 +68,7 @@ class Controller:
 
     def end(self, flow: LiveFlow, outcome: str) -> None:
         self.engine.declared.end(flow, outcome, time.monotonic())
-        self.settle_soon()
+        self.settle_soon(rules_can_wait=True)
 
     def reconfigure(self, fabric: Fabric) -> None:
         self.engine.reconfigure(fabric, time.monotonic())
@@ -81,16 +82,22 @@ class Controller:
         self.settle()
         self._stop_timer()
 
-    def settle_soon(self) -> None:
+    def settle_soon(self, *, rules_can_wait: bool = False) -> None:
         """Events that arrive together are carried out together."""
+        self._rules_due |= not rules_can_wait
         if not self._settling:
             self._settling = True
-            self._loop.call_soon(self.settle)
+            self._loop.call_soon(self._carry_out)
 
     def settle(self) -> None:
+        self._rules_due = True
+        self._carry_out()
+
+    def _carry_out(self) -> None:
         """Rules go out before the grants that rely on them."""
-        self._settling = False
-        self.switchboard.flush()
+        if self._rules_due or self.engine.next_round_at is None:
+            self.switchboard.flush()
+        self._settling = self._rules_due = False
         self._tell_senders()
         ended, self.engine.roster.ended = self.engine.roster.ended, []
         for flow in ended:
@@ -122,9 +129,13 @@ class Controller:
     def _tell_senders(self) -> None:
         granting, roster = self.engine.granting, self.engine.roster
         news, granting.news = granting.news, {}
+        by_sender: dict[Sender | None, list[LiveFlow]] = {}
         for flow in news.values():
-            if flow.sender in self.outlets and not flow.ended:
-                self.outlets[flow.sender].grant(flow)
+            if not flow.ended:
+                by_sender.setdefault(flow.sender, []).append(flow)
+        for sender, flows in by_sender.items():
+            if sender in self.outlets:
+                self.outlets[sender].grant(flows)
         evicted, roster.evicted = roster.evicted, []
         for flow, refusal in evicted:
             if flow.sender in self.outlets:

@@ -48,7 +48,7 @@ async def serve(read_fabric: Callable[[], Fabric], options: Options) -> None:
     controller = Controller(fabric)
     controller.on_ended.append(log_flow)
     reloader = Reloader(controller, read_fabric)
-    api = ApiServer(build_app(controller, reloader, token_for(fabric)), fabric.api)
+    api = ApiServer(controller, build_app(controller, reloader, token_for(fabric)), fabric.api)
     openflow = OpenFlowServer(controller.switchboard.serve)
     async with AsyncExitStack() as stack:
         await openflow.start(fabric.openflow)

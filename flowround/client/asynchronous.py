@@ -120,7 +120,7 @@ class AsyncClient:
         self, declaration: Declaration, sock: socket.socket | None
     ) -> AsyncIterator[AsyncFlow]:
         ledger = Ledger(declaration, sock)
-        flow_id = await self._connection.begin(ledger)
+        flow_id = self._connection.begin(ledger)
         try:
             with tuned_for_grants(sock) if sock else nullcontext():
                 await ledger.answered()
@@ -128,7 +128,7 @@ class AsyncClient:
                     raise ledger.refusal
                 yield AsyncFlow(ledger)
         finally:
-            await self._connection.end(flow_id)
+            self._connection.end(flow_id)
 
 
 @asynccontextmanager

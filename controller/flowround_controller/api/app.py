@@ -3,14 +3,11 @@
 from importlib.metadata import version
 from typing import Any
 
-from fastapi import FastAPI, Request, WebSocket
+from fastapi import FastAPI, Request
 from starlette.responses import JSONResponse, PlainTextResponse, Response
-from starlette.types import ASGIApp
 
-from flowround.wire import STREAM_PATH
 from flowround_controller.api.guard import Guard, Quotas, answer
 from flowround_controller.api.polled import flow_routes
-from flowround_controller.api.stream import Stream
 from flowround_controller.controller import Controller
 from flowround_controller.dashboard.metrics import CONTENT_TYPE, Metrics
 from flowround_controller.dashboard.page import page_routes
@@ -20,7 +17,7 @@ from flowround_controller.status import Status
 from flowround_scheduler.errors import InputError
 
 
-def build_app(controller: Controller, reloader: Reloader, token: str | None) -> ASGIApp:
+def build_app(controller: Controller, reloader: Reloader, token: str | None) -> Guard:
     """Every route is `async`, so that only the loop's thread touches the engine."""
     # The usual documentation pages would load scripts from elsewhere.
     app = FastAPI(
@@ -39,10 +36,6 @@ def build_app(controller: Controller, reloader: Reloader, token: str | None) -> 
     @app.exception_handler(RefusedError)
     async def refuse(_: Request, refusal: RefusedError) -> Response:
         return answer(refusal)
-
-    @app.websocket(STREAM_PATH)
-    async def stream(socket: WebSocket) -> None:
-        await Stream(socket, controller, quotas).serve()
 
     @app.get("/healthz")
     async def health() -> dict[str, str]:

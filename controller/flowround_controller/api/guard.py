@@ -59,24 +59,21 @@ class Quotas:
 
 class Guard:
     def __init__(self, app: ASGIApp, token: str | None, quotas: Quotas) -> None:
-        self._app, self._quotas = app, quotas
+        self._app, self.quotas = app, quotas
         self._token = token.encode() if token else None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
-            self._check(scope)
+            self.check(scope)
         except RefusedError as refusal:
-            if scope["type"] == "websocket":
-                await send({"type": "websocket.close"})
-            else:
-                await answer(refusal)(scope, receive, send)
+            await answer(refusal)(scope, receive, send)
             return
         await self._app(scope, receive, send)
 
-    def _check(self, scope: Scope) -> None:
+    def check(self, scope: Scope) -> None:
         headers = Headers(scope=scope)
         self._check_origin(headers)
-        self._quotas.charge(client_of(scope))
+        self.quotas.charge(client_of(scope))
         if self._token and not (
             scope["path"] in OPEN_PATHS or scope["path"].startswith(OPEN_PREFIX)
         ):
@@ -85,7 +82,7 @@ class Guard:
             if not matches or scheme.lower() != "bearer":
                 raise RefusedError(401, "send the controller's token as `Authorization: Bearer`")
         if (length := headers.get("content-length", "")).isdecimal():
-            self._quotas.check_size(int(length))
+            self.quotas.check_size(int(length))
 
     def _check_origin(self, headers: Headers) -> None:
         host, origin = headers.get("host", ""), headers.get("origin")

@@ -51,9 +51,10 @@ class Leases:
         self._by_secret: dict[str, Lease] = {}
         self._by_id: dict[int | None, Lease] = {}
 
-    def grant(self, flow: LiveFlow) -> None:
-        if lease := self._by_id.get(flow.id):
-            lease.news.set()
+    def grant(self, flows: list[LiveFlow]) -> None:
+        for flow in flows:
+            if lease := self._by_id.get(flow.id):
+                lease.news.set()
 
     def refuse(self, flow_id: int | None, refusal: RefusedError) -> None:
         if lease := self._by_id.get(flow_id):

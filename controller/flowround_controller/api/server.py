@@ -4,19 +4,19 @@ import asyncio
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import cast
 
 import uvicorn
-from starlette.types import ASGIApp
 
 from flowround.wire import find_token
+from flowround_controller.api.guard import Guard
+from flowround_controller.api.upgrade import StreamSocket
+from flowround_controller.controller import Controller
 from flowround_controller.fabric.model import Fabric, Listener
 from flowround_controller.listening import address_of, bind, is_loopback, tls_context
 from flowround_scheduler.errors import InputError
 
-# A frame past the body limit is refused in words. One past this ends the connection.
-LARGEST_FRAME_BYTES = 2**20
-PING_EVERY_S = 2.0
-PONG_WITHIN_S = 8.0
 MAX_CONNECTIONS = 8_192
 GRACE_S = 0.3
 
@@ -38,14 +38,10 @@ def token_for(fabric: Fabric) -> str | None:
 
 
 class ApiServer(uvicorn.Server):
-    def __init__(self, app: ASGIApp, listener: Listener) -> None:
+    def __init__(self, controller: Controller, app: Guard, listener: Listener) -> None:
         config = uvicorn.Config(
             app,
-            ws="websockets-sansio",
-            ws_max_size=LARGEST_FRAME_BYTES,
-            ws_ping_interval=PING_EVERY_S,
-            ws_ping_timeout=PONG_WITHIN_S,
-            ws_per_message_deflate=False,
+            ws=cast(type[asyncio.Protocol], partial(StreamSocket, controller, app)),
             lifespan="off",
             log_config=None,
             access_log=False,

@@ -2,57 +2,51 @@
 
 import asyncio
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from starlette.websockets import WebSocket, WebSocketDisconnect
-
 from flowround import wire
-from flowround_controller.api.guard import Quotas, client_of
+from flowround_controller.api.guard import Quotas
 from flowround_controller.api.parsing import FRAME, MESSAGE, parse
 from flowround_controller.controller import Controller
 from flowround_controller.engine.flows import LiveFlow, RefusedError, Sender, UnknownHostError
 
-# A sender that does not read keeps one waiting grant a flow, and at most this many refusals.
-MAX_UNREAD_REFUSALS = 4_096
 MAX_SEARCHING = 256
-PAUSE_PAST_LIMIT_S = 0.01
 
 
 class Stream:
-    def __init__(self, socket: WebSocket, controller: Controller, quotas: Quotas) -> None:
-        self._socket, self._controller, self._quotas = socket, controller, quotas
-        self._sender = Sender(client_of(socket.scope))
-        self._grants: dict[int, int] = {}
-        self._refusals: list[wire.Refusal] = []
+    def __init__(
+        self, client: str, send: Callable[[str], None], controller: Controller, quotas: Quotas
+    ) -> None:
+        self._send, self._controller, self._quotas = send, controller, quotas
+        self._sender = Sender(client)
         self._searching: dict[int, asyncio.Task[None]] = {}
-        self._news = asyncio.Event()
         self._spoke = False
+        controller.outlets[self._sender] = self
 
-    def grant(self, flow: LiveFlow) -> None:
-        self._grants[flow.id] = flow.granted
-        self._news.set()
+    def grant(self, flows: list[LiveFlow]) -> None:
+        self._spoke = True
+        self._send(wire.grant_frame((flow.id, flow.granted) for flow in flows))
 
     def refuse(self, flow_id: int | None, refusal: RefusedError) -> None:
-        if len(self._refusals) < MAX_UNREAD_REFUSALS:
-            self._refusals.append(wire.Refusal(flow_id, refusal.status, str(refusal)))
-            self._news.set()
+        self._send(wire.refusal_frame(flow_id, refusal.status, str(refusal)))
 
-    async def serve(self) -> None:
-        await self._socket.accept()
-        self._controller.outlets[self._sender] = self
-        jobs = [asyncio.create_task(job()) for job in (self._speak, self._beat)]
-        try:
-            while (event := await self._socket.receive())["type"] == "websocket.receive":
-                await self._read(event.get("text") or event.get("bytes") or "")
-        finally:
-            for task in (*jobs, *self._searching.values()):
-                task.cancel()
-            del self._controller.outlets[self._sender]
-            for flow in list(self._sender.flows.values()):
-                self._controller.end(flow, "cancelled")
+    def beat(self) -> None:
+        """An empty frame tells a waiting sender that the controller is alive."""
+        if not self._spoke and (self._sender.flows or self._searching):
+            self._send(wire.grant_frame(()))
+        self._spoke = False
 
-    async def _read(self, frame: str | bytes) -> None:
+    def close(self) -> None:
+        for task in self._searching.values():
+            task.cancel()
+        del self._controller.outlets[self._sender]
+        for flow in list(self._sender.flows.values()):
+            self._controller.end(flow, "cancelled")
+
+    def read(self, frame: bytes) -> bool:
+        """Returns False if the sender is past its rate. Reports and ends count all the same."""
         for message in self._messages(frame):
             if isinstance(message, wire.Declare):
                 self._declare(message)
@@ -61,16 +55,16 @@ class Stream:
         try:
             self._quotas.charge(self._sender.client)
         except RefusedError:
-            # Reports and ends are never dropped. Their sender is read more slowly instead.
-            await asyncio.sleep(PAUSE_PAST_LIMIT_S)
+            return False
+        return True
 
-    def _messages(self, frame: str | bytes) -> list[Any]:
+    def _messages(self, frame: bytes) -> list[Any]:
         with suppress(RefusedError):
             self._quotas.check_size(len(frame))
             return parse(FRAME, frame)
         return self._sound_messages(frame)
 
-    def _sound_messages(self, frame: str | bytes) -> list[Any]:
+    def _sound_messages(self, frame: bytes) -> list[Any]:
         """One bad message costs only itself."""
         try:
             self._quotas.check_size(len(frame))
@@ -119,22 +113,4 @@ class Stream:
         elif isinstance(message, wire.Progress):
             self._controller.report(flow, message.delivered)
         else:
-            self._grants.pop(flow.id, None)
             self._controller.end(flow, "finished" if message.type == "finish" else "cancelled")
-
-    async def _speak(self) -> None:
-        with suppress(WebSocketDisconnect, RuntimeError):
-            while await self._news.wait():
-                self._news.clear()
-                grants = [vars(wire.Grant(*grant)) for grant in self._grants.items()]
-                frame = json.dumps(grants + [vars(refusal) for refusal in self._refusals])
-                self._grants, self._refusals, self._spoke = {}, [], True
-                await self._socket.send_text(frame)
-
-    async def _beat(self) -> None:
-        """An empty frame tells a waiting sender that the controller is alive."""
-        while True:
-            await asyncio.sleep(wire.HEARTBEAT_S / 2)
-            if not self._spoke and (self._sender.flows or self._searching):
-                self._news.set()
-            self._spoke = False

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from flowround_controller.engine.packets import Connection
 from flowround_controller.engine.routes import Path
 from flowround_controller.fabric.model import PortRef
+from flowround_controller.switch.rules import Match
 
 # How long a flow that moves, but is behind its grants, keeps its turn. See `FlowBook.claim`.
 PATIENCE_S = 0.5
@@ -105,6 +106,7 @@ class LiveFlow:
     round_bytes: int = 0
     slot: int = -1
 
+    match: Match = ()
     open_until: float | None = None
 
     @property

@@ -1,13 +1,20 @@
 """Each flow's own rules: open while it holds the round, and in the lane while it waits."""
 
-from collections.abc import Iterator
 from math import log
 
 from flowround_controller.engine.flows import LiveFlow, Standing
 from flowround_controller.engine.packets import Connection
 from flowround_controller.engine.topology import Topology
-from flowround_controller.fabric.model import Fabric
-from flowround_controller.switch.rules import TAG_MASK, Action, MeterName, Purpose, Rule, Table
+from flowround_controller.fabric.model import Fabric, PortRef
+from flowround_controller.switch.rules import (
+    TAG_MASK,
+    Action,
+    Match,
+    MeterName,
+    Purpose,
+    Rule,
+    Table,
+)
 from flowround_controller.switch.wanted import WantedState
 
 FLOW_PRIORITY = 40
@@ -48,6 +55,7 @@ class Steering:
             before = self.by_connection.get(flow.connection)
             if before is not None:
                 self._forget(before)
+            flow.match = flow.connection.match()
             self.by_connection[flow.connection] = flow
             self.by_tag[flow.key & TAG_MASK] = flow
 
@@ -82,7 +90,7 @@ class Steering:
     def write(self, flow: LiveFlow) -> None:
         if flow.connection is None or self.by_connection.get(flow.connection) is not flow:
             return
-        rules = list(self._rules(flow, flow.connection))
+        rules = self._rules(flow, flow.match)
         limit = self.fabric.limits.rules_per_switch
         if not self._wanted.owns(flow.connection) and any(
             self._wanted.switches[switch].flow_rules >= limit for switch, _ in rules
@@ -98,31 +106,27 @@ class Steering:
             del self.by_tag[flow.key & TAG_MASK]
             self._wanted.put(flow.connection, ())
 
-    def _rules(self, flow: LiveFlow, connection: Connection) -> Iterator[tuple[str, Rule]]:
+    def _rules(self, flow: LiveFlow, match: Match) -> list[tuple[str, Rule]]:
         """The first switch meters, marks and counts. Later ones need a rule only to pin the path,
         or to choose a queue."""
-        numbers, routes = self._topology.network.numbers, self._topology.routes
-        actions = class_action(self.fabric, self._rank(flow))
-        queued = any(action.kind == "queue" for action in actions)
-        hops = (*flow.paths[flow.path], flow.dst)
-        for hop in hops:
-            pinned = hop != routes.exit_toward(hop.switch, flow.dst)
-            leave_by = numbers.get(hop) if pinned and hop != flow.dst else None
-            first = hop is hops[0]
-            if first or leave_by is not None or queued:
-                yield (
-                    hop.switch,
-                    Rule(
-                        Table.FLOW,
-                        FLOW_PRIORITY,
-                        connection.match(),
-                        actions,
-                        self._lane(flow, numbers.get(hop)) if first else None,
-                        leave_by,
-                        Table.INGRESS,
-                        tag=flow.key & TAG_MASK if first else 0,
-                    ),
-                )
+        actions = class_action(self.fabric, self._rank(flow)) if self.fabric.observe else ()
+        first, *later = *flow.paths[flow.path], flow.dst
+        lane = self._lane(flow, self._topology.network.numbers.get(first))
+        pin = self._pin(flow, first) if later else None
+        tag = flow.key & TAG_MASK
+        rule = Rule(Table.FLOW, FLOW_PRIORITY, match, actions, lane, pin, Table.INGRESS, 0, tag)
+        rules = [(first.switch, rule)]
+        for hop in later:
+            pin = self._pin(flow, hop)
+            if pin is not None or any(action.kind == "queue" for action in actions):
+                rules.append((hop.switch, rule._replace(meter=None, leave_by=pin, tag=0)))
+        return rules
+
+    def _pin(self, flow: LiveFlow, hop: PortRef) -> int | None:
+        """The port to leave by, unless ordinary traffic leaves by it too."""
+        if hop in (flow.dst, self._topology.routes.exit_toward(hop.switch, flow.dst)):
+            return None
+        return self._topology.network.numbers.get(hop)
 
     @staticmethod
     def _lane(flow: LiveFlow, port: int | None) -> MeterName | None:

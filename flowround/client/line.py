@@ -1,0 +1,119 @@
+"""One open WebSocket to the controller."""
+
+import asyncio
+import json
+import os
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+from urllib.parse import urlsplit
+
+from websockets.client import ClientProtocol
+from websockets.exceptions import InvalidURI
+from websockets.http11 import Request, Response
+from websockets.protocol import State
+from websockets.uri import WebSocketURI, parse_uri
+
+from flowround import wire
+from flowround.client.errors import RefusedError
+from flowround.frames import FrameSocket
+
+HANG_UP_S = 1.0
+# Keeps a frame well under the controller's limit on a body.
+FRAME_CHARACTERS = 4_000
+
+
+def stream_uri(controller: str) -> WebSocketURI:
+    parts = urlsplit(controller if "://" in controller else f"http://{controller}")
+    scheme = {"http": "ws", "https": "wss"}.get(parts.scheme, parts.scheme)
+    with suppress(InvalidURI):
+        if parts.port != 0:
+            return parse_uri(f"{scheme}://{parts.netloc}{parts.path.rstrip('/')}{wire.STREAM_PATH}")
+    raise ValueError(f"{controller!r} is no controller address: write {wire.DEFAULT_CONTROLLER}")
+
+
+class Line(FrameSocket):
+    """`hear` is given each frame's messages. If it raises, the line is dropped."""
+
+    def __init__(self, uri: WebSocketURI, hear: Callable[[list[dict[str, Any]]], None]) -> None:
+        self._client = ClientProtocol(uri)
+        super().__init__(self._client)
+        self.closed = asyncio.Event()
+        self._uri, self._hear = uri, hear
+        self._answered = asyncio.Event()
+        self._status: int | None = None
+        self._outbox: list[wire.Message] = []
+
+    async def open(self, token: str | None, tls: ssl.SSLContext | None) -> None:
+        """Raises `RefusedError` if a controller says no, and `OSError` if there is none."""
+        uri = self._uri
+        if uri.secure and tls is None:
+            tls = ssl.create_default_context(cafile=os.environ.get("FLOWROUND_CA_FILE"))
+        loop = asyncio.get_running_loop()
+        await loop.create_connection(
+            lambda: self, uri.host, uri.port, ssl=tls if uri.secure else None
+        )
+        try:
+            request = self._client.connect()
+            if token:
+                request.headers["Authorization"] = f"Bearer {token}"
+            self._client.send_request(request)
+            self.write_out()
+            await self._answered.wait()
+            self._require_welcome()
+        except BaseException:
+            self.transport.abort()
+            raise
+
+    async def close(self) -> None:
+        """Waits for the controller to hang up, so that it has read the last messages."""
+        self._flush()
+        if self.websocket.state is State.OPEN:
+            self.websocket.send_close()
+            self.write_out()
+        with suppress(asyncio.TimeoutError):
+            await asyncio.wait_for(self.closed.wait(), HANG_UP_S)
+        self.transport.abort()
+
+    def post(self, message: wire.Message) -> None:
+        """Messages posted together go in one frame."""
+        if not self._outbox:
+            asyncio.get_running_loop().call_soon(self._flush)
+        self._outbox.append(message)
+
+    def handshake_received(self, event: Request | Response) -> None:
+        self._status = getattr(event, "status_code", None)
+        self._answered.set()
+
+    def text_received(self, text: bytes) -> None:
+        try:
+            self._hear(json.loads(text))
+        except (ValueError, LookupError, TypeError, AttributeError):
+            self.transport.abort()
+
+    def eof_received(self) -> None:
+        # A refusal's body may end only with the connection.
+        self.websocket.receive_eof()
+        for event in self.websocket.events_received():
+            if isinstance(event, Response):
+                self.handshake_received(event)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._answered.set()
+        self.closed.set()
+
+    def _require_welcome(self) -> None:
+        if self._status in (401, 403):
+            cure = "give its token in FLOWROUND_TOKEN, and the address that it listens on"
+            raise RefusedError(self._status, f"{self._uri.host} did not let us in: {cure}")
+        if self.websocket.state is not State.OPEN:
+            raise OSError(f"HTTP status {self._status}" if self._status else "it hung up")
+
+    def _flush(self) -> None:
+        messages, self._outbox, frame = self._outbox, [], ""
+        for message in messages:
+            frame += "," + json.dumps(vars(message))
+            if len(frame) > FRAME_CHARACTERS or message is messages[-1]:
+                self.send_text(f"[{frame[1:]}]")
+                frame = ""
