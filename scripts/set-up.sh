@@ -38,6 +38,7 @@ install_system_packages() {
         want iperf3 iperf3
         want curl curl
         want openssl openssl
+        want systemd-analyze systemd
         is_ubuntu || want chromium chromium
     fi
     [ -n "$missing" ] || return 0
