@@ -1,6 +1,7 @@
 """Plain CUBIC and BBR against flowround, on the same flows in the lab.
 
 Each run is added to a results file as it ends, and is not run again: to resume, repeat the command.
+That also repeats the runs in which a hypervisor stole more than 5% of the processor.
 It prints a Markdown table of medians over the seeds.
 """
 
@@ -22,6 +23,7 @@ from flowround_controller.fabric.load import load_fabric
 from flowround_lab import isolation
 from flowround_lab.experiment import Setup, run_flows
 from flowround_lab.layout import lay_out
+from flowround_lab.stolen_time import TOLERABLE_SHARE
 from flowround_lab.traffic.workloads import (
     DEFAULT_DURATION_S,
     DEFAULT_LOAD,
@@ -97,7 +99,10 @@ def trials(options: argparse.Namespace) -> Iterator[Trial]:
 
 def read_results(path: Path) -> dict[Trial, Figures]:
     text = path.read_text() if path.exists() else ""
-    records = map(json.loads, text.splitlines())
+    # Of several runs of one trial, the one that a hypervisor disturbed least counts.
+    records = sorted(
+        map(json.loads, text.splitlines()), key=lambda r: -r["figures"]["stolen_share"]
+    )
     return {Trial(**record["trial"]): record["figures"] for record in records}
 
 
@@ -113,6 +118,11 @@ def run_missing(options: argparse.Namespace) -> int:
     """Returns the number of runs that are still missing."""
     done = read_results(options.results)
     missing = [trial for trial in trials(options) if trial not in done]
+    missing += [
+        trial
+        for trial in trials(options)
+        if trial in done and done[trial]["stolen_share"] > TOLERABLE_SHARE
+    ]
     options.results.parent.mkdir(parents=True, exist_ok=True)
     began_s, left = time.monotonic(), len(missing)
     for number, trial in enumerate(missing, start=1):

@@ -17,6 +17,7 @@ from benchmarks.table import Row, show
 from flowround_controller.fabric.hosts import instance_on
 from flowround_controller.fabric.load import load_fabric
 from flowround_lab.layout import lay_out
+from flowround_lab.stolen_time import TOLERABLE_SHARE
 from flowround_lab.traffic.workloads import DEFAULT_DURATION_S, make_flows
 from flowround_scheduler.online.registry import make_policy
 from flowround_scheduler.online.simulator import simulate
@@ -24,6 +25,7 @@ from flowround_scheduler.summary import summarise
 from flowround_scheduler.workloads import FlowTable
 
 SEEDS = (1, 2, 3)
+MOST_TRIES = 2
 RESULTS = Path(__file__).parents[1] / "results"
 LEAST_PLANNED_SHARE = 0.80
 MOST_OVER_SIMULATOR = 1.15
@@ -71,6 +73,18 @@ def run_demo(name: str, seed: int, duration_s: float) -> Runs:
     return dict(json.loads(output)["runs"])
 
 
+def stolen_share(runs: Runs) -> float:
+    return max(run["stolen_share"] for run in runs.values())
+
+
+def run_undisturbed(name: str, seed: int, duration_s: float) -> Runs:
+    """Repeats a demo that a hypervisor spoilt. Its response times have no say in that."""
+    tries = [run_demo(name, seed, duration_s)]
+    while stolen_share(tries[-1]) > TOLERABLE_SHARE and len(tries) < MOST_TRIES:
+        tries.append(run_demo(name, seed, duration_s))
+    return min(tries, key=stolen_share)
+
+
 def listed(values: Sequence[float], digits: int) -> str:
     return ", ".join(f"{value:,.{digits}f}" for value in values)
 
@@ -90,6 +104,8 @@ def case_rows(name: str, results: list[Runs]) -> Iterator[Row]:
     ]
     whole = all(run["completed"] == run["flows"] for run in ours + tcp)
     yield Row(f"{name}: flows completed", counts[0], f"plain TCP: {counts[1]}", "all", whole)
+    stolen = ", ".join(f"{stolen_share(runs):.1%}" for runs in results)
+    yield Row(f"{name}: processor time stolen by a hypervisor", stolen, "", "")
     for key, most in CASES[name].most_ratios.items():
         figures = ([run[key] for run in side] for side in (ours, tcp))
         yield ratio_row(f"{name}: {FIGURES[key]}", *figures, "plain TCP", most)
@@ -128,7 +144,7 @@ def measure(
 ) -> list[Row]:
     rows: list[Row] = []
     for name in cases:
-        results = [run_demo(name, seed, duration_s) for seed in seeds]
+        results = [run_undisturbed(name, seed, duration_s) for seed in seeds]
         rows += case_rows(name, results)
         if name == "declared":
             rows += default_demo_rows(results, seeds, duration_s)

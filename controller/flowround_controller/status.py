@@ -59,7 +59,7 @@ class Status:
             ],
             "waiting_flows": len(engine.book.flows),
             "flows": [self._flow(f, now) for f in islice(engine.book.flows.values(), LISTED_FLOWS)],
-            "flows_without_a_rule": engine.steering.unruled,
+            "flows_without_a_rule": len(engine.steering.unruled),
             "ended_flows": dict(self.outcomes),
             "recent": [self._finished(flow, now) for flow in self._recent],
         }

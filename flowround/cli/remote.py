@@ -5,7 +5,6 @@ import os
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import urlsplit
 
 from flowround.cli.transfer_options import read_token
 from flowround_scheduler.errors import FlowroundError, InputError
@@ -26,18 +25,18 @@ class Remote:
     """`http.client` knows no proxies and follows no redirects, so the token goes nowhere else."""
 
     def __init__(self, controller: str | None, token_file: Path | None) -> None:
-        from flowround.client.connection import stream_url
+        from flowround.client.line import stream_uri
         from flowround.wire import DEFAULT_CONTROLLER, STREAM_PATH
 
         given = controller or os.environ.get("FLOWROUND_CONTROLLER") or DEFAULT_CONTROLLER
         try:
-            parts = urlsplit(stream_url(given))
+            uri = stream_uri(given)
         except ValueError as error:
             source = "--controller" if controller else "FLOWROUND_CONTROLLER"
             raise InputError(f"{source}: {error}") from None
-        self._secure = parts.scheme == "wss"
-        self._place = parts.netloc.rpartition("@")[2]
-        self._prefix = parts.path.removesuffix(STREAM_PATH)
+        self._secure = uri.secure
+        self._place = f"[{uri.host}]:{uri.port}" if ":" in uri.host else f"{uri.host}:{uri.port}"
+        self._prefix = uri.path.removesuffix(STREAM_PATH)
         self._token = read_token(token_file)
         self.address = f"{'https' if self._secure else 'http'}://{self._place}{self._prefix}"
 

@@ -61,6 +61,13 @@ def test_what_the_matching_leaves_goes_to_the_next_flow():
     assert first.granted + second.granted == 2 * full_round
 
 
+def test_shares_smaller_than_a_segment_still_fill_the_port():
+    bench = Bench(replace(RACK, policy="fair"))
+    flows = [bench.declare(1, 2, 10**6) for _ in range(40)]
+    bench.run(19)
+    assert sum(flow.granted for flow in flows) > 0.95 * 20 * ROUND_BYTES
+
+
 def test_the_next_flows_rule_opens_a_round_before_its_turn():
     bench = Bench(RACK)
     first = bench.declare(1, 3, 10**6)
@@ -148,7 +155,9 @@ def test_past_the_limit_on_rules_flows_are_still_granted():
     bench = Bench(replace(RACK, limits=Limits(rules_per_switch=2)))
     flows = [bench.declare(1, 2, 100_000) for _ in range(5)]
     assert sum(bench.rule_of(flow) is not None for flow in flows) == 2
+    assert len(bench.engine.steering.unruled) == 3
     bench.run(40)
+    assert not bench.engine.steering.unruled
     assert [flow.granted for flow in flows] == [100_000] * 5
 
 

@@ -128,7 +128,7 @@ def test_only_the_pages_own_files_come_without_the_token(controller):
         ("switch", {"last_error": "refused x", "last_error_ago_s": 3600}, None),
         ("port", {"state": "down"}, "Port h1 is down."),
         ("whole", {"ignored_switches": [{"address": "A", "reason": "r"}]}, "The switch at A is"),
-        ("whole", {"flows_without_a_rule": 1}, "A flow got no rule once"),
+        ("whole", {"flows_without_a_rule": 1}, "Flows without a rule: 1"),
     ],
 )
 def test_each_kind_of_trouble_gets_one_notice(controller, part, change, sentence):

@@ -43,6 +43,16 @@ def test_systemd_rates_the_unit_as_little_exposed():
     assert verdict.returncode == 0, verdict.stdout
 
 
+def test_the_readme_points_a_bridge_at_the_controller(start_lab, start_controller):
+    lab, readme = start_lab("small", control="none"), (ROOT / "README.md").read_text()
+    controller = start_controller(blocks("yaml", readme)[0])
+    command = re.search(r"\$ sudo (ovs-vsctl .*)", readme)[1].replace("br0", "s1")
+    subprocess.run(command.replace(":6653", f":{controller.openflow_port}").split(), check=True)
+    wait_until(lambda: controller.status()["switches"][0]["ready"], "the switch")
+    assert lab.net.unreachable() == []
+    assert "rate=1000000 " in lab.ovs.ofctl("dump-meters", "s1")
+
+
 def test_the_page_takes_a_bridge_to_the_controller_and_back(start_lab, start_controller, tmp_path):
     lab = start_lab("small", control="none")
 

@@ -2,11 +2,20 @@ import re
 import statistics
 import sys
 import time
+from pathlib import Path
 
-from flowround_lab.programs import wait_until
+from flowround_lab import wiring
+from flowround_lab.programs import run, wait_until
 from tests.switch.traffic import Transfer, fabric, flow_rules, in_background, socket_on
 
 OBSERVING = "capacity: 20Mbit/s\nobserve: true"
+MANUAL = Path(__file__).parents[2] / "docs/observed.md"
+
+
+def follow_the_manual(heading, interface):
+    section = MANUAL.read_text().partition(f"### {heading}")[2]
+    commands = re.search(r"```console\n(.*?)```", section, re.DOTALL)[1]
+    run("sh", "-ec", re.sub(r"^\$ ", "", commands, flags=re.MULTILINE).replace("eth1", interface))
 
 
 def fetch_beside_a_full_port(lab, folder):
@@ -35,7 +44,11 @@ def fetch_beside_a_full_port(lab, folder):
 def test_curl_passes_iperf3_which_keeps_its_rate(start_lab, tmp_path):
     text = fabric("", "", "", top=OBSERVING)
     plain_s, plain_bps = fetch_beside_a_full_port(start_lab(text, control="plain"), tmp_path)
-    steered_s, steered_bps = fetch_beside_a_full_port(start_lab(text), tmp_path)
+    lab = start_lab(text)
+    shared_port = wiring.cable(lab.net.layout.stations[2].jack)
+    run("tc", "qdisc", "delete", "dev", shared_port, "root")
+    follow_the_manual("DSCP marks", shared_port)
+    steered_s, steered_bps = fetch_beside_a_full_port(lab, tmp_path)
     print(f"curl {steered_s:.3f} s against {plain_s:.3f} s, iperf3 {steered_bps / plain_bps:.3f}")
     assert steered_s <= 0.5 * plain_s
     assert steered_bps >= 0.9 * plain_bps
@@ -85,14 +98,7 @@ def test_queues_are_chosen_by_rule_and_their_absence_is_told(start_lab):
     assert "lacks the queues [0, 1, 2] on port 1, 2" in lab.controller.log()
     lab.controller.stop()
     for port in ("s1-eth1", "s1-eth2"):
-        queues = []
-        for number in range(3):
-            settings = [f"other-config:priority={number}", "other-config:min-rate=10000"]
-            queues += ["--", f"--id=@q{number}", "create", "Queue", *settings]
-        qos = ["type=linux-htb", "other-config:max-rate=20000000", "queues=0=@q0,1=@q1,2=@q2"]
-        lab.ovs.vsctl(
-            "set", "Port", port, "qos=@s", "--", "--id=@s", "create", "QoS", *qos, *queues
-        )
+        follow_the_manual("OpenFlow queues", port)
     lab.start_controller()
     assert lab.controller.status()["switches"][0]["warnings"] == []
     transfer = Transfer(lab, "h1", "h2", 1_500_000)

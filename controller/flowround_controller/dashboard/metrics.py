@@ -126,9 +126,9 @@ class Metrics:
     def _of_flows(self) -> Iterator[Metric]:
         engine, outcomes = self._engine, self._status.outcomes
         ended = [({"outcome": outcome}, outcomes[outcome]) for outcome in ("finished", "cancelled")]
-        missed, unruled = outcomes["missed_deadline"], engine.steering.unruled
+        missed, unruled = outcomes["missed_deadline"], len(engine.steering.unruled)
         yield family("waiting_flows", "Flows that have not ended.", len(engine.book.flows))
-        yield family("rules_withheld_total", "Times the limit left a flow with no rule.", unruled)
+        yield family("flows_without_a_rule", "Flows that the rule limit left without one.", unruled)
         yield family("ended_flows_total", "Flows that have ended.", ended)
         yield family("missed_deadlines_total", "Flows that ended after their deadline.", missed)
         yield from self._responses.collect()

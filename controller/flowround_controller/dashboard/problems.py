@@ -55,4 +55,4 @@ def _of_planning(status: dict[str, Any]) -> Iterator[Problem]:
 
 def _of_traffic(status: dict[str, Any]) -> Iterator[Problem]:
     if count := status["flows_without_a_rule"]:
-        yield "warning", f"A flow got no rule {_times(count)}: raise `limits.rules_per_switch`."
+        yield "warning", f"Flows without a rule: {count}. Raise `limits.rules_per_switch`."

@@ -36,11 +36,13 @@ class Granting:
         self.matching: dict[LiveFlow, int] = {}
         self.news: dict[int, LiveFlow] = {}
         self.totals = Totals()
+        self._crumbs_dropped: set[int] = set()
         self._clock, self._budget, self._book, self._steering = clock, budget, book, steering
 
     def serve_round(
         self, backlog: Backlog, amounts: IntArray, planned: BoolArray, now: float
     ) -> None:
+        self._crumbs_dropped.clear()
         rows = np.flatnonzero(amounts)
         flows = [self._book.flows[key] for key in backlog.key[rows].tolist()]
         wants = list(zip(flows, amounts[rows].tolist(), strict=True))
@@ -85,8 +87,7 @@ class Granting:
     def _serve(self, flow: LiveFlow, amount: int, now: float) -> int:
         sides = self._sides(flow)
         amount = min(amount, self._budget.spare_on(sides))
-        # A crumb would cost more in headers and messages than it carries.
-        if amount < min(SEGMENT_BYTES, flow.remaining, max(1, flow.round_bytes // 4)):
+        if amount <= 0 or (amount < SEGMENT_BYTES and self._drops_crumb(flow, amount, sides)):
             return 0
         self._budget.spend(sides, amount)
         if flow.sender is None:
@@ -99,6 +100,17 @@ class Granting:
         if amount:
             self._grant(flow, amount, now)
         return amount
+
+    def _drops_crumb(self, flow: LiveFlow, amount: int, sides: tuple[int, ...]) -> bool:
+        """The last scrap of a busy port costs more in headers and messages than it carries.
+
+        Only one is dropped at a side, since a policy that shares a port may give nothing larger.
+        """
+        busy = self._budget.spare_on(sides) < flow.round_bytes // 4
+        if not busy or amount == flow.remaining or not self._crumbs_dropped.isdisjoint(sides):
+            return False
+        self._crumbs_dropped.update(sides)
+        return True
 
     def _within_window(self, flow: LiveFlow, amount: int) -> int:
         """What is set aside but not granted lets the port's queue drain."""

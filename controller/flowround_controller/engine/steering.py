@@ -45,7 +45,7 @@ class Steering:
         self.by_connection: dict[Connection, LiveFlow] = {}
         self.by_tag: dict[int, LiveFlow] = {}
         self.open: dict[int, LiveFlow] = {}
-        self.unruled = 0
+        self.unruled: set[int] = set()
         self._topology = topology
         self._wanted = wanted
 
@@ -95,11 +95,13 @@ class Steering:
         if not self._wanted.owns(flow.connection) and any(
             self._wanted.switches[switch].flow_rules >= limit for switch, _ in rules
         ):
-            self.unruled += 1
+            self.unruled.add(flow.key)
             return
+        self.unruled.discard(flow.key)
         self._wanted.put(flow.connection, rules)
 
     def _forget(self, flow: LiveFlow) -> None:
+        self.unruled.discard(flow.key)
         self.open.pop(flow.key, None)
         if flow.connection is not None and self.by_connection.get(flow.connection) is flow:
             del self.by_connection[flow.connection]
