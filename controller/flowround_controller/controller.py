@@ -51,6 +51,8 @@ class Controller:
         """Its rule can wait for the next round, since a flow with no rule passes freely."""
         flow = self.engine.declare(sender, flow_id, asked, time.monotonic())
         self.settle_soon(rules_can_wait=True)
+        if flow.remaining:
+            self.solver.wake()
         return flow
 
     async def find_and_declare(self, sender: Sender, flow_id: int, asked: Declaration) -> LiveFlow:

@@ -4,11 +4,12 @@ import json
 import logging
 from datetime import datetime, timezone
 
+from flowround.printable import printable
+
 
 class TextFormatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
-        # A label from a sender or a switch must not forge a line, or steer the terminal.
-        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in record.message)
+        text = printable(record.message)
         return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {record.levelname.lower():7} {text}"
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from flowround.cli.controller_options import FabricArgument
 from flowround.cli.output import JsonFlag, console, print_json, warn
 from flowround.cli.results import check_destinations
 
@@ -17,9 +18,7 @@ if TYPE_CHECKING:
 
 
 def check(
-    fabric: Annotated[
-        str, typer.Argument(metavar="FABRIC", help="A fabric file, or a shipped fabric's name.")
-    ],
+    fabric: FabricArgument,
     draw: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the fabric as PNG, SVG or PDF.")
     ] = None,

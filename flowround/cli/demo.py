@@ -1,13 +1,12 @@
 import signal
-import warnings
 from enum import Enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from flowround.cli.controller_options import FabricArgument, PolicyOption, RoundOption, read_round
 from flowround.cli.instance_options import parse_option
-from flowround.cli.lab import FabricArgument, PolicyOption, RoundOption, read_round
 from flowround.cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.cli.results import ReportOption, check_destinations
 
@@ -179,10 +178,9 @@ def print_table(tcp: dict[str, Any], flowround: dict[str, Any]) -> None:
 
 def save_picture(path: Path, layout: "Layout", runs: "dict[str, Run]", title: str) -> None:
     from flowround.reports.demo_plots import demo_figure
+    from flowround.reports.saving import save_figure
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        demo_figure(layout, runs["tcp"], runs["flowround"], title).savefig(path, dpi=130)
+    save_figure(demo_figure(layout, runs["tcp"], runs["flowround"], title), path)
     console(stderr=True).print(f"The picture is in {path}", soft_wrap=True)
 
 

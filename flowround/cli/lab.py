@@ -2,19 +2,8 @@ from typing import Annotated
 
 import typer
 
-from flowround.cli.instance_options import parse_option
+from flowround.cli.controller_options import FabricArgument, PolicyOption, RoundOption, read_round
 from flowround.cli.output import console
-
-FabricArgument = Annotated[
-    str, typer.Argument(metavar="FABRIC", help="A fabric file, or the name of a shipped one.")
-]
-PolicyOption = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The policy, instead of the fabric's.")
-]
-RoundOption = Annotated[
-    str | None,
-    typer.Option("--round", metavar="TIME", help="The round length, instead of the fabric's."),
-]
 
 GREETING = """\
 The controller is running, with {hosts} hosts: {names}
@@ -73,9 +62,3 @@ def lab(
         )
         console().print(greeting, soft_wrap=True)
         Prompt(running)
-
-
-def read_round(text: str | None) -> float | None:
-    from flowround_scheduler.units import parse_round
-
-    return None if text is None else parse_option("--round", text, parse_round)

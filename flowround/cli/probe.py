@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from flowround.cli.controller_options import FabricArgument, OpenFlowOption, listening_at
 from flowround.cli.output import JsonFlag, console, print_json, warn
-from flowround.cli.run import FabricArgument, OpenFlowOption, listening_at
 from flowround.cli.transfer_options import parse_time
+from flowround.printable import printable
 
 if TYPE_CHECKING:
     from flowround_controller.openflow.probing import Findings
@@ -60,7 +61,7 @@ def describe(found: "Findings") -> Iterator[tuple[str, str]]:
         return f"{has:,}, of which flowround needs {needs}" + ("" if has >= needs else ": too few")
 
     yield "Datapath id", f"{found.dpid:016x}"
-    yield "Make", "".join(filter(str.isprintable, found.description))
+    yield "Make", printable(found.description)
     yield "OpenFlow", ", ".join(found.versions)
     yield "Tables", against(found.tables, found.tables_needed)
     yield "Meters", against(found.meters, found.meters_needed)

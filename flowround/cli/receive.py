@@ -10,6 +10,7 @@ import typer
 from flowround.cli import transfer_options as options
 from flowround.cli.instance_options import parse_option
 from flowround.cli.output import JsonFlag, print_json, warn
+from flowround.printable import printable
 
 if TYPE_CHECKING:
     from flowround.transfer.protocol import Offer
@@ -63,7 +64,6 @@ class Tally:
         self._lock = threading.Lock()
 
     def note(self, offer: "Offer", host: str, failure: str | None) -> None:
-        from flowround.transfer.protocol import printable
         from flowround_scheduler.units import format_size
 
         name = printable(offer.name[:4096])

@@ -1,8 +1,9 @@
 """`flowround reload`"""
 
 from flowround.cli.output import JsonFlag, print_json, warn
-from flowround.cli.remote import Remote, printable
+from flowround.cli.remote import Remote
 from flowround.cli.transfer_options import ControllerOption, TokenFileOption
+from flowround.printable import printable
 
 
 def reload(

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from flowround.cli.transfer_options import read_token
+from flowround.printable import printable
 from flowround_scheduler.errors import FlowroundError, InputError
 
 if TYPE_CHECKING:
@@ -14,11 +15,6 @@ if TYPE_CHECKING:
     from ssl import SSLContext
 
 TIMEOUT_S = 15.0
-
-
-def printable(text: object) -> str:
-    """Text from the network, with nothing in it that could steer a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 class Remote:

@@ -1,32 +1,22 @@
 """`flowround run`"""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flowround.cli.instance_options import parse_option
+from flowround.cli.controller_options import (
+    FabricArgument,
+    OpenFlowOption,
+    PolicyOption,
+    RoundOption,
+    listening_at,
+    read_round,
+)
 
 if TYPE_CHECKING:
-    from flowround_controller.fabric.model import Fabric, Listener
-
-FabricArgument = Annotated[
-    str, typer.Argument(metavar="FABRIC", help="A fabric file, or the name of a shipped fabric.")
-]
-OpenFlowOption = Annotated[
-    str | None, typer.Option(metavar="HOST:PORT", help="Where switches connect.")
-]
-
-
-def listening_at(listener: "Listener", flag: str, address: str | None) -> "Listener":
-    from flowround_controller.fabric.settings import parse_address
-
-    if address is None:
-        return listener
-    host, port = parse_option(flag, address, partial(parse_address, default=listener))
-    return replace(listener, host=host, port=port)
+    from flowround_controller.fabric.model import Fabric
 
 
 def run(
@@ -35,10 +25,8 @@ def run(
     api: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Where the API and dashboard listen.")
     ] = None,
-    policy: Annotated[str | None, typer.Option(metavar="NAME", help="The policy.")] = None,
-    round_length: Annotated[
-        str | None, typer.Option("--round", metavar="TIME", help="A round's length, such as 10ms.")
-    ] = None,
+    policy: PolicyOption = None,
+    round_length: RoundOption = None,
     observe: Annotated[
         bool, typer.Option("--observe", help="Also schedule the flows of unmodified programs.")
     ] = False,
@@ -62,7 +50,6 @@ def run(
     from flowround_controller.fabric.model import Observe
     from flowround_controller.logs import start_logging
     from flowround_controller.service import Options, run_controller
-    from flowround_scheduler.units import parse_round
 
     path = find_fabric(fabric)
 
@@ -70,12 +57,11 @@ def run(
         found = load_fabric(path)
         switches_at = listening_at(found.openflow, "--openflow", openflow)
         api_at = listening_at(found.api, "--api", api)
-        if round_length is not None:
-            found = replace(found, round_s=parse_option("--round", round_length, parse_round))
         return replace(
             found,
             openflow=replace(switches_at, tls=None) if no_tls else switches_at,
             api=replace(api_at, tls=None) if no_tls else api_at,
+            round_s=read_round(round_length) or found.round_s,
             policy=policy or found.policy,
             observe=found.observe or (Observe() if observe else None),
         )

@@ -9,6 +9,7 @@ import typer
 from flowround.cli import transfer_options as options
 from flowround.cli.instance_options import parse_option
 from flowround.cli.output import JsonFlag, console, fail, print_json, warn
+from flowround.printable import printable
 
 if TYPE_CHECKING:
     from flowround.transfer.sender import Outcome
@@ -33,7 +34,7 @@ def send(
 
     from flowround.client import AsyncClient
     from flowround.transfer.addresses import parse_address
-    from flowround.transfer.protocol import DEFAULT_PORT, printable
+    from flowround.transfer.protocol import DEFAULT_PORT
     from flowround.transfer.sender import Sender, Settings
     from flowround.transfer.sources import select
 
@@ -74,7 +75,6 @@ def describe(outcome: "Outcome", deadline_s: float | None) -> dict[str, Any]:
 
 
 def show(flows: list[dict[str, Any]]) -> None:
-    from flowround.transfer.protocol import printable
     from flowround_scheduler.units import format_duration, format_size
 
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
@@ -97,8 +97,6 @@ def warn_of_each(sentences: list[str]) -> None:
 
 
 def report_failures(failed: list["Outcome"], total: int) -> None:
-    from flowround.transfer.protocol import printable
-
     first = printable(failed[0].offer.name)
     if len(failed) == 1:
         fail(f"{first}: {failed[0].error}", status=1)

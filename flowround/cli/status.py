@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from flowround.cli.output import JsonFlag, console, print_json
-from flowround.cli.remote import Remote, printable
+from flowround.cli.remote import Remote
 from flowround.cli.transfer_options import ControllerOption, TokenFileOption
+from flowround.printable import printable
 from flowround_scheduler.units import format_duration, format_rate, format_size
 
 SHOWN_FLOWS = 20

@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
+from flowround.printable import printable
 from flowround.transfer import protocol
 from flowround.transfer.addresses import Address
 from flowround.transfer.protocol import Kind, ProtocolError
@@ -53,7 +54,7 @@ class Link:
         body = await self._read(length)
         if kind not in (Kind.STORED, Kind.REFUSED):
             raise ProtocolError("it answered with something that is no verdict")
-        reason = protocol.printable(body[:1000].decode(errors="replace"))
+        reason = printable(body[:1000].decode(errors="replace"))
         return reason if kind == Kind.REFUSED else None
 
     @contextmanager

@@ -102,10 +102,3 @@ def cause_of(error: OSError) -> str:
     if error.errno and error.errno > 0:
         return os.strerror(error.errno)
     return error.strerror or str(error)
-
-
-def printable(text: str) -> str:
-    """A name, or the other side's words, with no character left that acts on a terminal."""
-    if text.isprintable():
-        return text
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)

@@ -8,10 +8,11 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from flowround.printable import printable
 from flowround.transfer import protocol
 from flowround.transfer.addresses import Address
 from flowround.transfer.inbox import Inbox, RejectedError
-from flowround.transfer.protocol import Kind, Offer, ProtocolError, printable
+from flowround.transfer.protocol import Kind, Offer, ProtocolError
 from flowround_scheduler.errors import FlowroundError
 
 log = logging.getLogger("flowround.transfer")

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from flowround.transfer.protocol import MAX_DEPTH, Offer, printable
+from flowround.printable import printable
+from flowround.transfer.protocol import MAX_DEPTH, Offer
 from flowround_scheduler.errors import InputError
 
 

@@ -7,7 +7,7 @@ from flowround_controller.engine.observing import MAX_SIGHTINGS
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Limits, Observe
 from flowround_controller.switch.rules import Action, MeterName, Purpose, Table
-from tests.controller.bench import Bench
+from tests.controller.bench import Bench, tcp_frame
 
 RACK = replace(load_fabric("rack"), round_s=0.01)
 OBSERVING = replace(RACK, observe=Observe(classes=(34, 18, 8)))
@@ -178,6 +178,17 @@ def test_a_flow_whose_port_leaves_the_fabric_is_turned_out():
     bench.flush()
     assert [(gone, why.status) for gone, why in bench.engine.roster.evicted] == [(flow, 410)]
     assert bench.rule_of(flow) is None
+
+
+def test_a_flow_follows_its_host_to_another_port():
+    bench = Bench(RACK)
+    flow = bench.declare(1, 2, 10**7)
+    bench.engine.packet_in("s1", 5, Table.SOURCE, tcp_frame(2, 1, 80), bench.now)
+    rival = bench.declare(3, 5, 10**8)
+    bench.run()
+    head_start = rival.granted
+    bench.run(10)
+    assert (flow.dst.port, rival.granted) == (5, head_start)
 
 
 def observe(bench, src, dst, src_port, packets=10, payload=1448):

@@ -22,6 +22,7 @@ LARGEST_FRAME_BYTES = 2**20
 SLICE_BYTES = 4_096
 PAUSE_PAST_LIMIT_S = 0.01
 MAX_UNREAD_BYTES = 2**20
+MAX_SENDERS = 8_192
 PING_AFTER_S = 2.0
 SILENCE_LIMIT_S = 10.0
 
@@ -50,6 +51,8 @@ class StreamSocket(FrameSocket):
             self._guard.check(scope)
             if scope["path"] != wire.STREAM_PATH:
                 raise RefusedError(404, f"the stream is at {wire.STREAM_PATH}")
+            if len(self._controller.outlets) >= MAX_SENDERS:
+                raise RefusedError(429, f"the controller has its limit of {MAX_SENDERS} senders")
             response = self._server.accept(event)
         except RefusedError as refusal:
             response = self._server.reject(HTTPStatus(refusal.status), f"{refusal}\n")

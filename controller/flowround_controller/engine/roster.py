@@ -80,23 +80,35 @@ class Roster:
             )
 
     def reroute_all(self, now: float) -> None:
-        """After ports, links or hosts have changed. A flow whose port is gone is turned out."""
-        network, hosts = self._topology.network, self._topology.hosts
-        self._book.has_stages = network.has_links
+        """After ports or links have changed."""
+        self._book.has_stages = self._topology.network.has_links
         for flow in [flow for flow in self._steering.open.values() if flow.ended]:
             self._steering.shut(flow)
         for flow in list(self._book.flows.values()):
-            flow.src = hosts.port_of(flow.src_name) or flow.src
-            flow.dst = hosts.port_of(flow.dst_name) or flow.dst
-            if flow.src in network.ports and flow.dst in network.ports:
-                self._route(flow)
-                self._steering.write(flow)
-                continue
-            self.end(flow, "cancelled", now)
-            self._steering.shut(flow)
-            if flow.sender is not None:
-                reason = "a port of this flow is no longer in the fabric"
-                self.evicted.append((flow, RefusedError(410, reason)))
+            self._reroute(flow, now)
+
+    def follow_hosts(self, now: float) -> None:
+        flows = self._book.flows.values()
+        for flow in [flow for flow in flows if self._ends_of(flow) != (flow.src, flow.dst)]:
+            self._reroute(flow, now)
+
+    def _ends_of(self, flow: LiveFlow) -> tuple[PortRef, PortRef]:
+        port_of = self._topology.hosts.port_of
+        return port_of(flow.src_name) or flow.src, port_of(flow.dst_name) or flow.dst
+
+    def _reroute(self, flow: LiveFlow, now: float) -> None:
+        """A flow whose port is gone is turned out."""
+        ports = self._topology.network.ports
+        flow.src, flow.dst = self._ends_of(flow)
+        if flow.src in ports and flow.dst in ports:
+            self._route(flow)
+            self._steering.write(flow)
+            return
+        self.end(flow, "cancelled", now)
+        self._steering.shut(flow)
+        if flow.sender is not None:
+            reason = "a port of this flow is no longer in the fabric"
+            self.evicted.append((flow, RefusedError(410, reason)))
 
     def _route(self, flow: LiveFlow) -> None:
         budget = self._budget

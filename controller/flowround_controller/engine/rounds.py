@@ -21,7 +21,6 @@ from flowround_controller.engine.topology import Topology
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.switch.rules import Table
 from flowround_controller.switch.wanted import WantedState
-from flowround_scheduler.online.backlog import Backlog
 
 STALL_CHECK_S = 0.05
 
@@ -52,7 +51,8 @@ class RoundEngine:
         self.declared = DeclaredFlows(self.roster, self.book, self.steering)
         self.observed = ObservedFlows(self.topology, self.roster, self.book, self.steering)
         self.planning = Planning(fabric.policy, fabric.objective)
-        self._unplanned: Backlog | None = None
+        self._hosts_moved = False
+        self._may_need_a_plan = False
         self._stalls_checked_at = 0.0
         self._follow_topology(0.0)
 
@@ -65,11 +65,14 @@ class RoundEngine:
         if not (self.clock.running and self.clock.is_due(now)):
             return
         self._open_round(now)
+        if self._hosts_moved:
+            self._hosts_moved = False
+            self.roster.follow_hosts(now)
         if now - self._stalls_checked_at > STALL_CHECK_S:
             self._stalls_checked_at = now
             self.declared.check_stalls(now)
         backlog = self.book.backlog()
-        self._unplanned = backlog if len(backlog) else None
+        self._may_need_a_plan = True
         if len(backlog):
             self.granting.serve_round(backlog, *self.planning.allocate(backlog), now)
         self.declared.charge_penalty_lanes(self.budget)
@@ -77,9 +80,13 @@ class RoundEngine:
         self.clock.running = bool(len(backlog) or self.steering.open)
 
     def plan_request(self) -> Any | None:
-        """A question for the solver, at most once a round."""
-        backlog, self._unplanned = self._unplanned, None
-        return None if backlog is None else self.planning.request(backlog)
+        """A question for the solver, after a round or an arrival. This round's grants are already
+        taken off, so a plan that comes back within the round is exact for the next."""
+        if not self._may_need_a_plan:
+            return None
+        self._may_need_a_plan = False
+        backlog = self.book.backlog()
+        return self.planning.request(backlog) if len(backlog) else None
 
     def declare(self, sender: Sender, flow_id: int, asked: Declaration, now: float) -> LiveFlow:
         flow = self.declared.prepare(sender, flow_id, asked, now)
@@ -88,6 +95,7 @@ class RoundEngine:
         self._start_clock(now)
         self.roster.admit(flow)
         self.granting.serve_arrival(flow, now)
+        self._may_need_a_plan |= flow.remaining > 0
         return flow
 
     def packet_in(self, switch: str, number: int, table: int, data: bytes, now: float) -> None:
@@ -96,8 +104,7 @@ class RoundEngine:
         if port is None or frame is None or not network.faces_hosts(port):
             return
         if table == Table.SOURCE:
-            if self.topology.learn(port, frame):
-                self.roster.reroute_all(now)
+            self._hosts_moved |= self.topology.learn(port, frame)
         elif self.fabric.observe and (flow := self.observed.see(port, frame, now)):
             self._start_clock(now)
             self.roster.admit(flow)

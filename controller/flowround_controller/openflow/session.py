@@ -55,9 +55,12 @@ class Session:
 
     async def serve(self) -> None:
         self.channel.events = self
+        # On its own, so that a slow reading of counters cannot let the gate lapse.
+        gatekeeper = asyncio.create_task(self._keep_gate_open())
         try:
-            await asyncio.gather(self._keep_counting(), self._keep_gate_open())
+            await self._keep_counting()
         finally:
+            gatekeeper.cancel()
             self.channel.events = None
             self._wanted.changed = None
 

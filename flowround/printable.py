@@ -1,0 +1,6 @@
+"""Other people's text, made safe for a terminal or a log."""
+
+
+def printable(text: object) -> str:
+    """No character is left that could steer a terminal or forge a line."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(text))
