@@ -21,9 +21,9 @@ def meter_id(bench, purpose, port):
 def test_a_lone_flow_is_granted_the_frame_rate_less_headers():
     bench = Bench(RACK)
     flow = bench.declare(1, 2, 10**9)
-    assert 0.99 * ROUND_BYTES < flow.granted <= ROUND_BYTES
+    assert 0.98 * ROUND_BYTES < flow.granted <= ROUND_BYTES
     bench.run(99)
-    assert 0.99 < flow.granted / (100 * ROUND_BYTES) < 1
+    assert 0.98 < flow.granted / (100 * ROUND_BYTES) < 1
 
 
 def test_acknowledgements_are_charged_to_the_ports_the_other_way():
@@ -31,7 +31,7 @@ def test_acknowledgements_are_charged_to_the_ports_the_other_way():
     there, back = bench.declare(1, 2, 10**9), bench.declare(2, 1, 10**9)
     bench.run(99)
     for flow in (there, back):
-        assert 0.96 < flow.granted / (100 * ROUND_BYTES) < 0.98
+        assert 0.95 < flow.granted / (100 * ROUND_BYTES) < 0.97
 
 
 def test_a_small_flow_goes_at_once_with_no_rule_and_is_charged_to_the_next_round():

@@ -11,9 +11,9 @@ FRAME_BYTES = 1514
 SEGMENT_BYTES = 1448  # TCP with timestamps, over IPv4
 HEADER_BYTES = FRAME_BYTES - SEGMENT_BYTES
 # Grants stay just under the meters, and let a queue drain.
-HEADROOM = 0.995
-# TCP acknowledges every second segment, and that loads the ports the other way.
-ACK_SHARE = HEADER_BYTES / (2 * FRAME_BYTES)
+HEADROOM = 0.99
+# TCP acknowledges every second segment, and more at first. That loads the ports the other way.
+ACK_SHARE = 0.6 * HEADER_BYTES / SEGMENT_BYTES
 IPV6_SHARE = 20 / SEGMENT_BYTES
 
 
