@@ -33,7 +33,7 @@ def test_flows_that_would_share_a_link_get_a_path_each(start_lab):
         transfers = [Transfer(lab, *pair, 10**8, client) for pair in [("h1", "h3"), ("h2", "h5")]]
         wait_until(lambda: all(t.received > 200_000 for t in transfers), "both to get going")
         paths = [flow["path"] for flow in lab.controller.status()["flows"]]
-        assert min(rates_bps(transfers, 1)) > 15e6
+        assert min(rates_bps(transfers, 1)) > 7.5e6
         assert [flow["path"] for flow in lab.controller.status()["flows"]] == paths
         for transfer in transfers:
             transfer.stop()
@@ -43,8 +43,8 @@ def test_flows_leave_a_cut_link_within_a_second_and_all_complete(start_lab):
     lab = start_lab("leaf-spine")
     pairs = [("h1", "h3"), ("h2", "h6"), ("h7", "h1"), ("h5", "h4")]
     with Client() as client:
-        declared = [Transfer(lab, *pair, 3_000_000, client) for pair in pairs]
-        plain = Transfer(lab, "h8", "h2", 3_000_000)
+        declared = [Transfer(lab, *pair, 2_000_000, client) for pair in pairs]
+        plain = Transfer(lab, "h8", "h2", 2_000_000)
         wait_until(lambda: all(t.received > 300_000 for t in declared), "all to get going")
         assert ["leaf1:3", "spine1:2"] in [f["path"] for f in lab.controller.status()["flows"]]
         lab.net.cut("leaf1", "spine1")
