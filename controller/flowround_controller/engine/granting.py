@@ -127,7 +127,7 @@ class Granting:
         self.matching[flow] = self.matching.get(flow, 0) + amount
         self.totals.granted_bytes += amount
         self._budget.owe(flow.ack_sides, int(amount * ACK_SHARE))
-        if ":" in flow.src_name:
+        if flow.connection is not None and ":" in flow.connection.src_ip:
             self._budget.owe(flow.sides, int(amount * IPV6_SHARE))
         sender = flow.sender
         if sender is None:
