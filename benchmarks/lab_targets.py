@@ -14,6 +14,7 @@ from statistics import median
 from typing import Any
 
 from benchmarks.table import Row, show
+from flowround_controller.engine.budget import HEADER_BYTES, SEGMENT_BYTES
 from flowround_controller.fabric.hosts import instance_on
 from flowround_controller.fabric.load import load_fabric
 from flowround_lab.layout import lay_out
@@ -29,8 +30,6 @@ MOST_TRIES = 2
 RESULTS = Path(__file__).parents[1] / "results"
 LEAST_PLANNED_SHARE = 0.80
 MOST_OVER_SIMULATOR = 1.15
-# A full TCP segment with timestamps, and the rest of its Ethernet frame.
-PAYLOAD_BYTES, HEADER_BYTES = 1448, 66
 FIGURES = {
     "mean_ms": "mean response",
     "small_mean_ms": "mean of small flows",
@@ -116,7 +115,7 @@ def simulated_mean_ms(seed: int, duration_s: float, *, headers: bool) -> float:
     flows = make_flows(layout, CASES["declared"].workload, duration_s=duration_s, seed=seed)
     if headers:
         flows = [
-            replace(f, size=f.size + HEADER_BYTES * -(-f.size // PAYLOAD_BYTES)) for f in flows
+            replace(f, size=f.size + HEADER_BYTES * -(-f.size // SEGMENT_BYTES)) for f in flows
         ]
     fabric = layout.named_fabric
     instance = instance_on(FlowTable.from_flows(flows), fabric)

@@ -23,6 +23,11 @@ REPORT_INTERVAL_S = 0.020
 HEARTBEAT_S = 0.5
 
 
+def find_controller(address: str | None = None) -> str:
+    """The `address` given, else FLOWROUND_CONTROLLER, else this machine's."""
+    return address or os.environ.get("FLOWROUND_CONTROLLER") or DEFAULT_CONTROLLER
+
+
 def find_token(token_file: Path | str | None = None) -> str | None:
     """The token in `token_file`, else FLOWROUND_TOKEN, else the file FLOWROUND_TOKEN_FILE."""
     if token_file is None and (token := os.environ.get("FLOWROUND_TOKEN", "").strip()):

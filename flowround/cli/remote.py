@@ -22,11 +22,10 @@ class Remote:
 
     def __init__(self, controller: str | None, token_file: Path | None) -> None:
         from flowround.client.line import stream_uri
-        from flowround.wire import DEFAULT_CONTROLLER, STREAM_PATH
+        from flowround.wire import STREAM_PATH, find_controller
 
-        given = controller or os.environ.get("FLOWROUND_CONTROLLER") or DEFAULT_CONTROLLER
         try:
-            uri = stream_uri(given)
+            uri = stream_uri(find_controller(controller))
         except ValueError as error:
             source = "--controller" if controller else "FLOWROUND_CONTROLLER"
             raise InputError(f"{source}: {error}") from None

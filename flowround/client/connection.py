@@ -26,9 +26,7 @@ class Connection:
     def __init__(
         self, controller: str | None, token: str | None, tls: ssl.SSLContext | None
     ) -> None:
-        self._address = (
-            controller or os.environ.get("FLOWROUND_CONTROLLER") or wire.DEFAULT_CONTROLLER
-        )
+        self._address = wire.find_controller(controller)
         self._uri = stream_uri(self._address)
         self._token = token or wire.find_token()
         self._tls = tls
