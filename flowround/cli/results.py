@@ -25,11 +25,15 @@ class Objective(str, Enum):
     average = "average"
     max = "max"
     deadline = "deadline"
+    group = "group"
 
 
 ObjectiveOption = Annotated[
     Objective,
-    typer.Option(help="Least average response, least maximum response, or meet the deadlines."),
+    typer.Option(
+        help="Least average response, least maximum response, meet the deadlines, or least "
+        "average response of the groups."
+    ),
 ]
 OutputOption = Annotated[
     Path | None,
@@ -130,6 +134,8 @@ def report(
 def gap(summary: "Summary", objective: str, lower_bound: float | None) -> float | None:
     """How far the objective is above the bound, as a share of the bound."""
     value = summary.max_response if objective == "max" else summary.average_response
+    if objective == "group":
+        value = summary.average_group_response or value
     return value / lower_bound - 1 if lower_bound else None
 
 
@@ -141,6 +147,8 @@ def figures(
         "p99_response": summary.p99_response,
         "max_response": summary.max_response,
     }
+    if summary.average_group_response is not None:
+        responses["average_group_response"] = summary.average_group_response
     if round_s := instance.round_s:
         responses |= {f"{name}_ms": value * round_s * 1000 for name, value in responses.items()}
     return {

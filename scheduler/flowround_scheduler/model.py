@@ -13,6 +13,8 @@ BoolArray = NDArray[np.bool_]
 # Far past any round, yet small enough that sums and differences of rounds fit in 64 bits.
 NO_DEADLINE = 2**61
 
+OBJECTIVES = ("average", "max", "deadline", "group")
+
 
 @dataclass(frozen=True, eq=False)
 class Instance:
@@ -21,6 +23,10 @@ class Instance:
     `src` and `dst` index `ports`. `deadline` is the last round allowed, or `NO_DEADLINE`.
     `ingress` and `egress` are what each port carries in a round. With real units, demands and
     capacities are bytes and `round_s` is the length of a round. In the paper's units it is None.
+
+    A group (a coflow) is a job of several flows, which ends with its last. `group` indexes
+    `groups`, their names, and a flow that named no group has a number of its own. It is None when
+    no flow named one.
     """
 
     ids: Sequence[str]
@@ -33,6 +39,8 @@ class Instance:
     ingress: IntArray
     egress: IntArray
     round_s: float | None = None
+    group: IntArray | None = None
+    groups: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.ids)

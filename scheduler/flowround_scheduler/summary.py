@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flowround_scheduler.checker import peak_loads, service
 from flowround_scheduler.errors import InputError
@@ -18,6 +19,8 @@ class Summary:
         p99_response: The least response that 99% of the flows do not pass.
         extra_capacity: The most by which a port's load in a round passes its capacity, or 0.
         missed_deadlines: The flows that end after their deadlines, as indices.
+        group_responses: For each group, the rounds from its first release to its last flow's end.
+            It and `average_group_response` are None when the flows have no groups.
     """
 
     responses: IntArray
@@ -26,6 +29,22 @@ class Summary:
     max_response: int
     extra_capacity: int
     missed_deadlines: IntArray
+    group_responses: IntArray | None = None
+    average_group_response: float | None = None
+
+
+def p99(values: ArrayLike) -> float:
+    """The least of the values that 99% of them do not pass. There must be at least one."""
+    return float(np.quantile(np.asarray(values), 0.99, method="inverted_cdf"))
+
+
+def group_responses(group: IntArray, release: IntArray, last: IntArray) -> IntArray:
+    """Each group's response, given every flow's group, release and last round of service."""
+    start = np.full(group.max() + 1, release.max())
+    end = np.full(len(start), last.min())
+    np.minimum.at(start, group, release)
+    np.maximum.at(end, group, last)
+    return end + 1 - start
 
 
 def summarise(instance: Instance, schedule: Schedule) -> Summary:
@@ -42,11 +61,22 @@ def summarise(instance: Instance, schedule: Schedule) -> Summary:
         )
     responses = got.last + 1 - instance.release
     excess = [int((peaks.load - peaks.capacity).max()) for peaks in peak_loads(instance, schedule)]
+    by_group = None
+    if instance.group is not None:
+        by_group = group_responses(instance.group, instance.release, got.last)
     return Summary(
         responses=responses,
-        average_response=sum(responses.tolist()) / len(responses),
-        p99_response=int(np.quantile(responses, 0.99, method="inverted_cdf")),
+        average_response=_mean(responses),
+        p99_response=int(p99(responses)),
         max_response=int(responses.max()),
         extra_capacity=max(0, *excess),
         missed_deadlines=np.flatnonzero(got.last > instance.deadline),
+        group_responses=by_group,
+        average_group_response=None if by_group is None else _mean(by_group),
     )
+
+
+def _mean(responses: IntArray) -> float:
+    # Summed as Python integers, which cannot overflow.
+    total: int = sum(responses.tolist())
+    return total / len(responses)

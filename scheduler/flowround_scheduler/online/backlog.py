@@ -28,6 +28,8 @@ class Backlog:
         deadline: The last round allowed for each flow, or `NO_DEADLINE`.
         capacity: What each side carries in a round.
         room: What each side can carry in this round: its capacity, less any debt.
+        group: A number, 0 or more, that is the same for the flows of one group for as long as
+            they wait. None means that every flow is alone.
     """
 
     round: int
@@ -41,6 +43,7 @@ class Backlog:
     deadline: IntArray
     capacity: IntArray
     room: IntArray
+    group: IntArray | None = None
 
     def __len__(self) -> int:
         return len(self.key)

@@ -5,12 +5,12 @@ from importlib.metadata import EntryPoint, entry_points
 from inspect import signature
 
 from flowround_scheduler.errors import InputError
+from flowround_scheduler.model import OBJECTIVES
 from flowround_scheduler.online.policy import Policy
 
 __all__ = ["ENTRY_POINT_GROUP", "OBJECTIVES", "make_policy", "policy_names"]
 
 ENTRY_POINT_GROUP = "flowround.policies"
-OBJECTIVES = ("average", "max", "deadline")
 
 # Named, not imported, so that listing the policies loads none of them.
 SHIPPED = {
