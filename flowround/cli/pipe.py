@@ -35,12 +35,11 @@ def pipe(
 ) -> None:
     """Copy standard input to standard output at the granted pace, for another program to carry."""
     from flowround.client import Client
-    from flowround.transfer.addresses import parse_address
     from flowround.transfer.pipe import Pipe, find_route
 
-    address = parse_option("--to", to, lambda text: parse_address(text, 0))
+    address = options.read_address("--to", to, 0)
     if source is not None:
-        source = parse_option("--from", source, lambda text: parse_address(text, 0)).host
+        source = options.read_address("--from", source, 0).host
     size_bytes = expected_size(size)
     deadline_s = options.parse_deadline(deadline)
     client = options.make_client(Client, controller, token_file)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowround.cli import transfer_options as options
-from flowround.cli.instance_options import parse_option
 from flowround.cli.output import JsonFlag, print_json, warn
 from flowround.printable import printable
 
@@ -35,14 +34,11 @@ def receive(
     as_json: JsonFlag = False,
 ) -> None:
     """Store the files that `flowround send` brings, until stopped."""
-    from flowround.transfer.addresses import parse_address
     from flowround.transfer.inbox import Inbox
     from flowround.transfer.protocol import DEFAULT_PORT
     from flowround.transfer.receiver import Receiver
 
-    address = parse_option(
-        "--listen", listen, lambda text: parse_address(text, DEFAULT_PORT, lowest_port=0)
-    )
+    address = options.read_address("--listen", listen, DEFAULT_PORT, lowest_port=0)
     timeout_s = options.parse_timeout(timeout)
     tally = Tally(quiet=as_json)
     inbox = Inbox(folder, overwrite=overwrite, sync=sync)

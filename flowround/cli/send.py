@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from flowround.cli import transfer_options as options
-from flowround.cli.instance_options import parse_option
 from flowround.cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.printable import printable
 
@@ -33,12 +32,11 @@ def send(
     import asyncio
 
     from flowround.client import AsyncClient
-    from flowround.transfer.addresses import parse_address
     from flowround.transfer.protocol import DEFAULT_PORT
     from flowround.transfer.sender import Sender, Settings
     from flowround.transfer.sources import select
 
-    address = parse_option("--to", to, lambda text: parse_address(text, DEFAULT_PORT))
+    address = options.read_address("--to", to, DEFAULT_PORT)
     deadline_s = options.parse_deadline(deadline)
     settings = Settings(address, deadline_s, parallel, options.parse_timeout(timeout))
     client = options.make_client(AsyncClient, controller, token_file)

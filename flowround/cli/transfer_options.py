@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
+from flowround.addresses import Address, AddressError, parse_address
 from flowround.cli.instance_options import parse_option
 from flowround.cli.output import warn
 from flowround_scheduler.errors import FlowroundError, InputError
@@ -42,6 +43,13 @@ TimeoutOption = Annotated[
         help="Give up on the other side once it is silent this long. Grants may take any time.",
     ),
 ]
+
+
+def read_address(option: str, text: str, default_port: int, *, lowest_port: int = 1) -> Address:
+    try:
+        return parse_address(text, default_port, lowest_port=lowest_port)
+    except AddressError as error:
+        raise InputError(f"{option}: {error}") from None
 
 
 def parse_time(option: str, text: str, *, least_s: float) -> float:

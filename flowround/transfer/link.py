@@ -6,9 +6,9 @@ import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
+from flowround.addresses import Address
 from flowround.printable import printable
 from flowround.transfer import protocol
-from flowround.transfer.addresses import Address
 from flowround.transfer.protocol import Kind, ProtocolError
 
 # A script may start the receiver and the sender together.

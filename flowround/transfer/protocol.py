@@ -7,7 +7,6 @@ sender then withdraws the file. An empty folder travels like an empty file.
 """
 
 import json
-import os
 import struct
 from dataclasses import dataclass
 from enum import IntEnum
@@ -95,10 +94,3 @@ def check_greeting(greeting: bytes, expected: str) -> None:
             f"it speaks version {greeting[-1]} of the transfer protocol, and this side version "
             f"{VERSION}: upgrade the older flowround"
         )
-
-
-def cause_of(error: OSError) -> str:
-    """The system's own words, without the numbers and addresses that Python adds."""
-    if error.errno and error.errno > 0:
-        return os.strerror(error.errno)
-    return error.strerror or str(error)

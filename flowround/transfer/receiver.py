@@ -1,16 +1,16 @@
 """Serves senders, each connection on a thread of its own, so that none can hold up another."""
 
 import logging
-import resource
 import socket
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from flowround.addresses import Address, cause_of, listen_on
+from flowround.open_files import raise_open_file_limit
 from flowround.printable import printable
 from flowround.transfer import protocol
-from flowround.transfer.addresses import Address
 from flowround.transfer.inbox import Inbox, RejectedError
 from flowround.transfer.protocol import Kind, Offer, ProtocolError
 from flowround_scheduler.errors import FlowroundError
@@ -48,7 +48,7 @@ class Conversation:
                     self._answer(refusal)
         except OSError as error:
             silent = isinstance(error, TimeoutError)
-            cause = "it fell silent" if silent else protocol.cause_of(error)
+            cause = "it fell silent" if silent else cause_of(error)
             if offer is not None:
                 self._tell(offer, self._host, f"lost the sender ({cause})")
             elif silent or isinstance(error, ProtocolError):
@@ -99,7 +99,13 @@ class Receiver:
         self._inbox = inbox
         self._timeout_s = timeout_s
         self._tell = tell
-        self._listener = listen_on(listen)
+        try:
+            self._listener = listen_on(listen, MAX_CONNECTIONS)
+        except OSError as error:
+            raise FlowroundError(
+                f"cannot listen on {listen} ({cause_of(error)}): give --listen an address "
+                "of this machine, and a free port"
+            ) from None
         self.address = Address(*self._listener.getsockname()[:2])
         self._room = threading.Semaphore(connection_limit())
         self._threads: dict[socket.socket, threading.Thread] = {}
@@ -144,25 +150,7 @@ class Receiver:
         self._room.release()
 
 
-def listen_on(address: Address) -> socket.socket:
-    try:
-        choices = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
-        family, *_, where = min(choices, key=lambda choice: choice[0] != socket.AF_INET)
-        return socket.create_server(
-            where, family=family, backlog=MAX_CONNECTIONS, dualstack_ipv6=address.host == "::"
-        )
-    except OSError as error:
-        raise FlowroundError(
-            f"cannot listen on {address} ({protocol.cause_of(error)}): give --listen an address "
-            "of this machine, and a free port"
-        ) from None
-
-
 def connection_limit() -> int:
     """As many as there are descriptors for. Further senders wait in the kernel's queue."""
-    wanted = (MAX_CONNECTIONS + 4) * DESCRIPTORS_PER_CONNECTION
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-    if 0 <= soft < allowed:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+    allowed = raise_open_file_limit((MAX_CONNECTIONS + 4) * DESCRIPTORS_PER_CONNECTION)
     return max(1, allowed // DESCRIPTORS_PER_CONNECTION - 4)

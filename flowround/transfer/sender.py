@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
+from flowround.addresses import Address, cause_of
 from flowround.client import AsyncClient, AsyncFlow, RefusedError
 from flowround.client.sockets import tuned_for_grants
 from flowround.printable import printable
 from flowround.transfer import protocol
-from flowround.transfer.addresses import Address
 from flowround.transfer.link import Link, open_link
 from flowround.transfer.pacing import PIECE_BYTES, Refusals, label_for, time_left
-from flowround.transfer.protocol import Kind, Offer, cause_of
+from flowround.transfer.protocol import Kind, Offer
 from flowround.transfer.reading import Reading, UnreadableError
 from flowround.transfer.sources import Source
 

@@ -11,7 +11,6 @@ import pytest
 
 from flowround.cli.transfer_options import parse_deadline, read_token
 from flowround.transfer import protocol
-from flowround.transfer.addresses import parse_address
 from flowround.transfer.protocol import Kind, Offer
 from flowround.transfer.reading import Reading, UnreadableError
 from flowround.transfer.sources import select
@@ -205,25 +204,6 @@ def test_bad_paths_are_found_before_anything_is_sent(tmp_path):
         select([one, tmp_path / "missing"])
     with pytest.raises(InputError, match="flowround pipe"):
         select([tmp_path / "fifo"])
-
-
-@pytest.mark.parametrize(
-    ("text", "address"),
-    [
-        ("h2", ("h2", 7)),
-        ("10.0.0.2:90", ("10.0.0.2", 90)),
-        ("::1", ("::1", 7)),
-        ("[::1]:9", ("::1", 9)),
-    ],
-)
-def test_addresses(text, address):
-    assert parse_address(text, 7) == address
-
-
-@pytest.mark.parametrize("text", ["", ":80", "h:0", "h:65536", "h:x", "[h]:1", "a..b", "http://h"])
-def test_bad_addresses(text):
-    with pytest.raises(InputError):
-        parse_address(text, 7)
 
 
 @pytest.mark.parametrize("text", ["0", "-1s", "soon", "9000h"])

@@ -1,0 +1,124 @@
+"""Addresses as people write them (HOST, HOST:PORT or [IPV6]:PORT), and listening on one.
+
+Every package may import this module, so it uses the standard library alone.
+"""
+
+import ipaddress
+import os
+import re
+import socket
+from typing import NamedTuple
+
+MAX_PORT = 65_535
+MAX_HOST_LENGTH = 200
+_NO_PORT = -1
+_HOST_AND_PORT = re.compile(
+    r"(?:\[(?P<literal>[^\]]+)\]|(?P<name>[\w.-]*))(?::(?P<port>[0-9]{1,20}))?"
+)
+
+
+class AddressError(ValueError):
+    """The text is no address. The message is a sentence for the user."""
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_address(text: str, default_port: int, *, lowest_port: int = 1) -> Address:
+    """An address that names its host."""
+    address = _split(text, _NO_PORT)
+    if address is None or not address.host:
+        raise AddressError(
+            f"{_quoted(text)} is no address: write it like 10.0.0.2:9000 or [fd00::2]:9000"
+        )
+    if address.port == _NO_PORT:
+        return Address(address.host, default_port)
+    if not lowest_port <= address.port <= MAX_PORT:
+        raise AddressError(f"the port of {_quoted(text)} must be from {lowest_port} to {MAX_PORT}")
+    return address
+
+
+def parse_listen_address(text: str, default: Address) -> Address:
+    """Where the controller listens. Either half may be left out, as in `:6653` or `6653`."""
+    address = _split(f":{text}" if text.isdecimal() else text, default.port)
+    if address is None or address.port > MAX_PORT or _is_mistyped_ipv4(address.host):
+        raise AddressError(
+            f"{_quoted(text)} is not HOST:PORT: write it like "
+            f'"0.0.0.0:{default.port}" or "[::1]:{default.port}"'
+        )
+    return Address(address.host or default.host, address.port)
+
+
+def host_of(text: str) -> str:
+    """The host in an HTTP `Host` header, or "" if it has none that can be read."""
+    address = _split(text, _NO_PORT)
+    return address.host if address else ""
+
+
+def is_loopback(host: str) -> bool:
+    """Names other than `localhost` are not resolved, since their owner may point them anywhere."""
+    address = _ip_address(host.strip("[]"))
+    if address is None:
+        return host.lower() == "localhost"
+    return (getattr(address, "ipv4_mapped", None) or address).is_loopback
+
+
+def peer_host(host: str) -> str:
+    """An IPv4 peer of a socket on `[::]` shows as `::ffff:10.0.0.1`. This gives `10.0.0.1`."""
+    return str(getattr(_ip_address(host), "ipv4_mapped", None) or host)
+
+
+def listen_on(address: Address, backlog: int = 1024) -> socket.socket:
+    """A listening TCP socket. `[::]` also takes IPv4, and a name that has both prefers IPv4."""
+    choices = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+    family, *_, where = min(choices, key=lambda choice: choice[0] != socket.AF_INET)
+    return socket.create_server(
+        where, family=family, backlog=backlog, dualstack_ipv6=where[0] == "::"
+    )
+
+
+def cause_of(error: OSError) -> str:
+    """The system's own words, without the numbers and addresses that Python adds."""
+    if error.errno and error.errno > 0:
+        return os.strerror(error.errno)
+    return error.strerror or str(error)
+
+
+def _split(text: str, default_port: int) -> Address | None:
+    written = text.strip()
+    if _ip_address(written):
+        return Address(written, default_port)
+    parts = _HOST_AND_PORT.fullmatch(written)
+    if not parts:
+        return None
+    literal, name = parts["literal"], parts["name"]
+    if not (_ip_address(literal) if literal else _can_be_resolved(name)):
+        return None
+    return Address(literal or name, int(parts["port"] or default_port))
+
+
+def _ip_address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(text)
+    except ValueError:
+        return None
+
+
+def _can_be_resolved(name: str) -> bool:
+    try:
+        return len(name.encode("idna")) <= MAX_HOST_LENGTH
+    except UnicodeError:
+        return False
+
+
+def _is_mistyped_ipv4(host: str) -> bool:
+    return bool(re.fullmatch(r"[0-9.]+", host)) and _ip_address(host) is None
+
+
+def _quoted(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:57] + "...")
