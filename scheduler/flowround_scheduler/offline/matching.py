@@ -3,8 +3,8 @@
 import time
 
 import numpy as np
-from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 
+from flowround_scheduler.matching import heaviest_matching
 from flowround_scheduler.model import FloatArray, IntArray
 from flowround_scheduler.offline.problem import Problem, ranges
 from flowround_scheduler.offline.program import solve_roughly
@@ -52,7 +52,7 @@ def match_rounds(problem: Problem, relaxed: Relaxed, seconds: float) -> IntArray
             else:
                 guide, planned = relaxed, np.arange(len(problem))
         weight = weights(guide, np.searchsorted(planned, waiting), now)
-        sent = heaviest_matching(problem, waiting, weight)
+        sent = match_one_round(problem, waiting, weight)
         chosen[waiting[sent]] = now
         waiting, now = np.delete(waiting, sent), now + 1
     return chosen
@@ -99,27 +99,13 @@ def weights(guide: Relaxed, flows: IntArray, now: int) -> FloatArray:
     return mass + np.maximum(regret, 0) / 2 + 0.01
 
 
-def heaviest_matching(problem: Problem, flows: IntArray, weight: FloatArray) -> IntArray:
+def match_one_round(problem: Problem, flows: IntArray, weight: FloatArray) -> IntArray:
     """Places in `flows` that fit one round together: the heaviest set if demands are equal."""
     src, dst, demand = problem.src[flows], problem.dst[flows], problem.demand[flows]
     if (demand != demand[0]).any():
         return greedy_matching(problem, flows, np.argsort(-weight / demand, kind="stable"))
-    ingress, egress = np.unique(src), np.unique(dst)
-    source, sink = len(problem.capacity), len(problem.capacity) + 1
     slots = np.minimum(problem.capacity // demand[0], len(flows))
-    network = SimpleMinCostFlow()
-    arcs = network.add_arcs_with_capacity_and_unit_cost(
-        np.concatenate([src, np.full_like(ingress, source), egress, [source]]),
-        np.concatenate([dst, ingress, np.full_like(egress, sink), [sink]]),
-        np.concatenate([np.ones_like(src), slots[ingress], slots[egress], [len(flows)]]),
-        np.append(
-            -np.ceil(1e6 * weight / weight.max()), np.zeros(len(ingress) + len(egress) + 1)
-        ).astype(np.int64),
-    )
-    network.set_node_supply(source, len(flows))
-    network.set_node_supply(sink, -len(flows))
-    network.solve()
-    return np.flatnonzero(network.flows(arcs[: len(flows)]))
+    return np.flatnonzero(heaviest_matching(src, dst, np.ones_like(src), weight, slots))
 
 
 def greedy_matching(problem: Problem, flows: IntArray, order: IntArray) -> IntArray:

@@ -13,8 +13,8 @@ from flowround_scheduler.offline.guaranteed import plan_guaranteed
 from flowround_scheduler.offline.infeasible import refuse_impossible_deadlines
 from flowround_scheduler.offline.practical import first_schedule, plan_practical
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.offline.program import OutOfTimeError
 from flowround_scheduler.offline.search import Progress, Search
+from flowround_scheduler.simplex import OutOfTimeError
 
 MAX_FLOWS = {"practical": 200_000, "guaranteed": 20_000, "exact": 20_000}
 DEFAULT_TIME_LIMIT_S = {"practical": 25.0, "guaranteed": 60.0, "exact": 60.0}

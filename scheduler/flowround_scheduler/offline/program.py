@@ -8,22 +8,18 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from ortools.linear_solver.python import model_builder_helper as glop
 from ortools.pdlp import solvers_pb2
 from ortools.pdlp.python import pdlp
 from scipy import sparse
 
 from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.simplex import NoSolutionError, minimise
 
 NO_ROW = -1
 # Up to here the simplex method is as quick as PDLP, and its answers are exact.
 SIMPLEX_COLUMNS = 2_500
 SHARE_TOLERANCE = 1e-7
-
-
-class OutOfTimeError(FlowroundError):
-    """The time limit came before an answer that the caller cannot do without."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,33 +97,12 @@ class Matrix:
 
 def solve_vertex(program: Program, seconds: float = math.inf) -> Solution | None:
     """An optimal vertex, by GLOP's simplex method, or None if the program is infeasible."""
-    if seconds <= 0:
-        raise OutOfTimeError
-    matrix, columns = Matrix.of(program), len(program.flow)
-    model = glop.ModelBuilderHelper()
-    model.fill_model_from_sparse_data(
-        np.zeros(columns),
-        np.full(columns, np.inf),
-        program.cost,
-        matrix.lower,
-        matrix.upper,
-        matrix.entries,
-    )
-    solver = glop.ModelSolverHelper("glop")
-    solver.set_solver_specific_parameters("use_dual_simplex: true")
-    if math.isfinite(seconds):
-        solver.set_time_limit_in_seconds(seconds)
-    solver.solve(model)
-    if solver.status() == glop.SolveStatus.INFEASIBLE:
+    matrix = Matrix.of(program)
+    try:
+        vertex = minimise(program.cost, matrix.entries, matrix.lower, matrix.upper, seconds=seconds)
+    except NoSolutionError:
         return None
-    if solver.status() == glop.SolveStatus.OPTIMAL:
-        return matrix.solution(solver.variable_values(), solver.dual_values())
-    if solver.status() in (glop.SolveStatus.NOT_SOLVED, glop.SolveStatus.FEASIBLE):
-        raise OutOfTimeError
-    raise FlowroundError(
-        f"The LP solver gave up ({solver.status().name}). "
-        "Demands that differ by many orders of magnitude can cause this."
-    )
+    return matrix.solution(vertex.values, vertex.duals)
 
 
 def solve_roughly(

@@ -10,10 +10,10 @@ import numpy as np
 
 from flowround_scheduler.model import Instance, Schedule
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.offline.program import OutOfTimeError
 from flowround_scheduler.offline.timeline import Timeline, last_rounds
 from flowround_scheduler.online.registry import make_policy
 from flowround_scheduler.online.simulator import simulate
+from flowround_scheduler.simplex import OutOfTimeError
 
 # The pace of a replay is judged once this share of its time has gone.
 TRIAL_SHARE = 0.2
