@@ -168,10 +168,10 @@ def test_times_on_the_edge_of_a_round_fall_on_the_right_side(read, start, deadli
 def test_a_coflow_is_split_over_its_mappers():
     flows = read_flows(FILES / "coflows.txt")
     assert list(flows) == [
-        Flow("1-1", "0", "2", 3 * 2**19, 0),
-        Flow("1-2", "1", "2", 3 * 2**19, 0),
-        Flow("2-1", "3", "0", 2**20, 0.25),
-        Flow("2-2", "3", "3", 2**19, 0.25),
+        Flow("1-1", "0", "2", 3 * 2**19, 0, group="1"),
+        Flow("1-2", "1", "2", 3 * 2**19, 0, group="1"),
+        Flow("2-1", "3", "0", 2**20, 0.25, group="2"),
+        Flow("2-2", "3", "3", 2**19, 0.25, group="2"),
     ]
     assert set(flows.to_instance(round_s=1).ingress) == {2**27}
 
@@ -200,6 +200,31 @@ def test_a_record_is_whole_after_each_flow_and_keeps_its_format(tmp_path, name):
             writer.write(flow)
             assert list(read_flows(tmp_path / name)) == RECORDED[:count]
     assert list(read_flows(FILES / name)) == RECORDED
+
+
+GROUPED = [
+    Flow("a", "h1", "h2", 5),
+    Flow("b", "h1", "h3", 6, 1, 2, group="=job, 2"),
+    Flow("c", "h2", "h3", 7, group="a"),
+    Flow("d", "h2", "h1", 8, group="=job, 2"),
+]
+
+
+@pytest.mark.parametrize("name", ["flows.csv", "flows.tsv", "flows.jsonl"])
+def test_groups_are_written_and_read_back(tmp_path, name):
+    with FlowWriter(tmp_path / name) as writer:
+        for count, flow in enumerate(GROUPED, start=1):
+            writer.write(flow)
+            assert list(read_flows(tmp_path / name)) == GROUPED[:count]
+    recorded = (tmp_path / name).read_text()
+    write_flows(FlowTable.from_flows(GROUPED), tmp_path / name)
+    assert (tmp_path / name).read_text() == recorded
+
+
+def test_a_flow_in_no_group_is_a_group_of_one():
+    instance = FlowTable.from_flows(GROUPED, real_units=False).to_instance()
+    assert (instance.group.tolist(), instance.groups) == ([2, 0, 1, 0], ["=job, 2", "a", "a"])
+    assert FlowTable.from_flows(PLAIN, real_units=False).to_instance().group is None
 
 
 def test_one_odd_flow_cannot_spoil_a_record(tmp_path):

@@ -22,7 +22,14 @@ from flowround_scheduler.units import (
     parse_size,
 )
 from flowround_scheduler.workloads.records import Layout, Records, read_records
-from flowround_scheduler.workloads.table import MAX_FLOWS, UNSET, FlowTable, index_ports, int_array
+from flowround_scheduler.workloads.table import (
+    MAX_FLOWS,
+    UNSET,
+    FlowTable,
+    index_groups,
+    index_ports,
+    int_array,
+)
 
 FLOW_COLUMNS = Layout(
     {
@@ -37,6 +44,7 @@ FLOW_COLUMNS = Layout(
         "start": ("starttime", "arrival", "arrivaltime", "time", "timestamp"),
         "release": ("releasetime", "released"),
         "deadline": ("due",),
+        "group": ("groupid", "coflow", "coflowid"),
     },
     example="id,src,dst,size,start",
     max_rows=MAX_FLOWS,
@@ -74,7 +82,24 @@ def read_columns(path: Path | str, text: str) -> FlowTable:
     label = partial(_parse_port, records)
     ports, src, dst = index_ports(_convert(records, "src", label), _convert(records, "dst", label))
     size, start, deadline = _read_numbers(records, real_units)
-    return FlowTable(_read_ids(records), src, dst, size, start, deadline, ports, real_units)
+    named = (
+        _convert(records, "group", lambda cell: records.label(clean_label(cell)))
+        if "group" in records.cells
+        else []
+    )
+    groups, group = index_groups(named)
+    return FlowTable(
+        _read_ids(records),
+        src,
+        dst,
+        size,
+        start,
+        deadline,
+        ports,
+        real_units,
+        group=group,
+        groups=groups,
+    )
 
 
 def unique_ids(path: Path | str, given: list[str], lines: list[int]) -> list[str]:

@@ -190,7 +190,9 @@ def _fitted(
 ) -> list[str]:
     """A row as wide as the header. Only a deadline or an unused column may be left off its end."""
     lost = [
-        column for column, place in places.items() if place >= len(row) and column != "deadline"
+        column
+        for column, place in places.items()
+        if place >= len(row) and column not in ("deadline", "group")
     ]
     if lost:
         raise error_at(path, line, f"the row ends before its `{lost[0]}`: complete or remove it")

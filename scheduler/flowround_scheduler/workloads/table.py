@@ -25,6 +25,7 @@ class Flow:
     """In real units, `size` is bytes, and `start` and `deadline` are seconds on one clock.
 
     In the paper's units they are the demand, the release round and the last round allowed.
+    Flows that name the same `group` are one job, which ends with its last flow.
     """
 
     id: str
@@ -33,6 +34,7 @@ class Flow:
     size: int
     start: float = 0
     deadline: float | None = None
+    group: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,8 @@ class FlowTable:
     With `real_units`, `size` is bytes and times are whole nanoseconds, so that a time on the edge
     of a round falls on the right side. Otherwise they are demands and rounds. A flow without a
     deadline has -1. `rate_bps` is the port rate of a trace that states one. With `by_position`,
-    the labels are a simulator's node numbers, which count a fabric's hosts from 0.
+    the labels are a simulator's node numbers, which count a fabric's hosts from 0. `group`
+    indexes `groups`, with -1 for a flow in no group, and is None if no flow has one.
     """
 
     ids: Sequence[str]
@@ -55,6 +58,8 @@ class FlowTable:
     real_units: bool
     rate_bps: int | None = None
     by_position: bool = False
+    group: IntArray | None = None
+    groups: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if len(self.ports) > MAX_PORTS:
@@ -70,6 +75,7 @@ class FlowTable:
                 raise InputError(f"flow {quoted(flow.id)} needs a size from 1 and times from 0")
         tick = NS_PER_S if real_units else 1
         ports, src, dst = index_ports([flow.src for flow in rows], [flow.dst for flow in rows])
+        groups, group = index_groups([flow.group or "" for flow in rows])
         return cls(
             ids=[flow.id for flow in rows],
             src=src,
@@ -81,6 +87,8 @@ class FlowTable:
             ),
             ports=ports,
             real_units=real_units,
+            group=group,
+            groups=groups,
         )
 
     def __len__(self) -> int:
@@ -88,10 +96,17 @@ class FlowTable:
 
     def __iter__(self) -> Iterator[Flow]:
         columns = (self.src, self.dst, self.size, self.start, self.deadline)
-        rows = zip(self.ids, *(column.tolist() for column in columns), strict=True)
-        for name, src, dst, size, start, deadline in rows:
+        rows = zip(self.ids, self.group_names(), *(c.tolist() for c in columns), strict=True)
+        for name, group, src, dst, size, start, deadline in rows:
             due = None if deadline == UNSET else self._time(deadline)
-            yield Flow(name, self.ports[src], self.ports[dst], size, self._time(start), due)
+            ends = self.ports[src], self.ports[dst]
+            yield Flow(name, *ends, size, self._time(start), due, group or None)
+
+    def group_names(self) -> list[str]:
+        """Each flow's group, which is empty for a flow in none."""
+        if self.group is None:
+            return [""] * len(self)
+        return ["" if group == UNSET else self.groups[group] for group in self.group.tolist()]
 
     def renamed(self, names: Mapping[str, str]) -> "FlowTable":
         """The same flows with each port under its new name. Ports given one name become one."""
@@ -126,6 +141,7 @@ class FlowTable:
             release, last = -(-self.start // round_ns), self.deadline // round_ns - 1
         if release.max(initial=0) > MAX_TOTAL:
             raise InputError("a flow starts past the limit of 10^18 rounds: use longer rounds")
+        groups, group = self._every_flow_in_a_group()
         return Instance(
             ids=self.ids,
             src=self.src,
@@ -137,7 +153,18 @@ class FlowTable:
             ingress=int_array(sides[0]),
             egress=int_array(sides[1]),
             round_s=round_s if self.real_units else None,
+            group=group,
+            groups=groups,
         )
+
+    def _every_flow_in_a_group(self) -> tuple[Sequence[str], IntArray | None]:
+        """A flow in no group becomes a group of one, under its own id."""
+        if self.group is None:
+            return (), None
+        alone = np.flatnonzero(self.group == UNSET)
+        group = self.group.copy()
+        group[alone] = len(self.groups) + np.arange(len(alone))
+        return [*self.groups, *(self.ids[flow] for flow in alone.tolist())], group
 
     def _time(self, ticks: int) -> float:
         return ticks / NS_PER_S if self.real_units else ticks
@@ -158,6 +185,15 @@ def index_ports(src: Sequence[str], dst: Sequence[str]) -> tuple[list[str], IntA
     ports = sorted({*src, *dst}, key=_natural_order)
     index = {port: place for place, port in enumerate(ports)}.__getitem__
     return ports, int_array(map(index, src)), int_array(map(index, dst))
+
+
+def index_groups(names: Sequence[str]) -> tuple[Sequence[str], IntArray | None]:
+    """The groups in order of first mention, and each flow's place among them. "" is no group."""
+    groups = [name for name in dict.fromkeys(names) if name]
+    if not groups:
+        return (), None
+    index = {name: place for place, name in enumerate(groups)} | {"": UNSET}
+    return groups, int_array(map(index.__getitem__, names))
 
 
 def _natural_order(label: str) -> tuple[str, str]:

@@ -89,6 +89,8 @@ def read_coflow_trace(path: Path | str, text: str) -> FlowTable:
         real_units=True,
         rate_bps=COFLOW_RATE_BPS,
         by_position=True,
+        group=np.repeat(np.arange(len(coflows)), [len(coflow) for coflow in coflows]),
+        groups=[coflow.name for coflow in coflows],
     )
 
 

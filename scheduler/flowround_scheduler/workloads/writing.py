@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,31 +13,64 @@ from flowround_scheduler.textfile import MAX_LABEL_LENGTH, clean_label, spreadsh
 from flowround_scheduler.units import NS_PER_S
 from flowround_scheduler.workloads.table import UNSET, Flow, FlowTable
 
-_REAL_COLUMNS = ("id", "src", "dst", "size", "start", "deadline")
-_PAPER_COLUMNS = ("id", "src", "dst", "demand", "release", "deadline")
+_REAL_COLUMNS = ("id", "src", "dst", "size", "start")
+_PAPER_COLUMNS = ("id", "src", "dst", "demand", "release")
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 
 
 class _Rows:
-    """A file of three labels and then numbers: JSON Lines if its name says so, or else CSV."""
+    """A flow file being written: JSON Lines if its name says so, or else CSV."""
 
-    def __init__(self, path: Path | str, columns: tuple[str, ...]) -> None:
+    def __init__(
+        self, path: Path | str, columns: tuple[str, ...], *, deadlines: bool, groups: bool
+    ) -> None:
         self.file = _create(path)
-        self._columns = columns
-        suffix = Path(path).suffix.lower()
-        self._is_json = suffix in _JSON_SUFFIXES
-        delimiter = "\t" if suffix == ".tsv" else ","
-        self._csv = csv.writer(self.file, delimiter=delimiter, lineterminator="\n")
+        self._path, self._columns = Path(path), columns
+        self._deadlines, self._groups = deadlines, groups
+        self._is_json = self._path.suffix.lower() in _JSON_SUFFIXES
+        self._delimiter = "\t" if self._path.suffix.lower() == ".tsv" else ","
         if not self._is_json:
-            self._csv.writerow(columns)
+            self._start_csv()
 
-    def write(self, labels: tuple[str, ...], numbers: tuple[str, ...]) -> None:
+    def write(self, labels: tuple[str, ...], numbers: tuple[str, ...], group: str) -> None:
+        """`labels` are the id and the two ends, and `numbers` the size, start and deadline."""
         if self._is_json:
-            pairs = zip(self._columns, (*map(json.dumps, labels), *numbers), strict=False)
+            values = (*map(json.dumps, labels), *numbers, group and json.dumps(group))
+            pairs = zip((*self._columns, "deadline", "group"), values, strict=True)
             members = ", ".join(f'"{key}": {value}' for key, value in pairs if value)
             self.file.write(f"{{{members}}}\n")
-        else:
-            self._csv.writerow((*map(spreadsheet_safe, labels), *numbers)[: len(self._columns)])
+            return
+        if group and not self._groups:
+            self._add_group_column()
+        cells = [*map(spreadsheet_safe, labels), *numbers[: 2 + self._deadlines]]
+        self._csv.writerow([*cells, spreadsheet_safe(group)] if self._groups else cells)
+
+    def _start_csv(self, *, header: bool = True) -> None:
+        self._csv = csv.writer(self.file, delimiter=self._delimiter, lineterminator="\n")
+        if header:
+            optional = ["deadline"] * self._deadlines + ["group"] * self._groups
+            self._csv.writerow([*self._columns, *optional])
+
+    def _add_group_column(self) -> None:
+        """Widens the rows written so far. A pipe cannot be rewritten, so it gets a new header."""
+        is_file = self.file is not sys.stdout and self._path.is_file()
+        if is_file:
+            self.file.flush()
+            target = self._path.resolve()
+            header, _, rows = target.read_bytes().partition(b"\n")
+            cell = self._delimiter.encode()
+            # A draft keeps the record whole if the disk fills up.
+            draft = target.with_name(f".{target.name}.part")
+            try:
+                draft.write_bytes(header + cell + b"group\n" + rows.replace(b"\n", cell + b"\n"))
+                shutil.copymode(target, draft)
+                draft.replace(target)
+            finally:
+                draft.unlink(missing_ok=True)
+            self.file.close()
+            self.file = target.open("a", encoding="utf-8", newline="")
+        self._groups = True
+        self._start_csv(header=not is_file)
 
     def close(self) -> None:
         if self.file is sys.stdout:
@@ -49,7 +83,7 @@ class FlowWriter:
     """Records flows in real units, one at a time. The file is whole after every `write`."""
 
     def __init__(self, path: Path | str) -> None:
-        self._rows = _Rows(path, _REAL_COLUMNS)
+        self._rows = _Rows(path, _REAL_COLUMNS, deadlines=True, groups=False)
         self._rows.file.flush()
 
     def write(self, flow: Flow) -> None:
@@ -58,7 +92,7 @@ class FlowWriter:
         if flow.deadline is not None:
             deadline = _seconds(max(start_ns, round(flow.deadline * NS_PER_S)))
         labels = tuple(map(_readable, (flow.id, flow.src, flow.dst)))
-        self._rows.write(labels, (str(flow.size), start, deadline))
+        self._rows.write(labels, (str(flow.size), start, deadline), _readable(flow.group or ""))
         self._rows.file.flush()
 
     def close(self) -> None:
@@ -74,10 +108,11 @@ class FlowWriter:
 def write_flows(flows: FlowTable, path: Path | str) -> None:
     """Writes JSON Lines to a `.jsonl` file, and CSV to any other. `-` is standard output."""
     columns = _REAL_COLUMNS if flows.real_units else _PAPER_COLUMNS
-    rows = _Rows(path, columns if (flows.deadline != UNSET).any() else columns[:-1])
+    deadlines = bool((flows.deadline != UNSET).any())
+    rows = _Rows(path, columns, deadlines=deadlines, groups=flows.group is not None)
     try:
-        for labels, numbers in _cells(flows):
-            rows.write(labels, numbers)
+        for (labels, numbers), group in zip(_cells(flows), flows.group_names(), strict=True):
+            rows.write(labels, numbers, _readable(group))
     finally:
         rows.close()
 

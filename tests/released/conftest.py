@@ -1,0 +1,1 @@
+from tests.released.release import released  # noqa: F401

@@ -1,0 +1,67 @@
+"""The first release, unpacked from this repository's history, for tests to run beside today's code.
+
+Import the fixture into a test module, or into the `conftest.py` above it:
+
+    from tests.released.release import released  # noqa: F401
+"""
+
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+COMMIT = "fe18e4a"
+PACKAGE_FOLDERS = (".", "controller", "mininet", "scheduler")
+REPOSITORY = Path(__file__).parents[2]
+
+
+@dataclass(frozen=True)
+class Release:
+    folder: Path
+
+    @property
+    def env(self):
+        """The environment in which Python imports the release, and not the installed flowround.
+
+        Give `cwd` too: Python looks in the working folder first, which must not be this repository.
+        """
+        path = os.pathsep.join(str(self.folder / name) for name in PACKAGE_FOLDERS)
+        return os.environ | {"PYTHONPATH": path}
+
+    def start(self, *arguments, env=None, **options):
+        """Starts Python with these arguments. `env` adds to the environment."""
+        options = {"cwd": self.folder, "text": True} | options
+        command = [sys.executable, *map(str, arguments)]
+        return subprocess.Popen(command, env=self.env | (env or {}), **options)
+
+    def python(self, *arguments, env=None, **options):
+        """Runs Python with these arguments, and returns the finished process."""
+        options = {"cwd": self.folder, "text": True, "timeout": 120} | options
+        command = [sys.executable, *map(str, arguments)]
+        env = self.env | (env or {})
+        return subprocess.run(command, env=env, capture_output=True, check=False, **options)
+
+    def flowround(self, *arguments, **options):
+        return self.python("-m", "flowround", *arguments, **options)
+
+
+def unpack(folder):
+    """The release in `folder`, or None in a copy of the source that lacks the history."""
+    command = ["git", "-C", str(REPOSITORY), "archive", COMMIT]
+    try:
+        archive = subprocess.run(command, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    subprocess.run(["tar", "-x", "-C", str(folder)], input=archive, check=True)
+    return Release(Path(folder))
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    if release := unpack(tmp_path_factory.mktemp("released")):
+        return release
+    give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+    return give_up(f"the release is commit {COMMIT}, which needs a clone with its history")
