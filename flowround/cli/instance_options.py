@@ -45,6 +45,14 @@ FabricOption = Annotated[
         help="Take the ports from a fabric file, or from a shipped fabric by name.",
     ),
 ]
+ColumnsOption = Annotated[
+    str | None,
+    typer.Option(
+        "--columns",
+        metavar="COLUMN=HEADING,...",
+        help="Which of the file's headings to read, such as src=sa,size=ibyt,start_ms=t0.",
+    ),
+]
 
 
 def parse_option(name: str, text: str, parse: Callable[[str], T]) -> T:
@@ -69,15 +77,38 @@ def parse_capacity(text: str | None, fabric: str | None = None) -> tuple[int | N
     return capacity, is_rate
 
 
+def parse_columns(text: str) -> dict[str, str]:
+    columns: dict[str, str] = {}
+    for item in filter(str.strip, text.split(",")):
+        column, equals, heading = map(str.strip, item.partition("="))
+        if not (column and equals) or column in columns:
+            raise InputError("write each COLUMN=HEADING once, such as src=sa,size=ibyt")
+        columns[column] = heading
+    return columns
+
+
+def load_flows(path: Path | str, columns: str | None = None) -> "FlowTable":
+    """Reads a flow file, and warns of whatever the reader had to assume or leave out."""
+    from flowround_scheduler.workloads import read_flows
+
+    table = read_flows(path, columns=parse_option("--columns", columns or "", parse_columns))
+    for sentence in table.notes:
+        warn(f"{path}: {sentence}")
+    return table
+
+
 def load_instance(
-    flows: Path, capacity: str | None = None, round: str | None = None, fabric: str | None = None
+    flows: Path,
+    capacity: str | None = None,
+    round: str | None = None,
+    fabric: str | None = None,
+    columns: str | None = None,
 ) -> "Instance":
     from flowround_scheduler.units import parse_round
-    from flowround_scheduler.workloads import read_flows
 
     amount, is_rate = parse_capacity(capacity, fabric)
     round_s = None if round is None else parse_option("--round", round, parse_round)
-    table = read_flows(flows)
+    table = load_flows(flows, columns)
     if not table.real_units and (is_rate or round_s):
         raise InputError(
             f"{flows} gives `demand` and rounds, not bytes and seconds: give --capacity as a "

@@ -1,6 +1,7 @@
 """Rates, sizes and durations as people write them, read with exact arithmetic."""
 
 import re
+from datetime import datetime, timezone
 from fractions import Fraction
 from typing import Literal
 
@@ -9,6 +10,7 @@ from flowround_scheduler.textfile import quoted
 
 __all__ = [
     "format_duration",
+    "format_instant",
     "format_rate",
     "format_size",
     "parse_duration",
@@ -24,6 +26,8 @@ NS_PER_S = 10**9
 MAX_RATE_BPS = 10**15
 MAX_SIZE_BYTES = 10**18
 MAX_DURATION_NS = 9 * 10**18
+# No trace lasts three years, so a later time is a date on the Unix clock.
+EARLIEST_DATE_S = 10**8
 
 _QUANTITY = re.compile(
     r"(?P<sign>[-+\u2212]?)\s*(?P<digits>[.,]?[0-9](?:[0-9.,_'\u2019]|\s(?=[0-9]))*)"
@@ -159,6 +163,15 @@ def format_duration(duration_s: float) -> str:
     if duration_s == 0 or abs(duration_s) >= 1000:
         return f"{duration_s:.0f} s"
     return _scaled(duration_s * NS_PER_S, ("ns", "us", "ms", "s"))
+
+
+def format_instant(time_ns: int) -> str:
+    """A time on a flow file's clock, with every digit: a date, or else seconds from 0."""
+    seconds, decimals = divmod(time_ns, NS_PER_S)
+    fraction = f".{decimals:09}".rstrip("0").rstrip(".")
+    if not EARLIEST_DATE_S <= seconds <= MAX_DURATION_NS // NS_PER_S:
+        return f"{seconds}{fraction} s"
+    return f"{datetime.fromtimestamp(seconds, timezone.utc):%Y-%m-%dT%H:%M:%S}{fraction}Z"
 
 
 def _scaled(value: float, units: tuple[str, ...]) -> str:

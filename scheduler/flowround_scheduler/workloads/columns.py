@@ -1,7 +1,8 @@
 """What the columns of a flow file mean, in the paper's units or in real ones."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from datetime import datetime, timezone
 from functools import partial
 from pathlib import Path
@@ -74,8 +75,10 @@ _CLOCK_TIME = re.compile(
 T = TypeVar("T")
 
 
-def read_columns(path: Path | str, text: str) -> FlowTable:
-    records = read_records(path, text, FLOW_COLUMNS)
+def read_columns(path: Path | str, text: str, columns: Mapping[str, str]) -> FlowTable:
+    names = {column: (heading.lower(),) for column, heading in columns.items()}
+    layout = replace(FLOW_COLUMNS, names={**FLOW_COLUMNS.names, **names})
+    records = read_records(path, text, layout)
     if not records.lines:
         raise InputError(f"{path} holds no flows: add a row for each")
     real_units = _check_columns(records)

@@ -1,5 +1,6 @@
 """Finds a flow file's format from its content, and reads it."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from flowround_scheduler.errors import InputError
@@ -11,7 +12,7 @@ from flowround_scheduler.workloads.table import FlowTable
 _TELLING_CHARACTERS = 100_000
 
 
-def read_flows(path: Path | str) -> FlowTable:
+def read_flows(path: Path | str, *, columns: Mapping[str, str] | None = None) -> FlowTable:
     """Reads CSV, JSON Lines, a coflow trace or an htsim matrix. `-` is standard input."""
     text = read_text(path)
     if not text.strip():
@@ -21,4 +22,4 @@ def read_flows(path: Path | str) -> FlowTable:
         return traces.read_coflow_trace(path, text)
     if traces.is_htsim_matrix(top):
         return traces.read_htsim_matrix(path, text)
-    return read_columns(path, text)
+    return read_columns(path, text, columns or {})

@@ -45,7 +45,8 @@ class FlowTable:
     of a round falls on the right side. Otherwise they are demands and rounds. A flow without a
     deadline has -1. `rate_bps` is the port rate of a trace that states one. With `by_position`,
     the labels are a simulator's node numbers, which count a fabric's hosts from 0. `group`
-    indexes `groups`, with -1 for a flow in no group, and is None if no flow has one.
+    indexes `groups`, with -1 for a flow in no group, and is None if no flow has one. `notes`
+    are sentences on what the reader assumed or left out.
     """
 
     ids: Sequence[str]
@@ -60,6 +61,7 @@ class FlowTable:
     by_position: bool = False
     group: IntArray | None = None
     groups: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if len(self.ports) > MAX_PORTS:
