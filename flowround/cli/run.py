@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -14,6 +14,7 @@ from flowround.cli.controller_options import (
     listening_at,
     read_round,
 )
+from flowround.cli.instance_options import parse_option
 
 if TYPE_CHECKING:
     from flowround_controller.fabric.model import Fabric
@@ -30,6 +31,14 @@ def run(
     observe: Annotated[
         bool, typer.Option("--observe", help="Also schedule the flows of unmodified programs.")
     ] = False,
+    objective: Annotated[
+        Literal["average", "max", "group"] | None,
+        typer.Option(help="What the policy keeps low, instead of the fabric's objective."),
+    ] = None,
+    priority: Annotated[
+        str | None,
+        typer.Option(metavar="DSCP,...", help="The ports' priority classes, most urgent first."),
+    ] = None,
     no_tls: Annotated[
         bool, typer.Option("--no-tls", help="Pass over the file's TLS settings, as in a lab.")
     ] = False,
@@ -48,10 +57,12 @@ def run(
     """Run the controller for real switches. The options override the fabric file."""
     from flowround_controller.fabric.load import find_fabric, load_fabric
     from flowround_controller.fabric.model import Observe
+    from flowround_controller.fabric.settings import parse_dscp_classes
     from flowround_controller.logs import start_logging
     from flowround_controller.service import Options, run_controller
 
     path = find_fabric(fabric)
+    classes = None if priority is None else parse_option("--priority", priority, parse_dscp_classes)
 
     def read_fabric() -> "Fabric":
         found = load_fabric(path)
@@ -63,6 +74,8 @@ def run(
             api=replace(api_at, tls=None) if no_tls else api_at,
             round_s=read_round(round_length) or found.round_s,
             policy=policy or found.policy,
+            objective=objective or found.objective,
+            priority=classes or found.priority,
             observe=found.observe or (Observe() if observe else None),
         )
 

@@ -5,7 +5,13 @@ from typing import Any
 
 from flowround_controller.fabric.document import Entry, read_document
 from flowround_controller.fabric.model import Fabric, Switch
-from flowround_controller.fabric.settings import read_limits, read_listener, read_observe, read_path
+from flowround_controller.fabric.settings import (
+    read_limits,
+    read_listener,
+    read_observe,
+    read_path,
+    read_priority,
+)
 from flowround_controller.fabric.shorthand import read_fat_tree, read_leaf_spine
 from flowround_controller.fabric.switches import Speeds, read_switches
 from flowround_scheduler.errors import InputError
@@ -18,7 +24,7 @@ FORMAT_VERSION = 1
 
 _SHIPPED = Path(__file__).parent / "shipped"
 _LAYOUTS = {"switches": read_switches, "leaf_spine": read_leaf_spine, "fat_tree": read_fat_tree}
-_SETTINGS = ("round", "objective", "policy", "openflow", "api", "observe", "limits")
+_SETTINGS = ("round", "objective", "policy", "openflow", "api", "observe", "priority", "limits")
 
 
 def shipped_names() -> list[str]:
@@ -77,7 +83,7 @@ def _read_settings(fields: dict[str, Entry]) -> dict[str, Any]:
     if entry := fields.get("round"):
         found["round_s"] = entry.parsed(parse_round)
     if entry := fields.get("objective"):
-        found["objective"] = entry.choice(("average", "max"))
+        found["objective"] = entry.choice(("average", "max", "group"))
     if entry := fields.get("policy"):
         from flowround_scheduler.online.registry import policy_names
 
@@ -90,6 +96,8 @@ def _read_settings(fields: dict[str, Entry]) -> dict[str, Any]:
         found["token_file"] = read_path(api["token_file"]) if "token_file" in api else None
     if entry := fields.get("observe"):
         found["observe"] = read_observe(entry)
+    if entry := fields.get("priority"):
+        found["priority"] = read_priority(entry)
     if entry := fields.get("limits"):
         found["limits"] = read_limits(entry)
     return found

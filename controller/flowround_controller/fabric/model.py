@@ -79,6 +79,22 @@ class Listener:
 
 
 @dataclass(frozen=True)
+class Priority:
+    """The priority queues of the ports. `classes` are DSCP values or queue ids, most urgent first.
+
+    Small and new flows take the first class, flows that have their turn the second, and waiting
+    flows the rest.
+    """
+
+    kind: Literal["dscp", "queues"]
+    classes: tuple[int, ...]
+
+    def of_rank(self, rank: int) -> int:
+        """Rank 0 is the most urgent. Ranks past the last class share it."""
+        return self.classes[min(rank, len(self.classes) - 1)]
+
+
+@dataclass(frozen=True)
 class Observe:
     """Which traffic of unmodified programs is scheduled, and how it is steered.
 
@@ -108,13 +124,21 @@ class Limits:
 class Fabric:
     switches: tuple[Switch, ...]
     round_s: float = DEFAULT_ROUND_S
-    objective: Literal["average", "max"] = "average"
+    objective: Literal["average", "max", "group"] = "average"
     policy: str = "lp"
     openflow: Listener = Listener("127.0.0.1", 6653)
     api: Listener = Listener("127.0.0.1", 8653)
     token_file: Path | None = None
     observe: Observe | None = None
     limits: Limits = field(default_factory=Limits)
+    priority: Priority | None = None
+
+    @property
+    def classes(self) -> Priority | None:
+        """The classes in force: those of `priority`, or else those that `observe` names."""
+        if self.priority is None and self.observe is not None:
+            return Priority(self.observe.priority, self.observe.classes)
+        return self.priority
 
     @property
     def ports(self) -> tuple[Port, ...]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from flowround_controller.fabric.document import Entry
-from flowround_controller.fabric.model import Limits, Listener, Observe, Tls
+from flowround_controller.fabric.model import Limits, Listener, Observe, Priority, Tls
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted
 from flowround_scheduler.units import parse_size
@@ -15,6 +15,7 @@ from flowround_scheduler.units import parse_size
 # Each observed port and subnet costs rules in every switch.
 MAX_OBSERVED_PORTS = 128
 MAX_OBSERVED_SUBNETS = 16
+MAX_CLASSES = 8
 _HIGHEST_CLASS = {"dscp": 63, "queues": 2**32 - 2}
 _DEFAULT_QUEUES = (0, 1, 2)
 
@@ -63,6 +64,32 @@ def read_observe(section: Entry) -> Observe | None:
     elif priority == "queues":
         found["classes"] = _DEFAULT_QUEUES
     return Observe(**found)
+
+
+def read_priority(section: Entry) -> Priority:
+    fields = section.fields(*_HIGHEST_CLASS)
+    if len(fields) != 1:
+        raise section.error("priority: give either `dscp` or `queues`, as in {dscp: [0, 8, 16]}")
+    ((kind, entry),) = fields.items()
+    classes = tuple(item.count(0, _HIGHEST_CLASS[kind]) for item in entry.values())
+    if not _are_classes(classes):
+        raise entry.error(f"{kind}: give 2 to {MAX_CLASSES}, all different, most urgent first")
+    return Priority("dscp" if kind == "dscp" else "queues", classes)
+
+
+def parse_dscp_classes(text: str) -> Priority:
+    values = [value.strip() for value in text.split(",")]
+    if all(value.isdecimal() and int(value) <= _HIGHEST_CLASS["dscp"] for value in values):
+        classes = tuple(map(int, values))
+        if _are_classes(classes):
+            return Priority("dscp", classes)
+    raise InputError(
+        f"{quoted(text)} is not 2 to {MAX_CLASSES} different DSCP values: write 0,8,16"
+    )
+
+
+def _are_classes(classes: tuple[int, ...]) -> bool:
+    return 2 <= len(set(classes)) == len(classes) <= MAX_CLASSES
 
 
 def read_limits(section: Entry) -> Limits:
