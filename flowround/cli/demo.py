@@ -116,7 +116,7 @@ def choose_flows(
     flows = make_flows(layout, workload, seed=seed, **pace)
     if pace and workload not in WORKLOADS:
         warn("a flow file sets its own pace, so --load and --duration change nothing")
-    total_bps = sum(station.jack.port.capacity.ingress_bps for station in layout.stations)
+    total_bps = sum(station.port.spec.capacity.ingress_bps for station in layout.stations)
     if total_bps > COMFORTABLE_BPS:
         warn(
             f"the hosts can send {format_rate(total_bps)} in all. Past about "

@@ -49,7 +49,9 @@ def lab(
     from flowround_lab.prompt import Prompt, publish_host_names
 
     layout = lay_out(load_lab_fabric(fabric))
-    flags = controller_flags(observe=observe, policy=policy, round_s=read_round(round_length))
+    flags = controller_flags(
+        observe=observe, queues=False, policy=policy, round_s=read_round(round_length)
+    )
     publish_host_names(layout)
     with open_lab(fabric, flags=flags) as running:
         relay.relay(listener, (API_HOST, API_PORT))

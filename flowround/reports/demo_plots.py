@@ -113,14 +113,14 @@ def grant_boxes(
     lanes: dict[str, int] = {}
     for lane, station in enumerate(layout.stations):
         # The controller knows a port with no `host` by its own name.
-        lanes[str(station.jack.port.ref)] = lanes[station.name] = lane
+        lanes[str(station.port.spec.ref)] = lanes[station.name] = lane
     filled: dict[tuple[float, int], float] = {}
     corners, colours = [], []
     for grant in grants:
         if grant.src not in lanes or grant.dst not in lanes:
             continue
         lane = lanes[grant.dst]
-        round_bytes = layout.stations[lane].jack.port.capacity.egress_bps / 8 * grant.round_s
+        round_bytes = layout.stations[lane].port.spec.capacity.egress_bps / 8 * grant.round_s
         low = filled.get((grant.at_s, lane), 0.0)
         high = filled[grant.at_s, lane] = min(1.0, low + grant.size_bytes / round_bytes)
         bottom, top = (lane + LANE_HEIGHT * (0.5 - share) for share in (low, high))

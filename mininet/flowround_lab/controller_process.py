@@ -17,13 +17,21 @@ from flowround_scheduler.online.registry import make_policy
 
 OPENFLOW_ADDRESS = "127.0.0.1:6653"
 API_HOST, API_PORT = str(MANAGEMENT_IP), 8653
+# The class selectors, most urgent first. Unmarked packets, such as ACKs, are in the first.
+EIGHT_DSCPS = (0, 8, 16, 24, 32, 40, 48, 56)
+# Enough for an emulated processor. A wait ends at once if the controller dies.
+START_S = 180
 
 
-def controller_flags(*, observe: bool, policy: str | None, round_s: float | None) -> list[str]:
+def controller_flags(
+    *, observe: bool, queues: bool, policy: str | None, round_s: float | None
+) -> list[str]:
     """The flags of `flowround run` for these choices. A wrong policy is refused here."""
     flags = ["--no-tls"]  # A production file's certificates are not for the lab's addresses.
     if observe:
         flags.append("--observe")
+    if queues:
+        flags += ["--priority", ",".join(map(str, EIGHT_DSCPS))]
     if policy is not None:
         make_policy(policy)
         flags += ["--policy", policy]
@@ -80,7 +88,7 @@ class ControllerProcess:
             except (OSError, HTTPException):
                 return False
 
-        wait_until(answers, "the controller's API", timeout_s=60)
+        wait_until(answers, "the controller's API", START_S)
 
     def wait_for_switches(self) -> None:
         def all_ready() -> bool:
@@ -88,14 +96,14 @@ class ControllerProcess:
             switches = self.status()["switches"]
             return bool(switches) and all(switch["ready"] for switch in switches)
 
-        wait_until(all_ready, "the controller to take charge of every switch")
+        wait_until(all_ready, "the controller to take charge of every switch", START_S)
 
     def wait_for_solver(self) -> None:
         def loaded() -> bool:
             self.require_running()
             return bool(self.status()["solver"]["state"] != "starting")
 
-        wait_until(loaded, "the controller's solver to load", timeout_s=60)
+        wait_until(loaded, "the controller's solver to load", START_S)
 
     def require_running(self) -> None:
         if self.process is not None and (status := self.process.poll()) is not None:

@@ -3,22 +3,25 @@
 import json
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from flowround_lab.controller_process import controller_flags
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.lab import Lab, open_lab
-from flowround_lab.priority import favour, hold_back
-from flowround_lab.stolen_time import StolenTime
+from flowround_lab.processor import ProcessorWatch, favour, hold_back
 from flowround_lab.traffic.conductor import Conductor
+from flowround_lab.traffic.marking import MarkBy, Marking
 from flowround_lab.traffic.outcomes import Outcome, summarise
+from flowround_scheduler.errors import InputError
 from flowround_scheduler.workloads import Flow
 
 __all__ = ["Grant", "Run", "Setup", "run_flows"]
 
 Mode = Literal["tcp", "declared", "observed"]
+RUN_FIGURES = ("queues", "stolen_share", "busy_share", "queue_drops")
+CONTROLLER_FIGURES = ("unscheduled", "controller_cores", "meter_drops")
 STATUS_FIGURES = ("planned_share", "rounds", "late_rounds")
 
 
@@ -27,6 +30,8 @@ class Setup:
     """`tcp` is plain forwarding with no controller. None leaves a setting to the fabric file.
 
     With `already_open`, each flow's connection is made before the run instead of at its start.
+    With `queues`, both ends of every wire have eight priority queues, chosen by DSCP. Plain senders
+    can use them by `mark_by`: the flow's `size`, or the bytes that it has `sent`.
     """
 
     mode: Mode
@@ -34,10 +39,14 @@ class Setup:
     policy: str | None = None
     round_s: float | None = None
     already_open: bool = False
+    queues: bool = False
+    mark_by: MarkBy | None = None
 
     def flags(self) -> list[str]:
         observe = self.mode == "observed"
-        return controller_flags(observe=observe, policy=self.policy, round_s=self.round_s)
+        return controller_flags(
+            observe=observe, queues=self.queues, policy=self.policy, round_s=self.round_s
+        )
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,7 @@ class Run:
     """`outcomes` are in the order of the flows. `status` is the controller's, at the end.
 
     `unscheduled` counts the declared flows that lost the controller and went as plain TCP.
+    `queues` is the number that each port had, and `controller_cores` includes the solver.
     """
 
     setup: Setup
@@ -65,12 +75,17 @@ class Run:
     grants: list[Grant] = field(default_factory=list)
     status: dict[str, Any] = field(default_factory=dict)
     log: str = ""
+    queues: int = 1
+    busy_share: float = 0.0
+    controller_cores: float = 0.0
+    queue_drops: int = 0
+    meter_drops: int = 0
 
     def figures(self) -> dict[str, Any]:
-        figures = summarise(self.outcomes) | {"stolen_share": self.stolen_share}
+        figures = summarise(self.outcomes) | {name: getattr(self, name) for name in RUN_FIGURES}
         if self.setup.mode != "tcp":
             figures |= {name: self.status[name] for name in STATUS_FIGURES}
-            figures["unscheduled"] = self.unscheduled
+            figures |= {name: getattr(self, name) for name in CONTROLLER_FIGURES}
         return figures
 
 
@@ -94,37 +109,62 @@ def run_flows(
         open_lab(fabric_source, control=control, flags=flags) as lab,
         closing(Conductor(lab.net, flows)) as conductor,
     ):
-        stolen = StolenTime()
-        outcomes = play(lab, conductor, setup, progress)
-        stolen_share = stolen.share()
+        run = play(lab, conductor, setup, progress)
         if setup.mode == "tcp":
-            return Run(setup, outcomes, stolen_share)
+            return run
         status = lab.controller.status()
+        meter_drops = lab.ovs.meter_drops(lab.net.layout.bridges.values())
         grants = []
         if trace:
             lab.controller.stop()
             grants = take_grants(trace_file, conductor.zero_s)
         log = lab.controller.log()
-        return Run(setup, outcomes, stolen_share, conductor.unscheduled, grants, status, log)
+        return replace(run, grants=grants, status=status, log=log, meter_drops=meter_drops)
 
 
 def play(
     lab: Lab, conductor: Conductor, setup: Setup, progress: Callable[[int], None] | None
-) -> list[Outcome]:
+) -> Run:
     def watch(ended: int) -> None:
         lab.controller.require_running()
         if progress:
             progress(ended)
 
-    declare = setup.mode == "declared"
-    conductor.prepare(congestion=setup.congestion, declare=declare, already_open=setup.already_open)
-    if setup.mode != "tcp":
+    conductor.prepare(
+        congestion=setup.congestion,
+        declare=setup.mode == "declared",
+        already_open=setup.already_open,
+        marking=marking_for(lab, setup, conductor.flows),
+    )
+    controller_pid = lab.controller.process.pid if lab.controller.process else None
+    if controller_pid:
         lab.controller.wait_for_solver()
     if not lab.ovs.favoured:
         hold_back(conductor.pids)
-    elif lab.controller.process:
-        favour(lab.controller.process.pid)
-    return conductor.play(watch)
+    elif controller_pid:
+        favour(controller_pid)
+    processor = ProcessorWatch(controller_pid)
+    outcomes = conductor.play(watch)
+    use = processor.use()
+    return Run(
+        setup,
+        outcomes,
+        use.stolen_share,
+        conductor.unscheduled,
+        queues=len(lab.net.priority.classes) if lab.net.priority else 1,
+        busy_share=use.busy_share,
+        controller_cores=use.process_cores,
+        queue_drops=lab.net.queue_drops(),
+    )
+
+
+def marking_for(lab: Lab, setup: Setup, flows: Sequence[Flow]) -> Marking | None:
+    if setup.mark_by is None:
+        return None
+    priority = lab.net.priority
+    if setup.mode != "tcp" or priority is None or priority.kind != "dscp":
+        raise InputError("`mark_by` is for plain senders on DSCP queues: use `tcp` with `queues`")
+    return Marking.fitted(setup.mark_by, priority.classes, max(flow.size for flow in flows))
 
 
 def take_grants(trace_file: Path, zero_s: float) -> list[Grant]:

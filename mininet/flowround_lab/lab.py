@@ -3,10 +3,11 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Literal
 
 from flowround_controller.fabric.load import find_fabric, load_fabric
-from flowround_controller.fabric.model import Fabric, Observe
+from flowround_controller.fabric.model import Fabric, Observe, Priority
 from flowround_lab.baseline import forward_plainly
 from flowround_lab.controller_process import OPENFLOW_ADDRESS, ControllerProcess
 from flowround_lab.layout import lay_out
@@ -35,16 +36,24 @@ class Lab:
         self.controller = ControllerProcess(fabric_source, flags)
         self._connected = False
 
+    def priority(self) -> Priority | None:
+        """The classes that the controller will use, given its file and its flags."""
+        flags = list(map(str, self.controller.flags))
+        if "--priority" in flags:
+            dscps = flags[flags.index("--priority") + 1].split(",")
+            return Priority("dscp", tuple(map(int, dscps)))
+        if "--observe" in flags:
+            return replace(self.fabric, observe=self.fabric.observe or Observe()).classes
+        return self.fabric.classes
+
     def start_controller(self, *, wait: bool = True) -> None:
         """Starts it, for the first time or again. With `wait`, until every switch is ready."""
         if not self.controller.running:
             self.controller.spawn()
         self.controller.wait_for_api()
         if not self._connected:
-            asked = Observe() if "--observe" in self.controller.flags else None
-            observe = self.fabric.observe or asked
-            if observe and observe.priority == "dscp":
-                self.net.shape_switch_ports(observe.classes, again=True)
+            if self.priority() != self.net.priority:
+                self.net.shape(self.priority())
             # Only now: a switch that finds no controller waits a second before it tries again.
             self.net.connect_to(f"tcp:{OPENFLOW_ADDRESS}")
             self._connected = True
@@ -58,6 +67,7 @@ def open_lab(
 ) -> Iterator[Lab]:
     """A running lab for a fabric file or a shipped name. `flags` go to `flowround run`.
 
+    Ports get a queue for each class that the file or the flags name, whatever the `control`.
     Call `isolation.enter()` first. A process holds one lab at a time.
     """
     lab = Lab(fabric_source, flags)
@@ -68,7 +78,7 @@ def open_lab(
         lab.net.open_management()
         if control == "flowround":
             lab.controller.spawn()  # It loads while the network is built.
-        lab.net.start()
+        lab.net.start(lab.priority())
         if control == "flowround":
             lab.controller.require_running()
             lab.start_controller()

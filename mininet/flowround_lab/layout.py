@@ -21,22 +21,25 @@ RESERVED_NAME = re.compile(r"lo|ovs-netdev|fr-.*")
 
 
 @dataclass(frozen=True)
-class Jack:
-    """A switch port: `interface` is its name and `number` its OpenFlow number on `bridge`."""
+class LabPort:
+    """A switch port: `interface` is its name and `number` its OpenFlow number on `bridge`.
+
+    `spec` is what the fabric file says of it.
+    """
 
     index: int
-    port: Port
+    spec: Port
     bridge: str
     number: int
     interface: str
 
     @property
     def ingress_bps(self) -> int:
-        return self.port.line_rate_bps or self.port.capacity.ingress_bps
+        return self.spec.line_rate_bps or self.spec.capacity.ingress_bps
 
     @property
     def egress_bps(self) -> int:
-        return self.port.line_rate_bps or self.port.capacity.egress_bps
+        return self.spec.line_rate_bps or self.spec.capacity.egress_bps
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Station:
     """A host, and the port that it is plugged into."""
 
     name: str
-    jack: Jack
+    port: LabPort
     ip: IPv4Address
     other_ips: tuple[IPv4Address | IPv6Address, ...]
     mac: str
@@ -56,15 +59,25 @@ class Layout:
 
     fabric: Fabric
     bridges: dict[str, str]
-    jacks: tuple[Jack, ...]
+    ports: tuple[LabPort, ...]
     stations: tuple[Station, ...]
-    trunks: tuple[tuple[Jack, Jack], ...]
+    trunks: tuple[tuple[LabPort, LabPort], ...]
+
+    @property
+    def slowest_bps(self) -> int:
+        """The rate of the slowest wire, in either direction."""
+        return min((min(port.ingress_bps, port.egress_bps) for port in self.ports), default=0)
+
+    def sending_bps(self, port: LabPort) -> int:
+        """The rate of the wire out of a port. A link is as slow as the slower of its ends."""
+        peers = (far.ingress_bps for far in self.ports if far.spec.ref == port.spec.peer)
+        return min([port.egress_bps, *peers])
 
     @property
     def named_fabric(self) -> Fabric:
         """The hosts' ports as the lab makes them, each with its host's name and addresses."""
         ports = [
-            replace(s.jack.port, host=s.name, ips=(s.ip, *s.other_ips), mac=s.mac)
+            replace(s.port.spec, host=s.name, ips=(s.ip, *s.other_ips), mac=s.mac)
             for s in self.stations
         ]
         switches = tuple(
@@ -80,23 +93,23 @@ def lay_out(fabric: Fabric) -> Layout:
         for index, switch in enumerate(fabric.switches)
     }
     indexes = count(1)
-    jacks = tuple(
-        jack
+    ports = tuple(
+        port
         for switch in fabric.switches
-        for jack in jacks_of(switch, bridges[switch.name], indexes)
+        for port in lab_ports_of(switch, bridges[switch.name], indexes)
     )
-    if len(jacks) > MOST_PORTS:
+    if len(ports) > MOST_PORTS:
         raise InputError(
-            f"the fabric has {len(jacks)} ports and the lab emulates at most {MOST_PORTS}: "
+            f"the fabric has {len(ports)} ports and the lab emulates at most {MOST_PORTS}: "
             "use `flowround simulate` for one this large"
         )
-    refuse_repeats([*bridges.values(), *(jack.interface for jack in jacks)])
-    at = {jack.port.ref: jack for jack in jacks}
-    ends = [(jack, at[jack.port.peer]) for jack in jacks if jack.port.peer]
+    refuse_repeats([*bridges.values(), *(port.interface for port in ports)])
+    at = {port.spec.ref: port for port in ports}
+    ends = [(port, at[port.spec.peer]) for port in ports if port.spec.peer]
     trunks = tuple((near, far) for near, far in ends if near.index < far.index)
-    stations = tuple(stations_at([jack for jack in jacks if not jack.port.peer], set(bridges)))
+    stations = tuple(stations_at([port for port in ports if not port.spec.peer], set(bridges)))
     refuse_repeats([*bridges, *(station.name for station in stations)])
-    return Layout(fabric, bridges, jacks, stations, trunks)
+    return Layout(fabric, bridges, ports, stations, trunks)
 
 
 def is_usable(interface: str) -> bool:
@@ -120,12 +133,12 @@ def ports_of(switch: Switch) -> tuple[Port, ...]:
     return tuple(Port(PortRef(switch.name, number), switch.default_capacity) for number in numbers)
 
 
-def jacks_of(switch: Switch, bridge: str, indexes: Iterator[int]) -> Iterator[Jack]:
-    ports = ports_of(switch)
-    taken = {port.ref.port for port in ports}
+def lab_ports_of(switch: Switch, bridge: str, indexes: Iterator[int]) -> Iterator[LabPort]:
+    specs = ports_of(switch)
+    taken = {spec.ref.port for spec in specs}
     free_numbers = (number for number in count(1) if number not in taken)
-    for port, index in zip(ports, indexes, strict=False):
-        key = port.ref.port
+    for spec, index in zip(specs, indexes, strict=False):
+        key = spec.ref.port
         if isinstance(key, int):
             if key > HIGHEST_PORT_NUMBER:
                 raise InputError(
@@ -133,9 +146,9 @@ def jacks_of(switch: Switch, bridge: str, indexes: Iterator[int]) -> Iterator[Ja
                     f"give port {key} of {switch.name!r} a lower number"
                 )
             name = f"{bridge}-eth{key}"
-            yield Jack(index, port, bridge, key, name if is_usable(name) else f"fr-port{index}")
+            yield LabPort(index, spec, bridge, key, name if is_usable(name) else f"fr-port{index}")
         elif is_usable(key):
-            yield Jack(index, port, bridge, next(free_numbers), key)
+            yield LabPort(index, spec, bridge, next(free_numbers), key)
         else:
             raise InputError(
                 f"the lab cannot make an interface named {key!r}: give that port of "
@@ -143,23 +156,23 @@ def jacks_of(switch: Switch, bridge: str, indexes: Iterator[int]) -> Iterator[Ja
             )
 
 
-def stations_at(jacks: list[Jack], switch_names: set[str]) -> Iterator[Station]:
-    ports = [jack.port for jack in jacks]
+def stations_at(ports: list[LabPort], switch_names: set[str]) -> Iterator[Station]:
+    specs = [port.spec for port in ports]
     taken: set[object] = {*switch_names}
-    taken.update(given for port in ports for given in (port.host, port.mac, *port.ips))
+    taken.update(given for spec in specs for given in (spec.host, spec.mac, *spec.ips))
     names = (name for n in count(1) if (name := f"h{n}") not in taken)
     ips = (ip for ip in IPv4Network("10.0.0.0/8").hosts() if ip not in taken)
     macs = (
         mac for n in count(1) if (mac := f"02:00:00:00:{n >> 8:02x}:{n & 255:02x}") not in taken
     )
-    for jack in jacks:
-        port = jack.port
-        given = [ip for ip in port.ips if isinstance(ip, IPv4Address)]
+    for port in ports:
+        spec = port.spec
+        given = [ip for ip in spec.ips if isinstance(ip, IPv4Address)]
         if any(ip in MANAGEMENT_NETWORK for ip in given):
             raise InputError(
-                f"port {str(port.ref)!r} has an address in {MANAGEMENT_NETWORK}, which the lab "
+                f"port {str(spec.ref)!r} has an address in {MANAGEMENT_NETWORK}, which the lab "
                 "keeps for its management network: give it another"
             )
         ip = given[0] if given else next(ips)
-        others = tuple(other for other in port.ips if other != ip)
-        yield Station(port.host or next(names), jack, ip, others, port.mac or next(macs))
+        others = tuple(other for other in spec.ips if other != ip)
+        yield Station(spec.host or next(names), port, ip, others, spec.mac or next(macs))

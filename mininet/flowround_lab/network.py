@@ -2,7 +2,7 @@
 
 import json
 import subprocess
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations
 from pathlib import Path
@@ -12,8 +12,9 @@ from mininet.link import Intf, Link
 from mininet.net import Mininet
 from mininet.node import Switch
 
-from flowround_lab import wiring
-from flowround_lab.layout import Jack, Layout, Station
+from flowround_controller.fabric.model import Priority
+from flowround_lab import shaping, wiring
+from flowround_lab.layout import LabPort, Layout, Station
 from flowround_lab.openvswitch import OpenVSwitch
 from flowround_lab.programs import run
 from flowround_scheduler.errors import InputError
@@ -56,6 +57,7 @@ class Network(Mininet):  # type: ignore[misc]
     def __init__(self, layout: Layout) -> None:
         self.ovs = OpenVSwitch()
         self.layout = layout
+        self.priority: Priority | None = None
         Mininet.inited = True  # Or Mininet would raise machine-wide limits, in `fixLimits`.
         super().__init__(switch=Bridge, link=WiredLink, intf=WiredIntf, controller=None)
 
@@ -65,21 +67,21 @@ class Network(Mininet):  # type: ignore[misc]
                 path.write_text(value)
         run("ip", "-batch", "-", lines=wiring.management_commands())
 
-    def start(self) -> None:
+    def start(self, priority: Priority | None = None) -> None:
         """Makes hosts, wires and switches. The switches forward nothing until they get rules."""
-        self.ovs.open()
+        self.ovs.open(offloads=wiring.uses_offloads(self.layout))
         for station in self.layout.stations:
             self.addHost(station.name)
         for switch in self.layout.fabric.switches:
             bridge = self.layout.bridges[switch.name]
             self.addSwitch(switch.name, dpid=f"{switch.dpid:016x}", bridge=bridge)
         pids = {host.name: host.pid for host in self.hosts}
-        run("ip", "-batch", "-", lines=wiring.link_commands(self.layout, pids))
-        self.shape_switch_ports()
+        run("ip", "-batch", "-", lines=wiring.link_commands(self.layout, pids, self.ovs.datapath))
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(self._set_up_host, self.layout.stations))
         self._register_links()
         self._add_bridges()
+        self.shape(priority)
         self.built = True
 
     def stop(self) -> None:
@@ -97,18 +99,38 @@ class Network(Mininet):  # type: ignore[misc]
             check=False,  # The cables of hosts that have just ended vanish meanwhile.
         )
 
-    def shape_switch_ports(self, dscps: Sequence[int] = (), *, again: bool = False) -> None:
-        """Gives every port's egress one queue, or one for each DSCP in strict priority."""
-        lines: list[str] = []
-        at = {jack.port.ref: jack for jack in self.layout.jacks}
-        for jack in self.layout.jacks:
-            rate_bps = jack.egress_bps
-            if jack.port.peer:
-                rate_bps = min(rate_bps, at[jack.port.peer].ingress_bps)
-            if again:
-                lines.append(f"qdisc delete dev {wiring.cable(jack)} root")
-            lines += wiring.shaping_commands(wiring.cable(jack), rate_bps, dscps)
+    def cable(self, port: LabPort) -> str:
+        """The interface that holds a switch port's queues."""
+        return wiring.cable(port, self.ovs.datapath)
+
+    def shape(self, priority: Priority | None) -> None:
+        """Gives both ends of every wire its rate, and a queue for each class or else just one."""
+        self.priority = priority
+        dscps = priority.classes if priority and priority.kind == "dscp" else ()
+
+        def commands(interface: str, wire_bps: int) -> list[str]:
+            clear = [f"qdisc delete dev {interface} root"] if self.built else []
+            return [*clear, *shaping.tc_commands(interface, wire_bps, dscps)]
+
+        for station in self.layout.stations:
+            lines = commands(wiring.HOST_INTERFACE, station.port.ingress_bps)
+            self.run_on(station.name, "tc", "-batch", "-", lines=lines)
+        lines = []
+        for port in self.layout.ports:
+            wire_bps = self.layout.sending_bps(port)
+            if self.ovs.datapath == "kernel":
+                if priority and priority.kind == "queues":
+                    queues = shaping.openflow_queues(port.interface, wire_bps, priority.classes)
+                    self.ovs.vsctl(*queues)
+                    continue
+                self.ovs.vsctl(*shaping.leave_to_tc(port.interface))
+            lines += commands(self.cable(port), wire_bps)
         run("tc", "-batch", "-", lines=lines)
+
+    def queue_drops(self) -> int:
+        """The packets that found a switch port's queue full."""
+        queues = json.loads(run("tc", "-statistics", "-json", "qdisc", "show"))
+        return sum(queue["drops"] for queue in queues if queue["kind"] == "htb")
 
     def connect_to(self, target: str) -> None:
         """Points every switch at a controller, such as `tcp:127.0.0.1:6653`."""
@@ -128,12 +150,12 @@ class Network(Mininet):  # type: ignore[misc]
 
     def configLinkStatus(self, src: str, dst: str, status: str) -> None:  # noqa: N802
         # A host's own interface stays up, or it would lose its routes and IPv6 addresses.
-        ends = [(s.jack, s.name) for s in self.layout.stations]
-        ends += [(jack, jack.port.peer.switch) for jack in self.layout.jacks if jack.port.peer]
-        jacks = [jack for jack, far in ends if {jack.port.ref.switch, far} == {src, dst}]
-        if not jacks:
+        ends = [(s.port, s.name) for s in self.layout.stations]
+        ends += [(port, port.spec.peer.switch) for port in self.layout.ports if port.spec.peer]
+        ports = [port for port, far in ends if {port.spec.ref.switch, far} == {src, dst}]
+        if not ports:
             raise InputError(f"no link joins {src!r} and {dst!r}")
-        names = [name for jack in jacks for name in (jack.interface, wiring.cable(jack))]
+        names = [name for port in ports for name in (port.interface, self.cable(port))]
         run("ip", "-batch", "-", lines=[f"link set dev {name} {status}" for name in names])
 
     def run_on(self, host: str, *command: object, lines: Iterable[str] = ()) -> str:
@@ -156,35 +178,36 @@ class Network(Mininet):  # type: ignore[misc]
 
     def _set_up_host(self, station: Station) -> None:
         name, interface = station.name, wiring.HOST_INTERFACE
-        # The userspace datapath would pass on frames whose checksums were left to the hardware.
-        offloads = ["tx", "off", "tso", "off", "gso", "off", "gro", "off"]
-        self.run_on(name, "ethtool", "-K", interface, *offloads)
-        shaping = wiring.shaping_commands(interface, station.jack.ingress_bps)
-        self.run_on(name, "tc", "-batch", "-", lines=shaping)
+        if self.ovs.datapath == "userspace" and not wiring.uses_offloads(self.layout):
+            # The userspace datapath would pass on frames whose checksums were left to hardware.
+            offloads = ["tx", "off", "tso", "off", "gso", "off", "gro", "off"]
+            self.run_on(name, "ethtool", "-K", interface, *offloads)
         self.run_on(name, "ip", "-batch", "-", lines=wiring.address_commands(station))
 
     def _register_links(self) -> None:
-        def far_end(jack: Jack) -> dict[str, object]:
-            switch = jack.port.ref.switch
-            return {"node2": switch, "port2": jack.number, "intfName2": jack.interface}
+        def far_end(port: LabPort) -> dict[str, object]:
+            switch = port.spec.ref.switch
+            return {"node2": switch, "port2": port.number, "intfName2": port.interface}
 
         for station in self.layout.stations:
             near_end = {"intfName1": wiring.HOST_INTERFACE, "addr1": station.mac}
-            link = self.addLink(station.name, **near_end, **far_end(station.jack))
+            link = self.addLink(station.name, **near_end, **far_end(station.port))
             link.intf1.ip, link.intf1.prefixLen = str(station.ip), 8
         for near, far in self.layout.trunks:
-            switch = near.port.ref.switch
+            switch = near.spec.ref.switch
             self.addLink(switch, port1=near.number, intfName1=near.interface, **far_end(far))
 
     def _add_bridges(self) -> None:
         words: list[str] = []
+        in_kernel = self.ovs.datapath == "kernel"
+        datapath_type, port_type = ("system", "system") if in_kernel else ("netdev", "tap")
         for switch in self.layout.fabric.switches:
             bridge = self.layout.bridges[switch.name]
             words += ["--", "add-br", bridge, "--", "set", "Bridge", bridge]
-            words += ["datapath_type=netdev", "fail_mode=secure", "protocols=OpenFlow13"]
+            words += [f"datapath_type={datapath_type}", "fail_mode=secure", "protocols=OpenFlow13"]
             words += [f"other_config:datapath-id={switch.dpid:016x}"]
-        for jack in self.layout.jacks:
-            words += ["--", "add-port", jack.bridge, jack.interface]
-            words += ["--", "set", "Interface", jack.interface]
-            words += ["type=tap", f"ofport_request={jack.number}"]
+        for port in self.layout.ports:
+            words += ["--", "add-port", port.bridge, port.interface]
+            words += ["--", "set", "Interface", port.interface]
+            words += [f"type={port_type}", f"ofport_request={port.number}"]
         self.ovs.vsctl(*words)

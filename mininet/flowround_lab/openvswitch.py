@@ -1,14 +1,40 @@
-"""A private Open vSwitch with the userspace datapath, which needs no kernel module."""
+"""A private Open vSwitch, on the kernel's datapath or on its own, which needs no module."""
 
+import os
+import re
 import shutil
 import signal
 import subprocess
 from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
 
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.namespaces import OVS_FOLDER
-from flowround_lab.priority import favour
+from flowround_lab.processor import favour
 from flowround_lab.programs import end, run, wait_until
+from flowround_scheduler.errors import FlowroundError, InputError
+
+Datapath = Literal["kernel", "userspace"]
+DATAPATH_VARIABLE = "FLOWROUND_DATAPATH"
+KERNEL_MODULE = Path("/sys/module/openvswitch")
+
+
+def choose_datapath() -> Datapath:
+    """What FLOWROUND_DATAPATH asks for. By default, the kernel's if the lab can use it."""
+    wanted = os.environ.get(DATAPATH_VARIABLE) or "auto"
+    if wanted not in ("auto", "kernel", "userspace"):
+        raise InputError(f"{DATAPATH_VARIABLE} must be auto, kernel or userspace, not {wanted!r}")
+    if wanted == "userspace":
+        return "userspace"
+    # The root of a user namespace may make a datapath, but Linux refuses it meters.
+    real_root = Path("/proc/self/uid_map").read_text().split() == ["0", "0", str(2**32 - 1)]
+    if KERNEL_MODULE.is_dir() and real_root:
+        return "kernel"
+    if wanted == "auto":
+        return "userspace"
+    lack = "root" if KERNEL_MODULE.is_dir() else "its module (sudo modprobe openvswitch)"
+    raise FlowroundError(f"the kernel datapath needs {lack}: or choose the userspace datapath")
 
 
 class OpenVSwitch:
@@ -16,19 +42,22 @@ class OpenVSwitch:
 
     def __init__(self) -> None:
         self.folder = scratch_folder() / OVS_FOLDER.name
+        self.datapath = choose_datapath()
         self.database: subprocess.Popen[bytes] | None = None
         self.process: subprocess.Popen[bytes] | None = None
         self.favoured = False
 
-    def open(self) -> None:
+    def open(self, *, offloads: bool = False) -> None:
         self.folder.mkdir()
         socket = self.folder / "db.sock"
         run("ovsdb-tool", "create", self.folder / "conf.db")
         self.database = self._daemon("ovsdb-server", f"--remote=punix:{socket}")
         wait_until(socket.exists, "Open vSwitch's database", every_s=0.005)
         # Each rule change rechecks every cached flow, and by default 10 s of dead ones are kept.
-        short_cache = ["set", "Open_vSwitch", ".", "other_config:max-idle=1000"]
-        self.vsctl("--retry", "--no-wait", "init", "--", *short_cache)
+        settings = ["other_config:max-idle=1000"]
+        if offloads and self.datapath == "userspace":
+            settings.append("other_config:userspace-tso-enable=true")  # Read only at the start.
+        self.vsctl("--retry", "--no-wait", "init", "--", "set", "Open_vSwitch", ".", *settings)
         self.start()
 
     def close(self) -> None:
@@ -37,7 +66,8 @@ class OpenVSwitch:
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def start(self) -> None:
-        self.process = self._daemon("ovs-vswitchd", "--disable-system")
+        only_userspace = ["--disable-system"] if self.datapath == "userspace" else []
+        self.process = self._daemon("ovs-vswitchd", *only_userspace)
         self.favoured = favour(self.pid)
 
     def kill(self) -> None:
@@ -60,6 +90,14 @@ class OpenVSwitch:
     @property
     def pid(self) -> int:
         return self._running().pid
+
+    def meter_drops(self, bridges: Iterable[str]) -> int:
+        """The packets that meters have dropped, by the switch's own count."""
+        stats = "".join(self.ofctl("meter-stats", bridge) for bridge in bridges)
+        by_meters = sum(map(int, re.findall(r"^\d+: packet_count:(\d+)", stats, re.MULTILINE)))
+        # This count may be a second old, but it outlasts a meter that was changed or deleted.
+        by_datapath = int(self.appctl("coverage/read-counter", "datapath_drop_meter"))
+        return max(by_meters, by_datapath)
 
     def log(self) -> str:
         return (self.folder / "ovs-vswitchd.log").read_text(errors="replace")

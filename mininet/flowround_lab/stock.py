@@ -9,7 +9,7 @@ from mininet.node import Host
 from mininet.topo import Topo
 
 from flowround_controller.fabric.load import find_fabric, load_fabric, shipped_names
-from flowround_lab.layout import Jack, lay_out
+from flowround_lab.layout import LabPort, lay_out
 from flowround_scheduler.errors import InputError
 
 CUSTOM_FILE = Path(__file__).with_name("mn_custom.py")
@@ -37,17 +37,17 @@ def fabric_topology(source: str) -> Any:
         others = [f"{ip}/{8 if ip.version == 4 else 64}" for ip in station.other_ips]
         addresses = {"ip": f"{station.ip}/8", "mac": station.mac, "other_ips": others}
         topology.addHost(station.name, cls=ChecksummingHost, **addresses)
-        topology.addLink(station.name, station.jack.bridge, **switch_end(station.jack))
+        topology.addLink(station.name, station.port.bridge, **switch_end(station.port))
     for near, far in layout.trunks:
         near_end = {"port1": near.number, "intfName1": near.interface}
         topology.addLink(near.bridge, far.bridge, **near_end, **switch_end(far))
     return topology
 
 
-def switch_end(jack: Jack) -> dict[str, object]:
+def switch_end(port: LabPort) -> dict[str, object]:
     # Only `--link tc` reads `bw`. It gives both directions one rate, and meters cap the slower.
-    rate_mbps = max(jack.ingress_bps, jack.egress_bps) / 1e6
-    return {"port2": jack.number, "intfName2": jack.interface, "bw": rate_mbps}
+    rate_mbps = max(port.ingress_bps, port.egress_bps) / 1e6
+    return {"port2": port.number, "intfName2": port.interface, "bw": rate_mbps}
 
 
 def mn_command(source: str) -> str:

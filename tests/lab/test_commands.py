@@ -51,7 +51,7 @@ def test_responses_are_measured_at_the_receiver_and_a_lost_flow_is_kept(start_la
         traffic.prepare(congestion="cubic", declare=False, already_open=False)
         assert "cubic" in lab.net.run_on("h2", "ss", "-Hltni")
         whole, lost = traffic.play(lambda ended: None)
-    wire_s = 500_000 * 1514 / 1448 * 8 / lab.net.layout.stations[0].jack.ingress_bps
+    wire_s = 500_000 * 1514 / 1448 * 8 / lab.net.layout.stations[0].port.ingress_bps
     assert whole.failure is None
     assert 0.98 * wire_s < whole.response_s < wire_s + 0.19
     assert "stalled" in lost.failure

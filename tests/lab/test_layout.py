@@ -17,7 +17,7 @@ def layout_of(tmp_path):
 
 def test_blanks_are_filled_with_names_and_addresses_that_the_file_does_not_use(layout_of):
     layout = layout_of("{s1: {dpid: 1, ports: {eth7: {}, 1: {host: h1, ip: 10.0.0.1}}}}")
-    found = {s.name: (str(s.ip), s.jack.number, s.jack.interface) for s in layout.stations}
+    found = {s.name: (str(s.ip), s.port.number, s.port.interface) for s in layout.stations}
     assert found == {"h1": ("10.0.0.1", 1, "s1-eth1"), "h2": ("10.0.0.2", 2, "eth7")}
 
 
@@ -27,7 +27,7 @@ def test_a_switch_that_lists_no_ports_gets_four_hosts(layout_of):
 
 def test_a_long_switch_name_still_gives_valid_interface_names(layout_of):
     layout = layout_of("{top-of-rack-seventeen: {dpid: 1, ports: {1: {host: a}}}}")
-    assert all(len(name) <= 15 for name in (*layout.bridges.values(), layout.jacks[0].interface))
+    assert all(len(name) <= 15 for name in (*layout.bridges.values(), layout.ports[0].interface))
 
 
 @pytest.mark.parametrize(

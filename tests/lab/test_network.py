@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from flowround_lab import wiring
+from flowround_controller.fabric.model import Priority
 from flowround_lab.programs import run, wait_until
 
 UNEVEN = """
@@ -34,9 +34,9 @@ def received(client):
 
 
 def egress_queues(lab, host):
-    jack = next(station.jack for station in lab.net.layout.stations if station.name == host)
-    queues = json.loads(run("tc", "-s", "-json", "qdisc", "show", "dev", wiring.cable(jack)))
-    return sorted((q for q in queues if q["kind"] == "pfifo"), key=lambda queue: queue["parent"])
+    port = next(station.port for station in lab.net.layout.stations if station.name == host)
+    queues = json.loads(run("tc", "-s", "-json", "qdisc", "show", "dev", lab.net.cable(port)))
+    return sorted((q for q in queues if q["kind"] == "bfifo"), key=lambda queue: queue["parent"])
 
 
 def flood(lab, src, dst, *options):
@@ -64,13 +64,13 @@ def test_a_full_port_does_not_hurt_an_idle_one(start_lab):
     assert beside["packets"] > 500
     assert beside["lost_packets"] == 0
     (queue,) = egress_queues(lab, "h2")
-    assert queue["options"]["limit"] == 100
+    assert queue["options"]["limit"] == 100 * 1514
     assert queue["qlen"] > 50
 
 
 def test_urgent_and_unmarked_packets_pass_a_full_queue_of_a_lower_class(start_lab):
     lab = start_lab(UNEVEN, control="plain")
-    lab.net.shape_switch_ports((34, 18, 8), again=True)
+    lab.net.shape(Priority("dscp", (34, 18, 8)))
     flood(lab, "h1", "h2", "--dscp", "8")
     assert [queue["drops"] > 0 for queue in egress_queues(lab, "h2")] == [False, False, True]
     # The full queue holds 240 ms.
@@ -108,7 +108,7 @@ def described_ports(lab, bridge):
 
 def test_both_switches_see_a_cut_link_go_down_and_come_back(start_lab):
     lab = start_lab("leaf-spine", control="plain")
-    ends = [jack.bridge for jack in lab.net.layout.trunks[0]]
+    ends = [port.bridge for port in lab.net.layout.trunks[0]]
     lab.net.cut(*ends)
     wait_until(lambda: sorted(ports_down(lab)) == sorted(ends), "both ports to go down", 1)
     lab.net.restore(*ends)
@@ -124,8 +124,8 @@ def test_the_baseline_spreads_flows_over_every_path(start_lab, fabric):
     knock = f"for port in $(seq 2000 2399); do : >/dev/tcp/{last.ip}/$port; done 2>/dev/null; true"
     lab.net.run_on(first.name, "bash", "-c", knock)
 
-    edges = {station.jack.bridge for station in lab.net.layout.stations}
-    above_edges = {jack.bridge for trunk in lab.net.layout.trunks for jack in trunk} - edges
+    edges = {station.port.bridge for station in lab.net.layout.stations}
+    above_edges = {port.bridge for trunk in lab.net.layout.trunks for port in trunk} - edges
     middle = {j.bridge for t in lab.net.layout.trunks if {k.bridge for k in t} & edges for j in t}
     top = (above_edges - middle) or above_edges
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from flowround_lab.network import Network
 from flowround_lab.programs import end, python_module
+from flowround_lab.traffic.marking import Marking
 from flowround_lab.traffic.outcomes import Outcome
 from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.workloads import Flow
@@ -23,6 +24,8 @@ LEAD_S = 0.1
 SET_UP_S = 120
 # Longer than the gaps between TCP's first five tries at a connection.
 STALL_S = 35
+# A receiver wakes for 2 ms of its port's bytes. That much unread data is small beside TCP's window.
+WAKE_S, LEAST_WAKE_BYTES = 0.002, 16_384
 
 
 class Conductor:
@@ -43,11 +46,14 @@ class Conductor:
     def pids(self) -> list[int]:
         return [process.pid for process in self._processes.values()]
 
-    def prepare(self, *, congestion: str, declare: bool, already_open: bool) -> None:
+    def prepare(
+        self, *, congestion: str, declare: bool, already_open: bool, marking: Marking | None = None
+    ) -> None:
         observe = self.network.layout.fabric.observe
         port = observe.ports[0] if observe and observe.ports else RECEIVER_PORT
         shared = {"congestion": congestion, "declare": declare, "already_open": already_open}
-        by_host = self._flows_by_host(port)
+        wake_bytes = max(LEAST_WAKE_BYTES, round(self.network.layout.slowest_bps / 8 * WAKE_S))
+        by_host = self._flows_by_host(port, marking)
         for host in by_host:
             command = python_module(f"{__package__}.host")
             process = self.network[host].popen(command, stdin=subprocess.PIPE, stderr=None)
@@ -58,7 +64,7 @@ class Conductor:
             incoming[self.flows[index].dst].append([*sender, self.flows[index].size])
         for host, flows in by_host.items():
             own = {"ip": self.network[host].IP(), "port": port, "flows": flows}
-            self._tell(host, shared | own | {"incoming": incoming[host]})
+            self._tell(host, shared | own | {"incoming": incoming[host], "wake_bytes": wake_bytes})
         self._warm_arp()
         self._wait_for_all("listening")
         for host in by_host:
@@ -89,7 +95,9 @@ class Conductor:
             with process:
                 end(process)
 
-    def _flows_by_host(self, receiver_port: int) -> dict[str, list[dict[str, object]]]:
+    def _flows_by_host(
+        self, receiver_port: int, marking: Marking | None
+    ) -> dict[str, list[dict[str, object]]]:
         by_host: dict[str, list[dict[str, object]]] = {
             host: [] for flow in self.flows for host in (flow.src, flow.dst)
         }
@@ -101,7 +109,9 @@ class Conductor:
             self._index_of_sender[self.network[flow.src].IP(), port] = index
             ends = {"from_port": port, "to_ip": self.network[flow.dst].IP()}
             times = {"start_s": flow.start, "deadline_s": flow.deadline}
-            by_host[flow.src].append({"index": index, "size": flow.size, **ends, **times})
+            parts = marking.parts(flow.size) if marking else [(flow.size, 0)]
+            sizes = {"size": flow.size, "parts": parts}
+            by_host[flow.src].append({"index": index, **sizes, **ends, **times})
         return by_host
 
     def _warm_arp(self) -> None:
@@ -145,7 +155,7 @@ class Conductor:
             self.unscheduled += 1
         elif report["event"] == "failed" and report["index"] not in self._arrived_s:
             self._failures[report["index"]] = report["why"]
-        elif report["event"] == "received" and report["sender"]:
+        elif report["event"] == "received":
             index = self._index_of_sender[tuple(report["sender"])]
             size_bytes = self.flows[index].size
             if report["size"] == size_bytes:

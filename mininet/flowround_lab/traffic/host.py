@@ -1,4 +1,5 @@
-"""One host's senders and receiver. It loads little, since every host runs a copy.
+"""One host's senders and receiver. Every host runs a copy, on the cores that also run the switch,
+so it loads little, copies no byte in Python, and wakes seldom.
 
 Orders come on standard input and reports go to standard output, one JSON object a line:
 
@@ -6,29 +7,31 @@ Orders come on standard input and reports go to standard output, one JSON object
 """
 
 import asyncio
+import ctypes
 import gc
 import json
+import mmap
 import os
-import resource
 import socket
 import sys
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack, nullcontext
+from contextlib import AsyncExitStack
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import uvloop
 
+from flowround.open_files import raise_open_file_limit
+
 if TYPE_CHECKING:
     from flowround.client import AsyncClient
 
-# Never written, so it takes no memory.
-PAYLOAD = memoryview(bytes(16 << 20))
+# Never written, so they take no memory.
+PAYLOAD = memoryview(bytes(64 << 20))
+SINK = mmap.mmap(-1, 16 << 20)
 PULSE_S = 1.0
-# Waking a receiver for each packet would take a third of a core from the switch. This much unread
-# data is small beside TCP's window, and the last byte of a flow still wakes the receiver at once.
-WAKE_BYTES = 16_384
+TFD_TIMER_ABSTIME = 1
 
 
 def report(**fields: object) -> None:
@@ -45,44 +48,79 @@ def tcp_socket(congestion: str, ip: str, port: int) -> socket.socket:
     return sock
 
 
-class Receiver(asyncio.BufferedProtocol):
-    """Counts one connection's bytes, and notes when the last of them came."""
+class Alarm:
+    """A timerfd. The event loop's own timers count whole milliseconds, and a small flow at a
+    gigabit is over in less."""
 
-    sink = memoryview(bytearray(1 << 18))
-    bytes_of_all = 0
+    def __init__(self) -> None:
+        self._libc = ctypes.CDLL(None)
+        self._fd = self._libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK)
+        self._rung = asyncio.Event()
+        asyncio.get_running_loop().add_reader(self._fd, self._ring)
 
-    def __init__(self, sizes_by_sender: dict[tuple[str, int], int]) -> None:
-        self.sizes_by_sender = sizes_by_sender
-        self.size_bytes = 0
-        self.last_byte_s = 0.0
-        self.wake_bytes = 1
+    async def sleep_until(self, monotonic_s: float) -> None:
+        if monotonic_s <= time.monotonic():
+            return
+        once_at = (ctypes.c_long * 4)(0, 0, *divmod(round(monotonic_s * 1e9), 10**9))
+        self._rung.clear()
+        self._libc.timerfd_settime(self._fd, TFD_TIMER_ABSTIME, once_at, None)
+        await self._rung.wait()
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.sock = transport.get_extra_info("socket")
-        self.sender = transport.get_extra_info("peername")
-        self.expected_bytes = self.sizes_by_sender.get(self.sender, 0)
-        self.set_wake_bytes()
-
-    def set_wake_bytes(self) -> None:
-        wanted = min(WAKE_BYTES, self.expected_bytes - self.size_bytes)
-        if wanted > 0 and wanted != self.wake_bytes:
-            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, wanted)
-            self.wake_bytes = wanted
-
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self.sink
-
-    def buffer_updated(self, nbytes: int) -> None:
-        self.last_byte_s = time.monotonic()
-        self.size_bytes += nbytes
-        Receiver.bytes_of_all += nbytes
-        self.set_wake_bytes()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        report(event="received", sender=self.sender, size=self.size_bytes, at_s=self.last_byte_s)
+    def _ring(self) -> None:
+        os.read(self._fd, 8)
+        self._rung.set()
 
 
-class Sender:
+class Receiver:
+    """Counts each connection's bytes, and reports when the last of them came.
+
+    The kernel discards the bytes, and wakes the receiver only for `wake_bytes` of them, or for the
+    last of a flow. Waking for each packet would take a third of a core from the switch.
+    """
+
+    def __init__(self, orders: dict[str, Any]) -> None:
+        self.received_bytes = 0
+        self._wake_bytes = orders["wake_bytes"]
+        self._sizes = {(ip, port): size for ip, port, size in orders["incoming"]}
+        self._loop = asyncio.get_running_loop()
+        self._listener = tcp_socket(orders["congestion"], orders["ip"], orders["port"])
+        self._listener.listen(4096)
+        self._loop.add_reader(self._listener, self._accept)
+
+    def _accept(self) -> None:
+        sock, sender = self._listener.accept()
+        sock.setblocking(False)
+        expected, got, last_byte_s = self._sizes.get(sender, 0), 0, 0.0
+
+        def wake_for(size_bytes: int) -> None:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, max(1, size_bytes))
+
+        def read() -> None:
+            nonlocal got, last_byte_s
+            try:
+                count = sock.recv_into(SINK, 0, socket.MSG_TRUNC)
+            except BlockingIOError:
+                return
+            except OSError:
+                count = 0
+            if count:
+                got, last_byte_s = got + count, time.monotonic()
+                self.received_bytes += count
+                if expected - got < self._wake_bytes:
+                    wake_for(expected - got)
+                return
+            self._loop.remove_reader(sock.fileno())
+            sock.close()
+            if expected:
+                report(event="received", sender=sender, size=got, at_s=last_byte_s)
+
+        wake_for(min(self._wake_bytes, expected))
+        self._loop.add_reader(sock.fileno(), read)
+
+
+class FlowPlayer:
+    """Sends each of the host's flows at its time: declared if there is a client, or else plain."""
+
     def __init__(self, orders: dict[str, Any], client: "AsyncClient | None") -> None:
         self.orders, self.client = orders, client
         self.opened: dict[int, socket.socket] = {}
@@ -97,11 +135,9 @@ class Sender:
             self.opened[flow["index"]] = await self.connect(flow)
 
     async def send_all(self, zero_s: float) -> None:
-        sending = set()
+        alarm, sending = Alarm(), set()
         for flow in self.orders["flows"]:
-            # Timers count whole milliseconds and may ring early. A flow never starts early.
-            while (wait_s := zero_s + flow["start_s"] - time.monotonic()) > 0:
-                await asyncio.sleep(max(wait_s, 0.001))
+            await alarm.sleep_until(zero_s + flow["start_s"])
             sending.add(task := asyncio.create_task(self.send(flow, zero_s)))
             task.add_done_callback(sending.discard)
         await asyncio.gather(*sending)
@@ -109,21 +145,43 @@ class Sender:
     async def send(self, flow: dict[str, Any], zero_s: float) -> None:
         try:
             with self.opened.pop(flow["index"], None) or await self.connect(flow) as sock:
-                async with self.pace(sock, flow, zero_s) as paced:
-                    plain = partial(asyncio.get_running_loop().sock_sendall, sock)
-                    await write(paced.sendall if paced else plain, flow["size"])
-                if paced and not paced.scheduled:
-                    report(event="unscheduled", index=flow["index"])
+                if self.client:
+                    await send_declared(self.client, sock, flow, zero_s)
+                else:
+                    await send_plain(sock, flow["parts"])
         except Exception as error:
             report(event="failed", index=flow["index"], why=f"{type(error).__name__}: {error}")
 
-    def pace(self, sock: socket.socket, flow: dict[str, Any], zero_s: float) -> Any:
-        if self.client is None:
-            return nullcontext()
-        left_s = None
-        if flow["deadline_s"] is not None:
-            left_s = max(zero_s + flow["deadline_s"] - time.monotonic(), 0.001)
-        return self.client.flow(sock, flow["size"], deadline_s=left_s)
+
+async def send_declared(
+    client: "AsyncClient", sock: socket.socket, flow: dict[str, Any], zero_s: float
+) -> None:
+    left_s = None
+    if flow["deadline_s"] is not None:
+        left_s = max(zero_s + flow["deadline_s"] - time.monotonic(), 0.001)
+    async with client.flow(sock, flow["size"], deadline_s=left_s) as declared:
+        await write(declared.sendall, flow["size"])
+    if not declared.scheduled:
+        report(event="unscheduled", index=flow["index"])
+
+
+async def send_plain(sock: socket.socket, parts: list[tuple[int, int]]) -> None:
+    """`parts` are the flow's bytes, as pairs of a size and the DSCP that they carry."""
+    for number, (size_bytes, dscp) in enumerate(parts):
+        if number:
+            await all_sent(sock)  # A packet takes the mark that its socket has when it leaves.
+        if dscp or number:
+            sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
+        await write(partial(asyncio.get_running_loop().sock_sendall, sock), size_bytes)
+
+
+async def all_sent(sock: socket.socket) -> None:
+    loop, writable = asyncio.get_running_loop(), asyncio.Event()
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1)
+    loop.add_writer(sock.fileno(), writable.set)
+    await writable.wait()
+    loop.remove_writer(sock.fileno())
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 0)
 
 
 async def write(sendall: Callable[[memoryview], Awaitable[None]], size_bytes: int) -> None:
@@ -131,37 +189,31 @@ async def write(sendall: Callable[[memoryview], Awaitable[None]], size_bytes: in
         await sendall(PAYLOAD[: size_bytes - offset])
 
 
-async def pulse() -> None:
+async def pulse(receiver: Receiver) -> None:
     while True:
         await asyncio.sleep(PULSE_S)
-        report(event="pulse", size=Receiver.bytes_of_all)
+        report(event="pulse", size=receiver.received_bytes)
 
 
 async def serve(orders: dict[str, Any]) -> None:
-    listener = tcp_socket(orders["congestion"], orders["ip"], orders["port"])
-    receiver = partial(Receiver, {(ip, port): size for ip, port, size in orders["incoming"]})
-    await asyncio.get_running_loop().create_server(receiver, sock=listener, backlog=4096)
+    receiver = Receiver(orders)
+    if declares := orders["declare"] and orders["flows"]:
+        from flowround.client import AsyncClient
     report(event="listening")
     await asyncio.to_thread(sys.stdin.readline)
     async with AsyncExitStack() as stack:
-        client = None
-        if orders["declare"] and orders["flows"]:
-            from flowround.client import AsyncClient
-
-            url, token = os.environ["FLOWROUND_CONTROLLER"], os.environ["FLOWROUND_TOKEN"]
-            client = await stack.enter_async_context(AsyncClient(url, token=token))
-        sender = Sender(orders, client)
+        client = await stack.enter_async_context(AsyncClient()) if declares else None
+        player = FlowPlayer(orders, client)
         if orders["already_open"]:
-            await sender.open_all()
+            await player.open_all()
         gc.freeze()
         report(event="ready")
         zero_s = json.loads(await asyncio.to_thread(sys.stdin.readline))
-        await asyncio.gather(sender.send_all(zero_s), pulse())
+        await asyncio.gather(player.send_all(zero_s), pulse(receiver))
 
 
 if __name__ == "__main__":
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    raise_open_file_limit()
     try:
         uvloop.run(serve(json.loads(sys.stdin.readline())))
     except OSError as failure:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flowround_scheduler.summary import p99
 from flowround_scheduler.workloads import Flow
 
 __all__ = ["SMALL_BYTES", "Outcome", "summarise"]
 
 SMALL_BYTES = 20_000
+SHORT_BYTES = 100_000
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ def summarise(outcomes: Sequence[Outcome]) -> dict[str, float | None]:
     flows = [outcome.flow for outcome in outcomes]
     response_ms = np.array([outcome.response_s for outcome in outcomes]) * 1000
     small_ms = response_ms[[flow.size < SMALL_BYTES for flow in flows]]
+    short_ms = response_ms[[flow.size <= SHORT_BYTES for flow in flows]]
     completed = [outcome.flow for outcome in outcomes if outcome.failure is None]
     last_end_s = max(outcome.flow.start + outcome.response_s for outcome in outcomes)
     span_s = last_end_s - min(flow.start for flow in flows)
@@ -37,10 +40,11 @@ def summarise(outcomes: Sequence[Outcome]) -> dict[str, float | None]:
         "completed": len(completed),
         "mean_ms": float(response_ms.mean()),
         "p50_ms": float(np.median(response_ms)),
-        "p99_ms": float(np.percentile(response_ms, 99)),
+        "p99_ms": p99(response_ms),
         "max_ms": float(response_ms.max()),
         "small_flows": len(small_ms),
         "small_mean_ms": float(small_ms.mean()) if len(small_ms) else None,
-        "small_p99_ms": float(np.percentile(small_ms, 99)) if len(small_ms) else None,
+        "small_p99_ms": p99(small_ms) if len(small_ms) else None,
+        "p99_to_100kb_ms": p99(short_ms) if len(short_ms) else None,
         "throughput_bps": 8 * sum(flow.size for flow in completed) / span_s,
     }

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -26,13 +26,29 @@ __all__ = ["DEFAULT_DURATION_S", "DEFAULT_LOAD", "WORKLOADS", "make_flows"]
 
 DEFAULT_LOAD = 0.6
 DEFAULT_DURATION_S = 20.0
-# Web-search flows are shrunk, so that a short run on slow wires holds over a thousand of them.
-SIZE_SCALES = {"websearch": 0.1, "hadoop": 1.0}
-WORKLOADS = (*SIZE_SCALES, "incast", "shuffle")
-BURST_FLOW_BYTES = 500_000
+POISSON_WORKLOADS = ("websearch", "hadoop")
+WORKLOADS = (*POISSON_WORKLOADS, "incast", "shuffle")
 INCAST_SENDERS = 7
 MOST_FLOWS_A_HOST = 50_000
 LONGEST_RUN_S = 3600
+FAST_BPS = 500_000_000
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How large and how long a workload is, so that a short run holds over a thousand flows."""
+
+    websearch: float
+    burst_flow_bytes: int
+    duration_s: float
+
+
+SLOW = Scale(websearch=0.1, burst_flow_bytes=500_000, duration_s=DEFAULT_DURATION_S)
+FAST = Scale(websearch=1.0, burst_flow_bytes=10_000_000, duration_s=8.0)
+
+
+def scale_of(layout: Layout) -> Scale:
+    return FAST if layout.slowest_bps >= FAST_BPS else SLOW
 
 
 def make_flows(
@@ -40,10 +56,12 @@ def make_flows(
     workload: str,
     *,
     load: float = DEFAULT_LOAD,
-    duration_s: float = DEFAULT_DURATION_S,
+    duration_s: float | None = None,
     seed: int = 1,
 ) -> list[Flow]:
     """Flows between the lab's hosts, in bytes and seconds. A flow file sets its own pace."""
+    scale = scale_of(layout)
+    duration_s = scale.duration_s if duration_s is None else duration_s
     if not (0 < load <= 10 and 0 < duration_s <= LONGEST_RUN_S):
         raise InputError(
             "the load must be above 0 and at most 10, such as 0.6, and the duration above 0 and "
@@ -51,15 +69,15 @@ def make_flows(
         )
     fabric = layout.named_fabric
     hosts = hosts_of(fabric)
-    if workload in SIZE_SCALES:
-        sizes = load_distribution(workload, SIZE_SCALES[workload])
+    if workload in POISSON_WORKLOADS:
+        sizes = load_distribution(workload, scale.websearch if workload == "websearch" else 1.0)
         flows = list(poisson(hosts, sizes, load=load, duration=duration_s, seed=seed))
     elif workload == "incast":
         senders = min(INCAST_SENDERS, len(hosts.labels) - 1)
-        generate = partial(incast, hosts, BURST_FLOW_BYTES, senders=senders, seed=seed)
+        generate = partial(incast, hosts, scale.burst_flow_bytes, senders=senders, seed=seed)
         flows = in_bursts(fabric, generate, load, duration_s)
     elif workload == "shuffle":
-        generate = partial(shuffle, hosts, BURST_FLOW_BYTES, seed=seed)
+        generate = partial(shuffle, hosts, scale.burst_flow_bytes, seed=seed)
         flows = in_bursts(fabric, generate, load, duration_s)
     else:
         flows = from_file(fabric, workload)
@@ -79,12 +97,12 @@ def busiest_port_s(fabric: Fabric, flows: Iterable[Flow]) -> float:
     capacity = {port.label: port.capacity for port in fabric.host_ports}
     busy_s: dict[tuple[str, str], float] = {}
     for flow in flows:
-        sides = {
+        directions = {
             (flow.src, "ingress"): capacity[flow.src].ingress_bps,
             (flow.dst, "egress"): capacity[flow.dst].egress_bps,
         }
-        for side, rate_bps in sides.items():
-            busy_s[side] = busy_s.get(side, 0) + 8 * flow.size / rate_bps
+        for direction, rate_bps in directions.items():
+            busy_s[direction] = busy_s.get(direction, 0) + 8 * flow.size / rate_bps
     return max(busy_s.values())
 
 

@@ -1,0 +1,95 @@
+"""How the lab shares the machine's processor, and how much of it a run took.
+
+The switch and its controller go ahead of the hosts, in every kind of run, since neither shares a
+core with the hosts of a real network. Here one thread forwards every packet, and when it must wait
+its turn, packets queue where a real network has no queue. And each host that a grant wakes would
+interrupt the controller before it has sent the other grants.
+"""
+
+import os
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+NICE_GAP = 10
+# An ordinary user may change one session's niceness each tenth of a second.
+RETRY_S, TRIES = 0.05, 10
+# Past this stolen share, rounds come late and the switch falls behind, and figures say little.
+TOLERABLE_STOLEN_SHARE = 0.05
+
+
+def favour(leader: int) -> bool:
+    """Raises the priority of a session, and says whether that was allowed."""
+    try:
+        os.setpriority(os.PRIO_PGRP, leader, -NICE_GAP)
+    except PermissionError:
+        return False
+    set_session_niceness(leader, -NICE_GAP)
+    return True
+
+
+def hold_back(leaders: Iterable[int]) -> None:
+    """The same gap without privileges: lowers the priority of the other sessions."""
+    for leader in leaders:
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PGRP, leader, NICE_GAP)
+        set_session_niceness(leader, NICE_GAP)
+
+
+def set_session_niceness(leader: int, niceness: int) -> None:
+    """Where Linux shares the processor by session, a process's own niceness counts only in it."""
+    for _ in range(TRIES):
+        try:
+            Path(f"/proc/{leader}/autogroup").write_text(str(niceness))
+        except BlockingIOError:
+            time.sleep(RETRY_S)
+            continue
+        except OSError:
+            pass  # This kernel does not share by session.
+        return
+
+
+@dataclass(frozen=True)
+class ProcessorUse:
+    """Shares are of all cores' time. What a hypervisor gave to other machines is stolen."""
+
+    busy_share: float = 0.0
+    stolen_share: float = 0.0
+    process_cores: float = 0.0
+
+
+class ProcessorWatch:
+    """Counts from when it is made: the whole machine, and `leader` with its children."""
+
+    def __init__(self, leader: int | None = None) -> None:
+        self._leader = leader
+        self._began = self._ticks()
+
+    def use(self) -> ProcessorUse:
+        since = (now - then for now, then in zip(self._ticks(), self._began, strict=True))
+        wall, idle, stolen, family = since
+        whole = wall * (os.cpu_count() or 1)
+        # A tickless kernel times its idleness exactly, but only samples its work.
+        return ProcessorUse(max(0, 1 - (idle + stolen) / whole), stolen / whole, family / wall)
+
+    def _ticks(self) -> tuple[float, int, int, int]:
+        *_, idle, waiting, _, _, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
+        wall = time.monotonic() * os.sysconf("SC_CLK_TCK")
+        return wall, idle + waiting, stolen, family_ticks(self._leader) if self._leader else 0
+
+
+def family_ticks(leader: int) -> int:
+    """The processor time of a process and all its descendants, living or ended."""
+    families: dict[int, tuple[int, int]] = {}
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError):
+            fields = stat.read_text().rpartition(")")[2].split()
+            families[int(stat.parent.name)] = int(fields[1]), sum(map(int, fields[11:15]))
+
+    def with_children(pid: int) -> int:
+        children = (child for child, (parent, _) in families.items() if parent == pid)
+        return families[pid][1] + sum(map(with_children, children))
+
+    return with_children(leader) if leader in families else 0
