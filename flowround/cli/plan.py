@@ -10,6 +10,7 @@ import typer
 
 from flowround.cli.instance_options import (
     CapacityOption,
+    ColumnsOption,
     FabricOption,
     FlowsArgument,
     RoundOption,
@@ -69,6 +70,7 @@ def plan(
     capacity: CapacityOption = None,
     round: RoundOption = None,
     fabric: FabricOption = None,
+    columns: ColumnsOption = None,
     output: OutputOption = None,
     plot: PlotOption = None,
     as_json: JsonFlag = False,
@@ -81,7 +83,7 @@ def plan(
         None if time_limit is None else parse_option("--time-limit", time_limit, parse_duration)
     )
     check_destinations(flows, output, plot)
-    instance = load_instance(flows, capacity, round, fabric)
+    instance = load_instance(flows, capacity, round, fabric, columns)
     with progress_display() as show:
         result = planner.plan(
             instance,

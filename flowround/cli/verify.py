@@ -7,6 +7,7 @@ import typer
 
 from flowround.cli.instance_options import (
     CapacityOption,
+    ColumnsOption,
     FabricOption,
     FlowsArgument,
     RoundOption,
@@ -26,6 +27,7 @@ def verify(
     capacity: CapacityOption = None,
     round: RoundOption = None,
     fabric: FabricOption = None,
+    columns: ColumnsOption = None,
     whole: Annotated[
         bool, typer.Option("--whole", help="A flow that fits in one round must not be split.")
     ] = False,
@@ -46,7 +48,7 @@ def verify(
     from flowround_scheduler.schedule_files import read_schedule
 
     check_destinations(flows, None, plot)
-    instance = load_instance(flows, capacity, round, fabric)
+    instance = load_instance(flows, capacity, round, fabric, columns)
     runs = read_schedule(schedule, instance)
     violations = check_schedule(
         instance,

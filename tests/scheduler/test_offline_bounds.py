@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given, settings
 
 from flowround_scheduler import lower_bound, plan, summarise
-from flowround_scheduler.offline import bounds, relaxation
+from flowround_scheduler.offline import bounds
+from flowround_scheduler.offline.bounds import relaxation
 from flowround_scheduler.offline.problem import Problem
 from tests.scheduler.small_instances import brute_force, instance_of, instances, random_instance
 
@@ -44,7 +45,7 @@ def test_a_coarse_grid_never_gives_more_than_the_finest(monkeypatch, columns):
     assert problem.least_response.sum() / 2 < lp_bound() <= finest + 1
 
 
-def test_the_lp_sees_what_no_side_alone_does(monkeypatch):
+def test_the_lp_sees_what_no_port_alone_does(monkeypatch):
     instance = random_instance(2, flows=120, ports=8, rounds=18)
     with_lp = lower_bound(instance)
     monkeypatch.setattr(bounds, "MAX_LP_FLOWS", 0)

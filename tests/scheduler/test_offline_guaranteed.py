@@ -15,9 +15,9 @@ from flowround_scheduler import (
     plan,
     summarise,
 )
-from flowround_scheduler.offline.colouring import colour_blocks, colour_edges
+from flowround_scheduler.offline.guaranteed.edge_colouring import colour_blocks, colour_edges
+from flowround_scheduler.offline.guaranteed.pseudo_schedule import pseudo_schedule
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.offline.pseudo_schedule import pseudo_schedule
 from flowround_scheduler.offline.timeline import whole_schedule
 from tests.scheduler.small_instances import brute_force, instances, random_instance
 
@@ -84,8 +84,8 @@ def test_a_pseudo_schedule_beats_the_bound_and_overloads_no_span_by_much(instanc
     assert (rounds + 1 - instance.release).mean() <= lower_bound(instance)
 
     load = np.zeros((len(problem.capacity), rounds.max() + 2))
-    for side in (problem.src, problem.dst):
-        np.add.at(load, (side, rounds + 1), problem.demand / problem.capacity[side])
+    for port in (problem.src, problem.dst):
+        np.add.at(load, (port, rounds + 1), problem.demand / problem.capacity[port])
     surplus = np.cumsum(load - 1, axis=1)
     worst_span = (surplus - np.minimum.accumulate(surplus, axis=1)).max()
     assert worst_span <= 4 + math.log2(len(instance))

@@ -60,8 +60,8 @@ class Model:
         for wait, variable in enumerate(sent):
             cp.add_hint(variable, hint.get(wait, 0) // unit)
             self.cells.append((variable.index, flow, release + wait, unit))
-            for side in (problem.src[flow], problem.dst[flow]):
-                self.loads[int(side), release + wait].append(unit * variable)
+            for port in (problem.src[flow], problem.dst[flow]):
+                self.loads[int(port), release + wait].append(unit * variable)
         if problem.whole[flow]:
             return cp_model.LinearExpr.weighted_sum(sent, range(1, width + 1))
 
@@ -77,9 +77,9 @@ class Model:
         return cp_model.LinearExpr.sum(unfinished)
 
     def add_capacities(self) -> None:
-        for (side, _), loads in self.loads.items():
+        for (port, _), loads in self.loads.items():
             if len(loads) > 1:
-                self.cp.add(cp_model.LinearExpr.sum(loads) <= int(self.problem.capacity[side]))
+                self.cp.add(cp_model.LinearExpr.sum(loads) <= int(self.problem.capacity[port]))
 
     def minimise(self, search: Search, responses: list[cp_model.LinearExpr]) -> None:
         if search.objective == "max":

@@ -9,8 +9,8 @@ from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import NO_DEADLINE, Instance, Schedule
 from flowround_scheduler.offline import exact
 from flowround_scheduler.offline.bounds import check_objective
+from flowround_scheduler.offline.bounds.deadlines import refuse_impossible_deadlines
 from flowround_scheduler.offline.guaranteed import plan_guaranteed
-from flowround_scheduler.offline.infeasible import refuse_impossible_deadlines
 from flowround_scheduler.offline.practical import first_schedule, plan_practical
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Progress, Search

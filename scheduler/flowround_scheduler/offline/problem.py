@@ -1,5 +1,6 @@
 """An instance in the form that the offline algorithms work on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +15,7 @@ MAX_COUNT = 2**60
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Flows between *sides*. Of n ports, side p is the ingress of port p and n + p its egress.
+    """Flows between one-way ports: of the instance's n ports, p is an ingress and n + p its egress.
 
     `due` is the last round in which a flow is on time, or `NO_DEADLINE`. A `whole` flow must be
     sent in one round.
@@ -62,18 +63,18 @@ class Problem:
     def longest_response(self) -> IntArray:
         """A response that a flow never needs to pass, under any objective.
 
-        A flow that cannot move earlier is blocked at one of its sides in every round that it
-        waits, and the other flows of a side can block it only so often.
+        A flow that cannot move earlier is blocked at one of its ports in every round that it
+        waits, and the other flows of a port can block it only so often.
         """
         volume, pieces = np.zeros((2, len(self.capacity)), np.int64)
-        for side in (self.src, self.dst):
-            np.add.at(volume, side, self.demand)
-            np.add.at(pieces, side, np.where(self.whole, 1, self.demand))
+        for port in (self.src, self.dst):
+            np.add.at(volume, port, self.demand)
+            np.add.at(pieces, port, np.where(self.whole, 1, self.demand))
         response = np.ones(len(self), np.int64)
-        for side in (self.src, self.dst):
-            blocking_load = np.where(self.whole, self.capacity[side] - self.demand + 1, 1)
-            blocked = np.minimum((volume[side] - self.demand) // blocking_load, pieces[side] - 1)
-            response += np.where(self.whole, blocked, volume[side] // self.capacity[side])
+        for port in (self.src, self.dst):
+            blocking_load = np.where(self.whole, self.capacity[port] - self.demand + 1, 1)
+            blocked = np.minimum((volume[port] - self.demand) // blocking_load, pieces[port] - 1)
+            response += np.where(self.whole, blocked, volume[port] // self.capacity[port])
         return response
 
     def only(self, flows: IntArray) -> "Problem":
@@ -88,8 +89,8 @@ class Problem:
     def tightened(self) -> "Problem":
         """The same problem, less the capacity that no set of whole flows could fill."""
         grain = np.zeros_like(self.capacity)
-        for side in (self.src, self.dst):
-            np.gcd.at(grain, side, np.where(self.whole, self.demand, 1))
+        for port in (self.src, self.dst):
+            np.gcd.at(grain, port, np.where(self.whole, self.demand, 1))
         return replace(self, capacity=self.capacity - self.capacity % np.maximum(grain, 1))
 
 
@@ -114,6 +115,14 @@ def check_instance(instance: Instance) -> None:
             raise InputError(f"Flow {instance.ids[int(wrong.argmax())]!r} needs {need}.")
     if instance.demand.sum(dtype=np.float64) > MAX_COUNT:
         raise InputError("The demands add up to more than 2**60. Count them in a larger unit.")
+
+
+def queues(problem: Problem, port_of: IntArray) -> Iterator[tuple[int, IntArray]]:
+    """Each port in use, with its flows in order of release."""
+    order = np.lexsort((problem.release, port_of))
+    for flows in np.split(order, np.flatnonzero(np.diff(port_of[order])) + 1):
+        if len(flows):
+            yield int(port_of[flows[0]]), flows
 
 
 def ranges(start: IntArray, stop: IntArray) -> tuple[IntArray, IntArray]:

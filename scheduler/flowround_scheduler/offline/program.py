@@ -14,12 +14,49 @@ from scipy import sparse
 
 from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.simplex import NoSolutionError, minimise
 
 NO_ROW = -1
+PACKING_RULES = (1, 2)
 # Up to here the simplex method is as quick as PDLP, and its answers are exact.
 SIMPLEX_COLUMNS = 2_500
 SHARE_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Resources:
+    """Everything with a capacity in the LPs: the ports, then the packing rules of each port.
+
+    `used` and `load` have a row for each resource that a flow may use, and a column for each
+    flow. `used` is `NO_ROW` where there is no such resource.
+    """
+
+    used: IntArray
+    load: FloatArray
+    capacity: FloatArray
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Resources":
+        """Whole flows pack worse than their sizes say: two that are over half a port never share.
+
+        Fekete and Schepers' dual feasible functions turn that into more capacity rows. Rule k
+        counts a flow by how many (k + 1)-ths of the port it passes, and allows k of them.
+        """
+        ends = np.stack([problem.src, problem.dst])
+        capacity, ports = problem.capacity[ends], len(problem.capacity)
+        used, load, limit = [ends], [np.stack([problem.demand] * 2)], [problem.capacity]
+        for rule in PACKING_RULES if problem.whole.all() else ():
+            passed, rest = np.divmod((rule + 1) * problem.demand, capacity)
+            count = np.where(rest, passed, passed * rule / (rule + 1))
+            tighter = count / rule > 1.001 * problem.demand / capacity
+            if tighter.any():
+                counted = np.isin(ends, ends[tighter]) & (count > 0)
+                used.append(np.where(counted, ends + rule * ports, NO_ROW))
+                load.append(count)
+            limit.append(np.full(ports, rule))
+        as_floats = (np.concatenate(parts).astype(np.float64) for parts in (load, limit))
+        return cls(np.concatenate(used), *as_floats)
 
 
 @dataclass(frozen=True, eq=False)

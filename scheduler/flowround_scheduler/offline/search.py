@@ -1,14 +1,14 @@
 """The state that every algorithm shares: the clock, the best schedule and the best bound."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from flowround_scheduler.model import Schedule
+from flowround_scheduler.model import FloatArray, Schedule
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.offline.relaxation import Relaxed
 from flowround_scheduler.offline.timeline import last_rounds
 
 
@@ -93,11 +93,10 @@ class Search:
             self.bound = bound
             self.announce(self.stage)
 
-    def learn(self, relaxed: Relaxed) -> None:
-        """Takes the bound on the total, and what it says of each flow, from an LP's prices."""
-        self.prove(relaxed.total_bound)
-        program, prices = relaxed.relaxation.program, relaxed.solution.prices
-        self.others = np.maximum(self.others, program.certify(prices) - program.cheapest(prices))
+    def learn(self, total: float, shares: FloatArray) -> None:
+        """Takes a bound on the total that prices certify, and each flow's priced share of it."""
+        self.prove(math.ceil(total))
+        self.others = np.maximum(self.others, total - shares)
 
     def announce(self, stage: str) -> None:
         self.stage = stage

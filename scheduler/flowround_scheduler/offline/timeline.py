@@ -16,7 +16,7 @@ FOREVER = 2 * NO_DEADLINE
 
 
 class Room:
-    """What one side has left: `free[i]` a round, from round `cuts[i]` up to `cuts[i + 1]`."""
+    """What one port has left: `free[i]` a round, from round `cuts[i]` up to `cuts[i + 1]`."""
 
     def __init__(self, capacity: int) -> None:
         self.cuts = [0, FOREVER]
@@ -42,12 +42,12 @@ class Room:
 
 
 class Timeline:
-    """The runs of each flow, and the room that they leave at each side."""
+    """The runs of each flow, and the room that they leave at each port."""
 
     def __init__(self, problem: Problem) -> None:
         rooms = [Room(capacity) for capacity in problem.capacity.tolist()]
-        self.ingress = [rooms[side] for side in problem.src.tolist()]
-        self.egress = [rooms[side] for side in problem.dst.tolist()]
+        self.ingress = [rooms[port] for port in problem.src.tolist()]
+        self.egress = [rooms[port] for port in problem.dst.tolist()]
         self.demand: list[int] = problem.demand.tolist()
         self.release: list[int] = problem.release.tolist()
         self.least_part: list[int] = np.where(problem.whole, problem.demand, 1).tolist()

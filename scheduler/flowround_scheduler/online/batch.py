@@ -115,7 +115,7 @@ class Batch:
 
 
 def plan_batch(request: Request) -> Plan:
-    from flowround_scheduler.offline.windows import fit_windows
+    from flowround_scheduler.offline.guaranteed.windows import fit_windows
 
     flows = request.flows
     offset = flows.release - flows.release.min()

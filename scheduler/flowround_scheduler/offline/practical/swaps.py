@@ -2,17 +2,33 @@
 
 import math
 import random
+import time
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
 from flowround_scheduler.model import IntArray
-from flowround_scheduler.offline.cooling import cooling
 from flowround_scheduler.offline.problem import Problem
 
 MOVES_A_STEP = 200
 LONGEST_PATH = 60
 START_TEMPERATURE = 0.2
+
+
+def temperatures(steps: int, seconds: float) -> Iterator[float]:
+    """A heat for each step, from 1 down to 0.
+
+    The clock plays no part until half the time has gone. After that the run cools fast enough to
+    be cold when the time ends.
+    """
+    start_s = time.monotonic()
+    for step in range(1, steps + 1):
+        elapsed_s = time.monotonic() - start_s
+        if elapsed_s >= seconds:
+            return
+        progress = max(step / steps, 2 * elapsed_s / seconds - 1)
+        yield max(0.0, 1 - 1.15 * progress)
 
 
 class Swaps:
@@ -38,31 +54,31 @@ class Swaps:
 
     def enter(self, flow: int, when: int) -> None:
         sent, load = self.sent[when], self.load[when]
-        for side in self.ends[flow]:
-            sent.setdefault(side, []).append(flow)
-            load[side] = load.get(side, 0) + self.demand[flow]
+        for port in self.ends[flow]:
+            sent.setdefault(port, []).append(flow)
+            load[port] = load.get(port, 0) + self.demand[flow]
         self.round[flow] = when
 
     def leave(self, flow: int) -> None:
         sent, load = self.sent[self.round[flow]], self.load[self.round[flow]]
-        for side in self.ends[flow]:
-            sent[side].remove(flow)
-            load[side] -= self.demand[flow]
+        for port in self.ends[flow]:
+            sent[port].remove(flow)
+            load[port] -= self.demand[flow]
 
     def path(self, flow: int, target: int) -> dict[int, int] | None:
         """The new round of each flow that has to move, or None if they cannot."""
         ends, demand, release, capacity = self.ends, self.demand, self.release, self.capacity
         home = self.round[flow]
         moves, queue = {flow: target}, [flow]
-        # The load that each side gains in the target round, and so loses in the home round.
+        # The load that each port gains in the target round, and so loses in the home round.
         gain = dict.fromkeys(ends[flow], demand[flow])
         for mover in queue:
             into = moves[mover]
             back, sign = (home, 1) if into == target else (target, -1)
             load, sent = self.load[into], self.sent[into]
-            for side in ends[mover]:
-                while load.get(side, 0) + sign * gain[side] > capacity[side]:
-                    free = [f for f in sent.get(side, ()) if release[f] <= back and f not in moves]
+            for port in ends[mover]:
+                while load.get(port, 0) + sign * gain[port] > capacity[port]:
+                    free = [f for f in sent.get(port, ()) if release[f] <= back and f not in moves]
                     if not free or len(queue) > LONGEST_PATH:
                         return None
                     pushed = free[int(self.random() * len(free))]
@@ -94,7 +110,7 @@ class Swaps:
                 self.enter(mover, into)
 
     def anneal(self, moves: int, seconds: float) -> IntArray:
-        for heat in cooling(-(-moves // MOVES_A_STEP), seconds):
+        for heat in temperatures(-(-moves // MOVES_A_STEP), seconds):
             for _ in range(MOVES_A_STEP):
                 self.try_move(START_TEMPERATURE * heat)
         return np.array(self.round, np.int64)

@@ -1,7 +1,7 @@
 """Iterative LP rounding for average response: Lemma 3.3 of Jahanjou, Rajaraman and Stalfa (2020).
 
 Promise: each flow gets one round, the total response is at most that of the best schedule, and
-over any span of rounds a side holds at most its capacity x (length + O(log n)).
+over any span of rounds a port holds at most its capacity x (length + O(log n)).
 
 Cost: a simplex solve over every flow, then O(log n) solves that each have at most half as many.
 """
@@ -75,8 +75,8 @@ def solve_blocks(
         when = np.maximum(origin + block * BLOCK_ROUNDS, problem.release[flow])
         spill = block == (opens + blocks)[flow]
         block[spill] = NO_ROW
-        rows, side, _ = number_rows(np.stack([problem.src, problem.dst])[:, flow], block)
-        limit = problem.capacity[side].astype(np.float64) * BLOCK_ROUNDS
+        rows, port, _ = number_rows(np.stack([problem.src, problem.dst])[:, flow], block)
+        limit = problem.capacity[port].astype(np.float64) * BLOCK_ROUNDS
         shares = optimal_vertex(program_for(problem, flow, when, rows, limit), stop_s)
         spilled = shares[spill] > SHARE_TOLERANCE
         if not spilled.any():
@@ -85,18 +85,18 @@ def solve_blocks(
 
 
 def regroup(problem: Problem, flow: IntArray, when: IntArray, shares: FloatArray) -> Program:
-    """New capacity rows: each side's columns in order of round, cut after every 4 rounds' load."""
+    """New capacity rows: each port's columns in order of round, cut after every 4 rounds' load."""
     load = (shares * problem.demand[flow]).tolist()
     rows = np.empty((2, len(flow)), np.int64)
     held: list[float] = []
     least: list[int] = []
-    for end, side_of in enumerate((problem.src[flow], problem.dst[flow])):
-        side = None
-        for column in np.lexsort((when, side_of)).tolist():
-            if side_of[column] != side or held[-1] > least[-1]:
-                side = side_of[column]
+    for end, port_of in enumerate((problem.src[flow], problem.dst[flow])):
+        port = None
+        for column in np.lexsort((when, port_of)).tolist():
+            if port_of[column] != port or held[-1] > least[-1]:
+                port = port_of[column]
                 held.append(0.0)
-                least.append(BLOCK_ROUNDS * int(problem.capacity[side]))
+                least.append(BLOCK_ROUNDS * int(problem.capacity[port]))
             held[-1] += load[column]
             rows[end, column] = len(held) - 1
     return program_for(problem, flow, when, rows, np.maximum(held, least))

@@ -9,14 +9,14 @@ import numpy as np
 
 from flowround_scheduler.errors import InfeasibleError
 from flowround_scheduler.model import NO_DEADLINE, IntArray, Schedule
-from flowround_scheduler.offline.colouring import colour_blocks
+from flowround_scheduler.offline.bounds.relaxation import first_widths
+from flowround_scheduler.offline.guaranteed.edge_colouring import colour_blocks
+from flowround_scheduler.offline.guaranteed.pseudo_schedule import check_columns, pseudo_schedule
+from flowround_scheduler.offline.guaranteed.windows import fit_windows
 from flowround_scheduler.offline.practical import tighten_max_bound, tighten_total_bound
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.offline.pseudo_schedule import check_columns, pseudo_schedule
-from flowround_scheduler.offline.relaxation import first_widths
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import Timeline, whole_schedule
-from flowround_scheduler.offline.windows import fit_windows
 
 
 def plan_guaranteed(search: Search, extra: int) -> tuple[Schedule, str]:
@@ -37,7 +37,7 @@ def least_average(search: Search, extra: int) -> tuple[Schedule, str]:
             "The demands differ, so this is the pseudo-schedule, and --extra plays no part. Its "
             "average is at most the optimum, at up to 1 + O(log n) times the capacity."
         )
-    # A side can use no more than one slot a flow, and this keeps the product within 64 bits.
+    # A port can use no more than one slot a flow, and this keeps the product within 64 bits.
     useful = min(extra, len(problem))
     rounds, block_rounds = colour_blocks(problem, pseudo, useful)
     slots = np.minimum(problem.capacity // problem.demand[0], len(problem)) * (1 + useful)

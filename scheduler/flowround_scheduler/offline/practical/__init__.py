@@ -9,16 +9,15 @@ time limit gives the same schedule each time.
 import numpy as np
 
 from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.offline import sides
-from flowround_scheduler.offline.bounds import MAX_LP_FLOWS
-from flowround_scheduler.offline.feasibility import raise_max_bound
-from flowround_scheduler.offline.matching import match_rounds
+from flowround_scheduler.offline.bounds import MAX_LP_FLOWS, single_port
+from flowround_scheduler.offline.bounds.deadlines import raise_max_bound
+from flowround_scheduler.offline.bounds.relaxation import Relaxed, relax
+from flowround_scheduler.offline.practical.lp_rounding import match_rounds
+from flowround_scheduler.offline.practical.reorder import Reorder
+from flowround_scheduler.offline.practical.replay import replay_online
+from flowround_scheduler.offline.practical.swaps import Swaps
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.offline.relaxation import Relaxed, relax
-from flowround_scheduler.offline.reorder import Reorder
-from flowround_scheduler.offline.replay import replay_online
 from flowround_scheduler.offline.search import Search
-from flowround_scheduler.offline.swaps import Swaps
 from flowround_scheduler.offline.timeline import Timeline, whole_schedule
 
 SWAPS_A_FLOW = 400
@@ -32,15 +31,15 @@ LATE_COST = 3.0
 
 
 def first_schedule(search: Search) -> None:
-    """A greedy schedule and a bound from the sides alone, however little time there is."""
+    """A greedy schedule and a bound from the ports alone, however little time there is."""
     problem = search.problem
     search.announce("First schedule")
     size = problem.demand / problem.rate
     if search.objective == "max":
-        search.prove(sides.max_response_bound(problem))
+        search.prove(single_port.max_response_bound(problem))
         offer_order(search, problem.release, size)
     else:
-        search.prove(sides.total_response_bound(problem))
+        search.prove(single_port.total_response_bound(problem))
     if search.objective == "deadline":
         offer_order(search, problem.due, size)
     if not search.total or not search.finished:
@@ -101,7 +100,8 @@ def tighten_total_bound(search: Search, aim: Problem, seconds: float) -> Relaxed
     relaxed = None
     for relaxed in relax(aim, search.last, seconds):
         if search.objective != "max":
-            search.learn(relaxed)
+            program, prices = relaxed.relaxation.program, relaxed.solution.prices
+            search.learn(program.certify(prices), program.cheapest(prices))
     return relaxed
 
 

@@ -5,9 +5,8 @@ from bisect import bisect_right
 from collections.abc import Iterator
 
 from flowround_scheduler.model import Schedule
-from flowround_scheduler.offline.cooling import cooling
-from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.offline.sides import queues
+from flowround_scheduler.offline.practical.swaps import temperatures
+from flowround_scheduler.offline.problem import Problem, queues
 from flowround_scheduler.offline.timeline import Timeline
 
 LARGEST_GROUP = 12
@@ -27,9 +26,9 @@ class Reorder:
         self.soonest: list[int] = (problem.release + problem.least_response).tolist()
         self.random = random.Random(seed)
         self.queues = {
-            side: (flows.tolist(), problem.release[flows].tolist())
-            for side_of in (problem.src, problem.dst)
-            for side, flows in queues(problem, side_of)
+            port: (flows.tolist(), problem.release[flows].tolist())
+            for port_of in (problem.src, problem.dst)
+            for port, flows in queues(problem, port_of)
         }
 
     def stop(self, flow: int) -> int:
@@ -42,7 +41,7 @@ class Reorder:
         return sum(rounds * rounds for rounds in late if rounds > 0), sum(stops)
 
     def rivals(self, flow: int) -> list[int]:
-        """Flows that wait at one of this flow's sides while it does."""
+        """Flows that wait at one of this flow's ports while it does."""
         flows, releases = self.queues[self.random.choice(self.ends[flow])]
         release, runs = self.release[flow], self.timeline.runs
         high = bisect_right(releases, self.stop(flow) - 1)
@@ -101,6 +100,6 @@ class Reorder:
             yield from batch
 
     def anneal(self, moves: int, seconds: float) -> Schedule:
-        for heat, flow in zip(cooling(moves, seconds), self.delayed_flows(), strict=False):
+        for heat, flow in zip(temperatures(moves, seconds), self.delayed_flows(), strict=False):
             self.try_move(flow, START_TEMPERATURE * heat)
         return self.timeline.schedule()

@@ -1,7 +1,7 @@
 """Rounds for flows that each have a window, by iterative LP rounding.
 
 Promise: if the windows can be met at all, even by splitting flows, then every flow is sent whole
-inside its window, and no side carries more than its capacity + 2 d_max - 1 in a round.
+inside its window, and no port carries more than its capacity + 2 d_max - 1 in a round.
 
 Cost: a simplex solve over one column for each flow and round of its window, then a few much
 smaller solves. The result is Jahanjou, Rajaraman and Stalfa's (2020), and the method is
@@ -37,14 +37,14 @@ def fit_windows(
 ) -> IntArray | None:
     """A round in [first, last] for each flow, or None if not even split flows would fit.
 
-    `src` and `dst` index `capacity`, and no side is both. Earlier rounds are preferred.
+    `src` and `dst` index `capacity`, and no port is both. Earlier rounds are preferred.
     """
     if (last < first).any():
         return None
     stop_s = time.monotonic() + time_limit_s
     flow, when = ranges(first, last + 1)
-    rows, side, _ = number_rows(np.stack([src, dst])[:, flow], when)
-    room = capacity[side].copy()
+    rows, port, _ = number_rows(np.stack([src, dst])[:, flow], when)
+    room = capacity[port].copy()
     headroom = 2 * int(demand.max(initial=1)) - 1
     chosen = np.full(len(src), -1, np.int64)
     while len(flow):

@@ -17,16 +17,15 @@ from functools import cached_property
 import numpy as np
 
 from flowround_scheduler.model import NO_DEADLINE, FloatArray, IntArray
-from flowround_scheduler.offline.problem import Problem, ranges
+from flowround_scheduler.offline.problem import Problem, queues, ranges
 from flowround_scheduler.offline.program import (
     NO_ROW,
     Program,
+    Resources,
     Solution,
     number_rows,
     solve_roughly,
 )
-from flowround_scheduler.offline.resources import Resources
-from flowround_scheduler.offline.sides import queues
 
 MAX_COLUMNS = 400_000
 # Flows in parts have long windows, and lose little on a coarse grid.
@@ -165,12 +164,12 @@ def choose_grid(problem: Problem, stop: IntArray) -> tuple[IntArray, IntArray]:
 def first_widths(problem: Problem, last: IntArray) -> IntArray:
     """Windows that few flows will spill from, given the last round of each in some schedule.
 
-    Prices fall to zero when a side's queue empties, and until then the LP does not much care
+    Prices fall to zero when a port's queue empties, and until then the LP does not much care
     which flow waits. A flow far smaller than the rest pays little, so it never waits long.
     """
     emptied = last.copy()
-    for side_of in (problem.src, problem.dst):
-        for _, flows in queues(problem, side_of):
+    for port_of in (problem.src, problem.dst):
+        for _, flows in queues(problem, port_of):
             reach = np.maximum.accumulate(last[flows])
             ends = reach[np.append(problem.release[flows[1:]] > reach[:-1], True)]
             emptied[flows] = np.maximum(emptied[flows], ends[np.searchsorted(ends, last[flows])])

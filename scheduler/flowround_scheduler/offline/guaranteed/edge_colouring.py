@@ -1,6 +1,6 @@
 """Turns a pseudo-schedule of equal flows into a schedule, by colouring edges.
 
-This is Theorem 1 of Jahanjou, Rajaraman and Stalfa (2020). Promise: no side carries more than
+This is Theorem 1 of Jahanjou, Rajaraman and Stalfa (2020). Promise: no port carries more than
 (1 + extra) times its capacity, and each flow is at most 2h rounds later than in the
 pseudo-schedule, where h = O(log n) / extra is the length of a block.
 """
@@ -26,7 +26,7 @@ def colour_blocks(problem: Problem, pseudo: IntArray, extra: int) -> tuple[IntAr
     rounds = np.empty_like(pseudo)
     order = np.lexsort((pseudo, block))
     for flows in np.split(order, np.flatnonzero(np.diff(block[order])) + 1):
-        ends = [deal(side_of[flows], slots) for side_of in (problem.src, problem.dst)]
+        ends = [deal(port_of[flows], slots) for port_of in (problem.src, problem.dst)]
         colours = np.array(colour_edges(list(zip(*ends, strict=True))))
         rounds[flows] = origin + (block[flows] + 1) * length + colours // (1 + extra)
     return rounds, length
@@ -34,17 +34,17 @@ def colour_blocks(problem: Problem, pseudo: IntArray, extra: int) -> tuple[IntAr
 
 def fits(problem: Problem, block: IntArray, most: IntArray) -> bool:
     pairs = np.stack([np.append(problem.src, problem.dst), np.append(block, block)])
-    (side, _), held = np.unique(pairs, axis=1, return_counts=True)
-    return bool((held <= most[side]).all())
+    (port, _), held = np.unique(pairs, axis=1, return_counts=True)
+    return bool((held <= most[port]).all())
 
 
-def deal(sides: IntArray, slots: IntArray) -> list[tuple[int, int]]:
-    """Splits each side into one copy a slot, and hands its flows to the copies in turn."""
+def deal(ports: IntArray, slots: IntArray) -> list[tuple[int, int]]:
+    """Splits each port into one copy a slot, and hands its flows to the copies in turn."""
     dealt: Counter[int] = Counter()
     copies = []
-    for side in sides.tolist():
-        copies.append((side, dealt[side] % int(slots[side])))
-        dealt[side] += 1
+    for port in ports.tolist():
+        copies.append((port, dealt[port] % int(slots[port])))
+        dealt[port] += 1
     return copies
 
 

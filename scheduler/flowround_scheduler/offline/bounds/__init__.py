@@ -6,14 +6,14 @@ import numpy as np
 
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import Instance
-from flowround_scheduler.offline import sides
-from flowround_scheduler.offline.feasibility import raise_max_bound
+from flowround_scheduler.offline.bounds import single_port
+from flowround_scheduler.offline.bounds.deadlines import raise_max_bound
+from flowround_scheduler.offline.bounds.relaxation import relax
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.offline.relaxation import relax
 from flowround_scheduler.offline.timeline import Timeline, last_rounds
 
 OBJECTIVES = ("average", "max", "deadline")
-# Past this many flows an LP cannot pay for its time, and the sides alone give the bound.
+# Past this many flows an LP cannot pay for its time, and the ports alone give the bound.
 MAX_LP_FLOWS = 50_000
 
 
@@ -42,7 +42,7 @@ def check_objective(objective: str) -> None:
 
 
 def max_bound(problem: Problem, stop_s: float) -> int:
-    low = sides.max_response_bound(problem)
+    low = single_port.max_response_bound(problem)
     if len(problem) > MAX_LP_FLOWS:
         return low
     high = int(problem.longest_response.max())
@@ -50,7 +50,7 @@ def max_bound(problem: Problem, stop_s: float) -> int:
 
 
 def total_bound(problem: Problem, stop_s: float) -> int:
-    low = sides.total_response_bound(problem)
+    low = single_port.total_response_bound(problem)
     if len(problem) > MAX_LP_FLOWS:
         return low
     order = np.lexsort((problem.release, problem.demand)).tolist()

@@ -1,0 +1,212 @@
+"""Proves that flows cannot all be on time, and says why with the simplest reason that there is.
+
+One port alone is tested by earliest due first, and several together by an LP's prices. A limit on
+the maximum response is a deadline for every flow, so the same proof bounds the maximum.
+"""
+
+import heapq
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowround_scheduler.errors import InfeasibleError
+from flowround_scheduler.model import NO_DEADLINE, Instance, IntArray
+from flowround_scheduler.offline.problem import Problem, queues, ranges
+from flowround_scheduler.offline.program import (
+    NO_ROW,
+    Program,
+    Resources,
+    number_rows,
+    solve_roughly,
+)
+from flowround_scheduler.units import NS_PER_S, format_duration, format_instant
+
+MAX_COLUMNS = 300_000
+MAX_COLUMNS_IN_PARTS = 40_000
+TOLERANCE = 1e-6
+NAMED = 5
+
+
+def intervals(problem: Problem) -> tuple[IntArray, IntArray, IntArray]:
+    """The rounds at which a window opens or closes, and each flow's window as places among them."""
+    cuts = np.union1d(problem.release, problem.due + 1)
+    return cuts, np.searchsorted(cuts, problem.release), np.searchsorted(cuts, problem.due + 1)
+
+
+def largest_timed_flows(problem: Problem) -> IntArray:
+    """As many of the flows with a due round as the LP can hold. Leaving some out is safe."""
+    most = MAX_COLUMNS if problem.whole.all() else MAX_COLUMNS_IN_PARTS
+    flows = np.flatnonzero(problem.due < NO_DEADLINE)
+    flows = flows[np.argsort(-problem.demand[flows], kind="stable")]
+    while True:
+        _, opens, closes = intervals(problem.only(flows))
+        if (closes - opens).sum() <= most:
+            return np.sort(flows)
+        flows = flows[: len(flows) * 4 // 5]
+
+
+def shortfall_program(problem: Problem) -> tuple[Program, IntArray]:
+    """Minimises what cannot be sent on time. Also returns the port of each capacity row."""
+    cuts, opens, closes = intervals(problem)
+    flow, slot = ranges(opens, closes + 1)
+    unsent = slot == closes[flow]
+    slot[unsent] = NO_ROW
+    resources = Resources.of(problem)
+    rows, resource, row_slot = number_rows(resources.used[:, flow], slot)
+    limit = resources.capacity[resource] * np.diff(cuts)[row_slot]
+    cost = unsent * (problem.demand / problem.rate)[flow]
+    program = Program(flow, cost, rows, resources.load[:, flow], limit)
+    return program, resource % len(problem.capacity)
+
+
+def refute(problem: Problem, seconds: float) -> IntArray | None:
+    """Ports whose capacities together rule out every schedule, or None if none were found."""
+    timed = problem.only(largest_timed_flows(problem))
+    if not len(timed):
+        return None
+    program, port = shortfall_program(timed)
+    prices = solve_roughly(program, seconds, TOLERANCE).prices
+    if program.certify(prices) <= 0:
+        return None
+    worth = prices * program.limit
+    return np.unique(port[worth > worth.max() / 1000])
+
+
+def raise_max_bound(problem: Problem, low: int, high: int, seconds: float) -> Iterator[int]:
+    """Ever higher bounds on the maximum response, from the bound `low` up to at most `high`."""
+    stop_s = time.monotonic() + seconds
+    step = 1
+    while low < high and time.monotonic() < stop_s:
+        # The answer is most often at `low` or just above it, so the steps start small.
+        trial = min(low + step - 1, (low + high) // 2)
+        if refute(problem.within(trial), stop_s - time.monotonic()) is None:
+            high = trial
+        else:
+            low, step = trial + 1, 2 * step
+            yield low
+
+
+@dataclass(frozen=True)
+class Overload:
+    """The `flows` must all cross `port` in rounds `first` to `last`, and do not fit."""
+
+    port: int
+    first: int
+    last: int
+    flows: IntArray
+
+
+def find_overload(problem: Problem) -> Overload | None:
+    """A port and a span of rounds that hold more than they can carry, if there are any."""
+    timed = np.flatnonzero(problem.due < NO_DEADLINE)
+    urgent = problem.only(timed)
+    for port_of in (urgent.src, urgent.dst):
+        for port, queue in queues(urgent, port_of):
+            last = first_missed_due(urgent, port, queue)
+            if last is not None:
+                return shortest_overload(problem, port, timed[queue], last)
+    return None
+
+
+def first_missed_due(problem: Problem, port: int, flows: IntArray) -> int | None:
+    capacity = int(problem.capacity[port])
+    arrivals = [release * capacity for release in problem.release[flows].tolist()]
+    dues, demands = problem.due[flows].tolist(), problem.demand[flows].tolist()
+    ends = [*arrivals[1:], arrivals[-1] + sum(demands)]
+    waiting: list[tuple[int, int]] = []
+    for clock, end, due, demand in zip(arrivals, ends, dues, demands, strict=True):
+        heapq.heappush(waiting, (due, demand))
+        while waiting and clock < end:
+            soonest, remaining = heapq.heappop(waiting)
+            if clock + remaining > (soonest + 1) * capacity:
+                return soonest
+            if clock + remaining > end:
+                heapq.heappush(waiting, (soonest, clock + remaining - end))
+            clock += remaining
+    return None
+
+
+def shortest_overload(problem: Problem, port: int, queue: IntArray, last: int) -> Overload:
+    flows = queue[problem.due[queue] <= last]
+    volume = 0
+    for flow in flows[::-1].tolist():
+        volume += int(problem.demand[flow])
+        first = int(problem.release[flow])
+        if volume > int(problem.capacity[port]) * (last + 1 - first):
+            break
+    return Overload(port, first, last, flows[problem.release[flows] >= first])
+
+
+def refuse_impossible_deadlines(instance: Instance, seconds: float) -> None:
+    """Raises `InfeasibleError` if the deadlines provably cannot be met."""
+    problem = Problem.of(instance, whole=True, deadlines=True)
+    hopeless = np.flatnonzero(problem.release + problem.least_response - 1 > problem.due)
+    if len(hopeless):
+        reason = too_short(instance, problem, int(hopeless[0]))
+    elif overload := find_overload(problem) or find_overload(problem.tightened()):
+        reason = overloaded(instance, problem, overload)
+    elif (ports := refute(problem.tightened(), seconds)) is not None:
+        names = listed([port_name(instance, port) for port in ports.tolist()])
+        reason = (
+            f"no one port is overloaded, but the flows that cross {names} "
+            "cannot all be fitted into their rounds"
+        )
+    else:
+        return
+    raise InfeasibleError(
+        f"No schedule meets the deadlines: {reason}. Move a deadline later, or raise the capacity."
+    )
+
+
+def too_short(instance: Instance, problem: Problem, flow: int) -> str:
+    release, due = int(problem.release[flow]), int(problem.due[flow])
+    needed = int(problem.least_response[flow])
+    alone = (
+        f"even with its ports {instance.ports[instance.src[flow]]!r} and "
+        f"{instance.ports[instance.dst[flow]]!r} to itself"
+    )
+    if round_s := instance.round_s:
+        return (
+            f"flow {instance.ids[flow]!r} needs {format_duration(needed * round_s)} {alone}, and "
+            f"has {format_duration(max(due + 1 - release, 0) * round_s)} before its deadline, "
+            f"counted in whole rounds of {format_duration(round_s)}"
+        )
+    return (
+        f"flow {instance.ids[flow]!r} is released in round {release} and cannot end before round "
+        f"{release + needed - 1} {alone}, but is due in round {due}"
+    )
+
+
+def span(instance: Instance, first: int, last: int) -> str:
+    if instance.round_s:
+        round_ns = round(instance.round_s * NS_PER_S)
+        return f"from {format_instant(first * round_ns)} to {format_instant((last + 1) * round_ns)}"
+    if first == last:
+        return f"in round {first}"
+    return f"in rounds {first} {'and' if last == first + 1 else 'to'} {last}"
+
+
+def overloaded(instance: Instance, problem: Problem, overload: Overload) -> str:
+    first, last, flows = overload.first, overload.last, overload.flows.tolist()
+    volume = sum(problem.demand[flows].tolist())
+    room = int(problem.capacity[overload.port]) * (last + 1 - first)
+    unit = " bytes" if instance.round_s else ""
+    shortage = f"it carries only {room:,}" if volume > room else "as whole flows they do not fit"
+    return (
+        f"{len(flows):,} flows ({listed([repr(instance.ids[flow]) for flow in flows])}) need "
+        f"{port_name(instance, overload.port)} {span(instance, first, last)}. "
+        f"They send {volume:,}{unit}, and {shortage} in that time"
+    )
+
+
+def port_name(instance: Instance, port: int) -> str:
+    is_egress, label = divmod(port, len(instance.ports))
+    return f"the {'egress' if is_egress else 'ingress'} of port {instance.ports[label]!r}"
+
+
+def listed(names: list[str]) -> str:
+    if len(names) > NAMED:
+        names = [*names[:NAMED], f"{len(names) - NAMED:,} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
