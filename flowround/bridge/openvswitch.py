@@ -1,0 +1,144 @@
+"""Open vSwitch's own programs, and what its database says about one bridge.
+
+The programs find their switch as they always do, by OVS_RUNDIR or in the system's place.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from flowround.printable import printable
+from flowround_scheduler.errors import FlowroundError, InputError
+
+Row = dict[str, Any]
+TIMEOUT_S = 30
+ANY_VERSION = ",".join(f"OpenFlow1{minor}" for minor in range(6))
+_TABLES = ("Open_vSwitch", "Bridge", "Port", "Interface", "Controller", "QoS", "Mirror")
+
+
+def run(program: str, *arguments: str, lines: Iterable[str] = ()) -> str:
+    path = shutil.which(program) or shutil.which(program, path="/usr/sbin:/usr/local/sbin")
+    if path is None:
+        raise FlowroundError(f"{program} is not installed: run this where the bridge is")
+    done = subprocess.run(
+        [path, f"--timeout={TIMEOUT_S}", *arguments],
+        input="".join(f"{line}\n" for line in lines),
+        capture_output=True,
+        text=True,
+        errors="replace",
+        check=False,
+    )
+    if done.returncode == 0:
+        return done.stdout
+    said = done.stderr.strip().splitlines() or [f"{program} ended with status {done.returncode}"]
+    # A switch's error takes several lines, of which the first names the cause.
+    cause = printable(said[0] if said[0].startswith("OFPT_ERROR") else said[-1])
+    if "Permission denied" in cause and os.geteuid():
+        cause += ": run this as root"
+    elif "database connection failed" in cause:
+        cause += ": start Open vSwitch, or name its folder in OVS_RUNDIR"
+    raise FlowroundError(cause)
+
+
+def vsctl(*arguments: str) -> str:
+    """Returns once the switch has carried out the change."""
+    return run("ovs-vsctl", *arguments)
+
+
+def assignments(row: Row) -> list[str]:
+    """Columns and their values, as `ovs-vsctl set` and `create` take them."""
+
+    def written(value: Any) -> str:
+        if isinstance(value, dict):
+            pairs = (f"{written(key)}={written(each)}" for key, each in value.items())
+            return f"{{{','.join(pairs)}}}"
+        return json.dumps(value, ensure_ascii=False)
+
+    return [f"{column}={written(value)}" for column, value in row.items()]
+
+
+def apply_controller_settings() -> None:
+    """Makes `max_backoff` count for every controller that is connected now.
+
+    Before version 3.3, Open vSwitch starts each connection with a back-off of 8 s. It copies the
+    configured one only to connections that are up while it rereads its database, which it does
+    after any change. The value then lasts until ovs-vswitchd ends.
+    """
+    vsctl("set", "Open_vSwitch", ".", "external_ids:flowround-reread=true")
+    vsctl("remove", "Open_vSwitch", ".", "external_ids", "flowround-reread")
+
+
+def as_list(value: Any) -> list[Any]:
+    """The database gives a set of one as the bare member."""
+    return value if isinstance(value, list) else [value]
+
+
+def is_primary(controller: Row) -> bool:
+    """The other kind, a service connection such as `ptcp:`, does not steer the bridge."""
+    passive = controller["target"].startswith("p")
+    return bool(controller["type"] == "primary" if controller["type"] else not passive)
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """The database at one moment. A column with no value is an empty list."""
+
+    row: Row
+    switch: Row
+    rows_by_uuid: dict[str, Row]
+
+    @classmethod
+    def read(cls, name: str) -> "Bridge":
+        listing = [word for table in _TABLES for word in ("--", "list", table)]
+        answers = vsctl("--format=json", *listing).splitlines()
+        tables = dict(zip(_TABLES, map(_rows, answers), strict=True))
+        bridges = {row["name"]: row for row in tables["Bridge"]}
+        if name not in bridges:
+            others = printable(", ".join(sorted(bridges))) or "none"
+            raise InputError(f"Open vSwitch has no bridge named {name!r}: it has {others}")
+        if not bridges[name]["datapath_id"]:
+            raise FlowroundError(
+                f"ovs-vswitchd has not set up {name}: start it, or see `ovs-vsctl show` for a fault"
+            )
+        by_uuid = {row["_uuid"]: row for rows in tables.values() for row in rows}
+        return cls(bridges[name], tables["Open_vSwitch"][0], by_uuid)
+
+    @property
+    def name(self) -> str:
+        return str(self.row["name"])
+
+    @property
+    def controllers(self) -> list[Row]:
+        return sorted(self.referred(self.row["controller"]), key=lambda row: row["target"])
+
+    def referred(self, uuids: Any) -> list[Row]:
+        return [self.rows_by_uuid[uuid] for uuid in as_list(uuids)]
+
+    def speaks(self, version: str) -> bool:
+        return not self.row["protocols"] or version in as_list(self.row["protocols"])
+
+    def ofctl(
+        self, command: str, *arguments: str, lines: Iterable[str] = (), version: str = ANY_VERSION
+    ) -> str:
+        options = [f"--protocols={version}", "--no-names", "--no-stats"]
+        return run("ovs-ofctl", *options, "--", command, self.name, *arguments, lines=lines)
+
+
+def _rows(answer: str) -> list[Row]:
+    table = json.loads(answer)
+    return [dict(zip(table["headings"], map(_plain, row), strict=True)) for row in table["data"]]
+
+
+def _plain(value: Any) -> Any:
+    match value:
+        case ["set", members]:
+            return [_plain(member) for member in members]
+        case ["map", pairs]:
+            return {key: _plain(each) for key, each in pairs}
+        case ["uuid", uuid]:
+            return uuid
+    return value
