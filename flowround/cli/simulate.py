@@ -7,6 +7,7 @@ import typer
 
 from flowround.cli.instance_options import (
     CapacityOption,
+    ColumnsOption,
     FabricOption,
     FlowsArgument,
     RoundOption,
@@ -54,6 +55,7 @@ def simulate(
     capacity: CapacityOption = None,
     round: RoundOption = None,
     fabric: FabricOption = None,
+    columns: ColumnsOption = None,
     bound: BoundFlag = True,
     output: OutputOption = None,
     plot: PlotOption = None,
@@ -68,7 +70,7 @@ def simulate(
     if with_schedule and not as_json:
         raise InputError("--schedule adds to the JSON: add --json, or save it with --output FILE")
     check_destinations(flows, output, plot, page, schedules=len(policies))
-    instance = load_instance(flows, capacity, round, fabric)
+    instance = load_instance(flows, capacity, round, fabric, columns)
     schedules, lower_bound = replay(instance, policies, objective.value if bound else None)
     with_headroom = [name for name, made in policies.items() if isinstance(made, HeadroomPolicy)]
     report(

@@ -11,7 +11,7 @@ CAPACITY = 24_000
 
 
 def backlog_of(flows, *, now=0, capacity=(CAPACITY,) * 8, **columns):
-    """Each flow is (src side, dst side, remaining). Other columns may be given by name."""
+    """Each flow is (src resource, dst resource, remaining). Other columns may be given by name."""
     src, dst, remaining = np.array(flows, np.int64).reshape(-1, 3).T
     defaults = {
         "key": range(len(src)),
@@ -65,8 +65,8 @@ def live_backlogs(draw):
 
 
 def paths(backlog):
-    sides = np.column_stack([backlog.src, backlog.dst, backlog.links]).tolist()
-    return [[side for side in path if side != NO_LINK] for path in sides]
+    resources = np.column_stack([backlog.src, backlog.dst, backlog.links]).tolist()
+    return [[resource for resource in path if resource != NO_LINK] for path in resources]
 
 
 def room_left(backlog, amounts):

@@ -52,16 +52,54 @@ def test_a_plan_is_asked_for_until_one_fits_the_waiting_flows():
     assert policy.plan_request(backlog) is not None, "the first solve may have failed"
     plan_for(policy, backlog)
     assert policy.plan_request(backlog_of(CROSSED, now=1)) is None
+    assert policy.plan_request(backlog_of([*CROSSED, (2, 5, CAPACITY)], now=1)) is None
+    assert policy.plan_request(backlog_of([*CROSSED, (2, 5, 9 * CAPACITY)], now=1)) is not None
+
+
+def test_flows_that_do_not_compete_are_planned_without_a_solve():
+    apart = [(0, 4, 30 * CAPACITY), (1, 5, 40 * CAPACITY), (2, 5, CAPACITY)]
+    policy, backlog = make_policy("lp"), backlog_of(apart)
+    assert policy.plan_request(backlog) is None
+    assert policy.planned(backlog).all()
+
+
+def test_only_the_flows_that_compete_go_to_the_solver():
+    policy = make_policy("lp")
+    backlog = backlog_of([*CROSSED, (2, 6, 30 * CAPACITY), (3, 4, 100)])
+    assert policy.plan_request(backlog).backlog.key.tolist() == [0, 1, 2]
+    assert policy.planned(backlog).tolist() == [False, False, False, True, False]
+
+
+def test_a_departure_asks_for_a_plan_only_if_the_order_may_have_changed():
+    incast = [(port, 4, (30 + port) * CAPACITY) for port in range(4)]
+    policy = plan_for(make_policy("lp"), backlog_of(incast))
+    assert policy.plan_request(backlog_of(incast[1:], now=30, key=[1, 2, 3])) is None
+
+    policy = plan_for(make_policy("lp"), backlog_of([*CROSSED, (2, 5, 5 * CAPACITY)]))
+    assert policy.plan_request(backlog_of(CROSSED, now=5)) is not None
+
+
+def test_a_flow_whose_estimate_grows_becomes_a_rival():
+    policy = plan_for(make_policy("lp"), backlog_of(CROSSED))
     assert policy.plan_request(backlog_of([*CROSSED, (2, 5, 100)], now=1)) is None
-    assert policy.plan_request(backlog_of([*CROSSED, (2, 5, CAPACITY)], now=1)) is not None
-    assert policy.plan_request(backlog_of(CROSSED[:2], now=1)) is not None
+    assert policy.plan_request(backlog_of([*CROSSED, (2, 5, 9 * CAPACITY)], now=2)) is not None
+
+
+def test_the_turn_of_an_overdue_flow_lasts_for_its_whole_round():
+    flows, policy = [(0, 4, 9 * CAPACITY), (1, 4, CAPACITY)], make_policy("lp")
+    turns = [
+        served(policy, backlog_of(flows, now=now, release=[0, 999])) for now in (1000, 1000, 1001)
+    ]
+    assert turns == [[0], [0], [1]]
 
 
 @pytest.mark.parametrize(("rounds", "expected"), [(48, [0]), (30, [1])])
-def test_a_new_plan_keeps_the_running_flow_in_a_near_tie(rounds, expected):
+def test_the_running_flow_keeps_its_turn_in_a_near_tie(rounds, expected):
     running = (0, 4, 50 * CAPACITY)
-    policy = plan_for(make_policy("lp"), backlog_of([running]))
+    policy = make_policy("lp")
+    policy.allocate(backlog_of([running]))
     backlog = backlog_of([running, (1, 4, rounds * CAPACITY)], now=1)
+    assert served(policy, backlog) == expected
     assert served(plan_for(policy, backlog), backlog) == expected
 
 

@@ -39,6 +39,7 @@ def test_a_live_round_keeps_to_limits_and_room_and_wastes_none(name, objective, 
         amounts = policy.allocate(backlog)
         room = room_left(backlog, amounts)
         assert amounts.dtype == np.int64
+        assert policy.allocate(backlog).tolist() == amounts.tolist(), "a round is decided again"
         assert ((amounts >= 0) & (amounts <= backlog.limit)).all()
         assert (room >= 0).all()
         for path, amount, limit in zip(paths(backlog), amounts, backlog.limit, strict=True):
@@ -122,16 +123,18 @@ def test_fair_takes_turns_where_a_share_is_less_than_a_unit():
 
 @settings(max_examples=25)
 @given(live_backlogs())
-def test_each_fair_share_is_at_its_limit_or_the_largest_at_a_full_side(backlogs):
+def test_each_fair_share_is_at_its_limit_or_the_largest_at_a_full_resource(backlogs):
     backlog = backlogs[0]
     share, routes = max_min_shares(backlog), paths(backlog)
-    at_side = [share[[side in path for path in routes]] for side in range(len(backlog.room))]
+    at_resource = [
+        share[[resource in path for path in routes]] for resource in range(len(backlog.room))
+    ]
     level = [
         shares.max(initial=0) if shares.sum() >= room * (1 - 1e-9) else np.inf
-        for shares, room in zip(at_side, backlog.room, strict=True)
+        for shares, room in zip(at_resource, backlog.room, strict=True)
     ]
     for flow, path in enumerate(routes):
-        most = min(backlog.limit[flow], *(level[side] for side in path))
+        most = min(backlog.limit[flow], *(level[resource] for resource in path))
         assert share[flow] == pytest.approx(most, abs=1e-6)
 
 

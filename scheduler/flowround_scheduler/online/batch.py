@@ -1,6 +1,6 @@
 """Batching, for the maximum response.
 
-Promise, in `simulate`: a maximum response of at most twice the optimum, while no side carries more
+Promise, in `simulate`: a maximum response of at most twice the optimum, while no port carries more
 than 2 (capacity + 2 d_max - 1) in a round. On a switch the overflow waits, and nothing is promised.
 The result is Jahanjou, Rajaraman and Stalfa's (2020), and the method is reconstructed.
 
@@ -12,25 +12,28 @@ before the next one starts. That takes at most twice the capacity, beside the ba
 """
 
 from collections.abc import Callable
-from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from flowround_scheduler.matching import heaviest_matching
 from flowround_scheduler.model import BoolArray, IntArray
-from flowround_scheduler.online.backlog import Backlog
+from flowround_scheduler.online.backlog import (
+    Backlog,
+    full_rate,
+    load_per_resource,
+    look_up,
+    select,
+)
 from flowround_scheduler.online.fill import fill
-from flowround_scheduler.online.keys import look_up
-from flowround_scheduler.online.matching import transport
 from flowround_scheduler.online.policy import FOREVER
-from flowround_scheduler.online.sides import full_rate, load_per_side
 
 MAX_COLUMNS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class BatchRequest:
     """The flows of one batch, and the least guess to try."""
 
     flows: Backlog
@@ -38,8 +41,8 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """Each flow of a batch is sent whole in its `due` round, or else in parts at `pace` a side."""
+class Timetable:
+    """Each flow of a batch is sent whole in its `due` round, or in parts at `pace` a port."""
 
     key: IntArray
     due: IntArray
@@ -51,7 +54,7 @@ class Plan:
 class Batch:
     def __init__(self) -> None:
         self._key = self._due = np.empty(0, dtype=np.int64)
-        self._last = Plan(self._key, self._due, None, guess=1, next_batch=0)
+        self._last = Timetable(self._key, self._due, None, guess=1, next_batch=0)
 
     def allocate(self, backlog: Backlog) -> IntArray:
         return fill(backlog, np.argsort(self._due_rounds(backlog), kind="stable"))
@@ -60,11 +63,13 @@ class Batch:
         amounts = np.where(self._due_rounds(backlog) <= backlog.round, backlog.limit, 0)
         draining = self._draining(backlog)
         if self._last.pace is not None and draining.any():
-            flows = replace(_select(backlog, draining), room=self._last.pace)
+            flows = replace(select(backlog, draining), room=self._last.pace)
             spare = self._spare(flows, self._last.pace)
             needed = np.clip(flows.room - spare, 0, flows.room).astype(np.int64)
             seniority = np.arange(len(flows), 0, -1, dtype=np.float64)
-            amounts[draining] = transport(flows, flows.limit, seniority, needed)
+            amounts[draining] = heaviest_matching(
+                flows.src, flows.dst, flows.limit, seniority, flows.room, needed
+            )
         return amounts
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
@@ -72,24 +77,24 @@ class Batch:
         due = self._due_rounds(backlog)[~draining].min(initial=self._last.next_batch)
         rounds = int(due) - backlog.round
         if self._last.pace is not None:
-            spare = self._spare(_select(backlog, draining), self._last.pace)
-            unused = self._last.pace - load_per_side(backlog, amounts * draining)
+            spare = self._spare(select(backlog, draining), self._last.pace)
+            unused = self._last.pace - load_per_resource(backlog, amounts * draining)
             rounds = min([rounds, *(spare[unused > 0] // unused[unused > 0])])
         return max(1, rounds)
 
-    def plan_request(self, backlog: Backlog) -> Request | None:
+    def plan_request(self, backlog: Backlog) -> BatchRequest | None:
         new = ~self.planned(backlog)
         if backlog.round < self._last.next_batch or not new.any():
             return None
         still_waiting = look_up(backlog.key, self._key)[1]
         self._key, self._due = self._key[still_waiting], self._due[still_waiting]
         # Once the earlier batches are gone, their guess need not hold back a lighter load.
-        return Request(deepcopy(_select(backlog, new)), 1 if new.all() else self._last.guess)
+        return BatchRequest(select(backlog, new), 1 if new.all() else self._last.guess)
 
-    def planner(self) -> Callable[[Request], Plan]:
+    def planner(self) -> Callable[[BatchRequest], Timetable]:
         return plan_batch
 
-    def adopt(self, plan: Plan) -> None:
+    def adopt(self, plan: Timetable) -> None:
         self._key, first = np.unique(np.append(plan.key, self._key), return_index=True)
         self._due = np.append(plan.due, self._due)[first]
         self._last = plan
@@ -104,9 +109,9 @@ class Batch:
         return due
 
     def _spare(self, flows: Backlog, pace: IntArray) -> NDArray[np.object_]:
-        """What each side may leave unused before the next batch. It can pass 64 bits."""
+        """What each resource may leave unused before the next batch. It can pass 64 bits."""
         rounds = self._last.next_batch - flows.round
-        work = load_per_side(flows, flows.remaining)
+        work = load_per_resource(flows, flows.remaining)
         spare: NDArray[np.object_] = pace.astype(object) * rounds - work.astype(object)
         return spare
 
@@ -114,13 +119,13 @@ class Batch:
         return look_up(self._last.key, backlog.key)[1] & (self._last.pace is not None)
 
 
-def plan_batch(request: Request) -> Plan:
+def plan_batch(request: BatchRequest) -> Timetable:
     from flowround_scheduler.offline.guaranteed.windows import fit_windows
 
     flows = request.flows
     offset = flows.release - flows.release.min()
     span = int(offset.max())
-    work = load_per_side(flows, flows.remaining)
+    work = load_per_resource(flows, flows.remaining)
     rate = full_rate(flows)
     guess = max(
         request.guess,
@@ -133,16 +138,11 @@ def plan_batch(request: Request) -> Plan:
         last = first + guess - 1
         due = fit_windows(flows.src, flows.dst, flows.remaining, first, last, flows.capacity)
         if due is not None:
-            return Plan(flows.key, due, None, guess, flows.round + guess)
+            return Timetable(flows.key, due, None, guess, flows.round + guess)
         guess += 1
     pace = np.maximum(flows.capacity, _divide_up(work, guess))
-    return Plan(flows.key, first, pace, guess, flows.round + guess)
+    return Timetable(flows.key, first, pace, guess, flows.round + guess)
 
 
 def _divide_up(amount: IntArray, by: IntArray | int) -> IntArray:
     return -(-amount // by)
-
-
-def _select(backlog: Backlog, chosen: BoolArray) -> Backlog:
-    per_flow = ("key", "src", "dst", "links", "remaining", "limit", "release", "deadline")
-    return replace(backlog, **{name: getattr(backlog, name)[chosen] for name in per_flow})

@@ -1,4 +1,4 @@
-"""The greedy fill: each flow in turn takes all that it and its sides allow."""
+"""The greedy fill: each flow in turn takes all that it and its resources allow."""
 
 import numpy as np
 
@@ -12,9 +12,9 @@ FIRST_STRETCH = 256
 def fill(backlog: Backlog, order: IntArray) -> IntArray:
     """The amount for each flow when they are served in `order`, a list of places in the backlog.
 
-    No side is left with room that one of the listed flows could use.
+    No resource is left with room that one of the listed flows could use.
     """
-    amounts = np.zeros(len(backlog), dtype=np.int64)
+    amounts = np.zeros(len(backlog.key), dtype=np.int64)
     room = backlog.room.tolist()
     serve = _serve_across_links if backlog.links.shape[1] else _serve
     stretch = FIRST_STRETCH
@@ -29,12 +29,18 @@ def fill(backlog: Backlog, order: IntArray) -> IntArray:
 
 
 def _serve(backlog: Backlog, flows: IntArray, room: list[int], amounts: IntArray) -> None:
-    limit = backlog.limit
+    """The innermost loop of most policies. Two comparisons cost half of one call to `min`."""
+    limit_of = backlog.limit.item
     for flow, src, dst in zip(
         flows.tolist(), backlog.src[flows].tolist(), backlog.dst[flows].tolist(), strict=True
     ):
         if room[src] > 0 and room[dst] > 0:
-            amounts[flow] = amount = min(limit.item(flow), room[src], room[dst])
+            amount = limit_of(flow)
+            if room[src] < amount:
+                amount = room[src]
+            if room[dst] < amount:
+                amount = room[dst]
+            amounts[flow] = amount
             room[src] -= amount
             room[dst] -= amount
 
@@ -46,9 +52,9 @@ def _serve_across_links(
         flows.tolist(), backlog.src[flows].tolist(), backlog.dst[flows].tolist(), strict=True
     ):
         if room[src] > 0 and room[dst] > 0:
-            sides = [src, dst, *(link for link in backlog.links[flow].tolist() if link != NO_LINK)]
-            amount = min(backlog.limit.item(flow), *(room[side] for side in sides))
+            path = [src, dst, *(link for link in backlog.links[flow].tolist() if link != NO_LINK)]
+            amount = min(backlog.limit.item(flow), *(room[resource] for resource in path))
             if amount > 0:
                 amounts[flow] = amount
-                for side in sides:
-                    room[side] -= amount
+                for resource in path:
+                    room[resource] -= amount

@@ -8,13 +8,32 @@ from dataclasses import replace
 
 import numpy as np
 
+from flowround_scheduler.matching import heaviest_matching
 from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.online.backlog import Backlog
-from flowround_scheduler.online.matching import heaviest_matching
+from flowround_scheduler.online.backlog import Backlog, after, full_rate, queue_lengths
+from flowround_scheduler.online.fill import fill
 from flowround_scheduler.online.policy import FOREVER
-from flowround_scheduler.online.sides import full_rate, queue_lengths
 
 LEAST_SKIP = 4
+
+
+def match(backlog: Backlog, weight: FloatArray) -> IntArray:
+    """The amounts that collect the most weight, where each weight is above 0.
+
+    A flow collects its weight by sending all that it could send alone in this round, and a part
+    of it by sending less. On unit flows this is exactly a maximum-weight matching.
+    """
+    if not len(backlog):
+        return np.zeros(0, dtype=np.int64)
+    piece = np.minimum(backlog.limit, full_rate(backlog))
+    worth = weight / np.maximum(piece, 1)
+    matched = heaviest_matching(backlog.src, backlog.dst, piece, worth, backlog.room)
+    if not backlog.links.shape[1]:
+        return matched
+    # Inner links have no place in a bipartite graph: cut the matching down to them, then top up.
+    order = np.argsort(-worth, kind="stable")
+    kept = fill(replace(backlog, limit=matched), order)
+    return kept + fill(after(backlog, kept), order)
 
 
 class MaxCard:
@@ -27,7 +46,7 @@ class MaxCard:
         # Older flows win ties, so that the matching holds still. All the bonuses add up to under 1.
         count = len(backlog)
         seniority = np.arange(count, 0, -1) / (count + 1) ** 2
-        return heaviest_matching(backlog, self.weights(backlog) + seniority)
+        return match(backlog, self.weights(backlog) + seniority)
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
         served = np.flatnonzero(amounts)

@@ -11,7 +11,7 @@ from flowround_scheduler.online.policy import FOREVER
 
 
 class OrderingPolicy(ABC):
-    """Give an order, and each flow in turn takes all that its limit and its sides allow."""
+    """Give an order, and each flow in turn takes all that its limit and its resources allow."""
 
     @abstractmethod
     def order(self, backlog: Backlog) -> IntArray:
@@ -35,7 +35,7 @@ class Srpt(OrderingPolicy):
     """The flow with the least left to send first, and the older of two equals."""
 
     def order(self, backlog: Backlog) -> IntArray:
-        return np.argsort(backlog.remaining, kind="stable")
+        return backlog.remaining.argsort(kind="stable")
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
         return rounds_until_overtaking(backlog.remaining, amounts)
@@ -46,8 +46,9 @@ def rounds_until_overtaking(rank: IntArray | FloatArray, pace: IntArray | FloatA
 
     Passing a flow that gets nothing changes nothing, so only the served flows can matter.
     """
-    served = np.flatnonzero(pace)
-    served = served[np.argsort(rank[served], kind="stable")]
-    lead, gain = np.diff(rank[served]), np.diff(pace[served])
+    served = pace.nonzero()[0]
+    served = served[rank[served].argsort(kind="stable")]
+    ahead, behind = served[:-1], served[1:]
+    lead, gain = rank[behind] - rank[ahead], pace[behind] - pace[ahead]
     closing = gain > 0
     return max(1, int((lead[closing] // gain[closing]).min(initial=FOREVER)))

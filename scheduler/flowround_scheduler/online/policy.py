@@ -10,10 +10,14 @@ FOREVER = 2**61
 
 
 class Policy(Protocol):
-    """Decides one round at a time. Rounds ascend, and may be skipped."""
+    """Decides one round at a time. Rounds never go back, and may be skipped.
+
+    The controller decides a round again whenever a flow comes or goes within it. So a policy that
+    keeps state must give the same answer when it is shown the same backlog twice.
+    """
 
     def allocate(self, backlog: Backlog) -> IntArray:
-        """The amount for each flow: within its `limit`, and within each side's `room`."""
+        """The amount for each flow: within its `limit`, and within each resource's `room`."""
         ...
 
 
@@ -59,5 +63,5 @@ class HeadroomPolicy(Policy, Protocol):
     """A policy whose promise needs more than the capacity. Only the simulator grants that."""
 
     def allocate_with_headroom(self, backlog: Backlog) -> IntArray:
-        """The amount for each flow: within its `limit`, but perhaps past a side's `room`."""
+        """The amount for each flow: within its `limit`, but perhaps past a resource's `room`."""
         ...

@@ -6,39 +6,61 @@ from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray, Schedule
 
 MAX_RUNS = 30_000_000
+# Decisions are joined into runs in batches, which costs far less than joining each as it comes.
+BATCH_DECISIONS = 2_000
+BATCH_ENTRIES = 200_000
 
 
 class RunLog:
-    """Service that goes on at the same amount lengthens a flow's run, and takes no more memory."""
+    """Service that goes on at the same amount lengthens a flow's run, and takes no more memory.
 
-    def __init__(self, flows: int) -> None:
-        self._first = np.zeros(flows, dtype=np.int64)
-        self._end = np.zeros(flows, dtype=np.int64)
-        self._amount = np.zeros(flows, dtype=np.int64)
+    Runs are kept as the four rows of a `Schedule`: flow, first round, rounds and amount.
+    """
+
+    def __init__(self) -> None:
+        self._decisions: list[tuple[IntArray, int, int, IntArray]] = []
+        self._entries = 0
+        self._open = np.empty((4, 0), dtype=np.int64)
         self._closed: list[IntArray] = []
         self._count = 0
 
     def add(self, flows: IntArray, first: int, rounds: int, amounts: IntArray) -> None:
-        changed = flows[(self._end[flows] != first) | (self._amount[flows] != amounts)]
-        if len(changed):
-            self._close(changed)
-            self._first[changed] = first
-            self._amount[flows] = amounts
-        self._end[flows] = first + rounds
+        self._decisions.append((flows, first, rounds, amounts))
+        self._entries += len(flows)
+        if len(self._decisions) >= BATCH_DECISIONS or self._entries >= BATCH_ENTRIES:
+            self._join()
 
-    def finish(self) -> Schedule:
+    def finish(self, flow_of_key: IntArray) -> Schedule:
         """The schedule, in order of first round and then of flow."""
-        self._close(np.arange(len(self._first)))
-        runs = np.concatenate(self._closed, axis=1)
+        self._join()
+        runs = np.concatenate([*self._closed, self._open], axis=1)
         self._closed.clear()
+        runs[0] = flow_of_key[runs[0]]
         order = np.lexsort((runs[0], runs[1]))
         return Schedule(*(column[order] for column in runs))
 
-    def _close(self, flows: IntArray) -> None:
-        flows = flows[self._amount[flows] > 0]
-        first = self._first[flows]
-        self._closed.append(np.array([flows, first, self._end[flows] - first, self._amount[flows]]))
-        self._count += len(flows)
+    def _join(self) -> None:
+        decisions, entries = self._decisions, self._entries
+        self._decisions, self._entries = [], 0
+        if not entries:
+            return
+        flows, firsts, lengths, amounts = zip(*decisions, strict=True)
+        spans = np.repeat([firsts, lengths], [len(served) for served in flows], axis=1)
+        pieces = np.vstack([np.concatenate(flows), spans, np.concatenate(amounts)])
+        pieces = np.concatenate([self._open, pieces], axis=1)
+        pieces = pieces.take(pieces[0].argsort(kind="stable"), axis=1)
+
+        flow, first, rounds, amount = pieces
+        goes_on = (flow[1:] == flow[:-1]) & (amount[1:] == amount[:-1])
+        goes_on &= first[1:] == (first + rounds)[:-1]
+        starts = np.flatnonzero(np.append(True, ~goes_on))
+        runs = pieces.take(starts, axis=1)
+        runs[2] = np.add.reduceat(rounds, starts)
+
+        is_open = runs[1] + runs[2] == firsts[-1] + lengths[-1]
+        self._open = runs[:, is_open]
+        self._closed.append(runs[:, ~is_open])
+        self._count += self._closed[-1].shape[1]
         if self._count > MAX_RUNS:
             raise InputError(
                 f"The schedule has passed {MAX_RUNS:,} runs of service, the most that is kept. "

@@ -1,5 +1,10 @@
-"""Replays flows against a policy, which sees each flow only from its release."""
+"""Replays flows against a policy, which sees each flow only from its release.
 
+A long trace takes a hundred thousand decisions on a few dozen flows each, so the time goes to the
+number of NumPy calls in a decision, and not to their length.
+"""
+
+from bisect import bisect_right
 from collections.abc import Callable
 from traceback import extract_tb
 
@@ -7,7 +12,7 @@ import numpy as np
 
 from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.model import Instance, IntArray, Schedule
-from flowround_scheduler.online.backlog import Backlog
+from flowround_scheduler.online.backlog import Backlog, load_per_resource
 from flowround_scheduler.online.policy import (
     FOREVER,
     HeadroomPolicy,
@@ -16,7 +21,6 @@ from flowround_scheduler.online.policy import (
     SteadyPolicy,
 )
 from flowround_scheduler.online.runs import RunLog
-from flowround_scheduler.online.sides import load_per_side
 
 __all__ = ["simulate"]
 
@@ -34,85 +38,92 @@ def simulate(
 
     Rounds with no waiting flow cost nothing, nor do those in which a `SteadyPolicy` repeats itself.
     A `PlanningPolicy` gets each plan `plan_delay` rounds after it asked, as it would from the
-    controller's solver. `progress` is called with the number of flows done so far.
+    controller's solver. `progress` is called after each decision, with the number of flows done.
     """
     waiting = _Waiting(instance)
     referee = _Referee(policy)
     solver = _Solver(policy, plan_delay) if isinstance(policy, PlanningPolicy) else None
-    log = RunLog(len(instance))
-    now = 0
-    while waiting.done < len(instance):
+    log = RunLog()
+    now, flows = 0, len(instance)
+    while waiting.done < flows:
         backlog = waiting.backlog_from(now)
         next_event = min(waiting.next_release, solver.attend(backlog) if solver else FOREVER)
-        amounts, rounds = referee.decide(backlog)
-        served = np.flatnonzero(amounts)
-        until_one_ends = (backlog.remaining[served] // amounts[served]).min(initial=FOREVER)
-        rounds = min(rounds, next_event - backlog.round, int(until_one_ends))
-        log.add(waiting.flow_of_key[backlog.key[served]], backlog.round, rounds, amounts[served])
-        waiting.send(served, amounts[served] * rounds)
+        amounts = referee.decide(backlog)
+        served = amounts.nonzero()[0]
+        sent = amounts[served]
+        rounds = next_event - backlog.round
+        if rounds > 1:
+            rounds = min([rounds, *(backlog.remaining[served] // sent).tolist()])
+        if rounds > 1:
+            rounds = min(rounds, referee.steady_rounds(backlog, amounts))
+        log.add(backlog.key[served], backlog.round, rounds, sent)
+        waiting.send(amounts * rounds if rounds > 1 else amounts)
         now = backlog.round + rounds
         if progress:
             progress(waiting.done)
-    return log.finish()
+    return log.finish(waiting.flow_of_key)
 
 
 class _Waiting:
-    """The released, unfinished flows. A flow's key is its place in the order of release."""
+    """The released, unfinished flows. A flow's key is its place in the order of release.
+
+    No array is changed once a policy has seen it, because the policy may keep it.
+    """
 
     def __init__(self, instance: Instance) -> None:
         self.flow_of_key = order = np.argsort(instance.release, kind="stable")
-        self._future = {
-            "key": np.arange(len(instance)),
-            "src": instance.src[order],
-            "dst": instance.dst[order] + len(instance.ports),
-            "remaining": instance.demand[order],
-            "release": instance.release[order],
-            "deadline": instance.deadline[order],
-        }
-        self._present = {name: column[:0].copy() for name, column in self._future.items()}
-        self._capacity = _read_only(np.concatenate([instance.ingress, instance.egress]))
-        self._released = 0
-        self.done = 0
+        self._grouped = instance.group is not None
+        columns = [instance.src, instance.dst + len(instance.ports)]
+        columns += [instance.release, instance.deadline]
+        columns += [] if instance.group is None else [instance.group]
+        self._all = np.array([np.arange(len(order)), *(column[order] for column in columns)])
+        self._demand = instance.demand[order]
+        self._releases: list[int] = [*instance.release[order].tolist(), FOREVER]
+        self._no_links = np.empty((len(order), 0), dtype=np.int64)
+        self._capacity = np.concatenate([instance.ingress, instance.egress])
+        self._capacity.setflags(write=False)
 
-    @property
-    def next_release(self) -> int:
-        release = self._future["release"]
-        return int(release[self._released]) if self._released < len(release) else FOREVER
+        self._present, self._remaining = self._all[:, :0], self._demand[:0]
+        self._released = self.done = 0
+        self.next_release = self._releases[0]
 
     def backlog_from(self, now: int) -> Backlog:
         """The backlog of the first round from `now` on in which a flow waits."""
         if self.done == self._released:
             now = self.next_release
         if self.next_release <= now:
-            released = int(np.searchsorted(self._future["release"], now, side="right"))
-            for name, column in self._future.items():
-                arrivals = column[self._released : released]
-                self._present[name] = np.concatenate([self._present[name], arrivals])
-            self._released = released
-        columns = {name: _read_only(column) for name, column in self._present.items()}
+            self._admit(now)
+        present, remaining = self._present, self._remaining
+        present.setflags(write=False)
+        remaining.setflags(write=False)
         return Backlog(
             round=now,
-            links=np.empty((self._released - self.done, 0), dtype=np.int64),
-            limit=columns["remaining"],
+            key=present[0],
+            src=present[1],
+            dst=present[2],
+            links=self._no_links[: len(remaining)],
+            remaining=remaining,
+            limit=remaining,
+            release=present[3],
+            deadline=present[4],
             capacity=self._capacity,
             room=self._capacity,
-            **columns,
+            group=present[5] if self._grouped else None,
         )
 
-    def send(self, served: IntArray, amounts: IntArray) -> None:
-        # A copy, because a policy may keep the backlog that it was shown.
-        self._present["remaining"] = remaining = self._present["remaining"].copy()
-        remaining[served] -= amounts
-        finished = int(np.count_nonzero(remaining[served] == 0))
-        if finished:
-            left = remaining > 0
-            self._present = {name: column[left] for name, column in self._present.items()}
-            self.done += finished
+    def send(self, amounts: IntArray) -> None:
+        self._remaining = remaining = self._remaining - amounts
+        left = remaining.nonzero()[0]
+        if len(left) < len(remaining):
+            self._present, self._remaining = self._present.take(left, axis=1), remaining[left]
+            self.done = self._released - len(left)
 
-
-def _read_only(array: IntArray) -> IntArray:
-    array.flags.writeable = False
-    return array
+    def _admit(self, now: int) -> None:
+        released = bisect_right(self._releases, now, self._released, len(self._demand))
+        arrivals = slice(self._released, released)
+        self._present = np.concatenate((self._present, self._all[:, arrivals]), axis=1)
+        self._remaining = np.concatenate((self._remaining, self._demand[arrivals]))
+        self._released, self.next_release = released, self._releases[released]
 
 
 class _Solver:
@@ -150,33 +161,34 @@ class _Referee:
         self._steady_rounds = policy.steady_rounds if isinstance(policy, SteadyPolicy) else None
         self._idle_decisions = 0
 
-    def decide(self, backlog: Backlog) -> tuple[IntArray, int]:
-        """The amounts for this round, and for how many rounds they hold."""
-        culprit = f"In round {backlog.round} the policy {self._name}"
+    def decide(self, backlog: Backlog) -> IntArray:
+        """The amounts for this round."""
         try:
             amounts = np.asarray(self._allocate(backlog))
         except Exception as error:
             place = extract_tb(error.__traceback__)[-1]
-            raise FlowroundError(
-                f"{culprit} failed at {place.filename}, line {place.lineno}: {error!r}"
-            ) from error
-        if fault := self._fault(backlog, amounts):
-            raise FlowroundError(f"{culprit} {fault}.")
+            fault = f"failed at {place.filename}, line {place.lineno}: {error!r}"
+            raise self._stop(backlog, fault) from error
+        if amounts.shape != backlog.key.shape or amounts.dtype.kind not in "iu":
+            fault = f"did not return {len(backlog)} whole numbers, one for each waiting flow."
+            raise self._stop(backlog, fault)
         amounts = amounts.astype(np.int64, copy=False)
-        rounds = self._steady_rounds(backlog, amounts) if self._steady_rounds else 1
-        if amounts.any():
-            self._idle_decisions = 0
-            return amounts, max(1, rounds)
-        self._idle_decisions += 1
-        return amounts, rounds if 1 <= rounds < FOREVER else 1
+        # Read as unsigned, a negative amount is above every limit.
+        if np.count_nonzero(amounts.view(np.uint64) > backlog.limit.view(np.uint64)):
+            raise self._stop(backlog, "gave a flow less than 0 or more than its limit.")
+        load = load_per_resource(backlog, amounts)
+        if np.count_nonzero(load > backlog.room) and not self._has_headroom:
+            raise self._stop(backlog, "gave the flows of a port more than its capacity.")
+        self._idle_decisions = 0 if np.count_nonzero(load) else self._idle_decisions + 1
+        if self._idle_decisions > MAX_IDLE_DECISIONS:
+            fault = f"had served no flow for {MAX_IDLE_DECISIONS:,} rounds, though some waited."
+            raise self._stop(backlog, fault)
+        return amounts
 
-    def _fault(self, backlog: Backlog, amounts: IntArray) -> str | None:
-        if amounts.shape != (len(backlog),) or amounts.dtype.kind not in "iu":
-            return f"did not return {len(backlog)} whole numbers, one for each waiting flow"
-        if amounts.min() < 0 or (amounts > backlog.limit).any():
-            return "gave a flow less than 0 or more than its limit"
-        if not self._has_headroom and (load_per_side(backlog, amounts) > backlog.room).any():
-            return "gave the flows of a port more than its capacity"
-        if self._idle_decisions >= MAX_IDLE_DECISIONS and not amounts.any():
-            return f"had served no flow for {MAX_IDLE_DECISIONS:,} rounds, though some were waiting"
-        return None
+    def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
+        """For how many rounds the last decision holds. Serving nobody never holds forever."""
+        rounds = int(self._steady_rounds(backlog, amounts)) if self._steady_rounds else 1
+        return 1 if self._idle_decisions and rounds >= FOREVER else max(1, rounds)
+
+    def _stop(self, backlog: Backlog, fault: str) -> FlowroundError:
+        return FlowroundError(f"In round {backlog.round} the policy {self._name} {fault}")

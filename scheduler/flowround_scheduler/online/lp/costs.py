@@ -6,9 +6,8 @@ The constants were chosen on Poisson arrivals of web-search and unit flows.
 import numpy as np
 
 from flowround_scheduler.model import BoolArray, FloatArray
-from flowround_scheduler.online.backlog import Backlog
+from flowround_scheduler.online.backlog import Backlog, crossings, queue_lengths
 from flowround_scheduler.online.lp.deadlines import rounds_left
-from flowround_scheduler.online.sides import crossings, queue_lengths
 
 # Work that is left for later will be in the way of flows that have not come yet. So a large flow,
 # and one in a long queue, counts for more than its own response.
@@ -58,14 +57,14 @@ def deadline_cost(
 
 
 def least_max_response(backlog: Backlog) -> float:
-    """The largest response if each side could serve its own flows oldest first."""
-    flow, side = crossings(backlog)
-    order = np.argsort(side, kind="stable")
-    flow, side = flow[order], side[order]
-    work = backlog.remaining[flow] / np.maximum(backlog.capacity[side], 1)
+    """The largest response if each resource could serve its own flows oldest first."""
+    flow, resource = crossings(backlog)
+    order = np.argsort(resource, kind="stable")
+    flow, resource = flow[order], resource[order]
+    work = backlog.remaining[flow] / np.maximum(backlog.capacity[resource], 1)
     total = np.cumsum(work)
-    at_other_sides = (total - work)[np.searchsorted(side, side)]
-    return float((backlog.round - backlog.release[flow] + total - at_other_sides).max())
+    at_other_resources = (total - work)[np.searchsorted(resource, resource)]
+    return float((backlog.round - backlog.release[flow] + total - at_other_resources).max())
 
 
 def midpoints(edges: FloatArray) -> FloatArray:

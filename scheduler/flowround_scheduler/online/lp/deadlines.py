@@ -6,8 +6,7 @@ from heapq import heappop, heappush
 import numpy as np
 
 from flowround_scheduler.model import NO_DEADLINE, BoolArray, FloatArray
-from flowround_scheduler.online.backlog import NO_LINK, Backlog
-from flowround_scheduler.online.sides import rounds_alone
+from flowround_scheduler.online.backlog import NO_LINK, Backlog, rounds_alone
 
 
 def rounds_left(backlog: Backlog) -> FloatArray:
@@ -16,34 +15,36 @@ def rounds_left(backlog: Backlog) -> FloatArray:
 
 
 def keepable_deadlines(backlog: Backlog) -> BoolArray:
-    """The flows whose deadlines are worth pursuing, by Moore and Hodgson's rule at every side.
+    """The flows whose deadlines are worth pursuing, by Moore and Hodgson's rule at every resource.
 
-    Flows are taken by deadline. When a side can no longer carry them in time, its largest flow
+    Flows are taken by deadline. When a resource can no longer carry them in time, its largest flow
     is given up. On one port this keeps as many deadlines as can be kept.
     """
     left = rounds_left(backlog)
     kept: BoolArray = (backlog.deadline < NO_DEADLINE) & (rounds_alone(backlog) <= left)
+    if not np.count_nonzero(kept):
+        return kept
     paths = np.column_stack([backlog.src, backlog.dst, backlog.links])
     capacity = backlog.capacity.tolist()
     load: dict[int, int] = defaultdict(int)
     largest: dict[int, list[tuple[int, int]]] = defaultdict(list)
 
-    def sides_of(flow: int) -> list[int]:
-        return [side for side in paths[flow].tolist() if side != NO_LINK]
+    def resources_of(flow: int) -> list[int]:
+        return [resource for resource in paths[flow].tolist() if resource != NO_LINK]
 
     def give_up(flow: int) -> None:
         if kept[flow]:
             kept[flow] = False
-            for side in sides_of(flow):
-                load[side] -= backlog.remaining.item(flow)
+            for resource in resources_of(flow):
+                load[resource] -= backlog.remaining.item(flow)
 
     candidates = np.flatnonzero(kept)
     for flow in candidates[np.argsort(left[candidates], kind="stable")].tolist():
         size = backlog.remaining.item(flow)
-        for side in sides_of(flow):
-            load[side] += size
-            heappush(largest[side], (-size, -flow))
-        for side in sides_of(flow):
-            while load[side] > capacity[side] * left[flow]:
-                give_up(-heappop(largest[side])[1])
+        for resource in resources_of(flow):
+            load[resource] += size
+            heappush(largest[resource], (-size, -flow))
+        for resource in resources_of(flow):
+            while load[resource] > capacity[resource] * left[flow]:
+                give_up(-heappop(largest[resource])[1])
     return kept

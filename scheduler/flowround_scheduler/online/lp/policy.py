@@ -1,23 +1,43 @@
-"""The round-by-round half of `lp`: it follows the newest plan, and never solves."""
+"""The round-by-round half of `lp`: it follows the newest ranking, and never solves."""
 
 from collections.abc import Callable
-from copy import deepcopy
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from flowround_scheduler.model import NO_DEADLINE, BoolArray, FloatArray, IntArray
-from flowround_scheduler.online.backlog import Backlog
-from flowround_scheduler.online.keys import look_up
+from flowround_scheduler.model import BoolArray, FloatArray, IntArray
+from flowround_scheduler.online.backlog import Backlog, full_rate, look_up, rounds_alone, select
+from flowround_scheduler.online.lp.contention import Contention, find_contention
+from flowround_scheduler.online.lp.costs import RUNNING_WEIGHT
 from flowround_scheduler.online.lp.deadlines import rounds_left
 from flowround_scheduler.online.lp.patience import Patience
-from flowround_scheduler.online.lp.plan import Plan, Request
+from flowround_scheduler.online.lp.ranking import Ranking, RankingRequest
 from flowround_scheduler.online.ordering import rounds_until_overtaking
 from flowround_scheduler.online.policy import FOREVER
-from flowround_scheduler.online.sides import full_rate, load_per_side, rounds_alone
 
-# A flow with no more rounds than this to spare cannot wait for the next plan.
+# A flow with no more rounds than this to spare cannot wait for the next ranking.
 TIGHT_ROUNDS = 2
+# Among many rivals one change moves little, so the LP waits until this share of them has changed.
+STALE_SHARE = 0.06
+
+NO_KEYS = np.empty(0, dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class _Outlook:
+    """The ranking as it applies to the waiting flows. It holds until either of them changes.
+
+    Attributes:
+        new: The flows that the ranking has not seen.
+        wait: The rounds that each flow spends behind others.
+        stale: Whether enough has changed that the LP should be solved again.
+    """
+
+    contention: Contention
+    new: BoolArray
+    wait: FloatArray
+    stale: bool
 
 
 class Lp:
@@ -25,72 +45,95 @@ class Lp:
 
     def __init__(self, objective: str = "average") -> None:
         self._objective = objective
-        self._plan = Plan(np.empty(0, dtype=np.int64), np.empty(0), FOREVER)
+        self._ranking = Ranking(NO_KEYS, np.empty(0), NO_KEYS, FOREVER)
         self._patience = Patience()
+        self._outlook: _Outlook | None = None
+        self._served = NO_KEYS
 
     def allocate(self, backlog: Backlog) -> IntArray:
         if not len(backlog):
             return np.zeros(0, dtype=np.int64)
         alone = rounds_alone(backlog)
-        order = np.argsort(self._ends(backlog, alone), kind="stable")
-        return self._patience.serve(backlog, order, alone)
+        order = self._ends(backlog, alone).argsort(kind="stable")
+        amounts = self._patience.serve(backlog, order, alone)
+        self._served = backlog.key[amounts.nonzero()[0]]
+        return amounts
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
-        if not self.planned(backlog).all():
-            return 1
         alone = rounds_alone(backlog)
         return min(
-            max(1, self._plan.expires - backlog.round),
+            max(1, self._ranking.expires - backlog.round),
             rounds_until_overtaking(self._ends(backlog, alone), amounts / full_rate(backlog)),
             self._patience.steady_rounds(backlog, amounts, alone),
+            _rounds_until_tight(backlog, alone),
         )
 
-    def plan_request(self, backlog: Backlog) -> Request | None:
-        """Asks until a plan is adopted that knows the present flows and has not expired."""
-        if not len(backlog):
+    def plan_request(self, backlog: Backlog) -> RankingRequest | None:
+        """Asks for as long as the adopted ranking is out of date for the flows that compete."""
+        outlook = self._outlook_on(backlog)
+        if not outlook.stale and backlog.round < self._ranking.expires:
             return None
-        new = ~self.planned(backlog)
-        one_left = len(backlog) - np.count_nonzero(new) < len(self._plan.key)
-        if one_left or backlog.round >= self._plan.expires or _need_a_plan(backlog, new):
-            matched = self._plan.key[self._plan.wait == 0]
-            return Request(deepcopy(backlog), running=look_up(matched, backlog.key)[1])
-        return None
+        rivals = select(backlog, outlook.contention.rivals.nonzero()[0])
+        return RankingRequest(rivals, look_up(self._served, rivals.key)[1], outlook.contention.key)
 
-    def planner(self) -> Callable[[Request], Plan]:
+    def planner(self) -> Callable[[RankingRequest], Ranking]:
         return partial(_solve, objective=self._objective)
 
-    def adopt(self, plan: Plan) -> None:
-        self._plan = plan
+    def adopt(self, plan: Ranking) -> None:
+        self._ranking, self._outlook = plan, None
 
     def planned(self, backlog: Backlog) -> BoolArray:
-        return look_up(self._plan.key, backlog.key)[1]
+        outlook = self._outlook_on(backlog)
+        return ~outlook.new | outlook.contention.unopposed
+
+    def _outlook_on(self, backlog: Backlog) -> _Outlook:
+        if self._outlook is None or not self._outlook.contention.describes(backlog):
+            self._outlook = self._survey(backlog)
+        return self._outlook
+
+    def _survey(self, backlog: Backlog) -> _Outlook:
+        contention = find_contention(backlog, small_first=self._objective != "max")
+        if not np.count_nonzero(contention.rivals):
+            # With no contest there is nothing to solve: every flow may go at once.
+            self._ranking = Ranking(contention.key, np.zeros(len(backlog)), NO_KEYS, FOREVER)
+        ranking = self._ranking
+        place, known = look_up(ranking.key, backlog.key)
+        new, alone = ~known, rounds_alone(backlog)
+        # A new flow takes the turn of a ranked one only if it is clearly shorter.
+        wait = RUNNING_WEIGHT * alone
+        wait[known] = ranking.wait[place[known]]
+        if self._objective == "max":
+            wait[new] = (alone + wait).max(initial=0)
+        return _Outlook(contention, new, wait, self._is_stale(backlog, contention, new))
+
+    def _is_stale(self, backlog: Backlog, contention: Contention, new: BoolArray) -> bool:
+        arrived = new & contention.rivals
+        if np.count_nonzero(arrived & contention.dated):
+            return True
+        changes = np.count_nonzero(arrived)
+        if contention.tangled:
+            changes += np.count_nonzero(~look_up(backlog.key, self._ranking.matched)[1])
+        return bool(changes > STALE_SHARE * np.count_nonzero(contention.rivals))
 
     def _ends(self, backlog: Backlog, alone: FloatArray) -> FloatArray:
         """When each flow should end, in rounds from now. The soonest is served first."""
-        place, planned = look_up(self._plan.key, backlog.key)
-        wait = np.where(planned, self._plan.wait[place], 0.0) if len(self._plan.key) else 0.0
-        ends = alone + wait
-        if self._objective == "max":
-            ends[~planned] = ends.max() + 1
-        if backlog.deadline.min() < NO_DEADLINE:
+        outlook = self._outlook_on(backlog)
+        ends = alone + outlook.wait
+        if np.count_nonzero(outlook.contention.dated):
             spare = rounds_left(backlog) - alone
-            tight = (wait == 0) & (spare >= 0) & (spare <= TIGHT_ROUNDS)
-            ends[tight] = (spare + ~planned)[tight] - TIGHT_ROUNDS - 1
+            tight = (outlook.new | (outlook.wait == 0)) & (spare >= 0) & (spare <= TIGHT_ROUNDS)
+            ends[tight] = (spare + outlook.new)[tight] - TIGHT_ROUNDS - 1
         return ends
 
 
-def _need_a_plan(backlog: Backlog, new: BoolArray) -> bool:
-    """Not the slivers that have just come and will be gone in a round, before any plan is back."""
-    if not new.any():
-        return False
-    if backlog.release[new.argmax()] < backlog.round:
-        return True
-    load = load_per_side(backlog, backlog.remaining * new)
-    return bool((2 * load > backlog.capacity).any())
+def _rounds_until_tight(backlog: Backlog, alone: FloatArray) -> int:
+    """A flow loses at most a round of its slack in each round."""
+    spare = rounds_left(backlog) - alone
+    return max(1, int(spare[spare >= 0].min(initial=FOREVER)) - TIGHT_ROUNDS)
 
 
-def _solve(request: Request, objective: str) -> Plan:
+def _solve(request: RankingRequest, objective: str) -> Ranking:
     # Imported here, so that only the process that solves holds OR-Tools in its memory.
-    from flowround_scheduler.online.lp.planner import make_plan
+    from flowround_scheduler.online.lp.planner import rank_flows
 
-    return make_plan(request, objective)
+    return rank_flows(request, objective)

@@ -3,14 +3,12 @@
 import numpy as np
 
 from flowround_scheduler.model import BoolArray, FloatArray
-from flowround_scheduler.online.backlog import Backlog
+from flowround_scheduler.online.backlog import Backlog, crossings, full_rate, rounds_alone
+from flowround_scheduler.online.heuristics import match
 from flowround_scheduler.online.lp.costs import midpoints
 from flowround_scheduler.online.lp.deadlines import rounds_left
 from flowround_scheduler.online.lp.intervals import Solution
-from flowround_scheduler.online.lp.plan import Plan
-from flowround_scheduler.online.matching import heaviest_matching
 from flowround_scheduler.online.policy import FOREVER
-from flowround_scheduler.online.sides import crossings, full_rate, rounds_alone
 
 # The prices often make several matchings worth the same. This picks the LP's own.
 TIE_WEIGHT = 0.01
@@ -20,13 +18,13 @@ LEAST_LIFE = 0.25
 
 def round_solution(
     backlog: Backlog, edges: FloatArray, solution: Solution, kept: BoolArray
-) -> Plan:
-    """The plan that follows `solution`. `kept` marks the deadlines that are pursued."""
+) -> tuple[FloatArray, int]:
+    """Each flow's wait, and the rounds for which the matching holds. `kept` marks deadlines."""
     shares, alone = solution.shares, rounds_alone(backlog)
     ends = shares @ midpoints(edges) + alone / 2
     busy = shares * alone[:, None] / np.minimum(alone[:, None], np.diff(edges))
     weight = solution.worth * np.minimum(alone, 1) * (1 + TIE_WEIGHT * busy[:, 0])
-    amounts = heaviest_matching(backlog, weight)
+    amounts = match(backlog, weight)
     matched = 2 * amounts > np.minimum(backlog.remaining, full_rate(backlog))
     ends = np.maximum(ends, np.maximum(_longest_neighbour(backlog, alone * matched), alone) + 1)
 
@@ -37,15 +35,14 @@ def round_solution(
         life = max(edges[paused.argmax()], LEAST_LIFE * shortest)
     spare = (rounds_left(backlog) - alone)[kept & ~matched]
     life = min(life, spare.min(initial=np.inf) / 2)
-    wait = np.where(matched, 0.0, ends - alone)
-    return Plan(backlog.key, wait, expires=backlog.round + max(1, int(life)))
+    return np.where(matched, 0.0, ends - alone), max(1, int(life))
 
 
 def _longest_neighbour(backlog: Backlog, rounds: FloatArray) -> FloatArray:
-    """For each flow, the most `rounds` of any flow with which it shares a side."""
-    flow, side = crossings(backlog)
-    at_side = np.zeros(len(backlog.capacity))
-    np.maximum.at(at_side, side, rounds[flow])
+    """For each flow, the most `rounds` of any flow with which it shares a resource."""
+    flow, resource = crossings(backlog)
+    at_resource = np.zeros(len(backlog.capacity))
+    np.maximum.at(at_resource, resource, rounds[flow])
     longest = np.zeros(len(backlog))
-    np.maximum.at(longest, flow, at_side[side])
+    np.maximum.at(longest, flow, at_resource[resource])
     return longest
