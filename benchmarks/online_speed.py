@@ -12,9 +12,9 @@ import numpy as np
 from benchmarks.table import Row, show
 from flowround_scheduler.model import NO_DEADLINE, IntArray
 from flowround_scheduler.online import Backlog
-from flowround_scheduler.online.lp.plan import Request
 from flowround_scheduler.online.lp.planner import build_program
 from flowround_scheduler.online.lp.policy import Lp
+from flowround_scheduler.online.lp.ranking import RankingRequest
 from flowround_scheduler.workloads import load_distribution
 
 T = TypeVar("T")
@@ -60,8 +60,8 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
     return answer, (time.process_time() - start_s) * 1000
 
 
-def first_request(backlog: Backlog) -> Request:
-    return Request(backlog, running=np.zeros(len(backlog), dtype=np.bool_))
+def first_request(backlog: Backlog) -> RankingRequest:
+    return RankingRequest(backlog, np.zeros(len(backlog), dtype=np.bool_), backlog.key)
 
 
 def rounds_of(
