@@ -20,7 +20,7 @@ FlowsArgument = Annotated[
     Path,
     typer.Argument(
         metavar="FLOWS",
-        help="CSV, JSON Lines, a coflow trace or an htsim matrix. With -, standard input.",
+        help="CSV, JSON Lines, a monitor's log or a simulator's trace. With -, standard input.",
     ),
 ]
 CapacityOption = Annotated[
@@ -105,6 +105,7 @@ def load_instance(
     columns: str | None = None,
 ) -> "Instance":
     from flowround_scheduler.units import parse_round
+    from flowround_scheduler.workloads.resolution import long_round_note
 
     amount, is_rate = parse_capacity(capacity, fabric)
     round_s = None if round is None else parse_option("--round", round, parse_round)
@@ -115,10 +116,14 @@ def load_instance(
             "plain number with no --round, or name the columns `size` and `start`"
         )
     if fabric is not None:
-        return _on_fabric(flows, table, fabric, round_s)
-    if not table.real_units:
-        return table.to_instance(amount)
-    return _in_real_units(flows, table, amount, is_rate, round_s)
+        instance = _on_fabric(flows, table, fabric, round_s)
+    elif table.real_units:
+        instance = _in_real_units(flows, table, amount, is_rate, round_s)
+    else:
+        instance = table.to_instance(amount)
+    if sentence := long_round_note(instance):
+        warn(sentence)
+    return instance
 
 
 def load_as_one_switch(name: str) -> "Fabric":

@@ -1,10 +1,14 @@
 """The hosts and flow sizes that `generate` and `sweep` both take."""
 
+import math
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from flowround.cli.instance_options import load_as_one_switch, parse_capacity, parse_option
+from flowround.cli.output import warn
 from flowround_scheduler.errors import InputError
 
 if TYPE_CHECKING:
@@ -12,6 +16,7 @@ if TYPE_CHECKING:
 
 DEFAULT_PORTS = 8
 DEFAULT_RATE_BPS = 20_000_000
+HOMA_W5_PACKETS = (1, 20_000)
 
 PortsOption = Annotated[
     int | None, typer.Option("--ports", metavar="N", help="The number of hosts. 8 by default.")
@@ -61,7 +66,24 @@ def load_workload(
             amount = DEFAULT_RATE_BPS if real_units else 1
         count = DEFAULT_PORTS if ports is None else ports
         hosts = Hosts.numbered(count, amount, real_units=real_units)
-    return hosts, load_distribution(sizes or ("websearch" if hosts.real_units else "unit"), scale)
+    name = sizes or ("websearch" if hosts.real_units else "unit")
+    distribution = load_distribution(name, scale)
+    if len(distribution.sizes) > 1 or Path(name).is_file():
+        _show_sizes(name, distribution, hosts.real_units)
+    return hosts, distribution
+
+
+def _show_sizes(name: str, distribution: "SizeDistribution", real_units: bool) -> None:
+    """A misread unit is easy to see in the mean, and hard to see in the results."""
+    least, greatest = (max(1, math.ceil(size)) for size in distribution.span)
+    mean = distribution.mean
+    print(
+        f"Sizes from {name}: mean {mean:,.{0 if mean >= 100 else 2}f}"
+        f"{' bytes' if real_units else ''}, from {least:,} to {greatest:,}.",
+        file=sys.stderr,
+    )
+    if distribution.steps and (least, greatest) == HOMA_W5_PACKETS:
+        warn(f"{name} looks like Homa's W5, which counts packets: add --scale 1460 for bytes")
 
 
 def parse_time(option: str, text: str, hosts: "Hosts") -> float:

@@ -34,21 +34,26 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)
+}
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FORMULA = re.compile(r"'*[-=+@#]")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
 
-def read_text(path: Path | str, *, limit_bytes: int = MAX_FILE_BYTES) -> str:
+def read_text(
+    path: Path | str, *, limit_bytes: int = MAX_FILE_BYTES, notes: list[str] | None = None
+) -> str:
     """The text of a file, or of standard input for `-`, with every line ended by a line feed.
 
-    It may be UTF-8, UTF-16 or UTF-32, and compressed by gzip. A legacy code page cannot be told
-    from another, so its letters become U+FFFD: harmless in a comment, refused by `clean_label`.
+    It may be UTF-8, UTF-16 or UTF-32, and compressed by gzip. Bytes that are not UTF-8 are taken
+    as Windows-1252. One legacy code page cannot be told from another, so that adds to `notes`.
     """
     data = _read_bytes(path, limit_bytes)
     if data.startswith(_WORKBOOKS):
         raise InputError(f"{path} is a workbook or an archive, not text: save it as CSV")
-    text = data.decode(_encoding(data), errors="replace").rstrip("\x1a\0")
+    text = _decode(data, [] if notes is None else notes).rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} is not a text file: save it as UTF-8 text")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
@@ -115,6 +120,18 @@ def _read_bytes(path: Path | str, limit_bytes: int) -> bytes:
     if len(data) > limit_bytes:
         raise InputError(f"{path} is past the limit of {limit_bytes:,} bytes: use a smaller file")
     return data
+
+
+def _decode(data: bytes, notes: list[str]) -> str:
+    encoding = _encoding(data)
+    if encoding != "utf-8" or b"\0" in data.rstrip(b"\0"):
+        return data.decode(encoding, errors="replace")
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        notes.append("it is not UTF-8, so it was read as Windows-1252. Check the names' letters.")
+    # Byte by byte, so that a file that two programs added to keeps its UTF-8 rows.
+    return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
 
 
 def _encoding(data: bytes) -> str:

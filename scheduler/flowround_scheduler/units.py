@@ -1,5 +1,6 @@
 """Rates, sizes and durations as people write them, read with exact arithmetic."""
 
+import math
 import re
 from datetime import datetime, timezone
 from fractions import Fraction
@@ -38,16 +39,16 @@ _SPACING = re.compile(r"[\s_'\u2019]")
 _EITHER_MEANING = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(r"[0-9]+|[1-9][0-9]{0,2}(?:,[0-9]{2,3})*,[0-9]{3}|")
 _DATA_UNIT = re.compile(
-    r"(?:(?P<prefix>[kmgtp])(?P<binary>i)?)?(?P<base>bits?|bytes?|b)?(?P<per>/s|/sec|ps)?",
+    r"(?:(?P<prefix>kilo|mega|giga|tera|[kmgtp])(?P<binary>i)?)?(?P<base>bits?|bytes?|b)?(?P<per>/s|/sec|ps)?",
     re.IGNORECASE | re.ASCII,
 )
 _SECONDS = {
     name: seconds
     for names, seconds in {
         "ps": Fraction(1, 10**12),
-        "ns nsec nanosecond nanoseconds": Fraction(1, 10**9),
-        "us \u00b5s \u03bcs usec microsecond microseconds": Fraction(1, 10**6),
-        "ms msec millisecond milliseconds": Fraction(1, 10**3),
+        "ns nsec nsecs nanos nanosecond nanoseconds": Fraction(1, 10**9),
+        "us \u00b5s \u03bcs usec usecs micros microsecond microseconds": Fraction(1, 10**6),
+        "ms msec msecs millis millisecond milliseconds": Fraction(1, 10**3),
         "s sec secs second seconds": Fraction(1),
         "min mins minute minutes": Fraction(60),
         "h hour hours": Fraction(3600),
@@ -76,6 +77,10 @@ def parse_rate(text: str) -> int:
 
 def parse_size(text: str, *, bare: str = "B", mark: DecimalMark = None) -> int:
     """Bytes, rounded up. A number with no unit is in the unit `bare`."""
+    return math.ceil(exact_size(text, bare=bare, mark=mark))
+
+
+def exact_size(text: str, *, bare: str = "B", mark: DecimalMark = None) -> Fraction:
     kind = "a size, such as 1.5MB"
     number, unit = _quantity(text, kind, mark)
     parts = _DATA_UNIT.fullmatch(unit or bare)
@@ -87,7 +92,7 @@ def parse_size(text: str, *, bare: str = "B", mark: DecimalMark = None) -> int:
     size = number * _prefix(parts) / (8 if in_bits else 1)
     if size > MAX_SIZE_BYTES:
         raise InputError(f"the size {quoted(text)} is past the limit of 1,000 PB")
-    return -(-size.numerator // size.denominator)
+    return size
 
 
 def parse_duration(text: str) -> float:
@@ -213,7 +218,7 @@ def _doubtful_mark(text: str, digits: str, mark: DecimalMark) -> str:
 
 
 def _prefix(parts: re.Match[str]) -> int:
-    power = " kmgtp".index((parts["prefix"] or " ").lower())
+    power = " kmgtp".index((parts["prefix"] or " ")[0].lower())
     return int((1024 if parts["binary"] else 1000) ** power)
 
 

@@ -11,6 +11,7 @@ from flowround_scheduler.textfile import clean_label
 from flowround_scheduler.workloads import Flow, FlowTable, FlowWriter, read_flows, write_flows
 
 FILES = Path(__file__).parent / "flow_files"
+NOON = 1_740_830_400 * 10**9
 PLAIN = [
     Flow("a", "h1", "h3", 1, 0),
     Flow("b", "h1", "h4", 1, 0),
@@ -27,9 +28,9 @@ RECORDED = [
 
 @pytest.fixture
 def read(tmp_path):
-    def save_and_read(text, encoding="utf-8"):
+    def save_and_read(text, encoding="utf-8", **options):
         (tmp_path / "flows").write_bytes(text.encode(encoding))
-        return read_flows(tmp_path / "flows")
+        return read_flows(tmp_path / "flows", **options)
 
     return save_and_read
 
@@ -59,6 +60,7 @@ def test_real_units_become_bytes_and_rounds(name):
         "src,dst,size_mb,start_us\nh1,h2,1.5,20000\n",
         'src,dst,size,start\nh1,h2,"1,500,000",0.02\n',
         "src;dst;size;start\nh1;h2;1.500 kB;0,02\n",
+        "# src dst size start\nh1 h2 1.5e6 2e-2\n",
         "sep=;\nsrc;dst;size;start\nh1;h2;1,5E+06;00:00:00,02\n",
         "# src, dst and size of each flow\nsrc dst  size start\n# one\n  h1 h2 1.5MB 20ms\n",
         "| src | dst | size | start |\n|---|---|---|---|\n| h1 | h2 | 1.5MB | 20ms |\n",
@@ -73,10 +75,97 @@ def test_forms_of_one_flow(read, text):
     assert list(read(text)) == [Flow("1", "h1", "h2", 1_500_000, 0.02)]
 
 
-def test_a_legacy_code_page_matters_only_in_a_label(read):
-    assert len(read("src,dst,demand,owner\nh1,h2,1,Jürgen\n", "cp1252")) == 1
-    with pytest.raises(InputError, match=r"line 2.*save the file as UTF-8"):
-        read("src,dst,demand\nZürich,h2,1\n", "cp1252")
+def test_a_legacy_code_page_is_noted_only_where_a_label_depends_on_it(read):
+    assert not read("src,dst,demand,release,owner\nh1,h2,1,0,Jürgen\n", "cp1252").notes
+    flows = read("src,dst,demand\nZürich,€,1\n", "cp1252")
+    assert flows.ports == ["Zürich", "€"]
+    assert "Windows-1252" in flows.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell", "start_ns"),
+    [
+        ("ts", "60", 60 * 10**9),
+        ("first_seen", "60.5", 605 * 10**8),
+        ("Submit Time", "1.5min", 90 * 10**9),
+        ("submit_time_ms", "60.5", 60_500_000),
+        ("startMillis", "60", 60_000_000),
+        ("flowStartMilliseconds", "1740830400500", NOON + 5 * 10**8),
+        ("time_flow_start_ns", "1740830400000000001", NOON + 1),
+        ("ts", "1740830400500", NOON + 5 * 10**8),
+        ("timestamp", "1740830400000007", NOON + 7000),
+        ("start", "2025/03/01 12:00:00.25", NOON + 25 * 10**7),
+        ("start", "2025-03-01 13:30:00 +0130", NOON),
+        ("start", "2025-03-01T10:30:00-01:30", NOON),
+        ("start", "2025-03-01 12:00:00 UTC", NOON),
+        ("start", "01.03.2025 12:00", NOON),
+        ("start", "3/1/2025 12:00:00 PM", NOON),
+        ("start", '"Sat, 01 Mar 2025 12:00:00 GMT"', NOON),
+        ("date", "2025-03-01 12:00:00", NOON),
+        ("date,time", "2025-03-01,12:00:00", NOON),
+        ("ts,start", "5,60", 60 * 10**9),
+    ],
+)
+def test_a_start_under_another_name_or_in_another_form(read, heading, cell, start_ns):
+    assert read(f"src,dst,size,{heading}\na,b,1,{cell}\n").start.tolist() == [start_ns]
+
+
+def test_the_other_dates_settle_whether_the_day_comes_first(read):
+    text = "src,dst,size,start\na,b,1,01/03/2025 12:00:00\na,b,1,{}/03/2025 12:00:00\n"
+    assert read(text.format(13)).start.tolist() == [NOON, NOON + 12 * 86_400 * 10**9]
+    with pytest.raises(InputError, match=r"line 2: .*the day or the month first"):
+        read(text.format(12))
+
+
+@pytest.mark.parametrize("size", ["size", "demand"])
+def test_columns_left_unread_are_named_when_there_is_no_start(read, size):
+    [note] = read(f"src,dst,{size},when,owner\na,b,1,60,ops\n").notes
+    assert "'when', 'owner'" in note
+    assert not read(f"src,dst,{size}\na,b,1\n").notes
+
+
+def test_a_count_of_the_sources_bytes_is_not_the_source(read):
+    flows = read("src_ip,src_bytes,dst_ip,flow_bytes,group_size\na,7,b,9,2\n")
+    assert list(flows) == [Flow("1", "a", "b", 9)]
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("A,B,Vol,T0\nh1,h2,1500,20\n", "src=a,dst=b,size_kB=vol,start_ms=t0"),
+        ("src,dst,size,paid_kb,t0_ms\nh1,h2,7,1500,20\n", "size=paid_kb,start=t0_ms"),
+        ("id,src,dst,size,start\nx,h2,h1,1.5MB,.02\n", "src=dst,dst=src,id="),
+        ("src,dst,size,start_at\nh1,h2,1.5MB,.02\n", "start=start_at"),
+        ('{"a": "h1", "dst": "h2", "n": 1500000, "ts": 0.02}', "src=a,size=n"),
+        ("0.02\th1\th2\t80\t1500000\n", "start=1,src=2,dst=3,size=5"),
+        ("when,a,b,n\n0.02,h1,h2,1500000\n", "start=1,src=2,dst=3,size=4"),
+    ],
+)
+def test_the_user_says_which_column_is_which(read, text, columns):
+    chosen = dict(item.split("=") for item in columns.split(","))
+    flows = read(text, columns=chosen)
+    assert (list(flows), flows.notes) == ([Flow("1", "h1", "h2", 1_500_000, 0.02)], [])
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"sise": "n"}, "did you mean 'size'"),
+        ({"size": "m"}, "no heading 'm' for `size`, only 'src', 'dst', 'n'"),
+        ({"size": "n", "bytes": "n"}, "`size` twice"),
+        ({}, "`size`.* is missing among 'src', 'dst', 'n'.*--columns size=HEADING"),
+    ],
+)
+def test_columns_that_cannot_be_found_are_listed(read, columns, message):
+    with pytest.raises(InputError, match=message):
+        read("src,dst,n\na,b,1\n", columns=columns)
+
+
+def test_a_record_on_standard_output_widens_its_header_for_a_group(read, capsys):
+    with FlowWriter("-") as writer:
+        for flow in GROUPED:
+            writer.write(flow)
+    assert list(read(capsys.readouterr().out)) == GROUPED
 
 
 def test_a_flow_without_an_id_gets_one_that_no_other_has(read):
@@ -106,6 +195,7 @@ def test_a_bad_sample_is_refused_with_its_place(name, message):
         ("", "is empty"),
         ("src,dst,size\n", "holds no flows"),
         ("a,h1,h2,1,0\n", "no header"),
+        ("Report\nvon,nach,menge\na,b,1\n", "line 2: .*'von', 'nach', 'menge'.*src,dst,size"),
         ("src,dst,demand,relase\na,b,1,5\n", "did you mean 'release'"),
         ("src,dst,size,start_offset\na,b,1,5\n", "did you mean 'start'"),
         ("src,dst,size,release\na,b,1,5\n", "`size` with `start`"),
@@ -136,7 +226,7 @@ def test_a_bad_file_is_refused_with_its_cause(read, text, message):
         read(text)
 
 
-@given(name=st.sampled_from(sorted(path.name for path in FILES.iterdir())), data=st.data())
+@given(name=st.sampled_from(sorted(FILES.rglob("*.*"))), data=st.data())
 def test_a_damaged_file_gives_flows_or_an_input_error(tmp_path_factory, name, data):
     content = (FILES / name).read_bytes()
     cut = data.draw(st.integers(0, len(content)))

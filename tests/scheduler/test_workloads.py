@@ -7,6 +7,7 @@ import pytest
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.workloads import (
     Hosts,
+    SizeDistribution,
     incast,
     load_distribution,
     permutation,
@@ -56,10 +57,46 @@ def test_samples_have_the_distributions_mean(source, scale, mean):
     assert drawn.min() >= 1
 
 
-@pytest.mark.parametrize("text", ["size,cdf\n0,0\n10,0.5\n30,1\n", "0;0\n10;0,5\n30;1\n"])
-def test_a_distribution_from_a_spreadsheet(tmp_path, text):
+@pytest.mark.parametrize(
+    "text",
+    [
+        "size,cdf\n1000,0.5\n10000,1\n",
+        "CDF (%);Flow size [kB]\n50;1\n100;10,0\n",
+        "cdf size_kb\n1 10\n0.5 1\n",
+        "Web search, mean 3.25 MB\n1000 0.5 # small\n10000\t1\n",
+        "# from the paper, size, cdf\n1000 0.5\n10000 1\n",
+        "# sizes in kB\n1 0.5\n10 1\n",
+        "Transfer (kB),F\n1,0.5\n10,1\n",
+        "KB,percent\n1,50\n10,100\n",
+        "1 kB 50 %\n10 kB 100 %\n",
+        "1 kB, 50%\n10 kB, 1\n",
+        "1000;0,5\n10000;1\n",
+        "1000 0,5\n10000 1\n",
+        "1,000 0.5\n10,000 1\n",
+        "1e3,.5\n1e4,1\n",
+        "2\n1000 0.5\n10000 1\n",
+        "size count cdf\n1000 1 0.5\n10000 1 1\n",
+        "1000 7 0.5\n10000 1 1\n",
+        '[{"size": "1kB", "cdf": 0.5}, {"size": 10000, "cdf": 1}]',
+    ],
+)
+def test_forms_of_one_distribution(tmp_path, text):
     (tmp_path / "cdf").write_text(text)
-    assert load_distribution(tmp_path / "cdf").mean == 12.5
+    assert load_distribution(tmp_path / "cdf") == SizeDistribution((1000, 10_000), (0.5, 1))
+
+
+@pytest.mark.parametrize(
+    ("text", "mean"),
+    [
+        ("Size (packets),CDF\n1,0.5\n3,1\n", 1.5 * 1460),
+        ("size,count\n400,3\n100,1\n", 325),
+        ("20.0\n10 0.5\n20 0.49\n30 1\n", 20),
+    ],
+    ids=["packets", "a histogram", "Homa's dips"],
+)
+def test_other_kinds_of_distribution(tmp_path, text, mean):
+    (tmp_path / "cdf").write_text(text)
+    assert load_distribution(tmp_path / "cdf").mean == pytest.approx(mean)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +105,13 @@ def test_a_distribution_from_a_spreadsheet(tmp_path, text):
         ("0 0\n10 0.7\n20 0.5\n30 1\n", "line 3: .*must not fall"),
         ("0 0\n10 0.7\n", "line 2: the last share"),
         ("0 0\n10\n", "line 2: write"),
-        ("0 0\n10 half\n", "line 2: 'half'"),
+        ("0 1000 0.5\n1 10000 1\n", "line 1: .*sizes or row numbers"),
+        ("1 000 0.5\n10 000 1\n", "line 1: .*must be a count"),
+        ("small 0.5\n10000 1\n", "line 1: size: 'small'"),
+        ("2025\n10 0.5\n20 1\n", "line 1: a lone number"),
+        ("size,cdf\n10,0.5%\n20,1%\n", "line 3: the last share"),
+        ("Size (furlongs),cdf\n10,1\n", "line 2: .*furlongs"),
+        ("0 0\n10 half\n", "line 2: cdf: 'half'"),
     ],
 )
 def test_a_bad_distribution_is_refused_with_its_line(tmp_path, text, message):

@@ -1,35 +1,31 @@
 """What the columns of a flow file mean, in the paper's units or in real ones."""
 
-import re
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from datetime import datetime, timezone
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.textfile import clean_label, error_at, quoted
-from flowround_scheduler.units import (
-    MAX_DURATION_NS,
-    NS_PER_S,
-    DecimalMark,
-    decimal_mark_of,
-    parse_count,
-    parse_nanoseconds,
-    parse_size,
+from flowround_scheduler.units import NS_PER_S
+from flowround_scheduler.workloads.headings import FALLBACK, OWN_NAME, Layout, listed, resembled
+from flowround_scheduler.workloads.quantities import (
+    MISSING,
+    TIME_OF_DAY,
+    decimal_mark,
+    read_counts,
+    read_sizes,
+    read_times,
+    unix_time_unit,
 )
-from flowround_scheduler.workloads.records import Layout, Records, read_records
+from flowround_scheduler.workloads.records import Records
 from flowround_scheduler.workloads.table import (
     MAX_FLOWS,
     UNSET,
     FlowTable,
     index_groups,
     index_ports,
-    int_array,
 )
 
 FLOW_COLUMNS = Layout(
@@ -45,63 +41,60 @@ FLOW_COLUMNS = Layout(
         "start": ("starttime", "arrival", "arrivaltime", "time", "timestamp"),
         "release": ("releasetime", "released"),
         "deadline": ("due",),
-        "group": ("groupid", "coflow", "coflowid"),
+        "group": (),
+        "date": (),
     },
     example="id,src,dst,size,start",
     max_rows=MAX_FLOWS,
+    fallbacks={
+        "src": (
+            *("srcaddr", "srcaddress", "sourceaddress", "sourceipv4address", "sourceipv6address"),
+            *("ipv4srcaddr", "ipsrc", "saddr", "sip", "sa", "srcnode", "srcid"),
+        ),
+        "dst": (
+            *("dstaddr", "dstaddress", "destinationaddress", "destinationipv4address"),
+            *("destinationipv6address", "ipv4dstaddr", "destip", "ipdst", "daddr", "dip", "da"),
+            *("dstnode", "dstid"),
+        ),
+        "size": ("flowbytes", "numbytes", "nbytes", "bytecount", "octets", "octetdeltacount"),
+        "start": (
+            *("started", "startedat", "startts", "starttimestamp", "tstart", "stime"),
+            *("flowstart", "flowstarttime", "timeflowstart", "begin", "begintime"),
+            *("firstseen", "datefirstseen", "submittime", "submit", "submitted", "submittedat"),
+            *("submissiontime", "arrived", "arrivedat", "createdat", "sendtime"),
+            *("ts", "datetime", "unixtime", "epoch", "t"),
+        ),
+        "group": ("groupid", "coflow", "coflowid"),
+    },
+    guarded=("size", "demand", "start", "release", "deadline"),
 )
 
 _NUMERIC = ("size", "demand", "start", "release", "deadline")
-_NO_DEADLINE = {
-    "",
-    "-",
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "nan",
-    "nat",
-    "none",
-    "null",
-    "inf",
-    "infinity",
-}
-_PLAIN_SECONDS = re.compile(r"([0-9]{1,9})(?:\.([0-9]{1,9}))?")
-_CLOCK_TIME = re.compile(
-    r"(?:(?P<day>[0-9]{4}-[0-9]{2}-[0-9]{2})[T ])?(?P<hours>[0-9]{1,4}):(?P<minutes>[0-5][0-9]):"
-    r"(?P<seconds>[0-5][0-9])(?:[.,](?P<decimals>[0-9]{1,9}))? ?(?P<zone>Z|[-+][0-9]{2}:[0-9]{2})?"
-)
-
-T = TypeVar("T")
+_NO_DEADLINE = MISSING | {"inf", "infinity"}
+_DAY_NS = 86_400 * NS_PER_S
 
 
-def read_columns(path: Path | str, text: str, columns: Mapping[str, str]) -> FlowTable:
-    names = {column: (heading.lower(),) for column, heading in columns.items()}
-    layout = replace(FLOW_COLUMNS, names={**FLOW_COLUMNS.names, **names})
-    records = read_records(path, text, layout)
-    if not records.lines:
-        raise InputError(f"{path} holds no flows: add a row for each")
-    real_units = _check_columns(records)
+def flows_of(records: Records, layout: Layout, notes: list[str]) -> FlowTable:
+    """A flow for each row. What had to be assumed is added to `notes`."""
+    real_units = check_columns(records, layout)
+    notes += _unread_columns(records, layout, "start" if real_units else "release")
     label = partial(_parse_port, records)
-    ports, src, dst = index_ports(_convert(records, "src", label), _convert(records, "dst", label))
-    size, start, deadline = _read_numbers(records, real_units)
-    named = (
-        _convert(records, "group", lambda cell: records.label(clean_label(cell)))
-        if "group" in records.cells
-        else []
-    )
-    groups, group = index_groups(named)
+    ports, src, dst = index_ports(records.convert("src", label), records.convert("dst", label))
+    size, start, deadline = _real_numbers(records, notes) if real_units else _paper_numbers(records)
+    size_name, start_name = ("size", "start") if real_units else ("demand", "release")
+    for wrong, sentence in (
+        (size == 0, f"{size_name} is empty or 0: give at least 1, or remove the row"),
+        (
+            (deadline != UNSET) & (deadline < start),
+            f"the deadline is before the {start_name}: give both on the same clock",
+        ),
+    ):
+        if wrong.any():
+            raise records.error(int(wrong.argmax()), sentence)
+    groups, group = index_groups(_read_labels(records, "group", MISSING))
+    ids = unique_ids(records.path, _read_labels(records, "id"), records.lines)
     return FlowTable(
-        _read_ids(records),
-        src,
-        dst,
-        size,
-        start,
-        deadline,
-        ports,
-        real_units,
-        group=group,
-        groups=groups,
+        ids, src, dst, size, start, deadline, ports, real_units, group=group, groups=groups
     )
 
 
@@ -126,21 +119,30 @@ def unique_ids(path: Path | str, given: list[str], lines: list[int]) -> list[str
     return ids
 
 
-def _check_columns(records: Records) -> bool:
-    """Whether the file is in real units."""
+def check_columns(records: Records, layout: Layout) -> bool:
+    """Refuses a file that lacks a column, and returns whether it is in real units."""
     # Beside `release`, a column such as `timestamp` is someone's own and not a start.
-    for real_name, paper_name in (("size", "demand"), ("start", "release")):
+    for real_name, paper_name, least_rank in (
+        ("size", "demand", OWN_NAME + 1),
+        ("start", "release", OWN_NAME + 1),
+        ("start", "demand", FALLBACK),
+    ):
         heading = records.headings.get(real_name)
-        if heading and heading.is_alias and paper_name in records.cells:
-            del records.cells[real_name]
+        if heading and heading.rank >= least_rank and paper_name in records.cells:
+            records.leave_out(real_name)
+    if "date" in records.cells:
+        _join_date(records, layout)
     present = records.cells.keys()
     real, paper = present & {"size", "start"}, present & {"demand", "release"}
-    ends = {"src": "`src` (the source)", "dst": "`dst` (the destination)"}
-    missing = [name for column, name in ends.items() if column not in present]
-    if not present & {"size", "demand"}:
-        missing.append("`size` (in bytes) or `demand` (in the paper's units)")
-    if missing:
-        sentence = f"the column {missing[0]} is missing: add it"
+    needed = {"src": "`src` (the source)", "dst": "`dst` (the destination)"}
+    if "demand" not in present:
+        needed["size"] = "`size` (in bytes) or `demand` (in the paper's units)"
+    if missing := [column for column in needed if column not in present]:
+        sentence = (
+            f"the column {' and the column '.join(needed[column] for column in missing)} "
+            f"{'are' if missing[1:] else 'is'} missing among {listed(list(records.header))}: "
+            f"mend the header{layout.or_choose('=HEADING,'.join(missing))}"
+        )
     elif real and paper:
         sentence = (
             f"`{min(real)}` is in real units and `{min(paper)}` in the paper's: "
@@ -151,67 +153,52 @@ def _check_columns(records: Records) -> bool:
     raise error_at(records.path, records.header_line, sentence)
 
 
-def _read_ids(records: Records) -> list[str]:
-    given = [""] * len(records.lines)
-    if "id" in records.cells:
-        given = _convert(records, "id", lambda cell: records.label(clean_label(cell)))
-    return unique_ids(records.path, given, records.lines)
-
-
-def _read_numbers(records: Records, real_units: bool) -> tuple[IntArray, IntArray, IntArray]:
-    mark = _decimal_mark(records)
-
-    def column(name: str, parse: Callable[[str, str, DecimalMark], int], blank: int) -> IntArray:
-        if name not in records.cells:
-            return np.full(len(records.lines), blank, dtype=np.int64)
-        blanks = _NO_DEADLINE if name == "deadline" else {""}
-        unit = records.headings[name].unit
-
-        def parse_cell(cell: str) -> int:
-            text = cell.strip()
-            return blank if text.lower() in blanks else parse(text.removeprefix("'"), unit, mark)
-
-        return int_array(_convert(records, name, parse_cell))
-
-    size_name, start_name = ("size", "start") if real_units else ("demand", "release")
-    parse_time = _parse_time if real_units else _parse_whole
-    size = column(size_name, _parse_bytes if real_units else _parse_whole, 0)
-    start, deadline = column(start_name, parse_time, 0), column("deadline", parse_time, UNSET)
-    for wrong, sentence in (
-        (size == 0, f"{size_name} is empty or 0: give at least 1, or remove the row"),
-        (
-            (deadline != UNSET) & (deadline < start),
-            f"the deadline is before the {start_name}: give both on the same clock",
-        ),
+def _join_date(records: Records, layout: Layout) -> None:
+    """A `date` column is the day of a start that gives only the time, or else the start itself."""
+    days, times = records.cells["date"], records.cells.get("start")
+    if times and all(map(TIME_OF_DAY.match, times)) and "deadline" not in records.cells:
+        records.cells["start"] = [
+            f"{day.strip()} {time.strip()}" for day, time in zip(days, times, strict=True)
+        ]
+        del records.cells["date"]
+    elif (
+        times is None
+        and "size" in records.cells
+        and "start" not in (layout.chosen or ())
+        and all(":" in day for day in days)
     ):
-        if wrong.any():
-            raise error_at(records.path, records.lines[int(wrong.argmax())], sentence)
-    return size, start, deadline
+        records.cells["start"] = records.cells.pop("date")
+        records.headings["start"] = records.headings["date"]
+    else:
+        records.leave_out("date")
 
 
-def _convert(records: Records, column: str, parse: Callable[[str], T]) -> list[T]:
-    """Parses each distinct cell once, in the order of the file."""
-    cells = records.cells[column]
-    values: dict[str, T] = {}
-    for cell in dict.fromkeys(cells):
-        try:
-            values[cell] = parse(cell)
-        except InputError as error:
-            line = records.lines[cells.index(cell)]
-            unit = records.headings[column].unit
-            name = f"{column} in {quoted(unit)}" if unit else column
-            raise error_at(records.path, line, f"{name}: {error}") from None
-    return [values[cell] for cell in cells]
+def _unread_columns(records: Records, layout: Layout, start_name: str) -> list[str]:
+    """Notes on columns that were ignored, and may hold what the file seems to lack."""
+    notes, settled = [], {*records.cells, *(layout.chosen or ())}
+    if records.unread and not settled & {"start", "release"}:
+        notes.append(
+            f"no {start_name} column was found, so every flow starts at 0. These were not read: "
+            f"{listed(records.unread)}. If one is the {start_name}, add "
+            f"--columns {start_name}=HEADING."
+        )
+    like_group = [text for text in records.unread if resembled(text, ["group"])]
+    if like_group and "group" not in settled:
+        notes.append(
+            f"{listed(like_group)} was not read. If it names groups, add --columns group=HEADING."
+        )
+    return notes
 
 
-def _decimal_mark(records: Records) -> DecimalMark:
-    """Whether 1.500 is more or less than 2, judged by the file's other numbers."""
-    cells = {cell for name in _NUMERIC for cell in records.cells.get(name, ())}
-    # Semicolons are what spreadsheets write where the comma is decimal.
-    if records.delimiter != ";" and not any("," in cell for cell in cells):
-        return "."
-    proven = {decimal_mark_of(cell) for cell in cells if not cell.isdigit()} - {None}
-    return proven.pop() if len(proven) == 1 else "?"
+def _read_labels(records: Records, column: str, blanks: frozenset[str] = frozenset()) -> list[str]:
+    if column not in records.cells:
+        return [""] * len(records.lines)
+
+    def parse(cell: str) -> str:
+        label = clean_label(cell)
+        return "" if blanks and label.lower() in blanks else records.label(label)
+
+    return records.convert(column, parse)
 
 
 def _parse_port(records: Records, cell: str) -> str:
@@ -220,46 +207,38 @@ def _parse_port(records: Records, cell: str) -> str:
     raise InputError("it is empty: name a host or a port")
 
 
-def _is_plain(text: str) -> bool:
-    return text.isascii() and text.isdigit() and len(text) <= 18
-
-
-def _parse_whole(text: str, unit: str, mark: DecimalMark) -> int:
-    if unit.lower() not in ("", "round", "rounds", "units"):
-        raise InputError("this column has no unit: for real units use `size` and `start`")
-    return int(text) if _is_plain(text) else parse_count(text, mark=mark)
-
-
-def _parse_bytes(text: str, unit: str, mark: DecimalMark) -> int:
-    if not unit and _is_plain(text):
-        return int(text)
-    # A bare 0.05 has lost its unit, and must not pass for one byte.
-    if not unit and re.fullmatch(r"[^A-Za-z]*([eE][-+]?[0-9]+)?", text):
-        return parse_count(text, mark=mark)
-    # A heading such as `size_mb` is in lower case whatever it means.
-    return parse_size(
-        text, bare=re.sub("b$", "B", unit) if unit.islower() else unit or "B", mark=mark
+def _paper_numbers(records: Records) -> tuple[IntArray, IntArray, IntArray]:
+    mark = decimal_mark(records, _NUMERIC)
+    return (
+        read_counts(records, "demand", mark, 0),
+        read_counts(records, "release", mark, 0),
+        read_counts(records, "deadline", mark, UNSET, _NO_DEADLINE),
     )
 
 
-def _parse_time(text: str, unit: str, mark: DecimalMark) -> int:
-    if not unit and mark == "." and (plain := _PLAIN_SECONDS.fullmatch(text)):
-        return int(plain[1] + (plain[2] or "").ljust(9, "0"))
-    if clock := _CLOCK_TIME.fullmatch(text):
-        return _clock_nanoseconds(clock)
-    return parse_nanoseconds(text, bare=unit or "s", mark=mark)
+def _real_numbers(records: Records, notes: list[str]) -> tuple[IntArray, IntArray, IntArray]:
+    mark = decimal_mark(records, _NUMERIC)
+    size = read_sizes(records, "size", mark)
+    if unit := unix_time_unit(records, "start"):
+        notes.append(f"the starts are too large for seconds, so they were read as Unix {unit}.")
+    start = read_times(records, "start", mark, 0, unit=unit)
+    deadline = read_times(records, "deadline", mark, UNSET, _NO_DEADLINE, unit=unit)
+    if "start" in records.cells and all(map(TIME_OF_DAY.match, records.cells["start"])):
+        days = _midnights_passed(start)
+        if days.any() and "deadline" not in records.cells:
+            notes.append(
+                "the starts give no date and pass midnight, so later rows are a day later."
+            )
+            start = start + days * _DAY_NS
+    return size, start, deadline
 
 
-def _clock_nanoseconds(clock: re.Match[str]) -> int:
-    """An ISO 8601 time, in UTC unless it names a zone, or a time of day."""
-    zone = (clock["zone"] or "Z").replace("Z", "+00:00")
-    try:
-        midnight = datetime.fromisoformat(f"{clock['day'] or '1970-01-01'}T00:00:00{zone}")
-    except ValueError:
-        raise InputError(f"{quoted(clock[0])} is not a date: write year-month-day") from None
-    seconds = int((midnight - datetime.fromtimestamp(0, timezone.utc)).total_seconds())
-    seconds += 3600 * int(clock["hours"]) + 60 * int(clock["minutes"]) + int(clock["seconds"])
-    time_ns = seconds * NS_PER_S + int((clock["decimals"] or "").ljust(9, "0"))
-    if not 0 <= time_ns <= MAX_DURATION_NS:
-        raise InputError(f"{quoted(clock[0])} must be in the years 1970 to 2254")
-    return time_ns
+def _midnights_passed(time_ns: IntArray) -> IntArray:
+    """For times of day that are nearly in order: a step back of over 20 hours is a new day."""
+    steps = np.diff(time_ns, prepend=time_ns[0])
+    leap_ns = _DAY_NS * 20 // 24
+    days = np.cumsum((steps < -leap_ns).astype(np.int64) - (steps > leap_ns))
+    if time_ns.max() >= _DAY_NS or not (steps < -leap_ns).any():
+        return np.zeros_like(time_ns)
+    passed: IntArray = days - days.min()
+    return passed

@@ -1,4 +1,4 @@
-"""Flow-size distributions: the published ones by name, and CDF files in the formats in use."""
+"""Flow-size distributions: the published ones by name, or from a file, and draws from them."""
 
 import re
 from dataclasses import dataclass, replace
@@ -8,11 +8,9 @@ import numpy as np
 
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray
-from flowround_scheduler.textfile import error_at, read_text, suggestion
-from flowround_scheduler.units import MAX_SIZE_BYTES, parse_number, parse_size
-
-PACKET_BYTES = 1460
-_MAX_FILE_BYTES = 4 * 10**6
+from flowround_scheduler.textfile import suggestion
+from flowround_scheduler.units import MAX_SIZE_BYTES, parse_size
+from flowround_scheduler.workloads.distribution_files import read_points
 
 # Bytes, and the percentage of flows of at most that size.
 # fmt: off
@@ -60,6 +58,12 @@ class SizeDistribution:
         return sum(share * (low + high) / 2 for share, low, high in self._segments())
 
     @property
+    def span(self) -> tuple[float, float]:
+        """The least and the greatest size that can be drawn."""
+        used = [segment for segment in self._segments() if segment[0] > 0]
+        return used[0][1], used[-1][2]
+
+    @property
     def mean_drawn(self) -> float:
         """The mean after rounding up, which is well above `mean` when sizes are a few units."""
         return sum(share * _mean_ceiling(low, high) for share, low, high in self._segments())
@@ -94,7 +98,7 @@ def load_distribution(name_or_path: Path | str, scale: float = 1.0) -> SizeDistr
     if points := _PUBLISHED.get(name.lower().replace("-", "")):
         found = SizeDistribution(tuple(points), tuple(share / 100 for share in points.values()))
     elif Path(name).exists():
-        found = _read_cdf(Path(name))
+        found = SizeDistribution(*read_points(Path(name)))
     elif re.fullmatch(r"[-+0-9.,e]+ ?[A-Za-z]*", name):
         found = SizeDistribution.fixed(parse_size(name))
     else:
@@ -111,48 +115,3 @@ def _mean_ceiling(low: float, high: float) -> float:
         return float(max(first, 1))
     whole_steps = (last - 1 - first) * (first + last) / 2
     return float(((first - low) * first + whole_steps + (high - last + 1) * last) / (high - low))
-
-
-def _read_cdf(path: Path) -> SizeDistribution:
-    """Rows are `bytes share`, or `packets 1 share`. A lone mean above them marks Homa's steps."""
-    rows = _numeric_rows(path)
-    steps = bool(rows) and len(rows[0][1]) == 1
-    rows = rows[steps:]
-    if not rows:
-        raise InputError(f"{path} holds no distribution: write a size and a share on each line")
-    width, previous = len(rows[0][1]), [0.0]
-    for line, numbers in rows:
-        if len(numbers) != width or width not in (2, 3):
-            raise error_at(path, line, "write `BYTES SHARE` or `PACKETS 1 SHARE` on every line")
-        if numbers[0] < previous[0] or numbers[-1] < previous[-1]:
-            raise error_at(path, line, "sizes and cumulative shares must not fall: sort the rows")
-        previous = numbers
-    if not any(abs(previous[-1] / whole - 1) < 1e-3 for whole in (1, 100)):
-        raise error_at(path, rows[-1][0], "the last share must be 1 or 100: add the missing rows")
-    if not 0 < previous[0] <= MAX_SIZE_BYTES / PACKET_BYTES:
-        raise error_at(path, rows[-1][0], "the greatest size must be above 0 and below 10^14")
-    unit_bytes = PACKET_BYTES if width == 3 else 1
-    return SizeDistribution(
-        tuple(numbers[0] * unit_bytes for _, numbers in rows),
-        tuple(numbers[-1] / previous[-1] for _, numbers in rows),
-        steps,
-    )
-
-
-def _numeric_rows(path: Path) -> list[tuple[int, list[float]]]:
-    rows: list[tuple[int, list[float]]] = []
-    for line, text in enumerate(read_text(path, limit_bytes=_MAX_FILE_BYTES).split("\n"), start=1):
-        words = _split_numbers(text.partition("#")[0])
-        is_title = not rows and any(re.search(r"[^\W\deE]", word) for word in words[:1])
-        if words and not is_title:
-            try:
-                rows.append((line, [float(parse_number(word)) for word in words]))
-            except InputError as error:
-                raise error_at(path, line, error) from None
-    return rows
-
-
-def _split_numbers(text: str) -> list[str]:
-    """A comma parts two numbers only where nothing else does. Otherwise it is part of one."""
-    words = re.sub(r'[;"%|]|,\s|\s,', " ", text).split()
-    return [word for word in words[0].split(",") if word] if len(words) == 1 else words

@@ -4,90 +4,34 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from difflib import get_close_matches
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
+from typing import TypeVar
 
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import error_at, quoted, spreadsheet_plain
+from flowround_scheduler.workloads.headings import Heading, Layout, listed
+
+__all__ = ["Layout", "Records", "has_header", "read_records", "rows_without_header"]
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINES_ABOVE_HEADER = 50
-_UNIT_SUFFIX = re.compile(
-    r"(?P<name>.*?)(?:\s*[(\[](?:in )?(?P<bracketed>[^)\]]+)[)\]]"
-    r"|[ _/-](?:in[ _])?(?P<bare>[kmgt]i?b|b|bytes?|bits?|[mun\u00b5]?s|sec|seconds|min|rounds?))",
-    re.IGNORECASE,
-)
 _BETWEEN_OBJECTS = re.compile(r"(?:[\s,\[\]]+|(?:#|//)[^\n]*)*")
+# A row may end before these.
+_OPTIONAL = ("deadline", "group")
 
-
-@dataclass(frozen=True)
-class Heading:
-    """A heading names a column, and may add its unit, as in `Size (MB)`."""
-
-    column: str
-    unit: str
-    is_alias: bool
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The columns of a kind of file: each with the other names that people give it."""
-
-    names: Mapping[str, Sequence[str]]
-    example: str
-    max_rows: int
-
-    def read_heading(self, text: str) -> Heading | None:
-        """What a heading means, or None if it names no column of this layout."""
-        text = text.strip()
-        suffix = _UNIT_SUFFIX.fullmatch(text) if len(text) < 100 else None
-        readings = [(suffix["name"], suffix["bracketed"] or suffix["bare"])] if suffix else []
-        for name, unit in (*readings, (text, "")):
-            for column, others in self.names.items():
-                if _letters(name) in (column, *others):
-                    return Heading(column, unit.strip(), _letters(name) != column)
-        return None
-
-    def match(self, texts: Sequence[str]) -> dict[Heading, int]:
-        """Where each column is. A column's own name wins over its other names."""
-        known, unknown = [], []
-        for place, text in enumerate(texts):
-            if heading := self.read_heading(text):
-                known.append(((heading.is_alias, bool(heading.unit)), place, heading))
-            else:
-                unknown.append(text)
-        chosen: dict[str, tuple[tuple[bool, bool], int, Heading]] = {}
-        for rank, place, heading in sorted(known):
-            best_rank, best, _ = chosen.setdefault(heading.column, (rank, place, heading))
-            if best != place and best_rank == rank:
-                raise InputError(
-                    f"{quoted(texts[best])} and {quoted(texts[place])} both give "
-                    f"`{heading.column}`: keep one"
-                )
-        _refuse_misspelt(unknown, [column for column in self.names if column not in chosen])
-        return {heading: place for _, place, heading in chosen.values()}
-
-
-def _refuse_misspelt(unknown: list[str], absent: list[str]) -> None:
-    """Other columns are ignored, so a misspelt optional one would be dropped unseen."""
-    # Too many words are one letter away from a name as short as `id`.
-    names = [name for name in absent if len(name) > 3]
-    for text in unknown:
-        word = _letters(text)[:100]
-        begun = [name for name in names if word.startswith(name)]
-        if nearest := begun or get_close_matches(word, names, n=1, cutoff=0.8):
-            raise InputError(
-                f"the column {quoted(text)} is unknown: did you mean {quoted(nearest[0])}? "
-                "If not, give it a name further from that one"
-            )
+T = TypeVar("T")
+Row = tuple[int, list[str]]
 
 
 @dataclass
 class Records:
-    """`cells[column][row]` is text, and empty where the file gives nothing."""
+    """`cells[column][row]` is text, and empty where the file gives nothing.
+
+    `header` holds every heading of the file, read or not.
+    """
 
     path: Path | str
     header_line: int
@@ -95,68 +39,181 @@ class Records:
     lines: list[int] = field(default_factory=list)
     cells: dict[str, list[str]] = field(default_factory=dict)
     headings: dict[str, Heading] = field(default_factory=dict)
+    header: dict[str, bool] = field(default_factory=dict)
+
+    @property
+    def unread(self) -> list[str]:
+        return [text for text, is_read in self.header.items() if not is_read]
 
     def label(self, cell: str) -> str:
         return spreadsheet_plain(cell) if self.delimiter else cell
+
+    def leave_out(self, column: str) -> None:
+        del self.cells[column]
+        self.header[self.headings.pop(column).text] = False
+
+    def convert(self, column: str, parse: Callable[[str], T]) -> list[T]:
+        """Parses each distinct cell once. An error names the line, the heading and the unit."""
+        cells = self.cells[column]
+        values: dict[str, T] = {}
+        for cell in dict.fromkeys(cells):
+            try:
+                values[cell] = parse(cell)
+            except InputError as error:
+                heading = self.headings[column]
+                name = column if heading.text.lower() == column else quoted(heading.text)
+                unit = f" in {quoted(heading.unit)}" if heading.unit not in heading.text else ""
+                raise self.error(cells.index(cell), f"{name}{unit}: {error}") from None
+        return list(map(values.__getitem__, cells))
+
+    def error(self, row: int, sentence: str) -> InputError:
+        return error_at(self.path, self.lines[row], sentence)
 
 
 def read_records(path: Path | str, text: str, layout: Layout) -> Records:
     if text.count("\n") > layout.max_rows + _LINES_ABOVE_HEADER:
         raise _too_many(path, layout)
-    start = _skip_between_objects(text, 0)
-    is_json = text.startswith("{", start) or (start == len(text) and "[" in text)
-    records = (_read_json if is_json else _read_csv)(path, text, layout)
+    records = (_read_json if _is_json(text) else _read_csv)(path, text, layout)
     if len(records.lines) > layout.max_rows:
         raise _too_many(path, layout)
+    for column, heading in (layout.chosen or {}).items():
+        if heading.text and column not in records.cells and records.lines:
+            found = listed(list(records.header))
+            sentence = f"there is no heading {quoted(heading.text)} for `{column}`, only {found}"
+            raise error_at(path, records.header_line, sentence)
     return records
+
+
+def has_header(text: str, layout: Layout) -> bool:
+    """Whether the file names its columns. A title that mentions some is not as wide as the rows."""
+    top = _top_lines(text)
+    if _is_json(text) or not (found := _find_header(top, layout)):
+        return _is_json(text)
+    above, delimiter = found
+    return not _widths_differ([top[above].lstrip("#"), *top[above + 1 :]], delimiter)
+
+
+def rows_without_header(path: Path | str, text: str) -> tuple[str, Iterator[Row]]:
+    """The delimiter, judged by the rows alone, and the rows that hold something."""
+    # Titles stand first, so the later lines are the ones to judge by.
+    lines = [line for line in _top_lines(text) if re.match(r"[^#]*[0-9]", line)]
+    lines = [line.partition("#")[0].strip() for line in lines[len(lines) // 2 :]]
+    delimiter = next((mark for mark in ";|\t" if all(mark in line for line in lines)), None)
+    if delimiter is None:
+        # In `1,000 0.5` and `1000 0,5` the comma is part of a number.
+        spaced = r'^[^\s"]*[^\s",][ \t]+[0-9.][0-9.,]*$'
+        by_comma = all("," in line and not re.match(spaced, line) for line in lines)
+        delimiter = "," if by_comma else " "
+    rows = _rows(
+        path, io.StringIO(text.replace("\t", " ") if delimiter == " " else text), delimiter
+    )
+    return delimiter, ((line, row) for line, row in rows if not _is_filler(row, 0))
+
+
+def _is_json(text: str) -> bool:
+    start = _skip_between_objects(text, 0)
+    return text.startswith("{", start) or (start == len(text) and "[" in text)
+
+
+def _top_lines(text: str) -> list[str]:
+    return list(islice(io.StringIO(text[:1_000_000]), _LINES_ABOVE_HEADER))
 
 
 def _read_csv(path: Path | str, text: str, layout: Layout) -> Records:
-    file = io.StringIO(text)
-    top = list(islice(file, _LINES_ABOVE_HEADER))
-    above, delimiter = _find_header(path, top, layout)
-    file.seek(sum(map(len, top[:above])))
-    rows = _rows(path, file, delimiter, above)
-    line, header = next(rows)
-    try:
-        found = layout.match(header)
-    except InputError as error:
-        raise error_at(path, line, error) from None
+    split = _counted_header if layout.is_by_place else _named_header
+    delimiter, (line, header), rows = split(path, text, layout)
     records = Records(path, line, delimiter)
-    records.headings = {heading.column: heading for heading in found}
-    places = {heading.column: place for heading, place in found.items()}
-    records.cells = {column: [] for column in places}
-    appends = [(records.cells[column].append, place) for column, place in places.items()]
+    places = _take_header(records, line, header, layout)
+    columns = [(records.cells[column], place) for column, place in places.items()]
+    in_footer = False
     for line, row in rows:
-        if row == header or _is_filler(row, len(header)):
-            continue
-        if len(row) != len(header):
+        is_plain = len(row) == len(header) and row[0][:1].isalnum() and row != header
+        if in_footer or not is_plain:
+            if row[: len(header)] == header or row[1:] == header:
+                # Files joined end to end repeat the header, and a record on a pipe may widen it.
+                in_footer = False
+                if row[1:] != header and "".join(row[len(header) :]).strip():
+                    header, places = row, _take_header(records, line, row, layout)
+                    columns = [(records.cells[column], place) for column, place in places.items()]
+                continue
+            in_footer = in_footer or (bool(row) and row[0].startswith(layout.footer))
+            if in_footer or _is_filler(row, len(header)):
+                continue
             row = _fitted(path, line, row, header, places)
         records.lines.append(line)
-        for append, place in appends:
-            append(row[place])
+        for cells, place in columns:
+            cells.append(row[place])
     return records
 
 
-def _find_header(path: Path | str, top: list[str], layout: Layout) -> tuple[int, str]:
+def _named_header(path: Path | str, text: str, layout: Layout) -> tuple[str, Row, Iterator[Row]]:
+    top = _top_lines(text)
+    found = _find_header(top, layout)
+    if found is None:
+        raise _no_header(path, text, layout)
+    above, delimiter = found
+    rows = _rows(path, io.StringIO(text[sum(map(len, top[:above])) :]), delimiter, above)
+    line, header = next(rows)
+    # Zeek starts its header with `#fields`, and NumPy with `#`. Neither heads a column.
+    if header[0] == "#fields" or (header[0] == "#" and _widths_differ(top[above:], delimiter)):
+        del header[0]
+    return delimiter, (line, header), rows
+
+
+def _counted_header(path: Path | str, text: str, _: Layout) -> tuple[str, Row, Iterator[Row]]:
+    """Headings 1, 2, 3... The rows start at the first that holds a number."""
+    delimiter, rows = rows_without_header(path, text)
+    for line, row in rows:
+        if any(re.match(r"\s*[0-9]", cell) for cell in row):
+            header = [str(place + 1) for place in range(len(row))]
+            # A space keeps a row that reads 1,2,3 from passing for the header.
+            return delimiter, (line, [f"{text} " for text in header]), chain([(line, row)], rows)
+    raise InputError(f"{path} holds no row with a number in it")
+
+
+def _find_header(top: list[str], layout: Layout) -> tuple[int, str] | None:
     """The line and the delimiter that show the most known columns. Titles may stand above."""
 
     def known(place: int, delimiter: str) -> tuple[int, bool]:
-        cells = next(csv.reader([top[place][:20_000]], delimiter=delimiter, skipinitialspace=True))
+        if delimiter not in top[place]:
+            return 0, False
+        cells, is_comment = _split(top[place], delimiter), top[place].startswith("#")
         columns = {heading.column for heading in map(layout.read_heading, cells) if heading}
         is_prose = delimiter == " " and 2 * len(columns) <= len(cells)
-        return 0 if is_prose else len(columns), not top[place].startswith("#")
+        if is_prose and (is_comment or len(columns) < 3 or _widths_differ(top[place:], " ")):
+            return 0, False
+        return len(columns), not is_comment
 
     choices = [(place, delimiter) for place in range(len(top)) for delimiter in _DELIMITERS]
     best = max(choices, key=lambda choice: known(*choice), default=None)
-    if best is None or known(*best)[0] < 2:
-        raise error_at(path, 1, f"there is no header: start the file with `{layout.example}`")
-    return best
+    return best if best and known(*best)[0] >= 2 else None
 
 
-def _rows(
-    path: Path | str, file: io.StringIO, delimiter: str, above: int
-) -> Iterator[tuple[int, list[str]]]:
+def _widths_differ(lines: list[str], delimiter: str) -> bool:
+    """Whether the first row below a header has another number of cells."""
+    rows = (_split(line, delimiter) for line in lines[1:])
+    row = next((row for row in rows if not _is_filler(row, 0)), [])
+    return len(row) != len(_split(lines[0], delimiter))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = line[:20_000].strip() if delimiter == " " else line[:20_000]
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _no_header(path: Path | str, text: str, layout: Layout) -> InputError:
+    _, rows = rows_without_header(path, text[:100_000])
+    line, cells = max(islice(rows, 10), key=lambda row: len(row[1]), default=(1, []))
+    found = f"this line has {listed(cells)}, and " if cells else ""
+    cure = "name the columns so"
+    if layout.chosen is not None:
+        cure += ", or say which is which, by heading or by place: --columns src=1,dst=2,size=5"
+    return error_at(
+        path, line, f"there is no header: {found}a header is like `{layout.example}`: {cure}"
+    )
+
+
+def _rows(path: Path | str, file: io.StringIO, delimiter: str, above: int = 0) -> Iterator[Row]:
     lines = map(str.strip, file) if delimiter == " " else file
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = above + 1
@@ -188,12 +245,8 @@ def _is_filler(row: list[str], width: int) -> bool:
 def _fitted(
     path: Path | str, line: int, row: list[str], header: list[str], places: dict[str, int]
 ) -> list[str]:
-    """A row as wide as the header. Only a deadline or an unused column may be left off its end."""
-    lost = [
-        column
-        for column, place in places.items()
-        if place >= len(row) and column not in ("deadline", "group")
-    ]
+    """A row as wide as the header."""
+    lost = [name for name, place in places.items() if place >= len(row) and name not in _OPTIONAL]
     if lost:
         raise error_at(path, line, f"the row ends before its `{lost[0]}`: complete or remove it")
     if "".join(row[len(header) :]).strip():
@@ -206,19 +259,40 @@ def _fitted(
     return row + [""] * (len(header) - len(row))
 
 
+def _take_header(
+    records: Records, line: int, texts: Sequence[str], layout: Layout
+) -> dict[str, int]:
+    """Adds the columns that are new, and returns each column's place among these headings."""
+    try:
+        found = layout.match(texts)
+    except InputError as error:
+        raise error_at(records.path, line, error) from None
+    for place, text in enumerate(map(str.strip, texts)):
+        if text:
+            records.header[text] = records.header.get(text) or place in found.values()
+    for heading in found:
+        column = heading.column
+        if records.headings.setdefault(column, heading).unit != heading.unit:
+            sentence = f"`{column}` is in another unit than in earlier rows: use one heading"
+            raise error_at(records.path, line, sentence)
+        if column not in records.cells:
+            records.cells[column] = [""] * len(records.lines)
+    return {heading.column: place for heading, place in found.items()}
+
+
 def _read_json(path: Path | str, text: str, layout: Layout) -> Records:
     records = Records(path, 1)
     places_of: dict[tuple[str, ...], dict[str, int]] = {}
     for line, pairs in _objects(path, text):
-        keys = tuple(key for key, _ in pairs)
-        try:
-            if keys not in places_of:
-                places_of[keys] = _add_columns(records, layout.match(keys))
-            places = places_of[keys]
-            for column, cells in records.cells.items():
-                cells.append(_cell(*pairs[places[column]]) if column in places else "")
-        except InputError as error:
-            raise error_at(path, line, error) from None
+        keys = tuple([key for key, _ in pairs])
+        if keys not in places_of:
+            places_of[keys] = _take_header(records, line, keys, layout)
+        places = places_of[keys]
+        for column, cells in records.cells.items():
+            key, value = pairs[places[column]] if column in places else (column, None)
+            if value is not None and not isinstance(value, str):
+                raise error_at(path, line, f"{quoted(key)} must be a number or a string")
+            cells.append(value or "")
         records.lines.append(line)
     records.header_line = records.lines[0] if records.lines else 1
     return records
@@ -243,29 +317,9 @@ def _objects(path: Path | str, text: str) -> Iterator[tuple[int, tuple[tuple[str
         yield line, pairs
 
 
-def _add_columns(records: Records, found: dict[Heading, int]) -> dict[str, int]:
-    for heading in found:
-        column = heading.column
-        if records.headings.setdefault(column, heading).unit != heading.unit:
-            raise InputError(f"`{column}` is in another unit than in earlier rows: use one key")
-        if column not in records.cells:
-            records.cells[column] = [""] * len(records.lines)
-    return {heading.column: place for heading, place in found.items()}
-
-
-def _cell(key: str, value: object) -> str:
-    if value is None or isinstance(value, str):
-        return value or ""
-    raise InputError(f"{quoted(key)} must be a number or a string")
-
-
 def _skip_between_objects(text: str, start: int) -> int:
     gap = _BETWEEN_OBJECTS.match(text, start)
     return gap.end() if gap else start
-
-
-def _letters(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading.lower())
 
 
 def _too_many(path: Path | str, layout: Layout) -> InputError:

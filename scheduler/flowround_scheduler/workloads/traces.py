@@ -1,7 +1,9 @@
-"""Two simulators' formats: the coflow benchmark's trace, and htsim's connection matrix."""
+"""Simulators' traces: the coflow benchmark's, Sincronia's, HPCC's, ConWeave's and htsim's."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,9 @@ from flowround_scheduler.model import IntArray
 from flowround_scheduler.textfile import clean_label, error_at, quoted
 from flowround_scheduler.units import MAX_DURATION_NS, parse_count, parse_nanoseconds, parse_number
 from flowround_scheduler.workloads.columns import unique_ids
+from flowround_scheduler.workloads.headings import OWN_NAME, Heading
+from flowround_scheduler.workloads.quantities import read_sizes, read_times
+from flowround_scheduler.workloads.records import Records
 from flowround_scheduler.workloads.table import (
     MAX_FLOWS,
     MAX_PORTS,
@@ -26,75 +31,83 @@ _HTSIM_HEADINGS = ("nodes", "connections", "triggers", "failures")
 _HTSIM_KEYS = ("id", "start", "size", "prio", "send_done_trigger", "recv_done_trigger", "addon")
 
 Lines = list[tuple[int, list[str]]]
+# A reader is given the path and the text, and adds to a list of notes.
+TraceReader = Callable[[Path | str, str, list[str]], FlowTable]
 
 
-def words_by_line(text: str) -> Lines:
+def find_trace_reader(top: str) -> TraceReader | None:
+    """The reader for the simulator's trace that starts with this text, if it is one."""
+    first, second, *_ = *(words for _, words in _words_by_line(top)), [], []
+    if len(first) == 2 and first[0].lower() in _HTSIM_HEADINGS:
+        return _read_htsim_matrix
+    if not "".join(first).isdigit():
+        return None
+    if len(first) == 2 and (not second or len(second) > 3):
+        return _read_coflow_trace
+    if len(first) == 1 and len(second) > 3 and "".join(second[:2]).isdigit():
+        return _read_hpcc_flows
+    return None
+
+
+def _words_by_line(text: str) -> Lines:
     """The numbered lines that hold more than a `#` comment."""
     lines = enumerate((line.partition("#")[0].split() for line in text.split("\n")), start=1)
     return [(number, words) for number, words in lines if words]
-
-
-def is_coflow_trace(top: Lines) -> bool:
-    if not top or len(top[0][1]) != 2 or not "".join(top[0][1]).isdigit():
-        return False
-    return len(top) == 1 or len(top[1][1]) > 3
-
-
-def is_htsim_matrix(top: Lines) -> bool:
-    return bool(top) and len(top[0][1]) == 2 and top[0][1][0].lower() in _HTSIM_HEADINGS
 
 
 @dataclass(frozen=True)
 class _Coflow:
     name: str
     start_ns: int
-    mappers: IntArray
-    reducers: IntArray
-    reducer_bytes: IntArray
-
-    def __len__(self) -> int:
-        return len(self.mappers) * len(self.reducers)
-
-    def sizes(self) -> IntArray:
-        """Each reducer's bytes, split over the mappers so that not one is lost."""
-        each, spare = np.divmod(self.reducer_bytes, len(self.mappers))
-        sizes: IntArray = each[:, None] + (np.arange(len(self.mappers)) < spare[:, None])
-        return sizes.ravel()
+    src: IntArray
+    dst: IntArray
+    size: IntArray
 
 
-def read_coflow_trace(path: Path | str, text: str) -> FlowTable:
-    """One flow from each mapper to each reducer, named COFLOW-N."""
-    (line, header), *rows = words_by_line(text)
+def _read_coflow_trace(path: Path | str, text: str, notes: list[str]) -> FlowTable:
+    """The coflow benchmark's trace or Sincronia's. Each coflow is a group of flows COFLOW-N."""
+    (line, header), *rows = _words_by_line(text)
+    lists_flows = bool(rows) and ":" not in "".join(rows[0][1]) and len(rows[0][1]) % 3 == 2
+    parse = _parse_listed_flows if lists_flows else _parse_shuffle
     coflows: list[_Coflow] = []
     flows = 0
     try:
         ports = _parse_node_count(header[0])
         _check_count(parse_count(header[1]), len(rows), "coflows")
         for line, words in rows:  # noqa: B007 (the error names the line)
-            coflows.append(_parse_coflow(words, ports))
-            flows += len(coflows[-1])
-            if flows > MAX_FLOWS:
-                raise InputError(f"the trace is past the limit of {MAX_FLOWS:,} flows: split it")
+            src, dst, size = parse(words, ports)
+            flows += len(size)
+            _check_flow_count(flows)
+            name, start_ns = clean_label(words[0]), parse_nanoseconds(words[1], bare="ms")
+            coflows.append(_Coflow(name, start_ns, src[size > 0], dst[size > 0], size[size > 0]))
     except InputError as error:
         raise error_at(path, line, error) from None
     unique_ids(path, [coflow.name for coflow in coflows], [line for line, _ in rows])
+    coflows = [coflow for coflow in coflows if len(coflow.size)]
+    widths = [len(coflow.size) for coflow in coflows]
+    if not coflows:
+        raise InputError(f"{path} holds no flows: every size is 0")
+    if sum(widths) < flows:
+        notes.append(f"flows of size 0 were left out: {flows - sum(widths):,} of {flows:,}.")
     return FlowTable(
-        ids=[f"{coflow.name}-{n}" for coflow in coflows for n in range(1, len(coflow) + 1)],
-        src=np.concatenate([np.tile(c.mappers, len(c.reducers)) for c in coflows]),
-        dst=np.concatenate([np.repeat(c.reducers, len(c.mappers)) for c in coflows]),
-        size=np.concatenate([coflow.sizes() for coflow in coflows]),
-        start=np.repeat([coflow.start_ns for coflow in coflows], [len(c) for c in coflows]),
-        deadline=np.full(flows, UNSET, dtype=np.int64),
+        ids=[f"{coflow.name}-{n + 1}" for coflow in coflows for n in range(len(coflow.size))],
+        src=np.concatenate([coflow.src for coflow in coflows]),
+        dst=np.concatenate([coflow.dst for coflow in coflows]),
+        size=np.concatenate([coflow.size for coflow in coflows]),
+        start=np.repeat([coflow.start_ns for coflow in coflows], widths),
+        deadline=np.full(sum(widths), UNSET, dtype=np.int64),
         ports=[str(port) for port in range(ports)],
         real_units=True,
-        rate_bps=COFLOW_RATE_BPS,
+        # Sincronia's generator is told the rate, and does not write it down.
+        rate_bps=None if lists_flows else COFLOW_RATE_BPS,
         by_position=True,
-        group=np.repeat(np.arange(len(coflows)), [len(coflow) for coflow in coflows]),
+        group=np.repeat(np.arange(len(coflows)), widths),
         groups=[coflow.name for coflow in coflows],
     )
 
 
-def _parse_coflow(words: list[str], ports: int) -> _Coflow:
+def _parse_shuffle(words: list[str], ports: int) -> tuple[IntArray, IntArray, IntArray]:
+    """A flow from each mapper to each reducer, whose bytes are split so that not one is lost."""
     count = parse_count(words[2]) if len(words) > 2 else 0
     mappers, rest = words[3 : 3 + count], words[3 + count :]
     reducers = [word.split(":") for word in rest[1:]]
@@ -103,25 +116,91 @@ def _parse_coflow(words: list[str], ports: int) -> _Coflow:
             "this is not a whole coflow: write `ID ARRIVAL_MS M`, M mapper ports, "
             "`R`, and R items PORT:MB"
         )
-    sizes = [round(parse_number(size, mark=".") * _COFLOW_MEGABYTE) for _, size in reducers]
-    if not count <= min(sizes) <= max(sizes) <= MAX_TOTAL:
-        raise InputError("a reducer's size must be from a byte for each mapper to 10^18 bytes")
-    return _Coflow(
-        clean_label(words[0]),
-        parse_nanoseconds(words[1], bare="ms"),
-        int_array(_parse_node(word, ports) for word in mappers),
-        int_array(_parse_node(word, ports) for word, _ in reducers),
-        int_array(sizes),
+    _check_flow_count(count * len(reducers))
+    sizes = int_array(_parse_megabytes(size) for _, size in reducers)
+    if sizes.min() < count:
+        raise InputError("a reducer's size must be at least a byte for each mapper")
+    each, spare = np.divmod(sizes, count)
+    return (
+        np.tile(int_array(_parse_node(word, ports) for word in mappers), len(reducers)),
+        np.repeat(int_array(_parse_node(word, ports) for word, _ in reducers), count),
+        (each[:, None] + (np.arange(count) < spare[:, None])).ravel(),
     )
 
 
-def read_htsim_matrix(path: Path | str, text: str) -> FlowTable:
+def _parse_listed_flows(words: list[str], ports: int) -> tuple[IntArray, IntArray, IntArray]:
+    if len(words) < 5 or len(words) != 5 + 3 * parse_count(words[2]):
+        raise InputError(
+            "this is not a whole coflow: write `ID ARRIVAL_MS FLOWS SOURCES DESTINATIONS`, "
+            "and `SRC DST MB` for each flow"
+        )
+    return (
+        int_array(_parse_node(word, ports) for word in words[5::3]),
+        int_array(_parse_node(word, ports) for word in words[6::3]),
+        int_array(map(_parse_megabytes, words[7::3])),
+    )
+
+
+@lru_cache(maxsize=4096)
+def _parse_megabytes(word: str) -> int:
+    size = round(parse_number(word, mark=".") * _COFLOW_MEGABYTE)
+    if size > MAX_TOTAL:
+        raise InputError(f"{quoted(word)} MB is past the limit of 10^18 bytes")
+    return size
+
+
+def _read_hpcc_flows(path: Path | str, text: str, notes: list[str]) -> FlowTable:
+    """A count, then `SRC DST CLASS PORT BYTES SECONDS`. ConWeave's rows have no PORT."""
+    if text.count("\n") > MAX_FLOWS + 100:
+        raise InputError(f"{path} is past the limit of {MAX_FLOWS:,} flows: split it")
+    (line, [count]), *rows = _words_by_line(text)
+    # The simulators' own samples explain the format below the flows.
+    while not rows[-1][1][0][0].isdigit():
+        rows.pop()
+    # The generator writes the true count over its estimate, whose last digit may stay.
+    is_overwritten = count[:-1] == str(len(rows))
+    try:
+        promised = len(rows) if is_overwritten else parse_count(count)
+        _check_count(promised, min(promised, len(rows)), "flows")
+    except InputError as error:
+        raise error_at(path, line, error) from None
+    if promised < len(rows):
+        notes.append(
+            f"its first line counts {promised:,} of its {len(rows):,} flows, so only those were "
+            "read, as the simulator would."
+        )
+    rows, width = rows[:promised], len(rows[0][1])
+    for line, words in rows:
+        if len(words) != width or width not in (5, 6):
+            sentence = "write `SRC DST CLASS PORT BYTES SECONDS` on every line, or all without PORT"
+            raise error_at(path, line, sentence)
+    places = {"src": 0, "dst": 1, "size": -2, "start": -1}
+    records = Records(path, 1, " ", [line for line, _ in rows])
+    records.cells = {name: [words[place] for _, words in rows] for name, place in places.items()}
+    records.headings = {name: Heading(name, name, "", OWN_NAME) for name in places}
+    node = partial(_parse_node, nodes=MAX_PORTS)
+    src, dst = int_array(records.convert("src", node)), int_array(records.convert("dst", node))
+    size, start = read_sizes(records, "size", "."), read_times(records, "start", ".", 0)
+    if not size.all():
+        raise records.error(int(size.argmin()), "size is 0: give at least 1, or remove the row")
+    return _between_nodes([str(n + 1) for n in range(len(rows))], src, dst, size, start)
+
+
+def _between_nodes(
+    ids: list[str], src: IntArray, dst: IntArray, size: IntArray, start: IntArray
+) -> FlowTable:
+    ports = [str(port) for port in range(max(src.max(), dst.max()) + 1)]
+    deadline = np.full(len(ids), UNSET, dtype=np.int64)
+    return FlowTable(ids, src, dst, size, start, deadline, ports, True, by_position=True)
+
+
+def _read_htsim_matrix(path: Path | str, text: str, _: list[str]) -> FlowTable:
     if text.count("->") > MAX_FLOWS:
         raise InputError(f"{path} is past the limit of {MAX_FLOWS:,} flows: split it")
     nodes, promised = MAX_PORTS, None
     ids, lines, rows = [], [], []
     try:
-        for line, words in words_by_line(text.replace(" -> ", "->")):
+        for line, words in _words_by_line(text.replace(" -> ", "->")):
             if words[0].lower() == "nodes":
                 nodes = _parse_node_count(words[-1])
             elif words[0].lower() == "connections":
@@ -135,11 +214,7 @@ def read_htsim_matrix(path: Path | str, text: str) -> FlowTable:
         _check_count(count, len(rows), "connections")
     except InputError as error:
         raise error_at(path, line, error) from None
-    src, dst, size, start = np.array(rows, dtype=np.int64).T.copy()
-    ports = [str(port) for port in range(max(src.max(), dst.max()) + 1)]
-    deadline = np.full(len(rows), UNSET, dtype=np.int64)
-    ids = unique_ids(path, ids, lines)
-    return FlowTable(ids, src, dst, size, start, deadline, ports, True, by_position=True)
+    return _between_nodes(unique_ids(path, ids, lines), *np.array(rows, dtype=np.int64).T.copy())
 
 
 def _parse_connection(words: list[str], nodes: int) -> tuple[str, int, int, int, int]:
@@ -155,8 +230,10 @@ def _parse_connection(words: list[str], nodes: int) -> tuple[str, int, int, int,
     if unknown := values.keys() - set(_HTSIM_KEYS):
         raise InputError(f"{quoted(min(unknown))} is not one of {', '.join(_HTSIM_KEYS)}")
     size, start_ns = parse_count(values["size"]), -(-parse_number(values["start"]) // 1000)
-    if size < 1 or start_ns > MAX_DURATION_NS:
-        raise InputError("the size must be at least 1, and the start within 285 years")
+    if not size:
+        raise InputError("size 0 is htsim's endless flow, which needs a size here: give it one")
+    if start_ns > MAX_DURATION_NS:
+        raise InputError("the start is past the limit of 285 years")
     name = clean_label(values.get("id", ""))
     return name, _parse_node(src, nodes), _parse_node(dst, nodes), size, start_ns
 
@@ -172,6 +249,11 @@ def _parse_node(word: str, nodes: int) -> int:
     if not re.fullmatch("[0-9]{1,9}", word) or int(word) >= nodes:
         raise InputError(f"{quoted(word)} is not a port: they count from 0 to {nodes - 1}")
     return int(word)
+
+
+def _check_flow_count(flows: int) -> None:
+    if flows > MAX_FLOWS:
+        raise InputError(f"the trace is past the limit of {MAX_FLOWS:,} flows: split it")
 
 
 def _check_count(promised: int, found: int, what: str) -> None:

@@ -1,0 +1,212 @@
+"""Columns of numbers, sizes and times as arrays. What one cell leaves open, its column settles."""
+
+import re
+from collections.abc import Callable, Iterable
+from datetime import date
+from functools import lru_cache, partial
+from typing import Literal
+
+import numpy as np
+
+from flowround_scheduler.errors import InputError
+from flowround_scheduler.model import IntArray
+from flowround_scheduler.textfile import quoted
+from flowround_scheduler.units import (
+    MAX_DURATION_NS,
+    NS_PER_S,
+    DecimalMark,
+    decimal_mark_of,
+    parse_count,
+    parse_nanoseconds,
+    parse_size,
+)
+from flowround_scheduler.workloads.records import Records
+from flowround_scheduler.workloads.table import int_array
+
+# How data frames, spreadsheets and databases write that there is no value.
+MISSING = frozenset(("", "-", "na", "n/a", "#n/a", "<na>", "nan", "nat", "none", "null", "\\n"))
+TIME_OF_DAY = re.compile(r"\s*[0-9]{1,2}:[0-9]{2}")
+
+_WHOLE_NUMBERS = re.compile(r"[0-9]{1,18}")
+_DECIMAL = re.compile(r"([0-9]{1,19})(?:\.([0-9]{1,9}))?")
+_NS_DIGITS = {"": 9, "s": 9, "ms": 6, "us": 3, "ns": 0}
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DAY = (
+    r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}"
+    r"|[0-9]{1,2}(?P<parting>[-/.])[0-9]{1,2}(?P=parting)(?:[0-9]{4}|[0-9]{2})"
+    r"|(?:[0-9]{1,2}[-/ ][A-Za-z]{3,9}|[A-Za-z]{3,9} +[0-9]{1,2},?)[-/ ](?:[0-9]{4}|[0-9]{2})"
+)
+_CLOCK_TIME = re.compile(
+    rf"(?:(?:[A-Z][a-z]{{2,8}}, )?(?P<day>{_DAY})(?:[T:]|,?\s+|$))?"
+    r"(?:(?P<hours>[0-9]{1,4}):(?P<minutes>[0-5][0-9])"
+    r"(?::(?P<seconds>[0-5][0-9])(?:[.,](?P<decimals>[0-9]{1,9}))?)?\s?(?P<half>[AaPp][Mm])?"
+    r"\s?(?:Z|UTC|GMT)?(?:(?P<zone_hours>[-+][0-2][0-9])(?::?(?P<zone_minutes>[0-5][0-9]))?)?)?"
+)
+_UNIX_DAY_ZERO = date(1970, 1, 1).toordinal()
+# Unix times of the years 2000 to 2099, in seconds.
+_OUR_CENTURY = (946_684_800, 4_102_444_800)
+
+DayOrder = Literal["day first", "month first"] | None
+
+
+def decimal_mark(records: Records, columns: Iterable[str]) -> DecimalMark:
+    """Whether 1.500 is more or less than 2, judged by the file's other numbers."""
+    present = [records.cells[column] for column in columns if column in records.cells]
+    # Semicolons are what spreadsheets write where the comma is decimal.
+    if records.delimiter != ";" and not any("," in "".join(cells) for cells in present):
+        return "."
+    cells = {cell for cells in present for cell in cells if not cell.isdigit()}
+    # Only where the marks and a leading zero stand matters, so most cells are alike.
+    shapes = {re.sub("(?<=[0-9.,])0|[2-9]", "1", cell) for cell in cells}
+    proven = {decimal_mark_of(shape.rstrip("% ")) for shape in shapes} - {None}
+    return proven.pop() if len(proven) == 1 else "?"
+
+
+def read_counts(
+    records: Records, column: str, mark: DecimalMark, blank: int, blanks: Iterable[str] = ("",)
+) -> IntArray:
+    """Whole numbers in the paper's units. A cell among `blanks` gives `blank`."""
+    if column in records.cells:
+        unit = records.headings[column].unit
+        if unit.lower() not in ("", "round", "rounds", "units"):
+            raise records.error(
+                0, f"{column} cannot be in {quoted(unit)}: for real units use `size` and `start`"
+            )
+    return _read(records, column, partial(parse_count, mark=mark), blank, blanks, is_bare=True)
+
+
+def read_sizes(
+    records: Records, column: str, mark: DecimalMark, blanks: Iterable[str] = ("",)
+) -> IntArray:
+    """Bytes, and 0 for a cell among `blanks`."""
+    unit = size_unit(records.headings[column].unit) if column in records.cells else ""
+
+    def parse(text: str) -> int:
+        # A bare 0.05 has lost its unit, and must not pass for one byte.
+        if not unit and re.fullmatch(r"[^A-Za-z]*([eE][-+]?[0-9]+)?", text):
+            return parse_count(text, mark=mark)
+        return parse_size(text, bare=unit or "B", mark=mark)
+
+    is_bare = unit.lower() in ("", "byte", "bytes") or unit == "B"
+    return _read(records, column, parse, 0, blanks, is_bare=is_bare)
+
+
+def size_unit(unit: str) -> str:
+    """A heading such as `size_mb` or `sizeMb` is in its own case, whatever it means."""
+    return re.sub("b$", "B", unit) if unit.islower() else unit
+
+
+def read_times(
+    records: Records,
+    column: str,
+    mark: DecimalMark,
+    blank: int,
+    blanks: Iterable[str] = ("",),
+    *,
+    unit: str = "",
+) -> IntArray:
+    """Nanoseconds. A bare number is in the heading's unit, or else in `unit`, or else seconds."""
+    unit = (records.headings[column].unit if column in records.cells else "") or unit
+    digits = _NS_DIGITS.get(unit.lower()) if mark == "." else None
+    order = lru_cache(partial(_day_order, records))
+
+    def parse(text: str) -> int:
+        plain = digits is not None and _DECIMAL.fullmatch(text)
+        if plain and digits is not None and len(plain[2] or "") <= digits:
+            time_ns = int(plain[1] + (plain[2] or "").ljust(digits, "0"))
+            if time_ns <= MAX_DURATION_NS:
+                return time_ns
+        clock = _CLOCK_TIME.fullmatch(text)
+        if clock and (clock["day"] or clock["seconds"]):
+            return _clock_nanoseconds(clock, order() if clock["parting"] else None)
+        return parse_nanoseconds(text, bare=unit or "s", mark=mark)
+
+    return _read(records, column, parse, blank, blanks)
+
+
+def unix_time_unit(records: Records, column: str) -> str:
+    """The unit below a second in which a column with no unit holds this century's dates, if any.
+
+    As seconds, such numbers would lie over 30,000 years ahead.
+    """
+    cells = records.cells.get(column)
+    if not cells or records.headings[column].unit:
+        return ""
+    for unit, per_s in (("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
+        first, last = (seconds * per_s for seconds in _OUR_CENTURY)
+        numbers = (_DECIMAL.fullmatch(cell.strip()) for cell in cells)
+        if all(number and first <= int(number[1]) < last for number in numbers):
+            return unit
+    return ""
+
+
+def _read(
+    records: Records,
+    column: str,
+    parse: Callable[[str], int],
+    blank: int,
+    blanks: Iterable[str],
+    *,
+    is_bare: bool = False,
+) -> IntArray:
+    if column not in records.cells:
+        return np.full(len(records.lines), blank, dtype=np.int64)
+    empty = frozenset(blanks)
+
+    def parse_cell(cell: str) -> int:
+        if is_bare and _WHOLE_NUMBERS.fullmatch(cell):
+            return int(cell)
+        text = cell.strip()
+        return blank if text.lower() in empty else parse(text.removeprefix("'"))
+
+    return int_array(records.convert(column, parse_cell))
+
+
+def _day_order(records: Records) -> DayOrder:
+    """Whether 01/03/2025 is in March or in January, judged by the file's other dates."""
+    cells = {cell for name in ("start", "deadline") for cell in records.cells.get(name, ())}
+    dates = (re.match(r"\s*([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]+)", cell) for cell in cells)
+    days = {(int(found[1]), found[2], int(found[3]), found[4]) for found in dates if found}
+    if any(first > 12 or parting == "." for first, parting, _, _ in days):
+        return "day first"
+    # Within one day, either reading gives the same waits.
+    if any(second > 12 for _, _, second, _ in days) or len(days) == 1:
+        return "month first"
+    return None
+
+
+@lru_cache(maxsize=4096)
+def _unix_day(text: str, order: DayOrder) -> int:
+    parts = re.findall("[0-9]+|[a-z]+", text.lower())
+    if len(parts[0]) == 4 and parts[0].isdigit():
+        year, month, day = parts
+    elif parts[0].isalpha() or order == "month first":
+        month, day, year = parts
+    elif parts[1].isalpha() or order == "day first":
+        day, month, year = parts
+    else:
+        raise InputError(f"{quoted(text)} could give the day or the month first: write 2025-03-01")
+    try:
+        number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
+        return (
+            date(int(year.rjust(4, "0")) + 2000 * (len(year) == 2), number, int(day)).toordinal()
+            - _UNIX_DAY_ZERO
+        )
+    except ValueError:
+        raise InputError(f"{quoted(text)} is not a date: write year-month-day") from None
+
+
+def _clock_nanoseconds(clock: re.Match[str], order: DayOrder) -> int:
+    """A date and a time, in UTC unless it names a zone, or a time of day."""
+    hours, minutes, seconds = (int(clock[name] or 0) for name in ("hours", "minutes", "seconds"))
+    if clock["half"]:
+        hours = hours % 12 + 12 * (clock["half"].lower() == "pm")
+    if zone := clock["zone_hours"]:
+        hours -= int(zone)
+        minutes -= int(zone[0] + (clock["zone_minutes"] or "0"))
+    hours += 24 * _unix_day(clock["day"], order) if clock["day"] else 0
+    time_ns = (3600 * hours + 60 * minutes + seconds) * NS_PER_S
+    time_ns += int((clock["decimals"] or "").ljust(9, "0"))
+    if not 0 <= time_ns <= MAX_DURATION_NS:
+        raise InputError(f"{quoted(clock[0])} must be in the years 1970 to 2254")
+    return time_ns
