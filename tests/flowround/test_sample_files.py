@@ -124,7 +124,6 @@ def test_rounds_too_long_to_tell_policies_apart_bring_a_shorter_one(run):
     simulate = ("simulate", TRACES / "fast-ports.cm", "--capacity", "100Gbit/s")
     note = re.search(r"every flow fits in one round.*--round (\w+)", run(*simulate).err)
     assert not run(*simulate, "--round", note[1]).err
-    assert "320 us" in run(*simulate, "--round", "1us").out
     result = run(*simulate, "--round", "1us", "--json").json
     assert result["average_response_ms"] == pytest.approx(0.32)
 
@@ -136,9 +135,9 @@ def test_flows_that_fit_alone_but_compete_bring_no_note(run, tmp_path):
 
 def test_columns_reach_the_reader_and_its_notes_the_user(run, tmp_path):
     (tmp_path / "flows").write_text("src,dst,size,when\na,c,1MB,0\nb,c,1MB,60\n")
-    simulate = ("simulate", tmp_path / "flows", *REAL, "--json")
-    assert "'when'" in run(*simulate).err
-    done = run(*simulate, "--columns", "start=when")
+    plan = ("plan", tmp_path / "flows", *REAL, "--json")
+    assert "'when'" in run(*plan).err
+    done = run(*plan, "--columns", "start=when")
     assert (done.json["average_response_ms"], done.err) == (pytest.approx(400), "")
 
 

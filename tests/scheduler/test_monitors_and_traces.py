@@ -120,7 +120,7 @@ def test_a_flow_file_keeps_its_meaning_beside_a_monitors_columns(read):
         "2\n0 1 3 100 5000 2.000001\n2 1 3 100 900 3\n",
         "2 \n0 1 3 5000 2.000001000\n2 1 3 900 3.000000000\n",
         "20\n0 1 3 100 5000 2.000001\n2 1 3 100 900 3\n",
-        "2\n0 1 3 100 5000 2.000001\n2 1 3 100 900 3\n3 1 3 100 7 4\n\nThe first line counts\n...\n",
+        "2\n0 1 3 100 5000 2.000001\n2 1 3 100 900 3\n3 1 3 100 7 4\n\nLine 1 counts\n...\n",
     ],
     ids=["HPCC", "ConWeave", "a count over its estimate", "more rows than the count"],
 )

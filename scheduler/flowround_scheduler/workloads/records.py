@@ -6,7 +6,7 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import TypeVar
 
@@ -172,28 +172,33 @@ def _counted_header(path: Path | str, text: str, _: Layout) -> tuple[str, Row, I
 
 
 def _find_header(top: list[str], layout: Layout) -> tuple[int, str] | None:
-    """The line and the delimiter that show the most known columns. Titles may stand above."""
+    """The first line with data below it and three known columns, or else the line with most.
 
-    def known(place: int, delimiter: str) -> tuple[int, bool]:
+    Titles may stand above. A later header must not win, or the rows before it would be lost.
+    """
+    best, most = None, (1, True)
+    for place, delimiter in product(range(len(top)), _DELIMITERS):
         if delimiter not in top[place]:
-            return 0, False
+            continue
         cells, is_comment = _split(top[place], delimiter), top[place].startswith("#")
-        columns = {heading.column for heading in map(layout.read_heading, cells) if heading}
-        is_prose = delimiter == " " and 2 * len(columns) <= len(cells)
-        if is_prose and (is_comment or len(columns) < 3 or _widths_differ(top[place:], " ")):
-            return 0, False
-        return len(columns), not is_comment
+        known = len({heading.column for heading in map(layout.read_heading, cells) if heading})
+        if known >= 3 and not is_comment:
+            below = _row_below(top[place:], delimiter)
+            if len(below) == len(cells) and re.search("[0-9]", "".join(below)):
+                return place, delimiter
+        is_prose = delimiter == " " and 2 * known <= len(cells)
+        if not is_prose and (known, not is_comment) > most:
+            best, most = (place, delimiter), (known, not is_comment)
+    return best
 
-    choices = [(place, delimiter) for place in range(len(top)) for delimiter in _DELIMITERS]
-    best = max(choices, key=lambda choice: known(*choice), default=None)
-    return best if best and known(*best)[0] >= 2 else None
+
+def _row_below(lines: list[str], delimiter: str) -> list[str]:
+    rows = (_split(line, delimiter) for line in lines[1:])
+    return next((row for row in rows if not _is_filler(row, 0)), [])
 
 
 def _widths_differ(lines: list[str], delimiter: str) -> bool:
-    """Whether the first row below a header has another number of cells."""
-    rows = (_split(line, delimiter) for line in lines[1:])
-    row = next((row for row in rows if not _is_filler(row, 0)), [])
-    return len(row) != len(_split(lines[0], delimiter))
+    return len(_row_below(lines, delimiter)) != len(_split(lines[0], delimiter))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
