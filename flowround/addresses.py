@@ -84,6 +84,8 @@ def listen_on(address: Address, backlog: int = 1024) -> socket.socket:
 
 def cause_of(error: OSError) -> str:
     """The system's own words, without the numbers and addresses that Python adds."""
+    if reason := getattr(error, "reason", None):  # A TLS error, whose number is not an errno.
+        return str(reason).replace("_", " ").lower()
     if error.errno and error.errno > 0:
         return os.strerror(error.errno)
     return error.strerror or str(error)

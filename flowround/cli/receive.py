@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from flowround.addresses import Address, is_loopback
 from flowround.cli import transfer_options as options
 from flowround.cli.output import JsonFlag, print_json, warn
 from flowround.printable import printable
+from flowround_scheduler.errors import InputError
 
 if TYPE_CHECKING:
-    from flowround.transfer.protocol import Offer
+    from flowround.transfer.receiver import Receipt
 
 
 def receive(
@@ -21,9 +23,23 @@ def receive(
         str,
         typer.Option(
             metavar="HOST:PORT",
-            help="Whoever reaches this address can store files. Port 0 picks a free port.",
+            help="Where senders connect. Port 0 picks a free port.",
         ),
     ] = "127.0.0.1:8654",
+    token_file: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Admit only senders that have this token. Default: FLOWROUND_RECEIVER_TOKEN.",
+        ),
+    ] = None,
+    tls_cert: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Take only TLS, with this certificate.")
+    ] = None,
+    tls_key: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The certificate's key, if it is in a file of its own."),
+    ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace files that are already there.")
     ] = False,
@@ -36,18 +52,31 @@ def receive(
     """Store the files that `flowround send` brings, until stopped."""
     from flowround.transfer.inbox import Inbox
     from flowround.transfer.protocol import DEFAULT_PORT
-    from flowround.transfer.receiver import Receiver
+    from flowround.transfer.receiver import MAX_CONNECTIONS, Receiver, Settings
+    from flowround.transfer.security import Security, receiver_tls
 
     address = options.read_address("--listen", listen, DEFAULT_PORT, lowest_port=0)
     timeout_s = options.parse_timeout(timeout)
+    if tls_key and not tls_cert:
+        raise InputError("--tls-key needs --tls-cert, the certificate that the key belongs to")
+    tls = receiver_tls(tls_cert, tls_key) if tls_cert else None
+    security = Security(options.read_receiver_token(token_file), tls)
     tally = Tally(quiet=as_json)
     inbox = Inbox(folder, overwrite=overwrite, sync=sync)
-    receiver = Receiver(inbox, address, timeout_s, tally.note)
+    listener = options.listen_at(address, MAX_CONNECTIONS)
+    bound = Address(*listener.getsockname()[:2])
+    receiver = Receiver(listener, Settings(inbox, security, timeout_s, tally.note))
     options.show_warnings()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
-        print(f"Receiving into {folder} on {receiver.address}", file=sys.stderr)
+        print(f"Receiving into {folder} on {bound}", file=sys.stderr)
+        if security.token is None and not is_loopback(bound.host):
+            warn(
+                f"NO TOKEN IS SET. Anyone who can reach {bound} can "
+                f"{'store and replace' if overwrite else 'store'} files in {folder}. "
+                "Give --token-file here, and the same token to `send`."
+            )
         receiver.serve()
     if as_json:
         print_json(tally.counts)
@@ -55,19 +84,22 @@ def receive(
 
 class Tally:
     def __init__(self, *, quiet: bool) -> None:
-        self.counts = {"files": 0, "bytes": 0, "failed": 0}
+        self.counts = {"files": 0, "bytes": 0, "failed": 0, "already_there": 0}
         self._quiet = quiet
         self._lock = threading.Lock()
 
-    def note(self, offer: "Offer", host: str, failure: str | None) -> None:
+    def note(self, receipt: "Receipt") -> None:
         from flowround_scheduler.units import format_size
 
+        offer, host, failure = receipt.offer, receipt.host, receipt.failure
         name = printable(offer.name[:4096])
         # Files go on arriving even if nobody reads these lines any more.
         with self._lock, suppress(OSError):
             if failure is not None:
                 self.counts["failed"] += 1
                 warn(f"did not store {name} from {host}: {failure}")
+            elif receipt.already_there:
+                self.counts["already_there"] += 1
             elif not offer.is_folder:
                 self.counts["files"] += 1
                 self.counts["bytes"] += offer.size

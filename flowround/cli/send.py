@@ -1,6 +1,8 @@
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from enum import Enum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,12 +18,39 @@ if TYPE_CHECKING:
 LINES_SHOWN = 20
 
 
+class Check(str, Enum):
+    XXH3 = "xxh3"
+    SHA256 = "sha256"
+
+
 def send(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Files and folders.")],
     to: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where `receive` listens.")],
     controller: options.ControllerOption = None,
     token_file: options.TokenFileOption = None,
     deadline: options.DeadlineOption = None,
+    group: options.GroupOption = None,
+    receiver_token_file: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The receiver's token. Default: FLOWROUND_RECEIVER_TOKEN, then the controller's.",
+        ),
+    ] = None,
+    tls: Annotated[
+        bool, typer.Option("--tls", help="Encrypt, and verify the receiver's certificate.")
+    ] = False,
+    ca_file: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Use TLS, and trust this authority. Default: FLOWROUND_CA_FILE, then the system.",
+        ),
+    ] = None,
+    check: Annotated[
+        Check | None,
+        typer.Option(help="The one checksum to compute. Default: xxh3, and for --json sha256 too."),
+    ] = None,
     parallel: Annotated[
         int, typer.Option(min=1, max=256, metavar="N", help="How many files to declare at once.")
     ] = 16,
@@ -32,20 +61,28 @@ def send(
     import asyncio
 
     from flowround.client import AsyncClient
+    from flowround.transfer.link import Destination
     from flowround.transfer.protocol import DEFAULT_PORT
-    from flowround.transfer.sender import Sender, Settings
+    from flowround.transfer.security import Security, sender_tls
+    from flowround.transfer.sender import FileSender, Settings
     from flowround.transfer.sources import select
 
     address = options.read_address("--to", to, DEFAULT_PORT)
     deadline_s = options.parse_deadline(deadline)
-    settings = Settings(address, deadline_s, parallel, options.parse_timeout(timeout))
+    options.check_group(group)
+    token = options.read_receiver_token(receiver_token_file) or options.read_token(token_file)
+    authority = ca_file or os.environ.get("FLOWROUND_CA_FILE") or None
+    security = Security(token, sender_tls(authority) if tls or ca_file else None)
+    timeout_s = options.parse_timeout(timeout)
+    destination = Destination(address, timeout_s, security, (check or Check.XXH3).value)
+    settings = Settings(destination, parallel, deadline_s, group, as_json and check is None)
     client = options.make_client(AsyncClient, controller, token_file)
     selection = select(files)
     warn_of_each([f"skipped {printable(p)}: a link or a special file" for p in selection.skipped])
     options.show_warnings()
     sizes = [source.offer.size for source in selection.sources]
     with options.explaining_refusal(), progress_bar(sizes) as advance:
-        outcomes = asyncio.run(Sender(client, settings, advance).send(selection.sources))
+        outcomes = asyncio.run(FileSender(client, settings, advance).send(selection.sources))
 
     arrived = [each for each in outcomes if each.error is None and not each.offer.is_folder]
     failed = [each for each in outcomes if each.error is not None]
@@ -69,6 +106,7 @@ def describe(outcome: "Outcome", deadline_s: float | None) -> dict[str, Any]:
         "scheduled": outcome.scheduled,
         "deadline_met": None if deadline_s is None else outcome.response_s <= deadline_s,
         "sha256": outcome.sha256,
+        "already_there": outcome.already_there,
     }
 
 
@@ -76,15 +114,19 @@ def show(flows: list[dict[str, Any]]) -> None:
     from flowround_scheduler.units import format_duration, format_size
 
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    there = sum(flow["already_there"] for flow in flows)
+    flows = [flow for flow in flows if not flow["already_there"]]
     for flow in flows if len(flows) <= LINES_SHOWN else ():
         size, response = format_size(flow["bytes"]), format_duration(flow["response_ms"] / 1000)
         how = "scheduled" if flow["scheduled"] else "plain TCP"
         print(f"{size:>9}  {response:>9}  {how}  {printable(flow['file'])}")
-    if len(flows) != 1:
+    if len(flows) > 1 or not (flows or there):
         size = format_size(sum(flow["bytes"] for flow in flows))
         took = format_duration(max((flow["response_ms"] for flow in flows), default=0) / 1000)
         scheduled = sum(flow["scheduled"] for flow in flows)
         print(f"Sent {len(flows):,} files, {size}, in {took}; {scheduled:,} scheduled.")
+    if there:
+        print(f"{there:,} {'file was' if there == 1 else 'files were'} already there.")
 
 
 def warn_of_each(sentences: list[str]) -> None:

@@ -1,6 +1,8 @@
-"""The options and the messages that `send`, `receive` and `pipe` share."""
+"""The options and the messages that `send`, `receive`, `pipe` and `relay` share."""
 
 import logging
+import os
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from flowround.addresses import Address, AddressError, parse_address
+from flowround.addresses import Address, AddressError, cause_of, listen_on, parse_address
 from flowround.cli.instance_options import parse_option
 from flowround.cli.output import warn
 from flowround_scheduler.errors import FlowroundError, InputError
@@ -36,11 +38,17 @@ DeadlineOption = Annotated[
     str | None,
     typer.Option(metavar="TIME", help="Ask to be done this long from now, such as 500ms."),
 ]
+GroupOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="The job that this is part of. A job ends with its last flow."
+    ),
+]
 TimeoutOption = Annotated[
     str,
     typer.Option(
         metavar="TIME",
-        help="Give up on the other side once it is silent this long. Grants may take any time.",
+        help="Give up on the other end once it is silent this long. Grants may take any time.",
     ),
 ]
 
@@ -50,6 +58,23 @@ def read_address(option: str, text: str, default_port: int, *, lowest_port: int 
         return parse_address(text, default_port, lowest_port=lowest_port)
     except AddressError as error:
         raise InputError(f"{option}: {error}") from None
+
+
+def listen_at(address: Address, backlog: int) -> socket.socket:
+    try:
+        return listen_on(address, backlog)
+    except OSError as error:
+        raise FlowroundError(
+            f"cannot listen on {address} ({cause_of(error)}): give --listen an address "
+            "of this machine, and a free port"
+        ) from None
+
+
+def check_group(group: str | None) -> None:
+    from flowround.wire import MAX_LABEL_LENGTH
+
+    if group is not None and not (0 < len(group) <= MAX_LABEL_LENGTH and group.isprintable()):
+        raise InputError(f"--group must be a name of 1 to {MAX_LABEL_LENGTH} printable characters")
 
 
 def parse_time(option: str, text: str, *, least_s: float) -> float:
@@ -81,7 +106,7 @@ def read_token(token_file: Path | None) -> str | None:
     except OSError as error:
         raise InputError(
             f"the token file {error.filename} cannot be read ({error.strerror}): "
-            "check --token-file or FLOWROUND_TOKEN_FILE"
+            "check its name and permissions"
         ) from None
     except UnicodeError:
         well_formed = False
@@ -90,6 +115,16 @@ def read_token(token_file: Path | None) -> str | None:
             f"{token_file or 'the environment'} holds no usable token: give one line of ASCII text"
         )
     return token
+
+
+def read_receiver_token(token_file: Path | None) -> str | None:
+    """A variable of its own, since a host may have FLOWROUND_TOKEN only for the controller."""
+    if token_file is not None:
+        return read_token(token_file)
+    token = os.environ.get("FLOWROUND_RECEIVER_TOKEN", "").strip()
+    if not (token.isascii() and token.isprintable()):
+        raise InputError("FLOWROUND_RECEIVER_TOKEN is no usable token: give one line of ASCII text")
+    return token or None
 
 
 def make_client(

@@ -5,7 +5,6 @@ appears in the middle of a transfer leads nowhere either.
 """
 
 import errno
-import hashlib
 import os
 import secrets
 import stat
@@ -14,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from flowround.transfer.checksums import CHECKS, SHA256, pieces_of
 from flowround.transfer.protocol import MAX_DEPTH, Offer
 from flowround_scheduler.errors import InputError
 
@@ -21,7 +21,7 @@ FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY
 OWN_DESCRIPTORS = Path("/proc/self/fd")
 NAMELESS = getattr(os, "O_TMPFILE", 0) if OWN_DESCRIPTORS.is_dir() else 0
 NO_HARD_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
-EXISTS = "the name is taken: remove what has it, or start `receive` with --overwrite"
+EXISTS = "the name is taken by a different file: remove it, or start `receive` with --overwrite"
 
 
 class RejectedError(Exception):
@@ -43,6 +43,8 @@ class Inbox:
         self.overwrite = overwrite
         self.sync = sync
         self.naming = threading.Lock()
+        self.umask = os.umask(0o077)  # It can be read only by setting it.
+        os.umask(self.umask)
         self._folder = folder.absolute()
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -54,14 +56,14 @@ class Inbox:
             raise InputError(f"{folder} cannot be written to: give another folder")
 
     @contextmanager
-    def admit(self, offer: Offer) -> Iterator["Arrival"]:
+    def admit(self, offer: Offer, check: str = SHA256) -> Iterator["Arrival"]:
         """A file that is not published by the end of the block leaves nothing behind."""
         check_path(offer.parts)
         with ExitStack() as stack:
             with rejecting_on_failure():
                 folder = self._descend(offer)
                 stack.callback(os.close, folder)
-                arrival = Arrival(self, offer, folder)
+                arrival = Arrival(self, offer, folder, check)
                 stack.callback(arrival.close)
                 arrival.open()
             yield arrival
@@ -105,9 +107,10 @@ def open_below(above: int, name: str, mode: int) -> int:
 
 
 class Arrival:
-    """One file on its way in."""
+    """One file on its way in. It `may_be_there` if a file of its name and size already is."""
 
-    def __init__(self, inbox: Inbox, offer: Offer, folder: int) -> None:
+    def __init__(self, inbox: Inbox, offer: Offer, folder: int, check: str) -> None:
+        self.may_be_there = False
         self._inbox = inbox
         self._offer = offer
         self._folder = folder
@@ -115,40 +118,60 @@ class Arrival:
         self._descriptor = -1
         self._hidden_name: str | None = None
         self._replaces = False
-        self._hash = hashlib.sha256()
+        self._new_hash = CHECKS[check]
+        self._hash = self._new_hash()
         self._left = 0 if offer.is_folder else offer.size
 
     def open(self) -> None:
         if self._offer.is_folder:
             return
-        self._check_name_is_free()
-        disk = os.fstatvfs(self._folder)
-        if disk.f_blocks and self._left > disk.f_bavail * disk.f_frsize:
-            raise RejectedError("its disk has too little room")
-        mode = self._offer.modes[-1] & 0o777
-        if NAMELESS:
-            # Not every file system has nameless files, which even a killed receiver cannot leave.
-            with suppress(OSError):
-                self._descriptor = os.open(".", NAMELESS | os.O_RDWR, mode, dir_fd=self._folder)
-                return
-        flags = os.O_CREAT | os.O_EXCL | os.O_WRONLY
-        self._descriptor = os.open(self._hide(), flags, mode, dir_fd=self._folder)
+        with suppress(FileNotFoundError):
+            self.may_be_there = self._resembles(os.lstat(self._name, dir_fd=self._folder))
+        if self._inbox.overwrite or not self.may_be_there:
+            self._create()
 
-    def write(self, piece: bytes) -> None:
+    def checksum_there(self) -> bytes | None:
+        """The checksum of the file that has the name now, unless it is plainly a different one."""
+        flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+        with suppress(OSError), ExitStack() as stack:
+            descriptor = os.open(self._name, flags, dir_fd=self._folder)
+            stack.callback(os.close, descriptor)
+            if self._resembles(os.fstat(descriptor)):
+                there = self._new_hash()
+                for piece in pieces_of(descriptor):
+                    there.update(piece)
+                if self._inbox.sync:
+                    os.fsync(descriptor)
+                    os.fsync(self._folder)
+                return there.digest()
+        return None
+
+    def rule_out_there(self) -> None:
+        """What is there has turned out to be a different file."""
+        self.may_be_there = False
+        if not self._inbox.overwrite:
+            raise RejectedError(EXISTS)
+
+    def write(self, piece: bytes | memoryview) -> None:
         self._left -= len(piece)
         if self._left < 0:
             raise RejectedError("more bytes came than were offered")
         self._hash.update(piece)
         rest = memoryview(piece)
         with rejecting_on_failure():
-            while rest:
+            while rest and self._descriptor >= 0:
                 rest = rest[os.write(self._descriptor, rest) :]
 
-    def publish(self, checksum: bytes) -> None:
+    def publish(self, checksum: bytes) -> bool:
+        """Gives the file its name. False means that the same file already had it."""
         if self._left or checksum != self._hash.digest():
             raise RejectedError("the checksum is wrong, so the file was damaged: send again")
         if self._offer.is_folder:
-            return
+            return True
+        if self.may_be_there and self.checksum_there() == checksum:
+            return False
+        if self._descriptor < 0:  # Its bytes were only compared.
+            raise RejectedError(EXISTS)
         with suppress(OSError):  # Some file systems keep no times.
             os.utime(self._descriptor, ns=(self._offer.mtime_ns, self._offer.mtime_ns))
         with rejecting_on_failure():
@@ -161,6 +184,7 @@ class Arrival:
                 self._name_unless_taken()
             if self._inbox.sync:
                 os.fsync(self._folder)
+        return True
 
     def close(self) -> None:
         if self._descriptor >= 0:
@@ -169,6 +193,28 @@ class Arrival:
         if self._hidden_name:
             with suppress(OSError):
                 os.unlink(self._hidden_name, dir_fd=self._folder)
+
+    def _resembles(self, status: os.stat_result) -> bool:
+        offer = self._offer
+        if not stat.S_ISREG(status.st_mode) or status.st_size != offer.size:
+            return False
+        # Whoever overwrites also expects the new time and permissions.
+        wanted = (offer.mtime_ns, offer.modes[-1] & 0o777 & ~self._inbox.umask)
+        return not self._inbox.overwrite or (status.st_mtime_ns, status.st_mode & 0o7777) == wanted
+
+    def _create(self) -> None:
+        self._check_name_is_free()
+        disk = os.fstatvfs(self._folder)
+        if disk.f_blocks and self._left > disk.f_bavail * disk.f_frsize:
+            raise RejectedError("its disk has too little room")
+        mode = self._offer.modes[-1] & 0o777
+        if NAMELESS:
+            # Not every file system has nameless files, which even a killed receiver cannot leave.
+            with suppress(OSError):
+                self._descriptor = os.open(".", NAMELESS | os.O_RDWR, mode, dir_fd=self._folder)
+                return
+        flags = os.O_CREAT | os.O_EXCL | os.O_WRONLY
+        self._descriptor = os.open(self._hide(), flags, mode, dir_fd=self._folder)
 
     def _check_name_is_free(self) -> None:
         with suppress(FileNotFoundError):

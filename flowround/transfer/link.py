@@ -1,80 +1,146 @@
 """A sender's connection to the receiver. It carries one file at a time."""
 
 import asyncio
+import os
 import socket
+import ssl
 import time
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass
 
 from flowround.addresses import Address
+from flowround.connecting import connect
 from flowround.printable import printable
 from flowround.transfer import protocol
-from flowround.transfer.protocol import Kind, ProtocolError
+from flowround.transfer.checksums import SHA256, XXH3
+from flowround.transfer.protocol import Kind, ProtocolError, Welcome
+from flowround.transfer.security import Security, proof
 
 # A script may start the receiver and the sender together.
 RECEIVER_START_S = 2.0
 RETRY_S = 0.05
+# Lets a frame's header share a packet with its body. Only Linux has it.
+MORE_FOLLOWS = getattr(socket, "MSG_MORE", 0)
+
+
+@dataclass(frozen=True)
+class Destination:
+    address: Address
+    timeout_s: float
+    security: Security
+    check: str = XXH3
+
+
+class NotAdmittedError(ConnectionError):
+    """A receiver is there, but one end does not accept the other. The message has the cure."""
 
 
 class Link:
+    """`version` and `check` are what the two ends have agreed on."""
+
     def __init__(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, timeout_s: float
+        self,
+        sock: socket.socket,
+        reader: asyncio.StreamReader,
+        writer: asyncio.StreamWriter,
+        destination: Destination,
     ) -> None:
-        self.sock: socket.socket = writer.get_extra_info("socket")
+        self.sock = sock
+        self.version = 1
+        self.check = SHA256
         self._reader = reader
         self._writer = writer
-        self._timeout_s = timeout_s
+        self._destination = destination
         self._queued: list[bytes] = []
         self._give_up_at: float | None = None
-        # Granted bytes belong in the kernel, where the client can see how many were delivered.
-        writer.transport.set_write_buffer_limits(0)
+        # Granted bytes belong in the kernel, which paces them. At a limit of 0, asyncio's TLS
+        # transport would count even an empty buffer as full.
+        writer.transport.set_write_buffer_limits(high=1, low=0)
 
     @property
     def closed(self) -> bool:
         return self._writer.is_closing()
 
     async def greet(self) -> None:
-        self._writer.write(protocol.GREETING)
+        self._writer.write(protocol.opening([self._destination.check, SHA256]))
         with self.expecting_progress():
-            protocol.check_greeting(await self._read(len(protocol.GREETING)), "receive")
+            greeting = await self._read(len(protocol.GREETING))
+            self.version = protocol.check_greeting(greeting, "receive")
+            if self.version == 1:
+                return
+            welcome = Welcome.decode(await self._admission(Kind.WELCOME))
+            self.check = welcome.check
+            if welcome.challenge:
+                token = self._destination.security.token
+                self.queue(Kind.PROOF, proof(token, welcome.challenge) if token else b"")
+                self._write_queued()
+                await self._admission(Kind.CONTINUE)
 
     def queue(self, kind: Kind, body: bytes = b"") -> None:
         """Frames wait for `flush`, so that a small file is one packet."""
         self._queued.append(protocol.frame(kind, body))
 
+    def send_from_file(self, piece: memoryview, descriptor: int, offset: int) -> None:
+        """Sends a DATA frame of `piece`, which the open file holds at `offset`.
+
+        The kernel takes what it has room for straight from the file. The rest is written from
+        `piece`, so the frame is complete even if the file has shrunk or the task is cancelled.
+        """
+        self._write_queued()
+        header, sent = protocol.HEADER.pack(Kind.DATA, len(piece)), 0
+        backlog = self._writer.transport.get_write_buffer_size()
+        if not (self._destination.security.tls or backlog or self.closed):
+            with suppress(OSError):  # The transport meets any lasting error again, and reports it.
+                header = header[self.sock.send(header, MORE_FOLLOWS) :]
+                if not header:
+                    sent = os.sendfile(self.sock.fileno(), descriptor, offset, len(piece))
+        self._writer.write(header + piece[sent:])
+
     async def flush(self) -> None:
-        frames, self._queued = self._queued, []
-        self._writer.write(b"".join(frames))
+        self._write_queued()
         with self.expecting_progress():
             await self._writer.drain()
 
-    async def verdict(self) -> str | None:
-        """Why the receiver refused the file, or None once it is stored."""
+    async def answer(self, *expected: Kind) -> tuple[int, bytes]:
+        """The receiver's next frame. A refusal is always expected."""
         kind, length = protocol.read_header(await self._read(protocol.HEADER.size))
         body = await self._read(length)
-        if kind not in (Kind.STORED, Kind.REFUSED):
-            raise ProtocolError("it answered with something that is no verdict")
-        reason = printable(body[:1000].decode(errors="replace"))
-        return reason if kind == Kind.REFUSED else None
+        if kind not in expected and kind != Kind.REFUSED:
+            raise ProtocolError("it answered out of turn")
+        return kind, body
 
     @contextmanager
     def expecting_progress(self, extra_s: float = 0) -> Iterator[None]:
         """Marks a wait for the receiver, which has a time limit. A wait for a grant has none."""
-        self._give_up_at = time.monotonic() + self._timeout_s + extra_s
+        self._give_up_at = time.monotonic() + self._destination.timeout_s + extra_s
         try:
             yield
         finally:
             self._give_up_at = None
 
     async def watch(self) -> None:
-        transport = self._writer.transport
+        transport, timeout_s = self._writer.transport, self._destination.timeout_s
         while not self.closed:
-            await asyncio.sleep(min(protocol.ALIVE_EVERY_S, self._timeout_s / 4))
+            await asyncio.sleep(min(protocol.ALIVE_EVERY_S, timeout_s / 4))
             if self._give_up_at is not None and time.monotonic() > self._give_up_at:
-                self._reader.set_exception(ConnectionError(silence(self._timeout_s)))
+                self._reader.set_exception(ConnectionError(silence(timeout_s)))
                 transport.abort()
             elif not self.closed and not transport.get_write_buffer_size():
                 transport.write(protocol.frame(Kind.ALIVE))
+
+    def abort(self) -> None:
+        self._writer.transport.abort()
+
+    async def _admission(self, expected: Kind) -> bytes:
+        kind, body = await self.answer(expected)
+        if kind == Kind.REFUSED:
+            raise NotAdmittedError(refusal(body))
+        return body
+
+    def _write_queued(self) -> None:
+        frames, self._queued = self._queued, []
+        self._writer.write(b"".join(frames))
 
     async def _read(self, count: int) -> bytes:
         try:
@@ -83,15 +149,19 @@ class Link:
             raise ConnectionError("it hung up") from None
 
 
+def refusal(reason: bytes) -> str:
+    return f"the receiver refused: {printable(reason[:1000].decode(errors='replace'))}"
+
+
 def silence(timeout_s: float) -> str:
     return f"it did not answer for {timeout_s:g} s"
 
 
-async def connect(address: Address) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+async def connect_patiently(address: Address) -> socket.socket:
     give_up_at = time.monotonic() + RECEIVER_START_S
     while True:
         try:
-            return await asyncio.open_connection(*address)
+            return await connect(address)
         except socket.gaierror:
             raise
         except OSError:
@@ -100,17 +170,35 @@ async def connect(address: Address) -> tuple[asyncio.StreamReader, asyncio.Strea
         await asyncio.sleep(RETRY_S)
 
 
-@asynccontextmanager
-async def open_link(address: Address, timeout_s: float) -> AsyncIterator[Link]:
+async def dial(destination: Destination) -> Link:
+    address, tls = destination.address, destination.security.tls
+    sock = await connect_patiently(address)
     try:
-        reader, writer = await asyncio.wait_for(connect(address), timeout_s + RECEIVER_START_S)
+        streams = await asyncio.open_connection(
+            sock=sock, ssl=tls, server_hostname=address.host if tls else None
+        )
+    except ssl.SSLCertVerificationError as error:
+        raise NotAdmittedError(
+            f"the certificate of {address} is not trusted ({error.verify_message.rstrip('.')}): "
+            "give its authority with --ca-file, and use a name or address that it lists in --to"
+        ) from None
+    except (ssl.SSLError, ConnectionResetError):
+        raise NotAdmittedError(
+            f"{address} does not speak TLS: start `receive` with --tls-cert"
+        ) from None
+    return Link(sock, *streams, destination)
+
+
+@asynccontextmanager
+async def open_link(destination: Destination) -> AsyncIterator[Link]:
+    try:
+        link = await asyncio.wait_for(dial(destination), destination.timeout_s + RECEIVER_START_S)
     except asyncio.TimeoutError:
-        raise ConnectionError(silence(timeout_s)) from None
-    link = Link(reader, writer, timeout_s)
+        raise ConnectionError(silence(destination.timeout_s)) from None
     watching = asyncio.create_task(link.watch())
     try:
         await link.greet()
         yield link
     finally:
         watching.cancel()
-        writer.transport.abort()
+        link.abort()

@@ -1,9 +1,12 @@
 """What a sender and a receiver say to each other over TCP.
 
-Each side opens with a greeting that names its version. Frames follow: a kind, a length and a body.
+Each end opens with a greeting that names a version. Frames follow: a kind, a length and a body.
 A file is an OFFER, any number of DATA, and then a CHECKSUM or a WITHDRAW. Each OFFER gets one
-verdict, STORED or REFUSED. The sender does not wait for it: a refusal may come at any time, and the
-sender then withdraws the file. An empty folder travels like an empty file.
+verdict. The sender does not wait for it: a refusal may come at any time, and the sender then
+withdraws the file. An empty folder travels like an empty file.
+
+Version 2 adds a choice of checksum, a token, and the ENQUIRY: an offer whose sender waits to hear
+whether the file is needed. docs/transfers.md has the whole exchange.
 """
 
 import json
@@ -11,13 +14,15 @@ import struct
 from dataclasses import dataclass
 from enum import IntEnum
 
+from flowround.transfer.checksums import CHECKS, SHA256
+
 MAGIC = b"flowround-files"
-VERSION = 1
-GREETING = MAGIC + bytes([VERSION])
+VERSION = 2
+GREETING = MAGIC + bytes([1])
+UPGRADED_GREETING = MAGIC + bytes([VERSION])
 DEFAULT_PORT = 8654
 HEADER = struct.Struct("!BI")
 MAX_BODY_BYTES = 2**20
-CHECKSUM_BYTES = 32
 MAX_DEPTH = 256
 # A flow may wait long for its round. Its sender shows this often that it is still there.
 ALIVE_EVERY_S = 1.0
@@ -31,10 +36,16 @@ class Kind(IntEnum):
     ALIVE = 5
     STORED = 6
     REFUSED = 7
+    WELCOME = 8
+    PROOF = 9
+    CONTINUE = 10
+    ENQUIRY = 11
+    COMPARE = 12
+    ALREADY_THERE = 13
 
 
 class ProtocolError(ConnectionError):
-    """The other side broke the protocol, so the connection is of no more use."""
+    """The other end broke the protocol, so the connection is of no more use."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,49 @@ class Offer:
         return offer
 
 
+@dataclass(frozen=True)
+class Welcome:
+    """The receiver's choice of checksum. With a `challenge`, it wants proof of the token."""
+
+    check: str
+    challenge: bytes = b""
+
+    def encode(self) -> bytes:
+        return json.dumps({"check": self.check, "challenge": self.challenge.hex()}).encode()
+
+    @classmethod
+    def decode(cls, body: bytes) -> "Welcome":
+        try:
+            fields = json.loads(body)
+            if fields["check"] in CHECKS:
+                return cls(fields["check"], bytes.fromhex(fields["challenge"]))
+        except (ValueError, TypeError, KeyError, RecursionError):
+            pass
+        raise ProtocolError("it sent a welcome that cannot be read")
+
+
+def opening(checks: list[str]) -> bytes:
+    """A sender's first bytes, with the checks that it can make, best first.
+
+    A receiver of version 1 hangs up on any other greeting, but ignores the body of an ALIVE. So
+    the sender greets as version 1, and asks for more in such a body, in the same packet.
+    """
+    hello = json.dumps({"version": VERSION, "checks": checks}).encode()
+    return GREETING + frame(Kind.ALIVE, hello)
+
+
+def agreed_check(first_packet: bytes) -> str | None:
+    """The check for a sender that opened with these bytes, or None if it speaks only version 1."""
+    try:
+        kind, length = HEADER.unpack_from(first_packet, len(GREETING))
+        hello = json.loads(first_packet[len(GREETING) + HEADER.size :][:length])
+        if kind == Kind.ALIVE and hello["version"] >= VERSION:
+            return next((check for check in hello["checks"] if check in CHECKS), SHA256)
+    except (struct.error, ValueError, TypeError, KeyError, RecursionError):
+        pass
+    return None
+
+
 def frame(kind: Kind, body: bytes = b"") -> bytes:
     return HEADER.pack(kind, len(body)) + body
 
@@ -86,11 +140,13 @@ def read_header(header: bytes) -> tuple[int, int]:
     return kind, length
 
 
-def check_greeting(greeting: bytes, expected: str) -> None:
+def check_greeting(greeting: bytes, expected: str) -> int:
+    """The version that the greeting names."""
     if not greeting.startswith(MAGIC):
         raise ProtocolError(f"it is not `flowround {expected}`")
-    if greeting != GREETING:
+    if not 1 <= greeting[-1] <= VERSION:
         raise ProtocolError(
-            f"it speaks version {greeting[-1]} of the transfer protocol, and this side version "
+            f"it speaks version {greeting[-1]} of the transfer protocol, and this end version "
             f"{VERSION}: upgrade the older flowround"
         )
+    return greeting[-1]

@@ -1,112 +1,233 @@
 """Serves senders, each connection on a thread of its own, so that none can hold up another."""
 
+import hmac
 import logging
+import secrets
+import selectors
 import socket
+import ssl
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 
-from flowround.addresses import Address, cause_of, listen_on
+from flowround.addresses import cause_of, peer_host
 from flowround.open_files import raise_open_file_limit
 from flowround.printable import printable
 from flowround.transfer import protocol
-from flowround.transfer.inbox import Inbox, RejectedError
-from flowround.transfer.protocol import Kind, Offer, ProtocolError
-from flowround_scheduler.errors import FlowroundError
+from flowround.transfer.checksums import SHA256
+from flowround.transfer.inbox import Arrival, Inbox, RejectedError
+from flowround.transfer.protocol import Kind, Offer, ProtocolError, Welcome
+from flowround.transfer.security import CHALLENGE_BYTES, TLS_HANDSHAKE, Security, proof
 
 log = logging.getLogger("flowround.transfer")
 
 MAX_CONNECTIONS = 2048
-DESCRIPTORS_PER_CONNECTION = 4
+DESCRIPTORS_PER_CONNECTION = 5
 ACCEPT_PAUSE_S = 0.1
+# In all, so that a stranger cannot keep a connection by sending a byte now and then.
+ADMISSION_S = 10.0
+# Version 1 lets a sender wait for the receiver's greeting before it sends its own.
+GREET_FIRST_AFTER_S = 1.0
 
-# Told of each offer's end: the sender's host, and why the file was not stored, or None.
-Listener = Callable[[Offer, str, str | None], None]
+NEEDS_TLS = "it takes only TLS: give `send` --tls or --ca-file"
+NEEDS_TOKEN = "it needs its token: give `send` --receiver-token-file or FLOWROUND_RECEIVER_TOKEN"
+WRONG_TOKEN = "the token is wrong: give `send` the receiver's with --receiver-token-file"
+WITHDRAWN = "the sender withdrew it"
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """How one offer ended. Without a `failure`, the file is in the folder."""
+
+    offer: Offer
+    host: str
+    failure: str | None = None
+    already_there: bool = False
+
+
+@dataclass(frozen=True)
+class Settings:
+    inbox: Inbox
+    security: Security
+    timeout_s: float
+    tell: Callable[[Receipt], None]
 
 
 class Conversation:
-    def __init__(self, sock: socket.socket, host: str, inbox: Inbox, tell: Listener) -> None:
+    def __init__(self, sock: socket.socket, host: str, settings: Settings) -> None:
         self._sock = sock
         self._host = host
-        self._inbox = inbox
-        self._tell = tell
-        self._stream = sock.makefile("rb")
+        self._settings = settings
+        self._version = 1
+        self._check = SHA256
+        self._buffer = memoryview(bytearray())
+        self._admit_by: float | None = time.monotonic() + ADMISSION_S
+        self._offer: Offer | None = None
         self._inside_a_file = False
 
     def run(self) -> None:
-        offer = None
         try:
-            with self._stream:
-                self._sock.sendall(protocol.GREETING)
-                protocol.check_greeting(self._read(len(protocol.GREETING)), "send")
-                while True:
-                    offer = Offer.decode(self._next(Kind.OFFER)[1])
-                    refusal = self._store(offer)
-                    self._tell(offer, self._host, refusal)
-                    offer = None
-                    self._answer(refusal)
+            with ExitStack() as stack:
+                self._limit_the_wait()
+                self._start_tls(stack)
+                self._stream = stack.enter_context(self._sock.makefile("rb"))
+                if objection := self._admit():
+                    log.warning("Turned away %s, because %s.", self._host, objection)
+                    self._turn_away(objection)
+                else:
+                    self._take_files()
         except OSError as error:
-            silent = isinstance(error, TimeoutError)
-            cause = "it fell silent" if silent else cause_of(error)
-            if offer is not None:
-                self._tell(offer, self._host, f"lost the sender ({cause})")
-            elif silent or isinstance(error, ProtocolError):
-                log.warning("Hung up on %s: %s.", self._host, cause)
+            self._report(error)
 
-    def _store(self, offer: Offer) -> str | None:
-        self._inside_a_file = True
-        try:
-            with self._inbox.admit(offer) as arrival:
-                while (frame := self._next_of_file())[0] == Kind.DATA:
-                    arrival.write(frame[1])
-                if frame[0] == Kind.WITHDRAW:
-                    return "the sender withdrew it"
-                arrival.publish(frame[1])
-        except RejectedError as rejection:
-            return printable(str(rejection))
+    def _report(self, error: OSError) -> None:
+        silent = isinstance(error, TimeoutError)
+        cause = "it fell silent" if silent else cause_of(error)
+        if self._offer is not None:
+            self._settings.tell(Receipt(self._offer, self._host, f"lost the sender ({cause})"))
+        elif silent or isinstance(error, ProtocolError):
+            log.warning("Hung up on %s: %s.", self._host, cause)
+
+    def _start_tls(self, stack: ExitStack) -> None:
+        """A sender without TLS is left in the clear, so that it can be told what it lacks."""
+        tls = self._settings.security.tls
+        if tls and self._sock.recv(1, socket.MSG_PEEK) == TLS_HANDSHAKE:
+            try:
+                # Wrapping takes over a descriptor, and `Receiver` needs its own to stop us.
+                self._sock = stack.enter_context(
+                    tls.wrap_socket(self._sock.dup(), server_side=True)
+                )
+            except ssl.SSLError as error:
+                raise ProtocolError(f"TLS failed ({cause_of(error)})") from None
+
+    def _admit(self) -> str | None:
+        """Agrees on the version and the check. Returns what is wrong with the sender, if any."""
+        security = self._settings.security
+        guarded = security.token or security.tls
+        speaks_first = guarded or has_input(self._sock, GREET_FIRST_AFTER_S)
+        if check := protocol.agreed_check(self._stream.peek() if speaks_first else b""):
+            self._version, self._check = protocol.VERSION, check
+        self._sock.sendall(protocol.UPGRADED_GREETING if check else protocol.GREETING)
+        protocol.check_greeting(bytes(self._read(len(protocol.GREETING))), "send")
+        if security.tls and not isinstance(self._sock, ssl.SSLSocket):
+            return NEEDS_TLS
+        if self._version == 1:
+            return NEEDS_TOKEN if security.token else None
+        challenge = secrets.token_bytes(CHALLENGE_BYTES) if security.token else b""
+        self._say(Kind.WELCOME, Welcome(self._check, challenge).encode())
+        if security.token:
+            given = self._next(Kind.PROOF)[1]
+            if not hmac.compare_digest(given, proof(security.token, challenge)):
+                return WRONG_TOKEN if given else NEEDS_TOKEN
+            self._say(Kind.CONTINUE)
         return None
 
-    def _answer(self, refusal: str | None) -> None:
-        kind = Kind.STORED if refusal is None else Kind.REFUSED
-        self._sock.sendall(protocol.frame(kind, (refusal or "").encode()))
+    def _turn_away(self, objection: str) -> None:
+        """Reads on until the sender leaves, since closing on unread bytes could lose the reason."""
+        if self._version > 1:
+            self._say(Kind.REFUSED, objection.encode())
+        while True:  # A sender of version 1 listens only for the verdict on a file.
+            self._next(Kind.OFFER)
+            self._inside_a_file = True
+            self._give_verdict(Kind.REFUSED, f"{objection}, after upgrading flowround")
+
+    def _take_files(self) -> None:
+        self._admit_by = None
+        self._sock.settimeout(self._settings.timeout_s)
+        while True:
+            kind, body = self._next(Kind.OFFER, Kind.ENQUIRY)
+            offer = self._offer = Offer.decode(bytes(body))
+            self._inside_a_file = kind == Kind.OFFER
+            try:
+                with self._settings.inbox.admit(offer, self._check) as arrival:
+                    needed = kind == Kind.OFFER or self._answer_enquiry(arrival)
+                    stored = needed and self._store(arrival)
+                receipt = Receipt(offer, self._host, already_there=not stored)
+            except RejectedError as rejection:
+                receipt = Receipt(offer, self._host, printable(str(rejection)))
+            self._offer = None
+            self._settings.tell(receipt)
+            self._give_verdict(self._verdict_on(receipt), receipt.failure or "")
+
+    def _verdict_on(self, receipt: Receipt) -> Kind:
+        if receipt.failure is not None:
+            return Kind.REFUSED
+        return Kind.ALREADY_THERE if receipt.already_there and self._version > 1 else Kind.STORED
+
+    def _answer_enquiry(self, arrival: Arrival) -> bool:
+        """Whether the file is needed. Our checksum is never sent: it would reveal a short file."""
+        if arrival.may_be_there:
+            self._say(Kind.COMPARE)
+            ours = arrival.checksum_there()
+            kind, theirs = self._next(Kind.CHECKSUM, Kind.WITHDRAW)
+            if kind == Kind.WITHDRAW:
+                raise RejectedError(WITHDRAWN)
+            if theirs == ours:
+                return False
+            arrival.rule_out_there()
+        self._say(Kind.CONTINUE)
+        self._inside_a_file = True
+        return True
+
+    def _store(self, arrival: Arrival) -> bool:
+        while (frame := self._next_of_file())[0] == Kind.DATA:
+            arrival.write(frame[1])
+        if frame[0] == Kind.WITHDRAW:
+            raise RejectedError(WITHDRAWN)
+        return arrival.publish(bytes(frame[1]))
+
+    def _give_verdict(self, verdict: Kind, reason: str) -> None:
+        self._say(verdict, reason.encode())
         while self._inside_a_file:  # What was on its way before the sender heard the refusal.
             self._next_of_file()
 
-    def _next_of_file(self) -> tuple[int, bytes]:
+    def _say(self, kind: Kind, body: bytes = b"") -> None:
+        self._sock.sendall(protocol.frame(kind, body))
+
+    def _next_of_file(self) -> tuple[int, memoryview]:
         kind, body = self._next(Kind.DATA, Kind.CHECKSUM, Kind.WITHDRAW)
         self._inside_a_file = kind == Kind.DATA
         return kind, body
 
-    def _next(self, *expected: Kind) -> tuple[int, bytes]:
+    def _next(self, *expected: Kind) -> tuple[int, memoryview]:
         while True:
-            kind, length = protocol.read_header(self._read(protocol.HEADER.size))
+            kind, length = protocol.read_header(bytes(self._read(protocol.HEADER.size)))
             if kind not in expected and kind != Kind.ALIVE:
                 raise ProtocolError("it sent a frame out of turn")
             body = self._read(length)
             if kind != Kind.ALIVE:
                 return kind, body
 
-    def _read(self, count: int) -> bytes:
-        data = self._stream.read(count)
-        if len(data) < count:
-            raise ConnectionError("it hung up")
-        return data
+    def _read(self, count: int) -> memoryview:
+        """The bytes are valid until the next read."""
+        if len(self._buffer) < count:
+            self._buffer = memoryview(bytearray(count))
+        filled = 0
+        while filled < count:
+            self._limit_the_wait()
+            if not (more := self._stream.readinto1(self._buffer[filled:count])):
+                raise ConnectionError("it hung up")
+            filled += more
+        return self._buffer[:count]
+
+    def _limit_the_wait(self) -> None:
+        if self._admit_by is not None:
+            if (left_s := self._admit_by - time.monotonic()) <= 0:
+                raise ProtocolError(f"it was not admitted within {ADMISSION_S:g} s")
+            self._sock.settimeout(min(left_s, self._settings.timeout_s))
+
+
+def has_input(sock: socket.socket, within_s: float) -> bool:
+    with selectors.PollSelector() as selector:
+        selector.register(sock, selectors.EVENT_READ)
+        return bool(selector.select(within_s))
 
 
 class Receiver:
-    def __init__(self, inbox: Inbox, listen: Address, timeout_s: float, tell: Listener) -> None:
-        self._inbox = inbox
-        self._timeout_s = timeout_s
-        self._tell = tell
-        try:
-            self._listener = listen_on(listen, MAX_CONNECTIONS)
-        except OSError as error:
-            raise FlowroundError(
-                f"cannot listen on {listen} ({cause_of(error)}): give --listen an address "
-                "of this machine, and a free port"
-            ) from None
-        self.address = Address(*self._listener.getsockname()[:2])
+    def __init__(self, listener: socket.socket, settings: Settings) -> None:
+        self._listener = listener
+        self._settings = settings
         self._room = threading.Semaphore(connection_limit())
         self._threads: dict[socket.socket, threading.Thread] = {}
 
@@ -137,9 +258,8 @@ class Receiver:
 
     def _converse(self, sock: socket.socket, host: str) -> None:
         try:
-            sock.settimeout(self._timeout_s)
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            Conversation(sock, host, self._inbox, self._tell).run()
+            Conversation(sock, peer_host(host), self._settings).run()
         finally:
             self._release(sock)
 

@@ -7,27 +7,30 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
-from flowround.addresses import Address, cause_of
+from flowround.addresses import cause_of
 from flowround.client import AsyncClient, AsyncFlow, RefusedError
-from flowround.client.sockets import tuned_for_grants
 from flowround.printable import printable
 from flowround.transfer import protocol
-from flowround.transfer.link import Link, open_link
-from flowround.transfer.pacing import PIECE_BYTES, Refusals, label_for, time_left
+from flowround.transfer.checksums import READ_BYTES
+from flowround.transfer.link import Destination, Link, NotAdmittedError, open_link, refusal
+from flowround.transfer.pacing import Refusals, label_for, time_left
 from flowround.transfer.protocol import Kind, Offer
 from flowround.transfer.reading import Reading, UnreadableError
 from flowround.transfer.sources import Source
 
 # Before it confirms a file, the receiver may wait for its disk, which can be this slow.
 SLOW_DISK_BYTES_PER_S = 10**7
+# A file up to this size goes in one write, and is not worth a round trip to ask if it is needed.
+SMALL_FILE_BYTES = 65_536
 
 
 @dataclass(frozen=True)
 class Settings:
-    to: Address
-    deadline_s: float | None
+    to: Destination
     parallel: int
-    timeout_s: float
+    deadline_s: float | None = None
+    group: str | None = None
+    with_sha256: bool = False
 
 
 @dataclass
@@ -39,9 +42,10 @@ class Outcome:
     error: str | None = None
     sha256: str | None = None
     scheduled: bool = False
+    already_there: bool = False
 
 
-class Sender:
+class FileSender:
     """`advance` is told of the bytes and the files that are done, as they are done."""
 
     def __init__(
@@ -56,6 +60,7 @@ class Sender:
         self._busy = 0
         self._began_at = 0.0
         self._trouble = ""
+        self._resuming = False
 
     async def send(self, sources: Sequence[Source]) -> list[Outcome]:
         """The outcomes, in the order in which the files ended."""
@@ -79,29 +84,36 @@ class Sender:
     async def _carry(self) -> None:
         to, reached = self._settings.to, False
         try:
-            async with open_link(to, self._settings.timeout_s) as link:
+            async with open_link(to) as link:
                 reached = True
                 while self._waiting:
                     await self._settle(link, self._waiting.popleft())
+        except NotAdmittedError as error:
+            self._trouble = str(error)
         except OSError as error:
             if reached:
                 self._trouble = self._lost(error)
             elif not self._trouble:
                 self._trouble = (
-                    f"no receiver at {to} ({cause_of(error)}): check the address, and that "
+                    f"no receiver at {to.address} ({cause_of(error)}): check the address, and that "
                     "`flowround receive` listens on it"
                 )
 
     def _lost(self, error: OSError) -> str:
-        return f"lost the receiver at {self._settings.to} ({cause_of(error)}): send again"
+        return f"lost the receiver at {self._settings.to.address} ({cause_of(error)}): send again"
 
     async def _settle(self, link: Link, source: Source) -> None:
         outcome = Outcome(source.offer)
         self._busy += 1
         try:
-            with Reading(source) as reading:
+            with Reading(source, link.check, with_sha256=self._settings.with_sha256) as reading:
                 outcome.offer = reading.offer
-                await self._exchange(link, reading, outcome)
+                verdict, reason = await self._offer(link, reading, outcome)
+            outcome.response_s = time.monotonic() - self._began_at
+            outcome.sha256 = reading.sha256
+            outcome.error = refusal(reason) if verdict == Kind.REFUSED else None
+            outcome.already_there = verdict == Kind.ALREADY_THERE
+            self._resuming |= outcome.already_there
         except UnreadableError as error:
             outcome.error = str(error)
         except OSError as error:
@@ -112,50 +124,66 @@ class Sender:
             self._outcomes.append(outcome)
             self._advance(0, 1)
 
-    async def _exchange(self, link: Link, reading: Reading, outcome: Outcome) -> None:
+    async def _offer(self, link: Link, reading: Reading, outcome: Outcome) -> tuple[int, bytes]:
+        """Sends the file unless the receiver has it, and returns the verdict."""
+        offer = reading.offer
+        large = offer.size > SMALL_FILE_BYTES
+        if link.version > 1 and (large or self._resuming):
+            answer = await enquire(link, reading)
+            if answer[0] != Kind.CONTINUE:
+                self._advance(offer.size, 0)
+                return answer
+        else:
+            link.queue(Kind.OFFER, offer.encode())
+            if large:
+                await link.flush()
+        return await self._transmit(link, reading, outcome)
+
+    async def _transmit(self, link: Link, reading: Reading, outcome: Outcome) -> tuple[int, bytes]:
         """Writes the file while listening for the verdict, since a refusal may come early."""
-        link.queue(Kind.OFFER, reading.offer.encode())
-        if reading.offer.size > PIECE_BYTES:
-            await link.flush()
         async with AsyncExitStack() as stack:
-            flow = await self._declare(stack, link, reading.offer)
-            verdict = asyncio.create_task(link.verdict())
+            declared = await stack.enter_async_context(AsyncExitStack())
+            flow = await self._declare(declared, link, reading)
+            verdict = asyncio.create_task(link.answer(Kind.STORED, Kind.ALREADY_THERE))
             writing = asyncio.create_task(self._write(link, reading, flow, outcome))
             stack.push_async_callback(cancel, verdict, writing)
             await asyncio.wait([verdict, writing], return_when=asyncio.FIRST_COMPLETED)
             await cancel(writing)
-            if outcome.sha256 is None and not link.closed:
+            whole = not writing.cancelled() and writing.exception() is None
+            if not whole:
                 link.queue(Kind.WITHDRAW)
+            if not link.closed:
                 await link.flush()
+            await declared.aclose()  # The port is not kept while the receiver waits for its disk.
             with link.expecting_progress(reading.offer.size / SLOW_DISK_BYTES_PER_S):
-                refusal = await verdict
+                kind, reason = await verdict
             if not writing.cancelled():
                 writing.result()
-            if refusal is not None:
-                outcome.error = f"the receiver refused: {refusal}"
-            elif outcome.sha256 is None:
+            if kind != Kind.REFUSED and not whole:
                 raise protocol.ProtocolError("it confirmed a file before it had all of it")
-            outcome.response_s = time.monotonic() - self._began_at
+            return kind, reason
 
-    async def _declare(self, stack: AsyncExitStack, link: Link, offer: Offer) -> AsyncFlow | None:
+    async def _declare(
+        self, stack: AsyncExitStack, link: Link, reading: Reading
+    ) -> AsyncFlow | None:
+        offer, settings = reading.offer, self._settings
         if offer.is_folder:
             return None
-        deadline_s = time_left(self._settings.deadline_s, time.monotonic() - self._began_at)
-        size, label = offer.size + framing_bytes(offer), label_for(printable(offer.name))
+        deadline_s = time_left(settings.deadline_s, time.monotonic() - self._began_at)
+        size, label = offer.size + framing_bytes(reading), label_for(printable(offer.name))
         try:
             declared = self._client.flow(link.sock, size, deadline_s, label=label)
+            return await stack.enter_async_context(declared)
+        except RefusedError as refused:
+            self._refusals.tolerate(refused)
+            return None
         except ValueError:  # The socket is no longer connected.
             raise ConnectionError("it hung up") from None
-        try:
-            return await stack.enter_async_context(declared)
-        except RefusedError as refusal:
-            self._refusals.tolerate(refusal)
-        stack.enter_context(tuned_for_grants(link.sock))
-        return None
 
     async def _write(
         self, link: Link, reading: Reading, flow: AsyncFlow | None, outcome: Outcome
     ) -> None:
+        """Ends once the checksum is queued, so a task that was cancelled has not queued it."""
         outcome.scheduled = flow is not None
 
         async def take(wanted: int) -> int:
@@ -165,25 +193,51 @@ class Sender:
             outcome.scheduled &= flow.scheduled
             return allowed
 
-        unpaid = framing_bytes(reading.offer)
+        unpaid = framing_bytes(reading)
         while unpaid:
             unpaid -= await take(unpaid)
         while reading.left:
-            piece = reading.read(await take(min(reading.left, PIECE_BYTES)))
-            link.queue(Kind.DATA, piece)
+            offset = reading.offset
+            piece = reading.read(await take(min(reading.left, READ_BYTES)))
+            if reading.offer.size > SMALL_FILE_BYTES:
+                link.send_from_file(piece, reading.descriptor, offset)
+            else:
+                link.queue(Kind.DATA, bytes(piece))
             self._advance(len(piece), 0)
             if reading.left:
                 await link.flush()
                 await asyncio.sleep(0)  # On a fast wire nothing else here waits.
-        checksum = reading.checksum()
-        link.queue(Kind.CHECKSUM, checksum)
-        outcome.sha256 = checksum.hex()
+        link.queue(Kind.CHECKSUM, reading.checksum())
+
+
+async def enquire(link: Link, reading: Reading) -> tuple[int, bytes]:
+    """Asks if the receiver needs the file. The answer is CONTINUE, or else the verdict."""
+
+    async def ask(kind: Kind, body: bytes, *expected: Kind) -> tuple[int, bytes]:
+        link.queue(kind, body)
         await link.flush()
+        reads_s = 0 if kind == Kind.ENQUIRY else reading.offer.size / SLOW_DISK_BYTES_PER_S
+        with link.expecting_progress(reads_s):
+            return await link.answer(*expected)
+
+    answer = await ask(Kind.ENQUIRY, reading.offer.encode(), Kind.CONTINUE, Kind.COMPARE)
+    if answer[0] != Kind.COMPARE:
+        return answer
+    try:
+        while reading.left:
+            reading.read(min(reading.left, READ_BYTES))
+            await asyncio.sleep(0)
+        checksum = reading.checksum()
+    except UnreadableError:
+        await ask(Kind.WITHDRAW, b"")
+        raise
+    reading.rewind()
+    return await ask(Kind.CHECKSUM, checksum, Kind.CONTINUE, Kind.ALREADY_THERE)
 
 
-def framing_bytes(offer: Offer) -> int:
+def framing_bytes(reading: Reading) -> int:
     """What a file costs beyond its content. For a tiny file, that is most of its flow."""
-    return len(offer.encode()) + protocol.CHECKSUM_BYTES + 3 * protocol.HEADER.size
+    return len(reading.offer.encode()) + reading.checksum_bytes + 3 * protocol.HEADER.size
 
 
 async def cancel(*tasks: "asyncio.Task[object]") -> None:

@@ -57,7 +57,7 @@ def test_a_refusal_comes_before_the_content_and_the_connection_goes_on(receiver)
     ("words", "complaint"),
     [
         (b"GET / HTTP/1.1\r\n", "it is not `flowround send`"),
-        (protocol.MAGIC + b"\x02", "version 2 of the transfer protocol"),
+        (protocol.MAGIC + b"\x07", "version 7 of the transfer protocol"),
         (protocol.GREETING + b"\x01\xff\xff\xff\xff", "past the protocol's limit"),
         (protocol.GREETING + frame(Kind.DATA), "out of turn"),
         (protocol.GREETING + frame(Kind.OFFER, b"[" * 5000), "cannot be read"),

@@ -187,7 +187,7 @@ def test_no_receiver_is_an_error_and_nothing_heavy_is_loaded(tmp_path):
 
 def test_a_file_that_grows_is_not_passed_off_as_whole(tmp_path):
     file = write(tmp_path / "log", 10)
-    with Reading(select([file]).sources[0]) as reading:
+    with Reading(select([file]).sources[0], "xxh3") as reading:
         reading.read(10)
         write(file, 11)
         with pytest.raises(UnreadableError, match="changed"):

@@ -52,8 +52,8 @@ def receiving(folder, *flags, host="127.0.0.1"):
             "receive", folder, "--listen", f"{host}:0", *flags, stdout=lines, stderr=errors
         ) as process,
     ):
-        wait_until(lambda: log.read_text().endswith("\n"), "the receiver to listen")
-        address = log.read_text().split()[-1]
+        wait_until(lambda: "\n" in log.read_text(), "the receiver to listen")
+        address = log.read_text().splitlines()[0].split()[-1]
         yield SimpleNamespace(
             process=process,
             folder=folder,
@@ -65,7 +65,7 @@ def receiving(folder, *flags, host="127.0.0.1"):
 
 
 class Peer:
-    """One end of a connection, after the greetings."""
+    """One end of a connection of version 1, after the greetings."""
 
     def __init__(self, sock):
         sock.settimeout(20)
@@ -86,7 +86,9 @@ class Peer:
 
     def hear(self):
         kind, length = protocol.read_header(self.stream.read(protocol.HEADER.size))
-        return kind, self.stream.read(length)
+        body = self.stream.read(length)
+        is_hello = kind == Kind.ALIVE and body
+        return self.hear() if is_hello else (kind, body)
 
     def begin(self, name, data, upto):
         self.say(Kind.OFFER, offer_of(name, len(data)).encode())

@@ -1,0 +1,47 @@
+"""Who may store files (a shared token), and who may see them on the way (TLS)."""
+
+import hmac
+import ssl
+from dataclasses import dataclass
+from pathlib import Path
+
+from flowround_scheduler.errors import InputError
+
+CHALLENGE_BYTES = 32
+TLS_HANDSHAKE = b"\x16"
+
+
+@dataclass(frozen=True)
+class Security:
+    token: str | None = None
+    tls: ssl.SSLContext | None = None
+
+
+def proof(token: str, challenge: bytes) -> bytes:
+    """Shows that a sender has the token, without putting the token on the wire."""
+    return hmac.digest(token.encode(), b"flowround-files sender" + challenge, "sha256")
+
+
+def receiver_tls(cert: Path, key: Path | None) -> ssl.SSLContext:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.num_tickets = 0  # No sender resumes a session.
+    try:
+        # Without a password, a locked key would prompt for one.
+        context.load_cert_chain(cert, key, password="")
+    except OSError as error:
+        files = f"{cert} and {key}" if key else cert
+        raise InputError(
+            f"{files} cannot be used for TLS ({error.strerror}): give --tls-cert a PEM "
+            "certificate, and --tls-key its key, without a password"
+        ) from None
+    return context
+
+
+def sender_tls(ca_file: Path | str | None) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise InputError(
+            f"{ca_file} cannot be used for TLS ({error.strerror}): give the PEM certificate of "
+            "the receiver, or of the authority that signed it"
+        ) from None
