@@ -15,26 +15,21 @@ from flowround.transfer.protocol import Kind, Offer
 from flowround.transfer.reading import Reading, UnreadableError
 from flowround.transfer.sources import select
 from flowround_scheduler.errors import InputError
-from tests.flowround.transfer_rig import Peer, dead_address, noise, receiving, started
-
-
-@pytest.fixture(autouse=True)
-def no_controller(monkeypatch):
-    with dead_address() as address:
-        monkeypatch.setenv("FLOWROUND_CONTROLLER", address)
-        yield
+from tests.flowround.transfer_rig import (  # noqa: F401
+    Peer,
+    dead_address,
+    no_controller,
+    noise,
+    receiving,
+    started,
+    write,
+)
 
 
 @pytest.fixture(scope="module")
 def receiver(tmp_path_factory):
     with receiving(tmp_path_factory.mktemp("send") / "inbox") as running:
         yield running
-
-
-def write(path, size):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(noise(size))
-    return path
 
 
 def contents(folder):

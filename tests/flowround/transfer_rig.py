@@ -8,6 +8,8 @@ import sys
 from contextlib import contextmanager
 from types import SimpleNamespace
 
+import pytest
+
 from flowround.transfer import protocol
 from flowround.transfer.protocol import Kind, Offer, frame
 from flowround_lab.programs import wait_until
@@ -17,6 +19,12 @@ COMMAND = [sys.executable, "-m", "flowround"]
 
 def noise(size):
     return random.Random(size).randbytes(size)
+
+
+def write(path, size):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(noise(size))
+    return path
 
 
 def offer_of(name, size, **fields):
@@ -30,6 +38,14 @@ def dead_address():
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
         yield f"127.0.0.1:{held.getsockname()[1]}"
+
+
+@pytest.fixture(autouse=True)
+def no_controller(monkeypatch):
+    """Applies to every test of a module that imports it."""
+    with dead_address() as address:
+        monkeypatch.setenv("FLOWROUND_CONTROLLER", address)
+        yield
 
 
 @contextmanager
@@ -65,14 +81,14 @@ def receiving(folder, *flags, host="127.0.0.1"):
 
 
 class Peer:
-    """One end of a connection of version 1, after the greetings."""
+    """One end of a connection, after the greetings."""
 
-    def __init__(self, sock):
+    def __init__(self, sock, opening=protocol.GREETING, greeting=protocol.GREETING):
         sock.settimeout(20)
         self.sock = sock
         self.stream = sock.makefile("rb")
-        sock.sendall(protocol.GREETING)
-        assert self.stream.read(len(protocol.GREETING)) == protocol.GREETING
+        sock.sendall(opening)
+        assert self.stream.read(len(greeting)) == greeting
 
     def __enter__(self):
         return self

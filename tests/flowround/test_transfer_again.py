@@ -1,0 +1,107 @@
+"""Sending again, and between today's code and the first release's."""
+
+import hashlib
+import json
+import os
+import socket
+import subprocess
+
+import pytest
+
+from flowround.transfer import protocol
+from flowround.transfer.protocol import Kind
+from tests.flowround.transfer_rig import (  # noqa: F401
+    Peer,
+    no_controller,
+    noise,
+    offer_of,
+    receiving,
+    write,
+)
+from tests.released.release import released  # noqa: F401
+
+SIZES = (0, 1, 500, 65_537, 3_000_000)
+
+
+@pytest.fixture
+def tree(tmp_path):
+    for size in SIZES:
+        write(tmp_path / "tree" / str(size), size)
+    return tmp_path / "tree"
+
+
+def flows_of(done, key):
+    assert done.returncode == 0, done.stderr
+    return {flow["bytes"]: flow[key] for flow in json.loads(done.stdout)["flows"]}
+
+
+def assert_arrived(folder):
+    assert {int(p.name): p.read_bytes() for p in folder.iterdir()} == {s: noise(s) for s in SIZES}
+
+
+@pytest.mark.parametrize("flags", [[], ["--overwrite", "--sync"]])
+def test_sending_again_brings_only_what_is_missing(flowround, tree, tmp_path, flags):
+    with receiving(tmp_path / "inbox", *flags) as receiver:
+        send = ["send", tree, "--to", receiver.address, "--parallel", 1]
+        assert flowround(*send).returncode == 0
+        for size in (1, 65_537):
+            (receiver.folder / "tree" / str(size)).unlink()
+        kept = (receiver.folder / "tree/3000000").stat().st_ino
+
+        done = flowround(*send, "--json")
+
+        assert flows_of(done, "already_there") == {size: size not in (1, 65_537) for size in SIZES}
+        assert flows_of(done, "sha256") == {s: hashlib.sha256(noise(s)).hexdigest() for s in SIZES}
+        assert (receiver.folder / "tree/3000000").stat().st_ino == kept
+        assert_arrived(receiver.folder / "tree")
+        assert flowround(*send).stdout == "5 files were already there.\n"
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_different_file_of_the_same_size_and_time_is_not_taken_for_ours(
+    flowround, tree, tmp_path, overwrite
+):
+    there = tmp_path / "inbox/tree"
+    for size in SIZES[1:]:
+        write(there / str(size), 0).write_bytes(bytes(size))
+        os.utime(there / str(size), ns=(0, (tree / str(size)).stat().st_mtime_ns))
+    with receiving(there.parent, *["--overwrite"] * overwrite) as receiver:
+        done = flowround("send", tree, "--to", receiver.address)
+    if overwrite:
+        assert_arrived(there)
+    else:
+        assert "4 of 5 files did not arrive" in done.stderr
+        assert all((there / str(size)).read_bytes() == bytes(size) for size in SIZES)
+
+
+def test_a_file_that_is_there_is_settled_without_its_bytes(tmp_path):
+    write(tmp_path / "inbox/file", 100_000)
+    with receiving(tmp_path / "inbox") as receiver:
+        sock = socket.create_connection(("127.0.0.1", receiver.port))
+        with Peer(sock, protocol.opening(["later", "sha256"]), protocol.UPGRADED_GREETING) as peer:
+            assert protocol.Welcome.decode(peer.hear()[1]).check == "sha256"
+            peer.say(Kind.ENQUIRY, offer_of("file", 100_000).encode())
+            assert peer.hear() == (Kind.COMPARE, b"")
+            peer.say(Kind.CHECKSUM, hashlib.sha256(noise(100_000)).digest())
+            assert peer.hear() == (Kind.ALREADY_THERE, b"")
+
+
+def test_a_released_sender_reaches_this_receiver_and_may_send_again(released, tree, tmp_path):  # noqa: F811
+    with receiving(tmp_path / "inbox") as receiver:
+        for _ in range(2):
+            done = released.flowround("send", tree, "--to", receiver.address)
+            assert done.returncode == 0, done.stderr
+        assert "warning" not in receiver.log()
+    assert_arrived(receiver.folder / "tree")
+
+
+def test_this_sender_reaches_a_released_receiver(flowround, released, tree, tmp_path):  # noqa: F811
+    arguments = ["-m", "flowround", "receive", tmp_path / "inbox", "--listen", "127.0.0.1:0"]
+    with released.start(*arguments, stderr=subprocess.PIPE, text=True) as receiver:
+        try:
+            done = flowround("send", tree, "--to", receiver.stderr.readline().split()[-1], "--json")
+        finally:
+            receiver.terminate()
+        assert receiver.stderr.read() == ""
+    assert flows_of(done, "sha256") == {s: hashlib.sha256(noise(s)).hexdigest() for s in SIZES}
+    assert_arrived(tmp_path / "inbox/tree")

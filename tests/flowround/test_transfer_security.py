@@ -1,0 +1,148 @@
+"""The token and TLS of `receive`, with senders of today and of the first release."""
+
+import socket
+import threading
+
+import pytest
+import trustme
+
+from flowround.transfer import protocol
+from flowround.transfer import receiver as receiver_module
+from flowround.transfer.inbox import Inbox
+from flowround.transfer.protocol import Kind, frame
+from flowround.transfer.receiver import Conversation, Settings
+from flowround.transfer.security import Security, proof
+from tests.flowround.transfer_rig import Peer, no_controller, noise, peer_of, receiving, write  # noqa: F401
+from tests.released.release import released  # noqa: F401
+
+TOKEN = "the-receiver's-token"
+
+
+@pytest.fixture(scope="module")
+def keys(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("keys")
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(folder / "ca")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(folder / "cert")
+    (folder / "token").write_text(f"{TOKEN}\r\n", encoding="utf-8-sig")
+    (folder / "wrong").write_text("another")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def with_token(keys):
+    with receiving(keys / "with_token", "--token-file", keys / "token") as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def with_tls(keys):
+    flags = ["--token-file", keys / "token", "--tls-cert", keys / "cert"]
+    with receiving(keys / "with_tls", *flags) as running:
+        yield running
+        assert "Traceback" not in running.log()
+
+
+@pytest.mark.parametrize(
+    ("receiver", "flags"),
+    [
+        ("with_token", "--receiver-token-file token --token-file wrong"),
+        ("with_token", "--token-file token"),
+        ("with_tls", "--receiver-token-file token --ca-file ca"),
+    ],
+)
+def test_a_sender_with_the_keys_is_let_in(flowround, request, keys, tmp_path, receiver, flags):
+    receiver = request.getfixturevalue(receiver)
+    sizes = (0, 100, 5_000_000)
+    for size in sizes:
+        write(tmp_path / str(size), size)
+    done = flowround("send", tmp_path, "--to", receiver.address, *flags.split(), cwd=keys)
+    assert done.returncode == 0, done.stderr
+    for size in sizes:
+        assert (receiver.folder / tmp_path.name / str(size)).read_bytes() == noise(size)
+
+
+@pytest.mark.parametrize(
+    ("receiver", "flags", "cure"),
+    [
+        ("with_token", "", "it needs its token"),
+        ("with_token", "--receiver-token-file wrong", "the token is wrong"),
+        ("with_token", "--token-file token --ca-file ca", "does not speak TLS"),
+        ("with_tls", "--token-file token", "it takes only TLS"),
+        ("with_tls", "--token-file token --tls", "is not trusted"),
+        ("with_tls", "--ca-file ca", "it needs its token"),
+    ],
+)
+def test_a_sender_without_them_is_told_the_cure(
+    flowround, request, keys, tmp_path, receiver, flags, cure
+):
+    receiver = request.getfixturevalue(receiver)
+    write(tmp_path / "file", 10)
+    done = flowround("send", tmp_path, "--to", receiver.address, *flags.split(), cwd=keys)
+    assert done.returncode == 1
+    assert cure in done.stderr
+    assert not (receiver.folder / tmp_path.name).exists()
+
+
+def test_a_released_sender_is_told_why_it_is_refused(released, with_token, tmp_path):  # noqa: F811
+    for size in (10, 5_000_000):
+        write(tmp_path / str(size), size)
+    done = released.flowround("send", tmp_path, "--to", with_token.address)
+    assert done.returncode == 1
+    assert "2 of 2 files did not arrive" in done.stderr
+    assert "it needs its token" in done.stderr
+    assert not (with_token.folder / tmp_path.name).exists()
+
+
+def test_a_proof_is_good_for_one_connection_only(with_token):
+    answers, proofs = [], []
+    for _ in range(2):
+        sock = socket.create_connection(("127.0.0.1", with_token.port))
+        with Peer(sock, protocol.opening(["xxh3"]), protocol.UPGRADED_GREETING) as peer:
+            proofs.append(proof(TOKEN, protocol.Welcome.decode(peer.hear()[1]).challenge))
+            peer.say(Kind.PROOF, proofs[0])
+            answers.append(peer.hear()[0])
+    assert answers == [Kind.CONTINUE, Kind.REFUSED]
+
+
+def test_a_sender_that_only_stays_alive_is_not_kept_unadmitted(tmp_path, monkeypatch):
+    monkeypatch.setattr(receiver_module, "ADMISSION_S", 0.1)
+    ours, theirs = socket.socketpair()
+    settings = Settings(Inbox(tmp_path), Security(TOKEN), timeout_s=60, tell=print)
+    conversation = threading.Thread(target=Conversation(theirs, "h", settings).run)
+    with ours, theirs:
+        ours.sendall(protocol.opening(["xxh3"]))
+        conversation.start()
+        for _ in range(250):
+            if conversation.is_alive():
+                ours.sendall(frame(Kind.ALIVE))
+                conversation.join(0.02)
+        assert not conversation.is_alive()
+
+
+def test_listening_off_loopback_without_a_token_warns(tmp_path, monkeypatch):
+    monkeypatch.setenv("FLOWROUND_TOKEN", "only the controller's")
+
+    def warns(host):
+        with receiving(tmp_path / "inbox", host=host) as running, peer_of(running):
+            return "NO TOKEN IS SET" in running.log()
+
+    assert warns("0.0.0.0")
+    assert not warns("127.0.0.1")
+    monkeypatch.setenv("FLOWROUND_RECEIVER_TOKEN", TOKEN)
+    assert not warns("0.0.0.0")
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("receive inbox --tls-cert ca", "ca cannot be used for TLS"),
+        ("receive inbox --tls-key cert", "needs --tls-cert"),
+        ("receive inbox --token-file missing", "missing cannot be read"),
+        ("send ca --to 127.0.0.1 --ca-file token", "token cannot be used for TLS"),
+    ],
+)
+def test_an_unusable_key_is_bad_input(flowround, keys, command, words):
+    done = flowround(*command.split(), cwd=keys)
+    assert done.returncode == 2
+    assert words in done.stderr
