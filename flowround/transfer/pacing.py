@@ -1,4 +1,4 @@
-"""How `send` and `pipe` reach the controller, and what they do when it says no."""
+"""How `send`, `pipe` and `relay` reach the controller, and what they do when it says no."""
 
 import logging
 from dataclasses import dataclass, field
@@ -19,8 +19,12 @@ class Refusals:
     told: set[int] = field(default_factory=set)
 
     def tolerate(self, refusal: RefusedError) -> None:
+        """Raises only for a wrong token, which its user would want to mend before sending."""
         if refusal.status in (401, 403):
             raise refusal
+        self.tell(refusal)
+
+    def tell(self, refusal: RefusedError) -> None:
         if refusal.status not in self.told:
             self.told.add(refusal.status)
             log.warning("Sending as plain TCP, because %s.", str(refusal).rstrip("."))

@@ -163,7 +163,7 @@ class Conversation:
             kind, theirs = self._next(Kind.CHECKSUM, Kind.WITHDRAW)
             if kind == Kind.WITHDRAW:
                 raise RejectedError(WITHDRAWN)
-            if theirs == ours:
+            if bytes(theirs) == ours:
                 return False
             arrival.rule_out_there()
         self._say(Kind.CONTINUE)

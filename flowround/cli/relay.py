@@ -1,0 +1,91 @@
+import re
+import socket
+import sys
+from contextlib import suppress
+from enum import Enum
+from typing import Annotated
+
+import typer
+
+from flowround.addresses import Address, is_loopback
+from flowround.cli import transfer_options as options
+from flowround_scheduler.errors import FlowroundError, InputError
+
+HTTP_PORT = 80
+BACKLOG = 4096
+
+
+class Bodies(str, Enum):
+    AUTO = "auto"
+    RESPONSES = "responses"
+    UPLOADS = "uploads"
+    BOTH = "both"
+
+
+def relay(
+    listen: Annotated[
+        str,
+        typer.Option(metavar="HOST:PORT", help="Where clients connect. Port 0 picks a free port."),
+    ],
+    to: Annotated[str, typer.Option(metavar="HOST:PORT", help="The HTTP server.")],
+    controller: options.ControllerOption = None,
+    token_file: options.TokenFileOption = None,
+    declare: Annotated[
+        Bodies,
+        typer.Option(help="Which bodies cross the fabric. With auto, those that leave this host."),
+    ] = Bodies.AUTO,
+    group_header: Annotated[
+        str, typer.Option(metavar="NAME", help="The request header that names a flow's group.")
+    ] = "Flowround-Group",
+    idle_timeout: Annotated[
+        str,
+        typer.Option(
+            metavar="TIME",
+            help="Close a connection that moves no byte this long. Grants may take any time.",
+        ),
+    ] = "10min",
+    max_connections: Annotated[
+        int, typer.Option(min=1, max=100_000, metavar="N", help="Further clients wait.")
+    ] = 4096,
+) -> None:
+    """Pass HTTP on unchanged, and send each body of a stated length as a declared flow."""
+    if sys.platform != "linux":
+        raise FlowroundError("the relay needs Linux, for `splice`")
+    import uvloop
+
+    from flowround.client import AsyncClient
+    from flowround.relay.connection import Settings
+    from flowround.relay.server import Relay
+
+    address = options.read_address("--listen", listen, HTTP_PORT, lowest_port=0)
+    server = options.read_address("--to", to, HTTP_PORT)
+    if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]+", group_header, re.ASCII):
+        raise InputError("--group-header must be a header's name alone, such as X-Job-Id")
+    idle_s = options.parse_time("--idle-timeout", idle_timeout, least_s=0.1)
+    settings = Settings(server, declare.value, group_header, idle_s, max_connections)
+    client = options.make_client(AsyncClient, controller, token_file)
+    listener = options.listen_at(address, BACKLOG)
+    bound = Address(*listener.getsockname()[:2])
+    if leads_back(server, bound):
+        raise InputError(f"--to {server} is the relay itself: give the server's own port")
+    options.show_warnings()
+    announcement = f"Relaying to {server} from {bound}"
+    uvloop.run(
+        Relay(listener, settings, client).serve(lambda: print(announcement, file=sys.stderr))
+    )
+
+
+def leads_back(server: Address, bound: Address) -> bool:
+    """Whether each client would make the relay connect to itself, without end."""
+    if server.port != bound.port:
+        return False
+    with suppress(OSError):
+        for family, kind, _, _, where in socket.getaddrinfo(*server, type=socket.SOCK_DGRAM):
+            with suppress(OSError), socket.socket(family, kind) as probe:
+                probe.connect(where)  # This picks a route, and sends nothing.
+                here, there = probe.getsockname()[0], probe.getpeername()[0]
+                wildcards = ("::", "0.0.0.0") if family == socket.AF_INET else ("::",)
+                is_local = here == there or is_loopback(there)
+                if there == bound.host or (is_local and bound.host in wildcards):
+                    return True
+    return False

@@ -1,0 +1,201 @@
+"""Finds where the bodies are in the two byte streams of an HTTP/1.1 connection. It does no I/O.
+
+Nothing here changes or withholds a byte, so a misjudged stream costs only its scheduling. Whatever
+llhttp will not parse is opaque: the rest of that stream passes unread.
+"""
+
+import re
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import httptools
+
+from flowround.printable import printable
+from flowround.wire import MAX_FLOW_BYTES, MAX_LABEL_LENGTH
+
+MAX_HEAD_BYTES = 65_536
+MAX_UNANSWERED_REQUESTS = 1024
+END_OF_LINE = b"\r\n"
+END_OF_HEAD = b"\r\n\r\n"
+CHUNK_SIZE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;.*)?\r\n")
+
+
+@dataclass(frozen=True)
+class Request:
+    method: bytes
+    label: str
+    group: str | None
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The next `size` bytes need no reading. With a `request`, they are a body to declare."""
+
+    size: int
+    request: Request | None = None
+
+
+OPAQUE = Stretch(2**63)
+
+
+@dataclass
+class Exchanges:
+    """What the two directions share. A response's length can depend on its request."""
+
+    group_header: bytes
+    unanswered: deque[Request] = field(default_factory=deque)
+    left_http: bool = False
+
+
+class Head:
+    """Collects what httptools reports of one head, through the `on_` methods."""
+
+    def __init__(self) -> None:
+        self.target = b""
+        self.fields: dict[bytes, bytes] = {}
+        self.complete = False
+
+    def on_url(self, part: bytes) -> None:
+        self.target += part
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self.fields[name.lower()] = value
+
+    def on_headers_complete(self) -> None:
+        self.complete = True
+
+
+class MessageScanner:
+    """Follows one direction through its heads, and through the size lines of chunked bodies."""
+
+    def __init__(self, exchanges: Exchanges) -> None:
+        self._exchanges = exchanges
+        self._expect_head()
+
+    @property
+    def between_messages(self) -> bool:
+        return self._step == self._scan_head and not self._seen
+
+    def scan(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
+        """Reads on from `start`. Returns where it stopped, and the stretch that begins there.
+
+        The caller passes a stretch by itself, and scans again from the byte after it.
+        """
+        try:
+            if not self._exchanges.left_http:
+                return self._step(data, start)
+        except (httptools.HttpParserError, ValueError):
+            pass
+        return start, OPAQUE
+
+    def _new_parser(self, head: Head) -> Callable[[bytes], None]:
+        raise NotImplementedError
+
+    def _after_head(self, head: Head) -> Stretch | None:
+        raise NotImplementedError
+
+    def _expect_head(self) -> None:
+        # A parser for each head, since it would otherwise wait for a body that it is never shown.
+        self._head = Head()
+        self._feed = self._new_parser(self._head)
+        self._seen = bytearray()
+        self._step = self._scan_head
+
+    def _scan_head(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
+        end, whole = self._collect(data, start, END_OF_HEAD)
+        with suppress(httptools.HttpParserUpgrade):  # Only the response makes it one.
+            self._feed(data[start:end])
+        if whole != self._head.complete:
+            if self._seen.strip(END_OF_LINE):
+                raise ValueError("the head does not end in an empty line")
+            return end, None  # Empty lines may come before a request.
+        return end, self._after_head(self._head) if whole else None
+
+    def _body_of(self, head: Head, request: Request) -> Stretch | None:
+        """The body that the head announces, or OPAQUE if only the stream's end will end it."""
+        self._expect_head()
+        if (codings := head.fields.get(b"transfer-encoding")) is not None:
+            self._step = self._scan_chunk_size
+            return None if codings.rpartition(b",")[2].strip().lower() == b"chunked" else OPAQUE
+        size = int(head.fields.get(b"content-length", 0))
+        return Stretch(size, request if size <= MAX_FLOW_BYTES else None) if size else None
+
+    def _scan_chunk_size(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
+        end, whole = self._collect(data, start, END_OF_LINE)
+        if not whole:
+            return end, None
+        if not (line := CHUNK_SIZE.fullmatch(bytes(self._seen))):
+            raise ValueError("no chunk size")
+        self._seen.clear()
+        if size := int(line[1], 16):
+            return end, Stretch(size + len(END_OF_LINE))
+        self._seen += END_OF_LINE  # The trailers then end as a head does, even if there are none.
+        self._step = self._scan_trailers
+        return end, None
+
+    def _scan_trailers(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
+        end, whole = self._collect(data, start, END_OF_HEAD)
+        if whole:
+            self._expect_head()
+        return end, None
+
+    def _collect(self, data: bytes, start: int, ending: bytes) -> tuple[int, bool]:
+        """Takes bytes up to `ending`, which may have begun in an earlier read."""
+        tail = bytes(self._seen[1 - len(ending) :])
+        if (found := (tail + data[start : start + len(ending) - 1]).find(ending)) >= 0:
+            end = start + found - len(tail) + len(ending)
+        elif (found := data.find(ending, start)) >= 0:
+            end = found + len(ending)
+        else:
+            end = len(data)
+        self._seen += data[start:end]
+        if len(self._seen) > MAX_HEAD_BYTES:
+            raise ValueError("the head is too long")
+        return end, found >= 0
+
+
+class RequestScanner(MessageScanner):
+    def _new_parser(self, head: Head) -> Callable[[bytes], None]:
+        self._parser = httptools.HttpRequestParser(head)
+        return self._parser.feed_data
+
+    def _after_head(self, head: Head) -> Stretch | None:
+        if len(self._exchanges.unanswered) >= MAX_UNANSWERED_REQUESTS:
+            return OPAQUE
+        method = self._parser.get_method()
+        # The query stays out of the label, which others can read: it often holds a signature.
+        label = as_text(method + b" " + head.target.partition(b"?")[0][:MAX_LABEL_LENGTH])
+        group = as_text(head.fields.get(self._exchanges.group_header, b"").strip())
+        usable = 0 < len(group) <= MAX_LABEL_LENGTH
+        request = Request(method, label[:MAX_LABEL_LENGTH], group if usable else None)
+        self._exchanges.unanswered.append(request)
+        return self._body_of(head, request)
+
+
+class ResponseScanner(MessageScanner):
+    def _new_parser(self, head: Head) -> Callable[[bytes], None]:
+        self._parser = httptools.HttpResponseParser(head)
+        return self._parser.feed_data
+
+    def _after_head(self, head: Head) -> Stretch | None:
+        """The rules of RFC 9112, section 6.3."""
+        status, unanswered = self._parser.get_status_code(), self._exchanges.unanswered
+        if not unanswered:
+            return OPAQUE
+        request = unanswered[0] if status < 200 else unanswered.popleft()
+        if status == 101 or (request.method == b"CONNECT" and status // 100 == 2):
+            self._exchanges.left_http = True
+            return OPAQUE
+        if status < 200 or status in (204, 304) or request.method == b"HEAD":
+            self._expect_head()
+            return None
+        if not head.fields.keys() & {b"content-length", b"transfer-encoding"}:
+            return OPAQUE
+        return self._body_of(head, request)
+
+
+def as_text(raw: bytes) -> str:
+    text = raw.decode(errors="backslashreplace")
+    return text if text.isprintable() else printable(text)

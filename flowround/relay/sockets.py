@@ -1,0 +1,168 @@
+"""Sockets that are read, written and spliced without blocking, and the pipes between them."""
+
+import asyncio
+import fcntl
+import os
+import select
+import socket
+import struct
+import termios
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+PIPE_BYTES = 2**18
+SPARE_PIPES = 16
+RESET_ON_CLOSE, FLUSH_ON_CLOSE = struct.pack("ii", 1, 0), struct.pack("ii", 0, 0)
+
+
+class Pipe(NamedTuple):
+    """`splice` moves bytes between a socket and a pipe, so two sockets need one in between."""
+
+    outlet: int
+    inlet: int
+
+
+class Pipes:
+    """A connection holds a pipe only while bytes are in it, so an idle one costs none."""
+
+    def __init__(self) -> None:
+        self._spare: list[Pipe] = []
+
+    def take(self) -> Pipe:
+        if self._spare:
+            return self._spare.pop()
+        pipe = Pipe(*os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC))
+        with suppress(OSError):  # Past the user's quota of pipe memory, a small pipe still works.
+            fcntl.fcntl(pipe.inlet, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
+        return pipe
+
+    def give_back(self, pipe: Pipe, *, empty: bool) -> None:
+        if empty and len(self._spare) < SPARE_PIPES:
+            self._spare.append(pipe)
+        else:
+            os.close(pipe.outlet)
+            os.close(pipe.inlet)
+
+
+class Poller:
+    """Watches each socket for its whole life, edge-triggered.
+
+    The event loop's own readers must be added and removed for each wait, and would miss a reset
+    that comes while nobody reads, as when a flow waits for its turn.
+    """
+
+    def __init__(self) -> None:
+        self._epoll = select.epoll()
+        self._peers: dict[int, Peer] = {}
+        asyncio.get_running_loop().add_reader(self._epoll.fileno(), self._dispatch)
+
+    def watch(self, peer: "Peer") -> None:
+        self._epoll.register(peer.sock, select.EPOLLIN | select.EPOLLOUT | select.EPOLLET)
+        self._peers[peer.sock.fileno()] = peer
+
+    def forget(self, peer: "Peer") -> None:
+        self._epoll.unregister(peer.sock)
+        del self._peers[peer.sock.fileno()]
+
+    def _dispatch(self) -> None:
+        for descriptor, events in self._epoll.poll(0):
+            self._peers[descriptor].notice(events)
+
+
+class Peer:
+    """The client or the server of one connection. `on_failure` is called once, if it resets."""
+
+    def __init__(
+        self, sock: socket.socket, poller: Poller, on_failure: Callable[["Peer"], None]
+    ) -> None:
+        self.sock = sock
+        self.failed = False
+        self._poller = poller
+        self._on_failure = on_failure
+        self._loop = asyncio.get_running_loop()
+        self._waiters: dict[int, asyncio.Future[None]] = {}
+        self._room = select.poll()
+        self._room.register(sock, select.POLLOUT)
+        poller.watch(self)
+
+    def notice(self, events: int) -> None:
+        for event, waiter in self._waiters.items():
+            if events & (event | select.EPOLLERR | select.EPOLLHUP) and not waiter.done():
+                waiter.set_result(None)
+        if events & select.EPOLLERR:
+            self.fail()
+
+    async def read(self, most: int) -> bytes:
+        return await self._when_ready(select.EPOLLIN, self.sock.recv, most)
+
+    async def has_more(self) -> bool:
+        """Waits for the next byte, and leaves it unread. False at the end of the stream."""
+        return bool(await self._when_ready(select.EPOLLIN, self.sock.recv, 1, socket.MSG_PEEK))
+
+    async def splice_to(self, pipe: Pipe, most: int) -> int:
+        return await self._when_ready(
+            select.EPOLLIN, os.splice, self.sock.fileno(), pipe.inlet, most
+        )
+
+    async def write(self, data: bytes) -> None:
+        while data:
+            data = data[await self._when_ready(select.EPOLLOUT, self.sock.send, data) :]
+
+    async def splice_from(self, pipe: Pipe, count: int) -> None:
+        while count:
+            count -= await self._when_ready(
+                select.EPOLLOUT, os.splice, pipe.outlet, self.sock.fileno(), count
+            )
+
+    async def wait_for_room(self) -> None:
+        while not self._room.poll(0):
+            await self._next(select.EPOLLOUT)
+
+    def end_stream(self) -> None:
+        try:
+            self.sock.shutdown(socket.SHUT_WR)
+        except OSError:
+            self.fail()
+
+    def unacknowledged_bytes(self) -> int:
+        answer = fcntl.ioctl(self.sock, termios.TIOCOUTQ, bytes(4))
+        return int(struct.unpack("i", answer)[0])
+
+    def close(self, *, cleanly: bool) -> None:
+        self._poller.forget(self)
+        if cleanly:
+            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, FLUSH_ON_CLOSE)
+        self.sock.close()
+
+    async def _when_ready(self, event: int, operation: Callable[..., T], *arguments: object) -> T:
+        while True:
+            try:
+                return operation(*arguments)
+            except BlockingIOError:
+                pass
+            except OSError:
+                self.fail()
+                raise
+            await self._next(event)
+
+    def _next(self, event: int) -> "asyncio.Future[None]":
+        waiter = self._waiters[event] = self._loop.create_future()
+        return waiter
+
+    def fail(self) -> None:
+        if not self.failed:
+            self.failed = True
+            self._on_failure(self)
+
+
+def prepare(sock: socket.socket) -> None:
+    """Until it is closed cleanly, the socket resets, even if the relay is killed.
+
+    Otherwise a body that ends with its connection could be cut short and still look whole.
+    """
+    sock.setblocking(False)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
