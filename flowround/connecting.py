@@ -1,4 +1,4 @@
-"""An outgoing TCP connection as a bare socket, which `sendfile` and `splice` need."""
+"""TCP connections as bare sockets, which `sendfile` and `splice` need."""
 
 import asyncio
 import socket
@@ -21,6 +21,16 @@ async def connect(address: Address) -> socket.socket:
         except OSError as error:
             failure = error
     raise failure
+
+
+def push(sock: socket.socket) -> None:
+    """Call this when `sendfile` or `splice` has stopped short.
+
+    They tell TCP that more follows, so it holds back the last part of a segment. Under a low
+    TCP_NOTSENT_LOWAT those very bytes keep the socket from being writable, until a timer fires
+    200 ms later. Setting TCP_NODELAY, even again, sends them.
+    """
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 async def _connect_to(family: int, where: tuple[object, ...]) -> socket.socket:

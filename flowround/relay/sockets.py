@@ -11,6 +11,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
+from flowround.connecting import push
+
 T = TypeVar("T")
 
 PIPE_BYTES = 2**18
@@ -116,6 +118,8 @@ class Peer:
             count -= await self._when_ready(
                 select.EPOLLOUT, os.splice, pipe.outlet, self.sock.fileno(), count
             )
+            if count:
+                push(self.sock)
 
     async def wait_for_room(self) -> None:
         while not self._room.poll(0):

@@ -10,7 +10,7 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 
 from flowround.addresses import Address
-from flowround.connecting import connect
+from flowround.connecting import connect, push
 from flowround.printable import printable
 from flowround.transfer import protocol
 from flowround.transfer.checksums import SHA256, XXH3
@@ -95,6 +95,9 @@ class Link:
                 header = header[self.sock.send(header, MORE_FOLLOWS) :]
                 if not header:
                     sent = os.sendfile(self.sock.fileno(), descriptor, offset, len(piece))
+            if sent < len(piece):
+                with suppress(OSError):
+                    push(self.sock)
         self._writer.write(header + piece[sent:])
 
     async def flush(self) -> None:
