@@ -10,12 +10,15 @@ from flowround_controller.fabric.model import (
     DEFAULT_ROUND_S,
     LOCAL_PORT,
     Capacity,
+    Election,
     Fabric,
+    Forwarding,
     Limits,
     Listener,
     Observe,
     Port,
     PortRef,
+    Priority,
     Switch,
     Tls,
 )
@@ -186,6 +189,80 @@ def test_a_bad_port_is_refused_with_its_line(load, ports, message):
 def test_a_bad_layout_is_refused(load, text, message):
     with pytest.raises(InputError, match=message):
         load(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "value"),
+    [
+        ("", "forwarding", None),
+        ("forwarding: NORMAL", "forwarding", Forwarding("normal")),
+        ("forwarding: own", "forwarding", Forwarding("own")),
+        ("forwarding: {table: 15}\nfirst_table: 10", "forwarding", Forwarding("table", 15)),
+        ("forwarding: {table: 1}\npipeline: one-table", "pipeline", "one-table"),
+        ("first_table: 250", "first_table", 250),
+        ("pipeline: auto", "pipeline", None),
+        ("priority: {dscp: [0, 8]}", "classes", Priority("dscp", (0, 8))),
+        ("observe: {priority: queues}", "classes", Priority("queues", (0, 1, 2))),
+        ("priority: {queues: [7, 3]}\nobserve: true", "classes", Priority("queues", (7, 3))),
+        (
+            "election: {etcd: [10.0.0.9, 'HTTPS://[fd00::9]:1/'], name: rack}",
+            "election",
+            Election(("http://10.0.0.9:2379", "https://[fd00::9]:1"), "rack"),
+        ),
+    ],
+)
+def test_keys_for_forwarding_priority_and_election(load, text, key, value):
+    assert getattr(load(ONE_SWITCH + text), key) == value
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("forwarding: {table: 4}", "uses tables 0 to 4.*name table 5 or higher"),
+        ("forwarding: 10", "like {table: 10}"),
+        ("forwarding: norml", "normal"),
+        ("first_table: 251", "from 0 to 250"),
+        ("pipeline: onetable", "one-table"),
+        ("priority: {dscp: [8]}", "give 2 to 8"),
+        ("priority: {dscp: [8, 64]}", "from 0 to 63"),
+        ("priority: {dscp: [0, 8], queues: [0, 1]}", "either"),
+        ("election: {etcd: []}", "empty"),
+        ("election: {etcd: 'ftp://a/b'}", "not a server's URL"),
+        ("election: {etcd: 'http://a:99999'}", "65535"),
+    ],
+)
+def test_a_bad_forwarding_priority_or_election_is_refused(load, line, message):
+    with pytest.raises(InputError, match=f"line 3.*{message}"):
+        load(ONE_SWITCH + line)
+
+
+def with_ports(ports):
+    return f"capacity: 1M\nswitches: {{s1: {{ports: {{{ports}}}}}, s2: }}"
+
+
+def test_a_bond_is_one_port_and_a_gateway_has_subnets_beyond_it(load):
+    text = "b: {bond: [eth1, 2], gateway: yes}, 3: {gateway: 10.8.0.1/16}, 4: {gateway: no}"
+    bond, router, host = load(with_ports(text)).ports
+    assert bond.members == ("eth1", 2)
+    assert bond.beyond == (ip_network("0.0.0.0/0"), ip_network("::/0"))
+    assert (router.beyond, host.beyond) == ((ip_network("10.8.0.0/16"),), ())
+
+
+@pytest.mark.parametrize(
+    ("ports", "message"),
+    [
+        ("b: {bond: true}", "list its 1 to 16 members"),
+        ("b: {bond: 'eth1,eth2'}", "in brackets"),
+        ("b: {bond: [1, 2]}, 2: {}", "also listed as a port"),
+        ("a: {bond: [1, 2]}, b: {bond: [2, 3]}", "in both the bonds s1:a and s1:b"),
+        ("b: {bond: [1, 2], peer: 's2:1'}", "cannot have `bond`"),
+        ("1: {gateway: true}, 2: {gateway: true}", "on both s1:1 and s1:2"),
+        ("1: {gateway: router}", "not a subnet"),
+    ],
+)
+def test_a_bad_bond_or_gateway_is_refused(load, ports, message):
+    with pytest.raises(InputError, match=f"line 2.*{message}"):
+        load(with_ports(ports))
 
 
 def test_merges_that_double_at_each_level_are_resolved_once(load):

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from flowround_controller.fabric.graph import Blocking
-from flowround_controller.fabric.model import Capacity, Fabric, Listener, Port, Switch
+from flowround_controller.fabric.model import Capacity, Fabric, Listener, Port, PortRef, Switch
 from flowround_scheduler.units import NS_PER_S
 
 
@@ -17,6 +17,11 @@ def describe(fabric: Fabric, blocking: Blocking) -> dict[str, Any]:
         "openflow": _listener(fabric.openflow),
         "api": _listener(fabric.api) | {"token_file": _text(fabric.token_file)},
         "observe": observe and asdict(observe) | {"subnets": list(map(str, observe.subnets))},
+        "priority": fabric.classes and {fabric.classes.kind: list(fabric.classes.classes)},
+        "forwarding": _forwarding(fabric),
+        "first_table": fabric.first_table,
+        "pipeline": fabric.pipeline or "auto",
+        "election": fabric.election and asdict(fabric.election),
         "limits": asdict(fabric.limits),
         "switches": {switch.name: _switch(switch) for switch in fabric.switches},
         "non_blocking": blocking.non_blocking,
@@ -29,6 +34,13 @@ def describe(fabric: Fabric, blocking: Blocking) -> dict[str, Any]:
             "oversubscription": cut.oversubscription,
         },
     }
+
+
+def _forwarding(fabric: Fabric) -> str | dict[str, int | None]:
+    if fabric.forwarding is None:
+        return "own" if fabric.has_links else "normal"
+    kind = fabric.forwarding.kind
+    return {kind: fabric.forwarding.table} if kind == "table" else kind
 
 
 def _listener(listener: Listener) -> dict[str, Any]:
@@ -52,6 +64,8 @@ def _port(port: Port) -> dict[str, Any]:
         "ips": list(map(str, port.ips)),
         "mac": port.mac,
         "peer": _text(port.peer),
+        "bond": [PortRef(port.ref.switch, member).key for member in port.members],
+        "gateway": list(map(str, port.beyond)),
     }
 
 

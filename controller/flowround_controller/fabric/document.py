@@ -12,12 +12,14 @@ from typing import TypeVar
 
 import yaml
 
+from flowround.addresses import AddressError
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import clean_label, error_at, quoted, read_text, suggestion
 from flowround_scheduler.units import parse_count
 
 MAX_FABRIC_BYTES = 10**6
 _MAX_KEYS = 20_000
+_FLAGS = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
 
 T = TypeVar("T")
 Choice = TypeVar("Choice", bound=str)
@@ -63,7 +65,7 @@ class Entry:
         text = self.text()
         try:
             return parse(text)
-        except InputError as error:
+        except (InputError, AddressError) as error:
             raise self.error(f"{self.key}: {error}") from None
 
     def count(self, least: int, most: int) -> int:
@@ -78,6 +80,11 @@ class Entry:
             if choice.lower() == text.lower():
                 return choice
         raise self.error(f"{self.key}: {quoted(text)} is unknown: {suggestion(text, choices)}")
+
+    def flag(self) -> bool | None:
+        """What YAML would take for true or false, or None for any other value."""
+        word = self.node.value.strip().lower() if isinstance(self.node, yaml.ScalarNode) else ""
+        return _FLAGS.get(word)
 
     def values(self) -> list["Entry"]:
         """The items of a list. A lone value is a list of one."""

@@ -6,10 +6,12 @@ from typing import Any
 from flowround_controller.fabric.document import Entry, read_document
 from flowround_controller.fabric.model import Fabric, Switch
 from flowround_controller.fabric.settings import (
+    read_election,
     read_limits,
     read_listener,
     read_observe,
     read_path,
+    read_pipeline,
     read_priority,
 )
 from flowround_controller.fabric.shorthand import read_fat_tree, read_leaf_spine
@@ -24,7 +26,20 @@ FORMAT_VERSION = 1
 
 _SHIPPED = Path(__file__).parent / "shipped"
 _LAYOUTS = {"switches": read_switches, "leaf_spine": read_leaf_spine, "fat_tree": read_fat_tree}
-_SETTINGS = ("round", "objective", "policy", "openflow", "api", "observe", "priority", "limits")
+_SETTINGS = (
+    "round",
+    "objective",
+    "policy",
+    "openflow",
+    "api",
+    "observe",
+    "priority",
+    "limits",
+    "forwarding",
+    "first_table",
+    "pipeline",
+    "election",
+)
 
 
 def shipped_names() -> list[str]:
@@ -79,7 +94,7 @@ def _read_layout(root: Entry, fields: dict[str, Entry]) -> tuple[Switch, ...]:
 
 
 def _read_settings(fields: dict[str, Entry]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+    found = read_pipeline(fields)
     if entry := fields.get("round"):
         found["round_s"] = entry.parsed(parse_round)
     if entry := fields.get("objective"):
@@ -100,4 +115,6 @@ def _read_settings(fields: dict[str, Entry]) -> dict[str, Any]:
         found["priority"] = read_priority(entry)
     if entry := fields.get("limits"):
         found["limits"] = read_limits(entry)
+    if entry := fields.get("election"):
+        found["election"] = read_election(entry)
     return found

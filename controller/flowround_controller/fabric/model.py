@@ -8,6 +8,11 @@ from typing import Literal
 DEFAULT_ROUND_S = 0.010
 # The bridge's own port, written `LOCAL` in the file.
 LOCAL_PORT = 0xFFFFFFFE
+LAST_TABLE = 254
+
+PipelineName = Literal["multi-table", "one-table", "grants"]
+# How many of a switch's tables each pipeline takes, from the most capable pipeline to the least.
+TABLES_USED: dict[PipelineName, int] = {"multi-table": 5, "one-table": 1, "grants": 0}
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,10 @@ class PortRef:
 
 @dataclass(frozen=True)
 class Port:
-    """A port to a host or, with `peer`, to another switch. Both ends of a link have a `peer`."""
+    """A port to a host or, with `peer`, to another switch. Both ends of a link have a `peer`.
+
+    A bond is one port with `members`. A router's port has the subnets `beyond` it.
+    """
 
     ref: PortRef
     capacity: Capacity
@@ -45,6 +53,8 @@ class Port:
     ips: tuple[IPv4Address | IPv6Address, ...] = ()
     mac: str | None = None
     peer: PortRef | None = None
+    members: tuple[int | str, ...] = ()
+    beyond: tuple[IPv4Network | IPv6Network, ...] = ()
 
     @property
     def label(self) -> str:
@@ -96,7 +106,7 @@ class Priority:
 
 @dataclass(frozen=True)
 class Observe:
-    """Which traffic of unmodified programs is scheduled, and how it is steered.
+    """Which traffic of unmodified programs is scheduled, and how it is given priority.
 
     Empty `ports` or `subnets` match everything. A port or subnet may be at either end of a flow.
     `classes` are DSCP values or queue ids, most urgent first: new flows take the first, the
@@ -121,7 +131,28 @@ class Limits:
 
 
 @dataclass(frozen=True)
+class Forwarding:
+    """Who moves a packet once it is metered and marked. `table` is another application's."""
+
+    kind: Literal["normal", "own", "table"]
+    table: int | None = None
+
+
+@dataclass(frozen=True)
+class Election:
+    """The URLs of the etcd servers through which several controllers choose the active one.
+
+    Fabrics that share those servers each need a `name` of their own.
+    """
+
+    etcd: tuple[str, ...]
+    name: str = "flowround"
+
+
+@dataclass(frozen=True)
 class Fabric:
+    """Where `forwarding` or `pipeline` is None, each switch gets the best that it can do."""
+
     switches: tuple[Switch, ...]
     round_s: float = DEFAULT_ROUND_S
     objective: Literal["average", "max", "group"] = "average"
@@ -132,6 +163,10 @@ class Fabric:
     observe: Observe | None = None
     limits: Limits = field(default_factory=Limits)
     priority: Priority | None = None
+    forwarding: Forwarding | None = None
+    first_table: int = 0
+    pipeline: PipelineName | None = None
+    election: Election | None = None
 
     @property
     def classes(self) -> Priority | None:
@@ -143,6 +178,10 @@ class Fabric:
     @property
     def ports(self) -> tuple[Port, ...]:
         return tuple(port for switch in self.switches for port in switch.ports)
+
+    @property
+    def has_links(self) -> bool:
+        return any(port.peer for port in self.ports)
 
     @property
     def host_ports(self) -> tuple[Port, ...]:

@@ -1,13 +1,24 @@
-"""The sections of a fabric file that set up the controller: listeners, observation, limits."""
+"""The sections of a fabric file that set up the controller: all but the switches."""
 
 import dataclasses
 import re
-from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Any
 
+from flowround import addresses
 from flowround_controller.fabric.document import Entry
-from flowround_controller.fabric.model import Limits, Listener, Observe, Priority, Tls
+from flowround_controller.fabric.model import (
+    LAST_TABLE,
+    TABLES_USED,
+    Election,
+    Forwarding,
+    Limits,
+    Listener,
+    Observe,
+    Priority,
+    Tls,
+)
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted
 from flowround_scheduler.units import parse_size
@@ -18,6 +29,7 @@ MAX_OBSERVED_SUBNETS = 16
 MAX_CLASSES = 8
 _HIGHEST_CLASS = {"dscp": 63, "queues": 2**32 - 2}
 _DEFAULT_QUEUES = (0, 1, 2)
+_ETCD_PORT = 2379
 
 
 def read_listener(fields: dict[str, Entry], default: Listener) -> Listener:
@@ -42,8 +54,9 @@ def read_path(entry: Entry) -> Path:
 
 def read_observe(section: Entry) -> Observe | None:
     if not section.is_mapping and not section.is_empty:
-        switched_on = section.choice(("true", "false", "yes", "no", "on", "off"))
-        return Observe() if switched_on in ("true", "yes", "on") else None
+        if section.flag() is None:
+            section.choice(("true", "false"))
+        return Observe() if section.flag() else None
     fields = section.fields("protocols", "ports", "subnets", "priority", "classes")
     found: dict[str, Any] = {}
     if entry := fields.get("protocols"):
@@ -53,7 +66,7 @@ def read_observe(section: Entry) -> Observe | None:
     if entry := fields.get("ports"):
         found["ports"] = _read_ports(entry)
     if entry := fields.get("subnets"):
-        found["subnets"] = tuple({item.parsed(_parse_subnet): 0 for item in entry.values()})
+        found["subnets"] = tuple({item.parsed(parse_subnet): 0 for item in entry.values()})
         if len(found["subnets"]) > MAX_OBSERVED_SUBNETS:
             raise entry.error(f"subnets: at most {MAX_OBSERVED_SUBNETS} fit: use wider ones")
     if entry := fields.get("priority"):
@@ -102,26 +115,57 @@ def read_limits(section: Entry) -> Limits:
     return Limits(**found)
 
 
-def parse_address(text: str, default: Listener) -> tuple[str, int]:
-    parts = re.fullmatch(r"(?P<port>[0-9]+)(?P<host>)", text) or re.fullmatch(
-        r"(?P<host>\[[^]]+\]|[A-Za-z0-9._-]*)(?::(?P<port>[0-9]+))?", text
-    )
-    port = int(parts["port"] or default.port) if parts else 0
-    if not parts or port > 65535 or not _could_be_host(parts["host"]):
-        raise InputError(
-            f"{quoted(text)} is not HOST:PORT: write it like "
-            f'"0.0.0.0:{default.port}" or "[::1]:{default.port}"'
+def read_pipeline(fields: dict[str, Entry]) -> dict[str, Any]:
+    """`pipeline`, `first_table` and `forwarding`, which must leave each other room."""
+    found: dict[str, Any] = {}
+    if (entry := fields.get("pipeline")) and entry.choice(("auto", *TABLES_USED)) != "auto":
+        found["pipeline"] = entry.choice(TABLES_USED)
+    tables = TABLES_USED[found.get("pipeline", "multi-table")]
+    if entry := fields.get("first_table"):
+        found["first_table"] = entry.count(0, LAST_TABLE + 1 - max(1, tables))
+    if entry := fields.get("forwarding"):
+        found["forwarding"] = _read_forwarding(entry, found.get("first_table", 0), tables)
+    return found
+
+
+def _read_forwarding(entry: Entry, first_table: int, tables: int) -> Forwarding | None:
+    if not entry.is_mapping:
+        if entry.text().lower().startswith("table") or entry.text().isdecimal():
+            raise entry.error("forwarding: write another application's table like {table: 10}")
+        kind = entry.choice(("auto", "normal", "own"))
+        return None if kind == "auto" else Forwarding("own" if kind == "own" else "normal")
+    table = entry.fields(required=("table",))["table"]
+    number, free = table.count(0, LAST_TABLE), first_table + tables
+    if number < free:
+        ours = f"tables {first_table} to {free - 1}" if tables > 1 else f"table {first_table}"
+        raise table.error(
+            f"table: flowround uses {ours}, and a packet can only go on to a later table: "
+            f"name table {free} or higher, or change `first_table` or `pipeline`"
         )
-    return parts["host"].strip("[]") or default.host, port
+    return Forwarding("table", number)
 
 
-def _could_be_host(host: str) -> bool:
-    if re.fullmatch(r"\[.*\]|[0-9.]+", host):
-        try:
-            ip_address(host.strip("[]"))
-        except ValueError:
-            return False
-    return True
+def read_election(section: Entry) -> Election:
+    fields = section.fields("name", required=("etcd",))
+    entry = fields["etcd"]
+    urls = tuple({item.parsed(_parse_etcd_url): 0 for item in entry.values()})
+    if not urls:
+        raise entry.error("etcd: the list is empty: name a server, such as http://10.0.0.9:2379")
+    return Election(urls, fields["name"].text() if "name" in fields else Election.name)
+
+
+def _parse_etcd_url(text: str) -> str:
+    parts = re.fullmatch(r"(?:(https?)://)?([^/@]+)/?", text, re.IGNORECASE)
+    if not parts:
+        raise InputError(f"{quoted(text)} is not a server's URL, such as http://10.0.0.9:2379")
+    return f"{(parts[1] or 'http').lower()}://{addresses.parse_address(parts[2], _ETCD_PORT)}"
+
+
+def parse_address(text: str, default: Listener) -> tuple[str, int]:
+    try:
+        return addresses.parse_listen_address(text, addresses.Address(default.host, default.port))
+    except addresses.AddressError as error:
+        raise InputError(str(error)) from None
 
 
 def _read_ports(entry: Entry) -> tuple[int, ...]:
@@ -146,7 +190,7 @@ def _parse_port_range(text: str) -> range:
     return range(first, last + 1)
 
 
-def _parse_subnet(text: str) -> IPv4Network | IPv6Network:
+def parse_subnet(text: str) -> IPv4Network | IPv6Network:
     try:
         return ip_network(text, strict=False)
     except ValueError:

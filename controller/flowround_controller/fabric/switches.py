@@ -2,11 +2,12 @@
 
 import re
 from dataclasses import dataclass, replace
-from ipaddress import IPv4Address, IPv6Address, ip_interface
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_interface
 from itertools import count
 
 from flowround_controller.fabric.document import Entry
 from flowround_controller.fabric.model import LOCAL_PORT, Capacity, Port, PortRef, Switch
+from flowround_controller.fabric.settings import parse_subnet
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
 from flowround_scheduler.units import parse_rate
@@ -14,6 +15,9 @@ from flowround_scheduler.units import parse_rate
 MAX_SWITCHES = 384
 MAX_PORTS = 16_384
 _MAX_PORT_NUMBER = 0xFFFFFF00
+_MAX_BOND_MEMBERS = 16
+_HOST_KEYS = ("host", "ip", "mac", "bond", "gateway")
+_EVERYWHERE = (IPv4Network("0.0.0.0/0"), IPv6Network("::/0"))
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ def read_switches(section: Entry, speeds: Speeds) -> tuple[Switch, ...]:
     ports: dict[str, list[Port]] = {name: [] for name in fields}
     owners: dict[tuple[str, object], PortRef] = {}
     for draft in drafts.values():
-        ports[draft.ref.switch].append(_finish_port(draft, owners))
+        ports[draft.ref.switch].append(_finish_port(draft, drafts, owners))
     dpids = _assign_dpids(entries, fields)
     for entry in entries:
         if not ports[entry.key]:
@@ -151,7 +155,7 @@ def _draft_ports(
                 raise entry.error(f"port {ref.key} appears twice, first on line {first}: keep one")
             if len(drafts) == MAX_PORTS:
                 raise entry.error(f"the fabric is past the limit of {MAX_PORTS:,} ports")
-            fields = entry.fields("host", "ip", "mac", "capacity", "line_rate", "peer")
+            fields = entry.fields(*_HOST_KEYS, "capacity", "line_rate", "peer")
             drafts[ref] = _Draft(ref, entry, fields, inherited[name].overridden(fields))
     return drafts
 
@@ -166,7 +170,7 @@ def _join_links(drafts: dict[PortRef, _Draft], inherited: dict[str, Speeds]) -> 
                 raise entry.error(
                     f"{end.ref} is linked to both {end.peer} and {other.ref}: keep one link"
                 )
-            if for_host := end.fields.keys() & {"host", "ip", "mac"}:
+            if for_host := end.fields.keys() & _HOST_KEYS:
                 raise entry.error(
                     f"{end.ref} leads to the switch {other.ref.switch}, so it cannot have "
                     f"`{min(for_host)}`: remove one of the two"
@@ -201,7 +205,9 @@ def _mirror_speeds(end: _Draft, other: _Draft) -> None:
         end.speeds = replace(end.speeds, line_rate_bps=other.speeds.line_rate_bps)
 
 
-def _finish_port(draft: _Draft, owners: dict[tuple[str, object], PortRef]) -> Port:
+def _finish_port(
+    draft: _Draft, drafts: dict[PortRef, _Draft], owners: dict[tuple[str, object], PortRef]
+) -> Port:
     fields = draft.fields
     addresses = fields["ip"].values() if "ip" in fields else []
     port = Port(
@@ -212,14 +218,49 @@ def _finish_port(draft: _Draft, owners: dict[tuple[str, object], PortRef]) -> Po
         ips=tuple(dict.fromkeys(entry.parsed(_parse_ip) for entry in addresses)),
         mac=fields["mac"].parsed(_parse_mac) if "mac" in fields else None,
         peer=draft.peer,
+        members=_read_bond(fields["bond"], draft.ref, drafts) if "bond" in fields else (),
+        beyond=_read_gateway(fields["gateway"]) if "gateway" in fields else (),
     )
-    for key, value in [("host", port.host), ("mac", port.mac), *(("ip", ip) for ip in port.ips)]:
+    for member in port.members:
+        ref = PortRef(port.ref.switch, member)
+        if owners.setdefault(("bond", ref), port.ref) != port.ref:
+            raise fields["bond"].error(
+                f"{ref} is in both the bonds {owners['bond', ref]} and {port.ref}: keep it in one"
+            )
+    for key, value in [
+        ("host", port.host),
+        ("mac", port.mac),
+        *(("ip", ip) for ip in port.ips),
+        *(("gateway", subnet) for subnet in port.beyond),
+    ]:
         if value is not None and owners.setdefault((key, value), port.ref) != port.ref:
             raise fields[key].error(
                 f"the {key} {value} is on both {owners[key, value]} and {port.ref}: "
                 "give each port its own"
             )
     return port
+
+
+def _read_bond(entry: Entry, bond: PortRef, drafts: dict[PortRef, _Draft]) -> tuple[int | str, ...]:
+    members = tuple({item.parsed(parse_port): 0 for item in entry.values()})
+    if entry.flag() is not None or not 1 <= len(members) <= _MAX_BOND_MEMBERS:
+        raise entry.error(f"bond: list its 1 to {_MAX_BOND_MEMBERS} members, such as [eth1, eth2]")
+    for member in members:
+        if "," in str(member):
+            raise entry.error(f"bond: put the members in brackets, as in [{member}]")
+        if member != bond.port and PortRef(bond.switch, member) in drafts:
+            raise entry.error(
+                f"bond: the member {member} is also listed as a port: list only the bond"
+            )
+    return members
+
+
+def _read_gateway(entry: Entry) -> tuple[IPv4Network | IPv6Network, ...]:
+    if (everywhere := entry.flag()) is not None:
+        return _EVERYWHERE if everywhere else ()
+    if not entry.values():
+        raise entry.error("gateway: write `true`, or the subnets beyond it, as in [10.8.0.0/16]")
+    return tuple({item.parsed(parse_subnet): 0 for item in entry.values()})
 
 
 def _parse_ip(text: str) -> IPv4Address | IPv6Address:
