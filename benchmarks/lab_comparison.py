@@ -1,46 +1,61 @@
-"""Plain TCP, priority by size, and flowround, on the same flows in the lab.
+"""Plain TCP, priority with no controller, and flowround, on the same flows in the lab.
 
     python -m benchmarks.lab_comparison --fabric gigabit --seeds 1,2 --runs cubic,sized,lp,lp+queues
 
-A run is cubic, bbr, sized (priority by flow size), aged (priority by bytes sent), or a policy.
-After a policy, +queues gives the ports 8 priority queues, and +observed leaves the flows
-undeclared. sized and aged always have the queues.
+A run is one of these:
+
+    cubic, bbr     plain TCP
+    sized, aged    8 priority queues, chosen by the flow's size or by the bytes that it has sent
+    ideal          the simulator's `lp`, with headers counted, in rounds of half a millisecond
+    POLICY         flowround, followed by any of +queues, +observed, +OBJECTIVE and +PIPELINE
+
+It prints a line as each run ends, and then a Markdown table of medians over the seeds.
 """
 
 import argparse
 import json
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
 
+from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
+from flowround_controller.fabric.hosts import instance_on
 from flowround_controller.fabric.load import load_fabric
 from flowround_lab import isolation
-from flowround_lab.experiment import Setup, run_flows
-from flowround_lab.layout import lay_out
+from flowround_lab.experiment import BASELINES, Setup, run_flows
+from flowround_lab.layout import Layout, lay_out
+from flowround_lab.processor import TOLERABLE_STOLEN_SHARE
+from flowround_lab.traffic.outcomes import Outcome, summarise
 from flowround_lab.traffic.workloads import DEFAULT_LOAD, make_flows
+from flowround_scheduler import summary
+from flowround_scheduler.errors import FlowroundError
+from flowround_scheduler.model import OBJECTIVES
+from flowround_scheduler.online.registry import make_policy
+from flowround_scheduler.online.simulator import simulate
+from flowround_scheduler.workloads import Flow, FlowTable
 
-BASELINES = {
-    "cubic": Setup("tcp"),
-    "bbr": Setup("tcp", congestion="bbr"),
-    "sized": Setup("tcp", queues=True, mark_by="size"),
-    "aged": Setup("tcp", queues=True, mark_by="sent"),
+EVERY_RUN = "cubic,bbr,sized,lp,srpt,lp+queues,srpt+queues,ideal"
+IDEAL_ROUND_S = 0.0005
+# Key: (its heading in the table, or None to leave it out; its word in a run's line; its format).
+FIGURES = {
+    "mean_ms": ("Mean (ms)", "mean", ",.1f"),
+    "group_mean_ms": ("Mean of a group (ms)", "group mean", ",.1f"),
+    "p99_to_100kb_ms": ("p99 up to 100 kB (ms)", "p99<=100kB", ",.1f"),
+    "p99_ms": ("p99 (ms)", "p99", ",.0f"),
+    "max_ms": ("Maximum (ms)", "max", ",.0f"),
+    "busy_share": ("Machine busy", "busy", ".0%"),
+    "stolen_share": (None, "stolen", ".0%"),
+    "queue_drops": (None, "queue drops", ","),
+    "controller_cores": ("Controller (cores)", "controller", ".2f"),
+    "meter_drops": (None, "meter drops", ","),
+    "planned_share": (None, "planned", ".2f"),
+    "unscheduled": (None, "unscheduled", ","),
 }
-LINE = {
-    "mean_ms": "mean {:.1f}",
-    "p99_to_100kb_ms": "p99<=100kB {:.1f}",
-    "p99_ms": "p99 {:.0f}",
-    "max_ms": "max {:.0f}",
-    "busy_share": "busy {:.0%}",
-    "stolen_share": "stolen {:.0%}",
-    "queue_drops": "queue drops {}",
-    "controller_cores": "controller {:.2f}",
-    "meter_drops": "meter drops {}",
-    "planned_share": "planned {:.2f}",
-    "unscheduled": "unscheduled {}",
-}
+PEERS = {"cubic": "Mean to CUBIC's", "sized": "Mean to `sized`"}
 
 Figures = dict[str, Any]
 
@@ -48,22 +63,39 @@ Figures = dict[str, Any]
 @dataclass(frozen=True)
 class Trial:
     fabric: str
-    workload: str
-    load: float
-    duration_s: float | None
-    already_open: bool
-    run: str
-    seed: int
+    workload: str = "websearch"
+    load: float = DEFAULT_LOAD
+    duration_s: float | None = None
+    already_open: bool = True
+    run: str = "cubic"
+    seed: int = 1
 
 
 def setup_named(name: str) -> Setup:
-    first, *extras = name.split("+")
-    if unknown := set(extras) - {"queues", "observed"}:
-        raise argparse.ArgumentTypeError(f"there is no +{min(unknown)}")
-    setup = BASELINES.get(first) or Setup(
-        "observed" if "observed" in extras else "declared", policy=first
-    )
-    return replace(setup, queues=setup.queues or "queues" in extras)
+    if name in BASELINES:
+        return BASELINES[name]
+    policy, *extras = name.split("+")
+    setup = Setup("declared", policy=policy)
+    for extra in extras:
+        if extra == "queues":
+            setup = replace(setup, queues=True)
+        elif extra == "observed":
+            setup = replace(setup, mode="observed")
+        elif extra in OBJECTIVES:
+            setup = replace(setup, objective=extra)
+        else:
+            setup = replace(setup, pipeline=extra)
+    return setup
+
+
+def simulated(layout: Layout, flows: Sequence[Flow]) -> list[Outcome]:
+    """What the policy would give if senders started and stopped at once, and needed no ACKs."""
+    overhead = WIRE_BYTES - SEGMENT_BYTES
+    framed = [replace(f, size=f.size + overhead * -(-f.size // SEGMENT_BYTES)) for f in flows]
+    instance = instance_on(FlowTable.from_flows(framed), layout.named_fabric, IDEAL_ROUND_S)
+    responses = summary.summarise(instance, simulate(instance, make_policy("lp"))).responses
+    ends_s = (instance.release + responses) * IDEAL_ROUND_S
+    return [Outcome(flow, end_s - flow.start) for flow, end_s in zip(flows, ends_s, strict=True)]
 
 
 def run_trial(trial: Trial) -> Figures:
@@ -71,71 +103,112 @@ def run_trial(trial: Trial) -> Figures:
     flows = make_flows(
         layout, trial.workload, load=trial.load, duration_s=trial.duration_s, seed=trial.seed
     )
+    if trial.run == "ideal":
+        return summarise(simulated(layout, flows))
     setup = replace(setup_named(trial.run), already_open=trial.already_open)
     return run_flows(trial.fabric, flows, setup).figures()
 
 
-def line(trial: Trial, figures: Figures) -> str:
-    cells = [
-        form.format(figures[key]) for key, form in LINE.items() if figures.get(key) is not None
-    ]
-    done = f"{figures['completed']}/{figures['flows']}"
-    return f"seed {trial.seed} {trial.run:12} {done}  " + "  ".join(cells)
+class Results(dict[Trial, Figures]):
+    """The figures of each trial, kept in a JSON Lines file if there is one. The newest count."""
 
+    def __init__(self, path: Path | None) -> None:
+        self.path = path
+        saved = path.read_text() if path is not None and path.exists() else ""
+        for record in map(json.loads, saved.splitlines()):
+            self[Trial(**record["trial"])] = record["figures"]
 
-def read_results(path: Path | None) -> dict[Trial, Figures]:
-    """Of several runs of one trial, the last counts."""
-    records = map(json.loads, path.read_text().splitlines() if path and path.exists() else [])
-    return {Trial(**record["trial"]): record["figures"] for record in records}
+    def measure(self, trials: Iterable[Trial], *, resume: bool) -> None:
+        """A run that a hypervisor spoilt is tried once more. Its times have no say in that."""
+        for trial in trials:
+            if not (resume and trial in self):
+                self._run(trial)
+            if self[trial].get("stolen_share", 0) > TOLERABLE_STOLEN_SHARE:
+                self._run(trial)
 
-
-def print_ratios(trials: Sequence[Trial], results: dict[Trial, Figures]) -> None:
-    for run, peer in product(dict.fromkeys(trial.run for trial in trials), ("cubic", "sized")):
-        pairs = [
-            (results[trial], results[replace(trial, run=peer)])
-            for trial in trials
-            if trial.run == run != peer and replace(trial, run=peer) in results
-        ]
+    def _run(self, trial: Trial) -> None:
+        self[trial] = figures = run_trial(trial)
         cells = [
-            f"{key} {median(ours[key] / theirs[key] for ours, theirs in pairs):.2f}"
-            for key in ("mean_ms", "p99_to_100kb_ms", "p99_ms", "max_ms")
-            if pairs and pairs[0][0][key]
+            f"{word} {figures[key]:{form}}"
+            for key, (_, word, form) in FIGURES.items()
+            if figures.get(key) is not None
         ]
-        if cells:
-            print(f"{run} / {peer}, median of {len(pairs)}: {'  '.join(cells)}")
+        name = f"{Path(trial.fabric).stem} seed {trial.seed} {trial.run:12}"
+        print(name, f"{figures['completed']}/{figures['flows']}", *cells, sep="  ", flush=True)
+        if self.path is not None:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with self.path.open("a") as file:
+                print(json.dumps({"trial": asdict(trial), "figures": figures}), file=file)
 
 
-def listed(read: Callable[[str], Any]) -> Callable[[str], list[Any]]:
-    return lambda text: [read(word) for word in text.split(",")]
+def table_rows(trials: Sequence[Trial], results: Results) -> Iterator[dict[str, str]]:
+    """A ratio is the median of each seed's own, so it need not be the ratio of two medians."""
+    for kind in dict.fromkeys(replace(trial, seed=0) for trial in trials):
+        seeds = [trial for trial in trials if replace(trial, seed=0) == kind]
+        runs = [results[trial] for trial in seeds]
+        row = {"Fabric": Path(kind.fabric).stem, "Sent by": f"`{kind.run}`"}
+        row["Queues"] = str(runs[0].get("queues", ""))
+        for peer, heading in PEERS.items():
+            pairs = [(results[trial], results.get(replace(trial, run=peer))) for trial in seeds]
+            ratios = [ours["mean_ms"] / theirs["mean_ms"] for ours, theirs in pairs if theirs]
+            row[heading] = f"{median(ratios):.2f}" if ratios else ""
+        for key, (heading, _, form) in FIGURES.items():
+            values = [run[key] for run in runs if run.get(key) is not None]
+            if heading:
+                row[heading] = f"{median(values):{form}}" if values else ""
+        row["Unfinished"] = str(sum(run["flows"] - run["completed"] for run in runs) or "")
+        yield row
+
+
+def markdown(rows: Sequence[dict[str, str]]) -> str:
+    headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]
+    lines = [headings, ["---"] * 2 + ["--:"] * (len(headings) - 2)]
+    lines += [[row[heading] for heading in headings] for row in rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def words(text: str) -> list[str]:
+    return text.split(",")
+
+
+def numbers(text: str) -> list[int]:
+    return [int(word) for word in words(text)]
+
+
+def add_results_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--results", type=Path, help="a JSON Lines file that each run is added to")
+    parser.add_argument("--resume", action="store_true", help="skip the runs that the file holds")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    formatter = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
     add = parser.add_argument
-    add("--fabric", default="gigabit")
+    add("--fabric", type=words, default="gigabit", help="one, or several with commas")
     add("--workload", default="websearch", help="a name, or a flow file")
     add("--load", type=float, default=DEFAULT_LOAD)
-    add("--duration", type=float, help="in seconds")
+    add("--duration", type=float, help="in seconds; the demo's by default")
     add("--connections", choices=["new", "open"], default="open")
-    add("--runs", type=listed(str), default=["cubic", "sized", "lp"])
-    add("--seeds", type=listed(int), default=[1])
-    add("--results", type=Path, help="a JSON Lines file that each run is added to")
+    add("--runs", type=words, default=EVERY_RUN)
+    add("--seeds", type=numbers, default="1,2,3,4,5")
+    add_results_options(parser)
     options = parser.parse_args()
     isolation.enter()
+    for name in set(options.runs) - {"ideal"}:
+        setup_named(name).flags()  # A wrong name is refused now, and not after the other runs.
     traffic = (options.workload, options.load, options.duration, options.connections == "open")
+    # Seed by seed, so that a drift in the machine's speed touches every kind of run alike.
     trials = [
-        Trial(options.fabric, *traffic, run, seed)
-        for seed, run in product(options.seeds, options.runs)
+        Trial(fabric, *traffic, run, seed)
+        for fabric, seed, run in product(options.fabric, options.seeds, options.runs)
     ]
-    results = read_results(options.results)
-    for trial in trials:
-        results[trial] = run_trial(trial)
-        print(line(trial, results[trial]), flush=True)
-        if options.results:
-            with options.results.open("a") as file:
-                print(json.dumps({"trial": asdict(trial), "figures": results[trial]}), file=file)
-    print_ratios(trials, results)
+    results = Results(options.results)
+    results.measure(trials, resume=options.resume)
+    print(f"\n{markdown(list(table_rows(trials, results)))}")
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except FlowroundError as error:
+        sys.exit(f"error: {error}")

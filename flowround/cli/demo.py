@@ -1,12 +1,17 @@
+"""`flowround demo`"""
+
 import signal
+from dataclasses import replace
 from enum import Enum
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from flowround.cli.controller_options import FabricArgument, PolicyOption, RoundOption, read_round
-from flowround.cli.instance_options import parse_option
+from flowround.cli.controller_options import PolicyOption, RoundOption, read_round
+from flowround.cli.instance_options import ColumnsOption, load_flows, parse_option
+from flowround.cli.lab import DatapathOption, PipelineOption, QueuesFlag, enter_lab
 from flowround.cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.cli.results import ReportOption, check_destinations
 
@@ -15,17 +20,7 @@ if TYPE_CHECKING:
     from flowround_lab.layout import Layout
     from flowround_scheduler.workloads import Flow
 
-# About what the userspace datapath forwards on one core, with room for the hosts' own work.
-COMFORTABLE_BPS = 400_000_000
-HEADINGS = ("", "Plain TCP", "flowround", "Ratio")
-RESPONSE_ROWS = {
-    "mean_ms": "Mean response",
-    "p50_ms": "Median",
-    "p99_ms": "99th percentile",
-    "max_ms": "Maximum",
-    "small_mean_ms": "Under 20 kB: mean",
-    "small_p99_ms": "Under 20 kB: 99th percentile",
-}
+USUAL_FABRIC, FAST_FABRIC = "rack", "gigabit"
 
 
 class Mode(str, Enum):
@@ -33,14 +28,32 @@ class Mode(str, Enum):
     observed = "observed"
 
 
+class Baseline(str, Enum):
+    bbr = "bbr"
+    sized = "sized"
+    aged = "aged"
+
+
 def demo(
-    fabric: FabricArgument = "rack",
+    fabric: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[FABRIC]",
+            help="A fabric file, or the name of a shipped one.",
+            show_default=USUAL_FABRIC,
+        ),
+    ] = None,
+    fastest: Annotated[
+        bool,
+        typer.Option("--fastest", help="With no FABRIC, run gigabit if this machine can carry it."),
+    ] = False,
     workload: Annotated[
         str,
         typer.Option(
-            metavar="NAME|FILE", help="websearch, hadoop, incast, shuffle or a flow file."
+            metavar="NAME|FILE", help="websearch, hadoop, incast, shuffle, jobs or a flow file."
         ),
     ] = "websearch",
+    columns: ColumnsOption = None,
     mode: Annotated[
         Mode, typer.Option(help="Senders use the client, or are plain programs that are observed.")
     ] = Mode.declared,
@@ -50,11 +63,32 @@ def demo(
     ] = None,
     duration: Annotated[
         str | None,
-        typer.Option(metavar="TIME", help="How long flows keep arriving.", show_default="20s"),
+        typer.Option(
+            metavar="TIME",
+            help="How long flows keep arriving.",
+            show_default="20s, or 8s on fast ports",
+        ),
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Picks the flows.")] = 1,
+    baseline: Annotated[
+        list[Baseline] | None,
+        typer.Option(
+            help="Add a run with no controller: BBR, or priority queues chosen by flow size "
+            "(sized) or by bytes sent (aged). It may be repeated."
+        ),
+    ] = None,
+    open_connections: Annotated[
+        bool, typer.Option("--open-connections", help="Connect before the run, not for each flow.")
+    ] = False,
+    queues: QueuesFlag = False,
     policy: PolicyOption = None,
+    objective: Annotated[
+        Literal["average", "max", "group"] | None,
+        typer.Option(help="What the policy keeps low, instead of the fabric's objective."),
+    ] = None,
     round_length: RoundOption = None,
+    pipeline: PipelineOption = None,
+    datapath: DatapathOption = None,
     picture: Annotated[
         Path, typer.Option(metavar="FILE", help="Where to save the picture: .png, .svg or .pdf.")
     ] = Path("flowround-demo.png"),
@@ -62,36 +96,58 @@ def demo(
     as_json: JsonFlag = False,
 ) -> None:
     """Send the same flows over an emulated network with plain TCP, then with flowround."""
-    from flowround_lab import isolation
-
     check_destinations(workload, None, picture, page)
-    isolation.enter()
+    enter_lab(datapath)
     signal.signal(signal.SIGINT, interrupt_once)
 
-    from flowround_lab.experiment import Setup
+    from flowround_lab.experiment import BASELINES, Setup
     from flowround_lab.lab import load_lab_fabric
     from flowround_lab.layout import lay_out
+    from flowround_lab.openvswitch import choose_datapath
 
-    layout = lay_out(load_lab_fabric(fabric))
-    scheduled = Setup(mode.value, policy=policy, round_s=read_round(round_length))
+    scheduled = Setup(
+        mode.value,
+        policy=policy,
+        round_s=read_round(round_length),
+        queues=queues,
+        objective=objective,
+        pipeline=pipeline,
+    )
     scheduled.flags()  # A wrong policy is refused now, and not after the first run.
-    flows = choose_flows(layout, workload, load, duration, seed)
+    chosen_datapath = choose_datapath()
+    fabric = fabric or (fastest_fabric() if fastest else USUAL_FABRIC)
+    layout = lay_out(load_lab_fabric(fabric))
+    flows = choose_flows(layout, workload, columns, load, duration, seed)
     policy = policy or layout.fabric.policy
     title = (
         f"{len(flows):,} {'flow' if len(flows) == 1 else 'flows'} of {Path(workload).name} on "
         f"{Path(fabric).name}, {mode.value}, policy {policy}"
+        + (f", objective {objective}" if objective else "")
+        + (", open connections" if open_connections else "")
     )
     console(stderr=True).print(title, soft_wrap=True)
+    added = {name.value: BASELINES[name.value] for name in baseline or ()}
     runs = {
-        "tcp": play("Plain TCP", fabric, flows, Setup("tcp")),
-        "flowround": play("flowround", fabric, flows, scheduled),
+        name: play(name, fabric, flows, replace(setup, already_open=open_connections))
+        for name, setup in {"tcp": BASELINES["cubic"], **added, "flowround": scheduled}.items()
     }
-    figures = {name: run.figures() for name, run in runs.items()}
     if as_json:
-        settings = {"fabric": fabric, "workload": workload, "mode": mode.value, "seed": seed}
-        print_json({**settings, "policy": policy, "picture": str(picture), "runs": figures})
+        print_json(
+            {
+                "fabric": fabric,
+                "workload": workload,
+                "mode": mode.value,
+                "seed": seed,
+                "policy": policy,
+                "objective": objective or layout.fabric.objective,
+                "open_connections": open_connections,
+                "datapath": chosen_datapath,
+                "picture": str(picture),
+                "runs": {name: run.figures() for name, run in runs.items()},
+            }
+        )
     else:
-        print_table(figures["tcp"], figures["flowround"])
+        print_table(runs)
     save_picture(picture, layout, runs, title)
     if page is not None:
         save_page(page, layout, runs, title)
@@ -104,38 +160,51 @@ def interrupt_once(*_: object) -> None:
     raise KeyboardInterrupt
 
 
+def fastest_fabric() -> str:
+    from flowround_lab.experiment import why_too_fast
+
+    if reason := why_too_fast(FAST_FABRIC):
+        warn(
+            f"this machine cannot emulate the {FAST_FABRIC} fabric: {reason}. "
+            f"The demo runs the slower {USUAL_FABRIC} instead"
+        )
+        return USUAL_FABRIC
+    return FAST_FABRIC
+
+
 def choose_flows(
-    layout: "Layout", workload: str, load: float | None, duration: str | None, seed: int
+    layout: "Layout",
+    workload: str,
+    columns: str | None,
+    load: float | None,
+    duration: str | None,
+    seed: int,
 ) -> "list[Flow]":
     from flowround_lab.traffic.workloads import WORKLOADS, make_flows
-    from flowround_scheduler.units import format_rate, parse_duration
+    from flowround_scheduler.units import parse_duration
 
     pace = {} if load is None else {"load": load}
     if duration is not None:
         pace["duration_s"] = parse_option("--duration", duration, parse_duration)
-    flows = make_flows(layout, workload, seed=seed, **pace)
+    read = partial(load_flows, columns=columns)
+    flows = make_flows(layout, workload, seed=seed, read=read, **pace)
     if pace and workload not in WORKLOADS:
         warn("a flow file sets its own pace, so --load and --duration change nothing")
-    total_bps = sum(station.port.spec.capacity.ingress_bps for station in layout.stations)
-    if total_bps > COMFORTABLE_BPS:
-        warn(
-            f"the hosts can send {format_rate(total_bps)} in all. Past about "
-            f"{format_rate(COMFORTABLE_BPS)}, the lab measures this machine and not the fabric"
-        )
     return flows
 
 
 def play(name: str, fabric: str, flows: "list[Flow]", setup: "Setup") -> "Run":
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
+    from flowround.reports.demo_summary import RUN_NAMES
     from flowround_lab.experiment import run_flows
 
-    screen = console(stderr=True)
+    screen, label = console(stderr=True), RUN_NAMES[name]
     if not screen.is_terminal:
-        screen.print(f"Sending them with {name.replace('Plain', 'plain')}...")
-    columns = (name, BarColumn(), MofNCompleteColumn(), "flows", TimeElapsedColumn())
+        screen.print(f"Sending them: {label}...")
+    columns = (f"{label:9}", BarColumn(), MofNCompleteColumn(), "flows", TimeElapsedColumn())
     with Progress(*columns, console=screen, refresh_per_second=2) as bar:
-        task = bar.add_task(name, total=len(flows))
+        task = bar.add_task(label, total=len(flows))
         return run_flows(
             fabric,
             flows,
@@ -145,65 +214,45 @@ def play(name: str, fabric: str, flows: "list[Flow]", setup: "Setup") -> "Run":
         )
 
 
-def table_rows(tcp: dict[str, Any], flowround: dict[str, Any]) -> list[list[str]]:
-    both = (tcp, flowround)
-    rows = [["Flows completed", *(f"{f['completed']:,} of {f['flows']:,}" for f in both), ""]]
-    for key, label in RESPONSE_ROWS.items():
-        if tcp[key] is not None:
-            ratio = flowround[key] / tcp[key]
-            rows.append([label, *(f"{f[key]:,.1f} ms" for f in both), f"{ratio:.2f}"])
-    rates = [f"{f['throughput_bps'] / 1e6:,.1f} Mbit/s" for f in both]
-    return [*rows, ["Throughput", *rates, ""]]
-
-
-def footnote(flowround: dict[str, Any]) -> str:
-    return (
-        f"{flowround['planned_share'] or 0:.0%} of the granted bytes followed an LP plan. "
-        f"{flowround['late_rounds']:,} of {flowround['rounds']:,} rounds were late."
-    )
-
-
-def print_table(tcp: dict[str, Any], flowround: dict[str, Any]) -> None:
+def print_table(runs: "dict[str, Run]") -> None:
     from rich import box
     from rich.table import Column, Table
 
-    numbers = (Column(heading, justify="right") for heading in HEADINGS[1:])
-    table = Table("", *numbers, box=box.SIMPLE_HEAD, pad_edge=False)
-    for row in table_rows(tcp, flowround):
+    from flowround.reports.demo_summary import comparison, footnotes
+
+    headings, rows = comparison(runs)
+    numbers = (Column(heading, justify="right") for heading in headings[1:])
+    table = Table(
+        Column(no_wrap=True), *numbers, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
+    )
+    for row in rows:
         table.add_row(*row)
     screen = console()
     screen.print(table)
-    screen.print(footnote(flowround))
+    for sentence in footnotes(runs):
+        screen.print(sentence, soft_wrap=True)
 
 
 def save_picture(path: Path, layout: "Layout", runs: "dict[str, Run]", title: str) -> None:
     from flowround.reports.demo_plots import demo_figure
     from flowround.reports.saving import save_figure
 
-    save_figure(demo_figure(layout, runs["tcp"], runs["flowround"], title), path)
+    save_figure(demo_figure(layout, runs, title), path)
     console(stderr=True).print(f"The picture is in {path}", soft_wrap=True)
 
 
 def save_page(path: Path, layout: "Layout", runs: "dict[str, Run]", title: str) -> None:
     from flowround.reports.html_demo import write_demo_page
-    from flowround.reports.html_page import Table
 
-    tcp, flowround = runs["tcp"], runs["flowround"]
-    table = Table("Response times", HEADINGS, table_rows(tcp.figures(), flowround.figures()))
-    write_demo_page(path, title, [table, footnote(flowround.figures())], layout, tcp, flowround)
+    write_demo_page(path, title, layout, runs)
     console(stderr=True).print(f"The report is in {path}", soft_wrap=True)
 
 
 def report_trouble(runs: "dict[str, Run]") -> None:
-    from flowround_lab.stolen_time import TOLERABLE_SHARE
+    from flowround.reports.demo_summary import doubts
 
-    if (stolen := max(run.stolen_share for run in runs.values())) > TOLERABLE_SHARE:
-        warn(
-            f"this virtual machine lost {stolen:.0%} of its processor time to others during a run, "
-            "so the figures measure that and not the fabric: run it again"
-        )
-    if lost := runs["flowround"].unscheduled:
-        warn(f"{lost:,} flows lost the controller, and went on as plain TCP")
+    for doubt in doubts(runs):
+        warn(doubt)
     for name, run in runs.items():
         if failed := [outcome for outcome in run.outcomes if outcome.failure]:
             fail(

@@ -1,4 +1,7 @@
-from typing import Annotated
+"""`flowround lab`, and the options that `demo` shares with it."""
+
+import os
+from typing import Annotated, Literal
 
 import typer
 
@@ -15,14 +18,43 @@ Try:  pingall
       controller log
 `help` lists the commands. `exit` or Ctrl-D ends the lab, and leaves nothing behind."""
 
+DatapathOption = Annotated[
+    Literal["auto", "kernel", "userspace"] | None,
+    typer.Option(
+        help="Open vSwitch's datapath. auto takes the kernel's if its module is loaded.",
+        show_default="FLOWROUND_DATAPATH, or auto",
+    ),
+]
+PipelineOption = Annotated[
+    Literal["auto", "multi-table", "one-table", "grants"] | None,
+    typer.Option(help="How the switch's tables are used, instead of the fabric's pipeline."),
+]
+QueuesFlag = Annotated[
+    bool, typer.Option("--queues", help="Give flowround 8 priority queues on every port.")
+]
+
+
+def enter_lab(datapath: str | None) -> None:
+    from flowround_lab import isolation
+
+    isolation.enter()
+
+    from flowround_lab.openvswitch import DATAPATH_VARIABLE
+
+    if datapath is not None:
+        os.environ[DATAPATH_VARIABLE] = datapath
+
 
 def lab(
     fabric: FabricArgument = "rack",
     observe: Annotated[
         bool, typer.Option("--observe", help="Also schedule the flows of unmodified programs.")
     ] = False,
+    queues: QueuesFlag = False,
     policy: PolicyOption = None,
     round_length: RoundOption = None,
+    pipeline: PipelineOption = None,
+    datapath: DatapathOption = None,
     port: Annotated[
         int,
         typer.Option(min=0, max=65535, help="The dashboard's port.", show_default="any free one"),
@@ -38,10 +70,10 @@ def lab(
         print(mn_command(fabric))
         return
 
-    from flowround_lab import isolation, relay
+    from flowround_lab import relay
 
     listener = relay.outside_listener(port)
-    isolation.enter()
+    enter_lab(datapath)
 
     from flowround_lab.controller_process import API_HOST, API_PORT, controller_flags
     from flowround_lab.lab import load_lab_fabric, open_lab
@@ -50,7 +82,11 @@ def lab(
 
     layout = lay_out(load_lab_fabric(fabric))
     flags = controller_flags(
-        observe=observe, queues=False, policy=policy, round_s=read_round(round_length)
+        observe=observe,
+        queues=queues,
+        pipeline=pipeline,
+        policy=policy,
+        round_s=read_round(round_length),
     )
     publish_host_names(layout)
     with open_lab(fabric, flags=flags) as running:

@@ -11,21 +11,30 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter, NullFormatter, PercentFormatter, StrMethodFormatter
 
+from flowround.reports.demo_summary import RUN_NAMES
 from flowround.reports.schedule_plots import LANE_HEIGHT, MAX_NAMED_PORTS, plain
 from flowround_lab.experiment import Grant, Run
 from flowround_lab.layout import Layout
 
 CLOSE_UP_ROUNDS = 100
 MOST_IN_LEGEND = 20
+# Each run's colour, from a set that colour-blind readers can tell apart, and its marker.
+LOOKS = {
+    "tcp": ("#d55e00", "x"),
+    "bbr": ("#cc79a7", "1"),
+    "sized": ("#009e73", "+"),
+    "aged": ("#e69f00", "2"),
+    "flowround": ("#0072b2", "o"),
+}
 
 
-def demo_figure(layout: Layout, tcp: Run, flowround: Run, title: str) -> Figure:
+def demo_figure(layout: Layout, runs: Mapping[str, Run], title: str) -> Figure:
     hosts = [station.name for station in layout.stations]
     ports_height = 1.2 + 0.24 * min(len(hosts), MAX_NAMED_PORTS)
     figure = Figure(figsize=(12, 4.2 + ports_height), layout="constrained")
     above, below = figure.subfigures(2, 1, height_ratios=[3.8, ports_height], squeeze=False).flat
     shares, sizes = above.subplots(1, 2)
-    runs = {"Plain TCP": (tcp, "#d55e00"), "flowround": (flowround, "#0072b2")}
+    flowround = runs["flowround"]
     draw_distribution(shares, runs)
     draw_by_size(sizes, runs)
     whole, close_up = below.subplots(1, 2, sharey=True, width_ratios=[2, 1])
@@ -47,10 +56,12 @@ def responses_ms(run: Run) -> list[float]:
     return [outcome.response_s * 1000 for outcome in run.outcomes]
 
 
-def draw_distribution(axes: Axes, runs: Mapping[str, tuple[Run, str]]) -> None:
-    for name, (run, shade) in runs.items():
+def draw_distribution(axes: Axes, runs: Mapping[str, Run]) -> None:
+    for name, run in runs.items():
         times = responses_ms(run)
-        axes.ecdf(times, color=shade, linewidth=2, label=f"{name} (mean {np.mean(times):,.0f} ms)")
+        queues = f", {run.queues} queues" if run.queues > 1 else ""
+        label = f"{RUN_NAMES[name]}{queues} (mean {np.mean(times):,.0f} ms)"
+        axes.ecdf(times, color=LOOKS[name][0], linewidth=2, label=label)
     axes.set(xscale="log", xlabel="Response (ms)", ylabel="Flows finished", ylim=(0, 1.02))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -59,8 +70,9 @@ def draw_distribution(axes: Axes, runs: Mapping[str, tuple[Run, str]]) -> None:
     axes.legend(loc="best")
 
 
-def draw_by_size(axes: Axes, runs: Mapping[str, tuple[Run, str]]) -> None:
-    for (name, (run, shade)), marker in zip(runs.items(), "xo", strict=True):
+def draw_by_size(axes: Axes, runs: Mapping[str, Run]) -> None:
+    for name, run in runs.items():
+        shade, marker = LOOKS[name]
         sizes = [outcome.flow.size for outcome in run.outcomes]
         axes.scatter(
             sizes,
@@ -70,7 +82,7 @@ def draw_by_size(axes: Axes, runs: Mapping[str, tuple[Run, str]]) -> None:
             marker=marker,
             alpha=0.5,
             linewidths=0.8,
-            label=name,
+            label=RUN_NAMES[name],
         )
     axes.set(xscale="log", yscale="log", xlabel="Size", ylabel="Response (ms)")
     axes.xaxis.set_major_formatter(EngFormatter("B"))

@@ -6,13 +6,15 @@ import secrets
 import signal
 import subprocess
 from collections.abc import Sequence
+from contextlib import suppress
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 
+from flowround_controller.fabric.model import TABLES_USED
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.layout import MANAGEMENT_IP
 from flowround_lab.programs import end, python_module, wait_until
-from flowround_scheduler.errors import FlowroundError
+from flowround_scheduler.errors import FlowroundError, InputError
 from flowround_scheduler.online.registry import make_policy
 
 OPENFLOW_ADDRESS = "127.0.0.1:6653"
@@ -24,20 +26,29 @@ START_S = 180
 
 
 def controller_flags(
-    *, observe: bool, queues: bool, policy: str | None, round_s: float | None
+    *,
+    observe: bool = False,
+    queues: bool = False,
+    policy: str | None = None,
+    objective: str | None = None,
+    round_s: float | None = None,
+    pipeline: str | None = None,
 ) -> list[str]:
-    """The flags of `flowround run` for these choices. A wrong policy is refused here."""
-    flags = ["--no-tls"]  # A production file's certificates are not for the lab's addresses.
-    if observe:
-        flags.append("--observe")
-    if queues:
-        flags += ["--priority", ",".join(map(str, EIGHT_DSCPS))]
+    """The flags of `flowround run` for these choices. A wrong name is refused here."""
     if policy is not None:
         make_policy(policy)
-        flags += ["--policy", policy]
-    if round_s is not None:
-        flags += ["--round", f"{round_s:.9f}s"]
-    return flags
+    if pipeline not in (None, "auto", *TABLES_USED):
+        raise InputError(f"there is no pipeline {pipeline!r}: choose from {', '.join(TABLES_USED)}")
+    values = {
+        "--priority": ",".join(map(str, EIGHT_DSCPS)) if queues else None,
+        "--policy": policy,
+        "--objective": objective,
+        "--round": None if round_s is None else f"{round_s:.9f}s",
+        "--pipeline": pipeline,
+    }
+    # A production file's certificates are not for the lab's addresses.
+    flags = ["--no-tls", "--observe"] if observe else ["--no-tls"]
+    return flags + [word for flag, value in values.items() if value for word in (flag, value)]
 
 
 class ControllerProcess:
@@ -143,7 +154,15 @@ class ControllerProcess:
             connection.close()
 
     def get(self, path: str) -> str:
-        status, text = self.request("GET", path)
+        try:
+            status, text = self.request("GET", path)
+        except (OSError, HTTPException):
+            # A dying process closes its sockets a moment before it can be seen to have ended.
+            if self.process is not None:
+                with suppress(subprocess.TimeoutExpired):
+                    self.process.wait(1)
+            self.require_running()
+            raise
         if status != 200:
             raise FlowroundError(f"the controller answered GET {path} with {status}: {text}")
         return text

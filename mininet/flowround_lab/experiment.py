@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from statistics import fmean
 from typing import Any, Literal
 
+from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
 from flowround_lab.controller_process import controller_flags
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.lab import Lab, open_lab
@@ -14,12 +16,16 @@ from flowround_lab.processor import ProcessorWatch, favour, hold_back
 from flowround_lab.traffic.conductor import Conductor
 from flowround_lab.traffic.marking import MarkBy, Marking
 from flowround_lab.traffic.outcomes import Outcome, summarise
-from flowround_scheduler.errors import InputError
+from flowround_scheduler.errors import FlowroundError, InputError
+from flowround_scheduler.units import format_rate
 from flowround_scheduler.workloads import Flow
 
-__all__ = ["Grant", "Run", "Setup", "run_flows"]
+__all__ = ["BASELINES", "Grant", "Run", "Setup", "run_flows"]
 
 Mode = Literal["tcp", "declared", "observed"]
+# A machine can carry a fabric if every host can send and receive this share of its rate at once.
+LEAST_CARRIED_SHARE = 0.75
+TRIAL_S = 0.5
 RUN_FIGURES = ("queues", "stolen_share", "busy_share", "queue_drops")
 CONTROLLER_FIGURES = ("unscheduled", "controller_cores", "meter_drops")
 STATUS_FIGURES = ("planned_share", "rounds", "late_rounds")
@@ -41,12 +47,26 @@ class Setup:
     already_open: bool = False
     queues: bool = False
     mark_by: MarkBy | None = None
+    objective: str | None = None
+    pipeline: str | None = None
 
     def flags(self) -> list[str]:
-        observe = self.mode == "observed"
         return controller_flags(
-            observe=observe, queues=self.queues, policy=self.policy, round_s=self.round_s
+            observe=self.mode == "observed",
+            queues=self.queues,
+            policy=self.policy,
+            objective=self.objective,
+            round_s=self.round_s,
+            pipeline=self.pipeline,
         )
+
+
+BASELINES = {
+    "cubic": Setup("tcp"),
+    "bbr": Setup("tcp", congestion="bbr"),
+    "sized": Setup("tcp", queues=True, mark_by="size"),
+    "aged": Setup("tcp", queues=True, mark_by="sent"),
+}
 
 
 @dataclass(frozen=True)
@@ -165,6 +185,26 @@ def marking_for(lab: Lab, setup: Setup, flows: Sequence[Flow]) -> Marking | None
     if setup.mode != "tcp" or priority is None or priority.kind != "dscp":
         raise InputError("`mark_by` is for plain senders on DSCP queues: use `tcp` with `queues`")
     return Marking.fitted(setup.mark_by, priority.classes, max(flow.size for flow in flows))
+
+
+def why_too_fast(fabric_source: str) -> str | None:
+    """Fills every port for a moment. Says why this machine cannot emulate them, if it cannot."""
+    try:
+        with open_lab(fabric_source, control="plain") as lab:
+            hosts = [station.name for station in lab.net.layout.stations]
+            wire_bps = lab.net.layout.slowest_bps
+            size_bytes = round(wire_bps / 8 * TRIAL_S * SEGMENT_BYTES / WIRE_BYTES)
+            ring = [Flow(host, host, hosts[n - 1], size_bytes) for n, host in enumerate(hosts)]
+            with closing(Conductor(lab.net, ring)) as conductor:
+                conductor.prepare(congestion="cubic", declare=False, already_open=False)
+                outcomes = conductor.play(limit_s=4 * TRIAL_S)
+    except FlowroundError as error:
+        return f"its Open vSwitch did not carry the trial's flows ({error})"
+    wanted = f"{format_rate(wire_bps)} on {len(hosts)} ports at once"
+    if any(outcome.failure for outcome in outcomes):
+        return f"it carried less than a quarter of {wanted}"
+    share = fmean(TRIAL_S / outcome.response_s for outcome in outcomes)
+    return None if share >= LEAST_CARRIED_SHARE else f"it carried only {share:.0%} of {wanted}"
 
 
 def take_grants(trace_file: Path, zero_s: float) -> list[Grant]:

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Literal
 
+from flowround.bridge.openvswitch import apply_controller_settings
 from flowround_controller.fabric.load import find_fabric, load_fabric
 from flowround_controller.fabric.model import Fabric, Observe, Priority
 from flowround_lab.baseline import forward_plainly
@@ -58,7 +59,17 @@ class Lab:
             self.net.connect_to(f"tcp:{OPENFLOW_ADDRESS}")
             self._connected = True
         if wait:
-            self.controller.wait_for_switches()
+            self._wait_for_switches()
+
+    def restart_switches(self) -> None:
+        """Restarts Open vSwitch, and waits until a running controller has taken charge again."""
+        self.ovs.restart()
+        if self.controller.running:
+            self._wait_for_switches()
+
+    def _wait_for_switches(self) -> None:
+        self.controller.wait_for_switches()
+        apply_controller_settings()
 
 
 @contextmanager

@@ -132,13 +132,18 @@ class Network(Mininet):  # type: ignore[misc]
         queues = json.loads(run("tc", "-statistics", "-json", "qdisc", "show"))
         return sum(queue["drops"] for queue in queues if queue["kind"] == "htb")
 
-    def connect_to(self, target: str) -> None:
-        """Points every switch at a controller, such as `tcp:127.0.0.1:6653`."""
+    def connect_to(self, *targets: str) -> None:
+        """Points every switch at controllers, such as `tcp:127.0.0.1:6653`.
+
+        Once they are connected, `apply_controller_settings` makes the short back-off count.
+        """
         words: list[str] = []
         for index, bridge in enumerate(self.layout.bridges.values()):
-            words += ["--", f"--id=@c{index}", "create", "Controller", f'target="{target}"']
-            words += ["max_backoff=1000", "connection_mode=out-of-band"]
-            words += ["--", "set", "Bridge", bridge, f"controller=@c{index}"]
+            records = [f"@c{index}_{number}" for number in range(len(targets))]
+            for record, target in zip(records, targets, strict=True):
+                words += ["--", f"--id={record}", "create", "Controller", f'target="{target}"']
+                words += ["max_backoff=1000", "connection_mode=out-of-band"]
+            words += ["--", "set", "Bridge", bridge, f"controller={','.join(records)}"]
         self.ovs.vsctl(*words)
 
     def cut(self, one: str, other: str) -> None:

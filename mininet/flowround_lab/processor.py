@@ -18,6 +18,8 @@ NICE_GAP = 10
 RETRY_S, TRIES = 0.05, 10
 # Past this stolen share, rounds come late and the switch falls behind, and figures say little.
 TOLERABLE_STOLEN_SHARE = 0.05
+# Load comes in bursts, so a machine that is this busy on average is often saturated.
+TOLERABLE_BUSY_SHARE = 0.85
 
 
 def favour(leader: int) -> bool:

@@ -70,7 +70,9 @@ class Prompt(CLI):  # type: ignore[misc]
     def do_switch(self, line: str) -> None:
         """Pause, resume or restart Open vSwitch, and so every switch.
         Usage: switch pause|resume|restart"""
-        if line.strip() in ("pause", "resume", "restart"):
-            getattr(self.lab.ovs, line.strip())()
+        ovs = self.lab.ovs
+        actions = {"pause": ovs.pause, "resume": ovs.resume, "restart": self.lab.restart_switches}
+        if action := actions.get(line.strip()):
+            action()
         else:
             error("usage: switch pause|resume|restart\n")

@@ -8,30 +8,45 @@ from http.client import HTTPConnection
 
 import pytest
 
-from flowround_lab.traffic import conductor
-from flowround_scheduler.workloads import Flow
+from flowround.cli.demo import fastest_fabric
 
 pytestmark = pytest.mark.switch
 
 
 def test_a_short_demo_completes_every_flow_and_saves_its_picture(flowround, tmp_path):
-    done = flowround("demo", "small", "--duration", "1.5s", "--json", cwd=tmp_path)
+    options = ["--duration", "0.4s", "--baseline", "sized", "--open-connections", "--queues"]
+    done = flowround("demo", "gigabit", *options, "--json", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     runs = json.loads(done.stdout)["runs"]
-    assert runs["tcp"]["flows"] == runs["flowround"]["flows"] > 10
+    assert {name: run["queues"] for name, run in runs.items()} == {
+        "tcp": 1,
+        "sized": 8,
+        "flowround": 8,
+    }
     for run in runs.values():
-        assert run["completed"] == run["flows"]
+        assert run["completed"] == run["flows"] == runs["tcp"]["flows"] > 10
         assert 0 < run["small_mean_ms"] <= run["small_p99_ms"] <= run["max_ms"]
+        assert 0 < run["busy_share"] <= 1
     assert runs["flowround"]["unscheduled"] == 0
     assert runs["flowround"]["planned_share"] > 0
+    assert runs["flowround"]["controller_cores"] > 0
     assert (tmp_path / "flowround-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize(("reason", "fabric"), [(None, "gigabit"), ("it is too slow", "rack")])
+def test_the_fastest_fabric_is_one_that_the_machine_carries(monkeypatch, capsys, reason, fabric):
+    monkeypatch.setattr("flowround_lab.experiment.why_too_fast", lambda _: reason)
+    assert fastest_fabric() == fabric
+    assert ("it is too slow" in capsys.readouterr().err) == bool(reason)
+
+
 def test_an_observed_demo_of_a_flow_file_prints_its_table(flowround, tmp_path):
-    (tmp_path / "$a$ [b].csv").write_text("src,dst,size\nh1,h3,300kB\nh2,h3,1kB\n")
+    (tmp_path / "$a$ [b].csv").write_text("src,dst,bulk,group\nh1,h3,300kB,g\nh2,h3,1kB,g\n")
     options = ["--workload", "$a$ [b].csv", "--mode", "observed", "--picture", "out.svg"]
-    done = flowround("demo", "small", *options, cwd=tmp_path)
+    done = flowround("demo", "small", *options, "--columns", "size=bulk", cwd=tmp_path)
     assert re.search(r"Flows completed +2 of 2 +2 of 2", done.stdout), done.stderr
+    assert re.search(r"Queues on a port +1 +3", done.stdout)
+    assert "Mean of a group" in done.stdout
     assert "$a$ [b].csv" in (tmp_path / "out.svg").read_text()
 
 
@@ -40,22 +55,6 @@ def test_a_wrong_policy_is_refused_before_anything_is_sent(flowround, tmp_path):
     assert (done.returncode, done.stdout) == (2, "")
     assert "srpt" in done.stderr
     assert "Sending" not in done.stderr
-
-
-def test_responses_are_measured_at_the_receiver_and_a_lost_flow_is_kept(start_lab, monkeypatch):
-    monkeypatch.setattr(conductor, "STALL_S", 1.5)
-    lab = start_lab("small", control="plain")
-    lab.ovs.ofctl("add-flow", "s1", "priority=40000,tcp,nw_dst=10.0.0.4,actions=drop")
-    flows = [Flow("a", "h1", "h2", 500_000, start=0.2), Flow("b", "h3", "h4", 100)]
-    with closing(conductor.Conductor(lab.net, flows)) as traffic:
-        traffic.prepare(congestion="cubic", declare=False, already_open=False)
-        assert "cubic" in lab.net.run_on("h2", "ss", "-Hltni")
-        whole, lost = traffic.play(lambda ended: None)
-    wire_s = 500_000 * 1514 / 1448 * 8 / lab.net.layout.stations[0].port.ingress_bps
-    assert whole.failure is None
-    assert 0.98 * wire_s < whole.response_s < wire_s + 0.19
-    assert "stalled" in lost.failure
-    assert lost.response_s > 1.5
 
 
 def test_the_prompt_runs_commands_and_its_dashboard_opens_from_outside():

@@ -60,7 +60,9 @@ def crash_the_controller(demo):
 )
 def test_a_demo_that_is_cut_short_leaves_nothing(tmp_path, mishap, status, last_words):
     flows, temporary = tmp_path / "flows.csv", tmp_path / "tmp"
-    flows.write_text("src,dst,size,start\nh1,h2,1MB,0\n")
+    # The mishap must come in the middle of a run, and only the second run has a controller.
+    size = "2MB" if mishap is crash_the_controller else "1GB"
+    flows.write_text(f"src,dst,size,start\nh1,h2,{size},0\n")
     temporary.mkdir()
     before = machine_state(temporary)
     demo = subprocess.Popen(
@@ -82,7 +84,7 @@ def test_a_demo_that_is_cut_short_leaves_nothing(tmp_path, mishap, status, last_
     assert demo.returncode == status
     assert last_words in errors
     assert "Traceback" not in errors
-    wait_until(lambda: command_lines().keys() <= before["processes"].keys(), "the end", 5)
+    wait_until(lambda: command_lines().keys() <= before["processes"].keys(), "the end")
     after = machine_state(temporary)
     assert after | {"processes": None} == before | {"processes": None}
 

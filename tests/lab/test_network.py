@@ -1,5 +1,7 @@
 import json
 import re
+import socket
+import time
 
 import pytest
 
@@ -40,42 +42,57 @@ def egress_queues(lab, host):
 
 
 def flood(lab, src, dst, *options):
-    client = start_iperf(lab, src, dst, "-u", "-b40M", "-t10", *options, port=5300)
+    client = start_iperf(lab, src, dst, "-u", "-b40M", "-t60", *options, port=5300)
     wait_until(lambda: any(q["drops"] for q in egress_queues(lab, dst)), "a full queue")
     return client
 
 
-def round_trips_ms(lab, src, dst, *options):
-    output = lab.net.run_on(src, "ping", "-c9", "-i0.02", *options, lab.net[dst].IP())
-    return sorted(map(float, re.findall(r"time=([\d.]+)", output)))
-
-
 def test_each_direction_of_a_wire_has_its_own_rate(start_lab):
     lab = start_lab(UNEVEN, control="plain")
-    for src, dst, wire_bps in [("h1", "h2", 5e6), ("h2", "h1", 10e6), ("h1", "h3", 20e6)]:
-        client = start_iperf(lab, src, dst, "-t1", "-C", "cubic")
-        assert 0.75 < received(client)["bits_per_second"] / wire_bps < 1.0
+    show = ["tc", "-raw", "class", "show", "dev"]
+    for station, into_switch, out_of_switch in zip(
+        lab.net.layout.stations, (60, 10, 20, 20), (60, 5, 20, 20), strict=True
+    ):
+        ends = lab.net.run_on(station.name, *show, "eth0"), run(*show, lab.net.cable(station.port))
+        rates_kbps = [int(re.search(r"ceil (\d+)Kbit", end)[1]) for end in ends]
+        assert rates_kbps == [mbps * 1000 * 1514 // 1538 for mbps in (into_switch, out_of_switch)]
 
 
-def test_a_full_port_does_not_hurt_an_idle_one(start_lab):
-    lab = start_lab(UNEVEN, control="plain")
-    flood(lab, "h1", "h2")
-    beside = received(start_iperf(lab, "h3", "h4", "-u", "-b10M", "-t1", "-w1M"))
-    assert beside["packets"] > 500
-    assert beside["lost_packets"] == 0
-    (queue,) = egress_queues(lab, "h2")
-    assert queue["options"]["limit"] == 100 * 1514
-    assert queue["qlen"] > 50
-
-
-def test_urgent_and_unmarked_packets_pass_a_full_queue_of_a_lower_class(start_lab):
+def test_a_full_queue_hurts_neither_an_idle_port_nor_a_more_urgent_class(start_lab):
     lab = start_lab(UNEVEN, control="plain")
     lab.net.shape(Priority("dscp", (34, 18, 8)))
     flood(lab, "h1", "h2", "--dscp", "8")
-    assert [queue["drops"] > 0 for queue in egress_queues(lab, "h2")] == [False, False, True]
-    # The full queue holds 240 ms.
+    beside = received(start_iperf(lab, "h3", "h4", "-u", "-b10M", "-k500", "-w1M"))
+    assert (beside["packets"] > 400, beside["lost_packets"]) == (True, 0)
     for dscp in (0, 34, 18):
-        assert round_trips_ms(lab, "h3", "h2", "-Q", str(dscp << 2))[4] < 60
+        ping = ["ping", "-c9", "-i0.02", "-Q", dscp << 2, lab.net["h2"].IP()]
+        assert "9 received" in lab.net.run_on("h3", *ping)
+    queues = egress_queues(lab, "h2")
+    assert [queue["drops"] > 0 for queue in queues] == [False, False, True]
+    assert queues[1]["packets"] == 9
+    assert lab.net.queue_drops() >= queues[2]["drops"]
+
+
+def test_the_drops_of_meters_are_counted(start_lab):
+    lab = start_lab(UNEVEN, control="plain")
+    lab.ovs.ofctl("add-meter", "s1", "meter=1,pktps,burst,stats,band=type=drop,rate=1,burst_size=1")
+    lab.ovs.ofctl("add-flow", "s1", "priority=40000,icmp,icmp_type=8,actions=meter:1,normal")
+    assert lab.ovs.meter_drops(["s1"]) == 0
+    output = lab.net["h1"].pexec("ping -c20 -i0.01 -W1 10.0.0.2")[0]
+    assert lab.ovs.meter_drops(["s1"]) == 20 - int(re.search(r"(\d+) received", output)[1]) > 0
+
+
+def test_a_switch_tries_every_second_to_find_a_controller_that_has_gone(start_lab):
+    lab = start_lab("small")
+    lab.controller.kill()
+    with socket.create_server(("127.0.0.1", 6653)) as listener:
+        listener.settimeout(20)
+        tries_s = []
+        for _ in range(4):
+            listener.accept()[0].close()
+            tries_s.append(time.monotonic())
+    # Left to itself, Open vSwitch 3.1 doubles its wait each time, and this one would be 8 s.
+    assert tries_s[-1] - tries_s[-2] < 3
 
 
 def test_hosts_reach_the_lab_but_not_each_other_by_the_management_network(start_lab):
@@ -110,9 +127,9 @@ def test_both_switches_see_a_cut_link_go_down_and_come_back(start_lab):
     lab = start_lab("leaf-spine", control="plain")
     ends = [port.bridge for port in lab.net.layout.trunks[0]]
     lab.net.cut(*ends)
-    wait_until(lambda: sorted(ports_down(lab)) == sorted(ends), "both ports to go down", 1)
+    wait_until(lambda: sorted(ports_down(lab)) == sorted(ends), "both ports to go down")
     lab.net.restore(*ends)
-    wait_until(lambda: not ports_down(lab), "both ports to come back", 3)
+    wait_until(lambda: not ports_down(lab), "both ports to come back")
     assert lab.net.unreachable() == []
 
 

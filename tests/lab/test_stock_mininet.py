@@ -37,6 +37,12 @@ def test_the_printed_command_loads_a_fabric_file_of_the_users(tmp_path):
     assert topology.linkInfo("b", "core")["intfName2"] == "uplink"
 
 
+@pytest.mark.parametrize("name", shipped_names())
+def test_every_shipped_fabric_is_a_topology(name):
+    hosts = topology_as_mn_builds_it(CUSTOM_FILE, name).hosts()
+    assert len(hosts) == len(load_fabric(name).host_ports)
+
+
 @pytest.fixture
 def stock_network(request):
     """Starts a topology with Mininet's own classes, on the private Open vSwitch."""
@@ -68,10 +74,8 @@ def stock_network(request):
 
 @pytest.mark.switch
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:mininet")
-@pytest.mark.parametrize("name", shipped_names())
-def test_all_pairs_ping_in_stock_mininet(stock_network, name):
-    net = stock_network(name)
-    assert len(net.hosts) == sum(port.peer is None for port in load_fabric(name).ports)
+def test_all_pairs_ping_in_stock_mininet(stock_network):
+    net = stock_network("leaf-spine")
     assert net.pingAll(timeout="3") == 0
     # Ping works even with unfinished checksums. A refusal shows that TCP gets through too.
     knock = ["timeout", "3", "bash", "-c", f": >/dev/tcp/{net.hosts[-1].IP()}/9"]

@@ -1,9 +1,11 @@
+from itertools import groupby, pairwise
+
 import pytest
 
 from flowround_controller.fabric.load import load_fabric, shipped_names
 from flowround_lab.layout import lay_out
 from flowround_lab.traffic.outcomes import Outcome, summarise
-from flowround_lab.traffic.workloads import WORKLOADS, make_flows
+from flowround_lab.traffic.workloads import WORKLOADS, busiest_port_s, make_flows
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.workloads import Flow
 
@@ -25,6 +27,36 @@ def test_incast_is_seven_to_one_in_bursts_that_do_not_overlap():
     assert (len(starts), len(flows)) == (8, 56)
     assert starts[1] == pytest.approx(7 * 500_000 * 8 / 20e6 / 0.6)
     assert len({flow.dst for flow in flows[:7]}) == 1
+
+
+def test_fast_ports_get_the_published_sizes_for_eight_seconds():
+    flows = make_flows(lay_out(load_fabric("gigabit")), "websearch")
+    assert 10e6 < max(flow.size for flow in flows) <= 30e6
+    assert 7.9 < flows[-1].start < 8
+    assert max(flow.size for flow in make_flows(RACK, "websearch")) <= 3e6
+
+
+def test_jobs_are_shuffles_that_fill_the_load_and_overlap():
+    flows = make_flows(RACK, "jobs", load=0.6)
+    assert sum(flow.size for flow in flows) == pytest.approx(0.6 * 8 * 20e6 / 8 * 20, rel=0.1)
+    jobs = [list(job) for _, job in groupby(flows, key=lambda flow: flow.group)]
+    assert len(jobs) == len({flow.group for flow in flows}) > 30
+    assert all(len({flow.start for flow in job}) == 1 < len(job) for job in jobs)
+    overlaps = [
+        job[0].start + busiest_port_s(RACK.named_fabric, job) > later[0].start
+        for job, later in pairwise(jobs)
+    ]
+    assert sum(overlaps) > len(jobs) / 2
+
+
+def test_a_group_lasts_from_its_first_start_to_its_last_byte():
+    outcomes = [
+        Outcome(Flow("a", "h1", "h2", 1, start=1, group="g"), 2),
+        Outcome(Flow("b", "h1", "h3", 1, start=2, group="g"), 3),
+        Outcome(Flow("alone", "h1", "h4", 1), 1),
+    ]
+    assert summarise(outcomes)["group_mean_ms"] == pytest.approx((4000 + 1000) / 2)
+    assert summarise(outcomes[2:])["group_mean_ms"] is None
 
 
 def test_a_flow_file_may_use_addresses_and_any_clock(tmp_path):

@@ -11,9 +11,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 
-CLONE_NEWNET = 0x40000000
+from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES
+from flowround_lab.namespaces import CLONE_NEWNET
+
 BLOCK = random.Random(0).randbytes(1_100_000)
-FRAME_PER_PAYLOAD = 1514 / 1448
+FRAME_PER_PAYLOAD = FRAME_BYTES / SEGMENT_BYTES
 DATAGRAM_BYTES = 1472
 
 
@@ -124,12 +126,12 @@ class Transfer(Counted):
 
 
 class Blast(Counted):
-    """UDP at a fixed frame rate, until it is stopped or 30 s have passed."""
+    """UDP at a fixed frame rate, until it is stopped or `longest_s` has passed."""
 
-    frame_per_payload = 1514 / DATAGRAM_BYTES
+    frame_per_payload = FRAME_BYTES / DATAGRAM_BYTES
 
-    def __init__(self, lab, src, dst, rate_bps):
-        self.stopped = False
+    def __init__(self, lab, src, dst, rate_bps, longest_s=30):
+        self.stopped, self._longest_s = False, longest_s
         self._receiving = socket_on(lab, dst, kind=socket.SOCK_DGRAM)
         self._receiving.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
         self._receiving.bind((lab.net[dst].IP(), 0))
@@ -137,12 +139,12 @@ class Blast(Counted):
         self.sending = socket_on(lab, src, kind=socket.SOCK_DGRAM)
         self.sending.connect(self._receiving.getsockname())
         in_background(self._receive)
-        in_background(lambda: self._send(rate_bps / 8 / 1514))
+        in_background(lambda: self._send(rate_bps / 8 / FRAME_BYTES))
 
     def _send(self, per_s):
         began, sent = time.monotonic(), 0
         with self.sending:
-            while not self.stopped and (elapsed_s := time.monotonic() - began) < 30:
+            while not self.stopped and (elapsed_s := time.monotonic() - began) < self._longest_s:
                 while sent < elapsed_s * per_s:
                     self.sending.send(BLOCK[:DATAGRAM_BYTES])
                     sent += 1

@@ -1,6 +1,7 @@
 """Starts a traffic process on each host, gives them one clock, and gathers their reports."""
 
 import json
+import math
 import os
 import selectors
 import subprocess
@@ -71,7 +72,9 @@ class Conductor:
             self._tell(host, "go on")
         self._wait_for_all("ready")
 
-    def play(self, watch: Callable[[int], None]) -> list[Outcome]:
+    def play(
+        self, watch: Callable[[int], None] = lambda _: None, limit_s: float = math.inf
+    ) -> list[Outcome]:
         """Sends the flows. `watch` is called now and then with the number that have ended."""
         self.zero_s = time.monotonic() + LEAD_S
         for host in self._processes:
@@ -79,7 +82,7 @@ class Conductor:
         last_news_s = self.zero_s + max(flow.start for flow in self.flows)
         while (ended := len(self._arrived_s) + len(self._failures)) < len(self.flows):
             watch(ended)
-            if time.monotonic() > last_news_s + STALL_S:
+            if time.monotonic() > min(last_news_s + STALL_S, self.zero_s + limit_s):
                 break
             time.sleep(0.1)  # Reports carry their own times, so reading them in batches is free.
             for host, report in self._reports(timeout_s=0):
@@ -110,7 +113,7 @@ class Conductor:
             ends = {"from_port": port, "to_ip": self.network[flow.dst].IP()}
             times = {"start_s": flow.start, "deadline_s": flow.deadline}
             parts = marking.parts(flow.size) if marking else [(flow.size, 0)]
-            sizes = {"size": flow.size, "parts": parts}
+            sizes = {"size": flow.size, "parts": parts, "group": flow.group}
             by_host[flow.src].append({"index": index, **sizes, **ends, **times})
         return by_host
 

@@ -159,7 +159,8 @@ async def send_declared(
     left_s = None
     if flow["deadline_s"] is not None:
         left_s = max(zero_s + flow["deadline_s"] - time.monotonic(), 0.001)
-    async with client.flow(sock, flow["size"], deadline_s=left_s) as declared:
+    group = {"group": flow["group"]} if flow["group"] else {}
+    async with client.flow(sock, flow["size"], deadline_s=left_s, **group) as declared:
         await write(declared.sendall, flow["size"])
     if not declared.scheduled:
         report(event="unscheduled", index=flow["index"])

@@ -1,5 +1,6 @@
 """What became of each flow, and the figures of a run."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -26,15 +27,29 @@ class Outcome:
     failure: str | None = None
 
 
+def group_responses_s(outcomes: Sequence[Outcome]) -> list[float]:
+    """From each group's first start to its last byte. Beside groups, a lone flow counts as one."""
+    if all(outcome.flow.group is None for outcome in outcomes):
+        return []
+    groups: dict[str | int, list[Outcome]] = defaultdict(list)
+    for index, outcome in enumerate(outcomes):
+        groups[outcome.flow.group or index].append(outcome)
+    return [span_s(members) for members in groups.values()]
+
+
+def span_s(outcomes: Sequence[Outcome]) -> float:
+    last_end_s = max(outcome.flow.start + outcome.response_s for outcome in outcomes)
+    return last_end_s - min(outcome.flow.start for outcome in outcomes)
+
+
 def summarise(outcomes: Sequence[Outcome]) -> dict[str, float | None]:
-    """The figures of a run. Those of small flows are None if there is no small flow."""
+    """The figures of a run. Those of small flows, or of groups, are None if there are none."""
     flows = [outcome.flow for outcome in outcomes]
     response_ms = np.array([outcome.response_s for outcome in outcomes]) * 1000
     small_ms = response_ms[[flow.size < SMALL_BYTES for flow in flows]]
     short_ms = response_ms[[flow.size <= SHORT_BYTES for flow in flows]]
     completed = [outcome.flow for outcome in outcomes if outcome.failure is None]
-    last_end_s = max(outcome.flow.start + outcome.response_s for outcome in outcomes)
-    span_s = last_end_s - min(flow.start for flow in flows)
+    groups_s = group_responses_s(outcomes)
     return {
         "flows": len(flows),
         "completed": len(completed),
@@ -46,5 +61,7 @@ def summarise(outcomes: Sequence[Outcome]) -> dict[str, float | None]:
         "small_mean_ms": float(small_ms.mean()) if len(small_ms) else None,
         "small_p99_ms": p99(small_ms) if len(small_ms) else None,
         "p99_to_100kb_ms": p99(short_ms) if len(short_ms) else None,
-        "throughput_bps": 8 * sum(flow.size for flow in completed) / span_s,
+        "groups": len(groups_s),
+        "group_mean_ms": 1000 * float(np.mean(groups_s)) if groups_s else None,
+        "throughput_bps": 8 * sum(flow.size for flow in completed) / span_s(outcomes),
     }

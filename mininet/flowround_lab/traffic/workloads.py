@@ -1,9 +1,11 @@
-"""The demo's workloads on a fabric's hosts: four by name, or the user's flow file."""
+"""The demo's workloads on a fabric's hosts: five by name, or the user's flow file."""
 
+import random
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from flowround_controller.fabric.hosts import hosts_of, place_flows
@@ -27,8 +29,11 @@ __all__ = ["DEFAULT_DURATION_S", "DEFAULT_LOAD", "WORKLOADS", "make_flows"]
 DEFAULT_LOAD = 0.6
 DEFAULT_DURATION_S = 20.0
 POISSON_WORKLOADS = ("websearch", "hadoop")
-WORKLOADS = (*POISSON_WORKLOADS, "incast", "shuffle")
+WORKLOADS = (*POISSON_WORKLOADS, "incast", "shuffle", "jobs")
 INCAST_SENDERS = 7
+MOST_HOSTS_A_STAGE = 8
+# The mean flow of the largest job is this many times that of the smallest.
+JOB_SIZE_RANGE = 30
 MOST_FLOWS_A_HOST = 50_000
 LONGEST_RUN_S = 3600
 FAST_BPS = 500_000_000
@@ -58,6 +63,7 @@ def make_flows(
     load: float = DEFAULT_LOAD,
     duration_s: float | None = None,
     seed: int = 1,
+    read: Callable[[str], FlowTable] = read_flows,
 ) -> list[Flow]:
     """Flows between the lab's hosts, in bytes and seconds. A flow file sets its own pace."""
     scale = scale_of(layout)
@@ -79,8 +85,10 @@ def make_flows(
     elif workload == "shuffle":
         generate = partial(shuffle, hosts, scale.burst_flow_bytes, seed=seed)
         flows = in_bursts(fabric, generate, load, duration_s)
+    elif workload == "jobs":
+        flows = overlapping_shuffles(fabric, scale.burst_flow_bytes, load, duration_s, seed)
     else:
-        flows = from_file(fabric, workload)
+        flows = from_file(fabric, workload, read)
     check_playable(fabric, flows, workload)
     return flows
 
@@ -91,6 +99,34 @@ def in_bursts(
     """Bursts so far apart that a burst's busiest port is in use for `load` of the time."""
     interval_s = busiest_port_s(fabric, generate()) / load
     return list(generate(bursts=max(1, int(duration_s / interval_s)), interval=interval_s))
+
+
+def overlapping_shuffles(
+    fabric: Fabric, largest_mean_bytes: int, load: float, duration_s: float, seed: int
+) -> list[Flow]:
+    """Jobs that arrive at random. In each, some hosts each send to some hosts, as one group.
+
+    Jobs differ in width and in size, and a job's flows are skewed, as real partitions are.
+    """
+    draw = random.Random(seed)
+    hosts = [port.label for port in fabric.host_ports]
+    if len(hosts) < 2:
+        raise InputError("a shuffle needs two hosts or more")
+    left_bytes = load * duration_s * sum(p.capacity.ingress_bps for p in fabric.host_ports) / 8
+    widths = (2, min(len(hosts), MOST_HOSTS_A_STAGE))
+    flows: list[Flow] = []
+    jobs = 0
+    while left_bytes > 0 and len(flows) <= MOST_FLOWS_A_HOST * len(hosts):
+        jobs += 1
+        group, start = f"job{jobs}", draw.uniform(0, duration_s)
+        mappers, reducers = (draw.sample(hosts, draw.randint(*widths)) for _ in range(2))
+        mean_bytes = largest_mean_bytes / JOB_SIZE_RANGE ** draw.random()
+        for src, dst in product(mappers, reducers):
+            if src != dst:
+                size = 1 + int(draw.expovariate(1 / mean_bytes))
+                flows.append(Flow(f"{group}-{src}-{dst}", src, dst, size, start, group=group))
+                left_bytes -= size
+    return sorted(flows, key=lambda flow: flow.start)
 
 
 def busiest_port_s(fabric: Fabric, flows: Iterable[Flow]) -> float:
@@ -106,11 +142,11 @@ def busiest_port_s(fabric: Fabric, flows: Iterable[Flow]) -> float:
     return max(busy_s.values())
 
 
-def from_file(fabric: Fabric, name: str) -> list[Flow]:
+def from_file(fabric: Fabric, name: str, read: Callable[[str], FlowTable]) -> list[Flow]:
     """The file's flows, with the clock set to 0 at the first start."""
     if name != "-" and not Path(name).exists():
         raise InputError(f"{name} is neither a file nor a workload: {suggestion(name, WORKLOADS)}")
-    table = read_flows(name)
+    table = read(name)
     if not table.real_units:
         raise InputError(
             f"{name} gives `demand` and rounds, and the lab sends real bytes: use the columns "

@@ -1,0 +1,78 @@
+"""The demo's table and sentences, which the terminal and the report share."""
+
+from collections.abc import Iterator, Mapping
+
+from flowround_lab.experiment import Run
+from flowround_lab.processor import TOLERABLE_BUSY_SHARE, TOLERABLE_STOLEN_SHARE
+
+RUN_NAMES = {
+    "tcp": "Plain TCP",
+    "bbr": "BBR",
+    "sized": "Sized",
+    "aged": "Aged",
+    "flowround": "flowround",
+}
+EXPLANATIONS = {
+    "sized": "Sized has no controller: each sender picks a priority queue by its flow's size.",
+    "aged": "Aged has no controller: a flow sinks through the priority queues as it sends.",
+}
+RESPONSE_ROWS = {
+    "mean_ms": "Mean response",
+    "p50_ms": "Median",
+    "p99_ms": "99th percentile",
+    "max_ms": "Maximum",
+    "small_mean_ms": "Under 20 kB: mean",
+    "small_p99_ms": "Under 20 kB: p99",
+    "p99_to_100kb_ms": "Up to 100 kB: p99",
+    "group_mean_ms": "Mean of a group",
+}
+
+
+def comparison(runs: Mapping[str, Run]) -> tuple[list[str], list[list[str]]]:
+    """Headings and rows: a column for each run, then flowround's ratio to each of the others."""
+    figures = {name: run.figures() for name, run in runs.items()}
+    every = list(figures.values())
+    peers = [name for name in runs if name != "flowround"]
+    over_peers = [f"/ {RUN_NAMES[name].removeprefix('Plain ')}" for name in peers]
+    headings = ["", *map(RUN_NAMES.__getitem__, runs), *(over_peers if peers[1:] else ["Ratio"])]
+    rows = []
+    if any(run.queues > 1 for run in runs.values()):
+        rows.append(["Queues on a port", *(str(run.queues) for run in runs.values())])
+    rows.append(["Flows completed", *(f"{f['completed']} of {f['flows']}" for f in every)])
+    for key, label in RESPONSE_ROWS.items():
+        if (ours := figures["flowround"][key]) is not None:
+            ratios = (f"{ours / figures[name][key]:.2f}" for name in peers)
+            rows.append([label, *(f"{f[key]:,.1f} ms" for f in every), *ratios])
+    rates_mbps = [f["throughput_bps"] / 1e6 for f in every]
+    digits = 1 if max(rates_mbps) < 1000 else 0
+    rows.append(["Throughput", *(f"{rate:,.{digits}f} Mbit/s" for rate in rates_mbps)])
+    return headings, [row + [""] * (len(headings) - len(row)) for row in rows]
+
+
+def footnotes(runs: Mapping[str, Run]) -> Iterator[str]:
+    yield from (EXPLANATIONS[name] for name in runs if name in EXPLANATIONS)
+    ours = runs["flowround"].figures()
+    yield (
+        f"{ours['planned_share'] or 0:.0%} of the granted bytes followed an LP plan. "
+        f"{ours['late_rounds']:,} of {ours['rounds']:,} rounds were late."
+    )
+    yield (
+        f"The controller used {ours['controller_cores']:.2f} of a core, "
+        f"and its meters dropped {ours['meter_drops']:,} packets."
+    )
+
+
+def doubts(runs: Mapping[str, Run]) -> Iterator[str]:
+    """Reasons not to rely on the figures."""
+    if (stolen := max(run.stolen_share for run in runs.values())) > TOLERABLE_STOLEN_SHARE:
+        yield (
+            f"the machine lost {stolen:.0%} of its time to other virtual machines during a run, "
+            "so the figures measure that and not the fabric: run it again"
+        )
+    if (busy := max(run.busy_share for run in runs.values())) > TOLERABLE_BUSY_SHARE:
+        yield (
+            f"the machine was {busy:.0%} busy during a run, so the figures measure it and not the "
+            "fabric: stop other work, or use slower ports"
+        )
+    if lost := runs["flowround"].unscheduled:
+        yield f"{lost:,} flows lost the controller, and went on as plain TCP"

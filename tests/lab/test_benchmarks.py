@@ -1,0 +1,47 @@
+import pytest
+
+from benchmarks.lab_comparison import Results, Trial, simulated, table_rows
+from benchmarks.lab_targets import Bound, Ratio
+from benchmarks.table import Row, show
+from flowround_controller.fabric.load import load_fabric
+from flowround_lab.layout import lay_out
+from flowround_scheduler.workloads import Flow
+
+
+def test_a_missed_limit_fails_the_benchmark_after_its_table(capsys):
+    within = [Row("quick", "1", "2", "at most 2", True), Row("shown", "1", "2", "")]
+    show(within)
+    with pytest.raises(SystemExit, match="slow"):
+        show([Row("slow", "3", "2", "at most 2", False), *within])
+    assert capsys.readouterr().out.count("quick") == 2
+
+
+def test_limits_are_judged_seed_by_seed():
+    figures = {"lp": [1, 30, 400], "cubic": [10, 40, 1000]}
+
+    def values(run, key):
+        return figures[run]
+
+    assert Ratio("lp", "cubic", "mean_ms", 0.5).row(values).met
+    assert not Ratio("lp", "cubic", "mean_ms", 0.5, "highest").row(values).met
+    assert not Bound("lp", "planned_share", least=31).row(values).met
+    assert not Bound("lp", "meter_drops", most=399, over_seeds="highest").row(values).met
+
+
+def test_saved_runs_add_up_and_a_spoilt_one_is_run_again(tmp_path, monkeypatch):
+    queued = [(10, 0.5), (100, 0), (60, 0)]
+
+    def run_trial(trial):
+        mean_ms, stolen_share = queued.pop(0)
+        return {"flows": 2, "completed": 2, "mean_ms": mean_ms, "stolen_share": stolen_share}
+
+    monkeypatch.setattr("benchmarks.lab_comparison.run_trial", run_trial)
+    trials, file = [Trial("rack", run="cubic"), Trial("rack", run="lp")], tmp_path / "runs.jsonl"
+    Results(file).measure(trials[:1], resume=False)
+    Results(file).measure(trials, resume=True)
+    assert [row["Mean to CUBIC's"] for row in table_rows(trials, Results(file))] == ["1.00", "0.60"]
+
+
+def test_the_ideal_of_a_lone_flow_is_its_time_on_the_wire():
+    (alone,) = simulated(lay_out(load_fabric("gigabit")), [Flow("a", "h1", "h2", 14_480_000, 0.3)])
+    assert alone.response_s == pytest.approx(10_000 * 1538 * 8 / 1e9, abs=0.001)
