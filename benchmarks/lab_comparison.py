@@ -109,6 +109,22 @@ def run_trial(trial: Trial) -> Figures:
     return run_flows(trial.fabric, flows, setup).figures()
 
 
+def run_aloud(trial: Trial) -> Figures:
+    figures = run_trial(trial)
+    cells = [
+        f"{word} {figures[key]:{form}}"
+        for key, (_, word, form) in FIGURES.items()
+        if figures.get(key) is not None
+    ]
+    name = f"{Path(trial.fabric).stem} seed {trial.seed} {trial.run:12}"
+    print(name, f"{figures['completed']}/{figures['flows']}", *cells, sep="  ", flush=True)
+    return figures
+
+
+def stolen_share(figures: Figures) -> float:
+    return float(figures.get("stolen_share", 0))
+
+
 class Results(dict[Trial, Figures]):
     """The figures of each trial, kept in a JSON Lines file if there is one. The newest count."""
 
@@ -119,22 +135,19 @@ class Results(dict[Trial, Figures]):
             self[Trial(**record["trial"])] = record["figures"]
 
     def measure(self, trials: Iterable[Trial], *, resume: bool) -> None:
-        """A run that a hypervisor spoilt is tried once more. Its times have no say in that."""
-        for trial in trials:
-            if not (resume and trial in self):
-                self._run(trial)
-            if self[trial].get("stolen_share", 0) > TOLERABLE_STOLEN_SHARE:
-                self._run(trial)
+        """A run that a hypervisor spoilt is tried once more, and the less disturbed one counts.
 
-    def _run(self, trial: Trial) -> None:
-        self[trial] = figures = run_trial(trial)
-        cells = [
-            f"{word} {figures[key]:{form}}"
-            for key, (_, word, form) in FIGURES.items()
-            if figures.get(key) is not None
-        ]
-        name = f"{Path(trial.fabric).stem} seed {trial.seed} {trial.run:12}"
-        print(name, f"{figures['completed']}/{figures['flows']}", *cells, sep="  ", flush=True)
+        Its response times have no say in that.
+        """
+        for trial in trials:
+            tries = [self[trial] if resume and trial in self else run_aloud(trial)]
+            if stolen_share(tries[0]) > TOLERABLE_STOLEN_SHARE:
+                tries.append(run_aloud(trial))
+            if (figures := min(tries, key=stolen_share)) is not self.get(trial):
+                self._keep(trial, figures)
+
+    def _keep(self, trial: Trial, figures: Figures) -> None:
+        self[trial] = figures
         if self.path is not None:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("a") as file:
@@ -195,7 +208,7 @@ def main() -> None:
     options = parser.parse_args()
     isolation.enter()
     for name in set(options.runs) - {"ideal"}:
-        setup_named(name).flags()  # A wrong name is refused now, and not after the other runs.
+        setup_named(name).check()  # A wrong name is refused now, and not after the other runs.
     traffic = (options.workload, options.load, options.duration, options.connections == "open")
     # Seed by seed, so that a drift in the machine's speed touches every kind of run alike.
     trials = [

@@ -28,7 +28,7 @@ NAMES = {
     "controller_cores": "cores of the controller and its solver",
 }
 OVER_SEEDS = {"median": median, "highest": max}
-INCAST_5G = Path(__file__).with_name("incast-5g")
+HERE = Path(__file__).parent
 
 Values = Callable[[str, str], list[float]]
 
@@ -111,10 +111,20 @@ CASES = {
         ],
         seeds=(1, 2, 3, 4, 5),
     ),
-    # The flows are the same each time, so here the seeds only count repeats.
+    # In these two the flows are the same each time, so the seeds only count repeats.
     "incast-5g": Case(
-        Trial(f"{INCAST_5G}.yaml", f"{INCAST_5G}.csv"),
+        Trial(str(HERE / "incast-5g.yaml"), str(HERE / "incast-20-senders.csv")),
         [Ratio("lp", "cubic", "mean_ms", 0.68), Ratio("lp", "cubic", "max_ms", 1.04)],
+    ),
+    # CUBIC shares unevenly among a host's own flows, which lowers its mean. Not even a perfect
+    # schedule has 0.68 of it, so here the mean is shown beside that schedule's.
+    "incast-5g-4-senders": Case(
+        Trial(str(HERE / "incast-5g.yaml"), str(HERE / "incast-4-senders.csv")),
+        [
+            Ratio("lp", "cubic", "mean_ms"),
+            Ratio("ideal", "cubic", "mean_ms"),
+            Ratio("lp", "cubic", "max_ms", 1.04),
+        ],
     ),
     "jobs": Case(
         Trial("gigabit", "jobs"),

@@ -113,7 +113,10 @@ def demo(
         objective=objective,
         pipeline=pipeline,
     )
-    scheduled.flags()  # A wrong policy is refused now, and not after the first run.
+    added = {name.value: BASELINES[name.value] for name in baseline or ()}
+    setups = {"tcp": BASELINES["cubic"], **added, "flowround": scheduled}
+    for setup in setups.values():
+        setup.check()
     chosen_datapath = choose_datapath()
     fabric = fabric or (fastest_fabric() if fastest else USUAL_FABRIC)
     layout = lay_out(load_lab_fabric(fabric))
@@ -126,10 +129,9 @@ def demo(
         + (", open connections" if open_connections else "")
     )
     console(stderr=True).print(title, soft_wrap=True)
-    added = {name.value: BASELINES[name.value] for name in baseline or ()}
     runs = {
         name: play(name, fabric, flows, replace(setup, already_open=open_connections))
-        for name, setup in {"tcp": BASELINES["cubic"], **added, "flowround": scheduled}.items()
+        for name, setup in setups.items()
     }
     if as_json:
         print_json(

@@ -70,9 +70,9 @@ def lab(
         print(mn_command(fabric))
         return
 
-    from flowround_lab import relay
+    from flowround_lab import dashboard_tunnel
 
-    listener = relay.outside_listener(port)
+    listener = dashboard_tunnel.outside_listener(port)
     enter_lab(datapath)
 
     from flowround_lab.controller_process import API_HOST, API_PORT, controller_flags
@@ -90,7 +90,7 @@ def lab(
     )
     publish_host_names(layout)
     with open_lab(fabric, flags=flags) as running:
-        relay.relay(listener, (API_HOST, API_PORT))
+        dashboard_tunnel.forward(listener, (API_HOST, API_PORT))
         names = [station.name for station in layout.stations]
         greeting = GREETING.format(
             hosts=len(names),

@@ -13,6 +13,7 @@ from flowround_lab.controller_process import controller_flags
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.lab import Lab, open_lab
 from flowround_lab.processor import ProcessorWatch, favour, hold_back
+from flowround_lab.requirements import require_congestion_control
 from flowround_lab.traffic.conductor import Conductor
 from flowround_lab.traffic.marking import MarkBy, Marking
 from flowround_lab.traffic.outcomes import Outcome, summarise
@@ -49,6 +50,11 @@ class Setup:
     mark_by: MarkBy | None = None
     objective: str | None = None
     pipeline: str | None = None
+
+    def check(self) -> None:
+        """Refuses now what would fail in the middle of a comparison."""
+        self.flags()
+        require_congestion_control(self.congestion)
 
     def flags(self) -> list[str]:
         return controller_flags(
@@ -122,6 +128,7 @@ def run_flows(
     Hosts are new for each run, so no run inherits what TCP learned in another. With `trace`, the
     result holds every grant.
     """
+    setup.check()
     trace_file = scratch_folder() / "trace.jsonl"
     flags = setup.flags() + (["--trace", str(trace_file)] if trace else [])
     control: Literal["plain", "flowround"] = "plain" if setup.mode == "tcp" else "flowround"
@@ -171,7 +178,7 @@ def play(
         outcomes,
         use.stolen_share,
         conductor.unscheduled,
-        queues=len(lab.net.priority.classes) if lab.net.priority else 1,
+        queues=lab.net.queues_a_port,
         busy_share=use.busy_share,
         controller_cores=use.process_cores,
         queue_drops=lab.net.queue_drops(),

@@ -9,10 +9,10 @@ from typing import Literal
 from flowround.bridge.openvswitch import apply_controller_settings
 from flowround_controller.fabric.load import find_fabric, load_fabric
 from flowround_controller.fabric.model import Fabric, Observe, Priority
-from flowround_lab.baseline import forward_plainly
 from flowround_lab.controller_process import OPENFLOW_ADDRESS, ControllerProcess
 from flowround_lab.layout import lay_out
 from flowround_lab.network import Network
+from flowround_lab.plain_forwarding import forward_plainly
 from flowround_scheduler.errors import InputError
 
 __all__ = ["Lab", "load_lab_fabric", "open_lab"]

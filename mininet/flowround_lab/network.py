@@ -127,6 +127,13 @@ class Network(Mininet):  # type: ignore[misc]
             lines += commands(self.cable(port), wire_bps)
         run("tc", "-batch", "-", lines=lines)
 
+    @property
+    def queues_a_port(self) -> int:
+        """The userspace datapath puts every packet in the first OpenFlow queue."""
+        if self.priority and (self.priority.kind == "dscp" or self.ovs.datapath == "kernel"):
+            return len(self.priority.classes)
+        return 1
+
     def queue_drops(self) -> int:
         """The packets that found a switch port's queue full."""
         queues = json.loads(run("tc", "-statistics", "-json", "qdisc", "show"))

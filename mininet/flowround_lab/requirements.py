@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import sysconfig
@@ -83,6 +84,17 @@ def check_kernel() -> Iterator[Finding]:
     for (feature, (module, _)), status in zip(KERNEL_FEATURES.items(), statuses, strict=False):
         if module != "tun" or check_tun().met:
             yield Finding(feature, status == "0", f"sudo modprobe {module}")
+
+
+def require_congestion_control(name: str) -> None:
+    with socket.socket() as sock:
+        try:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name.encode())
+        except OSError:
+            raise FlowroundError(
+                f"this kernel does not offer the congestion control {name!r}: "
+                f"try `sudo modprobe tcp_{name}`"
+            ) from None
 
 
 def examine() -> list[Finding]:

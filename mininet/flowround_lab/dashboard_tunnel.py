@@ -33,7 +33,7 @@ def outside_listener(port: int) -> socket.socket:
     return listener
 
 
-def relay(listener: socket.socket, target: tuple[str, int]) -> None:
+def forward(listener: socket.socket, target: tuple[str, int]) -> None:
     """Joins each connection to `target`, in the background, until the program ends."""
 
     def accept() -> None:
