@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo install install-dev test lint bench
 
 demo: install
-	@scripts/with-lab.sh $(BIN)/flowround demo $(ARGS)
+	@scripts/with-lab.sh $(BIN)/flowround demo --fastest --open-connections --queues --baseline sized $(ARGS)
 
 install:
 	@scripts/set-up.sh

@@ -9,7 +9,7 @@ import uvloop
 
 from benchmarks.senders import lab_of, memory_mb, open_clients, take_all
 from benchmarks.table import Row, show
-from flowround_lab.stolen_time import StolenTime
+from flowround_lab.processor import ProcessorWatch
 from flowround_scheduler.workloads import Flow, Hosts, load_distribution, poisson
 
 PORTS, FLOWS_PER_S, LOAD, DURATION_S = 64, 1_000, 0.6, 20
@@ -43,9 +43,9 @@ async def play(flows: list[Flow]) -> float:
 def measure() -> list[Row]:
     flows = workload()
     with lab_of(PORTS, f"{CAPACITY_BPS}bit/s", round_ms=10) as lab:
-        stolen = StolenTime()
+        watch = ProcessorWatch()
         took_s = uvloop.run(play(flows))
-        machine = f"{stolen.share():.1%} of the processor was stolen"
+        machine = f"{watch.use().stolen_share:.1%} of the processor was stolen"
         status = lab.controller.status()
         pids = lab.controller.process.pid, status["solver"]["pid"]
         own_mb, solver_mb = (memory_mb(pid, "VmHWM") for pid in pids)

@@ -8,7 +8,7 @@ from pathlib import Path
 from flowround.client import AsyncClient
 from flowround_lab import isolation
 from flowround_lab.lab import Lab, open_lab
-from flowround_lab.priority import favour
+from flowround_lab.processor import favour
 
 SOURCE_PORTS = itertools.cycle(range(1024, 65_536))
 

@@ -3,22 +3,28 @@
 On the stream, a frame is a JSON array of messages. A sender numbers its own flows, and the numbers
 mean nothing on any other connection. Byte counts are running totals, so a newer message replaces
 an older one.
+
+A sender takes either byte grants, which rise round by round, or rates, which hold until they are
+changed. It asks for rates with the WebSocket subprotocol `RATES_PROTOCOL`.
 """
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 STREAM_PATH = "/v1/stream"
+RATES_PROTOCOL = "flowround.rates"
 DEFAULT_CONTROLLER = "http://127.0.0.1:8653"
 MAX_FLOW_BYTES = 2**50
 MAX_DEADLINE_S = 365 * 86_400
 MAX_LABEL_LENGTH = 200
 # A sender with granted bytes on their way reports this often, and the controller counts on it.
+# A sender with a rate reports this soon if it falls behind, and otherwise only to show it is alive.
 REPORT_INTERVAL_S = 0.020
+LONGEST_SILENCE_S = 0.1
 # The controller speaks at least this often to a sender that has flows.
 HEARTBEAT_S = 0.5
 
@@ -28,12 +34,23 @@ def find_controller(address: str | None = None) -> str:
     return address or os.environ.get("FLOWROUND_CONTROLLER") or DEFAULT_CONTROLLER
 
 
+def find_controllers(addresses: str | None = None) -> list[str]:
+    """Like `find_controller`, for a list with commas between an active controller and standbys."""
+    listed = find_controller(addresses)
+    return [address.strip() for address in listed.split(",") if address.strip()] or [listed]
+
+
 def find_token(token_file: Path | str | None = None) -> str | None:
-    """The token in `token_file`, else FLOWROUND_TOKEN, else the file FLOWROUND_TOKEN_FILE."""
-    if token_file is None and (token := os.environ.get("FLOWROUND_TOKEN", "").strip()):
-        return token
-    path = token_file or os.environ.get("FLOWROUND_TOKEN_FILE")
-    return Path(path).read_text(encoding="utf-8-sig").strip() or None if path else None
+    """The token in `token_file`, else FLOWROUND_TOKEN, else the file FLOWROUND_TOKEN_FILE.
+
+    Raises `ValueError` if it could not go in an HTTP header.
+    """
+    token = os.environ.get("FLOWROUND_TOKEN", "").strip() if token_file is None else ""
+    if not token and (path := token_file or os.environ.get("FLOWROUND_TOKEN_FILE")):
+        token = Path(path).read_text(encoding="utf-8-sig").strip()
+    if not (token.isascii() and token.isprintable()):
+        raise ValueError("the token cannot go in an HTTP header: use one line of ASCII")
+    return token or None
 
 
 class Message:
@@ -47,6 +64,7 @@ class Declaration(Message):
 
     `src` and `dst` are IP addresses, or hosts that the fabric file names. `size` is in payload
     bytes. `deadline_s` counts from now. A flow gets rules of its own only if it has both ports.
+    Flows of one `group` are one job, which ends with the last of them.
     """
 
     src: str
@@ -57,6 +75,7 @@ class Declaration(Message):
     protocol: Literal["tcp", "udp"] = "tcp"
     deadline_s: float | None = None
     label: str | None = None
+    group: str | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.size <= MAX_FLOW_BYTES:
@@ -68,8 +87,8 @@ class Declaration(Message):
             raise ValueError(
                 f"deadline_s is {self.deadline_s}: give seconds from now, up to a year"
             )
-        for name, text in (("src", self.src), ("dst", self.dst), ("label", self.label or "")):
-            if len(text) > MAX_LABEL_LENGTH:
+        for name in ("src", "dst", "label", "group"):
+            if len(getattr(self, name) or "") > MAX_LABEL_LENGTH:
                 raise ValueError(f"{name} is too long: give at most {MAX_LABEL_LENGTH} characters")
 
 
@@ -98,16 +117,98 @@ class Progress(Report):
 
 @dataclass(frozen=True, kw_only=True)
 class End(Message):
+    """`unsent` is what the sender has written and its socket still holds."""
+
     id: int
     type: Literal["finish", "cancel"]
+    unsent: int = 0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.unsent <= MAX_FLOW_BYTES:
+            raise ValueError(f"unsent is {self.unsent}: give 0 to {MAX_FLOW_BYTES} bytes")
 
 
-def grant_frame(grants: Iterable[tuple[int, int]]) -> str:
-    """Each flow may have sent so many bytes in all. Its first grant, even of 0, accepts it."""
-    messages = [f'{{"type":"grant","id":{flow},"granted":{granted}}}' for flow, granted in grants]
-    return f"[{','.join(messages)}]"
+@dataclass(frozen=True, kw_only=True)
+class Ready(Message):
+    """A flow that the controller called stalled has bytes to write again."""
+
+    id: int
+    type: Literal["ready"] = "ready"
 
 
-def refusal_frame(flow_id: int | None, status: int, reason: str) -> str:
+@dataclass(frozen=True, kw_only=True)
+class Sent(Declaration):
+    """A small flow that went without asking. It began `age_s` ago, and took `took_s` to write."""
+
+    age_s: float = 0.0
+    took_s: float = 0.0
+    cancelled: bool = False
+    type: Literal["sent"] = "sent"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.took_s <= self.age_s <= MAX_DEADLINE_S:
+            raise ValueError("age_s and took_s: give seconds, with took_s from 0 to age_s")
+
+
+class Grant(NamedTuple):
+    """The flow may have sent so many bytes in all. Its first grant, even of 0, accepts it."""
+
+    id: int
+    granted: int
+
+
+class Rate(NamedTuple):
+    """The flow may send so many bytes a second, marked with `dscp`. Its first rate accepts it.
+
+    A `stalled` flow did not use its turn, and gets no other until its sender says `Ready`.
+    """
+
+    id: int
+    rate: int
+    dscp: int | None = None
+    stalled: bool = False
+
+
+class Terms(NamedTuple):
+    """Flows of up to `small_bytes` may go without asking, marked with `dscp`.
+
+    Their allowance is counted in flows of that size: `burst` at once, and `per_s` each second.
+    Terms without `src` and `dst` hold for any pair of hosts, and replace all earlier terms.
+    """
+
+    small_bytes: int
+    burst: float
+    per_s: float
+    dscp: int | None = None
+    src: str | None = None
+    dst: str | None = None
+
+
+class Refusal(NamedTuple):
     """The controller does not have, or no longer has, this flow. `status` is an HTTP status."""
-    return json.dumps([{"type": "refusal", "id": flow_id, "status": status, "reason": reason}])
+
+    id: int | None
+    status: int
+    reason: str
+
+
+Notice = Grant | Rate | Terms | Refusal
+NOTICES: dict[str, type[Notice]] = {
+    "grant": Grant,
+    "rate": Rate,
+    "terms": Terms,
+    "refusal": Refusal,
+}
+_TYPE_OF = {kind: name for name, kind in NOTICES.items()}
+
+
+def notices_frame(notices: Iterable[Notice]) -> str:
+    return json.dumps([{"type": _TYPE_OF[type(n)], **n._asdict()} for n in notices])
+
+
+def read_notices(frame: bytes) -> Iterator[Notice]:
+    """Passes over the types and fields that a newer controller may add."""
+    for message in json.loads(frame):
+        if kind := NOTICES.get(message["type"]):
+            yield kind(**{name: message[name] for name in kind._fields if name in message})

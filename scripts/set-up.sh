@@ -37,6 +37,9 @@ install_system_packages() {
     if [ "$level" = test ]; then
         want iperf3 iperf3
         want curl curl
+        want nginx nginx-light
+        want wrk wrk
+        want etcd etcd-server
         want openssl openssl
         want systemd-analyze systemd
         is_ubuntu || want chromium chromium

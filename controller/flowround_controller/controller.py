@@ -2,60 +2,84 @@
 
 import asyncio
 import time
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from typing import Literal, Protocol
 
-from flowround.wire import Declaration
-from flowround_controller.engine.declared import canonical_ip
-from flowround_controller.engine.flows import (
+from flowround import wire
+from flowround_controller.engine.effects import (
     EndedFlow,
-    LiveFlow,
+    Outcome,
     RefusedError,
-    Sender,
+    RoundAccount,
     UnknownHostError,
 )
-from flowround_controller.engine.packets import probe_for
-from flowround_controller.engine.rounds import RoundEngine
+from flowround_controller.engine.engine import Engine
+from flowround_controller.engine.flows.declared import canonical_ip
+from flowround_controller.engine.topology.packets import probe_for
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.openflow.switchboard import Switchboard
 from flowround_controller.solver.process import Solver
 
+Role = Literal["active", "standby"]
+
 PROBE_WAITS_S = (0.005, 0.02, 0.1, 0.375)
 MAX_SEARCHES = 64
+MAX_SENDERS = 8_192
+# A decision over many flows takes a while. After one that took this long, events gather for as
+# long again, so that the sockets are still read.
+SLOW_DECISION_S = 0.002
 
 
 class Outlet(Protocol):
-    """Where a sender's news goes. Neither call may block."""
+    """Where a sender's notices go. Neither call may block."""
 
-    def grant(self, flows: list[LiveFlow]) -> None: ...
-    def refuse(self, flow_id: int | None, refusal: RefusedError) -> None: ...
+    def tell(self, notices: Sequence[wire.Notice]) -> None: ...
+    def hang_up(self) -> None: ...
 
 
 class Controller:
-    """`on_ended` hear of each flow that ends. `on_round_end` see the engine before each round."""
+    """`on_ended` hear of each flow that ends, and `on_round_end` of each round that served any."""
 
     def __init__(self, fabric: Fabric) -> None:
-        self.engine = RoundEngine(fabric)
+        self.engine = Engine(fabric)
+        self.role: Role = "active"
         self.switchboard = Switchboard(self.engine, self.settle_soon)
         self.solver = Solver(self.engine)
-        self.outlets: dict[Sender, Outlet] = {}
+        self.solver.on_solved.append(lambda _: self.settle_soon())
         self.on_ended: list[Callable[[EndedFlow], None]] = []
-        self.on_round_end: list[Callable[[RoundEngine], None]] = []
+        self.on_round_end: list[Callable[[RoundAccount], None]] = []
         self.started_at = time.monotonic()
         self._loop = asyncio.get_running_loop()
-        self._settling = self._rules_due = False
+        self._outlets: dict[int, Outlet] = {}
+        self._soon: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
+        self._wake_at: float | None = None
+        self._rested_at = 0.0
         self._searches: dict[str, asyncio.Task[None]] = {}
+        self.settle()
 
-    def declare(self, sender: Sender, flow_id: int, asked: Declaration) -> LiveFlow:
-        """Its rule can wait for the next round, since a flow with no rule passes freely."""
-        flow = self.engine.declare(sender, flow_id, asked, time.monotonic())
-        self.settle_soon(rules_can_wait=True)
-        if flow.remaining:
-            self.solver.wake()
-        return flow
+    def require_room_for_a_sender(self) -> None:
+        self._require_active()
+        if len(self._outlets) >= MAX_SENDERS:
+            raise RefusedError(429, f"the controller has its limit of {MAX_SENDERS} senders")
 
-    async def find_and_declare(self, sender: Sender, flow_id: int, asked: Declaration) -> LiveFlow:
+    def open_sender(self, client: str, outlet: Outlet, *, takes_rates: bool = False) -> int:
+        sender = self.engine.open_sender(client, takes_rates=takes_rates)
+        self._outlets[sender] = outlet
+        self.settle_soon()
+        return sender
+
+    def close_sender(self, sender: int) -> None:
+        del self._outlets[sender]
+        self.engine.close_sender(sender, time.monotonic())
+        self.settle_soon()
+
+    def declare(self, sender: int, flow_id: int, asked: wire.Declaration) -> None:
+        self._require_active()
+        self.settle_soon()
+        self.engine.declare(sender, flow_id, asked, time.monotonic())
+
+    async def find_and_declare(self, sender: int, flow_id: int, asked: wire.Declaration) -> None:
         """Like `declare`, but first probes for a host that has not been seen."""
         for _ in (asked.src, asked.dst):
             try:
@@ -65,83 +89,84 @@ class Controller:
                     raise
         return self.declare(sender, flow_id, asked)
 
-    def report(self, flow: LiveFlow, delivered: int) -> None:
-        self.engine.declared.report(flow, delivered, time.monotonic())
+    def count_small(self, sender: int, sent: wire.Sent) -> None:
+        self.settle_soon()
+        self.engine.count_small(sender, sent, time.monotonic())
 
-    def end(self, flow: LiveFlow, outcome: str) -> None:
-        self.engine.declared.end(flow, outcome, time.monotonic())
-        self.settle_soon(rules_can_wait=True)
+    def report(self, sender: int, flow_id: int, delivered: int) -> None:
+        self.engine.report(sender, flow_id, delivered, time.monotonic())
+        self.settle_soon()
+
+    def ready(self, sender: int, flow_id: int) -> None:
+        self.engine.ready(sender, flow_id)
+        self.settle_soon()
+
+    def end(self, sender: int, flow_id: int, outcome: Outcome, unsent: int = 0) -> None:
+        self.engine.end(sender, flow_id, outcome, time.monotonic(), unsent)
+        self.settle_soon()
 
     def reconfigure(self, fabric: Fabric) -> None:
         self.engine.reconfigure(fabric, time.monotonic())
-        self._stop_timer()
         self.solver.wake()
         self.settle()
 
+    def set_role(self, role: Role) -> None:
+        """A standby has no flows. It hangs up on the senders, which then find the active one."""
+        before, self.role = self.role, role
+        if (before, role) == ("active", "standby"):
+            self.engine.drop_flows(time.monotonic())
+            for outlet in set(self._outlets.values()):
+                outlet.hang_up()
+            self.settle_soon()
+
     def stand_down(self) -> None:
-        self._end_round()
         self.engine.stand_down(time.monotonic())
         self.settle()
-        self._stop_timer()
 
-    def settle_soon(self, *, rules_can_wait: bool = False) -> None:
+    def settle_soon(self) -> None:
         """Events that arrive together are carried out together."""
-        self._rules_due |= not rules_can_wait
-        if not self._settling:
-            self._settling = True
-            self._loop.call_soon(self._carry_out)
+        if self._soon is None:
+            rest_s = self._rested_at - time.monotonic()
+            self._soon = self._loop.call_later(max(0.0, rest_s), self.settle)
 
     def settle(self) -> None:
-        self._rules_due = True
-        self._carry_out()
+        """Brings the engine up to the present, and carries out its effects."""
+        if self._soon is not None:
+            self._soon.cancel()
+            self._soon = None
+        began_at = time.monotonic()
+        effects = self.engine.advance(began_at)
+        self._wake(effects.wake_at)
+        self.switchboard.apply(effects.switch_updates)
+        for sender, notices in effects.notices:
+            if outlet := self._outlets.get(sender):
+                outlet.tell(notices)
+        if effects.may_need_a_plan:
+            self.solver.wake()
+        for account in effects.rounds:
+            for on_round_end in self.on_round_end:
+                on_round_end(account)
+        for flow in effects.ended:
+            for on_ended in self.on_ended:
+                on_ended(flow)
+        if (took_s := time.monotonic() - began_at) > SLOW_DECISION_S:
+            self._rested_at = began_at + took_s + min(took_s, self.engine.fabric.round_s / 2)
 
-    def _carry_out(self) -> None:
-        """Rules go out before the grants that rely on them."""
-        if self._rules_due or self.engine.next_round_at is None:
-            self.switchboard.flush()
-        self._settling = self._rules_due = False
-        self._tell_senders()
-        ended, self.engine.roster.ended = self.engine.roster.ended, []
-        for flow in ended:
-            for listener in self.on_ended:
-                listener(flow)
-        due_at = self.engine.next_round_at
-        if due_at is not None and self._timer is None:
-            self._timer = self._loop.call_later(max(0, due_at - time.monotonic()), self._tick)
-
-    def _tick(self) -> None:
-        self._timer = None
-        try:
-            if self.engine.clock.is_due(now := time.monotonic()):
-                self._end_round()
-                self.engine.tick(now)
-                self.solver.wake()
-        finally:
-            self.settle()
-
-    def _end_round(self) -> None:
-        for listener in self.on_round_end:
-            listener(self.engine)
-
-    def _stop_timer(self) -> None:
-        if self._timer is not None:
+    def _wake(self, at: float | None) -> None:
+        if at != self._wake_at and self._timer is not None:
             self._timer.cancel()
             self._timer = None
+        if at is not None and self._timer is None:
+            self._timer = self._loop.call_later(max(0.0, at - time.monotonic()), self._on_timer)
+        self._wake_at = at
 
-    def _tell_senders(self) -> None:
-        granting, roster = self.engine.granting, self.engine.roster
-        news, granting.news = granting.news, {}
-        by_sender: dict[Sender | None, list[LiveFlow]] = {}
-        for flow in news.values():
-            if not flow.ended:
-                by_sender.setdefault(flow.sender, []).append(flow)
-        for sender, flows in by_sender.items():
-            if sender in self.outlets:
-                self.outlets[sender].grant(flows)
-        evicted, roster.evicted = roster.evicted, []
-        for flow, refusal in evicted:
-            if flow.sender in self.outlets:
-                self.outlets[flow.sender].refuse(flow.id, refusal)
+    def _on_timer(self) -> None:
+        self._timer = None
+        self.settle()
+
+    def _require_active(self) -> None:
+        if self.role != "active":
+            raise RefusedError(503, "this controller is a standby: ask the active one")
 
     async def _find(self, name: str) -> bool:
         ip = canonical_ip(name)
@@ -152,14 +177,14 @@ class Controller:
                 raise RefusedError(429, "too many hosts are being looked for: try again shortly")
             self._searches[ip] = asyncio.create_task(self._probe(ip))
         await asyncio.shield(self._searches[ip])
-        return self.engine.topology.hosts.port_of(ip) is not None
+        return self.engine.knows_host(ip)
 
     async def _probe(self, ip: str) -> None:
         try:
             for wait_s in PROBE_WAITS_S:
                 self.switchboard.send_to_hosts(probe_for(ip))
                 await asyncio.sleep(wait_s)
-                if self.engine.topology.hosts.port_of(ip) is not None:
+                if self.engine.knows_host(ip):
                     return
         finally:
             del self._searches[ip]

@@ -7,8 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from flowround_controller.controller import Controller
-from flowround_controller.engine.flows import EndedFlow
-from flowround_controller.engine.rounds import RoundEngine
+from flowround_controller.engine.effects import EndedFlow, RoundAccount
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.workloads import Flow, FlowWriter
 
@@ -55,16 +54,11 @@ def recording_flows(controller: Controller, path: Path) -> Iterator[None]:
 def tracing_rounds(controller: Controller, path: Path) -> Iterator[None]:
     file, failed = path.open("w", encoding="utf-8"), set[Path]()
 
-    def trace(engine: RoundEngine) -> None:
-        label, clock = engine.topology.network.label, engine.clock
-        grants = [
-            [label(flow.src), label(flow.dst), amount, flow.key]
-            for flow, amount in engine.granting.matching.items()
-        ]
-        if grants:
-            line = {"at_s": clock.ends_at - clock.round_s, "round_s": clock.round_s}
-            with surviving_a_full_disk(path, failed):
-                file.write(json.dumps(line | {"grants": grants}) + "\n")
+    def trace(account: RoundAccount) -> None:
+        grants = [[flow.src, flow.dst, flow.size, flow.key] for flow in account.served]
+        line = {"at_s": account.began_at, "round_s": account.round_s, "grants": grants}
+        with surviving_a_full_disk(path, failed):
+            file.write(json.dumps(line) + "\n")
 
     controller.on_round_end.append(trace)
     try:

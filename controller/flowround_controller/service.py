@@ -15,7 +15,7 @@ import uvloop
 from flowround_controller.api.app import build_app
 from flowround_controller.api.server import ApiServer, token_for
 from flowround_controller.controller import Controller
-from flowround_controller.engine.flows import EndedFlow
+from flowround_controller.engine.effects import EndedFlow
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.listening import address_of, is_loopback
 from flowround_controller.openflow.app import OpenFlowServer

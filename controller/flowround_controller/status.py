@@ -2,15 +2,14 @@
 
 import time
 from collections import Counter, deque
-from itertools import islice
 from typing import Any
 
 from flowround_controller.controller import Controller
 from flowround_controller.dashboard.problems import find_problems
-from flowround_controller.engine.flows import EndedFlow, LiveFlow
+from flowround_controller.engine.effects import EndedFlow, FlowView
+from flowround_controller.engine.pipeline.rules import MeterName, Purpose
 from flowround_controller.fabric.model import Port, Switch
 from flowround_controller.reloading import Reloader
-from flowround_controller.switch.rules import MeterName, Purpose
 
 LISTED_FLOWS = 200
 PORT_METERS = (Purpose.INGRESS, Purpose.EGRESS, Purpose.LANE, Purpose.PENALTY)
@@ -34,17 +33,17 @@ class Status:
     def snapshot(self) -> dict[str, Any]:
         """`flows` lists the oldest of the `waiting_flows`, and `recent` the newest finished."""
         engine, now = self._engine, time.monotonic()
-        totals, label = engine.granting.totals, engine.topology.network.label
-        matching = engine.granting.matching if engine.clock.running else {}
+        view = engine.view(LISTED_FLOWS)
         status = {
             "uptime_s": now - self._controller.started_at,
+            "role": self._controller.role,
             "round_ms": milliseconds(engine.fabric.round_s),
             "policy": engine.fabric.policy,
             "objective": engine.fabric.objective,
-            "rounds": engine.clock.rounds_run,
-            "late_rounds": engine.clock.late_rounds,
-            "granted_bytes": totals.granted_bytes,
-            "planned_share": totals.planned_bytes / max(1, totals.granted_bytes),
+            "rounds": view.rounds,
+            "late_rounds": view.late_rounds,
+            "granted_bytes": view.granted_bytes,
+            "planned_share": view.planned_bytes / max(1, view.granted_bytes),
             "reload_error": self.reload_error,
             "solver": self.solver(now),
             "switches": [self.switch(switch) for switch in engine.fabric.switches],
@@ -52,31 +51,40 @@ class Status:
                 {"address": channel.address, "dpid": channel.id, "reason": reason}
                 for channel, reason in self._controller.switchboard.bystanders.items()
             ],
-            "ports": [self.port(port) for port in engine.topology.network.ports.values()],
+            "ports": [self.port(port) for port in engine.network.ports.values()],
             "matching": [
-                {"flow": flow.key, "src": label(flow.src), "dst": label(flow.dst), "bytes": amount}
-                for flow, amount in matching.items()
+                {"flow": flow.key, "src": flow.src, "dst": flow.dst, "bytes": flow.size}
+                for flow in view.matching
             ],
-            "waiting_flows": len(engine.book.flows),
-            "flows": [self._flow(f, now) for f in islice(engine.book.flows.values(), LISTED_FLOWS)],
-            "flows_without_a_rule": len(engine.steering.unruled),
+            "waiting_flows": view.waiting_flows,
+            "flows": [self._flow(flow, now) for flow in view.flows],
+            "groups": [
+                {
+                    "group": group.name,
+                    "flows": group.flows,
+                    "remaining": group.remaining,
+                    "waited_ms": milliseconds(now - group.began_at),
+                }
+                for group in view.groups
+            ],
+            "flows_without_a_rule": view.flows_without_a_rule,
             "ended_flows": dict(self.outcomes),
             "recent": [self._finished(flow, now) for flow in self._recent],
         }
         return {**status, "problems": find_problems(status)}
 
     def solver(self, now: float) -> dict[str, Any]:
-        solver, planning = self._controller.solver, self._engine.planning
-        in_use = planning.planned_at is not None and bool(self._engine.book.flows)
+        solver, view = self._controller.solver, self._engine.view()
+        in_use = view.planned_at is not None and view.waiting_flows > 0
         return {
             "state": solver.state,
             "pid": solver.pid,
             "solves": solver.solves,
             "failures": solver.failures,
-            "policy_failures": planning.failures,
+            "policy_failures": view.policy_failures,
             "last_error": solver.last_error,
             "last_solve_ms": milliseconds(solver.last_solve_s),
-            "plan_age_ms": milliseconds(now - (planning.planned_at or 0) if in_use else None),
+            "plan_age_ms": milliseconds(now - (view.planned_at or 0) if in_use else None),
         }
 
     def switch(self, switch: Switch) -> dict[str, Any]:
@@ -98,7 +106,7 @@ class Status:
         }
 
     def port(self, port: Port) -> dict[str, Any]:
-        network = self._engine.topology.network
+        network = self._engine.network
         gauges = self._controller.switchboard.gauges[port.ref.switch]
         number = network.numbers.get(port.ref, 0)
         ingress_used_bps, egress_used_bps = gauges.used_bps.get(number, (0.0, 0.0))
@@ -124,27 +132,28 @@ class Status:
             },
         }
 
-    def _flow(self, flow: LiveFlow, now: float) -> dict[str, Any]:
-        label = self._engine.topology.network.label
-        stalled = flow.sender is not None and flow.sender.stalled_until is not None
+    def _flow(self, flow: FlowView, now: float) -> dict[str, Any]:
         return {
             "flow": flow.key,
             "label": flow.label,
-            "src": label(flow.src),
-            "dst": label(flow.dst),
-            "observed": flow.sender is None,
+            "group": flow.group,
+            "src": flow.src,
+            "dst": flow.dst,
+            "observed": flow.observed,
             "size": flow.size,
             "remaining": flow.remaining,
+            "granted_bps": flow.rate * 8,
             "waited_ms": milliseconds(now - flow.began_at),
             "deadline_ms": milliseconds(flow.deadline_at and flow.deadline_at - now),
-            "standing": "stalled" if stalled else flow.standing.value,
-            "path": [str(link) for link in flow.paths[flow.path]],
+            "standing": flow.conduct,
+            "path": list(flow.path),
         }
 
     def _finished(self, flow: EndedFlow, now: float) -> dict[str, Any]:
         return {
             "flow": flow.key,
             "label": flow.label,
+            "group": flow.group,
             "src": flow.src,
             "dst": flow.dst,
             "observed": flow.observed,

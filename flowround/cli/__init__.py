@@ -15,8 +15,8 @@ from flowround.cli.output import fail
 from flowround_scheduler.errors import FlowroundError, InputError
 
 PANELS = {
-    "Control a switch": ("check", "run", "status", "reload", "probe"),
-    "Move data": ("send", "receive", "pipe"),
+    "Control a switch": ("check", "run", "status", "reload", "probe", "queues"),
+    "Move data": ("send", "receive", "pipe", "relay"),
     "Try it in Mininet": ("demo", "lab", "doctor"),
     "Study a trace": ("plan", "simulate", "verify", "generate", "sweep"),
 }

@@ -21,7 +21,7 @@ class Remote:
     """`http.client` knows no proxies and follows no redirects, so the token goes nowhere else."""
 
     def __init__(self, controller: str | None, token_file: Path | None) -> None:
-        from flowround.client.line import stream_uri
+        from flowround.client.stream import stream_uri
         from flowround.wire import STREAM_PATH, find_controller
 
         try:

@@ -4,8 +4,8 @@ with flowround.client.declare(sock, len(data)) as flow:
     flow.sendall(data)
 """
 
-from flowround.client.asynchronous import AsyncClient, AsyncFlow, declare_async
-from flowround.client.blocking import Client, Flow, declare
+from flowround.client.clients import AsyncClient, Client, declare, declare_async
 from flowround.client.errors import RefusedError
+from flowround.client.flows import AsyncFlow, Flow
 
 __all__ = ["AsyncClient", "AsyncFlow", "Client", "Flow", "RefusedError", "declare", "declare_async"]

@@ -1,50 +1,83 @@
-"""The lasting connection to the controller. It comes back by itself after the controller does."""
+"""The lasting connection to the active controller. It finds one again by itself."""
 
 import asyncio
 import itertools
 import logging
 import os
 import ssl
+import threading
 import time
-from typing import Any
+from collections.abc import Iterable
 
 from flowround import wire
 from flowround.client.errors import RefusedError
-from flowround.client.ledger import Ledger
-from flowround.client.line import Line, stream_uri
+from flowround.client.pacing import PLAIN_PIECE_BYTES, Pacer
+from flowround.client.stream import Stream, stream_uri
 
 log = logging.getLogger("flowround.client")
 
 CONNECT_TIMEOUT_S = 1.0
 RETRY_S = 0.25
-REPORT_AFTER_S = 0.9 * wire.REPORT_INTERVAL_S
 SILENCE_LIMIT_S = 3 * wire.HEARTBEAT_S
 UNREACHABLE = (OSError, asyncio.TimeoutError)
+DRAINED_BYTES = PLAIN_PIECE_BYTES // 16
+
+
+class SmallFlowAllowance:
+    """What the controller lets this sender send without asking. Any thread may spend it."""
+
+    def __init__(self, terms: wire.Terms) -> None:
+        self.by_pair: dict[tuple[str | None, str | None], wire.Terms] = {}
+        self._for_any_pair = terms
+        self._left, self._counted_at = terms.burst, time.monotonic()
+        self._lock = threading.Lock()
+
+    def spend(self, pacer: Pacer) -> wire.Terms | None:
+        """The terms on which the flow goes at once, if it may.
+
+        Hosts that are named by hand may be misspelt, so the first flow between them asks.
+        """
+        flow, default = pacer.declaration, self._for_any_pair if pacer.sock else None
+        terms = self.by_pair.get((flow.src, flow.dst), default)
+        if terms is None or flow.size > terms.small_bytes:
+            return None
+        with self._lock:
+            now = time.monotonic()
+            self._left = min(terms.burst, self._left + (now - self._counted_at) * terms.per_s)
+            self._counted_at = now
+            if (cost := flow.size / terms.small_bytes) > self._left:
+                return None
+            self._left -= cost
+        return terms
 
 
 class Connection:
+    """All but `goes_at_once` and `require_open` run on the event loop's thread."""
+
     def __init__(
         self, controller: str | None, token: str | None, tls: ssl.SSLContext | None
     ) -> None:
-        self._address = wire.find_controller(controller)
-        self._uri = stream_uri(self._address)
+        self._uris = {address: stream_uri(address) for address in wire.find_controllers(controller)}
         self._token = token or wire.find_token()
         self._tls = tls
-        self._line: Line | None = None
+        self._address = ", ".join(self._uris)
+        self._stream: Stream | None = None
+        self._allowance: SmallFlowAllowance | None = None
         self._task: asyncio.Task[None] | None = None
         self._ids = itertools.count(1)
-        self._ledgers: dict[int, Ledger] = {}
-        # The flows with granted bytes that have not been reported as delivered.
-        self._owing: dict[int, Ledger] = {}
-        self._busy = asyncio.Event()
+        self._pacers: dict[int, Pacer] = {}
+        self._reporting: dict[int, Pacer] = {}
+        # Flows that went as plain TCP, and are declared again once their sockets have drained.
+        self._draining: dict[int, Pacer] = {}
+        self._small: list[tuple[Pacer, float]] = []
+        self._wanted = asyncio.Event()
         self._heard_at = 0.0
-        self._reported_at = 0.0
-        self._alarm: asyncio.TimerHandle | None = None
+        self._timer: asyncio.TimerHandle | None = None
 
     async def open(self) -> None:
         """Raises only if a controller answers and refuses. Without one, flows go as plain TCP."""
         try:
-            await self._connect()
+            await self._connect(keep_trying=False)
         except UNREACHABLE as error:
             number = error.errno if isinstance(error, ConnectionError) else None
             cause = os.strerror(number) if number else str(error) or "no answer"
@@ -55,107 +88,175 @@ class Connection:
         if self._task is not None:
             self._task.cancel()
             await asyncio.wait([self._task])
-        line = self._line
-        self._go_plain()
-        if line is not None:
-            await line.close()
+        if (stream := self._stream) is not None:
+            self._tell_of_small_flows(stream)
+            self._go_plain()
+            await stream.close()
 
-    def begin(self, ledger: Ledger) -> int:
+    def require_open(self) -> None:
         if self._task is None or self._task.done():
             raise RuntimeError("the client is not open: use it in a `with` block")
-        flow_id = next(self._ids)
-        self._ledgers[flow_id] = ledger
-        self._busy.set()
-        if self._line is not None:
-            self._line.post(ledger.declare(flow_id))
-        if len(self._ledgers) == 1:
+
+    def goes_at_once(self, pacer: Pacer) -> bool:
+        allowance = self._allowance
+        if terms := allowance and allowance.spend(pacer):
+            pacer.go_at_once(terms.dscp)
+        return bool(terms)
+
+    def begin(self, pacer: Pacer) -> None:
+        pacer.id = next(self._ids)
+        if not self._pacers:
             self._heard_at = time.monotonic()
-            self._set_alarm()
-        return flow_id
+        self._pacers[pacer.id] = pacer
+        if self._stream is None:
+            pacer.go_plain()
+            self._wanted.set()
+        else:
+            self._stream.post(pacer.declare())
+            self._keep_time()
 
-    def end(self, flow_id: int) -> None:
-        ledger = self._ledgers.pop(flow_id)
-        self._owing.pop(flow_id, None)
-        if self._line is not None and ledger.state != "plain":
-            self._line.post(wire.End(id=flow_id, type="cancel" if ledger.unwritten else "finish"))
-        if not self._ledgers:
-            self._set_alarm()
+    def ready(self, pacer: Pacer) -> None:
+        if self._stream is not None and pacer.id in self._pacers:
+            self._stream.post(wire.Ready(id=pacer.id))
 
-    async def _connect(self) -> None:
-        """Declares what is left of every flow."""
-        line = Line(self._uri, self._hear)
-        await asyncio.wait_for(line.open(self._token, self._tls), CONNECT_TIMEOUT_S)
-        self._line, self._heard_at = line, time.monotonic()
-        for flow_id, ledger in self._ledgers.items():
-            if ledger.unwritten:
-                line.post(ledger.declare(flow_id))
-        self._set_alarm()
+    def end(self, pacer: Pacer, about_to_write: int) -> None:
+        if pacer.state == "small":
+            self._small.append((pacer, time.monotonic()))
+            self._keep_time()
+            return
+        self._pacers.pop(pacer.id, None)
+        self._reporting.pop(pacer.id, None)
+        undeclared = self._draining.pop(pacer.id, None) or pacer.state == "plain"
+        if self._stream is None or undeclared:
+            return
+        if pacer.unwritten:
+            self._stream.post(wire.End(id=pacer.id, type="cancel"))
+        else:
+            unsent = pacer.unsent + about_to_write
+            self._stream.post(wire.End(id=pacer.id, type="finish", unsent=unsent))
+
+    async def _connect(self, *, keep_trying: bool) -> None:
+        """Tries every controller at once, so that a frozen one does not delay finding the next."""
+        attempts = [asyncio.create_task(self._try(address, keep_trying)) for address in self._uris]
+        failures: list[Exception] = []
+        try:
+            for attempt in asyncio.as_completed(attempts):
+                try:
+                    return await attempt
+                except (*UNREACHABLE, RefusedError) as failure:
+                    failures.append(failure)
+        finally:
+            for task in attempts:
+                task.cancel()
+        raise max(failures, key=lambda failure: isinstance(failure, RefusedError))
+
+    async def _try(self, address: str, keep_trying: bool) -> None:
+        while True:
+            stream = Stream(self._uris[address], self._hear)
+            try:
+                await asyncio.wait_for(stream.open(self._token, self._tls), CONNECT_TIMEOUT_S)
+                return self._adopt(stream, address)
+            except (*UNREACHABLE, RefusedError):
+                if not keep_trying:
+                    raise
+            await self._until_wanted()
+
+    def _adopt(self, stream: Stream, address: str) -> None:
+        if self._stream is not None or stream.terms is None:
+            stream.transport.abort()
+            return
+        self._stream, self._address, self._heard_at = stream, address, time.monotonic()
+        self._allowance = SmallFlowAllowance(stream.terms)
+        self._draining = dict(self._pacers)
+        for pacer in self._draining.values():
+            pacer.pause()
+        self._keep_time()
 
     async def _stay_connected(self) -> None:
         while True:
-            if self._line is not None:
-                await self._line.closed.wait()
-                if self._ledgers:
+            if self._stream is not None:
+                await self._stream.closed.wait()
+                if self._pacers:
                     log.warning("Lost the controller at %s: going on as plain TCP.", self._address)
                 self._go_plain()
-            await asyncio.sleep(RETRY_S)
-            while not self._ledgers:
-                self._busy.clear()
-                await self._busy.wait()
-            try:
-                await self._connect()
-            except (*UNREACHABLE, RefusedError):
-                continue
+            await self._until_wanted()
+            await self._connect(keep_trying=True)
+
+    async def _until_wanted(self) -> None:
+        """An idle client leaves the controllers alone."""
+        self._wanted.clear()
+        await asyncio.sleep(RETRY_S)
+        if not self._pacers:
+            await self._wanted.wait()
 
     def _go_plain(self) -> None:
-        self._line = None
-        self._owing = {}
-        self._set_alarm()
-        for ledger in self._ledgers.values():
-            ledger.go_plain()
+        self._stream = self._allowance = None
+        self._reporting, self._draining, self._small = {}, {}, []
+        for pacer in self._pacers.values():
+            pacer.go_plain()
 
-    def _hear(self, messages: list[dict[str, Any]]) -> None:
-        if self._line is None:
+    def _hear(self, stream: Stream, notices: Iterable[wire.Notice]) -> None:
+        if stream is not self._stream:
             return
         self._heard_at = time.monotonic()
-        # Reporting as a grant comes in saves waking up a second time.
-        if self._heard_at - self._reported_at >= REPORT_AFTER_S:
-            self._report(self._line)
-        for message in messages:
-            if message["type"] == "grant" and (ledger := self._ledgers.get(message["id"])):
-                ledger.grant(message["granted"])
-                self._owing[message["id"]] = ledger
-            elif message["type"] == "refusal":
-                self._refused(message["id"], RefusedError(message["status"], message["reason"]))
-        self._set_alarm()
+        for notice in notices:
+            if isinstance(notice, wire.Terms):
+                self._take_terms(notice)
+            elif notice.id is None:
+                raise ValueError("a whole frame was refused, so its flows would never be answered")
+            elif (pacer := self._pacers.get(notice.id)) is None:
+                continue
+            elif isinstance(notice, wire.Rate):
+                pacer.take_rate(notice)
+                self._reporting[pacer.id] = pacer
+            elif isinstance(notice, wire.Grant):
+                pacer.take_grant(notice)
+            else:
+                if pacer.state == "scheduled":
+                    log.warning("Going on as plain TCP: %s.", notice.reason)
+                pacer.go_plain(RefusedError(notice.status, notice.reason))
 
-    def _refused(self, flow_id: int | None, refusal: RefusedError) -> None:
-        if flow_id is None:
-            raise ValueError("a whole frame was refused, so its flows would never be answered")
-        if ledger := self._ledgers.get(flow_id):
-            if ledger.state == "scheduled":
-                log.warning("Going on as plain TCP: %s.", refusal.reason)
-            ledger.go_plain(refusal)
+    def _take_terms(self, terms: wire.Terms) -> None:
+        if terms.src is None or self._allowance is None:
+            self._allowance = SmallFlowAllowance(terms)
+        else:
+            self._allowance.by_pair[terms.src, terms.dst] = terms
 
-    def _set_alarm(self) -> None:
-        """For when nothing comes: to report all the same, or to give the controller up."""
-        if self._alarm is not None:
-            self._alarm.cancel()
-        self._alarm = None
-        if self._ledgers and self._line is not None:
-            wait_s = wire.REPORT_INTERVAL_S if self._owing else wire.HEARTBEAT_S
-            self._alarm = asyncio.get_running_loop().call_later(wait_s, self._on_alarm, self._line)
+    def _keep_time(self) -> None:
+        if self._timer is None and (self._pacers or self._small):
+            loop = asyncio.get_running_loop()
+            self._timer = loop.call_later(wire.REPORT_INTERVAL_S, self._on_timer)
 
-    def _on_alarm(self, line: Line) -> None:
-        if time.monotonic() - self._heard_at > SILENCE_LIMIT_S:
-            line.transport.abort()
+    def _on_timer(self) -> None:
+        """Says all that can wait, in one frame, and gives up a controller that has gone silent."""
+        self._timer, stream, now = None, self._stream, time.monotonic()
+        if stream is None:
+            self._small = []
             return
-        self._report(line)
-        self._set_alarm()
+        if self._pacers and now - self._heard_at > SILENCE_LIMIT_S:
+            stream.transport.abort()
+            return
+        self._tell_of_small_flows(stream)
+        self._reporting = {key: p for key, p in self._reporting.items() if p.owes_a_report}
+        for pacer in self._reporting.values():
+            if report := pacer.report(now):
+                stream.post(report)
+        if len(self._draining) == len(self._pacers):
+            # The controller speaks only to a sender that has declared something.
+            self._heard_at = now
+        for pacer in [p for p in self._draining.values() if p.unsent <= DRAINED_BYTES]:
+            stream.post(self._draining.pop(pacer.id).declare())
+        self._keep_time()
 
-    def _report(self, line: Line) -> None:
-        for flow_id, ledger in self._owing.items():
-            if report := ledger.progress(flow_id):
-                line.post(report)
-                self._reported_at = time.monotonic()
-        self._owing = {key: ledger for key, ledger in self._owing.items() if ledger.owes_a_report}
+    def _tell_of_small_flows(self, stream: Stream) -> None:
+        now = time.monotonic()
+        for pacer, ended_at in self._small:
+            stream.post(
+                wire.Sent(
+                    **vars(pacer.declaration),
+                    age_s=round(now - pacer.began_at, 6),
+                    took_s=round(ended_at - pacer.began_at, 6),
+                    cancelled=pacer.unwritten > 0,
+                )
+            )
+        self._small = []

@@ -4,20 +4,23 @@ import ipaddress
 import socket
 import struct
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from contextlib import suppress
 
 from flowround.wire import Declaration
 
 if sys.platform == "linux":
     import fcntl
-    import termios
 
-UNSENT_LIMIT_BYTES = 32_768
+# Linux's numbers for what the socket module does not name.
+SO_MAX_PACING_RATE = 47
+SIOCOUTQNSD = 0x894B
+INT, UNSIGNED_LONG = struct.Struct("i"), struct.Struct("L")
+ECN_BITS = 0b11
 
 
 def describe(
-    sock: socket.socket, size: int, deadline_s: float | None, label: str | None
+    sock: socket.socket, size: int, deadline_s: float | None, label: str | None, group: str | None
 ) -> Declaration:
     """The declaration of `size` bytes over a connected socket."""
     if sock.family not in (socket.AF_INET, socket.AF_INET6):
@@ -35,6 +38,7 @@ def describe(
         size=size,
         deadline_s=deadline_s,
         label=label,
+        group=group,
     )
 
 
@@ -46,32 +50,70 @@ def address_on_the_wire(text: str) -> str:
     return str(address.ipv4_mapped or address)
 
 
-def unacknowledged_bytes(sock: socket.socket) -> int:
-    """Bytes that the kernel still holds for the socket, or 0 where it will not say."""
-    if sys.platform != "linux" or sock.type != socket.SOCK_STREAM or sock.fileno() < 0:
-        return 0
-    answer = fcntl.ioctl(sock.fileno(), termios.TIOCOUTQ, b"\0\0\0\0")
-    return int(struct.unpack("i", answer)[0])
+class SocketOptions:
+    """The options that a flow changes on its socket, and their values from before.
 
-
-@contextmanager
-def tuned_for_grants(sock: socket.socket) -> Iterator[None]:
-    """Makes written bytes leave at once, and keeps few of them unsent.
-
-    Nagle's algorithm would hold back the end of each grant. And bytes that piled up while the
-    controller was away would run far past the grants once it is back.
+    The client's thread sets them while the program's thread may be restoring them, or closing the
+    socket. Whatever cannot be set is passed over: the flow then merely bursts, or goes unmarked.
     """
-    if sock.type != socket.SOCK_STREAM:
-        yield
-        return
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    if sys.platform != "linux":
-        yield
-        return
-    before = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_LIMIT_BYTES)
-    try:
-        yield
-    finally:
-        if sock.fileno() >= 0:
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, before)
+
+    def __init__(self, sock: socket.socket) -> None:
+        self._sock = sock
+        self._before: dict[tuple[int, int], bytes] = {}
+        self._lock = threading.Lock()
+        self._released = False
+        self.can_pace = sys.platform == "linux" and sock.type == socket.SOCK_STREAM
+        if sock.type == socket.SOCK_STREAM:
+            # Nagle's algorithm would hold back the end of each write.
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    @property
+    def changed(self) -> bool:
+        return bool(self._before)
+
+    def pace(self, rate: int, unsent_limit: int) -> None:
+        """The kernel spreads the packets out. Few bytes wait unsent, so the flow can stop soon.
+
+        A lower rate that the program has set on the socket itself still holds.
+        """
+        if self.can_pace:
+            pacing = socket.SOL_SOCKET, SO_MAX_PACING_RATE
+            with self._lock, suppress(OSError):
+                (own,) = UNSIGNED_LONG.unpack(self._original(pacing, UNSIGNED_LONG))
+                self._set(pacing, UNSIGNED_LONG, min(rate, own))
+                self._set((socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT), INT, unsent_limit)
+
+    def mark(self, dscp: int | None) -> None:
+        if dscp is None:
+            return
+        # An IPv6 socket sends IPv4 to a mapped address, so it takes both.
+        options = [(socket.IPPROTO_IP, socket.IP_TOS), (socket.IPPROTO_IPV6, socket.IPV6_TCLASS)]
+        for option in options[: 1 + (self._sock.family == socket.AF_INET6)]:
+            with self._lock, suppress(OSError):
+                present = self._sock.getsockopt(*option)
+                if present >> 2 != dscp:
+                    self._set(option, INT, dscp << 2 | present & ECN_BITS)
+
+    def restore(self, *, for_good: bool = False) -> None:
+        with self._lock:
+            self._released |= for_good
+            while self._before:
+                option, value = self._before.popitem()
+                with suppress(OSError):
+                    self._sock.setsockopt(*option, value)
+
+    def unsent_bytes(self) -> int:
+        """What has been written and has not left yet, or 0 where the kernel will not say."""
+        if self.can_pace:
+            with suppress(OSError, ValueError):
+                return int(INT.unpack(fcntl.ioctl(self._sock, SIOCOUTQNSD, bytes(INT.size)))[0])
+        return 0
+
+    def _original(self, option: tuple[int, int], layout: struct.Struct) -> bytes:
+        known = self._before.get(option)
+        return known or self._sock.getsockopt(*option, layout.size).ljust(layout.size, b"\0")
+
+    def _set(self, option: tuple[int, int], layout: struct.Struct, value: int) -> None:
+        if not self._released:
+            self._before[option] = self._original(option, layout)
+            self._sock.setsockopt(*option, layout.pack(value))

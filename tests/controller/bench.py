@@ -2,15 +2,24 @@
 
 import itertools
 import struct
+from collections import defaultdict
 from socket import inet_aton
 
-from flowround.wire import Declaration
-from flowround_controller.engine.flows import Sender
-from flowround_controller.engine.network import ReportedPort
-from flowround_controller.engine.rounds import RoundEngine, RuleCount
-from flowround_controller.switch import difference
-from flowround_controller.switch.difference import Holdings, SwitchSync
-from flowround_controller.switch.rules import CONTROLLER_PORT, Table
+from flowround import wire
+from flowround_controller.engine.engine import Engine
+from flowround_controller.engine.pipeline import difference
+from flowround_controller.engine.pipeline.difference import Holdings, SwitchSync
+from flowround_controller.engine.pipeline.pipeline import (
+    PacketIn,
+    PortsReported,
+    RuleCount,
+    RulesCounted,
+    RulesFound,
+)
+from flowround_controller.engine.pipeline.rules import CONTROLLER_PORT, Table
+from flowround_controller.engine.pipeline.wanted import WantedSwitch
+from flowround_controller.engine.topology.packets import Connection
+from flowround_controller.engine.topology.ports import ReportedPort
 
 
 class FakeSwitch:
@@ -74,13 +83,38 @@ def tcp_frame(src, dst, src_port, payload=1448):
     return ethernet + ip + struct.pack("!HH8xB7x", src_port, 80, 5 << 4)
 
 
+class FakeFlow:
+    """A sender's view of its flow. It sends `pace` of what it is granted, and says so."""
+
+    def __init__(self, sender, number, asked, key):
+        self.sender, self.id, self.asked, self.key, self.size = (
+            sender,
+            number,
+            asked,
+            key,
+            asked.size,
+        )
+        self.connection = Connection(asked.src, asked.dst, "tcp", number, 80)
+        self.granted = self.sent = self.rate = 0
+        self.pace, self.reports, self.notices = 1, True, []
+        self.ended = False
+
+    def hear(self, notice):
+        self.notices.append(notice)
+        self.ended |= isinstance(notice, wire.Refusal)
+        self.granted = getattr(notice, "granted", self.granted)
+        self.rate = getattr(notice, "rate", 0)
+
+
 class Bench:
-    """Host N is at 10.0.0.N. Senders deliver all that they are granted, unless told not to."""
+    """Host N is at 10.0.0.N. The engine is reached only through its door."""
 
     def __init__(self, fabric, max_meters=100_000):
-        self.engine, self.now = RoundEngine(fabric), 100.0
+        self.engine, self.now, self.wake_at = Engine(fabric), 100.0, None
         self.switches = {switch.name: FakeSwitch(max_meters) for switch in fabric.switches}
-        self.syncs, self.down, self.stalled = {}, set(), set()
+        self.wanted = defaultdict(WantedSwitch)
+        self.syncs, self.down = {}, set()
+        self.flows, self.ended, self.rounds, self.terms = {}, [], [], []
         self._ids = itertools.count(1000)
         for name in self.switches:
             self.connect(name)
@@ -88,64 +122,95 @@ class Bench:
     def connect(self, name):
         self.report_ports(name)
         found = self.switches[name].holdings()
-        self.engine.topology.adopt_hosts(name, found.rules.values())
+        self.engine.handle(RulesFound(name, tuple(found.rules.values())), self.now)
         self.syncs[name] = SwitchSync(found)
-        self.engine.wanted.switches[name].changed = None
+        self.wanted[name].changed = None
         self.flush()
 
     def report_ports(self, name):
         refs = [port.ref for port in self.engine.fabric.ports if port.ref.switch == name]
         ports = {ref.port: ReportedPort(f"eth{ref.port}", ref not in self.down) for ref in refs}
-        self.engine.report_ports(name, ports, self.now)
+        self.engine.handle(PortsReported(name, ports), self.now)
 
     def flush(self):
+        """Carries out the engine's effects, as the controller would."""
+        effects = self.engine.advance(self.now)
+        self.wake_at = effects.wake_at
+        self.ended += effects.ended
+        self.rounds += effects.rounds
+        for update in effects.switch_updates:
+            self.wanted[update.switch].apply(update)
         for name, sync in self.syncs.items():
-            self.switches[name].apply(sync.changes(self.engine.wanted.switches[name]))
+            self.switches[name].apply(sync.changes(self.wanted[name]))
+        for notice in itertools.chain.from_iterable(notices for _, notices in effects.notices):
+            if isinstance(notice, wire.Terms):
+                self.terms.append(notice)
+            else:
+                self.flows[notice.id].hear(notice)
+
+    def port_of(self, host):
+        return next(port.ref for port in self.engine.fabric.ports if port.host == f"h{host}")
 
     def hear(self, src, dst=0, src_port=1, table=Table.SOURCE, payload=1448):
-        port = self.engine.topology.hosts.port_of(f"h{src}")
-        frame = tcp_frame(src, dst, src_port, payload)
-        self.engine.packet_in(port.switch, port.port, table, frame, self.now)
+        port, frame = self.port_of(src), tcp_frame(src, dst, src_port, payload)
+        self.engine.handle(PacketIn(port.switch, port.port, table, frame), self.now)
         self.flush()
 
-    def declare(self, src, dst, size, sender=None, **fields):
+    def declare(self, src, dst, size, sender=None, rates=True, **fields):
+        """A flow of a sender that takes rates, or else byte grants."""
         number = next(self._ids)
-        asked = Declaration(
-            src=f"10.0.0.{src}",
-            dst=f"10.0.0.{dst}",
-            size=size,
-            src_port=number,
-            dst_port=80,
-            **fields,
-        )
-        flow = self.engine.declare(sender or Sender(f"10.0.0.{src}"), number, asked, self.now)
+        ends = {"src": f"10.0.0.{src}", "dst": f"10.0.0.{dst}", "src_port": number, "dst_port": 80}
+        asked = wire.Declaration(size=size, **ends, **fields)
+        sender = sender or self.engine.open_sender(asked.src, takes_rates=rates)
+        self.engine.declare(sender, number, asked, self.now)
+        key = self.engine.view(10**6).flows[-1].key
+        self.flows[number] = flow = FakeFlow(sender, number, asked, key)
+        flow.src, flow.dst = self.port_of(src), self.port_of(dst)
         self.flush()
         return flow
 
+    def end(self, flow, outcome="cancelled", unsent=0):
+        self.engine.end(flow.sender, flow.id, outcome, self.now, unsent)
+        flow.ended, flow.rate = True, 0
+        self.flush()
+
     def run(self, rounds=1):
-        for _ in range(rounds):
-            for flow in list(self.engine.book.flows.values()):
-                if flow.sender is not None and flow not in self.stalled:
-                    self.engine.declared.report(flow, flow.granted, self.now)
-                    if not flow.remaining:
-                        self.engine.declared.end(flow, "finished", self.now)
-            self.now = self.engine.next_round_at or self.now + self.engine.fabric.round_s
-            self.engine.tick(self.now)
+        """Time passes from one event to the next: a wake-up, or a flow's last byte."""
+        until = self.now + rounds * self.engine.fabric.round_s
+        while self.now < until - 1e-9:
+            live = [flow for flow in self.flows.values() if not flow.ended]
+            moving = [flow for flow in live if flow.rate * flow.pace]
+            ends = [self.now + (flow.size - flow.sent) / (flow.rate * flow.pace) for flow in moving]
+            at = max(self.now, min(until, self.wake_at or until, *ends))
+            span_s, self.now = at - self.now, at
+            for flow in live:
+                self._send(flow, span_s)
             self.flush()
+
+    def _send(self, flow, span_s):
+        flow.sent = max(flow.sent + flow.rate * flow.pace * span_s, flow.granted * (flow.pace == 1))
+        if flow.sent > flow.size - 1:
+            flow.sent = flow.size
+            self.end(flow, "finished")
+        elif flow.reports and (flow.rate or flow.granted) and not flow.ended:
+            self.engine.report(flow.sender, flow.id, int(flow.sent), self.now)
+
+    def view_of(self, flow):
+        return next(view for view in self.engine.view(10**6).flows if view.key == flow.key)
 
     def count(self, flow, frame_bytes, packets=None):
         packets = frame_bytes // 1514 if packets is None else packets
-        self.engine.count([RuleCount(flow.key, packets, frame_bytes)], self.now)
+        self.engine.handle(RulesCounted((RuleCount(flow.key, packets, frame_bytes),)), self.now)
         self.flush()
 
     def rule_of(self, flow):
-        rules = self.switches[flow.src.switch].rules.values()
-        return next((r for r in rules if r.table == Table.FLOW and r.tag == flow.key), None)
+        rules = (rule for switch in self.switches.values() for rule in switch.rules.values())
+        return next((rule for rule in rules if rule.tag == flow.key), None)
 
     def walk(self, entry, packet, hops=0):
         """Every port that a packet leaves by, on every switch."""
         assert hops < 12, "the packet loops"
-        network = self.engine.topology.network
+        network = self.engine.network
         for number in self.switches[entry.switch].exits({**packet, "in_port": entry.port}):
             ref = network.at(entry.switch, number)
             yield ref

@@ -1,12 +1,12 @@
 from dataclasses import replace
 
 import pytest
+from flowround_controller.engine.observing import MAX_SIGHTINGS
 
 from flowround_controller.engine.flows import RefusedError, Sender, Standing
-from flowround_controller.engine.observing import MAX_SIGHTINGS
+from flowround_controller.engine.pipeline.rules import Action, MeterName, Purpose, Table
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Limits, Observe
-from flowround_controller.switch.rules import Action, MeterName, Purpose, Table
 from tests.controller.bench import Bench, tcp_frame
 
 RACK = replace(load_fabric("rack"), round_s=0.01)

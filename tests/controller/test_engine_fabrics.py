@@ -3,6 +3,8 @@ from collections import Counter
 
 import pytest
 
+from flowround_controller.engine.rounds.capacity import payload_rate
+from flowround_controller.engine.topology.routes import Routes
 from flowround_controller.fabric.load import load_fabric
 from tests.controller.bench import Bench, mac_of
 
@@ -17,7 +19,7 @@ def bench_of(source):
 
 
 def path_in_the_switches(bench, flow):
-    packet = dict(flow.connection.match(), eth_dst=mac_of(int(flow.dst_name.split(".")[-1])))
+    packet = dict(flow.connection.match(), eth_dst=mac_of(int(flow.asked.dst.split(".")[-1])))
     return list(bench.walk(flow.src, packet))
 
 
@@ -26,7 +28,7 @@ def path_in_the_switches(bench, flow):
 def test_a_flood_reaches_every_other_host_once(name, cuts):
     bench = bench_of(name)
     fabric = bench.engine.fabric
-    for link in sorted(bench.engine.topology.routes.flood_links, key=str)[:cuts]:
+    for link in sorted(Routes(bench.engine.network).flood_links, key=str)[:cuts]:
         bench.down.add(link)
         bench.report_ports(link.switch)
         bench.flush()
@@ -53,11 +55,11 @@ def test_permutations_get_paths_that_overload_no_link_and_keep_them(name):
         assert [path_in_the_switches(bench, flow) for flow in flows] == paths
         load = Counter()
         for flow, path in zip(flows, paths, strict=True):
-            assert path == [*flow.paths[flow.path], flow.dst]
-            amount = bench.engine.granting.matching.get(flow, 0)
-            load.update(dict.fromkeys(path, amount))
-            shares.append(amount / flow.round_bytes)
-        assert max(load.values()) <= flows[0].round_bytes
+            assert list(map(str, path)) == [*bench.view_of(flow).path, str(flow.dst)]
+            share = flow.rate / payload_rate(fabric.ports[0].capacity.egress_bps)
+            load.update(dict.fromkeys(path, share))
+            shares.append(share)
+        assert max(load.values()) <= 1.02
     assert sum(shares) / len(shares) > 0.95
 
 
@@ -66,10 +68,9 @@ def test_on_an_oversubscribed_fabric_the_uplink_goes_to_the_smaller_flow_first(t
     file.write_text("capacity: 20Mbit/s\nleaf_spine: {leaves: 2, spines: 1, hosts_per_leaf: 2}\n")
     bench = bench_of(file)
     larger, smaller = bench.declare(1, 3, 2_000_000), bench.declare(2, 4, 1_000_000)
-    head_start = larger.granted
     bench.run(20)
-    assert larger.granted == head_start
-    assert smaller.granted == 20 * smaller.round_bytes
+    assert larger.sent == 0
+    assert smaller.sent == pytest.approx(0.2 * payload_rate(20e6), rel=0.01)
 
 
 def test_a_restart_keeps_the_way_to_hosts_whose_switch_is_not_back_yet():
@@ -81,6 +82,6 @@ def test_a_restart_keeps_the_way_to_hosts_whose_switch_is_not_back_yet():
     for name in after.switches:
         after.connect(name)
     for name, sync in after.syncs.items():
-        sync.stop_sparing(after.engine.wanted.switches[name])
+        sync.stop_sparing(after.wanted[name])
     after.flush()
     assert [switch.changes for switch in after.switches.values()] == [0] * 6

@@ -7,9 +7,9 @@ from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
+from flowround_controller.engine.pipeline.rules import Table
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Capacity
-from flowround_controller.switch.rules import Table
 from tests.controller.bench import Bench, FakeSwitch
 
 FABRICS = {name: load_fabric(name) for name in ("rack", "leaf-spine")}

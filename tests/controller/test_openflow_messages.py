@@ -9,13 +9,18 @@ from os_ken.ofproto import ofproto_parser
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from flowround_controller.engine.packets import Connection, probe_for, read_frame
+from flowround_controller.engine.pipeline.difference import (
+    DeleteRule,
+    Holdings,
+    PutRule,
+    SwitchSync,
+)
+from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK
+from flowround_controller.engine.topology.packets import Connection, probe_for, read_frame
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Observe
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.encoding import OPENFLOW_13, encode
-from flowround_controller.switch.difference import DeleteRule, Holdings, PutRule, SwitchSync
-from flowround_controller.switch.rules import COOKIE, COOKIE_MASK
 from tests.controller.bench import Bench, tcp_frame
 
 SUBNETS = tuple(map(ip_network, ["10.0.0.0/24", "10.1.1.1/32", "fd00::/64"]))
@@ -32,6 +37,7 @@ def test_os_ken_reads_every_kind_of_rule_back_as_it_was_meant(priority):
     bench.hear(1)
     for src, dst in [(1, 3), (2, 5), (2, 3)]:
         bench.declare(src, dst, 10**6)
+    bench.run(20)
     rules = bench.switches["leaf1"].rules.values()
     assert any(rule.leave_by for rule in rules)
     for rule in rules:
@@ -48,7 +54,7 @@ def test_a_delete_matches_any_port_and_group_but_only_our_cookie():
 
 def test_rules_go_in_again_without_a_meter_that_the_switch_refused():
     bench = Bench(load_fabric("small"))
-    sync, wanted = bench.syncs["s1"], bench.engine.wanted.switches["s1"]
+    sync, wanted = bench.syncs["s1"], bench.wanted["s1"]
     rule = next(rule for rule in sync.held.rules.values() if rule.meter)
     sync.meter_refused(rule.meter, wanted)
     assert sync.changes(wanted) == [PutRule(rule._replace(meter=None))]
@@ -56,7 +62,7 @@ def test_rules_go_in_again_without_a_meter_that_the_switch_refused():
 
 def test_a_foreign_rule_with_our_key_and_a_foreign_meter_with_our_id_are_not_touched():
     bench = Bench(load_fabric("small"))
-    ours, wanted = bench.syncs["s1"].held, bench.engine.wanted.switches["s1"]
+    ours, wanted = bench.syncs["s1"].held, bench.wanted["s1"]
     key, number = next(iter(ours.rules)), min(ours.meters)
     found = Holdings(100_000, {}, {number: (1, 1)}, {key}, {number})
     wanted.changed = None

@@ -12,8 +12,8 @@ from tests.switch.traffic import Blast, Transfer, fabric, flow_rules, holdings, 
 
 THREE = fabric("", "", "")
 WITHOUT_FLOW_RULES = (
-    "from flowround_controller.engine.steering import Steering\n"
-    "Steering.write = lambda *_: None\n"
+    "from flowround_controller.engine.rounds.rule_timing import RuleTiming\n"
+    "RuleTiming.rewrite = lambda *_: None\n"
     "from flowround.cli import main; main()"
 )
 

@@ -11,7 +11,7 @@ from flowround_controller.api.polled import flow_routes
 from flowround_controller.controller import Controller
 from flowround_controller.dashboard.metrics import CONTENT_TYPE, Metrics
 from flowround_controller.dashboard.page import page_routes
-from flowround_controller.engine.flows import RefusedError
+from flowround_controller.engine.effects import RefusedError
 from flowround_controller.reloading import Reloader
 from flowround_controller.status import Status
 from flowround_scheduler.errors import InputError

@@ -8,7 +8,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from flowround_controller.engine.flows import RefusedError
+from flowround_controller.engine.effects import RefusedError
 from flowround_controller.fabric.model import Limits
 from flowround_controller.listening import is_loopback
 from flowround_controller.throttle import Throttle

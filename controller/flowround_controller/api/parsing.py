@@ -5,10 +5,12 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field, TypeAdapter, ValidationError
 
 from flowround import wire
-from flowround_controller.engine.flows import RefusedError
+from flowround_controller.engine.effects import RefusedError
 
 Parsed = TypeVar("Parsed")
-StreamMessage = Annotated[wire.Declare | wire.Progress | wire.End, Field(discriminator="type")]
+StreamMessage = Annotated[
+    wire.Declare | wire.Progress | wire.End | wire.Ready | wire.Sent, Field(discriminator="type")
+]
 
 DECLARATION = TypeAdapter(wire.Declaration)
 REPORT = TypeAdapter(wire.Report)

@@ -3,17 +3,19 @@
 import asyncio
 import itertools
 import secrets
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
 
-from flowround.wire import Declaration
+from flowround import wire
 from flowround_controller.api.guard import Quotas, client_of
 from flowround_controller.api.parsing import DECLARATION, REPORT, body_schema, parse
 from flowround_controller.controller import Controller
-from flowround_controller.engine.flows import LiveFlow, RefusedError, Sender
+from flowround_controller.engine.effects import Outcome, RefusedError
 
 # A dead sender's ports are free long before this, since grants stop when reports do.
 LEASE_S = 10.0
@@ -33,12 +35,16 @@ class FlowState:
 @dataclass
 class Lease:
     secret: str
-    flow: LiveFlow
+    id: int
+    client: str
+    size: int
+    granted: int = 0
+    delivered: int = 0
     expiry: asyncio.TimerHandle | None = None
     news: asyncio.Event = field(default_factory=asyncio.Event)
 
     def state(self) -> FlowState:
-        return FlowState(self.secret, self.flow.size, self.flow.granted, self.flow.delivered)
+        return FlowState(self.secret, self.size, self.granted, self.delivered)
 
 
 class Leases:
@@ -47,26 +53,37 @@ class Leases:
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
         self._ids = itertools.count(1)
-        self._senders: dict[str, Sender] = {}
+        self._senders: dict[str, int] = {}
+        self._per_client: Counter[str] = Counter()
         self._by_secret: dict[str, Lease] = {}
         self._by_id: dict[int | None, Lease] = {}
 
-    def grant(self, flows: list[LiveFlow]) -> None:
-        for flow in flows:
-            if lease := self._by_id.get(flow.id):
+    def tell(self, notices: Sequence[wire.Notice]) -> None:
+        for notice in notices:
+            if isinstance(notice, wire.Grant) and (lease := self._by_id.get(notice.id)):
+                lease.granted = notice.granted
                 lease.news.set()
+            elif isinstance(notice, wire.Refusal) and (lease := self._by_id.get(notice.id)):
+                self._forget(lease)
 
-    def refuse(self, flow_id: int | None, refusal: RefusedError) -> None:
-        if lease := self._by_id.get(flow_id):
-            self.end(lease, "cancelled")
+    def hang_up(self) -> None:
+        for lease in list(self._by_id.values()):
+            self._forget(lease)
 
-    async def open(self, client: str, asked: Declaration) -> Lease:
-        sender = self._senders.get(client) or Sender(client)
-        flow = await self._controller.find_and_declare(sender, next(self._ids), asked)
-        self._senders[client] = sender
-        self._controller.outlets[sender] = self
-        lease = Lease(secrets.token_urlsafe(16), flow)
-        self._by_secret[lease.secret] = self._by_id[flow.id] = lease
+    async def open(self, client: str, asked: wire.Declaration) -> Lease:
+        if client not in self._senders:
+            self._controller.require_room_for_a_sender()
+            self._senders[client] = self._controller.open_sender(client, self)
+        lease = Lease(secrets.token_urlsafe(16), next(self._ids), client, asked.size)
+        self._per_client[client] += 1
+        try:
+            await self._controller.find_and_declare(self._senders[client], lease.id, asked)
+        except BaseException:
+            self._leave(client)
+            raise
+        self._by_secret[lease.secret] = self._by_id[lease.id] = lease
+        # The answer holds the first grant.
+        self._controller.settle()
         return self.renew(lease.secret)
 
     def renew(self, secret: str) -> Lease:
@@ -78,16 +95,26 @@ class Leases:
         lease.expiry = asyncio.get_running_loop().call_later(LEASE_S, self.end, lease, "cancelled")
         return lease
 
-    def end(self, lease: Lease, outcome: str) -> None:
-        flow = lease.flow
-        del self._by_secret[lease.secret], self._by_id[flow.id]
+    def report(self, lease: Lease, delivered: int) -> None:
+        lease.delivered = max(lease.delivered, min(delivered, lease.granted))
+        self._controller.report(self._senders[lease.client], lease.id, delivered)
+
+    def end(self, lease: Lease, outcome: Outcome) -> None:
+        self._controller.end(self._senders[lease.client], lease.id, outcome)
+        self._forget(lease)
+
+    def _forget(self, lease: Lease) -> None:
+        del self._by_secret[lease.secret], self._by_id[lease.id]
         if lease.expiry:
             lease.expiry.cancel()
         lease.news.set()
-        self._controller.end(flow, outcome)
-        if flow.sender and not flow.sender.flows:
-            self._senders.pop(flow.sender.client, None)
-            self._controller.outlets.pop(flow.sender, None)
+        self._leave(lease.client)
+
+    def _leave(self, client: str) -> None:
+        self._per_client[client] -= 1
+        if not self._per_client[client]:
+            del self._per_client[client]
+            self._controller.close_sender(self._senders.pop(client))
 
 
 def flow_routes(controller: Controller, quotas: Quotas) -> APIRouter:
@@ -104,7 +131,7 @@ def flow_routes(controller: Controller, quotas: Quotas) -> APIRouter:
     async def grants(flow_id: str, after: Annotated[int | None, Query(ge=0)] = None) -> FlowState:
         """The flow's grants. With `after`, wait up to 5 s for `granted` to pass that."""
         lease = leases.renew(flow_id)
-        if after is not None and lease.flow.granted <= after < lease.flow.size:
+        if after is not None and lease.granted <= after < lease.size:
             lease.news.clear()
             with suppress(asyncio.TimeoutError):
                 await asyncio.wait_for(lease.news.wait(), LONGEST_WAIT_S)
@@ -115,7 +142,7 @@ def flow_routes(controller: Controller, quotas: Quotas) -> APIRouter:
         """Say how many bytes have been delivered. Grants run only a little ahead of this."""
         delivered = parse(REPORT, await quotas.read_body(request)).delivered
         lease = leases.renew(flow_id)
-        controller.report(lease.flow, delivered)
+        leases.report(lease, delivered)
         return lease.state()
 
     @routes.post("/{flow_id}/finish", status_code=204)

@@ -27,13 +27,13 @@ def token_for(fabric: Fabric) -> str | None:
         token = find_token(from_file)
     except (OSError, UnicodeError) as error:
         raise InputError(f"Cannot read the token file: {error}. Give a text file.") from error
+    except ValueError as error:
+        raise InputError(f"Cannot start, because {error}.") from error
     if token is None and not is_loopback(fabric.api.host):
         raise InputError(
             f"The API would listen on {address_of(fabric.api)}, off loopback, with no token. "
             "Set FLOWROUND_TOKEN, or `api.token_file` in the fabric file."
         )
-    if token is not None and not (token.isascii() and token.isprintable()):
-        raise InputError("The token cannot go in an HTTP header. Use one line of ASCII.")
     return token
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,50 +10,58 @@ from flowround import wire
 from flowround_controller.api.guard import Quotas
 from flowround_controller.api.parsing import FRAME, MESSAGE, parse
 from flowround_controller.controller import Controller
-from flowround_controller.engine.flows import LiveFlow, RefusedError, Sender, UnknownHostError
+from flowround_controller.engine.effects import RefusedError, UnknownHostError
 
 MAX_SEARCHING = 256
 
 
 class Stream:
     def __init__(
-        self, client: str, send: Callable[[str], None], controller: Controller, quotas: Quotas
+        self,
+        client: str,
+        takes_rates: bool,
+        send: Callable[[str], None],
+        hang_up: Callable[[], None],
+        controller: Controller,
+        quotas: Quotas,
     ) -> None:
-        self._send, self._controller, self._quotas = send, controller, quotas
-        self._sender = Sender(client)
+        self.hang_up = hang_up
+        self._client, self._send, self._controller, self._quotas = client, send, controller, quotas
         self._searching: dict[int, asyncio.Task[None]] = {}
         self._spoke = False
-        controller.outlets[self._sender] = self
+        self._sender = controller.open_sender(client, self, takes_rates=takes_rates)
 
-    def grant(self, flows: list[LiveFlow]) -> None:
+    def tell(self, notices: Sequence[wire.Notice]) -> None:
         self._spoke = True
-        self._send(wire.grant_frame((flow.id, flow.granted) for flow in flows))
+        self._send(wire.notices_frame(notices))
 
     def refuse(self, flow_id: int | None, refusal: RefusedError) -> None:
-        self._send(wire.refusal_frame(flow_id, refusal.status, str(refusal)))
+        self.tell([refusal.as_notice(flow_id)])
 
     def beat(self) -> None:
         """An empty frame tells a waiting sender that the controller is alive."""
-        if not self._spoke and (self._sender.flows or self._searching):
-            self._send(wire.grant_frame(()))
+        if not self._spoke and (self._searching or self._controller.engine.has_flows(self._sender)):
+            self.tell(())
         self._spoke = False
 
     def close(self) -> None:
         for task in self._searching.values():
             task.cancel()
-        del self._controller.outlets[self._sender]
-        for flow in list(self._sender.flows.values()):
-            self._controller.end(flow, "cancelled")
+        self._controller.close_sender(self._sender)
 
     def read(self, frame: bytes) -> bool:
         """Returns False if the sender is past its rate. Reports and ends count all the same."""
         for message in self._messages(frame):
             if isinstance(message, wire.Declare):
                 self._declare(message)
+            elif isinstance(message, wire.Sent):
+                # Its bytes have gone, so a refusal could change nothing.
+                with suppress(RefusedError):
+                    self._controller.count_small(self._sender, message)
             else:
                 self._update(message)
         try:
-            self._quotas.charge(self._sender.client)
+            self._quotas.charge(self._client)
         except RefusedError:
             return False
         return True
@@ -86,7 +94,7 @@ class Stream:
 
     def _declare(self, message: wire.Declare) -> None:
         try:
-            self._quotas.charge(self._sender.client)
+            self._quotas.charge(self._client)
             self._controller.declare(self._sender, message.id, message)
         except UnknownHostError as refusal:
             if message.id in self._searching or len(self._searching) >= MAX_SEARCHING:
@@ -103,14 +111,18 @@ class Stream:
             self.refuse(message.id, refusal)
         del self._searching[message.id]
 
-    def _update(self, message: wire.Progress | wire.End) -> None:
-        flow = self._sender.flows.get(message.id)
-        if flow is None:
-            if isinstance(message, wire.End) and message.id in self._searching:
+    def _update(self, message: wire.Progress | wire.Ready | wire.End) -> None:
+        controller, sender = self._controller, self._sender
+        try:
+            if isinstance(message, wire.Progress):
+                controller.report(sender, message.id, message.delivered)
+            elif isinstance(message, wire.Ready):
+                controller.ready(sender, message.id)
+            elif message.id in self._searching:
                 self._searching.pop(message.id).cancel()
+            elif message.type == "finish":
+                controller.end(sender, message.id, "finished", message.unsent)
             else:
-                self.refuse(message.id, RefusedError(404, "this connection has no such flow"))
-        elif isinstance(message, wire.Progress):
-            self._controller.report(flow, message.delivered)
-        else:
-            self._controller.end(flow, "finished" if message.type == "finish" else "cancelled")
+                controller.end(sender, message.id, "cancelled")
+        except RefusedError as refusal:
+            self.refuse(message.id, refusal)

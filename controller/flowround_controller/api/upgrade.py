@@ -2,19 +2,21 @@
 
 import asyncio
 import time
+from collections.abc import Sequence
 from http import HTTPStatus
 
 from starlette.types import Scope
 from websockets.http11 import Request, Response
 from websockets.protocol import State
 from websockets.server import ServerProtocol
+from websockets.typing import Subprotocol
 
 from flowround import wire
 from flowround.frames import FrameSocket
 from flowround_controller.api.guard import Guard
 from flowround_controller.api.stream import Stream
 from flowround_controller.controller import Controller
-from flowround_controller.engine.flows import RefusedError
+from flowround_controller.engine.effects import RefusedError
 
 # A frame past the body limit is refused in words. One past this ends the connection.
 LARGEST_FRAME_BYTES = 2**20
@@ -22,16 +24,21 @@ LARGEST_FRAME_BYTES = 2**20
 SLICE_BYTES = 4_096
 PAUSE_PAST_LIMIT_S = 0.01
 MAX_UNREAD_BYTES = 2**20
-MAX_SENDERS = 8_192
 PING_AFTER_S = 2.0
 SILENCE_LIMIT_S = 10.0
+
+
+def _rates_if_offered(_: ServerProtocol, offered: Sequence[Subprotocol]) -> Subprotocol | None:
+    return next((name for name in offered if name == wire.RATES_PROTOCOL), None)
 
 
 class StreamSocket(FrameSocket):
     """uvicorn hands over each connection that asks for a WebSocket."""
 
     def __init__(self, controller: Controller, guard: Guard, **_: object) -> None:
-        self._server = ServerProtocol(max_size=LARGEST_FRAME_BYTES)
+        self._server = ServerProtocol(
+            select_subprotocol=_rates_if_offered, max_size=LARGEST_FRAME_BYTES
+        )
         super().__init__(self._server)
         self._controller, self._guard = controller, guard
         self._loop = asyncio.get_running_loop()
@@ -51,15 +58,20 @@ class StreamSocket(FrameSocket):
             self._guard.check(scope)
             if scope["path"] != wire.STREAM_PATH:
                 raise RefusedError(404, f"the stream is at {wire.STREAM_PATH}")
-            if len(self._controller.outlets) >= MAX_SENDERS:
-                raise RefusedError(429, f"the controller has its limit of {MAX_SENDERS} senders")
+            self._controller.require_room_for_a_sender()
             response = self._server.accept(event)
         except RefusedError as refusal:
             response = self._server.reject(HTTPStatus(refusal.status), f"{refusal}\n")
         self._server.send_response(response)
         if self._server.state is State.OPEN:
-            client = scope["client"][0]
-            self._stream = Stream(client, self.send_text, self._controller, self._guard.quotas)
+            self._stream = Stream(
+                scope["client"][0],
+                self._server.subprotocol == wire.RATES_PROTOCOL,
+                self.send_text,
+                self.transport.abort,
+                self._controller,
+                self._guard.quotas,
+            )
 
     def text_received(self, text: bytes) -> None:
         if self._stream is not None and not self._stream.read(text):

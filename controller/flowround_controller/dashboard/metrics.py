@@ -12,7 +12,7 @@ from prometheus_client import Histogram, Metric, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from flowround_controller.controller import Controller
-from flowround_controller.engine.flows import EndedFlow
+from flowround_controller.engine.effects import EndedFlow
 from flowround_controller.status import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -104,11 +104,7 @@ class Metrics:
             histogram.observe(flow.ended_at - flow.began_at)
 
     def _of_rounds(self) -> Iterator[Metric]:
-        fabric, clock, totals = (
-            self._engine.fabric,
-            self._engine.clock,
-            self._engine.granting.totals,
-        )
+        fabric, totals = self._engine.fabric, self._engine.view()
         settings = {
             "version": self._version,
             "policy": fabric.policy,
@@ -116,18 +112,18 @@ class Metrics:
         }
         yield family("info", "The version and the settings, as labels.", [(settings, 1)])
         yield family("round_seconds", "The length of a round.", fabric.round_s)
-        yield family("rounds_total", "Rounds run. None run while no flow waits.", clock.rounds_run)
-        yield family("late_rounds_total", "Rounds over half a round late.", clock.late_rounds)
+        yield family("rounds_total", "Rounds run. None run while no flow waits.", totals.rounds)
+        yield family("late_rounds_total", "Rounds over half a round late.", totals.late_rounds)
         yield family("granted_bytes_total", "Bytes granted.", totals.granted_bytes)
         yield family("planned_bytes_total", "Bytes granted by a plan.", totals.planned_bytes)
         refused = self._status.reload_error is not None
         yield family("reload_refused", "1 if the last reload was refused.", refused)
 
     def _of_flows(self) -> Iterator[Metric]:
-        engine, outcomes = self._engine, self._status.outcomes
+        view, outcomes = self._engine.view(), self._status.outcomes
         ended = [({"outcome": outcome}, outcomes[outcome]) for outcome in ("finished", "cancelled")]
-        missed, unruled = outcomes["missed_deadline"], len(engine.steering.unruled)
-        yield family("waiting_flows", "Flows that have not ended.", len(engine.book.flows))
+        missed, unruled = outcomes["missed_deadline"], view.flows_without_a_rule
+        yield family("waiting_flows", "Flows that have not ended.", view.waiting_flows)
         yield family("flows_without_a_rule", "Flows that the rule limit left without one.", unruled)
         yield family("ended_flows_total", "Flows that have ended.", ended)
         yield family("missed_deadlines_total", "Flows that ended after their deadline.", missed)
@@ -158,7 +154,7 @@ class Metrics:
         yield family("openflow_errors_total", "Messages that the switch refused.", each("errors"))
 
     def _of_ports(self) -> Iterator[Metric]:
-        ports = [self._status.port(port) for port in self._engine.topology.network.ports.values()]
+        ports = [self._status.port(port) for port in self._engine.network.ports.values()]
 
         def named(port: dict[str, Any], **more: str) -> dict[str, str]:
             return {"switch": port["switch"], "port": port["port"], "label": port["label"], **more}

@@ -5,7 +5,7 @@ from importlib.resources import files
 from fastapi import APIRouter
 from starlette.responses import Response
 
-from flowround_controller.engine.flows import RefusedError
+from flowround_controller.engine.effects import RefusedError
 
 # With no Trusted Types policy allowed, a browser refuses to turn any string into markup.
 POLICY = (

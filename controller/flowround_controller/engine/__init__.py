@@ -1,1 +1,1 @@
-"""The round engine. Events and the time go in; wanted switch state and grants come out."""
+"""The engine. Events and the time go into `engine.py`, and frozen effects come out."""

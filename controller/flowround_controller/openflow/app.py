@@ -16,11 +16,11 @@ from os_ken.controller.ofp_handler import OFPHandler
 from os_ken.ofproto import ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as of
 
+from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK
 from flowround_controller.fabric.model import Listener
 from flowround_controller.listening import bind, tls_context
 from flowround_controller.openflow.channel import Channel
 from flowround_controller.openflow.wording import cause_of
-from flowround_controller.switch.rules import COOKIE, COOKIE_MASK
 
 log = logging.getLogger(__name__)
 

@@ -18,9 +18,9 @@ from os_ken.ofproto import ofproto_parser, ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
+from flowround_controller.engine.pipeline.difference import Change
 from flowround_controller.openflow.encoding import encode, serialized
 from flowround_controller.openflow.wording import cause_of
-from flowround_controller.switch.difference import Change
 
 log = logging.getLogger(__name__)
 

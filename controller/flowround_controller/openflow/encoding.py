@@ -12,14 +12,21 @@ from os_ken.ofproto import ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from flowround_controller.switch.difference import (
+from flowround_controller.engine.pipeline.difference import (
     Change,
     DeleteMeter,
     DeleteRule,
     PutMeter,
     PutRule,
 )
-from flowround_controller.switch.rules import COOKIE, COOKIE_MASK, Action, Match, Rule, Table
+from flowround_controller.engine.pipeline.rules import (
+    COOKIE,
+    COOKIE_MASK,
+    Action,
+    Match,
+    Rule,
+    Table,
+)
 
 OPENFLOW_13 = ofproto_protocol.ProtocolDesc(of.OFP_VERSION)
 FLOW_MOD = struct.Struct(of.OFP_HEADER_PACK_STR + of.OFP_FLOW_MOD_PACK_STR0[1:])

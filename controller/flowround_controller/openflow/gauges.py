@@ -3,9 +3,9 @@
 import time
 from collections import Counter
 
+from flowround_controller.engine.pipeline.rules import MeterName
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.channel import Channel
-from flowround_controller.switch.rules import MeterName
 
 
 class SwitchGauges:

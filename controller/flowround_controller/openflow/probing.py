@@ -5,16 +5,16 @@ import statistics
 import time
 from dataclasses import dataclass
 
-from flowround_controller.engine.meters import meters_of
-from flowround_controller.engine.network import Network
-from flowround_controller.engine.packets import Connection
+from flowround_controller.engine.pipeline.difference import Change, DeleteRule, PutRule
+from flowround_controller.engine.pipeline.meters import meters_of
+from flowround_controller.engine.pipeline.rules import Rule, Table
+from flowround_controller.engine.topology.packets import Connection
+from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.listening import address_of
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.app import OpenFlowServer
 from flowround_controller.openflow.channel import Channel
-from flowround_controller.switch.difference import Change, DeleteRule, PutRule
-from flowround_controller.switch.rules import Rule, Table
 from flowround_scheduler.errors import FlowroundError
 
 REPEATS = 15

@@ -9,11 +9,9 @@ from typing import Any
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from flowround_controller.engine.network import ReportedPort
-from flowround_controller.engine.rounds import RuleCount
-from flowround_controller.openflow.channel import Channel, RequestRefusedError
-from flowround_controller.switch.difference import Holdings
-from flowround_controller.switch.rules import (
+from flowround_controller.engine.pipeline.difference import Holdings
+from flowround_controller.engine.pipeline.pipeline import RuleCount
+from flowround_controller.engine.pipeline.rules import (
     COOKIE,
     COOKIE_MASK,
     TAG_MASK,
@@ -23,6 +21,8 @@ from flowround_controller.switch.rules import (
     Table,
     match,
 )
+from flowround_controller.engine.topology.ports import ReportedPort
+from flowround_controller.openflow.channel import Channel, RequestRefusedError
 
 # Of a rule's statistics: the entry's length, the cookie, the packets and the bytes.
 RULE_COUNT = struct.Struct("!H22xQQQ")

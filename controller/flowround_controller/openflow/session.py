@@ -6,16 +6,22 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from flowround_controller.engine.rounds import RoundEngine
+from flowround_controller.engine.engine import Engine
+from flowround_controller.engine.pipeline.difference import Change, PutMeter, PutRule, SwitchSync
+from flowround_controller.engine.pipeline.pipeline import (
+    PacketIn,
+    PortsReported,
+    RulesCounted,
+    RulesFound,
+)
+from flowround_controller.engine.pipeline.rules import Table, match
+from flowround_controller.engine.pipeline.wanted import GATE, WantedSwitch
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.channel import Channel
 from flowround_controller.openflow.encoding import packet_out
 from flowround_controller.openflow.gauges import SwitchGauges
 from flowround_controller.openflow.shortfalls import meter_shortfalls, port_shortfalls
 from flowround_controller.openflow.wording import describe
-from flowround_controller.switch.difference import Change, PutMeter, PutRule, SwitchSync
-from flowround_controller.switch.rules import Table, match
-from flowround_controller.switch.wanted import GATE
 from flowround_controller.throttle import Throttle
 
 log = logging.getLogger(__name__)
@@ -37,7 +43,8 @@ class Session:
         self,
         name: str,
         channel: Channel,
-        engine: RoundEngine,
+        engine: Engine,
+        wanted: WantedSwitch,
         gauges: SwitchGauges,
         settle: Callable[[], None],
     ) -> None:
@@ -46,7 +53,7 @@ class Session:
         self.warnings: list[str] = []
         self.sync: SwitchSync | None = None
         self._engine, self._gauges, self._settle = engine, gauges, settle
-        self._wanted = engine.wanted.switches[name]
+        self._wanted = wanted
         self._queues: dict[int, set[int]] = {}
         self._reread_at = 0.0
         self._packet_ins = Throttle()
@@ -76,7 +83,7 @@ class Session:
             self._warn_of_shortfalls(self.sync)
 
     def send_to_hosts(self, frame: bytes) -> None:
-        network = self._engine.topology.network
+        network = self._engine.network
         ports = [ref for ref in network.on(self.name) if network.faces_hosts(ref)]
         if self.channel.writable:
             self.channel.send_msg(packet_out(frame, [network.numbers[ref] for ref in ports]))
@@ -91,11 +98,13 @@ class Session:
 
     def packet_in(self, port: int, table: int, frame: bytes) -> None:
         self._gauges.packet_ins += 1
-        self._engine.packet_in(self.name, port, table, frame, time.monotonic())
+        self._engine.handle(PacketIn(self.name, port, table, frame), time.monotonic())
         self._settle()
 
     def ports_changed(self) -> None:
-        self._engine.report_ports(self.name, reading.ports_of(self.channel), time.monotonic())
+        self._engine.handle(
+            PortsReported(self.name, reading.ports_of(self.channel)), time.monotonic()
+        )
         self._settle()
 
     def rule_removed(self, table: int, priority: int, fields: dict[str, Any]) -> None:
@@ -128,7 +137,8 @@ class Session:
         self.sync, self._wanted.changed, self._reread_at = None, None, float("inf")
         found = await reading.read_holdings(self.channel)
         self.ports_changed()
-        self._engine.topology.adopt_hosts(self.name, found.rules.values())
+        self._engine.handle(RulesFound(self.name, tuple(found.rules.values())), time.monotonic())
+        self._settle()
         self._queues = await reading.read_queues(self.channel)
         self.sync, self._wanted.changed = SwitchSync(found), None
         self.flush()
@@ -143,13 +153,13 @@ class Session:
         while True:
             if time.monotonic() >= self._reread_at:
                 await self._read_switch()
-            flows = self._engine.steering.by_tag
+            flows = any(rule.tag for rule in self._wanted.rules.values())
             if self._wanted.flow_rules:
                 # On Open vSwitch any rule change also brings the counters up to date.
                 if flows and time.monotonic() - self._changed_at > self._count_every_s():
                     self._refresh_gate()
                 counts = await reading.read_rule_counts(self.channel) if flows else []
-                self._engine.count(counts, time.monotonic())
+                self._engine.handle(RulesCounted(tuple(counts)), time.monotonic())
                 self._settle()
             if self.sync and time.monotonic() - gauged_at >= GAUGES_EVERY_S:
                 gauged_at = time.monotonic()
@@ -170,7 +180,7 @@ class Session:
             self.channel.send_changes([PutRule(GATE)])
 
     def _warn_of_shortfalls(self, sync: SwitchSync) -> None:
-        fabric, network = self._engine.fabric, self._engine.topology.network
+        fabric, network = self._engine.fabric, self._engine.network
         warnings = [
             *meter_shortfalls(sync, self._wanted),
             *port_shortfalls(self.name, fabric, network, self._queues),

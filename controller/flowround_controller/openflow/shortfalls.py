@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from flowround_controller.engine.network import Network
+from flowround_controller.engine.pipeline.difference import SwitchSync
+from flowround_controller.engine.pipeline.rules import Purpose
+from flowround_controller.engine.pipeline.wanted import WantedSwitch
+from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import Fabric
-from flowround_controller.switch.difference import SwitchSync
-from flowround_controller.switch.rules import Purpose
-from flowround_controller.switch.wanted import WantedSwitch
 
 CONSEQUENCES = {
     Purpose.EGRESS: "some ports are not capped",

@@ -4,13 +4,14 @@ import asyncio
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
-from flowround_controller.engine.rounds import RoundEngine
+from flowround_controller.engine.engine import Engine
+from flowround_controller.engine.pipeline.rules import Table
+from flowround_controller.engine.pipeline.wanted import SwitchUpdate, WantedSwitch
 from flowround_controller.openflow.channel import Channel
 from flowround_controller.openflow.gauges import SwitchGauges
 from flowround_controller.openflow.session import Session
-from flowround_controller.switch.rules import Table
 
 log = logging.getLogger(__name__)
 
@@ -26,13 +27,17 @@ class Switchboard:
     It is taken on once a reload names it, or once the connection that has its datapath id ends.
     """
 
-    def __init__(self, engine: RoundEngine, settle: Callable[[], None]) -> None:
+    def __init__(self, engine: Engine, settle: Callable[[], None]) -> None:
         self.sessions: dict[str, Session] = {}
         self.gauges: defaultdict[str, SwitchGauges] = defaultdict(SwitchGauges)
         self.bystanders: dict[Channel, str] = {}
+        self._wanted: defaultdict[str, WantedSwitch] = defaultdict(WantedSwitch)
         self._engine, self._settle = engine, settle
 
-    def flush(self) -> None:
+    def apply(self, updates: Iterable[SwitchUpdate]) -> None:
+        """Takes up the engine's changes, and sends each switch all that it is still owed."""
+        for update in updates:
+            self._wanted[update.switch].apply(update)
         for session in self.sessions.values():
             session.flush()
 
@@ -42,7 +47,9 @@ class Switchboard:
 
     async def serve(self, channel: Channel) -> None:
         while (name := await self._wait_for_a_name(channel)) is not None:
-            session = Session(name, channel, self._engine, self.gauges[name], self._settle)
+            session = Session(
+                name, channel, self._engine, self._wanted[name], self.gauges[name], self._settle
+            )
             self.sessions[name] = session
             serving = asyncio.create_task(session.serve())
             try:

@@ -2,14 +2,14 @@
 
 from os_ken.ofproto import ofproto_v1_3 as of
 
-from flowround_controller.switch.difference import (
+from flowround_controller.engine.pipeline.difference import (
     Change,
     DeleteMeter,
     DeleteRule,
     PutMeter,
     PutRule,
 )
-from flowround_controller.switch.rules import Rule
+from flowround_controller.engine.pipeline.rules import Rule
 
 CAUSES = {
     (of.OFPET_FLOW_MOD_FAILED, of.OFPFMFC_TABLE_FULL): "the table is full",

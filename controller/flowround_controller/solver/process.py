@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from flowround_controller.engine.rounds import RoundEngine
+from flowround_controller.engine.engine import Engine
 from flowround_controller.solver import worker
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ RETRY_AFTER_S = 1.0
 class Solver:
     """`on_solved` are called with the seconds that each plan took."""
 
-    def __init__(self, engine: RoundEngine) -> None:
+    def __init__(self, engine: Engine) -> None:
         self.solves = 0
         self.failures = 0
         self.last_solve_s: float | None = None
@@ -48,21 +48,20 @@ class Solver:
 
     async def run(self) -> None:
         while True:
-            planning = self._engine.planning
+            version = self._engine.policy_version
             try:
-                planner = planning.planner()
-                if planner is not None:
+                if (planner := self._engine.planner()) is not None:
                     await self._serve(planner)
             except Exception as error:
                 self._failed(_explain(error))
                 await asyncio.sleep(RETRY_AFTER_S)
                 continue
             self._phase = "unused"
-            while self._engine.planning is planning:
+            while self._engine.policy_version is version:
                 await self._woken()
 
-    async def _serve(self, planner: Callable[[Any], Any]) -> None:
-        planning = self._engine.planning
+    async def _serve(self, planner: object) -> None:
+        version = self._engine.policy_version
         self._phase = "failing" if self._phase == "failing" else "starting"
         # In a session of its own, Ctrl-C does not reach it. It ends when its input does.
         process = await asyncio.create_subprocess_exec(
@@ -73,17 +72,19 @@ class Solver:
         )
         self.pid = process.pid
         try:
-            await self._ask(process, (planner, planning.rehearsal()))
+            await self._ask(process, planner)
             self._phase = "failing" if self._phase == "failing" else "ok"
-            while self._engine.planning is planning:
+            while self._engine.policy_version is version:
                 asked_at = time.monotonic()
                 question = self._engine.plan_request()
                 if question is None:
                     await self._woken()
                     continue
                 plan, error = await self._ask(process, question)
+                if self._engine.policy_version is not version:
+                    return
                 if error is None:
-                    planning.adopt(plan, asked_at)
+                    self._engine.adopt_plan(plan, asked_at)
                     self._solved(time.monotonic() - asked_at)
                 else:
                     self._failed(error)

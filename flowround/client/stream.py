@@ -4,15 +4,15 @@ import asyncio
 import json
 import os
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any
 from urllib.parse import urlsplit
 
 from websockets.client import ClientProtocol
 from websockets.exceptions import InvalidURI
 from websockets.http11 import Request, Response
 from websockets.protocol import State
+from websockets.typing import Subprotocol
 from websockets.uri import WebSocketURI, parse_uri
 
 from flowround import wire
@@ -33,13 +33,16 @@ def stream_uri(controller: str) -> WebSocketURI:
     raise ValueError(f"{controller!r} is no controller address: write {wire.DEFAULT_CONTROLLER}")
 
 
-class Line(FrameSocket):
-    """`hear` is given each frame's messages. If it raises, the line is dropped."""
+class Stream(FrameSocket):
+    """`hear` is given each frame's notices. If it raises, the stream is dropped."""
 
-    def __init__(self, uri: WebSocketURI, hear: Callable[[list[dict[str, Any]]], None]) -> None:
-        self._client = ClientProtocol(uri)
+    def __init__(
+        self, uri: WebSocketURI, hear: Callable[["Stream", Iterable[wire.Notice]], None]
+    ) -> None:
+        self._client = ClientProtocol(uri, subprotocols=[Subprotocol(wire.RATES_PROTOCOL)])
         super().__init__(self._client)
         self.closed = asyncio.Event()
+        self.terms: wire.Terms | None = None
         self._uri, self._hear = uri, hear
         self._answered = asyncio.Event()
         self._status: int | None = None
@@ -84,11 +87,17 @@ class Line(FrameSocket):
 
     def handshake_received(self, event: Request | Response) -> None:
         self._status = getattr(event, "status_code", None)
-        self._answered.set()
+        if self.websocket.subprotocol is None:
+            self._answered.set()
 
     def text_received(self, text: bytes) -> None:
+        """A controller's first notice is its terms, which complete the opening."""
         try:
-            self._hear(json.loads(text))
+            notices = wire.read_notices(text)
+            if self.terms is None:
+                self.terms = next((n for n in notices if isinstance(n, wire.Terms)), None)
+                self._answered.set()
+            self._hear(self, notices)
         except (ValueError, LookupError, TypeError, AttributeError):
             self.transport.abort()
 
@@ -107,13 +116,18 @@ class Line(FrameSocket):
         if self._status in (401, 403):
             cure = "give its token in FLOWROUND_TOKEN, and the address that it listens on"
             raise RefusedError(self._status, f"{self._uri.host} did not let us in: {cure}")
+        if self._status == 503:
+            raise OSError("it is a standby")
         if self.websocket.state is not State.OPEN:
             raise OSError(f"HTTP status {self._status}" if self._status else "it hung up")
+        if self.terms is None:
+            raise OSError("it is older than this client, so upgrade it")
 
     def _flush(self) -> None:
         messages, self._outbox, frame = self._outbox, [], ""
         for message in messages:
-            frame += "," + json.dumps(vars(message))
+            fields = {name: value for name, value in vars(message).items() if value is not None}
+            frame += "," + json.dumps(fields)
             if len(frame) > FRAME_CHARACTERS or message is messages[-1]:
                 self.send_text(f"[{frame[1:]}]")
                 frame = ""

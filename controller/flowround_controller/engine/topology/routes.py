@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from flowround_controller.engine.network import Network
+from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import PortRef
 
 MAX_PATHS = 64

@@ -3,11 +3,25 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from flowround_controller.switch.rules import Meter, MeterName, Rule, RuleKey, Table
+from flowround_controller.engine.pipeline.rules import Meter, MeterName, Rule, RuleKey, Table
 
 # A controller that dies stops refreshing this rule. When it lapses, no flow is held back any more.
 GATE = Rule(Table.GATE, 20, goto=Table.FLOW, timeout_s=2)
+
+
+class SwitchUpdate(NamedTuple):
+    """A change to what one switch should hold. A rule of None is one to remove.
+
+    With `meters`, the update is complete: it replaces all that was wanted before.
+    """
+
+    switch: str
+    rules: tuple[tuple[RuleKey, Rule | None], ...]
+    flow_rules: int
+    meters: tuple[tuple[MeterName, Meter], ...] | None = None
+    packet_in_limit: Meter | None = None
 
 
 @dataclass
@@ -30,6 +44,28 @@ class WantedSwitch:
     def remove(self, key: RuleKey) -> None:
         if self.rules.pop(key, None) is not None:
             self._note(key, -1)
+
+    def take_update(self, switch: str) -> SwitchUpdate:
+        changed, self.changed = self.changed, set()
+        if changed is None:
+            rules, meters = tuple(self.rules.items()), tuple(self.meters.items())
+            return SwitchUpdate(switch, rules, self.flow_rules, meters, self.packet_in_limit)
+        touched = tuple((key, self.rules.get(key)) for key in changed)
+        return SwitchUpdate(switch, touched, self.flow_rules)
+
+    def apply(self, update: SwitchUpdate) -> None:
+        """Keeps a copy outside the engine up to date."""
+        if update.meters is not None:
+            self.rules, self.changed = {}, None
+            self.meters, self.packet_in_limit = dict(update.meters), update.packet_in_limit
+        for key, rule in update.rules:
+            if rule is None:
+                self.rules.pop(key, None)
+            else:
+                self.rules[key] = rule
+            if self.changed is not None:
+                self.changed.add(key)
+        self.flow_rules = update.flow_rules
 
     def _note(self, key: RuleKey, added: int) -> None:
         if self.changed is not None:

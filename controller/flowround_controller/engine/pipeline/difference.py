@@ -4,8 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from flowround_controller.switch.rules import Meter, MeterName, Purpose, Rule, RuleKey, Table
-from flowround_controller.switch.wanted import WantedSwitch
+from flowround_controller.engine.pipeline.rules import (
+    Meter,
+    MeterName,
+    Purpose,
+    Rule,
+    RuleKey,
+    Table,
+)
+from flowround_controller.engine.pipeline.wanted import WantedSwitch
 
 PACKET_IN_METER_ID = 0xFFFFFFFE
 # Meters have no cookie, so ours are known by their ids: these, on a switch that has so many.

@@ -20,8 +20,12 @@ class RoundClock:
     def is_due(self, now: float) -> bool:
         return now >= self.ends_at - min(EARLY_S, self.round_s / 4)
 
-    def advance(self, now: float) -> int:
-        """Starts the round that `now` is in, and returns how many rounds on that is."""
+    @property
+    def began_at(self) -> float:
+        return self.ends_at - self.round_s
+
+    def advance(self, now: float) -> None:
+        """Starts the round that `now` is in."""
         behind_s = now - self.ends_at
         skipped = max(0, int(behind_s / self.round_s)) if math.isfinite(behind_s) else 0
         if self.running:
@@ -31,10 +35,6 @@ class RoundClock:
         self.ends_at = (self.ends_at if on_the_beat else now) + self.round_s
         self.round += 1 + skipped
         self.running = True
-        return 1 + skipped
-
-    def share_left(self, now: float) -> float:
-        return min(1.0, max(0.0, (self.ends_at - now) / self.round_s))
 
     def last_round_by(self, time_s: float) -> int:
         return self.round + math.floor((time_s - self.ends_at) / self.round_s)

@@ -1,7 +1,7 @@
 """Where the hosts are. What the packets show wins over what the fabric file says."""
 
-from flowround_controller.engine.network import Network
-from flowround_controller.engine.packets import PROBE_MAC
+from flowround_controller.engine.topology.packets import PROBE_MAC
+from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import PortRef
 
 MAX_HOSTS = 4_096

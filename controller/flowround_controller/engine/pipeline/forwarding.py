@@ -5,11 +5,7 @@ Their priorities are low, so that an operator's own rules in the same tables win
 
 from collections.abc import Iterator
 
-from flowround_controller.engine import packets
-from flowround_controller.engine.network import Network
-from flowround_controller.engine.routes import Routes
-from flowround_controller.fabric.model import PortRef
-from flowround_controller.switch.rules import (
+from flowround_controller.engine.pipeline.rules import (
     CONTROLLER_PORT,
     Match,
     MeterName,
@@ -19,6 +15,10 @@ from flowround_controller.switch.rules import (
     match,
     output,
 )
+from flowround_controller.engine.topology import packets
+from flowround_controller.engine.topology.ports import Network
+from flowround_controller.engine.topology.routes import Routes
+from flowround_controller.fabric.model import PortRef
 
 GROUP_BIT = ("01:00:00:00:00:00", "01:00:00:00:00:00")
 KNOWN_HOST_PRIORITY = 20
@@ -31,7 +31,7 @@ ADDRESS_CLAIMS = (
 )
 
 
-def standing_rules(switch: str, network: Network, routes: Routes) -> Iterator[Rule]:
+def base_rules(switch: str, network: Network, routes: Routes) -> Iterator[Rule]:
     """A packet that the controller should learn from is copied to it, and goes on at once."""
     copy = output(CONTROLLER_PORT)
     yield Rule(Table.SOURCE, 10, actions=copy, goto=Table.GATE)

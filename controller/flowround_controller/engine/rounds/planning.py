@@ -21,6 +21,7 @@ class Planning:
         self.name, self.objective = name, objective
         self.failures = 0
         self.planned_at: float | None = None
+        self._unasked: Backlog | None = None
         self._policy = make_policy(name, objective)
         self._cheap = make_policy(CHEAP_POLICY)
         self._planning = self._policy if isinstance(self._policy, PlanningPolicy) else None
@@ -46,16 +47,28 @@ class Planning:
     def allocate(self, backlog: Backlog) -> tuple[IntArray, BoolArray]:
         """Each flow's amount, and whether the flow was in a plan."""
         unplanned = np.zeros(len(backlog), dtype=np.bool_)
+        if not len(backlog):
+            self._unasked = None
+            return backlog.limit, unplanned
+        self._unasked = backlog if self._planning else None
         try:
-            amounts = np.clip(self._policy.allocate(backlog), 0, backlog.limit).astype(np.int64)
+            amounts = np.minimum(self._policy.allocate(backlog), backlog.limit).astype(np.int64)
             return amounts, self._planning.planned(backlog) if self._planning else unplanned
         except Exception:
             self._failed()
             return self._cheap.allocate(backlog), unplanned
 
-    def request(self, backlog: Backlog) -> Any | None:
+    @property
+    def may_ask(self) -> bool:
+        return self._unasked is not None
+
+    def request(self) -> Any | None:
+        """A question for the solver about the newest backlog, if the policy has one."""
+        backlog, self._unasked = self._unasked, None
+        if backlog is None or self._planning is None:
+            return None
         try:
-            return self._planning.plan_request(backlog) if self._planning else None
+            return self._planning.plan_request(backlog)
         except Exception:
             self._failed()
             return None

@@ -1,7 +1,7 @@
 """The meters of a switch: each port's caps and lanes, and the limits on flooding."""
 
-from flowround_controller.engine.network import Network
-from flowround_controller.switch.rules import Meter, MeterName, Purpose
+from flowround_controller.engine.pipeline.rules import Meter, MeterName, Purpose
+from flowround_controller.engine.topology.ports import Network
 
 # TCP through a meter with a small burst gets a fraction of the rate.
 CAP_BURST_S = 1.0

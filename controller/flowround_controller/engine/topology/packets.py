@@ -4,7 +4,7 @@ import socket
 import struct
 from typing import NamedTuple
 
-from flowround_controller.switch.rules import Match
+from flowround_controller.engine.pipeline.rules import Match
 
 ARP, IPV4, IPV6 = 0x0806, 0x0800, 0x86DD
 VLAN_TAGS = (0x8100, 0x88A8)

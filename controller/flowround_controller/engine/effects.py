@@ -1,0 +1,125 @@
+"""All that leaves the engine: effects to carry out, views to show, and refusals. All are frozen."""
+
+from typing import Literal, NamedTuple
+
+from flowround import wire
+from flowround_controller.engine.pipeline.wanted import SwitchUpdate
+
+Outcome = Literal["finished", "cancelled"]
+
+
+class RefusedError(Exception):
+    """A request that the controller will not carry out. `status` is an HTTP status."""
+
+    def __init__(self, status: int, reason: str) -> None:
+        super().__init__(reason)
+        self.status = status
+
+    def as_notice(self, flow_id: int | None) -> wire.Refusal:
+        return wire.Refusal(flow_id, self.status, str(self))
+
+
+class UnknownHostError(RefusedError):
+    def __init__(self, name: str) -> None:
+        cure = "check the address, or give the host's `ip` in the fabric file"
+        super().__init__(404, f"no host {name!r} was found on the fabric: {cure}")
+        self.name = name
+
+
+class EndedFlow(NamedTuple):
+    """`src` and `dst` are the labels of ports. The times are on the engine's clock."""
+
+    key: int
+    label: str | None
+    src: str
+    dst: str
+    size: int
+    began_at: float
+    ended_at: float
+    deadline_at: float | None
+    outcome: Outcome
+    observed: bool
+    group: str | None = None
+
+    @property
+    def missed_deadline(self) -> bool:
+        return self.deadline_at is not None and self.ended_at > self.deadline_at
+
+
+class Served(NamedTuple):
+    """The bytes that one flow is granted in one round."""
+
+    key: int
+    src: str
+    dst: str
+    size: int
+
+
+class RoundAccount(NamedTuple):
+    """A round that has ended, and the flows that it served."""
+
+    began_at: float
+    round_s: float
+    served: tuple[Served, ...]
+
+
+class Effects(NamedTuple):
+    """What the engine's owner must do now, in this order. Rules go out before the grants that
+    rely on them.
+
+    Attributes:
+        switch_updates: The changes to what each switch should hold.
+        notices: The messages for each sender, by the sender's number.
+        ended: The flows that have ended.
+        rounds: The rounds that have ended.
+        may_need_a_plan: Whether `Engine.plan_request` may have a new question for the solver.
+        wake_at: When to call `Engine.advance` again, if no event comes sooner.
+    """
+
+    switch_updates: tuple[SwitchUpdate, ...]
+    notices: tuple[tuple[int, tuple[wire.Notice, ...]], ...]
+    ended: tuple[EndedFlow, ...]
+    rounds: tuple[RoundAccount, ...]
+    may_need_a_plan: bool
+    wake_at: float | None
+
+
+class FlowView(NamedTuple):
+    """`conduct` is good, stalled, doubted or overrunning. `rate` is in bytes a second."""
+
+    key: int
+    label: str | None
+    group: str | None
+    src: str
+    dst: str
+    observed: bool
+    size: int
+    remaining: int
+    rate: float
+    began_at: float
+    deadline_at: float | None
+    conduct: str
+    path: tuple[str, ...]
+
+
+class GroupView(NamedTuple):
+    name: str
+    flows: int
+    remaining: int
+    began_at: float
+
+
+class EngineView(NamedTuple):
+    """`flows` and `groups` are the oldest ones. `planned_at` is when the plan was asked for."""
+
+    rounds: int
+    late_rounds: int
+    granted_bytes: int
+    planned_bytes: int
+    waiting_flows: int
+    flows_without_a_rule: int
+    policy_failures: int
+    planned_at: float | None
+    matching: tuple[Served, ...]
+    flows: tuple[FlowView, ...]
+    groups: tuple[GroupView, ...]

@@ -1,0 +1,1 @@
+"""Who may send, and how fast: plans, grants, and the rounds that keep the accounts."""

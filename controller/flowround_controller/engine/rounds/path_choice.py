@@ -1,0 +1,95 @@
+"""Gives each flow that has a turn one path, so that no inner link is overloaded."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from flowround_controller.engine.flows.model import Flow, State
+
+# A flow would rather lose this much of its grant than have paths change.
+TOLERATED_LOSS = 0.1
+MAX_DISPLACEMENTS = 4
+MAX_TRIES = 64
+
+
+class PathChooser:
+    """A flow keeps its path if it fits there. Otherwise it takes one with room, and failing that
+    it displaces a flow that can move, as in colouring the edges of a graph.
+
+    `capacity` and `taken` are rates by resource, and `wants` by flow.
+    """
+
+    def __init__(
+        self, capacity: Sequence[float], taken: Mapping[int, float], wants: Mapping[Flow, float]
+    ) -> None:
+        self._capacity, self._wants = capacity, wants
+        self._load: defaultdict[int, float] = defaultdict(float, taken)
+        self._chosen: dict[Flow, int] = {}
+        self._tries = 0
+
+    def choose(self) -> dict[Flow, int]:
+        """A path for each flow that leaves its switch: the roomiest, if it fits nowhere."""
+        largest_first = sorted(self._wants, key=self._wants.__getitem__, reverse=True)
+        settled_first = sorted(largest_first, key=lambda flow: flow.state is not State.SENDING)
+        for flow in settled_first:
+            if self._fits(flow, flow.path):
+                self._put(flow, flow.path)
+        for flow in settled_first:
+            self._tries = 0
+            if flow not in self._chosen and not self._seat(flow, frozenset()):
+                self._put(
+                    flow, max(range(len(flow.placement.paths)), key=partial(self._room, flow))
+                )
+        return self._chosen
+
+    def _seat(self, flow: Flow, pinned: frozenset[Flow]) -> bool:
+        for path in range(len(flow.placement.paths)):
+            if self._fits(flow, path):
+                self._put(flow, path)
+                return True
+        return len(pinned) < MAX_DISPLACEMENTS and any(
+            self._displace(flow, path, pinned | {flow}) for path in range(len(flow.placement.paths))
+        )
+
+    def _displace(self, flow: Flow, path: int, pinned: frozenset[Flow]) -> bool:
+        self._tries += 1
+        if self._tries > MAX_TRIES:
+            return False
+        before = dict(self._chosen), self._load.copy()
+        links = set(flow.placement.paths[path])
+        in_the_way = [
+            other
+            for other, taken in self._chosen.items()
+            if other not in pinned and not links.isdisjoint(other.placement.paths[taken])
+        ]
+        for other in in_the_way:
+            self._lift(other)
+        if self._fits(flow, path):
+            self._put(flow, path)
+            if all(self._reseat(other, before[0][other], pinned) for other in in_the_way):
+                return True
+        self._chosen, self._load = before
+        return False
+
+    def _reseat(self, flow: Flow, path: int, pinned: frozenset[Flow]) -> bool:
+        if self._fits(flow, path):
+            self._put(flow, path)
+            return True
+        return self._seat(flow, pinned)
+
+    def _room(self, flow: Flow, path: int) -> float:
+        return min(self._capacity[link] - self._load[link] for link in flow.placement.links[path])
+
+    def _fits(self, flow: Flow, path: int) -> bool:
+        links = flow.placement.links[path]
+        most = min(self._wants[flow], *(self._capacity[link] for link in links))
+        return self._room(flow, path) >= most * (1 - TOLERATED_LOSS)
+
+    def _put(self, flow: Flow, path: int) -> None:
+        self._chosen[flow] = path
+        for link in flow.placement.links[path]:
+            self._load[link] += self._wants[flow]
+
+    def _lift(self, flow: Flow) -> None:
+        for link in flow.placement.links[self._chosen.pop(flow)]:
+            self._load[link] -= self._wants[flow]

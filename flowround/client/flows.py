@@ -1,0 +1,225 @@
+"""The flows that a program writes to. The blocking and the asyncio kind differ in how they wait."""
+
+import asyncio
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import IO, Any
+
+from flowround.client.connection import Connection
+from flowround.client.pacing import SHORTEST_SLEEP_S, Pacer
+from flowround.connecting import push
+from flowround.wire import Declaration
+
+Buffer = bytes | bytearray | memoryview
+
+
+class PacedFlow:
+    """`call` runs one of the connection's methods on the connection's thread."""
+
+    def __init__(
+        self,
+        declaration: Declaration,
+        sock: socket.socket | None,
+        connection: Connection,
+        call: Callable[..., Any],
+        wake: Callable[[], None],
+    ) -> None:
+        connection.require_open()
+        self._pacer = pacer = Pacer(declaration, sock, wake, partial(call, connection.ready))
+        self._tell_end: Callable[[int], None] | None = partial(call, connection.end, pacer)
+        if not connection.goes_at_once(pacer):
+            call(connection.begin, pacer)
+
+    @property
+    def scheduled(self) -> bool:
+        """False while no controller paces the flow, and it goes as plain TCP."""
+        return self._pacer.state != "plain"
+
+    @property
+    def sent(self) -> int:
+        """The bytes written so far."""
+        return self._pacer.written
+
+    def _is_answered(self) -> bool:
+        if self._pacer.refusal is not None:
+            raise self._pacer.refusal
+        return self._pacer.state != "asking"
+
+    def _socket_and_least_piece(self, size: int) -> tuple[socket.socket, int]:
+        sock = self._pacer.sock
+        if sock is None:
+            raise ValueError("this flow has no socket: call take(), and send the bytes yourself")
+        # A datagram cannot be cut to fit a grant.
+        return sock, size if sock.type == socket.SOCK_DGRAM else 1
+
+    def _count(self, size: int, *, written: bool = True) -> int:
+        """The controller hears of the last byte at once, so that the ports pass on in time."""
+        self._pacer.written += size
+        if not self._pacer.unwritten:
+            self._end(0 if written else size)
+        return size
+
+    def _end(self, about_to_write: int = 0) -> None:
+        tell_end, self._tell_end = self._tell_end, None
+        if tell_end is not None:
+            tell_end(about_to_write)
+
+
+class Flow(PacedFlow):
+    """A declared flow of a blocking program."""
+
+    def __init__(
+        self,
+        declaration: Declaration,
+        sock: socket.socket | None,
+        connection: Connection,
+        call: Callable[..., Any],
+    ) -> None:
+        self._news = threading.Event()
+        super().__init__(declaration, sock, connection, call, self._news.set)
+
+    def sendall(self, data: Buffer) -> None:
+        """Writes all of `data` to the socket, as the grants allow."""
+        rest = memoryview(data).cast("B")
+        sock, least = self._socket_and_least_piece(len(rest))
+        while rest:
+            allowed = self._allowance(len(rest), least)
+            sock.sendall(rest[:allowed])
+            rest = rest[self._count(allowed) :]
+
+    def sendfile(self, file: IO[bytes], offset: int = 0, count: int | None = None) -> int:
+        """Sends `count` bytes of a file, or the rest of the flow, without copying them in Python.
+
+        Returns how many were sent, which is fewer if the file ends first.
+        """
+        sock, _ = self._socket_and_least_piece(0)
+        done, count = 0, self._pacer.unwritten if count is None else count
+        file.seek(offset)
+        while done < count:
+            if not (sent := sock.sendfile(file, offset + done, self._allowance(count - done))):
+                break
+            done += self._count(sent)
+        return done
+
+    def take(self, wanted: int) -> int:
+        """Waits for a grant, and returns how many of `wanted` bytes the caller must now send."""
+        return self._count(self._allowance(wanted), written=False)
+
+    def _allowance(self, wanted: int, at_least: int = 1) -> int:
+        while True:
+            self._news.clear()
+            allowed, wait_s = self._pacer.allowance(wanted, at_least)
+            if allowed is not None:
+                return allowed
+            self._news.wait(wait_s)
+
+    def _await_answer(self) -> None:
+        while not self._is_answered():
+            self._news.wait()
+            self._news.clear()
+
+    def _close(self) -> None:
+        try:
+            self._end()
+            for wait_s in self._pacer.drain():
+                time.sleep(wait_s)
+        finally:
+            self._pacer.release()
+
+
+class AsyncFlow(PacedFlow):
+    """A declared flow of an asyncio program, on a non-blocking socket."""
+
+    def __init__(
+        self, declaration: Declaration, sock: socket.socket | None, connection: Connection
+    ) -> None:
+        self._news = asyncio.Event()
+        super().__init__(declaration, sock, connection, _call_now, self._news.set)
+
+    async def sendall(self, data: Buffer) -> None:
+        """Writes all of `data` to the socket, as the grants allow."""
+        view = memoryview(data).cast("B")
+        sock, least = self._socket_and_least_piece(len(view))
+        await self._write(sock, len(view), least, lambda at, size: sock.send(view[at : at + size]))
+
+    async def sendfile(self, file: IO[bytes], offset: int = 0, count: int | None = None) -> int:
+        """Like `Flow.sendfile`."""
+        sock, _ = self._socket_and_least_piece(0)
+
+        def send(at: int, size: int) -> int:
+            sent = os.sendfile(sock.fileno(), file.fileno(), offset + at, size)
+            if sent < size:
+                push(sock)
+            return sent
+
+        done = await self._write(sock, self._pacer.unwritten if count is None else count, 1, send)
+        file.seek(offset + done)
+        return done
+
+    async def take(self, wanted: int) -> int:
+        """Waits for a grant, and returns how many of `wanted` bytes the caller must now send."""
+        return self._count(await self._allowance(wanted), written=False)
+
+    async def _write(
+        self, sock: socket.socket, count: int, least: int, send: Callable[[int, int], int]
+    ) -> int:
+        """The turn is looked at again before every write, so no piece outlasts it."""
+        done = 0
+        while done < count:
+            allowed = await self._allowance(count - done, least)
+            try:
+                if not (sent := send(done, allowed)):
+                    break
+            except BlockingIOError:
+                sent = 0
+            done += self._count(sent)
+            if sent < allowed:
+                await _writable(sock)
+            elif done < count and self._pacer.rate:
+                # A socket that never fills would keep the loop from hearing the controller.
+                await asyncio.sleep(0)
+        return done
+
+    async def _allowance(self, wanted: int, at_least: int = 1) -> int:
+        while True:
+            allowed, wait_s = self._pacer.allowance(wanted, at_least)
+            if allowed is not None:
+                return allowed
+            self._news.clear()
+            alarm = wait_s and asyncio.get_running_loop().call_later(wait_s, self._news.set)
+            await self._news.wait()
+            if alarm:
+                alarm.cancel()
+
+    async def _await_answer(self) -> None:
+        while not self._is_answered():
+            self._news.clear()
+            await self._news.wait()
+
+    async def _close(self) -> None:
+        try:
+            self._end()
+            for wait_s in self._pacer.drain():
+                await asyncio.sleep(wait_s)
+        finally:
+            self._pacer.release()
+
+
+def _call_now(method: Callable[..., None], *arguments: object) -> None:
+    method(*arguments)
+
+
+async def _writable(sock: socket.socket) -> None:
+    loop, descriptor, ready = asyncio.get_running_loop(), sock.fileno(), asyncio.Event()
+    try:
+        loop.add_writer(descriptor, ready.set)
+    except NotImplementedError:
+        return await asyncio.sleep(SHORTEST_SLEEP_S)
+    try:
+        await ready.wait()
+    finally:
+        loop.remove_writer(descriptor)

@@ -1,0 +1,180 @@
+"""One flow on the sender's side: how much it may write now, and what it owes the controller.
+
+The program's thread asks for allowances and writes. The connection's thread brings the grants.
+"""
+
+import socket
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+from flowround import wire
+from flowround.client.errors import RefusedError
+from flowround.client.sockets import SocketOptions
+from flowround.ethernet import SEGMENT_BYTES
+
+# A flow with a rate is written in pieces, and its socket holds little unsent. Together they are
+# what still goes after its turn has been taken away.
+PIECE_S = 0.0015
+UNSENT_S = 0.001
+LEAST_PIECE_BYTES = 4 * SEGMENT_BYTES
+# Without a controller the flow still goes in pieces, so that it can be declared again midway.
+PLAIN_PIECE_BYTES = 262_144
+# Where the kernel cannot pace, a token bucket does. It is deep enough to make up for a late timer.
+BUCKET_S = 0.01
+# The controller hears at once when the flow is this far behind its rate.
+BEHIND_S = 0.005
+LONGEST_DRAIN_S = 0.02
+SHORTEST_SLEEP_S = 0.001
+SOONEST_DEADLINE_S = 0.001
+
+
+class Pacer:
+    """Counts are from the flow's first byte. The controller's are from where it was declared.
+
+    A flow is `small` if it goes without asking, and `plain` while it has no controller. `wake` is
+    called when a waiting writer should look again, and `on_ready` when a stalled one can go on.
+    """
+
+    def __init__(
+        self,
+        declaration: wire.Declaration,
+        sock: socket.socket | None,
+        wake: Callable[[], None],
+        on_ready: Callable[["Pacer"], None],
+    ) -> None:
+        self.declaration, self.sock = declaration, sock
+        self.state: Literal["asking", "scheduled", "small", "plain"] = "asking"
+        self.refusal: RefusedError | None = None
+        self.id = 0
+        self.written = 0
+        self.rate = 0
+        self.began_at = time.monotonic()
+        self._wake, self._on_ready = wake, on_ready
+        self._options = SocketOptions(sock) if sock else None
+        self._kernel_paces = self._options is not None and self._options.can_pace
+        self._declared_from = self._granted = self._reported = 0
+        self._piece = LEAST_PIECE_BYTES
+        self._stalled = False
+        self._tokens = self._offered = 0.0
+        self._filled_at = self._offered_at = self._reported_at = self.began_at
+
+    @property
+    def unwritten(self) -> int:
+        return self.declaration.size - self.written
+
+    @property
+    def unsent(self) -> int:
+        return self._options.unsent_bytes() if self._options else 0
+
+    @property
+    def owes_a_report(self) -> bool:
+        return bool(self.rate or self._offered)
+
+    # The program's side
+
+    def go_at_once(self, dscp: int | None) -> None:
+        self.state, self._granted = "small", self.declaration.size
+        if self._options:
+            self._options.mark(dscp)
+
+    def allowance(self, wanted: int, at_least: int) -> tuple[int | None, float | None]:
+        """How many of `wanted` bytes may go now. If not `at_least`, then None and how long to
+        wait, where a wait of None lasts until `wake`."""
+        if not 0 <= wanted <= self.unwritten:
+            raise ValueError(
+                f"cannot send {wanted} bytes: {self.unwritten} of the declared "
+                f"{self.declaration.size} are left"
+            )
+        if self.state == "plain":
+            return min(wanted, max(PLAIN_PIECE_BYTES, at_least)), None
+        if rate := self.rate:
+            piece = min(wanted, max(self._piece, at_least))
+            return (piece, None) if self._kernel_paces else self._from_the_bucket(piece, rate)
+        if self._granted - self.written >= min(at_least, wanted) or not wanted:
+            return max(0, min(wanted, self._granted - self.written)), None
+        if self._stalled:
+            self._stalled = False
+            self._on_ready(self)
+        return None, None
+
+    def drain(self) -> Iterator[float]:
+        """Times to sleep, so that the last bytes leave with the flow's rate and mark."""
+        if self._options is None or not self._options.changed or self.unwritten:
+            return
+        give_up_at = time.monotonic() + LONGEST_DRAIN_S
+        while (unsent := self.unsent) and (left_s := give_up_at - time.monotonic()) > 0:
+            yield max(SHORTEST_SLEEP_S, min(unsent / self.rate if self.rate else 0, left_s))
+
+    def release(self) -> None:
+        if self._options:
+            self._options.restore(for_good=True)
+
+    # The connection's side
+
+    def pause(self) -> None:
+        """The flow is about to be declared, and writes no more until it has an answer."""
+        self.state, self._granted = "asking", self.written
+
+    def declare(self) -> wire.Declare:
+        """Asks for what is left of the flow."""
+        self._declared_from = self._granted = self._reported = self.written
+        fields: dict[str, Any] = vars(self.declaration) | {"size": max(1, self.unwritten)}
+        if (deadline_s := self.declaration.deadline_s) is not None:
+            spent_s = time.monotonic() - self.began_at
+            fields["deadline_s"] = max(deadline_s - spent_s, SOONEST_DEADLINE_S)
+        return wire.Declare(id=self.id, **fields)
+
+    def take_grant(self, grant: wire.Grant) -> None:
+        self.state, self._granted = "scheduled", self._declared_from + grant.granted
+        self._wake()
+
+    def take_rate(self, notice: wire.Rate) -> None:
+        now = time.monotonic()
+        self._count_offered(now)
+        if notice.rate:
+            self._piece = _whole_segments(notice.rate * PIECE_S)
+            if not self.rate:
+                self._tokens, self._filled_at = self._piece, now
+                self._reported_at = self._reported_at if self._offered else now
+            if self._options:
+                self._options.pace(notice.rate, _whole_segments(notice.rate * UNSENT_S))
+                self._options.mark(notice.dscp)
+        self.state, self.rate, self._stalled = "scheduled", notice.rate, notice.stalled
+        self._wake()
+
+    def go_plain(self, refusal: RefusedError | None = None) -> None:
+        if self._options:
+            self._options.restore()
+        self.state, self.refusal = "plain", refusal
+        self.rate, self._offered, self._stalled = 0, 0.0, False
+        self._wake()
+
+    def report(self, now: float) -> wire.Progress | None:
+        """News that the flow is behind its rate, or now and then just that it is alive."""
+        self._count_offered(now)
+        delivered = max(self._reported, self.written - self.unsent)
+        behind = self._offered - (delivered - self._reported)
+        is_behind = behind > max(self.rate * BEHIND_S, 2 * LEAST_PIECE_BYTES)
+        if not is_behind and now - self._reported_at < wire.LONGEST_SILENCE_S:
+            return None
+        self._reported, self._reported_at, self._offered = delivered, now, 0.0
+        return wire.Progress(id=self.id, delivered=delivered - self._declared_from)
+
+    def _count_offered(self, now: float) -> None:
+        self._offered += self.rate * (now - self._offered_at)
+        self._offered_at = now
+
+    def _from_the_bucket(self, piece: int, rate: int) -> tuple[int | None, float | None]:
+        now = time.monotonic()
+        depth = max(rate * BUCKET_S, piece)
+        self._tokens = min(depth, self._tokens + rate * (now - self._filled_at))
+        self._filled_at = now
+        if self._tokens < piece:
+            return None, max(SHORTEST_SLEEP_S, (piece - self._tokens) / rate)
+        self._tokens -= piece
+        return piece, None
+
+
+def _whole_segments(size: float) -> int:
+    return max(LEAST_PIECE_BYTES, int(size) // SEGMENT_BYTES * SEGMENT_BYTES)
