@@ -89,13 +89,14 @@ def test_without_the_token_the_page_asks_until_it_gets_the_right_one(page, contr
 def test_a_flow_is_shown_from_its_grant_to_its_response_with_its_labels_as_text(page, controller):
     # A round that lasts, so that the page is sure to see it.
     show(page, controller, "round: 10s\n" + FABRIC.replace("h2", f'"{MARKUP}"'))
-    flow = declare(controller, "h1", MARKUP, 10**9, label="<b>backup</b>")
-    expect(page.locator("#flows td.label")).to_have_text(["<b>backup</b>", "h1", MARKUP])
+    flow = declare(controller, "h1", MARKUP, 10**9, label="<b>backup</b>", group="<i>job")
+    expect(page.locator("#flows td.label")).to_have_text(["<b>backup</b>", "<i>job", "h1", MARKUP])
+    expect(page.locator("#groups td.label")).to_have_text(["<i>job"])
     expect(page.locator("#matching .pair title")).to_contain_text(f"h1 to {MARKUP}")
     controller.http.post(f"{flow}/finish").raise_for_status()
-    expect(page.locator("#responses .response title")).to_contain_text("<b>backup</b>: h1 to <img")
+    expect(page.locator("#responses .response title")).to_contain_text("</b> (group <i>job): h1 to")
     expect(page.locator("#flows")).to_have_text("No flow is waiting.")
-    assert page.locator("main img, #flows b").count() == 0
+    assert page.locator("main img, #flows b, main i").count() == 0
 
 
 @pytest.mark.parametrize(("fabric", "wires"), [(WIDE, 0), (LEAF_SPINE, 40)], ids=["one", "many"])
@@ -126,6 +127,8 @@ def test_the_colours_follow_the_system(page, controller):
 def test_the_page_says_what_is_wrong_and_when_the_controller_is_away(page, controller):
     show(page, controller)
     expect(page.locator("#problems")).to_contain_text("Switch s1 is not connected.")
+    expect(page.locator("#switches tbody td").nth(1)).to_have_text("not connected")
+    expect(page.locator("#role")).to_have_text("Active")
     controller.fabric_file.write_text(FABRIC + "polcy: lp\n")
     controller.process.send_signal(signal.SIGHUP)
     expect(page.locator("#problems")).to_contain_text("polcy")

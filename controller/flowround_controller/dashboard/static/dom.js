@@ -11,6 +11,18 @@ export function note(text) {
   return tag("p", { class: "note" }, text);
 }
 
+// A heading that starts with ">" is over a column of numbers.
+export function table(headings, rows) {
+  const heads = headings.map((heading) =>
+    tag("th", { class: heading.startsWith(">") ? "number" : "" }, heading.replace(">", "")),
+  );
+  const body = rows.map((cells) => tag("tr", {}, cells));
+  return tag("table", {}, tag("thead", {}, tag("tr", {}, heads)), tag("tbody", {}, body));
+}
+
+export const labelCell = (words, title = words) => tag("td", { class: "label", title }, words);
+export const numberCell = (words) => tag("td", { class: "number" }, words);
+
 export function tooltip(text) {
   return tag("title", {}, text);
 }

@@ -1,6 +1,6 @@
-// The flows that have not ended, oldest first.
+// The flows, and the groups of flows, that have not ended, oldest first.
 
-import { note, tag } from "./dom.js";
+import { labelCell, note, numberCell, table, tag } from "./dom.js";
 import { count, duration, size } from "./format.js";
 
 const STANDINGS = {
@@ -10,35 +10,43 @@ const STANDINGS = {
 };
 
 export function flowsView(status) {
+  if (status.role === "standby") return note("A standby has no flows. The active controller has them.");
   if (!status.flows.length) return note("No flow is waiting.");
   const inRound = new Set(status.matching.map((grant) => grant.flow));
-  const headings = ["Flow", "From", "To", "Granted", "Size", "Waited", "State"].map((heading) =>
-    tag("th", { class: ["Size", "Waited"].includes(heading) ? "number" : "" }, heading),
-  );
-  const rows = status.flows.map((flow) => row(flow, inRound.has(flow.flow)));
+  const grouped = status.flows.some((flow) => flow.group);
+  const headings = ["Flow", grouped && "Group", "From", "To", "Granted", ">Size", ">Waited", "State"];
+  const rows = status.flows.map((flow) => row(flow, inRound.has(flow.flow), grouped));
   const cut = status.waiting_flows > rows.length;
   return [
-    tag("table", {}, tag("thead", {}, tag("tr", {}, headings)), tag("tbody", {}, rows)),
+    table(headings.filter(Boolean), rows),
     cut && note(`These are the oldest ${rows.length} of ${count(status.waiting_flows)}.`),
   ];
 }
 
-function row(flow, inRound) {
-  const text = (words, title = words) => tag("td", { class: "label", title }, words);
-  const number = (words) => tag("td", { class: "number" }, words);
+export function groupsView({ groups }) {
+  if (!groups.length) return note("No waiting flow names a group.");
+  const rows = groups.map((group) => [
+    labelCell(group.group),
+    numberCell(count(group.flows)),
+    numberCell(size(group.remaining)),
+    numberCell(duration(group.waited_ms)),
+  ]);
+  return table(["Group", ">Flows", ">Left", ">Waited"], rows);
+}
+
+function row(flow, inRound, grouped) {
   const granted = tag("progress", { value: 1 - flow.remaining / (flow.size || 1) });
   const [state, tone, meaning = ""] = stateOf(flow, inRound);
-  return tag(
-    "tr",
-    {},
-    text(flow.label || `#${flow.flow}`, [`#${flow.flow}`, flow.label, ...flow.path].join(" ")),
-    text(flow.src),
-    text(flow.dst),
+  return [
+    labelCell(flow.label || `#${flow.flow}`, [`#${flow.flow}`, flow.label, ...flow.path].join(" ")),
+    grouped && labelCell(flow.group ?? ""),
+    labelCell(flow.src),
+    labelCell(flow.dst),
     tag("td", { class: "quiet" }, flow.observed ? "observed" : granted),
-    number(`${flow.observed ? "≥ " : ""}${size(flow.size)}`),
-    number(duration(flow.waited_ms)),
+    numberCell(`${flow.observed ? "≥ " : ""}${size(flow.size)}`),
+    numberCell(duration(flow.waited_ms)),
     tag("td", { class: tone, title: meaning }, state),
-  );
+  ];
 }
 
 function stateOf(flow, inRound) {

@@ -2,17 +2,19 @@
 
 import { render } from "./dom.js";
 import { fabricView } from "./fabric.js";
-import { flowsView } from "./flows.js";
+import { flowsView, groupsView } from "./flows.js";
 import { MOST_DRAWN_PORTS, matchingView } from "./matching.js";
-import { figuresView, problemsView, settingsView } from "./overview.js";
+import { figuresView, problemsView, roleView, settingsView } from "./overview.js";
 import { hostPorts } from "./ports.js";
 import { responsesView } from "./responses.js";
+import { switchesView } from "./switches.js";
 import { credentials, hasToken, keepToken, takeTokenFromAddress } from "./token.js";
 import { noteUse, useView } from "./use.js";
 
 const POLL_EVERY_MS = 1000;
 const GIVE_UP_AFTER_MS = 4000;
 const VIEWS = {
+  role: roleView,
   settings: settingsView,
   problems: problemsView,
   figures: figuresView,
@@ -21,6 +23,8 @@ const VIEWS = {
   use: useView,
   flows: flowsView,
   responses: responsesView,
+  groups: groupsView,
+  switches: switchesView,
 };
 
 const element = (id) => document.getElementById(id);

@@ -1,10 +1,19 @@
-// The top of the page: the settings, what is wrong, and the main figures.
+// The top of the page: the role, the settings, what is wrong, and the main figures.
 
 import { tag } from "./dom.js";
 import { count, counted, duration, percent, rate } from "./format.js";
 import { hostPorts } from "./ports.js";
 
 const SOLVER_TONES = { ok: "good", slow: "warning", failing: "error" };
+const ROLES = {
+  active: ["Active", "good", "This controller schedules the flows."],
+  standby: ["Standby", "warning", "This controller changes nothing until it takes over."],
+};
+
+export function roleView({ role }) {
+  const [name, tone, title] = ROLES[role];
+  return tag("span", { class: tone, title }, name);
+}
 
 export function settingsView(status) {
   return [

@@ -27,7 +27,8 @@ export function responsesView({ recent }, width) {
     const kind = flow.missed_deadline ? "missed" : flow.observed ? "observed" : "ingress";
     const dot = { class: `response ${kind}`, cx: x.at(flow.size), cy: y.at(flow.response_ms), r: 3.5 };
     const facts = `${flow.src} to ${flow.dst}, ${size(flow.size)} in ${duration(flow.response_ms)}`;
-    return tag("circle", dot, tooltip(`${flow.label || `#${flow.flow}`}: ${facts}`));
+    const name = `${flow.label || `#${flow.flow}`}${flow.group ? ` (group ${flow.group})` : ""}`;
+    return tag("circle", dot, tooltip(`${name}: ${facts}`));
   });
   const since = duration(Math.max(1, Math.round(recent[0].ago_s)) * 1000);
   return [
