@@ -2,9 +2,11 @@
 
 import json
 import os
+import random
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 
 import httpx
 
@@ -21,12 +23,16 @@ switches:
       3: {host: h3, ip: 127.0.0.3}
       4: {host: h4, ip: 127.0.0.4}
 """
+UNUSED_PORTS = iter(random.SystemRandom().sample(range(12_000, 32_000), 20_000))
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Below the ports that Linux gives to outgoing connections, which could take it meanwhile."""
+    for port in UNUSED_PORTS:
+        with suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise AssertionError("there is no free port")
 
 
 class LoopbackController:
@@ -45,11 +51,15 @@ class LoopbackController:
         self.start()
 
     def start(self):
-        command = [sys.executable, "-m", "flowround", "run", self.fabric_file, *self.flags]
-        command += ["--api", str(self.api_port), "--openflow", str(self.openflow_port)]
+        command = [sys.executable, "-m", "flowround", "run", self.fabric_file]
+        command += ["--api", str(self.api_port), "--openflow", str(self.openflow_port), *self.flags]
         with self.log_file.open("ab") as log:
             self.process = subprocess.Popen(command, env=self.environment, stderr=log)
-        wait_until(self._answers, "the controller's API", timeout_s=60)
+        try:
+            wait_until(self._answers, "the controller's API", timeout_s=60)
+        except BaseException:
+            self.kill()
+            raise
 
     def _answers(self):
         assert self.process.poll() is None, self.log()

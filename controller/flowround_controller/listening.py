@@ -1,53 +1,83 @@
 """The sockets that the controller listens on, and their TLS."""
 
-import ipaddress
 import socket
 import ssl
+from collections.abc import Callable
+from dataclasses import astuple
 
-from flowround_controller.fabric.model import Listener
+from flowround.addresses import Address, cause_of, listen_on
+from flowround_controller.fabric.model import Listener, Tls
 from flowround_scheduler.errors import FlowroundError, InputError
 
 
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
-
-
-def address_of(listener: Listener) -> str:
-    host = f"[{listener.host}]" if ":" in listener.host else listener.host
-    return f"{host}:{listener.port}"
+def address_of(listener: Listener) -> Address:
+    return Address(listener.host, listener.port)
 
 
 def bind(listener: Listener, key: str) -> socket.socket:
-    family = socket.AF_INET6 if ":" in listener.host else socket.AF_INET
     try:
-        return socket.create_server((listener.host, listener.port), family=family, backlog=1024)
+        return listen_on(address_of(listener))
     except OSError as error:
-        cause = (error.strerror or str(error)).partition(" (while")[0]
         raise FlowroundError(
-            f"Cannot listen on {address_of(listener)}: {cause}. Give another address with "
-            f"--{key}, or as `{key}.listen` in the fabric file."
+            f"Cannot listen on {address_of(listener)}: {cause_of(error)}. Give another address "
+            f"with --{key}, or as `{key}.listen` in the fabric file."
         ) from error
 
 
-def tls_context(listener: Listener) -> ssl.SSLContext | None:
-    tls = listener.tls
-    if tls is None:
-        return None
+def needs_restart(old: Listener, new: Listener) -> bool:
+    """A reload renews certificates. It does not move a socket, or switch a check on or off."""
+
+    def fixed(listener: Listener) -> tuple[object, ...]:
+        tls = listener.tls
+        return address_of(listener), tls is None, tls is None or tls.client_ca is None
+
+    return fixed(old) != fixed(new)
+
+
+class Certificates:
+    """`context` is None without TLS. Each new connection gets the newest certificates."""
+
+    def __init__(self, listener: Listener) -> None:
+        self.context: ssl.SSLContext | None = None
+        if listener.tls is not None:
+            self._newest, self._contents = load_tls(listener.tls)
+            self.context = self._newest
+            self.context.sni_callback = self._use_newest
+
+    def renewal(self, listener: Listener) -> Callable[[], None] | None:
+        """Reads the files again. If they have changed, returns the call that puts them to use."""
+        if listener.tls is None:
+            return None
+        context, contents = load_tls(listener.tls)
+
+        def renew() -> None:
+            self._newest, self._contents = context, contents
+
+        return None if contents == self._contents else renew
+
+    def _use_newest(self, connection: ssl.SSLSocket | ssl.SSLObject, *_: object) -> None:
+        """OpenSSL calls this in every handshake, whether or not the client names a server."""
+        connection.context = self._newest
+
+
+def load_tls(tls: Tls) -> tuple[ssl.SSLContext, list[bytes]]:
+    """The context, and the contents of the files that it was made from."""
+    files = [path for path in astuple(tls) if path]
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     try:
+        contents = [path.read_bytes() for path in files]
         # An empty password makes a locked key an error, and not a prompt that nobody answers.
         context.load_cert_chain(tls.cert, tls.key, password="")
         if tls.client_ca is not None:
             context.load_verify_locations(tls.client_ca)
             context.verify_mode = ssl.CERT_REQUIRED
+            # A resumed session would skip the check against a renewed authority.
+            context.num_tickets = 0
+            context.options |= ssl.OP_NO_TICKET
     except OSError as error:
-        files = ", ".join(str(path) for path in (tls.cert, tls.key, tls.client_ca) if path)
         raise InputError(
-            f"Cannot set up TLS from {files}: {error.strerror or error}. Give readable PEM files, "
-            "with a key that has no password and belongs to the certificate."
+            f"Cannot set up TLS from {', '.join(map(str, files))}: {error.strerror or error}. Give "
+            "readable PEM files, with a key that has no password and belongs to the certificate."
         ) from error
-    return context
+    return context, contents

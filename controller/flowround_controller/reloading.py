@@ -9,12 +9,17 @@ from pathlib import Path
 
 from flowround_controller.controller import Controller
 from flowround_controller.fabric.model import Fabric
+from flowround_controller.listening import needs_restart
+from flowround_controller.threads import in_daemon_thread
 from flowround_scheduler.errors import InputError
 
 log = logging.getLogger(__name__)
 
 WATCH_EVERY_S = 0.25
-FIXED_AT_START = ("openflow", "api", "token_file")
+LISTENERS = ("openflow", "api")
+
+# Reads a token or a certificate again. If it has changed, it returns the call that puts it to use.
+Renewal = Callable[[Fabric], Callable[[], None] | None]
 
 
 @dataclass(frozen=True)
@@ -28,14 +33,15 @@ class Reloader:
 
     def __init__(self, controller: Controller, read: Callable[[], Fabric]) -> None:
         self.last_error: str | None = None
+        self.renewals: dict[str, Renewal] = {}
         self._controller, self._read = controller, read
         self._one_at_a_time = asyncio.Lock()
 
     async def reload(self) -> Reloaded:
-        """Raises `InputError`, with nothing changed, if the file is bad."""
+        """Raises `InputError`, with nothing changed, if the file, a token or a key is bad."""
         async with self._one_at_a_time:
             try:
-                outcome = self._apply(await asyncio.to_thread(self._read))
+                outcome = await self._read_and_apply()
             except InputError as error:
                 self.last_error = str(error)
                 log.error("Kept the old settings: %s", error)
@@ -52,14 +58,22 @@ class Reloader:
             with suppress(InputError):
                 await self.reload()
 
-    def _apply(self, fabric: Fabric) -> Reloaded:
-        old = self._controller.engine.fabric
-        differing = [f.name for f in fields(old) if getattr(old, f.name) != getattr(fabric, f.name)]
-        changed = [name.removesuffix("_s") for name in differing if name not in FIXED_AT_START]
-        if changed:
-            kept = {name: getattr(old, name) for name in FIXED_AT_START}
-            self._controller.reconfigure(replace(fabric, **kept))
-        return Reloaded(changed, [name for name in differing if name in FIXED_AT_START])
+    async def _read_and_apply(self) -> Reloaded:
+        old, new = self._controller.engine.fabric, await in_daemon_thread(self._read)
+        waiting = [key for key in LISTENERS if needs_restart(getattr(old, key), getattr(new, key))]
+        waiting += ["election"] if new.election != old.election else []
+        new = replace(new, **{key: getattr(old, key) for key in waiting})
+        renewed = await in_daemon_thread(self._read_renewals, new)
+        differing = [f.name for f in fields(old) if getattr(old, f.name) != getattr(new, f.name)]
+        if differing:
+            self._controller.reconfigure(new)
+        for renew in renewed.values():
+            renew()
+        settings = [name for name in differing if name not in (*LISTENERS, "token_file")]
+        return Reloaded([*(name.removesuffix("_s") for name in settings), *renewed], waiting)
+
+    def _read_renewals(self, fabric: Fabric) -> dict[str, Callable[[], None]]:
+        return {name: renew for name, read in self.renewals.items() if (renew := read(fabric))}
 
 
 async def watch(path: Path, changed: asyncio.Event) -> None:

@@ -1,30 +1,46 @@
-"""`flowround run`: starts the controller's parts, and stops them in order on a signal."""
+"""The controller as a running service: it starts the parts, and stops them in order.
+
+`flowround run` has the process to itself. In another os-ken manager, the service is one thread.
+"""
 
 import asyncio
 import gc
 import logging
-import resource
 import signal
+import sys
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import uvloop
 
+from flowround.addresses import is_loopback
+from flowround.open_files import raise_open_file_limit
 from flowround_controller.api.app import build_app
 from flowround_controller.api.server import ApiServer, token_for
 from flowround_controller.controller import Controller
+from flowround_controller.election import Candidate
 from flowround_controller.engine.effects import EndedFlow
+from flowround_controller.fabric.load import find_fabric, load_fabric
 from flowround_controller.fabric.model import Fabric
-from flowround_controller.listening import address_of, is_loopback
-from flowround_controller.openflow.app import OpenFlowServer
-from flowround_controller.recording import check_unused, recording_flows, tracing_rounds
+from flowround_controller.listening import address_of
+from flowround_controller.openflow.channel import Channels
+from flowround_controller.openflow.manager import OpenFlowServer, OtherApps
+from flowround_controller.recording import Rotation, recording_flows, tracing_rounds
 from flowround_controller.reloading import Reloader, watch
+from flowround_controller.threads import call_from_thread
 
 log = logging.getLogger(__name__)
 
-LAST_BARRIER_S = 0.4
+LAST_WORDS_S = 0.4
+STOP_THREAD_S = 2.0
+# How long a busy thread keeps the interpreter from one that waits. Python's default, 5 ms, would
+# let an os-ken thread hold up a grant for that long, and a round hold up its own rules.
+SWITCH_INTERVAL_S = 0.0002
 
 
 @dataclass(frozen=True)
@@ -32,47 +48,119 @@ class Options:
     watch: Path | None = None
     record: Path | None = None
     trace: Path | None = None
+    rotation: Rotation = field(default_factory=Rotation)
+    apps: OtherApps = field(default_factory=OtherApps)
+
+
+class Service:
+    """All but the switches' connections, which an os-ken manager brings."""
+
+    def __init__(self, read_fabric: Callable[[], Fabric], options: Options) -> None:
+        self.fabric = fabric = read_fabric()
+        self.controller = controller = Controller(fabric)
+        self.reloader = Reloader(controller, read_fabric)
+        self.asked_to_reload = asyncio.Event()
+        self._options = options
+        self._roles = controller.switchboard.roles
+        self._roles.on_role = controller.set_role
+        self._candidate = None
+        if fabric.election:
+            self._roles.wait_for_election()
+            self._candidate = Candidate(fabric.election, self._roles.bid, self._roles.hear_election)
+        controller.on_ended.append(log_flow)
+        routes = build_app(controller, self.reloader, token_for(fabric))
+        self._api = api = ApiServer(controller, routes, fabric.api)
+        self.reloader.renewals["token"] = api.token_renewal
+        self.reloader.renewals["api.tls"] = lambda new: api.certificates.renewal(new.api)
+
+    async def start(self, stack: AsyncExitStack) -> None:
+        """Closing `stack` stops it."""
+        controller, options = self.controller, self._options
+        if options.record:
+            stack.enter_context(recording_flows(controller, options.record, options.rotation))
+        if options.trace:
+            stack.enter_context(tracing_rounds(controller, options.trace, options.rotation))
+        jobs = [
+            controller.solver.run(),
+            self.reloader.reload_on(self.asked_to_reload),
+            self._roles.watch_lease(),
+        ]
+        jobs += [watch(options.watch, self.asked_to_reload)] if options.watch else []
+        jobs += [self._candidate.run()] if self._candidate else []
+        stack.push_async_callback(cancel, [asyncio.create_task(job) for job in jobs])
+        stack.push_async_callback(self._stand_down)
+        self._api.start()
+        stack.push_async_callback(self._api.stop)
+        announce(self.fabric)
+        sys.setswitchinterval(SWITCH_INTERVAL_S)
+        # A full collection over all that was imported would take several rounds.
+        gc.freeze()
+
+    async def _stand_down(self) -> None:
+        self.controller.stand_down()
+        with suppress(asyncio.TimeoutError):
+            await asyncio.wait_for(self._roles.resign(), LAST_WORDS_S)
 
 
 def run_controller(read_fabric: Callable[[], Fabric], options: Options) -> None:
-    # Each sender holds a connection, and the usual soft limit is 1,024 files.
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    uvloop.run(serve(read_fabric, options))
-
-
-async def serve(read_fabric: Callable[[], Fabric], options: Options) -> None:
-    stop, reload = asyncio.Event(), asyncio.Event()
-    loop = asyncio.get_running_loop()
-    for number, event in ((signal.SIGTERM, stop), (signal.SIGINT, stop), (signal.SIGHUP, reload)):
-        loop.add_signal_handler(number, event.set)
-    fabric = read_fabric()
-    if options.record:
-        check_unused(options.record)
-    controller = Controller(fabric)
-    controller.on_ended.append(log_flow)
-    reloader = Reloader(controller, read_fabric)
-    api = ApiServer(controller, build_app(controller, reloader, token_for(fabric)), fabric.api)
-    openflow = OpenFlowServer(controller.switchboard.serve)
-    async with AsyncExitStack() as stack:
-        await openflow.start(fabric.openflow)
-        stack.push_async_callback(openflow.stop)
-        if options.record:
-            stack.enter_context(recording_flows(controller, options.record))
-        if options.trace:
-            stack.enter_context(tracing_rounds(controller, options.trace))
-        jobs = [controller.solver.run(), reloader.reload_on(reload)]
-        jobs += [watch(options.watch, reload)] if options.watch else []
-        stack.push_async_callback(cancel, [asyncio.create_task(job) for job in jobs])
-        stack.push_async_callback(stand_down, controller)
-        api.start()
-        stack.push_async_callback(api.stop)
-        announce(fabric)
-        # A full collection over all that was imported would take several rounds.
-        gc.freeze()
-        await stop.wait()
+    raise_open_file_limit()
+    uvloop.run(serve_until_signal(read_fabric, options))
     log.info("Stopped. The switches keep forwarding, with their port caps.")
+
+
+async def serve_until_signal(read_fabric: Callable[[], Fabric], options: Options) -> None:
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+    service = Service(read_fabric, options)
+    loop.add_signal_handler(signal.SIGHUP, service.asked_to_reload.set)
+    switches = OpenFlowServer(service.controller.switchboard.serve, options.apps)
+    async with AsyncExitStack() as stack:
+        await switches.start(service.fabric.openflow)
+        stack.push_async_callback(switches.stop)
+        renewals = service.reloader.renewals
+        renewals["openflow.tls"] = lambda new: switches.certificates.renewal(new.openflow)
+        announce_listener(service.fabric)
+        await service.start(stack)
+        await stop.wait()
+
+
+class ServiceThread:
+    """The service beside somebody else's main thread, which keeps the signals and the listener."""
+
+    def __init__(self, fabric_file: str) -> None:
+        self._read_fabric = partial(load_fabric, find_fabric(fabric_file))
+        self._started: Future[Channels] = Future()
+        self.thread = threading.Thread(target=self._run, name="flowround", daemon=True)
+
+    def start_serving(self) -> Channels:
+        """Raises whatever kept the service from starting."""
+        raise_open_file_limit()
+        self.thread.start()
+        return self._started.result()
+
+    def stop_serving(self) -> None:
+        if self._started.exception() is None:
+            call_from_thread(self._loop, self._stop.set)
+            self.thread.join(STOP_THREAD_S)
+
+    def _run(self) -> None:
+        try:
+            uvloop.run(self._serve())
+        except Exception as error:
+            if self._started.done():
+                raise
+            self._started.set_exception(error)
+
+    async def _serve(self) -> None:
+        self._stop, self._loop = asyncio.Event(), asyncio.get_running_loop()
+        service = Service(self._read_fabric, Options())
+        channels = Channels(service.controller.switchboard.serve)
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(channels.close)
+            await service.start(stack)
+            self._started.set_result(channels)
+            await self._stop.wait()
 
 
 async def cancel(tasks: list[asyncio.Task[None]]) -> None:
@@ -81,25 +169,17 @@ async def cancel(tasks: list[asyncio.Task[None]]) -> None:
     await asyncio.wait(tasks)
 
 
-async def stand_down(controller: Controller) -> None:
-    controller.stand_down()
-    barriers = [session.channel.barrier() for session in controller.switchboard.sessions.values()]
-    with suppress(asyncio.TimeoutError):
-        await asyncio.wait_for(asyncio.gather(*barriers), LAST_BARRIER_S)
+def announce_listener(fabric: Fabric) -> None:
+    tls = fabric.openflow.tls
+    log.info("Switches connect to %s:%s", "ssl" if tls else "tcp", address_of(fabric.openflow))
+    if not is_loopback(fabric.openflow.host) and not (tls and tls.client_ca):
+        log.warning("Whoever reaches the OpenFlow port can pose as a switch: see `openflow.tls`.")
 
 
 def announce(fabric: Fabric) -> None:
-    log.info(
-        "Switches connect to %s:%s. The API and the dashboard are at %s://%s/",
-        "ssl" if fabric.openflow.tls else "tcp",
-        address_of(fabric.openflow),
-        "https" if fabric.api.tls else "http",
-        address_of(fabric.api),
-    )
+    scheme = "https" if fabric.api.tls else "http"
+    log.info("The API and the dashboard are at %s://%s/", scheme, address_of(fabric.api))
     log.info("Policy %s, in rounds of %g ms.", fabric.policy, fabric.round_s * 1000)
-    trusted = fabric.openflow.tls and fabric.openflow.tls.client_ca
-    if not is_loopback(fabric.openflow.host) and not trusted:
-        log.warning("Whoever reaches the OpenFlow port can pose as a switch: see `openflow.tls`.")
     if fabric.observe and fabric.observe.priority == "dscp":
         log.info(
             "Observed flows get the DSCP marks %s. The marks help only on ports whose queues act "

@@ -27,6 +27,10 @@ class Status:
         controller.on_ended.append(self._note)
 
     @property
+    def election_error(self) -> str | None:
+        return self._controller.switchboard.roles.problem
+
+    @property
     def reload_error(self) -> str | None:
         return self._reloader.last_error
 
@@ -37,6 +41,7 @@ class Status:
         status = {
             "uptime_s": now - self._controller.started_at,
             "role": self._controller.role,
+            "election_error": self.election_error,
             "round_ms": milliseconds(engine.fabric.round_s),
             "policy": engine.fabric.policy,
             "objective": engine.fabric.objective,
@@ -94,7 +99,7 @@ class Status:
         return {
             "name": switch.name,
             "dpid": switch.dpid,
-            "connected": session is not None,
+            "connected": switch.name in self._controller.switchboard.connected,
             "ready": session is not None and session.ready,
             "rules": len(sync.held.rules) if sync else 0,
             "meters": len(sync.meter_ids) if sync else 0,

@@ -1,12 +1,13 @@
 """The fabric, and the overrides of its file, that `run`, `probe`, `lab` and `demo` share."""
 
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from flowround.addresses import Address, AddressError, parse_listen_address
 from flowround.cli.instance_options import parse_option
+from flowround_scheduler.errors import InputError
 
 if TYPE_CHECKING:
     from flowround_controller.fabric.model import Listener
@@ -21,6 +22,10 @@ RoundOption = Annotated[
     str | None,
     typer.Option("--round", metavar="TIME", help="The round length, instead of the fabric's."),
 ]
+PipelineOption = Annotated[
+    Literal["auto", "multi-table", "one-table", "grants"] | None,
+    typer.Option(help="How the switch's tables are used, instead of the fabric's pipeline."),
+]
 OpenFlowOption = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Where switches connect.")
 ]
@@ -33,9 +38,10 @@ def read_round(text: str | None) -> float | None:
 
 
 def listening_at(listener: "Listener", flag: str, address: str | None) -> "Listener":
-    from flowround_controller.fabric.settings import parse_address
-
     if address is None:
         return listener
-    host, port = parse_option(flag, address, partial(parse_address, default=listener))
+    try:
+        host, port = parse_listen_address(address, Address(listener.host, listener.port))
+    except AddressError as error:
+        raise InputError(f"{flag}: {error}") from None
     return replace(listener, host=host, port=port)

@@ -1,7 +1,7 @@
 """`flowround reload`"""
 
 from flowround.cli.output import JsonFlag, print_json, warn
-from flowround.cli.remote import Remote
+from flowround.cli.remote import ask_each, failure_of
 from flowround.cli.transfer_options import ControllerOption, TokenFileOption
 from flowround.printable import printable
 
@@ -11,11 +11,18 @@ def reload(
     token_file: TokenFileOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Make a running controller read its fabric file again. A bad file changes nothing."""
-    outcome = Remote(controller, token_file).ask("POST", "/v1/reload", expecting="changed")
+    """Make running controllers read their fabric files again. A bad file changes nothing."""
+    answers, errors = ask_each(controller, token_file, "POST", "/v1/reload", expecting="changed")
+    for address, outcome in answers.items():
+        where = f" {address}" if len(answers) + len(errors) > 1 else ""
+        if not as_json:
+            changed = ", ".join(outcome["changed"]) or "nothing"
+            print(printable(f"Reloaded{where}. Changed: {changed}."))
+        if waiting := ", ".join(outcome["needs_restart"]):
+            restart = f"a restart of{where}" if where else "a restart"
+            warn(printable(f"the change to {waiting} takes effect only after {restart}"))
+    if errors:
+        raise failure_of(errors)
     if as_json:
-        print_json(outcome)
-    else:
-        print(printable(f"Reloaded. Changed: {', '.join(outcome['changed']) or 'nothing'}."))
-    if waiting := outcome["needs_restart"]:
-        warn(printable(f"the change to {', '.join(waiting)} takes effect only after a restart"))
+        each = [{"address": address, **outcome} for address, outcome in answers.items()]
+        print_json(next(iter(answers.values())) | {"controllers": each})

@@ -1,11 +1,13 @@
-"""One request to a running controller, for `status` and `reload`."""
+"""One request to each running controller that was named, for `status` and `reload`."""
 
 import json
 import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from flowround.addresses import Address
 from flowround.cli.transfer_options import read_token
 from flowround.printable import printable
 from flowround_scheduler.errors import FlowroundError, InputError
@@ -16,26 +18,61 @@ if TYPE_CHECKING:
 
 TIMEOUT_S = 15.0
 
+Answer = dict[str, Any]
+
+
+def ask_each(
+    controllers: str | None,
+    token_file: Path | None,
+    method: str,
+    path: str,
+    *,
+    expecting: str,
+    timeout_among_several_s: float = TIMEOUT_S,
+) -> tuple[dict[str, Answer], dict[str, FlowroundError]]:
+    """The answers and the errors, by address. `controllers` are URLs, separated by commas."""
+    from flowround.wire import find_controllers
+
+    source = "--controller" if controllers else "FLOWROUND_CONTROLLER"
+    urls = find_controllers(controllers)
+    timeout_s = TIMEOUT_S if len(urls) == 1 else timeout_among_several_s
+    token = read_token(token_file)
+    try:
+        remotes = {r.address: r for r in (Remote(url, token, timeout_s) for url in urls)}
+    except ValueError as error:
+        raise InputError(f"{source}: {error}") from None
+    answers, errors = {}, {}
+    with ThreadPoolExecutor(len(remotes)) as threads:
+        asked = [threads.submit(r.ask, method, path, expecting=expecting) for r in remotes.values()]
+        for address, outcome in zip(remotes, asked, strict=True):
+            try:
+                answers[address] = outcome.result()
+            except FlowroundError as error:
+                errors[address] = error
+    return answers, errors
+
+
+def failure_of(errors: dict[str, FlowroundError]) -> FlowroundError:
+    is_bad_input = any(isinstance(error, InputError) for error in errors.values())
+    sentences = dict.fromkeys(map(str, errors.values()))
+    return (InputError if is_bad_input else FlowroundError)("; ".join(sentences))
+
 
 class Remote:
     """`http.client` knows no proxies and follows no redirects, so the token goes nowhere else."""
 
-    def __init__(self, controller: str | None, token_file: Path | None) -> None:
+    def __init__(self, url: str, token: str | None, timeout_s: float) -> None:
         from flowround.client.stream import stream_uri
-        from flowround.wire import STREAM_PATH, find_controller
+        from flowround.wire import STREAM_PATH
 
-        try:
-            uri = stream_uri(find_controller(controller))
-        except ValueError as error:
-            source = "--controller" if controller else "FLOWROUND_CONTROLLER"
-            raise InputError(f"{source}: {error}") from None
-        self._secure = uri.secure
-        self._place = f"[{uri.host}]:{uri.port}" if ":" in uri.host else f"{uri.host}:{uri.port}"
+        uri = stream_uri(url)
+        self._secure, self._timeout_s = uri.secure, timeout_s
+        self._place = str(Address(uri.host, uri.port))
         self._prefix = uri.path.removesuffix(STREAM_PATH)
-        self._token = read_token(token_file)
+        self._token = token
         self.address = f"{'https' if self._secure else 'http'}://{self._place}{self._prefix}"
 
-    def ask(self, method: str, path: str, *, expecting: str) -> dict[str, Any]:
+    def ask(self, method: str, path: str, *, expecting: str) -> Answer:
         """The controller's answer: a JSON object that has the key `expecting`."""
         status, body = self._exchange(method, path)
         try:
@@ -46,7 +83,7 @@ class Remote:
             return answer
         reason = printable(answer.get("detail", "")) if isinstance(answer, dict) else ""
         if status == 422 and reason:
-            raise InputError(f"the controller kept its old settings: {reason}")
+            raise InputError(f"the controller at {self.address} kept its old settings: {reason}")
         if status == 401:
             fault = "refused this token" if self._token else "needs a token"
             raise FlowroundError(
@@ -91,8 +128,9 @@ class Remote:
         from http.client import HTTPConnection, HTTPSConnection
 
         if self._secure:
-            return HTTPSConnection(self._place, timeout=TIMEOUT_S, context=trusted_authorities())
-        return HTTPConnection(self._place, timeout=TIMEOUT_S)
+            trust = trusted_authorities()
+            return HTTPSConnection(self._place, timeout=self._timeout_s, context=trust)
+        return HTTPConnection(self._place, timeout=self._timeout_s)
 
 
 def trusted_authorities() -> "SSLContext":

@@ -9,12 +9,14 @@ import typer
 from flowround.cli.controller_options import (
     FabricArgument,
     OpenFlowOption,
+    PipelineOption,
     PolicyOption,
     RoundOption,
     listening_at,
     read_round,
 )
 from flowround.cli.instance_options import parse_option
+from flowround_scheduler.errors import InputError
 
 if TYPE_CHECKING:
     from flowround_controller.fabric.model import Fabric
@@ -39,6 +41,7 @@ def run(
         str | None,
         typer.Option(metavar="DSCP,...", help="The ports' priority classes, most urgent first."),
     ] = None,
+    pipeline: PipelineOption = None,
     no_tls: Annotated[
         bool, typer.Option("--no-tls", help="Pass over the file's TLS settings, as in a lab.")
     ] = False,
@@ -46,10 +49,26 @@ def run(
         bool, typer.Option("--watch", help="Reload whenever the fabric file changes.")
     ] = False,
     record: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the flows seen to a new flow file.")
+        Path | None, typer.Option(metavar="FILE", help="Write the flows seen to a flow file.")
     ] = None,
     trace: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write each round's grants as JSON Lines.")
+    ] = None,
+    rotate: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SIZE|TIME",
+            help="Set the files of --record and --trace aside at this size or age: 100MB, 24h.",
+        ),
+    ] = None,
+    app: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="MODULE", help="Also run this os-ken app: a module or a file. May be repeated."
+        ),
+    ] = None,
+    app_config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="os-ken's options for those apps, as INI.")
     ] = None,
     log_json: Annotated[bool, typer.Option("--log-json", help="Log in JSON Lines.")] = False,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log every flow.")] = False,
@@ -59,6 +78,8 @@ def run(
     from flowround_controller.fabric.model import Observe
     from flowround_controller.fabric.settings import parse_dscp_classes
     from flowround_controller.logs import start_logging
+    from flowround_controller.openflow.manager import OtherApps
+    from flowround_controller.recording import Rotation, parse_rotation
     from flowround_controller.service import Options, run_controller
 
     path = find_fabric(fabric)
@@ -76,8 +97,15 @@ def run(
             policy=policy or found.policy,
             objective=objective or found.objective,
             priority=classes or found.priority,
+            pipeline=None if pipeline == "auto" else pipeline or found.pipeline,
             observe=found.observe or (Observe() if observe else None),
         )
 
+    rotation = Rotation() if rotate is None else parse_option("--rotate", rotate, parse_rotation)
+    if rotate is not None and not (record or trace):
+        raise InputError("--rotate has no file to rotate: add --record or --trace")
+    if record and trace and record.resolve() == trace.resolve():
+        raise InputError("--record and --trace name the same file: give each its own")
+    apps = OtherApps(tuple(app or ()), app_config)
     start_logging(as_json=log_json, verbose=verbose)
-    run_controller(read_fabric, Options(path if watch else None, record, trace))
+    run_controller(read_fabric, Options(path if watch else None, record, trace, rotation, apps))

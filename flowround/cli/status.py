@@ -3,17 +3,20 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from flowround.cli.output import JsonFlag, console, print_json
-from flowround.cli.remote import Remote
+from flowround.cli.output import JsonFlag, console, print_json, warn
+from flowround.cli.remote import ask_each, failure_of
 from flowround.cli.transfer_options import ControllerOption, TokenFileOption
 from flowround.printable import printable
 from flowround_scheduler.units import format_duration, format_rate, format_size
 
 SHOWN_FLOWS = 20
+# A frozen controller should not keep us from hearing the one that took over.
+TIMEOUT_AMONG_SEVERAL_S = 2.0
 # A heading that starts with ">" is over a column of numbers.
-SWITCH_HEADINGS = ("Switch", "Datapath id", "State", ">Rules", ">Meters", ">Errors")
+SWITCH_HEADINGS = ("Switch", "Datapath id", "State", "Pipeline", ">Rules", ">Meters", ">Errors")
 PORT_HEADINGS = ("Port", "To", "State", ">Capacity", ">Ingress", ">Egress", ">Dropped")
 FLOW_HEADINGS = (">Flow", "Label", "From", "To", ">Left", ">Size", ">Waited", "Note")
+GROUP_HEADINGS = ("Group", ">Flows", ">Left", ">Waited")
 
 
 def status(
@@ -21,18 +24,38 @@ def status(
     token_file: TokenFileOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show a running controller's switches, ports and waiting flows."""
-    now = Remote(controller, token_file).ask("GET", "/v1/status", expecting="switches")
+    """Show a controller's switches, ports and waiting flows. Of several, show the active one."""
+    answers, errors = ask_each(
+        controller,
+        token_file,
+        "GET",
+        "/v1/status",
+        expecting="switches",
+        timeout_among_several_s=TIMEOUT_AMONG_SEVERAL_S,
+    )
+    if not answers:
+        raise failure_of(errors)
+    for error in errors.values():
+        warn(str(error))
+    # A controller from before there were roles is always active.
+    roles = {address: answer.get("role", "active") for address, answer in answers.items()}
+    shown = min(roles, key=lambda address: roles[address] != "active")
+    now = answers[shown]
     if as_json:
-        print_json(now)
+        each = [{"address": at, "role": roles.get(at)} for at in (*answers, *errors)]
+        print_json(now | {"controllers": each})
         return
+    for address in sorted(roles, key=lambda address: address != shown):
+        state = "is active" if roles[address] == "active" else "stands by"
+        print(printable(f"The controller at {address} {state}."))
     for sentence in overview(now):
         print(printable(sentence))
-    print_rows(SWITCH_HEADINGS, [switch_row(switch) for switch in now["switches"]])
+    print_rows(SWITCH_HEADINGS, [switch_row(switch, roles[shown]) for switch in now["switches"]])
     print_rows(PORT_HEADINGS, [port_row(port) for port in now["ports"]])
     print_rows(FLOW_HEADINGS, [flow_row(flow) for flow in now["flows"][:SHOWN_FLOWS]])
     if now["waiting_flows"] > SHOWN_FLOWS:
         print(f"These are the oldest {SHOWN_FLOWS} of {now['waiting_flows']:,} flows.")
+    print_rows(GROUP_HEADINGS, [group_row(group) for group in now.get("groups", [])[:SHOWN_FLOWS]])
     if now["problems"]:
         print()
     for problem in now["problems"]:
@@ -56,10 +79,11 @@ def overview(now: dict[str, Any]) -> Iterator[str]:
     yield f"Solver: {solver['state']}.{last}"
 
 
-def switch_row(switch: dict[str, Any]) -> list[str]:
-    state = "ready" if switch["ready"] else "starting" if switch["connected"] else "not connected"
+def switch_row(switch: dict[str, Any], role: str) -> list[str]:
+    state = "ready" if switch["ready"] else "watched" if role == "standby" else "not ready"
+    state = state if switch["connected"] else "not connected"
     counts = (f"{switch[name]:,}" for name in ("rules", "meters", "errors"))
-    return [switch["name"], f"{switch['dpid']:#x}", state, *counts]
+    return [switch["name"], f"{switch['dpid']:#x}", state, switch.get("pipeline") or "", *counts]
 
 
 def port_row(port: dict[str, Any]) -> list[str]:
@@ -76,6 +100,7 @@ def port_row(port: dict[str, Any]) -> list[str]:
 
 def flow_row(flow: dict[str, Any]) -> list[str]:
     notes = {
+        f"group {flow.get('group')}": flow.get("group"),
         "observed": flow["observed"],
         flow["standing"]: flow["standing"] != "good",
         "past its deadline": (flow["deadline_ms"] or 0) < 0,
@@ -90,6 +115,11 @@ def flow_row(flow: dict[str, Any]) -> list[str]:
         format_duration(flow["waited_ms"] / 1000),
         ", ".join(note for note, holds in notes.items() if holds),
     ]
+
+
+def group_row(group: dict[str, Any]) -> list[str]:
+    left, waited = format_size(group["remaining"]), format_duration(group["waited_ms"] / 1000)
+    return [group["group"], f"{group['flows']:,}", left, waited]
 
 
 def print_rows(headings: Sequence[str], rows: list[list[str]]) -> None:

@@ -21,17 +21,19 @@ ODD_HOST = 'a"b\\c} \u00e9'
 
 @pytest.fixture(scope="module")
 def controller(tmp_path_factory):
-    """It has finished a small flow and cancelled one, and has a planned one waiting."""
+    """It has finished a small flow and cancelled one, and has two planned ones waiting."""
     fabric = FABRIC.replace("h4", f"'{ODD_HOST}'")
     running = LoopbackController(tmp_path_factory.mktemp("metrics"), fabric, token="secret")
     try:
-        small, dropped, _ = (
-            running.http.post("/v1/flows", json={"src": "h1", "dst": "h2", "size": size}).json()
-            for size in (100, 10**6, 10**9)
-        )
+        wait_until(lambda: running.status()["solver"]["state"] == "ok", "the solver", 60)
+        flow = {"src": "h1", "dst": "h2", "group": "job"}
+        small, dropped, *_ = [
+            running.http.post("/v1/flows", json=flow | {"size": size}).json()
+            for size in (100, 10**6, 10**9, 10**9)
+        ]
         running.http.post(f"/v1/flows/{small['id']}/finish").raise_for_status()
         running.http.delete(f"/v1/flows/{dropped['id']}").raise_for_status()
-        wait_until(lambda: running.status()["solver"]["solves"], "a plan")
+        wait_until(lambda: running.status()["solver"]["plan_age_ms"], "a plan")
         running.first_scrape, running.first_status = running.http.get("/metrics"), running.status()
         yield running
     finally:
@@ -54,7 +56,8 @@ def test_the_metrics_tell_what_happened(samples):
         [found] = [sample for sample in named if labels.items() <= sample.labels.items()]
         return found.value
 
-    assert value("waiting_flows") == 1
+    assert value("waiting_flows") == 2
+    assert (value("role", role="active"), value("role", role="standby")) == (1, 0)
     assert value("ended_flows_total", outcome="finished") == 1
     assert value("ended_flows_total", outcome="cancelled") == 1
     assert value("response_seconds_count", mode="declared", size="small") == 1
@@ -103,7 +106,9 @@ def test_the_manual_names_every_metric_and_no_other(families):
 def test_the_manual_names_every_field_of_the_status(controller):
     status = controller.first_status
     parts = [status, status["solver"], status["ended_flows"]]
-    parts += [status[name][0] for name in ("switches", "ports", "flows", "recent", "problems")]
+    parts += [
+        status[name][0] for name in ("switches", "ports", "flows", "groups", "recent", "problems")
+    ]
     assert [field for part in parts for field in part if f"`{field}`" not in MANUAL] == []
 
 
@@ -128,6 +133,7 @@ def test_only_the_pages_own_files_come_without_the_token(controller):
         ("switch", {"last_error": "refused x", "last_error_ago_s": 3600}, None),
         ("port", {"state": "down"}, "Port h1 is down."),
         ("whole", {"ignored_switches": [{"address": "A", "reason": "r"}]}, "The switch at A is"),
+        ("whole", {"election_error": "etcd cannot be reached."}, "etcd cannot be reached. The"),
         ("whole", {"flows_without_a_rule": 1}, "Flows without a rule: 1"),
     ],
 )

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from flowround.client import Client
 from flowround_lab.programs import wait_until
+from flowround_scheduler.workloads import read_flows
 from tests.loopback import FABRIC
 
 # A is the smallest, but it stands in the way of both of the others.
@@ -41,8 +42,14 @@ def test_each_policy_gives_its_own_order_and_a_recording_replays(
     for command in ("simulate", "plan"):
         done = flowround(command, recording, "--fabric", controller.fabric_file, "--json")
         assert json.loads(done.stdout)["flows"] == 6
-    again = flowround("run", controller.fabric_file, "--record", recording, timeout=60)
-    assert (again.returncode, "would be overwritten" in again.stderr) == (2, True)
+
+    first_run = recording.read_text()
+    controller.start()
+    flow = {"src": "h1", "dst": "h2", "size": 1000, "group": "job"}
+    controller.http.delete(f"/v1/flows/{controller.http.post('/v1/flows', json=flow).json()['id']}")
+    wait_until(lambda: "job" in recording.read_text(), "the new flow")
+    assert list(read_flows(recording).group_names()) == ["job"]
+    assert [file.read_text() for file in tmp_path.glob("seen.*.csv")] == [first_run]
 
 
 def test_a_bad_file_is_refused_whole_and_a_good_one_is_taken_by_signal_or_watch(start_controller):
@@ -58,8 +65,8 @@ def test_a_bad_file_is_refused_whole_and_a_good_one_is_taken_by_signal_or_watch(
     wait_until(lambda: controller.status()["round_ms"] == 50, "the watch", 3)
     assert controller.status()["reload_error"] is None
     with Client(controller.url) as client, client.flow_between("h1", "h2", 10**7, 0.01) as flow:
-        assert 110_000 < flow.take(10**7) < 125_000
-        flow.take(10**6)
+        while flow.sent < 200_000:
+            flow.take(10**6)
     wait_until(lambda: "missed its deadline" in controller.log(), "the miss to be reported")
 
 

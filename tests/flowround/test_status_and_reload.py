@@ -2,29 +2,35 @@ import json
 import os
 import socket
 import ssl
-import subprocess
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import httpx
 import pytest
+import trustme
 
-from flowround.cli.remote import Remote
+from flowround.cli.remote import ask_each, failure_of
 from flowround_scheduler.errors import FlowroundError, InputError
 from tests.loopback import FABRIC, LoopbackController
 
-TLS = "api: {tls: {cert: api.pem, key: api.key}}\n"
-MAKE_CERTIFICATE = (
-    "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test "
-    "-addext subjectAltName=IP:127.0.0.1 -keyout api.key -out api.pem"
-)
+TLS = "api: {tls: {cert: api.pem, key: api.pem}, token_file: token}\n"
+
+
+def issue_certificate(folder):
+    """By a new authority, whose certificate is `ca.pem`. Returns a context that trusts it."""
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(folder / "ca.pem")
+    issued = authority.issue_cert("127.0.0.1")
+    issued.private_key_and_cert_chain_pem.write_to_path(folder / "api.pem")
+    return ssl.create_default_context(cafile=folder / "ca.pem")
 
 
 @pytest.fixture(scope="module")
 def controller(tmp_path_factory):
     folder = tmp_path_factory.mktemp("secured")
-    subprocess.run(MAKE_CERTIFICATE.split(), cwd=folder, check=True, capture_output=True)
-    trust = ssl.create_default_context(cafile=folder / "api.pem")
-    running = LoopbackController(folder, FABRIC + TLS, token="secret", tls=trust)
+    running = LoopbackController(
+        folder, FABRIC + TLS, token="secret", tls=issue_certificate(folder)
+    )
     yield running
     running.kill()
 
@@ -41,7 +47,7 @@ def environment(monkeypatch, controller, closed_address):
     """All that a command needs, and a proxy that it must not use."""
     monkeypatch.setenv("FLOWROUND_CONTROLLER", controller.url)
     monkeypatch.setenv("FLOWROUND_TOKEN", "secret")
-    monkeypatch.setenv("FLOWROUND_CA_FILE", str(controller.fabric_file.with_name("api.pem")))
+    monkeypatch.setenv("FLOWROUND_CA_FILE", str(controller.fabric_file.with_name("ca.pem")))
     for name in ("http_proxy", "https_proxy", "all_proxy"):
         monkeypatch.setenv(name, closed_address)
     for name in ("no_proxy", "NO_PROXY", "FLOWROUND_TOKEN_FILE"):
@@ -49,17 +55,21 @@ def environment(monkeypatch, controller, closed_address):
 
 
 def ask(address=None):
-    return Remote(address, None).ask("GET", "/v1/status", expecting="switches")
+    _, errors = ask_each(address, None, "GET", "/v1/status", expecting="switches")
+    if errors:
+        raise failure_of(errors)
 
 
 def test_status_shows_switches_ports_and_flows_with_labels_as_text(flowround, controller):
-    flow = {"src": "h1", "dst": "h2", "size": 10**9, "label": "[red]\x1b[2J"}
+    flow = {"src": "h1", "dst": "h2", "size": 10**9, "label": "[red]\x1b[2J", "group": "job"}
     controller.http.post("/v1/flows", json=flow).raise_for_status()
     shown = flowround("status", "--controller", controller.url).stdout
     rows = [" ".join(line.split()) for line in shown.splitlines()]
     assert "s1 0x1 not connected 0 0 0" in rows
     assert "s1:3 h3 unknown 20 Mbit/s 0% 0% 0" in rows
     assert any(row.startswith(r"1 [red]\x1b[2J h1 h2") for row in rows)
+    assert any(row.startswith("job 1 ") for row in rows)
+    assert rows[0] == f"The controller at {controller.url} is active."
     assert "Error: Switch s1 is not connected." in rows
 
 
@@ -82,6 +92,46 @@ def test_reload_applies_a_good_file_and_gives_the_reason_for_a_bad_one(flowround
     assert "fabric.yaml" in done.stderr
     assert "polcy" in done.stderr
     assert controller.status()["round_ms"] == 20
+
+
+def test_a_reload_renews_the_token_and_the_certificate_together_or_not_at_all(tmp_path):
+    def answer(token, trust, route="GET /v1/status"):
+        headers = {"Authorization": f"Bearer {token}"}
+        method, path = route.split()
+        url = f"https://127.0.0.1:{running.api_port}{path}"
+        return httpx.request(method, url, headers=headers, verify=trust, trust_env=False)
+
+    (tmp_path / "token").write_text("first\n")
+    old = issue_certificate(tmp_path)
+    running = LoopbackController(tmp_path, FABRIC + TLS, tls=old)
+    try:
+        assert answer("first", old, "POST /v1/reload").json()["changed"] == []
+        (tmp_path / "token").write_text("second\n")
+        (tmp_path / "api.pem").write_text("half written")
+        assert answer("first", old, "POST /v1/reload").status_code == 422
+        assert answer("first", old).status_code == 200
+
+        new = issue_certificate(tmp_path)
+        reloaded = answer("first", old, "POST /v1/reload").json()
+        assert reloaded == {"changed": ["token", "api.tls"], "needs_restart": []}
+        assert [answer(token, new).status_code for token in ("first", "second")] == [401, 200]
+        with pytest.raises(httpx.ConnectError, match="CERTIFICATE_VERIFY_FAILED"):
+            answer("second", old)
+    finally:
+        running.kill()
+
+
+def test_of_several_controllers_status_needs_one_and_reload_needs_all(
+    flowround, controller, closed_address
+):
+    controller.fabric_file.write_text(FABRIC + TLS)
+    both = ["--controller", f"{closed_address}, {controller.url}"]
+    shown, reloaded = flowround("status", *both), flowround("reload", *both)
+    assert (shown.returncode, reloaded.returncode) == (0, 1)
+    assert shown.stdout.startswith(f"The controller at {controller.url} is active.")
+    assert reloaded.stdout.startswith(f"Reloaded {controller.url}. Changed:")
+    for done in (shown, reloaded):
+        assert f"no controller answers at {closed_address}" in done.stderr
 
 
 def test_no_controller_is_a_failure_in_one_sentence(flowround, closed_address):

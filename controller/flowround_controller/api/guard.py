@@ -8,9 +8,9 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from flowround.addresses import host_of, is_loopback, peer_host
 from flowround_controller.engine.effects import RefusedError
 from flowround_controller.fabric.model import Limits
-from flowround_controller.listening import is_loopback
 from flowround_controller.throttle import Throttle
 
 # These hold nothing about the fabric. The page asks for its data with the token.
@@ -20,7 +20,7 @@ MAX_CLIENTS = 4_096
 
 
 def client_of(scope: Scope) -> str:
-    return str(scope["client"][0]) if scope.get("client") else ""
+    return peer_host(scope["client"][0]) if scope.get("client") else ""
 
 
 def answer(refusal: RefusedError) -> JSONResponse:
@@ -59,8 +59,7 @@ class Quotas:
 
 class Guard:
     def __init__(self, app: ASGIApp, token: str | None, quotas: Quotas) -> None:
-        self._app, self.quotas = app, quotas
-        self._token = token.encode() if token else None
+        self._app, self.token, self.quotas = app, token, quotas
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
@@ -74,11 +73,10 @@ class Guard:
         headers = Headers(scope=scope)
         self._check_origin(headers)
         self.quotas.charge(client_of(scope))
-        if self._token and not (
-            scope["path"] in OPEN_PATHS or scope["path"].startswith(OPEN_PREFIX)
-        ):
+        is_open = scope["path"] in OPEN_PATHS or scope["path"].startswith(OPEN_PREFIX)
+        if self.token and not is_open:
             scheme, _, given = headers.get("authorization", "").partition(" ")
-            matches = hmac.compare_digest(given.strip().encode("latin-1"), self._token)
+            matches = hmac.compare_digest(given.strip().encode("latin-1"), self.token.encode())
             if not matches or scheme.lower() != "bearer":
                 raise RefusedError(401, "send the controller's token as `Authorization: Bearer`")
         if (length := headers.get("content-length", "")).isdecimal():
@@ -89,6 +87,5 @@ class Guard:
         if origin is not None and origin.partition("://")[2].lower() != host.lower():
             raise RefusedError(403, "a page from another origin may not use this API")
         # Without a token, a page could come in under a name of its own that points to loopback.
-        name = host if host.endswith("]") else host.rpartition(":")[0] or host
-        if self._token is None and host and not is_loopback(name):
+        if self.token is None and host and not is_loopback(host_of(host)):
             raise RefusedError(403, "without a token, the API answers only to a loopback address")

@@ -2,19 +2,20 @@
 
 import asyncio
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import cast
 
 import uvicorn
 
+from flowround.addresses import is_loopback
 from flowround.wire import find_token
 from flowround_controller.api.guard import Guard
 from flowround_controller.api.upgrade import StreamSocket
 from flowround_controller.controller import Controller
 from flowround_controller.fabric.model import Fabric, Listener
-from flowround_controller.listening import address_of, bind, is_loopback, tls_context
+from flowround_controller.listening import Certificates, address_of, bind
 from flowround_scheduler.errors import InputError
 
 MAX_CONNECTIONS = 8_192
@@ -28,7 +29,7 @@ def token_for(fabric: Fabric) -> str | None:
     except (OSError, UnicodeError) as error:
         raise InputError(f"Cannot read the token file: {error}. Give a text file.") from error
     except ValueError as error:
-        raise InputError(f"Cannot start, because {error}.") from error
+        raise InputError(f"The API's token is unusable, because {error}.") from error
     if token is None and not is_loopback(fabric.api.host):
         raise InputError(
             f"The API would listen on {address_of(fabric.api)}, off loopback, with no token. "
@@ -50,9 +51,20 @@ class ApiServer(uvicorn.Server):
             limit_concurrency=MAX_CONNECTIONS,
         )
         config.load()
-        config.ssl = tls_context(listener)
+        self.certificates = Certificates(listener)
+        config.ssl = self.certificates.context
         super().__init__(config)
+        self._guard = app
         self._socket = bind(listener, "api")
+
+    def token_renewal(self, fabric: Fabric) -> Callable[[], None] | None:
+        """Reads the token again. If it has changed, returns the call that puts it to use."""
+        token = token_for(fabric)
+
+        def renew() -> None:
+            self._guard.token = token
+
+        return None if token == self._guard.token else renew
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:

@@ -21,6 +21,7 @@ PREFIX = "flowround_"
 SAMPLES_A_PIECE = 100
 SMALL_FLOW_BYTES = 20_000
 SOLVER_STATES = ("unused", "starting", "ok", "slow", "failing")
+ROLES = ("active", "standby")
 DIRECTIONS = ("ingress", "egress")
 RESPONSE_BUCKETS_S = [step * 10**power / 1000 for power in range(6) for step in (1, 2, 5)]
 SOLVE_BUCKETS_S = [step * 10**power / 1000 for power in range(4) for step in (1, 2, 5)] + [10, 30]
@@ -56,7 +57,7 @@ def text_in_pieces(metric: Metric) -> Iterator[bytes]:
 
 class Metrics:
     def __init__(self, controller: Controller, status: Status) -> None:
-        self._engine, self._status = controller.engine, status
+        self._controller, self._engine, self._status = controller, controller.engine, status
         self._version = version("flowround")
         self._process = ProcessCollector(registry=None)
         self._responses = Histogram(
@@ -91,6 +92,7 @@ class Metrics:
         return b"".join(pieces)
 
     def collect(self) -> Iterator[Metric]:
+        yield from self._of_role()
         yield from self._of_rounds()
         yield from self._of_flows()
         yield from self._of_solver()
@@ -102,6 +104,12 @@ class Metrics:
         if flow.outcome == "finished":
             histogram = self._responses_of[flow.observed, flow.size < SMALL_FLOW_BYTES]
             histogram.observe(flow.ended_at - flow.began_at)
+
+    def _of_role(self) -> Iterator[Metric]:
+        roles = [({"role": role}, role == self._controller.role) for role in ROLES]
+        reachable = self._status.election_error is None
+        yield family("role", "1 for the role that the controller has.", roles)
+        yield family("election_reachable", "0 while etcd cannot be reached.", reachable)
 
     def _of_rounds(self) -> Iterator[Metric]:
         fabric, totals = self._engine.fabric, self._engine.view()
@@ -146,6 +154,7 @@ class Metrics:
             return [({"switch": switch["name"]}, switch[key]) for switch in switches]
 
         warnings = [({"switch": switch["name"]}, len(switch["warnings"])) for switch in switches]
+        yield family("switch_connected", "1 if the switch is connected.", each("connected"))
         yield family("switch_ready", "1 if the switch is connected and set up.", each("ready"))
         yield family("switch_warnings", "Things that the switch cannot do as asked.", warnings)
         yield family("switch_rules", "Rules of ours in the switch.", each("rules"))

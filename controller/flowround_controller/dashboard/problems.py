@@ -49,6 +49,8 @@ def _of_planning(status: dict[str, Any]) -> Iterator[Problem]:
         yield "warning", f"The solver takes over a second for a plan. Newer flows {meanwhile}."
     if count := solver["policy_failures"]:
         yield "warning", f"The policy {status['policy']} failed {_times(count)}. The log says why."
+    if status["election_error"]:
+        yield "warning", f"{status['election_error']} The switches decide the roles meanwhile."
     if status["reload_error"]:
         yield "warning", f"A reload was refused, so the old settings stay: {status['reload_error']}"
 

@@ -1,122 +1,113 @@
-"""The os-ken app, and the server that brings it switches."""
+"""flowround as an os-ken app. Any `AppManager` loads it by this module's name.
 
-import asyncio
-import logging
-from collections.abc import Callable, Coroutine
-from typing import Any
+The handlers run on os-ken's threads, and only pass each event on to the round loop.
+"""
 
+import os
+import threading
+from typing import TYPE_CHECKING, Any
+
+from os_ken import cfg
+from os_ken.base.app_manager import OSKenApp
 from os_ken.controller import ofp_event
-from os_ken.controller.handler import (
-    HANDSHAKE_DISPATCHER,
-    MAIN_DISPATCHER,
-    register_instance,
-    set_ev_cls,
-)
-from os_ken.controller.ofp_handler import OFPHandler
-from os_ken.ofproto import ofproto_protocol
-from os_ken.ofproto import ofproto_v1_3 as of
+from os_ken.controller.handler import HANDSHAKE_DISPATCHER, MAIN_DISPATCHER, set_ev_cls
+from os_ken.ofproto import ofproto_parser, ofproto_v1_3, ofproto_v1_3_parser
 
 from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK
-from flowround_controller.fabric.model import Listener
-from flowround_controller.listening import bind, tls_context
-from flowround_controller.openflow.channel import Channel
-from flowround_controller.openflow.wording import cause_of
+from flowround_controller.openflow.channel import Channel, Channels
+from flowround_scheduler.errors import InputError
 
-log = logging.getLogger(__name__)
+if TYPE_CHECKING:
+    from flowround_controller.service import ServiceThread
+
+__all__ = ["FlowroundApp"]
+
+cfg.CONF.register_opt(
+    cfg.StrOpt("fabric", help="The fabric file. The default is $FLOWROUND_FABRIC."), "flowround"
+)
 
 
-class FlowroundApp(OFPHandler):  # type: ignore[misc]
-    """os-ken's handler does the handshake, the echoes and the port list. The rest is passed on."""
+class FlowroundApp(OSKenApp):  # type: ignore[misc]
+    """`flowround run` gives it `channels`. In another manager, it starts the controller itself."""
 
-    OFP_VERSIONS = (of.OFP_VERSION,)
+    OFP_VERSIONS = (ofproto_v1_3.OFP_VERSION,)
 
-    def __init__(self) -> None:
-        super().__init__()
-        ofproto_protocol.set_app_supported_versions(self.OFP_VERSIONS)
-        register_instance(self)
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.name = "flowround"
+        self.channels: Channels
+        self._service: ServiceThread | None = None
+
+    def start(self) -> threading.Thread | None:
+        if not hasattr(self, "channels"):
+            # Not at the top, since the service runs this app too.
+            from flowround_controller.service import ServiceThread
+
+            self._service = ServiceThread(self._fabric_file())
+            self.channels = self._service.start_serving()
+        ofproto_parser.register_msg_parser(ofproto_v1_3.OFP_VERSION)(self._parse)
+        super().start()
+        return self._service.thread if self._service else None
+
+    def stop(self) -> None:
+        if self._service:
+            self._service.stop_serving()
+        super().stop()
+
+    def _fabric_file(self) -> str:
+        if path := self.CONF.flowround.fabric or os.environ.get("FLOWROUND_FABRIC"):
+            return str(path)
+        raise InputError(
+            "flowround has no fabric file. Set FLOWROUND_FABRIC, or `fabric` in the [flowround] "
+            "section of os-ken's configuration."
+        )
+
+    def _parse(
+        self, datapath: Any, version: int, kind: int, length: int, xid: int, message: bytearray
+    ) -> Any:
+        """os-ken's parser, but the replies to flowround's requests go to flowround alone.
+
+        It reads counters many times a second. Decoding every rule in each reply would cost more
+        than the rounds do, and other apps would take those replies for their own.
+        """
+        channel = self.channels.by_datapath.get(datapath)
+        if channel and channel.takes(kind, xid, message):
+            return None
+        return ofproto_v1_3_parser.msg_parser(datapath, version, kind, length, xid, message)
+
+    @set_ev_cls(ofp_event.EventOFPStateChange)  # type: ignore[untyped-decorator]
+    def on_state_change(self, event: Any) -> None:
+        if event.state == MAIN_DISPATCHER:
+            self.on_port_change(event)
+        self.channels.change_state(event.datapath, event.state)
 
     @set_ev_cls(ofp_event.EventOFPHello, HANDSHAKE_DISPATCHER)  # type: ignore[untyped-decorator]
-    def hello_handler(self, event: Any) -> None:
-        hello, channel = event.msg, event.msg.datapath
+    def on_hello(self, event: Any) -> None:
+        hello = event.msg
         listed = [v for element in getattr(hello, "elements", ()) for v in element.versions]
-        channel.versions = listed or [hello.version]
-        if of.OFP_VERSION not in channel.versions:
-            log.error(
-                "The switch at %s does not offer OpenFlow 1.3. On Open vSwitch, run: "
-                "ovs-vsctl set bridge BRIDGE protocols=OpenFlow13",
-                channel.address,
-            )
-        super().hello_handler(event)
+        self.channels.tell(hello.datapath, Channel.on_hello, listed or [hello.version])
 
     @set_ev_cls(ofp_event.EventOFPSwitchFeatures)  # type: ignore[untyped-decorator]
     def on_features(self, event: Any) -> None:
-        event.msg.datapath.tables = event.msg.n_tables
+        switch = event.msg
+        self.channels.tell(
+            switch.datapath, Channel.on_features, switch.datapath_id, switch.n_tables
+        )
+
+    @set_ev_cls(ofp_event.EventOFPPortStateChange)  # type: ignore[untyped-decorator]
+    def on_port_change(self, event: Any) -> None:
+        self.channels.tell(event.datapath, Channel.on_ports, dict(event.datapath.ports))
 
     @set_ev_cls(ofp_event.EventOFPPacketIn, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
     def on_packet_in(self, event: Any) -> None:
         packet = event.msg
         if packet.cookie & COOKIE_MASK == COOKIE:
-            packet.datapath.events.packet_in(packet.match["in_port"], packet.table_id, packet.data)
-
-    @set_ev_cls(ofp_event.EventOFPPortStatus, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
-    def port_status_handler(self, event: Any) -> None:
-        super().port_status_handler(event)
-        if events := event.msg.datapath.events:
-            events.ports_changed()
+            facts = packet.match["in_port"], packet.table_id, packet.data
+            self.channels.tell(packet.datapath, Channel.on_packet_in, *facts)
 
     @set_ev_cls(ofp_event.EventOFPFlowRemoved, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
     def on_rule_removed(self, event: Any) -> None:
         rule = event.msg
-        if rule.cookie & COOKIE_MASK == COOKIE and (events := rule.datapath.events):
-            events.rule_removed(rule.table_id, rule.priority, dict(rule.match.items()))
-
-    @set_ev_cls(ofp_event.EventOFPErrorMsg)  # type: ignore[untyped-decorator]
-    def error_msg_handler(self, event: Any) -> None:
-        error, channel = event.msg, event.msg.datapath
-        cause = cause_of(error.type, getattr(error, "code", 0) or 0)
-        if channel.events:
-            channel.events.refused(channel.change_of(error.xid), cause)
-        else:
-            log.error("The switch at %s refused to talk: %s.", channel.address, cause)
-
-
-class OpenFlowServer:
-    """Runs `serve` for each switch that completes the handshake, until its connection ends."""
-
-    def __init__(self, serve: Callable[[Channel], Coroutine[Any, Any, None]]) -> None:
-        self._serve = serve
-        self._app = FlowroundApp()
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._server: asyncio.Server | None = None
-
-    async def start(self, listener: Listener) -> None:
-        self._server = await asyncio.get_running_loop().create_server(
-            lambda: Channel(self._app, self._on_ready),
-            ssl=tls_context(listener),
-            sock=bind(listener, "openflow"),
-        )
-
-    async def stop(self) -> None:
-        if self._server is not None:
-            self._server.close()
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
-
-    def _on_ready(self, channel: Channel) -> None:
-        task = asyncio.create_task(self._serve_while_connected(channel))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-
-    async def _serve_while_connected(self, channel: Channel) -> None:
-        serving = asyncio.create_task(self._serve(channel))
-        closing = asyncio.create_task(channel.closed.wait())
-        try:
-            await asyncio.wait([serving, closing], return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            channel.close()
-            serving.cancel()
-            closing.cancel()
-            outcome, _ = await asyncio.gather(serving, closing, return_exceptions=True)
-            if isinstance(outcome, Exception):
-                log.error("Hung up on the switch at %s.", channel.address, exc_info=outcome)
+        if rule.cookie & COOKIE_MASK == COOKIE:
+            key = rule.table_id, rule.priority, dict(rule.match.items())
+            self.channels.tell(rule.datapath, Channel.on_rule_removed, *key)

@@ -1,34 +1,54 @@
-"""One switch's connection: what os-ken calls a datapath, carried by asyncio.
+"""A switch's connection, as the round loop uses it: no call here ever waits for the switch.
 
-os-ken's own datapath has three threads, and a queue that blocks its caller when the switch stalls.
-This one never blocks, and hands messages to the app on the thread that runs the rounds.
+os-ken's `Datapath` carries the messages, on threads of its own. Its `send` blocks when the switch
+stalls, so each channel sends from one more thread, and the loop only hands that thread bytes.
 """
 
 import asyncio
 import logging
+import socket
 import struct
+import threading
 import time
 from collections import deque
-from collections.abc import Callable
-from typing import Any, Protocol, cast
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any, Protocol
 
-from os_ken.controller import ofp_event
-from os_ken.controller.handler import HANDSHAKE_DISPATCHER, MAIN_DISPATCHER
+from os_ken.controller.handler import DEAD_DISPATCHER, HANDSHAKE_DISPATCHER, MAIN_DISPATCHER
 from os_ken.ofproto import ofproto_parser, ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
+from flowround.addresses import Address, peer_host
 from flowround_controller.engine.pipeline.difference import Change
+from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK
 from flowround_controller.openflow.encoding import encode, serialized
 from flowround_controller.openflow.wording import cause_of
+from flowround_controller.threads import call_from_thread
 
 log = logging.getLogger(__name__)
 
 HEADER = struct.Struct(of.OFP_HEADER_PACK_STR)
-ECHO_EVERY_S = 2.0
+# After the header: an error's type and code, or a multipart reply's type and flags.
+REPLY_HEAD = struct.Struct("!8xHH")
+PACKET_IN_COOKIE = struct.Struct("!16xQ")
+REPLIES = frozenset(
+    (
+        of.OFPT_MULTIPART_REPLY,
+        of.OFPT_BARRIER_REPLY,
+        of.OFPT_ROLE_REPLY,
+        of.OFPT_ECHO_REPLY,
+        of.OFPT_ERROR,
+    )
+)
+ECHO_EVERY_S = 1.0
 SILENCE_LIMIT_S = 5.0
+MAX_UNSENT_BYTES = 64 * 1024
 REMEMBERED_BATCHES = 512
 XID_MASK = 0xFFFFFFFF
+RECENT_XIDS = 1 << 20
 
 
 class RequestRefusedError(Exception):
@@ -36,6 +56,8 @@ class RequestRefusedError(Exception):
 
 
 class SwitchEvents(Protocol):
+    """`wants_packet_in` is asked on os-ken's reading thread. The rest are called on the loop."""
+
     def wants_packet_in(self) -> bool: ...
     def packet_in(self, port: int, table: int, frame: bytes) -> None: ...
     def ports_changed(self) -> None: ...
@@ -44,26 +66,30 @@ class SwitchEvents(Protocol):
     def can_write(self) -> None: ...
 
 
-class Channel(ofproto_protocol.ProtocolDesc, asyncio.Protocol):  # type: ignore[misc]
-    """`on_ready` is called after the handshake. `closed` resolves when the connection ends."""
+class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
+    """`closed` is set when the connection ends. `writable` is false while the switch lags."""
 
-    def __init__(self, app: Any, on_ready: Callable[["Channel"], None]) -> None:
+    def __init__(self, datapath: Any) -> None:
         super().__init__(of.OFP_VERSION)
         self.id = 0
-        self.address = ""
+        self.address = address_of_peer(datapath.address)
         self.versions: list[int] = []
         self.tables = 0
         self.ports: dict[int, Any] = {}
-        self.state = HANDSHAKE_DISPATCHER
         self.events: SwitchEvents | None = None
         self.writable = True
         self.closed = asyncio.Event()
-        self._app, self._on_ready = app, on_ready
-        self._xid = 0
-        self._unread = bytearray()
-        self._heard_at = time.monotonic()
+        self._datapath = datapath
+        self._loop = asyncio.get_running_loop()
+        # Other apps number their messages from `datapath.xid`. Ours are as far away as can be.
+        self._xid: int = (datapath.xid + (1 << 31)) & XID_MASK
         self._batches: deque[tuple[int, list[Change]]] = deque(maxlen=REMEMBERED_BATCHES)
         self._asked: dict[int, tuple[asyncio.Future[list[bytes]], list[bytes]]] = {}
+        self._outbox: SimpleQueue[bytes | Callable[[], None] | None] = SimpleQueue()
+        self._queued_bytes = self._sent_bytes = 0
+        self._heard_at = time.monotonic()
+        self._watchdog = self._loop.call_later(ECHO_EVERY_S, self._check_alive)
+        threading.Thread(target=self._keep_sending, name="flowround-send", daemon=True).start()
 
     def send_changes(self, changes: list[Change]) -> None:
         """All in one write, which the switch reads in one go."""
@@ -71,10 +97,13 @@ class Channel(ofproto_protocol.ProtocolDesc, asyncio.Protocol):  # type: ignore[
         self._batches.append((first, changes))
         self._write(b"".join([encode(change, self._next_xid()) for change in changes]))
 
+    def send_msg(self, message: Any) -> None:
+        self._write(serialized(message, self._next_xid()))
+
     async def ask(self, request: Any) -> list[bytes]:
         """Every part of the reply, undecoded."""
         xid = self._next_xid()
-        reply: asyncio.Future[list[bytes]] = asyncio.get_running_loop().create_future()
+        reply: asyncio.Future[list[bytes]] = self._loop.create_future()
         self._asked[xid] = reply, []
         try:
             self._write(serialized(request, xid))
@@ -88,104 +117,174 @@ class Channel(ofproto_protocol.ProtocolDesc, asyncio.Protocol):  # type: ignore[
     def decode(self, message: bytes) -> Any:
         return ofproto_parser.msg(self, *HEADER.unpack_from(message), message)
 
-    def change_of(self, xid: int) -> Change | None:
+    def close(self) -> None:
+        if self.closed.is_set():
+            return
+        self.closed.set()
+        self._watchdog.cancel()
+        with suppress(OSError):
+            self._datapath.socket.shutdown(socket.SHUT_RDWR)
+        self._outbox.put(None)
+
+    # What the app reports.
+
+    def on_hello(self, versions: list[int]) -> None:
+        self.versions = versions
+        if of.OFP_VERSION not in versions:
+            log.error(
+                "The switch at %s does not offer OpenFlow 1.3. On Open vSwitch, run: "
+                "ovs-vsctl set bridge BRIDGE protocols=OpenFlow13",
+                self.address,
+            )
+
+    def on_features(self, dpid: int, tables: int) -> None:
+        self.id, self.tables = dpid, tables
+
+    def on_ports(self, ports: dict[int, Any]) -> None:
+        self.ports = ports
+        if self.events:
+            self.events.ports_changed()
+
+    def on_packet_in(self, port: int, table: int, frame: bytes) -> None:
+        if self.events:
+            self.events.packet_in(port, table, frame)
+
+    def on_rule_removed(self, table: int, priority: int, fields: dict[str, Any]) -> None:
+        if self.events:
+            self.events.rule_removed(table, priority, fields)
+
+    def takes(self, kind: int, xid: int, message: bytearray) -> bool:
+        """Whether a message ends here, undecoded. It is asked on os-ken's reading thread.
+
+        The replies to our own requests do, and so do packet-ins from our rules past their limit.
+        """
+        if kind in REPLIES and (self._xid - xid) & XID_MASK < RECENT_XIDS:
+            call_from_thread(self._loop, self._on_reply, kind, xid, bytes(message))
+            return True
+        if kind == of.OFPT_PACKET_IN and len(message) >= PACKET_IN_COOKIE.size:
+            (cookie,), events = PACKET_IN_COOKIE.unpack_from(message), self.events
+            return cookie & COOKIE_MASK == COOKIE and bool(events and not events.wants_packet_in())
+        return False
+
+    def _on_reply(self, kind: int, xid: int, message: bytes) -> None:
+        if self._datapath.state == MAIN_DISPATCHER:
+            self._heard_at = time.monotonic()
+        first, second = REPLY_HEAD.unpack_from(message.ljust(REPLY_HEAD.size, b"\0"))
+        if xid not in self._asked:
+            if kind == of.OFPT_ERROR and self.events:
+                self.events.refused(self._change_of(xid), cause_of(first, second))
+            return
+        reply, parts = self._asked[xid]
+        if reply.done():
+            return
+        parts.append(message)
+        if kind == of.OFPT_ERROR:
+            reply.set_exception(RequestRefusedError(cause_of(first, second)))
+        elif kind != of.OFPT_MULTIPART_REPLY or not second & of.OFPMPF_REPLY_MORE:
+            reply.set_result(parts)
+
+    def _change_of(self, xid: int) -> Change | None:
         for first, changes in reversed(self._batches):
             if (place := (xid - first) & XID_MASK) < len(changes):
                 return changes[place]
         return None
 
-    def close(self) -> None:
-        self._transport.abort()
-
-    # What os-ken's handlers call on a datapath.
-
-    def send_msg(self, message: Any, close_socket: bool = False) -> None:
-        self._write(serialized(message, self._next_xid() if message.xid is None else message.xid))
-        if close_socket:
-            self._transport.close()
-
-    def set_state(self, state: str) -> None:
-        self.state = state
-        if state == MAIN_DISPATCHER:
-            self._on_ready(self)
-
-    def acknowledge_echo_reply(self, xid: int) -> None:
-        """Any message shows that the switch is alive, so a reply needs no more."""
-
-    # What asyncio calls on a protocol.
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        self.address = "{}:{}".format(*transport.get_extra_info("peername") or ("?", "?"))
-        self._watchdog = asyncio.get_running_loop().call_later(ECHO_EVERY_S, self._check_alive)
-        self.send_msg(parser.OFPHello(self))
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._watchdog.cancel()
-        self.closed.set()
-
-    def pause_writing(self) -> None:
-        self.writable = False
-
-    def resume_writing(self) -> None:
-        self.writable = True
-        if self.events:
-            self.events.can_write()
-
-    def data_received(self, data: bytes) -> None:
-        if self.state == MAIN_DISPATCHER:
-            self._heard_at = time.monotonic()
-        unread = self._unread
-        unread += data
-        while len(unread) >= HEADER.size and not self._transport.is_closing():
-            version, kind, length, xid = HEADER.unpack_from(unread)
-            greeting = kind in (of.OFPT_HELLO, of.OFPT_ERROR)
-            if length < HEADER.size or not (greeting or version == of.OFP_VERSION):
-                log.warning("Hung up on %s, which does not speak OpenFlow 1.3.", self.address)
-                self.close()
-            if len(unread) < length or self._transport.is_closing():
-                return
-            message = bytes(unread[:length])
-            del unread[:length]
-            self._receive(kind, xid, message)
-
-    def _receive(self, kind: int, xid: int, message: bytes) -> None:
-        is_reply = kind in (of.OFPT_MULTIPART_REPLY, of.OFPT_BARRIER_REPLY, of.OFPT_ERROR)
-        if is_reply and xid in self._asked:
-            self._answer(kind, *self._asked[xid], message)
-        elif kind != of.OFPT_PACKET_IN or (self.events and self.events.wants_packet_in()):
-            # A hello is the same in every version, and a newer one may have no parser.
-            known = bytes([min(message[0], of.OFP_VERSION)]) + message[1:]
-            if decoded := self.decode(known):
-                event = ofp_event.ofp_msg_to_ev(decoded)
-                for handler in self._app.get_handlers(event, self.state):
-                    handler(event)
-
-    @staticmethod
-    def _answer(
-        kind: int, reply: asyncio.Future[list[bytes]], parts: list[bytes], message: bytes
-    ) -> None:
-        if reply.done():
-            return
-        first, second = struct.unpack("!HH", message[HEADER.size : HEADER.size + 4].ljust(4, b"\0"))
-        parts.append(message)
-        if kind == of.OFPT_ERROR:
-            reply.set_exception(RequestRefusedError(cause_of(first, second)))
-        elif not second & of.OFPMPF_REPLY_MORE:
-            reply.set_result(parts)
-
     def _check_alive(self) -> None:
-        if time.monotonic() - self._heard_at > SILENCE_LIMIT_S:
+        """os-ken notices that a connection has ended only when it next sends something."""
+        silent_s = time.monotonic() - self._heard_at
+        if silent_s > SILENCE_LIMIT_S:
             log.warning("Hung up on %s, silent for %.0f s.", self.address, SILENCE_LIMIT_S)
             self.close()
             return
-        self.send_msg(parser.OFPEchoRequest(self))
-        self._watchdog = asyncio.get_running_loop().call_later(ECHO_EVERY_S, self._check_alive)
+        if silent_s > ECHO_EVERY_S / 2:
+            self.send_msg(parser.OFPEchoRequest(self))
+        self._watchdog = self._loop.call_later(ECHO_EVERY_S, self._check_alive)
 
     def _next_xid(self) -> int:
         self._xid = (self._xid + 1) & XID_MASK
         return self._xid
 
     def _write(self, data: bytes) -> None:
-        if not self._transport.is_closing():
-            self._transport.write(data)
+        if self.closed.is_set():
+            return
+        self._queued_bytes += len(data)
+        self._outbox.put(data)
+        if self.writable and self._queued_bytes - self._sent_bytes > MAX_UNSENT_BYTES:
+            self.writable = False
+            self._outbox.put(self._resume_writing)
+
+    def _resume_writing(self) -> None:
+        self.writable = True
+        if self.events:
+            self.events.can_write()
+
+    def _keep_sending(self) -> None:
+        while (item := self._outbox.get()) is not None:
+            if isinstance(item, bytes):
+                self._datapath.send(item)
+                self._sent_bytes += len(item)
+            else:
+                call_from_thread(self._loop, item)
+        # os-ken's sending thread would otherwise wait for its next message for ever.
+        self._datapath.send(b"", close_socket=True)
+
+
+class Channels:
+    """A channel for each of os-ken's datapaths. `serve` runs from its handshake to its end."""
+
+    def __init__(self, serve: Callable[[Channel], Coroutine[Any, Any, None]]) -> None:
+        self.by_datapath: dict[Any, Channel] = {}
+        self._serve = serve
+        self._loop = asyncio.get_running_loop()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._open = True
+
+    def change_state(self, datapath: Any, state: str) -> None:
+        """For any thread to call."""
+        call_from_thread(self._loop, self._change_state, datapath, state)
+
+    def tell(self, datapath: Any, method: Callable[..., None], *arguments: Any) -> None:
+        """For any thread to call. The loop calls a method of the datapath's channel."""
+        call_from_thread(self._loop, self._tell, datapath, method, arguments)
+
+    async def close(self) -> None:
+        self._open = False
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        for channel in self.by_datapath.values():
+            channel.close()
+
+    def _tell(self, datapath: Any, method: Callable[..., None], arguments: tuple[Any, ...]) -> None:
+        if channel := self.by_datapath.get(datapath):
+            method(channel, *arguments)
+
+    def _change_state(self, datapath: Any, state: str) -> None:
+        if state == HANDSHAKE_DISPATCHER and self._open:
+            self.by_datapath[datapath] = Channel(datapath)
+        elif state == DEAD_DISPATCHER and datapath in self.by_datapath:
+            self.by_datapath.pop(datapath).close()
+        elif state == MAIN_DISPATCHER and self._open and datapath in self.by_datapath:
+            task = asyncio.create_task(self._serve_while_connected(self.by_datapath[datapath]))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+
+    async def _serve_while_connected(self, channel: Channel) -> None:
+        serving = asyncio.create_task(self._serve(channel))
+        closing = asyncio.create_task(channel.closed.wait())
+        try:
+            await asyncio.wait([serving, closing], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            channel.close()
+            serving.cancel()
+            closing.cancel()
+            outcome, _ = await asyncio.gather(serving, closing, return_exceptions=True)
+            if isinstance(outcome, Exception):
+                log.error("Hung up on the switch at %s.", channel.address, exc_info=outcome)
+
+
+def address_of_peer(address: Any) -> str:
+    """os-ken can also listen on a Unix socket, whose peers have no address."""
+    if isinstance(address, tuple):
+        return str(Address(peer_host(address[0]), address[1]))
+    return "a Unix socket"

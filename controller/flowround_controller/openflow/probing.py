@@ -13,8 +13,8 @@ from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.listening import address_of
 from flowround_controller.openflow import reading
-from flowround_controller.openflow.app import OpenFlowServer
 from flowround_controller.openflow.channel import Channel
+from flowround_controller.openflow.manager import OpenFlowServer
 from flowround_scheduler.errors import FlowroundError
 
 REPEATS = 15

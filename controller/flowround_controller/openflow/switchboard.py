@@ -5,12 +5,14 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from functools import partial
 
 from flowround_controller.engine.engine import Engine
 from flowround_controller.engine.pipeline.rules import Table
 from flowround_controller.engine.pipeline.wanted import SwitchUpdate, WantedSwitch
 from flowround_controller.openflow.channel import Channel
 from flowround_controller.openflow.gauges import SwitchGauges
+from flowround_controller.openflow.roles import Roles
 from flowround_controller.openflow.session import Session
 
 log = logging.getLogger(__name__)
@@ -22,12 +24,15 @@ MAX_BYSTANDERS = 64
 
 
 class Switchboard:
-    """A switch that cannot be ours stays connected and untouched, as a bystander.
+    """A switch of the fabric is in `connected`, and has a session while we are its master.
 
-    It is taken on once a reload names it, or once the connection that has its datapath id ends.
+    A switch that cannot be ours stays connected and untouched, as a bystander. It is taken on once
+    a reload names it, or once the connection that has its datapath id ends.
     """
 
     def __init__(self, engine: Engine, settle: Callable[[], None]) -> None:
+        self.roles = Roles()
+        self.connected: dict[str, Channel] = {}
         self.sessions: dict[str, Session] = {}
         self.gauges: defaultdict[str, SwitchGauges] = defaultdict(SwitchGauges)
         self.bystanders: dict[Channel, str] = {}
@@ -47,20 +52,32 @@ class Switchboard:
 
     async def serve(self, channel: Channel) -> None:
         while (name := await self._wait_for_a_name(channel)) is not None:
-            session = Session(
-                name, channel, self._engine, self._wanted[name], self.gauges[name], self._settle
-            )
-            self.sessions[name] = session
-            serving = asyncio.create_task(session.serve())
+            self.connected[name] = channel
+            as_master = partial(self._run_session, name, channel)
+            attending = asyncio.create_task(self.roles.attend(channel, as_master))
             try:
-                await self._while_named(session, serving)
+                await self._while_named(name, channel, attending)
             finally:
-                serving.cancel()
-                del self.sessions[name]
-                self.gauges[name].used_bps = {}
+                attending.cancel()
                 if channel.closed.is_set():
                     log.warning("Switch %s has disconnected.", name)
-                await asyncio.wait([serving])
+                try:
+                    await asyncio.wait([attending])
+                finally:
+                    del self.connected[name]
+
+    async def _run_session(self, name: str, channel: Channel) -> None:
+        session = Session(
+            name, channel, self._engine, self._wanted[name], self.gauges[name], self._settle
+        )
+        self.sessions[name] = session
+        sparing = asyncio.create_task(self._stop_sparing_when_all_are_read(session))
+        try:
+            await session.serve()
+        finally:
+            sparing.cancel()
+            del self.sessions[name]
+            self.gauges[name].used_bps = {}
 
     def _name_of(self, channel: Channel) -> str | None:
         switches = self._engine.fabric.switches
@@ -70,8 +87,8 @@ class Switchboard:
         name = self._name_of(channel)
         if name is None:
             return "the fabric file names no such switch. Add it there, and reload"
-        if name in self.sessions:
-            rival = self.sessions[name].channel.address
+        if name in self.connected:
+            rival = self.connected[name].address
             return f"switch {name}, at {rival}, has the same datapath id. Give each its own"
         if channel.tables < len(Table):
             return f"it has {channel.tables} tables, and flowround needs {len(Table)}"
@@ -95,14 +112,21 @@ class Switchboard:
         finally:
             self.bystanders.pop(channel, None)
 
-    async def _while_named(self, session: Session, serving: asyncio.Task[None]) -> None:
+    async def _while_named(
+        self, name: str, channel: Channel, attending: asyncio.Task[None]
+    ) -> None:
+        while self._name_of(channel) == name:
+            self.roles.leadership.switches_in_fabric = len(self._engine.fabric.switches)
+            await asyncio.wait([attending], timeout=CHECK_EVERY_S)
+            if attending.done():
+                attending.result()
+        log.warning("Switch %s is no longer in the fabric. It keeps its rules.", name)
+
+    async def _stop_sparing_when_all_are_read(self, session: Session) -> None:
         give_up_at = time.monotonic() + WAIT_FOR_ALL_SWITCHES_S
-        while self._name_of(session.channel) == session.name:
-            await asyncio.wait([serving], timeout=CHECK_EVERY_S)
-            if serving.done():
-                serving.result()
+        while True:
+            await asyncio.sleep(CHECK_EVERY_S)
             ready = sum(other.ready for other in self.sessions.values())
             if ready == len(self._engine.fabric.switches) or time.monotonic() > give_up_at:
                 session.stop_sparing()
                 session.flush()
-        log.warning("Switch %s is no longer in the fabric. It keeps its rules.", session.name)

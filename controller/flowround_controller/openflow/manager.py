@@ -1,0 +1,222 @@
+"""os-ken's manager as `flowround run` boots it: flowround's app, the user's apps, and a listener.
+
+os-ken's own listener cannot report a port in use, renew a certificate or stop. So this one accepts
+the connections, and hands each to an ordinary `Datapath`.
+"""
+
+import asyncio
+import logging
+import select
+import socket
+import ssl
+import threading
+from collections.abc import Callable, Coroutine
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from os_ken import cfg
+from os_ken.base import app_manager
+from os_ken.controller.controller import Datapath
+from os_ken.controller.ofp_handler import OFPHandler
+from os_ken.exception import OSKenException
+from os_ken.ofproto import ofproto_v1_3
+
+from flowround_controller.fabric.model import Listener
+from flowround_controller.listening import Certificates, bind
+from flowround_controller.openflow.app import FlowroundApp
+from flowround_controller.openflow.channel import (
+    SILENCE_LIMIT_S,
+    Channel,
+    Channels,
+    address_of_peer,
+)
+from flowround_controller.threads import in_daemon_thread
+from flowround_scheduler.errors import InputError
+
+log = logging.getLogger(__name__)
+
+# Each connection takes three threads.
+MAX_CONNECTIONS = 1_024
+ACCEPT_AGAIN_S = 0.1
+STOP_APPS_S = 0.4
+
+
+@dataclass(frozen=True)
+class OtherApps:
+    """Modules or files that hold os-ken apps, and the file of os-ken options that they read."""
+
+    names: tuple[str, ...] = ()
+    config: Path | None = None
+
+
+class OpenFlowServer:
+    """Runs `serve` for each switch that completes the handshake, until its connection ends."""
+
+    def __init__(
+        self, serve: Callable[[Channel], Coroutine[Any, Any, None]], apps: OtherApps | None = None
+    ) -> None:
+        self._channels = Channels(serve)
+        self._apps = apps or OtherApps()
+        self._manager = app_manager.AppManager.get_instance()
+        self._room = threading.BoundedSemaphore(MAX_CONNECTIONS)
+
+    async def start(self, listener: Listener) -> None:
+        self.certificates = Certificates(listener)
+        await in_daemon_thread(self._load_apps)
+        self._socket = bind(listener, "openflow")
+        self._socket.setblocking(False)
+        await in_daemon_thread(self._start_apps)
+        self._accepting = asyncio.create_task(self._keep_accepting())
+
+    async def stop(self) -> None:
+        self._accepting.cancel()
+        await asyncio.wait([self._accepting])
+        self._socket.close()
+        try:
+            await asyncio.wait_for(in_daemon_thread(self._manager.close), STOP_APPS_S)
+        except asyncio.TimeoutError:
+            log.warning("An app did not stop in %g s, and ends with the process.", STOP_APPS_S)
+        except Exception:
+            log.exception("An app failed while it stopped.")
+        await self._channels.close()
+        app_manager.unregister_app(self._handshakes)
+
+    def _load_apps(self) -> None:
+        for name in self._apps.names:
+            check_app(self._manager, name)
+        self._manager.load_apps(self._apps.names)
+        for made_here in (OFPHandler, FlowroundApp):
+            self._manager.applications_cls.pop(made_here.__module__, None)
+        # Only now, since an app registers its options when it is imported.
+        read_options(self._apps.config)
+
+    def _start_apps(self) -> None:
+        # Its handlers run on each datapath's thread. Starting it would only open os-ken's listener.
+        self._handshakes = OFPHandler()
+        app_manager.register_app(self._handshakes)
+        ours = self._manager.instantiate(FlowroundApp)
+        ours.channels = self._channels
+        try:
+            self._manager.instantiate_apps(**self._manager.create_contexts())
+        except Exception as error:
+            log.debug("An app did not start.", exc_info=True)
+            raise InputError(
+                f"--app: an app did not start ({type(error).__name__}: {error}). "
+                "--verbose shows where."
+            ) from error
+        for app in self._manager.applications.values():
+            if app is not ours:
+                log.info("Running the app %s.", app.name)
+                for logger in (app.logger, logging.getLogger(type(app).__module__)):
+                    logger.setLevel(logger.level or log.getEffectiveLevel())
+
+    async def _keep_accepting(self) -> None:
+        while True:
+            try:
+                peer = await asyncio.get_running_loop().sock_accept(self._socket)
+            except OSError as error:
+                log.debug("Could not accept a switch: %s", error)
+                await asyncio.sleep(ACCEPT_AGAIN_S)
+                continue
+            if self._room.acquire(blocking=False):
+                threading.Thread(target=self._carry, args=peer, daemon=True).start()
+            else:
+                peer[0].close()
+
+    def _carry(self, connection: socket.socket, address: Any) -> None:
+        try:
+            with connection, closing(Datapath(self._secured(connection), address)) as datapath:
+                datapath.serve()
+        except OSKenException:
+            log.warning("Hung up on %s, which does not speak OpenFlow.", address_of_peer(address))
+        except OSError as error:
+            log.warning("Hung up on %s: %s", address_of_peer(address), error)
+        finally:
+            self._room.release()
+
+    def _secured(self, connection: socket.socket) -> "socket.socket | SharedTlsSocket":
+        if (context := self.certificates.context) is None:
+            return connection
+        connection.settimeout(SILENCE_LIMIT_S)
+        return SharedTlsSocket(context.wrap_socket(connection, server_side=True))
+
+
+class SharedTlsSocket:
+    """A `Datapath` reads on one thread and writes on another, which OpenSSL does not allow.
+
+    This socket lets one of them in at a time, and neither waits for the network while it is in.
+    """
+
+    def __init__(self, secured: ssl.SSLSocket) -> None:
+        secured.setblocking(False)
+        self._secured, self._lock = secured, threading.Lock()
+        self._timeout_s = SILENCE_LIMIT_S
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._secured, name)
+
+    def settimeout(self, timeout_s: float) -> None:
+        self._timeout_s = timeout_s
+
+    def recv(self, size: int) -> bytes:
+        try:
+            return bytes(self._when_ready(self._secured.recv, size))
+        except ssl.SSLError:
+            # os-ken would take it for a timeout, and try again for ever.
+            return b""
+
+    def sendall(self, data: bytes) -> None:
+        unsent = memoryview(data)
+        while unsent:
+            unsent = unsent[self._when_ready(self._secured.send, unsent) :]
+
+    def shutdown(self, how: int) -> None:
+        # An `SSLSocket` would go on without TLS after its own `shutdown`.
+        socket.socket.shutdown(self._secured, how)
+
+    def close(self) -> None:
+        with self._lock:
+            self._secured.close()
+
+    def _when_ready(self, operation: Callable[[Any], Any], argument: Any) -> Any:
+        while True:
+            with self._lock:
+                try:
+                    return operation(argument)
+                except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as wanted:
+                    reading = isinstance(wanted, ssl.SSLWantReadError)
+                    waiting = select.poll()
+                    waiting.register(self._secured, select.POLLIN if reading else select.POLLOUT)
+            if not waiting.poll(self._timeout_s * 1000):
+                raise TimeoutError
+
+
+def check_app(manager: Any, name: str) -> None:
+    """os-ken passes over a module with no app in silence, and asserts on the other faults."""
+    try:
+        app = manager.load_app(name)
+    except Exception as error:
+        # os-ken tries a file that does not parse as a module's name, and raises that error.
+        cause = error.__context__ if isinstance(error.__context__, SyntaxError) else error
+        missing = isinstance(cause, ModuleNotFoundError) and name.startswith(cause.name or "")
+        if (missing or "/" in name) and not Path(name).exists():
+            raise InputError(
+                f"--app {name}: there is no such module or file. Give a module that Python can "
+                "import, or the path of a .py file."
+            ) from error
+        raise InputError(
+            f"--app {name} cannot be loaded ({type(cause).__name__}: {cause})."
+        ) from error
+    if app is None:
+        raise InputError(f"--app {name} holds no app. Define a subclass of OSKenApp in it.")
+    if ofproto_v1_3.OFP_VERSION not in (app.OFP_VERSIONS or [ofproto_v1_3.OFP_VERSION]):
+        raise InputError(f"--app {name} must have OpenFlow 1.3 among its OFP_VERSIONS.")
+
+
+def read_options(path: Path | None) -> None:
+    try:
+        cfg.CONF(args=[], default_config_files=[str(path)] if path else [], default_config_dirs=[])
+    except Exception as error:
+        raise InputError(f"--app-config: {error}. Give a readable INI file.") from error
