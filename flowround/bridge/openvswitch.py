@@ -16,7 +16,7 @@ from flowround_scheduler.errors import FlowroundError, InputError
 
 Row = dict[str, Any]
 TIMEOUT_S = 30
-ANY_VERSION = ",".join(f"OpenFlow1{minor}" for minor in range(6))
+_ALL_VERSIONS = [f"OpenFlow1{minor}" for minor in range(6)]
 _TABLES = ("Open_vSwitch", "Bridge", "Port", "Interface", "Controller", "QoS", "Mirror")
 
 
@@ -115,16 +115,18 @@ class Bridge:
     def controllers(self) -> list[Row]:
         return sorted(self.referred(self.row["controller"]), key=lambda row: row["target"])
 
+    @property
+    def versions(self) -> list[str]:
+        return as_list(self.row["protocols"]) or _ALL_VERSIONS
+
     def referred(self, uuids: Any) -> list[Row]:
         return [self.rows_by_uuid[uuid] for uuid in as_list(uuids)]
 
-    def speaks(self, version: str) -> bool:
-        return not self.row["protocols"] or version in as_list(self.row["protocols"])
-
     def ofctl(
-        self, command: str, *arguments: str, lines: Iterable[str] = (), version: str = ANY_VERSION
+        self, command: str, *arguments: str, lines: Iterable[str] = (), version: str = ""
     ) -> str:
-        options = [f"--protocols={version}", "--no-names", "--no-stats"]
+        """By default, in the newest version of OpenFlow that the bridge speaks."""
+        options = [f"--protocols={version or ','.join(self.versions)}", "--no-names", "--no-stats"]
         return run("ovs-ofctl", *options, "--", command, self.name, *arguments, lines=lines)
 
 

@@ -2,8 +2,11 @@
 
 import re
 import shutil
+import signal
 import ssl
 import subprocess
+import time
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -43,50 +46,46 @@ def test_systemd_rates_the_unit_as_little_exposed():
     assert verdict.returncode == 0, verdict.stdout
 
 
-def test_the_readme_points_a_bridge_at_the_controller(start_lab, start_controller):
-    lab, readme = start_lab("small", control="none"), (ROOT / "README.md").read_text()
-    controller = start_controller(blocks("yaml", readme)[0])
-    command = re.search(r"\$ sudo (ovs-vsctl .*)", readme)[1].replace("br0", "s1")
-    subprocess.run(command.replace(":6653", f":{controller.openflow_port}").split(), check=True)
-    wait_until(lambda: controller.status()["switches"][0]["ready"], "the switch")
-    assert lab.net.unreachable() == []
-    assert "rate=1000000 " in lab.ovs.ofctl("dump-meters", "s1")
-
-
 def test_the_page_takes_a_bridge_to_the_controller_and_back(start_lab, start_controller, tmp_path):
     lab = start_lab("small", control="none")
 
     def shell(script):
         return subprocess.check_output(["sh", "-ec", script], cwd=tmp_path, text=True)
 
-    def follow(heading, port=None):
+    def follow(heading, flags=""):
         section = re.search(rf"\n#+ {heading}\n(.*?)(\n#+ |\Z)", PAGE, re.DOTALL)[1]
-        script = "\n".join(re.findall(r"^\$ (ovs-.*)", section, re.MULTILINE))
-        script = script.replace("br0", "s1").replace("/etc/openvswitch", str(tmp_path))
-        return shell(script.replace(":6653", f":{port}"))
+        script = "\n".join(re.findall(r"^\$ ((?:ovs-|flowround ).*)", section, re.MULTILINE))
+        script = re.sub("/etc/(openvswitch|flowround)", str(tmp_path), script)
+        return shell(script.replace("br0", "s1").removesuffix(":6653") + flags)
 
     def held():
         rules = lab.ovs.ofctl("dump-flows", "s1", "--no-stats").splitlines()
         meters = re.findall(r"meter=(\w+)", lab.ovs.ofctl("dump-meters", "s1"))
         return sorted(rules), meters
 
-    def wait_until_ready(controller):
+    def assert_in_charge(controller):
         wait_until(lambda: controller.status()["switches"][0]["ready"], "the switch")
         assert lab.net.unreachable([("h1", "h2")]) == []
 
     lab.ovs.vsctl("del-fail-mode", "s1")
-    own_rule = "priority=900,udp,tp_dst=9 actions=drop"
-    lab.ovs.ofctl("add-flow", "s1", own_rule)
+    lab.ovs.ofctl("add-meter", "s1", "meter=7,kbps,band=type=drop,rate=100")
+    lab.ovs.ofctl("add-flow", "s1", "priority=900,udp,tp_dst=9 actions=drop")
     before = held()
-    assert "0000000000000001" in follow("Describe the bridge")
+    follow("Describe the bridge")
 
-    fabric = "capacity: 20Mbit/s\nswitches:\n  s1: {dpid: 1}\n"
+    fabric = (tmp_path / "fabric.yaml").read_text()
     plain = start_controller(fabric)
-    follow("Hand over the bridge", plain.openflow_port)
-    wait_until_ready(plain)
-    assert not any("tp_dst=9" in rule for rule in held()[0])
+    ping = lab.net["h3"].popen(["ping", "-Dn", "-i0.005", "-w60", "10.0.0.4"], text=True)
+    while "bytes from" not in ping.stdout.readline():
+        assert ping.poll() is None
+    follow("Attach the bridge", f" --openflow 127.0.0.1:{plain.openflow_port}")
+    assert_in_charge(plain)
+    ping.send_signal(signal.SIGINT)
+    answered_at = list(map(float, re.findall(r"\[(.*)\] \d+ bytes", ping.stdout.read())))
+    gap_s = max(later - earlier for earlier, later in pairwise([*answered_at, time.time()]))
+    print(f"traffic stopped for {gap_s:.3f} s")
+    assert gap_s < 1
     plain.kill()
-    lab.ovs.ofctl("add-flow", "s1", own_rule)
 
     shell(blocks("sh")[0])
     keys = f"cert: {tmp_path}/controller.pem, key: {tmp_path}/controller.key"
@@ -95,14 +94,14 @@ def test_the_page_takes_a_bridge_to_the_controller_and_back(start_lab, start_con
     trust = ssl.create_default_context(cafile=tmp_path / "ca.pem")
     trust.verify_flags |= ssl.VERIFY_X509_STRICT
     secured = start_controller(fabric, token="secret", tls=trust)
-    follow("For switches", secured.openflow_port)
-    wait_until_ready(secured)
+    follow("For switches", f":{secured.openflow_port}")
+    assert_in_charge(secured)
     secured.kill()
 
-    lab.ovs.ofctl("add-meter", "s1", "meter=7,kbps,band=type=drop,rate=100")
-    follow("Remove only what flowround put there")
-    assert held() == ([f" {own_rule}"], ["7"])
-
+    assert held() != before
+    follow("Without attach and detach")
+    assert held() == before
     follow("Take the bridge back")
     assert held() == before
+    assert lab.ovs.vsctl("get", "bridge", "s1", "controller", "fail_mode") == "[]\n[]\n"
     assert lab.net.unreachable([("h1", "h2")]) == []

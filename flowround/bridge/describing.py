@@ -1,0 +1,203 @@
+"""The fabric file of a bridge, and what its operator should know before attaching it."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from flowround.bridge.contents import Contents, read_contents
+from flowround.bridge.openvswitch import Bridge, Row, as_list, is_primary
+from flowround.bridge.saved import SavedFile
+from flowround.bridge.sharing import fit_around, free_table
+from flowround_scheduler.errors import FlowroundError
+
+ASSUMED_BPS = 10_000_000_000
+LOCAL_NUMBER = 65_534
+# OpenFlow cuts a longer name short, and the fabric file's reader takes these for numbers or ranges.
+_USABLE_NAME = re.compile(r"(?!(?i:local)$|[-+\d])[!-~]{1,15}")
+_PLAIN_YAML = re.compile(r"(?!(?i:null|true|false|yes|no|on|off|y|n)$)[A-Za-z_][A-Za-z0-9_.-]*")
+# These report a speed that is made up: a tap says 10 Mbit/s on many kernels.
+_VIRTUAL_DRIVERS = ("veth", "tun", "openvswitch", "dummy", "netkit")
+
+
+@dataclass(frozen=True)
+class Description:
+    fabric: str
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Port:
+    """One of the bridge's ports, with those of its interfaces that work."""
+
+    row: Row
+    interfaces: list[Row]
+
+    @property
+    def is_bond(self) -> bool:
+        return len(as_list(self.row["interfaces"])) > 1
+
+    @property
+    def interfaces_in_use(self) -> int:
+        shares_load = self.row["bond_mode"] in ("balance-slb", "balance-tcp")
+        return len(self.interfaces) if shares_load else 1
+
+    @property
+    def speed_bps(self) -> int:
+        """0 if it is not known. A member that is down now counts as one like the others."""
+        return max(map(_wire_bps, self.interfaces)) * self.interfaces_in_use
+
+
+def describe(name: str, capacity_bps: int | None = None) -> Description:
+    """`capacity_bps` is for the ports that have no wire, and so no speed of their own."""
+    bridge = Bridge.read(name)
+    ports, warnings = _ports(bridge)
+    speeds = [port.speed_bps for port in ports]
+    default_bps = capacity_bps or max(filter(None, speeds), default=ASSUMED_BPS)
+    unknown = [port.row["name"] for port in ports if not port.speed_bps]
+    if unknown and not capacity_bps:
+        warnings.append(
+            f"no link speed is known for {_some(unknown)}, so the file gives {_rate(default_bps)}. "
+            "A capacity is enforced: correct it, or give it with --capacity."
+        )
+    lines = [f"capacity: {_rate(default_bps)}", "forwarding: normal"]
+    own = _own_contents(bridge)
+    fit = fit_around(own)
+    if fit.changes or fit.is_bypassed:
+        first = free_table(own)
+        fit = fit_around(own, range(first, first + 10))
+        lines.append(f"first_table: {first}  # behind the bridge's own rules")
+    lines += ["switches:", f"  {_text(name)}:", f'    dpid: "{bridge.row["datapath_id"]}"']
+    lines += ["    ports:", *(f"      {_port_line(bridge, port, default_bps)}" for port in ports)]
+    warnings += [*fit.warnings, *_bridge_warnings(bridge, ports), *_meter_warnings(bridge)]
+    return Description("".join(f"{line}\n" for line in lines), warnings)
+
+
+def _ports(bridge: Bridge) -> tuple[list[_Port], list[str]]:
+    mirrors = bridge.referred(bridge.row["mirrors"])
+    mirror_outputs = {uuid for mirror in mirrors for uuid in as_list(mirror["output_port"])}
+    ports, warnings = [], []
+    for row in bridge.referred(bridge.row["ports"]):
+        interfaces = sorted(bridge.referred(row["interfaces"]), key=lambda each: each["name"])
+        working = [each for each in interfaces if (each["ofport"] or 0) > 0]
+        warnings += [
+            f"{each['name']} is left out, and so will not be capped: "
+            f"{each['error'] or 'Open vSwitch has not opened it'}."
+            for each in interfaces
+            if each not in working
+        ]
+        # A mirror's port carries only copies, which no rule can meter.
+        if working and row["_uuid"] not in mirror_outputs:
+            ports.append(_Port(row, working))
+    return sorted(ports, key=lambda port: port.interfaces[0]["ofport"]), warnings
+
+
+def _wire_bps(interface: Row) -> int:
+    is_virtual = interface["status"].get("driver_name") in _VIRTUAL_DRIVERS
+    has_wire = interface["type"] in ("", "system", "dpdk", "afxdp") and not is_virtual
+    return int(interface["link_speed"] or 0) if has_wire and interface["link_state"] == "up" else 0
+
+
+def _own_contents(bridge: Bridge) -> Contents:
+    try:
+        saved = SavedFile(bridge).read()
+    except OSError:
+        saved = None  # Reading a bridge needs no right to that folder.
+    return (saved.original.contents if saved else read_contents(bridge)).without_flowrounds()
+
+
+def _port_line(bridge: Bridge, port: _Port, default_bps: int) -> str:
+    name = port.row["name"]
+    keys = [_key(interface) for interface in port.interfaces]
+    fields = [f"host: {_text(name)}"]
+    if port.is_bond:
+        keys, members = [_text(name if _USABLE_NAME.fullmatch(name) else f"bond-{name}")], keys
+        fields.append(f"bond: [{', '.join(members)}]")
+    # A limit that Open vSwitch already puts on the port is all that the port can carry.
+    speed_bps = port.speed_bps or default_bps
+    policed_bps = 1000 * port.interfaces[0]["ingress_policing_rate"] * port.interfaces_in_use
+    ingress_bps = min(speed_bps, policed_bps or speed_bps)
+    egress_bps = min(speed_bps, _shaped_bps(bridge, port) or speed_bps)
+    if ingress_bps != egress_bps:
+        fields.append(f"capacity: {{ingress: {_rate(ingress_bps)}, egress: {_rate(egress_bps)}}}")
+    elif ingress_bps != default_bps:
+        fields.append(f"capacity: {_rate(ingress_bps)}")
+    return f"{keys[0]}: {{{', '.join(fields)}}}"
+
+
+def _shaped_bps(bridge: Bridge, port: _Port) -> int | None:
+    for qos in bridge.referred(port.row["qos"]):
+        rate = qos["other_config"].get("max-rate", "")
+        if qos["type"] in ("linux-htb", "linux-hfsc") and rate.isdecimal():
+            return int(rate) * port.interfaces_in_use
+    return None
+
+
+def _key(interface: Row) -> str:
+    if interface["ofport"] == LOCAL_NUMBER:
+        return "LOCAL"
+    name = interface["name"]
+    return _text(name) if _USABLE_NAME.fullmatch(name) else str(interface["ofport"])
+
+
+def _bridge_warnings(bridge: Bridge, ports: list[_Port]) -> Iterator[str]:
+    name, settings = bridge.name, bridge.switch["other_config"]
+    interfaces = [interface for port in ports for interface in port.interfaces]
+    veths = [each["name"] for each in interfaces if each["status"].get("driver_name") == "veth"]
+    in_userspace = bridge.row["datapath_type"] == "netdev"
+    if veths and in_userspace and settings.get("userspace-tso-enable") != "true":
+        yield (
+            f"the userspace datapath does not finish offloaded checksums, so TCP fails across "
+            f"{_some(veths)} while ping works, unless the far end has had "
+            "`ethtool -K INTERFACE tx off`."
+        )
+    if settings.get("hw-offload") == "true":
+        yield (
+            "rules are offloaded to the network card. Traffic falls back to the processor if the "
+            "card cannot meter it."
+        )
+    if not {"datapath-id", "hwaddr"} & bridge.row["other_config"].keys():
+        yield (
+            f"the datapath id of {name} follows its ports' addresses, and so may change. Fix it "
+            f"with `ovs-vsctl set bridge {name} other-config:datapath-id="
+            f"{bridge.row['datapath_id']}`."
+        )
+    if controllers := [row["target"] for row in bridge.controllers if is_primary(row)]:
+        yield f"{name} has the controller {_some(controllers)}, which `attach` replaces."
+    elif bridge.row["fail_mode"] != "secure":
+        yield (
+            f"once attached, {name} forwards nothing after a restart of Open vSwitch until the "
+            "controller is back. Have the controller start with the machine."
+        )
+    if bridge.row["flow_tables"]:
+        yield f"{name} has settings for its tables, which may limit flowround's rules."
+
+
+def _meter_warnings(bridge: Bridge) -> Iterator[str]:
+    if "OpenFlow13" not in bridge.versions:
+        yield f"{bridge.name} does not offer OpenFlow 1.3, so `attach` will turn that on."
+        return
+    try:
+        has_meters = "max_meter:0 " not in bridge.ofctl("meter-features", version="OpenFlow13")
+    except FlowroundError:
+        has_meters = False
+    if not has_meters:
+        yield "this datapath has no meters, so flows will be scheduled but nothing will be capped."
+
+
+def _text(name: str) -> str:
+    if _PLAIN_YAML.fullmatch(name):
+        return name
+    return json.dumps(name, ensure_ascii=not name.isprintable())
+
+
+def _rate(rate_bps: int) -> str:
+    """Exact, where a rate for people would be rounded."""
+    for prefix, unit in (("G", 10**9), ("M", 10**6), ("k", 10**3)):
+        if rate_bps % unit == 0:
+            return f"{rate_bps // unit}{prefix}bit/s"
+    return f"{rate_bps}bit/s"
+
+
+def _some(names: list[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")

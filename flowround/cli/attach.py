@@ -1,0 +1,68 @@
+"""`flowround attach`"""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flowround.cli.output import JsonFlag, print_json, warn
+from flowround.cli.transfer_options import parse_time
+from flowround.printable import printable
+
+if TYPE_CHECKING:
+    from flowround.bridge.handover import Outcome
+
+BridgeArgument = Annotated[
+    str, typer.Argument(metavar="BRIDGE", help="An Open vSwitch bridge on this machine.")
+]
+
+
+def attach(
+    bridge: BridgeArgument,
+    openflow: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[ssl:]HOST:PORT",
+            help="Where the controller listens for switches. For a standby, give several, "
+            "separated by commas.",
+            show_default="127.0.0.1:6653",
+        ),
+    ] = None,
+    wait: Annotated[
+        str, typer.Option(metavar="TIME", help="How long the controller may take.")
+    ] = "6s",
+    in_band: Annotated[
+        bool, typer.Option("--in-band", help="The way to the controller crosses this bridge.")
+    ] = False,
+    keep_controllers: Annotated[
+        bool, typer.Option("--keep-controllers", help="Keep the bridge's other controllers.")
+    ] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Save a bridge's rules and settings, and hand it to the controller.
+
+    If the controller does not take the bridge in time, everything is put back.
+    """
+    from flowround.bridge import handover
+
+    wait_s = parse_time("--wait", wait, least_s=0.1)
+    written = ",".join(openflow or ["127.0.0.1"]).split(",")
+    targets = [handover.Target.parse(text) for text in written]
+    outcome = handover.attach(
+        bridge, targets, wait_s=wait_s, in_band=in_band, keep_controllers=keep_controllers
+    )
+    summary = (
+        f"{bridge} is attached to {', '.join(map(str, targets))}. "
+        f"`flowround detach {bridge}` puts back what is saved in {outcome.saved_in}."
+    )
+    report(bridge, outcome, summary, as_json)
+
+
+def report(bridge: str, outcome: "Outcome", summary: str, as_json: bool) -> None:
+    if as_json:
+        sentences = {"changes": outcome.changes, "warnings": outcome.warnings}
+        print_json({"bridge": bridge, "saved_in": str(outcome.saved_in), **sentences})
+    else:
+        for sentence in (summary, *outcome.changes):
+            print(printable(sentence))
+    for sentence in outcome.warnings:
+        warn(printable(sentence))

@@ -1,0 +1,312 @@
+"""`init`, `attach` and `detach`, on a private Open vSwitch with bridges such as operators have."""
+
+import json
+import re
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import closing
+
+import pytest
+
+from flowround_controller.fabric.load import load_fabric
+from flowround_controller.fabric.model import LOCAL_PORT, Capacity
+from flowround_lab.openvswitch import OpenVSwitch
+from flowround_lab.programs import run, wait_until
+from tests.loopback import LoopbackController, free_port
+
+pytestmark = pytest.mark.switch
+
+OURS = "cookie 0x464c5244"
+METERS = [
+    "meter=1,kbps,burst,stats,band=type=drop,rate=5000,burst_size=500",
+    "meter=2,pktps,band=type=drop,rate=300",
+    "meter=controller,pktps,band=type=drop,rate=77",
+]
+GROUPS = [
+    "group_id=1,type=select,selection_method=hash,fields=ip_src,bucket=output:2,bucket=output:2",
+    "group_id=2,type=all,bucket=group:3,bucket=resubmit(,3)",
+    "group_id=3,type=ff,bucket=watch_port:2,output:2",
+]
+RULES = {
+    "10": [
+        "priority=900,udp,tp_dst=9 actions=drop",
+        "priority=5,udp,tp_dst=10 actions=drop",
+        "priority=4,udp,tp_dst=10,in_port=1 actions=output:3",
+        "priority=800,udp,tp_dst=11 actions=mod_vlan_vid:10,output:2",
+        "priority=800,udp,tp_dst=12 actions=strip_vlan,mod_nw_tos:16,enqueue:2:1",
+        "priority=700,ip,nw_proto=2 actions=drop",
+        "table=3,priority=1 actions=load:5->NXM_NX_REG0[],output:3",
+    ],
+    "13": [
+        "cookie=0x7,priority=30,udp,tp_dst=13 actions=meter:1,group:2",
+        "send_flow_rem,priority=600,udp,tp_dst=14 actions=write_metadata:1,goto_table:1",
+        "table=1,priority=100,in_port=1 actions=resubmit(,3)",
+        "table=1,priority=0 actions=drop",
+    ],
+    "15": ["importance=3,idle_timeout=600,priority=500,udp,tp_dst=15 actions=meter:2,group:1"],
+}
+
+
+@pytest.fixture(scope="module")
+def ovs():
+    with closing(OpenVSwitch()) as switch:
+        switch.open()
+        yield switch
+
+
+@pytest.fixture(scope="module")
+def controller(ovs, tmp_path_factory):
+    fabric = "capacity: 20Mbit/s\nswitches:\n  br0: {dpid: 1}\n"
+    started = LoopbackController(tmp_path_factory.mktemp("run"), fabric)
+    yield started
+    started.kill()
+
+
+class OperatorsBridge:
+    """A bridge named br0 with the ports p1, p2 and p3."""
+
+    def __init__(self, ovs, flowround):
+        self.ovs, self.flowround = ovs, flowround
+        datapath = "system" if ovs.datapath == "kernel" else "netdev"
+        words = f"add-br br0 -- set bridge br0 datapath_type={datapath}"
+        words += " other-config:datapath-id=0000000000000001"
+        for n in (1, 2, 3):
+            words += f" -- add-port br0 p{n} -- set interface p{n} type=internal ofport_request={n}"
+        ovs.vsctl(*words.split())
+        run("ip", "-batch", "-", lines=[f"link set p{n} up" for n in (1, 2, 3)])
+
+    def fill(self):
+        for meter in METERS:
+            self.ovs.ofctl("add-meter", "br0", meter)
+        self.ovs.ofctl("add-groups", "br0", "-", lines=GROUPS, version="15")
+        for version, rules in RULES.items():
+            self.ovs.ofctl("add-flows", "br0", "-", lines=rules, version=version)
+
+    def rules(self, version="13"):
+        lines = self.ovs.ofctl("dump-flows", "br0", "--no-stats", version=version).splitlines()
+        return sorted(lines)
+
+    def dumps(self):
+        columns = "--columns=target,max_backoff,inactivity_probe,connection_mode,type,other_config"
+        as_given = self.ovs.appctl("bridge/dump-flows", "br0")
+        return {
+            "rules": self.rules("13") + self.rules("15"),
+            "actions as given": sorted(re.findall(r"n_bytes=\d+, (.*)", as_given)),
+            "meters": sorted(map(str.strip, self.ovs.ofctl("dump-meters", "br0").split("meter="))),
+            "groups": sorted(self.ovs.ofctl("dump-groups", "br0", version="15").splitlines()),
+            "bridge": self.ovs.vsctl("get", "bridge", "br0", "fail_mode", "protocols"),
+            "controllers": sorted(self.ovs.vsctl(columns, "list", "controller").splitlines()),
+            "switch": self.ovs.vsctl("get", "open_vswitch", ".", "external_ids"),
+        }
+
+    def trace(self, udp_port, more=""):
+        packet = f"in_port=1,dl_src=02:00:00:00:00:01,dl_dst=02:00:00:00:00:02{more},udp"
+        return self.ovs.appctl("ofproto/trace", "br0", f"{packet},udp_dst={udp_port}")
+
+    def fates(self):
+        """What the datapath does with each kind of packet, but for meters and reports."""
+        traces = [self.trace(port) for port in range(8, 15)] + [self.trace(11, ",dl_vlan=5")]
+        actions = [trace.rpartition("Datapath actions: ")[2].strip() for trace in traces]
+        noise = r"(sample|userspace)\(.*\)\)|meter\(\d+\)|drop"
+        return [sorted(re.findall(r"[^,]+", re.sub(noise, "", each))) for each in actions]
+
+    def attach(self, *controllers, flags=()):
+        targets = ",".join(f"127.0.0.1:{each.openflow_port}" for each in controllers)
+        return self.flowround("attach", "br0", "--openflow", targets, *flags)
+
+    def detach(self):
+        done = self.flowround("detach", "br0")
+        assert done.returncode == 0, done.stderr
+        return done
+
+
+@pytest.fixture
+def bridge(ovs, flowround):
+    yield OperatorsBridge(ovs, flowround)
+    ovs.vsctl("del-br", "br0")
+
+
+@pytest.fixture
+def mute_controller(ovs):
+    """It accepts connections, and never says a word."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        yield f"127.0.0.1:{listener.getsockname()[1]}"
+
+
+def test_the_operators_rules_work_while_attached_and_come_back_whole(bridge, controller):
+    bridge.fill()
+    before, fates = bridge.dumps(), bridge.fates()
+    assert len({str(fate) for fate in fates}) >= 6
+
+    attached = bridge.attach(controller)
+    assert attached.returncode == 0, attached.stderr
+    assert bridge.fates() == fates
+    assert OURS in bridge.trace(8)
+    assert "neither capped nor scheduled" in attached.stderr
+    assert "4 to 41, 5 to 42, 30 to 43" in attached.stdout
+
+    assert bridge.detach().stderr == ""
+    assert bridge.dumps() == before
+
+
+def test_with_the_file_from_init_flowround_sits_behind_the_operators_rules(
+    bridge, flowround, start_controller
+):
+    bridge.fill()
+    bridge.ovs.ofctl("del-flows", "br0", "udp,tp_dst=15")  # No restart brings back a timed rule.
+    bridge.ovs.ofctl("add-flow", "br0", "priority=50,udp,tp_dst=8 actions=meter:1,NORMAL")
+    before, fates = bridge.dumps(), bridge.fates()
+    controller = start_controller(flowround("init", "br0", "--capacity", "30Mbit/s").stdout)
+
+    attached = bridge.attach(controller)
+    assert attached.returncode == 0, attached.stderr
+    assert bridge.fates() == fates
+    assert OURS in bridge.trace(8)
+    assert " reset_counts priority=5,udp,tp_dst=10 actions=drop" in bridge.rules()
+    assert "rate=30000 " in bridge.ovs.ofctl("dump-meters", "br0")
+
+    bridge.ovs.restart()
+    assert bridge.attach(controller).returncode == 0
+    assert bridge.fates() == fates
+
+    bridge.ovs.ofctl("del-flows", "br0", "table=0,udp,tp_dst=9")
+    bridge.ovs.ofctl("add-flow", "br0", "priority=2,udp actions=NORMAL")
+    assert OURS not in bridge.trace(9)
+    assert bridge.attach(controller).returncode == 0
+    assert OURS in bridge.trace(9)
+
+    bridge.ovs.vsctl("remove", "open_vswitch", ".", "external_ids", "pid")
+    bridge.detach()
+    assert bridge.dumps() == before
+
+
+def test_a_list_of_allowed_traffic_still_drops_the_rest(bridge, controller):
+    bridge.ovs.vsctl("set", "bridge", "br0", "fail_mode=secure", "protocols=OpenFlow10")
+    bridge.ovs.ofctl("add-flow", "br0", "priority=1,udp,tp_dst=9 actions=output:2", version="10")
+    before, fates = bridge.rules("10"), bridge.fates()
+    assert "will see no traffic" in bridge.attach(controller).stderr
+    assert bridge.fates() == fates
+    bridge.detach()
+    assert bridge.rules("10") == before
+    assert bridge.ovs.vsctl("get", "bridge", "br0", "protocols") == "[OpenFlow10]\n"
+
+
+def test_another_controller_comes_back_and_later_rules_are_written_down(bridge, controller):
+    settings = 'max_backoff=3000 connection_mode=out-of-band other_config:dscp="8"'
+    bridge.ovs.vsctl("set-controller", "br0", f"tcp:127.0.0.1:{free_port()}")
+    bridge.ovs.vsctl("set", "controller", "br0", *settings.split())
+    bridge.ovs.ofctl("add-flow", "br0", "actions=NORMAL")
+    bridge.ovs.ofctl("add-meter", "br0", METERS[0])
+    before = bridge.dumps()
+    bridge.ovs.ofctl("add-flow", "br0", "hard_timeout=600,priority=60000,tcp actions=drop")
+
+    assert "is no longer a controller" in bridge.attach(controller).stderr
+    assert OURS in bridge.trace(8)
+    bridge.ovs.ofctl("del-flows", "br0", "--strict", "priority=60000,tcp")  # As if it timed out.
+    bridge.ovs.ofctl("add-flow", "br0", "priority=500,udp,tp_dst=53 actions=drop")
+
+    note = re.search(r"only in (\S+)\.", bridge.detach().stderr)[1]
+    assert run("cat", note) == "table=0,priority=500,udp,tp_dst=53 actions=drop\n"
+    assert bridge.dumps() == before
+
+
+def test_a_bridge_that_the_controller_does_not_know_is_put_back(bridge, controller):
+    bridge.ovs.vsctl("set", "bridge", "br0", "other-config:datapath-id=00000000000000ff")
+    bridge.fill()
+    before = bridge.dumps()
+    refused = bridge.attach(controller, flags=["--wait", "0.5s"])
+    assert refused.returncode == 1
+    assert "dpid 00000000000000ff" in refused.stderr
+    assert bridge.dumps() == before
+    assert "is not attached" in bridge.flowround("detach", "br0").stderr
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
+def test_an_interrupted_attach_loses_nothing(bridge, mute_controller, stop):
+    bridge.fill()
+    before, fates = bridge.dumps(), bridge.fates()
+    wait = "2s" if stop == signal.SIGHUP else "100s"
+    command = [sys.executable, "-m", "flowround", "attach", "br0", "--wait", wait]
+    with subprocess.Popen([*command, "--openflow", mute_controller]) as attaching:
+        wait_until(lambda: "tcp:" in bridge.ovs.vsctl("get-controller", "br0"), "attach", 10)
+        if stop == signal.SIGKILL:
+            assert bridge.fates() == fates
+            assert "is at work" in bridge.flowround("detach", "br0").stderr
+        attaching.send_signal(stop)
+        assert attaching.wait(20) == (-stop if stop == signal.SIGKILL else 1)
+    if stop == signal.SIGKILL:
+        bridge.detach()
+    assert bridge.dumps() == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        ("attach br0 --wait 0.1s --openflow 127.0.0.1:9", 1, "no controller listens"),
+        ("attach br0 --openflow ssl:127.0.0.1:9", 2, "set-ssl"),
+        ("attach br0 --openflow http://127.0.0.1:9", 2, "is no address"),
+        ("attach br1", 2, "no bridge named 'br1': it has br0"),
+        ("detach br0", 2, "is not attached"),
+    ],
+)
+def test_a_mistake_leaves_the_bridge_untouched(bridge, flowround, arguments, status, cause):
+    changes = bridge.ovs.vsctl("get", "open_vswitch", ".", "next_cfg")
+    refused = flowround(*arguments.split())
+    assert (refused.returncode, cause in refused.stderr) == (status, True), refused.stderr
+    assert bridge.ovs.vsctl("get", "open_vswitch", ".", "next_cfg") == changes
+
+
+def test_a_restarted_controller_or_standby_is_found_at_the_next_second(
+    bridge, start_controller, flowround
+):
+    fabric = flowround("init", "br0").stdout
+    active, standby = start_controller(fabric), start_controller(fabric)
+    attached = bridge.attach(active, standby)
+    assert (attached.returncode, attached.stderr) == (0, "")
+    assert active.status()["switches"][0]["connected"]
+
+    active.kill()
+    standby.kill()
+    # Left to itself, Open vSwitch 3.1 would try after 1, 3 and 7 s.
+    time.sleep(4.2)
+    with (
+        socket.create_server(("127.0.0.1", active.openflow_port)) as first,
+        socket.create_server(("127.0.0.1", standby.openflow_port)) as second,
+    ):
+        back_at = time.monotonic()
+        for listener in (first, second):
+            listener.settimeout(10)
+            listener.accept()[0].close()
+    # An idle ovs-vswitchd looks at that one-second timer only twice a second.
+    assert time.monotonic() - back_at < 1.7
+
+
+def test_init_describes_ports_bonds_and_limits(bridge, flowround, tmp_path):
+    pairs = [f"link add name {name} type veth peer name {name}-far" for name in ("e1", "e2", "no")]
+    run("ip", "-batch", "-", lines=pairs)
+    words = (
+        "add-bond br0 bond0 e1 e2 bond_mode=balance-slb -- add-port br0 no -- add-port br0 gone"
+        " -- add-port br0 42 -- set interface 42 type=internal ofport_request=9"
+        " -- set interface p1 ingress_policing_rate=2500"
+        " -- set port p2 qos=@q -- --id=@q create qos type=linux-htb other-config:max-rate=7000000"
+        " -- --id=@p get port p3 -- --id=@m create mirror select_all=true output_port=@p"
+        " -- set bridge br0 mirrors=@m -- remove bridge br0 other-config datapath-id"
+    )
+    bridge.ovs.vsctl(*words.split())
+    described = json.loads(flowround("init", "br0", "--json").stdout)
+    run("ip", "-batch", "-", lines=[f"link delete dev {name}" for name in ("e1", "e2", "no")])
+
+    (tmp_path / "fabric.yaml").write_text(described["fabric"])
+    (switch,) = load_fabric(tmp_path / "fabric.yaml").switches
+    ports = {port.ref.port: port for port in switch.ports}
+    assert f"{switch.dpid:016x}" in bridge.ovs.vsctl("get", "bridge", "br0", "datapath_id")
+    assert ports.keys() == {"p1", "p2", "bond0", "no", 9, LOCAL_PORT}
+    assert ports["bond0"].members == ("e1", "e2")
+    assert ports["p1"].capacity == Capacity(2_500_000, 10**10)
+    assert ports["p2"].capacity == Capacity(10**10, 7_000_000)
+    warnings = "\n".join(described["warnings"])
+    assert re.search("gone is left out.*no link speed.*datapath id", warnings, re.DOTALL)
+    assert ("tx off" in warnings) == (bridge.ovs.datapath == "userspace")
