@@ -159,8 +159,7 @@ async def send_declared(
     left_s = None
     if flow["deadline_s"] is not None:
         left_s = max(zero_s + flow["deadline_s"] - time.monotonic(), 0.001)
-    group = {"group": flow["group"]} if flow["group"] else {}
-    async with client.flow(sock, flow["size"], deadline_s=left_s, **group) as declared:
+    async with client.flow(sock, flow["size"], deadline_s=left_s, group=flow["group"]) as declared:
         await write(declared.sendall, flow["size"])
     if not declared.scheduled:
         report(event="unscheduled", index=flow["index"])

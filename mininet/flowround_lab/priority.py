@@ -1,3 +1,0 @@
-from flowround_lab.processor import favour
-
-__all__ = ["favour"]
