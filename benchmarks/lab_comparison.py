@@ -6,7 +6,7 @@ A run is one of these:
 
     cubic, bbr     plain TCP
     sized, aged    8 priority queues, chosen by the flow's size or by the bytes that it has sent
-    ideal          the simulator's `lp`, with headers counted, in rounds of half a millisecond
+    ideal          the simulator's `lp`, with headers counted, in 0.5 ms rounds; takes +OBJECTIVE
     POLICY         flowround, followed by any of +queues, +observed, +OBJECTIVE and +PIPELINE
 
 It prints a line as each run ends, and then a Markdown table of medians over the seeds.
@@ -88,12 +88,13 @@ def setup_named(name: str) -> Setup:
     return setup
 
 
-def simulated(layout: Layout, flows: Sequence[Flow]) -> list[Outcome]:
+def simulated(layout: Layout, flows: Sequence[Flow], objective: str = "average") -> list[Outcome]:
     """What the policy would give if senders started and stopped at once, and needed no ACKs."""
     overhead = WIRE_BYTES - SEGMENT_BYTES
     framed = [replace(f, size=f.size + overhead * -(-f.size // SEGMENT_BYTES)) for f in flows]
     instance = instance_on(FlowTable.from_flows(framed), layout.named_fabric, IDEAL_ROUND_S)
-    responses = summary.summarise(instance, simulate(instance, make_policy("lp"))).responses
+    schedule = simulate(instance, make_policy("lp", objective))
+    responses = summary.summarise(instance, schedule).responses
     ends_s = (instance.release + responses) * IDEAL_ROUND_S
     return [Outcome(flow, end_s - flow.start) for flow, end_s in zip(flows, ends_s, strict=True)]
 
@@ -103,8 +104,9 @@ def run_trial(trial: Trial) -> Figures:
     flows = make_flows(
         layout, trial.workload, load=trial.load, duration_s=trial.duration_s, seed=trial.seed
     )
-    if trial.run == "ideal":
-        return summarise(simulated(layout, flows))
+    first, _, objective = trial.run.partition("+")
+    if first == "ideal":
+        return summarise(simulated(layout, flows, objective or "average"))
     setup = replace(setup_named(trial.run), already_open=trial.already_open)
     return run_flows(trial.fabric, flows, setup).figures()
 
@@ -207,7 +209,7 @@ def main() -> None:
     add_results_options(parser)
     options = parser.parse_args()
     isolation.enter()
-    for name in set(options.runs) - {"ideal"}:
+    for name in [name for name in options.runs if name.partition("+")[0] != "ideal"]:
         setup_named(name).check()  # A wrong name is refused now, and not after the other runs.
     traffic = (options.workload, options.load, options.duration, options.connections == "open")
     # Seed by seed, so that a drift in the machine's speed touches every kind of run alike.

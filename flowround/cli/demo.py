@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from flowround.cli.controller_options import PolicyOption, RoundOption, read_round
+from flowround.cli.controller_options import PipelineOption, PolicyOption, RoundOption, read_round
 from flowround.cli.instance_options import ColumnsOption, load_flows, parse_option
-from flowround.cli.lab import DatapathOption, PipelineOption, QueuesFlag, enter_lab
+from flowround.cli.lab import DatapathOption, QueuesFlag, enter_lab
 from flowround.cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.cli.results import ReportOption, check_destinations
 
@@ -38,7 +38,7 @@ def demo(
     fabric: Annotated[
         str | None,
         typer.Argument(
-            metavar="[FABRIC]",
+            metavar="FABRIC",
             help="A fabric file, or the name of a shipped one.",
             show_default=USUAL_FABRIC,
         ),
@@ -73,8 +73,9 @@ def demo(
     baseline: Annotated[
         list[Baseline] | None,
         typer.Option(
-            help="Add a run with no controller: BBR, or priority queues chosen by flow size "
-            "(sized) or by bytes sent (aged). It may be repeated."
+            metavar="NAME",
+            help="Add a run with no controller: bbr, or priority queues chosen by flow size "
+            "(sized) or by bytes sent (aged). It may be repeated.",
         ),
     ] = None,
     open_connections: Annotated[

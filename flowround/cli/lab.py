@@ -5,7 +5,13 @@ from typing import Annotated, Literal
 
 import typer
 
-from flowround.cli.controller_options import FabricArgument, PolicyOption, RoundOption, read_round
+from flowround.cli.controller_options import (
+    FabricArgument,
+    PipelineOption,
+    PolicyOption,
+    RoundOption,
+    read_round,
+)
 from flowround.cli.output import console
 
 GREETING = """\
@@ -24,10 +30,6 @@ DatapathOption = Annotated[
         help="Open vSwitch's datapath. auto takes the kernel's if its module is loaded.",
         show_default="FLOWROUND_DATAPATH, or auto",
     ),
-]
-PipelineOption = Annotated[
-    Literal["auto", "multi-table", "one-table", "grants"] | None,
-    typer.Option(help="How the switch's tables are used, instead of the fabric's pipeline."),
 ]
 QueuesFlag = Annotated[
     bool, typer.Option("--queues", help="Give flowround 8 priority queues on every port.")
