@@ -159,10 +159,8 @@ class Pair:
 
     def _keep_sending(self, host, client):
         while not self._stopped:
-            self.arrived_whole.append(False)
-            place = len(self.arrived_whole) - 1
             self._current[host] = Transfer(self.lab, host, "h3", TRANSFER_BYTES, client)
-            self.arrived_whole[place] = self._current[host].arrives_whole()
+            self.arrived_whole.append(self._current[host].arrives_whole())
 
     def _keep_measuring(self, blast):
         # A meter starts with a full bucket.

@@ -119,10 +119,18 @@ class Transfer(Counted):
     def stop(self):
         self.stopped = True
 
+    def stops_whole(self):
+        """Stops early. Says whether all that was sent has arrived."""
+        self.stop()
+        return self._ends_unchanged(40)
+
     def arrives_whole(self, timeout_s=40):
+        return self._ends_unchanged(timeout_s) and self.received == self.size
+
+    def _ends_unchanged(self, timeout_s):
         for thread in self._threads:
             thread.join(timeout_s)
-        return self.received == self.size and self._got.digest() == self._sent.digest()
+        return self._got.digest() == self._sent.digest()
 
 
 class Blast(Counted):
