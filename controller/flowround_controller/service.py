@@ -116,13 +116,19 @@ async def serve_until_signal(read_fabric: Callable[[], Fabric], options: Options
     loop.add_signal_handler(signal.SIGHUP, service.asked_to_reload.set)
     switches = OpenFlowServer(service.controller.switchboard.serve, options.apps)
     async with AsyncExitStack() as stack:
-        await switches.start(service.fabric.openflow)
+        # An app may take any time to start, and a signal must not wait for it.
+        starting = asyncio.create_task(switches.start(service.fabric.openflow))
+        stopping = asyncio.create_task(stop.wait())
+        await asyncio.wait([starting, stopping], return_when=asyncio.FIRST_COMPLETED)
+        if starting.cancel():
+            return
+        starting.result()
         stack.push_async_callback(switches.stop)
         renewals = service.reloader.renewals
         renewals["openflow.tls"] = lambda new: switches.certificates.renewal(new.openflow)
         announce_listener(service.fabric)
         await service.start(stack)
-        await stop.wait()
+        await stopping
 
 
 class ServiceThread:

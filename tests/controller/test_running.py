@@ -1,5 +1,7 @@
 import json
 import socket
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -100,3 +102,16 @@ def test_a_port_in_use_is_one_sentence(flowround, flag, other):
         done = flowround("run", "small", flag, taken, other, free_port(), timeout=60)
     assert done.returncode == 1
     assert done.stderr.startswith(f"error: Cannot listen on 127.0.0.1:{taken}: Address already")
+
+
+def test_sigterm_ends_it_while_an_app_is_still_loading(tmp_path):
+    (tmp_path / "slow.py").write_text("print('loading', flush=True)\nimport time\ntime.sleep(60)\n")
+    addresses = ["--api", str(free_port()), "--openflow", str(free_port())]
+    command = [sys.executable, "-m", "flowround", "run", "small", "--app", "slow.py", *addresses]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as process:
+        try:
+            assert process.stdout.readline() == b"loading\n"
+            process.terminate()
+            assert process.wait(10) == 0
+        finally:
+            process.kill()

@@ -3,6 +3,7 @@
 import { drawing, note, tag, tooltip } from "./dom.js";
 import { counted, fitted } from "./format.js";
 import { DIRECTIONS, describe, hostPorts, links, nameOf, peakUseOf, useOf } from "./ports.js";
+import { stateOf } from "./switches.js";
 
 const MOST_CELLS = 1024;
 const LEAST_SWITCH_WIDTH = 62;
@@ -35,7 +36,7 @@ export function fabricView(status, room) {
   const wires = trunks.map((port) =>
     wire(port, boxes.get(port.switch), boxes.get(owners.get(port.peer)), boldest),
   );
-  const switches = [...boxes.values()].map(switchBox);
+  const switches = [...boxes.values()].map((box) => switchBox(box, status.role));
   return [
     drawing(width, y - TIER_GAP + 1, "The fabric", tag("g", {}, wires), switches),
     cells !== hosts && note(`Its ${counted(hosts.length, "host port")} are too many to draw.`),
@@ -85,9 +86,8 @@ function wire(port, one, other, boldest) {
   return tag("path", { d, class: kind, "stroke-width": thickness }, tooltip(describe(port)));
 }
 
-function switchBox({ unit, ports, x, y, width, height, cell, columns }) {
-  const state = unit.ready ? "ready" : unit.connected ? "starting" : "not connected";
-  const tone = !unit.connected ? "error" : unit.warnings.length || !unit.ready ? "warning" : "good";
+function switchBox({ unit, ports, x, y, width, height, cell, columns }, role) {
+  const [state, tone] = stateOf(unit, role);
   const holds = `${counted(unit.rules, "rule")}, ${counted(unit.meters, "meter")}`;
   const facts = unit.ready ? `${state}, ${holds}` : state;
   const hasRoom = width > 420;

@@ -10,14 +10,16 @@ export function switchesView({ role, switches }) {
       labelCell(one.name),
       tag("td", { class: tone }, state),
       tag("td", {}, one.pipeline ?? "–"),
-      [one.rules, one.meters, one.errors].map((number) => numberCell(count(number))),
+      tag("td", {}, one.forwarding ?? "–"),
+      [one.rules, one.refused_rules ?? 0, one.meters].map((number) => numberCell(count(number))),
     ];
   });
-  return table(["Switch", "State", "Pipeline", ">Rules", ">Meters", ">Errors"], rows);
+  const headings = ["Switch", "State", "Pipeline", "Forwarding", ">Rules", ">Refused", ">Meters"];
+  return table(headings, rows);
 }
 
-function stateOf({ connected, ready }, role) {
+export function stateOf({ connected, ready, warnings }, role) {
   if (!connected) return ["not connected", "error"];
   if (role === "standby") return ["watched", "quiet"];
-  return ready ? ["ready", "good"] : ["not ready", "warning"];
+  return ready ? ["ready", warnings.length ? "warning" : "good"] : ["not ready", "warning"];
 }
