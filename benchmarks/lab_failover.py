@@ -5,6 +5,7 @@
 
 import contextlib
 import io
+import logging
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from statistics import median
 from benchmarks.table import Row, show
 from flowround_lab import isolation
 from flowround_lab.lab import open_lab
-from tests.switch.failover import CAP_BPS, FABRIC, FAULTS, running_pair
+from tests.switch.failover import CAP_BPS, FAULTS, ONE_SWITCH, TWO_SWITCHES, running_pair
 
 TAKEOVERS = 10
 LIMIT_S = 3.0
@@ -26,7 +27,7 @@ def measure(half: str, takeovers: int) -> Iterator[Row]:
     times_s: dict[str, list[float]] = {}
     with tempfile.TemporaryDirectory() as name, contextlib.redirect_stdout(io.StringIO()):
         file = Path(name, "fabric.yaml")
-        file.write_text(FABRIC)
+        file.write_text(TWO_SWITCHES if half == "etcd" else ONE_SWITCH)
         with (
             open_lab(str(file), control="none") as lab,
             running_pair(lab, file.parent, with_etcd=half == "etcd") as pair,
@@ -35,7 +36,7 @@ def measure(half: str, takeovers: int) -> Iterator[Row]:
                 times_s.setdefault(fault, []).append(pair.take_over(fault))
             pair.stop_traffic()
             meters_kept = pair.meters_were_never_replaced()
-    setting = "With etcd" if half == "etcd" else "With no other server"
+    setting = "Two switches and etcd" if half == "etcd" else "One switch alone"
     for fault, times in times_s.items():
         work = f"{setting}, {fault} {len(times)} times: until flows are scheduled again"
         figure = f"median {median(times):.2f} s, longest {max(times):.2f} s"
@@ -60,6 +61,7 @@ def measure(half: str, takeovers: int) -> Iterator[Row]:
 
 if __name__ == "__main__":
     isolation.enter()
+    logging.getLogger("flowround").setLevel(logging.ERROR)
     halves = sys.argv[1:2] or ["alone", "etcd"]
     takeovers = int(sys.argv[2]) if sys.argv[2:] else TAKEOVERS
     show([row for half in halves for row in measure(half, takeovers)])

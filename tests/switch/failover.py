@@ -7,6 +7,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 from flowround.bridge.openvswitch import apply_controller_settings
 from flowround.client import Client
@@ -16,7 +17,24 @@ from tests.loopback import LoopbackController
 from tests.switch.traffic import Blast, Transfer, fabric, in_background
 
 CAP_BPS = 10e6
-FABRIC = fabric(*[""] * 5, top="capacity: 10Mbit/s\nline_rate: 30Mbit/s")
+RATES = "capacity: 10Mbit/s\nline_rate: 30Mbit/s"
+ONE_SWITCH = fabric(*[""] * 5, top=RATES)
+TWO_SWITCHES = f"""{RATES}
+switches:
+  s1:
+    dpid: 1
+    ports:
+      1: {{host: h1, ip: 10.0.0.1}}
+      2: {{host: h2, ip: 10.0.0.2}}
+      4: {{host: h4, ip: 10.0.0.4}}
+      9: {{peer: "s2:9", capacity: 30Mbit/s}}
+  s2:
+    dpid: 2
+    ports:
+      3: {{host: h3, ip: 10.0.0.3}}
+      5: {{host: h5, ip: 10.0.0.5}}
+      9: {{peer: "s1:9", capacity: 30Mbit/s}}
+"""
 TRANSFER_BYTES = 2_500_000
 FAULTS = ("killed", "frozen", "cut off")
 
@@ -24,7 +42,7 @@ FAULTS = ("killed", "frozen", "cut off")
 class Cable:
     """Carries connections to a port on loopback. While it is cut, they hang without a word."""
 
-    def __init__(self, to_port=None):
+    def __init__(self, to_port):
         self.to_port, self.whole = to_port, threading.Event()
         self.whole.set()
         self._listener = socket.create_server(("127.0.0.1", 0))
@@ -58,13 +76,13 @@ class Cable:
 
 
 class Member(LoopbackController):
-    """A controller with cables to its switch and its etcd. Senders reach it directly."""
+    """A controller with cables to its switches and its etcd. Senders reach it directly."""
 
-    def __init__(self, folder, etcd):
+    def __init__(self, folder, text, etcd):
         folder.mkdir()
         self.to_etcd = Cable(etcd and etcd.port)
         election = f"election: {{etcd: ['http://127.0.0.1:{self.to_etcd.port}']}}\n"
-        super().__init__(folder, FABRIC + (election if etcd else ""))
+        super().__init__(folder, text + (election if etcd else ""))
         self.from_switch = Cable(self.openflow_port)
 
     def strike(self, fault):
@@ -83,14 +101,16 @@ class Member(LoopbackController):
         self.from_switch.whole.set()
         self.to_etcd.whole.set()
 
-    def is_scheduling(self):
+    def is_in_charge(self):
         status = self.status()
-        ready = status["role"] == "active" and status["switches"][0]["ready"]
-        return ready and status["waiting_flows"] == 2
+        return status["role"] == "active" and all(each["ready"] for each in status["switches"])
+
+    def is_scheduling(self):
+        return self.is_in_charge() and self.status()["waiting_flows"] == 2
 
     def is_standing_by(self):
         status = self.status()
-        return status["role"] == "standby" and status["switches"][0]["connected"]
+        return status["role"] == "standby" and all(each["connected"] for each in status["switches"])
 
     def close(self):
         self.kill()
@@ -102,8 +122,8 @@ class Member(LoopbackController):
 class Pair:
     """h1 and h2 keep sending to h3 as declared flows, and h4 sends to h5 at twice its cap."""
 
-    def __init__(self, lab, members, client, blast):
-        self.lab, self.members = lab, members
+    def __init__(self, lab, members, etcd, client, blast):
+        self.lab, self.members, self.etcd = lab, members, etcd
         self.arrived_whole, self.capped_bps = [], []
         self._began_at, self._stopped, self._current = time.monotonic(), False, {}
         self._threads = [
@@ -171,22 +191,26 @@ class Pair:
 
 @contextmanager
 def running_pair(lab, folder, *, with_etcd):
-    """`lab` is one of `FABRIC`, with no controller of its own."""
+    """`lab` has one of the fabrics above, and no controller of its own."""
     with ExitStack() as stack:
         etcd = stack.enter_context(Etcd(folder)) if with_etcd else None
+        text = Path(lab.controller.fabric_source).read_text()
         with ThreadPoolExecutor(2) as threads:
-            members = list(threads.map(lambda name: Member(folder / name, etcd), "ab"))
+            members = list(threads.map(lambda name: Member(folder / name, text, etcd), "ab"))
         for member in members:
             stack.callback(member.close)
         lab.net.connect_to(*(f"tcp:127.0.0.1:{member.from_switch.port}" for member in members))
-        wait_until(lambda: any(m.status()["switches"][0]["ready"] for m in members), "the switch")
-        wait_until(lambda: all(m.status()["switches"][0]["connected"] for m in members), "both")
+        wait_until(lambda: any(member.is_in_charge() for member in members), "an active one")
+        wait_until(lambda: any(member.is_standing_by() for member in members), "a standby")
         apply_controller_settings()
         assert lab.net.unreachable([("h1", "h3"), ("h2", "h3"), ("h4", "h5")]) == []
         client = stack.enter_context(Client(",".join(member.url for member in members)))
         pair = Pair(
-            lab, members, client, stack.enter_context(Blast(lab, "h4", "h5", 2 * CAP_BPS, 600))
+            lab,
+            members,
+            etcd,
+            client,
+            stack.enter_context(Blast(lab, "h4", "h5", 2 * CAP_BPS, 600)),
         )
-        pair.etcd = etcd
         stack.callback(pair.stop_traffic)
         yield pair

@@ -1,7 +1,7 @@
-"""Two controllers on one switch. benchmarks/lab_failover.py times their takeovers."""
+"""Two controllers on one fabric. benchmarks/lab_failover.py times their takeovers."""
 
 from flowround_lab.programs import wait_until
-from tests.switch.failover import CAP_BPS, FABRIC, FAULTS, running_pair
+from tests.switch.failover import CAP_BPS, FAULTS, ONE_SWITCH, TWO_SWITCHES, running_pair
 
 
 def assert_traffic_was_unharmed(pair):
@@ -12,7 +12,7 @@ def assert_traffic_was_unharmed(pair):
 
 
 def test_the_standby_takes_over_and_the_one_that_comes_back_undoes_nothing(start_lab, tmp_path):
-    with running_pair(start_lab(FABRIC, control="none"), tmp_path, with_etcd=False) as pair:
+    with running_pair(start_lab(ONE_SWITCH, control="none"), tmp_path, with_etcd=False) as pair:
         for fault in FAULTS:
             pair.take_over(fault)
         active, standby = pair.settled()
@@ -26,8 +26,8 @@ def test_the_standby_takes_over_and_the_one_that_comes_back_undoes_nothing(start
         assert_traffic_was_unharmed(pair)
 
 
-def test_with_etcd_it_takes_over_too_and_traffic_outlives_etcd(start_lab, tmp_path):
-    with running_pair(start_lab(FABRIC, control="none"), tmp_path, with_etcd=True) as pair:
+def test_with_etcd_it_takes_over_two_switches_and_traffic_outlives_etcd(start_lab, tmp_path):
+    with running_pair(start_lab(TWO_SWITCHES, control="none"), tmp_path, with_etcd=True) as pair:
         pair.take_over("killed")
         pair.take_over("cut off")
         active, standby = pair.settled()
