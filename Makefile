@@ -1,7 +1,7 @@
 # Each target does all its own set-up. ARGS go to the command: make demo ARGS="--workload incast"
 BIN := .venv/bin
 
-.PHONY: demo install install-dev test lint bench
+.PHONY: demo install install-dev test test-kernel lint bench
 
 demo: install
 	@scripts/with-lab.sh $(BIN)/flowround demo --fastest --open-connections --queues --baseline sized $(ARGS)
@@ -17,6 +17,11 @@ test:
 	@scripts/set-up.sh test
 	$(BIN)/pytest -m "not switch" $(ARGS)
 	scripts/with-lab.sh $(BIN)/pytest -m switch -p no:cacheprovider $(ARGS)
+
+# The tests that need no speed, on the kernel's datapath: in a virtual machine if it has no module.
+test-kernel: install-dev
+	scripts/with-kernel-datapath.sh $(BIN)/python -m flowround_lab.namespaces \
+		$(BIN)/pytest -p no:cacheprovider -sv tests/switch/test_kernel_datapath.py $(ARGS)
 
 lint: install-dev
 	$(BIN)/ruff check

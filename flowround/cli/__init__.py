@@ -16,6 +16,7 @@ from flowround_scheduler.errors import FlowroundError, InputError
 
 PANELS = {
     "Control a switch": ("check", "run", "status", "reload", "probe", "queues"),
+    "Hand over a bridge": ("init", "attach", "detach"),
     "Move data": ("send", "receive", "pipe", "relay"),
     "Try it in Mininet": ("demo", "lab", "doctor"),
     "Study a trace": ("plan", "simulate", "verify", "generate", "sweep"),

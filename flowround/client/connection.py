@@ -18,6 +18,8 @@ log = logging.getLogger("flowround.client")
 
 CONNECT_TIMEOUT_S = 1.0
 RETRY_S = 0.25
+# The controller hears of small flows in batches, which gather for this long.
+BATCH_S = 0.08
 SILENCE_LIMIT_S = 3 * wire.HEARTBEAT_S
 UNREACHABLE = (OSError, asyncio.TimeoutError)
 DRAINED_BYTES = PLAIN_PIECE_BYTES // 16
@@ -236,7 +238,8 @@ class Connection:
         if self._pacers and now - self._heard_at > SILENCE_LIMIT_S:
             stream.transport.abort()
             return
-        self._tell_of_small_flows(stream)
+        if self._small and now - self._small[0][1] >= BATCH_S:
+            self._tell_of_small_flows(stream)
         self._reporting = {key: p for key, p in self._reporting.items() if p.owes_a_report}
         for pacer in self._reporting.values():
             if report := pacer.report(now):

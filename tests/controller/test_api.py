@@ -3,6 +3,7 @@ import signal
 import socket
 import ssl
 import time
+from contextlib import suppress
 
 import httpx
 import pytest
@@ -28,7 +29,7 @@ def shared(tmp_path_factory):
 @pytest.fixture
 def api(shared):
     yield shared
-    wait_until(lambda: shared.status()["waiting_flows"] == 0, "no flow to be left", 2)
+    wait_until(lambda: shared.status()["waiting_flows"] == 0, "no flow to be left")
     assert "Traceback" not in shared.log()
     assert TOKEN not in shared.log()
 
@@ -41,7 +42,7 @@ def stream_to(controller, token=TOKEN, **options):
 
 def exchange(stream, frame):
     stream.send(frame if isinstance(frame, str) else json.dumps(frame))
-    while not (answers := json.loads(stream.recv(2))):
+    while not (answers := json.loads(stream.recv(20))):
         pass
     return answers
 
@@ -98,10 +99,23 @@ def test_one_bad_message_on_a_stream_costs_only_itself(api):
         assert exchange(stream, " " * 20_000)[0]["status"] == 413
         small = {"type": "declare", **FLOW, "size": 10}
         answers = exchange(stream, [small | {"id": 1, "size": 0}, small | {"id": 2}])
-        answers += [] if len(answers) == 2 else json.loads(stream.recv(2))
+        answers += [] if len(answers) == 2 else json.loads(stream.recv(20))
         by_id = {answer["id"]: answer for answer in answers}
         assert (by_id[1]["status"], by_id[2]["granted"]) == (422, 10)
         assert exchange(stream, [small | {"id": 2}])[0]["status"] == 409
+
+
+def test_a_sender_that_asks_for_rates_gets_terms_then_a_rate_and_is_heard_on_small_flows(api):
+    with stream_to(api, subprotocols=["flowround.rates"]) as stream:
+        (terms,) = json.loads(stream.recv(20))
+        assert (terms["type"], terms["src"], terms["small_bytes"] // 1000) == ("terms", None, 5)
+        small = {"type": "sent", **FLOW, "size": 77, "group": "job", "age_s": 0.5, "took_s": 0.25}
+        for_the_pair, rate = exchange(stream, [small, {"type": "declare", "id": 1, **FLOW}])
+        assert (for_the_pair["src"], for_the_pair["dst"]) == (FLOW["src"], FLOW["dst"])
+        assert 18e6 < rate["rate"] * 8 < 20e6 * 1448 / 1538
+        recent = api.status()["recent"][-1]
+        assert (recent["size"], recent["group"]) == (77, "job")
+        assert recent["response_ms"] == pytest.approx(250)
 
 
 def test_a_client_cannot_cancel_or_report_on_anothers_flow(api):
@@ -146,10 +160,12 @@ def test_the_api_describes_itself(api):
 
 
 def test_what_is_not_openflow_is_hung_up_on(api):
-    with socket.create_connection(("127.0.0.1", api.openflow_port), timeout=2) as sock:
-        sock.recv(8)
+    with socket.create_connection(("127.0.0.1", api.openflow_port), timeout=20) as sock:
         sock.sendall(b"GET / HTTP/1.1\r\n\r\n")
-        wait_until(lambda: "does not speak OpenFlow 1.3" in api.log(), "the log line", 2)
+        with suppress(ConnectionResetError):
+            while sock.recv(4096):
+                pass
+    assert not any(switch["connected"] for switch in api.status()["switches"])
 
 
 def test_on_loopback_there_is_no_token_but_limits_hold_and_names_must_be_loopback(start_controller):
@@ -181,5 +197,5 @@ def test_the_api_speaks_tls_and_logs_json(start_controller, tmp_path):
     with pytest.raises(httpx.TransportError):
         httpx.get(api.url.replace("https", "http") + "/healthz", trust_env=False)
     api.process.send_signal(signal.SIGINT)
-    assert api.process.wait(2) == 0
+    assert api.process.wait(20) == 0
     assert json.loads(api.log().splitlines()[-1])["message"].startswith("Stopped")

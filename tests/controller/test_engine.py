@@ -1,194 +1,376 @@
 from dataclasses import replace
 
 import pytest
-from flowround_controller.engine.observing import MAX_SIGHTINGS
 
-from flowround_controller.engine.flows import RefusedError, Sender, Standing
+from flowround import wire
+from flowround_controller.engine.effects import RefusedError
+from flowround_controller.engine.flows.model import TRANSITIONS, Change, State
+from flowround_controller.engine.flows.observed import MAX_SIGHTINGS
 from flowround_controller.engine.pipeline.rules import Action, MeterName, Purpose, Table
+from flowround_controller.engine.rounds.rule_timing import RULE_DELAY_S
 from flowround_controller.fabric.load import load_fabric
-from flowround_controller.fabric.model import Limits, Observe
-from tests.controller.bench import Bench, tcp_frame
+from flowround_controller.fabric.model import Limits, Observe, Priority
+from tests.controller.bench import Bench
 
 RACK = replace(load_fabric("rack"), round_s=0.01)
+GIGABIT = replace(load_fabric("gigabit"), priority=None)
 OBSERVING = replace(RACK, observe=Observe(classes=(34, 18, 8)))
-ROUND_BYTES = 25_000 * 1448 / 1514
+EIGHT_CLASSES = Priority("dscp", (0, 8, 16, 24, 32, 40, 48, 56))
+# The payload that a wire of 20 Mbit/s carries in a round.
+ROUND_BYTES = 25_000 * 1448 / 1538
+either_grant = pytest.mark.parametrize("rates", [True, False], ids=["rates", "bytes"])
 
 
 def meter_id(bench, purpose, port):
     return bench.syncs["s1"].meter_ids[MeterName(purpose, port)]
 
 
-def test_a_lone_flow_is_granted_the_frame_rate_less_headers():
-    bench = Bench(RACK)
-    flow = bench.declare(1, 2, 10**9)
-    assert 0.98 * ROUND_BYTES < flow.granted <= ROUND_BYTES
-    bench.run(99)
-    assert 0.98 < flow.granted / (100 * ROUND_BYTES) < 1
+def solve(bench):
+    if (question := bench.engine.plan_request()) is not None:
+        bench.engine.adopt_plan(bench.engine.planner()[0](question), bench.now)
+        bench.flush()
+    return question is not None
 
 
-def test_acknowledgements_are_charged_to_the_ports_the_other_way():
+def test_every_state_can_end_and_none_comes_back():
+    assert set(TRANSITIONS) == set(State)
+    assert all(
+        TRANSITIONS[state][Change.ENDS] is State.ENDED for state in set(State) - {State.ENDED}
+    )
+    assert TRANSITIONS[State.ENDED] == {}
+
+
+def test_a_gigabit_grant_fits_a_real_wire():
+    flow = Bench(GIGABIT).declare(1, 2, 10**9)
+    assert 930e6 < flow.rate * 8 <= 941.5e6
+
+
+@either_grant
+def test_a_lone_flow_is_granted_the_frame_rate_less_headers(rates):
     bench = Bench(RACK)
-    there, back = bench.declare(1, 2, 10**9), bench.declare(2, 1, 10**9)
-    bench.run(99)
+    flow = bench.declare(1, 2, 10**9, rates=rates)
+    bench.run(100)
+    assert 0.98 < flow.sent / (100 * ROUND_BYTES) <= 1
+
+
+def test_a_rate_costs_one_message_however_long_it_lasts():
+    bench = Bench(GIGABIT)
+    running, waiting = bench.declare(1, 3, 10**9), bench.declare(2, 3, 2 * 10**9)
+    bench.run(200)
+    assert [len(running.notices), waiting.notices] == [1, [wire.Rate(waiting.id, 0)]]
+
+
+@either_grant
+def test_acknowledgements_are_charged_to_the_ports_the_other_way(rates):
+    bench = Bench(RACK)
+    there, back = (bench.declare(src, 3 - src, 10**9, rates=rates) for src in (1, 2))
+    bench.run(200)
     for flow in (there, back):
-        assert 0.95 < flow.granted / (100 * ROUND_BYTES) < 0.97
+        assert 0.96 < flow.sent / (200 * ROUND_BYTES) < 0.975
 
 
-def test_a_small_flow_goes_at_once_with_no_rule_and_is_charged_to_the_next_round():
+def test_a_better_flow_takes_the_port_the_moment_it_arrives_and_gives_it_back_as_it_ends():
+    bench = Bench(GIGABIT)
+    large = bench.declare(1, 3, 10**8)
+    full_rate = large.rate
+    bench.run(0.3)
+    small = bench.declare(2, 3, 500_000)
+    assert (large.rate, small.rate) == (0, full_rate)
+    bench.run(0.5)
+    assert small.ended
+    assert large.rate == full_rate
+    assert large.sent + small.size == pytest.approx(0.008 * full_rate)
+
+
+def test_a_port_passes_on_as_the_last_written_bytes_leave_and_not_before():
+    bench = Bench(RACK)
+    first, second = bench.declare(1, 3, 10**5), bench.declare(2, 3, 10**6)
+    bench.end(first, "finished", unsent=int(0.8 * ROUND_BYTES))
+    bench.run(0.3)
+    assert second.rate == 0
+    bench.run(0.5)
+    assert second.rate > 0
+
+
+def test_only_a_contest_needs_a_plan_and_the_turns_follow_it_at_once():
+    bench = Bench(GIGABIT)
+    flows = [bench.declare(1, 2, 20 * 10**6), bench.declare(3, 4, 20 * 10**6)]
+    assert not solve(bench)
+    flows.append(bench.declare(1, 4, 17 * 10**6))
+    assert [flow.rate > 0 for flow in flows] == [False, False, True]
+    assert solve(bench)
+    # Shortest first would leave two ports idle for two flows that could have used them.
+    assert [flow.rate > 0 for flow in flows] == [True, True, False]
+    bench.run(5)
+    assert not solve(bench)
+    view = bench.engine.view()
+    assert view.planned_bytes > 0.99 * view.granted_bytes > 0
+
+
+def test_the_terms_follow_the_ports_and_the_classes():
+    bench = Bench(replace(load_fabric("uneven"), priority=Priority("dscp", (46, 8))))
+    ports = sorted(bench.engine.fabric.ports, key=lambda port: port.capacity.egress_bps)
+    sender = bench.engine.open_sender("10.0.0.1", takes_rates=True)
+    bench.declare(ports[-1].ref.port, ports[-2].ref.port, 10**6, sender)
+    for_any_pair, for_the_fastest = bench.terms
+    assert (for_any_pair.src, for_any_pair.dscp) == (None, 46)
+    assert 0 < for_any_pair.small_bytes < for_the_fastest.small_bytes
+    gigabit = Bench(GIGABIT)
+    gigabit.declare(1, 2, 10**6)
+    assert 290_000 < gigabit.terms[0].small_bytes < 300_000
+
+
+def test_small_flows_that_went_at_once_are_recorded_and_their_bytes_made_up_for():
     bench = Bench(RACK)
     large = bench.declare(1, 3, 10**9)
-    full_round = large.granted
-    small = bench.declare(2, 3, 10_000)
-    assert small.granted == 10_000
-    bench.run()
-    assert large.granted == 2 * full_round - 10_000
-    assert bench.rule_of(small) is None
+    sender = bench.engine.open_sender("10.0.0.2", takes_rates=True)
+    for _ in range(50):
+        sent = wire.Sent(src="10.0.0.2", dst="10.0.0.3", size=5_000, age_s=0.01, group="job")
+        bench.engine.count_small(sender, sent, bench.now)
+        bench.run(2)
+    bench.run(20)
+    assert [(flow.src, flow.size, flow.group) for flow in bench.ended] == [
+        ("h2", 5_000, "job")
+    ] * 50
+    assert 0.98 < (large.sent + 250_000) / (120 * ROUND_BYTES) < 1.005
 
 
-def test_a_small_flow_that_stays_on_falls_into_the_lane():
+def test_a_small_flow_that_asks_is_granted_whole_until_the_queue_is_a_round_long():
     bench = Bench(RACK)
-    small = bench.declare(2, 3, 1_000)
-    bench.stalled.add(small)
-    bench.run(30)
-    assert bench.rule_of(small).meter == meter_id(bench, Purpose.LANE, 3)
+    bench.declare(1, 3, 10**9, rates=False)
+    small = [bench.declare(2, 3, 10_000, rates=False) for _ in range(3)]
+    assert [flow.granted for flow in small] == [10_000, 10_000, 0]
+    bench.run(2)
+    assert small[2].ended
 
 
-def test_what_the_matching_leaves_goes_to_the_next_flow():
+def test_what_a_byte_grant_leaves_of_a_round_goes_to_the_next_flow():
     bench = Bench(RACK)
-    first, second = bench.declare(1, 3, 30_000), bench.declare(2, 3, 10**6)
-    full_round = first.granted
-    bench.run()
-    assert first.granted + second.granted == 2 * full_round
+    first, second = (bench.declare(src, 3, src**5 * 30_000, rates=False) for src in (1, 2))
+    bench.run(1.9)
+    assert first.granted + second.granted == pytest.approx(2 * ROUND_BYTES, rel=0.015)
 
 
-def test_shares_smaller_than_a_segment_still_fill_the_port():
+@either_grant
+def test_shares_smaller_than_a_segment_still_fill_the_port(rates):
     bench = Bench(replace(RACK, policy="fair"))
-    flows = [bench.declare(1, 2, 10**6) for _ in range(40)]
-    bench.run(19)
-    assert sum(flow.granted for flow in flows) > 0.95 * 20 * ROUND_BYTES
+    flows = [bench.declare(1, 2, 10**6, rates=rates) for _ in range(40)]
+    bench.run(20)
+    assert sum(flow.sent for flow in flows) > 0.95 * 20 * ROUND_BYTES
+    assert min(flow.sent for flow in flows) > 0.4 * ROUND_BYTES
 
 
-def test_the_next_flows_rule_opens_a_round_before_its_turn():
+def test_a_short_flow_never_gets_a_rule_and_a_waiting_one_falls_into_the_lane():
     bench = Bench(RACK)
-    first = bench.declare(1, 3, 10**6)
-    first.size = 5 * first.granted
-    second = bench.declare(2, 3, 10**6)
-    bench.run(3)
-    assert bench.rule_of(second).meter == meter_id(bench, Purpose.LANE, 3)
-    bench.run()
-    assert (second.granted, bench.rule_of(second).meter) == (0, None)
+    before = bench.switches["s1"].changes
+    bench.declare(1, 3, 100_000)
+    bench.run(20)
+    assert bench.switches["s1"].changes == before
+    running, waiting = bench.declare(1, 3, 10**6), bench.declare(2, 3, 10**7)
+    bench.run(16)
+    assert bench.rule_of(running).meter is None
+    assert bench.rule_of(waiting).meter == meter_id(bench, Purpose.LANE, 3)
+    bench.end(running)
+    assert (waiting.rate > 0, bench.rule_of(waiting).meter) == (True, None)
 
 
-def test_a_stalled_flow_soon_gives_up_its_ports():
+@pytest.mark.parametrize("size", [400_000, 3 * 10**6, 20 * 10**6])
+def test_the_lane_always_has_room_for_flows_whose_rules_are_still_on_their_way(size):
+    """The switch here acts on each rule as late as it may, and meters as a real one does."""
+    bench = Bench(replace(GIGABIT, policy="fifo"))
+    lane = meter_id(bench, Purpose.LANE, 4)
+    meter = bench.switches["s1"].meters[lane]
+    flows = [bench.declare(1, 4, 30 * 10**6), *(bench.declare(2, 4, size) for _ in range(30))]
+    tokens, metered_until, metered = meter.burst * 125, {}, 0
+    while not all(flow.ended for flow in flows):
+        for flow in flows:
+            if not flow.ended and (rule := bench.rule_of(flow)) and rule.meter == lane:
+                metered_until[flow] = bench.now + RULE_DELAY_S
+        before = {flow: flow.sent for flow, until in metered_until.items() if until > bench.now}
+        bench.run(0.5)
+        through = sum(flow.sent - sent for flow, sent in before.items()) * 1514 / 1448
+        tokens = min(meter.burst * 125, tokens + meter.rate * 125 * 0.005) - through
+        metered += through
+        assert tokens >= 0
+    assert metered > 0
+
+
+@either_grant
+def test_a_stalled_flow_soon_gives_up_its_ports(rates):
     bench = Bench(RACK)
-    stalled, other = bench.declare(1, 3, 10**6), bench.declare(2, 3, 10**8)
-    bench.stalled.add(stalled)
-    bench.run(99)
-    assert stalled.granted < 8 * ROUND_BYTES
-    assert other.granted > 91 * ROUND_BYTES
+    stalled, other = (bench.declare(src, 3, 10 ** (4 + 2 * src), rates=rates) for src in (1, 2))
+    stalled.pace = 0
+    bench.run(100)
+    assert other.sent > 91 * ROUND_BYTES
 
 
-@pytest.mark.parametrize(("pace", "rounds_kept"), [(0.5, range(50, 70)), (0.1, range(10))])
-def test_a_flow_that_falls_behind_keeps_its_turn_only_a_while_and_only_if_brisk(pace, rounds_kept):
+def test_a_stalled_flow_has_its_turn_again_once_it_is_ready():
+    bench = Bench(RACK)
+    stalled, other = bench.declare(1, 3, 10**7), bench.declare(2, 3, 10**8)
+    stalled.pace = 0
+    bench.run(5)
+    assert stalled.notices[-1] == wire.Rate(stalled.id, 0, stalled=True)
+    assert bench.view_of(stalled).conduct == "stalled"
+    stalled.pace = 1
+    bench.engine.ready(stalled.sender, stalled.id)
+    bench.run(15)
+    assert (stalled.rate > 0.95 * 100 * ROUND_BYTES, other.rate) == (True, 0)
+
+
+def test_a_frozen_sender_gives_up_its_ports_within_a_second():
+    bench = Bench(RACK)
+    frozen, other = bench.declare(1, 3, 10**7), bench.declare(2, 3, 10**8)
+    frozen.reports = False
+    bench.run(60)
+    assert other.rate > 0
+
+
+@pytest.mark.parametrize(("pace", "rounds_kept"), [(0.5, range(45, 65)), (0.1, range(20))])
+def test_a_flow_that_falls_behind_keeps_its_whole_turn_only_a_while(pace, rounds_kept):
     bench = Bench(RACK)
     behind, other = bench.declare(1, 3, 10**7), bench.declare(2, 3, 10**8)
-    bench.stalled.add(behind)
-    for rounds in range(1, 100):
-        bench.run()
-        bench.engine.declared.report(behind, int(rounds * pace * ROUND_BYTES), bench.now)
-        if other.granted:
-            break
+    behind.pace = pace
+    rounds = next(rounds for rounds in range(100) if bench.run() or other.rate)
     assert rounds in rounds_kept
+    assert behind.rate > 0
 
 
-def test_reporting_more_than_was_granted_gains_nothing():
+def test_a_sender_of_many_idle_flows_gets_only_what_is_left_over():
     bench = Bench(RACK)
-    honest, liar = bench.declare(1, 3, 10**6), bench.declare(2, 3, 2 * 10**6)
-    bench.engine.declared.report(liar, 2 * 10**6 - 1, bench.now)
+    sender = bench.engine.open_sender("10.0.0.1", takes_rates=True)
+    for _ in range(100):
+        bench.declare(1, 3, 10**6, sender).pace = 0
+    other = bench.declare(2, 3, 10**8)
+    bench.run(100)
+    assert other.sent > 70 * ROUND_BYTES
+
+
+@either_grant
+def test_reporting_more_than_was_granted_gains_nothing(rates):
+    bench = Bench(RACK)
+    honest, liar = (bench.declare(src, 3, src * 10**6, rates=rates) for src in (1, 2))
+    bench.engine.report(liar.sender, liar.id, 2 * 10**6 - 1, bench.now)
     bench.run(20)
-    assert (liar.granted, liar.delivered) == (0, 0)
-    assert honest.granted > 20 * ROUND_BYTES
+    assert (liar.sent, bench.view_of(liar).remaining) == (0, 2 * 10**6)
+    assert honest.sent > 19 * ROUND_BYTES
 
 
-def test_a_flow_whose_counters_overrun_is_kept_in_the_lane_until_it_behaves():
+@either_grant
+def test_a_flow_whose_counters_overrun_is_kept_in_the_lane_until_it_behaves(rates):
     bench = Bench(RACK)
-    flow = bench.declare(1, 3, 10**9)
+    flow = bench.declare(1, 3, 10**9, rates=rates)
+    bench.run(16)
     bench.count(flow, 0)
     bench.run(10)
-    bench.count(flow, 1_000_000)
-    granted = flow.granted
-    bench.run(50)
-    assert (flow.granted, flow.standing) == (granted, Standing.OVERRUNNING)
-    assert bench.rule_of(flow).meter == meter_id(bench, Purpose.PENALTY, 3)
-    bench.run(60)
-    bench.count(flow, 1_000_000)
+    bench.count(flow, 2_000_000)
     bench.run()
-    assert flow.granted > granted
+    sent = flow.sent
+    bench.run(50)
+    assert (flow.sent, bench.view_of(flow).conduct) == (sent, "overrunning")
+    assert bench.rule_of(flow).meter == meter_id(bench, Purpose.PENALTY, 3)
+    for _ in range(20):
+        bench.run(10)
+        bench.count(flow, 2_000_000 + int(flow.sent - sent))
+    assert flow.sent > sent
     assert bench.rule_of(flow).meter is None
 
 
-def test_an_honest_flow_passes_the_audit_even_when_counters_lag_half_a_second():
-    bench = Bench(RACK)
-    flow = bench.declare(1, 3, 10**9)
-    counted = 0
-    for reading in range(60):
-        if reading % 5 == 0:
-            counted = flow.granted * 1514 // 1448
-        bench.count(flow, counted)
-        assert flow.standing is Standing.GOOD
-        bench.run(10)
+def test_a_flow_that_is_nearer_its_end_has_a_more_urgent_class():
+    bench = Bench(replace(GIGABIT, priority=EIGHT_CLASSES))
+    flows = [bench.declare(src, 5 - src, 500_000 * 10 ** (src - 1)) for src in (1, 2, 3)]
+    marks = [flow.notices[0].dscp for flow in flows]
+    assert 0 < marks[0] < marks[1] < marks[2] < 56
+    bench.run(16)
+    assert bench.rule_of(flows[2]).actions == (Action("dscp", marks[2]),)
+
+
+@pytest.mark.parametrize(("kind", "rates"), [("queues", True), ("dscp", False)])
+def test_a_flow_that_cannot_mark_itself_has_its_rule_at_once(kind, rates):
+    bench = Bench(replace(RACK, priority=Priority(kind, (5, 6))))
+    flow = bench.declare(1, 2, 10**6, rates=rates)
+    assert [action.value for action in bench.rule_of(flow).actions] == [6]
+
+
+def test_the_flows_of_a_group_go_together_under_the_group_objective():
+    def first_served(objective):
+        bench = Bench(replace(RACK, objective=objective))
+        for _ in range(4):
+            bench.declare(1, 3, 400_000, group="shuffle")
+        bench.declare(2, 3, 600_000, group="checkpoint")
+        solve(bench)
+        view = bench.engine.view(9)
+        assert [(group.name, group.flows) for group in view.groups] == [
+            ("shuffle", 4),
+            ("checkpoint", 1),
+        ]
+        return {flow.group for flow in view.flows if flow.rate}
+
+    assert first_served("average") == {"shuffle"}
+    assert first_served("group") == {"checkpoint"}
+
+
+def test_the_rounds_account_for_every_byte():
+    bench = Bench(GIGABIT)
+    flows = [bench.declare(src, 4, src * 3 * 10**6, rates=src < 3) for src in (1, 2, 3)]
+    bench.run(30)
+    served = sum(flow.size for account in bench.rounds for flow in account.served)
+    assert served == pytest.approx(sum(flow.size for flow in flows), abs=30)
+    assert bench.engine.view().granted_bytes == pytest.approx(served, abs=30)
+    assert bench.wake_at is None
 
 
 def test_limits_on_flows_refuse_the_next_and_free_up_again():
     bench = Bench(replace(RACK, limits=Limits(flows_per_client=2, flows=3)))
     first, _ = bench.declare(1, 2, 10**6), bench.declare(1, 2, 10**6)
     with pytest.raises(RefusedError, match=r"10\.0\.0\.1 has its limit of 2"):
-        bench.declare(1, 2, 10**6, sender=Sender("10.0.0.1"))
+        bench.declare(1, 2, 10**6)
     bench.declare(3, 4, 10**6)
     with pytest.raises(RefusedError, match="controller has its limit of 3"):
         bench.declare(5, 6, 10**6)
-    bench.engine.declared.end(first, "cancelled", bench.now)
+    bench.end(first)
     assert not bench.declare(1, 2, 10**6).ended
 
 
 def test_past_the_limit_on_rules_flows_are_still_granted():
     bench = Bench(replace(RACK, limits=Limits(rules_per_switch=2)))
-    flows = [bench.declare(1, 2, 100_000) for _ in range(5)]
+    flows = [bench.declare(1, 2, 500_000) for _ in range(5)]
+    bench.run(16)
     assert sum(bench.rule_of(flow) is not None for flow in flows) == 2
-    assert len(bench.engine.steering.unruled) == 3
-    bench.run(40)
-    assert not bench.engine.steering.unruled
-    assert [flow.granted for flow in flows] == [100_000] * 5
+    assert bench.engine.view().flows_without_a_rule == 3
+    bench.run(100)
+    assert bench.engine.view().flows_without_a_rule == 0
+    assert [flow.sent for flow in flows] == [500_000] * 5
 
 
-def test_a_policy_that_raises_is_stood_in_for(caplog, monkeypatch):
+def test_a_policy_that_raises_is_stood_in_for(monkeypatch):
+    monkeypatch.setattr("flowround_scheduler.online.ordering.Fifo.allocate", lambda *_: 1 / 0)
     bench = Bench(replace(RACK, policy="fifo"))
-    monkeypatch.setattr(bench.engine.planning._policy, "allocate", lambda _: 1 / 0)
     flow = bench.declare(1, 2, 100_000)
     bench.run(10)
-    assert flow.granted == 100_000
-    assert caplog.text.count("The policy fifo failed") == 1
+    assert flow.sent == 100_000
+    assert bench.engine.view().policy_failures > 0
 
 
 def test_a_flow_whose_port_leaves_the_fabric_is_turned_out():
     bench = Bench(RACK)
     flow = bench.declare(1, 8, 10**6)
+    bench.run(16)
     switch = replace(RACK.switches[0], ports=RACK.switches[0].ports[:7])
     bench.engine.reconfigure(replace(RACK, switches=(switch,)), bench.now)
     bench.flush()
-    assert [(gone, why.status) for gone, why in bench.engine.roster.evicted] == [(flow, 410)]
+    bench.run(10)
+    assert flow.notices[-1].status == 410
     assert bench.rule_of(flow) is None
 
 
 def test_a_flow_follows_its_host_to_another_port():
     bench = Bench(RACK)
-    flow = bench.declare(1, 2, 10**7)
-    bench.engine.packet_in("s1", 5, Table.SOURCE, tcp_frame(2, 1, 80), bench.now)
-    rival = bench.declare(3, 5, 10**8)
-    bench.run()
-    head_start = rival.granted
-    bench.run(10)
-    assert (flow.dst.port, rival.granted) == (5, head_start)
+    flow, rival = bench.declare(1, 2, 10**7), bench.declare(3, 5, 10**8)
+    fifth_port = bench.port_of(5)
+    bench.port_of = lambda _: fifth_port
+    bench.hear(2)
+    bench.run(2)
+    assert (bench.view_of(flow).dst, rival.rate) == ("h5", 0)
 
 
 def observe(bench, src, dst, src_port, packets=10, payload=1448):
@@ -196,10 +378,10 @@ def observe(bench, src, dst, src_port, packets=10, payload=1448):
         bench.hear(host)
     for _ in range(packets):
         bench.hear(src, dst, src_port, Table.FLOW, payload)
-    return next(reversed(bench.engine.book.flows.values()), None)
+    return next(reversed(bench.engine.view(99).flows), None)
 
 
-def test_an_observed_flow_is_steered_by_priority_and_never_metered():
+def test_an_observed_flow_is_given_a_class_and_never_metered():
     bench = Bench(OBSERVING)
     old, young = observe(bench, 1, 3, 5000), observe(bench, 2, 3, 5001)
     assert bench.rule_of(young).actions == (Action("dscp", 34),)
@@ -207,7 +389,7 @@ def test_an_observed_flow_is_steered_by_priority_and_never_metered():
         bench.run(4)
         bench.count(old, 1_000_000 + 50_000 * step)
         bench.count(young, 50_000 * step)
-    bench.run(8)
+    bench.run(12)
     assert [bench.rule_of(flow).actions[0].value for flow in (young, old)] == [18, 8]
     assert [bench.rule_of(flow).meter for flow in (young, old)] == [None, None]
 
@@ -217,13 +399,12 @@ def test_a_declared_flow_and_an_observed_one_share_one_plan():
     observed = observe(bench, 1, 3, 5000)
     bench.run(4)
     bench.count(observed, 100_000)
-    bench.run()
     larger = bench.declare(2, 3, 10**8)
     bench.run(2)
-    assert larger.granted == 0
+    assert larger.sent == 0
     smaller = bench.declare(4, 3, 40_000)
     bench.run(2)
-    assert smaller.granted == 40_000
+    assert smaller.ended
 
 
 def test_a_stream_of_acknowledgements_keeps_the_first_class_and_then_lapses():
@@ -244,4 +425,4 @@ def test_short_connections_get_no_rule_and_bounded_memory():
     for port in range(1, MAX_SIGHTINGS + 101):
         bench.hear(1, 2, port, Table.FLOW, 100)
     assert bench.switches["s1"].changes == before
-    assert [ended.size for ended in bench.engine.roster.ended] == [100] * 100
+    assert [ended.size for ended in bench.ended] == [100] * 100

@@ -1,13 +1,11 @@
 """Random arrivals, cancellations, reloads, cut links and reconnections, against the engine."""
 
-from collections import Counter
 from dataclasses import replace
 
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from flowround_controller.engine.pipeline.rules import Table
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Capacity
 from tests.controller.bench import Bench, FakeSwitch
@@ -29,38 +27,37 @@ class EngineMachine(RuleBasedStateMachine):
     def start(self, name, meters):
         self.bench = Bench(FABRICS[name], meters)
         self.engine = self.bench.engine
-        self.flows, self.granted, self.owed = [], Counter(), Counter()
-        self.round, self.peak = self.engine.clock.round, Counter()
+        self.flows, self.reloaded_at = [], 0.0
 
-    @rule(src=HOSTS, dst=HOSTS, size=st.integers(1, 300_000) | st.integers(1, 15_000))
-    def arrive(self, src, dst, size):
+    @rule(
+        src=HOSTS,
+        dst=HOSTS,
+        size=st.integers(1, 300_000) | st.integers(1, 15_000),
+        rates=st.booleans(),
+    )
+    def arrive(self, src, dst, size, rates):
         self.bench.hear(src)
-        self.flows.append(self.bench.declare(src, dst, size))
+        self.flows.append(self.bench.declare(src, dst, size, rates=rates))
 
-    @rule(src=HOSTS, dst=HOSTS, size=st.integers(1_000, 9_000))
-    def burst(self, src, dst, size):
+    @rule(src=HOSTS, dst=HOSTS, size=st.integers(1_000, 9_000), rates=st.booleans())
+    def burst(self, src, dst, size, rates):
         for _ in range(12):
-            self.arrive(src, dst, size)
-            self.ports_keep_to_their_capacity_and_one_rounds_debt()
+            self.arrive(src, dst, size, rates)
 
-    @rule(rounds=st.integers(1, 6))
-    def pass_rounds(self, rounds):
-        for _ in range(rounds):
-            self.bench.run()
-            self.ports_keep_to_their_capacity_and_one_rounds_debt()
+    @rule(rounds=st.sampled_from([0.3, 1, 2.5, 12]))
+    def pass_time(self, rounds):
+        self.bench.run(rounds)
 
     @rule()
     def plan(self):
         if (question := self.engine.plan_request()) is not None:
-            self.engine.planning.adopt(self.engine.planning.planner()(question), self.bench.now)
+            self.engine.adopt_plan(self.engine.planner()[0](question), self.bench.now)
+            self.bench.flush()
 
-    @precondition(lambda self: self.flows)
+    @precondition(lambda self: not all(flow.ended for flow in self.flows))
     @rule(data=st.data())
     def cancel(self, data):
-        self.engine.declared.end(
-            data.draw(st.sampled_from(self.flows)), "cancelled", self.bench.now
-        )
-        self.bench.flush()
+        self.bench.end(data.draw(st.sampled_from([f for f in self.flows if not f.ended])))
 
     @rule(
         host=HOSTS,
@@ -71,6 +68,7 @@ class EngineMachine(RuleBasedStateMachine):
     def reload(self, host, rate_bps, round_s, policy):
         fabric = with_capacity(self.engine.fabric, f"h{host}", rate_bps)
         self.engine.reconfigure(replace(fabric, round_s=round_s, policy=policy), self.bench.now)
+        self.reloaded_at = self.bench.now
         self.bench.flush()
 
     @rule(data=st.data())
@@ -93,62 +91,62 @@ class EngineMachine(RuleBasedStateMachine):
         self.bench.connect(name)
 
     @invariant()
-    def ports_keep_to_their_capacity_and_one_rounds_debt(self):
-        """Counted from the grants alone, as a queue that each round drains by one capacity."""
-        fabric, clock = self.engine.fabric, self.engine.clock
-        rounds_passed, self.round = clock.round - self.round, clock.round
-        for port in fabric.host_ports:
-            for side in ((port.ref, "in"), (port.ref, "out")):
-                capacity = port.capacity.ingress_bps / 8 * fabric.round_s
-                self.owed[side] = max(0, self.owed[side] - rounds_passed * self.peak[side])
-                # What was granted before a reload was granted under the old capacity.
-                self.peak[side] = max(capacity, self.peak[side] if self.owed[side] else 0)
-        for flow in self.flows:
-            fresh, self.granted[flow] = flow.granted - self.granted[flow], flow.granted
-            assert flow.granted <= flow.size
-            self.owed[flow.src, "in"] += fresh
-            self.owed[flow.dst, "out"] += fresh
-        assert all(owed <= 2 * self.peak[side] for side, owed in self.owed.items())
+    def the_rates_at_a_port_fit_its_capacity(self):
+        for port in self.engine.fabric.host_ports:
+            for end in ("src", "dst"):
+                rate = sum(flow.rate for flow in self.flows if getattr(flow, end) == port.ref)
+                assert rate * 8 * 1538 / 1448 <= port.capacity.ingress_bps * 1.02
 
     @invariant()
     def no_flow_is_lost(self):
-        known = [*self.engine.book.flows, *(ended.key for ended in self.engine.roster.ended)]
-        assert sorted(known) == [flow.key for flow in self.flows]
+        known = [*self.engine.view(10**6).flows, *self.bench.ended]
+        assert sorted(flow.key for flow in known) == [flow.key for flow in self.flows]
+        assert all(flow.notices and flow.granted <= flow.size for flow in self.flows)
 
     def teardown(self):
         if not hasattr(self, "bench"):
             return
         for _ in range(5_000):
-            self.pass_rounds(1)
-            if self.engine.next_round_at is None:
+            self.pass_time(1)
+            self.the_rates_at_a_port_fit_its_capacity()
+            if self.bench.wake_at is None:
                 break
         self.no_flow_is_lost()
-        assert not self.engine.book.flows
-        assert self.engine.planning.failures == 0
-        for ended in self.engine.roster.ended:
-            assert ended.outcome == "cancelled" or self.flows[ended.key - 1].granted == ended.size
+        assert all(flow.ended for flow in self.flows)
+        assert self.engine.view().policy_failures == 0
+        self.ports_kept_to_their_capacity_and_a_short_queue()
         self.switches_hold_what_a_fresh_controller_would_install()
+
+    def ports_kept_to_their_capacity_and_a_short_queue(self):
+        """Counted from the rounds' accounts alone, since the last reload."""
+        round_s = self.engine.fabric.round_s
+        for port in self.engine.fabric.host_ports:
+            rate, queued, at = port.capacity.egress_bps / 8, 0, self.reloaded_at
+            for account in self.bench.rounds:
+                if account.began_at > self.reloaded_at:
+                    queued = max(0, queued - rate * (account.began_at - at))
+                    queued += sum(flow.size for flow in account.served if flow.dst == port.label)
+                    at = account.began_at
+                    assert queued <= 3.5 * rate * round_s
 
     def switches_hold_what_a_fresh_controller_would_install(self):
         bench = self.bench
         for name in bench.switches:
             if name not in bench.syncs:
                 bench.connect(name)
-            bench.syncs[name].stop_sparing(self.engine.wanted.switches[name])
+            bench.syncs[name].stop_sparing(bench.wanted[name])
         bench.flush()
         fresh = Bench(self.engine.fabric, bench.switches[name].max_meters)
         fresh.down = bench.down
         for name in fresh.switches:
             fresh.report_ports(name)
-        for host in {int(flow.src_name.rpartition(".")[2]) for flow in self.flows}:
+        for host in {int(flow.asked.src.rpartition(".")[2]) for flow in self.flows}:
             fresh.hear(host)
         fresh.flush()
         for name, switch in bench.switches.items():
             assert switch.rules == fresh.switches[name].rules
             assert switch.meters == fresh.switches[name].meters
-            assert [rule.match for rule in switch.rules.values() if rule.table == Table.FLOW] == [
-                ()
-            ]
+            assert not any(rule.tag for rule in switch.rules.values())
 
 
 TestEngine = EngineMachine.TestCase

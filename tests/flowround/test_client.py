@@ -1,15 +1,19 @@
 import asyncio
+import signal
 import socket
+import struct
 import subprocess
 import sys
 import threading
 import time
+from contextlib import ExitStack
 
 import pytest
 
 from flowround.client import AsyncClient, Client, RefusedError, declare, declare_async
+from flowround.client.sockets import SO_MAX_PACING_RATE
 from flowround_lab.programs import wait_until
-from tests.loopback import LoopbackController, free_port
+from tests.loopback import FABRIC, LoopbackController, free_port
 
 DATA = bytes(range(256)) * 2_000
 
@@ -115,6 +119,130 @@ def test_with_no_controller_it_warns_and_sends_as_plain_tcp(caplog):
     assert not flow.scheduled
     assert receiver.got() == DATA
     assert "plain TCP" in caplog.text
+
+
+def settings_of(sock):
+    """The pacing rate, the limit on unsent bytes, and the DSCP."""
+    (pacing,) = struct.unpack("L", sock.getsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, 8))
+    unsent = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT)
+    return pacing, unsent, sock.getsockopt(socket.IPPROTO_IP, socket.IP_TOS) >> 2
+
+
+def test_the_kernel_paces_and_the_sockets_own_settings_come_back(start_controller):
+    controller = start_controller(FABRIC + "priority: {dscp: [46, 8]}\n")
+    sock = Receiver().sock
+    sock.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, 50_000_000)
+    sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, 10 << 2)
+    own = settings_of(sock)
+    with Client(controller.url) as client:
+        with client.flow(sock, 100) as flow:
+            assert settings_of(sock) == (*own[:2], 46)
+            flow.sendall(DATA[:100])
+        assert settings_of(sock) == own
+        with client.flow(sock, 50_000) as flow:
+            pacing, unsent, dscp = settings_of(sock)
+            assert (18e6 < pacing * 8 < 20e6, 0 < unsent < 20_000, dscp) == (True, True, 8)
+            flow.sendall(DATA[:50_000])
+        assert settings_of(sock) == own
+        with client.flow(sock, 10**9) as flow:
+            assert settings_of(sock) != own
+            controller.kill()
+            wait_until(lambda: not flow.scheduled, "the client to notice")
+            assert settings_of(sock) == own
+
+
+def test_small_flows_wait_for_no_answer_until_their_allowance_is_spent(start_controller):
+    controller = start_controller()
+    receiver = Receiver()
+    with Client(controller.url) as client:
+        controller.process.send_signal(signal.SIGSTOP)
+        for _ in range(3):
+            with client.flow(receiver.sock, 5_000, label="quick") as flow:
+                flow.sendall(DATA[:5_000])
+                # A flow that had asked would have given the frozen controller up by now.
+                assert flow.scheduled
+        controller.process.send_signal(signal.SIGCONT)
+        wait_until(lambda: len(controller.status()["recent"]) == 3, "the batch")
+        assert {flow["label"] for flow in controller.status()["recent"]} == {"quick"}
+        controller.process.send_signal(signal.SIGSTOP)
+        with ExitStack() as flows:
+            opened = (flows.enter_context(client.flow(receiver.sock, 5_000)) for _ in range(1000))
+            assert not all(flow.scheduled for flow in opened)
+
+
+@pytest.mark.parametrize("kind", ["blocking", "asyncio"])
+def test_a_file_is_sent_from_an_offset_and_its_end_is_told(controller, tmp_path, kind):
+    (tmp_path / "file").write_bytes(DATA[:100_000])
+    receiver = Receiver()
+
+    async def send_async(file):
+        receiver.sock.setblocking(False)
+        async with declare_async(receiver.sock, 200_000, controller=controller.url) as flow:
+            return await flow.sendfile(file, 7, 1_000), await flow.sendfile(file, 50_000)
+
+    def send(file):
+        with declare(receiver.sock, 200_000, controller=controller.url) as flow:
+            return flow.sendfile(file, 7, 1_000), flow.sendfile(file, 50_000)
+
+    with (tmp_path / "file").open("rb") as file:
+        assert (send(file) if kind == "blocking" else asyncio.run(send_async(file))) == (
+            1_000,
+            50_000,
+        )
+    assert receiver.got() == DATA[7:1_007] + DATA[50_000:100_000]
+
+
+def test_a_flow_that_pauses_gives_up_its_turn_and_has_it_again_when_it_writes(controller):
+    receiver = Receiver()
+    with declare(receiver.sock, 60_000, controller=controller.url, group="job") as flow:
+        flow.sendall(DATA[:30_000])
+        wait_until(lambda: controller.status()["flows"][0]["standing"] == "stalled", "the stall")
+        assert controller.status()["groups"][0]["group"] == "job"
+        flow.sendall(DATA[30_000:60_000])
+        assert flow.scheduled
+    assert receiver.got() == DATA[:60_000]
+
+
+def test_of_several_controllers_it_finds_the_one_that_answers_and_declares_what_is_left(
+    controller, start_controller
+):
+    doomed, receiver = start_controller(), Receiver()
+    controller.process.send_signal(signal.SIGSTOP)
+    try:
+        urls = f"127.0.0.1:{free_port()}, {controller.url},{doomed.url}"
+        with Client(urls) as client, client.flow(receiver.sock, len(DATA)) as flow:
+            flow.sendall(DATA[:12_000])
+            doomed.kill()
+            controller.process.send_signal(signal.SIGCONT)
+            (declared,) = wait_until(lambda: controller.status()["flows"], "the flow to move")
+            assert declared["size"] == len(DATA) - 12_000
+            flow.sendall(DATA[12_000:])
+    finally:
+        controller.process.send_signal(signal.SIGCONT)
+    assert receiver.got() == DATA
+
+
+RELEASED_PROGRAM = """
+import socket, sys, time
+from flowround.client import declare
+data = bytes(range(256)) * 2_000
+sock = socket.create_connection(("127.0.0.2", int(sys.argv[1])), None, ("127.0.0.1", 0))
+began = time.monotonic()
+with declare(sock, len(data), controller=sys.argv[2]) as flow:
+    flow.sendall(data)
+print(flow.scheduled, time.monotonic() - began > 0.19, hasattr(flow, "sendfile"))
+"""
+
+
+def test_the_client_of_the_first_release_is_paced_by_this_controller(controller, released):
+    with socket.create_server(("127.0.0.2", 0)) as listener:
+        port = str(listener.getsockname()[1])
+        with released.start(
+            "-c", RELEASED_PROGRAM, port, controller.url, stdout=subprocess.PIPE
+        ) as old:
+            assert listener.accept()[0].makefile("rb").read() == DATA
+            assert old.stdout.read().split() == ["True", "True", "False"]
+    assert controller.status()["recent"][-1]["size"] == len(DATA)
 
 
 def test_the_client_and_the_help_load_no_solver_and_no_openflow():

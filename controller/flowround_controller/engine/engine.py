@@ -29,7 +29,8 @@ from flowround_controller.engine.rounds.rule_timing import RuleTiming
 from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import Fabric
 
-# Rules that can wait, and senders that may have stalled, are looked at in one round this often.
+# This often, a round looks at the rules that can wait and at senders that may have stalled, and
+# asks the policy even if nothing has happened.
 REVIEW_EVERY_S = 0.05
 
 
@@ -49,7 +50,7 @@ class Engine:
         self._grants = Grants(flows, self._capacities, self._clock, rules)
         self._observed = ObservedFlows(flows, rules)
         self._declared = DeclaredFlows(flows, self._observed, self._grants, rules, pipeline)
-        self._declared.follow_fabric()
+        self._declared.follow_fabric(self._capacities.slowest_rate)
         self._planning = Planning(fabric.policy, fabric.objective)
         self._rounds: list[RoundAccount] = []
         self._hosts_moved = self._flows_want_turns = False
@@ -77,7 +78,7 @@ class Engine:
             if round_is_due:
                 self._begin_round(now)
                 due_at = clock.began_at
-            if round_is_due or self._flows.changed or grants.next_end_at <= now + EARLY_S:
+            if self._flows.changed or grants.next_end_at <= now + EARLY_S:
                 since = max(due_at, clock.began_at)
                 self._flows_want_turns = grants.decide(self._planning, since, now)
                 self._declared.note_turns(now)
@@ -221,10 +222,12 @@ class Engine:
     def _begin_round(self, now: float) -> None:
         self._close_round(now)
         self._clock.advance(now)
+        self._flows.changed |= self._planning.decides_every_round
         if self._hosts_moved:
             self._relocate(now, ports_changed=False)
         if now - self._reviewed_at >= REVIEW_EVERY_S - EARLY_S:
             self._reviewed_at = now
+            self._flows.changed = True
             self._rules.review(now)
             self._declared.check_stalls(now)
             self._grants.rotate_leftovers()
@@ -248,7 +251,7 @@ class Engine:
         self._grants.count_until(now)
         self._capacities.configure(self.network, self.fabric.round_s)
         self._rules.remove_lingering(math.inf)
-        self._declared.follow_fabric()
+        self._declared.follow_fabric(self._capacities.slowest_rate)
         self._relocate(now, ports_changed=True)
 
     def _relocate(self, now: float, *, ports_changed: bool) -> None:
@@ -277,11 +280,10 @@ class Engine:
         return effects
 
     def _served(self, flow: Flow, amount: float) -> Served:
-        label, placement = self.network.label, flow.placement
-        return Served(flow.key, label(placement.src), label(placement.dst), round(amount))
+        return Served(flow.key, *flow.placement.labels, round(amount))
 
     def _flow_view(self, flow: Flow) -> FlowView:
-        label, placement, turn = self.network.label, flow.placement, self._grants.turns.get(flow)
+        placement, turn = flow.placement, self._grants.turns.get(flow)
         conduct = "good"
         if isinstance(flow, DeclaredFlow):
             stalled = flow.state is State.STALLED or flow.sender.stalled_until is not None
@@ -290,8 +292,7 @@ class Engine:
             flow.key,
             flow.label,
             flow.group,
-            label(placement.src),
-            label(placement.dst),
+            *placement.labels,
             isinstance(flow, ObservedFlow),
             flow.size,
             flow.remaining,

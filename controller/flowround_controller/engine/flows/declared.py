@@ -20,9 +20,8 @@ from flowround_controller.engine.flows.policing import Reading, Verdict
 from flowround_controller.engine.flows.progress import ByteWindow, RateTracker
 from flowround_controller.engine.flows.table import LiveFlows
 from flowround_controller.engine.pipeline.pipeline import Pipeline
-from flowround_controller.engine.rounds.capacity import payload_rate
 from flowround_controller.engine.rounds.grants import Grants
-from flowround_controller.engine.rounds.rule_timing import TURN_RANK, RuleTiming
+from flowround_controller.engine.rounds.rule_timing import RuleTiming
 from flowround_controller.engine.topology.packets import Connection
 
 log = logging.getLogger(__name__)
@@ -91,14 +90,13 @@ class DeclaredFlows:
         del self.senders[sender.number]
         self._suspects.discard(sender)
 
-    def follow_fabric(self) -> None:
+    def follow_fabric(self, slowest_rate: float) -> None:
         """Works out the terms for any pair of hosts, and tells every sender of them anew."""
-        classes, ports = self._pipeline.fabric.classes, self._pipeline.network.ports.values()
+        classes = self._pipeline.fabric.classes
         marks = classes if classes is not None and classes.kind == "dscp" else None
         self._small_dscp = marks.of_rank(0) if marks else None
-        self._grants.dscp = marks.of_rank(TURN_RANK) if marks else None
-        rates_bps = (min(port.capacity.ingress_bps, port.capacity.egress_bps) for port in ports)
-        self._slowest_rate = payload_rate(min(rates_bps, default=0))
+        self._grants.marks = marks
+        self._slowest_rate = slowest_rate
         for sender in self.senders.values():
             self._send_terms(sender)
 
@@ -130,11 +128,12 @@ class DeclaredFlows:
 
     def report(self, flow: DeclaredFlow, delivered: int, now: float) -> None:
         self._grants.count_until(now)
-        progress = flow.progress
+        progress, usable_rate = flow.progress, flow.usable_rate
         if progress.report(delivered, flow.placement.full_rate, now):
             self._progressed(flow.sender)
         if isinstance(progress, RateTracker) and progress.stalled:
             self._stall(flow)
+        self._flows.changed |= flow.usable_rate != usable_rate and flow not in self._grants.turns
         self._flows.update(flow)
 
     def ready(self, flow: DeclaredFlow) -> None:

@@ -72,6 +72,7 @@ class Placement(NamedTuple):
 
     src: PortRef
     dst: PortRef
+    labels: tuple[str, str]
     resources: tuple[int, ...]
     ack_resources: tuple[int, ...]
     paths: tuple[Path, ...]
@@ -96,6 +97,7 @@ class Flow:
     state: State = State.WAITING  # `change`, below
     placement: Placement  # flows/table.py
     preferred_path: Path = ()  # rounds/grants.py
+    rank: int = 0  # rounds/rule_timing.py
 
     def change(self, change: Change) -> bool:
         """Returns whether the state changed."""

@@ -21,7 +21,7 @@ DELAYED_ACK_BYTES = 4 * SEGMENT_BYTES
 REPORT_LAG_S = 2.5 * REPORT_INTERVAL_S
 MOVING_FOR_S = 3 * REPORT_INTERVAL_S
 
-KEEPING_UP_SHARE = 0.8
+KEEPING_UP_SHARE = 0.75
 STALLED_SHARE = 0.02
 # Over a shorter turn, the time that a message takes would look like slowness.
 SHORTEST_JUDGED_S = 0.75 * REPORT_INTERVAL_S
@@ -162,8 +162,8 @@ class RateTracker:
             self._share = min(1.0, self._share * 2 ** min(self._turn_s / DOUBLING_S, 2))
         elif share_of_grant < STALLED_SHARE:
             self.stalled = True
-        elif share_of_grant >= MOVING_SHARE and self._patience_s > 0:
-            self._patience_s -= self._turn_s
+        elif self._patience_s > 0:
+            self._patience_s -= self._turn_s * (1 if share_of_grant >= MOVING_SHARE else 5)
         else:
             self._share = min(1.0, max(LEAST_SHARE, share_of_port * SLOW_FLOW_MARGIN))
 

@@ -4,11 +4,11 @@ Their numbers are kept in one array, so that a backlog is a single gather.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from flowround.ethernet import SEGMENT_BYTES
 from flowround_controller.engine.effects import (
     EndedFlow,
     Outcome,
@@ -27,7 +27,6 @@ from flowround_scheduler.online.backlog import NO_LINK, Backlog
 KEY, SRC, DST, REMAINING, USABLE, RELEASE, DEADLINE, GROUP, BUNDLES = range(9)
 # On a longer route, each link still counts when paths are chosen.
 MAX_BUNDLES = 4
-MAX_SLICES = 64
 MAX_PLACEMENTS = 65_536
 
 
@@ -88,7 +87,7 @@ class LiveFlows:
             self._columns[USABLE, slot] = 0
         else:
             self.leftovers_only.pop(flow.key, None)
-            self._columns[USABLE, slot] = flow.usable_rate * self._clock.round_s + 0.5
+            self._columns[USABLE, slot] = math.ceil(flow.usable_rate * self._capacities.slice_s)
 
     def change(self, flow: Flow, change: Change) -> bool:
         """Changes the flow's state from outside its turns, and returns whether that was news."""
@@ -103,7 +102,6 @@ class LiveFlows:
             return
         self.changed = True
         slot = self._slots.pop(flow.key)
-        self._columns[REMAINING, slot] = 0
         self._free.append(slot)
         del self.by_key[flow.key]
         self.leftovers_only.pop(flow.key, None)
@@ -117,13 +115,11 @@ class LiveFlows:
 
     def record(self, flow: Flow, outcome: Outcome, ended_at: float) -> None:
         if flow.size:
-            label = self._pipeline.network.label
             self.ended.append(
                 EndedFlow(
                     flow.key,
                     flow.label,
-                    label(flow.placement.src),
-                    label(flow.placement.dst),
+                    *flow.placement.labels,
                     flow.size,
                     flow.began_at,
                     ended_at,
@@ -152,23 +148,24 @@ class LiveFlows:
                 moved.append(flow)
         return moved, stranded
 
-    def backlog(self, taken: dict[int, float]) -> tuple[Backlog, int]:
-        """The flows that want a turn, and the number of slices in a round.
+    def backlog(self, taken: dict[int, float]) -> Backlog:
+        """The flows that want a turn.
 
         The backlog's room is one thin slice of a round, less the rates that are `taken` already.
         What a policy gives out of it is therefore a rate: who sends at this moment, and not who
         sends at some time in the round.
         """
-        slots = np.flatnonzero(self._columns[REMAINING])
-        columns = self._columns.take(slots[np.argsort(self._columns[KEY, slots])], axis=1)
-        capacity = self._capacities.per_round
-        slices = max(1, min(int(capacity.min(initial=2**62)) // SEGMENT_BYTES, MAX_SLICES))
+        # Keys ascend, so the flows were added in their order.
+        columns = self._columns.take(list(self._slots.values()), axis=1)
+        if np.count_nonzero(columns[REMAINING]) < len(self._slots):
+            columns = columns.compress(columns[REMAINING] > 0, axis=1)
+        capacity, slices = self._capacities.per_round, self._capacities.slices
         room = capacity // slices
         for resource, rate in taken.items():
             left = 1 - rate / self._capacities.rates[resource]
             room[resource] = max(0, int(room.item(resource) * left))
-        limit = -(-columns[USABLE] // slices)
-        backlog = Backlog(
+        limit = columns[USABLE]
+        return Backlog(
             round=self._clock.round,
             key=columns[KEY],
             src=columns[SRC],
@@ -182,7 +179,6 @@ class LiveFlows:
             room=room,
             group=columns[GROUP] if self.groups else None,
         )
-        return backlog, slices
 
     def _port_of(self, name: str) -> PortRef:
         port = self._pipeline.port_of(name)
@@ -201,6 +197,7 @@ class LiveFlows:
         return Placement(
             src,
             dst,
+            (self._pipeline.network.label(src), self._pipeline.network.label(dst)),
             resources,
             (capacities.ingress(dst), capacities.egress(src)),
             paths,

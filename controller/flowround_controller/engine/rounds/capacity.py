@@ -24,6 +24,7 @@ DEEPEST_CUT = 0.5
 # millisecond, and they are acknowledged together.
 FEWEST_SEGMENTS_AN_ACK, MOST_SEGMENTS_AN_ACK = 2, 16
 MERGED_S = 0.001
+MAX_SLICES = 64
 
 
 def payload_rate(frame_rate_bps: float) -> float:
@@ -39,7 +40,11 @@ def ack_share(rate: float) -> float:
 
 
 class Capacities:
-    """`rates` has each resource's bytes a second, and `per_round` its bytes a round."""
+    """`rates` has each resource's bytes a second, and `per_round` its bytes a round.
+
+    Turns are decided for a thin slice of a round. `slices` is how many make a round: as many as
+    leave the slowest port a whole segment in each.
+    """
 
     def __init__(self, network: Network, round_s: float) -> None:
         self.rates: list[float] = []
@@ -51,6 +56,11 @@ class Capacities:
 
     def configure(self, network: Network, round_s: float) -> None:
         self._network, self.round_s = network, round_s
+        capacities = [port.capacity for port in network.ports.values()]
+        slowest_bps = min((min(c.ingress_bps, c.egress_bps) for c in capacities), default=0)
+        self.slowest_rate = payload_rate(slowest_bps)
+        self.slices = max(1, min(int(self.slowest_rate * round_s / SEGMENT_BYTES), MAX_SLICES))
+        self.slice_s = round_s / self.slices
         self.rates = [self._rate_of(*member) for member in self._members]
         self._count_rounds()
 
@@ -71,8 +81,11 @@ class Capacities:
         """The share by which grants across these resources are cut, to drain a queue."""
         return max(self._cuts.get(resource, 0.0) for resource in resources) if self._cuts else 0.0
 
-    def account(self, carried: Mapping[int, float], span_s: float) -> None:
-        """Adds to each queue the bytes offered to it in the span, less what its wire took."""
+    def account(self, carried: Mapping[int, float], span_s: float) -> bool:
+        """Adds to each queue the bytes offered to it in the span, less what its wire took.
+
+        Returns whether any cut has changed.
+        """
         queued, cuts = {}, {}
         for resource in carried.keys() | self._queued.keys():
             rate = self.rates[resource]
@@ -86,7 +99,8 @@ class Capacities:
                     cut = needed
                 if cut:
                     cuts[resource] = cut
-        self._queued, self._cuts = queued, cuts
+        before, self._queued, self._cuts = self._cuts, queued, cuts
+        return cuts != before
 
     @property
     def _drain_s(self) -> float:

@@ -9,8 +9,6 @@ from collections import defaultdict
 from dataclasses import dataclass
 from itertools import islice
 
-import numpy as np
-
 from flowround import wire
 from flowround.ethernet import SEGMENT_BYTES
 from flowround_controller.engine.flows.model import Change, DeclaredFlow, Flow, Sender, State
@@ -21,6 +19,7 @@ from flowround_controller.engine.rounds.clock import EARLY_S, RoundClock
 from flowround_controller.engine.rounds.path_choice import PathChooser
 from flowround_controller.engine.rounds.planning import Planning
 from flowround_controller.engine.rounds.rule_timing import RuleTiming
+from flowround_controller.fabric.model import Priority
 
 # A new rate this near the old one is not worth a message.
 SAME_RATE_WITHIN = 0.02
@@ -60,7 +59,7 @@ class Grants:
         self.notices: defaultdict[Sender, list[wire.Notice]] = defaultdict(list)
         self.begun: list[DeclaredFlow] = []
         self.granted_bytes = self.planned_bytes = 0.0
-        self.dscp: int | None = None
+        self.marks: Priority | None = None
         self._flows, self._capacities, self._clock, self._rules = flows, capacities, clock, rules
         self._unanswered: list[DeclaredFlow] = []
         self._unscheduled: defaultdict[int, float] = defaultdict(float)
@@ -129,8 +128,8 @@ class Grants:
             if connection is None or connection.protocol == "tcp":
                 for resource in placement.ack_resources:
                     carried[resource] += amount * ack_share(placement.full_rate)
-        span_s = min(now - self._accounted_at, 1.0)
-        self._capacities.account(carried, span_s if served else max(span_s, self._clock.round_s))
+        span_s = now - self._accounted_at
+        self._flows.changed |= self._capacities.account(carried, span_s)
         self._accounted_at = now
         self._unscheduled.clear()
         return served
@@ -148,11 +147,11 @@ class Grants:
                 kept[flow] = turn
                 for resource in turn.resources:
                     taken[resource] += turn.share
-        backlog, slices = self._flows.backlog(taken)
+        backlog = self._flows.backlog(taken)
         amounts, planned = planning.allocate(backlog)
-        rows, by_key = np.flatnonzero(amounts), self._flows.by_key
+        rows, by_key = amounts.nonzero()[0], self._flows.by_key
         flows = [by_key[key] for key in backlog.key[rows].tolist()]
-        rates = (amounts[rows] * (slices / self._clock.round_s)).tolist()
+        rates = [amount / self._capacities.slice_s for amount in amounts[rows].tolist()]
         wanted = dict(zip(flows, rates, strict=True))
         if backlog.links.shape[1]:
             self._choose_paths(wanted, taken)
@@ -213,6 +212,7 @@ class Grants:
             taken[resource] += share
         rate = share * (1 - self._capacities.cut(placement.resources))
         turn = self.turns[flow] = Turn(resources, share, rate, planned)
+        self._rules.turn_given(flow, share, since)
         if isinstance(flow, DeclaredFlow):
             if isinstance(flow.progress, ByteWindow):
                 self._grant_bytes(flow, flow.progress, turn, since)
@@ -221,7 +221,6 @@ class Grants:
             if flow.state is State.WAITING:
                 self.begun.append(flow)
         flow.change(Change.TURN_BEGINS)
-        self._rules.turn_given(flow, share, since)
 
     def _grant_bytes(self, flow: DeclaredFlow, window: ByteWindow, turn: Turn, at: float) -> None:
         """A byte grant covers the rest of the round, or of the flow."""
@@ -241,7 +240,8 @@ class Grants:
             return
         if before is not None and turn.rate < before.rate:
             tracker.slow_down(before.rate - turn.rate)
-        self.notices[flow.sender].append(wire.Rate(flow.id, max(1, int(turn.rate)), self.dscp))
+        dscp = self.marks.of_rank(flow.rank) if self.marks else None
+        self.notices[flow.sender].append(wire.Rate(flow.id, max(1, int(turn.rate)), dscp))
 
     def _hold(self, flow: Flow, turn: Turn, now: float) -> None:
         if flow.state is State.ENDED:

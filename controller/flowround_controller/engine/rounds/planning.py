@@ -8,7 +8,7 @@ import numpy as np
 
 from flowround_scheduler.model import NO_DEADLINE, BoolArray, IntArray
 from flowround_scheduler.online.backlog import Backlog
-from flowround_scheduler.online.policy import PlanningPolicy
+from flowround_scheduler.online.policy import PlanningPolicy, SteadyPolicy
 from flowround_scheduler.online.registry import make_policy
 
 log = logging.getLogger(__name__)
@@ -23,8 +23,15 @@ class Planning:
         self.planned_at: float | None = None
         self._unasked: Backlog | None = None
         self._policy = make_policy(name, objective)
+        self._is_steady = isinstance(self._policy, SteadyPolicy)
+        self._has_deadlines = False
         self._cheap = make_policy(CHEAP_POLICY)
         self._planning = self._policy if isinstance(self._policy, PlanningPolicy) else None
+
+    @property
+    def decides_every_round(self) -> bool:
+        """Otherwise the policy repeats itself for a while, unless the flows change."""
+        return self._has_deadlines or not self._is_steady
 
     def planner(self) -> Callable[[Any], Any] | None:
         return self._planning.planner() if self._planning else None
@@ -50,9 +57,10 @@ class Planning:
         if not len(backlog):
             self._unasked = None
             return backlog.limit, unplanned
+        self._has_deadlines = bool(np.count_nonzero(backlog.deadline < NO_DEADLINE))
         self._unasked = backlog if self._planning else None
         try:
-            amounts = np.minimum(self._policy.allocate(backlog), backlog.limit).astype(np.int64)
+            amounts = np.minimum(self._policy.allocate(backlog), backlog.limit)
             return amounts, self._planning.planned(backlog) if self._planning else unplanned
         except Exception:
             self._failed()

@@ -25,13 +25,17 @@ RULE_AFTER_S = 0.1
 LANE_AFTER_S = 0.1
 # The longest that a busy switch takes to act on a rule. A barrier's reply comes sooner than that.
 RULE_DELAY_S = 0.05
+# A meter counts headers too, and a sender that is behind catches up a little.
+METERED_PER_PAYLOAD = 1.12
 # A rule outlives its turn: packets are still on their way, and a flow that a small one pushed aside
 # is soon back.
 OVERLAP_S = 0.05
 # Waiting observed flows sink one class each time they have sent this many times more.
 CLASS_STEP = 4
 FIRST_CLASS_BYTES = 64_000
-TURN_RANK, WAITING_RANK = 1, 2
+# Declared flows sink one class each time they need three times as long as this.
+FIRST_TURN_S = 0.008
+TURN_RANK, WAITING_RANK, LAST_RANK = 1, 2, 63
 
 
 @dataclass(slots=True)
@@ -70,20 +74,24 @@ class RuleTiming:
             self._pipeline.remove_flow_rule(flow.connection)
         self._young[flow] = None
         if isinstance(flow, DeclaredFlow):
+            flow.rank = self._rank_of_turn(flow)
             self.turn_ended(flow, now)
         else:
             self.rewrite(flow)
 
     def turn_given(self, flow: Flow, share: float, now: float) -> None:
-        if flow.connection is None:
-            return
         if isinstance(flow, ObservedFlow):
             if 2 * share >= flow.offered_rate:
                 is_news = flow not in self._favoured_until
                 self._favoured_until[flow] = now + max(OVERLAP_S, 3 * self._pipeline.fabric.round_s)
                 if is_news:
                     self.rewrite(flow)
-        elif self._leave_lane(flow, now) or (flow in self._young and self._needs_a_mark(flow)):
+            return
+        if flow.state is State.SENDING and flow not in self._lane_of:
+            return
+        before, flow.rank = flow.rank, self._rank_of_turn(flow)
+        is_due = self._needs_a_mark(flow) if flow in self._young else flow.rank != before
+        if self._leave_lane(flow, now) or is_due:
             self.rewrite(flow)
 
     def turn_ended(self, flow: Flow, now: float) -> None:
@@ -165,9 +173,18 @@ class RuleTiming:
             return False
         return classes.kind == "queues" or not flow.sender.takes_rates
 
+    def _rank_of_turn(self, flow: Flow) -> int:
+        """A flow that loses its turn leaves some bytes in its socket. They should queue behind the
+        flow that took the turn, which as a rule is nearer its end."""
+        fabric = self._pipeline.fabric
+        if fabric.classes is None or fabric.observe is not None:
+            return TURN_RANK
+        steps = math.log(max(1, flow.remaining / flow.placement.full_rate / FIRST_TURN_S), 3)
+        return max(TURN_RANK, min(TURN_RANK + math.ceil(steps), len(fabric.classes.classes) - 2))
+
     def _rank(self, flow: Flow) -> int:
         if not isinstance(flow, ObservedFlow):
-            return WAITING_RANK if flow.state is State.PENALISED else TURN_RANK
+            return LAST_RANK if flow.state is State.PENALISED else flow.rank
         if not flow.estimate:
             return 0
         if flow in self._favoured_until:
@@ -215,4 +232,5 @@ def _bytes_before_a_rule_acts(flow: Flow) -> float:
     assert isinstance(flow, DeclaredFlow)
     progress = flow.progress
     on_their_way = progress.granted - progress.delivered if isinstance(progress, ByteWindow) else 0
-    return min(flow.size, on_their_way + flow.placement.full_rate * RULE_DELAY_S)
+    payload = min(flow.size, on_their_way + flow.placement.full_rate * RULE_DELAY_S)
+    return payload * METERED_PER_PAYLOAD
