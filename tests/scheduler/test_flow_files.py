@@ -110,6 +110,27 @@ def test_a_start_under_another_name_or_in_another_form(read, heading, cell, star
     assert read(f"src,dst,size,{heading}\na,b,1,{cell}\n").start.tolist() == [start_ns]
 
 
+@pytest.mark.parametrize(
+    ("starts", "note"),
+    [
+        (["", ""], "empty for 2"),
+        (["", "1740830400"], "empty for 1"),
+        (["45717.5", "45718.25"], "--columns start_days=ts"),
+        (["01/03/2025 12:00", "01/03/2025 12:01"], "month first"),
+        (["1740830400500", "1740830400501"], "Unix ms"),
+        (["23:59:59", "00:00:01"], "midnight"),
+    ],
+)
+def test_starts_that_may_mean_something_else_are_noted(read, starts, note):
+    [found] = read("src,dst,size,ts\n" + "".join(f"a,b,1,{ts}\n" for ts in starts)).notes
+    assert note in found
+
+
+def test_a_spreadsheets_dates_count_days(read):
+    flows = read("src,dst,size,ts\na,b,1,45717.5\na,b,1,45718\n", columns={"start_days": "ts"})
+    assert (flows.start[1] - flows.start[0], flows.notes) == (43_200 * 10**9, [])
+
+
 def test_the_other_dates_settle_whether_the_day_comes_first(read):
     text = "src,dst,size,start\na,b,1,01/03/2025 12:00:00\na,b,1,{}/03/2025 12:00:00\n"
     assert read(text.format(13)).start.tolist() == [NOON, NOON + 12 * 86_400 * 10**9]

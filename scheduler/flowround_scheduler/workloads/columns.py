@@ -1,5 +1,8 @@
 """What the columns of a flow file mean, in the paper's units or in real ones."""
 
+import re
+import shlex
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -8,11 +11,12 @@ import numpy as np
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.textfile import clean_label, error_at, quoted
-from flowround_scheduler.units import NS_PER_S
+from flowround_scheduler.units import EARLIEST_DATE_S, NS_PER_S
 from flowround_scheduler.workloads.headings import FALLBACK, OWN_NAME, Layout, listed, resembled
 from flowround_scheduler.workloads.quantities import (
     MISSING,
     TIME_OF_DAY,
+    day_order,
     decimal_mark,
     read_counts,
     read_sizes,
@@ -72,6 +76,8 @@ FLOW_COLUMNS = Layout(
 _NUMERIC = ("size", "demand", "start", "release", "deadline")
 _NO_DEADLINE = MISSING | {"inf", "infinity"}
 _DAY_NS = 86_400 * NS_PER_S
+# A spreadsheet keeps a date as the days since 1899. These are the years 2010 to 2039.
+_SPREADSHEET_DAYS = range(40_179, 51_136)
 
 
 def flows_of(records: Records, layout: Layout, notes: list[str]) -> FlowTable:
@@ -223,14 +229,32 @@ def _real_numbers(records: Records, notes: list[str]) -> tuple[IntArray, IntArra
         notes.append(f"the starts are too large for seconds, so they were read as Unix {unit}.")
     start = read_times(records, "start", mark, 0, unit=unit)
     deadline = read_times(records, "deadline", mark, UNSET, _NO_DEADLINE, unit=unit)
-    if "start" in records.cells and all(map(TIME_OF_DAY.match, records.cells["start"])):
+    if "start" not in records.cells:
+        return size, start, deadline
+    notes += _doubts_about_starts(records, start)
+    if "deadline" not in records.cells and all(map(TIME_OF_DAY.match, records.cells["start"])):
         days = _midnights_passed(start)
-        if days.any() and "deadline" not in records.cells:
-            notes.append(
-                "the starts give no date and pass midnight, so later rows are a day later."
-            )
-            start = start + days * _DAY_NS
+        if days.any():
+            notes.append("the starts pass midnight with no date, so later rows are a day later.")
+        start += days * _DAY_NS
     return size, start, deadline
+
+
+def _doubts_about_starts(records: Records, start: IntArray) -> Iterator[str]:
+    cells, heading = records.cells["start"], records.headings["start"]
+    first, last = int(start.min()) // NS_PER_S, int(start.max()) // NS_PER_S
+    empty = 0 if first else sum(not cell.strip() for cell in cells)
+    # Beside times that count from 0, an empty cell is a fair way to write 0.
+    if empty == len(cells) or (empty and last >= EARLIEST_DATE_S):
+        yield f"{quoted(heading.text)} is empty for {empty:,} of the flows, which start at 0."
+    is_bare = not heading.unit and re.fullmatch(r"\s*[0-9]{5}([.,][0-9]+)?\s*", cells[0])
+    if is_bare and first in _SPREADSHEET_DAYS and last in _SPREADSHEET_DAYS:
+        yield (
+            "the starts were read as seconds, but may be a spreadsheet's dates. If so, add "
+            f"--columns start_days={shlex.quote(heading.text)}."
+        )
+    if re.match(r"\s*[0-9]{1,2}[-/][0-9]", cells[0]) and day_order(records) == "either":
+        yield "its one date was read with the month first. Response times are the same either way."
 
 
 def _midnights_passed(time_ns: IntArray) -> IntArray:

@@ -1,6 +1,7 @@
 """What the headings of a table mean: a column's own name, its other names, and its unit."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -12,7 +13,8 @@ _UNIT_SUFFIX = re.compile(
     r"(?P<name>.*?)(?:\s*[(\[](?:in )?(?P<bracketed>[^)\]]+)[)\]]"
     r"|(?:[ _/.-](?:in[ _])?|(?-i:(?<=[a-z])(?=[A-Z])))"
     r"(?P<bare>[kmgt]i?b|b|(?:kilo|mega|giga|[kmg])?(?:byte|bit)s?|packets|pkts|rounds?"
-    r"|[munp\u00b5]?s|[mun]?secs?|(?:milli|micro|nano)(?:s|seconds)|seconds|min|minutes|hours))",
+    r"|[munp\u03bc]?s|[mun]?secs?|(?:milli|micro|nano)(?:s|seconds)"
+    r"|seconds|min|minutes|hours|days))",
     re.IGNORECASE,
 )
 # These hold names. So `src_bytes` is some other column, and not `src` counted in bytes.
@@ -144,7 +146,7 @@ class Layout:
 
 def split_unit(text: str) -> tuple[str, str]:
     """A heading's name, and its unit if it gives one."""
-    suffix = _UNIT_SUFFIX.fullmatch(text.strip()[:100])
+    suffix = _UNIT_SUFFIX.fullmatch(unicodedata.normalize("NFKC", text.strip()[:100]))
     if not suffix:
         return text, ""
     return suffix["name"], (suffix["bracketed"] or suffix["bare"]).strip()

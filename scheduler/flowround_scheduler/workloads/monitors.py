@@ -76,7 +76,7 @@ ANY_MONITOR = replace(FLOW_COLUMNS, names={**FLOW_COLUMNS.names, "reply": ()})
 
 def find_monitor(top: str) -> Monitor | None:
     """The monitor whose headings stand at the top of a file, unless flowround's own do too."""
-    words = {letters(word) for word in set(re.findall(r"[A-Za-z][\w.]*", top))}
+    words = {letters(word) for word in {*re.split(r'[,;|"\t\n]', top), *top.split()}}
     if words >= {"src", "dst"}:
         return None
     for monitor in _MONITORS:

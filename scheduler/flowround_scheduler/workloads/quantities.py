@@ -46,7 +46,7 @@ _UNIX_DAY_ZERO = date(1970, 1, 1).toordinal()
 # Unix times of the years 2000 to 2099, in seconds.
 _OUR_CENTURY = (946_684_800, 4_102_444_800)
 
-DayOrder = Literal["day first", "month first"] | None
+DayOrder = Literal["day first", "month first", "either"] | None
 
 
 def decimal_mark(records: Records, columns: Iterable[str]) -> DecimalMark:
@@ -108,7 +108,7 @@ def read_times(
     """Nanoseconds. A bare number is in the heading's unit, or else in `unit`, or else seconds."""
     unit = (records.headings[column].unit if column in records.cells else "") or unit
     digits = _NS_DIGITS.get(unit.lower()) if mark == "." else None
-    order = lru_cache(partial(_day_order, records))
+    order = lru_cache(partial(day_order, records))
 
     def parse(text: str) -> int:
         plain = digits is not None and _DECIMAL.fullmatch(text)
@@ -162,17 +162,17 @@ def _read(
     return int_array(records.convert(column, parse_cell))
 
 
-def _day_order(records: Records) -> DayOrder:
+def day_order(records: Records) -> DayOrder:
     """Whether 01/03/2025 is in March or in January, judged by the file's other dates."""
     cells = {cell for name in ("start", "deadline") for cell in records.cells.get(name, ())}
     dates = (re.match(r"\s*([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]+)", cell) for cell in cells)
     days = {(int(found[1]), found[2], int(found[3]), found[4]) for found in dates if found}
     if any(first > 12 or parting == "." for first, parting, _, _ in days):
         return "day first"
-    # Within one day, either reading gives the same waits.
-    if any(second > 12 for _, _, second, _ in days) or len(days) == 1:
+    if any(second > 12 for _, _, second, _ in days):
         return "month first"
-    return None
+    # Within one day, either reading gives the same waits.
+    return "either" if len(days) == 1 else None
 
 
 @lru_cache(maxsize=4096)
@@ -180,7 +180,7 @@ def _unix_day(text: str, order: DayOrder) -> int:
     parts = re.findall("[0-9]+|[a-z]+", text.lower())
     if len(parts[0]) == 4 and parts[0].isdigit():
         year, month, day = parts
-    elif parts[0].isalpha() or order == "month first":
+    elif parts[0].isalpha() or order in ("month first", "either"):
         month, day, year = parts
     elif parts[1].isalpha() or order == "day first":
         day, month, year = parts
