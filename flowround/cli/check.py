@@ -1,7 +1,9 @@
 """`flowround check`: validates a fabric file, and shows what it means."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,7 +16,11 @@ from flowround.cli.results import check_destinations
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from flowround_controller.fabric.model import Fabric, Listener
+    from flowround_controller.fabric.model import Capacity, Fabric, Listener, Switch
+
+# Past this many ports, a row for each would hide what the fabric is like.
+LISTED_PORTS = 64
+LISTED_KINDS = 20
 
 
 def check(
@@ -23,6 +29,9 @@ def check(
         Path | None, typer.Option(metavar="FILE", help="Draw the fabric as PNG, SVG or PDF.")
     ] = None,
     as_json: JsonFlag = False,
+    every_port: Annotated[
+        bool, typer.Option("--ports", help="List every port, even of a large fabric.")
+    ] = False,
 ) -> None:
     """Validate a fabric file, show what it means, and find its bottleneck."""
     from flowround_controller.fabric.description import describe
@@ -43,7 +52,13 @@ def check(
         print_json(describe(loaded, blocking))
         return
     terminal = console()
-    terminal.print(_port_table(loaded))
+    if len(loaded.ports) <= LISTED_PORTS:
+        terminal.print(_port_table(loaded))
+    elif every_port:
+        print(*_port_lines(loaded), sep="\n")
+    else:
+        for sentence in _summary(loaded):
+            terminal.print(sentence, soft_wrap=True)
     for sentence in (*_settings(loaded), str(blocking)):
         terminal.print(sentence, soft_wrap=True)
 
@@ -56,38 +71,96 @@ def _doubts(fabric: "Fabric") -> Iterator[str]:
     for path in dict.fromkeys(files):
         if path and not os.path.isfile(path):  # noqa: PTH113 (Path.is_file can raise)
             yield f"{path} was not found here, and `flowround run` will need it"
-    for port in fabric.ports:
-        fastest_bps = max(port.capacity.ingress_bps, port.capacity.egress_bps)
-        if port.line_rate_bps and port.line_rate_bps < fastest_bps:
-            yield f"the line_rate of {port.ref} is below its capacity, so the lab cannot fill it"
+    slow = [
+        port.ref
+        for port in fabric.ports
+        if port.line_rate_bps
+        and port.line_rate_bps < max(port.capacity.ingress_bps, port.capacity.egress_bps)
+    ]
+    if slow:
+        others = f" (and of {len(slow) - 1:,} more)" if slow[1:] else ""
+        yield f"the line_rate of {slow[0]}{others} is below its capacity, so the lab cannot fill it"
 
 
 def _port_table(fabric: "Fabric") -> "Table":
     from rich import box
     from rich.table import Column, Table
 
-    from flowround_scheduler.units import format_rate
-
     names = (Column(name, overflow="fold") for name in ("Switch", "Port", "Leads to", "Addresses"))
     rates = (Column(name, justify="right", no_wrap=True) for name in ("Ingress", "Egress"))
     table = Table(*names, *rates, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for switch in fabric.switches:
-        rows = [
-            (
-                port.ref.key,
-                str(port.peer or port.host or "a host"),
-                "" if port.peer else "\n".join(map(str, filter(None, (*port.ips, port.mac)))),
-                port.capacity,
-            )
-            for port in switch.ports
-        ]
-        if switch.default_capacity:
-            rows.append(("any other" if rows else "any", "a host", "", switch.default_capacity))
-        for place, (*cells, capacity) in enumerate(rows):
-            title = "" if place else f"{switch.name} (dpid {switch.dpid:#x})"
-            speeds = format_rate(capacity.ingress_bps), format_rate(capacity.egress_bps)
-            table.add_row(title, *map(str, cells), *speeds)
+        for place, cells in enumerate(_port_rows(switch, "\n")):
+            table.add_row("" if place else f"{switch.name} (dpid {switch.dpid:#x})", *cells)
     return table
+
+
+def _port_lines(fabric: "Fabric") -> Iterator[str]:
+    """The same as plain lines, since drawing a table takes seconds for each thousand rows."""
+    rows = [("Switch", "Port", "Leads to", "Addresses", "Ingress", "Egress")]
+    rows += [(switch.name, *row) for switch in fabric.switches for row in _port_rows(switch, " ")]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _port_rows(switch: "Switch", between_addresses: str) -> Iterator[tuple[str, ...]]:
+    for port in switch.ports:
+        members = ", ".join(replace(port.ref, port=member).key for member in port.members)
+        addresses = () if port.peer else filter(None, (*port.ips, port.mac))
+        routed = (f"gateway to {subnet}" for subnet in port.beyond)
+        yield (
+            port.ref.key + (f" (bond of {members})" if members else ""),
+            str(port.peer or port.host or "a host"),
+            between_addresses.join(map(str, (*addresses, *routed))),
+            *_rates(port.capacity),
+        )
+    if switch.default_capacity:
+        yield "any other" if switch.ports else "any", "a host", "", *_rates(switch.default_capacity)
+
+
+def _rates(capacity: "Capacity") -> tuple[str, str]:
+    from flowround_scheduler.units import format_rate
+
+    return format_rate(capacity.ingress_bps), format_rate(capacity.egress_bps)
+
+
+def _summary(fabric: "Fabric") -> Iterator[str]:
+    """Totals, and a line for each set of switches whose ports are alike."""
+    hosts = len(fabric.host_ports)
+    yield (
+        f"{_counted(len(fabric.switches), 'switch', 'switches')}, with "
+        f"{_counted(hosts, 'host port')} and {_counted((len(fabric.ports) - hosts) // 2, 'link')}. "
+        "--ports lists every port."
+    )
+    alike: dict[str, list[str]] = {}
+    for switch in fabric.switches:
+        alike.setdefault(_describe_ports(switch), []).append(switch.name)
+    for ports, names in list(alike.items())[:LISTED_KINDS]:
+        several = f"{len(names):,} switches ({names[0]} ... {names[-1]}), each"
+        yield f"  {several if names[2:] else ' and '.join(names)}: {ports}"
+    if unlisted := sum(map(len, list(alike.values())[LISTED_KINDS:])):
+        yield f"  and {_counted(unlisted, 'other switch', 'other switches')}"
+
+
+def _describe_ports(switch: "Switch") -> str:
+    def speed(capacity: "Capacity") -> str:
+        ingress, egress = _rates(capacity)
+        return ingress if ingress == egress else f"{ingress} in and {egress} out"
+
+    kinds = Counter((port.peer is not None, speed(port.capacity)) for port in switch.ports)
+    parts = [
+        f"{_counted(count, 'link' if is_link else 'host port')} at {rate}"
+        for (is_link, rate), count in sorted(kinds.items())[:LISTED_KINDS]
+    ]
+    if len(kinds) > LISTED_KINDS:
+        parts.append("ports at other rates")
+    if switch.default_capacity:
+        parts.append(f"any unlisted port at {speed(switch.default_capacity)}")
+    return ", ".join(parts) or "no ports"
+
+
+def _counted(count: int, one: str, several: str = "") -> str:
+    return f"{count:,} {one if count == 1 else several or one + 's'}"
 
 
 def _settings(fabric: "Fabric") -> Iterator[str]:
@@ -98,13 +171,34 @@ def _settings(fabric: "Fabric") -> Iterator[str]:
         f"and the objective {fabric.objective}."
     )
     yield f"Switches connect to {_address(fabric.openflow)}. The API is at {_address(fabric.api)}."
+    yield _tables(fabric)
+    if priority := fabric.classes:
+        kind = "DSCP values" if priority.kind == "dscp" else "queues"
+        classes = ", ".join(map(str, priority.classes))
+        yield f"Priority comes from the {kind} {classes}, most urgent first."
     if observe := fabric.observe:
         ports = ", ".join(map(str, observe.ports)) or "any"
         subnets = ", ".join(map(str, observe.subnets)) or "any"
-        yield (
-            f"Observes {' and '.join(observe.protocols)} (ports: {ports}; subnets: {subnets}), "
-            f"steered by {observe.priority} {', '.join(map(str, observe.classes))}."
-        )
+        yield f"Observes {' and '.join(observe.protocols)} (ports: {ports}; subnets: {subnets})."
+    if election := fabric.election:
+        servers = ", ".join(election.etcd)
+        yield f"The controllers of {election.name} elect the active one through etcd at {servers}."
+
+
+def _tables(fabric: "Fabric") -> str:
+    forwarding = fabric.forwarding
+    kind = forwarding.kind if forwarding else "own" if fabric.has_links else "normal"
+    mover = {
+        "own": "flowround's own rules",
+        "normal": "the switch's NORMAL action",
+        "table": f"another application, from table {forwarding and forwarding.table}",
+    }[kind]
+    pipeline = (
+        f"The pipeline is {fabric.pipeline}"
+        if fabric.pipeline
+        else "Each switch gets the best pipeline that it can hold"
+    )
+    return f"{pipeline}, from table {fabric.first_table}. Packets are forwarded by {mover}."
 
 
 def _address(listener: "Listener") -> str:

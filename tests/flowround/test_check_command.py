@@ -42,3 +42,29 @@ def test_a_terminal_that_lacks_a_letter_still_gets_the_table(flowround):
     done = flowround("check", FILES / "every-key.yaml", env=ascii_only)
     assert done.returncode == 0, done.stderr
     assert "0xa2b4c6d8e0f1" in done.stdout
+
+
+def test_a_large_fabric_is_summed_up_unless_every_port_is_asked_for(flowround):
+    text = "capacity: 1G\nleaf_spine: {leaves: 64, spines: 32, hosts_per_leaf: 32}"
+    summary = flowround("check", "-", input=text).stdout
+    assert "96 switches, with 2,048 host ports and 2,048 links" in summary
+    assert "(leaf1 ... leaf64), each: 32 host ports at 1 Gbit/s, 32 links at 1 Gbit/s" in summary
+    assert len(summary.splitlines()) < 12
+    assert flowround("check", "-", "--ports", input=text).stdout.count("1 Gbit/s") == 2 * 6144
+
+
+def test_every_setting_is_shown(flowround):
+    text = """\
+capacity: 1G
+priority: {queues: [2, 1, 0]}
+pipeline: one-table
+first_table: 3
+forwarding: {table: 20}
+election: {etcd: ["http://127.0.0.1:2379"], name: rack7}
+switches: {s1: {ports: {bond0: {bond: [1, 2]}, 3: {gateway: [10.9.0.0/16]}}}}
+"""
+    done = flowround("check", "-", input=text, env=os.environ | {"COLUMNS": "200"})
+    for words in ("queues 2, 1, 0", "one-table, from table 3", "from table 20", "rack7"):
+        assert words in done.stdout, done.stderr
+    assert "bond of 1, 2" in done.stdout
+    assert "gateway to 10.9.0.0/16" in done.stdout
