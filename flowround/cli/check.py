@@ -97,7 +97,7 @@ def _port_table(fabric: "Fabric") -> "Table":
 
 def _port_lines(fabric: "Fabric") -> Iterator[str]:
     """The same as plain lines, since drawing a table takes seconds for each thousand rows."""
-    rows = [("Switch", "Port", "Leads to", "Addresses", "Ingress", "Egress")]
+    rows: list[tuple[str, ...]] = [("Switch", "Port", "Leads to", "Addresses", "Ingress", "Egress")]
     rows += [(switch.name, *row) for switch in fabric.switches for row in _port_rows(switch, " ")]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

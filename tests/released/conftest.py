@@ -1,1 +1,4 @@
-from tests.released.release import released  # noqa: F401
+from tests.released.release import released
+from tests.switch.conftest import pytest_collection_finish
+
+__all__ = ["pytest_collection_finish", "released"]

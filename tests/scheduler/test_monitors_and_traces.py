@@ -50,6 +50,7 @@ def read(tmp_path):
         ),
         "ts,id_orig_h,id_resp_h,orig_ip_bytes,resp_ip_bytes\n1740830400.25,10.0.0.1,10.0.0.3,1000,100",
         NFDUMP,
+        "ts,sa,da,ibyt,obyt\n1740830400.25,10.0.0.1,10.0.0.3,1000,100\nSummary,,,,\n1,2,3,4,5\n",
         "firstSeen,proto,srcAddr,srcPort,dstAddr,inBytes,outBytes\n"
         "2025-03-01 12:00:00.250,6,10.0.0.1,4000,10.0.0.3,1000,100\n",
         '[\n{\n\t"type" : "FLOW",\n\t"first" : "2025-03-01T12:00:00.250",\n\t"in_bytes" : 1000,\n'
@@ -128,7 +129,7 @@ def test_hpcc_and_conweave_flow_files(read, text):
     flows = read(text)
     assert list(flows) == [Flow("1", "0", "1", 5000, 2.000001), Flow("2", "2", "1", 900, 3)]
     assert flows.by_position
-    assert bool(flows.notes) == ("counts" in text)
+    assert bool(flows.notes) == ("counts" in text or text.startswith("20"))
 
 
 def test_sincronia_lists_each_flow_of_a_coflow(read):
@@ -154,6 +155,7 @@ def test_sincronia_lists_each_flow_of_a_coflow(read):
         ("ts,sa,da,ibyt\n1,a,b,5\n2,a,b,many\n", "line 3: 'ibyt': 'many'"),
         ("SrcAddr,DstAddr,TotBytes,SrcBytes\na,b,5,6\n", "line 2: .*more than the total"),
         (" StartTime  SrcAddr  DstAddr  TotBytes\n 12:00:00.1  a.80  b.80  60\n", "ra -c ,"),
+        ("Date first seen  Src IP Addr:Port    Dst IP Addr:Port  Bytes\n", "nfdump -o json"),
     ],
 )
 def test_a_bad_trace_is_refused_with_its_cause(read, text, message):

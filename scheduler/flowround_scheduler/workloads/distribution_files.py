@@ -37,7 +37,20 @@ _COLUMNS = Layout(
     example="size,cdf",
     max_rows=1_000_000,
     fallbacks={
-        "size": ("sizes", "bytes", "kb", "mb", "kib", "mib", *_PACKETS, "length", "value", "x"),
+        "size": (
+            "sizes",
+            "sizepackets",
+            "sizepkts",
+            "bytes",
+            "kb",
+            "mb",
+            "kib",
+            "mib",
+            *_PACKETS,
+            "length",
+            "value",
+            "x",
+        ),
         "cdf": (
             *("cumulative", "cumulativeprobability", "cumulativeshare", "cumulativefraction"),
             *("cumulativepercent", "cumulativepercentage", "cumprob", "cum", "ecdf"),

@@ -12,7 +12,7 @@ from flowround_scheduler.textfile import quoted, suggestion
 _UNIT_SUFFIX = re.compile(
     r"(?P<name>.*?)(?:\s*[(\[](?:in )?(?P<bracketed>[^)\]]+)[)\]]"
     r"|(?:[ _/.-](?:in[ _])?|(?-i:(?<=[a-z])(?=[A-Z])))"
-    r"(?P<bare>[kmgt]i?b|b|(?:kilo|mega|giga|[kmg])?(?:byte|bit)s?|packets|pkts|rounds?"
+    r"(?P<bare>[kmgt]i?b|b|(?:kilo|mega|giga|[kmg])?(?:byte|bit)s?|rounds?"
     r"|[munp\u03bc]?s|[mun]?secs?|(?:milli|micro|nano)(?:s|seconds)"
     r"|seconds|min|minutes|hours|days))",
     re.IGNORECASE,

@@ -6,12 +6,12 @@ use different ends of the ports, so each becomes a flow of its own.
 
 import re
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray
-from flowround_scheduler.textfile import error_at
 from flowround_scheduler.workloads.columns import FLOW_COLUMNS, check_columns
 from flowround_scheduler.workloads.headings import OWN_NAME, Heading, Layout, letters
 from flowround_scheduler.workloads.quantities import MISSING, decimal_mark, read_sizes
@@ -28,7 +28,6 @@ class Monitor:
     `size` counts the bytes from `src`, `reply` those back, and `total` both together.
     """
 
-    name: str
     src: Names
     dst: Names
     start: Names
@@ -46,9 +45,8 @@ class Monitor:
         return replace(FLOW_COLUMNS, names=names, fallbacks=fallbacks, guarded=(), footer=footer)
 
 
-_ZEEK = Monitor("Zeek", ("idorigh",), ("idresph",), ("ts",), ("origbytes",), ("respbytes",))
+_ZEEK = Monitor(("idorigh",), ("idresph",), ("ts",), ("origbytes",), ("respbytes",))
 _ARGUS = Monitor(
-    "Argus",
     src=("srcaddr", "saddr"),
     dst=("dstaddr", "daddr"),
     start=("starttime", "stime"),
@@ -61,8 +59,8 @@ _MONITORS = (
     replace(_ZEEK, size=("origipbytes",), reply=("respipbytes",)),
     _ARGUS,
     replace(_ARGUS, size=("sappbytes",), reply=("dappbytes",), total=("totappbyte",)),
+    # nfdump: the old CSV, the new CSV and JSON.
     Monitor(
-        "nfdump",
         src=("sa", "srcaddr", "src4addr", "src6addr"),
         dst=("da", "dstaddr", "dst4addr", "dst6addr"),
         start=("first", "tfirst", *FLOW_COLUMNS.names["start"], *FLOW_COLUMNS.fallbacks["start"]),
@@ -72,6 +70,16 @@ _MONITORS = (
 )
 # For any other log, once --columns names its `reply`.
 ANY_MONITOR = replace(FLOW_COLUMNS, names={**FLOW_COLUMNS.names, "reply": ()})
+
+
+def refuse_padded_table(path: Path | str, top: str) -> None:
+    """What the monitors print for people joins addresses to ports, and rounds the counts."""
+    for heading, cure in (
+        (r"SrcAddr  +(Sport|Dir|DstAddr) ", "ra -c ,"),
+        (r"Src IP Addr(:Port)?  +Dst IP Addr", "nfdump -o json"),
+    ):
+        if re.search(heading, top):
+            raise InputError(f"{path} is padded for reading by eye: print it with `{cure}`")
 
 
 def find_monitor(top: str) -> Monitor | None:
@@ -86,13 +94,8 @@ def find_monitor(top: str) -> Monitor | None:
     return None
 
 
-def split_directions(
-    records: Records, monitor: Monitor | None, layout: Layout, notes: list[str]
-) -> Records:
+def split_directions(records: Records, layout: Layout, notes: list[str]) -> Records:
     """A row for each direction that carried bytes, named N or N-reply after the Nth record."""
-    if monitor and monitor.name == "Argus" and records.delimiter == " ":
-        sentence = "Argus's padded columns run together: print them with `ra -c ,`"
-        raise error_at(records.path, records.header_line, sentence)
     if "size" not in records.cells and "total" in records.cells:
         _size_from_total(records, notes)
     check_columns(records, layout)

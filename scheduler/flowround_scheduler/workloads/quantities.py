@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable
 from datetime import date
 from functools import lru_cache, partial
+from itertools import repeat
 from typing import Literal
 
 import numpy as np
@@ -27,7 +28,7 @@ from flowround_scheduler.workloads.table import int_array
 MISSING = frozenset(("", "-", "na", "n/a", "#n/a", "<na>", "nan", "nat", "none", "null", "\\n"))
 TIME_OF_DAY = re.compile(r"\s*[0-9]{1,2}:[0-9]{2}")
 
-_WHOLE_NUMBERS = re.compile(r"[0-9]{1,18}")
+_WHOLE_NUMBER = re.compile(r"[0-9]{1,18}")
 _DECIMAL = re.compile(r"([0-9]{1,19})(?:\.([0-9]{1,9}))?")
 _NS_DIGITS = {"": 9, "s": 9, "ms": 6, "us": 3, "ns": 0}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -108,6 +109,10 @@ def read_times(
     """Nanoseconds. A bare number is in the heading's unit, or else in `unit`, or else seconds."""
     unit = (records.headings[column].unit if column in records.cells else "") or unit
     digits = _NS_DIGITS.get(unit.lower()) if mark == "." else None
+    if digits is not None and column in records.cells:
+        plain = _plain_decimals(records.cells[column], digits)
+        if plain is not None:
+            return plain
     order = lru_cache(partial(day_order, records))
 
     def parse(text: str) -> int:
@@ -151,15 +156,28 @@ def _read(
 ) -> IntArray:
     if column not in records.cells:
         return np.full(len(records.lines), blank, dtype=np.int64)
+    if is_bare and (plain := _plain_decimals(records.cells[column], 0)) is not None:
+        return plain
     empty = frozenset(blanks)
 
     def parse_cell(cell: str) -> int:
-        if is_bare and _WHOLE_NUMBERS.fullmatch(cell):
-            return int(cell)
         text = cell.strip()
+        if is_bare and _WHOLE_NUMBER.fullmatch(text):
+            return int(text)
         return blank if text.lower() in empty else parse(text.removeprefix("'"))
 
     return int_array(records.convert(column, parse_cell))
+
+
+def _plain_decimals(cells: list[str], digits: int) -> IntArray | None:
+    """The numbers times 10^digits, if all are as programs write them. Long traces mostly are."""
+    number = rf"[0-9]{{1,{18 - digits}}}" + (rf"(?:\.[0-9]{{1,{digits}}})?" if digits else "")
+    if not all(map(re.compile(number).fullmatch, cells)):
+        return None
+    if not digits:
+        return int_array(map(int, cells))
+    parts = map(str.partition, cells, repeat("."))
+    return int_array([int(whole + decimals.ljust(digits, "0")) for whole, _, decimals in parts])
 
 
 def day_order(records: Records) -> DayOrder:

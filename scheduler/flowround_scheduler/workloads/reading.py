@@ -7,7 +7,12 @@ from pathlib import Path
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import read_text
 from flowround_scheduler.workloads.columns import FLOW_COLUMNS, flows_of
-from flowround_scheduler.workloads.monitors import ANY_MONITOR, find_monitor, split_directions
+from flowround_scheduler.workloads.monitors import (
+    ANY_MONITOR,
+    find_monitor,
+    refuse_padded_table,
+    split_directions,
+)
 from flowround_scheduler.workloads.records import read_records
 from flowround_scheduler.workloads.table import FlowTable
 from flowround_scheduler.workloads.traces import find_trace_reader
@@ -38,6 +43,7 @@ def read_flows(path: Path | str, *, columns: Mapping[str, str] | None = None) ->
 def _read_table(
     path: Path | str, text: str, columns: Mapping[str, str], notes: list[str]
 ) -> FlowTable:
+    refuse_padded_table(path, text[:_TELLING_CHARACTERS])
     monitor = find_monitor(text[:_TELLING_CHARACTERS])
     has_replies = any(key.startswith("reply") for key in columns)
     layout = monitor.layout if monitor else ANY_MONITOR if has_replies else FLOW_COLUMNS
@@ -46,5 +52,5 @@ def _read_table(
     if not records.lines:
         raise InputError(f"{path} holds no flows: add a row for each")
     if monitor or has_replies:
-        records = split_directions(records, monitor, layout, notes)
+        records = split_directions(records, layout, notes)
     return flows_of(records, layout, notes)

@@ -128,7 +128,7 @@ def _read_csv(path: Path | str, text: str, layout: Layout) -> Records:
     in_footer = False
     for line, row in rows:
         is_plain = len(row) == len(header) and row[0][:1].isalnum() and row != header
-        if in_footer or not is_plain:
+        if in_footer or not is_plain or row[0].startswith(layout.footer):
             if row[: len(header)] == header or row[1:] == header:
                 # Files joined end to end repeat the header, and a record on a pipe may widen it.
                 in_footer = False
@@ -208,7 +208,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _no_header(path: Path | str, text: str, layout: Layout) -> InputError:
     _, rows = rows_without_header(path, text[:100_000])
-    line, cells = max(islice(rows, 10), key=lambda row: len(row[1]), default=(1, []))
+    line, cells = max(islice(rows, 10), key=lambda row: min(len(row[1]), 3), default=(1, []))
     found = f"this line has {listed(cells)}, and " if cells else ""
     cure = "name the columns so"
     if layout.chosen is not None:

@@ -37,12 +37,13 @@ TraceReader = Callable[[Path | str, str, list[str]], FlowTable]
 
 def find_trace_reader(top: str) -> TraceReader | None:
     """The reader for the simulator's trace that starts with this text, if it is one."""
-    first, second, *_ = *(words for _, words in _words_by_line(top)), [], []
+    lines = (words for _, words in _words_by_line(top))
+    first, second = next(lines, [""]), next(lines, [""])
     if len(first) == 2 and first[0].lower() in _HTSIM_HEADINGS:
         return _read_htsim_matrix
     if not "".join(first).isdigit():
         return None
-    if len(first) == 2 and (not second or len(second) > 3):
+    if len(first) == 2 and (second == [""] or len(second) > 3):
         return _read_coflow_trace
     if len(first) == 1 and len(second) > 3 and "".join(second[:2]).isdigit():
         return _read_hpcc_flows
@@ -164,7 +165,9 @@ def _read_hpcc_flows(path: Path | str, text: str, notes: list[str]) -> FlowTable
         _check_count(promised, min(promised, len(rows)), "flows")
     except InputError as error:
         raise error_at(path, line, error) from None
-    if promised < len(rows):
+    if is_overwritten:
+        notes.append(f"its first line counts {count} flows, and all {len(rows):,} were read.")
+    elif promised < len(rows):
         notes.append(
             f"its first line counts {promised:,} of its {len(rows):,} flows, so only those were "
             "read, as the simulator would."
