@@ -52,7 +52,7 @@ _SECONDS = {
         "s sec secs second seconds": Fraction(1),
         "min mins minute minutes": Fraction(60),
         "h hour hours": Fraction(3600),
-        "day days": Fraction(86_400),
+        "d day days": Fraction(86_400),
     }.items()
     for name in names.split()
 }

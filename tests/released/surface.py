@@ -151,7 +151,10 @@ def service():
 
 
 def file_transfer(url):
-    Path("file").write_text("text")
+    # One file arrives, and the other is refused, since its name is taken.
+    Path("inbox").mkdir()
+    for name in ("file", "taken", "inbox/taken"):
+        Path(name).write_text(name)
     port = free_port()
     command = [*FLOWROUND, "receive", "inbox", "--listen", f"127.0.0.2:{port}", "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as receiver:
@@ -159,7 +162,7 @@ def file_transfer(url):
             wait_for(lambda: socket.create_connection(("127.0.0.2", port))).close()
             yield from keys(
                 "send --json ",
-                run("send", "file", "--to", f"127.0.0.2:{port}", "--controller", url),
+                run("send", "file", "taken", "--to", f"127.0.0.2:{port}", "--controller", url),
             )
         finally:
             receiver.send_signal(signal.SIGTERM)
