@@ -78,6 +78,7 @@ def test_a_switch_that_stops_reading_blocks_nothing_and_loses_nothing():
         for _ in range(100):
             channel.send_changes(batch)
             sent += len(batch)
+            await asyncio.sleep(0)
         assert not channel.writable
         switch.reading.set()
         await channel.barrier()

@@ -86,6 +86,7 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
         self._batches: deque[tuple[int, list[Change]]] = deque(maxlen=REMEMBERED_BATCHES)
         self._asked: dict[int, tuple[asyncio.Future[list[bytes]], list[bytes]]] = {}
         self._outbox: SimpleQueue[bytes | Callable[[], None] | None] = SimpleQueue()
+        self._gathered: list[bytes] = []
         self._queued_bytes = self._sent_bytes = 0
         self._heard_at = time.monotonic()
         self._watchdog = self._loop.call_later(ECHO_EVERY_S, self._check_alive)
@@ -207,11 +208,18 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
     def _write(self, data: bytes) -> None:
         if self.closed.is_set():
             return
+        if not self._gathered:
+            # Waking the other threads now would hold up the grants that are about to be written.
+            self._loop.call_soon(self._hand_over)
+        self._gathered.append(data)
         self._queued_bytes += len(data)
-        self._outbox.put(data)
         if self.writable and self._queued_bytes - self._sent_bytes > MAX_UNSENT_BYTES:
             self.writable = False
-            self._outbox.put(self._resume_writing)
+            self._loop.call_soon(self._outbox.put, self._resume_writing)
+
+    def _hand_over(self) -> None:
+        self._outbox.put(b"".join(self._gathered))
+        self._gathered.clear()
 
     def _resume_writing(self) -> None:
         self.writable = True
