@@ -1,4 +1,3 @@
-from tests.released.release import released
 from tests.switch.conftest import pytest_collection_finish
 
-__all__ = ["pytest_collection_finish", "released"]
+__all__ = ["pytest_collection_finish"]

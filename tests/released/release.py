@@ -1,9 +1,4 @@
-"""The first release, unpacked from this repository's history, for tests to run beside today's code.
-
-Import the fixture into a test module, or into the `conftest.py` above it:
-
-    from tests.released.release import released  # noqa: F401
-"""
+"""The first release, unpacked from the repository's history, to run beside today's code."""
 
 import os
 import subprocess
