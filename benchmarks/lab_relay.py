@@ -1,0 +1,240 @@
+"""Unmodified nginx, curl and wrk in the lab, through `flowround relay` and directly."""
+
+import hashlib
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import mean, median
+
+import numpy as np
+
+from benchmarks.table import Row, show
+from flowround_lab import isolation
+from flowround_lab.lab import Lab, open_lab
+from flowround_lab.processor import ProcessorWatch
+from flowround_lab.programs import wait_until
+from flowround_scheduler.workloads import load_distribution
+
+SERVERS, CLIENTS = ("h1", "h2", "h3"), ("h4", "h5", "h6")
+RATE_BPS = 200_000_000
+LOAD = 0.6
+DURATION_S = 15
+SEEDS = (1, 2, 3)
+NGINX_PORT, RELAY_PORT = 8080, 8081
+FAST_BPS = 10_000_000_000
+MOST_RATIO, LEAST_GBPS, MOST_ADDED_MS = 0.75, 5, 0.5
+NGINX_CONFIG = """\
+daemon off;
+master_process off;
+user root;
+pid nginx.pid;
+events {{}}
+http {{
+    access_log off;
+    sendfile on;
+    keepalive_requests 1000000;
+    client_max_body_size 0;
+    client_body_temp_path temp; proxy_temp_path temp; fastcgi_temp_path temp;
+    uwsgi_temp_path temp; scgi_temp_path temp;
+    server {{ listen {listen}; root {root}; {more} }}
+}}
+"""
+
+
+@dataclass(frozen=True)
+class Fetch:
+    at_s: float
+    server: str
+    client: str
+    file: Path
+
+
+@contextmanager
+def running(*command: object, **options: object) -> Iterator["subprocess.Popen[str]"]:
+    words = list(map(str, command))
+    with subprocess.Popen(words, text=True, **options) as process:  # type: ignore[call-overload]
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@contextmanager
+def nginx(root: Path, listen: str, more: str = "", on: Sequence[object] = ()) -> Iterator[None]:
+    with tempfile.TemporaryDirectory() as folder:
+        config = Path(folder, "nginx.conf")
+        config.write_text(NGINX_CONFIG.format(listen=listen, root=root, more=more))
+        search_path = {"PATH": f"{os.environ['PATH']}:/usr/sbin"}
+        with running(*on, "nginx", "-p", folder, "-c", config, "-e", "stderr", env=search_path):
+            wait_until(Path(folder, "nginx.pid").exists, "nginx to listen")
+            yield
+
+
+def on(lab: Lab, host: str) -> list[str]:
+    return ["mnexec", "-a", str(lab.net[host].pid)]
+
+
+@contextmanager
+def relay(lab: Lab, host: str) -> Iterator["subprocess.Popen[str]"]:
+    """Beside the host's nginx. Any warning is an error, since it means flows went undeclared."""
+    ends = ["--listen", f"{lab.net[host].IP()}:{RELAY_PORT}", "--to", f"127.0.0.1:{NGINX_PORT}"]
+    command = [*on(lab, host), sys.executable, "-m", "flowround", "relay", *ends]
+    with running(*command, stderr=subprocess.PIPE) as process:
+        assert process.stderr
+        if not (line := process.stderr.readline()).startswith("Relaying"):
+            raise RuntimeError(f"the relay on {host} said: {line}")
+        yield process
+        process.terminate()
+        if warnings := process.stderr.read():
+            raise RuntimeError(f"the relay on {host} said: {warnings}")
+
+
+@contextmanager
+def serving_lab(
+    root: Path, servers: Sequence[str], clients: Sequence[str], rate_bps: int, *, relayed: bool
+) -> Iterator[tuple[Lab, list[int]]]:
+    """The lab, and its relays' process ids. Without relays it has no controller either."""
+    hosts = enumerate((*servers, *clients), start=1)
+    ports = ", ".join(f"{number}: {{host: {host}, ip: 10.0.0.{number}}}" for number, host in hosts)
+    fabric = root / "fabric.yaml"
+    fabric.write_text(
+        f"capacity: {rate_bps}bit/s\nswitches: {{s1: {{dpid: 1, ports: {{{ports}}}}}}}"
+    )
+    with ExitStack() as stack:
+        lab = stack.enter_context(
+            open_lab(str(fabric), control="flowround" if relayed else "plain")
+        )
+        for server in servers:
+            routes = [f"route add {lab.net[each].IP()} dev eth0 congctl cubic" for each in clients]
+            lab.net.run_on(server, "ip", "-batch", "-", lines=routes)
+            stack.enter_context(nginx(root, str(NGINX_PORT), on=on(lab, server)))
+        if silent := lab.net.unreachable((s, c) for s in servers for c in clients):
+            raise RuntimeError(f"these hosts do not reach each other: {silent}")
+        yield lab, [stack.enter_context(relay(lab, host)).pid for host in servers if relayed]
+
+
+def url(lab: Lab, server: str, name: str, *, relayed: bool) -> str:
+    return f"http://{lab.net[server].IP()}:{RELAY_PORT if relayed else NGINX_PORT}/{name}"
+
+
+def make_fetches(root: Path, seed: int) -> list[Fetch]:
+    """Poisson arrivals that load each server's and each client's port alike, a file for each."""
+    random, sizes = np.random.default_rng(seed), load_distribution("websearch")
+    count = round(LOAD * len(SERVERS) * RATE_BPS / 8 * DURATION_S / sizes.mean)
+    fetches = []
+    times = np.sort(random.uniform(0, DURATION_S, count))
+    for number, (at_s, size) in enumerate(zip(times, sizes.sample(random, count), strict=True)):
+        (file := root / f"{seed}-{number}").write_bytes(random.bytes(int(size)))
+        fetches.append(Fetch(at_s, str(random.choice(SERVERS)), str(random.choice(CLIENTS)), file))
+    return fetches
+
+
+def fetch_times_ms(lab: Lab, fetches: Sequence[Fetch], *, relayed: bool) -> list[float]:
+    """Each fetch is a new `curl`, timed by itself from before it connects to the last byte."""
+    with (
+        tempfile.TemporaryDirectory(dir=isolation.scratch_folder()) as folder,
+        ExitStack() as stack,
+    ):
+        began_at, curls = time.monotonic(), []
+        for fetch in fetches:
+            time.sleep(max(0, began_at + fetch.at_s - time.monotonic()))
+            source = url(lab, fetch.server, fetch.file.name, relayed=relayed)
+            flags = ["-qsSf", "--noproxy", "*", "--max-time", 60, "-w", "%{time_total}"]
+            command = [*on(lab, fetch.client), "curl", *flags, "-o", Path(folder, fetch.file.name)]
+            curls.append(stack.enter_context(running(*command, source, stdout=subprocess.PIPE)))
+        times_ms = [1000 * float(curl.communicate()[0]) for curl in curls]
+        for fetch, curl in zip(fetches, curls, strict=True):
+            if curl.returncode or sha256(Path(folder, fetch.file.name)) != sha256(fetch.file):
+                raise RuntimeError(f"{fetch} did not arrive intact")
+    return times_ms
+
+
+def sha256(file: Path) -> bytes:
+    return hashlib.sha256(file.read_bytes()).digest()
+
+
+def fetch_row(root: Path) -> Row:
+    workloads = [make_fetches(root, seed) for seed in SEEDS]
+
+    def means_ms(*, relayed: bool) -> list[float]:
+        with serving_lab(root, SERVERS, CLIENTS, RATE_BPS, relayed=relayed) as (lab, _):
+            return [mean(fetch_times_ms(lab, each, relayed=relayed)) for each in workloads]
+
+    direct, ours = means_ms(relayed=False), means_ms(relayed=True)
+    ratios = [one / other for one, other in zip(ours, direct, strict=True)]
+    return Row(
+        f"{sum(map(len, workloads)):,} fetches of web-search sizes from three nginx servers, "
+        f"{RATE_BPS / 1e6:.0f} Mbit/s, load {LOAD}: mean time for each seed",
+        f"{listed(ours, 0)} ms: {listed(ratios, 2)} of the baseline, median {median(ratios):.2f}",
+        f"direct with CUBIC, {listed(direct, 0)} ms",
+        f"{MOST_RATIO}",
+        median(ratios) <= MOST_RATIO,
+    )
+
+
+def listed(numbers: Sequence[float], decimals: int) -> str:
+    return ", ".join(f"{number:.{decimals}f}" for number in numbers)
+
+
+def bulk_gbps(lab: Lab, *, relayed: bool) -> float:
+    flags = ["-qsSf", "--noproxy", "*", "-o", os.devnull, "-w", "%{speed_download}"]
+    source = url(lab, "h1", "large", relayed=relayed)
+    return 8 * float(lab.net.run_on("h2", "curl", *flags, source)) / 1e9
+
+
+def median_latency_ms(lab: Lab, connection: str, *, relayed: bool) -> float:
+    flags = ["-t1", "-c1", "-d2s", "--latency", "-H", f"Connection: {connection}"]
+    report = lab.net.run_on("h2", "wrk", *flags, url(lab, "h1", "small", relayed=relayed))
+    found = re.search(r"50% +([0-9.]+)(us|ms)", report)
+    if not found or "Non-2xx" in report or "Socket errors" in report:
+        raise RuntimeError(f"wrk met errors: {report}")
+    return float(found[1]) / (1000 if found[2] == "us" else 1)
+
+
+def cost_rows(root: Path) -> list[Row]:
+    (root / "small").write_bytes(bytes(1000))
+    (root / "large").write_bytes(b"")
+    os.truncate(root / "large", 2 * 10**9)
+    with serving_lab(root, ["h1"], ["h2"], FAST_BPS, relayed=True) as (lab, [relay_pid]):
+        bulk_gbps(lab, relayed=False)  # This brings the file into memory.
+        direct_gbps = bulk_gbps(lab, relayed=False)
+        watch = ProcessorWatch(relay_pid)
+        gbps, cores = bulk_gbps(lab, relayed=True), watch.use().process_cores
+        rows = [
+            Row(
+                f"One fetch of 2 GB, {FAST_BPS / 1e9:.0f} Gbit/s ports",
+                f"{gbps:.1f} Gbit/s, with the relay on {cores:.2f} of a core",
+                f"direct, {direct_gbps:.1f} Gbit/s",
+                f"{LEAST_GBPS} Gbit/s",
+                gbps >= LEAST_GBPS,
+            )
+        ]
+        for connection, which in (("keep-alive", "an open"), ("close", "a new")):
+            direct, ours = (median_latency_ms(lab, connection, relayed=r) for r in (False, True))
+            rows.append(
+                Row(
+                    f"A fetch of 1 kB on {which} connection, median",
+                    f"{ours:.2f} ms, which adds {ours - direct:.2f} ms",
+                    f"direct, {direct:.2f} ms",
+                    f"adds {MOST_ADDED_MS} ms",
+                    ours - direct < MOST_ADDED_MS,
+                )
+            )
+    return rows
+
+
+def measure() -> list[Row]:
+    isolation.enter()
+    with tempfile.TemporaryDirectory(dir=isolation.scratch_folder()) as folder:
+        return [*cost_rows(Path(folder)), fetch_row(Path(folder))]
+
+
+if __name__ == "__main__":
+    show(measure())
