@@ -29,6 +29,7 @@ DURATION_S = 15
 SEEDS = (1, 2, 3)
 NGINX_PORT, RELAY_PORT = 8080, 8081
 FAST_BPS = 10_000_000_000
+LARGE_BYTES = 2 * 10**9
 MOST_RATIO, LEAST_GBPS, MOST_ADDED_MS = 0.75, 5, 0.5
 NGINX_CONFIG = """\
 daemon off;
@@ -124,6 +125,12 @@ def url(lab: Lab, server: str, name: str, *, relayed: bool) -> str:
     return f"http://{lab.net[server].IP()}:{RELAY_PORT if relayed else NGINX_PORT}/{name}"
 
 
+def curl(source: str, output: Path | str) -> list[str]:
+    """It prints its own time in seconds, from before it connects until the last byte."""
+    flags = ["-qsSf", "--noproxy", "*", "--max-time", "60", "-w", "%{time_total}"]
+    return ["curl", *flags, "-o", str(output), source]
+
+
 def make_fetches(root: Path, seed: int) -> list[Fetch]:
     """Poisson arrivals that load each server's and each client's port alike, a file for each."""
     random, sizes = np.random.default_rng(seed), load_distribution("websearch")
@@ -137,21 +144,19 @@ def make_fetches(root: Path, seed: int) -> list[Fetch]:
 
 
 def fetch_times_ms(lab: Lab, fetches: Sequence[Fetch], *, relayed: bool) -> list[float]:
-    """Each fetch is a new `curl`, timed by itself from before it connects to the last byte."""
     with (
         tempfile.TemporaryDirectory(dir=isolation.scratch_folder()) as folder,
         ExitStack() as stack,
     ):
-        began_at, curls = time.monotonic(), []
+        began_at, clients = time.monotonic(), []
         for fetch in fetches:
             time.sleep(max(0, began_at + fetch.at_s - time.monotonic()))
             source = url(lab, fetch.server, fetch.file.name, relayed=relayed)
-            flags = ["-qsSf", "--noproxy", "*", "--max-time", 60, "-w", "%{time_total}"]
-            command = [*on(lab, fetch.client), "curl", *flags, "-o", Path(folder, fetch.file.name)]
-            curls.append(stack.enter_context(running(*command, source, stdout=subprocess.PIPE)))
-        times_ms = [1000 * float(curl.communicate()[0]) for curl in curls]
-        for fetch, curl in zip(fetches, curls, strict=True):
-            if curl.returncode or sha256(Path(folder, fetch.file.name)) != sha256(fetch.file):
+            command = [*on(lab, fetch.client), *curl(source, Path(folder, fetch.file.name))]
+            clients.append(stack.enter_context(running(*command, stdout=subprocess.PIPE)))
+        times_ms = [1000 * float(client.communicate()[0]) for client in clients]
+        for fetch, client in zip(fetches, clients, strict=True):
+            if client.returncode or sha256(Path(folder, fetch.file.name)) != sha256(fetch.file):
                 raise RuntimeError(f"{fetch} did not arrive intact")
     return times_ms
 
@@ -184,9 +189,8 @@ def listed(numbers: Sequence[float], decimals: int) -> str:
 
 
 def bulk_gbps(lab: Lab, *, relayed: bool) -> float:
-    flags = ["-qsSf", "--noproxy", "*", "-o", os.devnull, "-w", "%{speed_download}"]
-    source = url(lab, "h1", "large", relayed=relayed)
-    return 8 * float(lab.net.run_on("h2", "curl", *flags, source)) / 1e9
+    command = curl(url(lab, "h1", "large", relayed=relayed), os.devnull)
+    return 8 * LARGE_BYTES / float(lab.net.run_on("h2", *command)) / 1e9
 
 
 def median_latency_ms(lab: Lab, connection: str, *, relayed: bool) -> float:
@@ -201,7 +205,7 @@ def median_latency_ms(lab: Lab, connection: str, *, relayed: bool) -> float:
 def cost_rows(root: Path) -> list[Row]:
     (root / "small").write_bytes(bytes(1000))
     (root / "large").write_bytes(b"")
-    os.truncate(root / "large", 2 * 10**9)
+    os.truncate(root / "large", LARGE_BYTES)
     with serving_lab(root, ["h1"], ["h2"], FAST_BPS, relayed=True) as (lab, [relay_pid]):
         bulk_gbps(lab, relayed=False)  # This brings the file into memory.
         direct_gbps = bulk_gbps(lab, relayed=False)

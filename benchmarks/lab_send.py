@@ -1,16 +1,19 @@
 """`send` in the lab, with the controller and as plain CUBIC TCP."""
 
 import json
+import os
 import random
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from statistics import mean, median
 from typing import Any
 
+from benchmarks.lab_relay import curl, serving_lab, url
 from benchmarks.table import Row, show
 from flowround_lab import isolation
 from flowround_lab.lab import Lab, open_lab
@@ -21,6 +24,9 @@ PORT = 8654
 REPEATS = 3
 SMALL_FILES = 2000
 TARGET = 0.85
+FAST_BPS = 5_000_000_000
+LARGE_BYTES = 10**9
+LEAST_SHARE_OF_PLAIN_COPY = 0.9
 # Loads the command and waits for its input to end, so that several can start at one moment.
 ON_CUE = (
     "import sys, flowround.cli.send, flowround.transfer.sender\n"
@@ -101,6 +107,49 @@ def folder_s(*, scheduled: bool) -> float:
     return max(checked_responses(flows, scheduled=scheduled)) / 1000
 
 
+def large_file_row() -> Row:
+    """Into memory, so that no disk is measured. The plain copy checks nothing."""
+    with tempfile.TemporaryDirectory(dir=isolation.scratch_folder()) as name:
+        file, inbox = Path(name, "large"), Path(name, "inbox")
+        with file.open("wb") as stream:
+            stream.writelines([os.urandom(10**6)] * (LARGE_BYTES // 10**6))
+        with (
+            serving_lab(file.parent, ["h1"], [RECEIVER], FAST_BPS, relayed=True) as (lab, _),
+            start_receiver(lab, inbox, "--json") as receiver,
+        ):
+
+            def send_s(check: str) -> float:
+                flags = ["--to", f"{lab.net[RECEIVER].IP()}:{PORT}", "--check", check, "--json"]
+                report = lab.net.run_on(
+                    "h1", sys.executable, "-m", "flowround", "send", file, *flags
+                )
+                return checked_responses(json.loads(report)["flows"], scheduled=True)[0] / 1000
+
+            def copy_s() -> float:
+                source = url(lab, "h1", file.name, relayed=False)
+                return float(lab.net.run_on(RECEIVER, *curl(source, inbox / file.name)))
+
+            def gbps(timed: Callable[[], float]) -> float:
+                times_s = []
+                for _ in range(REPEATS):
+                    times_s.append(timed())
+                    (inbox / file.name).unlink()
+                return 8 * LARGE_BYTES / median(times_s) / 1e9
+
+            try:
+                fast, slow = (gbps(partial(send_s, check)) for check in ("xxh3", "sha256"))
+                plain = gbps(copy_s)
+            finally:
+                receiver.terminate()
+    return Row(
+        f"One file of 1 GB, {FAST_BPS / 1e9:.0f} Gbit/s ports, median of {REPEATS} runs",
+        f"{fast:.1f} Gbit/s, or {slow:.1f} with --check sha256",
+        f"nginx to curl, unchecked, {plain:.1f} Gbit/s",
+        f"{LEAST_SHARE_OF_PLAIN_COPY} of the baseline",
+        fast >= LEAST_SHARE_OF_PLAIN_COPY * plain,
+    )
+
+
 def describe(runs: list[list[float]]) -> str:
     each = " / ".join(f"{median(column):.0f}" for column in zip(*runs, strict=True))
     return f"{median(map(mean, runs)):.0f} ms ({each})"
@@ -121,6 +170,7 @@ def measure() -> list[Row]:
             f"plain CUBIC, {folder_s(scheduled=False):.2f} s",
             "",
         ),
+        large_file_row(),
     ]
 
 

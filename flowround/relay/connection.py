@@ -42,7 +42,7 @@ class Shared:
     """What all of a relay's connections use."""
 
     settings: Settings
-    client: AsyncClient
+    client: AsyncClient | None
     poller: Poller = field(default_factory=Poller)
     pipes: Pipes = field(default_factory=Pipes)
     refusals: Refusals = field(default_factory=Refusals)
@@ -121,6 +121,8 @@ class Direction:
     async def _declare(
         self, stack: AsyncExitStack, size: int, request: Request
     ) -> AsyncFlow | None:
+        if self._shared.client is None:
+            return None
         try:
             return await stack.enter_async_context(
                 self._shared.client.flow(self.sink.sock, size, label=request.label)

@@ -6,9 +6,10 @@ import signal
 import socket
 import time
 from collections.abc import Callable
+from contextlib import AsyncExitStack
 
 from flowround.addresses import cause_of
-from flowround.client import AsyncClient
+from flowround.client import AsyncClient, RefusedError
 from flowround.connecting import connect
 from flowround.open_files import raise_open_file_limit
 from flowround.relay.connection import Connection, Settings, Shared
@@ -40,8 +41,9 @@ class Relay:
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, signalled.set)
         self._listener.setblocking(False)
-        async with self._client:
-            accepting = asyncio.create_task(self._accept(Shared(self._settings, self._client)))
+        async with AsyncExitStack() as stack:
+            shared = Shared(self._settings, await self._open_client(stack))
+            accepting = asyncio.create_task(self._accept(shared))
             on_ready()
             await signalled.wait()
             signalled.clear()
@@ -49,6 +51,14 @@ class Relay:
             await asyncio.wait([accepting])
             self._listener.close()
             await self._wind_down(signalled)
+
+    async def _open_client(self, stack: AsyncExitStack) -> AsyncClient | None:
+        """A wrong token must not take down the site behind the relay."""
+        try:
+            return await stack.enter_async_context(self._client)
+        except RefusedError as refusal:
+            log.warning("Declaring nothing until restarted, because %s.", refusal)
+            return None
 
     async def _accept(self, shared: Shared) -> None:
         limit = connection_limit(self._settings.max_connections)
