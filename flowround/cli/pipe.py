@@ -32,6 +32,7 @@ def pipe(
     controller: options.ControllerOption = None,
     token_file: options.TokenFileOption = None,
     deadline: options.DeadlineOption = None,
+    group: options.GroupOption = None,
 ) -> None:
     """Copy standard input to standard output at the granted pace, for another program to carry."""
     from flowround.client import Client
@@ -42,8 +43,10 @@ def pipe(
         source = options.read_address("--from", source, 0).host
     size_bytes = expected_size(size)
     deadline_s = options.parse_deadline(deadline)
+    options.check_group(group)
     client = options.make_client(Client, controller, token_file)
-    copier = Pipe(client, find_route(address.host, address.port or None, source), STDIN, STDOUT)
+    route = find_route(address.host, address.port or None, source)
+    copier = Pipe(client, route, STDIN, STDOUT, group)
     options.show_warnings()
     try:
         with options.explaining_refusal(), client:

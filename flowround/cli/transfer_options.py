@@ -102,15 +102,15 @@ def read_token(token_file: Path | None) -> str | None:
 
     try:
         token = find_token(token_file)
-        well_formed = token is None or (token.isascii() and token.isprintable())
+        usable = token is not None or token_file is None
     except OSError as error:
         raise InputError(
             f"the token file {error.filename} cannot be read ({error.strerror}): "
             "check its name and permissions"
         ) from None
-    except UnicodeError:
-        well_formed = False
-    if not well_formed or (token_file and not token):
+    except ValueError:
+        usable = False
+    if not usable:
         raise InputError(
             f"{token_file or 'the environment'} holds no usable token: give one line of ASCII text"
         )
@@ -121,10 +121,7 @@ def read_receiver_token(token_file: Path | None) -> str | None:
     """A variable of its own, since a host may have FLOWROUND_TOKEN only for the controller."""
     if token_file is not None:
         return read_token(token_file)
-    token = os.environ.get("FLOWROUND_RECEIVER_TOKEN", "").strip()
-    if not (token.isascii() and token.isprintable()):
-        raise InputError("FLOWROUND_RECEIVER_TOKEN is no usable token: give one line of ASCII text")
-    return token or None
+    return os.environ.get("FLOWROUND_RECEIVER_TOKEN", "").strip() or None
 
 
 def make_client(

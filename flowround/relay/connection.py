@@ -125,7 +125,9 @@ class Direction:
             return None
         try:
             return await stack.enter_async_context(
-                self._shared.client.flow(self.sink.sock, size, label=request.label)
+                self._shared.client.flow(
+                    self.sink.sock, size, label=request.label, group=request.group
+                )
             )
         except RefusedError as refusal:
             self._shared.refusals.tell(refusal)

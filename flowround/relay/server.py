@@ -62,10 +62,11 @@ class Relay:
 
     async def _accept(self, shared: Shared) -> None:
         limit = connection_limit(self._settings.max_connections)
+        cure = "--max-connections" if limit == self._settings.max_connections else "`ulimit -Hn`"
         room = asyncio.Semaphore(limit)
         while True:
             if room.locked():
-                self._warn(f"At the limit of {limit:,} connections: further clients must wait.")
+                self._warn(f"At the limit of {limit:,} connections, so clients wait: raise {cure}.")
             await room.acquire()
             task = asyncio.create_task(self._carry(await self._next_client(), shared))
             self._tasks.add(task)
@@ -118,9 +119,4 @@ class Relay:
 
 def connection_limit(wanted: int) -> int:
     allowed = raise_open_file_limit(wanted * DESCRIPTORS_PER_CONNECTION + OTHER_DESCRIPTORS)
-    limit = max(1, (allowed - OTHER_DESCRIPTORS) // DESCRIPTORS_PER_CONNECTION)
-    if limit < wanted:
-        log.warning(
-            "The limit on open files allows only %d connections: raise it with `ulimit -Hn`.", limit
-        )
-    return limit
+    return max(1, (allowed - OTHER_DESCRIPTORS) // DESCRIPTORS_PER_CONNECTION)

@@ -52,10 +52,13 @@ def size_of_file(descriptor: int) -> int | None:
 
 
 class Pipe:
-    def __init__(self, client: Client, route: Route, source: int, sink: int) -> None:
+    def __init__(
+        self, client: Client, route: Route, source: int, sink: int, group: str | None = None
+    ) -> None:
         self.copied = 0
         self._client = client
         self._route = route
+        self._group = group
         self._source = source
         self._sink = sink
         self._refusals = Refusals()
@@ -80,7 +83,13 @@ class Pipe:
     def _declare(self, stack: ExitStack, size: int, deadline_s: float | None) -> Flow | None:
         route = self._route
         declared = self._client.flow_between(
-            route.src, route.dst, size, deadline_s, dst_port=route.dst_port, label="pipe"
+            route.src,
+            route.dst,
+            size,
+            deadline_s,
+            dst_port=route.dst_port,
+            label="pipe",
+            group=self._group,
         )
         try:
             return stack.enter_context(declared)

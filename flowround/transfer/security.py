@@ -1,6 +1,7 @@
 """Who may store files (a shared token), and who may see them on the way (TLS)."""
 
 import hmac
+import os
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +20,7 @@ class Security:
 
 def proof(token: str, challenge: bytes) -> bytes:
     """Shows that a sender has the token, without putting the token on the wire."""
-    return hmac.digest(token.encode(), b"flowround-files sender" + challenge, "sha256")
+    return hmac.digest(os.fsencode(token), b"flowround-files sender" + challenge, "sha256")
 
 
 def receiver_tls(cert: Path, key: Path | None) -> ssl.SSLContext:

@@ -172,7 +172,9 @@ class FileSender:
         deadline_s = time_left(settings.deadline_s, time.monotonic() - self._began_at)
         size, label = offer.size + framing_bytes(reading), label_for(printable(offer.name))
         try:
-            declared = self._client.flow(link.sock, size, deadline_s, label=label)
+            declared = self._client.flow(
+                link.sock, size, deadline_s, label=label, group=settings.group
+            )
             return await stack.enter_async_context(declared)
         except RefusedError as refused:
             self._refusals.tolerate(refused)

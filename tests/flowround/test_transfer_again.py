@@ -18,7 +18,6 @@ from tests.flowround.transfer_rig import (  # noqa: F401
     receiving,
     write,
 )
-from tests.released.release import released  # noqa: F401
 
 SIZES = (0, 1, 500, 65_537, 3_000_000)
 
@@ -86,7 +85,7 @@ def test_a_file_that_is_there_is_settled_without_its_bytes(tmp_path):
             assert peer.hear() == (Kind.ALREADY_THERE, b"")
 
 
-def test_a_released_sender_reaches_this_receiver_and_may_send_again(released, tree, tmp_path):  # noqa: F811
+def test_a_released_sender_reaches_this_receiver_and_may_send_again(released, tree, tmp_path):
     with receiving(tmp_path / "inbox") as receiver:
         for _ in range(2):
             done = released.flowround("send", tree, "--to", receiver.address)
@@ -95,7 +94,7 @@ def test_a_released_sender_reaches_this_receiver_and_may_send_again(released, tr
     assert_arrived(receiver.folder / "tree")
 
 
-def test_this_sender_reaches_a_released_receiver(flowround, released, tree, tmp_path):  # noqa: F811
+def test_this_sender_reaches_a_released_receiver(flowround, released, tree, tmp_path):
     arguments = ["-m", "flowround", "receive", tmp_path / "inbox", "--listen", "127.0.0.1:0"]
     with released.start(*arguments, stderr=subprocess.PIPE, text=True) as receiver:
         try:

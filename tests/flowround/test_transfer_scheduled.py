@@ -53,6 +53,20 @@ def test_files_share_the_port_smallest_first(flowround, receiver, tmp_path):
     assert all((receiver.folder / str(size)).read_bytes() == noise(size) for size in sizes)
 
 
+def test_send_and_pipe_name_their_group(controller, receiver, tmp_path):
+    (file,) = files_of(tmp_path, 30_000_000)
+    with (
+        file.open("rb") as source,
+        started(
+            "pipe", "--to", "127.0.0.4", "--group", "job 7", stdin=source, stdout=subprocess.DEVNULL
+        ),
+        started("send", file, "--to", receiver.address, "--group", "job 7"),
+    ):
+        wait_until(lambda: len(controller.status()["flows"]) == 2, "both flows")
+        assert [flow["group"] for flow in controller.status()["flows"]] == ["job 7"] * 2
+    wait_until(lambda: not controller.status()["flows"], "the flows to end with their senders")
+
+
 def test_many_small_files_are_all_scheduled(flowround, receiver, tmp_path):
     files_of(tmp_path, *range(500))
     done = flowround("send", tmp_path, "--to", receiver.address)
@@ -79,7 +93,7 @@ def test_a_wrong_token_is_an_error_and_a_token_file_cures_it(
 
 def test_a_host_that_the_controller_cannot_find_gets_plain_tcp(flowround, tmp_path):
     with receiving(tmp_path / "inbox", host="127.0.0.9") as stranger:
-        done = flowround("send", *files_of(tmp_path, 5, 99_000), "--to", stranger.address, "--json")
+        done = flowround("send", *files_of(tmp_path, 98_000, 99_000), "--to", stranger.address, "--json")
     assert done.returncode == 0
     assert [flow["scheduled"] for flow in json.loads(done.stdout)["flows"]] == [False, False]
     (warning,) = done.stderr.splitlines()

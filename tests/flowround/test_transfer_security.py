@@ -13,7 +13,6 @@ from flowround.transfer.protocol import Kind, frame
 from flowround.transfer.receiver import Conversation, Settings
 from flowround.transfer.security import Security, proof
 from tests.flowround.transfer_rig import Peer, no_controller, noise, peer_of, receiving, write  # noqa: F401
-from tests.released.release import released  # noqa: F401
 
 TOKEN = "the-receiver's-token"
 
@@ -84,7 +83,7 @@ def test_a_sender_without_them_is_told_the_cure(
     assert not (receiver.folder / tmp_path.name).exists()
 
 
-def test_a_released_sender_is_told_why_it_is_refused(released, with_token, tmp_path):  # noqa: F811
+def test_a_released_sender_is_told_why_it_is_refused(released, with_token, tmp_path):
     for size in (10, 5_000_000):
         write(tmp_path / str(size), size)
     done = released.flowround("send", tmp_path, "--to", with_token.address)
