@@ -1,25 +1,38 @@
 """TCP connections as bare sockets, which `sendfile` and `splice` need."""
 
 import asyncio
+import errno
+import os
 import socket
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
 
 from flowround.addresses import Address
 
 
-async def connect(address: Address) -> socket.socket:
-    """Tries each address of the host in turn. The socket is non-blocking, and has no delay."""
-    loop = asyncio.get_running_loop()
-    try:
-        # An IP address needs no resolver, and so no trip to the thread that runs it.
-        choices = socket.getaddrinfo(*address, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
-    except socket.gaierror:
-        choices = await loop.getaddrinfo(*address, type=socket.SOCK_STREAM)
+async def connect(address: Address, timeout_s: float | None = None) -> socket.socket:
+    """Tries each address of the host in turn, for up to `timeout_s` each.
+
+    The socket is non-blocking, and has no delay.
+    """
+    choices = _literal(address) or await asyncio.get_running_loop().getaddrinfo(
+        *address, type=socket.SOCK_STREAM
+    )
     failure = OSError(f"{address.host} has no address")
     for family, *_, where in choices:
+        sock = socket.socket(family, socket.SOCK_STREAM)
         try:
-            return await _connect_to(family, where)
+            await _connect(sock, where, timeout_s)
         except OSError as error:
+            sock.close()
             failure = error
+        except BaseException:
+            sock.close()
+            raise
+        else:
+            return sock
     raise failure
 
 
@@ -33,13 +46,32 @@ def push(sock: socket.socket) -> None:
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
-async def _connect_to(family: int, where: tuple[object, ...]) -> socket.socket:
-    sock = socket.socket(family, socket.SOCK_STREAM)
+@lru_cache
+def _literal(address: Address) -> Sequence[tuple[Any, ...]]:
+    """An IP address needs no resolver, and so no trip to the thread that runs it."""
     try:
-        sock.setblocking(False)
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        await asyncio.get_running_loop().sock_connect(sock, where)
-    except BaseException:
-        sock.close()
-        raise
-    return sock
+        return socket.getaddrinfo(*address, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
+    except socket.gaierror:
+        return ()
+
+
+async def _connect(sock: socket.socket, where: Any, timeout_s: float | None) -> None:
+    """Unlike `loop.sock_connect`, does not wait when the connection is made at once."""
+    sock.setblocking(False)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    code = sock.connect_ex(where)
+    if code == errno.EINPROGRESS:
+        with suppress(OSError):
+            sock.getpeername()  # On loopback the handshake is already over.
+            return
+        loop, answered = asyncio.get_running_loop(), asyncio.Event()
+        loop.add_writer(sock.fileno(), answered.set)
+        try:
+            await asyncio.wait_for(answered.wait(), timeout_s)
+            code = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        except asyncio.TimeoutError:
+            code = errno.ETIMEDOUT
+        finally:
+            loop.remove_writer(sock.fileno())
+    if code:
+        raise OSError(code, os.strerror(code))

@@ -55,7 +55,7 @@ def relay(
 
     from flowround.client import AsyncClient
     from flowround.relay.connection import Settings
-    from flowround.relay.server import Relay
+    from flowround.relay.server import serve
 
     address = options.read_address("--listen", listen, HTTP_PORT, lowest_port=0)
     server = options.read_address("--to", to, HTTP_PORT)
@@ -70,9 +70,7 @@ def relay(
         raise InputError(f"--to {server} is the relay itself: give the server's own port")
     options.show_warnings()
     announcement = f"Relaying to {server} from {bound}"
-    uvloop.run(
-        Relay(listener, settings, client).serve(lambda: print(announcement, file=sys.stderr))
-    )
+    uvloop.run(serve(listener, settings, client, lambda: print(announcement, file=sys.stderr)))
 
 
 def leads_back(server: Address, bound: Address) -> bool:

@@ -75,7 +75,8 @@ class Direction:
                 self.moved_at = time.monotonic()
                 await self._pass_on(data)
                 self._passing = False
-                await asyncio.sleep(0)  # A stream that never blocks must not starve the others.
+                if len(data) == READ_BYTES:
+                    await asyncio.sleep(0)  # A stream that never blocks must not starve others.
         except EOFError:
             pass
         except OSError:
@@ -104,7 +105,8 @@ class Direction:
                 await self.sink.write(data[sent:])
                 await self._splice(to_come, None)
                 return
-        await self.sink.write(data[sent:])
+        if sent < len(data):
+            await self.sink.write(data[sent:])
 
     async def _pass_body(self, read: bytes, to_come: int, size: int, request: Request) -> None:
         # A body is declared with its first byte, so that a slow producer holds no port.
@@ -145,6 +147,8 @@ class Direction:
                 in_pipe = await self.source.splice_to(pipe, min(left, PIPE_BYTES))
                 left -= in_pipe
                 while in_pipe:
+                    # A piece that was taken is sent even if the turn ends, so it must have room.
+                    await self.sink.wait_for_room()
                     allowed = await self._take(flow, in_pipe)
                     await self.sink.splice_from(pipe, allowed)
                     in_pipe -= allowed
@@ -157,8 +161,6 @@ class Direction:
     async def _take(self, flow: AsyncFlow | None, wanted: int) -> int:
         if flow is None:
             return wanted
-        # A piece that was taken is sent even if the turn ends, so none is taken before it can go.
-        await self.sink.wait_for_room()
         self.awaits_grant = True
         try:
             return await flow.take(wanted)

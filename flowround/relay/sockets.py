@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 PIPE_BYTES = 2**18
 SPARE_PIPES = 16
+EVERY_EDGE = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
 RESET_ON_CLOSE, FLUSH_ON_CLOSE = struct.pack("ii", 1, 0), struct.pack("ii", 0, 0)
 
 
@@ -62,11 +63,11 @@ class Poller:
         asyncio.get_running_loop().add_reader(self._epoll.fileno(), self._dispatch)
 
     def watch(self, peer: "Peer") -> None:
-        self._epoll.register(peer.sock, select.EPOLLIN | select.EPOLLOUT | select.EPOLLET)
+        self._epoll.register(peer.sock, EVERY_EDGE)
         self._peers[peer.sock.fileno()] = peer
 
     def forget(self, peer: "Peer") -> None:
-        self._epoll.unregister(peer.sock)
+        """Closing its socket takes it out of the epoll set."""
         del self._peers[peer.sock.fileno()]
 
     def _dispatch(self) -> None:
@@ -162,11 +163,9 @@ class Peer:
             self._on_failure(self)
 
 
-def prepare(sock: socket.socket) -> None:
+def reset_on_close(sock: socket.socket) -> None:
     """Until it is closed cleanly, the socket resets, even if the relay is killed.
 
     Otherwise a body that ends with its connection could be cut short and still look whole.
     """
-    sock.setblocking(False)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
