@@ -41,6 +41,8 @@ def live_backlogs(draw):
     deadline = np.where(
         random.random(count) < 0.3, now + random.integers(-5, 99, count), NO_DEADLINE
     )
+    group = random.integers(draw(st.sampled_from([3, 40])), size=count) * 10**9
+    grouped = draw(st.booleans())
     backlogs = []
     for _ in range(3):
         capacity = unit * random.integers(1, 4, size=12)
@@ -58,6 +60,7 @@ def live_backlogs(draw):
                 limit=(remaining * keep_up)[here],
                 release=release[here],
                 deadline=deadline[here],
+                **({"group": group[here]} if grouped else {}),
             )
         )
         now += int(random.integers(1, 300))

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 
 from flowround_scheduler.checker import check_schedule
+from flowround_scheduler.model import OBJECTIVES
 from flowround_scheduler.offline.bounds import lower_bound
 from flowround_scheduler.online import PlanningPolicy, batch, make_policy, simulate
 from flowround_scheduler.online.fair import max_min_shares
@@ -20,7 +21,7 @@ from tests.scheduler.small_instances import (
     timetable_instance,
 )
 
-EVERY_POLICY = [(name, "average") for name in SHIPPED] + [("lp", "max"), ("lp", "deadline")]
+EVERY_POLICY = [(name, "average") for name in SHIPPED] + [("lp", aim) for aim in OBJECTIVES[1:]]
 WITHIN_CAPACITY = [policy for policy in EVERY_POLICY if policy[0] != "batch"]
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.online.backlog import NO_LINK, Backlog
 
-# Up to this many flows, looking at each is cheaper than sifting out the blocked ones first.
-FIRST_STRETCH = 256
+# After looking at this many flows one by one, it pays to sift out those that are now blocked.
+STRETCH = 256
 
 
 def fill(backlog: Backlog, order: IntArray) -> IntArray:
@@ -17,14 +17,15 @@ def fill(backlog: Backlog, order: IntArray) -> IntArray:
     amounts = np.zeros(len(backlog.key), dtype=np.int64)
     room = backlog.room.tolist()
     serve = _serve_across_links if backlog.links.shape[1] else _serve
-    stretch = FIRST_STRETCH
-    while len(order) > stretch:
-        serve(backlog, order[:stretch], room, amounts)
-        order = order[stretch:]
+    serve(backlog, order[:STRETCH], room, amounts)
+    start, window = STRETCH, 4 * STRETCH
+    while start < len(order):
+        ahead = order[start : start + window]
         is_open = np.array(room) > 0
-        order = order[is_open[backlog.src[order]] & is_open[backlog.dst[order]]]
-        stretch *= 2
-    serve(backlog, order, room, amounts)
+        unblocked = (is_open[backlog.src[ahead]] & is_open[backlog.dst[ahead]]).nonzero()[0]
+        serve(backlog, ahead[unblocked[:STRETCH]], room, amounts)
+        passed = window if len(unblocked) <= STRETCH else unblocked.item(STRETCH)
+        start, window = start + passed, 2 * passed
     return amounts
 
 

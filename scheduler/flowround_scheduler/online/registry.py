@@ -14,8 +14,9 @@ ENTRY_POINT_GROUP = "flowround.policies"
 
 # Named, not imported, so that listing the policies loads none of them.
 SHIPPED = {
-    "lp": "lp.policy:Lp",
+    "lp": "lp.groups:make_lp",
     "srpt": "ordering:Srpt",
+    "sebf": "groups:Sebf",
     "fifo": "ordering:Fifo",
     "max-card": "heuristics:MaxCard",
     "min-rtime": "heuristics:MinRTime",

@@ -20,10 +20,11 @@ def keepable_deadlines(backlog: Backlog) -> BoolArray:
     Flows are taken by deadline. When a resource can no longer carry them in time, its largest flow
     is given up. On one port this keeps as many deadlines as can be kept.
     """
-    left = rounds_left(backlog)
-    kept: BoolArray = (backlog.deadline < NO_DEADLINE) & (rounds_alone(backlog) <= left)
+    kept: BoolArray = backlog.deadline < NO_DEADLINE
     if not np.count_nonzero(kept):
         return kept
+    left = rounds_left(backlog)
+    kept &= rounds_alone(backlog) <= left
     paths = np.column_stack([backlog.src, backlog.dst, backlog.links])
     capacity = backlog.capacity.tolist()
     load: dict[int, int] = defaultdict(int)

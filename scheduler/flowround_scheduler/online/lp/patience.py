@@ -13,7 +13,7 @@ GRACE + PERIOD x (2 s + B + 2), whatever arrives later.
 import numpy as np
 
 from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.online.backlog import Backlog, crossings, full_rate, least_on_path
+from flowround_scheduler.online.backlog import Backlog, crossings, full_rate, least_on_path, select
 from flowround_scheduler.online.fill import fill
 from flowround_scheduler.online.policy import FOREVER
 
@@ -54,10 +54,10 @@ def _rounds_until_overdue(backlog: Backlog, alone: FloatArray) -> FloatArray:
 
 def _overtaken(backlog: Backlog, amounts: IntArray) -> IntArray:
     """The flows that could send more, and share a resource with a younger flow that is served."""
-    flow, resource = crossings(backlog)
-    served = amounts[flow] > 0
+    served = amounts.nonzero()[0]
+    flow, resource = crossings(select(backlog, served))
     age = backlog.round - backlog.release
     youngest = np.full(len(backlog.capacity), FOREVER)
-    np.minimum.at(youngest, resource[served], age[flow[served]])
+    np.minimum.at(youngest, resource, age[served[flow]])
     held_back = amounts < np.minimum(backlog.limit, full_rate(backlog))
     return np.flatnonzero(held_back & (least_on_path(backlog, youngest) < age))

@@ -1,0 +1,158 @@
+"""Serves groups of flows (coflows) one after another, and the baseline policy `sebf`.
+
+A group ends with its last flow, so it can end no sooner than its *bottleneck*: the rounds of work
+that it has at its busiest resource. Groups go in an order that the policy chooses. Within a group,
+the flows at its busiest resources go first, so that those resources never stand idle. Whatever a
+group cannot use passes to the next.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.online.backlog import Backlog, crossings, look_up
+from flowround_scheduler.online.ordering import OrderingPolicy
+from flowround_scheduler.online.policy import FOREVER
+
+# A trace has tens of thousands of flows waiting, so they are not sorted in every round. They are
+# sorted when one arrives, when this share of them has ended, or when this share of the smallest
+# bottleneck has passed.
+ENDED_SHARE = 0.05
+REFRESH_SHARE = 0.25
+# Loads within one such step of the bottleneck count as equal, so that flows keep their turns.
+LOAD_STEPS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class GroupWork:
+    """What each group has left to do, in rounds.
+
+    Attributes:
+        number: Each group's number in the backlog, ascending.
+        bottleneck: Each group's work at its busiest resource.
+        group: With `resource` and `work`, one entry for each resource that a group uses. It
+            indexes `number`.
+    """
+
+    number: IntArray
+    bottleneck: FloatArray
+    group: IntArray
+    resource: IntArray
+    work: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Lineup:
+    """The flows as they stood when they were last sorted.
+
+    Attributes:
+        key: The flows, ascending.
+        remaining: What each had left.
+        group: Each flow's group, as an index into the arrays of `work`.
+        order: Places in `key`, the most urgent first.
+        expires: The round in which the flows are sorted again.
+    """
+
+    key: IntArray
+    remaining: IntArray
+    group: IntArray
+    work: GroupWork
+    order: IntArray
+    expires: int
+
+    def places(self, backlog: Backlog) -> IntArray | None:
+        """Where each waiting flow is in `key`, or None if the flows must be sorted again."""
+        if backlog.round >= self.expires or len(backlog) < (1 - ENDED_SHARE) * len(self.key):
+            return None
+        place, known = look_up(self.key, backlog.key)
+        # The size of an observed flow is an estimate, which may grow.
+        holds = known.all() and (backlog.remaining <= self.remaining[place]).all()
+        return place if holds else None
+
+    def order_of(self, place: IntArray) -> IntArray:
+        """The order of the flows at those places, as indices into `place`."""
+        index = np.full(len(self.key), -1)
+        index[place] = np.arange(len(place))
+        order = index[self.order]
+        return order[order >= 0]
+
+
+class GroupOrdering(OrderingPolicy):
+    """Give an order of the groups, and each in turn takes all that its resources allow."""
+
+    def __init__(self) -> None:
+        self._lineup: Lineup | None = None
+        self._last: tuple[Backlog, IntArray] | None = None
+
+    @abstractmethod
+    def order_groups(self, work: GroupWork) -> IntArray:
+        """Places in `work.number`, the most urgent first."""
+
+    def order(self, backlog: Backlog) -> IntArray:
+        if not len(backlog):
+            return np.zeros(0, dtype=np.int64)
+        lineup, place = self._line_up(backlog)
+        return lineup.order_of(place)
+
+    def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
+        return self._line_up(backlog)[0].expires - backlog.round
+
+    def _line_up(self, backlog: Backlog) -> tuple[Lineup, IntArray]:
+        """A lineup that holds for these flows, and the place of each of them in it."""
+        if self._lineup and self._last and self._last[0] is backlog:
+            return self._lineup, self._last[1]
+        if self._lineup is None or (place := self._lineup.places(backlog)) is None:
+            self._lineup, place = self._sort(backlog), np.arange(len(backlog))
+        self._last = backlog, place
+        return self._lineup, place
+
+    def _sort(self, backlog: Backlog) -> Lineup:
+        group, work, busiest = _measure(backlog)
+        turn = self.order_groups(work).argsort()
+        slack = (LOAD_STEPS * (1 - busiest / work.bottleneck[group])).astype(np.int64)
+        # Flows on one diagonal share no port, so the first few of a shuffle fill all its ports.
+        diagonals = len(backlog.capacity) // 2
+        diagonal = (backlog.src + backlog.dst) % diagonals
+        rank = (turn[group] * (LOAD_STEPS + 1) + slack) * diagonals + diagonal
+        life = REFRESH_SHARE * work.bottleneck[np.bincount(group) > 1].min(initial=FOREVER)
+        return Lineup(
+            key=backlog.key.copy(),
+            remaining=backlog.remaining.copy(),
+            group=group,
+            work=work,
+            order=rank.argsort(kind="stable"),
+            expires=backlog.round + max(1, int(life)),
+        )
+
+
+class Sebf(GroupOrdering):
+    """Smallest effective bottleneck first, the order of Varys (Chowdhury, Zhong, Stoica, 2014)."""
+
+    def order_groups(self, work: GroupWork) -> IntArray:
+        return work.bottleneck.argsort(kind="stable")
+
+
+def _measure(backlog: Backlog) -> tuple[IntArray, GroupWork, FloatArray]:
+    """Each flow's group, the groups' work, and the most work that its group has on its path."""
+    number, group = _distinct(backlog.key if backlog.group is None else backlog.group)
+    flow, resource = crossings(backlog)
+    resources = len(backlog.capacity)
+    pairs, entry = _distinct(group[flow] * resources + resource)
+    owner, used = np.divmod(pairs, resources)
+    work = np.bincount(entry, backlog.remaining[flow]) / np.maximum(backlog.capacity[used], 1)
+    bottleneck, busiest = np.zeros(len(number)), np.zeros(len(backlog))
+    np.maximum.at(bottleneck, owner, work)
+    np.maximum.at(busiest, flow, work[entry])
+    return group, GroupWork(number, bottleneck, owner, used, work), busiest
+
+
+def _distinct(values: IntArray) -> tuple[IntArray, IntArray]:
+    """The distinct values, ascending, and each value's place among them."""
+    low = values.min()
+    if values.max() - low > 8 * len(values) + 1000:
+        return np.unique(values, return_inverse=True)
+    # Counting is several times faster than the sort in `unique`.
+    present = np.bincount(values - low) > 0
+    return present.nonzero()[0] + low, (present.cumsum() - 1)[values - low]
