@@ -63,7 +63,7 @@ def plan(
         str | None,
         typer.Option(
             metavar="TIME",
-            help="Stop then with the best schedule so far, such as 90s or 10min.",
+            help="Stop then with the best schedule so far, such as 90s or 10min. So does Ctrl-C.",
             show_default="25s for practical, else 60s",
         ),
     ] = None,
@@ -92,6 +92,7 @@ def plan(
             extra=extra,
             time_limit_s=seconds,
             on_progress=show,
+            interruptible=True,
         )
     report(
         instance,

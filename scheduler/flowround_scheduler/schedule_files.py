@@ -161,7 +161,7 @@ def json_entries(path: Path | str, text: str, instance: Instance) -> Iterator[tu
 
 def check_header(path: Path | str, document: Mapping[str, Any], instance: Instance) -> None:
     version = document.get("version", 1)
-    if version != VERSION:
+    if version not in (VERSION, str(VERSION)):
         raise InputError(
             f"{path} has format version {quoted(str(version))}, and this flowround reads version "
             f"{VERSION}: upgrade flowround"

@@ -1,7 +1,11 @@
 """Solves a linear program with GLOP, the simplex solver of OR-Tools."""
 
 import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from ortools.linear_solver.python import model_builder_helper as glop
@@ -11,6 +15,10 @@ from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.model import FloatArray
 
 DUAL_SIMPLEX = "use_dual_simplex: true"
+# A program with no more columns is solved before anyone could tire of waiting for it.
+QUICK_COLUMNS = 5_000
+
+T = TypeVar("T")
 
 
 class SolverError(FlowroundError):
@@ -57,7 +65,10 @@ def minimise(
         solver.set_solver_specific_parameters(parameters)
         if math.isfinite(seconds):
             solver.set_time_limit_in_seconds(seconds)
-        solver.solve(model)
+        if len(cost) > QUICK_COLUMNS:
+            interruptibly(partial(solver.solve, model), solver.interrupt_solve)
+        else:
+            solver.solve(model)
         status = solver.status()
         if status == glop.SolveStatus.OPTIMAL:
             return Vertex(solver.variable_values(), solver.dual_values())
@@ -69,3 +80,15 @@ def minimise(
         f"The LP solver gave up ({status.name}). "
         "Amounts that differ by many orders of magnitude can cause this."
     )
+
+
+def interruptibly(solve: Callable[[], T], stop: Callable[[], object]) -> T:
+    """Runs a solver in another thread, so that this one sees Ctrl-C at once, and can stop it."""
+    with ThreadPoolExecutor(1) as pool:
+        solving = pool.submit(solve)
+        try:
+            return solving.result()
+        finally:
+            while not solving.done():
+                stop()
+                wait([solving], timeout=0.05)

@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 
@@ -48,6 +49,19 @@ def test_real_units_give_bytes_and_milliseconds(run):
     assert result["max_response_ms"] == pytest.approx(130)
     assert [entry["amount"] for entry in result["schedule"]] == [25_000] * 13
     assert "53.333 ms" in run(REAL, line)[1]
+
+
+def test_groups_are_planned_with_a_bound_on_their_average(run):
+    flows = "src,dst,demand,group\nh1,h2,1,a\nh1,h3,1,a\nh1,h4,1,a\nh1,h2,2,\n"
+    result = json.loads(run(flows, "plan flows.csv --objective group --json")[1])
+    assert (result["average_group_response"], result["lower_bound"]) == (3.5, 3.5)
+
+
+def test_impossible_deadlines_in_real_units_are_told_in_time_and_not_in_rounds(run):
+    flows = "src,dst,size,start,deadline\nh1,h3,200kB,1s,1.1s\nh2,h3,200kB,1s,1.1s\n"
+    line = "plan flows.csv --objective deadline --round 10ms --capacity"
+    assert "port 'h3' from 1 s to 1.1 s" in run(flows, f"{line} 20Mbit/s")[2]
+    assert re.search("needs 160 ms .* has 100 ms", run(flows, f"{line} 10Mbit/s")[2])
 
 
 def test_impossible_deadlines_name_the_port_and_the_rounds(run):

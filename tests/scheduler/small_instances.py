@@ -1,5 +1,6 @@
 """Small instances, and their optima by brute force."""
 
+from dataclasses import replace
 from functools import cache
 from itertools import permutations, product
 
@@ -33,7 +34,7 @@ def random_instance(seed, flows, ports, rounds, largest=1, capacity=(1, 1)):
 
 
 @st.composite
-def instances(draw, *, most_flows=6, in_parts=False, deadlines=False):
+def instances(draw, *, most_flows=6, in_parts=False, deadlines=False, groups=False):
     """Uneven capacities and demands. With `in_parts`, a flow may be larger than a round."""
     capacities = st.lists(st.integers(1, 2 if in_parts else 5), min_size=3, max_size=3)
     ingress, egress = draw(capacities), draw(capacities)
@@ -44,7 +45,13 @@ def instances(draw, *, most_flows=6, in_parts=False, deadlines=False):
         demand = draw(st.integers(1, 3 if in_parts else min(ingress[src], egress[dst])))
         deadline = origin + release + draw(st.integers(0, 3)) if deadlines else NO_DEADLINE
         flows.append((src, dst, demand, origin + release, deadline))
-    return instance_of(flows, ingress, egress)
+    instance = instance_of(flows, ingress, egress)
+    return grouped(instance, [draw(st.integers(0, 2)) for _ in flows]) if groups else instance
+
+
+def grouped(instance, labels):
+    names, group = np.unique(labels, return_inverse=True)
+    return replace(instance, group=group, groups=[f"g{name}" for name in names])
 
 
 def brute_force(instance, objective, *, whole=True):
@@ -53,6 +60,8 @@ def brute_force(instance, objective, *, whole=True):
     flows, demands = range(len(instance)), instance.demand.tolist()
     rates = np.minimum(instance.ingress[src], instance.egress[dst]).tolist()
     combine = max if objective == "max" else sum
+    job = instance.group.tolist() if objective == "group" else flows
+    jobs = [[f for f in flows if job[f] == number] for number in set(job)]
 
     def choices(flow, now, left):
         if now < release[flow] or not left:
@@ -75,12 +84,16 @@ def brute_force(instance, objective, *, whole=True):
         options = product(*(choices(f, now, left[f]) for f in flows))
         values = []
         for sent in [sent for sent in options if any(sent) and fits(sent)] or [[0] * len(left)]:
-            ended = [now + 1 - release[f] for f in flows if 0 < sent[f] == left[f]]
+            ended = [
+                now + 1 - min(release[f] for f in members)
+                for members in jobs
+                if 0 < sum(sent[f] for f in members) == sum(left[f] for f in members)
+            ]
             rest = best(now + 1, tuple(left[f] - sent[f] for f in flows))
             values.append(combine([rest, *ended]))
         return min(values)
 
-    return best(min(release), tuple(demands)) / (1 if objective == "max" else len(instance))
+    return best(min(release), tuple(demands)) / (1 if objective == "max" else len(jobs))
 
 
 def timetable_exists(teachers):

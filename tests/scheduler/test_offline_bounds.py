@@ -4,15 +4,21 @@ from hypothesis import given, settings
 
 from flowround_scheduler import lower_bound, plan, summarise
 from flowround_scheduler.offline import bounds
-from flowround_scheduler.offline.bounds import relaxation
+from flowround_scheduler.offline.bounds import completion, relaxation, single_port
 from flowround_scheduler.offline.problem import Problem
-from tests.scheduler.small_instances import brute_force, instance_of, instances, random_instance
+from tests.scheduler.small_instances import (
+    brute_force,
+    grouped,
+    instance_of,
+    instances,
+    random_instance,
+)
 
 
-@pytest.mark.parametrize("objective", ["average", "max"])
+@pytest.mark.parametrize("objective", ["average", "max", "group"])
 @pytest.mark.parametrize("whole", [True, False])
 @settings(max_examples=30)
-@given(instances(most_flows=4, in_parts=True))
+@given(instances(most_flows=4, in_parts=True, groups=True))
 def test_no_bound_passes_the_optimum_of_its_kind(objective, whole, instance):
     optimum = brute_force(instance, objective, whole=whole)
     for seconds in (0, 10):
@@ -29,6 +35,41 @@ def test_any_prices_and_any_horizon_certify_a_true_bound(instance):
         grid = relaxation.every_round(start, stop)
         program = relaxation.Relaxation.of(problem, start, stop, grid).program
         assert program.certify(random.exponential(0.3, len(program.limit))) <= total
+
+
+@settings(max_examples=40)
+@given(instances(most_flows=4, in_parts=True))
+def test_any_prices_for_rounds_or_for_slots_of_several_certify_a_true_bound(instance):
+    problem, random = Problem.of(instance, whole=False), np.random.default_rng(0)
+    total = round(brute_force(instance, "average", whole=False) * len(instance))
+    for slot in (1, 2, 3):
+        market = completion.Market(problem, problem.release + 1, slot)
+        prices = random.exponential(0.5, market.slots)
+        for _ in range(12):
+            bound, _, sold = market.sell(prices)
+            assert bound <= total
+            prices = np.maximum(prices + 0.3 * slot * (sold - 1), 0)
+
+
+def test_prices_see_that_a_flow_is_interrupted_which_the_lp_does_not(monkeypatch):
+    # The long flow is held up at its ingress, and later at its egress.
+    instance = instance_of([(0, 0, 12, 0), (0, 1, 2, 3), (1, 0, 2, 10)])
+    assert lower_bound(instance) == brute_force(instance, "average") == 20 / 3
+    monkeypatch.setattr(completion, "UNCOMPILED_STEPS", 0)
+    assert lower_bound(instance) < 20 / 3
+
+
+def test_the_group_lp_sees_queues_at_ports_that_are_not_a_groups_busiest():
+    flows = [flow for g in range(4) for flow in [(0, 0, 4, 0), (g + 1, g + 1, 5, 0)]]
+    instance = grouped(instance_of(flows), [0, 0, 1, 1, 2, 2, 3, 3])
+    assert single_port.group_response_bound(Problem.of(instance, "group", whole=True)) == 4 * 5
+    assert lower_bound(instance, "group") == (5 + 7 + 12 + 16) / 4
+
+
+def test_a_flow_with_no_group_is_a_group_of_one():
+    instance = random_instance(2, flows=30, ports=3, rounds=8)
+    alone = grouped(instance, range(30))
+    assert lower_bound(instance, "group") == lower_bound(alone, "group") == lower_bound(instance)
 
 
 @pytest.mark.parametrize("columns", [20, 150, 600])

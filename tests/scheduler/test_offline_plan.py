@@ -1,4 +1,6 @@
 import math
+import signal
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -14,12 +16,13 @@ from flowround_scheduler import (
     simulate,
     summarise,
 )
-from flowround_scheduler.offline import exact, planner, practical
-from flowround_scheduler.offline.practical import first_schedule
+from flowround_scheduler.offline import bounds, exact, planner, practical, problem, timeline
+from flowround_scheduler.offline.practical import first_schedule, time_windows
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
 from tests.scheduler.small_instances import (
     brute_force,
+    grouped,
     instance_of,
     instances,
     random_instance,
@@ -27,18 +30,20 @@ from tests.scheduler.small_instances import (
     timetable_instance,
 )
 
-SMALL = instances() | instances(most_flows=4, in_parts=True)
+SMALL = instances(groups=True) | instances(most_flows=4, in_parts=True, groups=True)
 TIMED = instances(deadlines=True) | instances(most_flows=4, in_parts=True, deadlines=True)
 
 
 def value(instance, result, objective):
     assert check_schedule(instance, result.schedule, whole=True) == []
     summary = summarise(instance, result.schedule)
+    if objective == "group":
+        return summary.average_group_response
     return summary.max_response if objective == "max" else summary.average_response
 
 
-@pytest.mark.parametrize("objective", ["average", "max"])
-@settings(max_examples=40)
+@pytest.mark.parametrize("objective", ["average", "max", "group"])
+@settings(max_examples=30)
 @given(SMALL)
 def test_the_optimum_lies_between_the_bound_and_the_schedule(objective, instance):
     optimum, result = brute_force(instance, objective), plan(instance, objective)
@@ -50,11 +55,11 @@ def test_the_optimum_lies_between_the_bound_and_the_schedule(objective, instance
     assert result.lower_bound == optimum == value(instance, result, objective)
 
 
-@pytest.mark.parametrize("objective", ["average", "max"])
-@settings(max_examples=25)
+@pytest.mark.parametrize("objective", ["average", "max", "group"])
+@settings(max_examples=20)
 @given(SMALL)
 def test_cp_sat_alone_proves_the_optimum_from_a_poor_start(objective, instance):
-    search = Search(Problem.of(instance, whole=True), objective, time_limit_s=0)
+    search = Search(Problem.of(instance, objective, whole=True), objective, time_limit_s=0)
     first_schedule(search)
     search.stop_s, search.bound = search.stop_s + 60, 0
     exact.search_exactly(search)
@@ -179,6 +184,7 @@ def test_impossible_deadlines_are_explained(flows, reason):
         ([(0, 1, 2, 0)], {"algorithm": "guaranteed"}, "does not fit in one round.*practical"),
         ([(0, 1, 1, 0)], {"objective": "deadline"}, "No flow has a deadline"),
         ([(0, 1, 1, 0)], {"objective": "least"}, "no objective 'least'"),
+        ([(0, 1, 1, 0)], {"objective": "group", "algorithm": "guaranteed"}, "no guarantee for gr"),
         ([(0, 1, 1, 0)], {"extra": 1}, "only for --algorithm guaranteed"),
         ([(0, 1, 1, 0)], {"algorithm": "guaranteed", "extra": 0}, "from 1 up"),
         ([(0, 1, 1, 0)], {"time_limit_s": math.nan}, "time limit"),
@@ -196,8 +202,95 @@ def test_what_cannot_be_planned_is_refused(flows, options, sentence):
 
 
 def test_too_many_flows_for_the_lp_are_planned_no_worse_than_online(monkeypatch):
-    for limit in ("MAX_LP_FLOWS", "QUICK_LP_FLOWS", "MOST_PASSES"):
+    monkeypatch.setattr(bounds, "MAX_LP_FLOWS", 0)
+    for limit in ("QUICK_LP_FLOWS", "MOST_PASSES"):
         monkeypatch.setattr(practical, limit, 0)
     instance = random_instance(1, flows=200, ports=12, rounds=17)
     online = summarise(instance, simulate(instance, make_policy("max-weight")))
     assert value(instance, plan(instance), "average") <= online.average_response
+
+
+UNEVEN = random_instance(6, flows=150, ports=5, rounds=330, largest=60, capacity=(3, 5))
+
+
+@pytest.fixture
+def many_windows(monkeypatch):
+    monkeypatch.setattr(time_windows, "LEAST_FLOWS", 10)
+    monkeypatch.setattr(time_windows, "MOST_FLOWS", 30)
+    monkeypatch.setattr(practical, "REORDERS_A_JOB", 30)
+    monkeypatch.setattr(practical, "MOST_PASSES", 2)
+
+
+def test_flows_in_parts_are_planned_window_by_window_better_than_online(many_windows):
+    planned = value(UNEVEN, plan(UNEVEN, time_limit_s=150), "average")
+    for policy in ("srpt", "lp"):
+        assert planned < summarise(UNEVEN, simulate(UNEVEN, make_policy(policy))).average_response
+
+
+def test_planning_for_groups_ends_them_sooner_than_planning_for_flows(many_windows):
+    instance = grouped(UNEVEN, UNEVEN.release // 40 * 4 + np.arange(len(UNEVEN)) % 4)
+    result = plan(instance, "group", time_limit_s=150)
+    for_flows = plan(instance, time_limit_s=0)
+    assert (
+        result.lower_bound < value(instance, result, "group") < value(instance, for_flows, "group")
+    )
+
+
+def test_compiled_loops_give_the_same_schedule_as_plain_ones(monkeypatch):
+    def improved(threshold):
+        monkeypatch.setattr(problem, "LARGE_UNEVEN", threshold)
+        search = Search(Problem.of(UNEVEN, whole=True), "average", 150)
+        first_schedule(search)
+        time_windows.improve_windows(search, search.problem, 1, 150, 0)
+        return search.last.tolist()
+
+    assert improved(threshold=0) == improved(threshold=1000)
+
+
+def test_flows_that_the_time_limit_leaves_unplaced_go_last(monkeypatch):
+    monkeypatch.setattr(timeline, "GRACE_S", 0)
+    monkeypatch.setattr(timeline, "FILL_BATCH", 40)
+    assert check_schedule(UNEVEN, plan(UNEVEN, time_limit_s=0).schedule, whole=True) == []
+
+
+CROWDED = random_instance(7, flows=1000, ports=20, rounds=40)
+
+
+@pytest.mark.parametrize(
+    ("instance", "algorithm", "stage"),
+    [
+        (UNEVEN, "practical", "Improving"),
+        (CROWDED, "practical", "Solving the LP"),
+        (random_instance(7, flows=500, ports=12, rounds=35), "guaranteed", "Rounding"),
+        (
+            random_instance(8, flows=20, ports=3, rounds=9, largest=9, capacity=(2, 3)),
+            "exact",
+            "Exact search",
+        ),
+    ],
+)
+def test_ctrl_c_gives_the_best_schedule_so_far_and_leaves_nothing_running(
+    instance, algorithm, stage
+):
+    threads, seen = threading.active_count(), []
+    ctrl_c = threading.Timer(0.05, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
+
+    def watch(progress):
+        seen.append(progress)
+        if progress.stage == stage and ctrl_c.ident is None:
+            ctrl_c.start()
+
+    result = plan(instance, algorithm=algorithm, on_progress=watch, interruptible=True)
+    ctrl_c.join()
+    assert result.timed_out
+    assert result.lower_bound <= value(instance, result, "average") == seen[-1].best
+    assert (seen[-1].stage, threading.active_count()) == (stage, threads)
+
+
+def test_ctrl_c_is_left_to_a_caller_that_did_not_ask_for_that():
+    def interrupt(progress):
+        if progress.best:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        plan(CROWDED, on_progress=interrupt)

@@ -13,8 +13,10 @@ from ortools.sat.python import cp_model
 
 from flowround_scheduler.errors import InfeasibleError
 from flowround_scheduler.model import IntArray, Schedule
+from flowround_scheduler.offline.problem import ranges
 from flowround_scheduler.offline.search import Search
-from flowround_scheduler.offline.timeline import Run, Timeline
+from flowround_scheduler.offline.timeline import Timeline
+from flowround_scheduler.simplex import interruptibly
 
 MAX_CELLS = 150_000
 # CP-SAT runs a different strategy in each worker, and needs several whatever the number of cores.
@@ -30,7 +32,8 @@ def longest_useful(search: Search) -> IntArray:
     if search.objective == "max":
         longest = np.minimum(longest, search.worst)
     else:
-        spare = np.minimum(search.total - search.others + 0.01, longest)
+        waited = problem.release - problem.job_release[problem.job]
+        spare = np.minimum((search.total - search.others)[problem.job] - waited + 0.01, longest)
         longest = spare.astype(np.int64)
     # The best schedule so far stays in the model, so that the search can start from it.
     with_best: IntArray = np.maximum(longest, search.last + 1 - problem.release)
@@ -47,14 +50,14 @@ class Model:
         # The variable, the flow, the round, and the amount that 1 of the variable stands for.
         self.cells: list[tuple[int, int, int, int]] = []
 
-    def add_flow(self, flow: int, width: int, runs: list[Run]) -> cp_model.LinearExpr:
-        """Adds a flow that may use `width` rounds, and returns its response."""
+    def add_flow(self, flow: int, width: int, hint: dict[int, int]) -> cp_model.LinearExpr:
+        """Adds a flow that may use `width` rounds, and returns its response.
+
+        `hint` is what the best schedule sends after each number of rounds of waiting.
+        """
         problem, cp = self.problem, self.cp
         release, demand = int(problem.release[flow]), int(problem.demand[flow])
         unit, most = (demand, 1) if problem.whole[flow] else (1, int(problem.rate[flow]))
-        hint = {
-            when - release: amount for start, stop, amount in runs for when in range(start, stop)
-        }
         sent = [cp.new_int_var(0, most, "") for _ in range(width)]
         cp.add(cp_model.LinearExpr.sum(sent) == demand // unit)
         for wait, variable in enumerate(sent):
@@ -89,9 +92,25 @@ class Model:
                 self.cp.add(response <= goal)
             self.cp.minimize(goal)
         else:
+            if self.problem.group is not None:
+                responses = self.group_responses(search, responses)
             total = cp_model.LinearExpr.sum(responses)
             self.cp.add(total >= search.bound)
             self.cp.minimize(total)
+
+    def group_responses(
+        self, search: Search, responses: list[cp_model.LinearExpr]
+    ) -> list[cp_model.LinearExpr]:
+        problem, groups = self.problem, []
+        start = problem.job_release
+        for least, best in zip(
+            problem.job_soonest - start, problem.latest(search.last) + 1 - start, strict=True
+        ):
+            groups.append(self.cp.new_int_var(int(least), search.total, ""))
+            self.cp.add_hint(groups[-1], int(best))
+        for response, job, release in zip(responses, problem.job, problem.release, strict=True):
+            self.cp.add(groups[job] >= response + int(release - start[job]))
+        return groups
 
     def schedule(self, values: list[int]) -> Schedule:
         variable, flow, when, unit = np.array(self.cells, np.int64).T
@@ -119,18 +138,24 @@ def search_exactly(search: Search) -> None:
         return
     search.announce("Exact search")
     model, responses = Model(search), []
-    runs = Timeline(search.problem).load(search.schedule).runs
+    best, hints = search.schedule, defaultdict[int, dict[int, int]](dict)
+    wait = best.first - search.problem.release[best.flow]
+    for run, waited in np.stack(ranges(wait, wait + best.rounds), axis=1).tolist():
+        hints[int(best.flow[run])][waited] = int(best.amount[run])
     for flow, width in enumerate(longest_useful(search).tolist()):
         if search.seconds_left <= 0:
             return
-        responses.append(model.add_flow(flow, width, runs[flow]))
+        responses.append(model.add_flow(flow, width, hints[flow]))
     model.add_capacities()
     model.minimise(search, responses)
 
     solver = cp_model.CpSolver()
     solver.parameters.max_time_in_seconds = max(search.seconds_left, 0.0)
     solver.parameters.num_workers = WORKERS
-    status = solver.solve(model.cp, Watcher(model, search))
+    solver.parameters.catch_sigint_signal = False
+    status = interruptibly(
+        lambda: solver.solve(model.cp, Watcher(model, search)), solver.stop_search
+    )
     if status == cp_model.INFEASIBLE and search.late:
         raise InfeasibleError(
             "No schedule meets the deadlines. No single port is overloaded, but an exhaustive "

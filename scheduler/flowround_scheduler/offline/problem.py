@@ -7,10 +7,31 @@ from functools import cached_property
 import numpy as np
 
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.model import NO_DEADLINE, BoolArray, Instance, IntArray
+from flowround_scheduler.model import (
+    NO_DEADLINE,
+    OBJECTIVES,
+    BoolArray,
+    FloatArray,
+    Instance,
+    IntArray,
+)
 
 # Rounds and amounts up to here can be added without passing 64 bits.
 MAX_COUNT = 2**60
+# With more flows than these, compiled loops repay the time that they take to load.
+LARGE_UNIFORM, LARGE_UNEVEN = 2_000, 20
+
+
+@dataclass(frozen=True, eq=False)
+class Tasks:
+    """What each job sends through each port that it uses, and the first release of that."""
+
+    job: IntArray
+    port: IntArray
+    volume: IntArray
+    release: IntArray
+    # The task of each flow at its ingress, and at its egress.
+    of_flow: IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +39,8 @@ class Problem:
     """Flows between one-way ports: of the instance's n ports, p is an ingress and n + p its egress.
 
     `due` is the last round in which a flow is on time, or `NO_DEADLINE`. A `whole` flow must be
-    sent in one round.
+    sent in one round. `group` numbers the flows' groups from 0, if it is their responses that
+    count. A *job* is what has a response: a group if so, and otherwise a flow.
     """
 
     src: IntArray
@@ -28,18 +50,26 @@ class Problem:
     due: IntArray
     whole: BoolArray
     capacity: IntArray
+    group: IntArray | None = None
 
     @classmethod
-    def of(cls, instance: Instance, *, whole: bool, deadlines: bool = False) -> "Problem":
+    def of(cls, instance: Instance, objective: str = "average", *, whole: bool) -> "Problem":
         """With `whole`, each flow that fits in one round of its ports must stay whole."""
+        if objective not in OBJECTIVES:
+            raise InputError(f"There is no objective {objective!r}. Use {', '.join(OBJECTIVES)}.")
         check_instance(instance)
         src, dst = instance.src, instance.dst + len(instance.ports)
         capacity = np.concatenate([instance.ingress, instance.egress])
         fits = whole & (instance.demand <= np.minimum(capacity[src], capacity[dst]))
         # Amounts are whole numbers, so a demand of 1 cannot be split by any schedule.
         fits |= instance.demand == 1
-        due = instance.deadline if deadlines else np.full(len(instance), NO_DEADLINE, np.int64)
-        return cls(src, dst, instance.demand, instance.release, due, fits, capacity)
+        timed = objective == "deadline"
+        due = instance.deadline if timed else np.full(len(instance), NO_DEADLINE, np.int64)
+        group = None
+        if objective == "group" and instance.group is not None:
+            numbers, place = np.unique(instance.group, return_inverse=True)
+            group = place if len(numbers) < len(instance) else None
+        return cls(src, dst, instance.demand, instance.release, due, fits, capacity, group)
 
     def __len__(self) -> int:
         return len(self.src)
@@ -48,6 +78,15 @@ class Problem:
     def uniform(self) -> bool:
         """Whether the flows are unit flows in all but name: whole, and all of one size."""
         return bool(self.whole.all() and (self.demand == self.demand[:1]).all())
+
+    @cached_property
+    def in_parts(self) -> bool:
+        """Whether some flow is too large for one round."""
+        return bool((self.demand > self.rate).any())
+
+    @property
+    def large(self) -> bool:
+        return len(self) > (LARGE_UNIFORM if self.uniform and self.group is None else LARGE_UNEVEN)
 
     @cached_property
     def rate(self) -> IntArray:
@@ -77,10 +116,67 @@ class Problem:
             response += np.where(self.whole, blocked, volume[port] // self.capacity[port])
         return response
 
+    @cached_property
+    def job(self) -> IntArray:
+        """What each flow's end counts for: its group, or else the flow itself."""
+        return np.arange(len(self)) if self.group is None else self.group
+
+    @cached_property
+    def job_release(self) -> IntArray:
+        return -self.latest(-self.release)
+
+    @cached_property
+    def job_length(self) -> FloatArray:
+        """The rounds of work that each job has at its busiest port."""
+        if self.group is None:
+            return self.demand / self.rate
+        length, tasks = np.zeros(len(self.job_release)), self.tasks
+        np.maximum.at(length, tasks.job, tasks.volume / self.capacity[tasks.port])
+        return length
+
+    @cached_property
+    def job_soonest(self) -> IntArray:
+        """The round after each job's last is never before this one."""
+        soonest = self.latest(self.release + self.least_response)
+        if self.group is not None:
+            tasks = self.tasks
+            rounds = -(-tasks.volume // self.capacity[tasks.port])
+            np.maximum.at(soonest, tasks.job, tasks.release + rounds)
+        return soonest
+
+    @cached_property
+    def tasks(self) -> Tasks:
+        ports = len(self.capacity)
+        pairs = np.append(self.job * ports + self.src, self.job * ports + self.dst)
+        keys, task = np.unique(pairs, return_inverse=True)
+        volume, release = np.zeros_like(keys), np.full_like(keys, MAX_COUNT)
+        np.add.at(volume, task, np.tile(self.demand, 2))
+        np.minimum.at(release, task, np.tile(self.release, 2))
+        return Tasks(keys // ports, keys % ports, volume, release, task.reshape(2, -1))
+
+    def flows_by(self, jobs: IntArray) -> IntArray:
+        """The flows of the jobs in turn. In a group, those at its busiest ports go first."""
+        if self.group is None:
+            return jobs
+        tasks = self.tasks
+        work = (tasks.volume / self.capacity[tasks.port])[tasks.of_flow].sum(axis=0)
+        # Among equals, a diagonal of the traffic matrix is a matching.
+        diagonal = (self.dst - self.src) % (len(self.capacity) // 2)
+        return np.lexsort((diagonal, -work, np.argsort(jobs)[self.group]))
+
+    def latest(self, rounds: IntArray) -> IntArray:
+        """For each job, the greatest of its flows' `rounds`."""
+        if self.group is None:
+            return rounds
+        latest = np.full(self.group.max() + 1, rounds.min())
+        np.maximum.at(latest, self.group, rounds)
+        return latest
+
     def only(self, flows: IntArray) -> "Problem":
         columns = (self.src, self.dst, self.demand, self.release, self.due)
         src, dst, demand, release, due = (column[flows] for column in columns)
-        return Problem(src, dst, demand, release, due, self.whole[flows], self.capacity)
+        group = None if self.group is None else np.unique(self.group[flows], return_inverse=True)[1]
+        return Problem(src, dst, demand, release, due, self.whole[flows], self.capacity, group)
 
     def within(self, response: int) -> "Problem":
         """The same flows, each due in time for the given response."""
@@ -97,8 +193,9 @@ class Problem:
 def check_instance(instance: Instance) -> None:
     """Refuses an instance, built by hand, that no schedule could serve."""
     ports = len(instance.ports)
-    by_flow = (instance.src, instance.dst, instance.demand, instance.release, instance.deadline)
-    by_port = (instance.ingress, instance.egress)
+    by_flow = [instance.src, instance.dst, instance.demand, instance.release, instance.deadline]
+    by_flow += [] if instance.group is None else [instance.group]
+    by_port = [instance.ingress, instance.egress]
     for arrays, length in ((by_flow, len(instance)), (by_port, ports)):
         if any(array.shape != (length,) or array.dtype != np.int64 for array in arrays):
             raise InputError("An instance needs int64 arrays, with one entry a flow or a port.")

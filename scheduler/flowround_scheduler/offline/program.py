@@ -5,6 +5,11 @@ loads capacity rows at its ingress and at its egress.
 """
 
 import math
+import os
+import pickle
+import signal
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +20,7 @@ from scipy import sparse
 from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.model import FloatArray, IntArray
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.simplex import NoSolutionError, minimise
+from flowround_scheduler.simplex import QUICK_COLUMNS, NoSolutionError, minimise
 
 NO_ROW = -1
 PACKING_RULES = (1, 2)
@@ -172,10 +177,40 @@ def solve_roughly(
         initial.dual_solution = np.append(
             program.cheapest(start.prices), -start.prices * matrix.scale
         )
-    result = pdlp.primal_dual_hybrid_gradient(model, settings, initial)
-    if len(result.primal_solution) != len(program.flow):
-        return Solution(np.zeros(len(program.flow)), np.zeros(len(program.limit)))
-    return matrix.solution(result.primal_solution, result.dual_solution)
+
+    def solve() -> Solution:
+        result = pdlp.primal_dual_hybrid_gradient(model, settings, initial)
+        if len(result.primal_solution) != len(program.flow):
+            return Solution(np.zeros(len(program.flow)), np.zeros(len(program.limit)))
+        return matrix.solution(result.primal_solution, result.dual_solution)
+
+    sees_ctrl_c = threading.current_thread() is threading.main_thread() and hasattr(os, "fork")
+    return in_a_child(solve) if sees_ctrl_c and len(program.flow) > QUICK_COLUMNS else solve()
+
+
+def in_a_child(solve: Callable[[], Solution]) -> Solution:
+    """PDLP holds the interpreter until it is done, so Ctrl-C can end it only in another process."""
+    reading, writing = os.pipe()
+    with os.fdopen(reading, "rb") as answer, os.fdopen(writing, "wb") as reply:
+        # Python would drop a Ctrl-C that came while it runs the hooks of a fork.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        if not (child := os.fork()):
+            try:
+                answer.close()
+                pickle.dump(solve(), reply)
+                reply.flush()
+            finally:
+                os._exit(0)
+        try:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+            reply.close()
+            solution: Solution = pickle.load(answer)
+        except (EOFError, pickle.UnpicklingError):
+            raise FlowroundError("The LP solver ended with no answer. Is memory short?") from None
+        finally:
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+    return solution
 
 
 def number_rows(used: IntArray, slot: IntArray) -> tuple[IntArray, IntArray, IntArray]:

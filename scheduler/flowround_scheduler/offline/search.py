@@ -1,15 +1,19 @@
 """The state that every algorithm shares: the clock, the best schedule and the best bound."""
 
 import math
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from flowround_scheduler.model import FloatArray, Schedule
+from flowround_scheduler.model import FloatArray, IntArray, Schedule
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.offline.timeline import last_rounds
+from flowround_scheduler.offline.timeline import greedy_schedule, last_rounds
+
+# The share of its time by which a run may fall behind before the clock hurries it.
+HEAD_START = 0.15
 
 
 @dataclass(frozen=True)
@@ -27,8 +31,8 @@ class Search:
     Attributes:
         bound: A bound on the maximum response for the objective "max", and else on the total.
         worst: The best schedule's maximum response for "max", and else its total lateness.
-        total: The best schedule's total response, which breaks ties in `worst`.
-        others: For each flow, a bound on the total response of all the other flows.
+        total: The total response of the best schedule's jobs, which breaks ties in `worst`.
+        others: For each job, a bound on the total response of all the other jobs.
     """
 
     def __init__(
@@ -43,9 +47,10 @@ class Search:
         self.stop_s = time.monotonic() + time_limit_s
         self.on_progress = on_progress
         self.stage = ""
+        self.announcing = threading.Lock()
         self.schedule = Schedule(*np.empty((4, 0), np.int64))
         self.last = problem.release
-        least = problem.least_response.astype(np.float64)
+        least = (problem.job_soonest - problem.job_release).astype(np.float64)
         self.others = least.sum() - least
         self.bound = self.worst = self.total = 0
 
@@ -71,12 +76,31 @@ class Search:
         return self.optimal or self.seconds_left <= 0
 
     def in_unit(self, value: int) -> float:
-        return value / (1 if self.objective == "max" else max(len(self.problem), 1))
+        return value / (1 if self.objective == "max" else max(len(self.others), 1))
+
+    def stop(self) -> None:
+        """Ends the work of every thread, as the time limit would."""
+        self.stop_s = -math.inf
+
+    def pace(self, steps: int, seconds: float) -> Iterator[float]:
+        """How far a run has come at each step, from 0 to 1, by its steps or else by its time.
+
+        The clock plays no part while the run keeps pace with it, so such a run can be repeated.
+        """
+        start_s = time.monotonic()
+        for step in range(steps):
+            spent = (time.monotonic() - start_s) / max(seconds, 1e-9)
+            if spent >= 1 or self.seconds_left <= 0:
+                return
+            yield max(step / steps, (spent - HEAD_START) / (1 - HEAD_START))
+
+    def offer_order(self, order: IntArray) -> None:
+        self.offer(greedy_schedule(self.problem, order, self.seconds_left))
 
     def offer(self, schedule: Schedule) -> bool:
         """Keeps the schedule, and says so, if it is better than the best so far."""
         last = last_rounds(self.problem, schedule)
-        response = last + 1 - self.problem.release
+        response = self.problem.latest(last) + 1 - self.problem.job_release
         total = sum(response.tolist())
         if self.objective == "max":
             worst = int(response.max())
@@ -88,18 +112,19 @@ class Search:
         self.announce(self.stage)
         return True
 
-    def prove(self, bound: int) -> None:
+    def prove(self, bound: float) -> None:
         if bound > self.bound:
-            self.bound = bound
+            self.bound = math.ceil(bound)
             self.announce(self.stage)
 
     def learn(self, total: float, shares: FloatArray) -> None:
         """Takes a bound on the total that prices certify, and each flow's priced share of it."""
-        self.prove(math.ceil(total))
+        self.prove(total)
         self.others = np.maximum(self.others, total - shares)
 
     def announce(self, stage: str) -> None:
         self.stage = stage
         if self.on_progress is not None:
-            best = self.in_unit(self.value) if self.total else None
-            self.on_progress(Progress(stage, best, self.in_unit(self.bound)))
+            with self.announcing:
+                best = self.in_unit(self.value) if self.total else None
+                self.on_progress(Progress(stage, best, self.in_unit(self.bound)))

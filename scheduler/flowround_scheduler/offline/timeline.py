@@ -1,131 +1,163 @@
-"""A schedule that flows can be put into and taken out of. Idle rounds cost nothing."""
+"""A schedule that flows can be put into and taken out of. Idle rounds cost nothing.
 
-import math
+Time is kept as linked lists of *spans*, each a stretch of rounds with one amount a round. A flow's
+list holds its runs, and a port's list holds the room that it has left. The functions that walk
+the lists are written so that they can be compiled.
+"""
+
 import time
-from bisect import bisect_right
-from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from flowround_scheduler.compiling import compiled
 from flowround_scheduler.model import NO_DEADLINE, IntArray, Schedule
-from flowround_scheduler.offline.problem import Problem
+from flowround_scheduler.offline.problem import Problem, queues
 
-# The first round, the round after the last, and the amount sent in each.
-Run = tuple[int, int, int]
+Table = NDArray[Any]
+
+# Row 0 of a table of spans is its header: `stop` counts the rows that were ever used, and `next`
+# leads to those that are free again. Elsewhere a `next` of 0 ends a list. `owner` is a run's flow,
+# and in a port's list it is set on the bookmarks, which are never joined to the span before.
+SPAN = np.dtype(
+    [("start", "i8"), ("stop", "i8"), ("amount", "i8"), ("next", "i4"), ("owner", "i4")]
+)
+# `least` is the smallest part that may be sent. `head` is an empty run at the release, and `tail`
+# the last run. `ingress` and `egress` are bookmarks in the ports' lists, from before the release.
+FLOW = np.dtype([(name, "i8") for name in ("demand", "least", "head", "tail", "ingress", "egress")])
+
 FOREVER = 2 * NO_DEADLINE
-
-
-class Room:
-    """What one port has left: `free[i]` a round, from round `cuts[i]` up to `cuts[i + 1]`."""
-
-    def __init__(self, capacity: int) -> None:
-        self.cuts = [0, FOREVER]
-        self.free = [capacity, 0]
-
-    def add(self, start: int, stop: int, amount: int) -> None:
-        cuts, free = self.cuts, self.free
-        low, high = self.cut_at(start), self.cut_at(stop)
-        for piece in range(low, high):
-            free[piece] += amount
-        if free[high] == free[high - 1]:
-            del cuts[high], free[high]
-        if low and free[low] == free[low - 1]:
-            del cuts[low], free[low]
-
-    def cut_at(self, when: int) -> int:
-        piece = bisect_right(self.cuts, when)
-        if self.cuts[piece - 1] == when:
-            return piece - 1
-        self.cuts.insert(piece, when)
-        self.free.insert(piece, self.free[piece - 1])
-        return piece
+# Every walk through a backlog passes its bookmarks, so a very busy port shares them among flows.
+MOST_BOOKMARKS = 8192
+FILL_BATCH = 2_000
+# A greedy schedule may take this long whatever the time limit, as a hasty one is far worse.
+GRACE_S = 3.0
 
 
 class Timeline:
     """The runs of each flow, and the room that they leave at each port."""
 
-    def __init__(self, problem: Problem) -> None:
-        rooms = [Room(capacity) for capacity in problem.capacity.tolist()]
-        self.ingress = [rooms[port] for port in problem.src.tolist()]
-        self.egress = [rooms[port] for port in problem.dst.tolist()]
-        self.demand: list[int] = problem.demand.tolist()
-        self.release: list[int] = problem.release.tolist()
-        self.least_part: list[int] = np.where(problem.whole, problem.demand, 1).tolist()
-        self.runs: list[list[Run]] = [[] for _ in range(len(problem))]
+    def __init__(self, problem: Problem, *, fast: bool | None = None) -> None:
+        """`fast` says whether to run compiled. By default a large problem does."""
+        self.fast = problem.large if fast is None else fast
+        self.flows = flows = np.zeros(len(problem), FLOW)
+        flows["demand"] = problem.demand
+        flows["least"] = np.where(problem.whole, problem.demand, 1)
+        flows["head"] = flows["tail"] = np.arange(1, len(problem) + 1)
+        self.runs = np.zeros(len(problem) + 1, SPAN)
+        self.runs["start"] = self.runs["stop"] = np.append(len(self.runs), problem.release)
 
-    def earliest_runs(self, flow: int, start: int, left: int) -> list[Run]:
-        """The runs that send `left` of a flow as early as the room allows, from round `start`."""
-        ingress, egress, least = self.ingress[flow], self.egress[flow], self.least_part[flow]
-        in_cuts, in_free, out_cuts, out_free = ingress.cuts, ingress.free, egress.cuts, egress.free
-        runs: list[Run] = []
-        while left:
-            i, o = bisect_right(in_cuts, start), bisect_right(out_cuts, start)
-            if in_free[i - 1] < least:
-                start = in_cuts[i]
-            elif out_free[o - 1] < least:
-                start = out_cuts[o]
-            else:
-                amount = min(in_free[i - 1], out_free[o - 1], left)
-                stop = min(in_cuts[i], out_cuts[o], start + left // amount)
-                runs.append((start, stop, amount))
-                left -= amount * (stop - start)
-                start = stop
-        return runs
+        lists, used = [np.zeros(1, SPAN)], 1
+        for end, port_of in (("ingress", problem.src), ("egress", problem.dst)):
+            for port, queue in queues(problem, port_of):
+                before = problem.release[queue] - 1
+                marks = np.unique(before)
+                marks = marks[:: 1 + len(marks) // MOST_BOOKMARKS]
+                flows[end][queue] = used + np.searchsorted(marks, before, side="right") - 1
+                spans = np.ones(len(marks), SPAN)
+                spans["start"], spans["stop"] = marks, np.append(marks[1:], FOREVER)
+                spans["amount"] = problem.capacity[port]
+                spans["next"] = np.append(used + np.arange(1, len(marks)), 0)
+                lists.append(spans)
+                used += len(marks)
+        self.room = np.concatenate(lists)
+        self.room["stop"][0] = used
+        self.reserve(4 * len(problem))
 
-    def put(self, flow: int, runs: list[Run]) -> None:
-        self.runs[flow] = runs
-        self.charge(flow, runs, -1)
+    def reserve(self, runs: int) -> None:
+        """Makes space for more runs. Each can cut the lists of two ports, in two places each."""
+        self.runs, self.room = grown(self.runs, runs), grown(self.room, 4 * runs + 4)
 
-    def take(self, flow: int) -> list[Run]:
-        runs, self.runs[flow] = self.runs[flow], []
-        self.charge(flow, runs, 1)
-        return runs
+    @property
+    def stops(self) -> IntArray:
+        """The round after each flow's last."""
+        stops: IntArray = self.runs["stop"][self.flows["tail"]]
+        return stops
 
-    def charge(self, flow: int, runs: list[Run], sign: int) -> None:
-        ingress, egress = self.ingress[flow], self.egress[flow]
-        for start, stop, amount in runs:
-            ingress.add(start, stop, sign * amount)
-            egress.add(start, stop, sign * amount)
-
-    def place(self, flow: int) -> None:
-        self.put(flow, self.earliest_runs(flow, self.release[flow], self.demand[flow]))
-
-    def extend(self, flow: int, volume: int) -> None:
-        """Sends more of a flow in parts. Its runs may then overlap, until it is placed afresh."""
-        sent = self.runs[flow]
-        runs = self.earliest_runs(flow, sent[-1][1] - 1 if sent else self.release[flow], volume)
-        sent += runs
-        self.charge(flow, runs, -1)
-
-    def fill(self, order: Iterable[int], seconds: float = math.inf) -> "Timeline":
-        """Places flows in turn. Once time is up, the rest go last, which needs no search."""
-        stop_s = time.monotonic() + seconds
-        for flow in order:
-            start = self.release[flow]
-            if time.monotonic() > stop_s:
-                start = max(start, self.ingress[flow].cuts[-2], self.egress[flow].cuts[-2])
-            self.put(flow, self.earliest_runs(flow, start, self.demand[flow]))
-        return self
-
-    def load(self, schedule: Schedule) -> "Timeline":
-        columns = (schedule.flow, schedule.first, schedule.first + schedule.rounds, schedule.amount)
-        table = np.stack(columns, axis=1)[np.argsort(schedule.first, kind="stable")]
-        for flow, start, stop, amount in table.tolist():
-            self.runs[flow].append((start, stop, amount))
-            self.charge(flow, [(start, stop, amount)], -1)
-        return self
+    def fill(self, order: IntArray) -> "Timeline":
+        """Sends each flow in turn, afresh, as early as the room allows."""
+        return self.send(order, self.flows["demand"][order], afresh=True)
 
     def pull_forward(self) -> "Timeline":
         """Moves each flow as early as the others let it. No flow ends later than it did."""
-        for flow in sorted(range(len(self.runs)), key=lambda flow: self.runs[flow][-1][1]):
-            self.take(flow)
-            self.place(flow)
+        return self.fill(np.argsort(self.stops, kind="stable"))
+
+    def send(self, order: IntArray, volumes: IntArray, *, afresh: bool) -> "Timeline":
+        """Sends the volumes in turn.
+
+        Unless `afresh`, each follows what its flow has sent so far. A flow's runs can then overlap,
+        until it is pulled forward.
+        """
+        send_in_turn, done = compiled(_send_in_turn, self.fast), 0
+        while done < len(order):
+            # Ctrl-C is seen only between calls.
+            stop = min(done + FILL_BATCH, len(order))
+            turns = np.stack([order[done:stop], volumes[done:stop]], axis=1)
+            done += send_in_turn(self.flows, self.runs, self.room, turns, afresh)
+            if done < stop:
+                self.reserve(len(self.runs))
+        return self
+
+    def load(self, schedule: Schedule) -> "Timeline":
+        """Takes in a schedule, into a timeline that is still empty."""
+        order = np.lexsort((schedule.first, schedule.flow))
+        flow, row = schedule.flow[order], len(self.flows) + 1 + np.arange(len(order))
+        self.reserve(2 * len(order))
+        runs = self.runs[len(self.flows) + 1 :][: len(order)]
+        runs["start"], runs["stop"] = (
+            schedule.first[order],
+            (schedule.first + schedule.rounds)[order],
+        )
+        runs["amount"], runs["owner"] = schedule.amount[order], flow
+        is_first, is_last = np.diff(flow, prepend=-1) != 0, np.diff(flow, append=-1) != 0
+        runs["next"] = np.where(is_last, 0, row + 1)
+        self.runs["next"][self.flows["head"][flow[is_first]]] = row[is_first]
+        self.flows["tail"][flow[is_last]] = row[is_last]
+        self.runs["stop"][0] += len(order)
+        compiled(_charge_all, self.fast)(self.flows, self.runs, self.room)
         return self
 
     def schedule(self) -> Schedule:
-        table = [(flow, *run) for flow, runs in enumerate(self.runs) for run in runs]
-        flow, start, stop, amount = np.array(table, np.int64).reshape(-1, 4).T
+        runs = self.runs[: self.runs["stop"][0]]
+        sent = np.flatnonzero(runs["amount"])
+        flow, start, stop, amount = (
+            runs[name][sent].astype(np.int64) for name in ("owner", "start", "stop", "amount")
+        )
         return Schedule(flow, start, stop - start, amount)
+
+
+def grown(table: Table, rows: int) -> Table:
+    # The system gives memory only to the rows that are written to.
+    larger, used = np.zeros(len(table) + rows, SPAN), table["stop"][0]
+    larger[:used] = table[:used]
+    return larger
+
+
+def greedy_schedule(problem: Problem, order: IntArray, seconds: float) -> Schedule:
+    """Places the flows in turn. Once time is up, the rest go last, which needs little search."""
+    timeline = Timeline(problem).fill(order[:FILL_BATCH])
+    stop_s, done = time.monotonic() + max(seconds, GRACE_S), FILL_BATCH
+    while done < len(order) and time.monotonic() < stop_s:
+        timeline.fill(order[done : done + FILL_BATCH])
+        done += FILL_BATCH
+    parts, busy_until = [timeline.schedule()], np.zeros_like(problem.capacity)
+    for first in range(done, len(order), FILL_BATCH):
+        for port_of in (problem.src, problem.dst):
+            np.maximum.at(busy_until, port_of[parts[-1].flow], parts[-1].first + parts[-1].rounds)
+        flows = order[first : first + FILL_BATCH]
+        rest = problem.only(flows)
+        start = np.maximum(rest.release, np.maximum(busy_until[rest.src], busy_until[rest.dst]))
+        timeline = Timeline(replace(rest, release=start), fast=timeline.fast)
+        part = timeline.fill(np.arange(len(rest))).schedule()
+        parts.append(replace(part, flow=flows[part.flow]))
+    return joined(parts)
+
+
+def joined(parts: list[Schedule]) -> Schedule:
+    columns = zip(*((p.flow, p.first, p.rounds, p.amount) for p in parts), strict=True)
+    return Schedule(*map(np.concatenate, columns))
 
 
 def whole_schedule(problem: Problem, rounds: IntArray) -> Schedule:
@@ -137,3 +169,129 @@ def last_rounds(problem: Problem, schedule: Schedule) -> IntArray:
     last = np.zeros(len(problem), np.int64)
     np.maximum.at(last, schedule.flow, schedule.first + schedule.rounds - 1)
     return last
+
+
+def _send_in_turn(flows: Table, runs: Table, room: Table, turns: IntArray, afresh: bool) -> int:
+    """Returns how many were sent before the table of runs was full."""
+    for turn in range(len(turns)):
+        number, volume = turns[turn, 0], turns[turn, 1]
+        flow = flows[number]
+        if afresh:
+            charge(flow, runs, room, runs[flow["head"]]["next"], 1)
+            discard(runs, runs[flow["head"]]["next"])
+            runs[flow["head"]]["next"], flow["tail"] = 0, flow["head"]
+        start = max(runs[flow["tail"]]["stop"] - 1, runs[flow["head"]]["stop"])
+        first, last = earliest_runs(flows, runs, room, number, start, volume)
+        if not first:
+            return turn
+        charge(flow, runs, room, first, -1)
+        runs[flow["tail"]]["next"], flow["tail"] = first, last
+    return len(turns)
+
+
+def _charge_all(flows: Table, runs: Table, room: Table) -> None:
+    for flow in range(len(flows)):
+        charge(flows[flow], runs, room, runs[flows[flow]["head"]]["next"], -1)
+
+
+def earliest_runs(
+    flows: Table, runs: Table, room: Table, flow: int, start: int, left: int
+) -> tuple[int, int]:
+    """The first and last of new runs that send `left` as early as the room allows, from `start`.
+
+    They are not yet charged to the ports. Both are 0 if the table of runs is full.
+    """
+    least = flows[flow]["least"]
+    ingress, egress = room[flows[flow]["ingress"]], room[flows[flow]["egress"]]
+    first = last = 0
+    while left:
+        while ingress["stop"] <= start or ingress["amount"] < least:
+            ingress = room[ingress["next"]]
+        start = max(start, ingress["start"])
+        while egress["stop"] <= start or egress["amount"] < least:
+            egress = room[egress["next"]]
+        start = max(start, egress["start"])
+        if start >= ingress["stop"]:
+            continue
+        amount = min(ingress["amount"], egress["amount"], left)
+        stop = min(ingress["stop"], egress["stop"], start + left // amount)
+        if last and runs[last]["stop"] == start and runs[last]["amount"] == amount:
+            runs[last]["stop"] = stop
+        else:
+            row = new_span(runs, start, stop, amount, 0)
+            if not row:
+                discard(runs, first)
+                return 0, 0
+            runs[row]["owner"] = flow
+            if last:
+                runs[last]["next"] = row
+            else:
+                first = row
+            last = row
+        left -= amount * (stop - start)
+        start = stop
+    return first, last
+
+
+def charge(flow: Any, runs: Table, room: Table, row: int, sign: int) -> None:
+    """Adds `sign` times the runs from `row` on to the room at both of the flow's ports."""
+    ingress, egress = flow["ingress"], flow["egress"]
+    while row:
+        run = runs[row]
+        ingress = add_room(room, ingress, run["start"], run["stop"], sign * run["amount"])
+        egress = add_room(room, egress, run["start"], run["stop"], sign * run["amount"])
+        row = run["next"]
+
+
+def add_room(room: Table, before: int, start: int, stop: int, amount: int) -> int:
+    """Searches from a span that begins before `start`, and returns the last one that does."""
+    while room[before]["stop"] < start:
+        before = room[before]["next"]
+    span = room[before]
+    cut(room, span, start)
+    while span["stop"] < stop:
+        span = room[span["next"]]
+        cut(room, span, stop)
+        span["amount"] += amount
+    join_next(room, span)
+    join_next(room, room[before])
+    return before
+
+
+def cut(room: Table, span: Any, when: int) -> None:
+    if when < span["stop"]:
+        span["next"] = new_span(room, when, span["stop"], span["amount"], span["next"])
+        span["stop"] = when
+
+
+def join_next(room: Table, span: Any) -> None:
+    row = span["next"]
+    following = room[row]
+    if following["amount"] == span["amount"] and not following["owner"]:
+        span["stop"], span["next"] = following["stop"], following["next"]
+        following["next"], room[0]["next"] = room[0]["next"], row
+
+
+def new_span(table: Table, start: int, stop: int, amount: int, following: int) -> int:
+    """The row of the new span, or 0 if the table is full."""
+    header = table[0]
+    row: int = header["next"]
+    if row:
+        header["next"] = table[row]["next"]
+    elif header["stop"] < len(table):
+        row = header["stop"]
+        header["stop"] += 1
+    else:
+        return 0
+    span = table[row]
+    span["start"], span["stop"], span["amount"], span["next"] = start, stop, amount, following
+    return row
+
+
+def discard(runs: Table, row: int) -> None:
+    """Frees the runs from `row` on."""
+    while row:
+        run = runs[row]
+        run["amount"], following = 0, run["next"]
+        run["next"], runs[0]["next"] = runs[0]["next"], row
+        row = following

@@ -1,19 +1,26 @@
-"""Lower bounds that hold whatever the horizon, the solver's tolerance or the time limit."""
+"""Lower bounds that hold whatever the horizon, the solver's tolerance or the time limit.
 
-import time
+| Module | Bounds | By |
+|---|---|---|
+| `single_port` | The average and the maximum | Looking at each port alone |
+| `relaxation` | The average of whole flows | The paper's LP (Lemma 3.1) |
+| `completion` | The average of flows in parts | Prices for the ports' rounds |
+| `groups` | The average of groups | An LP over the groups' ends |
+| `deadlines` | The maximum | Proving that deadlines cannot be met |
+"""
 
 import numpy as np
 
-from flowround_scheduler.errors import InputError
-from flowround_scheduler.model import Instance
+from flowround_scheduler.model import FloatArray, Instance
 from flowround_scheduler.offline.bounds import single_port
+from flowround_scheduler.offline.bounds.completion import raise_completion_bound
 from flowround_scheduler.offline.bounds.deadlines import raise_max_bound
-from flowround_scheduler.offline.bounds.relaxation import relax
+from flowround_scheduler.offline.bounds.groups import raise_group_bound
+from flowround_scheduler.offline.bounds.relaxation import Relaxed, relax
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.offline.timeline import Timeline, last_rounds
+from flowround_scheduler.offline.search import Search
 
-OBJECTIVES = ("average", "max", "deadline")
-# Past this many flows an LP cannot pay for its time, and the ports alone give the bound.
+# Past this many flows an LP with columns for each of them cannot pay for its time.
 MAX_LP_FLOWS = 50_000
 
 
@@ -22,38 +29,71 @@ def lower_bound(
 ) -> float:
     """A response, in rounds, that no schedule within the capacities can beat.
 
-    It is the maximum response for the objective "max", and otherwise the average, whether or not
-    deadlines are met. With `whole`, it is for schedules that keep each flow whole if it fits in
-    one round, as `plan` does. Without, it is for all schedules. Less time gives a weaker bound.
+    It is the maximum response for the objective "max", the average over the groups for "group",
+    and otherwise the average, whether or not deadlines are met. With `whole`, it is for schedules
+    that keep each flow whole if it fits in one round, as `plan` does. Without, it is for all
+    schedules. Less time gives a weaker bound.
     """
-    check_objective(objective)
-    if not len(instance):
+    objective = "average" if objective == "deadline" else objective
+    problem = Problem.of(instance, objective, whole=whole).tightened()
+    if not len(problem):
         return 0.0
-    stop_s = time.monotonic() + time_limit_s
-    problem = Problem.of(instance, whole=whole).tightened()
+    search = Search(problem, objective, time_limit_s)
+    bound_quickly(search)
     if objective == "max":
-        return float(max_bound(problem, stop_s))
-    return total_bound(problem, stop_s) / len(problem)
+        tighten_max_bound(search, int(problem.longest_response.max()), search.seconds_left)
+    elif problem.group is not None:
+        tighten_group_bound(search, search.seconds_left)
+    elif search.seconds_left > 0 and (len(problem) <= MAX_LP_FLOWS or problem.in_parts):
+        search.offer_order(np.lexsort((problem.release, problem.demand)))
+        tighten_total_bound(search, search.seconds_left)
+    return search.in_unit(search.bound)
 
 
-def check_objective(objective: str) -> None:
-    if objective not in OBJECTIVES:
-        raise InputError(f"There is no objective {objective!r}. Use {', '.join(OBJECTIVES)}.")
+def bound_quickly(search: Search) -> None:
+    problem = search.problem
+    if search.objective == "max":
+        search.prove(single_port.max_response_bound(problem))
+    elif problem.group is None:
+        search.prove(single_port.total_response_bound(problem))
+    else:
+        search.prove(single_port.group_response_bound(problem))
 
 
-def max_bound(problem: Problem, stop_s: float) -> int:
-    low = single_port.max_response_bound(problem)
-    if len(problem) > MAX_LP_FLOWS:
-        return low
-    high = int(problem.longest_response.max())
-    return max([low, *raise_max_bound(problem, low, high, stop_s - time.monotonic())])
+def tighten_max_bound(search: Search, high: int, seconds: float) -> None:
+    """`high` is a maximum response that some schedule is known to reach."""
+    search.announce("Bounding")
+    if len(search.problem) <= MAX_LP_FLOWS:
+        for bound in raise_max_bound(search.problem, search.bound, high, seconds):
+            search.prove(bound)
 
 
-def total_bound(problem: Problem, stop_s: float) -> int:
-    low = single_port.total_response_bound(problem)
-    if len(problem) > MAX_LP_FLOWS:
-        return low
-    order = np.lexsort((problem.release, problem.demand)).tolist()
-    guess = Timeline(problem).fill(order, (stop_s - time.monotonic()) / 2).schedule()
-    solutions = relax(problem, last_rounds(problem, guess), stop_s - time.monotonic())
-    return max([low, *(solved.total_bound for solved in solutions)])
+def tighten_total_bound(search: Search, seconds: float) -> None:
+    problem = search.problem
+    # A small problem gets few steps of prices, as they are not compiled, but its LP is quick.
+    if not (problem.in_parts and problem.large):
+        solve_lp(search, problem, seconds)
+    if problem.in_parts:
+        raise_completion_bound(search, seconds)
+
+
+def solve_lp(search: Search, aim: Problem, seconds: float) -> Relaxed | None:
+    """Solves the LP of `aim`, which may have tighter due rounds than the problem."""
+    if len(aim) > MAX_LP_FLOWS or (search.optimal and search.objective != "max"):
+        return None
+    search.announce("Solving the LP")
+    relaxed = None
+    for relaxed in relax(aim, search.last, seconds):
+        if search.objective != "max":
+            program, prices = relaxed.relaxation.program, relaxed.solution.prices
+            search.learn(program.certify(prices), program.cheapest(prices))
+    return relaxed
+
+
+def tighten_group_bound(search: Search, seconds: float) -> FloatArray | None:
+    """Returns the response that the LP gives each group, if any LP was solved."""
+    search.announce("Solving the LP")
+    responses = None
+    for bound, responses in raise_group_bound(search.problem, seconds):  # noqa: B007
+        search.prove(bound)
+    return responses

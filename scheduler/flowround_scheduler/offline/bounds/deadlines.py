@@ -141,7 +141,7 @@ def shortest_overload(problem: Problem, port: int, queue: IntArray, last: int) -
 
 def refuse_impossible_deadlines(instance: Instance, seconds: float) -> None:
     """Raises `InfeasibleError` if the deadlines provably cannot be met."""
-    problem = Problem.of(instance, whole=True, deadlines=True)
+    problem = Problem.of(instance, "deadline", whole=True)
     hopeless = np.flatnonzero(problem.release + problem.least_response - 1 > problem.due)
     if len(hopeless):
         reason = too_short(instance, problem, int(hopeless[0]))

@@ -6,26 +6,46 @@ remaining first gives the least total response, and oldest first the least maxim
 
 import heapq
 
+import numpy as np
+
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.offline.problem import Problem, queues
 
 
 def total_response_bound(problem: Problem) -> int:
     """The ingress ports share no flow, so their bounds add up. So do those of the egress ports."""
-    return max(
-        sum(port_total(problem, port, flows) for port, flows in queues(problem, port_of))
-        for port_of in (problem.src, problem.dst)
-    )
+    totals = [0, 0]
+    for end, port_of in enumerate((problem.src, problem.dst)):
+        for port, flows in queues(problem, port_of):
+            total = least_total(
+                problem.capacity[port], problem.release[flows], problem.demand[flows]
+            )
+            totals[end] += max(total, int(problem.least_response[flows].sum()))
+    return max(totals)
 
 
-def port_total(problem: Problem, port: int, flows: IntArray) -> int:
-    capacity = int(problem.capacity[port])
-    releases, demands = problem.release[flows].tolist(), problem.demand[flows].tolist()
+def group_response_bound(problem: Problem) -> int:
+    """Counts each group only at its busiest port, so that the ports' bounds add up."""
+    tasks, total = problem.tasks, 0
+    order = np.lexsort((tasks.volume / problem.capacity[tasks.port], tasks.job))
+    busiest = order[np.diff(tasks.job[order], append=-1) != 0]
+    order = busiest[np.lexsort((tasks.release[busiest], tasks.port[busiest]))]
+    for queue in np.split(order, np.flatnonzero(np.diff(tasks.port[order])) + 1):
+        release, jobs = tasks.release[queue], tasks.job[queue]
+        queued = least_total(problem.capacity[tasks.port[queue[0]]], release, tasks.volume[queue])
+        alone = sum((problem.job_soonest[jobs] - release).tolist())
+        total += max(queued, alone) + sum((release - problem.job_release[jobs]).tolist())
+    return total
+
+
+def least_total(port_capacity: np.int64, release: IntArray, volume: IntArray) -> int:
+    """The total response under shortest remaining first. The releases ascend."""
+    capacity, releases = int(port_capacity), release.tolist()
     waiting: list[int] = []
     # The clock counts units sent, so that it stays a whole number.
     clock = total = 0
-    for release, demand in zip(releases, demands, strict=True):
-        arrival = release * capacity
+    for start, demand in zip(releases, volume.tolist(), strict=True):
+        arrival = start * capacity
         while waiting and clock + waiting[0] <= arrival:
             clock += heapq.heappop(waiting)
             total += -(-clock // capacity)
@@ -36,7 +56,7 @@ def port_total(problem: Problem, port: int, flows: IntArray) -> int:
     for remaining in sorted(waiting):
         clock += remaining
         total += -(-clock // capacity)
-    return max(total - sum(releases), int(problem.least_response[flows].sum()))
+    return total - int(sum(releases))
 
 
 def max_response_bound(problem: Problem) -> int:

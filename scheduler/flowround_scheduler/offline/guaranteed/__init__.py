@@ -1,6 +1,12 @@
 """The paper's algorithms, which buy a proven response with extra capacity.
 
-Each returns a schedule, and its promise as a sentence.
+| Module | Result in Jahanjou, Rajaraman and Stalfa (2020) |
+|---|---|
+| `pseudo_schedule` | Lemma 3.3: iterative rounding for the average response |
+| `edge_colouring` | Theorem 1: from a pseudo-schedule to a schedule |
+| `windows` | The maximum response and deadlines, with 2 d_max - 1 more capacity |
+
+Each function here returns a schedule, and its promise as a sentence.
 """
 
 from dataclasses import replace
@@ -9,11 +15,11 @@ import numpy as np
 
 from flowround_scheduler.errors import InfeasibleError
 from flowround_scheduler.model import NO_DEADLINE, IntArray, Schedule
+from flowround_scheduler.offline.bounds import tighten_max_bound, tighten_total_bound
 from flowround_scheduler.offline.bounds.relaxation import first_widths
 from flowround_scheduler.offline.guaranteed.edge_colouring import colour_blocks
 from flowround_scheduler.offline.guaranteed.pseudo_schedule import check_columns, pseudo_schedule
 from flowround_scheduler.offline.guaranteed.windows import fit_windows
-from flowround_scheduler.offline.practical import tighten_max_bound, tighten_total_bound
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import Timeline, whole_schedule
@@ -22,7 +28,7 @@ from flowround_scheduler.offline.timeline import Timeline, whole_schedule
 def plan_guaranteed(search: Search, extra: int) -> tuple[Schedule, str]:
     if search.objective == "max":
         return least_maximum(search)
-    tighten_total_bound(search, search.problem, search.seconds_left / 4)
+    tighten_total_bound(search, search.seconds_left / 4)
     return (
         meet_deadlines(search) if search.objective == "deadline" else least_average(search, extra)
     )
@@ -50,7 +56,7 @@ def least_average(search: Search, extra: int) -> tuple[Schedule, str]:
 
 
 def least_maximum(search: Search) -> tuple[Schedule, str]:
-    tighten_max_bound(search)
+    tighten_max_bound(search, search.worst, search.seconds_left / 3)
     search.announce("Rounding")
     response = search.bound
     # The bound may stop short of the least feasible response if its share of the time ran out.
@@ -72,7 +78,7 @@ def meet_deadlines(search: Search) -> tuple[Schedule, str]:
         raise InfeasibleError("No schedule meets the deadlines. Move some of them later.")
     timeline = Timeline(problem).load(replace(whole_schedule(urgent, rounds), flow=timed))
     order = np.lexsort((problem.release, problem.demand))
-    timeline.fill(order[problem.due[order] >= NO_DEADLINE].tolist())
+    timeline.fill(order[problem.due[order] >= NO_DEADLINE])
     return timeline.schedule(), f"Guaranteed: every deadline is met, {headroom(urgent)}."
 
 

@@ -1,4 +1,12 @@
-"""The default planner: an LP, a rounding of it, and local search, all within the capacities.
+"""The default planner: the best of some quick schedules, then local search, within the capacities.
+
+| Module | Step |
+|---|---|
+| `replay` | Starts from the schedule of an online policy |
+| `lp_rounding` | Starts from the LP, rounded into matchings, if every flow is whole |
+| `swaps` | Improves whole flows along alternating paths |
+| `reorder` | Improves flows of any size, and groups, by serving a few in another order |
+| `time_windows` | Runs `reorder` on the windows of a long schedule, on all cores |
 
 Promise: a valid schedule, and a certified bound beside it. No ratio is promised in advance.
 
@@ -6,22 +14,22 @@ Cost: its steps are sized by the instance, not by the clock, so a run that ends 
 time limit gives the same schedule each time.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
-from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.offline.bounds import MAX_LP_FLOWS, single_port
-from flowround_scheduler.offline.bounds.deadlines import raise_max_bound
-from flowround_scheduler.offline.bounds.relaxation import Relaxed, relax
+from flowround_scheduler.offline import bounds
+from flowround_scheduler.offline.bounds.relaxation import Relaxed
 from flowround_scheduler.offline.practical.lp_rounding import match_rounds
-from flowround_scheduler.offline.practical.reorder import Reorder
 from flowround_scheduler.offline.practical.replay import replay_online
 from flowround_scheduler.offline.practical.swaps import Swaps
+from flowround_scheduler.offline.practical.time_windows import improve_windows
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
-from flowround_scheduler.offline.timeline import Timeline, whole_schedule
+from flowround_scheduler.offline.timeline import whole_schedule
 
 SWAPS_A_FLOW = 400
-REORDERS_A_FLOW = 15
+REORDERS_A_JOB, UNCOMPILED_REORDERS_A_JOB = 400, 12
 WORTHWHILE_GAIN = 0.003
 MOST_PASSES = 4
 # With more flows, the LP may not be rounded in time, so a better start than greedy is worth having.
@@ -31,58 +39,68 @@ LATE_COST = 3.0
 
 
 def first_schedule(search: Search) -> None:
-    """A greedy schedule and a bound from the ports alone, however little time there is."""
+    """A greedy schedule and a bound from each port alone, however little time there is."""
     problem = search.problem
     search.announce("First schedule")
-    size = problem.demand / problem.rate
+    bounds.bound_quickly(search)
+    length = problem.job_length
     if search.objective == "max":
-        search.prove(single_port.max_response_bound(problem))
-        offer_order(search, problem.release, size)
-    else:
-        search.prove(single_port.total_response_bound(problem))
+        search.offer_order(np.lexsort((length, problem.release)))
     if search.objective == "deadline":
-        offer_order(search, problem.due, size)
+        search.offer_order(np.lexsort((length, problem.due)))
     if not search.total or not search.finished:
-        offer_order(search, size, problem.release)
-
-
-def offer_order(search: Search, key: IntArray | FloatArray, tie: IntArray | FloatArray) -> None:
-    order = np.lexsort((tie, key)).tolist()
-    search.offer(Timeline(search.problem).fill(order, search.seconds_left).schedule())
-
-
-def offer_replay(search: Search, seconds: float) -> None:
-    if schedule := replay_online(search.problem, search.objective, seconds):
-        search.offer(schedule)
+        search.offer_order(problem.flows_by(np.lexsort((problem.job_release, length))))
 
 
 def plan_practical(search: Search) -> None:
-    if search.problem.uniform and len(search.problem) > QUICK_LP_FLOWS and not search.finished:
-        offer_replay(search, search.seconds_left * 0.7)
+    problem = search.problem
+    if problem.group is None and problem.uniform and len(problem) > QUICK_LP_FLOWS:
+        policy = {"average": "max-weight", "max": "min-rtime"}.get(search.objective, "lp")
+        offer_replay(search, policy, search.seconds_left * 0.7)
+    if search.finished:
+        return
     if search.objective == "max":
         least_maximum(search)
-    elif not search.finished:
-        relaxed = tighten_total_bound(search, search.problem, search.seconds_left * 0.45)
-        round_lp(search, search.problem, relaxed)
-        improve(search, search.problem, search.seconds_left)
+    elif problem.group is not None:
+        least_group_average(search)
+    elif problem.in_parts:
+        least_average_in_parts(search)
+    else:
+        round_lp(search, problem, bounds.solve_lp(search, problem, search.seconds_left * 0.45))
+        improve(search)
 
 
-def tighten_max_bound(search: Search) -> None:
-    search.announce("Bounding")
-    if len(search.problem) <= MAX_LP_FLOWS:
-        seconds = search.seconds_left / 3
-        for bound in raise_max_bound(search.problem, search.bound, search.worst, seconds):
-            search.prove(bound)
+def least_average_in_parts(search: Search) -> None:
+    """A replay keeps one core busy, so the bound of a large problem is found beside it."""
+    seconds = search.seconds_left * 0.45
+    with ThreadPoolExecutor(1) as beside:
+        try:
+            bounding = beside.submit(bounds.tighten_total_bound, search, seconds)
+            if not search.problem.large:
+                bounding.result()
+            offer_replay(search, "srpt", search.seconds_left * 0.4)
+            offer_replay(search, "lp", search.seconds_left * 0.5)
+            improve(search)
+            bounding.result()
+        except BaseException:
+            search.stop()
+            raise
+
+
+def least_group_average(search: Search) -> None:
+    bounds.tighten_group_bound(search, search.seconds_left * 0.3)
+    improve(search)
 
 
 def least_maximum(search: Search) -> None:
     """Aims at the bound, then just below the best maximum, and last at the average."""
     problem = search.problem
-    tighten_max_bound(search)
-    if not search.finished:
-        aim, seconds = problem.within(search.bound), search.seconds_left * 0.4
-        relaxed = tighten_total_bound(search, aim, seconds) if problem.whole.all() else None
-        round_lp(search, aim, relaxed)
+    bounds.tighten_max_bound(search, search.worst, search.seconds_left / 3)
+    if problem.in_parts:
+        offer_replay(search, "lp", search.seconds_left / 2)
+    elif not search.finished:
+        aim = problem.within(search.bound)
+        round_lp(search, aim, bounds.solve_lp(search, aim, search.seconds_left * 0.4))
     for seed in range(MOST_PASSES):
         reached = search.worst
         if not search.finished:
@@ -93,37 +111,27 @@ def least_maximum(search: Search) -> None:
     polish(search, problem.within(search.worst), search.seconds_left, 0, tidying=True)
 
 
-def tighten_total_bound(search: Search, aim: Problem, seconds: float) -> Relaxed | None:
-    if len(aim) > MAX_LP_FLOWS:
-        return None
-    search.announce("Solving the LP")
-    relaxed = None
-    for relaxed in relax(aim, search.last, seconds):
-        if search.objective != "max":
-            program, prices = relaxed.relaxation.program, relaxed.solution.prices
-            search.learn(program.certify(prices), program.cheapest(prices))
-    return relaxed
+def offer_replay(search: Search, policy: str, seconds: float) -> None:
+    if not search.finished:
+        search.announce(f"Replaying {policy}")
+        if schedule := replay_online(search.problem, policy, search.objective, seconds):
+            search.offer(schedule)
 
 
 def round_lp(search: Search, aim: Problem, relaxed: Relaxed | None) -> None:
     """Offers a schedule for `aim`, which may have tighter due rounds than the problem."""
-    if search.finished:
-        return
-    search.announce("Rounding")
-    if not aim.whole.all():
-        offer_replay(search, search.seconds_left / 2)
-    elif relaxed is not None:
+    if relaxed is not None and not search.finished:
+        search.announce("Rounding")
         rounds = match_rounds(aim, relaxed, search.seconds_left * 0.7)
         if rounds is not None:
             search.offer(whole_schedule(aim, rounds))
 
 
-def improve(search: Search, aim: Problem, seconds: float) -> None:
-    keep_s = search.seconds_left - seconds
+def improve(search: Search) -> None:
     for seed in range(MOST_PASSES):
         total = search.total
         if not search.optimal:
-            polish(search, aim, search.seconds_left - keep_s, seed)
+            polish(search, search.problem, search.seconds_left, seed)
         if not search.late and search.total > total * (1 - WORTHWHILE_GAIN):
             return
 
@@ -132,15 +140,16 @@ def polish(
     search: Search, aim: Problem, seconds: float, seed: int, *, tidying: bool = False
 ) -> None:
     """One pass of local search. A tidying pass is short, and lets no flow become late."""
-    if seconds <= 0:
+    if min(seconds, search.seconds_left) <= 0:
         return
     search.announce("Improving")
-    keep_s = search.seconds_left - seconds
-    effort = max(len(aim), 10) // (4 if tidying else 1)
-    if aim.whole.all():
+    keep_s, shortening = search.seconds_left - seconds, 4 if tidying else 1
+    if not aim.in_parts and aim.group is None:
         swaps = Swaps(aim, search.last, 1e9 if tidying else LATE_COST, seed)
-        rounds = swaps.anneal(SWAPS_A_FLOW * effort, seconds / (1 if aim.uniform else 2))
-        search.offer(whole_schedule(aim, rounds))
-    if not aim.uniform:
-        reorder = Reorder(aim, search.schedule, seed)
-        search.offer(reorder.anneal(REORDERS_A_FLOW * effort, search.seconds_left - keep_s))
+        moves = SWAPS_A_FLOW * max(len(aim), 10) // shortening
+        search.offer(
+            whole_schedule(aim, swaps.anneal(search, moves, seconds / (1 if aim.uniform else 2)))
+        )
+    if not aim.uniform or aim.group is not None:
+        moves = (REORDERS_A_JOB if aim.large else UNCOMPILED_REORDERS_A_JOB) // shortening
+        improve_windows(search, aim, moves, search.seconds_left - keep_s, seed)

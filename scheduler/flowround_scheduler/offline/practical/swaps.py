@@ -2,33 +2,17 @@
 
 import math
 import random
-import time
 from collections import defaultdict
-from collections.abc import Iterator
 
 import numpy as np
 
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.offline.problem import Problem
+from flowround_scheduler.offline.search import Search
 
 MOVES_A_STEP = 200
 LONGEST_PATH = 60
 START_TEMPERATURE = 0.2
-
-
-def temperatures(steps: int, seconds: float) -> Iterator[float]:
-    """A heat for each step, from 1 down to 0.
-
-    The clock plays no part until half the time has gone. After that the run cools fast enough to
-    be cold when the time ends.
-    """
-    start_s = time.monotonic()
-    for step in range(1, steps + 1):
-        elapsed_s = time.monotonic() - start_s
-        if elapsed_s >= seconds:
-            return
-        progress = max(step / steps, 2 * elapsed_s / seconds - 1)
-        yield max(0.0, 1 - 1.15 * progress)
 
 
 class Swaps:
@@ -109,8 +93,8 @@ class Swaps:
                 self.leave(mover)
                 self.enter(mover, into)
 
-    def anneal(self, moves: int, seconds: float) -> IntArray:
-        for heat in temperatures(-(-moves // MOVES_A_STEP), seconds):
+    def anneal(self, search: Search, moves: int, seconds: float) -> IntArray:
+        for progress in search.pace(-(-moves // MOVES_A_STEP), seconds):
             for _ in range(MOVES_A_STEP):
-                self.try_move(START_TEMPERATURE * heat)
+                self.try_move(START_TEMPERATURE * max(1 - 1.15 * progress, 0))
         return np.array(self.round, np.int64)
