@@ -15,7 +15,7 @@ from flowround_controller.engine.effects import (
 )
 from flowround_controller.engine.engine import Engine
 from flowround_controller.engine.flows.declared import canonical_ip
-from flowround_controller.engine.topology.packets import probe_for
+from flowround_controller.engine.pipeline.pipeline import HostSought
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.openflow.switchboard import Switchboard
 from flowround_controller.solver.process import Solver
@@ -182,7 +182,8 @@ class Controller:
     async def _probe(self, ip: str) -> None:
         try:
             for wait_s in PROBE_WAITS_S:
-                self.switchboard.send_to_hosts(probe_for(ip))
+                self.engine.handle(HostSought(ip), time.monotonic())
+                self.settle_soon()
                 await asyncio.sleep(wait_s)
                 if self.engine.knows_host(ip):
                     return

@@ -9,6 +9,7 @@ from flowround_controller.dashboard.problems import find_problems
 from flowround_controller.engine.effects import EndedFlow, FlowView
 from flowround_controller.engine.pipeline.rules import MeterName, Purpose
 from flowround_controller.fabric.model import Port, Switch
+from flowround_controller.openflow.session import NOT_OURS
 from flowround_controller.reloading import Reloader
 
 LISTED_FLOWS = 200
@@ -95,19 +96,15 @@ class Status:
     def switch(self, switch: Switch) -> dict[str, Any]:
         session = self._controller.switchboard.sessions.get(switch.name)
         gauges = self._controller.switchboard.gauges[switch.name]
-        sync = session.sync if session else None
         return {
             "name": switch.name,
             "dpid": switch.dpid,
             "connected": switch.name in self._controller.switchboard.connected,
-            "ready": session is not None and session.ready,
-            "rules": len(sync.held.rules) if sync else 0,
-            "meters": len(sync.meter_ids) if sync else 0,
             "packet_ins": gauges.packet_ins,
             "errors": gauges.errors,
             "last_error": gauges.last_error,
             "last_error_ago_s": gauges.last_error_at and time.monotonic() - gauges.last_error_at,
-            "warnings": session.warnings if session else [],
+            **(session.describe() if session else NOT_OURS),
         }
 
     def port(self, port: Port) -> dict[str, Any]:

@@ -23,7 +23,7 @@ def probe(
     ] = "15s",
     as_json: JsonFlag = False,
 ) -> None:
-    """Report what the switches can do, and advise a round length. Stop `run` first."""
+    """Try the pipeline on the switches, and advise a round length. Stop `run` first."""
     import asyncio
 
     from rich.table import Table
@@ -49,10 +49,15 @@ def probe(
             for row in describe(findings):
                 table.add_row(*row)
             console().print(table)
+            for warning in findings.warnings:
+                warn(f"switch {name} {warning}")
         if advised_ms:
             console().print(f"Use rounds of {advised_ms:g} ms or longer.")
     if missing:
         warn(f"these switches did not connect in {wait}: {', '.join(missing)}")
+    if unfit := [name for name, findings in found.items() if findings.pipeline is None]:
+        warn(f"these switches cannot forward with flowround's rules: {', '.join(unfit)}")
+    if missing or unfit:
         raise typer.Exit(1)
 
 
@@ -63,12 +68,15 @@ def describe(found: "Findings") -> Iterator[tuple[str, str]]:
     yield "Datapath id", f"{found.dpid:016x}"
     yield "Make", printable(found.description)
     yield "OpenFlow", ", ".join(found.versions)
+    yield "Pipeline", found.pipeline or "none: the switch refused our rules"
+    if found.forwarding:
+        yield "Forwarding", found.forwarding
     yield "Tables", against(found.tables, found.tables_needed)
     yield "Meters", against(found.meters, found.meters_needed)
     queues = "; ".join(f"port {port}: {ids}" for port, ids in found.queues.items())
-    yield "Queues", queues or "none, so observed flows need DSCP marks"
+    yield "Queues", queues or "none, so priority needs DSCP marks"
     if found.refusal:
         yield "Installing a rule", f"refused: {found.refusal}"
-    else:
+    elif found.rule_install_ms is not None:
         yield "Installing a rule", f"{found.rule_install_ms:.2f} ms"
         yield f"Installing {found.ports}, one a port", f"{found.round_of_rules_ms:.2f} ms"

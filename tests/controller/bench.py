@@ -9,17 +9,19 @@ from flowround import wire
 from flowround_controller.engine.engine import Engine
 from flowround_controller.engine.pipeline import difference
 from flowround_controller.engine.pipeline.difference import Holdings, SwitchSync
+from flowround_controller.engine.pipeline.features import Features, Table
 from flowround_controller.engine.pipeline.pipeline import (
     PacketIn,
     PortsReported,
     RuleCount,
     RulesCounted,
-    RulesFound,
+    SwitchRead,
 )
-from flowround_controller.engine.pipeline.rules import CONTROLLER_PORT, Table
+from flowround_controller.engine.pipeline.rules import CONTROLLER_PORT
 from flowround_controller.engine.pipeline.wanted import WantedSwitch
 from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.engine.topology.ports import ReportedPort
+from flowround_controller.openflow.packets import read_frame
 
 
 class FakeSwitch:
@@ -53,7 +55,8 @@ class FakeSwitch:
                     unconfirmed.clear()
 
     def exits(self, packet):
-        packet, table, ports = dict(packet), 0, []
+        """The ports by which the packet leaves. NORMAL is one of them."""
+        packet, table, ports = {"vlan_vid": 0, **packet}, 0, []
         while table is not None:
             fitting = [r for r in self.rules.values() if r.table == table and fits(r, packet)]
             rule = max(fitting, key=lambda rule: rule.priority)
@@ -66,7 +69,8 @@ class FakeSwitch:
 def fits(rule, packet):
     def same(name, value):
         if name == "eth_dst" and isinstance(value, tuple):
-            return int(packet[name][:2], 16) & 1
+            found, wanted, mask = (int(m.replace(":", ""), 16) for m in (packet[name], *value))
+            return found & mask == wanted
         return packet.get(name) == value
 
     return all(same(*field) for field in rule.match)
@@ -122,7 +126,7 @@ class Bench:
     def connect(self, name):
         self.report_ports(name)
         found = self.switches[name].holdings()
-        self.engine.handle(RulesFound(name, tuple(found.rules.values())), self.now)
+        self.engine.handle(SwitchRead(name, Features(), tuple(found.rules.values())), self.now)
         self.syncs[name] = SwitchSync(found)
         self.wanted[name].changed = None
         self.flush()
@@ -153,7 +157,7 @@ class Bench:
 
     def hear(self, src, dst=0, src_port=1, table=Table.SOURCE, payload=1448):
         port, frame = self.port_of(src), tcp_frame(src, dst, src_port, payload)
-        self.engine.handle(PacketIn(port.switch, port.port, table, frame), self.now)
+        self.engine.handle(PacketIn(port.switch, port.port, table, read_frame(frame)), self.now)
         self.flush()
 
     def declare(self, src, dst, size, sender=None, rates=True, **fields):
@@ -205,7 +209,7 @@ class Bench:
 
     def rule_of(self, flow):
         rules = (rule for switch in self.switches.values() for rule in switch.rules.values())
-        return next((rule for rule in rules if rule.tag == flow.key), None)
+        return next((rule for rule in rules if rule.is_of_one_flow and rule.tag == flow.key), None)
 
     def walk(self, entry, packet, hops=0):
         """Every port that a packet leaves by, on every switch."""

@@ -19,7 +19,7 @@ def bench_of(source):
 
 
 def path_in_the_switches(bench, flow):
-    packet = dict(flow.connection.match(), eth_dst=mac_of(int(flow.asked.dst.split(".")[-1])))
+    packet = dict(flow.connection.fields(), eth_dst=mac_of(int(flow.asked.dst.split(".")[-1])))
     return list(bench.walk(flow.src, packet))
 
 

@@ -76,7 +76,7 @@ def test_a_vlan_tag_survives(start_lab, text):
 
 
 def test_a_learned_host_is_not_flooded_and_is_followed_when_it_moves(start_lab):
-    lab = start_lab(THREE)
+    lab = start_lab("forwarding: own\n" + THREE)
     assert lab.net.unreachable() == []
     mac = lab.net["h2"].MAC()
 

@@ -4,7 +4,6 @@ import sys
 import time
 from pathlib import Path
 
-from flowround_lab import wiring
 from flowround_lab.programs import run, wait_until
 from tests.switch.traffic import Transfer, fabric, flow_rules, in_background, socket_on
 
@@ -45,7 +44,7 @@ def test_curl_passes_iperf3_which_keeps_its_rate(start_lab, tmp_path):
     text = fabric("", "", "", top=OBSERVING)
     plain_s, plain_bps = fetch_beside_a_full_port(start_lab(text, control="plain"), tmp_path)
     lab = start_lab(text)
-    shared_port = wiring.cable(lab.net.layout.stations[2].jack)
+    shared_port = lab.net.cable(lab.net.layout.stations[2].port)
     run("tc", "qdisc", "delete", "dev", shared_port, "root")
     follow_the_manual("DSCP marks", shared_port)
     steered_s, steered_bps = fetch_beside_a_full_port(lab, tmp_path)

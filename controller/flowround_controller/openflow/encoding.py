@@ -5,6 +5,7 @@ and each list of instructions once, and a rule is put together from those pieces
 """
 
 import struct
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -25,7 +26,6 @@ from flowround_controller.engine.pipeline.rules import (
     Action,
     Match,
     Rule,
-    Table,
 )
 
 OPENFLOW_13 = ofproto_protocol.ProtocolDesc(of.OFP_VERSION)
@@ -64,7 +64,7 @@ def encode(change: Change, xid: int) -> bytes:
     return serialized(message, xid)
 
 
-def packet_out(frame: bytes, ports: list[int]) -> Any:
+def packet_out(frame: bytes, ports: Iterable[int]) -> Any:
     actions = [parser.OFPActionOutput(port) for port in ports]
     return parser.OFPPacketOut(OPENFLOW_13, of.OFP_NO_BUFFER, of.OFPP_CONTROLLER, actions, frame)
 
@@ -73,7 +73,7 @@ def _flow_mod(command: int, rule: Rule, xid: int) -> bytes:
     adding = command == of.OFPFC_ADD
     body = _match(rule.match) + _instructions(rule.actions, rule.meter, rule.leave_by, rule.goto)
     # If someone else removes a rule that forwarding needs, we want to hear of it.
-    watched = adding and rule.table != Table.FLOW and not rule.timeout_s
+    watched = adding and not rule.is_of_one_flow and not rule.timeout_s
     head = FLOW_MOD.pack(
         of.OFP_VERSION,
         of.OFPT_FLOW_MOD,

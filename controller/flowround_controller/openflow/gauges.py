@@ -25,8 +25,16 @@ class SwitchGauges:
         self._meter_drops: dict[int, int] = {}
         self._read_at = 0.0
 
-    async def read(self, channel: Channel, meter_ids: dict[MeterName, int]) -> None:
-        port_bytes = await reading.read_port_bytes(channel)
+    async def read(
+        self, channel: Channel, meter_ids: dict[MeterName, int], ports: list[tuple[int, ...]]
+    ) -> None:
+        """`ports` are the numbers of each port's members. A bond is counted under its first."""
+        counted = await reading.read_port_bytes(channel)
+        port_bytes = {}
+        for numbers in ports:
+            if members := [counted[number] for number in numbers if number in counted]:
+                received, sent = map(sum, zip(*members, strict=True))
+                port_bytes[numbers[0]] = received, sent
         now = time.monotonic()
         per_byte = 8 / (now - self._read_at)
         self.used_bps = {

@@ -5,21 +5,40 @@ import statistics
 import time
 from dataclasses import dataclass
 
-from flowround_controller.engine.pipeline.difference import Change, DeleteRule, PutRule
+from flowround_controller.engine.pipeline.difference import (
+    PACKET_IN_METER_ID,
+    Barrier,
+    Change,
+    DeleteMeter,
+    DeleteRule,
+    PutMeter,
+    PutRule,
+    SwitchSync,
+)
+from flowround_controller.engine.pipeline.forwarding import FlowRule
 from flowround_controller.engine.pipeline.meters import meters_of
-from flowround_controller.engine.pipeline.rules import Rule, Table
-from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.topology.ports import Network
-from flowround_controller.fabric.model import Fabric
+from flowround_controller.engine.pipeline.pipeline import (
+    PacketIn,
+    Pipeline,
+    PortsReported,
+    SwitchRead,
+)
+from flowround_controller.engine.pipeline.rules import Purpose, Rule, match
+from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
+from flowround_controller.engine.topology.packets import Connection, Frame
+from flowround_controller.fabric.model import TABLES_USED, Fabric
 from flowround_controller.listening import address_of
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.channel import Channel
+from flowround_controller.openflow.fitting import Fitting, port_shortfalls
 from flowround_controller.openflow.manager import OpenFlowServer
+from flowround_controller.openflow.wording import describe
 from flowround_scheduler.errors import FlowroundError
 
 REPEATS = 15
 # The trial rules match addresses reserved for documentation, and lapse if the probe is killed.
 TRIAL_HOSTS = ("192.0.2.1", "192.0.2.2")
+TRIAL_MAC = "00:00:5e:00:53:01"
 TRIAL_TIMEOUT_S = 5
 ROUND_CHOICES_MS = (5, 10, 20, 50, 100, 200, 500, 1000)
 # A switch should spend at most this share of a round on the round's rules.
@@ -31,6 +50,7 @@ class Findings:
     """`round_of_rules_ms` is the time to install one rule for each port, all at once.
 
     The times are medians, up to the barrier's reply. They are None if the switch refused the rules.
+    `pipeline` is the one that `run` would use, or None if the switch cannot forward with any.
     """
 
     dpid: int
@@ -46,15 +66,80 @@ class Findings:
     round_of_rules_ms: float | None
     advised_round_ms: float | None
     refusal: str | None
+    pipeline: str | None
+    forwarding: str | None
+    warnings: list[str]
 
 
-class Refusals:
-    """Of all that a switch may say, the probe listens only for errors."""
+class Trial:
+    """Offers a switch the real pipeline, as `run` would, and takes it out again.
 
-    cause: str | None = None
+    It only adds: a rule or meter that the switch holds already has shown that it fits.
+    """
+
+    def __init__(self, channel: Channel, name: str, fitting: Fitting) -> None:
+        self.pipeline = Pipeline(fitting.fabric)
+        self.wanted = WantedSwitch()
+        self.refusal: str | None = None
+        self._channel, self._name, self._fitting = channel, name, fitting
+        self._offer: tuple[SwitchSync, Setup] | None = None
+
+    async def run(self) -> tuple[SwitchSync, Setup]:
+        channel, fitting = self._channel, self._fitting
+        self.pipeline.handle(PortsReported(self._name, reading.ports_of(channel)), 0)
+        while True:
+            found = await reading.read_holdings(channel)
+            held, setup = set(found.rules), self._want()
+            self._offer = offer = SwitchSync(found, fitting.refused_meters), setup
+            self.refusal = None
+            added: list[Change] = []
+            removals: list[Change] = []
+            for change in offer[0].changes(self.wanted):
+                if isinstance(change, PutRule) and change.rule.key not in held:
+                    added.append(PutRule(change.rule._replace(timeout_s=TRIAL_TIMEOUT_S)))
+                    removals.append(DeleteRule(change.rule.key))
+                elif (
+                    isinstance(change, PutMeter)
+                    and change.is_new
+                    and change.id != PACKET_IN_METER_ID
+                ):
+                    added.append(change)
+                    removals.append(DeleteMeter(change.id))
+                elif isinstance(change, Barrier):
+                    added.append(change)
+            try:
+                fits = await fitting.install(channel, added, setup.layout)
+            finally:
+                self._offer = None
+                channel.send_changes(removals[::-1])
+            await channel.barrier()
+            if fits:
+                return offer
+
+    def _want(self) -> Setup:
+        """The switch's rules with one host learned, and one flow in its lane."""
+        pipeline, name = self.pipeline, self._name
+        pipeline.handle(SwitchRead(name, self._fitting.features, ()), 0)
+        network = pipeline.network
+        for port in [ref for ref in network.on(name) if network.faces_hosts(ref)][:1]:
+            claim = Frame(TRIAL_MAC, TRIAL_MAC, src_ip=TRIAL_HOSTS[1])
+            table = pipeline.fabric.first_table
+            pipeline.handle(PacketIn(name, network.active[port], table, claim), 0)
+            connection = Connection(*TRIAL_HOSTS, "tcp", 9, 9)
+            pipeline.put_flow_rule(FlowRule(connection, 1, port, port, (), Purpose.LANE, 1))
+        for update in pipeline.take_updates():
+            if update.switch == name:
+                self.wanted.apply(update)
+        assert self.wanted.setup is not None
+        return self.wanted.setup
+
+    # Of all that a switch may say, the probe listens only for errors.
 
     def refused(self, change: Change | None, cause: str) -> None:
-        self.cause = cause
+        if self._offer:
+            self._fitting.learn(change, cause, *self._offer)
+        if isinstance(change, PutRule):
+            self.refusal = self.refusal or f"{describe(change)}: {cause}"
 
     def wants_packet_in(self) -> bool:
         return False
@@ -100,35 +185,47 @@ async def probe_switches(fabric: Fabric, wait_s: float) -> dict[str, Findings]:
 
 
 async def _examine(channel: Channel, name: str, fabric: Fabric) -> Findings:
-    refusals = channel.events = Refusals()
-    network = Network(fabric, {name: reading.ports_of(channel)})
+    fitting = Fitting(fabric, await reading.read_features(channel, fabric))
+    trial = channel.events = Trial(channel, name, fitting)
+    sync, setup = await trial.run()
+    layout, network = setup.layout, trial.pipeline.network
     ports = sum(ref in network.ports for ref in network.on(name))
-    one_ms, all_ms = await _install_ms(channel, 1), await _install_ms(channel, max(1, ports))
-    fitting = (choice for choice in ROUND_CHOICES_MS if all_ms <= choice * BUSY_SHARE)
+    one_ms = all_ms = advised_ms = None
+    if layout.pipeline != "grants" and trial.refusal is None:
+        times_ms = [await _install_ms(channel, layout.flow_table, n) for n in (1, max(1, ports))]
+        if trial.refusal is None:
+            one_ms, all_ms = times_ms
+            long_enough = (ms for ms in ROUND_CHOICES_MS if times_ms[1] <= ms * BUSY_SHARE)
+            advised_ms = next(long_enough, all_ms / BUSY_SHARE)
     queues = await reading.read_queues(channel)
+    has_rules = layout.pipeline != "grants"
     return Findings(
         dpid=channel.id,
         description=await reading.read_description(channel),
         versions=[f"1.{version - 1}" for version in sorted(channel.versions)],
         tables=channel.tables,
-        tables_needed=len(Table),
-        meters=await reading.read_max_meters(channel),
+        tables_needed=fabric.first_table + TABLES_USED[fabric.pipeline or "multi-table"],
+        meters=sync.held.max_meters,
         meters_needed=len(meters_of(name, network, fabric.round_s)),
         queues={str(port): sorted(ids) for port, ids in sorted(queues.items())},
         ports=ports,
-        rule_install_ms=None if refusals.cause else one_ms,
-        round_of_rules_ms=None if refusals.cause else all_ms,
-        advised_round_ms=None if refusals.cause else next(fitting, all_ms / BUSY_SHARE),
-        refusal=refusals.cause,
+        rule_install_ms=one_ms,
+        round_of_rules_ms=all_ms,
+        advised_round_ms=advised_ms,
+        refusal=trial.refusal
+        or (None if has_rules else next(iter(fitting.refusals.values()), None)),
+        pipeline=layout.pipeline if fitting.can_forward(layout, sync.held) else None,
+        forwarding=layout.forwarding.kind if has_rules else None,
+        warnings=[
+            *fitting.shortfalls(sync, trial.wanted),
+            *port_shortfalls(name, fabric, network, layout, queues),
+        ],
     )
 
 
-async def _install_ms(channel: Channel, count: int) -> float:
-    table = min(Table.FLOW, channel.tables - 1)
-    rules = [
-        Rule(table, 1, Connection(*TRIAL_HOSTS, "udp", 9, port).match(), timeout_s=TRIAL_TIMEOUT_S)
-        for port in range(1, count + 1)
-    ]
+async def _install_ms(channel: Channel, table: int, count: int) -> float:
+    connections = (Connection(*TRIAL_HOSTS, "udp", 9, port) for port in range(1, count + 1))
+    rules = [Rule(table, 1, match(**c.fields()), timeout_s=TRIAL_TIMEOUT_S) for c in connections]
     times_s = []
     for _ in range(REPEATS):
         began = time.perf_counter()

@@ -10,22 +10,26 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from flowround_controller.engine.pipeline.difference import Holdings
+from flowround_controller.engine.pipeline.features import Features, Table, TableFeatures
 from flowround_controller.engine.pipeline.pipeline import RuleCount
 from flowround_controller.engine.pipeline.rules import (
     COOKIE,
     COOKIE_MASK,
+    SECOND_FLOW_PRIORITY,
     TAG_MASK,
     Action,
     Meter,
     Rule,
-    Table,
     match,
 )
 from flowround_controller.engine.topology.ports import ReportedPort
+from flowround_controller.fabric.model import Fabric
 from flowround_controller.openflow.channel import Channel, RequestRefusedError
 
-# Of a rule's statistics: the entry's length, the cookie, the packets and the bytes.
-RULE_COUNT = struct.Struct("!H22xQQQ")
+# Of a rule's statistics: the entry's length, the priority, the cookie, the packets and the bytes.
+RULE_COUNT = struct.Struct("!H10xH10xQQQ")
+# Of a table's features: the entry's length, and the table's id.
+TABLE_HEAD = struct.Struct("!HB")
 PORT_COUNT = struct.Struct("!I20xQQ72x")
 # Of a meter's statistics: its id, the entry's length, and the packets that its first band dropped.
 METER_COUNT = struct.Struct("!IH34xQ")
@@ -81,15 +85,33 @@ async def read_description(channel: Channel) -> str:
     return ""
 
 
-async def read_rule_counts(channel: Channel) -> list[RuleCount]:
-    """Counters are read many times a second, so they are picked out without decoding the rules."""
+async def read_features(channel: Channel, fabric: Fabric) -> Features:
+    """Only the tables that we might use are decoded, of the megabytes that a switch may send."""
+    if fabric.pipeline is not None or channel.tables < fabric.first_table + len(Table):
+        return Features(channel.tables)
+    described = {}
+    for part in await _parts(channel, parser.OFPTableFeaturesStatsRequest(channel, 0, [])):
+        for offset, (_, table) in _unpack_with_offsets(part, TABLE_HEAD, 0):
+            if table - fabric.first_table in range(len(Table)):
+                entry = parser.OFPTableFeaturesStats.parser(part, offset)
+                described[table] = _table_features(entry)
+    return Features(channel.tables, described or None)
+
+
+async def read_rule_counts(channel: Channel, table: int) -> list[RuleCount]:
+    """Counters are read many times a second, so they are picked out without decoding the rules.
+
+    A flow has several rules where it enters by a bond or is pinned to a path. They are summed.
+    """
     request = parser.OFPFlowStatsRequest(
-        channel, table_id=Table.FLOW, cookie=COOKIE, cookie_mask=COOKIE_MASK
+        channel, table_id=table, cookie=COOKIE, cookie_mask=COOKIE_MASK
     )
-    return [
-        RuleCount(cookie & TAG_MASK, packets, frame_bytes)
-        for _, cookie, packets, frame_bytes in _unpack(await channel.ask(request), RULE_COUNT, 0)
-    ]
+    counts: dict[int, RuleCount] = {}
+    for _, priority, cookie, packets, size in _unpack(await channel.ask(request), RULE_COUNT, 0):
+        if priority >= SECOND_FLOW_PRIORITY and (tag := cookie & TAG_MASK):
+            _, packets_before, size_before = counts.get(tag, (tag, 0, 0))
+            counts[tag] = RuleCount(tag, packets_before + packets, size_before + size)
+    return list(counts.values())
 
 
 async def read_port_bytes(channel: Channel) -> dict[int, tuple[int, int]]:
@@ -107,11 +129,17 @@ def _unpack(
     parts: list[bytes], entry: struct.Struct, length_field: int | None
 ) -> Iterator[tuple[Any, ...]]:
     for part in parts:
-        offset = of.OFP_MULTIPART_REPLY_SIZE
-        while offset + entry.size <= len(part):
-            fields = entry.unpack_from(part, offset)
-            yield fields
-            offset += entry.size if length_field is None else max(fields[length_field], 8)
+        yield from (fields for _, fields in _unpack_with_offsets(part, entry, length_field))
+
+
+def _unpack_with_offsets(
+    part: bytes, entry: struct.Struct, length_field: int | None
+) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    offset = of.OFP_MULTIPART_REPLY_SIZE
+    while offset + entry.size <= len(part):
+        fields = entry.unpack_from(part, offset)
+        yield offset, fields
+        offset += entry.size if length_field is None else max(fields[length_field], 8)
 
 
 async def _parts(channel: Channel, request: Any) -> list[bytes]:
@@ -130,6 +158,18 @@ async def _entries(channel: Channel, request: Any, *, optional: bool = True) -> 
         # Decoding a long table would otherwise hold up the other switches' rounds.
         await asyncio.sleep(0)
     return entries
+
+
+def _table_features(entry: Any) -> TableFeatures:
+    properties = {found.type: found for found in entry.properties}
+    next_tables = getattr(properties.get(of.OFPTFPT_NEXT_TABLES), "table_ids", ())
+    fields = getattr(properties.get(of.OFPTFPT_MATCH), "oxm_ids", ())
+    return TableFeatures(
+        entry.max_entries,
+        frozenset(next_tables),
+        frozenset(field.type for field in fields),
+        writes_metadata=bool(entry.metadata_write),
+    )
 
 
 def _rule(entry: Any) -> Rule:

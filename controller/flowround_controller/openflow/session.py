@@ -2,42 +2,66 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable
 from typing import Any
 
 from flowround_controller.engine.engine import Engine
-from flowround_controller.engine.pipeline.difference import Change, PutMeter, PutRule, SwitchSync
+from flowround_controller.engine.pipeline.difference import (
+    Change,
+    DeleteRule,
+    PutMeter,
+    PutRule,
+    SwitchSync,
+)
+from flowround_controller.engine.pipeline.features import Layout
 from flowround_controller.engine.pipeline.pipeline import (
     PacketIn,
     PortsReported,
     RulesCounted,
-    RulesFound,
+    SwitchEvent,
+    SwitchRead,
 )
-from flowround_controller.engine.pipeline.rules import Table, match
-from flowround_controller.engine.pipeline.wanted import GATE, WantedSwitch
+from flowround_controller.engine.pipeline.rules import LEASE_S, match
+from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.channel import Channel
 from flowround_controller.openflow.encoding import packet_out
+from flowround_controller.openflow.fitting import Fitting, port_shortfalls
 from flowround_controller.openflow.gauges import SwitchGauges
-from flowround_controller.openflow.shortfalls import meter_shortfalls, port_shortfalls
+from flowround_controller.openflow.packets import probe_for, read_frame
 from flowround_controller.openflow.wording import describe
 from flowround_controller.throttle import Throttle
 
 log = logging.getLogger(__name__)
 
 # Counters catch a declared sender that overruns, and are all that is known of an observed flow.
-COUNT_EVERY_S = 0.1
+COUNT_EVERY_S = 0.2
 OBSERVED_COUNT_EVERY_S = 0.04
 COUNT_S_PER_RULE = 0.0005
-GATE_REFRESH_S = 0.5
+# Each rule change makes Open vSwitch check its whole cache, so leases are renewed seldom.
+RENEW_EVERY_S = 0.4 * LEASE_S
 GAUGES_EVERY_S = 1.0
 RETRY_REFUSED_S = 10.0
-LOG_SAME_ERROR_EVERY_S = 10.0
+LOG_SAME_ERROR_EVERY_S = 60.0
+# What `Session.describe` stands for, while a switch has no session.
+NOT_OURS: dict[str, Any] = {
+    "ready": False,
+    "pipeline": None,
+    "forwarding": None,
+    "rules": 0,
+    "refused_rules": 0,
+    "meters": 0,
+    "warnings": [],
+}
 
 
 class Session:
-    """`settle` tells the controller that the engine has had an event."""
+    """`settle` tells the controller that the engine has had an event.
+
+    The switch is `ready` while it holds every rule that forwarding needs.
+    """
 
     def __init__(
         self,
@@ -50,47 +74,74 @@ class Session:
     ) -> None:
         self.name, self.channel = name, channel
         self.ready = False
-        self.warnings: list[str] = []
-        self.sync: SwitchSync | None = None
-        self._engine, self._gauges, self._settle = engine, gauges, settle
-        self._wanted = wanted
+        self._engine, self._wanted, self._gauges, self._settle = engine, wanted, gauges, settle
+        self._fitting: Fitting | None = None
+        self._sync: SwitchSync | None = None
+        self._setup: Setup | None = None
+        self._in_step = False
+        self._warnings: list[str] = []
         self._queues: dict[int, set[int]] = {}
         self._reread_at = 0.0
+        self._wanted_is_known = asyncio.Event()
         self._packet_ins = Throttle()
         self._logged_at: dict[str, float] = {}
         self._changed_at = 0.0
 
+    def describe(self) -> dict[str, Any]:
+        """What the switch holds, for `status`."""
+        sync, layout = self._sync, self._setup.layout if self._setup else None
+        in_use = layout if self.ready else None
+        has_rules = in_use and in_use.pipeline != "grants"
+        return {
+            "ready": self.ready,
+            "pipeline": in_use.pipeline if in_use else None,
+            "forwarding": in_use.forwarding.kind if in_use and has_rules else None,
+            "rules": len(sync.held.rules) - len(sync.refused) if sync else 0,
+            "refused_rules": len(sync.refused) if sync else 0,
+            "meters": len(sync.meter_ids) if sync else 0,
+            "warnings": self._warnings,
+        }
+
     async def serve(self) -> None:
         self.channel.events = self
-        # On its own, so that a slow reading of counters cannot let the gate lapse.
-        gatekeeper = asyncio.create_task(self._keep_gate_open())
+        # On its own, so that a slow reading of counters cannot let a lease lapse.
+        renewing = asyncio.create_task(self._keep_renewing())
         try:
             await self._keep_counting()
         finally:
-            gatekeeper.cancel()
+            renewing.cancel()
             self.channel.events = None
             self._wanted.changed = None
 
     def flush(self) -> None:
         """While the switch is not reading, changes wait in the wanted state, where they merge."""
-        touched = self._wanted.changed
-        if self.sync is None or not self.channel.writable or touched == set():
+        wanted, sync = self._wanted, self._sync
+        if wanted.setup is None:
             return
-        if changes := self.sync.changes(self._wanted):
+        self._wanted_is_known.set()
+        if not self.channel.writable:
+            return
+        while wanted.probes:
+            ip, vlan, ports = wanted.probes.pop()
+            self.channel.send_msg(packet_out(probe_for(ip, vlan), ports))
+        if not self._in_step or sync is None or wanted.changed == set():
+            return
+        is_complete = wanted.changed is None
+        if is_complete and not self._still_fits(wanted.setup.layout):
+            self._start_over()
+            return
+        self._setup = wanted.setup
+        if changes := sync.changes(wanted):
             self._changed_at = time.monotonic()
             self.channel.send_changes(changes)
-        if touched is None:
-            self._warn_of_shortfalls(self.sync)
-
-    def send_to_hosts(self, frame: bytes) -> None:
-        network = self._engine.network
-        ports = [ref for ref in network.on(self.name) if network.faces_hosts(ref)]
-        if self.channel.writable:
-            self.channel.send_msg(packet_out(frame, [network.numbers[ref] for ref in ports]))
+        if is_complete:
+            self._warn_of_shortfalls()
 
     def stop_sparing(self) -> None:
-        if self.sync is not None:
-            self.sync.stop_sparing(self._wanted)
+        if self._sync is not None:
+            self._sync.stop_sparing(self._wanted)
+
+    # What the channel reports.
 
     def wants_packet_in(self) -> bool:
         """The switch's own meter does this better, where there is one."""
@@ -98,102 +149,152 @@ class Session:
 
     def packet_in(self, port: int, table: int, frame: bytes) -> None:
         self._gauges.packet_ins += 1
-        self._engine.handle(PacketIn(self.name, port, table, frame), time.monotonic())
-        self._settle()
+        if headers := read_frame(frame):
+            self._tell(PacketIn(self.name, port, table, headers))
 
     def ports_changed(self) -> None:
-        self._engine.handle(
-            PortsReported(self.name, reading.ports_of(self.channel)), time.monotonic()
-        )
-        self._settle()
+        self._tell(PortsReported(self.name, reading.ports_of(self.channel)))
 
     def rule_removed(self, table: int, priority: int, fields: dict[str, Any]) -> None:
-        if self.sync and (table, priority, match(**fields)) in self.sync.held.rules:
+        if self._sync and (table, priority, match(**fields)) in self._sync.held.rules:
             self._reread_at = 0.0
 
     def refused(self, change: Change | None, cause: str) -> None:
         self._gauges.errors += 1
         now = self._gauges.last_error_at = time.monotonic()
-        if now >= self._logged_at.get(cause, 0) + LOG_SAME_ERROR_EVERY_S:
-            self._logged_at[cause] = now
-            self._gauges.last_error = f"refused {describe(change)}: {cause}"
-            log.error("Switch %s %s.%s", self.name, self._gauges.last_error, outcome_of(change))
-        if self.sync is None:
+        if not (self._fitting and self._sync and self._setup):
             return
-        if isinstance(change, PutMeter):
-            self.sync.meter_refused(change.id, self._wanted)
-            self._settle()
-        elif isinstance(change, PutRule) and change.rule.table != Table.FLOW:
-            # A rule that fell with its meter has been sent again already, without it.
-            still_missing = self.sync.held.rules.get(change.rule.key) == change.rule
-            if still_missing:
+        fell_with_another = self._fitting.must_restart and isinstance(change, PutRule)
+        if not fell_with_another and now >= self._logged_at.get(cause, -math.inf):
+            self._logged_at[cause] = now + LOG_SAME_ERROR_EVERY_S
+            self._gauges.last_error = f"refused {describe(change)}: {cause}"
+            outcome = _outcome_of(change, self._setup)
+            log.error("Switch %s %s.%s", self.name, self._gauges.last_error, outcome)
+        self._fitting.learn(change, cause, self._sync, self._setup)
+        if isinstance(change, PutRule):
+            self._sync.rule_refused(change.rule)
+            if not change.rule.is_of_one_flow:
                 self._reread_at = min(self._reread_at, now + RETRY_REFUSED_S)
+        if self._fitting.must_restart:
+            self._start_over()
 
     def can_write(self) -> None:
         self._settle()
 
-    async def _read_switch(self) -> None:
-        """Keeps what is right, and sends the difference."""
-        self.sync, self._wanted.changed, self._reread_at = None, None, float("inf")
-        found = await reading.read_holdings(self.channel)
-        self.ports_changed()
-        self._engine.handle(RulesFound(self.name, tuple(found.rules.values())), time.monotonic())
+    def _tell(self, event: SwitchEvent) -> None:
+        self._engine.handle(event, time.monotonic())
         self._settle()
+
+    def _still_fits(self, layout: Layout) -> bool:
+        same = self._setup is not None and layout == self._setup.layout
+        return same and self._fitting is not None and self._fitting.suits(self._engine.fabric)
+
+    def _start_over(self) -> None:
+        self._in_step, self._reread_at = False, 0.0
+
+    async def _take_over(self) -> None:
+        """Keeps what is right, and sends the difference, until the switch refuses nothing vital."""
+        self._in_step = False
+        fabric, fitting = self._engine.fabric, self._fitting
+        gave_up = self._setup and self._setup.layout.pipeline == "grants"
+        if fitting is None or gave_up or not fitting.suits(fabric):
+            fitting = Fitting(fabric, await reading.read_features(self.channel, fabric))
+        self._fitting = fitting
         self._queues = await reading.read_queues(self.channel)
-        self.sync, self._wanted.changed = SwitchSync(found), None
-        self.flush()
-        await self.channel.barrier()
-        if not self.ready:
-            self.ready = True
+        while not await self._install(fitting):
+            pass
+        assert self._sync is not None
+        assert self._setup is not None
+        layout, was_ready = self._setup.layout, self.ready
+        self.ready, self._in_step = fitting.can_forward(layout, self._sync.held), True
+        if layout.pipeline == "grants" != fabric.pipeline:
+            self._reread_at = time.monotonic() + RETRY_REFUSED_S
+        self._warn_of_shortfalls()
+        if self.ready and not was_ready:
             log.info("Switch %s is ready, from %s.", self.name, self.channel.address)
         self._settle()
+
+    async def _install(self, fitting: Fitting) -> bool:
+        found = await reading.read_holdings(self.channel)
+        self._reread_at, self._wanted.setup = math.inf, None
+        self._wanted_is_known.clear()
+        self.ports_changed()
+        self._tell(SwitchRead(self.name, fitting.features, tuple(found.rules.values())))
+        await self._wanted_is_known.wait()
+        setup: Setup | None = self._wanted.setup
+        assert setup is not None
+        if self._setup and self._setup.layout.pipeline in fitting.refusals:
+            # What is left of a refused pipeline may fill the very table that the next one needs.
+            self.channel.send_changes([DeleteRule(key) for key in found.rules])
+            found.rules.clear()
+            self._sync = None  # Or their removal would look like somebody else's.
+            await self.channel.barrier()
+            setup = self._wanted.setup or setup
+        self._sync, self._setup = SwitchSync(found, fitting.refused_meters), setup
+        self._wanted.changed = None
+        return await fitting.install(self.channel, self._sync.changes(self._wanted), setup.layout)
 
     async def _keep_counting(self) -> None:
         gauged_at = 0.0
         while True:
             if time.monotonic() >= self._reread_at:
-                await self._read_switch()
-            flows = any(rule.tag for rule in self._wanted.rules.values())
-            if self._wanted.flow_rules:
-                # On Open vSwitch any rule change also brings the counters up to date.
-                if flows and time.monotonic() - self._changed_at > self._count_every_s():
-                    self._refresh_gate()
-                counts = await reading.read_rule_counts(self.channel) if flows else []
-                self._engine.handle(RulesCounted(tuple(counts)), time.monotonic())
-                self._settle()
-            if self.sync and time.monotonic() - gauged_at >= GAUGES_EVERY_S:
+                await self._take_over()
+            await self._count()
+            if self._sync and time.monotonic() - gauged_at >= GAUGES_EVERY_S:
                 gauged_at = time.monotonic()
-                await self._gauges.read(self.channel, self.sync.meter_ids)
+                network = self._engine.network
+                ports = [network.members[ref] for ref in network.on(self.name)]
+                await self._gauges.read(self.channel, self._sync.meter_ids, ports)
             await asyncio.sleep(self._count_every_s())
 
+    async def _count(self) -> None:
+        counts = []
+        if self._wanted.flow_rules and self._setup:
+            # On Open vSwitch any rule change also brings the counters up to date. That is worth
+            # its cost only for observed flows, which are planned by their counters.
+            is_stale = time.monotonic() - self._changed_at > self._count_every_s()
+            if self._observes() and is_stale:
+                self._renew_leases()
+            counts = await reading.read_rule_counts(self.channel, self._setup.layout.flow_table)
+        self._tell(RulesCounted(tuple(counts)))
+
+    def _observes(self) -> bool:
+        in_full = self._setup is not None and self._setup.layout.pipeline == "multi-table"
+        return in_full and self._engine.fabric.observe is not None
+
     def _count_every_s(self) -> float:
-        every_s = OBSERVED_COUNT_EVERY_S if self._engine.fabric.observe else COUNT_EVERY_S
+        every_s = OBSERVED_COUNT_EVERY_S if self._observes() else COUNT_EVERY_S
         return max(every_s, self._wanted.flow_rules * COUNT_S_PER_RULE)
 
-    async def _keep_gate_open(self) -> None:
+    async def _keep_renewing(self) -> None:
         while True:
-            await asyncio.sleep(GATE_REFRESH_S)
-            self._refresh_gate()
+            await asyncio.sleep(RENEW_EVERY_S)
+            self._renew_leases()
 
-    def _refresh_gate(self) -> None:
-        if self.sync and GATE.key in self.sync.held.rules and self.channel.writable:
-            self.channel.send_changes([PutRule(GATE)])
+    def _renew_leases(self) -> None:
+        if self._in_step and self._sync and self._sync.leases and self.channel.writable:
+            self.channel.send_changes([PutRule(rule) for rule in self._sync.leases.values()])
 
-    def _warn_of_shortfalls(self, sync: SwitchSync) -> None:
+    def _warn_of_shortfalls(self) -> None:
+        if not (self._fitting and self._sync and self._wanted.setup):
+            return
         fabric, network = self._engine.fabric, self._engine.network
+        self._fitting.fabric = fabric
         warnings = [
-            *meter_shortfalls(sync, self._wanted),
-            *port_shortfalls(self.name, fabric, network, self._queues),
+            *self._fitting.shortfalls(self._sync, self._wanted),
+            *port_shortfalls(self.name, fabric, network, self._wanted.setup.layout, self._queues),
         ]
         for warning in warnings:
-            if warning not in self.warnings:
+            if warning not in self._warnings:
                 log.warning("Switch %s %s", self.name, warning)
-        self.warnings = warnings
+        self._warnings = warnings
 
 
-def outcome_of(change: Change | None) -> str:
-    if not isinstance(change, PutRule):
+def _outcome_of(change: Change | None, setup: Setup) -> str:
+    if isinstance(change, PutMeter):
+        return " A smaller burst is tried, or else the switch goes without that meter."
+    if not isinstance(change, PutRule) or change.rule.key in setup.base:
         return ""
-    if change.rule.table == Table.FLOW:
+    if change.rule.is_of_one_flow:
         return " Such flows keep their grants, but the switch does not enforce them."
     return " The rule will be tried again, and its traffic falls to a more general one meanwhile."

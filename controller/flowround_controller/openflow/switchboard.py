@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from flowround_controller.engine.engine import Engine
-from flowround_controller.engine.pipeline.rules import Table
 from flowround_controller.engine.pipeline.wanted import SwitchUpdate, WantedSwitch
 from flowround_controller.openflow.channel import Channel
 from flowround_controller.openflow.gauges import SwitchGauges
@@ -45,10 +44,6 @@ class Switchboard:
             self._wanted[update.switch].apply(update)
         for session in self.sessions.values():
             session.flush()
-
-    def send_to_hosts(self, frame: bytes) -> None:
-        for session in self.sessions.values():
-            session.send_to_hosts(frame)
 
     async def serve(self, channel: Channel) -> None:
         while (name := await self._wait_for_a_name(channel)) is not None:
@@ -90,8 +85,6 @@ class Switchboard:
         if name in self.connected:
             rival = self.connected[name].address
             return f"switch {name}, at {rival}, has the same datapath id. Give each its own"
-        if channel.tables < len(Table):
-            return f"it has {channel.tables} tables, and flowround needs {len(Table)}"
         return None
 
     async def _wait_for_a_name(self, channel: Channel) -> str | None:

@@ -25,6 +25,7 @@ CAUSES = {
     (of.OFPET_BAD_ACTION, of.OFPBAC_BAD_QUEUE): "it has no such queue",
     (of.OFPET_BAD_REQUEST, of.OFPBRC_IS_SLAVE): "another controller is its master",
 }
+PORT_NAMES: dict[object, str] = {of.OFPP_NORMAL: "NORMAL", of.OFPP_CONTROLLER: "CONTROLLER"}
 KINDS = {
     of.OFPET_HELLO_FAILED: "it does not speak OpenFlow 1.3",
     of.OFPET_BAD_REQUEST: "it does not support the request",
@@ -41,6 +42,24 @@ def cause_of(kind: int, code: int) -> str:
     return f"{words} ({of.ofp_error_code_to_str(kind, code)})"
 
 
+def may_be_the_burst(cause: str) -> bool:
+    """Switches word a refused burst in several ways, but not in these."""
+    others = (
+        of.OFPMMFC_OUT_OF_METERS,
+        of.OFPMMFC_INVALID_METER,
+        of.OFPMMFC_UNKNOWN_METER,
+        of.OFPMMFC_METER_EXISTS,
+        of.OFPMMFC_BAD_RATE,
+        of.OFPMMFC_BAD_FLAGS,
+    )
+    return all(cause != cause_of(of.OFPET_METER_MOD_FAILED, code) for code in others)
+
+
+def is_about_a_port(cause: str) -> bool:
+    codes = (of.OFPBAC_BAD_OUT_PORT, of.OFPBAC_BAD_ARGUMENT)
+    return any(cause == cause_of(of.OFPET_BAD_ACTION, code) for code in codes)
+
+
 def describe(change: Change | None) -> str:
     match change:
         case PutRule(rule):
@@ -49,7 +68,7 @@ def describe(change: Change | None) -> str:
             return f"to delete the rule [{_rule(Rule(*key))}]"
         case PutMeter(number, meter):
             unit = "packets a second" if meter.per_packet else "kbit/s"
-            return f"meter {number} at {meter.rate} {unit}"
+            return f"meter {number} at {meter.rate} {unit}, with a burst of {meter.burst}"
         case DeleteMeter(number):
             return f"to delete meter {number}"
     return "a request"
@@ -59,4 +78,5 @@ def _rule(rule: Rule) -> str:
     fields = [("table", int(rule.table)), ("priority", rule.priority), *rule.match]
     steps = [("meter", rule.meter), *rule.actions, ("goto", rule.goto and int(rule.goto))]
     words = [f"{name}={value}" for name, value in fields]
-    return " ".join(words + [f"{name}:{value}" for name, value in steps if value is not None])
+    done = [f"{name}:{PORT_NAMES.get(value, value)}" for name, value in steps if value is not None]
+    return " ".join(words + done)

@@ -1,18 +1,11 @@
 """The changes that bring one switch from what it holds to what is wanted."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from flowround_controller.engine.pipeline.rules import (
-    Meter,
-    MeterName,
-    Purpose,
-    Rule,
-    RuleKey,
-    Table,
-)
-from flowround_controller.engine.pipeline.wanted import WantedSwitch
+from flowround_controller.engine.pipeline.rules import Meter, MeterName, Purpose, Rule, RuleKey
+from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 
 PACKET_IN_METER_ID = 0xFFFFFFFE
 # Meters have no cookie, so ours are known by their ids: these, on a switch that has so many.
@@ -56,23 +49,29 @@ class Holdings:
 
 
 class SwitchSync:
-    """Tracks one switch's holdings, on the assumption that it carries out every change."""
+    """Tracks one switch's holdings, on the assumption that it carries out every change.
 
-    def __init__(self, found: Holdings) -> None:
+    `refused` are the rules that it turned out not to take. `leases` are those that must be renewed.
+    """
+
+    def __init__(self, found: Holdings, refused_meters: Set[MeterName | int] = frozenset()) -> None:
+        self.refused: set[RuleKey] = set()
+        self.leases: dict[RuleKey, Rule] = {}
         self.held = found
         self.meter_ids: dict[MeterName, int] = {}
         roomy = found.max_meters >= OUR_METER_IDS.stop
         self._usable_ids = OUR_METER_IDS if roomy else range(1, found.max_meters + 1)
-        self._refused: set[MeterName | int] = set()
+        self._refused_meters = refused_meters
         # Rules toward hosts of switches that are not back yet may well be right.
-        self._spared = {key for key in found.rules if key[0] == Table.FORWARD}
+        self._spared = {key for key in found.rules if _leads_to_a_host(found.rules[key])}
 
     def changes(self, wanted: WantedSwitch) -> list[Change]:
         """Meters come before the rules that use them, and new rules before old ones go."""
         touched, wanted.changed = wanted.changed, set()
+        assert wanted.setup is not None
         if touched is not None:
             return self._rule_changes(wanted, touched)
-        meters = self._assign_meter_ids(wanted)
+        meters = self._assign_meter_ids(wanted.setup)
         return [
             *self._meter_puts(meters),
             *self._rule_changes(wanted, wanted.rules.keys() | self.held.rules.keys()),
@@ -84,27 +83,25 @@ class SwitchSync:
             self._spared = set()
             wanted.changed = None
 
-    def meter_refused(self, meter_id: int, wanted: WantedSwitch) -> None:
-        """Rules that needed the meter go in again without it."""
-        self.held.meters.pop(meter_id, None)
-        names = {number: name for name, number in self.meter_ids.items()}
-        self._refused.add(names.get(meter_id, meter_id))
-        wanted.changed = None
+    def rule_refused(self, rule: Rule) -> None:
+        if self.held.rules.get(rule.key) == rule:
+            self.refused.add(rule.key)
+            self.leases.pop(rule.key, None)
 
-    def _assign_meter_ids(self, wanted: WantedSwitch) -> dict[int, Meter]:
+    def _assign_meter_ids(self, setup: Setup) -> dict[int, Meter]:
         """A meter's id follows from its name, so it outlives reloads and restarts."""
         ids = self._usable_ids
         taken = {number for number in self.held.foreign_meters if number in ids}
         self.meter_ids = {}
-        for name in sorted(wanted.meters.keys() - self._refused)[: len(ids) - len(taken)]:
+        for name in sorted(setup.meters.keys() - self._refused_meters)[: len(ids) - len(taken)]:
             place = name.port * len(Purpose) + name.purpose
             while ids[place % len(ids)] in taken:
                 place += 1
             self.meter_ids[name] = ids[place % len(ids)]
             taken.add(self.meter_ids[name])
-        meters = {number: wanted.meters[name] for name, number in self.meter_ids.items()}
-        if wanted.packet_in_limit and ids and PACKET_IN_METER_ID not in self._refused:
-            meters[PACKET_IN_METER_ID] = wanted.packet_in_limit
+        meters = {number: setup.meters[name] for name, number in self.meter_ids.items()}
+        if setup.packet_in_limit and ids and PACKET_IN_METER_ID not in self._refused_meters:
+            meters[PACKET_IN_METER_ID] = setup.packet_in_limit
         return meters
 
     def _meter_puts(self, meters: dict[int, Meter]) -> list[Change]:
@@ -134,16 +131,29 @@ class SwitchSync:
         deletes: list[DeleteRule] = []
         for key in keys:
             rule = wanted.rules.get(key)
+            self.leases.pop(key, None)
             if rule is None:
+                self.refused.discard(key)
                 if key not in self._spared and held.pop(key, None) is not None:
                     deletes.append(DeleteRule(key))
                 continue
             self._spared.discard(key)
             if isinstance(rule.meter, MeterName):
                 rule = rule._replace(meter=self.meter_ids.get(rule.meter))
-            if rule != held.get(key) and key not in self.held.foreign_rules:
+            if key in self.held.foreign_rules:
+                continue
+            if rule != held.get(key):
                 held[key] = rule
+                self.refused.discard(key)
                 puts.append(PutRule(rule))
-        # Later tables first, so that no packet is sent on to a table that is still empty.
-        puts.sort(key=lambda put: -put.rule.table)
+            if rule.timeout_s and key not in self.refused:
+                self.leases[key] = rule
+        # Later tables first, so that no packet is sent on to a table that is still empty. In a
+        # table, the rules that forwarding needs come first, in case it fills up.
+        base = wanted.setup.base if wanted.setup else ()
+        puts.sort(key=lambda put: (-put.rule.table, put.rule.key not in base))
         return [*puts, *deletes]
+
+
+def _leads_to_a_host(rule: Rule) -> bool:
+    return not rule.is_of_one_flow and any(name == "eth_dst" for name, _ in rule.match)

@@ -1,95 +1,205 @@
-"""The rules that carry all traffic, scheduled or not. They need no controller once they are in.
+"""What the pipelines share: who moves a packet once we have metered and marked it.
 
-Their priorities are low, so that an operator's own rules in the same tables win.
+Our priorities are low, so that an operator's own rules in the same tables win. No rule waits for
+the controller: a packet that it should learn from is copied to it, and goes on at once.
 """
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
+from flowround_controller.engine.pipeline.features import Layout
 from flowround_controller.engine.pipeline.rules import (
-    CONTROLLER_PORT,
-    Match,
+    NORMAL_PORT,
+    Action,
     MeterName,
     Purpose,
     Rule,
-    Table,
     match,
     output,
 )
 from flowround_controller.engine.topology import packets
+from flowround_controller.engine.topology.learning import HostKey, Hosts
+from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.engine.topology.ports import Network
-from flowround_controller.engine.topology.routes import Routes
-from flowround_controller.fabric.model import PortRef
+from flowround_controller.engine.topology.routes import Path, Routes
+from flowround_controller.fabric.model import Fabric, PortRef
 
-GROUP_BIT = ("01:00:00:00:00:00", "01:00:00:00:00:00")
-KNOWN_HOST_PRIORITY = 20
-ADDRESS_CLAIMS = (
-    match(eth_type=packets.ARP),
+DROP_PRIORITY = 38
+HOST_IN_VLAN_PRIORITY = 22
+HOST_PRIORITY = 20
+MISS_PRIORITY = 10
+
+# The packets in which a host says what its address is.
+ADDRESS_CLAIMS: tuple[dict[str, Any], ...] = (
+    {"eth_type": packets.ARP},
     *(
-        match(eth_type=packets.IPV6, ip_proto=packets.ICMPV6, icmpv6_type=kind)
+        {"eth_type": packets.IPV6, "ip_proto": packets.ICMPV6, "icmpv6_type": kind}
         for kind in (packets.NEIGHBOUR_SOLICITATION, packets.NEIGHBOUR_ADVERTISEMENT)
     ),
 )
+# What a bridge keeps to one link. These are the addresses that Open vSwitch keeps, too.
+LINK_LOCAL = (
+    ("01:80:c2:00:00:00", "ff:ff:ff:ff:ff:f0"),  # IEEE 802.1: STP, pause, LACP, 802.1X, LLDP
+    ("01:00:0c:cc:cc:cc", "ff:ff:ff:ff:ff:fe"),  # Cisco: CDP, VTP, PVST+
+    ("01:00:0c:cc:cc:c0", "ff:ff:ff:ff:ff:f8"),  # Cisco: CFM
+    "01:00:0c:cd:cd:cd",  # Cisco: UplinkFast
+    "01:00:0c:00:00:00",  # Cisco: ISL
+    "00:e0:2b:00:00:00",  # Extreme: EDP
+    ("00:e0:2b:00:00:04", "ff:ff:ff:ff:ff:fd"),  # Extreme: EAPS
+)
 
 
-def base_rules(switch: str, network: Network, routes: Routes) -> Iterator[Rule]:
-    """A packet that the controller should learn from is copied to it, and goes on at once."""
-    copy = output(CONTROLLER_PORT)
-    yield Rule(Table.SOURCE, 10, actions=copy, goto=Table.GATE)
-    for claim in ADDRESS_CLAIMS:
-        yield Rule(Table.SOURCE, 30, claim, copy, goto=Table.GATE)
-    yield Rule(Table.GATE, 10, goto=Table.INGRESS)
-    yield Rule(Table.FLOW, 10, goto=Table.INGRESS)
-    yield Rule(Table.INGRESS, 10, goto=Table.FORWARD)
-    yield Rule(Table.FORWARD, KNOWN_HOST_PRIORITY, match(eth_dst=packets.PROBE_MAC))
-    ports = network.on(switch)
-    for ref in ports:
-        yield from _port_rules(ref, network, routes)
-    # A switch never sends a packet back out of the port that it came in by.
-    flooded = [ref for ref in ports if network.faces_hosts(ref) or ref in routes.flood_links]
-    flood = output(*sorted(network.numbers[ref] for ref in flooded))
-    yield Rule(Table.FORWARD, 12, match(eth_dst=GROUP_BIT), flood, MeterName(Purpose.BROADCAST))
-    yield Rule(Table.FORWARD, 10, (), flood, MeterName(Purpose.UNKNOWN_HOST))
+class FlowRule(NamedTuple):
+    """What the switches should do with one flow's packets.
+
+    Attributes:
+        tag: What the flow's counter is known by.
+        lane: The meter that holds the flow back, or None while it passes freely.
+        rank: Its priority class, where 0 is the most urgent.
+    """
+
+    connection: Connection
+    tag: int
+    src: PortRef
+    dst: PortRef
+    path: Path
+    lane: Purpose | None
+    rank: int
 
 
-def _port_rules(ref: PortRef, network: Network, routes: Routes) -> Iterator[Rule]:
-    number = network.numbers[ref]
-    entering = match(in_port=number)
-    if ref in network.ports:
-        cap = MeterName(Purpose.INGRESS, number)
-        yield Rule(Table.INGRESS, 20, entering, meter=cap, goto=Table.FORWARD)
-    if network.peer(ref):
-        yield Rule(Table.SOURCE, 40, entering, goto=Table.GATE)
-        yield _leaving(30, match(metadata=number), number)
-        if ref not in routes.flood_links:
-            yield Rule(Table.FORWARD, 14, entering)
-    elif not network.faces_hosts(ref):
-        yield Rule(Table.SOURCE, 40, entering)
+class SwitchRules:
+    """The rules of one switch. This class writes none, which is the pipeline `grants`."""
 
+    def __init__(
+        self, switch: str, layout: Layout, fabric: Fabric, network: Network, routes: Routes
+    ) -> None:
+        self.switch, self.layout = switch, layout
+        self.forwards = layout.forwarding.kind == "own"
+        self._fabric, self._network, self._routes = fabric, network, routes
 
-def _leaving(priority: int, matched: Match, number: int) -> Rule:
-    return Rule(Table.FORWARD, priority, matched, output(number), MeterName(Purpose.EGRESS, number))
+    def base(self) -> Iterator[Rule]:
+        """The rules without which the switch does not forward."""
+        return iter(())
 
+    def watching(self) -> Iterator[Rule]:
+        """The rules that show the controller the flows to observe."""
+        return iter(())
 
-def host_rules(
-    mac: str, home: PortRef, network: Network, routes: Routes
-) -> Iterator[tuple[str, Rule]]:
-    if home in network.down:
-        return
-    if home in network.numbers:
-        known = match(in_port=network.numbers[home], eth_src=mac)
-        yield home.switch, Rule(Table.SOURCE, KNOWN_HOST_PRIORITY, known, goto=Table.GATE)
-    for switch in network.switches:
-        leaving = routes.exit_toward(switch, home)
-        if leaving is not None and leaving in network.numbers:
-            yield (
-                switch,
-                _leaving(KNOWN_HOST_PRIORITY, match(eth_dst=mac), network.numbers[leaving]),
-            )
+    def gate(self) -> Iterator[Rule]:
+        """What else it takes for the rules of flows, and those that watch, to be reached."""
+        return iter(())
 
+    def muting(self, port: PortRef, table: int) -> Iterator[Rule]:
+        """The rules that stop a table's copies of what a port sends."""
+        return iter(())
 
-def host_in(rule: Rule) -> tuple[str, int] | None:
-    """The host and port that a rule left by an earlier run of the controller stands for."""
-    fields = dict(rule.match)
-    if rule.table == Table.SOURCE and fields.keys() == {"eth_src", "in_port"}:
-        return fields["eth_src"], fields["in_port"]
-    return None
+    def for_host(self, key: HostKey, hosts: Hosts) -> Iterator[Rule]:
+        """The rules for a learned host in its VLAN."""
+        return iter(())
+
+    def for_mac(self, mac: str, hosts: Hosts) -> Iterator[Rule]:
+        """The rules for a MAC address in any other VLAN."""
+        return iter(())
+
+    def adopt(self, rules: tuple[Rule, ...], hosts: Hosts) -> None:
+        """Learns the hosts for which an earlier run of the controller left rules."""
+
+    def entering(self, flow: FlowRule, leaving: PortRef, mac: str | None) -> Iterator[Rule]:
+        """The rules that meter, mark and count a flow. They match the port by which it enters, so
+        a flow that comes by again, from a router say, is policed only once."""
+        return iter(())
+
+    def passing(self, flow: FlowRule, leaving: PortRef, mac: str | None) -> Iterator[Rule]:
+        """The rules for a flow at a later switch of its path."""
+        return iter(())
+
+    def returning(self, flow: FlowRule, port: PortRef) -> Iterator[Rule]:
+        """The rules for a flow that comes back into the fabric by this port."""
+        return iter(())
+
+    def _class(self, rank: int) -> tuple[Action, ...]:
+        classes = self._fabric.classes
+        if classes is None:
+            return ()
+        return (Action("dscp" if classes.kind == "dscp" else "queue", classes.of_rank(rank)),)
+
+    def _queue(self, rank: int) -> tuple[Action, ...]:
+        """A DSCP mark stays with a packet, but each switch chooses a queue anew."""
+        return tuple(action for action in self._class(rank) if action.kind == "queue")
+
+    def _meter(self, purpose: Purpose, port: PortRef) -> MeterName | None:
+        number = self._network.numbers.get(port)
+        return MeterName(purpose, number) if number and port in self._network.ports else None
+
+    def _numbers(self, port: PortRef) -> tuple[int, ...]:
+        """Those by which its packets enter. Our own forwarding uses one member of a bond."""
+        numbers = self._network.members.get(port, ())
+        return (self._network.active[port],) if numbers and self.forwards else numbers
+
+    def _host_port(self, number: int) -> PortRef | None:
+        port = self._network.at(self.switch, number)
+        return port if port and self._network.faces_hosts(port) else None
+
+    def _exit_toward(self, home: PortRef | None) -> PortRef | None:
+        """Where a host's packets leave this switch, if we know. Otherwise they are flooded."""
+        if home is None or home in self._network.down:
+            return None
+        if not self.forwards and home.switch != self.switch:
+            return None
+        leaving = self._routes.exit_toward(self.switch, home)
+        return leaving if leaving in self._network.numbers else None
+
+    def _is_pinned(self, flow: FlowRule, leaving: PortRef) -> bool:
+        """Whether the flow's path leaves that of ordinary traffic here."""
+        usual = self._routes.exit_toward(self.switch, flow.dst)
+        return self.forwards and leaving != usual and leaving in self._network.numbers
+
+    def _sent_on(self, rule: Rule, leaving: PortRef | None) -> Rule:
+        """The rule, with the step that moves the packet. With no port known, that is a flood."""
+        forwarding, network = self.layout.forwarding, self._network
+        if forwarding.kind == "table":
+            return rule._replace(goto=forwarding.table)
+        if forwarding.kind == "normal":
+            ports = [NORMAL_PORT]
+        elif leaving is not None:
+            ports = [network.active[leaving]]
+        else:
+            # A switch never sends a packet back out of the port that it came in by.
+            ports = sorted(map(network.active.__getitem__, filter(self._floods, self._ports())))
+        return rule._replace(actions=rule.actions + output(*ports))
+
+    def _capped(self, rule: Rule, leaving: PortRef) -> Rule:
+        return self._sent_on(rule._replace(meter=self._meter(Purpose.EGRESS, leaving)), leaving)
+
+    def _ports(self) -> list[PortRef]:
+        return self._network.on(self.switch)
+
+    def _floods(self, port: PortRef) -> bool:
+        return self._network.faces_hosts(port) or port in self._routes.flood_links
+
+    def _toward_host(self, table: int, key: HostKey, hosts: Hosts) -> Iterator[Rule]:
+        host = hosts.learned.get(key)
+        leaving = self._exit_toward(host.port if host else None)
+        if leaving and (self.forwards or key.vlan != packets.UNTAGGED):
+            matched = match(eth_dst=key.mac, vlan_vid=key.vlan)
+            yield self._capped(Rule(table, HOST_IN_VLAN_PRIORITY, matched), leaving)
+
+    def _toward_mac(self, table: int, mac: str, hosts: Hosts) -> Iterator[Rule]:
+        """A switch's own logic may add or remove a tag, so its egress caps go by the MAC alone.
+        Ours keeps VLANs apart, unless the file names the MAC."""
+        leaving = self._exit_toward(hosts.port_of_mac(mac))
+        if leaving and (not self.forwards or mac in hosts.listed_macs):
+            yield self._capped(Rule(table, HOST_PRIORITY, match(eth_dst=mac)), leaving)
+
+    def _bridge_drops(self, table: int) -> Iterator[Rule]:
+        """What our own forwarding must not take in: link-local frames, and all that could loop."""
+        if not self.forwards:
+            return
+        for address in LINK_LOCAL:
+            yield Rule(table, DROP_PRIORITY, match(eth_dst=address))
+        network = self._network
+        for port in self._ports():
+            in_use = self._numbers(port) if network.faces_hosts(port) or network.peer(port) else ()
+            for number in network.members[port]:
+                if number not in in_use:
+                    yield Rule(table, DROP_PRIORITY, match(in_port=number))

@@ -1,18 +1,31 @@
-"""The switches as the engine sees them: their events come in, and their rules go out."""
+"""The switches as the engine sees them: events come in, and what they should hold goes out."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
 from typing import NamedTuple
 
-from flowround_controller.engine.pipeline import forwarding
-from flowround_controller.engine.pipeline.flow_rules import FlowRule, rules_of_flow, watching_rules
-from flowround_controller.engine.pipeline.meters import meters_of
-from flowround_controller.engine.pipeline.rules import Meter, MeterName, Purpose, Rule, Table
-from flowround_controller.engine.pipeline.wanted import SwitchUpdate, WantedState
-from flowround_controller.engine.topology.hosts import Hosts
-from flowround_controller.engine.topology.packets import Connection, Frame, read_frame
+from flowround_controller.engine.pipeline.features import Features, choose_layout
+from flowround_controller.engine.pipeline.forwarding import FlowRule, SwitchRules
+from flowround_controller.engine.pipeline.meters import meters_of, packet_in_meter
+from flowround_controller.engine.pipeline.multi_table import MultiTable
+from flowround_controller.engine.pipeline.muting import Muting, Source
+from flowround_controller.engine.pipeline.one_table import OneTable
+from flowround_controller.engine.pipeline.rules import MeterName, Purpose, Rule
+from flowround_controller.engine.pipeline.wanted import Probe, Setup, SwitchUpdate, WantedState
+from flowround_controller.engine.topology.learning import CLAIMED, Hosts
+from flowround_controller.engine.topology.packets import Connection, Frame
 from flowround_controller.engine.topology.ports import Network, ReportedPort, Reports
 from flowround_controller.engine.topology.routes import Routes
-from flowround_controller.fabric.model import Fabric, PortRef
+from flowround_controller.fabric.model import Fabric, PipelineName, PortRef
+
+PIPELINES: dict[PipelineName, type[SwitchRules]] = {
+    "multi-table": MultiTable,
+    "one-table": OneTable,
+    "grants": SwitchRules,
+}
+MAX_PROBED_VLANS = 64
+REMEMBERED_PROBES = 1_024
+MAX_RETURNS = 4
 
 
 class RuleCount(NamedTuple):
@@ -26,10 +39,14 @@ class PortsReported(NamedTuple):
     ports: dict[int, ReportedPort]
 
 
-class RulesFound(NamedTuple):
-    """The rules that an earlier run of the controller left in a switch."""
+class SwitchRead(NamedTuple):
+    """What a switch can do, and the rules that an earlier run of the controller left in it.
+
+    The answer is always a complete update.
+    """
 
     switch: str
+    features: Features
     rules: tuple[Rule, ...]
 
 
@@ -37,14 +54,20 @@ class PacketIn(NamedTuple):
     switch: str
     port: int
     table: int
-    data: bytes
+    frame: Frame
 
 
 class RulesCounted(NamedTuple):
+    """It comes several times a second from each switch, even with nothing to count."""
+
     counts: tuple[RuleCount, ...]
 
 
-SwitchEvent = PortsReported | RulesFound | PacketIn | RulesCounted
+class HostSought(NamedTuple):
+    ip: str
+
+
+SwitchEvent = PortsReported | SwitchRead | PacketIn | RulesCounted | HostSought
 
 
 class SeenPacket(NamedTuple):
@@ -68,112 +91,225 @@ class News(NamedTuple):
 class Pipeline:
     def __init__(self, fabric: Fabric) -> None:
         self.hosts = Hosts()
-        self._wanted = WantedState()
         self._reports: Reports = {}
+        self._features: dict[str, Features] = {}
+        self._flows: dict[Connection, FlowRule] = {}
+        # The other ports by which each flow has been seen to enter.
+        self._returns: dict[Connection, set[PortRef]] = {}
+        self._probed: dict[str, None] = {}
+        self._in_charge = True
         self.configure(fabric)
 
     def configure(self, fabric: Fabric) -> None:
+        """Works out all that is wanted afresh. The switches are sent only the difference."""
         self.fabric = fabric
         names = {switch.name for switch in fabric.switches}
         self._reports = {name: ports for name, ports in self._reports.items() if name in names}
-        self.network = network = Network(fabric, self._reports)
-        self.routes = Routes(network)
-        macs = self.hosts.macs()
-        self.hosts.follow(network)
-        self._wanted.put(
-            "base",
-            [
-                (switch, rule)
-                for switch in network.switches
-                for rule in forwarding.base_rules(switch, network, self.routes)
-            ],
-        )
-        self._wanted.put("watching", watching_rules(fabric, network))
-        self._write_host_rules(macs | self.hosts.macs())
-        limit = fabric.limits.packet_ins_per_s
-        for name, wanted in self._wanted.switches.items():
-            wanted.meters = meters_of(name, network, fabric.round_s)
-            wanted.packet_in_limit = Meter(limit, max(1, limit // 10), per_packet=True)
-            wanted.changed = None
+        self.network = Network(fabric, self._reports)
+        self.routes = Routes(self.network)
+        self.hosts.follow(self.network)
+        self._wanted = WantedState()
+        self._muting: defaultdict[str, Muting] = defaultdict(Muting)
+        self._watched: set[str] = set()
+        self._switches = {name: self._set_up(name) for name in self.network.switches}
+        self.hosts.changed.update(self.hosts.learned)
+        self._write_hosts(self.hosts.listed_macs)
+        self._write_flows(self._flows.values())
 
     def handle(self, event: SwitchEvent, now: float) -> News:
         match event:
+            case PacketIn():
+                return self._packet_in(event, now)
+            case RulesCounted(counts):
+                for switch, muting in self._muting.items():
+                    if muting.expire(now):
+                        self._write_muting(switch)
+                return News(counts=counts)
             case PortsReported(switch, ports) if self._reports.get(switch) != ports:
                 self._reports[switch] = ports
                 self.configure(self.fabric)
                 return News(ports_changed=True)
-            case RulesFound(switch, rules):
-                self._adopt_hosts(switch, rules)
-            case PacketIn():
-                return self._packet_in(event)
-            case RulesCounted(counts):
-                return News(counts=counts)
+            case SwitchRead(switch, features, rules) if switch in self._switches:
+                self._take_over(switch, features, rules)
+                return News(hosts_moved=True)
+            case HostSought(ip):
+                self._probe(ip, self.network.numbers)
         return News()
 
     def port_of(self, name: str) -> PortRef | None:
-        """The port of the host with this IP address, or with this name in the fabric file."""
+        """The port of the host with this IP address or name, or of the gateway to the address."""
         return self.hosts.port_of(name)
 
     def lane_meter(self, port: PortRef) -> tuple[float, float]:
         """The bytes a second that the port's lane lets through, and the depth of its bucket."""
+        setup = self._wanted.switches[port.switch].setup
         name = MeterName(Purpose.LANE, self.network.numbers.get(port, 0))
-        meter = self._wanted.switches[port.switch].meters.get(name)
+        meter = setup.meters.get(name) if setup else None
         return (meter.rate * 125, meter.burst * 125) if meter else (0, 0)
 
     def put_flow_rule(self, flow: FlowRule) -> bool:
         """Returns False, and changes nothing, if a switch has its limit of rules."""
-        rules = rules_of_flow(flow, self.fabric, self.network, self.routes)
-        limit = self.fabric.limits.rules_per_switch
-        if not self._wanted.owns(flow.connection) and any(
-            self._wanted.switches[switch].flow_rules >= limit for switch, _ in rules
-        ):
-            return False
+        rules = list(self._rules_of(flow))
+        if flow.connection not in self._flows:
+            limit = self.fabric.limits.rules_per_switch
+            if any(self._wanted.switches[switch].flow_rules >= limit for switch, _ in rules):
+                return False
+            self._look_for(flow.connection.src_ip)
+            self._look_for(flow.connection.dst_ip)
+        self._flows[flow.connection] = flow
         self._wanted.put(flow.connection, rules)
         return True
 
     def remove_flow_rule(self, connection: Connection) -> None:
+        self._flows.pop(connection, None)
+        self._returns.pop(connection, None)
         self._wanted.put(connection, ())
 
     def stand_down(self) -> None:
         """Takes out the rules that need a controller."""
-        self._wanted.put("watching", ())
+        self._in_charge = False
+        self.configure(self.fabric)
 
     def take_updates(self) -> tuple[SwitchUpdate, ...]:
-        return tuple(
-            wanted.take_update(name)
-            for name, wanted in self._wanted.switches.items()
-            if wanted.changed is None or wanted.changed
-        )
+        updates = []
+        for name, wanted in self._wanted.switches.items():
+            if name in self._switches and (wanted.changed != set() or wanted.probes):
+                is_open = wanted.flow_rules or name in self._watched
+                self._put("gate", name, self._switches[name].gate() if is_open else ())
+                updates.append(wanted.take_update(name))
+        return tuple(updates)
 
-    def _packet_in(self, packet: PacketIn) -> News:
-        network = self.network
-        port, frame = network.at(packet.switch, packet.port), read_frame(packet.data)
-        if port is None or frame is None or not network.faces_hosts(port):
+    def _set_up(self, name: str) -> SwitchRules:
+        fabric, features = self.fabric, self._features.get(name, Features())
+        layout = choose_layout(fabric, features)
+        switch = PIPELINES[layout.pipeline](name, layout, fabric, self.network, self.routes)
+        watching = list(switch.watching()) if self._in_charge else []
+        if watching:
+            self._watched.add(name)
+        base = [*switch.base(), *watching]
+        self._put("base", name, base)
+        setup = Setup(layout, frozenset(rule.key for rule in base), {}, None)
+        if base:
+            setup = setup._replace(
+                meters=meters_of(name, self.network, fabric.round_s, features.max_burst_kbit),
+                packet_in_limit=packet_in_meter(fabric.limits.packet_ins_per_s),
+            )
+        self._wanted.switches[name].setup = setup
+        return switch
+
+    def _take_over(self, switch: str, features: Features, rules: tuple[Rule, ...]) -> None:
+        """Adopts the hosts that an earlier run learned, so that their traffic goes on as it did."""
+        before, self._features[switch] = self._features.get(switch, Features()), features
+        same_layout = choose_layout(self.fabric, features) == self._switches[switch].layout
+        if not same_layout or features.max_burst_kbit != before.max_burst_kbit:
+            self.configure(self.fabric)
+        self._switches[switch].adopt(rules, self.hosts)
+        self._write_hosts()
+        self._wanted.switches[switch].changed = None
+
+    def _packet_in(self, packet: PacketIn, now: float) -> News:
+        port, frame = self.network.at(packet.switch, packet.port), packet.frame
+        if port is None:
             return News()
-        if packet.table == Table.SOURCE:
-            return News(hosts_moved=self._learn(port, frame))
-        dst = self.hosts.port_of_mac(frame.dst_mac)
-        if self.fabric.observe and frame.connection and dst and {port, dst} <= network.ports.keys():
-            return News(packet=SeenPacket(port, dst, frame.connection, frame.payload_bytes))
-        return News()
+        layout = self._switches[packet.switch].layout
+        if packet.table not in (layout.first_table, layout.flow_table):
+            return News()
+        limit = self.fabric.limits.packet_ins_per_s
+        if self._muting[packet.switch].count(Source(port, packet.table), limit, now):
+            self._write_muting(packet.switch)
+        if not self.network.faces_hosts(port):
+            return News()
+        if packet.table == layout.first_table:
+            return News(hosts_moved=self._learn(port, frame, now))
+        return News(packet=self._observe(port, frame))
 
-    def _adopt_hosts(self, switch: str, rules: Iterable[Rule]) -> None:
-        """Takes over the hosts that an earlier run learned, so their traffic does not stop."""
-        for mac, number in filter(None, map(forwarding.host_in, rules)):
-            port = self.network.at(switch, number)
-            if port and self.network.faces_hosts(port) and not self.hosts.port_of_mac(mac):
-                self._write_host_rules(self.hosts.learn(mac, port))
+    def _learn(self, port: PortRef, frame: Frame, now: float) -> bool:
+        """Returns whether a host or an address is not where it was thought to be."""
+        hosts, ip = self.hosts, frame.src_ip or ""
+        place, mac, routers = hosts.port_of(ip), hosts.mac_of(ip, port), hosts.router_ports()
+        # We cannot see which frames a switch's own logic discards as echoes.
+        may_echo = not self._switches[port.switch].forwards
+        moved = hosts.hear(port, frame, now, may_echo=may_echo)
+        if moved and moved.came_from and may_echo and moved.came_from not in moved.echoes:
+            # If it answers at its old port, this frame was an echo.
+            for address in [a for a, near in (moved.sources or {}).items() if near == CLAIMED][:1]:
+                self._probe(address, [moved.came_from])
+        self._write_hosts()
+        if hosts.router_ports() != routers:
+            self._write_flows(self._flows.values())
+        elif hosts.mac_of(ip, port) != mac:
+            self._write_flows(flow for flow in self._flows.values() if flow.connection.dst_ip == ip)
+        return moved is not None or place not in (None, hosts.port_of(ip))
 
-    def _learn(self, port: PortRef, frame: Frame) -> bool:
-        """Returns whether a host that was known elsewhere has moved here."""
-        before = self.hosts.port_of(frame.src_ip or "") or self.hosts.port_of_mac(frame.src_mac)
-        self._write_host_rules(self.hosts.learn(frame.src_mac, port))
-        if frame.src_ip:
-            self.hosts.learn_address(frame.src_ip, frame.src_mac)
-        return before not in (None, port)
+    def _observe(self, port: PortRef, frame: Frame) -> SeenPacket | None:
+        if self.fabric.observe is None or frame.connection is None:
+            return None
+        if (flow := self._flows.get(frame.connection)) and port != flow.src:
+            returns = self._returns.setdefault(flow.connection, set())
+            if port not in returns and len(returns) < MAX_RETURNS:
+                returns.add(port)
+                self._write_flows([flow])
+            return None
+        dst = self.hosts.port_of_mac(frame.dst_mac, frame.vlan)
+        if dst is None or not {port, dst} <= self.network.ports.keys():
+            return None
+        return SeenPacket(port, dst, frame.connection, frame.payload_bytes)
 
-    def _write_host_rules(self, macs: Iterable[str]) -> None:
-        for mac in macs:
-            home = self.hosts.port_of_mac(mac)
-            rules = forwarding.host_rules(mac, home, self.network, self.routes) if home else ()
-            self._wanted.put(("host", mac), rules)
+    def _rules_of(self, flow: FlowRule) -> Iterator[tuple[str, Rule]]:
+        first, *later = hops = *flow.path, flow.dst
+        if first.switch != flow.src.switch or any(h.switch not in self._switches for h in hops):
+            return  # No link leads there.
+        mac = self.hosts.mac_of(flow.connection.dst_ip, flow.dst)
+        for rule in self._switches[first.switch].entering(flow, first, mac):
+            yield first.switch, rule
+        for hop in later:
+            for rule in self._switches[hop.switch].passing(flow, hop, mac):
+                yield hop.switch, rule
+        returns = self._returns.get(flow.connection, set())
+        if (classes := self.fabric.classes) and classes.kind == "queues":
+            returns = returns | self.hosts.router_ports()
+        for port in returns - {flow.src, flow.dst}:
+            if port in self.network.numbers:
+                for rule in self._switches[port.switch].returning(flow, port):
+                    yield port.switch, rule
+
+    def _write_flows(self, flows: Iterable[FlowRule]) -> None:
+        for flow in flows:
+            self._wanted.put(flow.connection, self._rules_of(flow))
+
+    def _write_hosts(self, macs: Iterable[str] = ()) -> None:
+        hosts, switches = self.hosts, self._switches.items()
+        changed, hosts.changed = hosts.changed, set()
+        for key in changed:
+            rules = [(name, rule) for name, s in switches for rule in s.for_host(key, hosts)]
+            self._wanted.put(key, rules)
+        for mac in {*macs, *(key.mac for key in changed)}:
+            rules = [(name, rule) for name, s in switches for rule in s.for_mac(mac, hosts)]
+            self._wanted.put(mac, rules)
+
+    def _write_muting(self, switch: str) -> None:
+        muted, rules = self._muting[switch].muted, self._switches[switch]
+        sources = (source for source in muted if self.network.faces_hosts(source.port))
+        self._put("muting", switch, [rule for source in sources for rule in rules.muting(*source)])
+
+    def _put(self, owner: Hashable, switch: str, rules: Iterable[Rule]) -> None:
+        self._wanted.put((owner, switch), ((switch, rule) for rule in rules))
+
+    def _look_for(self, ip: str) -> None:
+        """Asks once for a flow's address that only the file, or a guess at a gateway, places."""
+        if not self.hosts.has_seen(ip) and ip not in self._probed:
+            self._probed[ip] = None
+            if len(self._probed) > REMEMBERED_PROBES:
+                del self._probed[next(iter(self._probed))]
+            self._probe(ip, self.network.numbers)
+
+    def _probe(self, ip: str, ports: Iterable[PortRef]) -> None:
+        network = self.network
+        numbers: defaultdict[tuple[str, int], list[int]] = defaultdict(list)
+        for port in ports:
+            if network.faces_hosts(port) and port in network.active and port not in network.down:
+                for vlan in sorted(self.hosts.vlans_on(port))[:MAX_PROBED_VLANS]:
+                    numbers[port.switch, vlan].append(network.active[port])
+        for (switch, vlan), out in numbers.items():
+            if self._switches[switch].layout.pipeline != "grants":
+                self._wanted.switches[switch].probes.append(Probe(ip, vlan, tuple(out)))

@@ -7,37 +7,27 @@ from typing import Any, NamedTuple
 COOKIE = 0x464C5244_00000000
 COOKIE_MASK = 0xFFFFFFFF_00000000
 TAG_MASK = 0xFFFFFFFF
+NORMAL_PORT = 0xFFFFFFFA
 CONTROLLER_PORT = 0xFFFFFFFD
-
-
-class Table(IntEnum):
-    """A packet passes these in order, and skips FLOW while the gate is shut.
-
-    The lane comes before the ingress meter, so that a flow that is held back cannot use up the
-    allowance of the port that it shares with the round's flow.
-    """
-
-    SOURCE = 0
-    GATE = 1
-    FLOW = 2
-    INGRESS = 3
-    FORWARD = 4
+# The rules of single flows have our two highest priorities, and no other rule has either.
+FLOW_PRIORITY = 40
+SECOND_FLOW_PRIORITY = 39
+# A rule that holds a flow back lapses this long after the controller last renewed it.
+LEASE_S = 2
 
 
 class Purpose(IntEnum):
-    """What a meter is for. A switch with few meters gives them out in this order."""
+    """What a port's meter is for. A switch with few meters gives them out in this order."""
 
     EGRESS = 0
     INGRESS = 1
     LANE = 2
-    BROADCAST = 3
-    UNKNOWN_HOST = 4
-    PENALTY = 5
+    PENALTY = 3
 
 
 class MeterName(NamedTuple):
     purpose: Purpose
-    port: int = 0
+    port: int
 
 
 class Meter(NamedTuple):
@@ -79,6 +69,10 @@ class Rule(NamedTuple):
         """A switch holds one rule for each key."""
         return self.table, self.priority, self.match
 
+    @property
+    def is_of_one_flow(self) -> bool:
+        return self.priority >= SECOND_FLOW_PRIORITY
+
 
 def match(**fields: Any) -> Match:
     return tuple(sorted(fields.items()))
@@ -86,3 +80,6 @@ def match(**fields: Any) -> Match:
 
 def output(*ports: int) -> tuple[Action, ...]:
     return tuple(Action("output", port) for port in ports)
+
+
+COPY = output(CONTROLLER_PORT)

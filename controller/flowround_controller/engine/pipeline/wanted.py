@@ -5,23 +5,46 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from flowround_controller.engine.pipeline.rules import Meter, MeterName, Rule, RuleKey, Table
+from flowround_controller.engine.pipeline.features import Layout
+from flowround_controller.engine.pipeline.rules import (
+    SECOND_FLOW_PRIORITY,
+    Meter,
+    MeterName,
+    Rule,
+    RuleKey,
+)
 
-# A controller that dies stops refreshing this rule. When it lapses, no flow is held back any more.
-GATE = Rule(Table.GATE, 20, goto=Table.FLOW, timeout_s=2)
+
+class Setup(NamedTuple):
+    """What changes only with the fabric, the ports or the switch's features.
+
+    `base` are the rules without which the switch does not forward.
+    """
+
+    layout: Layout
+    base: frozenset[RuleKey]
+    meters: dict[MeterName, Meter]
+    packet_in_limit: Meter | None
+
+
+class Probe(NamedTuple):
+    """A question to send out of these ports, which the host with this address will answer."""
+
+    ip: str
+    vlan: int
+    ports: tuple[int, ...]
 
 
 class SwitchUpdate(NamedTuple):
     """A change to what one switch should hold. A rule of None is one to remove.
 
-    With `meters`, the update is complete: it replaces all that was wanted before.
+    With a `setup`, the update is complete: it replaces all that was wanted before.
     """
 
     switch: str
     rules: tuple[tuple[RuleKey, Rule | None], ...]
-    flow_rules: int
-    meters: tuple[tuple[MeterName, Meter], ...] | None = None
-    packet_in_limit: Meter | None = None
+    setup: Setup | None
+    probes: tuple[Probe, ...]
 
 
 @dataclass
@@ -29,54 +52,40 @@ class WantedSwitch:
     """`changed` holds the keys touched since the last sync, or None if all must be compared."""
 
     rules: dict[RuleKey, Rule] = field(default_factory=dict)
-    meters: dict[MeterName, Meter] = field(default_factory=dict)
-    packet_in_limit: Meter | None = None
+    setup: Setup | None = None
+    probes: list[Probe] = field(default_factory=list)
     flow_rules: int = 0
     changed: set[RuleKey] | None = None
 
-    def put(self, rule: Rule) -> None:
-        key = rule.key
+    def put(self, key: RuleKey, rule: Rule | None) -> None:
         before = self.rules.get(key)
-        if rule != before:
+        if rule == before:
+            return
+        if rule is None:
+            del self.rules[key]
+        else:
             self.rules[key] = rule
-            self._note(key, 1 if before is None else 0)
-
-    def remove(self, key: RuleKey) -> None:
-        if self.rules.pop(key, None) is not None:
-            self._note(key, -1)
+        if key[1] >= SECOND_FLOW_PRIORITY:
+            self.flow_rules += (before is None) - (rule is None)
+        if self.changed is not None:
+            self.changed.add(key)
 
     def take_update(self, switch: str) -> SwitchUpdate:
         changed, self.changed = self.changed, set()
+        probes, self.probes = tuple(self.probes), []
         if changed is None:
-            rules, meters = tuple(self.rules.items()), tuple(self.meters.items())
-            return SwitchUpdate(switch, rules, self.flow_rules, meters, self.packet_in_limit)
-        touched = tuple((key, self.rules.get(key)) for key in changed)
-        return SwitchUpdate(switch, touched, self.flow_rules)
+            return SwitchUpdate(switch, tuple(self.rules.items()), self.setup, probes)
+        return SwitchUpdate(
+            switch, tuple((key, self.rules.get(key)) for key in changed), None, probes
+        )
 
     def apply(self, update: SwitchUpdate) -> None:
-        """Keeps a copy outside the engine up to date."""
-        if update.meters is not None:
-            self.rules, self.changed = {}, None
-            self.meters, self.packet_in_limit = dict(update.meters), update.packet_in_limit
+        """Keeps a copy outside the engine up to date. Probes that nobody sent are dropped."""
+        if update.setup is not None:
+            self.rules, self.setup, self.flow_rules, self.changed = {}, update.setup, 0, None
         for key, rule in update.rules:
-            if rule is None:
-                self.rules.pop(key, None)
-            else:
-                self.rules[key] = rule
-            if self.changed is not None:
-                self.changed.add(key)
-        self.flow_rules = update.flow_rules
-
-    def _note(self, key: RuleKey, added: int) -> None:
-        if self.changed is not None:
-            self.changed.add(key)
-        # The flow table's catch-all alone is no reason to hold the gate open.
-        if added and key[0] == Table.FLOW and key[2]:
-            self.flow_rules += added
-            if self.flow_rules:
-                self.put(GATE)
-            else:
-                self.remove(GATE.key)
+            self.put(key, rule)
+        self.probes = list(update.probes)
 
 
 class WantedState:
@@ -90,12 +99,9 @@ class WantedState:
         before = self._owned.pop(owner, set())
         after = set()
         for switch, rule in rules:
-            self.switches[switch].put(rule)
-            after.add((switch, rule.key))
+            self.switches[switch].put(key := rule.key, rule)
+            after.add((switch, key))
         for switch, key in before - after:
-            self.switches[switch].remove(key)
+            self.switches[switch].put(key, None)
         if after:
             self._owned[owner] = after
-
-    def owns(self, owner: Hashable) -> bool:
-        return owner in self._owned

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 from flowround_controller.engine.flows.model import DeclaredFlow, Flow, ObservedFlow, State
 from flowround_controller.engine.flows.progress import ByteWindow
-from flowround_controller.engine.pipeline.flow_rules import FlowRule
+from flowround_controller.engine.pipeline.forwarding import FlowRule
 from flowround_controller.engine.pipeline.pipeline import Pipeline
 from flowround_controller.engine.pipeline.rules import TAG_MASK, Purpose
 from flowround_controller.engine.topology.packets import Connection

@@ -1,8 +1,8 @@
-"""The fabric as it stands: the file's ports, joined with what the switches report."""
+"""The fabric's ports as they are now: those of the file, joined with what the switches report."""
 
 from typing import NamedTuple
 
-from flowround_controller.fabric.model import Fabric, Port, PortRef
+from flowround_controller.fabric.model import Fabric, Port, PortRef, Switch
 
 
 class ReportedPort(NamedTuple):
@@ -16,54 +16,35 @@ Reports = dict[str, dict[int, ReportedPort]]
 class Network:
     """A switch that has not reported yet is taken at the file's word, with every port up.
 
-    `ports` have a capacity. `unlisted` are the others that a switch reports.
+    Attributes:
+        ports: The ports that have a capacity.
+        unlisted: The other ports that the switches report.
+        members: The OpenFlow numbers of each port. Only a bond has more than one.
+        numbers: The first of those, by which the port's meters and counters are known.
+        active: The first of those that is up.
+        absent: The ports and bond members that the file lists, and the switch does not have.
     """
 
     def __init__(self, fabric: Fabric, reports: Reports) -> None:
         self.switches = [switch.name for switch in fabric.switches]
+        self.has_links = fabric.has_links
         self.ports: dict[PortRef, Port] = {port.ref: port for port in fabric.ports}
-        self.numbers: dict[PortRef, int] = {}
         self.unlisted: list[PortRef] = []
-        self.absent: set[PortRef] = set()
+        self.members: dict[PortRef, tuple[int, ...]] = {}
+        self.numbers: dict[PortRef, int] = {}
+        self.active: dict[PortRef, int] = {}
+        self.absent: list[PortRef] = []
+        self.down: set[PortRef] = set()
+        self._refs: dict[str, dict[int, PortRef]] = {name: {} for name in self.switches}
         for switch in fabric.switches:
-            reported = reports.get(switch.name)
-            self._number_listed(switch.ports, reported)
-            listed = {self.numbers.get(port.ref) for port in switch.ports}
-            for number in sorted((reported or {}).keys() - listed):
-                ref = PortRef(switch.name, number)
-                self.numbers[ref] = number
-                if switch.default_capacity and not switch.ports:
-                    self.ports[ref] = Port(ref, switch.default_capacity)
-                else:
-                    self.unlisted.append(ref)
-        self._refs = {(ref.switch, number): ref for ref, number in self.numbers.items()}
-        self.down = set(self.absent)
-        self.down.update(
-            self._refs[name, number]
-            for name, states in reports.items()
-            for number, state in states.items()
-            if not state.up
-        )
-        self.has_links = any(port.peer for port in self.ports.values())
-
-    def _number_listed(
-        self, ports: tuple[Port, ...], reported: dict[int, ReportedPort] | None
-    ) -> None:
-        by_name = {state.name: number for number, state in (reported or {}).items()}
-        for port in ports:
-            key = port.ref.port
-            number = key if isinstance(key, int) else by_name.get(key)
-            if number is not None:
-                self.numbers[port.ref] = number
-            if reported is not None and number not in reported:
-                self.absent.add(port.ref)
+            self._add_switch(switch, reports.get(switch.name))
 
     def at(self, switch: str, number: int) -> PortRef | None:
-        return self._refs.get((switch, number))
+        return self._refs.get(switch, {}).get(number)
 
     def on(self, switch: str) -> list[PortRef]:
         """The switch's ports whose numbers are known."""
-        return [ref for ref in self.numbers if ref.switch == switch]
+        return list(dict.fromkeys(self._refs.get(switch, {}).values()))
 
     def peer(self, ref: PortRef) -> PortRef | None:
         port = self.ports.get(ref)
@@ -78,10 +59,42 @@ class Network:
         ]
 
     def faces_hosts(self, ref: PortRef) -> bool:
-        """Among several switches, an unlisted port could close a loop, so it carries nothing."""
+        """In a fabric with links, a port that the file leaves out may lead to another switch."""
         if ref in self.ports:
             return self.ports[ref].peer is None
         return ref in self.numbers and not self.has_links
 
     def label(self, ref: PortRef) -> str:
         return self.ports[ref].label if ref in self.ports else str(ref)
+
+    def _add_switch(self, switch: Switch, reported: dict[int, ReportedPort] | None) -> None:
+        by_name = {state.name: number for number, state in (reported or {}).items()}
+        for port in switch.ports:
+            numbers = []
+            for key in port.members or (port.ref.port,):
+                number = key if isinstance(key, int) else by_name.get(key)
+                if reported is not None and number not in reported:
+                    self.absent.append(PortRef(switch.name, key))
+                if number is not None and number not in self._refs[switch.name]:
+                    numbers.append(number)
+            self._add_port(port.ref, numbers, reported)
+        for number in sorted((reported or {}).keys() - self._refs[switch.name].keys()):
+            ref = PortRef(switch.name, number)
+            if ref in self.ports:
+                continue  # A bond has this number for its name.
+            self._add_port(ref, [number], reported)
+            if switch.default_capacity and not switch.ports:
+                self.ports[ref] = Port(ref, switch.default_capacity)
+            else:
+                self.unlisted.append(ref)
+
+    def _add_port(
+        self, ref: PortRef, numbers: list[int], reported: dict[int, ReportedPort] | None
+    ) -> None:
+        up = [n for n in numbers if reported is None or (n in reported and reported[n].up)]
+        if reported is not None and not up:
+            self.down.add(ref)
+        if numbers:
+            self.members[ref], self.numbers[ref] = tuple(numbers), numbers[0]
+            self.active[ref] = (up or numbers)[0]
+            self._refs[ref.switch].update(dict.fromkeys(numbers, ref))

@@ -1,0 +1,114 @@
+"""The pipeline for a switch with one table, where a packet meets one rule and so one meter.
+
+That meter is the flow's lane, or else the egress cap of a known host's port, or else the ingress
+cap. Hosts are learned from ARP and neighbour discovery alone, and no flow is observed.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from flowround_controller.engine.pipeline.forwarding import (
+    ADDRESS_CLAIMS,
+    MISS_PRIORITY,
+    FlowRule,
+    SwitchRules,
+)
+from flowround_controller.engine.pipeline.rules import (
+    COPY,
+    FLOW_PRIORITY,
+    LEASE_S,
+    Action,
+    Purpose,
+    Rule,
+    match,
+)
+from flowround_controller.engine.topology.learning import HostKey, Hosts
+from flowround_controller.engine.topology.packets import PROBE_MAC, UNTAGGED
+from flowround_controller.fabric.model import PortRef
+
+MUTED_PRIORITY = 35
+ANSWER_PRIORITY = 32
+CLAIM_PRIORITY = 30
+PORT_PRIORITY = 12
+
+
+class OneTable(SwitchRules):
+    def base(self) -> Iterator[Rule]:
+        table = self.layout.first_table
+        yield from self._bridge_drops(table)
+        yield Rule(table, ANSWER_PRIORITY, match(eth_dst=PROBE_MAC), COPY)
+        yield self._sent_on(Rule(table, MISS_PRIORITY, (), self._queue(0)), None)
+        for port in self._ports():
+            yield from self._from_port(port, PORT_PRIORITY, {})
+            for claim in ADDRESS_CLAIMS if self._network.faces_hosts(port) else ():
+                yield from self._from_port(port, CLAIM_PRIORITY, claim, COPY)
+
+    def muting(self, port: PortRef, table: int) -> Iterator[Rule]:
+        for claim in ADDRESS_CLAIMS:
+            yield from self._from_port(port, MUTED_PRIORITY, claim)
+        for number in self._numbers(port):
+            yield Rule(table, MUTED_PRIORITY + 1, match(in_port=number, eth_dst=PROBE_MAC))
+
+    def for_host(self, key: HostKey, hosts: Hosts) -> Iterator[Rule]:
+        for rule in self._toward_host(self.layout.first_table, key, hosts):
+            yield self._finished(rule, hosts.learned[key].port)
+            # An answer to a known host must be heard, and must not be flooded.
+            for claim in ADDRESS_CLAIMS if self.forwards else ():
+                matched = match(**dict(rule.match), **claim)
+                actions = COPY + self._queue(0) + rule.actions
+                yield Rule(rule.table, ANSWER_PRIORITY, matched, actions, rule.meter)
+
+    def for_mac(self, mac: str, hosts: Hosts) -> Iterator[Rule]:
+        home = hosts.port_of_mac(mac) if HostKey(mac, UNTAGGED) in hosts.learned else None
+        for rule in self._toward_mac(self.layout.first_table, mac, hosts):
+            yield self._finished(rule, home)
+
+    def adopt(self, rules: tuple[Rule, ...], hosts: Hosts) -> None:
+        for rule in rules:
+            fields, port = dict(rule.match), self._host_port(rule.tag)
+            if port and not rule.is_of_one_flow and fields.keys() - {"vlan_vid"} == {"eth_dst"}:
+                hosts.adopt(HostKey(fields["eth_dst"], fields.get("vlan_vid", UNTAGGED)), port)
+
+    def entering(self, flow: FlowRule, leaving: PortRef, mac: str | None) -> Iterator[Rule]:
+        for number in self._numbers(flow.src):
+            for rule in self._flow(flow, leaving, mac, self._class(flow.rank), in_port=number):
+                if flow.lane is not None:
+                    # With no gate in front of it, each lane has a lease of its own.
+                    rule = rule._replace(meter=self._meter(flow.lane, leaving), timeout_s=LEASE_S)
+                yield rule._replace(tag=flow.tag)
+
+    def passing(self, flow: FlowRule, leaving: PortRef, mac: str | None) -> Iterator[Rule]:
+        if (queue := self._queue(flow.rank)) or self._is_pinned(flow, leaving):
+            yield from self._flow(flow, leaving, mac, queue)
+
+    def _flow(
+        self,
+        flow: FlowRule,
+        leaving: PortRef,
+        mac: str | None,
+        actions: tuple[Action, ...],
+        **fields: Any,
+    ) -> Iterator[Rule]:
+        """A rule that chooses the port must match the MAC, or it would bypass a router."""
+        if self.forwards:
+            if mac is None or leaving not in self._network.numbers:
+                return
+            fields["eth_dst"] = mac
+        matched = match(**flow.connection.fields(), **fields)
+        yield self._capped(Rule(self.layout.first_table, FLOW_PRIORITY, matched, actions), leaving)
+
+    def _from_port(
+        self, port: PortRef, priority: int, fields: dict[str, Any], copy: tuple[Action, ...] = ()
+    ) -> Iterator[Rule]:
+        """For packets to no known host. Those that come by a link off the tree would loop."""
+        for number in self._numbers(port):
+            rule = Rule(self.layout.first_table, priority, match(in_port=number, **fields))
+            if not self.forwards or self._floods(port):
+                cap = self._meter(Purpose.INGRESS, port)
+                rule = self._sent_on(rule._replace(actions=copy + self._queue(0), meter=cap), None)
+            yield rule
+
+    def _finished(self, rule: Rule, home: PortRef | None) -> Rule:
+        """The tag keeps a learned host's port for the next run of the controller."""
+        tag = self._network.numbers[home] if home and home.switch == self.switch else 0
+        return rule._replace(actions=self._queue(0) + rule.actions, tag=tag)

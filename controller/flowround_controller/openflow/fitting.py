@@ -1,0 +1,175 @@
+"""Fits the pipeline to a switch: by what it says of itself, then by what it refuses.
+
+A switch that refuses a burst is offered a smaller one, and one that refuses a meter goes without.
+One that refuses a rule that forwarding needs is offered a simpler pipeline.
+"""
+
+from collections.abc import Iterator
+
+from flowround_controller.engine.pipeline.difference import (
+    Change,
+    DeleteMeter,
+    DeleteRule,
+    Holdings,
+    PutMeter,
+    PutRule,
+    SwitchSync,
+)
+from flowround_controller.engine.pipeline.features import Features, Layout, lack_for_multi_table
+from flowround_controller.engine.pipeline.meters import LARGEST_BURST_KBIT, smaller_burst
+from flowround_controller.engine.pipeline.rules import NORMAL_PORT, MeterName, Purpose, output
+from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
+from flowround_controller.engine.topology.ports import Network
+from flowround_controller.fabric.model import Fabric, PipelineName
+from flowround_controller.openflow import wording
+from flowround_controller.openflow.channel import Channel
+
+WITHOUT_A_METER = {
+    Purpose.EGRESS: "some ports are not capped",
+    Purpose.INGRESS: "some ports are not capped",
+    Purpose.LANE: "a sender that ignores its grants may not be held back",
+    Purpose.PENALTY: "a sender that ignores its grants may not be held back",
+}
+GIVEN_UP: dict[PipelineName, str] = {
+    "one-table": "It runs the one-table pipeline, whose ingress caps cover only floods",
+    "grants": "It is scheduled by grants alone: no port is capped, and no sender is held back",
+}
+
+
+class Fitting:
+    """`must_restart` is set when a refusal has changed what the switch should be offered."""
+
+    def __init__(self, fabric: Fabric, features: Features) -> None:
+        self.fabric, self.features = fabric, features
+        self.refused_meters: set[MeterName | int] = set()
+        self.refusals: dict[PipelineName, str] = {}
+        self.must_restart = False
+
+    def suits(self, fabric: Fabric) -> bool:
+        """Whether what was learned still holds after a reload."""
+        was = self.fabric
+        asked = (fabric.pipeline, fabric.forwarding, fabric.first_table)
+        return asked == (was.pipeline, was.forwarding, was.first_table)
+
+    async def install(self, channel: Channel, changes: list[Change], layout: Layout) -> bool:
+        """Lets packets in only once the later tables are in. Returns whether all went well."""
+        self.must_restart = False
+        entry = next(
+            (n for n, c in enumerate(changes) if _affects_traffic(c, layout)), len(changes)
+        )
+        for stage in (changes[:entry], changes[entry:]):
+            if stage and not self.must_restart:
+                channel.send_changes(stage)
+                await channel.barrier()
+        return not self.must_restart
+
+    def learn(self, change: Change | None, cause: str, sync: SwitchSync, setup: Setup) -> None:
+        """Takes a refusal. Rules that fall with a meter, or with each other, teach nothing."""
+        features = self.features
+        if isinstance(change, PutMeter):
+            burst = smaller_burst(change.meter) if wording.may_be_the_burst(cause) else None
+            if burst is None:
+                names = {number: name for name, number in sync.meter_ids.items()}
+                self.refused_meters.add(names.get(change.id, change.id))
+            else:
+                self.features = features._replace(
+                    max_burst_kbit=min(burst, features.max_burst_kbit)
+                )
+            self.must_restart = True
+        elif (
+            isinstance(change, PutRule) and change.rule.key in setup.base and not self.must_restart
+        ):
+            names_normal = set(output(NORMAL_PORT)) <= set(change.rule.actions)
+            if names_normal and wording.is_about_a_port(cause) and self.fabric.forwarding is None:
+                self.features = features._replace(has_normal=False)
+            else:
+                self.refusals[setup.layout.pipeline] = f"{wording.describe(change)}: {cause}"
+                self.features = features._replace(refused=frozenset(self.refusals))
+            self.must_restart = True
+
+    def can_forward(self, layout: Layout, held: Holdings) -> bool:
+        """A switch that has refused all our rules still forwards if it has rules of its own."""
+        if layout.pipeline != "grants" or self.fabric.pipeline == "grants":
+            return True
+        return self.fabric.pipeline is None and any(key[0] == 0 for key in held.foreign_rules)
+
+    def shortfalls(self, sync: SwitchSync, wanted: WantedSwitch) -> Iterator[str]:
+        """What the switch cannot do of what the fabric asks, and what follows from that."""
+        assert wanted.setup is not None
+        layout, meters = wanted.setup.layout, wanted.setup.meters
+        yield from self._pipeline_shortfalls(layout, sync.held)
+        if missing := sorted(meters.keys() - sync.meter_ids.keys()):
+            has = f"only {len(sync.meter_ids)}" if sync.meter_ids else "no"
+            lost = "; ".join(dict.fromkeys(WITHOUT_A_METER[name.purpose] for name in missing))
+            yield (
+                f"has {has} meters for the {len(meters)} that this fabric needs: {lost}. "
+                "Grants still schedule the senders that obey them."
+            )
+        if sync.meter_ids and self.features.max_burst_kbit < LARGEST_BURST_KBIT:
+            yield (
+                f"takes bursts of only about {self.features.max_burst_kbit:,} kbit. The caps hold, "
+                "but plain TCP may get much less than a cap that is below the wire's speed."
+            )
+        if clashes := wanted.rules.keys() & sync.held.foreign_rules:
+            yield (
+                f"has {len(clashes)} foreign rules with the table, priority and match of ours. "
+                "They are left alone, so some traffic may bypass flowround."
+            )
+
+    def _pipeline_shortfalls(self, layout: Layout, held: Holdings) -> Iterator[str]:
+        fabric, pipeline = self.fabric, layout.pipeline
+        reasons = [f"refused {what}" for what in self.refusals.values()]
+        if fabric.pipeline is None and (lack := lack_for_multi_table(fabric, self.features)):
+            reasons.insert(0, f"cannot hold the multi-table pipeline, as {lack}")
+        if not self.can_forward(layout, held):
+            yield (
+                f"{', and '.join(reasons)}. It holds none of our rules. Make room for them, or let "
+                "it forward by itself and set `pipeline: grants`."
+            )
+        elif reasons:
+            yield f"{', and '.join(reasons)}. {GIVEN_UP[pipeline]}."
+        if pipeline == "grants":
+            return
+        if fabric.observe and pipeline != "multi-table":
+            yield "observes no flows, since only the multi-table pipeline can."
+        if fabric.forwarding is None and not self.features.has_normal:
+            yield "has no NORMAL action, so flowround forwards by its own rules."
+        if layout.first_table and not any(key[0] == 0 for key in held.foreign_rules):
+            yield (
+                f"has no rule in table 0, so no packet reaches our table {layout.first_table} "
+                "until another application sends it there."
+            )
+
+
+def port_shortfalls(
+    switch: str, fabric: Fabric, network: Network, layout: Layout, queues: dict[int, set[int]]
+) -> Iterator[str]:
+    if absent := [ref.key for ref in network.absent if ref.switch == switch]:
+        yield f"has no port {', '.join(absent)}, which the fabric file lists."
+    if layout.pipeline == "grants":
+        return
+    unlisted = [ref for ref in network.unlisted if ref.switch == switch and ref not in network.down]
+    if unlisted:
+        could_loop = network.has_links and layout.forwarding.kind == "own"
+        fate = "carry nothing, as they could close a loop" if could_loop else "are not capped"
+        keys = ", ".join(ref.key for ref in unlisted)
+        yield f"has ports that the fabric file leaves out, which {fate}: {keys}"
+    if (classes := fabric.classes) and classes.kind == "queues":
+        needed = set(classes.classes)
+        bare = [
+            ref.key
+            for ref in network.on(switch)
+            if ref in network.ports
+            and any(needed - queues.get(number, set()) for number in network.members[ref])
+        ]
+        if bare:
+            yield (
+                f"lacks the queues {sorted(needed)} on port {', '.join(bare)}, so no flow can be "
+                "given priority there. Make them with `flowround queues`, or use DSCP marks."
+            )
+
+
+def _affects_traffic(change: Change, layout: Layout) -> bool:
+    if isinstance(change, PutRule):
+        return change.rule.table == layout.first_table
+    return isinstance(change, DeleteRule | DeleteMeter)
