@@ -6,7 +6,8 @@ from flowround import wire
 from flowround_controller.engine.effects import RefusedError
 from flowround_controller.engine.flows.model import TRANSITIONS, Change, State
 from flowround_controller.engine.flows.observed import MAX_SIGHTINGS
-from flowround_controller.engine.pipeline.rules import Action, MeterName, Purpose, Table
+from flowround_controller.engine.pipeline.features import Table
+from flowround_controller.engine.pipeline.rules import Action, MeterName, Purpose
 from flowround_controller.engine.rounds.rule_timing import RULE_DELAY_S
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Limits, Observe, Priority
