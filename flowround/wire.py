@@ -111,7 +111,10 @@ class Report(Message):
 
 @dataclass(frozen=True, kw_only=True)
 class Progress(Report):
+    """A `congested` flow has bytes to send, and waits for the network to acknowledge others."""
+
     id: int
+    congested: bool = False
     type: Literal["progress"] = "progress"
 
 

@@ -93,8 +93,8 @@ class Controller:
         self.settle_soon()
         self.engine.count_small(sender, sent, time.monotonic())
 
-    def report(self, sender: int, flow_id: int, delivered: int) -> None:
-        self.engine.report(sender, flow_id, delivered, time.monotonic())
+    def report(self, sender: int, flow_id: int, delivered: int, *, congested: bool = False) -> None:
+        self.engine.report(sender, flow_id, delivered, time.monotonic(), congested=congested)
         self.settle_soon()
 
     def ready(self, sender: int, flow_id: int) -> None:

@@ -172,7 +172,10 @@ class Pacer:
         if not is_behind and now - self._reported_at < wire.LONGEST_SILENCE_S:
             return None
         self._reported, self._reported_at, self._offered = delivered, now, 0.0
-        return wire.Progress(id=self.id, delivered=delivered - self._declared_from)
+        congested = self._options is not None and self._options.is_congested()
+        return wire.Progress(
+            id=self.id, delivered=delivered - self._declared_from, congested=congested
+        )
 
     def _count_offered(self, now: float) -> None:
         amount, self._offered_at = self.rate * (now - self._offered_at), now

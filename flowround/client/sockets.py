@@ -14,7 +14,7 @@ if sys.platform == "linux":
 
 # Linux's numbers for what the socket module does not name.
 SO_MAX_PACING_RATE = 47
-SIOCOUTQNSD = 0x894B
+SIOCOUTQ, SIOCOUTQNSD = 0x5411, 0x894B
 INT, UNSIGNED_LONG = struct.Struct("i"), struct.Struct("L")
 ECN_BITS = 0b11
 
@@ -103,10 +103,18 @@ class SocketOptions:
                     self._sock.setsockopt(*option, value)
 
     def unsent_bytes(self) -> int:
-        """What has been written and has not left yet, or 0 where the kernel will not say."""
+        """What has been written and has not left yet."""
+        return self._queued(SIOCOUTQNSD)
+
+    def is_congested(self) -> bool:
+        """A slow receiver leaves nothing in flight, and a slow program nothing unsent."""
+        return self._queued(SIOCOUTQ) > self.unsent_bytes() > 0
+
+    def _queued(self, request: int) -> int:
+        """0 where the kernel will not say."""
         if self.can_pace:
             with suppress(OSError, ValueError):
-                return int(INT.unpack(fcntl.ioctl(self._sock, SIOCOUTQNSD, bytes(INT.size)))[0])
+                return int(INT.unpack(fcntl.ioctl(self._sock, request, bytes(INT.size)))[0])
         return 0
 
     def _original(self, option: tuple[int, int], layout: struct.Struct) -> bytes:

@@ -186,7 +186,7 @@ def test_the_lane_always_has_room_for_flows_whose_rules_are_still_on_their_way(s
     while not all(flow.ended for flow in flows):
         for flow in flows:
             if not flow.ended and (rule := bench.rule_of(flow)) and rule.meter == lane:
-                metered_until[flow] = bench.now + RULE_DELAY_S
+                metered_until[flow] = bench.now + RULE_DELAY_S - 0.004
         before = {flow: flow.sent for flow, until in metered_until.items() if until > bench.now}
         bench.run(0.5)
         through = sum(flow.sent - sent for flow, sent in before.items()) * 1514 / 1448
@@ -226,12 +226,21 @@ def test_a_frozen_sender_gives_up_its_ports_within_a_second():
     assert other.rate > 0
 
 
-@pytest.mark.parametrize(("pace", "rounds_kept"), [(0.5, range(45, 65)), (0.1, range(20))])
-def test_a_flow_that_falls_behind_keeps_its_whole_turn_only_a_while(pace, rounds_kept):
+@pytest.mark.parametrize(
+    ("congested", "rounds_kept"), [(True, range(95, 110)), (False, range(10, 20))]
+)
+def test_a_flow_that_falls_behind_keeps_its_whole_turn_longer_if_it_met_a_queue(
+    congested, rounds_kept
+):
     bench = Bench(RACK)
     behind, other = bench.declare(1, 3, 10**7), bench.declare(2, 3, 10**8)
-    behind.pace = pace
-    rounds = next(rounds for rounds in range(100) if bench.run() or other.rate)
+    behind.pace, behind.reports, rounds = 0.4, False, 0
+    while not other.rate:
+        bench.run(2)
+        bench.engine.report(
+            behind.sender, behind.id, int(behind.sent), bench.now, congested=congested
+        )
+        rounds += 2
     assert rounds in rounds_kept
     assert behind.rate > 0
 

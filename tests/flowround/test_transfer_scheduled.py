@@ -93,7 +93,9 @@ def test_a_wrong_token_is_an_error_and_a_token_file_cures_it(
 
 def test_a_host_that_the_controller_cannot_find_gets_plain_tcp(flowround, tmp_path):
     with receiving(tmp_path / "inbox", host="127.0.0.9") as stranger:
-        done = flowround("send", *files_of(tmp_path, 98_000, 99_000), "--to", stranger.address, "--json")
+        done = flowround(
+            "send", *files_of(tmp_path, 98_000, 99_000), "--to", stranger.address, "--json"
+        )
     assert done.returncode == 0
     assert [flow["scheduled"] for flow in json.loads(done.stdout)["flows"]] == [False, False]
     (warning,) = done.stderr.splitlines()

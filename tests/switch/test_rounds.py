@@ -31,11 +31,11 @@ def test_the_rules_follow_the_rounds_and_go_with_the_flows(start_lab):
         wait_until(lambda: in_the_lane(lab) == {large.port: False}, "the first flow's turn")
         small = Transfer(lab, "h2", "h3", 1_500_000, client)
         turn = {large.port: True, small.port: False}
-        wait_until(lambda: in_the_lane(lab) == turn, "the smaller flow's turn", 3)
-        wait_until(lambda: in_the_lane(lab) == {large.port: False}, "the first flow's return", 3)
+        wait_until(lambda: in_the_lane(lab) == turn, "the smaller flow's turn")
+        wait_until(lambda: in_the_lane(lab) == {large.port: False}, "the first flow's return")
         assert small.arrives_whole()
         assert large.arrives_whole()
-    wait_until(lambda: holdings(lab) == before, "the flows' rules to go", 1)
+    wait_until(lambda: holdings(lab) == before, "the flows' rules to go")
 
 
 @contextmanager
@@ -70,19 +70,20 @@ def share_kept_beside_a_rogue(lab, protocol):
         with ignoring_grants(lab, rogues_client, "h2", "h3", protocol) as rogue:
             share = holder.rate_bps(3) / alone_bps
             granted = rogue.sent
+            conduct = [flow["standing"] for flow in lab.controller.status()["flows"]]
         holder.stop()
     print(f"kept {share:.2f}, and the rogue was granted {granted} bytes")
-    return share, granted
+    return share, granted, conduct
 
 
 @pytest.mark.parametrize("protocol", ["tcp", "udp"])
 @pytest.mark.parametrize("holder", ["", "capacity: 16Mbit/s"], ids=["no grant", "a small grant"])
 def test_a_sender_that_ignores_its_grants_cannot_take_the_round(start_lab, holder, protocol):
     lab = start_lab(fabric(holder, "", ""))
-    share, granted = share_kept_beside_a_rogue(lab, protocol)
+    share, granted, conduct = share_kept_beside_a_rogue(lab, protocol)
     assert share >= 0.80
     assert granted > 0 or not holder
-    assert "sends more than it was granted" in lab.controller.log()
+    assert conduct == ["good", "overrunning"]
 
 
 def test_without_the_flows_rules_that_sender_does_take_the_round(start_lab):

@@ -115,7 +115,9 @@ class Stream:
         controller, sender = self._controller, self._sender
         try:
             if isinstance(message, wire.Progress):
-                controller.report(sender, message.id, message.delivered)
+                controller.report(
+                    sender, message.id, message.delivered, congested=message.congested
+                )
             elif isinstance(message, wire.Ready):
                 controller.ready(sender, message.id)
             elif message.id in self._searching:

@@ -108,8 +108,10 @@ class Engine:
         self._start_clock(now)
         self._declared.count_small(self._declared.senders[sender], sent, now)
 
-    def report(self, sender: int, flow_id: int, delivered: int, now: float) -> None:
-        self._declared.report(self._flow_of(sender, flow_id), delivered, now)
+    def report(
+        self, sender: int, flow_id: int, delivered: int, now: float, *, congested: bool = False
+    ) -> None:
+        self._declared.report(self._flow_of(sender, flow_id), delivered, congested, now)
 
     def ready(self, sender: int, flow_id: int) -> None:
         self._declared.ready(self._flow_of(sender, flow_id))

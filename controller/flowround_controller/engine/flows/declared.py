@@ -126,13 +126,17 @@ class DeclaredFlows:
         outcome: Outcome = "cancelled" if sent.cancelled else "finished"
         self._flows.record(flow, outcome, flow.began_at + took_s)
 
-    def report(self, flow: DeclaredFlow, delivered: int, now: float) -> None:
+    def report(self, flow: DeclaredFlow, delivered: int, congested: bool, now: float) -> None:
         self._grants.count_until(now)
         progress, usable_rate = flow.progress, flow.usable_rate
-        if progress.report(delivered, flow.placement.full_rate, now):
+        if isinstance(progress, ByteWindow):
+            has_moved = progress.report(delivered, flow.placement.full_rate, now)
+        else:
+            has_moved = progress.report(delivered, flow.placement.full_rate, congested)
+            if progress.stalled:
+                self._stall(flow)
+        if has_moved:
             self._progressed(flow.sender)
-        if isinstance(progress, RateTracker) and progress.stalled:
-            self._stall(flow)
         self._flows.changed |= flow.usable_rate != usable_rate and flow not in self._grants.turns
         self._flows.update(flow)
 

@@ -8,17 +8,21 @@ soon give its ports to the next. A report never moves a flow up the order.
 from flowround.ethernet import SEGMENT_BYTES
 from flowround.wire import LONGEST_SILENCE_S, REPORT_INTERVAL_S
 
-# A flow that is behind, but moves at this share of its grant, has probably met a queue. Giving its
-# turn to the next flow would keep that queue full, and reward a sender that filled it by ignoring
-# its grants. So it keeps its turn for `PATIENCE_S`, which it earns back slowly.
-MOVING_SHARE = 0.2
-PATIENCE_S = 0.5
-PATIENCE_REGAINED = 0.1
+# A flow that is behind because it has met a queue keeps its turn for a while. Giving the turn to the
+# next flow would keep that queue full, and reward a sender that filled it by ignoring its grants.
+# The flow earns this patience back slowly.
+PATIENCE_S = 1.0
+PATIENCE_REGAINED = 0.2
+# A flow that is slow for reasons of its own uses its patience up this many times faster.
+IMPATIENCE = 8
 # A receiver may sit on its acknowledgement of the last segments.
 DELAYED_ACK_BYTES = 4 * SEGMENT_BYTES
 
 # A report is an interval old when the next replaces it. The rest is for the path and its queues.
 REPORT_LAG_S = 2.5 * REPORT_INTERVAL_S
+# A sender of byte grants does not say why it is behind. At this share of its rate it counts as held
+# up by a queue, until a few reports later.
+MOVING_SHARE = 0.2
 MOVING_FOR_S = 3 * REPORT_INTERVAL_S
 
 KEEPING_UP_SHARE = 0.75
@@ -137,7 +141,7 @@ class RateTracker:
         self.granted = self._size
         return self._newly_granted()
 
-    def report(self, delivered: int, full_rate: float, now: float) -> bool:
+    def report(self, delivered: int, full_rate: float, congested: bool) -> bool:
         """Returns whether the flow has moved."""
         delivered = min(delivered, self._size, int(self.allowed))
         moved = max(0, delivered - self.delivered)
@@ -146,7 +150,7 @@ class RateTracker:
         self._moved += moved
         self._silent_s = 0.0
         if self._turn_s >= SHORTEST_JUDGED_S and self._offered > 2 * DELAYED_ACK_BYTES:
-            self._judge(self._moved / self._offered, self._moved / self._turn_s / full_rate)
+            self._judge(full_rate, congested)
             self._turn_s = self._offered = self._moved = 0.0
         return moved > 0
 
@@ -156,16 +160,18 @@ class RateTracker:
         self._share = max(LEAST_SHARE, self._share / 2)
         self._silent_s = self._turn_s = self._offered = self._moved = 0.0
 
-    def _judge(self, share_of_grant: float, share_of_port: float) -> None:
+    def _judge(self, full_rate: float, congested: bool) -> None:
+        share_of_grant = self._moved / self._offered
         if share_of_grant >= KEEPING_UP_SHARE:
             self._patience_s = min(PATIENCE_S, self._patience_s + self._turn_s * PATIENCE_REGAINED)
             self._share = min(1.0, self._share * 2 ** min(self._turn_s / DOUBLING_S, 2))
+        elif self._patience_s > 0 and (congested or share_of_grant >= STALLED_SHARE):
+            self._patience_s -= self._turn_s * (1 if congested else IMPATIENCE)
         elif share_of_grant < STALLED_SHARE:
             self.stalled = True
-        elif self._patience_s > 0:
-            self._patience_s -= self._turn_s * (1 if share_of_grant >= MOVING_SHARE else 5)
         else:
-            self._share = min(1.0, max(LEAST_SHARE, share_of_port * SLOW_FLOW_MARGIN))
+            shown = self._moved / self._turn_s / full_rate
+            self._share = min(1.0, max(LEAST_SHARE, shown * SLOW_FLOW_MARGIN))
 
     def _newly_granted(self) -> float:
         fresh = max(0.0, self.granted - self._most_granted)
