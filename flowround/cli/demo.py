@@ -104,7 +104,7 @@ def demo(
     from flowround_lab.experiment import BASELINES, Setup
     from flowround_lab.lab import load_lab_fabric
     from flowround_lab.layout import lay_out
-    from flowround_lab.openvswitch import choose_datapath
+    from flowround_lab.requirements import choose_datapath
 
     scheduled = Setup(
         mode.value,

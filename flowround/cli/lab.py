@@ -38,13 +38,11 @@ QueuesFlag = Annotated[
 
 def enter_lab(datapath: str | None) -> None:
     from flowround_lab import isolation
-
-    isolation.enter()
-
-    from flowround_lab.openvswitch import DATAPATH_VARIABLE
+    from flowround_lab.requirements import DATAPATH_VARIABLE
 
     if datapath is not None:
         os.environ[DATAPATH_VARIABLE] = datapath
+    isolation.enter()
 
 
 def lab(

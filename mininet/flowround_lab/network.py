@@ -107,25 +107,26 @@ class Network(Mininet):  # type: ignore[misc]
         """Gives both ends of every wire its rate, and a queue for each class or else just one."""
         self.priority = priority
         dscps = priority.classes if priority and priority.kind == "dscp" else ()
-
-        def commands(interface: str, wire_bps: int) -> list[str]:
-            clear = [f"qdisc delete dev {interface} root"] if self.built else []
-            return [*clear, *shaping.tc_commands(interface, wire_bps, dscps)]
-
         for station in self.layout.stations:
-            lines = commands(wiring.HOST_INTERFACE, station.port.ingress_bps)
+            queues = shaping.tc_commands(wiring.HOST_INTERFACE, station.port.ingress_bps, dscps)
+            lines = [*self._unshape(wiring.HOST_INTERFACE), *queues]
             self.run_on(station.name, "tc", "-batch", "-", lines=lines)
         lines = []
         for port in self.layout.ports:
-            wire_bps = self.layout.sending_bps(port)
-            if self.ovs.datapath == "kernel":
-                if priority and priority.kind == "queues":
-                    queues = shaping.openflow_queues(port.interface, wire_bps, priority.classes)
-                    self.ovs.vsctl(*queues)
-                    continue
-                self.ovs.vsctl(*shaping.leave_to_tc(port.interface))
-            lines += commands(self.cable(port), wire_bps)
+            cable, wire_bps = self.cable(port), self.layout.sending_bps(port)
+            if self.ovs.datapath == "userspace":
+                lines += [*self._unshape(cable), *shaping.tc_commands(cable, wire_bps, dscps)]
+            elif priority and priority.kind == "queues":
+                run("tc", "-batch", "-", lines=self._unshape(cable))
+                self.ovs.vsctl(*shaping.openflow_queues(cable, wire_bps, priority.classes))
+                lines += wiring.openflow_queue_leaves(self.layout, port, priority.classes)
+            else:
+                self.ovs.vsctl(*shaping.leave_to_tc(cable))
+                lines += [*self._unshape(cable), *wiring.kernel_port_queues(cable, wire_bps, dscps)]
         run("tc", "-batch", "-", lines=lines)
+
+    def _unshape(self, interface: str) -> list[str]:
+        return [f"qdisc delete dev {interface} root"] if self.built else []
 
     @property
     def queues_a_port(self) -> int:

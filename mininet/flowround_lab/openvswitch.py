@@ -1,40 +1,16 @@
 """A private Open vSwitch, on the kernel's datapath or on its own, which needs no module."""
 
-import os
 import re
 import shutil
 import signal
 import subprocess
 from collections.abc import Iterable
-from pathlib import Path
-from typing import Literal
 
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.namespaces import OVS_FOLDER
 from flowround_lab.processor import favour
 from flowround_lab.programs import end, run, wait_until
-from flowround_scheduler.errors import FlowroundError, InputError
-
-Datapath = Literal["kernel", "userspace"]
-DATAPATH_VARIABLE = "FLOWROUND_DATAPATH"
-KERNEL_MODULE = Path("/sys/module/openvswitch")
-
-
-def choose_datapath() -> Datapath:
-    """What FLOWROUND_DATAPATH asks for. By default, the kernel's if the lab can use it."""
-    wanted = os.environ.get(DATAPATH_VARIABLE) or "auto"
-    if wanted not in ("auto", "kernel", "userspace"):
-        raise InputError(f"{DATAPATH_VARIABLE} must be auto, kernel or userspace, not {wanted!r}")
-    if wanted == "userspace":
-        return "userspace"
-    # The root of a user namespace may make a datapath, but Linux refuses it meters.
-    real_root = Path("/proc/self/uid_map").read_text().split() == ["0", "0", str(2**32 - 1)]
-    if KERNEL_MODULE.is_dir() and real_root:
-        return "kernel"
-    if wanted == "auto":
-        return "userspace"
-    lack = "root" if KERNEL_MODULE.is_dir() else "its module (sudo modprobe openvswitch)"
-    raise FlowroundError(f"the kernel datapath needs {lack}: or choose the userspace datapath")
+from flowround_lab.requirements import choose_datapath
 
 
 class OpenVSwitch:
@@ -92,12 +68,15 @@ class OpenVSwitch:
         return self._running().pid
 
     def meter_drops(self, bridges: Iterable[str]) -> int:
-        """The packets that meters have dropped, by the switch's own count."""
+        """The packets that meters kept from their destinations, by the switch's own count."""
         stats = "".join(self.ofctl("meter-stats", bridge) for bridge in bridges)
-        by_meters = sum(map(int, re.findall(r"^\d+: packet_count:(\d+)", stats, re.MULTILINE)))
+        bands = re.findall(r"^meter:(\w+) .*\n0: packet_count:(\d+)", stats, re.MULTILINE)
+        # The meter on packet-ins drops only the controller's copy of a packet.
+        copies = sum(int(count) for meter, count in bands if not meter.isdigit())
+        by_meters = sum(int(count) for _, count in bands)
         # This count may be a second old, but it outlasts a meter that was changed or deleted.
         by_datapath = int(self.appctl("coverage/read-counter", "datapath_drop_meter"))
-        return max(by_meters, by_datapath)
+        return max(by_meters, by_datapath) - copies
 
     def log(self) -> str:
         return (self.folder / "ovs-vswitchd.log").read_text(errors="replace")

@@ -8,10 +8,12 @@ import sys
 import sysconfig
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+from typing import Literal
 
 from flowround_lab.programs import python_module
-from flowround_scheduler.errors import FlowroundError
+from flowround_scheduler.errors import FlowroundError, InputError
 
 PROGRAMS = {
     "openvswitch-switch": ("ovs-vswitchd", "ovsdb-server", "ovsdb-tool", "ovs-vsctl", "ovs-ofctl"),
@@ -31,6 +33,10 @@ KERNEL_FEATURES = {
 }
 TUN = Path("/dev/net/tun")
 APPARMOR_SWITCH = Path("/proc/sys/kernel/apparmor_restrict_unprivileged_userns")
+KERNEL_MODULE = Path("/sys/module/openvswitch")
+DATAPATH_VARIABLE = "FLOWROUND_DATAPATH"
+
+Datapath = Literal["kernel", "userspace"]
 
 
 @dataclass(frozen=True)
@@ -95,6 +101,37 @@ def require_congestion_control(name: str) -> None:
                 f"this kernel does not offer the congestion control {name!r}: "
                 f"try `sudo modprobe tcp_{name}`"
             ) from None
+
+
+@cache
+def kernel_datapath_lack() -> str | None:
+    """What keeps the lab from Open vSwitch's kernel datapath, if anything does."""
+    if not KERNEL_MODULE.is_dir():
+        return "its module (sudo modprobe openvswitch)"
+    # The root of a user namespace may make a datapath, but Linux refuses it meters.
+    mapped_users = Path("/proc/self/uid_map").read_text().split()
+    if os.geteuid() != 0 or mapped_users != ["0", "0", str(2**32 - 1)]:
+        return "root"
+    trial = subprocess.run(
+        ["unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", "netem"],
+        env={**os.environ, "PATH": search_path()},
+        capture_output=True,
+        check=False,
+    )
+    return "the netem queue (sudo modprobe sch_netem)" if trial.returncode else None
+
+
+def choose_datapath() -> Datapath:
+    """What FLOWROUND_DATAPATH asks for. By default, the kernel's if the lab can use it."""
+    wanted = os.environ.get(DATAPATH_VARIABLE) or "auto"
+    if wanted not in ("auto", "kernel", "userspace"):
+        raise InputError(f"{DATAPATH_VARIABLE} must be auto, kernel or userspace, not {wanted!r}")
+    if wanted == "userspace":
+        return "userspace"
+    lack = kernel_datapath_lack()
+    if lack and wanted == "kernel":
+        raise FlowroundError(f"the kernel datapath needs {lack}: or choose the userspace datapath")
+    return "userspace" if lack else "kernel"
 
 
 def examine() -> list[Finding]:

@@ -35,7 +35,9 @@ def offloaded_segments(wire_bps: int) -> int:
     return min(max(1, int(wire_bps / 8 * CREDIT_S / WIRE_BYTES)), MOST_OFFLOADED_SEGMENTS)
 
 
-def tc_commands(interface: str, wire_bps: int, dscps: Sequence[int] = ()) -> Iterator[str]:
+def tc_commands(
+    interface: str, wire_bps: int, dscps: Sequence[int] = (), *, parent: str = "root"
+) -> Iterator[str]:
     """Arguments of `tc` for one queue, or for one for each DSCP, served in strict priority.
 
     Packets with any other mark take the first queue.
@@ -46,7 +48,7 @@ def tc_commands(interface: str, wire_bps: int, dscps: Sequence[int] = ()) -> Ite
     whole = f"htb rate {rate} burst {burst} {ceiling}"
     fifo = f"bfifo limit {queue_bytes(wire_bps)}"
     device = f"dev {interface}"
-    yield f"qdisc add {device} root handle 1: htb default 10"
+    yield f"qdisc add {device} {parent} handle 1: htb default 10"
     if not dscps:
         yield f"class add {device} parent 1: classid 1:10 {whole}"
         yield f"qdisc add {device} parent 1:10 {fifo}"

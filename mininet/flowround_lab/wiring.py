@@ -1,6 +1,6 @@
 """The `ip` commands that make the lab's wires. With the kernel datapath, a wire is a veth pair:
 
-    Open vSwitch -- veth (HTB) ==== veth (HTB) -- host, or the next switch
+    Open vSwitch -- veth (netem, HTB) ==== veth (HTB) -- host, or the next switch
 
 The userspace datapath sends to all veth ports through one socket, so a queue on one of them would
 drop packets on all. A tap has no such socket, and a bridge takes its frames to the shaped veth:
@@ -8,15 +8,20 @@ drop packets on all. A tap has no such socket, and a bridge takes its frames to 
     Open vSwitch -- tap -- Linux bridge -- veth (HTB) ==== veth (HTB) -- host, or the next bridge
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+from flowround.ethernet import FRAME_BYTES
 from flowround_lab.layout import MANAGEMENT_IP, MANAGEMENT_NETWORK, LabPort, Layout, Station
-from flowround_lab.openvswitch import Datapath
-from flowround_lab.shaping import offloaded_segments
+from flowround_lab.requirements import Datapath
+from flowround_lab.shaping import offloaded_segments, queue_bytes, tc_commands
 
 HOST_INTERFACE = "eth0"
 MANAGEMENT_INTERFACE = "mgmt0"
 MANAGEMENT_BRIDGE = "fr-mgmt"
+# Across a veth and the kernel datapath, a packet stays charged to its sender's socket. TCP would
+# count the switch's queue as its own, keep two packets there, and never fill it as it does across
+# a real cable. netem, with any delay at all, takes a packet off its socket's account.
+DISOWN = "netem delay 1us"
 
 
 def cable(port: LabPort, datapath: Datapath) -> str:
@@ -60,6 +65,20 @@ def link_commands(layout: Layout, host_pids: dict[str, int], datapath: Datapath)
         for member in (port.interface, cable(port, datapath)):
             yield f"link set dev {member} master {joint} up"
             yield f"link set dev {member} type bridge_slave learning off"
+
+
+def kernel_port_queues(interface: str, wire_bps: int, dscps: Sequence[int]) -> Iterator[str]:
+    """Arguments of `tc` for the queues of a port of the kernel datapath."""
+    yield f"qdisc add dev {interface} root handle 2: {DISOWN} limit 100000"
+    yield from tc_commands(interface, wire_bps, dscps, parent="parent 2:1")
+
+
+def openflow_queue_leaves(layout: Layout, port: LabPort, queue_ids: Sequence[int]) -> Iterator[str]:
+    """The same where Open vSwitch has made the classes. netem's limit counts packets."""
+    packet_bytes = FRAME_BYTES * offloaded_segments(layout.slowest_bps)
+    packets = queue_bytes(layout.sending_bps(port)) // packet_bytes
+    for number in queue_ids:
+        yield f"qdisc replace dev {port.interface} parent 1:{number + 1:x} {DISOWN} limit {packets}"
 
 
 def address_commands(station: Station) -> Iterator[str]:

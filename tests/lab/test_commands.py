@@ -9,6 +9,8 @@ from http.client import HTTPConnection
 import pytest
 
 from flowround.cli.demo import fastest_fabric
+from flowround_lab import requirements
+from flowround_scheduler.errors import FlowroundError
 
 pytestmark = pytest.mark.switch
 
@@ -73,6 +75,16 @@ def test_the_prompt_runs_commands_and_its_dashboard_opens_from_outside():
     assert '"switches"' in output
     assert re.search(r"10\.0\.0\.2 +h2", output)
     assert "no link joins" in output
+
+
+def test_a_datapath_that_is_asked_for_is_never_silently_replaced(monkeypatch):
+    monkeypatch.setattr(requirements, "kernel_datapath_lack", lambda: "its module")
+    monkeypatch.setenv("FLOWROUND_DATAPATH", "auto")
+    assert requirements.choose_datapath() == "userspace"
+    for asked, words in [("kernel", "needs its module"), ("dpdk", "auto, kernel or userspace")]:
+        monkeypatch.setenv("FLOWROUND_DATAPATH", asked)
+        with pytest.raises(FlowroundError, match=words):
+            requirements.choose_datapath()
 
 
 def test_doctor_passes_here_and_names_the_cure_for_a_missing_program(flowround):

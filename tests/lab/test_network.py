@@ -82,6 +82,22 @@ def test_the_drops_of_meters_are_counted(start_lab):
     assert lab.ovs.meter_drops(["s1"]) == 20 - int(re.search(r"(\d+) received", output)[1]) > 0
 
 
+def test_a_copy_that_is_kept_from_the_controller_is_no_drop(start_lab):
+    lab = start_lab(UNEVEN, control="plain")
+    limit = "meter=controller,pktps,burst,stats,band=type=drop,rate=1,burst_size=1"
+    lab.ovs.ofctl("add-meter", "s1", limit)
+    lab.ovs.ofctl("add-flow", "s1", "priority=40000,icmp,actions=controller,normal")
+    assert "20 received" in lab.net.run_on("h1", "ping", "-c20", "-i0.01", "10.0.0.2")
+    assert not re.search(r"^0: packet_count:0", lab.ovs.ofctl("meter-stats", "s1"), re.MULTILINE)
+    assert lab.ovs.meter_drops(["s1"]) == 0
+
+
+def test_plain_tcp_fills_the_queue_of_a_slower_port(start_lab):
+    lab = start_lab(UNEVEN, control="plain")
+    start_iperf(lab, "h1", "h2", "-t60", "-C", "cubic")
+    wait_until(lambda: egress_queues(lab, "h2")[0]["qlen"] > 20, "a queue in the switch")
+
+
 def test_a_switch_tries_every_second_to_find_a_controller_that_has_gone(start_lab):
     lab = start_lab("small")
     lab.controller.kill()
