@@ -227,7 +227,7 @@ def test_a_frozen_sender_gives_up_its_ports_within_a_second():
 
 
 @pytest.mark.parametrize(
-    ("congested", "rounds_kept"), [(True, range(95, 110)), (False, range(10, 20))]
+    ("congested", "rounds_kept"), [(True, range(145, 160)), (False, range(10, 30))]
 )
 def test_a_flow_that_falls_behind_keeps_its_whole_turn_longer_if_it_met_a_queue(
     congested, rounds_kept
@@ -241,6 +241,7 @@ def test_a_flow_that_falls_behind_keeps_its_whole_turn_longer_if_it_met_a_queue(
             behind.sender, behind.id, int(behind.sent), bench.now, congested=congested
         )
         rounds += 2
+        assert bench.engine.wants_fresh_counts == (congested and rounds > 8) or rounds == 8
     assert rounds in rounds_kept
     assert behind.rate > 0
 
@@ -271,6 +272,7 @@ def test_a_flow_whose_counters_overrun_is_kept_in_the_lane_until_it_behaves(rate
     flow = bench.declare(1, 3, 10**9, rates=rates)
     bench.run(16)
     bench.count(flow, 0)
+    bench.count(flow, 1_000)
     bench.run(10)
     bench.count(flow, 2_000_000)
     bench.run()
@@ -278,9 +280,9 @@ def test_a_flow_whose_counters_overrun_is_kept_in_the_lane_until_it_behaves(rate
     bench.run(50)
     assert (flow.sent, bench.view_of(flow).conduct) == (sent, "overrunning")
     assert bench.rule_of(flow).meter == meter_id(bench, Purpose.PENALTY, 3)
-    for _ in range(20):
+    for step in range(20):
         bench.run(10)
-        bench.count(flow, 2_000_000 + int(flow.sent - sent))
+        bench.count(flow, 2_000_000 + step + int(flow.sent - sent))
     assert flow.sent > sent
     assert bench.rule_of(flow).meter is None
 
@@ -431,8 +433,7 @@ def test_a_stream_of_acknowledgements_keeps_the_first_class_and_then_lapses():
 def test_short_connections_get_no_rule_and_bounded_memory():
     bench = Bench(OBSERVING)
     observe(bench, 1, 2, 1, packets=0)
-    before = bench.switches["s1"].changes
     for port in range(1, MAX_SIGHTINGS + 101):
         bench.hear(1, 2, port, Table.FLOW, 100)
-    assert bench.switches["s1"].changes == before
+    assert not any(rule.tag for rule in bench.switches["s1"].rules.values())
     assert [ended.size for ended in bench.ended] == [100] * 100

@@ -131,6 +131,11 @@ class Engine:
         if news.counts is not None:
             self._read_counters(news.counts, now)
 
+    @property
+    def wants_fresh_counts(self) -> bool:
+        """Whether a sender may be ignoring its grants right now, to another flow's cost."""
+        return self._grants.meet_congestion
+
     def knows_host(self, ip: str) -> bool:
         return self._pipeline.port_of(ip) is not None
 

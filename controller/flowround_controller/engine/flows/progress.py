@@ -8,13 +8,13 @@ soon give its ports to the next. A report never moves a flow up the order.
 from flowround.ethernet import SEGMENT_BYTES
 from flowround.wire import LONGEST_SILENCE_S, REPORT_INTERVAL_S
 
-# A flow that is behind because it has met a queue keeps its turn for a while. Giving the turn to the
-# next flow would keep that queue full, and reward a sender that filled it by ignoring its grants.
-# The flow earns this patience back slowly.
-PATIENCE_S = 1.0
+# A flow that is behind because it has met a queue keeps its turn for a while. Giving it to the next
+# flow would keep that queue full, and reward a sender that filled it by ignoring its grants. The
+# patience lasts until the counters would have shown such a sender, and is earned back slowly.
+PATIENCE_S = 1.5
 PATIENCE_REGAINED = 0.2
 # A flow that is slow for reasons of its own uses its patience up this many times faster.
-IMPATIENCE = 8
+IMPATIENCE = 10
 # A receiver may sit on its acknowledgement of the last segments.
 DELAYED_ACK_BYTES = 4 * SEGMENT_BYTES
 
@@ -98,7 +98,8 @@ class RateTracker:
     """A flow that has a rate is taken to keep up with it, until its sender reports otherwise.
 
     `granted` is the estimate of what it has sent. `allowed` is the most that it can have sent
-    without ignoring a grant. `stalled` is set when a turn has gone unused.
+    without ignoring a grant. `stalled` is set when a turn has gone unused, and
+    `congested_s` is for how long the network has now held the flow back.
     """
 
     def __init__(self, size: int) -> None:
@@ -106,6 +107,7 @@ class RateTracker:
         self.allowed = 0.0
         self.delivered = 0
         self.stalled = False
+        self.congested_s = 0.0
         self._size = size
         self._most_granted = 0.0
         self._share = 1.0
@@ -162,6 +164,8 @@ class RateTracker:
 
     def _judge(self, full_rate: float, congested: bool) -> None:
         share_of_grant = self._moved / self._offered
+        held_back = congested and share_of_grant < KEEPING_UP_SHARE
+        self.congested_s = self.congested_s + self._turn_s if held_back else 0.0
         if share_of_grant >= KEEPING_UP_SHARE:
             self._patience_s = min(PATIENCE_S, self._patience_s + self._turn_s * PATIENCE_REGAINED)
             self._share = min(1.0, self._share * 2 ** min(self._turn_s / DOUBLING_S, 2))

@@ -27,6 +27,7 @@ SAME_RATE_WITHIN = 0.02
 # either, unless the policy shares the port out thinly.
 SCRAP_SHARE = 0.01
 MAX_LEFTOVER_FLOWS = 64
+LASTING_QUEUE_S = 0.08
 # About the time from a sender's "finish" until the next sender's first byte. A port passes on this
 # long before the last bytes have left it.
 HANDOVER_S = 0.001
@@ -68,6 +69,16 @@ class Grants:
     @property
     def next_end_at(self) -> float:
         return min((turn.ends_at for turn in self.turns.values()), default=math.inf)
+
+    @property
+    def meet_congestion(self) -> bool:
+        """Grants fit the ports, so a lasting queue means that somebody sends without one."""
+        return any(
+            isinstance(flow, DeclaredFlow)
+            and isinstance(flow.progress, RateTracker)
+            and flow.progress.congested_s > LASTING_QUEUE_S
+            for flow in self.turns
+        )
 
     def admit(self, flow: DeclaredFlow, may_go_at_once: bool) -> None:
         """Every new flow is answered. A small one is granted whole if the queues can take it."""
