@@ -61,7 +61,7 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
 
 
 def first_request(backlog: Backlog) -> RankingRequest:
-    return RankingRequest(backlog, np.zeros(len(backlog), dtype=np.bool_), backlog.key)
+    return RankingRequest.of(backlog, backlog.remaining > 0, running=backlog.remaining < 0)
 
 
 def rounds_of(

@@ -53,7 +53,7 @@ def test_a_plan_is_asked_for_until_one_fits_the_waiting_flows():
     plan_for(policy, backlog)
     assert policy.plan_request(backlog_of(CROSSED, now=1)) is None
     assert policy.plan_request(backlog_of([*CROSSED, (2, 5, CAPACITY)], now=1)) is None
-    assert policy.plan_request(backlog_of([*CROSSED, (2, 5, 9 * CAPACITY)], now=1)) is not None
+    assert policy.plan_request(backlog_of([*CROSSED, (2, 5, 25 * CAPACITY)], now=1)) is not None
 
 
 def test_flows_that_do_not_compete_are_planned_without_a_solve():
@@ -63,26 +63,36 @@ def test_flows_that_do_not_compete_are_planned_without_a_solve():
     assert policy.planned(backlog).all()
 
 
+def test_a_queue_at_one_port_goes_shortest_first_without_a_solve():
+    backlog = backlog_of([(port, 4, (40 - 5 * port) * CAPACITY) for port in range(4)])
+    policy = make_policy("lp")
+    assert served(policy, backlog) == [3]
+    assert policy.plan_request(backlog) is None
+    assert policy.planned(backlog).all()
+
+
 def test_only_the_flows_that_compete_go_to_the_solver():
     policy = make_policy("lp")
     backlog = backlog_of([*CROSSED, (2, 6, 30 * CAPACITY), (3, 4, 100)])
-    assert policy.plan_request(backlog).backlog.key.tolist() == [0, 1, 2]
+    assert policy.plan_request(backlog).rivals.key.tolist() == [0, 1, 2]
     assert policy.planned(backlog).tolist() == [False, False, False, True, False]
 
 
 def test_a_departure_asks_for_a_plan_only_if_the_order_may_have_changed():
     incast = [(port, 4, (30 + port) * CAPACITY) for port in range(4)]
-    policy = plan_for(make_policy("lp"), backlog_of(incast))
+    policy = plan_for(make_policy("lp", "max"), backlog_of(incast))
     assert policy.plan_request(backlog_of(incast[1:], now=30, key=[1, 2, 3])) is None
 
-    policy = plan_for(make_policy("lp"), backlog_of([*CROSSED, (2, 5, 5 * CAPACITY)]))
-    assert policy.plan_request(backlog_of(CROSSED, now=5)) is not None
+    policy = plan_for(
+        make_policy("lp"), backlog_of([*CROSSED, (2, 6, 20 * CAPACITY), (3, 6, 25 * CAPACITY)])
+    )
+    assert policy.plan_request(backlog_of(CROSSED, now=45)) is not None
 
 
 def test_a_flow_whose_estimate_grows_becomes_a_rival():
     policy = plan_for(make_policy("lp"), backlog_of(CROSSED))
     assert policy.plan_request(backlog_of([*CROSSED, (2, 5, 100)], now=1)) is None
-    assert policy.plan_request(backlog_of([*CROSSED, (2, 5, 9 * CAPACITY)], now=2)) is not None
+    assert policy.plan_request(backlog_of([*CROSSED, (2, 5, 25 * CAPACITY)], now=2)) is not None
 
 
 def test_the_turn_of_an_overdue_flow_lasts_for_its_whole_round():
@@ -100,7 +110,14 @@ def test_the_running_flow_keeps_its_turn_in_a_near_tie(rounds, expected):
     policy.allocate(backlog_of([running]))
     backlog = backlog_of([running, (1, 4, rounds * CAPACITY)], now=1)
     assert served(policy, backlog) == expected
-    assert served(plan_for(policy, backlog), backlog) == expected
+
+
+@pytest.mark.parametrize("running", [0, 1])
+def test_a_solve_keeps_the_running_flow_in_a_near_tie(running):
+    twins = [(0, 4, 50 * CAPACITY), (0, 4, 49 * CAPACITY)]
+    policy, backlog = make_policy("lp"), backlog_of(twins, now=1)
+    policy.allocate(backlog_of([twins[running]], key=[running]))
+    assert served(plan_for(policy, backlog), backlog) == [running]
 
 
 def test_rounds_load_no_solver():

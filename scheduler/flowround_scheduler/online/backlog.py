@@ -106,6 +106,15 @@ def rounds_alone(backlog: Backlog) -> FloatArray:
     return backlog.remaining / full_rate(backlog)
 
 
+def growth_ceiling(backlog: Backlog) -> FloatArray:
+    """The size past which each flow has really grown.
+
+    A live flow's remaining size is an estimate, which rises a little with many a report. That is
+    no reason to order the flows again.
+    """
+    return 1.25 * backlog.remaining + backlog.capacity[backlog.src]
+
+
 def load_per_resource(backlog: Backlog, amounts: IntArray) -> IntArray:
     """What each resource carries when each flow sends its amount."""
     served = amounts.nonzero()[0]

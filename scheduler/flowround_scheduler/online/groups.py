@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.online.backlog import Backlog, crossings, look_up
+from flowround_scheduler.online.backlog import Backlog, crossings, growth_ceiling, look_up
 from flowround_scheduler.online.ordering import OrderingPolicy
 from flowround_scheduler.online.policy import FOREVER
 
@@ -49,14 +49,14 @@ class Lineup:
 
     Attributes:
         key: The flows, ascending.
-        remaining: What each had left.
+        ceiling: The remaining size above which each flow counts as changed.
         group: Each flow's group, as an index into the arrays of `work`.
         order: Places in `key`, the most urgent first.
         expires: The round in which the flows are sorted again.
     """
 
     key: IntArray
-    remaining: IntArray
+    ceiling: FloatArray
     group: IntArray
     work: GroupWork
     order: IntArray
@@ -67,8 +67,7 @@ class Lineup:
         if backlog.round >= self.expires or len(backlog) < (1 - ENDED_SHARE) * len(self.key):
             return None
         place, known = look_up(self.key, backlog.key)
-        # The size of an observed flow is an estimate, which may grow.
-        holds = known.all() and (backlog.remaining <= self.remaining[place]).all()
+        holds = known.all() and (backlog.remaining <= self.ceiling[place]).all()
         return place if holds else None
 
     def order_of(self, place: IntArray) -> IntArray:
@@ -119,7 +118,7 @@ class GroupOrdering(OrderingPolicy):
         life = REFRESH_SHARE * work.bottleneck[np.bincount(group) > 1].min(initial=FOREVER)
         return Lineup(
             key=backlog.key.copy(),
-            remaining=backlog.remaining.copy(),
+            ceiling=growth_ceiling(backlog),
             group=group,
             work=work,
             order=rank.argsort(kind="stable"),

@@ -1,7 +1,5 @@
 """The slow half of `lp`: builds the interval LP over the waiting flows, and solves it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from flowround_scheduler.model import BoolArray, FloatArray, IntArray
@@ -24,10 +22,7 @@ MAX_NEAR_FLOWS = 600
 
 
 def rank_flows(request: RankingRequest, objective: str) -> Ranking:
-    # A ranking outlives this round's slow senders, and whatever took up its room.
-    backlog = replace(
-        request.backlog, limit=request.backlog.remaining, room=request.backlog.capacity
-    )
+    backlog = request.rivals
     kept = keepable_deadlines(backlog)
     program = build_program(backlog, objective, kept, request.running)
     solution = program.solve(near=nearest_flows(program))

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from flowround_scheduler.model import BoolArray, FloatArray, IntArray
-from flowround_scheduler.online.backlog import Backlog, full_rate, look_up, rounds_alone, select
+from flowround_scheduler.online.backlog import Backlog, full_rate, look_up, rounds_alone
 from flowround_scheduler.online.lp.contention import Contention, find_contention
 from flowround_scheduler.online.lp.costs import RUNNING_WEIGHT
 from flowround_scheduler.online.lp.deadlines import rounds_left
@@ -73,8 +73,7 @@ class Lp:
         outlook = self._outlook_on(backlog)
         if not outlook.stale and backlog.round < self._ranking.expires:
             return None
-        rivals = select(backlog, outlook.contention.rivals.nonzero()[0])
-        return RankingRequest(rivals, look_up(self._served, rivals.key)[1], outlook.contention.key)
+        return RankingRequest.of(backlog, outlook.contention.rivals, self._running(backlog))
 
     def planner(self) -> Callable[[RankingRequest], Ranking]:
         return partial(_solve, objective=self._objective)
@@ -93,18 +92,29 @@ class Lp:
 
     def _survey(self, backlog: Backlog) -> _Outlook:
         contention = find_contention(backlog, small_first=self._objective != "max")
-        if not np.count_nonzero(contention.rivals):
-            # With no contest there is nothing to solve: every flow may go at once.
-            self._ranking = Ranking(contention.key, np.zeros(len(backlog)), NO_KEYS, FOREVER)
+        alone = rounds_alone(backlog)
+        if self._is_shortest_first_best(contention):
+            wait = RUNNING_WEIGHT * alone * (contention.rivals & ~self._running(backlog))
+            self._ranking = Ranking(contention.key, wait, NO_KEYS, FOREVER)
+            return _Outlook(contention, np.zeros(len(backlog), dtype=np.bool_), wait, stale=False)
         ranking = self._ranking
         place, known = look_up(ranking.key, backlog.key)
-        new, alone = ~known, rounds_alone(backlog)
+        new = ~known
         # A new flow takes the turn of a ranked one only if it is clearly shorter.
         wait = RUNNING_WEIGHT * alone
         wait[known] = ranking.wait[place[known]]
         if self._objective == "max":
             wait[new] = (alone + wait).max(initial=0)
         return _Outlook(contention, new, wait, self._is_stale(backlog, contention, new))
+
+    def _is_shortest_first_best(self, contention: Contention) -> bool:
+        """Then the LP's answer is known, and it need not be solved."""
+        if self._objective == "max" or np.count_nonzero(contention.dated):
+            return not np.count_nonzero(contention.rivals)
+        return not contention.tangled
+
+    def _running(self, backlog: Backlog) -> BoolArray:
+        return look_up(self._served, backlog.key)[1]
 
     def _is_stale(self, backlog: Backlog, contention: Contention, new: BoolArray) -> bool:
         arrived = new & contention.rivals

@@ -2,20 +2,54 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from flowround_scheduler.model import BoolArray, FloatArray, IntArray
 from flowround_scheduler.online.backlog import Backlog
 
 
 @dataclass(frozen=True, eq=False)
 class RankingRequest:
-    """The flows that compete for a port, and which of them are being served.
+    """The flows that compete for a port. They are one table, since each array is slow to pickle.
 
     `seen` holds the keys of all the waiting flows, those that need no LP included.
     """
 
-    backlog: Backlog
-    running: BoolArray
+    round: int
+    table: IntArray
+    capacity: IntArray
     seen: IntArray
+
+    @classmethod
+    def of(cls, backlog: Backlog, rivals: BoolArray, running: BoolArray) -> "RankingRequest":
+        """`running` marks the flows that are being served."""
+        rows = [running, backlog.key, backlog.src, backlog.dst, backlog.remaining]
+        rows += [backlog.release, backlog.deadline, *backlog.links.T]
+        table = np.array(rows).compress(rivals, axis=1)
+        return cls(backlog.round, table, backlog.capacity.copy(), backlog.key.copy())
+
+    @property
+    def running(self) -> BoolArray:
+        running: BoolArray = self.table[0] > 0
+        return running
+
+    @property
+    def rivals(self) -> Backlog:
+        """With their full limits and room, because a ranking outlives this round's."""
+        key, src, dst, remaining, release, deadline = self.table[1:7]
+        return Backlog(
+            round=self.round,
+            key=key,
+            src=src,
+            dst=dst,
+            links=self.table[7:].T,
+            remaining=remaining,
+            limit=remaining,
+            release=release,
+            deadline=deadline,
+            capacity=self.capacity,
+            room=self.capacity,
+        )
 
 
 @dataclass(frozen=True, eq=False)
