@@ -6,6 +6,7 @@ from statistics import mean
 
 from benchmarks.table import Row, show
 from flowround_scheduler import Instance, check_schedule, make_policy, plan, simulate, summarise
+from flowround_scheduler.workloads.distributions import load_distribution
 from flowround_scheduler.workloads.generators import Hosts, poisson
 
 PORTS = (8, 16, 32)
@@ -18,15 +19,25 @@ def unit_flows(ports: int, load: float, rounds: int, seed: int) -> Instance:
     return poisson(Hosts.numbered(ports), load=load, duration=rounds, seed=seed).to_instance(1)
 
 
-def planned(instance: Instance, objective: str) -> tuple[float, float, float]:
+def web_search(
+    ports: int, rate_bps: int, seconds: float, round_s: float, seed: int = 1
+) -> Instance:
+    hosts, sizes = Hosts.numbered(ports, rate_bps, real_units=True), load_distribution("websearch")
+    flows = poisson(hosts, sizes, load=0.7, duration=seconds, seed=seed)
+    return flows.to_instance(rate_bps, round_s)
+
+
+def planned(
+    instance: Instance, objective: str, time_limit_s: float | None = None
+) -> tuple[float, float, float]:
     """The objective's value, its bound, and the seconds taken."""
     start_s = time.perf_counter()
-    result = plan(instance, objective)
+    result = plan(instance, objective, time_limit_s=time_limit_s)
     seconds = time.perf_counter() - start_s
     assert not check_schedule(instance, result.schedule, whole=True)
     summary = summarise(instance, result.schedule)
-    value = summary.max_response if objective == "max" else summary.average_response
-    return value, result.lower_bound, seconds
+    values = {"max": summary.max_response, "group": summary.average_group_response}
+    return values.get(objective) or summary.average_response, result.lower_bound, seconds
 
 
 def simulated(instance: Instance, policy: str) -> float:

@@ -1,15 +1,24 @@
-"""`plan` on a large switch, and on flows of real sizes, beside the online policies."""
+"""`plan` on a large switch, on long traces and on the coflow trace, beside the online policies.
 
+The trace is found as in `online_trace`.
+"""
+
+import os
 import resource
+import signal
+import subprocess
+import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from benchmarks.offline_quality import planned, simulated, unit_flows
+from benchmarks.offline_quality import planned, simulated, unit_flows, web_search
 from benchmarks.table import Row, show
-from flowround_scheduler.workloads.distributions import load_distribution
-from flowround_scheduler.workloads.generators import Hosts, poisson
+from flowround_scheduler import make_policy, read_flows, simulate, summarise
 
-RATE_BPS = 100_000_000
+FLOWROUND = [sys.executable, "-m", "flowround"]
 
 
 def large_switch() -> Row:
@@ -25,25 +34,71 @@ def large_switch() -> Row:
     )
 
 
-def web_search() -> Row:
-    hosts = Hosts.numbered(8, RATE_BPS, real_units=True)
-    flows = poisson(hosts, load_distribution("websearch"), load=0.7, duration=15, seed=1)
-    instance = flows.to_instance(RATE_BPS, 0.01)
-    value, bound, seconds = planned(instance, "average")
-    online = {policy: simulated(instance, policy) for policy in ("lp", "srpt")}
+def long_trace(seconds: float, most_by_limit: dict[int, float]) -> list[Row]:
+    """`most_by_limit` has, for each time limit, the highest ratio to `srpt` that is allowed."""
+    instance = web_search(ports=32, rate_bps=10**9, seconds=seconds, round_s=0.001)
+    srpt, rows = simulated(instance, "srpt"), []
+    for limit_s, most in most_by_limit.items():
+        value, bound, taken_s = planned(instance, "average", limit_s)
+        rows.append(
+            Row(
+                f"32 ports, {len(instance):,} web-search flows, a limit of {limit_s} s: average",
+                f"{value:.2f} ms in {taken_s:.1f} s, bound {bound:.2f} ms",
+                f"srpt {srpt:.2f} ms: a ratio of {value / srpt:.3f}",
+                f"a ratio of at most {most:g}",
+                value <= most * srpt,
+            )
+        )
+    return rows
+
+
+def ctrl_c() -> Row:
+    with TemporaryDirectory() as folder:
+        flows, switch = Path(folder, "flows.csv"), ["--capacity", "1Gbit/s"]
+        workload = ["poisson", "--ports", "32", "--load", "0.7", "--duration", "100s", *switch]
+        flows.write_bytes(subprocess.check_output([*FLOWROUND, "generate", *workload]))
+        command = [*FLOWROUND, "plan", str(flows), *switch, "--round", "1ms"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+            assert process.stderr
+            next(line for line in process.stderr if line.startswith(b"Improving"))
+            time.sleep(1)
+            process.send_signal(signal.SIGINT)
+            start_s = time.perf_counter()
+            printed = process.communicate()[0]
+            seconds = time.perf_counter() - start_s
     return Row(
-        f"8 ports, {len(instance):,} web-search flows: average response in rounds",
-        f"{value:.2f} in {seconds:.1f} s, bound {bound:.2f}",
-        ", ".join(f"{policy} {average:.2f}" for policy, average in online.items()),
-        "below the online policies",
-        value < min(online.values()),
+        "The longer trace: from Ctrl-C until the command has printed its result and ended",
+        f"{seconds:.2f} s",
+        "",
+        "at most 1 s",
+        seconds <= 1 and b"Ctrl-C ended the search" in printed,
+    )
+
+
+def coflows() -> Row:
+    work = "The coflow trace in 100 ms rounds: average group response"
+    trace = Path(os.environ.get("FLOWROUND_DATA", ""), "coflow", "FB2010-1Hr-150-0.txt")
+    if not trace.is_file():
+        return Row(work, "not run: set FLOWROUND_DATA", "", "")
+    instance = read_flows(trace).to_instance(round_s=0.1)
+    value, bound, seconds = planned(instance, "group")
+    sebf = summarise(instance, simulate(instance, make_policy("sebf"))).average_group_response
+    assert sebf
+    return Row(
+        work,
+        f"{value / 10:.2f} s in {seconds:.1f} s, bound {bound / 10:.2f} s",
+        f"sebf {sebf / 10:.2f} s",
+        "at most 22 s",
+        value <= 220,
     )
 
 
 def measure() -> list[Row]:
     # A process of its own, so that the peak memory is that of this plan.
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-        return [pool.submit(large_switch).result(), web_search()]
+        rows = [pool.submit(large_switch).result()]
+    rows += long_trace(10, {25: 0.95}) + long_trace(100, {25: 1.0, 5: 1.25})
+    return [*rows, ctrl_c(), coflows()]
 
 
 if __name__ == "__main__":

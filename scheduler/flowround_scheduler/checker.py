@@ -186,7 +186,7 @@ def load_changes(schedule: Schedule, start: int, stop: int) -> tuple[IntArray, I
     found = [np.empty((3, 0), np.int64)]
     for runs in slices(schedule):
         for time, sign in ((runs.first, 1), (runs.first + runs.rounds, -1)):
-            inside = np.flatnonzero((start <= time) & (time < stop))
+            inside = (start <= time) & (time < stop)
             found.append(np.stack([runs.flow[inside], time[inside], sign * runs.amount[inside]]))
     flow, time, change = np.concatenate(found, axis=1)
     return flow, time, change
@@ -195,19 +195,23 @@ def load_changes(schedule: Schedule, start: int, stop: int) -> tuple[IntArray, I
 def sweep(
     port: IntArray, time: IntArray, change: IntArray, carried: IntArray, peaks: Peaks
 ) -> None:
-    width = int(time.max() - time.min()) + 1
-    if width * len(carried) < 2**62:
-        order = np.argsort(port * width + (time - time.min()))
+    origin, width = time.min(), int(time.max() - time.min()) + 1
+    net = np.zeros_like(carried)
+    np.add.at(net, port, change)
+    if width * len(carried) * len(port) < 2**62:
+        # Sorting one array that holds all three keys is several times quicker.
+        packed = np.sort((port * width + (time - origin)) * len(port) + np.arange(len(port)))
+        moment = packed // len(port)
+        order, port = packed - moment * len(port), moment // width
+        time = moment - port * width + origin
     else:
         order = np.lexsort((time, port))
-    port, time = port[order], time[order]
-    net = np.zeros_like(carried)
-    np.add.at(net, port, change[order])
-    load = np.cumsum(change[order]) - (np.cumsum(net) - net)[port] + carried[port]
+        port, time = port[order], time[order]
+    settled = np.flatnonzero(np.append((port[1:] != port[:-1]) | (time[1:] != time[:-1]), True))
+    port, time = port[settled], time[settled]
+    load = np.cumsum(change[order])[settled] + (carried + net - np.cumsum(net))[port]
     carried += net
 
-    settled = np.append((port[1:] != port[:-1]) | (time[1:] != time[:-1]), True)
-    port, time, load = port[settled], time[settled], load[settled]
     before = peaks.load.copy()
     np.maximum.at(peaks.load, port, load)
     records = np.flatnonzero((load == peaks.load[port]) & (load > before[port]))

@@ -1,6 +1,9 @@
 """Plans a schedule for flows that are all known in advance."""
 
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,11 +79,30 @@ def plan(
         return Plan(search.schedule, 0.0, optimal=True, timed_out=False, notes=())
     check_suitable(instance, problem, objective, algorithm)
     try:
-        return run(instance, search, algorithm, extra or 1)
+        with stopping_at_ctrl_c(search) if interruptible else nullcontext():
+            return run(instance, search, algorithm, extra or 1)
     except KeyboardInterrupt:
         if not (interruptible and search.total):
             raise
         return best_so_far(search, algorithm, "Ctrl-C ended the search.")
+
+
+@contextmanager
+def stopping_at_ctrl_c(search: Search) -> Iterator[None]:
+    """Stops the clock too, as the exception is lost if it is raised inside a library's callback."""
+
+    def stop(*_: object) -> None:
+        search.stop()
+        raise KeyboardInterrupt
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def run(instance: Instance, search: Search, algorithm: str, extra: int) -> Plan:

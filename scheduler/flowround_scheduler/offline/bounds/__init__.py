@@ -11,7 +11,7 @@
 
 import numpy as np
 
-from flowround_scheduler.model import FloatArray, Instance
+from flowround_scheduler.model import Instance
 from flowround_scheduler.offline.bounds import single_port
 from flowround_scheduler.offline.bounds.completion import raise_completion_bound
 from flowround_scheduler.offline.bounds.deadlines import raise_max_bound
@@ -90,10 +90,7 @@ def solve_lp(search: Search, aim: Problem, seconds: float) -> Relaxed | None:
     return relaxed
 
 
-def tighten_group_bound(search: Search, seconds: float) -> FloatArray | None:
-    """Returns the response that the LP gives each group, if any LP was solved."""
+def tighten_group_bound(search: Search, seconds: float) -> None:
     search.announce("Solving the LP")
-    responses = None
-    for bound, responses in raise_group_bound(search.problem, seconds):  # noqa: B007
+    for bound in raise_group_bound(search.problem, seconds):
         search.prove(bound)
-    return responses

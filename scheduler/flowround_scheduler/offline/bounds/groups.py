@@ -38,8 +38,8 @@ class Row:
     delay: float
 
 
-def raise_group_bound(problem: Problem, seconds: float) -> Iterator[tuple[float, FloatArray]]:
-    """Bounds on the groups' total response, each with the responses that the LP gives them."""
+def raise_group_bound(problem: Problem, seconds: float) -> Iterator[float]:
+    """A bound on the groups' total response from each solve."""
     stop_s = time.monotonic() + seconds
     alone = (problem.job_soonest - problem.job_release).astype(np.float64)
     delay, rows = np.zeros(len(alone)), list[Row]()
@@ -65,7 +65,7 @@ def raise_group_bound(problem: Problem, seconds: float) -> Iterator[tuple[float,
         delay, prices = vertex.values, np.maximum(vertex.duals, 0)
         # Any prices are a proof, once scaled so that no group's delay is counted more than once.
         proven = least @ prices / max((prices @ matrix).max(), 1.0)
-        yield (alone.sum() + proven) * (1 - 1e-9), alone + delay
+        yield (alone.sum() + proven) * (1 - 1e-9)
         tight = matrix @ delay < 1.02 * least
         rows = [row for row, is_tight in zip(rows, tight, strict=True) if is_tight]
 

@@ -4,6 +4,7 @@
 |---|---|
 | `replay` | Starts from the schedule of an online policy |
 | `lp_rounding` | Starts from the LP, rounded into matchings, if every flow is whole |
+| `group_order` | Starts groups in the order that is best when each port works alone |
 | `swaps` | Improves whole flows along alternating paths |
 | `reorder` | Improves flows of any size, and groups, by serving a few in another order |
 | `time_windows` | Runs `reorder` on the windows of a long schedule, on all cores |
@@ -20,6 +21,7 @@ import numpy as np
 
 from flowround_scheduler.offline import bounds
 from flowround_scheduler.offline.bounds.relaxation import Relaxed
+from flowround_scheduler.offline.practical.group_order import order_groups
 from flowround_scheduler.offline.practical.lp_rounding import match_rounds
 from flowround_scheduler.offline.practical.replay import replay_online
 from flowround_scheduler.offline.practical.swaps import Swaps
@@ -78,7 +80,7 @@ def least_average_in_parts(search: Search) -> None:
             bounding = beside.submit(bounds.tighten_total_bound, search, seconds)
             if not search.problem.large:
                 bounding.result()
-            offer_replay(search, "srpt", search.seconds_left * 0.4)
+            offer_replay(search, "srpt", search.seconds_left * 0.65)
             offer_replay(search, "lp", search.seconds_left * 0.5)
             improve(search)
             bounding.result()
@@ -88,7 +90,14 @@ def least_average_in_parts(search: Search) -> None:
 
 
 def least_group_average(search: Search) -> None:
-    bounds.tighten_group_bound(search, search.seconds_left * 0.3)
+    problem = search.problem
+    bounds.tighten_group_bound(search, search.seconds_left * 0.25)
+    if problem.large and not search.finished:
+        search.announce("Ordering the groups")
+        order = order_groups(problem, REORDERS_A_JOB // 4, search.seconds_left * 0.4)
+        search.offer_order(problem.flows_by(order))
+    for policy in ("sebf", "lp"):
+        offer_replay(search, policy, search.seconds_left * 0.4)
     improve(search)
 
 

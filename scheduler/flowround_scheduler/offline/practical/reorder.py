@@ -16,6 +16,7 @@ from flowround_scheduler.model import BoolArray, IntArray, Schedule
 from flowround_scheduler.offline.problem import Problem, queues
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import (
+    FOREVER,
     Table,
     Timeline,
     charge,
@@ -112,18 +113,31 @@ class Reorder:
         count = max(min(FLOWS_A_STEP, flows) * jobs // flows, 1)
         affordable = min(moves_a_job, seconds * MOVES_A_SECOND / flows)
         start = START_TEMPERATURE * min(math.sqrt(affordable / HOT_MOVES_A_JOB), 1)
-        seed = self.random.integers(1, 2**31 - 1, 1)
+        if jobs < flows:
+            # Groups differ so much in size that a loss allowed to one outweighs all other gains.
+            start = 0.0
         steps = search.pace(-(-moves_a_job * jobs // count), seconds)
         for progress, drawn in zip(steps, self.delayed_jobs(count), strict=False):
-            compiled(_try_moves, timeline.fast)(
-                (timeline.flows, timeline.runs, timeline.room),
-                (self.jobs, self.entries, self.members),
-                (np.zeros(MOST_RIVALS + 1, PICK), np.zeros(min(MOST_FLOWS, flows), TAKEN), seed),
-                drawn,
-                start * max(1 - 1.15 * progress, 0.0),
-                self.horizon,
-            )
+            self.try_moves(drawn, start * max(1 - 1.15 * progress, 0.0))
         return timeline.schedule() if self.cost() <= before else None
+
+    def try_moves(self, drawn: IntArray, temperature: float) -> None:
+        timeline, seed = self.timeline, self.random.integers(1, 2**31 - 1, 1)
+        compiled(_try_moves, timeline.fast)(
+            (timeline.flows, timeline.runs, timeline.room),
+            (self.jobs, self.entries, self.members),
+            (np.zeros(MOST_RIVALS + 1, PICK), np.zeros(MOST_FLOWS, TAKEN), seed),
+            drawn,
+            temperature,
+            self.horizon,
+        )
+
+
+def compile_now(problem: Problem) -> None:
+    """Ctrl-C reaches only the main thread, so it should compile before other threads need to."""
+    one, first = problem.only(np.arange(1)), np.arange(1)
+    schedule = Timeline(one, fast=True).fill(first).schedule()
+    Reorder(one, schedule, first == 0, FOREVER, 0, fast=True).try_moves(first, 0.0)
 
 
 def _try_moves(

@@ -51,7 +51,7 @@ def made_whole(problem: Problem, online: Schedule) -> Schedule:
     last = last_rounds(problem, online)
     whole = np.lexsort((problem.demand, last))
     whole = whole[problem.whole[whole]]
-    runs = np.argsort(online.first, kind="stable")
+    runs = np.lexsort((last[online.flow], online.first))
     runs = runs[~problem.whole[online.flow[runs]]]
     timeline = Timeline(problem).fill(whole)
     volumes = (online.rounds * online.amount)[runs]

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from flowround_scheduler.model import NO_DEADLINE, IntArray, Schedule
-from flowround_scheduler.offline.practical.reorder import Reorder
+from flowround_scheduler.offline.practical.reorder import Reorder, compile_now
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import FOREVER, joined
@@ -33,6 +33,8 @@ def improve_windows(
 ) -> None:
     """Offers a better schedule, with what was gained so far even if Ctrl-C ends the work."""
     stop_s, cores = time.monotonic() + seconds, usable_cores()
+    if aim.large:
+        compile_now(aim)
     schedule, job_last = search.schedule, aim.latest(search.last)
     windows = list(pairwise(edges(search.last, cores, shifted=seed % 2 == 1)))
     parts = [inside(schedule, *window) for window in windows]
