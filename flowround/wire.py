@@ -10,7 +10,7 @@ changed. It asks for rates with the WebSocket subprotocol `RATES_PROTOCOL`.
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -174,16 +174,17 @@ class Rate(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """Flows of up to `small_bytes` may go without asking, marked with `dscp`.
+    """Flows of up to `small_bytes` may go without asking.
 
     Their allowance is counted in flows of that size: `burst` at once, and `per_s` each second.
+    `marks` are pairs of a size and the DSCP for flows of up to that size, ascending.
     Terms without `src` and `dst` hold for any pair of hosts, and replace all earlier terms.
     """
 
     small_bytes: int
     burst: float
     per_s: float
-    dscp: int | None = None
+    marks: Sequence[Sequence[int]] = ()
     src: str | None = None
     dst: str | None = None
 

@@ -34,23 +34,25 @@ class SmallFlowAllowance:
         self._left, self._counted_at = terms.burst, time.monotonic()
         self._lock = threading.Lock()
 
-    def spend(self, pacer: Pacer) -> wire.Terms | None:
-        """The terms on which the flow goes at once, if it may.
+    def spend(self, pacer: Pacer) -> None:
+        """Lets a small flow go at once, if the allowance lasts.
 
         Hosts that are named by hand may be misspelt, so the first flow between them asks.
         """
         flow, default = pacer.declaration, self._for_any_pair if pacer.sock else None
         terms = self.by_pair.get((flow.src, flow.dst), default)
-        if terms is None or flow.size > terms.small_bytes:
-            return None
+        if terms and flow.size <= terms.small_bytes and self._take(flow.size, terms):
+            pacer.go_at_once(next((dscp for most, dscp in terms.marks if flow.size <= most), None))
+
+    def _take(self, size: int, terms: wire.Terms) -> bool:
+        cost = size / terms.small_bytes
         with self._lock:
             now = time.monotonic()
             self._left = min(terms.burst, self._left + (now - self._counted_at) * terms.per_s)
             self._counted_at = now
-            if (cost := flow.size / terms.small_bytes) > self._left:
-                return None
-            self._left -= cost
-        return terms
+            affordable = cost <= self._left
+            self._left -= cost * affordable
+        return affordable
 
 
 class Connection:
@@ -100,10 +102,9 @@ class Connection:
             raise RuntimeError("the client is not open: use it in a `with` block")
 
     def goes_at_once(self, pacer: Pacer) -> bool:
-        allowance = self._allowance
-        if terms := allowance and allowance.spend(pacer):
-            pacer.go_at_once(terms.dscp)
-        return bool(terms)
+        if allowance := self._allowance:
+            allowance.spend(pacer)
+        return pacer.state == "small"
 
     def begin(self, pacer: Pacer) -> None:
         pacer.id = next(self._ids)

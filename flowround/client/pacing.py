@@ -13,19 +13,16 @@ from flowround.client.errors import RefusedError
 from flowround.client.sockets import SocketOptions
 from flowround.ethernet import SEGMENT_BYTES
 
-# A flow with a rate is written in pieces, and its socket holds little unsent. Together they are
-# what still goes after its turn has been taken away.
-PIECE_S = 0.003
-UNSENT_S = 0.003
+# A flow with a rate is written in pieces, and its socket holds one piece unsent. That is enough to
+# outlast a delay of the writer, and it is what still goes after the turn has been taken away. Where
+# ports have classes those bytes hold up no more urgent flow, so there the piece is longer.
+UNSENT_S = 0.002
+MARKED_UNSENT_S = 0.003
 LEAST_PIECE_BYTES = 4 * SEGMENT_BYTES
 # Without a controller the flow still goes in pieces, so that it can be declared again midway.
 PLAIN_PIECE_BYTES = 262_144
 # Where the kernel cannot pace, a token bucket does. It is deep enough to make up for a late timer.
 BUCKET_S = 0.01
-# The kernel never makes up for a moment in which it could not send. So a flow that is behind its
-# rate is paced a little faster, until it has caught up with at most `CATCH_UP_S` of it.
-CATCH_UP = 1.05
-CATCH_UP_S = 0.005
 # The controller hears at once when the flow is this far behind its rate.
 BEHIND_S = 0.005
 LONGEST_DRAIN_S = 0.02
@@ -60,8 +57,7 @@ class Pacer:
         self._declared_from = self._granted = self._reported = 0
         self._piece = LEAST_PIECE_BYTES
         self._stalled = False
-        self._tokens = self._offered = self._lag = 0.0
-        self._left = self._paced_at = 0
+        self._tokens = self._offered = 0.0
         self._filled_at = self._offered_at = self._reported_at = self.began_at
 
     @property
@@ -138,14 +134,14 @@ class Pacer:
         now = time.monotonic()
         self._count_offered(now)
         if notice.rate:
-            self._piece = _whole_segments(notice.rate * PIECE_S)
+            piece = notice.rate * (UNSENT_S if notice.dscp is None else MARKED_UNSENT_S)
+            self._piece = max(LEAST_PIECE_BYTES, int(piece) // SEGMENT_BYTES * SEGMENT_BYTES)
             if not self.rate:
                 self._tokens, self._filled_at = self._piece, now
                 self._reported_at = self._reported_at if self._offered else now
-                self._lag, self._left = 0.0, self.written - self.unsent
             if self._options:
                 self._options.mark(notice.dscp)
-            self._pace(notice.rate)
+                self._options.pace(notice.rate, self._piece)
         self.state, self.rate, self._stalled = "scheduled", notice.rate, notice.stalled
         self._wake()
 
@@ -153,20 +149,13 @@ class Pacer:
         if self._options:
             self._options.restore()
         self.state, self.refusal = "plain", refusal
-        self.rate, self._paced_at, self._offered, self._stalled = 0, 0, 0.0, False
+        self.rate, self._offered, self._stalled = 0, 0.0, False
         self._wake()
 
     def report(self, now: float) -> wire.Progress | None:
         """News that the flow is behind its rate, or now and then just that it is alive."""
         self._count_offered(now)
-        left = self.written - self.unsent
-        if self.rate:
-            self._lag, self._left = (
-                min(self._lag - (left - self._left), self.rate * CATCH_UP_S),
-                left,
-            )
-            self._pace(self.rate)
-        delivered = max(self._reported, left)
+        delivered = max(self._reported, self.written - self.unsent)
         behind = self._offered - (delivered - self._reported)
         is_behind = behind > max(self.rate * BEHIND_S, 2 * LEAST_PIECE_BYTES)
         if not is_behind and now - self._reported_at < wire.LONGEST_SILENCE_S:
@@ -178,18 +167,8 @@ class Pacer:
         )
 
     def _count_offered(self, now: float) -> None:
-        amount, self._offered_at = self.rate * (now - self._offered_at), now
-        self._offered += amount
-        self._lag += amount
-
-    def _pace(self, rate: int) -> None:
-        is_behind = self._lag > max(
-            rate * wire.REPORT_INTERVAL_S * (CATCH_UP - 1), 2 * SEGMENT_BYTES
-        )
-        paced_at = int(rate * CATCH_UP) if is_behind else rate
-        if self._options and paced_at != self._paced_at:
-            self._paced_at = paced_at
-            self._options.pace(paced_at, _whole_segments(rate * UNSENT_S))
+        self._offered += self.rate * (now - self._offered_at)
+        self._offered_at = now
 
     def _from_the_bucket(self, piece: int, rate: int) -> tuple[int | None, float | None]:
         now = time.monotonic()
@@ -200,7 +179,3 @@ class Pacer:
             return None, max(SHORTEST_SLEEP_S, (piece - self._tokens) / rate)
         self._tokens -= piece
         return piece, None
-
-
-def _whole_segments(size: float) -> int:
-    return max(LEAST_PIECE_BYTES, int(size) // SEGMENT_BYTES * SEGMENT_BYTES)

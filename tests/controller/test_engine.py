@@ -114,7 +114,7 @@ def test_the_terms_follow_the_ports_and_the_classes():
     sender = bench.engine.open_sender("10.0.0.1", takes_rates=True)
     bench.declare(ports[-1].ref.port, ports[-2].ref.port, 10**6, sender)
     for_any_pair, for_the_fastest = bench.terms
-    assert (for_any_pair.src, for_any_pair.dscp) == (None, 46)
+    assert (for_any_pair.src, for_any_pair.marks) == (None, ((for_any_pair.small_bytes, 46),))
     assert 0 < for_any_pair.small_bytes < for_the_fastest.small_bytes
     gigabit = Bench(GIGABIT)
     gigabit.declare(1, 2, 10**6)
@@ -435,5 +435,5 @@ def test_short_connections_get_no_rule_and_bounded_memory():
     observe(bench, 1, 2, 1, packets=0)
     for port in range(1, MAX_SIGHTINGS + 101):
         bench.hear(1, 2, port, Table.FLOW, 100)
-    assert not any(rule.tag for rule in bench.switches["s1"].rules.values())
+    assert not any(rule.is_of_one_flow for rule in bench.switches["s1"].rules.values())
     assert [ended.size for ended in bench.ended] == [100] * 100

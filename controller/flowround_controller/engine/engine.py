@@ -257,7 +257,7 @@ class Engine:
     def _follow_ports(self, now: float) -> None:
         self._grants.count_until(now)
         self._capacities.configure(self.network, self.fabric.round_s)
-        self._rules.remove_lingering(math.inf)
+        self._rules.follow_fabric()
         self._declared.follow_fabric(self._capacities.slowest_rate)
         self._relocate(now, ports_changed=True)
 

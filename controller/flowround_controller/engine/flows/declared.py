@@ -20,18 +20,13 @@ from flowround_controller.engine.flows.policing import Reading, Verdict
 from flowround_controller.engine.flows.progress import ByteWindow, RateTracker
 from flowround_controller.engine.flows.table import LiveFlows
 from flowround_controller.engine.pipeline.pipeline import Pipeline
+from flowround_controller.engine.rounds.classes import SMALL_FLOW_S
 from flowround_controller.engine.rounds.grants import Grants
 from flowround_controller.engine.rounds.rule_timing import RuleTiming
 from flowround_controller.engine.topology.packets import Connection
 
 log = logging.getLogger(__name__)
 
-# A flow is small if its ports carry it in this time. Asking for a turn would add too much to that.
-SMALL_FLOW_S = 0.0025
-# A sender may send this many flows of the largest small size at once, and then a quarter of its
-# port's rate. Past that, its small flows ask like any other.
-SMALL_BURST = 4
-SMALL_PER_S = 0.25 / SMALL_FLOW_S
 # A sender that takes byte grants must ask for every flow. Up to this share of a round, the answer
 # is the whole flow.
 WHOLE_GRANT_SHARE = 0.75
@@ -91,11 +86,7 @@ class DeclaredFlows:
         self._suspects.discard(sender)
 
     def follow_fabric(self, slowest_rate: float) -> None:
-        """Works out the terms for any pair of hosts, and tells every sender of them anew."""
-        classes = self._pipeline.fabric.classes
-        marks = classes if classes is not None and classes.kind == "dscp" else None
-        self._small_dscp = marks.of_rank(0) if marks else None
-        self._grants.marks = marks
+        """Tells every sender its terms anew."""
         self._slowest_rate = slowest_rate
         for sender in self.senders.values():
             self._send_terms(sender)
@@ -121,7 +112,7 @@ class DeclaredFlows:
     def count_small(self, sender: Sender, sent: wire.Sent, now: float) -> None:
         """Accounts for a small flow that went without asking."""
         flow = self._flow(sender, 0, sent, None, now - sent.age_s)
-        self._grants.count_unscheduled(flow)
+        self._grants.count_unscheduled(flow, sent.age_s)
         took_s = max(sent.took_s, flow.size / flow.placement.full_rate)
         outcome: Outcome = "cancelled" if sent.cancelled else "finished"
         self._flows.record(flow, outcome, flow.began_at + took_s)
@@ -226,9 +217,12 @@ class DeclaredFlows:
         dst_name = canonical_ip(asked.dst) or asked.dst
         placement = self._flows.locate(src_name, dst_name)
         self._send_terms_of_pair(sender, asked, placement)
+        progress: ByteWindow | RateTracker
         # A small flow would be over before a rate could be changed, so it is granted in bytes.
-        by_rate = sender.takes_rates and asked.size > placement.full_rate * SMALL_FLOW_S
-        round_s = self._pipeline.fabric.round_s
+        if sender.takes_rates and asked.size > placement.full_rate * SMALL_FLOW_S:
+            progress = RateTracker(asked.size)
+        else:
+            progress = ByteWindow(asked.size, self._pipeline.fabric.round_s, began_at)
         return DeclaredFlow(
             key=next(self._flows.keys),
             src_name=src_name,
@@ -242,26 +236,21 @@ class DeclaredFlows:
             placement=placement,
             sender=sender,
             id=flow_id,
-            progress=(
-                RateTracker(asked.size) if by_rate else ByteWindow(asked.size, round_s, began_at)
-            ),
+            progress=progress,
         )
 
     def _send_terms(self, sender: Sender) -> None:
         if sender.takes_rates:
             sender.pairs_told.clear()
-            self._grants.notices[sender].append(self._terms(self._slowest_rate))
+            self._grants.notices[sender].append(self._rules.classes.terms(self._slowest_rate))
 
     def _send_terms_of_pair(self, sender: Sender, asked: wire.Declaration, at: Placement) -> None:
         if sender.takes_rates and (asked.src, asked.dst) not in sender.pairs_told:
             if len(sender.pairs_told) >= MAX_PAIRS_TOLD:
                 self._send_terms(sender)
             sender.pairs_told.add((asked.src, asked.dst))
-            terms = self._terms(at.full_rate)._replace(src=asked.src, dst=asked.dst)
+            terms = self._rules.classes.terms(at.full_rate)._replace(src=asked.src, dst=asked.dst)
             self._grants.notices[sender].append(terms)
-
-    def _terms(self, rate: float) -> wire.Terms:
-        return wire.Terms(int(rate * SMALL_FLOW_S), SMALL_BURST, SMALL_PER_S, self._small_dscp)
 
     def _progressed(self, sender: Sender) -> None:
         sender.unanswered.clear()

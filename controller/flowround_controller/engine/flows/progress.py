@@ -103,8 +103,7 @@ class RateTracker:
     """
 
     def __init__(self, size: int) -> None:
-        self.granted = 0.0
-        self.allowed = 0.0
+        self.granted = self.allowed = 0.0
         self.delivered = 0
         self.stalled = False
         self.congested_s = 0.0

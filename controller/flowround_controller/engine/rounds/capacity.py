@@ -12,14 +12,15 @@ from flowround.ethernet import HEADER_BYTES, SEGMENT_BYTES, WIRE_BYTES, WIRE_OVE
 from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import PortRef
 
-# Grants stay just under the wire's rate, so that a queue drains.
-HEADROOM = 0.99
+# Grants stay just under the wire's rate. At a busy port, each percent costs three in mean response.
+HEADROOM = 0.998
 # Small flows, acknowledgements and longer headers load a port beside its grants. Once they have
 # left this much time's worth in its queue, grants are cut so that it drains within `DRAIN_S`.
-# Each cut costs two messages, which is why a short queue is left to the headroom.
-TOLERATED_QUEUE_S = 0.002
+# A shorter queue is left alone: it keeps the wire busy through a sender's hiccup.
+TOLERATED_QUEUE_S = 0.004
 DRAIN_S = 0.04
 DEEPEST_CUT = 0.5
+IDLE_SHARE = 0.1
 # TCP acknowledges every second segment. At speed, a receiver's card merges the segments of about a
 # millisecond, and they are acknowledged together.
 FEWEST_SEGMENTS_AN_ACK, MOST_SEGMENTS_AN_ACK = 2, 16
@@ -52,6 +53,7 @@ class Capacities:
         self._members: list[tuple[str, Iterable[PortRef]]] = []
         self._queued: dict[int, float] = {}
         self._cuts: dict[int, float] = {}
+        self._busy_s: dict[int, float] = {}
         self.configure(network, round_s)
 
     def configure(self, network: Network, round_s: float) -> None:
@@ -77,6 +79,10 @@ class Capacities:
         """The estimate of a resource's queue when the last round ended."""
         return self._queued.get(resource, 0.0) / self.rates[resource]
 
+    def busy_s(self, resource: int) -> float:
+        """For how long the resource has had no idle time to speak of."""
+        return self._busy_s.get(resource, 0.0)
+
     def cut(self, resources: Iterable[int]) -> float:
         """The share by which grants across these resources are cut, to drain a queue."""
         return max(self._cuts.get(resource, 0.0) for resource in resources) if self._cuts else 0.0
@@ -86,12 +92,14 @@ class Capacities:
 
         Returns whether any cut has changed.
         """
-        queued, cuts = {}, {}
+        queued, cuts, busy_s = {}, {}, {}
         for resource in carried.keys() | self._queued.keys():
             rate = self.rates[resource]
             offered = self._queued.get(resource, 0.0) + carried.get(resource, 0.0)
             # A real queue overflows long before a cut would need to be deeper.
             queue_s = min(offered / rate - span_s / HEADROOM, self._drain_s * DEEPEST_CUT)
+            if queue_s > -IDLE_SHARE * span_s:
+                busy_s[resource] = self.busy_s(resource) + span_s
             if queue_s > 0:
                 queued[resource] = queue_s * rate
                 cut, needed = self._cuts.get(resource, 0.0), queue_s / self._drain_s
@@ -99,6 +107,7 @@ class Capacities:
                     cut = needed
                 if cut:
                     cuts[resource] = cut
+        self._busy_s = busy_s
         before, self._queued, self._cuts = self._cuts, queued, cuts
         return cuts != before
 

@@ -19,7 +19,6 @@ from flowround_controller.engine.rounds.clock import EARLY_S, RoundClock
 from flowround_controller.engine.rounds.path_choice import PathChooser
 from flowround_controller.engine.rounds.planning import Planning
 from flowround_controller.engine.rounds.rule_timing import RuleTiming
-from flowround_controller.fabric.model import Priority
 
 # A new rate this near the old one is not worth a message.
 SAME_RATE_WITHIN = 0.02
@@ -28,9 +27,9 @@ SAME_RATE_WITHIN = 0.02
 SCRAP_SHARE = 0.01
 MAX_LEFTOVER_FLOWS = 64
 LASTING_QUEUE_S = 0.08
-# About the time from a sender's "finish" until the next sender's first byte. A port passes on this
-# long before the last bytes have left it.
-HANDOVER_S = 0.001
+# From a sender's "finish" until the next sender is at full speed, two messages pass and TCP opens
+# its window. So a port passes on this long before the last bytes have left it.
+HANDOVER_S = 0.003
 IPV6_SHARE = 20 / SEGMENT_BYTES
 
 
@@ -60,10 +59,10 @@ class Grants:
         self.notices: defaultdict[Sender, list[wire.Notice]] = defaultdict(list)
         self.begun: list[DeclaredFlow] = []
         self.granted_bytes = self.planned_bytes = 0.0
-        self.marks: Priority | None = None
         self._flows, self._capacities, self._clock, self._rules = flows, capacities, clock, rules
         self._unanswered: list[DeclaredFlow] = []
         self._unscheduled: defaultdict[int, float] = defaultdict(float)
+        self._in_turns: defaultdict[Flow, float] = defaultdict(float)
         self._counted_at = self._accounted_at = 0.0
 
     @property
@@ -89,11 +88,12 @@ class Grants:
             self._flows.update(flow)
         self._unanswered.append(flow)
 
-    def count_unscheduled(self, flow: Flow) -> None:
-        """Counts a small flow that went without a turn."""
-        self._count(flow, flow.size, planned=False)
-        for resource in flow.placement.resources:
-            self._unscheduled[resource] += flow.size
+    def count_unscheduled(self, flow: Flow, age_s: float = 0.0) -> None:
+        """Counts a small flow that went without a turn. Where a port has been idle since, the flow
+        has left no queue."""
+        self.served[flow] += flow.size
+        self.granted_bytes += flow.size
+        self._load(flow, flow.size, self._unscheduled, age_s)
 
     def finish(self, flow: DeclaredFlow, unsent: int, now: float) -> float:
         """The flow's last byte is written. Returns when it should have left the sender."""
@@ -128,21 +128,13 @@ class Grants:
         """Charges the round's bytes to the queues, and returns them."""
         self.count_until(now)
         served, self.served = self.served, defaultdict(float)
-        carried: defaultdict[int, float] = defaultdict(float)
-        for flow, amount in served.items():
-            if not isinstance(flow, DeclaredFlow):
-                continue
-            placement, connection = flow.placement, flow.connection
-            over_ipv6 = connection is not None and ":" in connection.src_ip
-            for resource in placement.resources:
-                carried[resource] += amount * (1 + IPV6_SHARE * over_ipv6)
-            if connection is None or connection.protocol == "tcp":
-                for resource in placement.ack_resources:
-                    carried[resource] += amount * ack_share(placement.full_rate)
+        carried, self._unscheduled = self._unscheduled, defaultdict(float)
+        for flow, amount in self._in_turns.items():
+            self._load(flow, amount, carried)
+        self._in_turns.clear()
         span_s = now - self._accounted_at
         self._flows.changed |= self._capacities.account(carried, span_s)
         self._accounted_at = now
-        self._unscheduled.clear()
         return served
 
     def decide(self, planning: Planning, since: float, now: float) -> bool:
@@ -221,7 +213,9 @@ class Grants:
         share = min(share, room)
         for resource in resources:
             taken[resource] += share
-        rate = share * (1 - self._capacities.cut(placement.resources))
+        # Where ports have classes, a flow's queue holds up no more urgent flow, and may stay.
+        cut = 0.0 if self._rules.classes.exist else self._capacities.cut(placement.resources)
+        rate = share * (1 - cut)
         turn = self.turns[flow] = Turn(resources, share, rate, planned)
         self._rules.turn_given(flow, share, since)
         if isinstance(flow, DeclaredFlow):
@@ -251,7 +245,7 @@ class Grants:
             return
         if before is not None and turn.rate < before.rate:
             tracker.slow_down(before.rate - turn.rate)
-        dscp = self.marks.of_rank(flow.rank) if self.marks else None
+        dscp = self._rules.classes.dscp(flow.rank)
         self.notices[flow.sender].append(wire.Rate(flow.id, max(1, int(turn.rate)), dscp))
 
     def _hold(self, flow: Flow, turn: Turn, now: float) -> None:
@@ -276,8 +270,22 @@ class Grants:
                 self.notices[flow.sender].append(wire.Rate(flow.id, 0))
         self._unanswered.clear()
 
+    def _load(
+        self, flow: Flow, amount: float, loads: defaultdict[int, float], age_s: float = 0.0
+    ) -> None:
+        placement, connection = flow.placement, flow.connection
+        over_ipv6 = connection is not None and ":" in connection.src_ip
+        for resource in placement.resources:
+            if self._capacities.busy_s(resource) >= age_s:
+                loads[resource] += amount * (1 + IPV6_SHARE * over_ipv6)
+        if not age_s and (connection is None or connection.protocol == "tcp"):
+            for resource in placement.ack_resources:
+                loads[resource] += amount * ack_share(placement.full_rate)
+
     def _count(self, flow: Flow, amount: float, planned: bool) -> None:
         if amount:
             self.served[flow] += amount
+            if isinstance(flow, DeclaredFlow):
+                self._in_turns[flow] += amount
             self.granted_bytes += amount
             self.planned_bytes += amount * planned

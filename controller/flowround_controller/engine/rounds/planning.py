@@ -47,7 +47,17 @@ class Planning:
         deadline = zeros + NO_DEADLINE
         return understudy.plan_request(
             Backlog(
-                1, key, zeros, key + 1, no_links, sizes, sizes, zeros, deadline, capacity, capacity
+                1,
+                key,
+                zeros,
+                zeros + 1,
+                no_links,
+                sizes,
+                sizes,
+                zeros,
+                deadline,
+                capacity,
+                capacity,
             )
         )
 

@@ -18,6 +18,13 @@ from flowround_controller.engine.flows.progress import ByteWindow
 from flowround_controller.engine.pipeline.forwarding import FlowRule
 from flowround_controller.engine.pipeline.pipeline import Pipeline
 from flowround_controller.engine.pipeline.rules import TAG_MASK, Purpose
+from flowround_controller.engine.rounds.classes import (
+    LAST_RANK,
+    NEW_RANK,
+    TURN_RANK,
+    Classes,
+    rank_of_waiting_observed,
+)
 from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.fabric.model import PortRef
 
@@ -25,17 +32,11 @@ RULE_AFTER_S = 0.1
 LANE_AFTER_S = 0.1
 # The longest that a busy switch takes to act on a rule. A barrier's reply comes sooner than that.
 RULE_DELAY_S = 0.05
-# A meter counts headers too, and a sender that is behind catches up a little.
-METERED_PER_PAYLOAD = 1.12
+# A meter counts headers too, and retransmissions.
+METERED_PER_PAYLOAD = 1.1
 # A rule outlives its turn: packets are still on their way, and a flow that a small one pushed aside
 # is soon back.
 OVERLAP_S = 0.05
-# Waiting observed flows sink one class each time they have sent this many times more.
-CLASS_STEP = 4
-FIRST_CLASS_BYTES = 64_000
-# Declared flows sink one class each time they need three times as long as this.
-FIRST_TURN_S = 0.008
-TURN_RANK, WAITING_RANK, LAST_RANK = 1, 2, 63
 
 
 @dataclass(slots=True)
@@ -53,6 +54,7 @@ class RuleTiming:
     def __init__(self, pipeline: Pipeline) -> None:
         self.by_tag: dict[int, Flow] = {}
         self.without_a_rule: set[Flow] = set()
+        self.classes = Classes(pipeline.fabric)
         self._pipeline = pipeline
         self._young: dict[Flow, None] = {}
         # For each lane, the flows that could enter it, and since when they have waited.
@@ -67,6 +69,10 @@ class RuleTiming:
     def has_work(self) -> bool:
         return bool(self._young or self._waiting or self._favoured_until or self._lingering)
 
+    def follow_fabric(self) -> None:
+        self.classes = Classes(self._pipeline.fabric)
+        self.remove_lingering(math.inf)
+
     def add(self, flow: Flow, now: float) -> None:
         if flow.connection is None:
             return
@@ -74,7 +80,7 @@ class RuleTiming:
             self._pipeline.remove_flow_rule(flow.connection)
         self._young[flow] = None
         if isinstance(flow, DeclaredFlow):
-            flow.rank = self._rank_of_turn(flow)
+            flow.rank = self.classes.rank_of_turn(flow.remaining, flow.placement.full_rate)
             self.turn_ended(flow, now)
         else:
             self.rewrite(flow)
@@ -89,7 +95,10 @@ class RuleTiming:
             return
         if flow.state is State.SENDING and flow not in self._lane_of:
             return
-        before, flow.rank = flow.rank, self._rank_of_turn(flow)
+        before, flow.rank = (
+            flow.rank,
+            self.classes.rank_of_turn(flow.remaining, flow.placement.full_rate),
+        )
         is_due = self._needs_a_mark(flow) if flow in self._young else flow.rank != before
         if self._leave_lane(flow, now) or is_due:
             self.rewrite(flow)
@@ -173,23 +182,14 @@ class RuleTiming:
             return False
         return classes.kind == "queues" or not flow.sender.takes_rates
 
-    def _rank_of_turn(self, flow: Flow) -> int:
-        """A flow that loses its turn leaves some bytes in its socket. They should queue behind the
-        flow that took the turn, which as a rule is nearer its end."""
-        fabric = self._pipeline.fabric
-        if fabric.classes is None or fabric.observe is not None:
-            return TURN_RANK
-        steps = math.log(max(1, flow.remaining / flow.placement.full_rate / FIRST_TURN_S), 3)
-        return max(TURN_RANK, min(TURN_RANK + math.ceil(steps), len(fabric.classes.classes) - 2))
-
     def _rank(self, flow: Flow) -> int:
         if not isinstance(flow, ObservedFlow):
             return LAST_RANK if flow.state is State.PENALISED else flow.rank
         if not flow.estimate:
-            return 0
-        if flow in self._favoured_until:
-            return TURN_RANK
-        return WAITING_RANK + max(0, int(math.log(flow.estimate / FIRST_CLASS_BYTES, CLASS_STEP)))
+            return NEW_RANK
+        return (
+            TURN_RANK if flow in self._favoured_until else rank_of_waiting_observed(flow.estimate)
+        )
 
     def _fill_lane(self, port: PortRef, now: float) -> None:
         waiting, bucket = self._waiting[port], self._refilled(port, now)
