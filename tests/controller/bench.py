@@ -54,15 +54,19 @@ class FakeSwitch:
                 case _:
                     unconfirmed.clear()
 
-    def exits(self, packet):
-        """The ports by which the packet leaves. NORMAL is one of them."""
-        packet, table, ports = {"vlan_vid": 0, **packet}, 0, []
+    def rules_met(self, packet):
+        packet, table, met = {"vlan_vid": 0, **packet}, 0, []
         while table is not None:
             fitting = [r for r in self.rules.values() if r.table == table and fits(r, packet)]
-            rule = max(fitting, key=lambda rule: rule.priority)
-            ports += [action.value for action in rule.actions if action.kind == "output"]
+            met.append(rule := max(fitting, key=lambda rule: rule.priority))
             packet["metadata"] = rule.leave_by or packet.get("metadata")
             table = rule.goto
+        return met
+
+    def exits(self, packet):
+        """The ports by which the packet leaves. NORMAL is one of them."""
+        actions = [action for rule in self.rules_met(packet) for action in rule.actions]
+        ports = [action.value for action in actions if action.kind == "output"]
         return [port for port in ports if port not in (packet["in_port"], CONTROLLER_PORT)]
 
 

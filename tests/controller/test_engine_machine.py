@@ -146,7 +146,7 @@ class EngineMachine(RuleBasedStateMachine):
         for name, switch in bench.switches.items():
             assert switch.rules == fresh.switches[name].rules
             assert switch.meters == fresh.switches[name].meters
-            assert not any(rule.tag for rule in switch.rules.values())
+            assert not any(rule.is_of_one_flow for rule in switch.rules.values())
 
 
 TestEngine = EngineMachine.TestCase

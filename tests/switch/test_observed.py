@@ -2,19 +2,12 @@ import re
 import statistics
 import sys
 import time
-from pathlib import Path
 
-from flowround_lab.programs import run, wait_until
+from flowround_lab.programs import wait_until
+from flowround_lab.shaping import openflow_queues
 from tests.switch.traffic import Transfer, fabric, flow_rules, in_background, socket_on
 
 OBSERVING = "capacity: 20Mbit/s\nobserve: true"
-MANUAL = Path(__file__).parents[2] / "docs/observed.md"
-
-
-def follow_the_manual(heading, interface):
-    section = MANUAL.read_text().partition(f"### {heading}")[2]
-    commands = re.search(r"```console\n(.*?)```", section, re.DOTALL)[1]
-    run("sh", "-ec", re.sub(r"^\$ ", "", commands, flags=re.MULTILINE).replace("eth1", interface))
 
 
 def fetch_beside_a_full_port(lab, folder):
@@ -44,13 +37,10 @@ def test_curl_passes_iperf3_which_keeps_its_rate(start_lab, tmp_path):
     text = fabric("", "", "", top=OBSERVING)
     plain_s, plain_bps = fetch_beside_a_full_port(start_lab(text, control="plain"), tmp_path)
     lab = start_lab(text)
-    shared_port = lab.net.cable(lab.net.layout.stations[2].port)
-    run("tc", "qdisc", "delete", "dev", shared_port, "root")
-    follow_the_manual("DSCP marks", shared_port)
-    steered_s, steered_bps = fetch_beside_a_full_port(lab, tmp_path)
-    print(f"curl {steered_s:.3f} s against {plain_s:.3f} s, iperf3 {steered_bps / plain_bps:.3f}")
-    assert steered_s <= 0.5 * plain_s
-    assert steered_bps >= 0.9 * plain_bps
+    marked_s, marked_bps = fetch_beside_a_full_port(lab, tmp_path)
+    print(f"curl {marked_s:.3f} s against {plain_s:.3f} s, iperf3 {marked_bps / plain_bps:.3f}")
+    assert marked_s <= 0.5 * plain_s
+    assert marked_bps >= 0.9 * plain_bps
 
 
 def test_only_the_listed_traffic_is_observed_and_its_rule_lapses(start_lab):
@@ -94,10 +84,12 @@ def test_a_burst_of_short_connections_leaves_the_rounds_on_time(start_lab):
 
 def test_queues_are_chosen_by_rule_and_their_absence_is_told(start_lab):
     lab = start_lab(fabric("", "", top="capacity: 20Mbit/s\nobserve: {priority: queues}"))
-    assert "lacks the queues [0, 1, 2] on port 1, 2" in lab.controller.log()
+    if lab.ovs.datapath == "userspace":  # On the kernel's, the lab has made the queues.
+        (warning,) = lab.controller.status()["switches"][0]["warnings"]
+        assert "lacks the queues [0, 1, 2] on port 1, 2" in warning
     lab.controller.stop()
     for port in ("s1-eth1", "s1-eth2"):
-        follow_the_manual("OpenFlow queues", port)
+        lab.ovs.vsctl(*openflow_queues(port, 20_000_000, (0, 1, 2)))
     lab.start_controller()
     assert lab.controller.status()["switches"][0]["warnings"] == []
     transfer = Transfer(lab, "h1", "h2", 1_500_000)

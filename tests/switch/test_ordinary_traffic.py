@@ -53,8 +53,8 @@ class Bridge:
         add_bond(lab, name, f"{name}-next", f"{name}-m1", f"{name}-m2")
         if features:
             lab.ovs.vsctl(
-                *f"--id=@from get Port {name}-b1 -- --id=@to get Port {name}-mirror -- --id=@mirror "
-                "create Mirror name=mirror select-src-port=@from output-port=@to -- "
+                *f"--id=@from get Port {name}-b1 -- --id=@to get Port {name}-mirror -- "
+                "--id=@mirror create Mirror name=mirror select-src-port=@from output-port=@to -- "
                 f"set Bridge {name} mirrors=@mirror mcast_snooping_enable=true".split()
             )
 

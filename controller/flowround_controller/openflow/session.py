@@ -37,12 +37,14 @@ from flowround_controller.throttle import Throttle
 log = logging.getLogger(__name__)
 
 # Counters catch a declared sender that overruns, and are all that is known of an observed flow.
-COUNT_EVERY_S = 0.2
-OBSERVED_COUNT_EVERY_S = 0.04
+COUNT_EVERY_S = 0.1
+FRESH_COUNT_EVERY_S = 0.04
 COUNT_S_PER_RULE = 0.0005
 # Each rule change makes Open vSwitch check its whole cache, so leases are renewed seldom.
 RENEW_EVERY_S = 0.4 * LEASE_S
 GAUGES_EVERY_S = 1.0
+# The engine mutes ports and remembers connections for less than this after a packet-in.
+PACKET_IN_TIMERS_S = 10.0
 RETRY_REFUSED_S = 10.0
 LOG_SAME_ERROR_EVERY_S = 60.0
 # What `Session.describe` stands for, while a switch has no session.
@@ -85,7 +87,7 @@ class Session:
         self._wanted_is_known = asyncio.Event()
         self._packet_ins = Throttle()
         self._logged_at: dict[str, float] = {}
-        self._changed_at = 0.0
+        self._changed_at = self._packet_in_at = -math.inf
 
     def describe(self) -> dict[str, Any]:
         """What the switch holds, for `status`."""
@@ -149,6 +151,7 @@ class Session:
 
     def packet_in(self, port: int, table: int, frame: bytes) -> None:
         self._gauges.packet_ins += 1
+        self._packet_in_at = time.monotonic()
         if headers := read_frame(frame):
             self._tell(PacketIn(self.name, port, table, headers))
 
@@ -250,20 +253,22 @@ class Session:
     async def _count(self) -> None:
         counts = []
         if self._wanted.flow_rules and self._setup:
-            # On Open vSwitch any rule change also brings the counters up to date. That is worth
-            # its cost only for observed flows, which are planned by their counters.
+            # On Open vSwitch any rule change also brings the counters up to date.
             is_stale = time.monotonic() - self._changed_at > self._count_every_s()
-            if self._observes() and is_stale:
+            if is_stale and self._needs_fresh_counts():
                 self._renew_leases()
             counts = await reading.read_rule_counts(self.channel, self._setup.layout.flow_table)
-        self._tell(RulesCounted(tuple(counts)))
+        if self._wanted.flow_rules or time.monotonic() < self._packet_in_at + PACKET_IN_TIMERS_S:
+            self._tell(RulesCounted(tuple(counts)))
 
-    def _observes(self) -> bool:
+    def _needs_fresh_counts(self) -> bool:
+        """Observed flows are planned by their counters, and a cheat is found by its own."""
         in_full = self._setup is not None and self._setup.layout.pipeline == "multi-table"
-        return in_full and self._engine.fabric.observe is not None
+        observes = in_full and self._engine.fabric.observe is not None
+        return observes or self._engine.wants_fresh_counts
 
     def _count_every_s(self) -> float:
-        every_s = OBSERVED_COUNT_EVERY_S if self._observes() else COUNT_EVERY_S
+        every_s = FRESH_COUNT_EVERY_S if self._needs_fresh_counts() else COUNT_EVERY_S
         return max(every_s, self._wanted.flow_rules * COUNT_S_PER_RULE)
 
     async def _keep_renewing(self) -> None:

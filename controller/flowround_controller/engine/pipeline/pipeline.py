@@ -12,7 +12,7 @@ from flowround_controller.engine.pipeline.muting import Muting, Source
 from flowround_controller.engine.pipeline.one_table import OneTable
 from flowround_controller.engine.pipeline.rules import MeterName, Purpose, Rule
 from flowround_controller.engine.pipeline.wanted import Probe, Setup, SwitchUpdate, WantedState
-from flowround_controller.engine.topology.learning import CLAIMED, Hosts
+from flowround_controller.engine.topology.learning import Hosts
 from flowround_controller.engine.topology.packets import Connection, Frame
 from flowround_controller.engine.topology.ports import Network, ReportedPort, Reports
 from flowround_controller.engine.topology.routes import Routes
@@ -58,7 +58,7 @@ class PacketIn(NamedTuple):
 
 
 class RulesCounted(NamedTuple):
-    """It comes several times a second from each switch, even with nothing to count."""
+    """It keeps coming for a while after a packet-in, even with nothing to count, to end mutes."""
 
     counts: tuple[RuleCount, ...]
 
@@ -127,8 +127,9 @@ class Pipeline:
                 return News(counts=counts)
             case PortsReported(switch, ports) if self._reports.get(switch) != ports:
                 self._reports[switch] = ports
-                self.configure(self.fabric)
-                return News(ports_changed=True)
+                if Network(self.fabric, self._reports) != self.network:
+                    self.configure(self.fabric)
+                    return News(ports_changed=True)
             case SwitchRead(switch, features, rules) if switch in self._switches:
                 self._take_over(switch, features, rules)
                 return News(hosts_moved=True)
@@ -232,8 +233,8 @@ class Pipeline:
         moved = hosts.hear(port, frame, now, may_echo=may_echo)
         if moved and moved.came_from and may_echo and moved.came_from not in moved.echoes:
             # If it answers at its old port, this frame was an echo.
-            for address in [a for a, near in (moved.sources or {}).items() if near == CLAIMED][:1]:
-                self._probe(address, [moved.came_from])
+            if sources := moved.sources:
+                self._probe(max(sources, key=sources.__getitem__), [moved.came_from])
         self._write_hosts()
         if hosts.router_ports() != routers:
             self._write_flows(self._flows.values())

@@ -156,7 +156,9 @@ class Hosts:
         moved = host.port != port
         if moved:
             may_echo &= host.port not in self._down
-            if may_echo and now - host.heard_at < (FLAP_S if port in host.echoes else ECHO_DELAY_S):
+            is_close = now - host.heard_at < (FLAP_S if port in host.echoes else ECHO_DELAY_S)
+            # An answer to our probe is never forwarded, so it cannot be an echo.
+            if may_echo and is_close and frame.dst_mac != PROBE_MAC:
                 self.note_echo(key, port)
                 return None
             if may_echo and port == host.came_from and now - host.moved_at < FLAP_S:

@@ -39,6 +39,9 @@ class Network:
         for switch in fabric.switches:
             self._add_switch(switch, reports.get(switch.name))
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Network) and vars(self) == vars(other)
+
     def at(self, switch: str, number: int) -> PortRef | None:
         return self._refs.get(switch, {}).get(number)
 

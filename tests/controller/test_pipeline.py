@@ -1,0 +1,270 @@
+"""What the switches are asked to hold: for hosts, gateways, meters, classes and each pipeline."""
+
+from dataclasses import replace
+
+import pytest
+
+from flowround.ethernet import OFFLOADED_PACKET_BYTES
+from flowround_controller.engine.pipeline.features import Features, TableFeatures, choose_layout
+from flowround_controller.engine.pipeline.forwarding import FlowRule
+from flowround_controller.engine.pipeline.meters import meters_of, smaller_burst
+from flowround_controller.engine.pipeline.pipeline import (
+    HostSought,
+    PacketIn,
+    Pipeline,
+    PortsReported,
+    RulesCounted,
+    SwitchRead,
+)
+from flowround_controller.engine.pipeline.rules import COPY, NORMAL_PORT, Action, MeterName, Purpose
+from flowround_controller.engine.pipeline.wanted import WantedSwitch
+from flowround_controller.engine.topology import learning
+from flowround_controller.engine.topology.packets import ARP, PROBE_MAC, TAGGED, Connection, Frame
+from flowround_controller.engine.topology.ports import Network, ReportedPort
+from flowround_controller.fabric.load import load_fabric
+from flowround_controller.fabric.model import Capacity, Fabric, Forwarding, Port, PortRef, Switch
+from tests.controller.bench import Bench, FakeSwitch, mac_of
+
+PORTS = "1: {ip: 10.0.0.1}, 2: {}, 3: {%s}, bond0: {bond: [4, 5]}"
+BOND = PortRef("s1", "bond0")
+CONNECTION = Connection("10.0.0.1", "10.0.0.2", "tcp", 5, 6)
+
+
+def port(number):
+    return PortRef("s1", number)
+
+
+class OneSwitch:
+    """Ports 1 to 3, and a bond of 4 and 5."""
+
+    def __init__(self, fabric):
+        self.pipeline, self.wanted, self.now = Pipeline(fabric), WantedSwitch(), 100.0
+        self.report()
+
+    def report(self, down=()):
+        self.handle(PortsReported("s1", {n: ReportedPort("", n not in down) for n in range(1, 6)}))
+
+    def handle(self, event, after_s=0.0):
+        self.now += after_s
+        news = self.pipeline.handle(event, self.now)
+        for update in self.pipeline.take_updates():
+            self.wanted.apply(update)
+        return news
+
+    def hear(self, number, host, ip=None, ttl=None, vlan=0, after_s=0.1, table=0):
+        mac = host if isinstance(host, str) else mac_of(host)
+        frame = Frame(mac, "ff:ff:ff:ff:ff:ff", vlan, ip, ttl)
+        return self.handle(PacketIn("s1", number, table, frame), after_s)
+
+    def put_flow(self, src, dst, lane=None):
+        self.pipeline.put_flow_rule(FlowRule(CONNECTION, 7, src, dst, (), lane, 1))
+        self.handle(RulesCounted(()))
+
+    def rules_met(self, in_port, **packet):
+        switch = FakeSwitch()
+        switch.rules = self.wanted.rules
+        return switch.rules_met({"in_port": in_port, "eth_dst": mac_of(99), **packet})
+
+    def actions(self, in_port, **packet):
+        return [action for rule in self.rules_met(in_port, **packet) for action in rule.actions]
+
+    def meters(self, in_port, **packet):
+        return [rule.meter for rule in self.rules_met(in_port, **packet) if rule.meter]
+
+    def copies(self, in_port, **packet):
+        return COPY[0] in self.actions(in_port, **packet)
+
+
+@pytest.fixture
+def start(tmp_path):
+    def start(settings="", third_port=""):
+        file = tmp_path / "fabric.yaml"
+        ports = PORTS % third_port
+        file.write_text(f"capacity: 1G\n{settings}\nswitches: {{s1: {{ports: {{{ports}}}}}}}\n")
+        return OneSwitch(load_fabric(file))
+
+    return start
+
+
+@pytest.mark.parametrize("rate_bps", [10**6, 20 * 10**6, 10**9, 5 * 10**9, 10**11, 4 * 10**11])
+@pytest.mark.parametrize("round_s", [0.001, 0.01, 1])
+def test_every_bucket_holds_offloaded_packets_and_refills_rightly_in_linux(rate_bps, round_s):
+    fabric = Fabric((Switch("s1", 1, (Port(port(1), Capacity(rate_bps, rate_bps)),)),))
+    for meter in meters_of("s1", Network(fabric, {}), round_s).values():
+        assert meter.burst * 125 >= 4 * OFFLOADED_PACKET_BYTES
+        for burst in (meter.burst, smaller_burst(meter) or meter.burst):
+            longest_refill_ms = burst * 1000 // meter.rate
+            assert longest_refill_ms >= 2
+            assert longest_refill_ms * meter.rate < 2**32
+
+
+def test_normal_is_the_default_only_without_links_and_where_the_switch_has_it():
+    rack, spines = load_fabric("rack"), load_fabric("leaf-spine")
+    assert choose_layout(rack, Features()).forwarding.kind == "normal"
+    assert choose_layout(rack, Features(has_normal=False)).forwarding.kind == "own"
+    assert choose_layout(spines, Features()).forwarding.kind == "own"
+    bench = Bench(replace(spines, forwarding=Forwarding("normal")))
+    assert bench.switches["spine1"].exits({"in_port": 1, "eth_dst": mac_of(3)}) == [NORMAL_PORT]
+
+
+@pytest.mark.parametrize(
+    ("features", "pipeline"),
+    [
+        (Features(), "multi-table"),
+        (Features(tables=4), "one-table"),
+        (Features(described={0: TableFeatures(99, frozenset(), frozenset(), False)}), "one-table"),
+        (Features(refused=frozenset({"multi-table"})), "one-table"),
+        (Features(tables=1, refused=frozenset({"one-table"})), "grants"),
+    ],
+)
+def test_a_switch_gets_the_best_pipeline_that_it_has_not_ruled_out(features, pipeline):
+    assert choose_layout(load_fabric("rack"), features).pipeline == pipeline
+
+
+@pytest.mark.parametrize("pipeline", ["multi-table", "one-table"])
+def test_in_a_fabric_with_links_a_flow_follows_its_path_and_a_routed_one_does_not(pipeline):
+    bench = Bench(replace(load_fabric("leaf-spine"), pipeline=pipeline))
+    for host in range(1, 9):
+        bench.hear(host)
+    flows = {dst: bench.declare(src, dst, 10**9) for src, dst in [(1, 3), (2, 5)]}
+    bench.run(20)
+    uplinks = set()
+    for dst, flow in flows.items():
+        path = list(bench.walk(flow.src, flow.connection.fields() | {"eth_dst": mac_of(dst)}))
+        routed = list(bench.walk(flow.src, flow.connection.fields() | {"eth_dst": mac_of(8)}))
+        assert (path[-1], routed[-1]) == (flow.dst, bench.port_of(8))
+        uplinks.add(path[0])
+    assert len(uplinks) == 2
+    flooded = bench.walk(bench.port_of(1), {"eth_dst": "ff:ff:ff:ff:ff:ff", "eth_type": ARP})
+    hosts = [bench.port_of(host) for host in range(2, 9)]
+    assert sorted((ref for ref in flooded if ref in hosts), key=str) == hosts
+
+
+@pytest.mark.parametrize("pipeline", ["multi-table", "one-table"])
+def test_traffic_with_no_rule_takes_the_first_queue(start, pipeline):
+    switch = start(f"priority: {{queues: [7, 3, 1]}}\npipeline: {pipeline}")
+    switch.hear(2, 2, "10.0.0.2")
+    assert Action("queue", 7) in switch.actions(1, eth_dst=mac_of(2), **CONNECTION.fields())
+    switch.put_flow(port(1), port(2))
+    assert switch.actions(1, **CONNECTION.fields()).count(Action("queue", 3)) == 1
+    assert Action("queue", 7) in switch.actions(1, **CONNECTION._replace(src_port=9).fields())
+
+
+@pytest.mark.parametrize("pipeline", ["multi-table", "one-table"])
+def test_a_flow_meets_its_lane_on_any_member_of_its_port_and_nowhere_else(start, pipeline):
+    switch = start(f"pipeline: {pipeline}")
+    switch.put_flow(BOND, port(2), Purpose.LANE)
+    lane = MeterName(Purpose.LANE, 2)
+    laned = [n for n in range(1, 6) if lane in switch.meters(n, **CONNECTION.fields())]
+    assert laned == [4, 5]
+
+
+def test_our_own_forwarding_moves_to_the_other_member_of_a_bond(start):
+    switch = start("forwarding: own")
+    switch.hear(4, 9)
+    assert switch.actions(1, eth_dst=mac_of(9))[-1] == Action("output", 4)
+    assert switch.actions(5) == []
+    switch.report(down=[4])
+    assert switch.actions(1, eth_dst=mac_of(9))[-1] == Action("output", 5)
+    assert Action("output", 1) in switch.actions(5)
+
+
+def test_a_hosts_frames_that_come_back_on_a_bond_do_not_move_it(start):
+    switch = start()
+    switch.hear(2, 2, "10.0.0.2")
+    assert not switch.hear(5, 2, "10.0.0.2", after_s=0.001).hosts_moved
+
+    # A broadcast other than ARP is seen only as its echo. The host is then asked where it is.
+    switch.hear(3, 3, "10.0.0.3")
+    switch.hear(5, 3, after_s=5)
+    assert [(probe.ip, probe.ports) for probe in switch.wanted.probes] == [("10.0.0.3", (3,))]
+    switch.handle(PacketIn("s1", 3, 0, Frame(mac_of(3), PROBE_MAC, 0, "10.0.0.3")), 0.001)
+    for host in (2, 3):
+        assert switch.pipeline.port_of(f"10.0.0.{host}") == port(host)
+        assert not switch.copies(5, eth_src=mac_of(host))
+    assert switch.hear(5, 2, "10.0.0.2", after_s=5).hosts_moved
+
+
+def test_an_address_beyond_a_router_leads_to_it_and_a_routed_neighbour_stays_put(start):
+    switch = start()
+    assert switch.pipeline.port_of("192.0.2.7") is None
+    switch.hear(3, 3, "10.0.0.2", ttl=63)
+    switch.hear(2, 2, "10.0.0.2", ttl=64)
+    for ip in ("10.0.0.1", "10.0.0.2"):
+        switch.hear(3, 3, ip, ttl=63)
+    names = ("10.0.0.1", "10.0.0.2", "192.0.2.7", "2001:db8::1", "h9")
+    assert [*map(switch.pipeline.port_of, names)] == [port(1), port(2), port(3), None, None]
+
+    def is_copied(ip):
+        return switch.copies(3, eth_src=mac_of(3), eth_type=0x0800, ipv4_src=ip)
+
+    assert (is_copied("10.0.0.2"), is_copied("198.51.100.99")) == (False, True)
+    for host in range(20):
+        switch.hear(3, 3, f"198.51.100.{host}", ttl=50)
+    assert not is_copied("198.51.100.99")
+
+
+def test_the_file_can_name_the_gateway(start):
+    switch = start("pipeline: grants", third_port="gateway: [192.0.2.0/24]")
+    assert [*map(switch.pipeline.port_of, ["192.0.2.7", "10.9.9.9"])] == [port(3), None]
+    assert (switch.wanted.rules, switch.wanted.setup.meters) == ({}, {})
+
+
+def test_a_host_is_sought_in_each_vlan_that_a_port_has_shown(start):
+    switch = start()
+    switch.hear(5, 9, vlan=TAGGED | 10)
+    switch.handle(HostSought("10.0.0.9"))
+    assert {probe[1:] for probe in switch.wanted.probes} == {(0, (1, 2, 3, 4)), (TAGGED | 10, (4,))}
+
+
+def test_a_port_that_invents_hosts_pushes_out_only_its_own(start, monkeypatch):
+    monkeypatch.setattr(learning, "MAX_HOSTS", 50)
+    monkeypatch.setattr(learning, "MAX_ADDRESSES", 50)
+    switch = start()
+    switch.hear(2, 2, "10.0.0.2")
+    for host in range(250):
+        switch.hear(1, f"06:00:00:00:00:{host:02x}", f"10.7.0.{host}")
+    switch.hear(3, 3, "10.0.0.3")
+    assert [switch.pipeline.port_of(f"10.0.0.{n}") for n in (2, 3)] == [port(2), port(3)]
+    assert len(switch.wanted.rules) < 200
+
+
+@pytest.mark.parametrize(
+    ("settings", "table", "packet"),
+    [
+        ("", 0, {"eth_type": ARP}),
+        ("pipeline: one-table", 0, {"eth_type": ARP}),
+        ("observe: true", 2, CONNECTION.fields() | {"eth_src": mac_of(1)}),
+    ],
+    ids=["learning", "one-table", "observing"],
+)
+def test_a_port_that_crowds_out_the_others_is_muted_and_still_forwarded(
+    start, settings, table, packet
+):
+    switch, copies = start(settings), 0
+    switch.hear(1, 1, "10.0.0.1")
+    for tick in range(20_000):
+        if tick % 20 == 0:
+            is_copied = switch.copies(1, **packet)
+            assert switch.actions(1, **packet)[-1] == Action("output", NORMAL_PORT)
+            assert switch.copies(2, **packet)
+            switch.handle(RulesCounted(()))
+        switch.now += 1 / 4000
+        if is_copied:
+            copies += 1
+            switch.hear(1, 1, table=table, after_s=0)
+    assert 400 < copies < 5 * 300
+
+
+@pytest.mark.parametrize("settings", ["", "forwarding: own", "pipeline: one-table"])
+def test_a_restarted_controller_wants_the_rules_that_it_finds(start, settings):
+    before = start(settings)
+    before.hear(2, 2, "10.0.0.2")
+    before.hear(4, 9, "fd00::9", vlan=TAGGED | 10)
+    before.hear(4, 9, vlan=TAGGED | 20)
+    before.hear(1, 9, after_s=0.001, vlan=TAGGED | 20)
+    for host in range(20):
+        before.hear(3, 3, f"198.51.100.{host}", ttl=50)
+    after = start(settings)
+    after.handle(SwitchRead("s1", Features(), tuple(before.wanted.rules.values())))
+    assert after.wanted.rules == before.wanted.rules
