@@ -231,10 +231,10 @@ class Pipeline:
         # We cannot see which frames a switch's own logic discards as echoes.
         may_echo = not self._switches[port.switch].forwards
         moved = hosts.hear(port, frame, now, may_echo=may_echo)
-        if moved and moved.came_from and may_echo and moved.came_from not in moved.echoes:
+        left, sources = (moved.came_from, moved.sources) if moved else (None, None)
+        if may_echo and moved and left and sources and left not in moved.echoes:
             # If it answers at its old port, this frame was an echo.
-            if sources := moved.sources:
-                self._probe(max(sources, key=sources.__getitem__), [moved.came_from])
+            self._probe(max(sources, key=sources.__getitem__), [left])
         self._write_hosts()
         if hosts.router_ports() != routers:
             self._write_flows(self._flows.values())
