@@ -169,25 +169,32 @@ def test_our_own_forwarding_moves_to_the_other_member_of_a_bond(start):
     assert Action("output", 1) in switch.actions(5)
 
 
-def test_a_hosts_frames_that_come_back_on_a_bond_do_not_move_it(start):
+@pytest.mark.parametrize(("home", "echo"), [(0, 0), (0, TAGGED | 10), (TAGGED | 10, TAGGED | 10)])
+def test_a_hosts_frames_that_come_back_on_a_bond_do_not_move_it(start, home, echo):
     switch = start()
-    switch.hear(2, 2, "10.0.0.2")
-    assert not switch.hear(5, 2, "10.0.0.2", after_s=0.001).hosts_moved
+    switch.hear(2, 2, "10.0.0.2", vlan=home)
+    assert not switch.hear(5, 2, "10.0.0.2", vlan=echo).hosts_moved
 
     # A broadcast other than ARP is seen only as its echo. The host is then asked where it is.
-    switch.hear(3, 3, "10.0.0.3")
-    switch.hear(5, 3, after_s=5)
-    assert [(probe.ip, probe.ports) for probe in switch.wanted.probes] == [("10.0.0.3", (3,))]
-    switch.handle(PacketIn("s1", 3, 0, Frame(mac_of(3), PROBE_MAC, 0, "10.0.0.3")), 0.001)
+    switch.hear(3, 3, "10.0.0.3", vlan=home)
+    switch.hear(5, 3, vlan=echo, after_s=5)
+    assert switch.wanted.probes == [("10.0.0.3", home, (3,))]
+    switch.handle(PacketIn("s1", 3, 0, Frame(mac_of(3), PROBE_MAC, home, "10.0.0.3")), 0.001)
     for host in (2, 3):
         assert switch.pipeline.port_of(f"10.0.0.{host}") == port(host)
-        assert not switch.copies(5, eth_src=mac_of(host))
-    assert switch.hear(5, 2, "10.0.0.2", after_s=5).hosts_moved
+        assert not switch.copies(5, eth_src=mac_of(host), vlan_vid=echo)
+        assert MeterName(Purpose.EGRESS, host) in switch.meters(
+            1, eth_dst=mac_of(host), vlan_vid=echo
+        )
+    assert switch.hear(5, 2, "10.0.0.2", vlan=echo, after_s=5).hosts_moved
+    assert switch.pipeline.port_of("10.0.0.2") == BOND
 
 
 def test_an_address_beyond_a_router_leads_to_it_and_a_routed_neighbour_stays_put(start):
     switch = start()
     assert switch.pipeline.port_of("192.0.2.7") is None
+    for ttl in (None, 63):
+        switch.hear(1, 1, "10.0.0.1", ttl)
     switch.hear(3, 3, "10.0.0.2", ttl=63)
     switch.hear(2, 2, "10.0.0.2", ttl=64)
     for ip in ("10.0.0.1", "10.0.0.2"):
@@ -260,6 +267,7 @@ def test_a_port_that_crowds_out_the_others_is_muted_and_still_forwarded(
 def test_a_restarted_controller_wants_the_rules_that_it_finds(start, settings):
     before = start(settings)
     before.hear(2, 2, "10.0.0.2")
+    before.hear(5, 2, "10.0.0.2", vlan=TAGGED | 10)
     before.hear(4, 9, "fd00::9", vlan=TAGGED | 10)
     before.hear(4, 9, vlan=TAGGED | 20)
     before.hear(1, 9, after_s=0.001, vlan=TAGGED | 20)

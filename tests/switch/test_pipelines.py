@@ -111,9 +111,8 @@ def test_a_pipeline_that_is_refused_unannounced_leaves_nothing_behind(start_lab)
     lab.fabric_file.write_text("pipeline: grants\n" + THREE)
     lab.controller.signal(signal.SIGHUP)
     wait_for_switch(lab, pipeline="grants", rules=0, errors=errors, warnings=[])
-    wait_until(
-        lambda: holdings(lab) == [" priority=0 actions=NORMAL"], "our rules and meters to go"
-    )
+    wait_until(lambda: "kbps" not in lab.ovs.ofctl("dump-meters", "s1"), "our meters to go", 10)
+    assert our_rules(lab) == []
 
 
 def test_a_switch_with_small_bursts_and_no_normal_keeps_its_caps_and_forwards(start_lab):

@@ -6,7 +6,7 @@ from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Any
 
-from flowround import addresses
+from flowround.addresses import Address, parse_address, parse_listen_address
 from flowround_controller.fabric.document import Entry
 from flowround_controller.fabric.model import (
     LAST_TABLE,
@@ -35,7 +35,8 @@ _ETCD_PORT = 2379
 def read_listener(fields: dict[str, Entry], default: Listener) -> Listener:
     host, port = default.host, default.port
     if "listen" in fields:
-        host, port = fields["listen"].parsed(lambda text: parse_address(text, default))
+        usual = Address(host, port)
+        host, port = fields["listen"].parsed(lambda text: parse_listen_address(text, usual))
     if "tls" not in fields:
         return Listener(host, port)
     files = fields["tls"].fields("client_ca", required=("cert", "key"))
@@ -158,14 +159,7 @@ def _parse_etcd_url(text: str) -> str:
     parts = re.fullmatch(r"(?:(https?)://)?([^/@]+)/?", text, re.IGNORECASE)
     if not parts:
         raise InputError(f"{quoted(text)} is not a server's URL, such as http://10.0.0.9:2379")
-    return f"{(parts[1] or 'http').lower()}://{addresses.parse_address(parts[2], _ETCD_PORT)}"
-
-
-def parse_address(text: str, default: Listener) -> tuple[str, int]:
-    try:
-        return addresses.parse_listen_address(text, addresses.Address(default.host, default.port))
-    except addresses.AddressError as error:
-        raise InputError(str(error)) from None
+    return f"{(parts[1] or 'http').lower()}://{parse_address(parts[2], _ETCD_PORT)}"
 
 
 def _read_ports(entry: Entry) -> tuple[int, ...]:

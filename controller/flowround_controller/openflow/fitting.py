@@ -37,13 +37,19 @@ GIVEN_UP: dict[PipelineName, str] = {
 
 
 class Fitting:
-    """`must_restart` is set when a refusal has changed what the switch should be offered."""
+    """What one switch has refused so far.
+
+    Attributes:
+        must_restart: A refusal has changed what the switch should be offered.
+        must_clear: Our rules must go first, as they may fill the very table that is needed next.
+    """
 
     def __init__(self, fabric: Fabric, features: Features) -> None:
         self.fabric, self.features = fabric, features
         self.refused_meters: set[MeterName | int] = set()
         self.refusals: dict[PipelineName, str] = {}
-        self.must_restart = False
+        self.must_restart = self.must_clear = False
+        self._has_fitted: Layout | None = None
 
     def suits(self, fabric: Fabric) -> bool:
         """Whether what was learned still holds after a reload."""
@@ -53,7 +59,7 @@ class Fitting:
 
     async def install(self, channel: Channel, changes: list[Change], layout: Layout) -> bool:
         """Lets packets in only once the later tables are in. Returns whether all went well."""
-        self.must_restart = False
+        self.must_restart = self.must_clear = False
         entry = next(
             (n for n, c in enumerate(changes) if _affects_traffic(c, layout)), len(changes)
         )
@@ -61,6 +67,7 @@ class Fitting:
             if stage and not self.must_restart:
                 channel.send_changes(stage)
                 await channel.barrier()
+        self._has_fitted = None if self.must_restart else layout
         return not self.must_restart
 
     def learn(self, change: Change | None, cause: str, sync: SwitchSync, setup: Setup) -> None:
@@ -82,7 +89,10 @@ class Fitting:
             names_normal = set(output(NORMAL_PORT)) <= set(change.rule.actions)
             if names_normal and wording.is_about_a_port(cause) and self.fabric.forwarding is None:
                 self.features = features._replace(has_normal=False)
+            elif setup.layout == self._has_fitted:
+                self.must_clear = True  # The rules of hosts and flows may have taken the room.
             else:
+                self.must_clear = True
                 self.refusals[setup.layout.pipeline] = f"{wording.describe(change)}: {cause}"
                 self.features = features._replace(refused=frozenset(self.refusals))
             self.must_restart = True

@@ -219,6 +219,11 @@ class Session:
 
     async def _install(self, fitting: Fitting) -> bool:
         found = await reading.read_holdings(self.channel)
+        if fitting.must_clear:
+            self._sync = None  # Or their removal would look like somebody else's doing.
+            self.channel.send_changes([DeleteRule(key) for key in found.rules])
+            found.rules.clear()
+            await self.channel.barrier()
         self._reread_at, self._wanted.setup = math.inf, None
         self._wanted_is_known.clear()
         self.ports_changed()
@@ -226,13 +231,6 @@ class Session:
         await self._wanted_is_known.wait()
         setup: Setup | None = self._wanted.setup
         assert setup is not None
-        if self._setup and self._setup.layout.pipeline in fitting.refusals:
-            # What is left of a refused pipeline may fill the very table that the next one needs.
-            self.channel.send_changes([DeleteRule(key) for key in found.rules])
-            found.rules.clear()
-            self._sync = None  # Or their removal would look like somebody else's.
-            await self.channel.barrier()
-            setup = self._wanted.setup or setup
         self._sync, self._setup = SwitchSync(found, fitting.refused_meters), setup
         self._wanted.changed = None
         return await fitting.install(self.channel, self._sync.changes(self._wanted), setup.layout)

@@ -23,7 +23,7 @@ from flowround_controller.engine.pipeline.rules import (
     Rule,
     match,
 )
-from flowround_controller.engine.topology.learning import HostKey, Hosts
+from flowround_controller.engine.topology.learning import HostKey, Hosts, Place
 from flowround_controller.engine.topology.packets import (
     IPV4,
     IPV6,
@@ -105,9 +105,9 @@ class MultiTable(SwitchRules):
         yield from self._toward_host(self._table(Table.FORWARD), key, hosts)
         if (host := hosts.learned.get(key)) is None:
             return
-        for port in (host.port, *host.echoes):
+        for port, vlan in (Place(host.port, key.vlan), *host.echoes):
             for number in self._numbers(port) if port.switch == self.switch else ():
-                sender = {"in_port": number, "eth_src": key.mac, "vlan_vid": key.vlan}
+                sender = {"in_port": number, "eth_src": key.mac, "vlan_vid": vlan}
                 if port != host.port:
                     yield self._source(ECHO_PRIORITY, sender)
                     continue
@@ -128,7 +128,7 @@ class MultiTable(SwitchRules):
                 continue
             key = HostKey(fields["eth_src"], fields.get("vlan_vid", UNTAGGED))
             if rule.priority == ECHO_PRIORITY:
-                hosts.note_echo(key, port)
+                hosts.note_echo(key, Place(port, key.vlan))
             elif (host := hosts.adopt(key, port)).port != port:
                 continue
             elif ip := fields.get("ipv4_src") or fields.get("ipv6_src"):

@@ -12,7 +12,7 @@ from flowround_controller.engine.pipeline.muting import Muting, Source
 from flowround_controller.engine.pipeline.one_table import OneTable
 from flowround_controller.engine.pipeline.rules import MeterName, Purpose, Rule
 from flowround_controller.engine.pipeline.wanted import Probe, Setup, SwitchUpdate, WantedState
-from flowround_controller.engine.topology.learning import Hosts
+from flowround_controller.engine.topology.learning import Hosts, Place
 from flowround_controller.engine.topology.packets import Connection, Frame
 from flowround_controller.engine.topology.ports import Network, ReportedPort, Reports
 from flowround_controller.engine.topology.routes import Routes
@@ -134,7 +134,7 @@ class Pipeline:
                 self._take_over(switch, features, rules)
                 return News(hosts_moved=True)
             case HostSought(ip):
-                self._probe(ip, self.network.numbers)
+                self._probe(ip, self._everywhere())
         return News()
 
     def port_of(self, name: str) -> PortRef | None:
@@ -228,7 +228,6 @@ class Pipeline:
         """Returns whether a host or an address is not where it was thought to be."""
         hosts, ip = self.hosts, frame.src_ip or ""
         place, mac, routers = hosts.port_of(ip), hosts.mac_of(ip, port), hosts.router_ports()
-        # We cannot see which frames a switch's own logic discards as echoes.
         may_echo = not self._switches[port.switch].forwards
         moved = hosts.hear(port, frame, now, may_echo=may_echo)
         left, sources = (moved.came_from, moved.sources) if moved else (None, None)
@@ -302,15 +301,18 @@ class Pipeline:
             self._probed[ip] = None
             if len(self._probed) > REMEMBERED_PROBES:
                 del self._probed[next(iter(self._probed))]
-            self._probe(ip, self.network.numbers)
+            self._probe(ip, self._everywhere())
 
-    def _probe(self, ip: str, ports: Iterable[PortRef]) -> None:
-        network = self.network
+    def _everywhere(self) -> Iterator[Place]:
+        for port in filter(self.network.faces_hosts, self.network.numbers):
+            for vlan in sorted(self.hosts.vlans_on(port))[:MAX_PROBED_VLANS]:
+                yield Place(port, vlan)
+
+    def _probe(self, ip: str, places: Iterable[Place]) -> None:
         numbers: defaultdict[tuple[str, int], list[int]] = defaultdict(list)
-        for port in ports:
-            if network.faces_hosts(port) and port in network.active and port not in network.down:
-                for vlan in sorted(self.hosts.vlans_on(port))[:MAX_PROBED_VLANS]:
-                    numbers[port.switch, vlan].append(network.active[port])
+        for port, vlan in places:
+            if port in self.network.active and port not in self.network.down:
+                numbers[port.switch, vlan].append(self.network.active[port])
         for (switch, vlan), out in numbers.items():
             if self._switches[switch].layout.pipeline != "grants":
                 self._wanted.switches[switch].probes.append(Probe(ip, vlan, tuple(out)))

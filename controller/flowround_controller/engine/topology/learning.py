@@ -24,7 +24,8 @@ HOSTS_WITH_ADDRESS_RULES_PER_PORT = 256
 CLAIMED = 256
 # Systems start a TTL at 64, 128 or 255. A packet with a little less has come through a router.
 ROUTED = frozenset((*range(33, 64), *range(97, 128), *range(225, 255)))
-# A host that is heard on a second port this soon after its own has not moved.
+# A host that is heard on a second port this soon after its own has not moved. Where echoes are
+# to be expected, on a bond or where one was heard before, the longer time applies.
 ECHO_DELAY_S = 0.02
 FLAP_S = 1.0
 MAX_ECHOES = 4
@@ -37,6 +38,11 @@ class HostKey(NamedTuple):
     vlan: int
 
 
+class Place(NamedTuple):
+    port: PortRef
+    vlan: int
+
+
 @dataclass(slots=True)
 class Host:
     """A host on `port`, where the controller last heard it at `heard_at`.
@@ -44,16 +50,16 @@ class Host:
     Attributes:
         sources: The source addresses that it has used, each with its nearness. None once they are
             too many to follow.
-        echoes: Other ports where its frames also turn up, such as the idle member of a bond, to
+        echoes: Other places where its frames also turn up, such as the idle member of a bond, to
             which the next switch floods them back.
-        came_from: The port that it last left, at `moved_at`.
+        came_from: The place that it last left, at `moved_at`.
     """
 
     port: PortRef
     heard_at: float
     sources: dict[str, int] | None
-    echoes: list[PortRef] = field(default_factory=list)
-    came_from: PortRef | None = None
+    echoes: list[Place] = field(default_factory=list)
+    came_from: Place | None = None
     moved_at: float = -math.inf
 
 
@@ -101,6 +107,7 @@ class Hosts:
         self._listed_names: dict[str, PortRef] = {}
         self._gateways: list[tuple[IPv4Network | IPv6Network, PortRef]] = []
         self._down: set[PortRef] = set()
+        self._bonds: set[PortRef] = set()
 
     def follow(self, network: Network) -> None:
         """Takes up the file's hosts. A host whose link is down is kept for when it returns."""
@@ -110,9 +117,9 @@ class Hosts:
         self._listed_names |= {port.label: port.ref for port in ports if port.peer is None}
         self._gateways = [(subnet, port.ref) for port in ports for subnet in port.beyond]
         self._gateways.sort(key=lambda gateway: -gateway[0].prefixlen)
-        self._down = network.down
+        self._down, self._bonds = network.down, {port.ref for port in ports if port.members}
         for key, host in list(self.learned.items()):
-            host.echoes = [port for port in host.echoes if network.faces_hosts(port)]
+            host.echoes = [echo for echo in host.echoes if network.faces_hosts(echo.port)]
             if not network.faces_hosts(host.port):
                 self._forget(key)
 
@@ -148,25 +155,30 @@ class Hosts:
         return {UNTAGGED, *(key.vlan for key in self._host_room.by_port[port])}
 
     def hear(self, port: PortRef, frame: Frame, now: float, *, may_echo: bool) -> Host | None:
-        """Learns from a frame. Returns its sender, if that has just moved here."""
+        """Learns from a frame. Returns its sender, if that has just moved here.
+
+        `may_echo` says that the switch forwards by its own logic, which adds and removes tags and
+        discards echoes where we cannot see it.
+        """
         if int(frame.src_mac[:2], 16) & 1 or frame.src_mac == PROBE_MAC:
             return None
-        key = HostKey(frame.src_mac, frame.vlan)
-        host = self.learned.get(key) or self._add(key, port)
+        key, here = HostKey(frame.src_mac, frame.vlan), Place(port, frame.vlan)
+        known = self._before_retagging(key, port) if may_echo else key
+        host = self.learned.get(known) or self._add(key, port)
         moved = host.port != port
         if moved:
             may_echo &= host.port not in self._down
-            is_close = now - host.heard_at < (FLAP_S if port in host.echoes else ECHO_DELAY_S)
+            is_expected = port in self._bonds or here in host.echoes
+            is_close = now - host.heard_at < (FLAP_S if is_expected else ECHO_DELAY_S)
             # An answer to our probe is never forwarded, so it cannot be an echo.
             if may_echo and is_close and frame.dst_mac != PROBE_MAC:
-                self.note_echo(key, port)
+                self.note_echo(known, here)
                 return None
-            if may_echo and port == host.came_from and now - host.moved_at < FLAP_S:
-                self.note_echo(key, host.port)
-            host.came_from, host.moved_at, host.port = host.port, now, port
-            host.echoes = [other for other in host.echoes if other != port]
-            self._host_room.add(key, port)
-            self.changed.add(key)
+            left = Place(host.port, known.vlan)
+            if may_echo and here == host.came_from and now - host.moved_at < FLAP_S:
+                self.note_echo(known, left)
+            host = self._move(known, key, port)
+            host.came_from, host.moved_at = left, now
         host.heard_at = now
         if frame.src_ip:
             nearness = CLAIMED if frame.hop_limit is None else frame.hop_limit
@@ -184,7 +196,8 @@ class Hosts:
             self._addresses[ip] = Address(key, nearness)
             if (oldest := self._address_room.add(ip, host.port)) is not None:
                 del self._addresses[oldest]
-        if nearness in ROUTED:
+        # A host that passes on its containers' packets under its own address leads nowhere else.
+        if nearness in ROUTED and known != Address(key, CLAIMED):
             self._routers.setdefault(_version(ip), key)
         if host.sources is not None and ip not in host.sources and not ip.startswith("fe80:"):
             host.sources[ip] = nearness
@@ -192,10 +205,31 @@ class Hosts:
                 host.sources = None
             self.changed.add(key)
 
-    def note_echo(self, key: HostKey, port: PortRef) -> None:
-        if (host := self.learned.get(key)) and port not in host.echoes:
-            host.echoes = [*host.echoes, port][-MAX_ECHOES:]
+    def note_echo(self, key: HostKey, place: Place) -> None:
+        key = self._before_retagging(key, place.port)
+        if (host := self.learned.get(key)) and place not in host.echoes:
+            host.echoes = [*host.echoes, place][-MAX_ECHOES:]
             self.changed.add(key)
+
+    def _before_retagging(self, key: HostKey, port: PortRef) -> HostKey:
+        """A MAC that is untagged on one port and tagged on another is taken for one host."""
+        vlans = self._by_mac.get(key.mac)
+        if not vlans or key.vlan in vlans:
+            return key
+        other = UNTAGGED if key.vlan != UNTAGGED else next(iter(vlans))
+        return HostKey(key.mac, other) if other in vlans and vlans[other].port != port else key
+
+    def _move(self, known: HostKey, key: HostKey, port: PortRef) -> Host:
+        host = before = self.learned[known]
+        if known != key:
+            self._forget(known)
+            host = self._add(key, port)
+            for ip, nearness in (before.sources or {}).items():
+                self.note_source(key, ip, nearness)
+        host.port, host.echoes = port, [echo for echo in before.echoes if echo.port != port]
+        self._host_room.add(key, port)
+        self.changed.add(key)
+        return host
 
     def _add(self, key: HostKey, port: PortRef) -> Host:
         crowded = len(self._host_room.by_port[port]) >= HOSTS_WITH_ADDRESS_RULES_PER_PORT
