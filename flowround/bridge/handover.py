@@ -20,7 +20,7 @@ from flowround.bridge.contents import (
 )
 from flowround.bridge.openvswitch import Bridge, Row, apply_controller_settings, is_primary, vsctl
 from flowround.bridge.saved import Saved, SavedFile, Snapshot, set_controllers, settings_of
-from flowround.bridge.sharing import USUAL_TABLES, fit_around, tables_of, without_jumps
+from flowround.bridge.sharing import USUAL_TABLES, dead_ends, fit_around, tables_of, without_jumps
 from flowround_scheduler.errors import FlowroundError, InputError
 
 OPENFLOW_PORT = 6653
@@ -254,6 +254,11 @@ def _wait_until_taken(
         if was_master and not any(rule.is_flowrounds for rule in rules):
             return None
         was_master = is_master
+    if empty := dead_ends(rules):
+        raise FlowroundError(
+            f"the controller's rules lead to table {min(empty)}, which is empty and so drops every "
+            "packet. Check `forwarding` in its fabric file, and its log for rules that were refused"
+        )
     raise FlowroundError(
         f"no controller at {_named(targets)} took {name} in {wait_s:g} s. Its log says why: "
         f"check that its fabric file has the dpid {bridge.row['datapath_id']}, "

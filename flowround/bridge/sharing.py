@@ -10,10 +10,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from flowround.bridge.contents import Contents, Rule, is_flowrounds_meter
+from flowround_controller.engine.pipeline.rules import FLOW_PRIORITY
+from flowround_controller.fabric.model import TABLES_USED
 from flowround_scheduler.errors import FlowroundError
 
-USUAL_TABLES = range(5)
-FLOWROUNDS_TOP_PRIORITY = 40
+USUAL_TABLES = range(TABLES_USED["multi-table"])
 LAST_TABLE, TOP_PRIORITY = 253, 65_535
 
 _TABLE_NUMBER = re.compile(r"(goto_table:|resubmit\(\w*,|\btable=)(\d+)")
@@ -61,13 +62,14 @@ def free_table(own: Contents) -> int:
 
 def tables_of(rules: Sequence[Rule]) -> range | None:
     """The tables that flowround's rules take among these, once no packet is lost between them."""
-    ours = [rule for rule in rules if rule.is_flowrounds]
-    onward = {number for rule in ours for number in _tables_named(rule.actions)}
-    # With a later first table, this rule only leads to it.
-    tables = [rule.table for rule in ours if rule.table or rule.priority]
-    if not tables or not onward <= {rule.table for rule in rules}:
-        return None
-    return range(min(tables), max(tables) + 1)
+    tables = [rule.table for rule in rules if rule.is_flowrounds]
+    return range(min(tables), max(tables) + 1) if tables and not dead_ends(rules) else None
+
+
+def dead_ends(rules: Sequence[Rule]) -> set[int]:
+    """The empty tables to which flowround's rules lead."""
+    onward = {n for rule in rules if rule.is_flowrounds for n in _tables_named(rule.actions)}
+    return onward - {rule.table for rule in rules}
 
 
 def _vacate(own: Contents, tables: range) -> Fit:
@@ -96,7 +98,7 @@ def _outrank(fit: Fit, free: int) -> Fit:
             rules.append(first.pop()._replace(priority=0))
     elif any(rule.actions != "drop" for rule in first):
         first.append(Rule(0, -1, "", "drop"))  # What a list of allowed traffic leaves out.
-    moves = _raised((rule.priority for rule in first), FLOWROUNDS_TOP_PRIORITY + 1, TOP_PRIORITY)
+    moves = _raised((rule.priority for rule in first), FLOW_PRIORITY + 1, TOP_PRIORITY)
     raised = [rule._replace(priority=moves.get(rule.priority, rule.priority)) for rule in first]
     if moves.pop(-1, None):
         fit.changes.append("Packets that match none of your rules are dropped by a new rule.")
@@ -134,6 +136,10 @@ def _lead_into(fit: Fit, first_table: int) -> Fit:
         )
     elif passing := [rule for rule in ahead if _SENDS_OUT.search(rule.actions)]:
         fit.warnings.append(_bypass(passing))
+    fit.warnings.append(
+        "a restart of Open vSwitch empties table 0, and the bridge then forwards nothing. "
+        "Have `flowround attach` run again after each start."
+    )
     return replace(fit, contents=replace(fit.contents, rules=rules))
 
 

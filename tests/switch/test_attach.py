@@ -224,6 +224,14 @@ def test_a_bridge_that_the_controller_does_not_know_is_put_back(bridge, controll
     assert "is not attached" in bridge.flowround("detach", "br0").stderr
 
 
+def test_a_controller_that_would_drop_everything_is_not_left_in_charge(bridge, start_controller):
+    fabric = "capacity: 20Mbit/s\nforwarding: {table: 9}\nswitches:\n  br0: {dpid: 1}\n"
+    before = bridge.dumps()
+    refused = bridge.attach(start_controller(fabric), flags=["--wait", "1.5s"])
+    assert (refused.returncode, "table 9, which is empty" in refused.stderr) == (1, True)
+    assert bridge.dumps() == before
+
+
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
 def test_an_interrupted_attach_loses_nothing(bridge, mute_controller, stop):
     bridge.fill()
