@@ -13,7 +13,16 @@ SHOWN_FLOWS = 20
 # A frozen controller should not keep us from hearing the one that took over.
 TIMEOUT_AMONG_SEVERAL_S = 2.0
 # A heading that starts with ">" is over a column of numbers.
-SWITCH_HEADINGS = ("Switch", "Datapath id", "State", "Pipeline", ">Rules", ">Meters", ">Errors")
+SWITCH_HEADINGS = (
+    "Switch",
+    "Datapath id",
+    "State",
+    "Pipeline",
+    ">Rules",
+    ">Refused",
+    ">Meters",
+    ">Errors",
+)
 PORT_HEADINGS = ("Port", "To", "State", ">Capacity", ">Ingress", ">Egress", ">Dropped")
 FLOW_HEADINGS = (">Flow", "Label", "From", "To", ">Left", ">Size", ">Waited", "Note")
 GROUP_HEADINGS = ("Group", ">Flows", ">Left", ">Waited")
@@ -82,7 +91,7 @@ def overview(now: dict[str, Any]) -> Iterator[str]:
 def switch_row(switch: dict[str, Any], role: str) -> list[str]:
     state = "ready" if switch["ready"] else "watched" if role == "standby" else "not ready"
     state = state if switch["connected"] else "not connected"
-    counts = (f"{switch[name]:,}" for name in ("rules", "meters", "errors"))
+    counts = (f"{switch.get(name, 0):,}" for name in ("rules", "refused_rules", "meters", "errors"))
     return [switch["name"], f"{switch['dpid']:#x}", state, switch.get("pipeline") or "", *counts]
 
 

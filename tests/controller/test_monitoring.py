@@ -66,6 +66,7 @@ def test_the_metrics_tell_what_happened(samples):
     assert value("plan_age_seconds") > 0
     assert value("round_seconds") == 0.01
     assert value("solver_state", state="failing") == 0
+    assert value("switch_pipeline", switch="s1", pipeline="multi-table") == 0
     assert value("switch_ready", switch="s1") == 0
     assert value("port_capacity_bits_per_second", label=ODD_HOST, direction="egress") == 20e6
 
@@ -131,6 +132,7 @@ def test_only_the_pages_own_files_come_without_the_token(controller):
         ("switch", {"warnings": ["has no meters."]}, "Switch s1 has no meters."),
         ("switch", {"last_error": "refused x", "last_error_ago_s": 1}, "Switch s1 refused x."),
         ("switch", {"last_error": "refused x", "last_error_ago_s": 3600}, None),
+        ("switch", {"refused_rules": 13}, "Switch s1 is not ready"),
         ("port", {"state": "down"}, "Port h1 is down."),
         ("whole", {"ignored_switches": [{"address": "A", "reason": "r"}]}, "The switch at A is"),
         ("whole", {"election_error": "etcd cannot be reached."}, "etcd cannot be reached. The"),

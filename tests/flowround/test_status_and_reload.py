@@ -65,7 +65,7 @@ def test_status_shows_switches_ports_and_flows_with_labels_as_text(flowround, co
     controller.http.post("/v1/flows", json=flow).raise_for_status()
     shown = flowround("status", "--controller", controller.url).stdout
     rows = [" ".join(line.split()) for line in shown.splitlines()]
-    assert "s1 0x1 not connected 0 0 0" in rows
+    assert "s1 0x1 not connected 0 0 0 0" in rows
     assert "s1:3 h3 unknown 20 Mbit/s 0% 0% 0" in rows
     assert any(row.startswith(r"1 [red]\x1b[2J h1 h2") for row in rows)
     assert any(row.startswith("job 1 ") for row in rows)

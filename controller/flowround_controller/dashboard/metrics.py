@@ -13,6 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from flowround_controller.controller import Controller
 from flowround_controller.engine.effects import EndedFlow
+from flowround_controller.fabric.model import TABLES_USED
 from flowround_controller.status import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -154,10 +155,17 @@ class Metrics:
             return [({"switch": switch["name"]}, switch[key]) for switch in switches]
 
         warnings = [({"switch": switch["name"]}, len(switch["warnings"])) for switch in switches]
+        pipelines = [
+            ({"switch": switch["name"], "pipeline": name}, name == switch["pipeline"])
+            for switch in switches
+            for name in TABLES_USED
+        ]
         yield family("switch_connected", "1 if the switch is connected.", each("connected"))
         yield family("switch_ready", "1 if the switch is connected and set up.", each("ready"))
         yield family("switch_warnings", "Things that the switch cannot do as asked.", warnings)
         yield family("switch_rules", "Rules of ours in the switch.", each("rules"))
+        yield family("switch_refused_rules", "Rules that it refused.", each("refused_rules"))
+        yield family("switch_pipeline", "1 for the pipeline in use.", pipelines)
         yield family("switch_meters", "Meters of ours in the switch.", each("meters"))
         yield family("packet_ins_total", "Packets sent up to the controller.", each("packet_ins"))
         yield family("openflow_errors_total", "Messages that the switch refused.", each("errors"))

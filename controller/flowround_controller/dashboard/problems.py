@@ -31,6 +31,8 @@ def _of_switches(status: dict[str, Any]) -> Iterator[Problem]:
     if away := [switch["name"] for switch in status["switches"] if not switch["connected"]]:
         yield "error", f"{_subject('Switch', 'Switches', away)} not connected."
     for switch in status["switches"]:
+        if switch["refused_rules"] and not switch["ready"]:
+            yield "error", f"Switch {switch['name']} is not ready: it refused rules that it needs."
         for warning in switch["warnings"]:
             yield "warning", f"Switch {switch['name']} {warning}"
         if switch["last_error"] and switch["last_error_ago_s"] < ERROR_IS_NEWS_S:

@@ -11,7 +11,7 @@ export function switchesView({ role, switches }) {
       tag("td", { class: tone }, state),
       tag("td", {}, one.pipeline ?? "–"),
       tag("td", {}, one.forwarding ?? "–"),
-      [one.rules, one.refused_rules ?? 0, one.meters].map((number) => numberCell(count(number))),
+      [one.rules, one.refused_rules, one.meters].map((number) => numberCell(count(number))),
     ];
   });
   const headings = ["Switch", "State", "Pipeline", "Forwarding", ">Rules", ">Refused", ">Meters"];
