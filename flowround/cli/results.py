@@ -121,7 +121,7 @@ def report(
         for sentence in (*notes, *missed_deadlines(instance, summaries)):
             console().print(sentence, soft_wrap=True)
     if plot is not None:
-        save_plot(plot, instance, schedules, summaries)
+        save_plot(plot, instance, schedules, summaries, objective)
     if page is not None:
         from flowround.reports.html_page import Table
         from flowround.reports.html_simulation import write_simulation_page
@@ -195,12 +195,13 @@ def tabulate(
     lower_bound: float | None,
 ) -> tuple[str, list[str], list[tuple[str, ...]]]:
     """The table's title, headings and rows."""
+    from flowround_scheduler.units import format_duration
 
     def response(rounds: float) -> str:
         text = f"{rounds:,}" if isinstance(rounds, int) else f"{rounds:,.3f}"
         if not instance.round_s:
             return text
-        return f"{text}\n{rounds * instance.round_s * 1000:,.3f}".rstrip("0").rstrip(".") + " ms"
+        return f"{text}\n{format_duration(rounds * instance.round_s)}"
 
     rows = summaries.values()
     columns = {
@@ -208,18 +209,25 @@ def tabulate(
         "p99": [response(row.p99_response) for row in rows],
         "Maximum": [response(row.max_response) for row in rows],
     }
+    if instance.group is not None:
+        columns["Group\naverage"] = [response(row.average_group_response or 0.0) for row in rows]
     if lower_bound:
+        measure = "maximum" if objective == "max" else "average"
+        if objective == "group" and instance.group is not None:
+            measure = "group average"
         bound = response(round(lower_bound) if objective == "max" else lower_bound)
-        columns["Bound on\n" + ("maximum" if objective == "max" else "average")] = [bound] * len(
-            rows
-        )
+        columns[f"Bound on\n{measure}"] = [bound] * len(rows)
         columns["Gap"] = [f"{gap(row, objective, lower_bound):.1%}" for row in rows]
     if any(row.extra_capacity for row in rows):
         columns["Extra\ncapacity"] = [f"{row.extra_capacity:,}" for row in rows]
     if objective == "deadline" or any(len(row.missed_deadlines) for row in rows):
         columns["Missed\ndeadlines"] = [f"{len(row.missed_deadlines):,}" for row in rows]
-    length = f" of {instance.round_s * 1000:g} ms" if instance.round_s else ""
+    length = f" of {format_duration(instance.round_s)}" if instance.round_s else ""
     count = "1 flow" if len(instance) == 1 else f"{len(instance):,} flows"
+    if instance.group is not None:
+        count += (
+            " in 1 group" if len(instance.groups) == 1 else f" in {len(instance.groups):,} groups"
+        )
     cells = list(zip(summaries, *columns.values(), strict=True))
     return f"Response times of {count}, in rounds{length}", ["Schedule", *columns], cells
 
@@ -256,6 +264,7 @@ def save_plot(
     instance: "Instance",
     schedules: "Mapping[str, Schedule]",
     summaries: "Mapping[str, Summary]",
+    objective: str,
 ) -> None:
     from flowround.reports.saving import save_figure
     from flowround.reports.schedule_plots import response_figure, schedule_figure
@@ -264,5 +273,6 @@ def save_plot(
         [(name, schedule)] = schedules.items()
         figure = schedule_figure(instance, schedule, name)
     else:
-        figure = response_figure(instance, summaries)
+        by_group = objective == "group" and instance.group is not None
+        figure = response_figure(instance, summaries, by_group=by_group)
     save_figure(figure, path)

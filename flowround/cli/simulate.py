@@ -1,5 +1,8 @@
 """`flowround simulate`: replay flows against online policies."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -30,6 +33,8 @@ if TYPE_CHECKING:
     from flowround_scheduler.online import Policy
 
 BOUND_TIME_LIMIT_S = 5.0
+LONG_TRACE_FLOWS = 10_000
+PROGRESS_STEPS = 500
 HEADROOM_NOTE = "{} may pass the capacity, so the bound, which keeps to it, does not bind it."
 
 PolicyOption = Annotated[
@@ -38,8 +43,8 @@ PolicyOption = Annotated[
         "--policy",
         "-p",
         metavar="NAME",
-        help="lp (the default), srpt, fifo, max-card, min-rtime, max-weight, batch, fair, or one "
-        "that you installed. For a comparison repeat it, list names with commas, or say all.",
+        help="lp (the default), srpt, fifo, sebf, max-card, min-rtime, max-weight, batch, fair, or "
+        "one that you installed. To compare, repeat it, list names with commas, or say all.",
     ),
 ]
 ScheduleFlag = Annotated[
@@ -106,22 +111,42 @@ def replay(
     from flowround_scheduler import online
 
     screen = console(stderr=True)
-    with Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress:
+    with (
+        _bound_of(instance, bound_on) as bound,
+        Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress,
+    ):
         task = progress.add_task("", total=len(instance))
+        shown = 0
 
         def show(done: int) -> None:
-            progress.update(task, completed=done)
+            nonlocal shown
+            if abs(done - shown) * PROGRESS_STEPS >= len(instance):
+                progress.update(task, completed=(shown := done))
 
         schedules = {}
         for name, policy in policies.items():
             progress.reset(task, description=name)
             schedules[name] = online.simulate(instance, policy, progress=show)
-        if bound_on is None:
-            return schedules, None
-        from flowround_scheduler.offline.bounds import lower_bound
-
         progress.remove_task(task)
         progress.add_task("lower bound", total=None)
-        return schedules, lower_bound(
-            instance, bound_on, whole=False, time_limit_s=BOUND_TIME_LIMIT_S
-        )
+        return schedules, bound()
+
+
+@contextmanager
+def _bound_of(instance: "Instance", objective: str | None) -> Iterator[Callable[[], float | None]]:
+    """Gives a function that waits for the bound. A long trace's is found during the replay."""
+    if objective is None:
+        yield lambda: None
+    elif len(instance) < LONG_TRACE_FLOWS:
+        yield partial(_find_bound, instance, objective)
+    else:
+        from flowround.executors import local_cores
+
+        with local_cores(1) as executor:
+            yield executor.submit(_find_bound, instance, objective).result
+
+
+def _find_bound(instance: "Instance", objective: str) -> float:
+    from flowround_scheduler import lower_bound
+
+    return lower_bound(instance, objective, whole=False, time_limit_s=BOUND_TIME_LIMIT_S)

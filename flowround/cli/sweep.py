@@ -9,13 +9,15 @@ import typer
 
 from flowround.cli import workload_options as options
 from flowround.cli.instance_options import CapacityOption, FabricOption, RoundOption, parse_option
-from flowround.cli.output import JsonFlag, console, fail, print_json
+from flowround.cli.output import JsonFlag, console, fail, print_json, warn
+from flowround.cli.results import Objective, ObjectiveOption
 from flowround_scheduler.errors import InputError
 
 if TYPE_CHECKING:
     from flowround_scheduler.sweep import Row, Sweep, Workload
 
 MAX_SEEDS = 10_000
+MAX_GROUP_SIZE = 1_000_000
 
 
 def sweep(
@@ -25,7 +27,7 @@ def sweep(
             "--policy",
             "--policies",
             metavar="NAME,...",
-            help="lp,srpt,fifo by default. NAME:max aims that policy at the maximum response.",
+            help="lp,srpt,fifo by default. NAME:OBJECTIVE, such as lp:max, sets one's aim.",
         ),
     ] = None,
     loads: Annotated[
@@ -37,6 +39,13 @@ def sweep(
     seeds: Annotated[
         str, typer.Option(metavar="N|LIST", help="Seeds 1 to N, or a list, such as 1,2,7-9.")
     ] = "3",
+    objective: ObjectiveOption = Objective.average,
+    group_size: Annotated[
+        int,
+        typer.Option(
+            min=1, max=MAX_GROUP_SIZE, metavar="N", help="Let flows arrive in groups of this many."
+        ),
+    ] = 1,
     ports: options.PortsOption = None,
     capacity: CapacityOption = None,
     round: RoundOption = None,
@@ -60,16 +69,15 @@ def sweep(
     as_json: JsonFlag = False,
 ) -> None:
     """Compare policies over loads and seeds, beside the LP bound. Run it again to resume."""
-    from dataclasses import asdict
-
     from flowround_scheduler.sweep import Sweep, Workload
     from flowround_scheduler.units import parse_duration
+    from flowround_scheduler.workloads.resolution import long_round_note
 
     if cluster is not None and workers is not None:
         raise InputError("--workers counts this machine's processes: leave it out with --cluster")
     hosts, drawn = options.load_workload(ports, capacity, fabric, sizes, scale, duration, round)
     span = options.arrival_duration(duration, hosts)
-    workload = Workload(hosts, drawn, span, _round_s(round, fabric, hosts.real_units))
+    workload = Workload(hosts, drawn, span, _round_s(round, fabric, hosts.real_units), group_size)
     experiment = Sweep(
         workload,
         tuple(dict.fromkeys(_items(policies or ["lp,srpt,fifo"]))),
@@ -78,16 +86,22 @@ def sweep(
         ),
         parse_option("--seeds", seeds, _parse_seeds),
         parse_option("--time-limit", time_limit, parse_duration),
+        objective.value,
     )
+    busiest = workload.instance(max(experiment.loads), experiment.seeds[0])
+    if workload.round_s and (note := long_round_note(busiest)):
+        warn(note)
+    if objective is Objective.group and group_size == 1:
+        warn("without --group-size each flow is a group of one, and the objective is the average")
     rows = _run(experiment, output, workers, cluster)
     title = _title(workload, sizes, len(experiment.seeds))
-    _save(rows, output, title)
+    *saved, last = _save(rows, output, title)
     if as_json:
         round_ms = workload.round_s and workload.round_s * 1000
-        print_json({"round_ms": round_ms, "rows": [asdict(row) for row in rows]})
+        print_json({"round_ms": round_ms, "rows": [row.columns() for row in rows]})
     else:
         _print_table(rows, title)
-        print(f"Saved table.csv, average.png and max.png in {output}.", file=sys.stderr)
+        print(f"Saved {', '.join(saved)} and {last} in {output}.", file=sys.stderr)
 
 
 def _items(texts: list[str]) -> list[str]:
@@ -165,6 +179,8 @@ def _title(workload: "Workload", sizes: str | None, seeds: int) -> str:
         length += format_duration(workload.round_s)
     else:
         length = f"{workload.duration:g} rounds"
+    if workload.group_size > 1:
+        length += f", groups of {workload.group_size:,}"
     name = Path(sizes or ("websearch" if workload.round_s else "unit")).name
     return (
         f"{len(workload.hosts.labels)} ports, {name} sizes, Poisson arrivals for {length}, "
@@ -172,14 +188,19 @@ def _title(workload: "Workload", sizes: str | None, seeds: int) -> str:
     )
 
 
-def _save(rows: list["Row"], folder: Path, title: str) -> None:
+def _save(rows: list["Row"], folder: Path, title: str) -> list[str]:
+    """Returns the names of the files."""
     from flowround.reports.saving import save_figure
     from flowround.reports.sweep_plots import sweep_figure
     from flowround_scheduler.sweep import write_table
 
     write_table(rows, folder / "table.csv")
-    for measure in ("average", "max"):
-        save_figure(sweep_figure(rows, measure, title), folder / f"{measure}.png")
+    pictures = {"average.png": "average", "max.png": "max"}
+    if rows[0].average_group_response is not None:
+        pictures["group.png"] = "average_group"
+    for name, measure in pictures.items():
+        save_figure(sweep_figure(rows, measure, title), folder / name)
+    return ["table.csv", *pictures]
 
 
 def _print_table(rows: list["Row"], title: str) -> None:
@@ -188,19 +209,33 @@ def _print_table(rows: list["Row"], title: str) -> None:
 
     from flowround_scheduler.sweep import BOUND
 
-    names = ("Average", "x bound", "p99", "Maximum", "x bound")
+    grouped = rows[0].average_group_response is not None
+    names = ["Average", "x bound", "p99", "Maximum", "x bound"]
+    names += ["Group\naverage", "x bound"] if grouped else []
     numbers = (Column(name, justify="right", overflow="fold") for name in names)
     table = Table("Load", "Policy", *numbers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for row in rows:
         average, longest = f"{row.average_response:,.3f}", f"{row.max_response:,.1f}"
+        by_group = []
+        if grouped:
+            by_group = [f"{row.average_group_response:,.3f}", f"{row.average_group_ratio:.3f}"]
         if row.policy == BOUND:
             table.add_section()
-            table.add_row(f"{row.load:g}", "lower bound", average, "", "", longest)
+            table.add_row(
+                f"{row.load:g}", "lower bound", average, "", "", longest, "", *by_group[:1]
+            )
         else:
             name = row.policy + " *" * bool(row.extra_capacity)
             ratios = f"{row.average_ratio:.3f}", f"{row.max_ratio:.2f}"
             table.add_row(
-                "", name, average, ratios[0], f"{row.p99_response:,.1f}", longest, ratios[1]
+                "",
+                name,
+                average,
+                ratios[0],
+                f"{row.p99_response:,.1f}",
+                longest,
+                ratios[1],
+                *by_group,
             )
     terminal = console()
     terminal.print(f"Responses in rounds: {title}", soft_wrap=True)

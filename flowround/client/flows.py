@@ -6,6 +6,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import IO, Any
 
@@ -112,10 +113,9 @@ class Flow(PacedFlow):
     def _allowance(self, wanted: int, at_least: int = 1) -> int:
         while True:
             self._news.clear()
-            allowed, wait_s = self._pacer.allowance(wanted, at_least)
-            if allowed is not None:
+            if (allowed := self._pacer.allowance(wanted, at_least)) is not None:
                 return allowed
-            self._news.wait(wait_s)
+            self._news.wait(self._pacer.wait_s)
 
     def _await_answer(self) -> None:
         while not self._is_answered():
@@ -168,32 +168,39 @@ class AsyncFlow(PacedFlow):
         self, sock: socket.socket, count: int, least: int, send: Callable[[int, int], int]
     ) -> int:
         """The turn is looked at again before every write, so no piece outlasts it."""
-        done = 0
-        while done < count:
-            allowed = await self._allowance(count - done, least)
-            try:
-                if not (sent := send(done, allowed)):
-                    break
-            except BlockingIOError:
-                sent = 0
-            done += self._count(sent)
-            if sent < allowed:
-                await _writable(sock)
-            elif done < count and self._pacer.rate:
-                # A socket that never fills would keep the loop from hearing the controller.
-                await asyncio.sleep(0)
-        return done
+        pacer = self._pacer
+        start, end = pacer.written, pacer.written + count
+
+        def write_piece() -> bool:
+            """Returns whether to write again as soon as the socket has room."""
+            nonlocal end
+            allowed = pacer.allowance(end - pacer.written, least)
+            if not allowed:
+                return False
+            with suppress(BlockingIOError):
+                if not self._count(send(pacer.written - start, allowed)):
+                    end = pacer.written
+            return pacer.written < end
+
+        while pacer.written < end:
+            if write_piece():
+                await _whenever_writable(sock, write_piece)
+            elif pacer.written < end:
+                self._news.clear()
+                await self._await_news(pacer.wait_s)
+        return end - start
 
     async def _allowance(self, wanted: int, at_least: int = 1) -> int:
-        while True:
-            allowed, wait_s = self._pacer.allowance(wanted, at_least)
-            if allowed is not None:
-                return allowed
+        while (allowed := self._pacer.allowance(wanted, at_least)) is None:
             self._news.clear()
-            alarm = wait_s and asyncio.get_running_loop().call_later(wait_s, self._news.set)
-            await self._news.wait()
-            if alarm:
-                alarm.cancel()
+            await self._await_news(self._pacer.wait_s)
+        return allowed
+
+    async def _await_news(self, wait_s: float | None) -> None:
+        alarm = wait_s and asyncio.get_running_loop().call_later(wait_s, self._news.set)
+        await self._news.wait()
+        if alarm:
+            alarm.cancel()
 
     async def _await_answer(self) -> None:
         while not self._is_answered():
@@ -213,13 +220,24 @@ def _call_now(method: Callable[..., None], *arguments: object) -> None:
     method(*arguments)
 
 
-async def _writable(sock: socket.socket) -> None:
-    loop, descriptor, ready = asyncio.get_running_loop(), sock.fileno(), asyncio.Event()
+async def _whenever_writable(sock: socket.socket, write: Callable[[], bool]) -> None:
+    """Calls `write` until it returns False. At a gigabit that is 500 times a second, so the loop
+    calls it directly, and no task is woken."""
+    loop, descriptor = asyncio.get_running_loop(), sock.fileno()
+    stopped: asyncio.Future[None] = loop.create_future()
+
+    def on_writable() -> None:
+        try:
+            if not stopped.done() and not write():
+                stopped.set_result(None)
+        except Exception as error:
+            stopped.set_exception(error)
+
     try:
-        loop.add_writer(descriptor, ready.set)
+        loop.add_writer(descriptor, on_writable)
     except NotImplementedError:
         return await asyncio.sleep(SHORTEST_SLEEP_S)
     try:
-        await ready.wait()
+        await stopped
     finally:
         loop.remove_writer(descriptor)

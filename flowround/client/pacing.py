@@ -18,7 +18,8 @@ from flowround.ethernet import SEGMENT_BYTES
 # ports have classes those bytes hold up no more urgent flow, so there the piece is longer.
 UNSENT_S = 0.002
 MARKED_UNSENT_S = 0.003
-LEAST_PIECE_BYTES = 4 * SEGMENT_BYTES
+LEAST_PIECE_SEGMENTS = 8
+LEAST_PIECE_BYTES = LEAST_PIECE_SEGMENTS * SEGMENT_BYTES
 # Without a controller the flow still goes in pieces, so that it can be declared again midway.
 PLAIN_PIECE_BYTES = 262_144
 # Where the kernel cannot pace, a token bucket does. It is deep enough to make up for a late timer.
@@ -50,6 +51,7 @@ class Pacer:
         self.id = 0
         self.written = 0
         self.rate = 0
+        self.wait_s: float | None = None
         self.began_at = time.monotonic()
         self._wake, self._on_ready = wake, on_ready
         self._options = SocketOptions(sock) if sock else None
@@ -79,25 +81,26 @@ class Pacer:
         if self._options:
             self._options.mark(dscp)
 
-    def allowance(self, wanted: int, at_least: int) -> tuple[int | None, float | None]:
-        """How many of `wanted` bytes may go now. If not `at_least`, then None and how long to
-        wait, where a wait of None lasts until `wake`."""
+    def allowance(self, wanted: int, at_least: int) -> int | None:
+        """How many of `wanted` bytes may go now, or None if not `at_least`. The writer then waits
+        until `wake`, or for `wait_s` if that is set."""
+        self.wait_s = None
         if not 0 <= wanted <= self.unwritten:
             raise ValueError(
                 f"cannot send {wanted} bytes: {self.unwritten} of the declared "
                 f"{self.declaration.size} are left"
             )
         if self.state == "plain":
-            return min(wanted, max(PLAIN_PIECE_BYTES, at_least)), None
+            return min(wanted, max(PLAIN_PIECE_BYTES, at_least))
         if rate := self.rate:
             piece = min(wanted, max(self._piece, at_least))
-            return (piece, None) if self._kernel_paces else self._from_the_bucket(piece, rate)
+            return piece if self._kernel_paces else self._from_the_bucket(piece, rate)
         if self._granted - self.written >= min(at_least, wanted) or not wanted:
-            return max(0, min(wanted, self._granted - self.written)), None
+            return max(0, min(wanted, self._granted - self.written))
         if self._stalled:
             self._stalled = False
             self._on_ready(self)
-        return None, None
+        return None
 
     def drain(self) -> Iterator[float]:
         """Times to sleep, so that the last bytes leave with the flow's rate and mark."""
@@ -157,7 +160,7 @@ class Pacer:
         self._count_offered(now)
         delivered = max(self._reported, self.written - self.unsent)
         behind = self._offered - (delivered - self._reported)
-        is_behind = behind > max(self.rate * BEHIND_S, 2 * LEAST_PIECE_BYTES)
+        is_behind = behind > max(self.rate * BEHIND_S, LEAST_PIECE_BYTES)
         if not is_behind and now - self._reported_at < wire.LONGEST_SILENCE_S:
             return None
         self._reported, self._reported_at, self._offered = delivered, now, 0.0
@@ -170,12 +173,13 @@ class Pacer:
         self._offered += self.rate * (now - self._offered_at)
         self._offered_at = now
 
-    def _from_the_bucket(self, piece: int, rate: int) -> tuple[int | None, float | None]:
+    def _from_the_bucket(self, piece: int, rate: int) -> int | None:
         now = time.monotonic()
         depth = max(rate * BUCKET_S, piece)
         self._tokens = min(depth, self._tokens + rate * (now - self._filled_at))
         self._filled_at = now
         if self._tokens < piece:
-            return None, max(SHORTEST_SLEEP_S, (piece - self._tokens) / rate)
+            self.wait_s = max(SHORTEST_SLEEP_S, (piece - self._tokens) / rate)
+            return None
         self._tokens -= piece
-        return piece, None
+        return piece

@@ -7,11 +7,11 @@ import numpy as np
 
 from flowround.reports.html_page import Part, Picture, Table, write_page
 from flowround.reports.schedule_plots import response_figure, schedule_figure
-from flowround_scheduler.model import Instance, Schedule
+from flowround_scheduler.model import Instance, IntArray, Schedule
 from flowround_scheduler.summary import Summary
 from flowround_scheduler.units import format_size
 
-SLOWEST_FLOWS = 10
+SLOWEST_SHOWN = 10
 
 
 def write_simulation_page(
@@ -30,27 +30,55 @@ def _details(
     instance: Instance, schedules: Mapping[str, Schedule], summaries: Mapping[str, Summary]
 ) -> Iterator[Part]:
     yield Picture("Distribution of response times", response_figure(instance, summaries))
-    yield _slowest(instance, summaries)
+    yield _slowest_flows(instance, summaries)
+    if instance.group is not None:
+        by_group = response_figure(instance, summaries, by_group=True)
+        yield Picture("Distribution of the groups' response times", by_group)
+        yield _slowest_groups(instance, instance.group, summaries)
     for name, schedule in schedules.items():
         yield Picture(f"The schedule of {name}", schedule_figure(instance, schedule, name))
 
 
-def _slowest(instance: Instance, summaries: Mapping[str, Summary]) -> Table:
+def _slowest_flows(instance: Instance, summaries: Mapping[str, Summary]) -> Table:
     responses = np.array([summary.responses for summary in summaries.values()])
-    slowest = np.argsort(-responses.max(axis=0), kind="stable")[:SLOWEST_FLOWS]
     rows = [
         [
             instance.ids[flow],
             instance.ports[instance.src[flow]],
             instance.ports[instance.dst[flow]],
-            format_size(instance.demand[flow])
-            if instance.round_s
-            else f"{instance.demand[flow]:,}",
+            _amount(instance, int(instance.demand[flow])),
             f"{instance.release[flow]:,}",
             *(f"{rounds:,}" for rounds in responses[:, flow]),
         ]
-        for flow in slowest.tolist()
+        for flow in _slowest(responses)
     ]
     amount = "Size" if instance.round_s else "Demand"
     columns = ["Flow", "From", "To", amount, "Release", *summaries]
     return Table("The slowest flows, with their responses in rounds", columns, rows, text_columns=3)
+
+
+def _slowest_groups(instance: Instance, group: IntArray, summaries: Mapping[str, Summary]) -> Table:
+    responses = np.array([summary.group_responses for summary in summaries.values()])
+    rows = [
+        [
+            instance.groups[number],
+            f"{np.count_nonzero(group == number):,}",
+            _amount(instance, sum(instance.demand[group == number].tolist())),
+            f"{instance.release[group == number].min():,}",
+            *(f"{rounds:,}" for rounds in responses[:, number]),
+        ]
+        for number in _slowest(responses)
+    ]
+    columns = ["Group", "Flows", "Size" if instance.round_s else "Demand", "Release", *summaries]
+    title = "The slowest groups, with their responses in rounds"
+    return Table(title, columns, rows, text_columns=1)
+
+
+def _slowest(responses: IntArray) -> list[int]:
+    """The columns that are slowest under any schedule, of which each has a row."""
+    slowest: list[int] = np.argsort(-responses.max(axis=0), kind="stable")[:SLOWEST_SHOWN].tolist()
+    return slowest
+
+
+def _amount(instance: Instance, amount: int) -> str:
+    return format_size(amount) if instance.round_s else f"{amount:,}"

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from flowround_scheduler.model import Instance, IntArray, Schedule
 from flowround_scheduler.summary import Summary, summarise
+from flowround_scheduler.units import format_duration
 
 # Past this many boxes single flows cannot be made out, and the picture shows load instead.
 MAX_BOXES = 20_000
@@ -51,7 +52,7 @@ def schedule_figure(instance: Instance, schedule: Schedule, name: str = "") -> F
         named = range(0, len(ports), max(1, -(-len(ports) // MAX_NAMED_PORTS)))
         axes.set_yticks(named, [plain(instance.ports[ports[lane]]) for lane in named])
         axes.set(ylim=(max(len(ports), 1) - 0.5, -0.5), ylabel=f"{direction} port")
-    length = f" of {instance.round_s * 1000:g} ms" if instance.round_s else ""
+    length = f" of {format_duration(instance.round_s)}" if instance.round_s else ""
     panels[1].set_xlabel(f"Rounds{length}" + (f", from round {origin:,}" if origin else ""))
     panels[1].set_xlim(0, (shifted.first + shifted.rounds).max(initial=1))
     panels[1].xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -66,9 +67,11 @@ def time_origin(instance: Instance) -> int:
 
 
 def headline(instance: Instance, summary: Summary) -> str:
+    by_group = summary.average_group_response
     return (
         f"{len(instance):,} flows, average response {summary.average_response:,.2f} rounds, "
         f"maximum {summary.max_response:,}"
+        + ("" if by_group is None else f", group average {by_group:,.2f}")
     )
 
 
@@ -108,10 +111,12 @@ def draw_boxes(
     top = bottom - LANE_HEIGHT * amount / full[lane]
     corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
     span = int(right.max(initial=1))
+    # The flows of a group share a colour.
+    colour = flow if instance.group is None else instance.group[flow]
     axes.add_collection(
         PolyCollection(
             list(corners.transpose(2, 0, 1)),
-            facecolors=colormaps["tab20"](flow * 7 % 20),
+            facecolors=colormaps["tab20"](colour * 7 % 20),
             edgecolors="white",
             linewidths=0.5 if span <= 3 * MAX_NAMED_ROUNDS else 0,
         )
@@ -146,28 +151,48 @@ def draw_load(axes: Axes, schedule: Schedule, lane: IntArray, capacity: IntArray
     axes.figure.colorbar(image, ax=axes, label="Load", format=PercentFormatter(1), pad=0.01)
 
 
-def response_figure(instance: Instance, summaries: Mapping[str, Summary]) -> Figure:
-    """The distribution of response times under each named schedule."""
+def response_figure(
+    instance: Instance, summaries: Mapping[str, Summary], *, by_group: bool = False
+) -> Figure:
+    """The distribution of the flows' response times, or the groups', under each named schedule."""
     figure = Figure(figsize=(8, 5), layout="constrained")
     axes = figure.subplots()
-    scale, unit = (instance.round_s * 1000, "ms") if instance.round_s else (1, "rounds")
-    for number, (name, summary) in enumerate(summaries.items()):
-        responses, counts = np.unique(summary.responses, return_counts=True)
+    samples = {
+        name: row.group_responses if by_group and row.group_responses is not None else row.responses
+        for name, row in summaries.items()
+    }
+    count = max(map(len, samples.values()))
+    longest = max(int(sample.max(initial=0)) for sample in samples.values())
+    scale, unit = time_unit(instance.round_s, longest)
+    for number, (name, sample) in enumerate(samples.items()):
+        responses, counts = np.unique(sample, return_counts=True)
+        average = sample.sum(dtype=np.float64) / max(count, 1)
         axes.step(
             np.append(responses[:1], responses) * scale,
-            np.append(np.zeros(len(counts[:1])), counts.cumsum() / max(len(instance), 1)),
+            np.append(np.zeros(len(counts[:1])), counts.cumsum() / max(count, 1)),
             where="post",
             linestyle=LINE_STYLES[number % len(LINE_STYLES)],
-            label=f"{plain(name)} (average {summary.average_response * scale:,.2f})",
+            label=f"{plain(name)} (average {average * scale:,.2f})",
         )
-    if max(summary.max_response for summary in summaries.values()) > 50:
+    if longest > 50:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
     else:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xlabel=f"Response ({unit})", ylabel="Flows finished", ylim=(0, 1.02))
-    axes.set_title(f"Response times of {len(instance):,} flows")
+    things = "groups" if by_group else "flows"
+    axes.set(xlabel=f"Response ({unit})", ylabel=f"{things.title()} finished", ylim=(0, 1.02))
+    axes.set_title(f"Response times of {count:,} {things}")
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
     return figure
+
+
+def time_unit(round_s: float | None, longest: int) -> tuple[float, str]:
+    """The length of a round in a unit that suits times of up to `longest` rounds, and its name."""
+    if not round_s:
+        return 1, "rounds"
+    for unit, unit_s in (("s", 1), ("ms", 1e-3), ("us", 1e-6)):
+        if longest * round_s >= 10 * unit_s:
+            return round_s / unit_s, unit
+    return round_s * 1e9, "ns"

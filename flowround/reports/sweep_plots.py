@@ -2,17 +2,21 @@
 
 from collections.abc import Sequence
 from itertools import cycle
-from typing import Any, Literal
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from flowround.reports.schedule_plots import plain
 from flowround_scheduler.sweep import BOUND, Row
 
-_NAMES = {"average": "Average response", "max": "Maximum response"}
+_NAMES = {
+    "average": "Average response",
+    "max": "Maximum response",
+    "average_group": "Average group response",
+}
 
 
-def sweep_figure(rows: Sequence[Row], measure: Literal["average", "max"], title: str) -> Figure:
+def sweep_figure(rows: Sequence[Row], measure: str, title: str) -> Figure:
     """Two panels: the response with its standard error, and its ratio to the bound."""
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     absolute, relative = figure.subplots(1, 2, sharex=True)

@@ -44,7 +44,8 @@ def group_responses(group: IntArray, release: IntArray, last: IntArray) -> IntAr
     end = np.full(len(start), last.min())
     np.minimum.at(start, group, release)
     np.maximum.at(end, group, last)
-    return end + 1 - start
+    responses: IntArray = end + 1 - start
+    return responses
 
 
 def summarise(instance: Instance, schedule: Schedule) -> Summary:

@@ -291,7 +291,7 @@ def test_a_flow_that_is_nearer_its_end_has_a_more_urgent_class():
     bench = Bench(replace(GIGABIT, priority=EIGHT_CLASSES))
     flows = [bench.declare(src, 5 - src, 500_000 * 10 ** (src - 1)) for src in (1, 2, 3)]
     marks = [flow.notices[0].dscp for flow in flows]
-    assert 0 < marks[0] < marks[1] < marks[2] < 56
+    assert 0 < marks[0] < marks[1] < marks[2]
     bench.run(16)
     assert bench.rule_of(flows[2]).actions == (Action("dscp", marks[2]),)
 

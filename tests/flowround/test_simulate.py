@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from flowround.cli.simulate import LONG_TRACE_FLOWS
 from flowround_scheduler.online.registry import SHIPPED
 
 
@@ -60,3 +61,29 @@ def test_a_bad_option_is_a_sentence(flowround, flows, options, cure):
     process = flowround("simulate", flows, *options, cwd=flows.parent)
     assert (process.returncode, process.stdout) == (2, "")
     assert cure in process.stderr
+
+
+def test_groups_are_planned_measured_and_shown(flowround, flows, tmp_path):
+    many = "".join(f"m{n},h{n},z,100kB,<shuffle>\n" for n in range(5))
+    flows.write_text(f"id,src,dst,size,group\n{many}lone,h9,z,150kB,\n")
+    page = tmp_path / "report.html"
+    options = ("--capacity", "20Mbit/s", "--round", "10ms", "--objective", "group", "--json")
+    result = result_of(flowround("simulate", flows, "-p", "lp,srpt", "--report", page, *options))
+    lp, srpt = result["policies"].values()
+    assert (lp["average_group_response"], srpt["average_group_response"]) == (16, 23)
+    assert lp["average_group_response_ms"] == pytest.approx(160)
+    assert lp["gap"] == pytest.approx(16 / result["lower_bound"] - 1)
+    assert "&lt;shuffle&gt;" in page.read_text()
+
+
+def test_times_are_printed_in_a_unit_that_shows_them(flowround, flows):
+    flows.write_text("id,src,dst,size\na,h1,h2,5000B\n")
+    options = ("--capacity", "100Gbit/s", "--round", "100ns", "-p", "srpt", "--no-bound")
+    assert "400 ns" in flowround("simulate", flows, *options).stdout
+
+
+def test_a_long_trace_gets_its_bound_from_another_process(flowround, flows):
+    rows = "".join(f"f{n},h1,h2,2,{3 * n}\n" for n in range(LONG_TRACE_FLOWS))
+    flows.write_text(f"id,src,dst,demand,release\n{rows}")
+    result = result_of(flowround("simulate", flows, "--policy", "srpt", "--json"))
+    assert result["lower_bound"] == result["average_response"] == 2

@@ -84,3 +84,13 @@ def test_the_example_runs_on_a_smaller_switch(tmp_path):
         for folder in (tmp_path / "unit-flows", script.parent)
     )
     assert made == shipped
+
+
+def test_a_sweep_of_groups_compares_their_responses(flowround, tmp_path):
+    options = ["--ports", "4", "--duration", "20", "--load", "0.9", "--seeds", "2", "--json"]
+    options += ["--policy", "lp,fair", "--objective", "group", "--workers", "1", "-o", tmp_path]
+    process = flowround("sweep", *options, "--group-size", "6", "--time-limit", "0.1s")
+    bound, lp, fair = (row["average_group_response"] for row in json.loads(process.stdout)["rows"])
+    assert 0 < bound <= lp < fair
+    assert (tmp_path / "group.png").is_file()
+    assert "differs in its group size" in flowround("sweep", *options).stderr

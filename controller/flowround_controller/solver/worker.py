@@ -37,7 +37,9 @@ def attempt(solve: Callable[[Any], Any], question: Any) -> tuple[Any, str | None
 def main() -> None:
     """The first message is the planner, with a question to warm it up on."""
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    os.nice(NICENESS)
+    # A late plan costs little, so the solver gives way at once to whatever else wants its core.
+    with suppress(OSError, AttributeError):
+        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     # Where Linux shares the processor by session, the session's niceness is the one that counts.
     with suppress(OSError):
         Path("/proc/self/autogroup").write_text(str(NICENESS))

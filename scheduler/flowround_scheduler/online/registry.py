@@ -16,8 +16,8 @@ ENTRY_POINT_GROUP = "flowround.policies"
 SHIPPED = {
     "lp": "lp.groups:make_lp",
     "srpt": "ordering:Srpt",
-    "sebf": "groups:Sebf",
     "fifo": "ordering:Fifo",
+    "sebf": "groups:Sebf",
     "max-card": "heuristics:MaxCard",
     "min-rtime": "heuristics:MinRTime",
     "max-weight": "heuristics:MaxWeight",

@@ -77,11 +77,13 @@ class Journal:
         header = json.loads(line)
         if header["version"] > VERSION:
             raise InputError(f"{self._path} is from a newer flowround: upgrade flowround")
+        saved = {"group_size": 1, **header["workload"]}
         for key, value in self._header["workload"].items():
-            if header["workload"][key] != value:
+            if saved[key] != value:
                 raise InputError(
                     f"{self._path.parent} holds a sweep of another workload, which differs in its "
-                    f"{key.removesuffix('_s')}: use another folder, or remove that one"
+                    f"{key.removesuffix('_s').replace('_', ' ')}: use another folder, or remove "
+                    "that one"
                 )
 
     def _append(self, record: dict[str, Any]) -> None:
@@ -91,4 +93,7 @@ class Journal:
 
 
 def _pick(kind: type[Record], record: dict[str, Any]) -> Record:
-    return kind(**{field.name: record[field.name] for field in fields(kind)})
+    """A field that an older journal lacks keeps its default."""
+    return kind(
+        **{field.name: record[field.name] for field in fields(kind) if field.name in record}
+    )

@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, fields
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from statistics import fmean, stdev
 
@@ -14,7 +14,7 @@ class Row:
     """One policy, or the bound, at one load: means over the seeds, with responses in rounds.
 
     An `_error` is the standard error of that mean. A `_ratio` is to the bound on the same flows.
-    `extra_capacity` is the most that any seed used.
+    `extra_capacity` is the most that any seed used. The last three fields are None without groups.
     """
 
     load: float
@@ -29,6 +29,14 @@ class Row:
     max_error: float
     max_ratio: float
     extra_capacity: int
+    average_group_response: float | None = None
+    average_group_error: float | None = None
+    average_group_ratio: float | None = None
+
+    def columns(self) -> dict[str, object]:
+        """The fields by name. Those about groups are left out of a sweep that has none."""
+        grouped = self.average_group_response is not None
+        return {name: cell for name, cell in asdict(self).items() if grouped or "group" not in name}
 
 
 def tabulate(sweep: Sweep, outcomes: Mapping[Job, Outcome]) -> list[Row]:
@@ -45,14 +53,14 @@ def tabulate(sweep: Sweep, outcomes: Mapping[Job, Outcome]) -> list[Row]:
 def write_table(rows: Sequence[Row], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(field.name for field in fields(Row))
-        writer.writerows(map(astuple, rows))
+        writer.writerow(rows[0].columns())
+        writer.writerows(row.columns().values() for row in rows)
 
 
 def _row(load: float, policy: str, runs: list[Outcome], bounds: list[Outcome]) -> Row:
     pairs = list(zip(runs, bounds, strict=True))
     averages, longest = [run.average_response for run in runs], [run.max_response for run in runs]
-    return Row(
+    row = Row(
         load=load,
         policy=policy,
         seeds=len(runs),
@@ -65,6 +73,15 @@ def _row(load: float, policy: str, runs: list[Outcome], bounds: list[Outcome]) -
         max_error=_standard_error(longest),
         max_ratio=fmean(run.max_response / low.max_response for run, low in pairs),
         extra_capacity=max(run.extra_capacity for run in runs),
+    )
+    if runs[0].average_group_response is None:
+        return row
+    ours, least = ([run.average_group_response or 0.0 for run in each] for each in (runs, bounds))
+    return replace(
+        row,
+        average_group_response=fmean(ours),
+        average_group_error=_standard_error(ours),
+        average_group_ratio=fmean(one / low for one, low in zip(ours, least, strict=True)),
     )
 
 

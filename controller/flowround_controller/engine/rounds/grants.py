@@ -174,9 +174,8 @@ class Grants:
     def rotate_leftovers(self) -> None:
         """Flows that cannot be trusted with a turn take turns at what nobody else wants."""
         waiting = self._flows.leftovers_only
-        for key in [key for key, flow in waiting.items() if flow in self.turns] or list(waiting)[
-            :1
-        ]:
+        served = [key for key, flow in waiting.items() if flow in self.turns]
+        for key in served or list(islice(waiting, 1)):
             waiting[key] = waiting.pop(key)
 
     def _queues_can_take(self, flow: Flow) -> bool:
