@@ -11,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+from flowround.cli.help import HELP_WIDTH, Command, CommandGroup
 from flowround.cli.output import fail
 from flowround_scheduler.errors import FlowroundError, InputError
 
@@ -42,11 +43,18 @@ def overview(
 
 def build_app(wanted: str | None = None) -> typer.Typer:
     """The command line: all of it, or only the `wanted` command if there is one of that name."""
-    app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, callback=overview)
+    app = typer.Typer(
+        cls=CommandGroup,
+        callback=overview,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"max_content_width": HELP_WIDTH, "help_option_names": ["-h", "--help"]},
+    )
     panels = {name: panel for panel, names in PANELS.items() for name in names}
     for name in [wanted] if wanted in panels else panels:
         command = getattr(import_module(f"{__name__}.{name}"), name)
-        app.command(name, rich_help_panel=panels[name])(command)
+        app.command(name, cls=Command, rich_help_panel=panels[name])(command)
     return app
 
 
