@@ -191,12 +191,15 @@ class Bench:
             ends = [self.now + (flow.size - flow.sent) / (flow.rate * flow.pace) for flow in moving]
             at = max(self.now, min(until, self.wake_at or until, *ends))
             span_s, self.now = at - self.now, at
+            # All send before any reports, or a flow could use a rate from before it was given.
             for flow in live:
-                self._send(flow, span_s)
+                paced = flow.sent + flow.rate * flow.pace * span_s
+                flow.sent = max(paced, flow.granted * (flow.pace == 1))
+            for flow in live:
+                self._report(flow)
             self.flush()
 
-    def _send(self, flow, span_s):
-        flow.sent = max(flow.sent + flow.rate * flow.pace * span_s, flow.granted * (flow.pace == 1))
+    def _report(self, flow):
         if flow.sent > flow.size - 1:
             flow.sent = flow.size
             self.end(flow, "finished")

@@ -145,6 +145,14 @@ def test_a_small_flow_that_asks_is_granted_whole_until_the_queue_is_a_round_long
     assert small[2].ended
 
 
+def test_a_burst_of_tiny_flows_is_not_granted_all_at_once():
+    bench = Bench(RACK)
+    flows = [bench.declare(1 + number % 3, 4, 1_000, rates=False) for number in range(200)]
+    assert sum(flow.granted for flow in flows) <= 26_000
+    bench.run(10)
+    assert all(flow.ended for flow in flows)
+
+
 def test_what_a_byte_grant_leaves_of_a_round_goes_to_the_next_flow():
     bench = Bench(RACK)
     first, second = (bench.declare(src, 3, src**5 * 30_000, rates=False) for src in (1, 2))

@@ -16,6 +16,8 @@ from flowround_lab.programs import wait_until
 from tests.loopback import FABRIC, LoopbackController, free_port
 
 DATA = bytes(range(256)) * 2_000
+# At the granted 18.8 Mbit/s it takes 0.22 s, less the first ten writes, which Linux does not pace.
+PACED_S = 0.15
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +50,7 @@ def test_one_with_block_sends_at_the_granted_pace(controller):
         flow.sendall(DATA[:7])
         flow.sendall(DATA[7:])
         assert flow.scheduled
-    assert time.monotonic() - began > 0.19
+    assert time.monotonic() - began > PACED_S
     assert receiver.got() == DATA
     assert controller.status()["recent"][-1]["size"] == len(DATA)
 
@@ -61,7 +63,7 @@ def test_so_does_one_async_with_block(controller):
     receiver, began = Receiver(), time.monotonic()
     receiver.sock.setblocking(False)
     asyncio.run(send(receiver.sock))
-    assert time.monotonic() - began > 0.19
+    assert time.monotonic() - began > PACED_S
     assert receiver.got() == DATA
 
 

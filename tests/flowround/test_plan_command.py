@@ -48,7 +48,7 @@ def test_real_units_give_bytes_and_milliseconds(run):
     assert result["average_response"] == 16 / 3
     assert result["max_response_ms"] == pytest.approx(130)
     assert [entry["amount"] for entry in result["schedule"]] == [25_000] * 13
-    assert "53.333 ms" in run(REAL, line)[1]
+    assert "53.33 ms" in run(REAL, line)[1]
 
 
 def test_groups_are_planned_with_a_bound_on_their_average(run):

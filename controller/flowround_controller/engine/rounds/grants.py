@@ -63,6 +63,7 @@ class Grants:
         self._unanswered: list[DeclaredFlow] = []
         self._unscheduled: defaultdict[int, float] = defaultdict(float)
         self._in_turns: defaultdict[Flow, float] = defaultdict(float)
+        self._free_at: dict[int, float] = {}
         self._counted_at = self._accounted_at = 0.0
 
     @property
@@ -144,12 +145,10 @@ class Grants:
         """
         self.count_until(now)
         taken: defaultdict[int, float] = defaultdict(float)
-        kept = {}
-        for flow, turn in self.turns.items():
-            if now + EARLY_S < turn.ends_at < math.inf:
-                kept[flow] = turn
-                for resource in turn.resources:
-                    taken[resource] += turn.share
+        kept = self._turns_that_go_on(now)
+        for turn in kept.values():
+            for resource in turn.resources:
+                taken[resource] += turn.share
         backlog = self._flows.backlog(taken)
         amounts, planned = planning.allocate(backlog)
         rows, by_key = amounts.nonzero()[0], self._flows.by_key
@@ -177,6 +176,17 @@ class Grants:
         served = [key for key, flow in waiting.items() if flow in self.turns]
         for key in served or list(islice(waiting, 1)):
             waiting[key] = waiting.pop(key)
+
+    def _turns_that_go_on(self, now: float) -> dict[Flow, Turn]:
+        """One that ends sooner than a timer could tell counts as over. The next byte grant on its
+        ports still starts at its end, or a burst of tiny flows would all be granted at once."""
+        kept, self._free_at = {}, {}
+        for flow, turn in self.turns.items():
+            if now < turn.ends_at <= now + EARLY_S:
+                self._free_at |= dict.fromkeys(turn.resources, turn.ends_at)
+            elif now < turn.ends_at < math.inf:
+                kept[flow] = turn
+        return kept
 
     def _queues_can_take(self, flow: Flow) -> bool:
         capacities = self._capacities
@@ -226,8 +236,9 @@ class Grants:
                 self.begun.append(flow)
         flow.change(Change.TURN_BEGINS)
 
-    def _grant_bytes(self, flow: DeclaredFlow, window: ByteWindow, turn: Turn, at: float) -> None:
+    def _grant_bytes(self, flow: DeclaredFlow, window: ByteWindow, turn: Turn, since: float) -> None:
         """A byte grant covers the rest of the round, or of the flow."""
+        at = max(since, *(self._free_at.get(resource, since) for resource in turn.resources))
         span_s = self._clock.ends_at - at
         amount = window.grant(turn.rate, span_s, flow.placement.full_rate)
         turn.ends_at = self._clock.ends_at if window.remaining else at + amount / turn.rate
