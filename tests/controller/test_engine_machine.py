@@ -27,7 +27,7 @@ class EngineMachine(RuleBasedStateMachine):
     def start(self, name, meters):
         self.bench = Bench(FABRICS[name], meters)
         self.engine = self.bench.engine
-        self.flows, self.reloaded_at = [], 0.0
+        self.flows, self.heard, self.reloaded_at = [], set(), 0.0
 
     @rule(
         src=HOSTS,
@@ -36,7 +36,9 @@ class EngineMachine(RuleBasedStateMachine):
         rates=st.booleans(),
     )
     def arrive(self, src, dst, size, rates):
-        self.bench.hear(src)
+        if src not in self.heard:
+            self.heard.add(src)
+            self.bench.hear(src)
         self.flows.append(self.bench.declare(src, dst, size, rates=rates))
 
     @rule(src=HOSTS, dst=HOSTS, size=st.integers(1_000, 9_000), rates=st.booleans())

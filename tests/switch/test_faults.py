@@ -65,7 +65,8 @@ def wait_until_it_moves(transfer, by_bytes=200_000):
 
 def wait_until_in_turn(lab, holder, waiting):
     def has_turns():
-        granted = {flow["src"]: flow["granted_bps"] for flow in lab.controller.status()["flows"]}
+        flows = [flow for flow in lab.controller.status()["flows"] if flow["dst"] == "h3"]
+        granted = {flow["src"]: flow["granted_bps"] for flow in flows}
         return len(granted) == 2 and granted["h1"] > granted["h2"]
 
     wait_until(has_turns, "the smaller flow to have the port")
@@ -186,6 +187,18 @@ def install_a_policy_that_raises(folder, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
 
 
+@contextmanager
+def a_backlog_that_needs_a_plan(lab):
+    """The LP is solved only when a flow has rivals at both its ports."""
+    assert lab.net.unreachable([("h2", "h4")]) == []
+    with two_transfers(lab) as transfers, Client() as client:
+        third = Transfer(lab, "h2", "h4", 3 * ENDLESS, client)
+        try:
+            yield transfers
+        finally:
+            third.stop()
+
+
 def test_rounds_outlive_the_solver_the_policy_and_a_bad_file(start_lab, tmp_path, monkeypatch):
     def solver():
         return lab.controller.status()["solver"]
@@ -199,7 +212,7 @@ def test_rounds_outlive_the_solver_the_policy_and_a_bad_file(start_lab, tmp_path
     lab.controller.wait_for_solver()
     first_pid = solver()["pid"]
     os.kill(first_pid, signal.SIGSTOP)
-    with two_transfers(lab) as (holder, waiting):
+    with a_backlog_that_needs_a_plan(lab) as (holder, waiting):
         wait_until(lambda: solver()["state"] == "slow", "the slow solve to show")
         os.kill(first_pid, signal.SIGKILL)
         wait_until(lambda: solver()["failures"], "the failure to be counted")
