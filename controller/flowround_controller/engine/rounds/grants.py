@@ -236,7 +236,9 @@ class Grants:
                 self.begun.append(flow)
         flow.change(Change.TURN_BEGINS)
 
-    def _grant_bytes(self, flow: DeclaredFlow, window: ByteWindow, turn: Turn, since: float) -> None:
+    def _grant_bytes(
+        self, flow: DeclaredFlow, window: ByteWindow, turn: Turn, since: float
+    ) -> None:
         """A byte grant covers the rest of the round, or of the flow."""
         at = max(since, *(self._free_at.get(resource, since) for resource in turn.resources))
         span_s = self._clock.ends_at - at
