@@ -6,7 +6,6 @@
 set -eu
 cd "$(dirname "$0")/.."
 level=${1:-run}
-python=${PYTHON:-python3}
 PATH=$PATH:/usr/sbin:/sbin
 missing=
 
@@ -14,6 +13,13 @@ say() { echo "set-up: $*" >&2; }
 has() { command -v "$1" >/dev/null; }
 want() { has "$1" || missing="$missing $2"; }
 is_ubuntu() { grep -Eqs '^ID(_LIKE)?=.*ubuntu' /etc/os-release; }
+is_recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 10))' 2>/dev/null; }
+
+# The system's Python is built with profile-guided optimisation. One from pyenv usually is not, and
+# takes half as long again.
+python=python3
+if is_recent /usr/bin/python3; then python=/usr/bin/python3; fi
+python=${PYTHON:-$python}
 
 as_root() {
     if [ "$(id -u)" = 0 ]; then
@@ -59,7 +65,7 @@ install_python_packages() {
     [ "$level" = run ] || extras='[dev]'
     stamp=.venv/installed${extras:+-dev}
     if [ -x .venv/bin/flowround ] && cmp -s pyproject.toml "$stamp"; then return 0; fi
-    if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 10))'; then
+    if ! is_recent "$python"; then
         say "flowround needs Python 3.10 or newer. Name one like this: make PYTHON=python3.12"
         exit 1
     fi

@@ -54,6 +54,17 @@ def test_a_lone_flow_is_granted_the_frame_rate_less_headers(rates):
     assert 0.98 < flow.sent / (100 * ROUND_BYTES) <= 1
 
 
+def test_the_solver_rests_between_plans_unless_a_lasting_flow_has_none():
+    bench = Bench(RACK)
+    for src, dst in ((1, 3), (2, 3), (2, 4)):
+        bench.declare(src, dst, int(2.5 * ROUND_BYTES))
+    assert solve(bench)
+    bench.declare(1, 4, int(2.5 * ROUND_BYTES))
+    assert not solve(bench)
+    bench.declare(1, 4, int(4 * ROUND_BYTES))
+    assert solve(bench)
+
+
 def test_a_rate_costs_one_message_however_long_it_lasts():
     bench = Bench(GIGABIT)
     running, waiting = bench.declare(1, 3, 10**9), bench.declare(2, 3, 2 * 10**9)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 LENGTH = struct.Struct("!I")
-NICENESS = 5
+NICENESS = 19
 
 
 def framed(message: Any) -> bytes:
