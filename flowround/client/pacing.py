@@ -4,6 +4,7 @@ The program's thread asks for allowances and writes. The connection's thread bri
 """
 
 import socket
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
@@ -24,6 +25,11 @@ LEAST_PIECE_BYTES = LEAST_PIECE_SEGMENTS * SEGMENT_BYTES
 PLAIN_PIECE_BYTES = 262_144
 # Where the kernel cannot pace, a token bucket does. It is deep enough to make up for a late timer.
 BUCKET_S = 0.01
+# Linux's pacer forgets the time by which its timer fires late, past half a packet's. Above this
+# rate that is a tenth of the time or more, so a flow that is behind its grant is paced faster until
+# it has caught up. It never gets ahead of the grant.
+LOSSY_PACING_RATE = 2e9 / 8
+CATCH_UP = 1.5
 # The controller hears at once when the flow is this far behind its rate.
 BEHIND_S = 0.005
 LONGEST_DRAIN_S = 0.02
@@ -58,9 +64,10 @@ class Pacer:
         self._kernel_paces = self._options is not None and self._options.can_pace
         self._declared_from = self._granted = self._reported = 0
         self._piece = LEAST_PIECE_BYTES
-        self._stalled = False
-        self._tokens = self._offered = 0.0
-        self._filled_at = self._offered_at = self._reported_at = self.began_at
+        self._changing_pace = threading.Lock()
+        self._stalled = self._catching_up = False
+        self._tokens = self._offered = self._due = 0.0
+        self._filled_at = self._due_at = self._offered_at = self._reported_at = self.began_at
 
     @property
     def unwritten(self) -> int:
@@ -94,7 +101,11 @@ class Pacer:
             return min(wanted, max(PLAIN_PIECE_BYTES, at_least))
         if rate := self.rate:
             piece = min(wanted, max(self._piece, at_least))
-            return piece if self._kernel_paces else self._from_the_bucket(piece, rate)
+            if not self._kernel_paces:
+                return self._from_the_bucket(piece, rate)
+            if rate > LOSSY_PACING_RATE:
+                self._catch_up()
+            return piece
         if self._granted - self.written >= min(at_least, wanted) or not wanted:
             return max(0, min(wanted, self._granted - self.written))
         if self._stalled:
@@ -136,23 +147,18 @@ class Pacer:
     def take_rate(self, notice: wire.Rate) -> None:
         now = time.monotonic()
         self._count_offered(now)
-        if notice.rate:
-            piece = notice.rate * (UNSENT_S if notice.dscp is None else MARKED_UNSENT_S)
-            self._piece = max(LEAST_PIECE_BYTES, int(piece) // SEGMENT_BYTES * SEGMENT_BYTES)
-            if not self.rate:
-                self._tokens, self._filled_at = self._piece, now
-                self._reported_at = self._reported_at if self._offered else now
-            if self._options:
-                self._options.mark(notice.dscp)
-                self._options.pace(notice.rate, self._piece)
-        self.state, self.rate, self._stalled = "scheduled", notice.rate, notice.stalled
+        with self._changing_pace:
+            if notice.rate:
+                self._set_pace(notice.rate, notice.dscp, now)
+            self.state, self.rate, self._stalled = "scheduled", notice.rate, notice.stalled
         self._wake()
 
     def go_plain(self, refusal: RefusedError | None = None) -> None:
-        if self._options:
-            self._options.restore()
-        self.state, self.refusal = "plain", refusal
-        self.rate, self._offered, self._stalled = 0, 0.0, False
+        with self._changing_pace:
+            if self._options:
+                self._options.restore()
+            self.state, self.refusal = "plain", refusal
+            self.rate, self._offered, self._stalled = 0, 0.0, False
         self._wake()
 
     def report(self, now: float) -> wire.Progress | None:
@@ -172,6 +178,27 @@ class Pacer:
     def _count_offered(self, now: float) -> None:
         self._offered += self.rate * (now - self._offered_at)
         self._offered_at = now
+
+    def _set_pace(self, rate: int, dscp: int | None, now: float) -> None:
+        piece = rate * (UNSENT_S if dscp is None else MARKED_UNSENT_S)
+        self._piece = max(LEAST_PIECE_BYTES, int(piece) // SEGMENT_BYTES * SEGMENT_BYTES)
+        self._catching_up, self._due, self._due_at = False, self.written, now
+        if not self.rate:
+            self._tokens, self._filled_at = self._piece, now
+            self._reported_at = self._reported_at if self._offered else now
+        if self._options:
+            self._options.mark(dscp)
+            self._options.pace(rate, self._piece)
+
+    def _catch_up(self) -> None:
+        """`_due` is how much the grant would have had written by now."""
+        with self._changing_pace:
+            now, rate = time.monotonic(), self.rate
+            self._due = min(self._due + rate * (now - self._due_at), self.written + rate * BEHIND_S)
+            self._due_at, is_behind = now, self._due > self.written
+            if rate and self._options and is_behind != self._catching_up:
+                self._catching_up = is_behind
+                self._options.pace(int(rate * CATCH_UP) if is_behind else rate, self._piece)
 
     def _from_the_bucket(self, piece: int, rate: int) -> int | None:
         now = time.monotonic()
