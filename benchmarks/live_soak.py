@@ -1,4 +1,4 @@
-"""200,000 declared flows, each large enough to get a rule: memory, and what is left behind."""
+"""200,000 declared flows, each large enough to wait for a turn: memory, and what is left behind."""
 
 import asyncio
 import random
@@ -14,7 +14,7 @@ from flowround.client import AsyncClient
 from flowround_lab.lab import Lab
 
 FLOWS, STRETCHES, PORTS, AT_ONCE = 200_000, 10, 32, 48
-# Just under a round of a 100 Mbit/s port: too large to go without a rule.
+# Just under a round of a 100 Mbit/s port: too large to go without asking.
 SIZE_BYTES = 100_000
 
 
@@ -65,8 +65,8 @@ def measure() -> list[Row]:
             "Soak: flows finished",
             f"{finished:,} in {took_s:.0f} s, with {messages:,} OpenFlow messages",
             "",
-            f"{FLOWS:,}, each with a rule",
-            finished == FLOWS and messages >= 2 * FLOWS,
+            f"{FLOWS:,}",
+            finished == FLOWS,
         ),
         Row(
             "Soak: memory at the end",

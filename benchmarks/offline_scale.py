@@ -3,11 +3,9 @@
 The trace is found as in `online_trace`.
 """
 
-import os
 import resource
 import signal
 import subprocess
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -15,10 +13,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.offline_quality import planned, simulated, unit_flows, web_search
+from benchmarks.online_trace import COFLOW_TRACE, FLOWROUND, GIGABIT, write_web_search
 from benchmarks.table import Row, show
 from flowround_scheduler import make_policy, read_flows, simulate, summarise
-
-FLOWROUND = [sys.executable, "-m", "flowround"]
 
 
 def large_switch() -> Row:
@@ -54,10 +51,8 @@ def long_trace(seconds: float, most_by_limit: dict[int, float]) -> list[Row]:
 
 def ctrl_c() -> Row:
     with TemporaryDirectory() as folder:
-        flows, switch = Path(folder, "flows.csv"), ["--capacity", "1Gbit/s"]
-        workload = ["poisson", "--ports", "32", "--load", "0.7", "--duration", "100s", *switch]
-        flows.write_bytes(subprocess.check_output([*FLOWROUND, "generate", *workload]))
-        command = [*FLOWROUND, "plan", str(flows), *switch, "--round", "1ms"]
+        flows = write_web_search(Path(folder, "flows.csv"), "100s")
+        command = [*FLOWROUND, "plan", str(flows), *GIGABIT, "--round", "1ms"]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
             assert process.stderr
             next(line for line in process.stderr if line.startswith(b"Improving"))
@@ -77,10 +72,9 @@ def ctrl_c() -> Row:
 
 def coflows() -> Row:
     work = "The coflow trace in 100 ms rounds: average group response"
-    trace = Path(os.environ.get("FLOWROUND_DATA", ""), "coflow", "FB2010-1Hr-150-0.txt")
-    if not trace.is_file():
+    if not COFLOW_TRACE.is_file():
         return Row(work, "not run: set FLOWROUND_DATA", "", "")
-    instance = read_flows(trace).to_instance(round_s=0.1)
+    instance = read_flows(COFLOW_TRACE).to_instance(round_s=0.1)
     value, bound, seconds = planned(instance, "group")
     sebf = summarise(instance, simulate(instance, make_policy("sebf"))).average_group_response
     assert sebf

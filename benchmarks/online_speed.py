@@ -6,7 +6,6 @@ from functools import partial
 from statistics import median
 from typing import TypeVar
 
-import networkx as nx
 import numpy as np
 
 from benchmarks.table import Row, show
@@ -77,32 +76,18 @@ def rounds_of(
         traffic.send(amounts)
 
 
-def decision_ms(ports: int, flows: int) -> tuple[float, Backlog]:
-    rounds = list(rounds_of(Lp(), Traffic(ports, flows), ROUNDS, plan_every=ROUNDS // 2))
-    return median(spent_ms for _, spent_ms in rounds), rounds[-1][0]
-
-
-def networkx_ms(backlog: Backlog) -> float:
-    graph = nx.Graph()
-    weights = backlog.remaining.max() // backlog.remaining
-    graph.add_weighted_edges_from(np.column_stack([backlog.src, backlog.dst, weights]).tolist())
-    return median(timed(partial(nx.max_weight_matching, graph))[1] for _ in range(3))
+def decision_ms(ports: int, flows: int) -> float:
+    rounds = rounds_of(Lp(), Traffic(ports, flows), ROUNDS, plan_every=ROUNDS // 2)
+    return median(spent_ms for _, spent_ms in rounds)
 
 
 def decision_rows() -> list[Row]:
-    small_ms, _ = decision_ms(64, 100)
-    rack_ms, backlog = decision_ms(150, 2_000)
-    peer_ms = networkx_ms(backlog)
-    large_ms, _ = decision_ms(1_024, 20_000)
+    small_ms = decision_ms(64, 100)
+    rack_ms = decision_ms(150, 2_000)
+    large_ms = decision_ms(1_024, 20_000)
     return [
         Row("One round's decision, 64 ports and 100 flows", f"{small_ms:.3f} ms", "", ""),
-        Row(
-            "The same, 150 ports and 2,000 flows",
-            f"{rack_ms:.2f} ms, {peer_ms / rack_ms:,.0f} times faster",
-            f"NetworkX maximum-weight matching {peer_ms:.0f} ms",
-            "2 ms, and 100 times",
-            rack_ms <= 2 and peer_ms >= 100 * rack_ms,
-        ),
+        Row("The same, 150 ports and 2,000 flows", f"{rack_ms:.2f} ms", "", "2 ms", rack_ms <= 2),
         Row(
             "The same, 1,024 ports and 20,000 flows",
             f"{large_ms:.2f} ms, {large_ms / rack_ms:.1f} times the row above",

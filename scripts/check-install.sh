@@ -1,7 +1,8 @@
 #!/bin/sh
 # Installs flowround in a clean environment outside the checkout, and uses it there.
-#   check-install.sh        from a wheel built here
-#   check-install.sh git    from the last commit, by `pip install git+file://...`
+#   check-install.sh          from a wheel built here
+#   check-install.sh lowest   the same, with the lowest version of each dependency that is allowed
+#   check-install.sh git      from the last commit, by `pip install git+file://...`
 set -eu
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -17,13 +18,20 @@ if [ "${1:-wheel}" = git ]; then
     env/bin/pip install --quiet "git+file://$checkout"
 else
     env/bin/pip wheel --quiet --no-deps --wheel-dir dist "$checkout"
-    env/bin/pip install --quiet dist/flowround-*.whl
+    : >pins
+    if [ "${1:-}" = lowest ]; then
+        sed -En '/^dependencies/,/^]/s/^ *"([a-z-]+)>=([^,;"]+).*/\1==\2/p' \
+            "$checkout/pyproject.toml" >pins
+    fi
+    env/bin/pip install --quiet --no-compile --constraint pins dist/flowround-*.whl
 fi
 PATH=$work/env/bin:$PATH
 
 for file in "$checkout"/topologies/*.yaml; do
     flowround check "$(basename "$file" .yaml)" >/dev/null
 done
+flowround --help >/dev/null
+flowround run --help | grep -q '^Usage: flowround run .OPTIONS. FABRIC'
 printf 'src,dst,demand,release\na,x,1,0\nb,x,1,0\na,y,1,1\n' >flows.csv
 flowround plan flows.csv
 flowround simulate flows.csv --policy lp

@@ -1,4 +1,4 @@
-"""One flow on the sender's side: how much it may write now, and what it owes the controller.
+"""One flow at its sender: how much it may write now, and what it owes the controller.
 
 The program's thread asks for allowances and writes. The connection's thread brings the grants.
 """
@@ -81,7 +81,7 @@ class Pacer:
     def owes_a_report(self) -> bool:
         return bool(self.rate or self._offered)
 
-    # The program's side
+    # Called by the program
 
     def go_at_once(self, dscp: int | None) -> None:
         self.state, self._granted = "small", self.declaration.size
@@ -125,7 +125,7 @@ class Pacer:
         if self._options:
             self._options.restore(for_good=True)
 
-    # The connection's side
+    # Called by the connection
 
     def pause(self) -> None:
         """The flow is about to be declared, and writes no more until it has an answer."""

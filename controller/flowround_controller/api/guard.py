@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from flowround.addresses import host_of, is_loopback, peer_host
 from flowround_controller.engine.effects import RefusedError
 from flowround_controller.fabric.model import Limits
-from flowround_controller.throttle import Throttle
+from flowround_controller.token_bucket import Throttle
 
 # These hold nothing about the fabric. The page asks for its data with the token.
 OPEN_PATHS = ("/", "/healthz")

@@ -17,9 +17,9 @@ from flowround_controller.engine.effects import (
     Served,
 )
 from flowround_controller.engine.flows.declared import DeclaredFlows
+from flowround_controller.engine.flows.live import LiveFlows
 from flowround_controller.engine.flows.model import DeclaredFlow, Flow, ObservedFlow, State
 from flowround_controller.engine.flows.observed import ObservedFlows
-from flowround_controller.engine.flows.table import LiveFlows
 from flowround_controller.engine.pipeline.pipeline import Pipeline, RuleCount, SwitchEvent
 from flowround_controller.engine.rounds.capacity import Capacities
 from flowround_controller.engine.rounds.clock import EARLY_S, RoundClock

@@ -211,12 +211,12 @@ def _judge(routing: _Routing) -> Blocking:
 
 def _cuts_round_one_switch(routing: _Routing) -> Iterator[Bottleneck]:
     """The links out of and into each switch with hosts: the cuts that are simplest to mend."""
-    for side, own, others in (
+    for link_ends, own, others in (
         (routing.tail, routing.sends, routing.takes),
         (routing.head, routing.takes, routing.sends),
     ):
         for end, switch in enumerate(routing.ends):
-            cut = np.flatnonzero(side == switch)
+            cut = np.flatnonzero(link_ends == switch)
             demand_bps = min(own[end], others.sum() - others[end])
             links = tuple(routing.links[link] for link in cut)
             yield Bottleneck(links, float(demand_bps / routing.capacity[cut].sum()))

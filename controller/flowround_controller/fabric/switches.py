@@ -85,9 +85,9 @@ def read_capacity(entry: Entry, inherited: Capacity | None = None) -> Capacity:
     if not entry.is_mapping:
         rate_bps = entry.parsed(parse_rate)
         return Capacity(rate_bps, rate_bps)
-    sides = ("ingress", "egress")
-    fields = entry.fields(*sides) if inherited else entry.fields(required=sides)
-    rates = {f"{side}_bps": value.parsed(parse_rate) for side, value in fields.items()}
+    directions = ("ingress", "egress")
+    fields = entry.fields(*directions) if inherited else entry.fields(required=directions)
+    rates = {f"{direction}_bps": value.parsed(parse_rate) for direction, value in fields.items()}
     return replace(inherited, **rates) if inherited else Capacity(**rates)
 
 

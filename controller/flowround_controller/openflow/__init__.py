@@ -1,1 +1,1 @@
-"""The OpenFlow 1.3 side. No other package imports os-ken."""
+"""All that speaks OpenFlow 1.3. No other package imports os-ken."""

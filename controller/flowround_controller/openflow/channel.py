@@ -25,7 +25,7 @@ from flowround.addresses import Address, peer_host
 from flowround_controller.engine.pipeline.difference import Change
 from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK
 from flowround_controller.openflow.encoding import encode, serialized
-from flowround_controller.openflow.wording import cause_of
+from flowround_controller.openflow.error_text import cause_of
 from flowround_controller.threads import call_from_thread
 
 log = logging.getLogger(__name__)

@@ -21,7 +21,7 @@ from flowround_controller.engine.pipeline.rules import NORMAL_PORT, MeterName, P
 from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import Fabric, PipelineName
-from flowround_controller.openflow import wording
+from flowround_controller.openflow import error_text
 from flowround_controller.openflow.channel import Channel
 
 WITHOUT_A_METER = {
@@ -74,7 +74,7 @@ class Fitting:
         """Takes a refusal. Rules that fall with a meter, or with each other, teach nothing."""
         features = self.features
         if isinstance(change, PutMeter):
-            burst = smaller_burst(change.meter) if wording.may_be_the_burst(cause) else None
+            burst = smaller_burst(change.meter) if error_text.may_be_the_burst(cause) else None
             if burst is None:
                 names = {number: name for name, number in sync.meter_ids.items()}
                 self.refused_meters.add(names.get(change.id, change.id))
@@ -87,13 +87,17 @@ class Fitting:
             isinstance(change, PutRule) and change.rule.key in setup.base and not self.must_restart
         ):
             names_normal = set(output(NORMAL_PORT)) <= set(change.rule.actions)
-            if names_normal and wording.is_about_a_port(cause) and self.fabric.forwarding is None:
+            if (
+                names_normal
+                and error_text.is_about_a_port(cause)
+                and self.fabric.forwarding is None
+            ):
                 self.features = features._replace(has_normal=False)
             elif setup.layout == self._has_fitted:
                 self.must_clear = True  # The rules of hosts and flows may have taken the room.
             else:
                 self.must_clear = True
-                self.refusals[setup.layout.pipeline] = f"{wording.describe(change)}: {cause}"
+                self.refusals[setup.layout.pipeline] = f"{error_text.describe(change)}: {cause}"
                 self.features = features._replace(refused=frozenset(self.refusals))
             self.must_restart = True
 

@@ -30,9 +30,9 @@ from flowround_controller.fabric.model import TABLES_USED, Fabric
 from flowround_controller.listening import address_of
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.channel import Channel
+from flowround_controller.openflow.error_text import describe
 from flowround_controller.openflow.fitting import Fitting, port_shortfalls
 from flowround_controller.openflow.manager import OpenFlowServer
-from flowround_controller.openflow.wording import describe
 from flowround_scheduler.errors import FlowroundError
 
 REPEATS = 15

@@ -10,9 +10,9 @@ from functools import partial
 from flowround_controller.engine.engine import Engine
 from flowround_controller.engine.pipeline.wanted import SwitchUpdate, WantedSwitch
 from flowround_controller.openflow.channel import Channel
-from flowround_controller.openflow.gauges import SwitchGauges
 from flowround_controller.openflow.roles import Roles
 from flowround_controller.openflow.session import Session
+from flowround_controller.openflow.statistics import SwitchGauges
 
 log = logging.getLogger(__name__)
 

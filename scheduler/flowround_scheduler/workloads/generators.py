@@ -55,8 +55,8 @@ def poisson(
     if not (load > 0 and _ticks(hosts, duration) > 0):
         raise InputError("the load and the duration must be above 0")
     ingress, egress = (
-        np.broadcast_to(side, len(hosts.labels)) / (8 if hosts.real_units else 1)
-        for side in (hosts.ingress, hosts.ingress if hosts.egress is None else hosts.egress)
+        np.broadcast_to(rates, len(hosts.labels)) / (8 if hosts.real_units else 1)
+        for rates in (hosts.ingress, hosts.ingress if hosts.egress is None else hosts.egress)
     )
     sending, receiving = _balanced_weights(ingress, egress)
     sent, received = sending * _sum_of_others(receiving), receiving * _sum_of_others(sending)

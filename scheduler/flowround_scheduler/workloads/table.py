@@ -133,13 +133,15 @@ class FlowTable:
             capacity = self.rate_bps if self.real_units else 1
         if capacity is None or (self.real_units and not round_s):
             raise InputError("flows in real units need a port rate and a round length")
-        sides = [
-            self._per_port(side) for side in (capacity, capacity if egress is None else egress)
+        directions = [
+            self._per_port(rates) for rates in (capacity, capacity if egress is None else egress)
         ]
         release, last = self.start, self.deadline
         if self.real_units and round_s:
             round_ns = max(1, round(round_s * NS_PER_S))
-            sides = [[_bytes_per_round(rate, round_ns) for rate in side] for side in sides]
+            directions = [
+                [_bytes_per_round(rate, round_ns) for rate in rates] for rates in directions
+            ]
             release, last = -(-self.start // round_ns), self.deadline // round_ns - 1
         if release.max(initial=0) > MAX_TOTAL:
             raise InputError("a flow starts past the limit of 10^18 rounds: use longer rounds")
@@ -152,8 +154,8 @@ class FlowTable:
             release=release,
             deadline=np.where(self.deadline == UNSET, NO_DEADLINE, np.minimum(last, NO_DEADLINE)),
             ports=self.ports,
-            ingress=int_array(sides[0]),
-            egress=int_array(sides[1]),
+            ingress=int_array(directions[0]),
+            egress=int_array(directions[1]),
             round_s=round_s if self.real_units else None,
             group=group,
             groups=groups,

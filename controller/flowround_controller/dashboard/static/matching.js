@@ -58,7 +58,7 @@ function ribbons(ports, pairs, width) {
     const style = { class: `pair ribbon hue${pair.from % HUES}`, "stroke-width": thickness };
     return tag("path", { d, ...style }, tooltip(describe(pair)));
   });
-  const side = (heading, end, x, outward) => {
+  const portColumn = (heading, end, x, outward) => {
     const busy = new Set(pairs.map((pair) => pair[end]));
     const anchor = outward < 0 ? "end" : "";
     const stops = ports.map((port, place) =>
@@ -72,8 +72,8 @@ function ribbons(ports, pairs, width) {
     );
     return [tag("text", { class: `quiet ${anchor}`, x: x + 10 * outward, y: 12 }, heading), stops];
   };
-  const sides = [side("From", "from", left, -1), side("To", "to", right, 1)];
-  return drawing(width, TOP + step * ports.length, "The matching", tag("g", {}, curves), sides);
+  const portColumns = [portColumn("From", "from", left, -1), portColumn("To", "to", right, 1)];
+  return drawing(width, TOP + step * ports.length, "The matching", tag("g", {}, curves), portColumns);
 }
 
 // Ports that send nothing are listed too, so that the list keeps its shape from round to round.

@@ -49,8 +49,8 @@ function unbrokenRuns(past) {
 
 function chart(port, runs, across) {
   const name = nameOf(port);
-  const areas = DIRECTIONS.map((way, side) => {
-    const height = ({ use }) => Math.round(Math.min(1, use.get(name)?.[side] ?? 0) * (side ? 100 : -100));
+  const areas = DIRECTIONS.map((way, place) => {
+    const height = ({ use }) => Math.round(Math.min(1, use.get(name)?.[place] ?? 0) * (place ? 100 : -100));
     const outlines = runs.map((run) => {
       const points = run.map((sample) => `${across(sample.at)} ${height(sample)}`);
       return `M${across(run[0].at)} 0 L${points.join(" ")} V0 Z`;

@@ -8,6 +8,7 @@ from ipaddress import ip_address
 
 from flowround import wire
 from flowround_controller.engine.effects import Outcome, RefusedError
+from flowround_controller.engine.flows.live import LiveFlows
 from flowround_controller.engine.flows.model import (
     Change,
     DeclaredFlow,
@@ -18,7 +19,6 @@ from flowround_controller.engine.flows.model import (
 from flowround_controller.engine.flows.observed import ObservedFlows
 from flowround_controller.engine.flows.policing import Reading, Verdict
 from flowround_controller.engine.flows.progress import ByteWindow, RateTracker
-from flowround_controller.engine.flows.table import LiveFlows
 from flowround_controller.engine.pipeline.pipeline import Pipeline
 from flowround_controller.engine.rounds.classes import SMALL_FLOW_S
 from flowround_controller.engine.rounds.grants import Grants

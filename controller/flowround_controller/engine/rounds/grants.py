@@ -11,9 +11,9 @@ from itertools import islice
 
 from flowround import wire
 from flowround.ethernet import SEGMENT_BYTES
+from flowround_controller.engine.flows.live import LiveFlows
 from flowround_controller.engine.flows.model import Change, DeclaredFlow, Flow, Sender, State
 from flowround_controller.engine.flows.progress import ByteWindow, RateTracker
-from flowround_controller.engine.flows.table import LiveFlows
 from flowround_controller.engine.rounds.capacity import Capacities, ack_share
 from flowround_controller.engine.rounds.clock import EARLY_S, RoundClock
 from flowround_controller.engine.rounds.path_choice import PathChooser

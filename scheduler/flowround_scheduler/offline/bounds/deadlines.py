@@ -13,14 +13,14 @@ import numpy as np
 
 from flowround_scheduler.errors import InfeasibleError
 from flowround_scheduler.model import NO_DEADLINE, Instance, IntArray
-from flowround_scheduler.offline.problem import Problem, queues, ranges
-from flowround_scheduler.offline.program import (
+from flowround_scheduler.offline.linear_program import (
     NO_ROW,
     Program,
     Resources,
     number_rows,
     solve_roughly,
 )
+from flowround_scheduler.offline.problem import Problem, queues, ranges
 from flowround_scheduler.units import NS_PER_S, format_duration, format_instant
 
 MAX_COLUMNS = 300_000

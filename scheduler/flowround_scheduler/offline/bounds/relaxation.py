@@ -17,8 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from flowround_scheduler.model import NO_DEADLINE, FloatArray, IntArray
-from flowround_scheduler.offline.problem import Problem, queues, ranges
-from flowround_scheduler.offline.program import (
+from flowround_scheduler.offline.linear_program import (
     NO_ROW,
     Program,
     Resources,
@@ -26,6 +25,7 @@ from flowround_scheduler.offline.program import (
     number_rows,
     solve_roughly,
 )
+from flowround_scheduler.offline.problem import Problem, queues, ranges
 
 MAX_COLUMNS = 400_000
 # Flows in parts have long windows, and lose little on a coarse grid.

@@ -12,14 +12,14 @@ import numpy as np
 
 from flowround_scheduler.errors import FlowroundError, InputError
 from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.offline.problem import Problem, ranges
-from flowround_scheduler.offline.program import (
+from flowround_scheduler.offline.linear_program import (
     NO_ROW,
     SHARE_TOLERANCE,
     Program,
     number_rows,
     solve_vertex,
 )
+from flowround_scheduler.offline.problem import Problem, ranges
 
 BLOCK_ROUNDS = 4
 MAX_COLUMNS = 2_000_000

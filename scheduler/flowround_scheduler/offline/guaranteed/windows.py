@@ -15,14 +15,14 @@ import numpy as np
 
 from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.model import IntArray
-from flowround_scheduler.offline.problem import ranges
-from flowround_scheduler.offline.program import (
+from flowround_scheduler.offline.linear_program import (
     NO_ROW,
     SHARE_TOLERANCE,
     Program,
     number_rows,
     solve_vertex,
 )
+from flowround_scheduler.offline.problem import ranges
 
 
 def fit_windows(

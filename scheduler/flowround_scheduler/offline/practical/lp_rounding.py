@@ -7,8 +7,8 @@ import numpy as np
 from flowround_scheduler.matching import heaviest_matching
 from flowround_scheduler.model import FloatArray, IntArray
 from flowround_scheduler.offline.bounds.relaxation import Relaxation, Relaxed, every_round
+from flowround_scheduler.offline.linear_program import solve_roughly
 from flowround_scheduler.offline.problem import Problem, ranges
-from flowround_scheduler.offline.program import solve_roughly
 
 # The columns that all the solves of one pass may hold together. It sets how often they happen.
 COLUMN_BUDGET = 200_000
