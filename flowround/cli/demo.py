@@ -129,7 +129,9 @@ def demo(
         + (f", objective {objective}" if objective else "")
         + (", open connections" if open_connections else "")
     )
-    console(stderr=True).print(title, soft_wrap=True)
+    sizes = [flow.size for flow in flows]
+    span = f"Sizes: mean {sum(sizes) // len(sizes):,} bytes, from {min(sizes):,} to {max(sizes):,}."
+    console(stderr=True).print(title, span, sep="\n", soft_wrap=True)
     runs = {
         name: play(name, fabric, flows, replace(setup, already_open=open_connections))
         for name, setup in setups.items()

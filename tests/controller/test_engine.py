@@ -65,6 +65,12 @@ def test_the_solver_rests_between_plans_unless_a_lasting_flow_has_none():
     assert solve(bench)
 
 
+@pytest.mark.parametrize(("fabric", "at_once"), [(RACK, False), (OBSERVING, True)])
+def test_a_declared_flow_gets_its_rule_at_once_where_its_packets_would_be_copied(fabric, at_once):
+    bench = Bench(fabric)
+    assert (bench.rule_of(bench.declare(1, 2, 10**9)) is not None) == at_once
+
+
 def test_a_rate_costs_one_message_however_long_it_lasts():
     bench = Bench(GIGABIT)
     running, waiting = bench.declare(1, 3, 10**9), bench.declare(2, 3, 2 * 10**9)

@@ -11,6 +11,8 @@ from flowround_lab.programs import wait_until
 from tests.switch.traffic import Blast, Transfer, fabric, flow_rules, holdings, in_background
 
 THREE = fabric("", "", "")
+# The packets that the round's flow lost to a rogue can cost it a retransmission time-out.
+RECOVERY_S = 0.75
 WITHOUT_FLOW_RULES = (
     "from flowround_controller.engine.rounds.rule_timing import RuleTiming\n"
     "RuleTiming.rewrite = lambda *_: None\n"
@@ -60,37 +62,41 @@ def ignoring_grants(lab, client, src, dst, protocol):
             rogue.stopped = True
 
 
-def share_kept_beside_a_rogue(lab, protocol):
+def share_kept_beside_a_rogue(lab, protocol, *, policed=True):
     """What the round's flow keeps of its rate, and the bytes that the rogue was granted."""
+
+    def conduct():
+        return [flow["standing"] for flow in lab.controller.status()["flows"]]
+
     assert lab.net.unreachable() == []
     with Client() as client, Client() as rogues_client:
         holder = Transfer(lab, "h1", "h3", 10**8, client)
         wait_until(lambda: holder.received > 100_000, "the holder to get going")
         alone_bps = holder.rate_bps(0.7)
         with ignoring_grants(lab, rogues_client, "h2", "h3", protocol) as rogue:
-            share = holder.rate_bps(3) / alone_bps
-            granted = rogue.sent
-            conduct = [flow["standing"] for flow in lab.controller.status()["flows"]]
+            if policed:
+                wait_until(lambda: conduct() == ["good", "overrunning"], "the rogue to be caught")
+            time.sleep(RECOVERY_S)
+            share, granted = holder.rate_bps(2) / alone_bps, rogue.sent
         holder.stop()
     print(f"kept {share:.2f}, and the rogue was granted {granted} bytes")
-    return share, granted, conduct
+    return share, granted
 
 
 @pytest.mark.parametrize("protocol", ["tcp", "udp"])
 @pytest.mark.parametrize("holder", ["", "capacity: 16Mbit/s"], ids=["no grant", "a small grant"])
 def test_a_sender_that_ignores_its_grants_cannot_take_the_round(start_lab, holder, protocol):
     lab = start_lab(fabric(holder, "", ""))
-    share, granted, conduct = share_kept_beside_a_rogue(lab, protocol)
-    assert share >= 0.80
+    share, granted = share_kept_beside_a_rogue(lab, protocol)
+    assert share >= 0.85
     assert granted > 0 or not holder
-    assert conduct == ["good", "overrunning"]
 
 
 def test_without_the_flows_rules_that_sender_does_take_the_round(start_lab):
     lab = start_lab(THREE, control="none")
     lab.controller.program = [sys.executable, "-c", WITHOUT_FLOW_RULES]
     lab.start_controller()
-    assert share_kept_beside_a_rogue(lab, "tcp")[0] < 0.80
+    assert share_kept_beside_a_rogue(lab, "tcp", policed=False)[0] < 0.80
 
 
 def test_a_sender_that_dies_on_another_host_frees_its_ports_within_a_second(start_lab):

@@ -99,7 +99,7 @@ class RuleTiming:
             flow.rank,
             self.classes.rank_of_turn(flow.remaining, flow.placement.full_rate),
         )
-        is_due = self._needs_a_mark(flow) if flow in self._young else flow.rank != before
+        is_due = self._needs_a_rule_at_once(flow) if flow in self._young else flow.rank != before
         if self._leave_lane(flow, now) or is_due:
             self.rewrite(flow)
 
@@ -175,12 +175,14 @@ class RuleTiming:
         else:
             self.without_a_rule.add(flow)
 
-    def _needs_a_mark(self, flow: Flow) -> bool:
-        """Only a rule can choose a queue, or mark for a sender that does not mark its socket."""
-        classes = self._pipeline.fabric.classes
-        if classes is None or not isinstance(flow, DeclaredFlow):
+    def _needs_a_rule_at_once(self, flow: Flow) -> bool:
+        """Only a rule can choose a queue, or mark for a sender that does not mark its socket. And
+        where flows are observed, each packet of a flow with no rule is copied to the controller."""
+        fabric = self._pipeline.fabric
+        if fabric.classes is None or not isinstance(flow, DeclaredFlow):
             return False
-        return classes.kind == "queues" or not flow.sender.takes_rates
+        sender_marks = fabric.classes.kind == "dscp" and flow.sender.takes_rates
+        return fabric.observe is not None or not sender_marks
 
     def _rank(self, flow: Flow) -> int:
         if not isinstance(flow, ObservedFlow):
