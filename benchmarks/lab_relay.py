@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks.table import Row, show
 from flowround_lab import isolation
 from flowround_lab.lab import Lab, open_lab
-from flowround_lab.processor import ProcessorWatch
+from flowround_lab.processor import ProcessorWatch, favour
 from flowround_lab.programs import wait_until
 from flowround_scheduler.workloads import load_distribution
 
@@ -112,6 +112,9 @@ def serving_lab(
         lab = stack.enter_context(
             open_lab(str(fabric), control="flowround" if relayed else "plain")
         )
+        if lab.controller.process:
+            lab.controller.wait_for_solver()
+            favour(lab.controller.process.pid)
         for server in servers:
             routes = [f"route add {lab.net[each].IP()} dev eth0 congctl cubic" for each in clients]
             lab.net.run_on(server, "ip", "-batch", "-", lines=routes)

@@ -25,9 +25,10 @@ Role = Literal["active", "standby"]
 PROBE_WAITS_S = (0.005, 0.02, 0.1, 0.375)
 MAX_SEARCHES = 64
 MAX_SENDERS = 8_192
-# A decision over many flows takes a while. After one that took this long, events gather for as
-# long again, so that the sockets are still read.
-SLOW_DECISION_S = 0.002
+# Decisions may take this share of the time, and this much more in a burst. Past that, events gather
+# and are decided together, so that the sockets are still read and rounds start on time.
+DECIDING_SHARE = 0.3
+DECIDING_BURST_S = 0.003
 
 
 class Outlet(Protocol):
@@ -149,8 +150,9 @@ class Controller:
         for flow in effects.ended:
             for on_ended in self.on_ended:
                 on_ended(flow)
-        if (took_s := time.monotonic() - began_at) > SLOW_DECISION_S:
-            self._rested_at = began_at + took_s + min(took_s, self.engine.fabric.round_s / 2)
+        earned_s = (time.monotonic() - began_at) / DECIDING_SHARE
+        rested_at = max(self._rested_at, began_at - DECIDING_BURST_S / DECIDING_SHARE) + earned_s
+        self._rested_at = min(rested_at, time.monotonic() + self.engine.fabric.round_s / 2)
 
     def _wake(self, at: float | None) -> None:
         if at != self._wake_at and self._timer is not None:

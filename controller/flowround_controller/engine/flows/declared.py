@@ -118,7 +118,7 @@ class DeclaredFlows:
         self._flows.record(flow, outcome, flow.began_at + took_s)
 
     def report(self, flow: DeclaredFlow, delivered: int, congested: bool, now: float) -> None:
-        self._grants.count_until(now)
+        self._grants.count_turn(flow, now)
         progress, usable_rate = flow.progress, flow.usable_rate
         if isinstance(progress, ByteWindow):
             has_moved = progress.report(delivered, flow.placement.full_rate, now)

@@ -45,6 +45,7 @@ class Turn:
     share: float
     rate: float
     planned: bool
+    counted_at: float
     ends_at: float = math.inf
 
 
@@ -64,7 +65,7 @@ class Grants:
         self._unscheduled: defaultdict[int, float] = defaultdict(float)
         self._in_turns: defaultdict[Flow, float] = defaultdict(float)
         self._free_at: dict[int, float] = {}
-        self._counted_at = self._accounted_at = 0.0
+        self._decided_at = self._accounted_at = 0.0
 
     @property
     def next_end_at(self) -> float:
@@ -98,7 +99,7 @@ class Grants:
 
     def finish(self, flow: DeclaredFlow, unsent: int, now: float) -> float:
         """The flow's last byte is written. Returns when it should have left the sender."""
-        self.count_until(now)
+        self.count_turn(flow, now)
         turn = self.turns.get(flow)
         if isinstance(flow.progress, ByteWindow):
             return now if turn is None else max(now, turn.ends_at)
@@ -111,19 +112,23 @@ class Grants:
 
     def count_until(self, now: float) -> None:
         """Brings the estimates of the flows that have a rate up to `now`."""
-        span_s, self._counted_at = now - self._counted_at, max(now, self._counted_at)
-        if span_s <= 0:
+        for flow in self.turns:
+            self.count_turn(flow, now)
+
+    def count_turn(self, flow: Flow, now: float) -> None:
+        turn = self.turns.get(flow)
+        if turn is None or turn.ends_at < math.inf or flow.state is State.ENDED:
             return
-        for flow, turn in self.turns.items():
-            if turn.ends_at < math.inf or flow.state is State.ENDED:
-                continue
-            if not isinstance(flow, DeclaredFlow):
-                self._count(flow, turn.rate * span_s, turn.planned)
-            elif isinstance(flow.progress, RateTracker):
-                self._count(flow, flow.progress.advance(turn.rate, span_s), turn.planned)
-                if flow.progress.stalled:
-                    self._flows.change(flow, Change.STALLS)
-                self._flows.update(flow)
+        if (span_s := now - turn.counted_at) <= 0:
+            return
+        turn.counted_at = now
+        if not isinstance(flow, DeclaredFlow):
+            self._count(flow, turn.rate * span_s, turn.planned)
+        elif isinstance(flow.progress, RateTracker):
+            self._count(flow, flow.progress.advance(turn.rate, span_s), turn.planned)
+            if flow.progress.stalled:
+                self._flows.change(flow, Change.STALLS)
+            self._flows.update(flow)
 
     def close_round(self, now: float) -> dict[Flow, float]:
         """Charges the round's bytes to the queues, and returns them."""
@@ -144,6 +149,7 @@ class Grants:
         Returns whether any flow wants a turn.
         """
         self.count_until(now)
+        self._decided_at = now
         taken: defaultdict[int, float] = defaultdict(float)
         kept = self._turns_that_go_on(now)
         for turn in kept.values():
@@ -225,7 +231,7 @@ class Grants:
         # Where ports have classes, a flow's queue holds up no more urgent flow, and may stay.
         cut = 0.0 if self._rules.classes.exist else self._capacities.cut(placement.resources)
         rate = share * (1 - cut)
-        turn = self.turns[flow] = Turn(resources, share, rate, planned)
+        turn = self.turns[flow] = Turn(resources, share, rate, planned, self._decided_at)
         self._rules.turn_given(flow, share, since)
         if isinstance(flow, DeclaredFlow):
             if isinstance(flow.progress, ByteWindow):
