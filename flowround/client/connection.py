@@ -74,6 +74,7 @@ class Connection:
         # Flows that went as plain TCP, and are declared again once their sockets have drained.
         self._draining: dict[int, Pacer] = {}
         self._small: list[tuple[Pacer, float]] = []
+        self._ended: list[Pacer] = []
         self._wanted = asyncio.Event()
         self._heard_at = 0.0
         self._timer: asyncio.TimerHandle | None = None
@@ -92,6 +93,8 @@ class Connection:
         if self._task is not None:
             self._task.cancel()
             await asyncio.wait([self._task])
+        while self._ended:
+            self._ended.pop().unmark(at_once=True)
         if (stream := self._stream) is not None:
             self._tell_of_small_flows(stream)
             self._go_plain()
@@ -123,9 +126,10 @@ class Connection:
             self._stream.post(wire.Ready(id=pacer.id))
 
     def end(self, pacer: Pacer, about_to_write: int) -> None:
+        self._ended.append(pacer)
+        self._keep_time()
         if pacer.state == "small":
             self._small.append((pacer, time.monotonic()))
-            self._keep_time()
             return
         self._pacers.pop(pacer.id, None)
         self._reporting.pop(pacer.id, None)
@@ -226,13 +230,16 @@ class Connection:
             self._allowance.by_pair[terms.src, terms.dst] = terms
 
     def _keep_time(self) -> None:
-        if self._timer is None and (self._pacers or self._small):
+        if self._timer is None and (self._pacers or self._small or self._ended):
             loop = asyncio.get_running_loop()
             self._timer = loop.call_later(wire.REPORT_INTERVAL_S, self._on_timer)
 
     def _on_timer(self) -> None:
         """Says all that can wait, in one frame, and gives up a controller that has gone silent."""
         self._timer, stream, now = None, self._stream, time.monotonic()
+        self._ended = [pacer for pacer in self._ended if not pacer.unmark()]
+        if self._ended:
+            self._keep_time()
         if stream is None:
             self._small = []
             return

@@ -123,7 +123,7 @@ class Pacer:
 
     def release(self) -> None:
         if self._options:
-            self._options.restore(for_good=True)
+            self._options.release()
 
     # Called by the connection
 
@@ -160,6 +160,10 @@ class Pacer:
             self.state, self.refusal = "plain", refusal
             self.rate, self._offered, self._stalled = 0, 0.0, False
         self._wake()
+
+    def unmark(self, *, at_once: bool = False) -> bool:
+        """Returns whether the socket is rid of the ended flow's mark."""
+        return self._options is None or self._options.unmark(at_once=at_once)
 
     def report(self, now: float) -> wire.Progress | None:
         """News that the flow is behind its rate, or now and then just that it is alive."""

@@ -17,6 +17,11 @@ SO_MAX_PACING_RATE = 47
 SIOCOUTQ, SIOCOUTQNSD = 0x5411, 0x894B
 INT, UNSIGNED_LONG = struct.Struct("i"), struct.Struct("L")
 ECN_BITS = 0b11
+# An IPv6 socket sends IPv4 to a mapped address, so it takes both.
+MARKS = ((socket.IPPROTO_IP, socket.IP_TOS), (socket.IPPROTO_IPV6, socket.IPV6_TCLASS))
+
+# By the id of each socket that still carries the mark of a flow that has ended.
+_still_marked: dict[int, "SocketOptions"] = {}
 
 
 def describe(
@@ -62,6 +67,10 @@ class SocketOptions:
         self._before: dict[tuple[int, int], bytes] = {}
         self._lock = threading.Lock()
         self._released = False
+        if earlier := _still_marked.pop(id(sock), None):
+            with earlier._lock:
+                self._before, earlier._before = earlier._before, {}
+        self._keeps_mark = True
         self.can_pace = sys.platform == "linux" and sock.type == socket.SOCK_STREAM
         if sock.type == socket.SOCK_STREAM:
             # Nagle's algorithm would hold back the end of each write.
@@ -86,21 +95,41 @@ class SocketOptions:
     def mark(self, dscp: int | None) -> None:
         if dscp is None:
             return
-        # An IPv6 socket sends IPv4 to a mapped address, so it takes both.
-        options = [(socket.IPPROTO_IP, socket.IP_TOS), (socket.IPPROTO_IPV6, socket.IPV6_TCLASS)]
-        for option in options[: 1 + (self._sock.family == socket.AF_INET6)]:
+        for option in MARKS[: 1 + (self._sock.family == socket.AF_INET6)]:
             with self._lock, suppress(OSError):
                 present = self._sock.getsockopt(*option)
                 if present >> 2 != dscp:
                     self._set(option, INT, dscp << 2 | present & ECN_BITS)
 
-    def restore(self, *, for_good: bool = False) -> None:
+    def restore(self) -> None:
         with self._lock:
-            self._released |= for_good
-            while self._before:
-                option, value = self._before.popitem()
-                with suppress(OSError):
-                    self._sock.setsockopt(*option, value)
+            self._put_back(list(self._before))
+
+    def release(self) -> None:
+        """Restores for good. Only the mark stays, until `unmark`, if bytes are still on their way.
+
+        A FIN or a later write would otherwise pass them in the queues. TCP takes that for a loss,
+        and may then wait out a time-out of 200 ms.
+        """
+        with self._lock:
+            self._released = True
+            self._put_back([option for option in self._before if option not in MARKS])
+            if self._before and self._keeps_mark and self._queued(SIOCOUTQ):
+                _still_marked[id(self._sock)] = self
+            else:
+                self._put_back(list(self._before))
+
+    def unmark(self, *, at_once: bool) -> bool:
+        """Returns False if it is too soon."""
+        with self._lock:
+            if self._before and not at_once and (not self._released or self._queued(SIOCOUTQ)):
+                return False
+            self._keeps_mark = False
+            if self._released and self._before:
+                self._put_back(list(self._before))
+                if _still_marked.get(id(self._sock)) is self:
+                    _still_marked.pop(id(self._sock), None)
+            return True
 
     def unsent_bytes(self) -> int:
         """What has been written and has not left yet."""
@@ -109,6 +138,11 @@ class SocketOptions:
     def is_congested(self) -> bool:
         """A slow receiver leaves nothing in flight, and a slow program nothing unsent."""
         return self._queued(SIOCOUTQ) > self.unsent_bytes() > 0
+
+    def _put_back(self, options: list[tuple[int, int]]) -> None:
+        for option in options:
+            with suppress(OSError):
+                self._sock.setsockopt(*option, self._before.pop(option))
 
     def _queued(self, request: int) -> int:
         """0 where the kernel will not say."""

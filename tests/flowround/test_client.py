@@ -140,12 +140,14 @@ def test_the_kernel_paces_and_the_sockets_own_settings_come_back(start_controlle
         with client.flow(sock, 100) as flow:
             assert settings_of(sock) == (*own[:2], 46)
             flow.sendall(DATA[:100])
-        assert settings_of(sock) == own
+        assert settings_of(sock)[:2] == own[:2]
+        wait_until(lambda: settings_of(sock) == own, "the socket's own mark")
         with client.flow(sock, 50_000) as flow:
             pacing, unsent, dscp = settings_of(sock)
             assert (18e6 < pacing * 8 < 20e6, 0 < unsent < 20_000, dscp) == (True, True, 8)
             flow.sendall(DATA[:50_000])
-        assert settings_of(sock) == own
+        assert settings_of(sock)[:2] == own[:2]
+        wait_until(lambda: settings_of(sock) == own, "the socket's own mark")
         with client.flow(sock, 10**9) as flow:
             assert settings_of(sock) != own
             controller.kill()
