@@ -50,7 +50,9 @@ def messages_taken(lab: Lab) -> int:
 
 def measure() -> list[Row]:
     with lab_of(PORTS, "100Mbit/s", round_ms=10) as lab:
-        # The hosts announce themselves as their links come up, and each is then learned.
+        # Each host's addresses get rules when they are first heard, and those rules stay.
+        if silent := lab.net.unreachable((f"h{n}", "h1") for n in range(2, PORTS + 1)):
+            raise RuntimeError(f"these hosts do not reach each other: {silent}")
         time.sleep(3)
         before, began = holdings(lab), time.monotonic()
         pids = lab.controller.process.pid, lab.controller.status()["solver"]["pid"]
