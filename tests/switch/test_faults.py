@@ -27,6 +27,7 @@ from tests.switch.traffic import (
     holdings,
     in_background,
     rule_ages_s,
+    settled_holdings,
 )
 
 CAP_BPS = 10e6
@@ -83,7 +84,7 @@ def wait_until_nothing_is_held_back(lab, waiting):
 def test_traffic_outlives_a_controller_that_freezes_dies_and_starts_again(start_lab):
     lab = start_lab("forwarding: own\n" + FOUR)
     assert lab.net.unreachable([("h1", "h3"), ("h2", "h3"), ("h2", "h4")]) == []
-    clean = holdings(lab)
+    clean = settled_holdings(lab)
     with two_transfers(lab) as (holder, waiting):
         lab.controller.signal(signal.SIGSTOP)
         wait_until_nothing_is_held_back(lab, waiting)
@@ -166,7 +167,7 @@ def meet_a_stranger_and_a_twin(lab):
 def test_transfers_outlive_each_fault_of_the_switch(start_lab):
     lab = start_lab(FOUR)
     assert lab.net.unreachable() == []
-    clean = holdings(lab)
+    clean = settled_holdings(lab)
     with two_transfers(lab) as (holder, waiting):
         for fault in (restart, reconnect, lose_a_port, stop_reading, meet_a_stranger_and_a_twin):
             fault(lab)
@@ -234,7 +235,7 @@ def test_rounds_outlive_the_solver_the_policy_and_a_bad_file(start_lab, tmp_path
 def test_sigterm_ends_it_with_nothing_held_back(start_lab):
     lab = start_lab(FOUR)
     assert lab.net.unreachable() == []
-    clean = holdings(lab)
+    clean = settled_holdings(lab)
     with two_transfers(lab) as (_, waiting):
         solver_pid = lab.controller.status()["solver"]["pid"]
         assert lab.controller.stop() == 0

@@ -9,7 +9,7 @@ import pytest
 
 from flowround.client import Client
 from flowround_lab.programs import wait_until
-from tests.switch.traffic import Transfer, fabric, flow_rules, holdings, socket_on
+from tests.switch.traffic import Transfer, fabric, flow_rules, holdings, settled_holdings, socket_on
 
 THREE = fabric("", "", "")
 OBSERVING = fabric("", "", "", top="capacity: 20Mbit/s\nobserve: true")
@@ -132,7 +132,7 @@ def test_other_peoples_rules_and_meters_are_left_alone_and_ours_are_put_back(sta
     lab.ovs.ofctl("add-flow", "s1", "cookie=0x7,priority=500,ip,nw_src=10.0.0.3,actions=drop")
     lab.start_controller()
     assert lab.net.unreachable([("h1", "h2"), ("h1", "h3")]) == [("h1", "h3")]
-    before = holdings(lab)
+    before = settled_holdings(lab)
     assert len([line for line in before if "cookie=0x7," in line or "meter=7 " in line]) == 2
     assert all("cookie=0x464c5244" in line for line in before if "goto_table" in line)
 

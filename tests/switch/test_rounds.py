@@ -8,7 +8,15 @@ import pytest
 
 from flowround.client import Client
 from flowround_lab.programs import wait_until
-from tests.switch.traffic import Blast, Transfer, fabric, flow_rules, holdings, in_background
+from tests.switch.traffic import (
+    Blast,
+    Transfer,
+    fabric,
+    flow_rules,
+    holdings,
+    in_background,
+    settled_holdings,
+)
 
 THREE = fabric("", "", "")
 # The packets that the round's flow lost to a rogue can cost it a retransmission time-out.
@@ -27,7 +35,7 @@ def in_the_lane(lab):
 def test_the_rules_follow_the_rounds_and_go_with_the_flows(start_lab):
     lab = start_lab(THREE)
     assert lab.net.unreachable() == []
-    before = holdings(lab)
+    before = settled_holdings(lab)
     with Client() as client:
         large = Transfer(lab, "h1", "h3", 4_000_000, client)
         wait_until(lambda: in_the_lane(lab) == {large.port: False}, "the first flow's turn")

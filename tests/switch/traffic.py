@@ -13,6 +13,7 @@ from contextlib import nullcontext, suppress
 
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES
 from flowround_lab.namespaces import CLONE_NEWNET
+from flowround_lab.programs import wait_until
 
 BLOCK = random.Random(0).randbytes(1_100_000)
 FRAME_PER_PAYLOAD = FRAME_BYTES / SEGMENT_BYTES
@@ -187,3 +188,14 @@ def holdings(lab, switch="s1"):
     rules = lab.ovs.ofctl("dump-flows", switch, "--no-stats").splitlines()
     meters = re.findall(r"meter=\w+ [^\n]*\n[^\n]*", lab.ovs.ofctl("dump-meters", switch))
     return sorted(rules + meters)
+
+
+def settled_holdings(lab):
+    """A ping does not wait for the controller, so the rules for its hosts may come after it."""
+
+    def unchanged_for_a_while():
+        before = holdings(lab)
+        time.sleep(0.3)
+        return holdings(lab) == before and before
+
+    return wait_until(unchanged_for_a_while, "the rules to settle")
