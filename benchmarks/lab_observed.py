@@ -1,5 +1,6 @@
 """Unmodified programs in the lab: `curl` fetches a small file while `iperf3` fills its port."""
 
+import os
 import re
 import sys
 import tempfile
@@ -7,6 +8,7 @@ import time
 from pathlib import Path
 from statistics import mean
 
+from benchmarks.lab_relay import curl
 from benchmarks.table import Row, show
 from flowround_lab import isolation
 from flowround_lab.lab import Lab, open_lab
@@ -32,8 +34,7 @@ def bulk_bytes(lab: Lab) -> int:
 
 def fetch_s(lab: Lab) -> float:
     url = f"{lab.net['h1'].IP()}/page"
-    curl = ["curl", "-sf", "--noproxy", "*", "-o/dev/null", "-w%{time_total}", url]
-    took_s = float(lab.net.run_on("h3", *curl))
+    took_s = float(lab.net.run_on("h3", *curl(url, os.devnull)))
     time.sleep(max(0, FETCH_EVERY_S - took_s))
     return took_s
 

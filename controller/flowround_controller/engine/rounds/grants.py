@@ -65,7 +65,7 @@ class Grants:
         self._unscheduled: defaultdict[int, float] = defaultdict(float)
         self._in_turns: defaultdict[Flow, float] = defaultdict(float)
         self._free_at: dict[int, float] = {}
-        self._decided_at = self._accounted_at = 0.0
+        self._accounted_at = 0.0
 
     @property
     def next_end_at(self) -> float:
@@ -149,7 +149,6 @@ class Grants:
         Returns whether any flow wants a turn.
         """
         self.count_until(now)
-        self._decided_at = now
         taken: defaultdict[int, float] = defaultdict(float)
         kept = self._turns_that_go_on(now)
         for turn in kept.values():
@@ -165,10 +164,10 @@ class Grants:
             self._choose_paths(wanted, taken)
         before, self.turns = self.turns, kept
         for flow, in_plan in zip(flows, planned[rows].tolist(), strict=True):
-            self._serve(flow, wanted[flow], in_plan, before.get(flow), taken, since)
+            self._serve(flow, wanted[flow], in_plan, before.get(flow), taken, since, now)
         for flow in list(islice(self._flows.leftovers_only.values(), MAX_LEFTOVER_FLOWS)):
             if flow.remaining:
-                self._serve(flow, flow.usable_rate, False, before.get(flow), taken, since)
+                self._serve(flow, flow.usable_rate, False, before.get(flow), taken, since, now)
         for flow, turn in before.items():
             if flow not in self.turns:
                 self._hold(flow, turn, now)
@@ -218,6 +217,7 @@ class Grants:
         before: Turn | None,
         taken: defaultdict[int, float],
         since: float,
+        now: float,
     ) -> None:
         placement, rates = flow.placement, self._capacities.rates
         resources = (*placement.resources, *placement.links[flow.path])
@@ -231,7 +231,7 @@ class Grants:
         # Where ports have classes, a flow's queue holds up no more urgent flow, and may stay.
         cut = 0.0 if self._rules.classes.exist else self._capacities.cut(placement.resources)
         rate = share * (1 - cut)
-        turn = self.turns[flow] = Turn(resources, share, rate, planned, self._decided_at)
+        turn = self.turns[flow] = Turn(resources, share, rate, planned, counted_at=now)
         self._rules.turn_given(flow, share, since)
         if isinstance(flow, DeclaredFlow):
             if isinstance(flow.progress, ByteWindow):
