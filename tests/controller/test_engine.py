@@ -312,13 +312,40 @@ def test_a_flow_whose_counters_overrun_is_kept_in_the_lane_until_it_behaves(rate
     assert bench.rule_of(flow).meter is None
 
 
-def test_a_flow_that_is_nearer_its_end_has_a_more_urgent_class():
+def test_a_smaller_flow_has_a_more_urgent_class():
     bench = Bench(replace(GIGABIT, priority=EIGHT_CLASSES))
     flows = [bench.declare(src, 5 - src, 500_000 * 10 ** (src - 1)) for src in (1, 2, 3)]
     marks = [flow.notices[0].dscp for flow in flows]
     assert 0 < marks[0] < marks[1] < marks[2]
     bench.run(16)
     assert bench.rule_of(flows[2]).actions == (Action("dscp", marks[2]),)
+
+
+def marks_of(flow):
+    return [notice.dscp for notice in flow.notices if notice.rate]
+
+
+@pytest.mark.parametrize(("src", "dst"), [(1, 3), (3, 2)], ids=["same ingress", "same egress"])
+def test_the_next_flow_does_not_pass_the_last_bytes_of_the_one_before(src, dst):
+    bench = Bench(replace(GIGABIT, priority=EIGHT_CLASSES))
+    long = bench.declare(1, 2, 30_000_000)
+    bench.run(25)
+    following = bench.declare(src, dst, 2_000_000)
+    bench.run(5)
+    later = bench.declare(src, dst, 2_000_000)
+    assert long.ended
+    assert marks_of(following) == marks_of(long)
+    assert marks_of(later) < marks_of(long)
+
+
+def test_a_flow_that_gets_its_turn_back_does_not_pass_its_own_bytes():
+    bench = Bench(replace(GIGABIT, priority=EIGHT_CLASSES))
+    long = bench.declare(1, 2, 30_000_000)
+    bench.run(22)
+    short = bench.declare(3, 2, 500_000)
+    bench.run(2)
+    first, again = marks_of(long)
+    assert marks_of(short)[0] < first == again
 
 
 @pytest.mark.parametrize(("kind", "rates"), [("queues", True), ("dscp", False)])

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Iterable
 
 from flowround import wire
 from flowround_controller.fabric.model import Fabric
@@ -14,6 +15,8 @@ SMALL_BURST = 4
 SMALL_SHARE = 0.25
 # A declared flow sinks one class each time it needs this many times longer.
 DECLARED_STEP = 3
+# The longest that an ended flow's last bytes stay in its socket and the queues, as a rule.
+TAIL_S = 0.008
 # Observed flows are new, have their turn, or wait. Those that wait sink one class each time they
 # have sent this many times more.
 NEW_RANK, TURN_RANK, WAITING_RANK, LAST_RANK = 0, 1, 2, 63
@@ -22,10 +25,11 @@ FIRST_WAITING_BYTES = 64_000
 
 
 class Classes:
-    """A declared flow's class follows the time that it still needs.
+    """A declared flow's class follows its size, and never rises.
 
-    A flow that loses its turn leaves some bytes in its socket. So they queue behind the flow that
-    took the turn, which as a rule is nearer its end. Beside observed flows, whose classes follow
+    Packets in a higher class would pass the flow's own that still wait, and TCP would take that for
+    a loss. A flow that loses its turn leaves some bytes in its socket, and they queue behind the
+    flow that took the turn, which as a rule is smaller. Beside observed flows, whose classes follow
     the turns, declared flows use only the classes of new flows and of those that have their turn.
     """
 
@@ -37,10 +41,25 @@ class Classes:
         first_step = 1 - max(1, (count + 1) // 3)
         # The longest that a flow of each rank needs. The last rank has no limit.
         self._edges_s = [SMALL_FLOW_S * DECLARED_STEP ** (first_step + n) for n in range(count - 1)]
+        # For each resource, the rank of the flow that last ended there, and until when that counts.
+        self._tails: dict[int, tuple[int, float]] = {}
 
-    def rank_of_turn(self, remaining: int, full_rate: float) -> int:
+    def rank_by_size(self, size: int, full_rate: float) -> int:
         """The first class is kept for flows that do not ask."""
-        return max(TURN_RANK, bisect_left(self._edges_s, remaining / full_rate))
+        return max(TURN_RANK, bisect_left(self._edges_s, size / full_rate))
+
+    def note_tail(self, resources: Iterable[int], rank: int, now: float) -> None:
+        """A flow has written its last byte, and its ports pass on while some are still queued."""
+        for resource in resources:
+            self._tails[resource] = rank, now + TAIL_S
+
+    def rank_behind_tails(self, resources: Iterable[int], now: float) -> int:
+        """The most urgent class that passes no ended flow's last bytes.
+
+        The next flow fills the port, so from a higher class it would hold them up until it ends.
+        """
+        tails = (self._tails[resource] for resource in resources if resource in self._tails)
+        return max((rank for rank, until in tails if now < until), default=NEW_RANK)
 
     def dscp(self, rank: int) -> int | None:
         """What a sender marks its own socket with."""

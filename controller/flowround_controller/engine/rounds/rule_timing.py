@@ -74,13 +74,14 @@ class RuleTiming:
         self.remove_lingering(math.inf)
 
     def add(self, flow: Flow, now: float) -> None:
+        if isinstance(flow, DeclaredFlow):
+            flow.rank = self.classes.rank_by_size(flow.size, flow.placement.full_rate)
         if flow.connection is None:
             return
         if self._lingering.pop(flow.connection, None) is not None:
             self._pipeline.remove_flow_rule(flow.connection)
         self._young[flow] = None
         if isinstance(flow, DeclaredFlow):
-            flow.rank = self.classes.rank_of_turn(flow.remaining, flow.placement.full_rate)
             self.turn_ended(flow, now)
         else:
             self.rewrite(flow)
@@ -95,10 +96,8 @@ class RuleTiming:
             return
         if flow.state is State.SENDING and flow not in self._lane_of:
             return
-        before, flow.rank = (
-            flow.rank,
-            self.classes.rank_of_turn(flow.remaining, flow.placement.full_rate),
-        )
+        before = flow.rank
+        flow.rank = max(before, self.classes.rank_behind_tails(flow.placement.resources, now))
         is_due = self._needs_a_rule_at_once(flow) if flow in self._young else flow.rank != before
         if self._leave_lane(flow, now) or is_due:
             self.rewrite(flow)
@@ -121,6 +120,8 @@ class RuleTiming:
     def remove(self, flow: Flow, now: float) -> None:
         """An open rule stays for the flow's last bytes. A lane goes at once, since the connection
         may carry a small flow next."""
+        if isinstance(flow, DeclaredFlow) and flow.state is State.SENDING:
+            self.classes.note_tail(flow.placement.resources, flow.rank, now)
         if flow.connection is None:
             return
         metered = self._leave_lane(flow, now) or flow.state is State.PENALISED
