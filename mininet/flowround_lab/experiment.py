@@ -12,7 +12,7 @@ from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
 from flowround_lab.controller_process import controller_flags
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.lab import Lab, open_lab
-from flowround_lab.processor import ProcessorWatch, favour, hold_back
+from flowround_lab.processor import ProcessorWatch, put_in_order
 from flowround_lab.requirements import require_congestion_control
 from flowround_lab.traffic.conductor import Conductor
 from flowround_lab.traffic.marking import MarkBy, Marking
@@ -166,10 +166,7 @@ def play(
     controller_pid = lab.controller.process.pid if lab.controller.process else None
     if controller_pid:
         lab.controller.wait_for_solver()
-    if not lab.ovs.favoured:
-        hold_back(conductor.pids)
-    elif controller_pid:
-        favour(controller_pid)
+    put_in_order([lab.ovs.pid], conductor.pids, [controller_pid] if controller_pid else [])
     processor = ProcessorWatch(controller_pid)
     outcomes = conductor.play(watch)
     use = processor.use()

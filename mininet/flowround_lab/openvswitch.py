@@ -21,7 +21,6 @@ class OpenVSwitch:
         self.datapath = choose_datapath()
         self.database: subprocess.Popen[bytes] | None = None
         self.process: subprocess.Popen[bytes] | None = None
-        self.favoured = False
 
     def open(self, *, offloads: bool = False) -> None:
         self.folder.mkdir()
@@ -44,7 +43,7 @@ class OpenVSwitch:
     def start(self) -> None:
         only_userspace = ["--disable-system"] if self.datapath == "userspace" else []
         self.process = self._daemon("ovs-vswitchd", *only_userspace)
-        self.favoured = favour(self.pid)
+        favour(self.pid)
 
     def kill(self) -> None:
         end(self.process)

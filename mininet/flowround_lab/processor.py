@@ -1,19 +1,21 @@
 """How the lab shares the machine's processor, and how much of it a run took.
 
-The switch and its controller go ahead of the hosts, in every kind of run, since neither shares a
-core with the hosts of a real network. Here one thread forwards every packet, and when it must wait
-its turn, packets queue where a real network has no queue. And each host that a grant wakes would
-interrupt the controller before it has sent the other grants.
+In a real network, the switch, the hosts and the controller have no core in common. Here they do,
+so they go in that order, in every kind of run. One thread forwards every packet, and when it must
+wait, packets queue where a real network has no queue. A host that waited for the controller's core
+would start its flows late, even those that need no controller.
 """
 
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 
 NICE_GAP = 10
+NICE_STEP = 5
 # An ordinary user may change one session's niceness each tenth of a second.
 RETRY_S, TRIES = 0.05, 10
 # Past this stolen share, rounds come late and the switch falls behind, and figures say little.
@@ -22,22 +24,37 @@ TOLERABLE_STOLEN_SHARE = 0.05
 TOLERABLE_BUSY_SHARE = 0.85
 
 
-def favour(leader: int) -> bool:
-    """Raises the priority of a session, and says whether that was allowed."""
-    try:
+def favour(leader: int) -> None:
+    """Raises the priority of a session, if that is allowed."""
+    with suppress(PermissionError):
         os.setpriority(os.PRIO_PGRP, leader, -NICE_GAP)
+        set_session_niceness(leader, -NICE_GAP)
+
+
+def put_in_order(*ranks: Sequence[int]) -> None:
+    """Lets each rank of processes run only when those before it leave a core free.
+
+    That takes real-time priorities. Where they are refused, niceness gives a looser order.
+    """
+    try:
+        for priority, leaders in enumerate(reversed(ranks), start=1):
+            for leader in leaders:
+                make_real_time(leader, priority)
     except PermissionError:
-        return False
-    set_session_niceness(leader, -NICE_GAP)
-    return True
+        for niceness, leaders in zip(count(NICE_STEP, NICE_STEP), ranks[1:]):
+            for leader in leaders:
+                with suppress(OSError):
+                    os.setpriority(os.PRIO_PGRP, leader, niceness)
+                set_session_niceness(leader, niceness)
 
 
-def hold_back(leaders: Iterable[int]) -> None:
-    """The same gap without privileges: lowers the priority of the other sessions."""
-    for leader in leaders:
-        with suppress(OSError):
-            os.setpriority(os.PRIO_PGRP, leader, NICE_GAP)
-        set_session_niceness(leader, NICE_GAP)
+def make_real_time(pid: int, priority: int) -> None:
+    """Its other threads get the lowest such priority. They must not starve, since they share locks
+    with the main one. A process that it starts later, such as a solver, is an ordinary one."""
+    for thread in (int(task.name) for task in Path(f"/proc/{pid}/task").iterdir()):
+        with suppress(ProcessLookupError):
+            rank = os.sched_param(priority if thread == pid else 1)
+            os.sched_setscheduler(thread, os.SCHED_RR | os.SCHED_RESET_ON_FORK, rank)
 
 
 def set_session_niceness(leader: int, niceness: int) -> None:

@@ -1,14 +1,18 @@
 """What the lab's senders put on the wire, and what is measured of it."""
 
 import json
+import os
+import subprocess
 from contextlib import closing
+from unittest.mock import Mock
 
 import pytest
 
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES, WIRE_BYTES
 from flowround_lab.controller_process import controller_flags
 from flowround_lab.experiment import why_too_fast
-from flowround_lab.programs import run
+from flowround_lab.processor import put_in_order
+from flowround_lab.programs import end, run
 from flowround_lab.traffic import conductor
 from flowround_lab.traffic.marking import Marking
 from flowround_scheduler.workloads import Flow
@@ -35,6 +39,25 @@ def test_a_flow_has_one_mark_by_size_and_sinks_by_bytes_sent():
     assert [by_size.parts(size) for size in (10, 11, 101)] == [[(10, 0)], [(11, 8)], [(101, 16)]]
     assert by_sent.parts(10) == [(10, 0)]
     assert by_sent.parts(250) == [(10, 0), (90, 8), (150, 16)]
+
+
+def precedence(pid):
+    """Higher for a process that gets a core sooner."""
+    return os.sched_getparam(pid).sched_priority, -os.getpriority(os.PRIO_PROCESS, pid)
+
+
+@pytest.mark.parametrize("refused", [False, True], ids=["as allowed", "without real time"])
+def test_processes_get_a_core_in_the_order_given(monkeypatch, refused):
+    if refused:
+        monkeypatch.setattr(os, "sched_setscheduler", Mock(side_effect=PermissionError))
+    sleepers = [subprocess.Popen(["sleep", "60"], start_new_session=True) for _ in range(4)]
+    try:
+        switch, host, other_host, controller = (sleeper.pid for sleeper in sleepers)
+        put_in_order([switch], [host, other_host], [controller])
+        assert precedence(switch) > precedence(host) == precedence(other_host) > precedence(controller)
+    finally:
+        for sleeper in sleepers:
+            end(sleeper)
 
 
 def test_no_flow_beats_its_wire_in_either_direction(start_lab):
