@@ -54,14 +54,15 @@ def test_a_lone_flow_is_granted_the_frame_rate_less_headers(rates):
     assert 0.98 < flow.sent / (100 * ROUND_BYTES) <= 1
 
 
-def test_the_solver_rests_between_plans_unless_a_lasting_flow_has_none():
+def test_the_solver_is_asked_when_the_rivals_change_and_only_then():
     bench = Bench(RACK)
     for src, dst in ((1, 3), (2, 3), (2, 4)):
-        bench.declare(src, dst, int(2.5 * ROUND_BYTES))
+        bench.declare(src, dst, 10**7)
     assert solve(bench)
-    bench.declare(1, 4, int(2.5 * ROUND_BYTES))
+    bench.run(6)
+    bench.declare(5, 6, 10**7)
     assert not solve(bench)
-    bench.declare(1, 4, int(4 * ROUND_BYTES))
+    bench.declare(1, 4, 10**7)
     assert solve(bench)
 
 

@@ -14,10 +14,6 @@ from flowround_scheduler.online.registry import make_policy
 log = logging.getLogger(__name__)
 
 CHEAP_POLICY = "srpt"
-# A solve costs as much as several decisions, and a short flow is gone before it could gain from
-# one. So the solver rests between plans, unless an unplanned flow will stay for this many rounds.
-LASTING_ROUNDS = 3
-REST_ROUNDS = 8
 
 
 class Planning:
@@ -26,7 +22,6 @@ class Planning:
         self.failures = 0
         self.planned_at: float | None = None
         self._unasked: Backlog | None = None
-        self._rests_until_round = 0
         self._policy = make_policy(name, objective)
         self._is_steady = isinstance(self._policy, SteadyPolicy)
         self._has_deadlines = False
@@ -81,7 +76,7 @@ class Planning:
         except Exception:
             self._failed()
             amounts, planned = self._cheap.allocate(backlog), unplanned
-        self._unasked = backlog if self._is_worth_asking(backlog, planned) else None
+        self._unasked = backlog
         return amounts, planned
 
     @property
@@ -94,24 +89,15 @@ class Planning:
         if backlog is None or self._planning is None:
             return None
         try:
-            question = self._planning.plan_request(backlog)
+            return self._planning.plan_request(backlog)
         except Exception:
             self._failed()
             return None
-        if question is not None:
-            self._rests_until_round = backlog.round + REST_ROUNDS
-        return question
 
     def adopt(self, plan: Any, asked_at: float) -> None:
         if self._planning:
             self._planning.adopt(plan)
             self.planned_at = asked_at
-
-    def _is_worth_asking(self, backlog: Backlog, planned: BoolArray) -> bool:
-        if self._has_deadlines or backlog.round >= self._rests_until_round:
-            return True
-        lasting = backlog.remaining > LASTING_ROUNDS * backlog.capacity[backlog.src]
-        return bool(np.count_nonzero(lasting & ~planned))
 
     def _failed(self) -> None:
         self.failures += 1
