@@ -120,7 +120,7 @@ class Progress(Report):
 
 @dataclass(frozen=True, kw_only=True)
 class End(Message):
-    """`unsent` is what the sender has written and its socket still holds."""
+    """`unsent` is what has yet to leave the sender: in its socket, or about to be written."""
 
     id: int
     type: Literal["finish", "cancel"]

@@ -125,7 +125,7 @@ class Connection:
         if self._stream is not None and pacer.id in self._pacers:
             self._stream.post(wire.Ready(id=pacer.id))
 
-    def end(self, pacer: Pacer, about_to_write: int) -> None:
+    def end(self, pacer: Pacer, unsent: int) -> None:
         self._ended.append(pacer)
         self._keep_time()
         if pacer.state == "small":
@@ -136,10 +136,9 @@ class Connection:
         undeclared = self._draining.pop(pacer.id, None) or pacer.state == "plain"
         if self._stream is None or undeclared:
             return
-        if pacer.unwritten:
+        if pacer.unwritten and not pacer.finishing:
             self._stream.post(wire.End(id=pacer.id, type="cancel"))
         else:
-            unsent = pacer.unsent + about_to_write
             self._stream.post(wire.End(id=pacer.id, type="finish", unsent=unsent))
 
     async def _connect(self, *, keep_trying: bool) -> None:

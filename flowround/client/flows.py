@@ -57,6 +57,12 @@ class PacedFlow:
         # A datagram cannot be cut to fit a grant.
         return sock, size if sock.type == socket.SOCK_DGRAM else 1
 
+    def _try_allowance(self, wanted: int, at_least: int) -> int | None:
+        allowed = self._pacer.allowance(wanted, at_least)
+        if self._pacer.finishing:
+            self._end(about_to_write=self._pacer.unwritten)
+        return allowed
+
     def _count(self, size: int, *, written: bool = True) -> int:
         """The controller hears of the last byte at once, so that the ports pass on in time."""
         self._pacer.written += size
@@ -67,7 +73,7 @@ class PacedFlow:
     def _end(self, about_to_write: int = 0) -> None:
         tell_end, self._tell_end = self._tell_end, None
         if tell_end is not None:
-            tell_end(about_to_write)
+            tell_end(self._pacer.unsent + about_to_write)
 
 
 class Flow(PacedFlow):
@@ -113,7 +119,7 @@ class Flow(PacedFlow):
     def _allowance(self, wanted: int, at_least: int = 1) -> int:
         while True:
             self._news.clear()
-            if (allowed := self._pacer.allowance(wanted, at_least)) is not None:
+            if (allowed := self._try_allowance(wanted, at_least)) is not None:
                 return allowed
             self._news.wait(self._pacer.wait_s)
 
@@ -174,7 +180,7 @@ class AsyncFlow(PacedFlow):
         def write_piece() -> bool:
             """Returns whether to write again as soon as the socket has room."""
             nonlocal end
-            allowed = pacer.allowance(end - pacer.written, least)
+            allowed = self._try_allowance(end - pacer.written, least)
             if not allowed:
                 return False
             with suppress(BlockingIOError):
@@ -191,7 +197,7 @@ class AsyncFlow(PacedFlow):
         return end - start
 
     async def _allowance(self, wanted: int, at_least: int = 1) -> int:
-        while (allowed := self._pacer.allowance(wanted, at_least)) is None:
+        while (allowed := self._try_allowance(wanted, at_least)) is None:
             self._news.clear()
             await self._await_news(self._pacer.wait_s)
         return allowed

@@ -21,6 +21,9 @@ UNSENT_S = 0.002
 MARKED_UNSENT_S = 0.003
 LEAST_PIECE_SEGMENTS = 8
 LEAST_PIECE_BYTES = LEAST_PIECE_SEGMENTS * SEGMENT_BYTES
+# A flow that is this near its last write says that it has finished, and needs no more grants. The
+# controller can then start the next flow in time, however long the two messages take.
+FINISH_AHEAD_S = 0.004
 # Without a controller the flow still goes in pieces, so that it can be declared again midway.
 PLAIN_PIECE_BYTES = 262_144
 # Where the kernel cannot pace, a token bucket does. It is deep enough to make up for a late timer.
@@ -57,6 +60,7 @@ class Pacer:
         self.id = 0
         self.written = 0
         self.rate = 0
+        self.finishing = False
         self.wait_s: float | None = None
         self.began_at = time.monotonic()
         self._wake, self._on_ready = wake, on_ready
@@ -99,6 +103,10 @@ class Pacer:
             )
         if self.state == "plain":
             return min(wanted, max(PLAIN_PIECE_BYTES, at_least))
+        if self._kernel_paces and 0 < wanted == self.unwritten <= self.rate * FINISH_AHEAD_S:
+            self.finishing = True
+        if self.finishing:
+            return wanted
         if rate := self.rate:
             piece = min(wanted, max(self._piece, at_least))
             if not self._kernel_paces:

@@ -147,7 +147,7 @@ class DeclaredFlows:
         self._per_client[sender.client] -= 1
         if not self._per_client[sender.client]:
             del self._per_client[sender.client]
-        self._rules.remove(flow, now)
+        self._rules.remove(flow, ended_at)
         self._flows.end(flow, outcome, ended_at)
 
     def evict(self, flow: DeclaredFlow, now: float) -> None:

@@ -15,8 +15,8 @@ SMALL_BURST = 4
 SMALL_SHARE = 0.25
 # A declared flow sinks one class each time it needs this many times longer.
 DECLARED_STEP = 3
-# The longest that an ended flow's last bytes stay in its socket and the queues, as a rule.
-TAIL_S = 0.008
+# A flow's last bytes may be queued for this long after they should have left its sender.
+TAIL_S = 0.005
 # Observed flows are new, have their turn, or wait. Those that wait sink one class each time they
 # have sent this many times more.
 NEW_RANK, TURN_RANK, WAITING_RANK, LAST_RANK = 0, 1, 2, 63
@@ -48,10 +48,10 @@ class Classes:
         """The first class is kept for flows that do not ask."""
         return max(TURN_RANK, bisect_left(self._edges_s, size / full_rate))
 
-    def note_tail(self, resources: Iterable[int], rank: int, now: float) -> None:
-        """A flow has written its last byte, and its ports pass on while some are still queued."""
+    def note_tail(self, resources: Iterable[int], rank: int, ended_at: float) -> None:
+        """A flow's ports pass on while some of its bytes are still queued."""
         for resource in resources:
-            self._tails[resource] = rank, now + TAIL_S
+            self._tails[resource] = rank, ended_at + TAIL_S
 
     def rank_behind_tails(self, resources: Iterable[int], now: float) -> int:
         """The most urgent class that passes no ended flow's last bytes.

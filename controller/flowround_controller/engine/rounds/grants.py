@@ -27,9 +27,11 @@ SAME_RATE_WITHIN = 0.02
 SCRAP_SHARE = 0.01
 MAX_LEFTOVER_FLOWS = 64
 LASTING_QUEUE_S = 0.08
-# From a sender's "finish" until the next sender is at full speed, two messages pass and TCP opens
-# its window. So a port passes on this long before the last bytes have left it.
-HANDOVER_S = 0.003
+# The next sender is at full speed only once its grant has arrived and TCP has opened its window. So
+# a port passes on this long before the last bytes should have left it.
+HANDOVER_S = 0.002
+# A sender that has finished keeps its ports for no longer than this, whatever it says is unsent.
+LONGEST_DRAIN_S = 0.01
 IPV6_SHARE = 20 / SEGMENT_BYTES
 
 
@@ -98,7 +100,7 @@ class Grants:
         self._load(flow, flow.size, self._unscheduled, age_s)
 
     def finish(self, flow: DeclaredFlow, unsent: int, now: float) -> float:
-        """The flow's last byte is written. Returns when it should have left the sender."""
+        """The flow needs no more grants. Returns when its last byte should have left the sender."""
         self.count_turn(flow, now)
         turn = self.turns.get(flow)
         if isinstance(flow.progress, ByteWindow):
@@ -106,7 +108,7 @@ class Grants:
         self._count(flow, flow.progress.finish(), planned=turn is not None and turn.planned)
         if turn is None:
             return now
-        draining_s = min(unsent / turn.rate, self._clock.round_s)
+        draining_s = min(unsent / turn.rate, LONGEST_DRAIN_S)
         turn.ends_at = now + draining_s - HANDOVER_S
         return now + draining_s
 

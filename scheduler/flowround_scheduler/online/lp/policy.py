@@ -48,6 +48,7 @@ class Lp:
         self._ranking = Ranking(NO_KEYS, np.empty(0), NO_KEYS, FOREVER)
         self._patience = Patience()
         self._outlook: _Outlook | None = None
+        self._contention: Contention | None = None
         self._served = NO_KEYS
 
     def allocate(self, backlog: Backlog) -> IntArray:
@@ -86,12 +87,14 @@ class Lp:
         return ~outlook.new | outlook.contention.unopposed
 
     def _outlook_on(self, backlog: Backlog) -> _Outlook:
-        if self._outlook is None or not self._outlook.contention.describes(backlog):
-            self._outlook = self._survey(backlog)
+        if self._contention is None or not self._contention.describes(backlog):
+            self._contention = find_contention(backlog, small_first=self._objective != "max")
+            self._outlook = None
+        if self._outlook is None:
+            self._outlook = self._survey(backlog, self._contention)
         return self._outlook
 
-    def _survey(self, backlog: Backlog) -> _Outlook:
-        contention = find_contention(backlog, small_first=self._objective != "max")
+    def _survey(self, backlog: Backlog, contention: Contention) -> _Outlook:
         alone = rounds_alone(backlog)
         if self._is_shortest_first_best(contention):
             wait = RUNNING_WEIGHT * alone * (contention.rivals & ~self._running(backlog))
