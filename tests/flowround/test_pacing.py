@@ -1,11 +1,13 @@
 import socket
 import struct
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
 from flowround import wire
 from flowround.client import pacing
+from flowround.client.flows import Flow
 from flowround.client.sockets import SO_MAX_PACING_RATE, SocketOptions
 from flowround_lab.programs import wait_until
 
@@ -59,6 +61,41 @@ def test_a_lower_grant_ends_the_catching_up(pacer, clock):
     pacer.take_rate(wire.Rate(1, SLOW))
     send_for_a_second(pacer, clock, 0.5)
     assert kernel_rate(pacer) == SLOW
+
+
+def flow_with_a_rate(sock, size):
+    """A blocking flow at a gigabit, its pacer, and the mock that stands for its connection."""
+    connection = Mock(**{"goes_at_once.return_value": False})
+    declaration = wire.Declaration(src="10.0.0.1", dst="10.0.0.2", size=size)
+    flow = Flow(declaration, sock, connection, lambda method, *arguments: method(*arguments))
+    (pacer,) = connection.begin.call_args.args
+    pacer.take_rate(wire.Rate(1, SLOW))
+    return flow, pacer, connection
+
+
+def test_a_flow_says_that_it_has_finished_a_few_milliseconds_before_its_last_write():
+    with socket.socket() as sock:
+        flow, pacer, connection = flow_with_a_rate(sock, 5_000_000)
+        while not connection.end.called:
+            last = flow.take(pacer.unwritten)
+    connection.end.assert_called_once_with(pacer, last)
+    assert pacer.unwritten == 0
+    assert 0.002 < last / SLOW <= 0.004
+
+
+def test_a_hold_that_crosses_the_finish_does_not_strand_the_last_bytes():
+    with socket.socket() as sock:
+        _, pacer, _ = flow_with_a_rate(sock, 400_000)
+        pacer.written += pacer.allowance(400_000, 1) // 2
+        pacer.take_rate(wire.Rate(1, 0))
+        assert pacer.allowance(200_000, 1) == 200_000
+
+
+def test_a_flow_has_not_finished_while_its_program_holds_bytes_back():
+    with socket.socket() as sock:
+        flow, _, connection = flow_with_a_rate(sock, 400_000)
+        flow.take(399_999)
+    assert not connection.end.called
 
 
 @pytest.fixture

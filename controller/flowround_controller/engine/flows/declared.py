@@ -148,7 +148,7 @@ class DeclaredFlows:
         if not self._per_client[sender.client]:
             del self._per_client[sender.client]
         self._rules.remove(flow, ended_at)
-        self._flows.end(flow, outcome, ended_at)
+        self._flows.end(flow, outcome, ended_at, keeps_its_turn=ended_at > now)
 
     def evict(self, flow: DeclaredFlow, now: float) -> None:
         self.end(flow, "cancelled", now)

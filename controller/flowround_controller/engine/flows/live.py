@@ -97,10 +97,13 @@ class LiveFlows:
         self.update(flow)
         return True
 
-    def end(self, flow: Flow, outcome: Outcome, ended_at: float) -> None:
+    def end(
+        self, flow: Flow, outcome: Outcome, ended_at: float, *, keeps_its_turn: bool = False
+    ) -> None:
+        """While a flow `keeps_its_turn` for its last bytes, no other turn need change."""
         if not flow.change(Change.ENDS):
             return
-        self.changed = True
+        self.changed |= not keeps_its_turn
         slot = self._slots.pop(flow.key)
         self._free.append(slot)
         del self.by_key[flow.key]
