@@ -114,7 +114,12 @@ CASES = {
     # In these two the flows are the same each time, so the seeds only count repeats.
     "incast-5g": Case(
         Trial(str(HERE / "incast-5g.yaml"), str(HERE / "incast-20-senders.csv")),
-        [Ratio("lp", "cubic", "mean_ms", 0.68), Ratio("lp", "cubic", "max_ms", 1.04)],
+        [
+            Ratio("lp", "cubic", "mean_ms", 0.68),
+            Ratio("ideal", "cubic", "mean_ms"),
+            Ratio("lp", "ideal", "mean_ms"),
+            Ratio("lp", "cubic", "max_ms", 1.04),
+        ],
     ),
     # CUBIC shares unevenly among a host's own flows, which lowers its mean. Not even a perfect
     # schedule has 0.68 of it, so here the mean is shown beside that schedule's.

@@ -12,11 +12,12 @@ from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
 from flowround_lab.controller_process import controller_flags
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.lab import Lab, open_lab
-from flowround_lab.processor import ProcessorWatch, put_in_order
+from flowround_lab.processor import ProcessorWatch, put_in_order, put_in_strict_order
 from flowround_lab.requirements import require_congestion_control
 from flowround_lab.traffic.conductor import Conductor
 from flowround_lab.traffic.marking import MarkBy, Marking
 from flowround_lab.traffic.outcomes import Outcome, summarise
+from flowround_lab.wiring import uses_offloads
 from flowround_scheduler.errors import FlowroundError, InputError
 from flowround_scheduler.units import format_rate
 from flowround_scheduler.workloads import Flow
@@ -166,7 +167,7 @@ def play(
     controller_pid = lab.controller.process.pid if lab.controller.process else None
     if controller_pid:
         lab.controller.wait_for_solver()
-    put_in_order([lab.ovs.pid], conductor.pids, [controller_pid] if controller_pid else [])
+    share_the_cores(lab, conductor.pids, [controller_pid] if controller_pid else [])
     processor = ProcessorWatch(controller_pid)
     outcomes = conductor.play(watch)
     use = processor.use()
@@ -180,6 +181,16 @@ def play(
         controller_cores=use.process_cores,
         queue_drops=lab.net.queue_drops(),
     )
+
+
+def share_the_cores(lab: Lab, hosts: list[int], controller: list[int]) -> None:
+    """On fast wires a small flow is over in a millisecond, so its host must never wait for the
+    controller's core. On slow wires that wait is nothing, and it is better that a host which a
+    grant wakes does not interrupt the controller before the other grants are sent."""
+    if uses_offloads(lab.net.layout):
+        put_in_strict_order([lab.ovs.pid], hosts, controller)
+    else:
+        put_in_order([lab.ovs.pid, *controller], hosts)
 
 
 def marking_for(lab: Lab, setup: Setup, flows: Sequence[Flow]) -> Marking | None:

@@ -1,9 +1,8 @@
 """How the lab shares the machine's processor, and how much of it a run took.
 
-In a real network, the switch, the hosts and the controller have no core in common. Here they do,
-so they go in that order, in every kind of run. One thread forwards every packet, and when it must
-wait, packets queue where a real network has no queue. A host that waited for the controller's core
-would start its flows late, even those that need no controller.
+In a real network, the switch, the hosts and the controller have no core in common. Here the switch
+goes first, in every kind of run. One thread forwards every packet, and when it must wait, packets
+queue where a real network has no queue.
 """
 
 import os
@@ -11,11 +10,9 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 
-NICE_GAP = 10
-NICE_STEP = 5
+NICE_GAP, NICEST = 10, 19
 # An ordinary user may change one session's niceness each tenth of a second.
 RETRY_S, TRIES = 0.05, 10
 # Past this stolen share, rounds come late and the switch falls behind, and figures say little.
@@ -24,14 +21,28 @@ TOLERABLE_STOLEN_SHARE = 0.05
 TOLERABLE_BUSY_SHARE = 0.85
 
 
-def favour(leader: int) -> None:
-    """Raises the priority of a session, if that is allowed."""
-    with suppress(PermissionError):
+def favour(leader: int) -> bool:
+    """Raises the priority of a session, and says whether that was allowed."""
+    try:
         os.setpriority(os.PRIO_PGRP, leader, -NICE_GAP)
-        set_session_niceness(leader, -NICE_GAP)
+    except PermissionError:
+        return False
+    set_session_niceness(leader, -NICE_GAP)
+    return True
 
 
-def put_in_order(*ranks: Sequence[int]) -> None:
+def put_in_order(first: Sequence[int], *others: Sequence[int]) -> None:
+    """Gives each rank of sessions much less of a busy core than the rank before it."""
+    favoured = [favour(leader) for leader in first]
+    for place, leaders in enumerate(others, start=0 if all(favoured) else 1):
+        for leader in leaders:
+            niceness = min(place * NICE_GAP, NICEST)
+            with suppress(OSError):
+                os.setpriority(os.PRIO_PGRP, leader, niceness)
+            set_session_niceness(leader, niceness)
+
+
+def put_in_strict_order(*ranks: Sequence[int]) -> None:
     """Lets each rank of processes run only when those before it leave a core free.
 
     That takes real-time priorities. Where they are refused, niceness gives a looser order.
@@ -41,11 +52,7 @@ def put_in_order(*ranks: Sequence[int]) -> None:
             for leader in leaders:
                 make_real_time(leader, priority)
     except PermissionError:
-        for niceness, leaders in zip(count(NICE_STEP, NICE_STEP), ranks[1:]):
-            for leader in leaders:
-                with suppress(OSError):
-                    os.setpriority(os.PRIO_PGRP, leader, niceness)
-                set_session_niceness(leader, niceness)
+        put_in_order(*ranks)
 
 
 def make_real_time(pid: int, priority: int) -> None:

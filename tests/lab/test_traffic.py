@@ -11,7 +11,7 @@ import pytest
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES, WIRE_BYTES
 from flowround_lab.controller_process import controller_flags
 from flowround_lab.experiment import why_too_fast
-from flowround_lab.processor import put_in_order
+from flowround_lab.processor import put_in_strict_order
 from flowround_lab.programs import end, run
 from flowround_lab.traffic import conductor
 from flowround_lab.traffic.marking import Marking
@@ -53,7 +53,7 @@ def test_processes_get_a_core_in_the_order_given(monkeypatch, refused):
     sleepers = [subprocess.Popen(["sleep", "60"], start_new_session=True) for _ in range(4)]
     try:
         switch, host, other_host, controller = (sleeper.pid for sleeper in sleepers)
-        put_in_order([switch], [host, other_host], [controller])
+        put_in_strict_order([switch], [host, other_host], [controller])
         assert precedence(switch) > precedence(host) == precedence(other_host) > precedence(controller)
     finally:
         for sleeper in sleepers:

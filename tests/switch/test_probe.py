@@ -1,13 +1,13 @@
 import json
 
-from tests.switch.traffic import fabric, holdings
+from tests.switch.traffic import fabric, holdings, settled_holdings
 
 
 def test_probe_reports_the_switch_and_leaves_it_as_it_was(start_lab, flowround):
     lab = start_lab(fabric("", "", ""))
     assert lab.net.unreachable() == []
     lab.controller.stop()
-    before = holdings(lab)
+    before = settled_holdings(lab)
     done = flowround("probe", lab.fabric_file, "--json")
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
