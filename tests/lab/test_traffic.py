@@ -54,7 +54,8 @@ def test_processes_get_a_core_in_the_order_given(monkeypatch, refused):
     try:
         switch, host, other_host, controller = (sleeper.pid for sleeper in sleepers)
         put_in_strict_order([switch], [host, other_host], [controller])
-        assert precedence(switch) > precedence(host) == precedence(other_host) > precedence(controller)
+        assert precedence(switch) > precedence(host) > precedence(controller)
+        assert precedence(host) == precedence(other_host)
     finally:
         for sleeper in sleepers:
             end(sleeper)
