@@ -11,7 +11,7 @@ from flowround_scheduler.online.backlog import Backlog, crossings, growth_ceilin
 # before a solve returns. Among n flows, "far" means a share of SMALL_AMONG / n, within these
 # limits: in a crowd the LP gains more by matching the shorter flows too.
 SMALL_AMONG = 2.7
-LEAST_SMALL_SHARE, MOST_SMALL_SHARE = 0.06, 0.55
+LEAST_SMALL_SHARE, MOST_SMALL_SHARE = 0.06, 0.45
 
 
 @dataclass(frozen=True, eq=False)
