@@ -13,9 +13,10 @@ install-dev:
 	@scripts/set-up.sh dev
 
 # Two runs, so that only the tests that need a switch go into the lab's namespaces, or get sudo.
+# Those go one at a time, since two emulations would disturb each other.
 test:
 	@scripts/set-up.sh test
-	$(BIN)/pytest -m "not switch" $(ARGS)
+	$(BIN)/pytest -m "not switch" -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 	scripts/with-lab.sh $(BIN)/pytest -m switch -p no:cacheprovider $(ARGS)
 
 # The tests that need no speed, on the kernel's datapath: in a virtual machine if it has no module.
