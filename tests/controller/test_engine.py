@@ -322,6 +322,20 @@ def test_a_smaller_flow_has_a_more_urgent_class():
     assert bench.rule_of(flows[2]).actions == (Action("dscp", marks[2]),)
 
 
+@pytest.mark.parametrize(("gigabits", "lead_s"), [(1, 0.002), (5, 0.005), (40, 0.005)])
+def test_a_faster_port_passes_on_sooner_before_the_last_bytes(tmp_path, gigabits, lead_s):
+    ports = ", ".join(f"{n}: {{host: h{n}, ip: 10.0.0.{n}}}" for n in (1, 2, 3))
+    file = tmp_path / "fabric.yaml"
+    file.write_text(f"capacity: {gigabits}Gbit/s\nswitches: {{s1: {{ports: {{{ports}}}}}}}")
+    bench = Bench(load_fabric(file))
+    first, second = bench.declare(1, 3, 10**9), bench.declare(2, 3, 2 * 10**9)
+    bench.end(first, "finished", unsent=int(first.rate * 0.008))
+    assert not second.rate
+    assert bench.wake_at - bench.now == pytest.approx(0.008 - lead_s, abs=1e-4)
+    bench.run(0.7)
+    assert second.rate
+
+
 def marks_of(flow):
     return [notice.dscp for notice in flow.notices if notice.rate]
 

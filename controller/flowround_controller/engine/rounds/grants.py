@@ -28,8 +28,10 @@ SCRAP_SHARE = 0.01
 MAX_LEFTOVER_FLOWS = 64
 LASTING_QUEUE_S = 0.08
 # The next sender is at full speed only once its grant has arrived and TCP has opened its window. So
-# a port passes on this long before the last bytes should have left it.
-HANDOVER_S = 0.002
+# a port passes on a little before the last bytes should have left it. A faster port needs a wider
+# window, and so longer: about a millisecond for each Gbit/s, within these limits.
+SHORTEST_HANDOVER_S, LONGEST_HANDOVER_S = 0.002, 0.005
+HANDOVER_S_PER_RATE = 0.001 / 115e6
 # A sender that has finished keeps its ports for no longer than this, whatever it says is unsent.
 LONGEST_DRAIN_S = 0.01
 IPV6_SHARE = 20 / SEGMENT_BYTES
@@ -109,7 +111,8 @@ class Grants:
         if turn is None:
             return now
         draining_s = min(unsent / turn.rate, LONGEST_DRAIN_S)
-        turn.ends_at = now + draining_s - HANDOVER_S
+        handover_s = max(SHORTEST_HANDOVER_S, turn.rate * HANDOVER_S_PER_RATE)
+        turn.ends_at = now + draining_s - min(handover_s, LONGEST_HANDOVER_S)
         return now + draining_s
 
     def count_until(self, now: float) -> None:
