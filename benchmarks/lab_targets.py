@@ -121,8 +121,8 @@ CASES = {
             Ratio("lp", "cubic", "max_ms", 1.04),
         ],
     ),
-    # CUBIC shares unevenly among a host's own flows, which lowers its mean. Not even a perfect
-    # schedule has 0.68 of it, so here the mean is shown beside that schedule's.
+    # CUBIC shares a port unevenly, which lowers its mean. So the mean is shown beside that of a
+    # perfect schedule.
     "incast-5g-4-senders": Case(
         Trial(str(HERE / "incast-5g.yaml"), str(HERE / "incast-4-senders.csv")),
         [
