@@ -136,8 +136,21 @@ class Pair:
         wait_until(as_awaited, f"the rules for the hosts {hosts}", 20)
         self.lab.ovs.appctl("revalidator/purge")
 
+    def wait_until_unmuted(self):
+        """The last play's storm muted a port, and the next hosts announce themselves only once."""
+        hosts = {port: 0xFE00 + n for n, port in enumerate(("a1", "a2"))}
+
+        def all_learned():
+            self.send(**{port: [self.arp("anyone there", host)] for port, host in hosts.items()})
+            rules = self.lab.ovs.ofctl("dump-flows", "ours")
+            return all(f"dl_dst={self.mac(host)}" in rules for host in hosts.values())
+
+        wait_until(all_learned, "the controller to hear the flooded ports", 20)
+        self.lab.ovs.appctl("revalidator/purge")
+
     def play(self):
         self.generation += 1
+        self.wait_until_unmuted()
         for bridge in (self.plain, self.ours):
             bridge.arrived.clear()
         for rows in (vlans, link_local, multicast, router, link_that_returns, floods):

@@ -79,6 +79,8 @@ class Session:
         self._engine, self._wanted, self._gauges, self._settle = engine, wanted, gauges, settle
         self._fitting: Fitting | None = None
         self._sync: SwitchSync | None = None
+        # A new layout counts only once the switch has confirmed all its rules.
+        self._installed: Layout | None = None
         self._setup: Setup | None = None
         self._in_step = False
         self._warnings: list[str] = []
@@ -91,8 +93,7 @@ class Session:
 
     def describe(self) -> dict[str, Any]:
         """What the switch holds, for `status`."""
-        sync, layout = self._sync, self._setup.layout if self._setup else None
-        in_use = layout if self.ready else None
+        sync, in_use = self._sync, self._installed if self.ready else None
         has_rules = in_use and in_use.pipeline != "grants"
         return {
             "ready": self.ready,
@@ -209,6 +210,7 @@ class Session:
         assert self._sync is not None
         assert self._setup is not None
         layout, was_ready = self._setup.layout, self.ready
+        self._installed = layout
         self.ready, self._in_step = fitting.can_forward(layout, self._sync.held), True
         if layout.pipeline == "grants" != fabric.pipeline:
             self._reread_at = time.monotonic() + RETRY_REFUSED_S
