@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from tests.switch.traffic import Blast, Transfer, fabric, rates_bps
+from tests.switch.traffic import Blast, Transfer, fabric, rates_bps, settled_holdings
 
 FAST_WIRES = "capacity: 40Mbit/s\nline_rate: 100Mbit/s"
 
@@ -48,10 +48,12 @@ def test_one_plain_tcp_flow_gets_about_the_cap(start_lab):
 
 def test_a_reload_touches_only_what_changed(start_lab):
     lab = start_lab(capped("6Mbit/s", "4Mbit/s"))
-    assert lab.net.unreachable([("h1", "h2")]) == []
+    # Every host is learned first, or an idle one's IPv6 chatter could bring rules of its own.
+    assert lab.net.unreachable() == []
+    settled_holdings(lab)
     lab.ovs.appctl("vlog/set", "vconn:file:dbg")
     lab.fabric_file.write_text(capped("3Mbit/s", "4Mbit/s"))
     assert lab.controller.request("POST", "/v1/reload")[0] == 200
-    lab.ovs.ofctl("dump-meters", "s1")
+    settled_holdings(lab)
     assert lab.ovs.log().count("OFPT_METER_MOD") == 1
     assert "OFPT_FLOW_MOD" not in lab.ovs.log()
