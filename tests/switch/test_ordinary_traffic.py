@@ -126,14 +126,14 @@ class Pair:
             for key in [key for key in bridge.arrived if key[0].startswith("marker")]:
                 del bridge.arrived[key]
 
+    def has_rules(self, hosts, *, present=True):
+        rules = self.lab.ovs.ofctl("dump-flows", "ours")
+        return all((f"dl_dst={self.mac(host)}" in rules) == present for host in hosts)
+
     def wait_for_rules(self, *hosts, present=True):
         """Until flowround has learned the hosts, and no cached flood hides what either knows."""
-
-        def as_awaited():
-            rules = self.lab.ovs.ofctl("dump-flows", "ours")
-            return all((f"dl_dst={self.mac(host)}" in rules) == present for host in hosts)
-
-        wait_until(as_awaited, f"the rules for the hosts {hosts}", 20)
+        what = f"the rules for the hosts {hosts}"
+        wait_until(lambda: self.has_rules(hosts, present=present), what, 20)
         self.lab.ovs.appctl("revalidator/purge")
 
     def wait_until_unmuted(self):
@@ -142,8 +142,7 @@ class Pair:
 
         def all_learned():
             self.send(**{port: [self.arp("anyone there", host)] for port, host in hosts.items()})
-            rules = self.lab.ovs.ofctl("dump-flows", "ours")
-            return all(f"dl_dst={self.mac(host)}" in rules for host in hosts.values())
+            return self.has_rules(hosts.values())
 
         wait_until(all_learned, "the controller to hear the flooded ports", 20)
         self.lab.ovs.appctl("revalidator/purge")

@@ -117,14 +117,14 @@ class RuleTiming:
         if flow not in self._young:
             self.rewrite(flow)
 
-    def remove(self, flow: Flow, now: float) -> None:
+    def remove(self, flow: Flow, ended_at: float) -> None:
         """An open rule stays for the flow's last bytes. A lane goes at once, since the connection
         may carry a small flow next."""
         if isinstance(flow, DeclaredFlow) and flow.state is State.SENDING:
-            self.classes.note_tail(flow.placement.resources, flow.rank, now)
+            self.classes.note_tail(flow.placement.resources, flow.rank, ended_at)
         if flow.connection is None:
             return
-        metered = self._leave_lane(flow, now) or flow.state is State.PENALISED
+        metered = self._leave_lane(flow, ended_at) or flow.state is State.PENALISED
         self._young.pop(flow, None)
         self._favoured_until.pop(flow, None)
         self.without_a_rule.discard(flow)
@@ -133,7 +133,7 @@ class RuleTiming:
         if metered or isinstance(flow, ObservedFlow):
             self._pipeline.remove_flow_rule(flow.connection)
         else:
-            self._lingering[flow.connection] = now + OVERLAP_S
+            self._lingering[flow.connection] = ended_at + OVERLAP_S
 
     def review(self, now: float) -> None:
         """Makes the changes that can wait. Made together, they cost the switch one revalidation."""
