@@ -322,6 +322,18 @@ def test_a_smaller_flow_has_a_more_urgent_class():
     assert bench.rule_of(flows[2]).actions == (Action("dscp", marks[2]),)
 
 
+@pytest.mark.parametrize("before", [{}, {"priority": Priority("dscp", (46, 8))}])
+def test_after_a_reload_a_flow_has_the_class_that_a_new_one_would_get(before):
+    with_classes = replace(GIGABIT, priority=EIGHT_CLASSES)
+    bench = Bench(replace(GIGABIT, **before))
+    old = bench.declare(1, 2, 10**9)
+    bench.run(16)
+    bench.engine.reconfigure(with_classes, bench.now)
+    new = bench.declare(3, 4, 10**9)
+    bench.run(16)
+    assert bench.rule_of(old).actions == bench.rule_of(new).actions != ()
+
+
 @pytest.mark.parametrize(("gigabits", "lead_s"), [(1, 0.002), (5, 0.005), (40, 0.005)])
 def test_a_faster_port_passes_on_sooner_before_the_last_bytes(tmp_path, gigabits, lead_s):
     ports = ", ".join(f"{n}: {{host: h{n}, ip: 10.0.0.{n}}}" for n in (1, 2, 3))

@@ -25,7 +25,7 @@ FIRST_WAITING_BYTES = 64_000
 
 
 class Classes:
-    """A declared flow's class follows its size, and never rises.
+    """A declared flow's class follows its size, and rises only if the fabric changes.
 
     Packets in a higher class would pass the flow's own that still wait, and TCP would take that for
     a loss. A flow that loses its turn leaves some bytes in its socket, and they queue behind the

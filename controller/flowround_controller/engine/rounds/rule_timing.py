@@ -74,8 +74,7 @@ class RuleTiming:
         self.remove_lingering(math.inf)
 
     def add(self, flow: Flow, now: float) -> None:
-        if isinstance(flow, DeclaredFlow):
-            flow.rank = self.classes.rank_by_size(flow.size, flow.placement.full_rate)
+        self._classify(flow)
         if flow.connection is None:
             return
         if self._lingering.pop(flow.connection, None) is not None:
@@ -110,6 +109,7 @@ class RuleTiming:
 
     def moved(self, flow: Flow, now: float) -> None:
         """The flow has other ports, or the fabric other settings."""
+        self._classify(flow)
         waited = flow in self._lane_of
         self._leave_lane(flow, now)
         if waited:
@@ -175,6 +175,10 @@ class RuleTiming:
             self.without_a_rule.discard(flow)
         else:
             self.without_a_rule.add(flow)
+
+    def _classify(self, flow: Flow) -> None:
+        if isinstance(flow, DeclaredFlow):
+            flow.rank = self.classes.rank_by_size(flow.size, flow.placement.full_rate)
 
     def _needs_a_rule_at_once(self, flow: Flow) -> bool:
         """Only a rule can choose a queue, or mark for a sender that does not mark its socket. And
