@@ -28,8 +28,8 @@ from flowround_controller.engine.effects import EndedFlow
 from flowround_controller.fabric.load import find_fabric, load_fabric
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.listening import address_of
+from flowround_controller.openflow.app_manager import OpenFlowServer, OtherApps
 from flowround_controller.openflow.channel import Channels
-from flowround_controller.openflow.manager import OpenFlowServer, OtherApps
 from flowround_controller.recording import Rotation, recording_flows, tracing_rounds
 from flowround_controller.reloading import Reloader, watch
 from flowround_controller.threads import call_from_thread

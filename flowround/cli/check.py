@@ -34,7 +34,7 @@ def check(
     ] = False,
 ) -> None:
     """Validate a fabric file, show what it means, and find its bottleneck."""
-    from flowround_controller.fabric.description import describe
+    from flowround_controller.fabric.as_json import describe
     from flowround_controller.fabric.graph import find_blocking
     from flowround_controller.fabric.load import load_fabric
 

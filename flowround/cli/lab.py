@@ -65,7 +65,7 @@ def lab(
 ) -> None:
     """Open a Mininet prompt on an emulated fabric, with the controller running."""
     if mn:
-        from flowround_lab.stock import mn_command
+        from flowround_lab.stock_mininet import mn_command
 
         print(mn_command(fabric))
         return

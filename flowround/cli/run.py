@@ -78,7 +78,7 @@ def run(
     from flowround_controller.fabric.model import Observe
     from flowround_controller.fabric.settings import parse_dscp_classes
     from flowround_controller.logs import start_logging
-    from flowround_controller.openflow.manager import OtherApps
+    from flowround_controller.openflow.app_manager import OtherApps
     from flowround_controller.recording import Rotation, parse_rotation
     from flowround_controller.service import Options, run_controller
 

@@ -7,7 +7,7 @@ from functools import partial
 
 try:
     from flowround_controller.fabric.load import shipped_names
-    from flowround_lab.stock import fabric_topology
+    from flowround_lab.stock_mininet import fabric_topology
 except ImportError as missing:
     raise SystemExit(
         f"error: this `mn` cannot import flowround ({missing}). Use the `mn` that was installed "

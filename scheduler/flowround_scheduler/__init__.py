@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from flowround_scheduler.offline.planner import Plan, plan
     from flowround_scheduler.offline.search import Progress
     from flowround_scheduler.online.backlog import Backlog
-    from flowround_scheduler.online.ordering import OrderingPolicy
+    from flowround_scheduler.online.ordering_policies import OrderingPolicy
     from flowround_scheduler.online.policy import Policy
     from flowround_scheduler.online.registry import make_policy
     from flowround_scheduler.online.simulator import simulate
@@ -57,7 +57,7 @@ _NAMES_BY_MODULE = {
     "offline.planner": ("Plan", "plan"),
     "offline.search": ("Progress",),
     "online.backlog": ("Backlog",),
-    "online.ordering": ("OrderingPolicy",),
+    "online.ordering_policies": ("OrderingPolicy",),
     "online.policy": ("Policy",),
     "online.registry": ("make_policy",),
     "online.simulator": ("simulate",),

@@ -434,7 +434,9 @@ def test_past_the_limit_on_rules_flows_are_still_granted():
 
 
 def test_a_policy_that_raises_is_stood_in_for(monkeypatch):
-    monkeypatch.setattr("flowround_scheduler.online.ordering.Fifo.allocate", lambda *_: 1 / 0)
+    monkeypatch.setattr(
+        "flowround_scheduler.online.ordering_policies.Fifo.allocate", lambda *_: 1 / 0
+    )
     bench = Bench(replace(RACK, policy="fifo"))
     flow = bench.declare(1, 2, 100_000)
     bench.run(10)

@@ -11,7 +11,7 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from flowround_controller.engine.pipeline.difference import PutRule
 from flowround_controller.engine.pipeline.rules import Rule
 from flowround_controller.fabric.model import Listener
-from flowround_controller.openflow.manager import OpenFlowServer, OtherApps
+from flowround_controller.openflow.app_manager import OpenFlowServer, OtherApps
 from flowround_scheduler.errors import InputError
 from tests.loopback import free_port
 

@@ -11,7 +11,7 @@ from flowround_controller.fabric.load import load_fabric, shipped_names
 from flowround_lab.controller_process import ControllerProcess
 from flowround_lab.layout import lay_out
 from flowround_lab.network import Network
-from flowround_lab.stock import CUSTOM_FILE, mn_command
+from flowround_lab.stock_mininet import CUSTOM_FILE, mn_command
 
 
 def topology_as_mn_builds_it(custom_file, argument):

@@ -9,7 +9,7 @@ import pytest
 from benchmarks import online_quality as quality
 from examples.policy.flowround_edf import EarliestDeadlineFirst
 from flowround_scheduler.online import make_policy, simulate
-from flowround_scheduler.online.lp import patience, planner
+from flowround_scheduler.online.lp import planner, wait_bound
 from flowround_scheduler.online.lp.deadlines import keepable_deadlines
 from tests.scheduler.backlogs import CAPACITY, backlog_of, plan_for
 from tests.scheduler.small_instances import instance_of, random_instance
@@ -150,7 +150,7 @@ def test_a_shuffle_keeps_every_port_busy():
 @pytest.mark.parametrize("objective", ["average", "max", "deadline"])
 def test_a_long_flow_is_not_starved_by_short_ones(objective):
     size, ahead = 8, 1
-    bound = patience.GRACE + patience.PERIOD * (2 * size + ahead + 2)
+    bound = wait_bound.GRACE + wait_bound.PERIOD * (2 * size + ahead + 2)
     stream = [(1, 0, 1, release, release) for release in range(bound + 20)]
     instance = instance_of([(0, 0, size, 0), *stream])
     assert run(instance, objective=objective).responses[0] <= bound
@@ -159,8 +159,8 @@ def test_a_long_flow_is_not_starved_by_short_ones(objective):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_bound_on_waiting_holds_in_overload(seed, monkeypatch):
-    monkeypatch.setattr(patience, "GRACE", 3)
-    monkeypatch.setattr(patience, "PERIOD", 2)
+    monkeypatch.setattr(wait_bound, "GRACE", 3)
+    monkeypatch.setattr(wait_bound, "PERIOD", 2)
     early = [(0, 1, 9, 0), (0, 2, 7, 0), (2, 1, 8, 1)]
     stream = random_instance(seed, 500, ports=3, rounds=100)
     later = zip(stream.src, stream.dst, stream.demand, stream.release + 2, strict=True)
@@ -205,7 +205,7 @@ def test_one_port_keeps_as_many_deadlines_as_can_be_kept(seed):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_one_port_meets_deadlines_that_leave_no_slack_at_all(seed, monkeypatch):
-    monkeypatch.setattr(patience, "GRACE", 1000)
+    monkeypatch.setattr(wait_bound, "GRACE", 1000)
     flows = random_instance(seed, 14, ports=1, rounds=150, largest=30)
     flows = replace(flows, deadline=np.random.default_rng(seed).permutation(14))
     responses = quality.result(flows, EarliestDeadlineFirst()).responses

@@ -17,7 +17,7 @@ from flowround_controller.engine.effects import (
     Served,
 )
 from flowround_controller.engine.flows.declared import DeclaredFlows
-from flowround_controller.engine.flows.live import LiveFlows
+from flowround_controller.engine.flows.live_backlog import LiveFlows
 from flowround_controller.engine.flows.model import DeclaredFlow, Flow, ObservedFlow, State
 from flowround_controller.engine.flows.observed import ObservedFlows
 from flowround_controller.engine.pipeline.pipeline import Pipeline, RuleCount, SwitchEvent

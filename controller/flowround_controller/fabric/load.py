@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-from flowround_controller.fabric.document import Entry, read_document
 from flowround_controller.fabric.model import Fabric, Switch
 from flowround_controller.fabric.settings import (
     read_election,
@@ -16,6 +15,7 @@ from flowround_controller.fabric.settings import (
 )
 from flowround_controller.fabric.shorthand import read_fat_tree, read_leaf_spine
 from flowround_controller.fabric.switches import Speeds, read_switches
+from flowround_controller.fabric.yaml_entries import Entry, read_document
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import suggestion
 from flowround_scheduler.units import parse_round

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from flowround.addresses import Address, parse_address, parse_listen_address
-from flowround_controller.fabric.document import Entry
 from flowround_controller.fabric.model import (
     LAST_TABLE,
     TABLES_USED,
@@ -19,6 +18,7 @@ from flowround_controller.fabric.model import (
     Priority,
     Tls,
 )
+from flowround_controller.fabric.yaml_entries import Entry
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted
 from flowround_scheduler.units import parse_size

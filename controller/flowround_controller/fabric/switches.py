@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_interface
 from itertools import count
 
-from flowround_controller.fabric.document import Entry
 from flowround_controller.fabric.model import LOCAL_PORT, Capacity, Port, PortRef, Switch
 from flowround_controller.fabric.settings import parse_subnet
+from flowround_controller.fabric.yaml_entries import Entry
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
 from flowround_scheduler.units import parse_rate

@@ -29,10 +29,10 @@ from flowround_controller.engine.topology.packets import Connection, Frame
 from flowround_controller.fabric.model import TABLES_USED, Fabric
 from flowround_controller.listening import address_of
 from flowround_controller.openflow import reading
+from flowround_controller.openflow.app_manager import OpenFlowServer
 from flowround_controller.openflow.channel import Channel
 from flowround_controller.openflow.error_text import describe
-from flowround_controller.openflow.fitting import Fitting, port_shortfalls
-from flowround_controller.openflow.manager import OpenFlowServer
+from flowround_controller.openflow.pipeline_fitting import Fitting, port_shortfalls
 from flowround_scheduler.errors import FlowroundError
 
 REPEATS = 15

@@ -29,8 +29,8 @@ from flowround_controller.openflow import reading
 from flowround_controller.openflow.channel import Channel
 from flowround_controller.openflow.encoding import packet_out
 from flowround_controller.openflow.error_text import describe
-from flowround_controller.openflow.fitting import Fitting, port_shortfalls
 from flowround_controller.openflow.packets import probe_for, read_frame
+from flowround_controller.openflow.pipeline_fitting import Fitting, port_shortfalls
 from flowround_controller.openflow.statistics import SwitchGauges
 from flowround_controller.token_bucket import Throttle
 

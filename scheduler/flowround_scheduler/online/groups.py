@@ -13,7 +13,7 @@ import numpy as np
 
 from flowround_scheduler.model import FloatArray, IntArray
 from flowround_scheduler.online.backlog import Backlog, crossings, growth_ceiling, look_up
-from flowround_scheduler.online.ordering import OrderingPolicy
+from flowround_scheduler.online.ordering_policies import OrderingPolicy
 from flowround_scheduler.online.policy import FOREVER
 
 # A trace has tens of thousands of flows waiting, so they are not sorted in every round. They are

@@ -15,8 +15,8 @@ ENTRY_POINT_GROUP = "flowround.policies"
 # Named, not imported, so that listing the policies loads none of them.
 SHIPPED = {
     "lp": "lp.groups:make_lp",
-    "srpt": "ordering:Srpt",
-    "fifo": "ordering:Fifo",
+    "srpt": "ordering_policies:Srpt",
+    "fifo": "ordering_policies:Fifo",
     "sebf": "groups:Sebf",
     "max-card": "heuristics:MaxCard",
     "min-rtime": "heuristics:MinRTime",

@@ -8,7 +8,7 @@ from ipaddress import ip_address
 
 from flowround import wire
 from flowround_controller.engine.effects import Outcome, RefusedError
-from flowround_controller.engine.flows.live import LiveFlows
+from flowround_controller.engine.flows.live_backlog import LiveFlows
 from flowround_controller.engine.flows.model import (
     Change,
     DeclaredFlow,

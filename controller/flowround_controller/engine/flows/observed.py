@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from flowround.ethernet import HEADER_BYTES
 from flowround_controller.engine.effects import Outcome
-from flowround_controller.engine.flows.live import LiveFlows
+from flowround_controller.engine.flows.live_backlog import LiveFlows
 from flowround_controller.engine.flows.model import ObservedFlow, Placement
 from flowround_controller.engine.pipeline.pipeline import RuleCount, SeenPacket
 from flowround_controller.engine.rounds.rule_timing import RuleTiming

@@ -8,8 +8,8 @@ from flowround_controller.engine.pipeline.features import Features, choose_layou
 from flowround_controller.engine.pipeline.forwarding import FlowRule, SwitchRules
 from flowround_controller.engine.pipeline.meters import meters_of, packet_in_meter
 from flowround_controller.engine.pipeline.multi_table import MultiTable
-from flowround_controller.engine.pipeline.muting import Muting, Source
 from flowround_controller.engine.pipeline.one_table import OneTable
+from flowround_controller.engine.pipeline.packet_in_sharing import Muting, Source
 from flowround_controller.engine.pipeline.rules import MeterName, Purpose, Rule
 from flowround_controller.engine.pipeline.wanted import Probe, Setup, SwitchUpdate, WantedState
 from flowround_controller.engine.topology.learning import Hosts, Place

@@ -11,7 +11,7 @@ from itertools import islice
 
 from flowround import wire
 from flowround.ethernet import SEGMENT_BYTES
-from flowround_controller.engine.flows.live import LiveFlows
+from flowround_controller.engine.flows.live_backlog import LiveFlows
 from flowround_controller.engine.flows.model import Change, DeclaredFlow, Flow, Sender, State
 from flowround_controller.engine.flows.progress import ByteWindow, RateTracker
 from flowround_controller.engine.rounds.capacity import Capacities, ack_share

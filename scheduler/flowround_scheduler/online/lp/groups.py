@@ -9,9 +9,9 @@ from flowround_scheduler.model import NO_DEADLINE, BoolArray, FloatArray, IntArr
 from flowround_scheduler.online.backlog import Backlog, look_up
 from flowround_scheduler.online.groups import GroupOrdering, GroupWork, Lineup
 from flowround_scheduler.online.lp.deadlines import keepable_deadlines
-from flowround_scheduler.online.lp.patience import Patience
 from flowround_scheduler.online.lp.policy import NO_KEYS, STALE_SHARE, Lp
 from flowround_scheduler.online.lp.ranking import Ranking, RankingRequest
+from flowround_scheduler.online.lp.wait_bound import Patience
 
 # The LP has a column for each pair of groups, so it orders only those with the least to do.
 MAX_GROUPS = 24

@@ -11,9 +11,9 @@ from flowround_scheduler.online.backlog import Backlog, full_rate, look_up, roun
 from flowround_scheduler.online.lp.contention import Contention, find_contention
 from flowround_scheduler.online.lp.costs import RUNNING_WEIGHT
 from flowround_scheduler.online.lp.deadlines import rounds_left
-from flowround_scheduler.online.lp.patience import Patience
 from flowround_scheduler.online.lp.ranking import Ranking, RankingRequest
-from flowround_scheduler.online.ordering import rounds_until_overtaking
+from flowround_scheduler.online.lp.wait_bound import Patience
+from flowround_scheduler.online.ordering_policies import rounds_until_overtaking
 from flowround_scheduler.online.policy import FOREVER
 
 # A flow with no more rounds than this to spare cannot wait for the next ranking.
