@@ -22,6 +22,11 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Parallel workers must name a test alike, and bytes can differ: gzip writes the time."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def flowround():
     """Runs the real command, and returns the finished process."""
