@@ -2,6 +2,7 @@
 
 import socket
 import struct
+import threading
 import time
 from contextlib import contextmanager, suppress
 
@@ -16,11 +17,16 @@ TRUNCATED_BYTES = 64
 
 
 class LesserSwitch:
-    """It refuses large bursts or NORMAL, or lets the counters of flows stand for `refresh_s`."""
+    """It refuses large bursts or NORMAL, or lets the counters of flows stand for `refresh_s`.
+
+    While `takes_rules` is clear, the next rule change waits, and so does all that follows it.
+    """
 
     def __init__(self, max_burst_kbit=2**32, has_normal=True, refresh_s=0.0):
         self.max_burst_kbit, self.has_normal, self.refresh_s = max_burst_kbit, has_normal, refresh_s
         self._counters, self._refreshed_at = {}, 0.0
+        self.takes_rules, self.holds_a_rule_back = threading.Event(), False
+        self.takes_rules.set()
 
     @contextmanager
     def before(self, lab):
@@ -44,6 +50,9 @@ class LesserSwitch:
 
     def _down(self, message):
         """A refusal travels as an echo request, so that it keeps its place among the replies."""
+        if message[1] == of.OFPT_FLOW_MOD:
+            self.holds_a_rule_back = not self.takes_rules.is_set()
+            self.takes_rules.wait()
         error = None
         if message[1] == of.OFPT_METER_MOD and len(message) > 24:
             if struct.unpack_from("!I", message, 24)[0] > self.max_burst_kbit:

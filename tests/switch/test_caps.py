@@ -3,7 +3,16 @@ import time
 
 import pytest
 
-from tests.switch.traffic import Blast, Transfer, fabric, rates_bps, settled_holdings
+from flowround_lab.programs import wait_until
+from tests.switch.traffic import (
+    ENDLESS,
+    Blast,
+    Transfer,
+    fabric,
+    meet_every_host,
+    rates_bps,
+    settled_holdings,
+)
 
 FAST_WIRES = "capacity: 40Mbit/s\nline_rate: 100Mbit/s"
 
@@ -22,7 +31,7 @@ def capped(ingress, egress):
 
 def test_udp_gets_the_cap_and_a_reload_halves_it_while_other_ports_lose_nothing(start_lab):
     lab = start_lab(capped("6Mbit/s", "4Mbit/s"))
-    assert lab.net.unreachable([("h1", "h2"), ("h3", "h4"), ("h5", "h6")]) == []
+    meet_every_host(lab)
     with Blast(lab, "h1", "h2", 18e6) as entering, Blast(lab, "h3", "h4", 12e6) as leaving:
         time.sleep(1)
         assert rates_bps([entering, leaving], 2) == pytest.approx([6e6, 4e6], rel=0.1)
@@ -38,8 +47,8 @@ def test_udp_gets_the_cap_and_a_reload_halves_it_while_other_ports_lose_nothing(
 
 def test_one_plain_tcp_flow_gets_about_the_cap(start_lab):
     lab = start_lab(fabric("", "capacity: 20Mbit/s", top=FAST_WIRES))
-    assert lab.net.unreachable() == []
-    transfer = Transfer(lab, "h1", "h2", 10**9)
+    meet_every_host(lab)
+    transfer = Transfer(lab, "h1", "h2", ENDLESS)
     share = transfer.rate_bps(10) / 20e6
     transfer.stop()
     print(f"share of the cap: {share:.3f}")
@@ -48,12 +57,11 @@ def test_one_plain_tcp_flow_gets_about_the_cap(start_lab):
 
 def test_a_reload_touches_only_what_changed(start_lab):
     lab = start_lab(capped("6Mbit/s", "4Mbit/s"))
-    # Every host is learned first, or an idle one's IPv6 chatter could bring rules of its own.
-    assert lab.net.unreachable() == []
-    settled_holdings(lab)
+    meet_every_host(lab)
     lab.ovs.appctl("vlog/set", "vconn:file:dbg")
     lab.fabric_file.write_text(capped("3Mbit/s", "4Mbit/s"))
     assert lab.controller.request("POST", "/v1/reload")[0] == 200
+    wait_until(lambda: "rate=3000 " in lab.ovs.ofctl("dump-meters", "s1"), "the new cap")
     settled_holdings(lab)
     assert lab.ovs.log().count("OFPT_METER_MOD") == 1
     assert "OFPT_FLOW_MOD" not in lab.ovs.log()

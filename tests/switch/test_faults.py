@@ -19,6 +19,7 @@ from websockets.sync.client import connect as connect_websocket
 from flowround.client import Client
 from flowround_lab.programs import wait_until
 from tests.switch.traffic import (
+    ENDLESS,
     Blast,
     Transfer,
     connect,
@@ -26,13 +27,12 @@ from tests.switch.traffic import (
     flow_rules,
     holdings,
     in_background,
+    meet_every_host,
     rule_ages_s,
-    settled_holdings,
 )
 
 CAP_BPS = 10e6
 FOUR = fabric("", "", "", "", top="capacity: 10Mbit/s\nline_rate: 30Mbit/s")
-ENDLESS = 10**9
 # The controller waits for the slowest hardware's counters before it doubts a sender. This switch's
 # are fresh, and the test need not sit out that time.
 TRUSTING_FRESH_COUNTERS = """
@@ -83,8 +83,7 @@ def wait_until_nothing_is_held_back(lab, waiting):
 
 def test_traffic_outlives_a_controller_that_freezes_dies_and_starts_again(start_lab):
     lab = start_lab("forwarding: own\n" + FOUR)
-    assert lab.net.unreachable([("h1", "h3"), ("h2", "h3"), ("h2", "h4")]) == []
-    clean = settled_holdings(lab)
+    clean = meet_every_host(lab)
     with two_transfers(lab) as (holder, waiting):
         lab.controller.signal(signal.SIGSTOP)
         wait_until_nothing_is_held_back(lab, waiting)
@@ -166,8 +165,7 @@ def meet_a_stranger_and_a_twin(lab):
 
 def test_transfers_outlive_each_fault_of_the_switch(start_lab):
     lab = start_lab(FOUR)
-    assert lab.net.unreachable() == []
-    clean = settled_holdings(lab)
+    clean = meet_every_host(lab)
     with two_transfers(lab) as (holder, waiting):
         for fault in (restart, reconnect, lose_a_port, stop_reading, meet_a_stranger_and_a_twin):
             fault(lab)
@@ -234,8 +232,7 @@ def test_rounds_outlive_the_solver_the_policy_and_a_bad_file(start_lab, tmp_path
 
 def test_sigterm_ends_it_with_nothing_held_back(start_lab):
     lab = start_lab(FOUR)
-    assert lab.net.unreachable() == []
-    clean = settled_holdings(lab)
+    clean = meet_every_host(lab)
     with two_transfers(lab) as (_, waiting):
         solver_pid = lab.controller.status()["solver"]["pid"]
         assert lab.controller.stop() == 0

@@ -9,7 +9,17 @@ import pytest
 
 from flowround.client import Client
 from flowround_lab.programs import wait_until
-from tests.switch.traffic import Transfer, fabric, flow_rules, holdings, settled_holdings, socket_on
+from tests.switch.traffic import (
+    ENDLESS,
+    Transfer,
+    fabric,
+    flow_rules,
+    holdings,
+    holdings_with_every_host,
+    meet_every_host,
+    settled_holdings,
+    socket_on,
+)
 
 THREE = fabric("", "", "")
 OBSERVING = fabric("", "", "", top="capacity: 20Mbit/s\nobserve: true")
@@ -77,7 +87,7 @@ def test_a_vlan_tag_survives(start_lab, text):
 
 def test_a_learned_host_is_not_flooded_and_is_followed_when_it_moves(start_lab):
     lab = start_lab("forwarding: own\n" + THREE)
-    assert lab.net.unreachable() == []
+    meet_every_host(lab)
     mac = lab.net["h2"].MAC()
 
     def exit_port():
@@ -88,7 +98,7 @@ def test_a_learned_host_is_not_flooded_and_is_followed_when_it_moves(start_lab):
     lab.net.run_on("h3", "ip", "link", "set", "eth0", "address", mac)
     lab.net.run_on("h3", "ip", "address", "add", "10.0.0.2/8", "dev", "eth0")
     wait_until(lambda: ping(lab, "h3", "10.0.0.1", "-I10.0.0.2"), "the moved host", 3)
-    assert exit_port() == "3"
+    wait_until(lambda: exit_port() == "3", "the moved host's rule", 3)
     with Client() as client:
         assert Transfer(lab, "h1", "h3", 200_000, client, "10.0.0.2").arrives_whole()
     (flow,) = wait_until(lambda: lab.controller.status()["recent"], "the flow's end")
@@ -104,17 +114,19 @@ def test_hosts_that_the_file_does_not_name_are_found_by_probes(start_lab):
     status, text = lab.controller.request("POST", "/v1/flows", body | {"dst": "fd00::99"})
     assert (status, "fd00::99" in text) == (404, True)
     with Client() as client:
-        transfer = Transfer(lab, "h1", "h2", 1_000_000, client, "fd00::2")
+        transfer = Transfer(lab, "h1", "h2", ENDLESS, client, "fd00::2")
         wait_until(lambda: "tcp6" in flow_rules(lab).get(transfer.port, ""), "an IPv6 rule")
-        assert transfer.arrives_whole()
+        wait_until(lambda: transfer.received > 1_000_000, "the granted bytes")
+        assert transfer.stops_whole()
 
 
 def test_an_idle_fabric_costs_no_rule_changes_and_next_to_no_cpu(start_lab):
     lab = start_lab(THREE)
-    assert lab.net.unreachable() == []
+    at_rest = meet_every_host(lab)
     with Client() as client:
-        assert Transfer(lab, "h1", "h2", 200_000, client).arrives_whole()
-        wait_until(lambda: not flow_rules(lab), "the flow's rule to go")
+        assert Transfer(lab, "h1", "h2", 500_000, client).arrives_whole()
+        wait_until(lambda: lab.controller.status()["recent"], "the flow's end")
+        wait_until(lambda: settled_holdings(lab) == at_rest, "the flow's rule to go")
         lab.ovs.appctl("vlog/set", "vconn:file:dbg")
         rounds, used_s = lab.controller.status()["rounds"], cpu_s(lab.controller.process)
         time.sleep(2)
@@ -132,7 +144,7 @@ def test_other_peoples_rules_and_meters_are_left_alone_and_ours_are_put_back(sta
     lab.ovs.ofctl("add-flow", "s1", "cookie=0x7,priority=500,ip,nw_src=10.0.0.3,actions=drop")
     lab.start_controller()
     assert lab.net.unreachable([("h1", "h2"), ("h1", "h3")]) == [("h1", "h3")]
-    before = settled_holdings(lab)
+    before = holdings_with_every_host(lab)
     assert len([line for line in before if "cookie=0x7," in line or "meter=7 " in line]) == 2
     assert all("cookie=0x464c5244" in line for line in before if "goto_table" in line)
 

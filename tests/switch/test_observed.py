@@ -3,7 +3,7 @@ import time
 
 from flowround_lab.programs import wait_until
 from flowround_lab.shaping import openflow_queues
-from tests.switch.traffic import Transfer, fabric, flow_rules, in_background, socket_on
+from tests.switch.traffic import ENDLESS, Transfer, fabric, flow_rules, in_background, socket_on
 
 OBSERVING = "capacity: 20Mbit/s\nobserve: true"
 
@@ -12,21 +12,23 @@ def test_only_the_listed_traffic_is_observed_and_its_rule_lapses(start_lab):
     top = "capacity: 20Mbit/s\nobserve: {protocols: [tcp], subnets: [10.0.0.1/32]}"
     lab = start_lab(fabric("", "", "", "", top=top))
     assert lab.net.unreachable() == []
-    listed, other = Transfer(lab, "h1", "h2", 1_500_000), Transfer(lab, "h3", "h4", 1_500_000)
+    listed, other = Transfer(lab, "h1", "h2", ENDLESS), Transfer(lab, "h3", "h4", ENDLESS)
     wait_until(lambda: lab.controller.status()["matching"], "the flow to hold the round")
-    assert listed.port in flow_rules(lab)
+    wait_until(lambda: listed.port in flow_rules(lab), "the flow's rule")
+    wait_until(lambda: min(listed.received, other.received) > 1_500_000, "both to get going")
     assert other.port not in flow_rules(lab)
-    assert listed.arrives_whole()
+    assert listed.stops_whole()
+    assert other.stops_whole()
     wait_until(lambda: not flow_rules(lab), "the idle flow's rule to go", 4)
     (flow,) = lab.controller.status()["recent"]
     assert (flow["src"], flow["observed"]) == ("h1", True)
-    assert 0.9 < flow["size"] / 1_500_000 < 1.15
+    assert 0.9 < flow["size"] / listed.received < 1.15
 
 
 def test_a_burst_of_short_connections_costs_few_packet_ins_and_rules(start_lab):
     lab = start_lab(fabric("", "", "", "", top=OBSERVING))
     assert lab.net.unreachable() == []
-    bulk = Transfer(lab, "h3", "h4", 10**9)
+    bulk = Transfer(lab, "h3", "h4", ENDLESS)
     listener = socket_on(lab, "h2")
     listener.bind(("10.0.0.2", 7000))
     listener.listen(4096)
@@ -55,6 +57,6 @@ def test_queues_are_chosen_by_rule_and_their_absence_is_told(start_lab):
         lab.ovs.vsctl(*openflow_queues(port, 20_000_000, (0, 1, 2)))
     lab.start_controller()
     assert lab.controller.status()["switches"][0]["warnings"] == []
-    transfer = Transfer(lab, "h1", "h2", 1_500_000)
+    transfer = Transfer(lab, "h1", "h2", ENDLESS)
     wait_until(lambda: "set_queue:1" in flow_rules(lab).get(transfer.port, ""), "the round's queue")
-    assert transfer.arrives_whole()
+    assert transfer.stops_whole()

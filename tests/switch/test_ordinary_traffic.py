@@ -123,6 +123,8 @@ class Pair:
                 assert time.monotonic() < deadline, f"{bridge.name} lost {missing}"
                 select.select(list(bridge.taps.values()), [], [], 0.1)
                 bridge.collect()
+            # Frames ahead of a marker may have reached a tap just after that tap was read.
+            bridge.collect()
             for key in [key for key in bridge.arrived if key[0].startswith("marker")]:
                 del bridge.arrived[key]
 

@@ -10,7 +10,7 @@ from flowround.client import Client
 from flowround_lab.programs import wait_until
 from tests.switch.bridges import wait_for_switch
 from tests.switch.lesser_switch import LesserSwitch
-from tests.switch.traffic import Blast, Transfer, fabric, holdings
+from tests.switch.traffic import Blast, Transfer, fabric, holdings, meet_every_host
 
 THREE = fabric("", "", "")
 
@@ -53,7 +53,7 @@ def test_a_switch_with_one_table_gets_caps_and_lanes_that_lapse_with_the_control
     lab.start_controller()
     switch = wait_for_switch(lab, pipeline="one-table", errors=0)
     assert "table 1 takes no rules" in switch["warnings"][0]
-    assert lab.net.unreachable() == []
+    meet_every_host(lab)
     wait_for_switch(lab, rules=len(our_rules(lab)))
     assert_the_small_flow_goes_first(lab)
     with Blast(lab, "h1", "h4", 16e6) as blast:
@@ -124,6 +124,23 @@ def test_a_switch_with_small_bursts_and_no_normal_keeps_its_caps_and_forwards(st
         assert [16_000 < int(burst) <= 32_000 for burst in caps] == [True] * 6
         assert sum("table=3" in rule and "meter:" in rule for rule in our_rules(lab)) == 3
         assert lab.net.unreachable() == []
+
+
+def test_the_status_names_a_new_pipeline_only_once_the_switch_has_its_rules(start_lab):
+    lab = start_lab(THREE, control="none")
+    switch = LesserSwitch()
+    with switch.before(lab):
+        meet_every_host(lab)
+        switch.takes_rules.clear()
+        lab.fabric_file.write_text("pipeline: one-table\n" + THREE)
+        assert lab.controller.request("POST", "/v1/reload")[0] == 200
+        wait_until(lambda: switch.holds_a_rule_back, "the first of the new rules")
+        meanwhile = lab.controller.status()["switches"][0]["pipeline"]
+        switch.takes_rules.set()
+        wait_for_switch(lab, pipeline="one-table")
+        assert "goto_table" not in lab.ovs.ofctl("dump-flows", "s1")
+        wait_until(lambda: "table=" not in "".join(our_rules(lab)), "the old tables to empty")
+    assert meanwhile == "multi-table"
 
 
 def test_counters_that_stand_for_a_second_catch_a_cheat_and_spare_the_obedient(start_lab):

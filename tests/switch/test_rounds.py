@@ -9,13 +9,14 @@ import pytest
 from flowround.client import Client
 from flowround_lab.programs import wait_until
 from tests.switch.traffic import (
+    ENDLESS,
     Blast,
     Transfer,
     fabric,
     flow_rules,
     holdings,
     in_background,
-    settled_holdings,
+    meet_every_host,
 )
 
 THREE = fabric("", "", "")
@@ -34,24 +35,23 @@ def in_the_lane(lab):
 
 def test_the_rules_follow_the_rounds_and_go_with_the_flows(start_lab):
     lab = start_lab(THREE)
-    assert lab.net.unreachable() == []
-    before = settled_holdings(lab)
+    before = meet_every_host(lab)
     with Client() as client:
-        large = Transfer(lab, "h1", "h3", 4_000_000, client)
+        large = Transfer(lab, "h1", "h3", 2 * ENDLESS, client)
         wait_until(lambda: in_the_lane(lab) == {large.port: False}, "the first flow's turn")
-        small = Transfer(lab, "h2", "h3", 1_500_000, client)
+        small = Transfer(lab, "h2", "h3", ENDLESS, client)
         turn = {large.port: True, small.port: False}
         wait_until(lambda: in_the_lane(lab) == turn, "the smaller flow's turn")
+        assert small.stops_whole()
         wait_until(lambda: in_the_lane(lab) == {large.port: False}, "the first flow's return")
-        assert small.arrives_whole()
-        assert large.arrives_whole()
+        assert large.stops_whole()
     wait_until(lambda: holdings(lab) == before, "the flows' rules to go")
 
 
 @contextmanager
 def ignoring_grants(lab, client, src, dst, protocol):
     """Declares a flow, reports every grant as delivered, and sends as fast as it likes."""
-    rogue = Transfer(lab, src, dst, 10**9) if protocol == "tcp" else Blast(lab, src, dst, 20e6)
+    rogue = Transfer(lab, src, dst, ENDLESS) if protocol == "tcp" else Blast(lab, src, dst, 20e6)
     (src_ip, src_port), (dst_ip, dst_port) = (
         rogue.sending.getsockname(),
         rogue.sending.getpeername(),

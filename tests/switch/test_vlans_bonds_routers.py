@@ -8,7 +8,7 @@ import pytest
 from flowround.client import Client
 from flowround_lab.programs import wait_until
 from tests.switch.bridges import DPID, add_bond, add_bridge, add_cables, add_ports, hand_over
-from tests.switch.traffic import Blast, Transfer, fabric, flow_rules, rates_bps
+from tests.switch.traffic import ENDLESS, Blast, Transfer, fabric, flow_rules, rates_bps
 
 FOUR = fabric("", "", "", "")
 TAGGED_AND_BONDED = f"""
@@ -117,13 +117,13 @@ def test_a_routed_flow_is_policed_once_and_ends_at_the_router_if_its_host_is_bey
         "net.ipv4.conf.eth0.send_redirects=0",
     )
     with Client() as client:
-        routed = Transfer(lab, "h1", "h2", 4_000_000, client)
-        wait_until(lambda: routed.received > 3_000_000, "most of the transfer", 20)
+        routed = Transfer(lab, "h1", "h2", ENDLESS, client)
+        wait_until(lambda: routed.received > 4_000_000, "the transfer to get going", 20)
         (flow,) = [flow for flow in lab.controller.status()["flows"] if not flow["observed"]]
         counted = int(re.search(r"n_bytes=(\d+)", flow_rules(lab)[routed.port])[1])
         assert (flow["src"], flow["dst"], flow["standing"]) == ("h1", "h2", "good")
         assert 0 < counted < 1.1 * routed.received
-        assert routed.arrives_whole()
+        assert routed.stops_whole()
     assert (
         int(re.search(r"rx pkts=\d+, bytes=(\d+)", lab.ovs.ofctl("dump-ports", "s1", 3))[1]) > 4e6
     )

@@ -18,6 +18,8 @@ from flowround_lab.programs import wait_until
 BLOCK = random.Random(0).randbytes(1_100_000)
 FRAME_PER_PAYLOAD = FRAME_BYTES / SEGMENT_BYTES
 DATAGRAM_BYTES = 1472
+# A transfer that a test must look at while it runs has this size, so the look cannot come too late.
+ENDLESS = 10**9
 
 
 def fabric(*ports, top="capacity: 20Mbit/s"):
@@ -191,11 +193,26 @@ def holdings(lab, switch="s1"):
 
 
 def settled_holdings(lab):
-    """A ping does not wait for the controller, so the rules for its hosts may come after it."""
-
     def unchanged_for_a_while():
         before = holdings(lab)
         time.sleep(0.3)
         return holdings(lab) == before and before
 
     return wait_until(unchanged_for_a_while, "the rules to settle")
+
+
+def holdings_with_every_host(lab):
+    """A ping does not wait for the controller, so the rules for its hosts may come after it."""
+
+    def all_have_rules():
+        rules = "\n".join(holdings(lab))
+        return all(f"dl_dst={host.MAC()}" in rules for host in lab.net.hosts)
+
+    wait_until(all_have_rules, "every host's rules")
+    return settled_holdings(lab)
+
+
+def meet_every_host(lab):
+    """A host that was left out could bring rules of its own at any time, by its IPv6 chatter."""
+    assert lab.net.unreachable() == []
+    return holdings_with_every_host(lab)
