@@ -171,6 +171,18 @@ def test_a_burst_of_tiny_flows_is_not_granted_all_at_once():
     assert all(flow.ended for flow in flows)
 
 
+def test_a_tiny_flow_at_the_rounds_edge_is_granted_in_two_parts():
+    bench = Bench(RACK)
+    flows = [bench.declare(1, 2, 500, rates=False) for _ in range(400)]
+    bench.run(5)
+    totals = [[notice.granted for notice in flow.notices if notice.granted] for flow in flows]
+    cut = [granted for granted in totals if granted and granted[0] < 500]
+    assert cut
+    assert all(granted[1:] == [500] for granted in cut[:-1])
+    bench.run(5)
+    assert all(flow.granted == 500 for flow in flows)
+
+
 def test_what_a_byte_grant_leaves_of_a_round_goes_to_the_next_flow():
     bench = Bench(RACK)
     first, second = (bench.declare(src, 3, src**5 * 30_000, rates=False) for src in (1, 2))

@@ -70,13 +70,15 @@ def test_so_does_one_async_with_block(controller):
 def test_hundreds_of_flows_share_one_connection(controller):
     async def send(client):
         async with client.flow_between("h1", "h2", 500) as flow:
-            return flow.scheduled and await flow.take(500)
+            while flow.sent < 500:
+                await flow.take(500 - flow.sent)
+            return flow.scheduled, flow.sent
 
     async def send_all():
         async with AsyncClient(controller.url) as client:
             return await asyncio.gather(*(send(client) for _ in range(400)))
 
-    assert asyncio.run(send_all()) == [500] * 400
+    assert asyncio.run(send_all()) == [(True, 500)] * 400
 
 
 def test_datagrams_are_never_cut_to_fit_a_grant(controller):
@@ -111,7 +113,8 @@ def test_a_refusal_is_raised_and_the_client_goes_on(controller):
             pass
         assert refusal.value.status == 404
         with client.flow_between("h1", "h2", 100) as flow:
-            assert flow.take(100) == 100
+            assert flow.scheduled
+            assert flow.take(100) > 0
 
 
 def test_with_no_controller_it_warns_and_sends_as_plain_tcp(caplog):
