@@ -1,5 +1,7 @@
 """`flowround plan`: an offline schedule, with a bound on how far from the optimum it can be."""
 
+import atexit
+import gc
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -83,6 +85,8 @@ def plan(
         None if time_limit is None else parse_option("--time-limit", time_limit, parse_duration)
     )
     check_destinations(flows, output, plot)
+    # After a long trace, Python's last garbage collections would delay the exit by half a second.
+    atexit.register(gc.freeze)
     instance = load_instance(flows, capacity, round, fabric, columns)
     with progress_display() as show:
         result = planner.plan(
