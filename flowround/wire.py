@@ -19,6 +19,7 @@ STREAM_PATH = "/v1/stream"
 RATES_PROTOCOL = "flowround.rates"
 DEFAULT_CONTROLLER = "http://127.0.0.1:8653"
 MAX_FLOW_BYTES = 2**50
+SOONEST_DEADLINE_S = 0.001
 MAX_DEADLINE_S = 365 * 86_400
 MAX_LABEL_LENGTH = 200
 # A sender with granted bytes on their way reports this often, and the controller counts on it.
@@ -27,6 +28,11 @@ REPORT_INTERVAL_S = 0.020
 LONGEST_SILENCE_S = 0.1
 # The controller speaks at least this often to a sender that has flows.
 HEARTBEAT_S = 0.5
+
+
+def time_left(deadline_s: float | None, spent_s: float) -> float | None:
+    """The deadline to declare now. One that has passed still makes the flow urgent."""
+    return None if deadline_s is None else max(deadline_s - spent_s, SOONEST_DEADLINE_S)
 
 
 def find_controller(address: str | None = None) -> str:

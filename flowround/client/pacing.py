@@ -37,7 +37,6 @@ CATCH_UP = 1.5
 BEHIND_S = 0.005
 LONGEST_DRAIN_S = 0.02
 SHORTEST_SLEEP_S = 0.001
-SOONEST_DEADLINE_S = 0.001
 
 
 class Pacer:
@@ -143,9 +142,8 @@ class Pacer:
         """Asks for what is left of the flow."""
         self._declared_from = self._granted = self._reported = self.written
         fields: dict[str, Any] = vars(self.declaration) | {"size": max(1, self.unwritten)}
-        if (deadline_s := self.declaration.deadline_s) is not None:
-            spent_s = time.monotonic() - self.began_at
-            fields["deadline_s"] = max(deadline_s - spent_s, SOONEST_DEADLINE_S)
+        spent_s = time.monotonic() - self.began_at
+        fields["deadline_s"] = wire.time_left(self.declaration.deadline_s, spent_s)
         return wire.Declare(id=self.id, **fields)
 
     def take_grant(self, grant: wire.Grant) -> None:

@@ -17,7 +17,7 @@ from flowround.relay.messages import (
     ResponseScanner,
 )
 from flowround.relay.sockets import PIPE_BYTES, Peer, Pipes, Poller
-from flowround.transfer.pacing import Refusals
+from flowround.transfer.refusals import Refusals
 
 # Holds a head and a small body, which then leave in one write.
 READ_BYTES = 16_384

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 
 from flowround.client import Client, Flow, RefusedError
 from flowround.client.sockets import address_on_the_wire
-from flowround.transfer.pacing import PIECE_BYTES, Refusals, time_left
-from flowround.wire import MAX_FLOW_BYTES
+from flowround.transfer.refusals import Refusals
+from flowround.wire import MAX_FLOW_BYTES, time_left
 
 ANY_PORT = 9
+PIECE_BYTES = 65_536
 
 
 @dataclass(frozen=True)

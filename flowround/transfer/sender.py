@@ -13,10 +13,11 @@ from flowround.printable import printable
 from flowround.transfer import protocol
 from flowround.transfer.checksums import READ_BYTES
 from flowround.transfer.link import Destination, Link, NotAdmittedError, open_link, refusal
-from flowround.transfer.pacing import Refusals, label_for, time_left
 from flowround.transfer.protocol import Kind, Offer
 from flowround.transfer.reading import Reading, UnreadableError
+from flowround.transfer.refusals import Refusals
 from flowround.transfer.sources import Source
+from flowround.wire import MAX_LABEL_LENGTH, time_left
 
 # Before it confirms a file, the receiver may wait for its disk, which can be this slow.
 SLOW_DISK_BYTES_PER_S = 10**7
@@ -170,7 +171,8 @@ class FileSender:
         if offer.is_folder:
             return None
         deadline_s = time_left(settings.deadline_s, time.monotonic() - self._began_at)
-        size, label = offer.size + framing_bytes(reading), label_for(printable(offer.name))
+        size = offer.size + framing_bytes(reading)
+        label = printable(offer.name)[-MAX_LABEL_LENGTH:]  # The end of a path tells most.
         try:
             declared = self._client.flow(
                 link.sock, size, deadline_s, label=label, group=settings.group
