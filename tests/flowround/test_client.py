@@ -113,8 +113,9 @@ def test_a_refusal_is_raised_and_the_client_goes_on(controller):
             pass
         assert refusal.value.status == 404
         with client.flow_between("h1", "h2", 100) as flow:
-            assert flow.scheduled
-            assert flow.take(100) > 0
+            while flow.sent < 100:
+                flow.take(100 - flow.sent)
+            assert (flow.scheduled, flow.sent) == (True, 100)
 
 
 def test_with_no_controller_it_warns_and_sends_as_plain_tcp(caplog):
