@@ -11,12 +11,12 @@ from statistics import mean
 import numpy as np
 
 from benchmarks.table import Row, show
-from flowround.executors import local_cores
 from flowround_scheduler.checker import check_schedule
 from flowround_scheduler.model import Instance
 from flowround_scheduler.online import Policy, make_policy, simulate
 from flowround_scheduler.summary import Summary, summarise
 from flowround_scheduler.workloads import Hosts, load_distribution, poisson
+from flowround_tools.executors import local_cores
 
 RATE_BPS = 20_000_000
 ROUND_S = 0.01

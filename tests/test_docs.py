@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import typer.main
 
-from flowround.cli import PANELS, build_app
+from flowround.sender_cli import PANELS, build_app
 from flowround_controller.fabric.load import load_fabric
 
 ROOT = Path(__file__).parents[1]

@@ -6,7 +6,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Literal
 
-from flowround.bridge.openvswitch import apply_controller_settings
 from flowround_controller.fabric.load import find_fabric, load_fabric
 from flowround_controller.fabric.model import Fabric, Observe, Priority
 from flowround_lab.controller_process import OPENFLOW_ADDRESS, ControllerProcess
@@ -14,6 +13,7 @@ from flowround_lab.layout import lay_out
 from flowround_lab.network import Network
 from flowround_lab.plain_forwarding import forward_plainly
 from flowround_scheduler.errors import InputError
+from flowround_tools.bridge.openvswitch import apply_controller_settings
 
 __all__ = ["Lab", "load_lab_fabric", "open_lab"]
 

@@ -6,11 +6,11 @@ import shlex
 from collections.abc import Iterator
 
 from flowround import shaping
-from flowround.bridge.queues import OURS, REPLACED
 from flowround_controller.fabric.matching import is_mac, port_addresses
 from flowround_controller.fabric.model import LOCAL_PORT, Fabric, PortPattern, Priority, Switch
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
+from flowround_tools.bridge.queues import OURS, REPLACED
 
 PORT = '"$port"'
 # A fabric file knows a switch by its datapath id, and may know a port only by its number.

@@ -7,8 +7,8 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from flowround.reports.html_page import Bar, Bars, Table, write_page
 from flowround_controller.trial.comparison import Change
+from flowround_tools.reports.html_page import Bar, Bars, Table, write_page
 from tests.controller.browser import QUIET, find_chromium
 from tests.loopback import FABRIC, LoopbackController
 

@@ -280,7 +280,7 @@ def test_the_client_of_the_first_release_is_paced_by_this_controller(controller,
 
 def test_the_client_and_the_help_load_no_solver_and_no_openflow():
     program = (
-        "import sys, flowround.client, flowround.cli; flowround.cli.build_app()\n"
+        "import sys, flowround.client, flowround.sender_cli as c; c.build_app()\n"
         "print({'numpy', 'ortools', 'os_ken', 'fastapi', 'networkx'} & sys.modules.keys())"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"

@@ -3,7 +3,7 @@ import re
 import pytest
 from typer.testing import CliRunner
 
-from flowround.cli import PANELS, build_app
+from flowround.sender_cli import PANELS, build_app
 
 COMMANDS = [name for names in PANELS.values() for name in names]
 

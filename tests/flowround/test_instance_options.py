@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from flowround.cli.instance_options import load_instance
 from flowround_scheduler.errors import InputError
+from flowround_tools.cli.instance_options import load_instance
 
 FILES = Path(__file__).parents[1] / "scheduler" / "flow_files"
 

@@ -3,9 +3,9 @@ import re
 
 import pytest
 
-from flowround import cli
-from flowround.reports import schedule_plots
+from flowround import sender_cli
 from flowround_scheduler import summarise
+from flowround_tools.reports import schedule_plots
 from tests.scheduler.small_instances import instance_of, schedule_of
 
 PLAIN = (
@@ -24,7 +24,7 @@ def run(tmp_path, monkeypatch, capsys):
         (tmp_path / "flows.csv").write_text(flows)
         monkeypatch.setattr("sys.argv", ["flowround", *line.split()])
         with pytest.raises(SystemExit) as ending:
-            cli.main()
+            sender_cli.main()
         return ending.value.code, *capsys.readouterr()
 
     return run

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
-from flowround.reports import prediction
-from flowround.reports.answers import answers
-from flowround.reports.findings import as_json, find
-from flowround.reports.replay import CAUTIOUS, HOPEFUL, PLAIN, Traffic, replay
 from flowround_controller.recorded_flows import RecordedFlow, RecordingWriter
 from flowround_controller.trial.periods import is_scheduled
 from flowround_scheduler import make_policy, simulate, summarise
 from flowround_scheduler.workloads import Flow, FlowTable
+from flowround_tools.reports import prediction
+from flowround_tools.reports.answers import answers
+from flowround_tools.reports.findings import as_json, find
+from flowround_tools.reports.replay import CAUTIOUS, HOPEFUL, PLAIN, Traffic, replay
 
 # Such a port carries 1 MB in a second.
 PORT_BPS = round(8e6 * WIRE_BYTES / SEGMENT_BYTES)

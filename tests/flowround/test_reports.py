@@ -4,14 +4,14 @@ from html.parser import HTMLParser
 
 import pytest
 
-from flowround.cli.demo import save_page
-from flowround.cli.results import check_destinations
 from flowround_controller.fabric.load import load_fabric
 from flowround_lab.experiment import Run, Setup
 from flowround_lab.layout import lay_out
 from flowround_lab.traffic.outcomes import Outcome
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.workloads import Flow
+from flowround_tools.cli.demo import save_page
+from flowround_tools.cli.results import check_destinations
 
 MARKUP = "<script>alert(1)</script>$x^$"
 

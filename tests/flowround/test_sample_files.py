@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from flowround.cli import main
+from flowround.sender_cli import main
 from flowround_scheduler import read_flows
 
 FABRICS = Path(__file__).parents[1] / "controller" / "fabric_files"

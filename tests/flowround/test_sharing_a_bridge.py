@@ -5,8 +5,8 @@ import re
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flowround.bridge.contents import Contents, Rule
-from flowround.bridge.sharing import USUAL_TABLES, fit_around, free_table, without_jumps
+from flowround_tools.bridge.contents import Contents, Rule
+from flowround_tools.bridge.sharing import USUAL_TABLES, fit_around, free_table, without_jumps
 
 PACKETS = ("arp", "tcp", "udp", "icmp")
 OUR_COOKIE = "cookie=0x464c524400000000"

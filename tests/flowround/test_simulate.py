@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from flowround.cli.simulate import LONG_TRACE_FLOWS
 from flowround_scheduler.online.registry import SHIPPED
+from flowround_tools.cli.simulate import LONG_TRACE_FLOWS
 
 
 @pytest.fixture

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from flowround.reports.replay import HOPEFUL, PLAIN, Traffic, replay
-from flowround.reports.trial_result import judge_trial
 from flowround_controller.fabric.model import Fabric, Trial
 from flowround_controller.recorded_flows import RecordedFlow
 from flowround_controller.trial.periods import Timeline
 from flowround_scheduler.workloads import Hosts, load_distribution, poisson
+from flowround_tools.reports.replay import HOPEFUL, PLAIN, Traffic, replay
+from flowround_tools.reports.trial_result import judge_trial
 
 HOSTS, RATE_BPS = 4, 10**9
 PERIOD_S, PERIODS = 2.0, 16

@@ -8,9 +8,9 @@ from http.client import HTTPConnection
 
 import pytest
 
-from flowround.cli.demo import fastest_fabric
 from flowround_lab import requirements
 from flowround_scheduler.errors import FlowroundError
+from flowround_tools.cli.demo import fastest_fabric
 
 pytestmark = pytest.mark.switch
 

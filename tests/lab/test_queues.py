@@ -6,11 +6,11 @@ import subprocess
 
 import pytest
 
-from flowround.cli.queues import queues
 from flowround_controller.fabric.load import load_fabric
 from flowround_lab.programs import run
 from flowround_lab.queue_scripts import host_script, switch_script
 from flowround_scheduler.errors import InputError
+from flowround_tools.cli.queues import queues
 
 # Port 9 of the switch of `small`. A full frame takes 120 ms here, so a queue lasts for seconds.
 FABRIC = """

@@ -90,7 +90,7 @@ def parameters(name, function):
 def commands():
     from typer.main import get_command
 
-    from flowround.cli import build_app
+    from flowround.sender_cli import build_app
 
     top = get_command(build_app())
     for name, command in {"flowround": top, **top.commands}.items():
@@ -207,7 +207,7 @@ def metrics(text):
 
 def run(*arguments):
     """A command's JSON. It runs in this process, which spares a second of imports."""
-    from flowround.cli import main
+    from flowround.sender_cli import main
 
     sys.argv = ["flowround", *map(str, arguments), "--json"]
     with redirect_stdout(io.StringIO()) as output, suppress(SystemExit):

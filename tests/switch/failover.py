@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from flowround.bridge.openvswitch import apply_controller_settings
 from flowround.client import Client
 from flowround_lab.programs import wait_until
+from flowround_tools.bridge.openvswitch import apply_controller_settings
 from tests.etcd import Etcd
 from tests.loopback import LoopbackController
 from tests.switch.traffic import Blast, Transfer, fabric, in_background

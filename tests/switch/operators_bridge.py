@@ -6,9 +6,9 @@ from contextlib import closing
 
 import pytest
 
-from flowround.bridge.saved import SavedFile, saved_folder
 from flowround_lab.openvswitch import OpenVSwitch
 from flowround_lab.programs import run
+from flowround_tools.bridge.saved import SavedFile, saved_folder
 from tests.loopback import LoopbackController
 
 OURS = "cookie 0x464c5244"

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import pytest
 
-from flowround.bridge import contents, handover, managers
-from flowround.bridge.openvswitch import Bridge
-from flowround.bridge.saved import saved_folder
 from flowround_controller.fabric.load import load_fabric
 from flowround_lab.programs import run, wait_until
 from flowround_scheduler.errors import FlowroundError
+from flowround_tools.bridge import contents, handover, managers
+from flowround_tools.bridge.openvswitch import Bridge
+from flowround_tools.bridge.saved import saved_folder
 from tests.switch.operators_bridge import OURS, bridge, controller, ovs  # noqa: F401
 
 pytestmark = pytest.mark.switch

@@ -36,7 +36,7 @@ FOUR = fabric("", "", "", "", top="capacity: 10Mbit/s\nline_rate: 30Mbit/s")
 # The controller waits for the slowest hardware's counters before it doubts a sender. This switch's
 # are fresh, and the test need not sit out that time.
 TRUSTING_FRESH_COUNTERS = """
-from flowround.cli import main
+from flowround.sender_cli import main
 from flowround_controller.engine.flows import policing
 policing.OLDEST_COUNT_S = 1.5
 main()

@@ -175,7 +175,7 @@ def test_a_switch_short_of_meters_is_named_and_still_scheduled(start_lab, meters
         "from flowround_controller.openflow import reading\n"
         f"async def few(channel): return {meters}\n"
         "reading.read_max_meters = few\n"
-        "from flowround.cli import main; main()",
+        "from flowround.sender_cli import main; main()",
     ]
     lab.start_controller()
     assert words in lab.controller.log()

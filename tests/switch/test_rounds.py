@@ -25,7 +25,7 @@ RECOVERY_S = 0.75
 WITHOUT_FLOW_RULES = (
     "from flowround_controller.engine.rounds.rule_timing import RuleTiming\n"
     "RuleTiming.rewrite = lambda *_: None\n"
-    "from flowround.cli import main; main()"
+    "from flowround.sender_cli import main; main()"
 )
 
 

@@ -1,7 +1,7 @@
 """The `flowround` command, and the subcommands that a sending host has.
 
 A subcommand is the function of its name in the module of its name, and is listed in `PANELS`. The
-module is in this package if the sender's packages are enough for it, and else in `flowround.cli`,
+module is in this package if the sender's packages are enough for it, and else in `flowround_tools.cli`,
 which only the full installation has.
 
 A command's module imports the heavy packages inside the function, so `--help` starts fast.
@@ -28,7 +28,7 @@ PANELS = {
     "Try it in Mininet": ("demo", "lab", "doctor"),
     "Study a trace": ("plan", "simulate", "verify", "generate", "sweep"),
 }
-FULL_CLI = "flowround.cli"
+FULL_CLI = "flowround_tools.cli"
 INSTALL_ALL = "run `pip install .` at the top of flowround's repository"
 
 

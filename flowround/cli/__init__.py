@@ -1,8 +1,0 @@
-"""The commands that need the controller, the scheduler or the lab: one module for each.
-
-`flowround.sender_cli` starts the command line, since a sending host has it without this package.
-"""
-
-from flowround.sender_cli import PANELS, build_app, main
-
-__all__ = ["PANELS", "build_app", "main"]

@@ -1,0 +1,1 @@
+"""What the full package adds to the command line: its commands, reports and bridge hand-over."""

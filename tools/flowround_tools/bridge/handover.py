@@ -1,0 +1,432 @@
+"""Hands a bridge to the controller, and takes it back."""
+
+import math
+import signal
+import socket
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from flowround.addresses import Address, AddressError, cause_of, parse_address
+from flowround_controller.fabric.load import load_fabric
+from flowround_scheduler.errors import FlowroundError, InputError
+from flowround_tools.bridge.contents import (
+    Contents,
+    change,
+    doubtful_rules,
+    is_flowrounds_meter,
+    read_contents,
+    read_rules,
+    require_writable,
+    set_fallback,
+)
+from flowround_tools.bridge.managers import ifupdown_warnings, require_unmanaged
+from flowround_tools.bridge.mending import (
+    STAND_IN,
+    fail_mode_for,
+    mend,
+    noted,
+    operators_part,
+    state_of,
+)
+from flowround_tools.bridge.openvswitch import (
+    Bridge,
+    Row,
+    apply_controller_settings,
+    is_primary,
+    vsctl,
+)
+from flowround_tools.bridge.queues import make_queues, remove_queues, switch_of
+from flowround_tools.bridge.saved import (
+    Attachment,
+    Saved,
+    SavedFile,
+    Snapshot,
+    set_controllers,
+    settings_of,
+)
+from flowround_tools.bridge.sharing import (
+    USUAL_TABLES,
+    dead_ends,
+    fit_around,
+    forwards_as_normal,
+    tables_of,
+    without_jumps,
+)
+
+OPENFLOW_PORT = 6653
+POLL_S = 0.05
+# Open vSwitch writes the state of its connections to the database this often.
+STATUS_EVERY_S = 5
+# A controller that has been master this long, and has written no rule, works with grants alone.
+IDLE_MASTER_S = 0.8
+_STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGQUIT}
+
+
+class Target(NamedTuple):
+    """Where a controller listens for switches."""
+
+    method: str
+    address: Address
+
+    def __str__(self) -> str:
+        return f"{self.method}:{self.address}"
+
+    @classmethod
+    def parse(cls, text: str) -> "Target":
+        """Reads `[ssl:]HOST[:PORT]`.
+
+        A host's name is looked up now, since not every Open vSwitch can do that.
+        """
+        method, _, rest = text.strip().partition(":")
+        if method not in ("tcp", "ssl"):
+            method, rest = "tcp", text
+        try:
+            host, port = parse_address(rest, OPENFLOW_PORT)
+            choices = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        except AddressError as error:
+            raise InputError(f"{error}, with ssl: in front for TLS") from None
+        except OSError as error:
+            raise InputError(f"cannot find the host of {text!r}: {cause_of(error)}") from None
+        where = min(choices, key=lambda choice: choice[0] != socket.AF_INET)[4]
+        return cls(method, Address(str(where[0]), port))
+
+    def listens(self) -> bool:
+        with suppress(OSError), socket.create_connection(self.address, timeout=1):
+            return True
+        return False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What `attach` or `detach` has to tell the operator."""
+
+    saved_in: Path
+    changes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def attach(
+    name: str,
+    targets: Sequence[Target],
+    *,
+    wait_s: float,
+    in_band: bool = False,
+    keep_controllers: bool = False,
+    watch_only: bool = False,
+    is_kept: bool = False,
+    queues: Path | None = None,
+) -> Outcome:
+    """Saves what a bridge holds, and hands the bridge to the controllers at `targets`.
+
+    Either the controller has the bridge when this returns, or the bridge is as it was.
+
+    With `is_kept`, a keeper that runs on this machine will mend the bridge from then on. `queues`
+    is the fabric file by which its ports get their priority queues.
+    """
+    file = SavedFile(Bridge.read(name))
+    with file.locked(), _signals_held():
+        bridge, earlier = Bridge.read(name), file.read()
+        _require_fit_to_attach(bridge, targets)
+        fabric = load_fabric(queues) if queues else None
+        if fabric:
+            switch_of(bridge, fabric)
+            if watch_only and fabric.mode != "watch":
+                raise InputError(
+                    f"{queues} does not say `mode: watch`, so its queues would limit the ports: "
+                    "add that line, or leave out --watch-only"
+                )
+        _wait_for_a_listener(name, targets, wait_s)
+        controllers, warnings = _controllers(bridge, targets, in_band, keep_controllers)
+        before = _snapshot(bridge)
+        warnings += _doubts(Bridge.read(name))
+        found = tables_of(before.contents.rules)
+        saved = earlier or Saved(before, found or USUAL_TABLES)
+        attached = replace(
+            saved.attached or _first_attachment(saved),
+            controllers=controllers,
+            watch_only=watch_only,
+            is_kept=is_kept,
+            queues=str(queues.absolute()) if queues else None,
+        )
+        file.write(saved)
+        try:
+            if earlier:
+                attached, mended = mend(file, saved, attached)
+                own, held = without_jumps(attached.contents, saved.tables), attached.contents
+            else:
+                mended, (own, held) = [], _make_room(Bridge.read(name), before, saved.tables)
+            set_controllers(Bridge.read(name), controllers, "secure")
+            tables = _wait_until_taken(name, targets, wait_s, had_rules=found is not None)
+            fit = fit_around(own, tables or USUAL_TABLES)
+            if tables is None:
+                fit = replace(fit, warnings=["the controller installs no rules, so caps nothing."])
+            change(Bridge.read(name), held, fit.contents)
+            _record(file, replace(saved, tables=tables or USUAL_TABLES), attached, fit.contents)
+            warnings += _absent_controllers(name, targets)
+            apply_controller_settings()
+        except BaseException as error:
+            _restore(name, before, file)
+            file.write(earlier)
+            if isinstance(error, FlowroundError | OSError):
+                raise FlowroundError(f"{error}. {name} is back as it was") from None
+            raise
+        if fabric:
+            warnings += make_queues(Bridge.read(name), fabric)
+    if not all(rule.is_default for rule in fit.contents.rules):
+        warnings += _risks_to_the_rules(name, is_kept)
+    return Outcome(file.path, mended + fit.changes, warnings + fit.warnings)
+
+
+def _risks_to_the_rules(name: str, is_kept: bool) -> list[str]:
+    unkept = (
+        f"with no keeper, a restart of Open vSwitch loses the rules of {name} "
+        "until you attach again."
+    )
+    return [unkept] * (not is_kept) + ifupdown_warnings(name)
+
+
+def _first_attachment(saved: Saved) -> Attachment:
+    own = operators_part(saved.original.contents)
+    lasting = replace(own, rules=[rule for rule in own.rules if not rule.expires])
+    return Attachment([], fit_around(lasting, saved.tables).contents)
+
+
+def _record(file: SavedFile, saved: Saved, attached: Attachment, own: Contents) -> None:
+    """Makes the bridge as independent of the controller as it can be, and writes down how it is."""
+    bridge = Bridge.read(file.bridge)
+    # Where the controller forwards as NORMAL, that is also right in its absence.
+    has_fallback = forwards_as_normal(read_rules(bridge))
+    set_fallback(bridge, saved.tables.start if has_fallback else None)
+    if not attached.is_kept:
+        # Nobody will see such a rule time out, and it must not get a second life.
+        own = replace(own, rules=[rule for rule in own.rules if not rule.expires])
+    attached = replace(
+        noted(attached, bridge, own),
+        has_fallback=has_fallback,
+        datapath_id=bridge.row["datapath_id"],
+    )
+    vsctl("set-fail-mode", bridge.name, fail_mode_for(saved, attached))
+    file.write(replace(saved, attached=replace(attached, state=state_of(Bridge.read(bridge.name)))))
+
+
+def _doubts(bridge: Bridge) -> list[str]:
+    return [
+        f"Open vSwitch does not tell how `{rule.key}` was written. If it had mod_vlan_vid, it is "
+        "saved with push_vlan, which gives a tagged frame a second tag."
+        for rule in doubtful_rules(bridge)[:1]
+    ]
+
+
+def detach(name: str) -> Outcome:
+    """Gives a bridge back the contents and settings that `attach` saved, with no controller."""
+    file = SavedFile(Bridge.read(name))
+    with file.locked(), _signals_held():
+        saved = file.read()
+        if saved is None:
+            raise InputError(
+                f"{name} is not attached, so there is nothing to put back: "
+                f"`flowround attach` would have saved it in {file.path}"
+            )
+        now = read_contents(Bridge.read(name))
+        warnings = _keep_later_changes(now, saved, file)
+        # A rule that has timed out since must not get a second life.
+        alive = {(rule.match, rule.options) for rule in now.rules}
+        contents = saved.original.contents
+        rules = [r for r in contents.rules if not r.expires or (r.match, r.options) in alive]
+        _restore(name, replace(saved.original, contents=replace(contents, rules=rules)), file)
+        remove_queues(Bridge.read(name))
+        file.write(None)
+    return Outcome(file.path, warnings=warnings)
+
+
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """Holds signals back, so that none ends the work half done.
+
+    A hang-up is ignored, since the login may cross the bridge.
+    """
+    held = {*_STOP_SIGNALS, signal.SIGHUP, signal.SIGTSTP}
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, held)
+    try:
+        yield
+    finally:
+        while signal.sigtimedwait(held, 0):
+            pass
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def _polls(wait_s: float) -> Iterator[None]:
+    """Yields again and again for `wait_s`. These are the moments at which a signal is heeded."""
+    deadline, pause_s = time.monotonic() + wait_s, 0.0
+    while not pause_s or time.monotonic() < deadline:
+        if signal.sigtimedwait(_STOP_SIGNALS, pause_s):
+            raise FlowroundError("interrupted")
+        pause_s = POLL_S
+        yield
+
+
+def _require_fit_to_attach(bridge: Bridge, targets: Sequence[Target]) -> None:
+    require_unmanaged(bridge)
+    if any(target.method == "ssl" for target in targets) and not bridge.switch["ssl"]:
+        raise InputError(
+            "Open vSwitch has no certificate for TLS: give it one with "
+            "`ovs-vsctl set-ssl KEY CERTIFICATE AUTHORITY`"
+        )
+
+
+def _wait_for_a_listener(name: str, targets: Sequence[Target], wait_s: float) -> None:
+    if not any(target.listens() for _ in _polls(wait_s) for target in targets):
+        raise FlowroundError(
+            f"no controller listens at {_named(targets)}, so {name} was left as it is: "
+            "start `flowround run`, or give its address with --openflow"
+        )
+
+
+def _controllers(
+    bridge: Bridge, targets: Sequence[Target], in_band: bool, keep_others: bool
+) -> tuple[list[Row], list[str]]:
+    """The controllers that the bridge is to have, and a warning for each that it loses."""
+    mode = "in-band" if in_band else "out-of-band"
+    names = list(dict.fromkeys(map(str, targets)))
+    rows: list[Row] = [{"target": n, "max_backoff": 1000, "connection_mode": mode} for n in names]
+    warnings = []
+    for row in bridge.controllers:
+        if row["target"] in (*names, STAND_IN["target"]):
+            continue
+        if keep_others or not is_primary(row):
+            rows.append(settings_of(row))
+        else:
+            warnings.append(f"{row['target']} is no longer a controller of {bridge.name}.")
+    return rows, warnings
+
+
+def _snapshot(bridge: Bridge) -> Snapshot:
+    """Notes the bridge as it is, to be put back later.
+
+    This turns on OpenFlow 1.3, without which the bridge cannot show all that it holds.
+    """
+    uuid = bridge.row["_uuid"]
+    if "OpenFlow13" not in bridge.versions:
+        vsctl("add", "Bridge", uuid, "protocols", "OpenFlow13")
+    try:
+        speaking = Bridge.read(bridge.name)
+        contents = read_contents(speaking)
+        require_writable(speaking, contents)
+    except FlowroundError:
+        if "OpenFlow13" not in bridge.versions:
+            vsctl("remove", "Bridge", uuid, "protocols", "OpenFlow13")
+        raise
+    return Snapshot.of(bridge, contents)
+
+
+def _make_room(bridge: Bridge, before: Snapshot, tables: range) -> tuple[Contents, Contents]:
+    """Puts the operator's rules where flowround's are not expected to hide them.
+
+    Returns those rules as the operator means them, and as the bridge now holds them.
+    """
+    own = held = before.contents.without_flowrounds()
+    wanted = fit_around(own, tables).contents
+    if not any(map(is_primary, bridge.controllers)):
+        set_controllers(bridge, [*map(settings_of, bridge.controllers), STAND_IN], "secure")
+        held = Contents()
+    change(bridge, held, wanted)
+    return own, wanted
+
+
+def _wait_until_taken(
+    name: str, targets: Sequence[Target], wait_s: float, *, had_rules: bool
+) -> range | None:
+    """The tables that the controller has filled, or None if it works with grants alone.
+
+    New rules are the quickest sign. Otherwise the sign is that the controller has become the
+    bridge's master, which it does only if its fabric file names the bridge.
+    """
+    tables, master_since = None, math.inf
+    for _ in _polls(wait_s + STATUS_EVERY_S * had_rules):
+        bridge = Bridge.read(name)
+        rules = read_rules(bridge)
+        is_master = any(row["role"] == "master" for row in _rows_for(bridge, targets))
+        last_tables, tables = tables, tables_of(rules)
+        if tables and tables == last_tables and (is_master or not had_rules):
+            return tables
+        master_since = min(master_since, time.monotonic()) if is_master else math.inf
+        # A controller may be waiting for table 0 to be filled, before it adds its own rules.
+        is_idle = time.monotonic() > master_since + IDLE_MASTER_S and not any(
+            rule.is_flowrounds for rule in rules
+        )
+        if is_idle and any(rule.table == 0 for rule in rules):
+            return None
+    if is_idle:
+        return None
+    if empty := dead_ends(rules):
+        raise FlowroundError(
+            f"the controller's rules lead to table {min(empty)}, which is empty and so drops every "
+            "packet. Check `forwarding` in its fabric file, and its log for rules that were refused"
+        )
+    raise FlowroundError(
+        f"no controller at {_named(targets)} took {name} in {wait_s:g} s. Its log says why: "
+        f"check that its fabric file has the dpid {bridge.row['datapath_id']}, "
+        "and that both ends agree on TLS"
+    )
+
+
+def _absent_controllers(name: str, targets: Sequence[Target]) -> list[str]:
+    if len(set(targets)) == 1:
+        return []
+    listening = [target for target in targets if target.listens()]
+    for _ in _polls(STATUS_EVERY_S + 1):
+        connected = {r["target"] for r in Bridge.read(name).controllers if r["is_connected"]}
+        if connected >= set(map(str, listening)):
+            break
+    return [
+        f"{name} is not connected to {target}. Once that controller runs, attach again."
+        for target in targets
+        if str(target) not in connected
+    ]
+
+
+def _restore(name: str, snapshot: Snapshot, file: SavedFile) -> None:
+    try:
+        snapshot.restore(name)
+    except FlowroundError as error:
+        raise FlowroundError(
+            f"{name} could not be put back ({error}). What it held is safe in {file.path}: "
+            f"mend the cause, and run `flowround detach {name}`"
+        ) from None
+
+
+def _keep_later_changes(now: Contents, saved: Saved, file: SavedFile) -> list[str]:
+    """What the operator added while attached leaves the bridge, and is written down."""
+    own = saved.original.contents.without_flowrounds()
+    forms = (own, fit_around(own).contents)
+    known = [own, *(fit_around(form, saved.tables).contents for form in forms)]
+    rules = {(rule.key, rule.actions) for contents in known for rule in contents.rules}
+    texts = {text for each in known for text in (*each.meters.values(), *each.groups.values())}
+    meters = [text for key, text in now.meters.items() if not is_flowrounds_meter(key)]
+    lines = [text for text in (*meters, *now.groups.values()) if text not in texts]
+    lines += [
+        str(rule)
+        for rule in now.rules
+        if not (
+            rule.is_flowrounds
+            or rule.is_fallback
+            or rule.expires
+            or (rule.key, rule.actions) in rules
+        )
+    ]
+    if not lines:
+        return []
+    path = file.write_note(lines)
+    return [f"the rules, meters and groups that were added after `attach` are now only in {path}."]
+
+
+def _rows_for(bridge: Bridge, targets: Sequence[Target]) -> list[Row]:
+    return [row for row in bridge.controllers if row["target"] in map(str, targets)]
+
+
+def _named(targets: Sequence[Target]) -> str:
+    return " or ".join(map(str, targets))

@@ -1,0 +1,145 @@
+"""Gives a bridge's ports the priority queues of their fabric, and takes those away again.
+
+Each row that flowround makes in the database is marked, by this module or by the script that
+`flowround queues` prints. Such rows stay when their port goes, so the unused ones are swept up.
+"""
+
+import subprocess
+from collections.abc import Iterator
+from contextlib import suppress
+
+from flowround import shaping
+from flowround_controller.engine.topology.ports import Network, ReportedPort
+from flowround_controller.fabric.matching import LONGEST_NAME
+from flowround_controller.fabric.model import Fabric, Priority, Switch
+from flowround_scheduler.errors import FlowroundError, InputError
+from flowround_tools.bridge.openvswitch import Bridge, Row, program_path, vsctl
+
+# Keys in a QoS row's `external_ids`: that it is ours, what it was made for, and the row that the
+# port had before.
+OURS, MADE_FOR, REPLACED = "flowround", "flowround-made-for", "flowround-replaced"
+
+
+def switch_of(bridge: Bridge, fabric: Fabric) -> Switch:
+    """The fabric's entry for this bridge. Raises if the fabric has no queues for it."""
+    if fabric.classes is None:
+        raise InputError(
+            "the fabric names no priority classes: add `priority: {dscp: [0, 8, 16, 24]}` to it"
+        )
+    for switch in fabric.openflow_switches:
+        if switch.dpid == int(bridge.row["datapath_id"], 16):
+            return switch
+    raise InputError(
+        f"the fabric has no switch with the datapath id of {bridge.name}, "
+        f"{bridge.row['datapath_id']}: add it with `flowround init --add-to`"
+    )
+
+
+def make_queues(bridge: Bridge, fabric: Fabric) -> list[str]:
+    """Gives each port the queues that the fabric asks for, and returns what went wrong.
+
+    It touches only the ports whose queues are missing or outdated.
+    """
+    if fabric.mode == "watch":
+        remove_queues(bridge)
+        return []
+    switch, warnings = switch_of(bridge, fabric), []
+    assert fabric.classes is not None
+    wanted = {port["_uuid"]: (wires, bps) for port, wires, bps in _wires(bridge, fabric, switch)}
+    for port in bridge.referred(bridge.row["ports"]):
+        qos = next(iter(bridge.referred(port["qos"])), None)
+        try:
+            if port["_uuid"] not in wanted:
+                _remove(bridge, port)
+            elif qos and OURS not in qos["external_ids"]:
+                warnings.append(f"{port['name']} has QoS settings of its own, and keeps them.")
+            else:
+                _make(port, qos, fabric.classes, *wanted[port["_uuid"]])
+        except FlowroundError as error:
+            warnings.append(f"{port['name']} has no queues: {error}")
+    _sweep(bridge)
+    return warnings
+
+
+def remove_queues(bridge: Bridge) -> None:
+    for port in bridge.referred(bridge.row["ports"]):
+        _remove(bridge, port)
+    _sweep(bridge)
+
+
+def _wires(bridge: Bridge, fabric: Fabric, switch: Switch) -> Iterator[tuple[Row, list[Row], int]]:
+    """Each port that can hold a queue, with its interfaces and the rate of each."""
+    reported = {
+        each["ofport"]: ReportedPort(each["name"][:LONGEST_NAME], True, each["mac_in_use"] or "")
+        for each in bridge.interfaces
+        if (each["ofport"] or 0) > 0
+    }
+    network = Network(fabric, {switch.name: reported})
+    for port in bridge.referred(bridge.row["ports"]):
+        # An internal port, a patch or a tunnel hands its packets on at once, and queues nothing.
+        members = bridge.referred(port["interfaces"])
+        wires = [
+            each for each in members if each["type"] in ("", "system") and (each["ofport"] or 0) > 0
+        ]
+        ref = network.at(switch.name, wires[0]["ofport"]) if wires else None
+        if ref and ref in network.ports:
+            shares_load = port["bond_mode"] in ("balance-slb", "balance-tcp")
+            sharing = len(network.members[ref]) if shares_load else 1
+            yield port, wires, network.ports[ref].capacity.egress_bps // sharing
+
+
+def _make(port: Row, qos: Row | None, priority: Priority, wires: list[Row], rate_bps: int) -> None:
+    facts = (priority.kind, *priority.classes, rate_bps, *sorted(str(w["ifindex"]) for w in wires))
+    made_for, earlier = "-".join(map(str, facts)), qos["external_ids"] if qos else {}
+    if earlier.get(MADE_FOR) == made_for:
+        return
+    marks = {OURS: "true", MADE_FOR: made_for, REPLACED: earlier.get(REPLACED, "none")}
+    if priority.kind == "queues":
+        vsctl(*shaping.openflow_queues(port["_uuid"], rate_bps, priority.classes, marks))
+        return
+    vsctl(*shaping.leave_to_tc(port["_uuid"], marks))
+    for wire in wires:
+        _clear_tc(wire["name"])
+        for command in shaping.tc_commands("PORT", rate_bps, priority.classes):
+            _tc(*(wire["name"] if word == "PORT" else word for word in command.split()))
+
+
+def _remove(bridge: Bridge, port: Row) -> None:
+    for qos in bridge.referred(port["qos"]):
+        if OURS not in qos["external_ids"]:
+            continue
+        replaced = bridge.rows_by_uuid.get(qos["external_ids"].get(REPLACED, ""))
+        wires = [wire["name"] for wire in bridge.referred(port["interfaces"])]
+        # Under the type linux-noop, Open vSwitch leaves whatever queues there are.
+        for wire in wires if qos["type"] == "linux-noop" else ():
+            _clear_tc(wire)
+        vsctl("set", "Port", port["_uuid"], f"qos={replaced['_uuid'] if replaced else '[]'}")
+        for wire in wires if replaced and replaced["type"] == "linux-noop" else ():
+            _clear_tc(wire)
+
+
+def _sweep(bridge: Bridge) -> None:
+    if not any("queues" in row for row in bridge.rows_by_uuid.values()):
+        return
+    rows = Bridge.read(bridge.name).rows_by_uuid
+    in_use = {row["qos"] for row in rows.values() if row.get("qos")}
+    words = []
+    for uuid, row in rows.items():
+        if "queues" in row and OURS in row["external_ids"] and uuid not in in_use:
+            words += ["--", "--if-exists", "destroy", "QoS", uuid]
+            for queue in row["queues"].values():
+                words += ["--", "--if-exists", "destroy", "Queue", queue]
+    if words:
+        vsctl(*words)
+
+
+def _clear_tc(interface: str) -> None:
+    with suppress(FlowroundError):  # It has no queues, or is gone.
+        _tc("qdisc", "delete", "dev", interface, "root")
+
+
+def _tc(*arguments: str) -> None:
+    command = [program_path("tc"), *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
+    if done.returncode:
+        raise FlowroundError(f"tc says: {done.stderr.strip()}")

@@ -1,0 +1,98 @@
+"""`flowround attach`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flowround.printable import printable
+from flowround.sender_cli.output import JsonFlag, print_json, warn
+from flowround.sender_cli.transfer_options import parse_time
+
+if TYPE_CHECKING:
+    from flowround_tools.bridge.handover import Outcome
+
+BridgeArgument = Annotated[
+    str, typer.Argument(metavar="BRIDGE", help="An Open vSwitch bridge on this machine.")
+]
+
+
+def attach(
+    bridge: BridgeArgument,
+    openflow: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[ssl:]HOST:PORT",
+            help="Where the controller listens for switches. For a standby, give several, "
+            "separated by commas.",
+            show_default="127.0.0.1:6653",
+        ),
+    ] = None,
+    wait: Annotated[
+        str, typer.Option(metavar="TIME", help="How long the controller may take.")
+    ] = "6s",
+    in_band: Annotated[
+        bool, typer.Option("--in-band", help="The way to the controller crosses this bridge.")
+    ] = False,
+    keep_controllers: Annotated[
+        bool, typer.Option("--keep-controllers", help="Keep the bridge's other controllers.")
+    ] = False,
+    as_json: JsonFlag = False,
+    watch_only: Annotated[
+        bool,
+        typer.Option(
+            "--watch-only", help="For `mode: watch`: the bridge must never depend on flowround."
+        ),
+    ] = False,
+    no_keeper: Annotated[
+        bool, typer.Option("--no-keeper", help="Do not have the bridge mended after a reset.")
+    ] = False,
+    queues: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FABRIC", help="Give the ports this file's priority queues, new ports too."
+        ),
+    ] = None,
+) -> None:
+    """Save a bridge's rules and settings, and hand it to the controller.
+
+    If the controller does not take the bridge in time, everything is put back. Afterwards a
+    keeper in the background mends the bridge whenever something resets it.
+    """
+    from flowround_controller.fabric.load import find_fabric
+    from flowround_scheduler.errors import InputError
+    from flowround_tools.bridge import handover, keeper
+
+    if str(queues) == "-":
+        raise InputError("--queues needs a file that stays, since the keeper reads it again")
+    wait_s = parse_time("--wait", wait, least_s=0.1)
+    written = ",".join(openflow or ["127.0.0.1"]).split(",")
+    targets = [handover.Target.parse(text) for text in written]
+    outcome = handover.attach(
+        bridge,
+        targets,
+        wait_s=wait_s,
+        in_band=in_band,
+        keep_controllers=keep_controllers,
+        watch_only=watch_only,
+        is_kept=not no_keeper,
+        queues=queues and find_fabric(queues),
+    )
+    if not no_keeper:
+        keeper.start_in_background()
+    summary = (
+        f"{bridge} is attached to {', '.join(map(str, targets))}. "
+        f"`flowround detach {bridge}` puts back what is saved in {outcome.saved_in}."
+    )
+    report(bridge, outcome, summary, as_json)
+
+
+def report(bridge: str, outcome: "Outcome", summary: str, as_json: bool) -> None:
+    if as_json:
+        sentences = {"changes": outcome.changes, "warnings": outcome.warnings}
+        print_json({"bridge": bridge, "saved_in": str(outcome.saved_in), **sentences})
+    else:
+        for sentence in (summary, *outcome.changes):
+            print(printable(sentence))
+    for sentence in outcome.warnings:
+        warn(printable(sentence))

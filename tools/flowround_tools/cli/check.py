@@ -1,0 +1,214 @@
+"""`flowround check`: validates a fabric file, and shows what it means."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flowround.sender_cli.output import JsonFlag, console, print_json, warn
+from flowround_tools.cli.controller_options import FabricArgument
+from flowround_tools.cli.results import check_destinations
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+    from flowround_controller.fabric.model import Capacity, Fabric, Listener, Switch
+
+# Past this many ports, a row for each would hide what the fabric is like.
+LISTED_PORTS = 64
+LISTED_KINDS = 20
+
+
+def check(
+    fabric: FabricArgument,
+    draw: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the fabric as PNG, SVG or PDF.")
+    ] = None,
+    as_json: JsonFlag = False,
+    every_port: Annotated[
+        bool, typer.Option("--ports", help="List every port, even of a large fabric.")
+    ] = False,
+) -> None:
+    """Validate a fabric file, show what it means, and find its bottleneck."""
+    from flowround_controller.fabric.as_json import describe
+    from flowround_controller.fabric.graph import find_blocking
+    from flowround_controller.fabric.load import load_fabric
+
+    check_destinations(fabric, None, draw)
+    loaded = load_fabric(fabric)
+    blocking = find_blocking(loaded)
+    for sentence in _doubts(loaded):
+        warn(sentence)
+    if draw:
+        from flowround_tools.reports.fabric_drawing import fabric_figure
+        from flowround_tools.reports.saving import save_figure
+
+        save_figure(fabric_figure(loaded, blocking), draw)
+    if as_json:
+        print_json(describe(loaded, blocking))
+        return
+    terminal = console()
+    if len(loaded.ports) <= LISTED_PORTS:
+        terminal.print(_port_table(loaded))
+    elif every_port:
+        print(*_port_lines(loaded), sep="\n")
+    else:
+        for sentence in _summary(loaded):
+            terminal.print(sentence, soft_wrap=True)
+    for sentence in (*_settings(loaded), str(blocking)):
+        terminal.print(sentence, soft_wrap=True)
+
+
+def _doubts(fabric: "Fabric") -> Iterator[str]:
+    """What is legal, but will not work as its writer hopes."""
+    files = [fabric.token_file]
+    for tls in (fabric.openflow.tls, fabric.api.tls):
+        files += [tls.cert, tls.key, tls.client_ca] if tls else []
+    for path in dict.fromkeys(files):
+        if path and not os.path.isfile(path):  # noqa: PTH113 (Path.is_file can raise)
+            yield f"{path} was not found here, and `flowround run` will need it"
+    slow = [
+        port.ref
+        for port in fabric.ports
+        if port.line_rate_bps
+        and port.line_rate_bps < max(port.capacity.ingress_bps, port.capacity.egress_bps)
+    ]
+    if slow:
+        others = f" (and of {len(slow) - 1:,} more)" if slow[1:] else ""
+        yield f"the line_rate of {slow[0]}{others} is below its capacity, so the lab cannot fill it"
+
+
+def _port_table(fabric: "Fabric") -> "Table":
+    from rich import box
+    from rich.table import Column, Table
+
+    names = (Column(name, overflow="fold") for name in ("Switch", "Port", "Leads to", "Addresses"))
+    rates = (Column(name, justify="right", no_wrap=True) for name in ("Ingress", "Egress"))
+    table = Table(*names, *rates, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for switch in fabric.switches:
+        for place, cells in enumerate(_port_rows(switch, "\n")):
+            kind = f"dpid {switch.dpid:#x}" if switch.openflow else "no OpenFlow"
+            table.add_row("" if place else f"{switch.name} ({kind})", *cells)
+    return table
+
+
+def _port_lines(fabric: "Fabric") -> Iterator[str]:
+    """The same as plain lines, since drawing a table takes seconds for each thousand rows."""
+    rows: list[tuple[str, ...]] = [("Switch", "Port", "Leads to", "Addresses", "Ingress", "Egress")]
+    rows += [(switch.name, *row) for switch in fabric.switches for row in _port_rows(switch, " ")]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _port_rows(switch: "Switch", between_addresses: str) -> Iterator[tuple[str, ...]]:
+    for port in switch.ports:
+        members = ", ".join(replace(port.ref, port=member).key for member in port.members)
+        addresses = () if port.peer else filter(None, (*port.ips, port.mac))
+        routed = (f"gateway to {subnet}" for subnet in port.beyond)
+        yield (
+            port.ref.key + (f" (bond of {members})" if members else ""),
+            str(port.peer or port.host or "a host"),
+            between_addresses.join(map(str, (*addresses, *routed))),
+            *_rates(port.capacity),
+        )
+    for each in switch.patterns:
+        yield each.pattern, "a host each", "", *_rates(each.capacity)
+    if switch.default_capacity:
+        yield "any other" if switch.ports else "any", "a host", "", *_rates(switch.default_capacity)
+
+
+def _rates(capacity: "Capacity") -> tuple[str, str]:
+    from flowround_scheduler.units import format_rate
+
+    return format_rate(capacity.ingress_bps), format_rate(capacity.egress_bps)
+
+
+def _summary(fabric: "Fabric") -> Iterator[str]:
+    """Totals, and a line for each set of switches whose ports are alike."""
+    hosts = len(fabric.host_ports)
+    yield (
+        f"{_counted(len(fabric.switches), 'switch', 'switches')}, with "
+        f"{_counted(hosts, 'host port')} and {_counted((len(fabric.ports) - hosts) // 2, 'link')}. "
+        "--ports lists every port."
+    )
+    alike: dict[str, list[str]] = {}
+    for switch in fabric.switches:
+        alike.setdefault(_describe_ports(switch), []).append(switch.name)
+    for ports, names in list(alike.items())[:LISTED_KINDS]:
+        several = f"{len(names):,} switches ({names[0]} ... {names[-1]}), each"
+        yield f"  {several if names[2:] else ' and '.join(names)}: {ports}"
+    if unlisted := sum(map(len, list(alike.values())[LISTED_KINDS:])):
+        yield f"  and {_counted(unlisted, 'other switch', 'other switches')}"
+
+
+def _describe_ports(switch: "Switch") -> str:
+    def speed(capacity: "Capacity") -> str:
+        ingress, egress = _rates(capacity)
+        return ingress if ingress == egress else f"{ingress} in and {egress} out"
+
+    kinds = Counter((port.peer is not None, speed(port.capacity)) for port in switch.ports)
+    parts = [
+        f"{_counted(count, 'link' if is_link else 'host port')} at {rate}"
+        for (is_link, rate), count in sorted(kinds.items())[:LISTED_KINDS]
+    ]
+    if len(kinds) > LISTED_KINDS:
+        parts.append("ports at other rates")
+    parts += [f"{each.pattern} at {speed(each.capacity)}" for each in switch.patterns]
+    if switch.default_capacity:
+        parts.append(f"any unlisted port at {speed(switch.default_capacity)}")
+    return ", ".join(parts) or "no ports"
+
+
+def _counted(count: int, one: str, several: str = "") -> str:
+    return f"{count:,} {one if count == 1 else several or one + 's'}"
+
+
+def _settings(fabric: "Fabric") -> Iterator[str]:
+    from flowround_scheduler.units import format_duration
+
+    yield (
+        f"Rounds last {format_duration(fabric.round_s)}, with the policy {fabric.policy} "
+        f"and the objective {fabric.objective}."
+    )
+    if fabric.mode == "watch":
+        yield "The mode is watch, so none of this is enforced: flows are only measured."
+    if fabric.mode == "trial":
+        yield f"The mode is trial, in periods of {format_duration(fabric.trial.period_s)}."
+    yield f"Switches connect to {_address(fabric.openflow)}. The API is at {_address(fabric.api)}."
+    yield _tables(fabric)
+    if priority := fabric.classes:
+        kind = "DSCP values" if priority.kind == "dscp" else "queues"
+        classes = ", ".join(map(str, priority.classes))
+        yield f"Priority comes from the {kind} {classes}, most urgent first."
+    if observe := fabric.observe:
+        ports = ", ".join(map(str, observe.ports)) or "any"
+        subnets = ", ".join(map(str, observe.subnets)) or "any"
+        yield f"Observes {' and '.join(observe.protocols)} (ports: {ports}; subnets: {subnets})."
+    if election := fabric.election:
+        servers = ", ".join(election.etcd)
+        yield f"The controllers of {election.name} elect the active one through etcd at {servers}."
+
+
+def _tables(fabric: "Fabric") -> str:
+    forwarding = fabric.forwarding
+    kind = forwarding.kind if forwarding else "own" if fabric.is_openflow_mesh else "normal"
+    mover = {
+        "own": "flowround's own rules",
+        "normal": "the switch's NORMAL action",
+        "table": f"another application, from table {forwarding and forwarding.table}",
+    }[kind]
+    pipeline = (
+        f"The pipeline is {fabric.pipeline}"
+        if fabric.pipeline
+        else "Each switch gets the best pipeline that it can hold"
+    )
+    return f"{pipeline}, from table {fabric.first_table}. Packets are forwarded by {mover}."
+
+
+def _address(listener: "Listener") -> str:
+    host = f"[{listener.host}]" if ":" in listener.host else listener.host
+    return f"{host}:{listener.port}{' with TLS' if listener.tls else ''}"

@@ -1,0 +1,302 @@
+"""`flowround demo`"""
+
+import signal
+from dataclasses import replace
+from enum import Enum
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from flowround.errors import InputError
+from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
+from flowround_tools.cli.controller_options import (
+    PipelineOption,
+    PolicyOption,
+    RoundOption,
+    read_round,
+)
+from flowround_tools.cli.instance_options import ColumnsOption, load_flows, parse_option
+from flowround_tools.cli.lab import DatapathOption, QueuesFlag, enter_lab
+from flowround_tools.cli.results import ReportOption, check_destinations
+
+if TYPE_CHECKING:
+    from flowround_lab.experiment import Run, Setup
+    from flowround_lab.layout import Layout
+    from flowround_scheduler.workloads import Flow
+
+USUAL_FABRIC, FAST_FABRIC, RESTORES_FABRIC = "rack", "gigabit", "storage"
+
+
+class Mode(str, Enum):
+    declared = "declared"
+    observed = "observed"
+    agent = "agent"
+
+
+class Baseline(str, Enum):
+    bbr = "bbr"
+    sized = "sized"
+    aged = "aged"
+    marks = "marks"
+
+
+def demo(
+    fabric: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="FABRIC",
+            help="A fabric file, or the name of a shipped one.",
+            show_default=f"{USUAL_FABRIC}, or {RESTORES_FABRIC} for restores",
+        ),
+    ] = None,
+    fastest: Annotated[
+        bool,
+        typer.Option("--fastest", help="With no FABRIC, run gigabit if this machine can carry it."),
+    ] = False,
+    workload: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME|FILE",
+            help="websearch, hadoop, incast, shuffle, jobs, restores or a flow file.",
+        ),
+    ] = "websearch",
+    columns: ColumnsOption = None,
+    mode: Annotated[
+        Mode,
+        typer.Option(
+            help="Senders use the client, or are plain programs that the switch observes or "
+            "that run under the agent, which needs root and implies --queues."
+        ),
+    ] = Mode.declared,
+    undeclared: Annotated[
+        float,
+        typer.Option(metavar="SHARE", help="This share of the flows stays plain TCP, such as 0.5."),
+    ] = 0.0,
+    load: Annotated[
+        float | None,
+        typer.Option(
+            metavar="X",
+            help="The share of capacity in use.",
+            show_default="0.6, or 0.75 for restores",
+        ),
+    ] = None,
+    duration: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="How long flows keep arriving.",
+            show_default="20s, or less on faster ports",
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Picks the flows.")] = 1,
+    baseline: Annotated[
+        list[Baseline] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Add a run with no controller: bbr, or priority queues chosen by flow size "
+            "(sized), by bytes sent (aged) or by the agent alone (marks). It may be repeated.",
+        ),
+    ] = None,
+    open_connections: Annotated[
+        bool, typer.Option("--open-connections", help="Connect before the run, not for each flow.")
+    ] = False,
+    queues: QueuesFlag = False,
+    policy: PolicyOption = None,
+    objective: Annotated[
+        Literal["average", "max", "group"] | None,
+        typer.Option(help="What the policy keeps low, instead of the fabric's objective."),
+    ] = None,
+    round_length: RoundOption = None,
+    pipeline: PipelineOption = None,
+    datapath: DatapathOption = None,
+    picture: Annotated[
+        Path, typer.Option(metavar="FILE", help="Where to save the picture: .png, .svg or .pdf.")
+    ] = Path("flowround-demo.png"),
+    page: ReportOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Send the same flows over an emulated network with plain TCP, then with flowround."""
+    if undeclared and mode is not Mode.declared:
+        raise InputError(f"--undeclared is for --mode declared: no {mode.value} flow is declared")
+    if not 0 <= undeclared < 1:
+        raise InputError(f"--undeclared is {undeclared:g}: give a share from 0 to under 1")
+    if workload == "restores":
+        objective = objective or "group"  # A restore is of no use until its last shard is in.
+        fabric = fabric or (None if fastest else RESTORES_FABRIC)
+    check_destinations(workload, None, picture, page)
+    enter_lab(datapath)
+    signal.signal(signal.SIGINT, interrupt_once)
+
+    from flowround_lab.experiment import BASELINES, Setup
+    from flowround_lab.lab import load_lab_fabric
+    from flowround_lab.layout import lay_out
+    from flowround_lab.requirements import choose_datapath
+
+    scheduled = Setup(
+        mode.value,
+        policy=policy,
+        round_s=read_round(round_length),
+        queues=queues,
+        objective=objective,
+        pipeline=pipeline,
+    )
+    added = {name.value: BASELINES[name.value] for name in baseline or ()}
+    setups = {"tcp": BASELINES["cubic"], **added, "flowround": scheduled}
+    for setup in setups.values():
+        setup.check()
+    chosen_datapath = choose_datapath()
+    fabric = fabric or (fastest_fabric() if fastest else USUAL_FABRIC)
+    layout = lay_out(load_lab_fabric(fabric))
+    flows = choose_flows(layout, workload, columns, load, duration, seed)
+    policy = policy or layout.fabric.policy
+    title = (
+        f"{len(flows):,} {'flow' if len(flows) == 1 else 'flows'} of {Path(workload).name} on "
+        f"{Path(fabric).name}, {mode.value}, policy {policy}"
+        + (f", objective {objective}" if objective else "")
+        + (f", {undeclared:.0%} undeclared" if undeclared else "")
+        + (", open connections" if open_connections else "")
+    )
+    sizes = [flow.size for flow in flows]
+    span = f"Sizes: mean {sum(sizes) // len(sizes):,} bytes, from {min(sizes):,} to {max(sizes):,}."
+    console(stderr=True).print(title, span, sep="\n", soft_wrap=True)
+    runs = {
+        name: play(
+            name,
+            fabric,
+            flows,
+            replace(setup, already_open=open_connections, undeclared=undeclared),
+        )
+        for name, setup in setups.items()
+    }
+    if as_json:
+        print_json(
+            {
+                "fabric": fabric,
+                "workload": workload,
+                "mode": mode.value,
+                "undeclared": undeclared,
+                "seed": seed,
+                "policy": policy,
+                "objective": objective or layout.fabric.objective,
+                "open_connections": open_connections,
+                "datapath": chosen_datapath,
+                "picture": str(picture),
+                "runs": {name: run.figures() for name, run in runs.items()},
+            }
+        )
+    else:
+        print_table(runs)
+    save_picture(picture, layout, runs, title)
+    if page is not None:
+        save_page(page, layout, runs, title)
+    report_trouble(runs)
+
+
+def interrupt_once(*_: object) -> None:
+    """One Ctrl-C may arrive several times, through the processes that hold the namespaces."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+def fastest_fabric() -> str:
+    from flowround_lab.experiment import why_too_fast
+
+    if reason := why_too_fast(FAST_FABRIC):
+        warn(
+            f"this machine cannot emulate the {FAST_FABRIC} fabric: {reason}. "
+            f"The demo runs the slower {USUAL_FABRIC} instead"
+        )
+        return USUAL_FABRIC
+    return FAST_FABRIC
+
+
+def choose_flows(
+    layout: "Layout",
+    workload: str,
+    columns: str | None,
+    load: float | None,
+    duration: str | None,
+    seed: int,
+) -> "list[Flow]":
+    from flowround_lab.traffic.workloads import WORKLOADS, make_flows
+    from flowround_scheduler.units import parse_duration
+
+    pace = {} if load is None else {"load": load}
+    if duration is not None:
+        pace["duration_s"] = parse_option("--duration", duration, parse_duration)
+    read = partial(load_flows, columns=columns)
+    flows = make_flows(layout, workload, seed=seed, read=read, **pace)
+    if pace and workload not in WORKLOADS:
+        warn("a flow file sets its own pace, so --load and --duration change nothing")
+    return flows
+
+
+def play(name: str, fabric: str, flows: "list[Flow]", setup: "Setup") -> "Run":
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    from flowround_lab.experiment import run_flows
+    from flowround_tools.reports.demo_summary import RUN_NAMES
+
+    screen, label = console(stderr=True), RUN_NAMES[name]
+    if not screen.is_terminal:
+        screen.print(f"Sending them: {label}...")
+    columns = (f"{label:9}", BarColumn(), MofNCompleteColumn(), "flows", TimeElapsedColumn())
+    with Progress(*columns, console=screen, refresh_per_second=2) as bar:
+        task = bar.add_task(label, total=len(flows))
+        return run_flows(
+            fabric,
+            flows,
+            setup,
+            progress=lambda ended: bar.update(task, completed=ended),
+            trace=setup.mode != "tcp",
+        )
+
+
+def print_table(runs: "dict[str, Run]") -> None:
+    from rich import box
+    from rich.table import Column, Table
+
+    from flowround_tools.reports.demo_summary import comparison, footnotes
+
+    headings, rows = comparison(runs)
+    numbers = (Column(heading, justify="right") for heading in headings[1:])
+    table = Table(
+        Column(no_wrap=True), *numbers, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
+    )
+    for row in rows:
+        table.add_row(*row)
+    screen = console()
+    screen.print(table)
+    for sentence in footnotes(runs):
+        screen.print(sentence, soft_wrap=True)
+
+
+def save_picture(path: Path, layout: "Layout", runs: "dict[str, Run]", title: str) -> None:
+    from flowround_tools.reports.demo_plots import demo_figure
+    from flowround_tools.reports.saving import save_figure
+
+    save_figure(demo_figure(layout, runs, title), path)
+    console(stderr=True).print(f"The picture is in {path}", soft_wrap=True)
+
+
+def save_page(path: Path, layout: "Layout", runs: "dict[str, Run]", title: str) -> None:
+    from flowround_tools.reports.html_demo import write_demo_page
+
+    write_demo_page(path, title, layout, runs)
+    console(stderr=True).print(f"The report is in {path}", soft_wrap=True)
+
+
+def report_trouble(runs: "dict[str, Run]") -> None:
+    from flowround_tools.reports.demo_summary import doubts
+
+    for doubt in doubts(runs):
+        warn(doubt)
+    for name, run in runs.items():
+        if failed := [outcome for outcome in run.outcomes if outcome.failure]:
+            fail(
+                f"in the {name} run {len(failed):,} flows did not complete, and count until its "
+                f"end. The first is {failed[0].flow.id!r}: {failed[0].failure}",
+                status=1,
+            )

@@ -1,0 +1,102 @@
+"""`flowround lab`, and the options that `demo` shares with it."""
+
+import os
+from typing import Annotated, Literal
+
+import typer
+
+from flowround.sender_cli.output import console
+from flowround_tools.cli.controller_options import (
+    FabricArgument,
+    PipelineOption,
+    PolicyOption,
+    RoundOption,
+    read_round,
+)
+
+GREETING = """\
+The controller is running, with {hosts} hosts: {names}
+Dashboard: http://127.0.0.1:{port}/#token={token}
+
+Try:  pingall
+      sh flowround status
+      dpctl dump-flows
+      controller log
+`help` lists the commands. `exit` or Ctrl-D ends the lab, and leaves nothing behind."""
+
+DatapathOption = Annotated[
+    Literal["auto", "kernel", "userspace"] | None,
+    typer.Option(
+        help="Open vSwitch's datapath. auto takes the kernel's if its module is loaded.",
+        show_default="FLOWROUND_DATAPATH, or auto",
+    ),
+]
+QueuesFlag = Annotated[
+    bool, typer.Option("--queues", help="Give flowround 8 priority queues on every port.")
+]
+
+
+def enter_lab(datapath: str | None) -> None:
+    from flowround_lab import isolation
+    from flowround_lab.requirements import DATAPATH_VARIABLE
+
+    if datapath is not None:
+        os.environ[DATAPATH_VARIABLE] = datapath
+    isolation.enter()
+
+
+def lab(
+    fabric: FabricArgument = "rack",
+    observe: Annotated[
+        bool, typer.Option("--observe", help="Also schedule the flows of unmodified programs.")
+    ] = False,
+    queues: QueuesFlag = False,
+    policy: PolicyOption = None,
+    round_length: RoundOption = None,
+    pipeline: PipelineOption = None,
+    datapath: DatapathOption = None,
+    port: Annotated[
+        int,
+        typer.Option(min=0, max=65535, help="The dashboard's port.", show_default="any free one"),
+    ] = 0,
+    mn: Annotated[
+        bool, typer.Option("--mn", help="Only print the command for this fabric in stock Mininet.")
+    ] = False,
+) -> None:
+    """Open a Mininet prompt on an emulated fabric, with the controller running."""
+    if mn:
+        from flowround_lab.stock_mininet import mn_command
+
+        print(mn_command(fabric))
+        return
+
+    from flowround_lab import dashboard_tunnel
+
+    listener = dashboard_tunnel.outside_listener(port)
+    enter_lab(datapath)
+
+    from flowround_lab.controller_process import API_HOST, API_PORT, controller_flags
+    from flowround_lab.lab import load_lab_fabric, open_lab
+    from flowround_lab.layout import lay_out
+    from flowround_lab.prompt import Prompt, publish_host_names
+
+    layout = lay_out(load_lab_fabric(fabric))
+    flags = controller_flags(
+        observe=observe,
+        queues=queues,
+        pipeline=pipeline,
+        policy=policy,
+        round_s=read_round(round_length),
+    )
+    publish_host_names(layout)
+    with open_lab(fabric, flags=flags) as running:
+        dashboard_tunnel.forward(listener, (API_HOST, API_PORT))
+        names = [station.name for station in layout.stations]
+        greeting = GREETING.format(
+            hosts=len(names),
+            names=" ".join(names if len(names) <= 16 else [*names[:3], "...", names[-1]]),
+            port=listener.getsockname()[1],
+            token=running.controller.token,
+        )
+        console().print(greeting, soft_wrap=True)
+        Prompt(running)

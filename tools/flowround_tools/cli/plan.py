@@ -1,0 +1,154 @@
+"""`flowround plan`: an offline schedule, with a bound on how far from the optimum it can be."""
+
+import atexit
+import gc
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import Enum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flowround.sender_cli.output import JsonFlag, console
+from flowround_scheduler.errors import FlowroundError
+from flowround_scheduler.units import parse_duration
+from flowround_tools.cli.instance_options import (
+    CapacityOption,
+    ColumnsOption,
+    FabricOption,
+    FlowsArgument,
+    RoundOption,
+    load_instance,
+    parse_option,
+)
+from flowround_tools.cli.results import (
+    Objective,
+    ObjectiveOption,
+    OutputOption,
+    PlotOption,
+    check_destinations,
+    report,
+)
+
+if TYPE_CHECKING:
+    from flowround_scheduler.offline.search import Progress
+
+LOG_EVERY_S = 3.0
+
+
+class Algorithm(str, Enum):
+    practical = "practical"
+    guaranteed = "guaranteed"
+    exact = "exact"
+
+
+def plan(
+    flows: FlowsArgument,
+    objective: ObjectiveOption = Objective.average,
+    algorithm: Annotated[
+        Algorithm,
+        typer.Option(
+            help="practical is quick and near the optimum. guaranteed has the paper's proofs, "
+            "and uses extra capacity. exact searches for the optimum."
+        ),
+    ] = Algorithm.practical,
+    extra: Annotated[
+        int | None,
+        typer.Option(
+            metavar="C",
+            help="With guaranteed and average, let ports carry 1 + C times their capacity.",
+            show_default="1",
+        ),
+    ] = None,
+    time_limit: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="Stop then with the best schedule so far, such as 90s or 10min. So does Ctrl-C.",
+            show_default="25s for practical, else 60s",
+        ),
+    ] = None,
+    capacity: CapacityOption = None,
+    round: RoundOption = None,
+    fabric: FabricOption = None,
+    columns: ColumnsOption = None,
+    output: OutputOption = None,
+    plot: PlotOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Schedule flows that are known in advance, and show how near the optimum that is."""
+    from flowround_scheduler.offline import planner
+    from flowround_scheduler.summary import summarise
+
+    seconds = (
+        None if time_limit is None else parse_option("--time-limit", time_limit, parse_duration)
+    )
+    check_destinations(flows, output, plot)
+    # After a long trace, Python's last garbage collections would delay the exit by half a second.
+    atexit.register(gc.freeze)
+    instance = load_instance(flows, capacity, round, fabric, columns)
+    with progress_display() as show:
+        result = planner.plan(
+            instance,
+            objective.value,
+            algorithm.value,
+            extra=extra,
+            time_limit_s=seconds,
+            on_progress=show,
+            interruptible=True,
+        )
+    report(
+        instance,
+        {algorithm.value: result.schedule},
+        objective=objective.value,
+        lower_bound=result.lower_bound,
+        as_json=as_json,
+        with_schedule=True,
+        output=output,
+        plot=plot,
+        fields={
+            "algorithm": algorithm.value,
+            "optimal": result.optimal,
+            "timed_out": result.timed_out,
+            "notes": result.notes,
+        },
+        notes=result.notes,
+    )
+    if (
+        objective is Objective.deadline
+        and summarise(instance, result.schedule).missed_deadlines.size
+    ):
+        raise FlowroundError(
+            "The best schedule found misses deadlines, though they are not proven impossible. "
+            "Raise --time-limit, or move some of them later."
+        )
+
+
+def describe(progress: "Progress") -> str:
+    if progress.best is None:
+        return progress.stage
+    return f"{progress.stage}: best {progress.best:,.3f}, bound {progress.lower_bound:,.3f}"
+
+
+@contextmanager
+def progress_display() -> "Iterator[Callable[[Progress], None]]":
+    """A live line on a terminal. Elsewhere, a line every few seconds."""
+    from rich import progress as bars
+
+    screen = console(stderr=True)
+    if screen.is_terminal:
+        columns = (bars.SpinnerColumn(), "{task.description}", bars.TimeElapsedColumn())
+        with bars.Progress(*columns, console=screen, transient=True) as line:
+            task = line.add_task("Planning", total=None)
+            yield lambda progress: line.update(task, description=describe(progress))
+        return
+    logged_s = time.monotonic()
+
+    def log(progress: "Progress") -> None:
+        nonlocal logged_s
+        if time.monotonic() - logged_s >= LOG_EVERY_S:
+            logged_s = time.monotonic()
+            screen.print(describe(progress))
+
+    yield log

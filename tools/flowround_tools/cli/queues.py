@@ -1,0 +1,42 @@
+"""`flowround queues`"""
+
+from typing import Annotated
+
+import typer
+
+from flowround_tools.cli.controller_options import FabricArgument
+from flowround_tools.cli.instance_options import parse_option
+
+
+def queues(
+    fabric: FabricArgument,
+    switch: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Only this switch's ports.", show_default="every switch"),
+    ] = None,
+    host: Annotated[
+        str | None, typer.Option(metavar="NAME", help="This host's own interface instead.")
+    ] = None,
+    interface: Annotated[
+        str, typer.Option(metavar="NAME", help="The interface of --host.")
+    ] = "eth0",
+    priority: Annotated[
+        str | None,
+        typer.Option(metavar="DSCP,...", help="The classes, instead of the fabric's."),
+    ] = None,
+) -> None:
+    """Print the tc or ovs-vsctl commands that give a fabric's ports their priority queues."""
+    from dataclasses import replace
+
+    from flowround_controller.fabric.load import load_fabric
+    from flowround_controller.fabric.settings import parse_dscp_classes
+    from flowround_lab.queue_scripts import host_script, switch_script
+    from flowround_scheduler.errors import InputError
+
+    if switch is not None and host is not None:
+        raise InputError("a script is for one machine: give --switch or --host, not both")
+    found = load_fabric(fabric)
+    if priority is not None:
+        found = replace(found, priority=parse_option("--priority", priority, parse_dscp_classes))
+    lines = switch_script(found, switch) if host is None else host_script(found, host, interface)
+    print("\n".join(lines))

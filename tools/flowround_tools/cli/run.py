@@ -1,0 +1,129 @@
+"""`flowround run`"""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from flowround_scheduler.errors import InputError
+from flowround_tools.cli.controller_options import (
+    FabricArgument,
+    OpenFlowOption,
+    PipelineOption,
+    PolicyOption,
+    RoundOption,
+    listening_at,
+    read_round,
+)
+from flowround_tools.cli.instance_options import parse_option
+
+if TYPE_CHECKING:
+    from flowround_controller.fabric.model import Fabric
+
+
+def run(
+    fabric: FabricArgument,
+    openflow: OpenFlowOption = None,
+    api: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Where the API and dashboard listen.")
+    ] = None,
+    policy: PolicyOption = None,
+    round_length: RoundOption = None,
+    observe: Annotated[
+        bool, typer.Option("--observe", help="Also schedule the flows of unmodified programs.")
+    ] = False,
+    watch_only: Annotated[
+        bool, typer.Option("--watch-only", help="Measure, and change nothing: `mode: watch`.")
+    ] = False,
+    trial: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PERIOD", help="Schedule and watch in random periods this long: `mode: trial`."
+        ),
+    ] = None,
+    objective: Annotated[
+        Literal["average", "max", "group"] | None,
+        typer.Option(help="What the policy keeps low, instead of the fabric's objective."),
+    ] = None,
+    priority: Annotated[
+        str | None,
+        typer.Option(metavar="DSCP,...", help="The ports' priority classes, most urgent first."),
+    ] = None,
+    pipeline: PipelineOption = None,
+    no_tls: Annotated[
+        bool, typer.Option("--no-tls", help="Pass over the file's TLS settings, as in a lab.")
+    ] = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Reload whenever the fabric file changes.")
+    ] = False,
+    record: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the flows seen to a flow file.")
+    ] = None,
+    trace: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write each round's grants as JSON Lines.")
+    ] = None,
+    rotate: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SIZE|TIME",
+            help="Set the files of --record and --trace aside at this size or age: 100MB, 24h.",
+        ),
+    ] = None,
+    app: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="MODULE", help="Also run this os-ken app: a module or a file. May be repeated."
+        ),
+    ] = None,
+    app_config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="os-ken's options for those apps, as INI.")
+    ] = None,
+    log_json: Annotated[bool, typer.Option("--log-json", help="Log in JSON Lines.")] = False,
+    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log every flow.")] = False,
+) -> None:
+    """Run the controller for real switches. The options override the fabric file."""
+    from flowround_controller.fabric.graph import describe_islands, find_islands
+    from flowround_controller.fabric.load import find_fabric, load_fabric
+    from flowround_controller.fabric.model import Observe
+    from flowround_controller.fabric.settings import parse_dscp_classes, parse_period
+    from flowround_controller.logs import start_logging
+    from flowround_controller.openflow.app_manager import OtherApps
+    from flowround_controller.recording import Rotation, parse_rotation
+    from flowround_controller.service import Options, run_controller
+
+    path = find_fabric(fabric)
+    classes = None if priority is None else parse_option("--priority", priority, parse_dscp_classes)
+    period_s = None if trial is None else parse_option("--trial", trial, parse_period)
+    if watch_only and trial:
+        raise InputError("--watch-only and --trial are two modes: give one")
+
+    def read_fabric() -> "Fabric":
+        found = load_fabric(path)
+        if islands := find_islands(found):
+            logging.getLogger("flowround_controller.fabric").warning(describe_islands(islands))
+        switches_at = listening_at(found.openflow, "--openflow", openflow)
+        api_at = listening_at(found.api, "--api", api)
+        return replace(
+            found,
+            openflow=replace(switches_at, tls=None) if no_tls else switches_at,
+            api=replace(api_at, tls=None) if no_tls else api_at,
+            round_s=read_round(round_length) or found.round_s,
+            policy=policy or found.policy,
+            objective=objective or found.objective,
+            priority=classes or found.priority,
+            pipeline=None if pipeline == "auto" else pipeline or found.pipeline,
+            mode="watch" if watch_only else "trial" if trial else found.mode,
+            trial=replace(found.trial, period_s=period_s or found.trial.period_s),
+            observe=found.observe or (Observe() if observe else None),
+        )
+
+    rotation = Rotation() if rotate is None else parse_option("--rotate", rotate, parse_rotation)
+    if rotate is not None and not (record or trace):
+        raise InputError("--rotate has no file to rotate: add --record or --trace")
+    if record and trace and record.resolve() == trace.resolve():
+        raise InputError("--record and --trace name the same file: give each its own")
+    apps = OtherApps(tuple(app or ()), app_config)
+    start_logging(as_json=log_json, verbose=verbose)
+    run_controller(read_fabric, Options(path if watch else None, record, trace, rotation, apps))

@@ -1,0 +1,166 @@
+"""`flowround simulate`: replay flows against online policies."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flowround.sender_cli.output import JsonFlag, console
+from flowround_scheduler.errors import InputError
+from flowround_tools.cli.instance_options import (
+    CapacityOption,
+    ColumnsOption,
+    FabricOption,
+    FlowsArgument,
+    RoundOption,
+    load_instance,
+)
+from flowround_tools.cli.results import (
+    BoundFlag,
+    Objective,
+    ObjectiveOption,
+    OutputOption,
+    PlotOption,
+    ReportOption,
+    check_destinations,
+    expand_policies,
+    report,
+)
+
+if TYPE_CHECKING:
+    from flowround_scheduler.model import Instance, Schedule
+    from flowround_scheduler.online import Policy
+
+BOUND_TIME_LIMIT_S = 5.0
+LONG_TRACE_FLOWS = 10_000
+PROGRESS_STEPS = 500
+HEADROOM_NOTE = "{} may pass the capacity, so the bound, which keeps to it, does not bind it."
+
+PolicyOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--policy",
+        "-p",
+        metavar="NAME",
+        help="lp (the default), srpt, fifo, fair, sized, aged, edf, sebf, sincronia, max-card, "
+        "min-rtime, max-weight, batch, proportional, one that you installed, or FILE:CLASS. "
+        "Add :KEY=VALUE for a parameter. "
+        "To compare, repeat it, list names with commas, or say all.",
+    ),
+]
+ScheduleFlag = Annotated[
+    bool, typer.Option("--schedule", help="With --json, also list what each round served.")
+]
+BySizeFlag = Annotated[
+    bool,
+    typer.Option("--by-size", help="Break slowdown down by flow size, and draw that with --plot."),
+]
+PerFlowOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Save a .csv with one row for each flow and policy."),
+]
+
+
+def simulate(
+    flows: FlowsArgument,
+    policy: PolicyOption = None,
+    objective: ObjectiveOption = Objective.average,
+    capacity: CapacityOption = None,
+    round: RoundOption = None,
+    fabric: FabricOption = None,
+    columns: ColumnsOption = None,
+    bound: BoundFlag = True,
+    output: OutputOption = None,
+    plot: PlotOption = None,
+    page: ReportOption = None,
+    by_size: BySizeFlag = False,
+    per_flow: PerFlowOption = None,
+    with_schedule: ScheduleFlag = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Replay flows against online policies, which see each flow only from its release."""
+    from flowround_scheduler.online.policy import HeadroomPolicy
+
+    policies = choose_policies(policy or ["lp"], objective.value)
+    if with_schedule and not as_json:
+        raise InputError("--schedule adds to the JSON: add --json, or save it with --output FILE")
+    check_destinations(flows, output, plot, page, schedules=len(policies), per_flow=per_flow)
+    instance = load_instance(flows, capacity, round, fabric, columns)
+    schedules, lower_bound = replay(instance, policies, objective.value if bound else None)
+    with_headroom = [name for name, made in policies.items() if isinstance(made, HeadroomPolicy)]
+    report(
+        instance,
+        schedules,
+        objective=objective.value,
+        lower_bound=lower_bound,
+        as_json=as_json,
+        with_schedule=with_schedule,
+        output=output,
+        plot=plot,
+        page=page,
+        per_flow=per_flow,
+        with_sizes=by_size,
+        page_title=f"{Path(flows).name} under {', '.join(policies)}",
+        fields={"policy": next(iter(policies))} if len(policies) == 1 else None,
+        notes=[HEADROOM_NOTE.format(name) for name in with_headroom if bound],
+    )
+
+
+def choose_policies(asked: list[str], objective: str) -> "dict[str, Policy]":
+    from flowround_scheduler.online import make_policy
+
+    words = [word.strip() for text in asked for word in text.split(",")]
+    return {name: make_policy(name, objective) for name in expand_policies(words)}
+
+
+def replay(
+    instance: "Instance", policies: "dict[str, Policy]", bound_on: str | None
+) -> "tuple[dict[str, Schedule], float | None]":
+    """Each policy's schedule and the lower bound, with progress on a terminal."""
+    from rich.progress import Progress
+
+    from flowround_scheduler import online
+
+    screen = console(stderr=True)
+    with (
+        _bound_of(instance, bound_on) as bound,
+        Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress,
+    ):
+        task = progress.add_task("", total=len(instance))
+        shown = 0
+
+        def show(done: int) -> None:
+            nonlocal shown
+            if abs(done - shown) * PROGRESS_STEPS >= len(instance):
+                progress.update(task, completed=(shown := done))
+
+        schedules = {}
+        for name, policy in policies.items():
+            progress.reset(task, description=name)
+            schedules[name] = online.simulate(instance, policy, progress=show)
+        progress.remove_task(task)
+        progress.add_task("lower bound", total=None)
+        return schedules, bound()
+
+
+@contextmanager
+def _bound_of(instance: "Instance", objective: str | None) -> Iterator[Callable[[], float | None]]:
+    """Gives a function that waits for the bound. A long trace's is found during the replay."""
+    if objective is None:
+        yield lambda: None
+    elif len(instance) < LONG_TRACE_FLOWS:
+        yield partial(_find_bound, instance, objective)
+    else:
+        from flowround_tools.executors import local_cores
+
+        with local_cores(1) as executor:
+            yield executor.submit(_find_bound, instance, objective).result
+
+
+def _find_bound(instance: "Instance", objective: str) -> float:
+    from flowround_scheduler import lower_bound
+
+    return lower_bound(instance, objective, whole=False, time_limit_s=BOUND_TIME_LIMIT_S)

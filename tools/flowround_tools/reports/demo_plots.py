@@ -1,0 +1,143 @@
+"""The demo's picture: response times side by side, and who held which port when."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import EngFormatter, NullFormatter, PercentFormatter, StrMethodFormatter
+
+from flowround_lab.experiment import Grant, Run
+from flowround_lab.layout import Layout
+from flowround_tools.reports.demo_summary import RUN_NAMES
+from flowround_tools.reports.schedule_plots import LANE_HEIGHT, MAX_NAMED_PORTS, plain
+
+CLOSE_UP_ROUNDS = 100
+MOST_IN_LEGEND = 20
+# Each run's colour, from a set that colour-blind readers can tell apart, and its marker.
+LOOKS = {
+    "tcp": ("#d55e00", "x"),
+    "bbr": ("#cc79a7", "1"),
+    "sized": ("#009e73", "+"),
+    "aged": ("#e69f00", "2"),
+    "marks": ("#56b4e9", "3"),
+    "flowround": ("#0072b2", "o"),
+}
+
+
+def demo_figure(layout: Layout, runs: Mapping[str, Run], title: str) -> Figure:
+    hosts = [station.name for station in layout.stations]
+    ports_height = 1.2 + 0.24 * min(len(hosts), MAX_NAMED_PORTS)
+    figure = Figure(figsize=(12, 4.2 + ports_height), layout="constrained")
+    above, below = figure.subfigures(2, 1, height_ratios=[3.8, ports_height], squeeze=False).flat
+    shares, sizes = above.subplots(1, 2)
+    flowround = runs["flowround"]
+    draw_distribution(shares, runs)
+    draw_by_size(sizes, runs)
+    whole, close_up = below.subplots(1, 2, sharey=True, width_ratios=[2, 1])
+    draw_ports(whole, close_up, layout, flowround.grants)
+    if flowround.grants and len(hosts) <= MOST_IN_LEGEND:
+        handles = [Patch(color=colour(n), label=plain(host, 12)) for n, host in enumerate(hosts)]
+        columns = -(-len(hosts) // 10)
+        below.legend(handles=handles, title="Sender", loc="outside right center", ncols=columns)
+    figure.suptitle(plain(title, 130))
+    return figure
+
+
+def colour(host: int) -> tuple[float, float, float, float]:
+    """Ten strong colours, and then their pale twins."""
+    return colormaps["tab20"](2 * host % 20 + host // 10 % 2)
+
+
+def responses_ms(run: Run) -> list[float]:
+    return [outcome.response_s * 1000 for outcome in run.outcomes]
+
+
+def draw_distribution(axes: Axes, runs: Mapping[str, Run]) -> None:
+    for name, run in runs.items():
+        times = responses_ms(run)
+        queues = f", {run.queues} queues" if run.queues > 1 else ""
+        label = f"{RUN_NAMES[name]}{queues} (mean {np.mean(times):,.0f} ms)"
+        axes.ecdf(times, color=LOOKS[name][0], linewidth=2, label=label)
+    axes.set(xscale="log", xlabel="Response (ms)", ylabel="Flows finished", ylim=(0, 1.02))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_title("Response times")
+    axes.grid(alpha=0.3)
+    axes.legend(loc="best")
+
+
+def draw_by_size(axes: Axes, runs: Mapping[str, Run]) -> None:
+    for name, run in runs.items():
+        shade, marker = LOOKS[name]
+        sizes = [outcome.flow.size for outcome in run.outcomes]
+        axes.scatter(
+            sizes,
+            responses_ms(run),
+            s=9,
+            c=shade,
+            marker=marker,
+            alpha=0.5,
+            linewidths=0.8,
+            label=RUN_NAMES[name],
+        )
+    axes.set(xscale="log", yscale="log", xlabel="Size", ylabel="Response (ms)")
+    axes.xaxis.set_major_formatter(EngFormatter("B"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+    axes.set_title("Each flow")
+    axes.grid(alpha=0.3)
+    axes.legend(loc="best")
+
+
+def draw_ports(whole: Axes, close_up: Axes, layout: Layout, grants: Sequence[Grant]) -> None:
+    hosts = [station.name for station in layout.stations]
+    named = range(0, len(hosts), -(-len(hosts) // MAX_NAMED_PORTS))
+    whole.set_yticks(named, [plain(hosts[lane], 12) for lane in named])
+    whole.set(ylim=(len(hosts) - 0.5, -0.5), ylabel="Receiving port", xlabel="Time (s)")
+    whole.set_title("Who held which port")
+    if not grants:
+        whole.text(0.5, 0.5, "No flow needed a round", ha="center", transform=whole.transAxes)
+        close_up.set_visible(False)
+        return
+    corners, colours = grant_boxes(layout, grants)
+    for axes in (whole, close_up):
+        boxes = PolyCollection(corners, facecolors=colours, linewidths=0, antialiased=False)
+        axes.add_collection(boxes).set_rasterized(True)
+    round_s = grants[0].round_s
+    end_s = grants[-1].at_s + round_s
+    span_s = min(CLOSE_UP_ROUNDS * round_s, end_s)
+    busiest, _ = Counter(max(0, grant.at_s // span_s) for grant in grants).most_common(1)[0]
+    left_s = min(busiest * span_s, end_s - span_s)
+    whole.set_xlim(0, end_s)
+    whole.axvspan(left_s, left_s + span_s, fill=False, edgecolor="black", linewidth=0.8)
+    close_up.set(xlim=(left_s, left_s + span_s), xlabel="Time (s)")
+    close_up.set_title(f"Close up, in rounds of {round_s * 1000:g} ms")
+
+
+def grant_boxes(
+    layout: Layout, grants: Sequence[Grant]
+) -> tuple[list[list[tuple[float, float]]], list[tuple[float, float, float, float]]]:
+    """A box for each grant, as high as its share of the port's round, piled on those before it."""
+    lanes: dict[str, int] = {}
+    for lane, station in enumerate(layout.stations):
+        # The controller knows a port with no `host` by its own name.
+        lanes[str(station.port.spec.ref)] = lanes[station.name] = lane
+    filled: dict[tuple[float, int], float] = {}
+    corners, colours = [], []
+    for grant in grants:
+        if grant.src not in lanes or grant.dst not in lanes:
+            continue
+        lane = lanes[grant.dst]
+        round_bytes = layout.stations[lane].port.spec.capacity.egress_bps / 8 * grant.round_s
+        low = filled.get((grant.at_s, lane), 0.0)
+        high = filled[grant.at_s, lane] = min(1.0, low + grant.size_bytes / round_bytes)
+        bottom, top = (lane + LANE_HEIGHT * (0.5 - share) for share in (low, high))
+        left, right = grant.at_s, grant.at_s + grant.round_s
+        corners.append([(left, bottom), (right, bottom), (right, top), (left, top)])
+        colours.append(colour(lanes[grant.src]))
+    return corners, colours

@@ -1,0 +1,211 @@
+"""Pictures of schedules: one port by port, or the response times of several."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
+
+from flowround_scheduler.model import Instance, IntArray, Schedule
+from flowround_scheduler.summary import Summary, summarise
+from flowround_scheduler.units import format_duration
+from flowround_tools.reports.comparison import time_in_words
+
+# Past this many boxes single flows cannot be made out, and the picture shows load instead.
+MAX_BOXES = 20_000
+MAX_NAMED_ROUNDS = 40
+MAX_NAMED_PORTS = 32
+LOAD_BINS = 600
+LANE_HEIGHT = 0.84
+LINE_STYLES = ("-", "--", "-.", ":")
+
+# The run, its first round, the round after its last, and the load below it.
+Box = tuple[int, int, int, int]
+
+
+def plain(text: str, longest: int = 24) -> str:
+    """A user's label, with nothing in it that Matplotlib would read as mathematics."""
+    short = text if len(text) <= longest else text[: longest - 1] + "…"
+    return short.replace("$", r"\$")
+
+
+def schedule_figure(instance: Instance, schedule: Schedule, name: str = "") -> Figure:
+    """Two panels, ingress and egress, with a lane for each port in use."""
+    directions = (
+        ("Ingress", instance.src, instance.ingress),
+        ("Egress", instance.dst, instance.egress),
+    )
+    lanes = [min(len(np.unique(ports)), MAX_NAMED_PORTS) + 1 for _, ports, _ in directions]
+    figure = Figure(figsize=(12, 2 + 0.28 * sum(lanes)), layout="constrained")
+    panels = figure.subplots(2, 1, sharex=True, height_ratios=lanes)
+    origin = time_origin(instance)
+    shifted = Schedule(schedule.flow, schedule.first - origin, schedule.rounds, schedule.amount)
+    for axes, (direction, port_of, capacity) in zip(panels, directions, strict=True):
+        ports, lane_of = np.unique(port_of, return_inverse=True)
+        boxes = stack_runs(shifted, lane_of[schedule.flow])
+        if boxes is None:
+            draw_load(axes, shifted, lane_of[schedule.flow], capacity[ports])
+        else:
+            draw_boxes(axes, instance, shifted, boxes, lane_of, capacity[ports])
+        named = range(0, len(ports), max(1, -(-len(ports) // MAX_NAMED_PORTS)))
+        axes.set_yticks(named, [plain(instance.ports[ports[lane]]) for lane in named])
+        axes.set(ylim=(max(len(ports), 1) - 0.5, -0.5), ylabel=f"{direction} port")
+    label_time(panels[1], instance, int((shifted.first + shifted.rounds).max(initial=1)))
+    figure.suptitle(f"{plain(name)}: {headline(instance, summarise(instance, schedule))}")
+    return figure
+
+
+def label_time(axes: Axes, instance: Instance, rounds: int) -> None:
+    """Marks an axis that is drawn in rounds with real times, if the flows have them."""
+    scale, unit = time_unit(instance.round_s, rounds)
+    times = np.asarray(MaxNLocator(integer=True).tick_values(0, rounds * scale))
+    axes.set_xticks(times / scale, [f"{time:,.0f}" for time in times])
+    axes.set_xlim(0, rounds)
+    origin = time_origin(instance)
+    if instance.round_s:
+        since = " since the first release" if origin else ""
+        axes.set_xlabel(f"Time{since} ({unit}), in rounds of {format_duration(instance.round_s)}")
+    else:
+        axes.set_xlabel(f"Rounds, from round {origin:,}" if origin else "Rounds")
+
+
+def time_origin(instance: Instance) -> int:
+    """The first release if it is far from round 0, so that the picture is not mostly empty."""
+    first = int(instance.release.min()) if len(instance) else 0
+    return first if first > 10 else 0
+
+
+def headline(instance: Instance, summary: Summary) -> str:
+    average = time_in_words(instance, summary.average_response) + " rounds" * (not instance.round_s)
+    by_group = summary.average_group_response
+    return (
+        f"{len(instance):,} flows, average response {average}, "
+        f"maximum {time_in_words(instance, summary.max_response)}"
+        + ("" if by_group is None else f", group average {time_in_words(instance, by_group)}")
+    )
+
+
+def stack_runs(schedule: Schedule, lane: IntArray) -> list[Box] | None:
+    """Piles up the runs that share a port, or gives None if that takes too many boxes."""
+    if len(lane) > MAX_BOXES:
+        return None
+    boxes: list[Box] = []
+    stop = schedule.first + schedule.rounds
+    for port in np.unique(lane):
+        runs = np.flatnonzero(lane == port)
+        cuts = np.union1d(schedule.first[runs], stop[runs])
+        below = np.zeros(len(cuts), np.int64)
+        for run in runs[np.argsort(-schedule.rounds[runs], kind="stable")].tolist():
+            low, high = np.searchsorted(cuts, [schedule.first[run], stop[run]])
+            boxes += [(run, cuts[i], cuts[i + 1], below[i]) for i in range(low, high)]
+            below[low:high] += schedule.amount[run]
+            if len(boxes) > MAX_BOXES:
+                return None
+    return boxes
+
+
+def draw_boxes(
+    axes: Axes,
+    instance: Instance,
+    schedule: Schedule,
+    boxes: list[Box],
+    lane_of: IntArray,
+    capacity: IntArray,
+) -> None:
+    run, left, right, below = np.array(boxes, np.int64).reshape(-1, 4).T
+    flow, amount = schedule.flow[run], schedule.amount[run]
+    lane = lane_of[flow]
+    full = capacity.copy()
+    np.maximum.at(full, lane, below + amount)
+    bottom = lane + LANE_HEIGHT * (0.5 - below / full[lane])
+    top = bottom - LANE_HEIGHT * amount / full[lane]
+    corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
+    span = int(right.max(initial=1))
+    # The flows of a group share a colour.
+    colour = flow if instance.group is None else instance.group[flow]
+    axes.add_collection(
+        PolyCollection(
+            list(corners.transpose(2, 0, 1)),
+            facecolors=colormaps["tab20"](colour * 7 % 20),
+            edgecolors="white",
+            linewidths=0.5 if span <= 3 * MAX_NAMED_ROUNDS else 0,
+        )
+    )
+    for over in np.flatnonzero(full > capacity).tolist():
+        level = over + LANE_HEIGHT * (0.5 - capacity[over] / full[over])
+        axes.axhline(level, color="black", linestyle=":", linewidth=1)
+    if len(capacity) <= MAX_NAMED_PORTS:
+        roomy = ((right - left) * MAX_NAMED_ROUNDS >= span) & (bottom - top >= LANE_HEIGHT / 2.01)
+        for box in np.flatnonzero(roomy).tolist():
+            letters = max(3, int(140 * (right[box] - left[box]) / span))
+            middle = ((left[box] + right[box]) / 2, (bottom[box] + top[box]) / 2)
+            label = plain(instance.ids[flow[box]], letters)
+            axes.text(*middle, label, ha="center", va="center", fontsize=7)
+
+
+def draw_load(axes: Axes, schedule: Schedule, lane: IntArray, capacity: IntArray) -> None:
+    stop = schedule.first + schedule.rounds
+    width = -(-int(stop.max()) // LOAD_BINS)
+    bins = -(-int(stop.max()) // width)
+    # A run is a load that starts and never ends, less one that starts where the run ends.
+    whole_bins, part_bins = np.zeros((2, len(capacity), bins + 2))
+    for time, sign in ((schedule.first, 1.0), (stop, -1.0)):
+        place, into = np.divmod(time, width)
+        np.add.at(whole_bins, (lane, place + 1), sign * schedule.amount)
+        np.add.at(part_bins, (lane, place), sign * schedule.amount * (1 - into / width))
+    load = (whole_bins.cumsum(axis=1) + part_bins)[:, :bins] / capacity[:, None]
+    extent = (0, bins * width, len(capacity) - 0.5, -0.5)
+    image = axes.imshow(
+        load, cmap="Blues", vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="nearest"
+    )
+    axes.figure.colorbar(image, ax=axes, label="Load", format=PercentFormatter(1), pad=0.01)
+
+
+def response_figure(
+    instance: Instance, summaries: Mapping[str, Summary], *, by_group: bool = False
+) -> Figure:
+    """The distribution of the flows' response times, or the groups', under each named schedule."""
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    axes = figure.subplots()
+    samples = {
+        name: row.group_responses if by_group and row.group_responses is not None else row.responses
+        for name, row in summaries.items()
+    }
+    count = max(map(len, samples.values()))
+    longest = max(int(sample.max(initial=0)) for sample in samples.values())
+    scale, unit = time_unit(instance.round_s, longest)
+    for number, (name, sample) in enumerate(samples.items()):
+        responses, counts = np.unique(sample, return_counts=True)
+        average = sample.sum(dtype=np.float64) / max(count, 1)
+        axes.step(
+            np.append(responses[:1], responses) * scale,
+            np.append(np.zeros(len(counts[:1])), counts.cumsum() / max(count, 1)),
+            where="post",
+            linestyle=LINE_STYLES[number % len(LINE_STYLES)],
+            label=f"{plain(name)} (average {time_in_words(instance, average)})",
+        )
+    if longest > 50:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    things = "groups" if by_group else "flows"
+    axes.set(xlabel=f"Response ({unit})", ylabel=f"{things.title()} finished", ylim=(0, 1.02))
+    axes.set_title(f"Response times of {count:,} {things}")
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
+    return figure
+
+
+def time_unit(round_s: float | None, longest: int) -> tuple[float, str]:
+    """The length of a round in a unit that suits times of up to `longest` rounds, and its name."""
+    if not round_s:
+        return 1, "rounds"
+    for unit, unit_s in (("s", 1), ("ms", 1e-3), ("us", 1e-6)):
+        if longest * round_s >= 10 * unit_s:
+            return round_s / unit_s, unit
+    return round_s * 1e9, "ns"

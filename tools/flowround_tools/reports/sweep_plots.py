@@ -1,0 +1,202 @@
+"""A comparison of policies as papers draw it: against the load, and by the size of the flows."""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
+
+from flowround_scheduler.summary import SizeClass
+from flowround_scheduler.sweep import BOUND, Row
+from flowround_scheduler.sweep.intervals import Estimate
+from flowround_scheduler.sweep.results import SizeRow
+from flowround_scheduler.units import format_size
+from flowround_tools.reports.schedule_plots import plain, time_unit
+
+NAMES = {
+    "average": "Average response",
+    "max": "Maximum response",
+    "average_group": "Average group response",
+    "slowdown": "Average slowdown",
+    "missed": "Deadlines missed",
+}
+PANEL_INCHES = (4.2, 3.6)
+MOST_PANEL_ROWS = 12
+# An axis is logarithmic if its values span more than this factor.
+LOG_SPAN = 6
+# The policies stand side by side over this share of the step between two places on the horizontal
+# axis, or their intervals would hide each other.
+SPREAD = 0.3
+# A class of size with fewer flows than both of these would show only noise, and is not drawn.
+RARE_FLOWS, RARE_SHARE = 100, 0.005
+
+# One policy's line: an estimate at each place on the horizontal axis.
+Line = Mapping[float, Estimate | None]
+
+
+def sweep_figure(
+    rows: Sequence[Row], measure: str, title: str, round_s: float | None = None, baseline: str = ""
+) -> Figure:
+    """The measure, and its ratios to the baseline and to the bound, with a row for each switch.
+
+    The horizontal axis is the load, or the number of ports if only that varies.
+    """
+    rows = [row for row in rows if measure in row.means]
+    by_ports = len({row.load for row in rows}) == 1 and len({row.ports for row in rows}) > 1
+    switches = [list(own) for _, own in groupby(rows, key=lambda row: by_ports or row.ports)]
+    scale, label = 1.0, NAMES[measure]
+    if measure not in ("slowdown", "missed"):
+        scale, unit = time_unit(round_s, round(max(row.means[measure].value for row in rows)))
+        label += f" ({unit})"
+
+    def absolute(row: Row) -> Estimate:
+        mean = row.means[measure]
+        return Estimate(mean.value * scale, mean.margin and mean.margin * scale)
+
+    def to_bound(row: Row) -> Estimate | None:
+        ratio = getattr(row, f"{measure}_ratio", None)
+        return None if ratio is None else Estimate(ratio)
+
+    panels = {
+        label: absolute,
+        f"Ratio to {plain(baseline)}": lambda row: row.versus.get(measure),
+        "Ratio to the lower bound": to_bound,
+    }
+    panels = {name: value for name, value in panels.items() if any(map(value, rows))}
+    switches, labels = switches[-MOST_PANEL_ROWS:], _labels(rows)
+    figure, grid = _grid(len(switches), len(panels))
+    for own, panel_row in zip(switches, grid, strict=True):
+        for axes, (name, value) in zip(panel_row, panels.items(), strict=True):
+            lines: dict[str, dict[float, Estimate | None]] = {text: {} for text in labels.values()}
+            for row in own:
+                lines[labels[row.policy]][(row.ports or 0) if by_ports else row.load] = value(row)
+            _draw(axes, lines, least=1 if name == NAMES["slowdown"] else 0)
+            axes.set(xlabel="Ports" if by_ports else "Offered load", ylabel=name)
+            places = sorted({place for line in lines.values() for place in line})
+            if len(places) <= 8:
+                axes.set_xticks(places, [f"{place:g}" for place in places])
+            axes.set_title(f"{own[0].ports} ports" if len(switches) > 1 else "")
+        if measure == "missed":
+            panel_row[0].yaxis.set_major_formatter(PercentFormatter(1, decimals=1))
+    return _finished(figure, f"{NAMES[measure]}, with 95% intervals", title)
+
+
+def sweep_size_figure(rows: Sequence[Row], title: str, *, in_bytes: bool, baseline: str) -> Figure:
+    """Slowdown by size, with a row of panels for each load and number of ports."""
+    rows = [row for row in rows if row.by_size]
+    labels = _labels(rows)
+    cases = {
+        f"{ports} ports, load {load:g}": {labels[row.policy]: row.by_size for row in own}
+        for (ports, load), own in groupby(rows, key=lambda row: (row.ports, row.load))
+    }
+    return size_figure(cases, title, in_bytes=in_bytes, baseline=baseline)
+
+
+def size_figure(
+    cases: Mapping[str, Mapping[str, Sequence[SizeClass]]],
+    title: str,
+    *,
+    in_bytes: bool,
+    baseline: str = "",
+) -> Figure:
+    """A row for each case: the mean and p99 slowdown by size, and the ratio to `baseline`."""
+    names = ["Average slowdown", "p99 slowdown"]
+    names += [f"Average slowdown over {plain(baseline)}'s"] if baseline else []
+    shown = list(cases.items())[-MOST_PANEL_ROWS:]
+    figure, grid = _grid(len(shown), len(names))
+    has_intervals = False
+    for (case, every_size), panel_row in zip(shown, grid, strict=True):
+        policies = {policy: _common_sizes(sizes) for policy, sizes in every_size.items()}
+        ends = sorted({size.up_to for sizes in policies.values() for size in sizes})
+        ticks = [format_size(end) if in_bytes else f"{end:,}" for end in ends]
+        for panel, (axes, name) in enumerate(zip(panel_row, names, strict=True)):
+            lines = {
+                policy: {float(ends.index(size.up_to)): _figures(size)[panel] for size in sizes}
+                for policy, sizes in policies.items()
+            }
+            has_intervals |= _draw(axes, lines, least=1 if panel < 2 else 0)
+            axes.set_xticks(range(len(ends)), ticks, rotation=45, ha="right")
+            axes.set(xlabel="Flow size, up to", ylabel=name, title=case * (len(shown) > 1))
+    heading = "Slowdown by flow size" + ", with 95% intervals" * has_intervals
+    return _finished(figure, heading, title)
+
+
+def _common_sizes(sizes: Sequence[SizeClass]) -> list[SizeClass]:
+    total = sum(size.flows for size in sizes)
+    return [size for size in sizes if size.flows >= min(RARE_FLOWS, RARE_SHARE * total)]
+
+
+def _figures(size: SizeClass) -> tuple[Estimate, Estimate, Estimate | None]:
+    if not isinstance(size, SizeRow):
+        return Estimate(size.average_slowdown), Estimate(size.p99_slowdown), None
+    mean = Estimate(size.average_slowdown, size.slowdown_margin)
+    return mean, Estimate(size.p99_slowdown, size.p99_margin), size.versus
+
+
+def _labels(rows: Sequence[Row]) -> dict[str, str]:
+    over = {row.policy for row in rows if row.extra_capacity}
+    return {row.policy: row.policy + " (over capacity)" * (row.policy in over) for row in rows}
+
+
+def _grid(rows: int, columns: int) -> tuple[Figure, Any]:
+    width, height = PANEL_INCHES
+    figure = Figure(
+        figsize=(max(width * columns + 1.6, 9), height * rows + 0.7), layout="constrained"
+    )
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def _draw(axes: Axes, lines: Mapping[str, Line], least: float) -> bool:
+    """Draws each line with its intervals, and returns whether there were any.
+
+    An interval is cut off at `least`, below which the measure cannot be.
+    """
+    values = [point.value for line in lines.values() for point in line.values() if point]
+    policies = [name for name in lines if name != BOUND]
+    has_intervals = any(
+        point and point.margin for line in lines.values() for point in line.values()
+    )
+    places = np.unique([place for line in lines.values() for place in line])
+    step = min(np.diff(places), default=1) * has_intervals
+    shifts = (np.arange(len(lines)) - (len(lines) - 1) / 2) * SPREAD * step / max(len(lines), 4)
+    for shift, (name, line) in zip(shifts, lines.items(), strict=True):
+        if not (points := {place: point for place, point in line.items() if point}):
+            continue
+        style: dict[str, Any] = {"color": "black", "linestyle": "--", "marker": "_"}
+        if name != BOUND:
+            number = policies.index(name)
+            # Hollow markers, so that a policy does not hide another with the same result.
+            style = {"color": f"C{number % 10}", "marker": "osD^vPX*<>h"[number % 11]}
+        middle = np.array([point.value for point in points.values()])
+        margin = np.array([point.margin or 0 for point in points.values()])
+        label = "lower bound" if name == BOUND else plain(name, 48)
+        axes.errorbar(
+            np.array(list(points)) + shift,
+            middle,
+            [np.clip(middle - least, 0, margin), margin] if margin.any() else None,
+            label=label,
+            fillstyle="none",
+            capsize=2,
+            elinewidth=0.8,
+            **style,
+        )
+    if values and 0 < LOG_SPAN * min(values) < max(values):
+        axes.set_yscale("log")
+        # An interval that reaches down to 0 would stretch the axis without end.
+        axes.set_ylim(bottom=0.8 * min(values))
+        is_wide = max(values) > 300 * min(values)
+        axes.yaxis.set_major_locator(LogLocator(subs=(1,) if is_wide else (1, 2, 5)))
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.grid(alpha=0.3)
+    return has_intervals
+
+
+def _finished(figure: Figure, heading: str, title: str) -> Figure:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside right center", frameon=False)
+    figure.suptitle(f"{heading}\n{plain(title, 200)}", fontsize=10, wrap=True)
+    return figure
