@@ -1,8 +1,8 @@
 """The `flowround` command, and the subcommands that a sending host has.
 
 A subcommand is the function of its name in the module of its name, and is listed in `PANELS`. The
-module is in this package if the sender's packages are enough for it, and else in `flowround_tools.cli`,
-which only the full installation has.
+module is in this package if the sender's packages are enough for it, and else in
+`flowround_tools.cli`, which only the full installation has.
 
 A command's module imports the heavy packages inside the function, so `--help` starts fast.
 """
