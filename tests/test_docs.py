@@ -14,7 +14,7 @@ from flowround.sender_cli import PANELS, build_app
 from flowround_controller.fabric.load import load_fabric
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -56,9 +56,9 @@ def test_the_links_lead_somewhere(page):
 
 def test_every_page_command_and_public_name_is_listed():
     readme, docs = (ROOT / "README.md").read_text(), ROOT / "docs"
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"{page.name})" not in readme] == []
     commands = [name for names in PANELS.values() for name in names]
     assert [name for name in commands if f"`{name}" not in (docs / "commands.md").read_text()] == []
     for module in ("flowround.client", "flowround_scheduler"):
         names = import_module(module).__all__
-        assert [name for name in names if f"`{name}" not in (docs / "library.md").read_text()] == []
+        assert [name for name in names if f"`{name}" not in (docs / "commands.md").read_text()] == []

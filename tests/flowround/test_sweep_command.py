@@ -106,7 +106,7 @@ def test_a_sweep_of_groups_compares_their_responses(flowround, tmp_path):
 
 
 def test_the_manuals_command_draws_slowdown_by_size_with_intervals(flowround, tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "sweeps.md").read_text().replace("\\\n", "")
+    page = (Path(__file__).parents[2] / "docs" / "policies.md").read_text().replace("\\\n", "")
     command = shlex.split(re.search(r"^\$ flowround (sweep .*--format pdf.*)", page, re.M)[1])
     done = flowround(*command, cwd=tmp_path)
     assert (done.returncode, "warning" in done.stderr) == (0, False), done.stderr

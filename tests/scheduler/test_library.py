@@ -6,7 +6,7 @@ import pytest
 
 import flowround_scheduler
 
-MANUAL = Path(__file__).parents[2] / "docs" / "library.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "commands.md"
 
 
 @pytest.mark.parametrize("name", flowround_scheduler.__all__)
