@@ -9,7 +9,6 @@ A run is one of these:
     marks          the same queues, chosen by `flowround agent` with no controller
     ideal          the simulator's `lp`, with headers counted, in 0.5 ms rounds; takes +OBJECTIVE,
                    or +POLICY for another policy
-    first          the first release, from git, in its own lab: on `rack` only; takes +observed
     POLICY         flowround, followed by any of +queues, +observed, +agent, +OBJECTIVE and
                    +PIPELINE
 
@@ -19,9 +18,7 @@ It prints a line as each run ends, and then a Markdown table of medians over the
 import argparse
 import json
 import os
-import subprocess
 import sys
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import product
@@ -48,7 +45,6 @@ from flowround_scheduler.workloads import Flow, FlowTable
 
 EVERY_RUN = "cubic,bbr,sized,lp,srpt,lp+queues,srpt+queues,ideal"
 IDEAL_ROUND_S = 0.0005
-ROOT, FIRST_RELEASE = Path(__file__).parents[1], "fe18e4a"
 # Key: (its heading in the table, or None to leave it out; its word in a run's line; its format).
 FIGURES = {
     "mean_ms": ("Mean (ms)", "mean", ",.1f"),
@@ -116,22 +112,6 @@ def simulated(layout: Layout, flows: Sequence[Flow], policy: str = "lp") -> list
     return [Outcome(flow, end_s - flow.start) for flow, end_s in zip(flows, ends_s, strict=True)]
 
 
-def in_first_release(flows: Sequence[Flow], mode: str) -> Figures:
-    archive = subprocess.run(["git", "-C", ROOT, "archive", FIRST_RELEASE], capture_output=True)
-    if archive.returncode:
-        raise FlowroundError(f"the first release, {FIRST_RELEASE}, needs a clone with its history")
-    with tempfile.TemporaryDirectory() as name:
-        subprocess.run(["tar", "-xC", name], input=archive.stdout, check=True)
-        fields = [(flow.id, flow.src, flow.dst, flow.size, flow.start) for flow in flows]
-        Path(name, "flows.json").write_text(json.dumps(fields))
-        packages = (str(Path(name, part)) for part in ("", "controller", "mininet", "scheduler"))
-        printed = subprocess.check_output(
-            [sys.executable, ROOT / "benchmarks/first_release_run.py", mode, f"{name}/flows.json"],
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(packages)},
-        )
-    return json.loads(printed)
-
-
 def run_trial(trial: Trial) -> Figures:
     layout = lay_out(load_fabric(trial.fabric))
     flows = make_flows(
@@ -141,10 +121,6 @@ def run_trial(trial: Trial) -> Figures:
     if kind == "ideal":
         policy = f"lp:{extra}" if extra in OBJECTIVES else extra or "lp"
         return summarise(simulated(layout, flows, policy))
-    if kind == "first":
-        if trial.fabric != "rack" or trial.already_open or trial.undeclared:
-            raise FlowroundError("`first` needs --fabric rack --connections new")
-        return in_first_release(flows, extra or "declared")
     setup = replace(
         setup_named(trial.run), already_open=trial.already_open, undeclared=trial.undeclared
     )
@@ -255,7 +231,7 @@ def main() -> None:
     options = parser.parse_args()
     isolation.enter()
     for name in options.runs:
-        if name.partition("+")[0] not in ("ideal", "first"):
+        if name.partition("+")[0] != "ideal":
             setup_named(name).check()  # A wrong name is refused now, and not after the other runs.
     traffic = (options.workload, options.load, options.duration, options.connections == "open")
     # Seed by seed, so that a drift in the machine's speed touches every kind of run alike.

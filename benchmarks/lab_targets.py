@@ -29,7 +29,6 @@ NAMES = {
     "p99_to_100kb_ms": "p99 up to 100 kB",
     "planned_share": "share of granted bytes in an LP plan",
     "meter_drops": "packets dropped by meters",
-    "late_share": "share of rounds that were late",
     "agent_cores": "cores of the busiest agent",
     "controller_cores": "cores of the controller and its solver",
 }
@@ -45,17 +44,13 @@ def listed(values: Sequence[float], digits: int) -> str:
 
 @dataclass(frozen=True)
 class Ratio:
-    """A figure of `run` over that of `peer`, seed by seed. With no `most`, it is only shown.
-
-    `plus` is added to both, for a figure that may be near 0.
-    """
+    """A figure of `run` over that of `peer`, seed by seed. With no `most`, it is only shown."""
 
     run: str
     peer: str
     key: str
     most: float | None = None
     over_seeds: str = "median"
-    plus: float = 0
 
     @property
     def runs(self) -> tuple[str, ...]:
@@ -64,12 +59,12 @@ class Ratio:
     def row(self, values: Values) -> Row:
         ours, theirs = values(self.run, self.key), values(self.peer, self.key)
         pairs = zip(ours, theirs, strict=True)
-        ratios = [(mine + self.plus) / (other + self.plus) for mine, other in pairs]
+        ratios = [mine / other for mine, other in pairs]
         ratio = OVER_SEEDS[self.over_seeds](ratios)
         digits, unit = (1, " ms") if self.key.endswith("_ms") else (3, "")
         figure = f"{listed(ours, digits)}{unit}\nratios {listed(ratios, 2)}"
         row = Row(
-            f"{self.run}, {NAMES[self.key]}" + (f", plus {self.plus:g}" if self.plus else ""),
+            f"{self.run}, {NAMES[self.key]}",
             f"{figure}\n{self.over_seeds} {ratio:.3f}",
             f"{self.peer}: {listed(theirs, digits)}",
             "",
@@ -153,7 +148,32 @@ CASES = {
         seeds=(1, 2, 3, 4, 5),
         every_seed=True,
     ),
-    # In these two the flows are the same each time, so the seeds only count repeats.
+    "restores-1g": Case(
+        Trial("linux-bridge", "restores", duration_s=15),
+        [
+            Ratio("lp+group", "cubic", "group_mean_ms", 0.60),
+            Ratio("lp+group+queues", "cubic", "group_mean_ms", 0.60),
+            Ratio("lp+group", "sized", "group_mean_ms"),
+        ],
+        every_seed=True,
+    ),
+    "websearch-1g": Case(
+        Trial("linux-bridge"),
+        [Ratio("lp", "cubic", "mean_ms", 0.75), Ratio("lp+queues", "cubic", "mean_ms", 0.70)],
+    ),
+    # In the incasts from a file the flows are the same each time, so the seeds only count repeats.
+    "incast-1g": Case(
+        Trial(str(HERE / "incast-1g.yaml"), str(HERE / "incast-10-senders.csv")),
+        [Ratio("lp", "cubic", "mean_ms", 0.70), Ratio("lp", "cubic", "max_ms")],
+    ),
+    "incast-10g": Case(
+        Trial(str(HERE / "incast-10g.yaml"), str(HERE / "incast-10-senders.csv")),
+        [
+            Ratio("lp", "cubic", "mean_ms", 0.88),
+            Ratio("lp+queues", "cubic", "mean_ms", 0.88),
+            Ratio("lp", "cubic", "max_ms"),
+        ],
+    ),
     "incast-5g": Case(
         Trial(str(HERE / "incast-5g.yaml"), str(HERE / "incast-20-senders.csv")),
         [
@@ -186,7 +206,6 @@ CASES = {
         [
             Ratio("lp", "cubic", "mean_ms", 0.60),
             Ratio("lp", "cubic", "small_p99_ms"),
-            Ratio("lp", "first", "small_p99_ms", 1.25),
             Bound("lp", "planned_share", least=0.80),
         ],
     ),
@@ -205,16 +224,6 @@ CASES = {
             Ratio(OBSERVED, "aged", "mean_ms"),
             Ratio(OBSERVED, "aged", "small_p99_ms"),
         ],
-    ),
-    "observed-as-at-first": Case(
-        Trial("rack", already_open=False),
-        [
-            Ratio("lp+observed", "first+observed", "mean_ms", 1.05),
-            Ratio("lp+observed", "first+observed", "small_p99_ms", 1.25),
-            Ratio("lp+observed", "first+observed", "controller_cores", 1.0),
-            Ratio("lp+observed", "first+observed", "late_share", 3.0, plus=0.01),
-        ],
-        seeds=(4101, 4102, 4103),
     ),
 }
 

@@ -67,7 +67,7 @@ class Setup:
     def flags(self) -> list[str]:
         return controller_flags(
             observe=self.mode == "observed",
-            queues=self.queues or self.mode == "agent",
+            queues=self.queues,
             policy=self.policy,
             objective=self.objective,
             round_s=self.round_s,
@@ -156,7 +156,8 @@ def run_flows(
         if setup.mode == "tcp":
             return run
         status = lab.controller.status()
-        meter_drops = lab.ovs.meter_drops(lab.net.layout.bridges.values())
+        bridges = lab.net.layout.bridges.values()
+        meter_drops = lab.ovs.meter_drops(bridges) if bridges else 0
         grants = []
         if trace:
             lab.controller.stop()
@@ -216,10 +217,11 @@ def share_the_cores(lab: Lab, hosts: list[int], controller: list[int]) -> None:
     """On fast wires a small flow is over in a millisecond, so its host must never wait for the
     controller's core. On slow wires that wait is nothing, and it is better that a host which a
     grant wakes does not interrupt the controller before the other grants are sent."""
+    switch = [lab.ovs.pid] if lab.net.layout.bridges else []
     if uses_offloads(lab.net.layout):
-        put_in_strict_order([lab.ovs.pid], hosts, controller)
+        put_in_strict_order(switch, hosts, controller)
     else:
-        put_in_order([lab.ovs.pid, *controller], hosts)
+        put_in_order([*switch, *controller], hosts)
 
 
 def marking_for(lab: Lab, setup: Setup, flows: Sequence[Flow]) -> Marking | None:

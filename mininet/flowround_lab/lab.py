@@ -56,9 +56,10 @@ class Lab:
             if self.priority() != self.net.priority:
                 self.net.shape(self.priority())
             # Only now: a switch that finds no controller waits a second before it tries again.
-            self.net.connect_to(f"tcp:{OPENFLOW_ADDRESS}")
+            if self.net.layout.bridges:
+                self.net.connect_to(f"tcp:{OPENFLOW_ADDRESS}")
             self._connected = True
-        if wait:
+        if wait and self.net.layout.bridges:
             self._wait_for_switches()
 
     def restart_switches(self) -> None:

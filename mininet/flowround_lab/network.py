@@ -1,4 +1,4 @@
-"""A Mininet network for a fabric, on the private Open vSwitch."""
+"""A Mininet network for a fabric: a private Open vSwitch, and Linux bridges for the rest."""
 
 import json
 import socket
@@ -48,9 +48,11 @@ class WiredLink(Link):  # type: ignore[misc]
 
 
 class Bridge(Switch):  # type: ignore[misc]
-    """A bridge of the private Open vSwitch, as the Mininet prompt sees it."""
+    """A switch of the fabric, as the Mininet prompt sees it."""
 
     def dpctl(self, command: str, *arguments: str) -> Any:
+        if not self.params["openflow"]:
+            return "This switch is a Linux bridge, which has no OpenFlow rules.\n"
         return self.cmd("ovs-ofctl -O OpenFlow13", command, self.params["bridge"], *arguments)
 
 
@@ -71,19 +73,23 @@ class Network(Mininet):  # type: ignore[misc]
         run("ip", "-batch", "-", lines=wiring.management_commands())
 
     def start(self, priority: Priority | None = None) -> None:
-        """Makes hosts, wires and switches. The switches forward nothing until they get rules."""
-        self.ovs.open(offloads=wiring.uses_offloads(self.layout))
+        """Makes hosts, wires and switches. OpenFlow switches forward nothing without rules."""
+        if self.layout.bridges:
+            self.ovs.open(offloads=wiring.uses_offloads(self.layout))
         for station in self.layout.stations:
             self.addHost(station.name)
         for switch in self.layout.fabric.switches:
             bridge = (self.layout.bridges | self.layout.linux_bridges)[switch.name]
-            self.addSwitch(switch.name, dpid=f"{switch.dpid:016x}", bridge=bridge)
+            self.addSwitch(
+                switch.name, dpid=f"{switch.dpid:016x}", bridge=bridge, openflow=switch.openflow
+            )
         pids = {host.name: host.pid for host in self.hosts}
         run("ip", "-batch", "-", lines=wiring.link_commands(self.layout, pids, self.ovs.datapath))
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(self._set_up_host, self.layout.stations))
         self._register_links()
-        self._add_bridges()
+        if self.layout.bridges:
+            self._add_bridges()
         self.shape(priority)
         self.built = True
 
@@ -140,8 +146,9 @@ class Network(Mininet):  # type: ignore[misc]
 
     @property
     def queues_a_port(self) -> int:
-        """The userspace datapath puts every packet in the first OpenFlow queue."""
-        if self.priority and (self.priority.kind == "dscp" or self.ovs.datapath == "kernel"):
+        """Only the kernel datapath has working OpenFlow queues."""
+        in_kernel = self.layout.bridges and self.ovs.datapath == "kernel"
+        if self.priority and (self.priority.kind == "dscp" or in_kernel):
             return len(self.priority.classes)
         return 1
 

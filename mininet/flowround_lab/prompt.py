@@ -72,7 +72,9 @@ class Prompt(CLI):  # type: ignore[misc]
         Usage: switch pause|resume|restart"""
         ovs = self.lab.ovs
         actions = {"pause": ovs.pause, "resume": ovs.resume, "restart": self.lab.restart_switches}
-        if action := actions.get(line.strip()):
+        if not self.lab.net.layout.bridges:
+            error("this fabric has only Linux bridges, so Open vSwitch is not running\n")
+        elif action := actions.get(line.strip()):
             action()
         else:
             error("usage: switch pause|resume|restart\n")

@@ -6,6 +6,8 @@ The userspace datapath sends to all veth ports through one socket, so a queue on
 drop packets on all. A tap has no such socket, and a bridge takes its frames to the shaped veth:
 
     Open vSwitch -- tap -- Linux bridge -- veth (HTB) ==== veth (HTB) -- host, or the next bridge
+
+A switch without OpenFlow is a Linux bridge, and its ports are the shaped veths themselves.
 """
 
 from collections.abc import Iterator, Sequence

@@ -102,3 +102,8 @@ def test_a_flow_that_does_not_complete_still_counts():
     assert figures["mean_ms"] == pytest.approx(4505)
     assert figures["small_p99_ms"] == pytest.approx(10)
     assert figures["throughput_bps"] == pytest.approx(8 * 19_999 / 10)
+
+
+@pytest.mark.parametrize(("fabric", "size"), [("storage", 1_250_000), ("linux-bridge", 20_000_000)])
+def test_the_shards_of_restores_grow_with_the_rate(fabric, size):
+    assert {flow.size for flow in make_flows(lay_out(load_fabric(fabric)), "restores")} == {size}

@@ -39,23 +39,25 @@ MOST_FLOWS_A_HOST = 50_000
 LONGEST_RUN_S = 3600
 MEDIUM_BPS, FAST_BPS = 200_000_000, 500_000_000
 RESTORES_LOAD, SHARDS_A_READER = 0.75, 4
-# A shard takes this long alone on the slowest wire. Real ones take seconds. At a quarter of this,
-# TCP's first window and its start would be a large part of each.
-SHARD_S = 0.2
 
 
 @dataclass(frozen=True)
 class Scale:
-    """How large and how long a workload is, so that a short run holds over a thousand flows."""
+    """How large and how long a workload is, so that a short run holds over a thousand flows.
+
+    A shard of `restores` takes `shard_s` alone on the slowest wire. Real ones take seconds, and at
+    a quarter of this length TCP's slow start would be a large part of each.
+    """
 
     websearch: float
     burst_flow_bytes: int
     duration_s: float
+    shard_s: float = 0.2
 
 
 SLOW = Scale(websearch=0.1, burst_flow_bytes=500_000, duration_s=DEFAULT_DURATION_S)
 MEDIUM = Scale(websearch=0.5, burst_flow_bytes=2_500_000, duration_s=13.0)
-FAST = Scale(websearch=1.0, burst_flow_bytes=10_000_000, duration_s=8.0)
+FAST = Scale(websearch=1.0, burst_flow_bytes=10_000_000, duration_s=8.0, shard_s=0.16)
 
 
 def scale_of(layout: Layout) -> Scale:
@@ -99,7 +101,7 @@ def make_flows(
     elif workload == "jobs":
         flows = overlapping_shuffles(fabric, scale.burst_flow_bytes, load, duration_s, seed)
     elif workload == "restores":
-        shard_bytes = max(1, round(SHARD_S * layout.slowest_bps / 8))
+        shard_bytes = max(1, round(scale.shard_s * layout.slowest_bps / 8))
         shards = min(SHARDS_A_READER, len(hosts.labels) - 1)
         jobs = restores(
             hosts, shard_bytes, load=load, duration=duration_s, shards=shards, seed=seed

@@ -67,7 +67,7 @@ def demo(
         Mode,
         typer.Option(
             help="Senders use the client, or are plain programs that the switch observes or "
-            "that run under the agent, which needs root and implies --queues."
+            "that run under the agent, which needs root."
         ),
     ] = Mode.declared,
     undeclared: Annotated[
@@ -149,6 +149,10 @@ def demo(
     chosen_datapath = choose_datapath()
     fabric = fabric or (fastest_fabric() if fastest else USUAL_FABRIC)
     layout = lay_out(load_lab_fabric(fabric))
+    if mode is Mode.observed and not layout.bridges:
+        raise InputError(
+            f"{fabric} has no OpenFlow switch to observe flows: use --mode declared or agent"
+        )
     flows = choose_flows(layout, workload, columns, load, duration, seed)
     policy = policy or layout.fabric.policy
     title = (
@@ -181,7 +185,7 @@ def demo(
                 "policy": policy,
                 "objective": objective or layout.fabric.objective,
                 "open_connections": open_connections,
-                "datapath": chosen_datapath,
+                "datapath": chosen_datapath if layout.bridges else "linux-bridge",
                 "picture": str(picture),
                 "runs": {name: run.figures() for name, run in runs.items()},
             }
