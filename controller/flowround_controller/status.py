@@ -18,7 +18,6 @@ from flowround_controller.reloading import Reloader
 from flowround_controller.trial.ledger import Ledger
 
 LISTED_FLOWS = 200
-PORT_METERS = (Purpose.INGRESS, Purpose.EGRESS, Purpose.LANE, Purpose.PENALTY)
 
 
 def milliseconds(seconds: float | None) -> float | None:
@@ -160,8 +159,9 @@ class Status:
             "ingress_bytes": ingress_bytes,
             "egress_bytes": egress_bytes,
             "dropped_packets": {
-                purpose.name.lower(): gauges.dropped_packets[MeterName(purpose, number)]
-                for purpose in PORT_METERS
+                "ingress": gauges.dropped_packets[MeterName(Purpose.INGRESS, number)],
+                "egress": gauges.dropped_packets[MeterName(Purpose.EGRESS, number)],
+                "lane": gauges.flows.dropped_packets[number],
             },
         }
 

@@ -9,12 +9,12 @@ from flowround import wire
 from flowround_controller.api.byte_grants import AllGranted, ByteGrants
 from flowround_controller.engine.engine import Engine
 from flowround_controller.engine.pipeline import difference
+from flowround_controller.engine.pipeline.counting import RuleCount
 from flowround_controller.engine.pipeline.difference import Holdings, SwitchSync
 from flowround_controller.engine.pipeline.features import Features, Table
 from flowround_controller.engine.pipeline.pipeline import (
     PacketIn,
     PortsReported,
-    RuleCount,
     RulesCounted,
     SwitchRead,
 )
@@ -151,6 +151,7 @@ class Bench:
             self.wanted[update.switch].apply(update)
         for name, sync in self.syncs.items():
             self.switches[name].apply(sync.changes(self.wanted[name]))
+            self.switches[name].apply(sync.free_holds(sync.unused_holds(), self.wanted[name]))
         steps = []
         for notice in itertools.chain.from_iterable(notices for _, notices in effects.notices):
             if isinstance(notice, wire.Terms):

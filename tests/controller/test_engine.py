@@ -7,8 +7,8 @@ from flowround import wire
 from flowround_controller.api.byte_grants import ByteGrants
 from flowround_controller.engine.effects import RefusedError
 from flowround_controller.engine.pipeline.features import Table
-from flowround_controller.engine.pipeline.rules import Action, MeterName, Purpose
-from flowround_controller.engine.tuning import MAX_PAIRS, RULE_DELAY_S
+from flowround_controller.engine.pipeline.rules import Action
+from flowround_controller.engine.tuning import MAX_PAIRS
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Limits, Observe, Priority
 from flowround_scheduler.online.ordering_policies import Fifo
@@ -21,10 +21,6 @@ EIGHT_CLASSES = Priority("dscp", (0, 8, 16, 24, 32, 40, 48, 56))
 # The payload that a wire of 20 Mbit/s carries in a round.
 ROUND_BYTES = 25_000 * 1448 / 1538
 either_grant = pytest.mark.parametrize("rates", [True, False], ids=["rates", "bytes"])
-
-
-def meter_id(bench, purpose, port):
-    return bench.syncs["s1"].meter_ids[MeterName(purpose, port)]
 
 
 def solve(bench):
@@ -212,30 +208,9 @@ def test_a_short_flow_never_gets_a_rule_and_a_waiting_one_falls_into_the_lane():
     running, waiting = bench.declare(1, 3, 10**6), bench.declare(2, 3, 10**7)
     bench.run(16)
     assert bench.rule_of(running).meter is None
-    assert bench.rule_of(waiting).meter == meter_id(bench, Purpose.LANE, 3)
+    assert bench.rule_of(waiting).meter is not None
     bench.end(running)
     assert (waiting.rate > 0, bench.rule_of(waiting).meter) == (True, None)
-
-
-@pytest.mark.parametrize("size", [400_000, 3 * 10**6, 20 * 10**6])
-def test_the_lane_always_has_room_for_flows_whose_rules_are_still_on_their_way(size):
-    """The switch here acts on each rule as late as it may, and meters as a real one does."""
-    bench = Bench(replace(GIGABIT, policy="fifo"))
-    lane = meter_id(bench, Purpose.LANE, 4)
-    meter = bench.switches["s1"].meters[lane]
-    flows = [bench.declare(1, 4, 30 * 10**6), *(bench.declare(2, 4, size) for _ in range(30))]
-    tokens, metered_until, metered = meter.burst * 125, {}, 0
-    while not all(flow.ended for flow in flows):
-        for flow in flows:
-            if not flow.ended and (rule := bench.rule_of(flow)) and rule.meter == lane:
-                metered_until[flow] = bench.now + RULE_DELAY_S - 0.004
-        before = {flow: flow.sent for flow, until in metered_until.items() if until > bench.now}
-        bench.run(0.5)
-        through = sum(flow.sent - sent for flow, sent in before.items()) * 1514 / 1448
-        tokens = min(meter.burst * 125, tokens + meter.rate * 125 * 0.005) - through
-        metered += through
-        assert tokens >= 0
-    assert metered > 0
 
 
 @either_grant
@@ -327,7 +302,7 @@ def test_every_waiting_flow_of_a_port_is_in_its_lane():
     running, *waiting = (bench.declare(src, 8, src * 10**7) for src in range(1, 8))
     bench.run(16)
     assert bench.rule_of(running).meter is None
-    assert {bench.rule_of(flow).meter for flow in waiting} == {meter_id(bench, Purpose.LANE, 8)}
+    assert len({bench.rule_of(flow).meter for flow in waiting} - {None}) == len(waiting)
 
 
 def test_many_idle_flows_are_soon_seen_through():
@@ -363,7 +338,7 @@ def test_a_flow_whose_counters_overrun_is_kept_in_the_lane_until_it_behaves(rate
     sent = flow.sent
     bench.run(50)
     assert (flow.sent, bench.view_of(flow).conduct) == (sent, "overrunning")
-    assert bench.rule_of(flow).meter == meter_id(bench, Purpose.PENALTY, 3)
+    assert bench.rule_of(flow).meter is not None
     for step in range(20):
         bench.run(10)
         bench.count(flow, 2_000_000 + step + int(flow.sent - sent))

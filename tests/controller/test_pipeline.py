@@ -7,10 +7,11 @@ from dataclasses import replace
 import pytest
 
 from flowround.ethernet import OFFLOADED_PACKET_BYTES
+from flowround_controller.engine.pipeline.counting import Count, FlowCounters, MeterCount
 from flowround_controller.engine.pipeline.difference import Holdings, SwitchSync
 from flowround_controller.engine.pipeline.features import Features, TableFeatures, choose_layout
 from flowround_controller.engine.pipeline.forwarding import FlowRule, SwitchRules
-from flowround_controller.engine.pipeline.meters import meters_of, smaller_burst
+from flowround_controller.engine.pipeline.meters import Hold, caps_of, meter_for, smaller_burst
 from flowround_controller.engine.pipeline.multi_table import MultiTable
 from flowround_controller.engine.pipeline.pipeline import (
     HostSought,
@@ -20,7 +21,14 @@ from flowround_controller.engine.pipeline.pipeline import (
     RulesCounted,
     SwitchRead,
 )
-from flowround_controller.engine.pipeline.rules import COPY, NORMAL_PORT, Action, MeterName, Purpose
+from flowround_controller.engine.pipeline.rules import (
+    COPY,
+    NORMAL_PORT,
+    Action,
+    HoldMeter,
+    MeterName,
+    Purpose,
+)
 from flowround_controller.engine.pipeline.wanted import WantedSwitch
 from flowround_controller.engine.topology import learning
 from flowround_controller.engine.topology.packets import ARP, PROBE_MAC, TAGGED, Connection, Frame
@@ -32,6 +40,7 @@ from tests.controller.bench import Bench, FakeSwitch, mac_of
 PORTS = "1: {ip: 10.0.0.1}, 2: {}, 3: {%s}, bond0: {bond: [4, 5]}"
 BOND = PortRef("s1", "bond0")
 CONNECTION = Connection("10.0.0.1", "10.0.0.2", "tcp", 5, 6)
+HOLD = Hold(50_000, 100_000)
 
 
 def port(number):
@@ -60,8 +69,8 @@ class OneSwitch:
         frame = Frame(mac, "ff:ff:ff:ff:ff:ff", vlan, ip, ttl)
         return self.handle(PacketIn("s1", number, table, frame), after_s)
 
-    def put_flow(self, src, dst, lane=None):
-        self.pipeline.put_flow_rule(FlowRule(CONNECTION, 7, src, dst, (), lane, 1))
+    def put_flow(self, src, dst, hold=None, connection=CONNECTION, tag=7):
+        self.pipeline.put_flow_rule(FlowRule(connection, tag, src, dst, (), hold, 1))
         self.handle(RulesCounted(()))
 
     def rules_met(self, in_port, **packet):
@@ -91,11 +100,10 @@ def start(tmp_path):
 
 
 @pytest.mark.parametrize("rate_bps", [10**6, 20 * 10**6, 10**9, 5 * 10**9, 10**11, 4 * 10**11])
-@pytest.mark.parametrize("round_s", [0.001, 0.01, 1])
-def test_every_bucket_holds_offloaded_packets_and_refills_rightly_in_linux(rate_bps, round_s):
+def test_every_bucket_holds_offloaded_packets_and_refills_rightly_in_linux(rate_bps):
     fabric = Fabric((Switch("s1", 1, (Port(port(1), Capacity(rate_bps, rate_bps)),)),))
-    for meter in meters_of("s1", Network(fabric, {}), round_s).values():
-        assert meter.burst * 125 >= 4 * OFFLOADED_PACKET_BYTES
+    for meter in (*caps_of("s1", Network(fabric, {})).values(), meter_for(Hold(rate_bps / 8, 0))):
+        assert meter.burst * 125 >= OFFLOADED_PACKET_BYTES
         for burst in (meter.burst, smaller_burst(meter) or meter.burst):
             longest_refill_ms = burst * 1000 // meter.rate
             assert longest_refill_ms >= 2
@@ -155,12 +163,67 @@ def test_traffic_with_no_rule_takes_the_first_queue(start, pipeline):
 
 
 @pytest.mark.parametrize("pipeline", ["multi-table", "one-table"])
-def test_a_flow_meets_its_lane_on_any_member_of_its_port_and_nowhere_else(start, pipeline):
+def test_a_flow_meets_its_hold_on_any_member_of_its_port_and_nowhere_else(start, pipeline):
     switch = start(f"pipeline: {pipeline}")
-    switch.put_flow(BOND, port(2), Purpose.LANE)
-    lane = MeterName(Purpose.LANE, 2)
-    laned = [n for n in range(1, 6) if lane in switch.meters(n, **CONNECTION.fields())]
-    assert laned == [4, 5]
+    switch.put_flow(BOND, port(2), HOLD)
+    met = {n: switch.meters(n, **CONNECTION.fields()) for n in range(1, 6)}
+    assert [n for n in met if HoldMeter in map(type, met[n])] == [4, 5]
+    assert met[4][0] == met[5][0]
+
+
+@pytest.mark.parametrize("pipeline", ["multi-table", "one-table"])
+def test_a_rule_that_names_more_ports_wins(start, pipeline):
+    switch = start(f"pipeline: {pipeline}")
+    for tag, ports in enumerate([(5, 6), (0, 6), (0, 0)], 1):
+        switch.put_flow(port(1), port(2), HOLD, Connection(*CONNECTION[:3], *ports), tag)
+    packets = [Connection(*CONNECTION[:3], *ports).fields() for ports in [(5, 6), (9, 6), (9, 9)]]
+    assert [switch.meters(1, **packet)[0].tag for packet in packets] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("pipeline", ["multi-table", "one-table"])
+@pytest.mark.parametrize("spare", [0, 2, 1000])
+def test_holds_get_the_meters_that_the_caps_leave_and_give_them_all_back(start, pipeline, spare):
+    switch, draw = start(f"pipeline: {pipeline}"), random.Random(1)
+    real, holds = FakeSwitch(8 + spare), {}
+    sync = SwitchSync(real.holdings())
+    real.apply(sync.changes(switch.wanted))
+    caps = dict(real.meters)
+    for _ in range(200):
+        tag = draw.randint(1, 5)
+        holds[tag] = draw.choice([None, HOLD, Hold(tag * 1000, 0)])
+        switch.put_flow(port(1), port(2), holds[tag], CONNECTION._replace(src_port=tag), tag)
+        real.apply(sync.changes(switch.wanted))
+        real.apply(sync.free_holds(sync.unused_holds(), switch.wanted))
+        real.apply(sync.changes(switch.wanted))
+        own = {r.tag: r.meter for r in real.rules.values() if r.meter and r.meter not in caps}
+        assert len(own) == min(spare, sum(map(bool, holds.values())))
+        assert real.meters == caps | {own[tag]: meter_for(holds[tag]) for tag in own}
+        assert len(real.meters) == len(caps) + len(own)
+        if pipeline == "one-table":
+            assert all(rule.meter for rule in real.rules.values() if rule.is_of_one_flow)
+    for tag in holds:
+        switch.pipeline.remove_flow_rule(CONNECTION._replace(src_port=tag))
+    switch.handle(RulesCounted(()))
+    real.apply(sync.changes(switch.wanted))
+    assert real.meters == caps
+
+
+def test_a_flows_totals_leave_out_its_drops_however_late_its_rule_counts():
+    counters = FlowCounters()
+    first, second = (HoldMeter(7, meter_for(Hold(rate, 0)), 2) for rate in (1000, 2000))
+
+    def totals(matched, meters):
+        counted = {hold: MeterCount(*(Count(n, n * 100) for n in both)) for hold, both in meters}
+        (count,) = counters.update({7: Count(matched, matched * 100)}, counted)
+        assert count[2::2] == (count.packets * 100, count.dropped_packets * 100)
+        return count.packets, count.dropped_packets
+
+    assert totals(10, []) == (10, 0)
+    assert totals(10, [(first, (3, 20))]) == (13, 20)
+    assert totals(10, [(first, (4, 25)), (second, (2, 5))]) == (16, 30)
+    assert totals(146, []) == (116, 30)
+    assert totals(4, []) == (120, 30)  # The switch has lost the rule, and been given it again.
+    assert counters.dropped_packets == {2: 30}
 
 
 def test_our_own_forwarding_moves_to_the_other_member_of_a_bond(start):
@@ -274,7 +337,7 @@ def test_following_changes_gives_the_rules_that_starting_afresh_would(start, set
             case 2:
                 ends = [draw.choice([port(1), port(2), port(6), BOND]) for _ in range(2)]
                 connection = Connection("10.0.0.1", f"10.0.0.{other}", "tcp", number, 6)
-                pipeline.put_flow_rule(FlowRule(connection, step, *ends, (), Purpose.LANE, 1))
+                pipeline.put_flow_rule(FlowRule(connection, step, *ends, (), None, 1))
             case _:
                 ip, ttl = f"10.0.0.{draw.randint(1, 5)}", draw.choice([None, 63])
                 switch.hear(number, other, ip, ttl)

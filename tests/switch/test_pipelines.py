@@ -119,7 +119,7 @@ def test_a_switch_with_small_bursts_and_no_normal_keeps_its_caps_and_forwards(st
     text = fabric("", "", "", top="capacity: 1Gbit/s\nline_rate: 20Mbit/s")
     lab = start_lab(text, control="none")
     with LesserSwitch(max_burst_kbit=32_000, has_normal=False).before(lab):
-        wait_for_switch(lab, pipeline="multi-table", forwarding="own", meters=12)
+        wait_for_switch(lab, pipeline="multi-table", forwarding="own", meters=6)
         caps = re.findall(r"rate=1000000 burst_size=(\d+)", lab.ovs.ofctl("dump-meters", "s1"))
         assert [16_000 < int(burst) <= 32_000 for burst in caps] == [True] * 6
         assert sum("table=3" in rule and "meter:" in rule for rule in our_rules(lab)) == 3

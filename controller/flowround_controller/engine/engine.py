@@ -22,7 +22,8 @@ from flowround_controller.engine.flows.declared import DeclaredFlows, connection
 from flowround_controller.engine.flows.live import LiveFlows
 from flowround_controller.engine.flows.model import AgentFlow, DeclaredFlow, Flow, ObservedFlow
 from flowround_controller.engine.flows.observed import ObservedFlows
-from flowround_controller.engine.pipeline.pipeline import Pipeline, RuleCount, SwitchEvent
+from flowround_controller.engine.pipeline.counting import RuleCount
+from flowround_controller.engine.pipeline.pipeline import Pipeline, SwitchEvent
 from flowround_controller.engine.rounds.capacity import Capacities
 from flowround_controller.engine.rounds.clock import RoundClock
 from flowround_controller.engine.rounds.planning import Planning

@@ -4,6 +4,7 @@ A switch that refuses a burst is offered a smaller one, and one that refuses a m
 One that refuses a rule that forwarding needs is offered a simpler pipeline.
 """
 
+import math
 from collections.abc import Iterator
 
 from flowround_controller.engine.pipeline.difference import (
@@ -17,19 +18,13 @@ from flowround_controller.engine.pipeline.difference import (
 )
 from flowround_controller.engine.pipeline.features import Features, Layout, lack_for_multi_table
 from flowround_controller.engine.pipeline.meters import LARGEST_BURST_KBIT, smaller_burst
-from flowround_controller.engine.pipeline.rules import NORMAL_PORT, MeterName, Purpose, output
+from flowround_controller.engine.pipeline.rules import NORMAL_PORT, MeterName, output
 from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import Fabric, PipelineName
 from flowround_controller.openflow import error_text
 from flowround_controller.openflow.channel import Channel
 
-WITHOUT_A_METER = {
-    Purpose.EGRESS: "some ports are not capped",
-    Purpose.INGRESS: "some ports are not capped",
-    Purpose.LANE: "a sender that ignores its grants may not be held back",
-    Purpose.PENALTY: "a sender that ignores its grants may not be held back",
-}
 GIVEN_UP: dict[PipelineName, str] = {
     "one-table": "It runs the one-table pipeline, whose ingress caps cover only floods",
     "grants": "It is scheduled by grants alone: no port is capped, and no sender is held back",
@@ -46,10 +41,14 @@ class Fitting:
 
     def __init__(self, fabric: Fabric, features: Features) -> None:
         self.fabric, self.features = fabric, features
-        self.refused_meters: set[MeterName | int] = set()
         self.refusals: dict[PipelineName, str] = {}
         self.must_restart = self.must_clear = False
+        self._refused_meters: set[MeterName | int] = set()
+        self._max_holds = math.inf
         self._has_fitted: Layout | None = None
+
+    def sync_for(self, found: Holdings) -> SwitchSync:
+        return SwitchSync(found, self._refused_meters, self._max_holds)
 
     def suits(self, fabric: Fabric) -> bool:
         """Whether what was learned still holds after a reload."""
@@ -75,9 +74,11 @@ class Fitting:
         features = self.features
         if isinstance(change, PutMeter):
             burst = smaller_burst(change.meter) if error_text.may_be_the_burst(cause) else None
-            if burst is None:
+            if burst is None and change.id in sync.hold_ids.values():
+                self._max_holds = max(0, min(self._max_holds, len(sync.hold_ids)) - 1)
+            elif burst is None:
                 names = {number: name for name, number in sync.meter_ids.items()}
-                self.refused_meters.add(names.get(change.id, change.id))
+                self._refused_meters.add(names.get(change.id, change.id))
             else:
                 self.features = features._replace(
                     max_burst_kbit=min(burst, features.max_burst_kbit)
@@ -112,12 +113,13 @@ class Fitting:
         assert wanted.setup is not None
         layout, meters = wanted.setup.layout, wanted.setup.meters
         yield from self._pipeline_shortfalls(layout, sync.held)
-        if missing := sorted(meters.keys() - sync.meter_ids.keys()):
+        if meters.keys() - sync.meter_ids.keys():
             has = f"only {len(sync.meter_ids)}" if sync.meter_ids else "no"
-            lost = "; ".join(dict.fromkeys(WITHOUT_A_METER[name.purpose] for name in missing))
+            yield f"has {has} meters for the {len(meters)} caps of its ports: some are not capped."
+        if layout.pipeline != "grants" and self.fabric.mode != "watch" and not sync.can_hold:
             yield (
-                f"has {has} meters for the {len(meters)} that this fabric needs: {lost}. "
-                "Grants still schedule the senders that obey them."
+                "has no meter to spare for flows, so it holds none back. Grants still schedule "
+                "the senders that obey them."
             )
         if sync.meter_ids and self.features.max_burst_kbit < LARGEST_BURST_KBIT:
             yield (

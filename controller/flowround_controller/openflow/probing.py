@@ -16,14 +16,14 @@ from flowround_controller.engine.pipeline.difference import (
     SwitchSync,
 )
 from flowround_controller.engine.pipeline.forwarding import FlowRule
-from flowround_controller.engine.pipeline.meters import meters_of
+from flowround_controller.engine.pipeline.meters import Hold, caps_of
 from flowround_controller.engine.pipeline.pipeline import (
     PacketIn,
     Pipeline,
     PortsReported,
     SwitchRead,
 )
-from flowround_controller.engine.pipeline.rules import Purpose, Rule, match
+from flowround_controller.engine.pipeline.rules import Rule, match
 from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 from flowround_controller.engine.topology.packets import Connection, Frame
 from flowround_controller.fabric.model import TABLES_USED, Fabric
@@ -90,7 +90,7 @@ class Trial:
         while True:
             found = await reading.read_holdings(channel)
             held, setup = set(found.rules), self._want()
-            self._offer = offer = SwitchSync(found, fitting.refused_meters), setup
+            self._offer = offer = fitting.sync_for(found), setup
             self.refusal = None
             added: list[Change] = []
             removals: list[Change] = []
@@ -117,7 +117,7 @@ class Trial:
                 return offer
 
     def _want(self) -> Setup:
-        """The switch's rules with one host learned, and one flow in its lane."""
+        """The switch's rules with one host learned, and one flow held."""
         pipeline, name = self.pipeline, self._name
         pipeline.handle(SwitchRead(name, self._fitting.features, ()), 0)
         network = pipeline.network
@@ -126,7 +126,7 @@ class Trial:
             table = pipeline.fabric.first_table
             pipeline.handle(PacketIn(name, network.active[port], table, claim), 0)
             connection = Connection(*TRIAL_HOSTS, "tcp", 9, 9)
-            pipeline.put_flow_rule(FlowRule(connection, 1, port, port, (), Purpose.LANE, 1))
+            pipeline.put_flow_rule(FlowRule(connection, 1, port, port, (), Hold(10_000, 0), 1))
         for update in pipeline.take_updates():
             if update.switch == name:
                 self.wanted.apply(update)
@@ -206,7 +206,7 @@ async def _examine(channel: Channel, name: str, fabric: Fabric) -> Findings:
         tables=channel.tables,
         tables_needed=fabric.first_table + TABLES_USED[fabric.pipeline or "multi-table"],
         meters=sync.held.max_meters,
-        meters_needed=len(meters_of(name, network, fabric.round_s)),
+        meters_needed=len(caps_of(name, network)),
         queues={str(port): sorted(ids) for port, ids in sorted(queues.items())},
         ports=ports,
         rule_install_ms=one_ms,

@@ -9,14 +9,14 @@ from typing import Any
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
+from flowround_controller.engine.pipeline.counting import NOTHING, Count, MeterCount
 from flowround_controller.engine.pipeline.difference import Holdings
 from flowround_controller.engine.pipeline.features import Features, Table, TableFeatures
-from flowround_controller.engine.pipeline.pipeline import RuleCount
 from flowround_controller.engine.pipeline.rules import (
     COOKIE,
     COOKIE_MASK,
     FLOW_PRIORITY,
-    SECOND_FLOW_PRIORITY,
+    LOWEST_FLOW_PRIORITY,
     TAG_MASK,
     Action,
     Meter,
@@ -36,8 +36,9 @@ TYPE_AND_LENGTH = struct.Struct("!HH")
 # Of a table's features: the entry's length, and the table's id.
 TABLE_HEAD = struct.Struct("!HB")
 PORT_COUNT = struct.Struct("!I20xQQ72x")
-# Of a meter's statistics: its id, the entry's length, and the packets that its first band dropped.
-METER_COUNT = struct.Struct("!IH34xQ")
+# Of a meter's statistics: its id, the entry's length, the packets and bytes that it has seen, and
+# those that its first band dropped.
+METER_COUNT = struct.Struct("!IH10xQQ8xQQ")
 NOT_OURS = Action("unknown", 0)
 
 
@@ -132,7 +133,7 @@ async def read_features(channel: Channel, fabric: Fabric) -> Features:
     return Features(channel.tables, described or None)
 
 
-async def read_rule_counts(channel: Channel, table: int) -> list[RuleCount]:
+async def read_rule_counts(channel: Channel, table: int) -> dict[int, Count]:
     """Counters are read many times a second, so they are picked out without decoding the rules.
 
     A flow has several rules where it enters by a bond or is pinned to a path. They are summed.
@@ -140,12 +141,11 @@ async def read_rule_counts(channel: Channel, table: int) -> list[RuleCount]:
     request = parser.OFPFlowStatsRequest(
         channel, table_id=table, cookie=COOKIE, cookie_mask=COOKIE_MASK
     )
-    counts: dict[int, RuleCount] = {}
+    counts: dict[int, Count] = {}
     for _, priority, cookie, packets, size in _unpack(await channel.ask(request), RULE_COUNT, 0):
-        if priority >= SECOND_FLOW_PRIORITY and (tag := cookie & TAG_MASK):
-            _, packets_before, size_before = counts.get(tag, (tag, 0, 0))
-            counts[tag] = RuleCount(tag, packets_before + packets, size_before + size)
-    return list(counts.values())
+        if priority >= LOWEST_FLOW_PRIORITY and (tag := cookie & TAG_MASK):
+            counts[tag] = counts.get(tag, NOTHING).plus(Count(packets, size))
+    return counts
 
 
 async def read_port_bytes(channel: Channel) -> dict[int, tuple[int, int]]:
@@ -154,9 +154,12 @@ async def read_port_bytes(channel: Channel) -> dict[int, tuple[int, int]]:
     return {port: (received, sent) for port, received, sent in _unpack(parts, PORT_COUNT, None)}
 
 
-async def read_meter_drops(channel: Channel) -> dict[int, int]:
+async def read_meter_counts(channel: Channel) -> dict[int, MeterCount]:
     parts = await _parts(channel, parser.OFPMeterStatsRequest(channel))
-    return {meter: dropped for meter, _, dropped in _unpack(parts, METER_COUNT, 1)}
+    return {
+        meter: MeterCount(Count(packets, size).minus(Count(*dropped)), Count(*dropped))
+        for meter, _, packets, size, *dropped in _unpack(parts, METER_COUNT, 1)
+    }
 
 
 def _unpack(

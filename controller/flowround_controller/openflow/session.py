@@ -5,9 +5,11 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 from flowround_controller.engine.engine import Engine
+from flowround_controller.engine.pipeline.counting import RuleCount
 from flowround_controller.engine.pipeline.difference import (
     Change,
     DeleteRule,
@@ -37,10 +39,12 @@ from flowround_controller.token_bucket import Throttle
 
 log = logging.getLogger(__name__)
 
-# Counters catch a declared sender that overruns, and are all that is known of an observed flow.
+# Counters show a sender that ignores its rate, and are all that is known of a flow with no sender.
 COUNT_EVERY_S = 0.1
-FRESH_COUNT_EVERY_S = 0.04
+FRESH_COUNT_EVERY_S = 0.035
 COUNT_S_PER_RULE = 0.0005
+# Open vSwitch brings its rules' counters up to date within this long of any rule change.
+REFRESH_S = 0.006
 # Each rule change makes Open vSwitch check its whole cache, so leases are renewed seldom.
 RENEW_EVERY_S = 0.4 * LEASE_S
 GAUGES_EVERY_S = 1.0
@@ -92,7 +96,7 @@ class Session:
         self._wanted_is_known = asyncio.Event()
         self._packet_ins = Throttle()
         self._logged_at: dict[str, float] = {}
-        self._changed_at = self._packet_in_at = -math.inf
+        self._packet_in_at = -math.inf
 
     def describe(self) -> dict[str, Any]:
         """What the switch holds, for `status`."""
@@ -144,7 +148,6 @@ class Session:
             return
         self._setup = wanted.setup
         if changes := sync.changes(wanted):
-            self._changed_at = time.monotonic()
             self.channel.send_changes(changes)
         if is_complete or has_new_setup:
             self._warn_of_shortfalls()
@@ -242,7 +245,7 @@ class Session:
         await self._wanted_is_known.wait()
         setup: Setup | None = self._wanted.setup
         assert setup is not None
-        self._sync, self._setup = SwitchSync(found, fitting.refused_meters), setup
+        self._sync, self._setup = fitting.sync_for(found), setup
         self._wanted.changed = None
         return await fitting.install(self.channel, self._sync.changes(self._wanted), setup.layout)
 
@@ -261,18 +264,30 @@ class Session:
             await asyncio.sleep(self._count_every_s())
 
     async def _count(self) -> None:
-        counts = []
-        if self._wanted.flow_rules and self._setup:
-            # On Open vSwitch any rule change also brings the counters up to date.
-            is_stale = time.monotonic() - self._changed_at > self._count_every_s()
-            if is_stale and self._needs_fresh_counts():
-                self._renew_leases()
-            counts = await reading.read_rule_counts(self.channel, self._setup.layout.flow_table)
-        if self._wanted.flow_rules or time.monotonic() < self._packet_in_at + PACKET_IN_TIMERS_S:
-            self._tell(RulesCounted(tuple(counts)))
+        if self._wanted.flow_rules and self._sync and self._setup:
+            counts = await self._read_counts(self._sync, self._setup.layout.flow_table)
+            self._tell(RulesCounted(counts))
+        elif time.monotonic() < self._packet_in_at + PACKET_IN_TIMERS_S:
+            self._tell(RulesCounted(()))
+
+    async def _read_counts(self, sync: SwitchSync, table: int) -> tuple[RuleCount, ...]:
+        """Also deletes the hold meters that have now been read for the last time."""
+        unused = sync.unused_holds()
+        if self._needs_fresh_counts() and self._in_step and self.channel.writable:
+            # Writing a rule again changes nothing, but makes the switch refresh its counters.
+            held = reversed(sync.held.rules.values())
+            taken = (rule for rule in held if rule.is_of_one_flow and rule.key not in sync.refused)
+            self.channel.send_changes([PutRule(rule) for rule in islice(taken, 1)])
+            await asyncio.sleep(REFRESH_S)
+        matched, holds = await reading.read_rule_counts(self.channel, table), dict(sync.hold_ids)
+        meters = await reading.read_meter_counts(self.channel) if holds else {}
+        if self._in_step and (deletes := sync.free_holds(unused, self._wanted)):
+            self.channel.send_changes(deletes)
+        metered = {hold: meters[number] for hold, number in holds.items() if number in meters}
+        return self._gauges.flows.update(matched, metered)
 
     def _needs_fresh_counts(self) -> bool:
-        """Observed flows are planned by their counters, and a cheat is found by its own."""
+        """Flows that are observed, or held by the switch, are planned by their counters."""
         in_full = self._setup is not None and self._setup.layout.pipeline == "multi-table"
         observes = in_full and self._engine.fabric.observe is not None
         return observes or self._engine.wants_fresh_counts
@@ -284,11 +299,9 @@ class Session:
     async def _keep_renewing(self) -> None:
         while True:
             await asyncio.sleep(RENEW_EVERY_S)
-            self._renew_leases()
-
-    def _renew_leases(self) -> None:
-        if self._in_step and self._sync and self._sync.leases and self.channel.writable:
-            self.channel.send_changes([PutRule(rule) for rule in self._sync.leases.values()])
+            sync = self._sync
+            if self._in_step and sync and sync.leases and self.channel.writable:
+                self.channel.send_changes([PutRule(rule) for rule in sync.leases.values()])
 
     def _warn_of_shortfalls(self) -> None:
         if not (self._fitting and self._sync and self._wanted.setup):

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 
+from flowround_controller.engine.pipeline.counting import NOTHING, Count, FlowCounters
 from flowround_controller.engine.pipeline.rules import MeterName
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.channel import Channel
@@ -22,7 +23,8 @@ class SwitchGauges:
         self.used_bps: dict[int, tuple[float, float]] = {}
         self.dropped_packets: Counter[MeterName] = Counter()
         self.port_bytes: dict[int, tuple[int, int]] = {}
-        self._meter_drops: dict[int, int] = {}
+        self.flows = FlowCounters()
+        self._meter_drops: dict[int, Count] = {}
         self._read_at = 0.0
 
     async def read(
@@ -43,8 +45,9 @@ class SwitchGauges:
             if (before := self.port_bytes.get(port))
         }
         self.port_bytes, self._read_at = port_bytes, now
-        drops = await reading.read_meter_drops(channel) if meter_ids else {}
+        meters = await reading.read_meter_counts(channel) if meter_ids else {}
+        drops = {number: count.dropped for number, count in meters.items()}
         for name, number in meter_ids.items():
-            total, before_total = drops.get(number, 0), self._meter_drops.get(number, 0)
-            self.dropped_packets[name] += total - before_total if total >= before_total else total
+            new = drops.get(number, NOTHING).since(self._meter_drops.get(number, NOTHING))
+            self.dropped_packets[name] += new.packets
         self._meter_drops = drops

@@ -8,7 +8,8 @@ from flowround.ethernet import HEADER_BYTES
 from flowround_controller.engine.effects import Outcome
 from flowround_controller.engine.flows.live import LiveFlows, record_of
 from flowround_controller.engine.flows.model import Flow, Measurement, ObservedFlow, Placement
-from flowround_controller.engine.pipeline.pipeline import RuleCount, SeenPacket
+from flowround_controller.engine.pipeline.counting import RuleCount
+from flowround_controller.engine.pipeline.pipeline import SeenPacket
 from flowround_controller.engine.rounds.rule_timing import RuleTiming
 from flowround_controller.engine.rounds.turns import Turns
 from flowround_controller.engine.topology.packets import Connection

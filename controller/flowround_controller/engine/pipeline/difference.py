@@ -1,10 +1,18 @@
 """The changes that bring one switch from what it holds to what is wanted."""
 
+import math
 from collections.abc import Iterable, Set
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from flowround_controller.engine.pipeline.rules import Meter, MeterName, Purpose, Rule, RuleKey
+from flowround_controller.engine.pipeline.rules import (
+    HoldMeter,
+    Meter,
+    MeterName,
+    Purpose,
+    Rule,
+    RuleKey,
+)
 from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 
 PACKET_IN_METER_ID = 0xFFFFFFFE
@@ -52,13 +60,23 @@ class SwitchSync:
     """Tracks one switch's holdings, on the assumption that it carries out every change.
 
     `refused` are the rules that it turned out not to take. `leases` are those that must be renewed.
+    `meter_ids` are the ports' caps. `hold_ids` are the flows' meters, at most `max_holds` of them.
     """
 
-    def __init__(self, found: Holdings, refused_meters: Set[MeterName | int] = frozenset()) -> None:
+    def __init__(
+        self,
+        found: Holdings,
+        refused_meters: Set[MeterName | int] = frozenset(),
+        max_holds: float = math.inf,
+    ) -> None:
         self.refused: set[RuleKey] = set()
         self.leases: dict[RuleKey, Rule] = {}
         self.held = found
         self.meter_ids: dict[MeterName, int] = {}
+        self.hold_ids: dict[HoldMeter, int] = {}
+        self._max_holds = max_holds
+        self._hold_of: dict[RuleKey, HoldMeter] = {}
+        self._free_ids: list[int] = []
         roomy = found.max_meters >= OUR_METER_IDS.stop
         self._usable_ids = OUR_METER_IDS if roomy else range(1, found.max_meters + 1)
         self._refused_meters = refused_meters
@@ -71,18 +89,33 @@ class SwitchSync:
         touched, wanted.changed = wanted.changed, set()
         assert wanted.setup is not None
         if touched is not None and wanted.setup is self._setup:
-            return self._rule_changes(wanted, touched)
-        before, ids_before, self._setup = self._setup, self.meter_ids, wanted.setup
-        meters = self._assign_meter_ids(wanted.setup)
-        # Where ids are scarce, a new meter can take another's, whose rules must then follow.
-        kept = wanted.setup.meters.keys() & (before.meters if before else ())
-        if touched is None or any(ids_before.get(n) != self.meter_ids.get(n) for n in kept):
-            touched = wanted.rules.keys() | self.held.rules.keys()
-        return [
-            *self._meter_puts(meters),
-            *self._rule_changes(wanted, touched),
-            *self._meter_deletes(meters),
-        ]
+            changes = self._rule_changes(wanted, touched)
+        else:
+            changes = self._follow_setup(wanted, wanted.setup, touched)
+        if self.hold_ids and not wanted.flow_rules:
+            changes += self.free_holds(self.unused_holds(), wanted)
+        return changes
+
+    def unused_holds(self) -> set[HoldMeter]:
+        """The meters that no rule needs any more. They stay until their counters have been read."""
+        return self.hold_ids.keys() - self._hold_of.values()
+
+    def free_holds(self, holds: Set[HoldMeter], wanted: WantedSwitch) -> list[Change]:
+        """Deletes those that are still unused, and offers their ids to the flows that got none."""
+        if not (freed := [self.hold_ids.pop(hold) for hold in holds & self.unused_holds()]):
+            return []
+        for number in freed:
+            del self.held.meters[number]
+        self._free_ids += freed
+        if wanted.changed is not None:
+            wanted.changed.update(
+                k for k, hold in self._hold_of.items() if hold not in self.hold_ids
+            )
+        return [Barrier(), *map(DeleteMeter, freed)]
+
+    @property
+    def can_hold(self) -> bool:
+        return bool(self._max_holds and (self.hold_ids or self._free_ids))
 
     def stop_sparing(self, wanted: WantedSwitch) -> None:
         if self._spared:
@@ -93,6 +126,25 @@ class SwitchSync:
         if self.held.rules.get(rule.key) == rule:
             self.refused.add(rule.key)
             self.leases.pop(rule.key, None)
+
+    def _follow_setup(
+        self, wanted: WantedSwitch, setup: Setup, touched: Set[RuleKey] | None
+    ) -> list[Change]:
+        before, ids_before, self._setup = self._setup, self.meter_ids, setup
+        meters = self._assign_meter_ids(setup)
+        # Where ids are scarce, a new cap can take another meter's, whose rules must then follow.
+        kept = setup.meters.keys() & (before.meters if before else ())
+        if touched is None or any(ids_before.get(n) != self.meter_ids.get(n) for n in kept):
+            touched = wanted.rules.keys() | self.held.rules.keys()
+        self.hold_ids = {hold: n for hold, n in self.hold_ids.items() if n not in meters}
+        taken = {*meters, *self.hold_ids.values(), *self.held.foreign_meters}
+        # Holds take the last ids first, far from those of the caps.
+        self._free_ids = [number for number in self._usable_ids if number not in taken]
+        return [
+            *self._meter_puts(meters),
+            *self._rule_changes(wanted, {*touched, *self._hold_of}),
+            *self._meter_deletes({*meters, *self.hold_ids.values()}),
+        ]
 
     def _assign_meter_ids(self, setup: Setup) -> dict[int, Meter]:
         """A meter's id follows from its name, so it outlives reloads and restarts."""
@@ -120,7 +172,7 @@ class SwitchSync:
         self.held.meters.update(meters)
         return [*puts, Barrier()] if puts else []
 
-    def _meter_deletes(self, meters: dict[int, Meter]) -> list[Change]:
+    def _meter_deletes(self, meters: Set[int]) -> list[Change]:
         in_use = {rule.meter for rule in self.held.rules.values()} | self.held.foreign_meters
         stale = [
             number
@@ -135,19 +187,28 @@ class SwitchSync:
         held = self.held.rules
         puts: list[PutRule] = []
         deletes: list[DeleteRule] = []
+        new_meters: dict[int, Meter] = {}
         for key in keys:
             rule = wanted.rules.get(key)
             self.leases.pop(key, None)
+            self._hold_of.pop(key, None)
             if rule is None:
                 self.refused.discard(key)
                 if key not in self._spared and held.pop(key, None) is not None:
                     deletes.append(DeleteRule(key))
                 continue
             self._spared.discard(key)
-            if isinstance(rule.meter, MeterName):
-                rule = rule._replace(meter=self.meter_ids.get(rule.meter))
             if key in self.held.foreign_rules:
                 continue
+            if isinstance(hold := rule.meter, HoldMeter):
+                self._hold_of[key] = hold
+                has_room = self._free_ids and len(self.hold_ids) < self._max_holds
+                if has_room and hold not in self.hold_ids:
+                    self.hold_ids[hold] = self._free_ids.pop()
+                    new_meters[self.hold_ids[hold]] = hold.meter
+                rule = rule._replace(meter=self.hold_ids.get(hold, hold.otherwise))
+            if isinstance(rule.meter, MeterName):
+                rule = rule._replace(meter=self.meter_ids.get(rule.meter))
             if rule != held.get(key):
                 held[key] = rule
                 self.refused.discard(key)
@@ -158,7 +219,7 @@ class SwitchSync:
         # table, the rules that forwarding needs come first, in case it fills up.
         base = wanted.setup.base if wanted.setup else ()
         puts.sort(key=lambda put: (-put.rule.table, put.rule.key not in base))
-        return [*puts, *deletes]
+        return [*self._meter_puts(new_meters), *puts, *deletes]
 
 
 def _leads_to_a_host(rule: Rule) -> bool:

@@ -10,9 +10,9 @@ from flowround_controller.fabric.model import LAST_TABLE, Fabric, Forwarding, Pi
 class Table(IntEnum):
     """The tables of the multi-table pipeline, counted from the fabric's `first_table`.
 
-    A packet passes them in order, and skips FLOW while the gate is shut. The lane comes before the
-    ingress meter, so that a flow that is held back cannot use up the allowance of the port that it
-    shares with a flow that has its turn.
+    A packet passes them in order, and skips FLOW while the gate is shut. A hold meter comes before
+    the ingress cap, so that a flow that is held back cannot use up the allowance of the port that
+    it shares with a flow that has its turn.
     """
 
     SOURCE = 0

@@ -8,9 +8,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from flowround_controller.engine.pipeline.features import Layout
+from flowround_controller.engine.pipeline.meters import Hold, meter_for
 from flowround_controller.engine.pipeline.rules import (
+    FLOW_PRIORITY,
     NORMAL_PORT,
     Action,
+    HoldMeter,
     MeterName,
     Purpose,
     Rule,
@@ -24,7 +27,7 @@ from flowround_controller.engine.topology.ports import Network
 from flowround_controller.engine.topology.routes import Path, Routes
 from flowround_controller.fabric.model import Fabric, PortRef
 
-DROP_PRIORITY = 38
+DROP_PRIORITY = 34
 HOST_IN_VLAN_PRIORITY = 22
 HOST_PRIORITY = 20
 MISS_PRIORITY = 10
@@ -54,7 +57,8 @@ class FlowRule(NamedTuple):
 
     Attributes:
         tag: What the flow's counter is known by.
-        lane: The meter that holds the flow back, or None while it passes freely.
+        hold: What its own meter lets through, or None while it passes freely. Each new hold
+            starts with a full bucket.
         rank: Its priority class, where 0 is the most urgent. With None, the flow is only counted.
     """
 
@@ -63,17 +67,28 @@ class FlowRule(NamedTuple):
     src: PortRef
     dst: PortRef
     path: Path
-    lane: Purpose | None
+    hold: Hold | None
     rank: int | None
+
+    @property
+    def priority(self) -> int:
+        """A rule that names more ports wins. Each level leaves the next priority free."""
+        return FLOW_PRIORITY - 2 * (self.connection.src_port, self.connection.dst_port).count(0)
 
 
 class SwitchRules:
     """The rules of one switch. This class writes none, which is the pipeline `grants`."""
 
     def __init__(
-        self, switch: str, layout: Layout, fabric: Fabric, network: Network, routes: Routes
+        self,
+        switch: str,
+        layout: Layout,
+        network: Network,
+        routes: Routes,
+        fabric: Fabric,
+        max_burst_kbit: int,
     ) -> None:
-        self.switch, self.layout = switch, layout
+        self.switch, self.layout, self._max_burst_kbit = switch, layout, max_burst_kbit
         self.forwards = layout.forwarding.kind == "own"
         self._fabric, self._network, self._routes = fabric, network, routes
 
@@ -135,6 +150,12 @@ class SwitchRules:
             return None
         number = self._network.numbers.get(port)
         return MeterName(purpose, number) if number and port in self._network.ports else None
+
+    def _hold_meter(self, flow: FlowRule, leaving: PortRef) -> HoldMeter | None:
+        if flow.hold is None or self._fabric.mode == "watch":
+            return None
+        meter = meter_for(flow.hold, self._max_burst_kbit)
+        return HoldMeter(flow.tag, meter, self._network.numbers.get(leaving, 0))
 
     def _numbers(self, port: PortRef) -> tuple[int, ...]:
         """Those by which its packets enter. Our own forwarding uses one member of a bond."""

@@ -15,9 +15,7 @@ from flowround_controller.engine.pipeline.forwarding import (
 )
 from flowround_controller.engine.pipeline.rules import (
     COPY,
-    FLOW_PRIORITY,
     LEASE_S,
-    SECOND_FLOW_PRIORITY,
     Action,
     Purpose,
     Rule,
@@ -35,7 +33,7 @@ from flowround_controller.engine.topology.packets import (
 from flowround_controller.fabric.model import Observe, PortRef
 
 # In the source table, from the most specific. Rules that copy and rules that do not take turns.
-NO_COPY_PRIORITY = 35
+NO_COPY_PRIORITY = 33
 CLAIM_PRIORITY = 30
 ECHO_PRIORITY = 26
 KNOWN_SOURCE_PRIORITY = 24
@@ -144,19 +142,19 @@ class MultiTable(SwitchRules):
                 hosts.changed.add(key)
 
     def entering(self, flow: FlowRule, leaving: PortRef, mac: str | None) -> Iterator[Rule]:
-        lane = None if flow.lane is None else self._meter(flow.lane, leaving)
+        meter = self._hold_meter(flow, leaving)
         for number in self._numbers(flow.src):
             fields = flow.connection.fields() | {"in_port": number}
-            rule = self._to_ingress(Table.FLOW, FLOW_PRIORITY, fields, self._class(flow.rank))
-            rule = rule._replace(meter=lane, tag=flow.tag)
+            rule = self._to_ingress(Table.FLOW, flow.priority, fields, self._class(flow.rank))
+            rule = rule._replace(meter=meter, tag=flow.tag)
             if mac and self._is_pinned(flow, leaving):
                 yield self._pinned(rule, leaving, mac)
-                rule = rule._replace(priority=SECOND_FLOW_PRIORITY)
+                rule = rule._replace(priority=flow.priority - 1)
             yield rule
 
     def passing(self, flow: FlowRule, leaving: PortRef, mac: str | None) -> Iterator[Rule]:
         fields = flow.connection.fields()
-        rule = self._to_ingress(Table.FLOW, FLOW_PRIORITY, fields, self._queue(flow.rank))
+        rule = self._to_ingress(Table.FLOW, flow.priority, fields, self._queue(flow.rank))
         if mac and self._is_pinned(flow, leaving):
             yield self._pinned(rule, leaving, mac)
         elif rule.actions:
@@ -165,7 +163,7 @@ class MultiTable(SwitchRules):
     def returning(self, flow: FlowRule, port: PortRef) -> Iterator[Rule]:
         for number in self._numbers(port):
             fields = flow.connection.fields() | {"in_port": number}
-            yield self._to_ingress(Table.FLOW, SECOND_FLOW_PRIORITY, fields, self._class(flow.rank))
+            yield self._to_ingress(Table.FLOW, flow.priority - 1, fields, self._class(flow.rank))
 
     def _table(self, table: Table) -> int:
         return self.layout.first_table + table

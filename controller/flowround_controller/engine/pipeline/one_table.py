@@ -1,6 +1,6 @@
 """The pipeline for a switch with one table, where a packet meets one rule and so one meter.
 
-That meter is the flow's lane, or else the egress cap of a known host's port, or else the ingress
+That meter is the flow's hold, or else the egress cap of a known host's port, or else the ingress
 cap. Hosts are learned from ARP and neighbour discovery alone, and no flow is observed.
 """
 
@@ -15,7 +15,6 @@ from flowround_controller.engine.pipeline.forwarding import (
 )
 from flowround_controller.engine.pipeline.rules import (
     COPY,
-    FLOW_PRIORITY,
     LEASE_S,
     Action,
     Purpose,
@@ -26,8 +25,8 @@ from flowround_controller.engine.topology.learning import HostKey, Hosts
 from flowround_controller.engine.topology.packets import PROBE_MAC, UNTAGGED
 from flowround_controller.fabric.model import PortRef
 
-MUTED_PRIORITY = 35
-ANSWER_PRIORITY = 32
+MUTED_PRIORITY = 32
+ANSWER_PRIORITY = 31
 CLAIM_PRIORITY = 30
 PORT_PRIORITY = 12
 
@@ -72,9 +71,10 @@ class OneTable(SwitchRules):
     def entering(self, flow: FlowRule, leaving: PortRef, mac: str | None) -> Iterator[Rule]:
         for number in self._numbers(flow.src):
             for rule in self._flow(flow, leaving, mac, self._class(flow.rank), in_port=number):
-                if flow.lane is not None:
-                    # With no gate in front of it, each lane has a lease of its own.
-                    rule = rule._replace(meter=self._meter(flow.lane, leaving), timeout_s=LEASE_S)
+                if hold := self._hold_meter(flow, leaving):
+                    hold = hold._replace(otherwise=self._meter(Purpose.EGRESS, leaving))
+                    # With no gate in front of it, each hold has a lease of its own.
+                    rule = rule._replace(meter=hold, timeout_s=LEASE_S)
                 yield rule._replace(tag=flow.tag)
 
     def passing(self, flow: FlowRule, leaving: PortRef, mac: str | None) -> Iterator[Rule]:
@@ -95,7 +95,7 @@ class OneTable(SwitchRules):
                 return
             fields["eth_dst"] = mac
         matched = match(**flow.connection.fields(), **fields)
-        yield self._capped(Rule(self.layout.first_table, FLOW_PRIORITY, matched, actions), leaving)
+        yield self._capped(Rule(self.layout.first_table, flow.priority, matched, actions), leaving)
 
     def _from_port(
         self, port: PortRef, priority: int, fields: dict[str, Any], copy: tuple[Action, ...] = ()

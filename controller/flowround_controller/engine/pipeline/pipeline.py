@@ -6,13 +6,14 @@ from collections.abc import Hashable, Iterable, Iterator, Set
 from dataclasses import replace
 from typing import NamedTuple
 
+from flowround_controller.engine.pipeline.counting import RuleCount
 from flowround_controller.engine.pipeline.features import Features, choose_layout
 from flowround_controller.engine.pipeline.forwarding import FlowRule, SwitchRules
-from flowround_controller.engine.pipeline.meters import meters_of, packet_in_meter
+from flowround_controller.engine.pipeline.meters import caps_of, packet_in_meter
 from flowround_controller.engine.pipeline.multi_table import MultiTable
 from flowround_controller.engine.pipeline.one_table import OneTable
 from flowround_controller.engine.pipeline.packet_in_sharing import WINDOW_S, Muting, Source
-from flowround_controller.engine.pipeline.rules import MeterName, Purpose, Rule
+from flowround_controller.engine.pipeline.rules import Rule
 from flowround_controller.engine.pipeline.wanted import Probe, Setup, SwitchUpdate, WantedState
 from flowround_controller.engine.topology.learning import Hosts, Place
 from flowround_controller.engine.topology.packets import Connection, Frame
@@ -28,12 +29,6 @@ PIPELINES: dict[PipelineName, type[SwitchRules]] = {
 MAX_PROBED_VLANS = 64
 REMEMBERED_PROBES = 1_024
 MAX_RETURNS = 4
-
-
-class RuleCount(NamedTuple):
-    tag: int
-    packets: int
-    frame_bytes: int
 
 
 class PortsReported(NamedTuple):
@@ -153,13 +148,6 @@ class Pipeline:
             return -math.inf
         return self._muting[port.switch].until(Source(port, switch.layout.flow_table))
 
-    def lane_meter(self, port: PortRef) -> tuple[float, float]:
-        """The bytes a second that the port's lane lets through, and the depth of its bucket."""
-        setup = self._wanted.switches[port.switch].setup
-        name = MeterName(Purpose.LANE, self.network.numbers.get(port, 0))
-        meter = setup.meters.get(name) if setup else None
-        return (meter.rate * 125, meter.burst * 125) if meter else (0, 0)
-
     def put_flow_rule(self, flow: FlowRule) -> bool:
         """Returns False, and changes nothing, if a switch has its limit of rules."""
         if self._flows.get(flow.connection) == flow:
@@ -245,10 +233,13 @@ class Pipeline:
         self._write_flows(self._flows.values())
 
     def _rules_for(self, name: str) -> SwitchRules:
-        layout = choose_layout(self.fabric, self._features.get(name, Features()))
+        features = self._features.get(name, Features())
+        layout = choose_layout(self.fabric, features)
         if name in self.network.ordinary:
             layout = layout._replace(pipeline="grants")
-        return PIPELINES[layout.pipeline](name, layout, self.fabric, self.network, self.routes)
+        return PIPELINES[layout.pipeline](
+            name, layout, self.network, self.routes, self.fabric, features.max_burst_kbit
+        )
 
     def _set_up(self, name: str) -> None:
         """Writes the switch's meters, and the rules that belong to no host and no flow."""
@@ -261,7 +252,7 @@ class Pipeline:
         self._put("base", name, base)
         setup = Setup(switch.layout, frozenset(rule.key for rule in base), {}, None)
         if base:
-            meters = meters_of(name, self.network, fabric.round_s, features.max_burst_kbit)
+            meters = caps_of(name, self.network, features.max_burst_kbit)
             setup = setup._replace(
                 meters={} if fabric.mode == "watch" else meters,
                 packet_in_limit=packet_in_meter(fabric.limits.packet_ins_per_s),
@@ -314,6 +305,8 @@ class Pipeline:
     def _observe(self, port: PortRef, frame: Frame, was_muted: bool) -> SeenPacket | None:
         if self.fabric.observe is None or frame.connection is None:
             return None
+        if not (frame.connection.src_port and frame.connection.dst_port):
+            return None  # A rule for port 0 would match every port.
         if (flow := self._flows.get(frame.connection)) and port != flow.src:
             returns = self._returns.setdefault(flow.connection, set())
             if port not in returns and len(returns) < MAX_RETURNS:

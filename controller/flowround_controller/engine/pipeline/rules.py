@@ -9,20 +9,18 @@ COOKIE_MASK = 0xFFFFFFFF_00000000
 TAG_MASK = 0xFFFFFFFF
 NORMAL_PORT = 0xFFFFFFFA
 CONTROLLER_PORT = 0xFFFFFFFD
-# The rules of single flows have our two highest priorities, and no other rule has either.
+# The rules of single flows have our highest priorities, and no other rule has any of them.
 FLOW_PRIORITY = 40
-SECOND_FLOW_PRIORITY = 39
+LOWEST_FLOW_PRIORITY = 35
 # A rule that holds a flow back lapses this long after the controller last renewed it.
 LEASE_S = 2
 
 
 class Purpose(IntEnum):
-    """What a port's meter is for. A switch with few meters gives them out in this order."""
+    """Which direction a port's meter caps. A switch with few meters gets them in this order."""
 
     EGRESS = 0
     INGRESS = 1
-    LANE = 2
-    PENALTY = 3
 
 
 class MeterName(NamedTuple):
@@ -36,6 +34,18 @@ class Meter(NamedTuple):
     rate: int
     burst: int
     per_packet: bool = False
+
+
+class HoldMeter(NamedTuple):
+    """The meter that holds back the flow with this `tag`, on its way out of `port`.
+
+    If the switch has no meter to spare, the flow's rule uses the cap named by `otherwise`.
+    """
+
+    tag: int
+    meter: Meter
+    port: int
+    otherwise: MeterName | None = None
 
 
 class Action(NamedTuple):
@@ -58,7 +68,7 @@ class Rule(NamedTuple):
     priority: int
     match: Match = ()
     actions: tuple[Action, ...] = ()
-    meter: MeterName | int | None = None
+    meter: MeterName | HoldMeter | int | None = None
     leave_by: int | None = None
     goto: int | None = None
     timeout_s: int = 0
@@ -71,7 +81,7 @@ class Rule(NamedTuple):
 
     @property
     def is_of_one_flow(self) -> bool:
-        return self.priority >= SECOND_FLOW_PRIORITY
+        return self.priority >= LOWEST_FLOW_PRIORITY
 
 
 def match(**fields: Any) -> Match:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from flowround_controller.engine.pipeline.features import Layout
 from flowround_controller.engine.pipeline.rules import (
-    SECOND_FLOW_PRIORITY,
+    LOWEST_FLOW_PRIORITY,
     Meter,
     MeterName,
     Rule,
@@ -72,7 +72,7 @@ class WantedSwitch:
             del self.rules[key]
         else:
             self.rules[key] = rule
-        if key[1] >= SECOND_FLOW_PRIORITY:
+        if key[1] >= LOWEST_FLOW_PRIORITY:
             self.flow_rules += (before is None) - (rule is None)
         if self.changed is not None:
             self.changed.add(key)

@@ -18,9 +18,9 @@ from itertools import chain, islice, takewhile
 
 from flowround_controller.engine.flows.model import DeclaredFlow, Flow, ObservedFlow
 from flowround_controller.engine.pipeline.forwarding import FlowRule
-from flowround_controller.engine.pipeline.meters import LANE_SHARE
+from flowround_controller.engine.pipeline.meters import Hold
 from flowround_controller.engine.pipeline.pipeline import Pipeline
-from flowround_controller.engine.pipeline.rules import TAG_MASK, Purpose
+from flowround_controller.engine.pipeline.rules import TAG_MASK
 from flowround_controller.engine.rounds.classes import (
     FIRST_RANK,
     LAST_RANK,
@@ -30,7 +30,6 @@ from flowround_controller.engine.rounds.classes import (
 )
 from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.engine.tuning import (
-    COUNTED_PER_PAYLOAD,
     RULE_AFTER_S,
     RULE_DELAY_S,
     RULES_PER_REVIEW,
@@ -174,14 +173,14 @@ class RuleTiming:
             return
         self._young.pop(flow, None)
         placement, tag, port = flow.placement, flow.key & TAG_MASK, self._waits_for.get(flow)
-        lane = Purpose.LANE if port and flow in self._lanes[port].inside else None
+        is_held = _is_penalised(flow) or (port and flow in self._lanes[port].inside)
         rule = FlowRule(
             flow.connection,
             tag,
             placement.src,
             placement.dst,
             placement.paths[flow.path],
-            Purpose.PENALTY if _is_penalised(flow) else lane,
+            Hold(0.05 * placement.full_rate, 0.15 * placement.full_rate) if is_held else None,
             self._rank(flow),
         )
         if self._pipeline.put_flow_rule(rule):
@@ -213,11 +212,8 @@ class RuleTiming:
 
         A lane opens when its bucket is full, or can spare the start of two turns.
         """
-        for port, lane in self._lanes.items():
-            if not lane.queueing:
-                continue
-            depth, one_start = self._refill(port, now)
-            while lane.queueing and lane.spare >= min(depth, 2 * one_start) > one_start:
+        for lane in self._lanes.values():
+            while lane.queueing:
                 flow, since = next(iter(lane.queueing.items()))
                 if now - since < RULE_AFTER_S:
                     break
@@ -233,22 +229,7 @@ class RuleTiming:
         if lane.queueing.pop(flow, None) is not None:
             return False
         del lane.inside[flow]
-        _, one_start = self._refill(port, now)
-        payload = min(flow.remaining, flow.placement.full_rate * RULE_DELAY_S)
-        lane.spare -= payload * COUNTED_PER_PAYLOAD
-        if lane.spare < one_start:
-            # Until these rules take effect, the port carries at most what the bucket still holds.
-            lane.spare, others, lane.inside = 0.0, lane.inside, {}
-            lane.queueing |= dict.fromkeys(others, now)
-            for other in others:
-                self.rewrite(other)
         return True
-
-    def _refill(self, port: PortRef, now: float) -> tuple[float, float]:
-        """Returns the bucket's depth, and what the port carries until a rule takes effect."""
-        lane, (rate, depth) = self._lanes[port], self._pipeline.lane_meter(port)
-        lane.spare, lane.filled_at = min(depth, lane.spare + rate * (now - lane.filled_at)), now
-        return depth, rate / LANE_SHARE * RULE_DELAY_S * COUNTED_PER_PAYLOAD
 
 
 def _is_penalised(flow: Flow) -> bool:

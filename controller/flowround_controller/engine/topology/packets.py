@@ -20,7 +20,7 @@ def ip_fields(**addresses: str) -> dict[str, Any]:
 
 
 class Connection(NamedTuple):
-    """One direction of a TCP or UDP conversation."""
+    """One direction of a TCP or UDP conversation. A port of 0 stands for any port."""
 
     src_ip: str
     dst_ip: str
@@ -33,11 +33,10 @@ class Connection(NamedTuple):
         return Connection(self.dst_ip, self.src_ip, self.protocol, self.dst_port, self.src_port)
 
     def fields(self) -> dict[str, Any]:
-        return ip_fields(src=self.src_ip, dst=self.dst_ip) | {
-            "ip_proto": PROTOCOL_NUMBERS[self.protocol],
-            f"{self.protocol}_src": self.src_port,
-            f"{self.protocol}_dst": self.dst_port,
-        }
+        fields = ip_fields(src=self.src_ip, dst=self.dst_ip)
+        ports = {f"{self.protocol}_src": self.src_port, f"{self.protocol}_dst": self.dst_port}
+        fields["ip_proto"] = PROTOCOL_NUMBERS[self.protocol]
+        return fields | {name: port for name, port in ports.items() if port}
 
 
 class Frame(NamedTuple):
