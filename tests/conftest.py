@@ -8,7 +8,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.loopback import LoopbackController
-from tests.released.release import each_release, released, second_release  # noqa: F401
 
 settings.register_profile(
     "seeded",

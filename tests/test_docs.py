@@ -61,4 +61,6 @@ def test_every_page_command_and_public_name_is_listed():
     assert [name for name in commands if f"`{name}" not in (docs / "commands.md").read_text()] == []
     for module in ("flowround.client", "flowround_scheduler"):
         names = import_module(module).__all__
-        assert [name for name in names if f"`{name}" not in (docs / "commands.md").read_text()] == []
+        assert [
+            name for name in names if f"`{name}" not in (docs / "commands.md").read_text()
+        ] == []

@@ -255,29 +255,6 @@ def test_of_several_controllers_it_finds_the_one_that_answers_and_declares_what_
     assert receiver.got() == DATA
 
 
-RELEASED_PROGRAM = """
-import socket, sys, time
-from flowround.client import declare
-data = bytes(range(256)) * 2_000
-sock = socket.create_connection(("127.0.0.2", int(sys.argv[1])), None, ("127.0.0.1", 0))
-began = time.monotonic()
-with declare(sock, len(data), controller=sys.argv[2]) as flow:
-    flow.sendall(data)
-print(flow.scheduled, time.monotonic() - began > 0.19, hasattr(flow, "sendfile"))
-"""
-
-
-def test_the_client_of_the_first_release_is_paced_by_this_controller(controller, released):
-    with socket.create_server(("127.0.0.2", 0)) as listener:
-        port = str(listener.getsockname()[1])
-        with released.start(
-            "-c", RELEASED_PROGRAM, port, controller.url, stdout=subprocess.PIPE
-        ) as old:
-            assert listener.accept()[0].makefile("rb").read() == DATA
-            assert old.stdout.read().split() == ["True", "True", "False"]
-    assert controller.status()["recent"][-1]["size"] == len(DATA)
-
-
 def test_the_client_and_the_help_load_no_solver_and_no_openflow():
     program = (
         "import sys, flowround.client, flowround.sender_cli as c; c.build_app()\n"

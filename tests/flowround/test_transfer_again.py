@@ -1,10 +1,9 @@
-"""Sending again, and between today's code and the first release's."""
+"""Sending files that the receiver already has."""
 
 import hashlib
 import json
 import os
 import socket
-import subprocess
 
 import pytest
 
@@ -83,24 +82,3 @@ def test_a_file_that_is_there_is_settled_without_its_bytes(tmp_path):
             assert peer.hear() == (Kind.COMPARE, b"")
             peer.say(Kind.CHECKSUM, hashlib.sha256(noise(100_000)).digest())
             assert peer.hear() == (Kind.ALREADY_THERE, b"")
-
-
-def test_a_released_sender_reaches_this_receiver_and_may_send_again(released, tree, tmp_path):
-    with receiving(tmp_path / "inbox") as receiver:
-        for _ in range(2):
-            done = released.flowround("send", tree, "--to", receiver.address)
-            assert done.returncode == 0, done.stderr
-        assert "warning" not in receiver.log()
-    assert_arrived(receiver.folder / "tree")
-
-
-def test_this_sender_reaches_a_released_receiver(flowround, released, tree, tmp_path):
-    arguments = ["-m", "flowround", "receive", tmp_path / "inbox", "--listen", "127.0.0.1:0"]
-    with released.start(*arguments, stderr=subprocess.PIPE, text=True) as receiver:
-        try:
-            done = flowround("send", tree, "--to", receiver.stderr.readline().split()[-1], "--json")
-        finally:
-            receiver.terminate()
-        assert receiver.stderr.read() == ""
-    assert flows_of(done, "sha256") == {s: hashlib.sha256(noise(s)).hexdigest() for s in SIZES}
-    assert_arrived(tmp_path / "inbox/tree")

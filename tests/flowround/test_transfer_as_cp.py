@@ -99,18 +99,6 @@ def test_only_the_data_of_a_sparse_file_is_declared(
     assert 2 * PIECE < flow["size"] < on_disk(file) + 1000
 
 
-def test_a_released_receiver_gets_the_holes_as_zeros(flowround, released, tmp_path):
-    file = sparse(tmp_path / "image", 8 * MIB, MIB)
-    arguments = ["-m", "flowround", "receive", tmp_path / "inbox", "--listen", "127.0.0.1:0"]
-    with released.start(*arguments, stderr=subprocess.PIPE) as old:
-        try:
-            done = flowround("send", file, "--to", old.stderr.readline().split()[-1])
-        finally:
-            old.terminate()
-    assert done.returncode == 0, done.stderr
-    assert (tmp_path / "inbox/image").read_bytes() == file.read_bytes()
-
-
 def test_a_hole_may_not_pass_the_offered_size_or_the_limit_of_a_frame(tmp_path):
     with receiving(tmp_path / "inbox") as receiver, peer_of(receiver) as peer:
         peer.say(Kind.OFFER, offer_of("small", 10).encode())

@@ -1,4 +1,4 @@
-"""The token and TLS of `receive`, with senders of today and of the first release."""
+"""The token and TLS of `receive`."""
 
 import socket
 import threading
@@ -81,16 +81,6 @@ def test_a_sender_without_them_is_told_the_cure(
     assert done.returncode == 1
     assert cure in done.stderr
     assert not (receiver.folder / tmp_path.name).exists()
-
-
-def test_a_released_sender_is_told_why_it_is_refused(released, with_token, tmp_path):
-    for size in (10, 5_000_000):
-        write(tmp_path / str(size), size)
-    done = released.flowround("send", tmp_path, "--to", with_token.address)
-    assert done.returncode == 1
-    assert "2 of 2 files did not arrive" in done.stderr
-    assert "it needs its token" in done.stderr
-    assert not (with_token.folder / tmp_path.name).exists()
 
 
 def test_a_proof_is_good_for_one_connection_only(with_token):

@@ -10,7 +10,7 @@ import pytest
 
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES, WIRE_BYTES
 from flowround_lab.controller_process import controller_flags
-from flowround_lab.experiment import why_too_fast
+from flowround_lab.experiment import Setup, run_flows, why_too_fast
 from flowround_lab.processor import put_in_strict_order
 from flowround_lab.programs import end, run
 from flowround_lab.traffic import conductor
@@ -114,3 +114,12 @@ def test_marks_pick_the_queue_at_both_ends_of_a_gigabit_wire(start_lab):
 def test_a_fabric_that_no_machine_can_carry_is_found_out(tmp_path):
     (file := tmp_path / "fast.yaml").write_text(fabric("", "", top="capacity: 400Gbit/s"))
     assert "400 Gbit/s on 2 ports" in why_too_fast(str(file))
+
+
+@pytest.mark.parametrize("queues", [1, 8])
+def test_a_fabric_without_openflow_is_scheduled_on_a_linux_bridge(queues):
+    flows = [Flow(name, name, "h8", 5_000_000) for name in ("h1", "h2", "h3")]
+    played = run_flows("linux-bridge", flows, Setup("declared", queues=queues > 1), trace=True)
+    assert (played.figures()["completed"], played.unscheduled, played.queues) == (3, 0, queues)
+    assert {grant.src for grant in played.grants} == {"h1", "h2", "h3"}
+    assert max(outcome.response_s for outcome in played.outcomes) > 15_000_000 * 8 / 1e9

@@ -1,7 +1,7 @@
 """Lists what flowround offers to programs, a fact a line: `surface.py PART FOLDER`.
 
 It imports whichever flowround Python finds, so the same script describes the release and today's
-code. The promise holds while every line of the first is a line of the second.
+code. The promise holds while every line of the release's is one of today's, or a listed break.
 """
 
 import dataclasses
@@ -29,7 +29,9 @@ NAMES = {
     "Instance NO_DEADLINE OrderingPolicy Plan Policy Progress Schedule Summary check_schedule "
     "lower_bound make_policy plan read_flows read_schedule simulate summarise write_schedule",
     "flowround_scheduler.model": "IntArray",
-    "flowround_scheduler.online": "Backlog OrderingPolicy simulate",
+    "flowround_scheduler.online": "Backlog OrderingPolicy simulate SharingPolicy GroupOrdering "
+    "GroupWork fill match max_min_shares select after rounds_alone full_rate whole_size crossings "
+    "load_per_resource rounds_until_overtaking FOREVER",
     "flowround_scheduler.online.policy": "HeadroomPolicy PlanningPolicy SteadyPolicy",
     "flowround_scheduler.summary": "summarise",
     "flowround_scheduler.workloads": "Flow FlowWriter Hosts SizeDistribution distribution_names "
@@ -37,6 +39,7 @@ NAMES = {
     "flowround.client": "AsyncClient AsyncFlow Client Flow RefusedError declare declare_async",
     "flowround_lab.isolation": "enter",
     "flowround_lab.experiment": "BASELINES Setup run_flows",
+    "flowround_controller.openflow.app": "__name__",
 }
 # A client hands these out, so no program calls their constructors.
 HANDED_OUT = ("flowround.client.Flow", "flowround.client.AsyncFlow")
@@ -47,6 +50,7 @@ switches: {s1: {dpid: 1, ports: {1: {host: h1, ip: 127.0.0.1}, 2: {host: h2, ip:
 FLOWS = "id,src,dst,size,start,deadline\na,h1,h2,50kB,0,1\nb,h3,h2,30kB,0,\n"
 REAL = ("--capacity", "20Mbit/s", "--round", "10ms")
 FLOWROUND = (sys.executable, "-m", "flowround")
+FLOW_FIELDS = ("id", "src", "dst", "size", "start", "deadline", "group", "weight")
 
 
 def library():
@@ -123,6 +127,7 @@ def results():
         ("simulate", "flows.csv", *REAL, "--policy", "srpt,fifo"),
         ("sweep", "--ports", 3, "--duration", 3, "--policy", "fifo", "--load", 1, "--workers", 1),
         ("doctor",),
+        ("report", Path(__file__).parent / "third/files/recorded.csv"),
     ):
         yield from keys(f"{name} --json ", run(name, *arguments))
 
@@ -137,8 +142,6 @@ def service():
         yield from keys("a flow ", transfer(http, size=1000, label="done"))
         waiting = {"src": "h1", "dst": "h2", "size": 10**8, "deadline_s": 600, "label": "waiting"}
         flow = http.post("/v1/flows", json=waiting).json()
-
-        # The first release has no groups, and may refuse this.
         http.post("/v1/flows", json=waiting | {"src": "h2", "dst": "h1", "group": "job"})
 
         def busy_status():

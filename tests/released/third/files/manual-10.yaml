@@ -1,0 +1,2 @@
+capacity: 10Mbit/s
+fat_tree: {k: 4}
