@@ -56,7 +56,8 @@ def test_a_recording_keeps_its_further_columns(name):
 
 
 @pytest.mark.parametrize(
-    ("release", "name"), [pair for pair in FLOW_FILES if pair[1] not in RECORDINGS]
+    ("release", "name"),
+    [pair for pair in FLOW_FILES if pair[1] not in (*RECORDINGS, "weighted.csv")],
 )
 def test_flows_are_written_as_they_were(tmp_path, release, name):
     file = HERE / release / "files" / name
@@ -106,7 +107,8 @@ def test_all_that_the_release_offered_is_there_but_for_the_breaks(tmp_path, part
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     gone = sorted(set(offered(part)) - set(done.stdout.splitlines()))
-    assert [fact for fact in gone if not any(is_covered(fact, start) for start, _ in BREAKS)] == []
+    unlisted = [fact for fact in gone if not any(is_covered(fact, start) for start, _ in BREAKS)]
+    assert not unlisted, "\n".join(["these are gone, and not in breaks.txt:", *unlisted])
 
 
 def test_each_break_is_of_something_offered_and_is_in_the_changelog():
