@@ -155,7 +155,7 @@ class Results(dict[Trial, Figures]):
             self[Trial(**record["trial"])] = record["figures"]
 
     def measure(self, trials: Iterable[Trial], *, resume: bool) -> None:
-        """A run that a hypervisor spoilt is tried once more, and the less disturbed one counts.
+        """A run that a hypervisor disturbed is tried once more, and the less disturbed one counts.
 
         Its response times have no say in that.
         """

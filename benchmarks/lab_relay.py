@@ -37,7 +37,7 @@ NGINX_PORT, RELAY_PORT, TLS_PORT = 8080, 8081, 8443
 FAST_BPS = 10_000_000_000
 LARGE_BYTES = 2 * 10**9
 MOST_RATIO = {"http": 0.75, "https": 0.80}
-LEAST_GBPS, MOST_ADDED_MS = 5, 0.5
+LEAST_SHARE_OF_DIRECT, MOST_TIMES_DIRECT = 0.5, 5
 NGINX_CONFIG = """\
 daemon off;
 master_process off;
@@ -272,8 +272,8 @@ def cost_rows(root: Path) -> list[Row]:
                 f"One fetch of 2 GB, {FAST_BPS / 1e9:.0f} Gbit/s ports",
                 f"{gbps:.1f} Gbit/s, with the relay on {cores:.2f} of a core",
                 f"direct, {direct_gbps:.1f} Gbit/s",
-                f"{LEAST_GBPS} Gbit/s",
-                gbps >= LEAST_GBPS,
+                f"{LEAST_SHARE_OF_DIRECT} of the baseline",
+                gbps >= LEAST_SHARE_OF_DIRECT * direct_gbps,
             )
         ]
         for connection, which in (("keep-alive", "an open"), ("close", "a new")):
@@ -283,8 +283,8 @@ def cost_rows(root: Path) -> list[Row]:
                     f"A fetch of 1 kB on {which} connection, median",
                     f"{ours:.2f} ms, which adds {ours - direct:.2f} ms",
                     f"direct, {direct:.2f} ms",
-                    f"adds {MOST_ADDED_MS} ms",
-                    ours - direct < MOST_ADDED_MS,
+                    f"{MOST_TIMES_DIRECT} times the baseline",
+                    ours <= MOST_TIMES_DIRECT * direct,
                 )
             )
     return rows

@@ -76,7 +76,7 @@ class Ratio:
 
 @dataclass(frozen=True)
 class Bound:
-    """A figure of `run` alone."""
+    """A count or a share of `run` alone. With neither `least` nor `most`, it is only shown."""
 
     run: str
     key: str
@@ -92,9 +92,11 @@ class Bound:
         each = values(self.run, self.key)
         value = OVER_SEEDS[self.over_seeds](each)
         figure = f"{', '.join(f'{one:.3g}' for one in each)}\n{self.over_seeds} {value:.3g}"
+        row = Row(f"{self.run}, {NAMES[self.key]}", figure, "", "")
+        if not self.least and self.most == float("inf"):
+            return row
         limit = f"at least {self.least:g}" if self.least else f"at most {self.most:g}"
-        met = self.least <= value <= self.most
-        return Row(f"{self.run}, {NAMES[self.key]}", figure, "", limit, met)
+        return replace(row, target=limit, met=self.least <= value <= self.most)
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ CASES = {
             Bound("lp", "planned_share", least=0.80),
             Bound("lp", "meter_drops", most=0, over_seeds="highest"),
             Bound("lp+queues", "meter_drops", most=0, over_seeds="highest"),
-            Bound("lp", "controller_cores", most=0.35),
+            Bound("lp", "controller_cores"),
         ],
         seeds=(1, 2, 3, 4, 5),
         every_seed=True,

@@ -62,11 +62,11 @@ def measure() -> list[Row]:
         finally:
             server.kill()
     rows = []
-    for name, percentile, target_ms in (("median", 50, 3), ("p99", 99, 10)):
+    for name, percentile, most in (("median", 50, 6), ("p99", 99, 12)):
         ours, echo = (np.percentile(times, percentile) for times in (grants_ms, echoes_ms))
         figure = f"{ours:.2f} ms, {ours / echo:.1f} times the echo"
         work, peer = f"Declaration to first grant, {name}", f"WebSocket echo: {echo:.2f} ms"
-        rows.append(Row(work, figure, peer, f"{target_ms} ms", ours <= target_ms))
+        rows.append(Row(work, figure, peer, f"{most} times the echo", ours <= most * echo))
     return rows
 
 

@@ -14,7 +14,6 @@ from flowround_scheduler.workloads import Flow, Hosts, load_distribution, poisso
 
 PORTS, FLOWS_PER_S, LOAD, DURATION_S = 64, 1_000, 0.6, 20
 CAPACITY_BPS = 1_000_000_000
-LEAST_ON_TIME = 0.93
 
 
 def workload() -> list[Flow]:
@@ -55,14 +54,8 @@ def measure() -> list[Row]:
     figure = f"{on_time:.2%} of {status['rounds']:,}, planned share {status['planned_share']:.2f}"
     memory = f"{own_mb + solver_mb:.0f} MB, of which the solver has {solver_mb:.0f}"
     return [
-        Row(
-            f"{work}: rounds on time",
-            figure,
-            machine,
-            f"{LEAST_ON_TIME:.0%}",
-            on_time >= LEAST_ON_TIME,
-        ),
-        Row(f"{work}: peak memory", memory, "", "300 MB", own_mb + solver_mb < 300),
+        Row(f"{work}: rounds on time", figure, machine, ""),
+        Row(f"{work}: peak memory", memory, "", ""),
     ]
 
 

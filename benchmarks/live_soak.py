@@ -1,4 +1,4 @@
-"""200,000 declared flows, each large enough to wait for a turn: memory, and what is left behind."""
+"""200,000 declared flows, each large enough to wait for a grant: memory, and what is left behind."""
 
 import asyncio
 import random
@@ -34,7 +34,7 @@ async def soak(pids: tuple[int, int]) -> list[float]:
     async with AsyncExitStack() as stack:
         clients = await open_clients(stack, 4)
         for _ in range(STRETCHES):
-            shares = (range(lane, FLOWS // STRETCHES, AT_ONCE) for lane in range(AT_ONCE))
+            shares = (range(worker, FLOWS // STRETCHES, AT_ONCE) for worker in range(AT_ONCE))
             senders = (keep_declaring(clients, share, dice) for share in shares)
             await asyncio.wait_for(asyncio.gather(*senders), 120)
             samples_mb.append(sum(map(memory_mb, pids)))

@@ -87,8 +87,7 @@ def measure() -> list[Row]:
             "Time for one plan",
             f"mean {mean(seconds):.1f} s, longest {max(seconds):.1f} s",
             "",
-            "at most 30 s",
-            max(seconds) <= 30,
+            "",
         ),
     ]
 

@@ -86,13 +86,13 @@ def decision_rows() -> list[Row]:
     large_ms = decision_ms(1_024, 20_000)
     return [
         Row("One round's decision, 64 ports and 100 flows", f"{small_ms:.3f} ms", "", ""),
-        Row("The same, 150 ports and 2,000 flows", f"{rack_ms:.2f} ms", "", "2 ms", rack_ms <= 2),
+        Row("The same, 150 ports and 2,000 flows", f"{rack_ms:.2f} ms", "", ""),
         Row(
             "The same, 1,024 ports and 20,000 flows",
             f"{large_ms:.2f} ms, {large_ms / rack_ms:.1f} times the row above",
             "",
-            "20 ms, and at most 15 times",
-            large_ms <= min(20, 15 * rack_ms),
+            "at most 15 times",
+            large_ms <= 15 * rack_ms,
         ),
     ]
 

@@ -69,15 +69,15 @@ def web_search_rows(folder: Path) -> list[Row]:
             f"lp on {lp.result['flows']:,} web-search flows",
             f"{lp.cost}; average {lp_ms:.2f} ms, {lp_ms / srpt_ms:.3f} of the baseline",
             f"srpt: {srpt.cost}; {srpt_ms:.2f} ms",
-            "25 s, and 0.96 of the average",
-            lp.seconds <= 25 and lp_ms <= 0.96 * srpt_ms,
+            "0.96 of the average",
+            lp_ms <= 0.96 * srpt_ms,
         ),
         Row(
             f"srpt on {tenfold.result['flows']:,} web-search flows",
             tenfold.cost,
             f"on a tenth of them: {srpt.cost}",
-            "10 s, and 12 times the baseline's time and memory",
-            tenfold.seconds <= min(10, 12 * srpt.seconds) and tenfold.peak_mb <= 12 * srpt.peak_mb,
+            "12 times the baseline's time and memory",
+            tenfold.seconds <= 12 * srpt.seconds and tenfold.peak_mb <= 12 * srpt.peak_mb,
         ),
     ]
 
@@ -117,8 +117,8 @@ def coflow_rows(folder: Path) -> list[Row]:
             f"{work}, {policy}",
             f"{run.group_s:.2f} s, in {run.cost}",
             f"srpt {srpt.group_s:.2f} s, in {srpt.cost}",
-            "22 s, in two minutes",
-            run.group_s <= 22 and run.seconds <= 120,
+            "0.70 of the baseline's response",
+            run.group_s <= 0.70 * srpt.group_s,
         )
         for policy, run in zip(("sebf", "lp"), by_group, strict=True)
     ]

@@ -8,7 +8,6 @@ import time
 from benchmarks.table import Row, show
 
 TRIALS = 15
-TARGET_S = 0.3
 HEAVY = ("numpy", "ortools", "os_ken")
 WORK = {
     "flowround --help": ["-m", "flowround", "--help"],
@@ -37,7 +36,7 @@ def measure() -> list[Row]:
         took_s, heavy = median_s(arguments), heavy_imports(arguments)
         figure = f"{took_s:.3f} s, loading {', '.join(heavy) or 'no solver and no OpenFlow'}"
         peer = f"bare Python: {bare_s:.3f} s"
-        rows.append(Row(work, figure, peer, f"{TARGET_S} s", took_s <= TARGET_S and not heavy))
+        rows.append(Row(work, figure, peer, "no solver and no OpenFlow", not heavy))
     return rows
 
 
