@@ -67,7 +67,7 @@ done
 size_mb=$(du --summarize --block-size=MB sender | tr -dc 0-9)
 echo "The sender's environment takes $size_mb MB."
 test "$size_mb" -le $MOST_SENDER_MB
-test "$("$small" --version)" = "$(flowround --version)+sender"
+test "$("$small" --version)" = "$(flowround --version).dev0+sender"
 sender/bin/python -c '
 import importlib, pkgutil, flowround
 for module in pkgutil.walk_packages(flowround.__path__, "flowround."):
@@ -89,6 +89,11 @@ kill $running
 wait "$controller"
 wait "$receiver"
 running=
+
+# Given both wheels, pip takes the full package.
+env/bin/pip download --quiet --no-index --no-deps --pre --dest chosen \
+    --find-links env-wheel --find-links sender-wheel flowround
+test "$(ls chosen)" = "$(ls env-wheel)"
 
 # Each package replaces the other whole.
 env/bin/pip install --quiet --no-deps sender-wheel/*.whl
