@@ -2,13 +2,12 @@
 
 import re
 import socket
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 from flowround.client import Client
-from flowround_controller.api.head_limit import MAX_HEAD_BYTES
+from flowround_controller.api.server import MAX_HEAD_BYTES
 from tests.loopback import LoopbackController
 
 GET = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n"
@@ -39,41 +38,42 @@ def connect(controller):
 
 
 @pytest.mark.parametrize(
-    ("start", "filler", "answer"),
+    ("start", "filler"),
     [
-        (GET + b"X: ", b"x", b"HTTP/1.1 431"),
-        (GET, b"X: y\r\n", b"HTTP/1.1 431"),
-        (b"GET /", b"x", b"HTTP/1.1 431"),
-        (GET + b"Connection: upgrade\r\nUpgrade: websocket\r\nX: ", b"x", b"HTTP/1.1 431"),
-        (GET + CHUNKED + b"X: ", b"x", b""),
+        (GET + b"X: ", b"x"),
+        (GET, b"X: y\r\n"),
+        (b"GET /", b"x"),
+        (GET + b"Connection: upgrade\r\nUpgrade: websocket\r\nX: ", b"x"),
+        (GET + CHUNKED + b"X: ", b"x"),
     ],
     ids=["one header", "many headers", "URL", "WebSocket", "trailer"],
 )
-def test_a_huge_head_is_refused_and_not_kept(controller, start, filler, answer):
-    before_kb, heard = peak_kb(controller), b""
-    megabyte = filler * (2**20 // len(filler))
-    with connect(controller) as sock, suppress(ConnectionError):
-        sock.sendall(start + megabyte)
-        heard = sock.recv(1000)
-        for _ in range(MEGABYTES):
-            sock.sendall(megabyte)
-    assert heard.startswith(answer)
+def test_a_huge_head_ends_the_connection_and_is_not_kept(controller, start, filler):
+    before_kb = peak_kb(controller)
+    with connect(controller) as sock, pytest.raises(ConnectionError):
+        sock.sendall(start + filler * (MEGABYTES * 2**20 // len(filler)))
     assert peak_kb(controller) - before_kb < MEGABYTES * 1024 / 4
     assert controller.http.get("/healthz").status_code == 200
 
 
-@pytest.mark.parametrize(("extra", "status"), [(0, b"200"), (1, b"431")])
-def test_the_limit_is_exact_and_counts_each_request_anew(controller, extra, status):
-    def head(size):
-        return (GET + b"X: ").ljust(size - 4, b"x") + b"\r\n\r\n"
-
+def test_the_limit_counts_each_request_anew_and_a_head_past_it_gets_400(controller):
     with connect(controller) as sock:
-        for size, expected in ((MAX_HEAD_BYTES, b"200"), (MAX_HEAD_BYTES + extra, status)):
-            sock.sendall(head(size))
+        for _ in range(2):
+            sock.sendall((GET + b"X: ").ljust(MAX_HEAD_BYTES - 4, b"x") + b"\r\n\r\n")
             answer = sock.recv(1000)
             while not answer.endswith(b"}"):
                 answer += sock.recv(1000)
-            assert answer.split()[1] == expected
+            assert answer.startswith(b"HTTP/1.1 200")
+        sock.sendall((GET + b"X: ").ljust(MAX_HEAD_BYTES + 1, b"x"))
+        assert sock.recv(1000).startswith(b"HTTP/1.1 400")
+
+
+def test_a_malformed_body_after_the_answer_ends_the_connection(controller):
+    with connect(controller) as sock:
+        sock.sendall(GET + b"Transfer-Encoding: chunked\r\n\r\n")
+        assert sock.recv(1000).startswith(b"HTTP/1.1 200")
+        sock.sendall(b"no chunk\r\n")
+        assert b"HTTP/1.1" not in sock.makefile("rb").read()
 
 
 def test_a_stream_is_granted_its_flow_on_either_loop(controller):

@@ -82,7 +82,9 @@ def test_fabrics_schedules_and_journals_give_the_same_results(
 
 @pytest.mark.switch
 def test_detach_puts_back_what_attach_saved(bridge, controller):  # noqa: F811
-    assert bridge.attach(controller).returncode == 0  # The bridge is empty, and so is its file.
+    bridge.fill()
+    bridge.ovs.ofctl("del-flows", "br0", "udp,tp_dst=9")  # Only the release's file has this rule.
+    assert bridge.attach(controller).returncode == 0
     [own_file] = saved_folder().glob("br0-*.json")
     [released_file] = HERE.glob("third/files/br0-*.json")
     shutil.copy(released_file, own_file)

@@ -1,18 +1,19 @@
 """uvicorn, as one task among the controller's."""
 
 import asyncio
+import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import cast
 
+import h11
 import uvicorn
 
 from flowround.addresses import is_loopback
 from flowround.wire import find_token
 from flowround_controller.api.guard import Guard
-from flowround_controller.api.head_limit import HeadLimitedProtocol
 from flowround_controller.api.upgrade import StreamSocket
 from flowround_controller.controller import Controller
 from flowround_controller.fabric.model import Fabric, Listener
@@ -20,6 +21,7 @@ from flowround_controller.listening import Certificates, address_of, bind
 from flowround_scheduler.errors import InputError
 
 MAX_CONNECTIONS = 8_192
+MAX_HEAD_BYTES = 65_536
 GRACE_S = 0.3
 
 
@@ -39,11 +41,19 @@ def token_for(fabric: Fabric) -> str | None:
     return token
 
 
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """uvicorn answers a malformed body with 400 even if the app answers too, and h11 refuses the
+    second answer. That is the client's fault, and uvicorn has already logged it in one line."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not (isinstance(error, h11.LocalProtocolError) and "event type Response" in str(error))
+
+
 class ApiServer(uvicorn.Server):
     def __init__(self, controller: Controller, app: Guard, listener: Listener) -> None:
         config = uvicorn.Config(
             app,
-            http=HeadLimitedProtocol,
+            http="h11",  # uvicorn's other parser collects a request's head without limit.
+            h11_max_incomplete_event_size=MAX_HEAD_BYTES,
             ws=cast(type[asyncio.Protocol], partial(StreamSocket, controller, app)),
             lifespan="off",
             log_config=None,
@@ -53,6 +63,8 @@ class ApiServer(uvicorn.Server):
             limit_concurrency=MAX_CONNECTIONS,
         )
         config.load()
+        for name in ("uvicorn.error", "asyncio"):
+            logging.getLogger(name).addFilter(_is_worth_logging)
         self.certificates = Certificates(listener)
         config.ssl = self.certificates.context
         super().__init__(config)
