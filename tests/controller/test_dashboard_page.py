@@ -7,8 +7,9 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from flowround.sender_cli.table import Table
 from flowround_controller.trial.comparison import Change
-from flowround_tools.reports.html_page import Bar, Bars, Table, write_page
+from flowround_tools.reports.html_page import Bar, Bars, write_page
 from tests.controller.browser import QUIET, find_chromium
 from tests.loopback import FABRIC, LoopbackController
 
@@ -239,7 +240,10 @@ def test_long_names_stay_apart_the_busiest_are_first_and_a_filter_finds_one(
 def test_on_a_phone_a_reports_table_keeps_its_words_whole_and_in_view(browser, tmp_path):
     columns = ["Flow", "From", "To", "Size", "Release", "lp", "srpt", "fair"]
     row = ["backup-17", "compute-01", "compute-02", "12.5 MB", "1,200", "41", "36", "1,070"]
-    parts = [Table("Flows", columns, [row], text_columns=3), Bars("Gain", [Bar("All", -0.4, 0.1)])]
+    parts = [
+        Table("Flows", columns, [row], text_columns=range(3)),
+        Bars("Gain", [Bar("All", -0.4, 0.1)]),
+    ]
     write_page(tmp_path / "report.html", "Report", parts)
     page = browser.new_page(viewport={"width": 390, "height": 800})
     page.goto((tmp_path / "report.html").as_uri())

@@ -47,6 +47,7 @@ class EndedFlow(NamedTuple):
         path: The ports by which it left for another switch.
         partial: Whether it may have sent more than `size`.
         estimated: Whether nobody saw its last byte arrive.
+        flows: Above 1, this is a sum of that many small flows, which have no times of their own.
     """
 
     key: int
@@ -65,6 +66,8 @@ class EndedFlow(NamedTuple):
     path: tuple[PortRef, ...] = ()
     partial: bool = False
     estimated: bool = False
+    service: str | None = None
+    flows: int = 1
 
     @property
     def missed_deadline(self) -> bool:

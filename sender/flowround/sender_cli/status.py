@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from flowround.printable import printable
-from flowround.sender_cli.output import JsonFlag, console, print_json, warn
+from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.sender_cli.remote import ask_each, failure_of
+from flowround.sender_cli.table import Table, print_table
 from flowround.sender_cli.transfer_options import ControllerOption, TokenFileOption
 from flowround.units import format_duration, format_rate, format_size
 
@@ -145,24 +146,6 @@ def group_row(group: dict[str, Any]) -> list[str]:
 
 
 def print_rows(headings: Sequence[str], rows: list[list[str]]) -> None:
-    from rich import box
-    from rich.table import Table
-
-    if not rows:
-        return
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for heading in headings:
-        is_number = heading.startswith(">")
-        table.add_column(
-            heading.lstrip(">"),
-            justify="right" if is_number else "left",
-            overflow="fold",
-            no_wrap=is_number,
-        )
-    for row in rows:
-        table.add_row(*map(printable, row))
-    screen = console()
-    if not screen.is_terminal:
-        screen.width = 400
-    screen.print()
-    screen.print(table)
+    words = [place for place, heading in enumerate(headings) if not heading.startswith(">")]
+    one_line_each = [list(map(printable, row)) for row in rows]
+    print_table(Table("", [heading.lstrip(">") for heading in headings], one_line_each, words))

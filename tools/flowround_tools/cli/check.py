@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowround.sender_cli.output import JsonFlag, console, print_json, warn
+from flowround.sender_cli.table import Table, print_table
 from flowround_tools.cli.controller_options import FabricArgument
 from flowround_tools.cli.results import check_destinations
 
 if TYPE_CHECKING:
-    from rich.table import Table
-
     from flowround_controller.fabric.model import Capacity, Fabric, Listener, Switch
 
 # Past this many ports, a row for each would hide what the fabric is like.
 LISTED_PORTS = 64
+PORT_COLUMNS = ("Switch", "Port", "Leads to", "Addresses", "Ingress", "Egress")
 LISTED_KINDS = 20
 
 
@@ -53,7 +53,7 @@ def check(
         return
     terminal = console()
     if len(loaded.ports) <= LISTED_PORTS:
-        terminal.print(_port_table(loaded))
+        print_table(_port_table(loaded))
     elif every_port:
         print(*_port_lines(loaded), sep="\n")
     else:
@@ -82,23 +82,18 @@ def _doubts(fabric: "Fabric") -> Iterator[str]:
         yield f"the line_rate of {slow[0]}{others} is below its capacity, so the lab cannot fill it"
 
 
-def _port_table(fabric: "Fabric") -> "Table":
-    from rich import box
-    from rich.table import Column, Table
-
-    names = (Column(name, overflow="fold") for name in ("Switch", "Port", "Leads to", "Addresses"))
-    rates = (Column(name, justify="right", no_wrap=True) for name in ("Ingress", "Egress"))
-    table = Table(*names, *rates, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+def _port_table(fabric: "Fabric") -> Table:
+    rows = []
     for switch in fabric.switches:
+        kind = f"dpid {switch.dpid:#x}" if switch.openflow else "no OpenFlow"
         for place, cells in enumerate(_port_rows(switch, "\n")):
-            kind = f"dpid {switch.dpid:#x}" if switch.openflow else "no OpenFlow"
-            table.add_row("" if place else f"{switch.name} ({kind})", *cells)
-    return table
+            rows.append(("" if place else f"{switch.name} ({kind})", *cells))
+    return Table("", PORT_COLUMNS, rows, text_columns=range(4))
 
 
 def _port_lines(fabric: "Fabric") -> Iterator[str]:
     """The same as plain lines, since drawing a table takes seconds for each thousand rows."""
-    rows: list[tuple[str, ...]] = [("Switch", "Port", "Leads to", "Addresses", "Ingress", "Egress")]
+    rows: list[tuple[str, ...]] = [PORT_COLUMNS]
     rows += [(switch.name, *row) for switch in fabric.switches for row in _port_rows(switch, " ")]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -11,6 +11,7 @@ import typer
 
 from flowround.errors import InputError
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
+from flowround.sender_cli.table import print_table
 from flowround_tools.cli.controller_options import (
     PipelineOption,
     PolicyOption,
@@ -191,7 +192,7 @@ def demo(
             }
         )
     else:
-        print_table(runs)
+        print_comparison(runs)
     save_picture(picture, layout, runs, title)
     if page is not None:
         save_page(page, layout, runs, title)
@@ -258,23 +259,11 @@ def play(name: str, fabric: str, flows: "list[Flow]", setup: "Setup") -> "Run":
         )
 
 
-def print_table(runs: "dict[str, Run]") -> None:
-    from rich import box
-    from rich.table import Column, Table
-
+def print_comparison(runs: "dict[str, Run]") -> None:
     from flowround_tools.reports.demo_summary import comparison, footnotes
 
-    headings, rows = comparison(runs)
-    numbers = (Column(heading, justify="right") for heading in headings[1:])
-    table = Table(
-        Column(no_wrap=True), *numbers, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
-    )
-    for row in rows:
-        table.add_row(*row)
-    screen = console()
-    screen.print(table)
-    for sentence in footnotes(runs):
-        screen.print(sentence, soft_wrap=True)
+    print_table(comparison(runs))
+    print("", *footnotes(runs), sep="\n")
 
 
 def save_picture(path: Path, layout: "Layout", runs: "dict[str, Run]", title: str) -> None:

@@ -8,6 +8,7 @@ import typer
 
 from flowround.printable import printable
 from flowround.sender_cli.output import JsonFlag, console, print_json, warn
+from flowround.sender_cli.table import Table, print_table
 from flowround.sender_cli.transfer_options import parse_time
 from flowround_tools.cli.controller_options import FabricArgument, OpenFlowOption, listening_at
 
@@ -26,8 +27,6 @@ def probe(
     """Try the pipeline on the switches, and advise a round length. Stop `run` first."""
     import asyncio
 
-    from rich.table import Table
-
     from flowround_controller.fabric.load import load_fabric
     from flowround_controller.listening import address_of
     from flowround_controller.openflow.probing import probe_switches
@@ -45,10 +44,7 @@ def probe(
         print_json({"switches": switches, "missing": missing, "advised_round_ms": advised_ms})
     else:
         for name, findings in found.items():
-            table = Table(title=f"Switch {name}", title_justify="left", show_header=False)
-            for row in describe(findings):
-                table.add_row(*row)
-            console().print(table)
+            print_table(Table("", [f"Switch {name}", ""], list(describe(findings)), (0, 1)))
             for warning in findings.warnings:
                 warn(f"switch {name} {warning}")
         if advised_ms:

@@ -8,7 +8,7 @@ import typer
 
 from flowround.printable import printable
 from flowround.sender_cli.output import JsonFlag, console, print_json
-from flowround.sender_cli.status import print_rows
+from flowround.sender_cli.table import Table, print_table
 from flowround_tools.cli.results import check_destinations
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def with_capacities(flows: "list[RecordedFlow]", fabric: str) -> "list[RecordedF
 
 def print_parts(parts: "Iterable[Part]") -> None:
     """The pictures are for the page alone: the sentences and tables hold their figures."""
-    from flowround_tools.reports.html_page import Heading, Table
+    from flowround_tools.reports.html_page import Heading
 
     screen = console()
     for place, part in enumerate(parts):
@@ -86,8 +86,6 @@ def print_parts(parts: "Iterable[Part]") -> None:
         elif isinstance(part, str):
             screen.print(printable(part), soft_wrap=not screen.is_terminal)
         elif isinstance(part, Table):
-            screen.print(f"\n{part.heading}", end="")
-            marks = [""] * part.text_columns + [">"] * len(part.columns)
-            headings = [mark + column for mark, column in zip(marks, part.columns, strict=False)]
-            print_rows(headings, [list(row) for row in part.rows])
+            screen.print()
+            print_table(part)
             screen.print()

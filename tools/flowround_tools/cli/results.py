@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from flowround.sender_cli.output import console, warn
+from flowround.sender_cli.table import Table, print_table
 from flowround_scheduler.errors import InputError
 
 if TYPE_CHECKING:
@@ -138,25 +139,21 @@ def report(
         listed = schedules if with_schedule else {}
         print_results(instance, {**shared, **(fields or {})}, results, listed)
     else:
-        print_table(*tabulate(instance, summaries, objective, lower_bound))
+        print_table(tabulate(instance, summaries, objective, lower_bound))
         for sentence in sentences:
             console().print(sentence, soft_wrap=True)
         if with_sizes:
             console().print()
-            print_table(*comparison.size_table(instance, summaries))
-    if plot is not None and with_sizes:
-        from flowround_tools.reports.saving import save_figure
-
-        save_figure(comparison.slowdown_figure(instance, summaries, page_title), plot)
-    elif plot is not None:
-        save_plot(plot, instance, schedules, summaries, objective)
+            print_table(comparison.size_table(instance, summaries))
+    if plot is not None:
+        save_plot(plot, instance, schedules, summaries, objective, page_title, with_sizes)
     if page is not None:
-        from flowround_tools.reports.html_page import Part, Table
+        from flowround_tools.reports.html_page import Part
         from flowround_tools.reports.html_simulation import write_simulation_page
 
-        table = Table(*tabulate(instance, summaries, objective, lower_bound))
+        table = tabulate(instance, summaries, objective, lower_bound)
         setting = comparison.setting(instance, objective, has_bound=bool(lower_bound))
-        sizes = Table(*comparison.size_table(instance, summaries))
+        sizes = comparison.size_table(instance, summaries)
         opening: list[Part] = [table, *sentences, *setting, sizes]
         write_simulation_page(page, page_title, opening, instance, schedules, summaries)
 
@@ -226,8 +223,7 @@ def tabulate(
     summaries: "Mapping[str, Summary]",
     objective: str,
     lower_bound: float | None,
-) -> tuple[str, list[str], list[tuple[str, ...]]]:
-    """The table's title, headings and rows."""
+) -> Table:
     from flowround_scheduler.units import format_duration
 
     def response(rounds: float) -> str:
@@ -270,27 +266,7 @@ def tabulate(
             " in 1 group" if len(instance.groups) == 1 else f" in {len(instance.groups):,} groups"
         )
     cells = list(zip(summaries, *columns.values(), strict=True))
-    return f"Response times of {count}, in rounds{length}", ["Schedule", *columns], cells
-
-
-def print_table(title: str, headings: list[str], rows: list[tuple[str, ...]]) -> None:
-    """An empty row parts two sections."""
-    from rich import box
-    from rich.table import Table
-
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for place, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if place else "left", overflow="fold")
-    for cells in rows:
-        if cells:
-            table.add_row(*cells)
-        else:
-            table.add_section()
-    screen = console()
-    if not screen.is_terminal:
-        screen.width = 200
-    screen.print(title, soft_wrap=True)
-    screen.print(table)
+    return Table(f"Response times of {count}, in rounds{length}", ["Schedule", *columns], cells)
 
 
 def missed_deadlines(instance: "Instance", summaries: "Mapping[str, Summary]") -> list[str]:
@@ -310,11 +286,18 @@ def save_plot(
     schedules: "Mapping[str, Schedule]",
     summaries: "Mapping[str, Summary]",
     objective: str,
+    title: str,
+    with_sizes: bool,
 ) -> None:
+    from flowround_scheduler.summary import by_size
     from flowround_tools.reports.saving import save_figure
     from flowround_tools.reports.schedule_plots import response_figure, schedule_figure
+    from flowround_tools.reports.sweep_plots import size_figure
 
-    if len(schedules) == 1:
+    if with_sizes:
+        sizes = {name: by_size(instance, summary) for name, summary in summaries.items()}
+        figure = size_figure({"": sizes}, title, in_bytes=bool(instance.round_s))
+    elif len(schedules) == 1:
         [(name, schedule)] = schedules.items()
         figure = schedule_figure(instance, schedule, name)
     else:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
+from flowround.sender_cli.table import Table, print_table
 from flowround_scheduler.errors import InputError
 from flowround_tools.cli import workload_options as options
 from flowround_tools.cli.instance_options import (
@@ -24,7 +25,6 @@ from flowround_tools.cli.results import (
     Objective,
     ObjectiveOption,
     expand_policies,
-    print_table,
 )
 
 if TYPE_CHECKING:
@@ -203,18 +203,16 @@ def sweep(
     if as_json:
         print_json(report.as_json(rows))
     else:
-        print_table(*_fitted(*report.table(rows)))
+        print_table(_fitted(report.table(rows)))
         console().print(report.legend(rows), soft_wrap=True)
         print(f"Saved {', '.join(saved)} and {last} in {output}.", file=sys.stderr)
     for sentence in report.doubts_after(rows):
         warn(sentence)
 
 
-def _fitted(
-    title: str, headings: list[str], rows: list[tuple[str, ...]]
-) -> tuple[str, list[str], list[tuple[str, ...]]]:
+def _fitted(table: Table) -> Table:
     """The table without the last columns that a narrow terminal has no room for."""
-    screen = console()
+    screen, (title, headings, rows, _) = console(), table
     columns = zip(headings, *filter(None, rows), strict=True)
     widths = [max(len(line) for cell in cells for line in cell.split("\n")) for cells in columns]
     shown = len(widths)
@@ -222,7 +220,7 @@ def _fitted(
         shown -= 1
     if shown < len(widths):
         title += " (table.csv has more columns)"
-    return title, headings[:shown], [row[:shown] for row in rows]
+    return Table(title, headings[:shown], [row[:shown] for row in rows])
 
 
 def _items(texts: list[str]) -> list[str]:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
+from flowround.sender_cli.table import Table
 from flowround_controller.trial.comparison import CONFIDENCE, LEAST_FLOWS, LEAST_PAIRS, Change
 from flowround_scheduler.units import format_duration, format_rate, format_size
 from flowround_tools.reports.findings import SCHEDULABLE, Findings, is_slower
-from flowround_tools.reports.html_page import Bar, Bars, Heading, Part, Table
+from flowround_tools.reports.html_page import Bar, Bars, Heading, Part
 from flowround_tools.reports.prediction import LEAST_GAIN, Prediction, Range
 from flowround_tools.reports.trial_result import JOINT_CONFIDENCE, Cohort, TrialResult
 
@@ -170,7 +171,7 @@ def _of_traffic(found: Findings) -> Iterator[Part]:
     ]
     if rows:
         columns = ["Flows", "Can be scheduled", "Bytes", "Share"]
-        yield Table("Bytes by how their flows were known", columns, rows, text_columns=2)
+        yield Table("Bytes by how their flows were known", columns, rows, text_columns=(0, 1))
     if found.size_bytes["unseen"]:
         yield (
             "Bytes in no recorded flow belong to flows that have not ended, or that the switch did "

@@ -3,17 +3,14 @@
 import csv
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from flowround.sender_cli.table import Table
 from flowround_scheduler.model import NO_DEADLINE, Instance
 from flowround_scheduler.summary import Summary, by_size
 from flowround_scheduler.textfile import spreadsheet_safe
 from flowround_scheduler.units import format_duration, format_rate, format_size
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Summaries = Mapping[str, Summary]
 
@@ -98,10 +95,7 @@ def setting(instance: Instance, objective: str, *, has_bound: bool) -> list[str]
     return sentences
 
 
-def size_table(
-    instance: Instance, summaries: Summaries
-) -> tuple[str, list[str], list[tuple[str, ...]]]:
-    """The title, headings and rows of a table with a row for each class of size."""
+def size_table(instance: Instance, summaries: Summaries) -> Table:
     columns = [by_size(instance, summary) for summary in summaries.values()]
     rows = [
         (
@@ -114,14 +108,7 @@ def size_table(
         )
         for first, *rest in zip(*columns, strict=True)
     ]
-    return "Slowdown by flow size: average (p99)", ["Up to", "Flows", *summaries], rows
-
-
-def slowdown_figure(instance: Instance, summaries: Summaries, title: str) -> "Figure":
-    from flowround_tools.reports.sweep_plots import size_figure
-
-    sizes = {name: by_size(instance, summary) for name, summary in summaries.items()}
-    return size_figure({"": sizes}, title, in_bytes=bool(instance.round_s))
+    return Table("Slowdown by flow size: average (p99)", ["Up to", "Flows", *summaries], rows)
 
 
 def write_per_flow(path: Path, instance: Instance, summaries: Summaries) -> None:

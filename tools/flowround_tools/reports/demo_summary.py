@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+from flowround.sender_cli.table import Table
 from flowround_lab.experiment import Run
 from flowround_lab.processor import TOLERABLE_BUSY_SHARE, TOLERABLE_STOLEN_SHARE
 
@@ -32,8 +33,8 @@ RESPONSE_ROWS = {
 }
 
 
-def comparison(runs: Mapping[str, Run]) -> tuple[list[str], list[list[str]]]:
-    """Headings and rows: a column for each run, then flowround's ratio to each of the others."""
+def comparison(runs: Mapping[str, Run]) -> Table:
+    """A column for each run, then flowround's ratio to each of the others."""
     figures = {name: run.figures() for name, run in runs.items()}
     every = list(figures.values())
     peers = [name for name in runs if name != "flowround"]
@@ -50,7 +51,9 @@ def comparison(runs: Mapping[str, Run]) -> tuple[list[str], list[list[str]]]:
     rates_mbps = [f["throughput_bps"] / 1e6 for f in every]
     digits = 1 if max(rates_mbps) < 1000 else 0
     rows.append(["Throughput", *(f"{rate:,.{digits}f} Mbit/s" for rate in rates_mbps)])
-    return headings, [row + [""] * (len(headings) - len(row)) for row in rows]
+    return Table(
+        "Response times", headings, [row + [""] * (len(headings) - len(row)) for row in rows]
+    )
 
 
 def footnotes(runs: Mapping[str, Run]) -> Iterator[str]:

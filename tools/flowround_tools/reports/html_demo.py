@@ -5,23 +5,26 @@ from collections.abc import Mapping
 from pathlib import Path
 from statistics import fmean
 
+from flowround.sender_cli.table import Table
 from flowround_lab.experiment import Run
 from flowround_lab.layout import Layout
 from flowround_scheduler.units import format_size
 from flowround_tools.reports.demo_plots import demo_figure
 from flowround_tools.reports.demo_summary import RUN_NAMES, comparison, doubts, footnotes
-from flowround_tools.reports.html_page import Part, Picture, Table, write_page
+from flowround_tools.reports.html_page import Part, Picture, write_page
 
 NAMED_FAILURES = 20
 
 
 def write_demo_page(path: Path, title: str, layout: Layout, runs: Mapping[str, Run]) -> None:
-    parts: list[Part] = [Table("Response times", *comparison(runs)), *footnotes(runs)]
+    parts: list[Part] = [comparison(runs), *footnotes(runs)]
     parts += [f"Do not rely on these figures: {doubt}." for doubt in doubts(runs)]
     for name, run in runs.items():
         if failed := [(end.flow.id, end.failure) for end in run.outcomes if end.failure]:
             heading = f"{RUN_NAMES[name]}: {len(failed):,} not completed, counted to the run's end"
-            parts.append(Table(heading, ["Flow", "Why"], failed[:NAMED_FAILURES], text_columns=2))
+            parts.append(
+                Table(heading, ["Flow", "Why"], failed[:NAMED_FAILURES], text_columns=(0, 1))
+            )
     parts.append(Picture("Responses and ports", demo_figure(layout, runs, title)))
     write_page(path, title, [*parts, _by_size(runs)])
 

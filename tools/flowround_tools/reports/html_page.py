@@ -2,13 +2,14 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from flowround.sender_cli.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,23 +49,12 @@ footer { margin-top: 2rem; font-size: 0.85rem; opacity: 0.7; }
   .bars svg { grid-column: 1; } .bars b { grid-column: 1 / -1; }
 }
 """
-PICTURE_DPI = 130
 SHOWN_DPI = 90
 
 
 @dataclass(frozen=True)
-class Table:
-    """The first `text_columns` hold words, and the rest numbers."""
-
-    heading: str
-    columns: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    text_columns: int = 1
-
-
-@dataclass(frozen=True)
 class Picture:
-    heading: str
+    title: str
     figure: "Figure"
 
 
@@ -85,7 +75,7 @@ class Bar:
 
 @dataclass(frozen=True)
 class Bars:
-    heading: str
+    title: str
     bars: Sequence[Bar]
 
 
@@ -120,19 +110,19 @@ def markup(part: Part) -> str:
         body = bars_markup(part.bars)
     else:
         body = table_markup(part) if isinstance(part, Table) else picture_markup(part)
-    return f"<section><h2>{escape(part.heading)}</h2>\n{body}</section>"
+    return f"<section><h2>{escape(part.title)}</h2>\n{body}</section>"
 
 
 def table_markup(table: Table) -> str:
     def row(tag: str, cells: Sequence[str]) -> str:
-        kinds = ["text"] * table.text_columns + ["number"] * len(cells)
+        kinds = ["text" if n in table.text_columns else "number" for n in range(len(cells))]
         parts = (
             f'<{tag} class="{kind}" data-heading="{escape(column)}">{escape(cell)}</{tag}>'
             for kind, column, cell in zip(kinds, table.columns, cells, strict=False)
         )
         return f"<tr>{''.join(parts)}</tr>\n"
 
-    body = "".join(row("td", cells) for cells in table.rows)
+    body = "".join(row("td", cells) for cells in table.rows if cells)
     return f"<table><thead>{row('th', table.columns)}</thead><tbody>\n{body}</tbody></table>"
 
 
@@ -162,10 +152,9 @@ def bars_markup(bars: Sequence[Bar]) -> str:
 
 def picture_markup(picture: Picture) -> str:
     """A PNG, since its size does not grow with the number of flows."""
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        picture.figure.savefig(image, format="png", dpi=PICTURE_DPI)
+    from flowround_tools.reports.saving import save_figure
+
+    save_figure(picture.figure, image := io.BytesIO())
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
     width = round(picture.figure.get_figwidth() * SHOWN_DPI)
-    return f'<img alt="{escape(picture.heading)}" width="{width}" src="{source}">'
+    return f'<img alt="{escape(picture.title)}" width="{width}" src="{source}">'

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from flowround.sender_cli.table import Table
 from flowround_scheduler.model import Instance, IntArray, Schedule
 from flowround_scheduler.summary import Summary
 from flowround_scheduler.units import format_size
 from flowround_tools.reports.comparison import time_in_words
-from flowround_tools.reports.html_page import Part, Picture, Table, write_page
+from flowround_tools.reports.html_page import Part, Picture, write_page
 from flowround_tools.reports.schedule_plots import response_figure, schedule_figure, time_origin
 
 SLOWEST_SHOWN = 10
@@ -55,7 +56,7 @@ def _slowest_flows(instance: Instance, summaries: Mapping[str, Summary]) -> Tabl
     ]
     amount = "Size" if instance.round_s else "Demand"
     columns = ["Flow", "From", "To", amount, "Release", *summaries]
-    return Table(_title(instance, "flows"), columns, rows, text_columns=3)
+    return Table(_title(instance, "flows"), columns, rows, text_columns=(0, 1, 2))
 
 
 def _slowest_groups(instance: Instance, group: IntArray, summaries: Mapping[str, Summary]) -> Table:
@@ -71,7 +72,7 @@ def _slowest_groups(instance: Instance, group: IntArray, summaries: Mapping[str,
         for number in _slowest(responses)
     ]
     columns = ["Group", "Flows", "Size" if instance.round_s else "Demand", "Release", *summaries]
-    return Table(_title(instance, "groups"), columns, rows, text_columns=1)
+    return Table(_title(instance, "groups"), columns, rows)
 
 
 def _title(instance: Instance, things: str) -> str:

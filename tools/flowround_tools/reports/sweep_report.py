@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from flowround.sender_cli.table import Table
 from flowround_scheduler.model import NO_DEADLINE
 from flowround_scheduler.sweep import (
     BOUND,
@@ -147,8 +148,8 @@ class SweepReport:
             ],
         }
 
-    def table(self, rows: Sequence[Row]) -> tuple[str, list[str], list[tuple[str, ...]]]:
-        """The title, headings and rows. Columns that no row has a figure for are left out."""
+    def table(self, rows: Sequence[Row]) -> Table:
+        """Columns that no row has a figure for are left out."""
         scale, unit = (self._round_s * 1000, "ms") if self._round_s else (1, "rounds")
         aim = {"max": "max", "group": "average_group"}.get(self._sweep.objective, "average")
         aim = aim if any(aim in row.means for row in rows) else "average"
@@ -207,7 +208,7 @@ class SweepReport:
             "Policy",
             *(name for name, _ in columns),
         ]
-        return f"Responses in {unit}: {self.title}", headings, lines
+        return Table(f"Responses in {unit}: {self.title}", headings, lines)
 
     def legend(self, rows: Sequence[Row]) -> str:
         """What the table's marks mean."""
