@@ -6,7 +6,6 @@ import pytest
 
 from flowround_scheduler.checker import check_schedule
 from flowround_scheduler.online import make_policy, simulate
-from flowround_scheduler.online.lp import wait_bound
 from flowround_scheduler.online.lp.groups import best_order, relaxed_ends
 from flowround_scheduler.summary import summarise
 from tests.scheduler.backlogs import CAPACITY, backlog_of, plan_for
@@ -121,13 +120,3 @@ def test_the_lp_keeps_a_deadline_in_a_large_group():
     instance = grouped(instance_of([(0, 0, 10, 0, 11), (1, 0, 30, 0), (2, 0, 5, 0)]), [0, 0, 1])
     assert run(instance, "lp").missed_deadlines.tolist() == []
     assert run(instance, "sebf").missed_deadlines.tolist() == [0]
-
-
-def test_the_lp_does_not_starve_a_large_group():
-    bottleneck, ahead = 8, 1
-    bound = wait_bound.GRACE + wait_bound.PERIOD * (2 * bottleneck + ahead + 2)
-    stream = [(1, 0, 1, release) for release in range(bound + 20)]
-    flows = instance_of([(0, 0, 4, 0), (2, 0, 4, 0), *stream])
-    instance = grouped(flows, [0, *range(len(stream) + 1)])
-    assert run(instance, "lp").group_responses[0] <= bound
-    assert run(instance, "sebf").group_responses[0] > bound

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks import online_quality as quality
 from flowround_scheduler.online import make_policy, simulate
-from flowround_scheduler.online.lp import planner, wait_bound
+from flowround_scheduler.online.lp import planner
 from flowround_scheduler.online.lp.deadlines import keepable_deadlines
 from tests.scheduler.backlogs import CAPACITY, backlog_of, plan_for
 from tests.scheduler.small_instances import grouped, instance_of, random_instance
@@ -94,23 +94,6 @@ def test_a_flow_whose_estimate_grows_becomes_a_rival():
     assert policy.plan_request(backlog_of([*CROSSED, (2, 5, 25 * CAPACITY)], now=2)) is not None
 
 
-def test_the_turn_of_an_overdue_flow_lasts_for_its_whole_round():
-    flows, policy = [(0, 4, 30 * CAPACITY), (1, 4, 20 * CAPACITY)], make_policy("lp")
-    turns = [
-        served(policy, backlog_of(flows, now=now, release=[0, 999])) for now in (1000, 1000, 1001)
-    ]
-    assert turns == [[0], [0], [1]]
-
-
-def test_the_turn_of_an_overdue_flow_waits_for_short_flows_but_not_past_its_period():
-    flows, policy = [(0, 4, 30 * CAPACITY), (1, 4, CAPACITY)], make_policy("lp")
-    turns = [
-        served(policy, backlog_of(flows, now=now, key=[0, now], release=[0, now]))
-        for now in range(1000, 1000 + 2 * wait_bound.PERIOD)
-    ]
-    assert turns == 2 * ([[1]] * (wait_bound.PERIOD - 1) + [[0]])
-
-
 def test_a_small_flow_passes_a_large_one_that_has_a_little_less_left():
     instance = instance_of([(0, 0, 100, 0), (1, 0, 6, 95)])
     assert run(instance).responses.tolist() == [106, 6]
@@ -189,29 +172,6 @@ def test_a_shuffle_keeps_every_port_busy():
     assert run(instance).average_response == 30 < run(instance, "srpt").average_response
 
 
-@pytest.mark.parametrize("objective", ["average", "max", "deadline"])
-def test_a_long_flow_is_not_starved_by_short_ones(objective):
-    size, ahead = 8, 1
-    period = wait_bound.DEADLINE_PERIOD if objective == "deadline" else wait_bound.PERIOD
-    bound = wait_bound.GRACE + period * (2 * size + ahead + 2)
-    stream = [(1, 0, 1, release, release) for release in range(bound + 20)]
-    instance = instance_of([(0, 0, size, 0), *stream])
-    assert run(instance, objective=objective).responses[0] <= bound
-    assert run(instance, "srpt").responses[0] > bound
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_the_bound_on_waiting_holds_in_overload(seed, monkeypatch):
-    monkeypatch.setattr(wait_bound, "GRACE", 3)
-    monkeypatch.setattr(wait_bound, "PERIOD", 2)
-    early = [(0, 1, 9, 0), (0, 2, 7, 0), (2, 1, 8, 1)]
-    stream = random_instance(seed, 500, ports=3, rounds=100)
-    later = zip(stream.src, stream.dst, stream.demand, stream.release + 2, strict=True)
-    responses = run(instance_of([*early, *later]), plan_delay=20).responses
-    for response, size, ahead in zip(responses, (9, 7, 8), (7, 9, 9), strict=False):
-        assert response <= 3 + 2 * (2 * size + ahead + 2)
-
-
 def test_the_max_objective_serves_an_old_flow_before_a_small_new_one():
     instance = instance_of([(0, 0, 50, 0), (1, 0, 10, 30)])
     assert run(instance, objective="max").responses.tolist() == [50, 30]
@@ -247,8 +207,7 @@ def test_one_port_keeps_as_many_deadlines_as_can_be_kept(seed):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_one_port_meets_deadlines_that_leave_no_slack_at_all(seed, monkeypatch):
-    monkeypatch.setattr(wait_bound, "GRACE", 1000)
+def test_one_port_meets_deadlines_that_leave_no_slack_at_all(seed):
     flows = random_instance(seed, 14, ports=1, rounds=150, largest=30)
     flows = replace(flows, deadline=np.random.default_rng(seed).permutation(14))
     responses = quality.result(flows, make_policy("edf")).responses

@@ -100,7 +100,7 @@ class Sized(Fair):
         room, share = np.maximum(backlog.room, 0).astype(np.float64), np.zeros(len(backlog))
         for limit in self._limits_by_class(backlog):
             if (wants := limit[flow] > 0).any():
-                gained, room = _water_fill(flow[wants], resource[wants], limit, room)
+                gained, room = water_fill(flow[wants], resource[wants], limit, room)
                 share += gained
                 # What rounding errors leave of a full port is no room for the next class.
                 room[room < 1e-9 * backlog.capacity] = 0
@@ -136,23 +136,35 @@ class Aged(Sized):
 def max_min_shares(backlog: Backlog) -> FloatArray:
     """Each flow's share of the `room` when no flow can gain except from one that has no more."""
     room = np.maximum(backlog.room, 0).astype(np.float64)
-    return _water_fill(*crossings(backlog), backlog.limit, room)[0]
+    return water_fill(*crossings(backlog), backlog.limit, room)[0]
 
 
-def _water_fill(
-    flow: IntArray, resource: IntArray, limit: IntArray, room: FloatArray
+def water_fill(
+    flow: IntArray,
+    resource: IntArray,
+    limit: IntArray | FloatArray,
+    room: FloatArray,
+    weight: FloatArray | None = None,
 ) -> tuple[FloatArray, FloatArray]:
-    """The shares and the room left. Each pass settles the resources that limit all their flows."""
-    share = np.zeros(len(limit))
+    """The weighted max-min fair shares, and the room that they leave.
+
+    `flow` and `resource` have an entry for each resource that a flow crosses. Each pass settles
+    the flows that get their limit, and the resources that are the bottleneck of all their flows.
+    """
+    weight = np.ones(len(limit)) if weight is None else weight
+    most, share = limit / weight, np.zeros(len(limit))
     while len(flow):
-        level = room / np.maximum(np.bincount(resource, minlength=len(room)), 1)
-        offer = limit.astype(np.float64)
-        np.minimum.at(offer, flow, level[resource])
-        is_bottleneck = np.bincount(resource, offer[flow] < level[resource], len(room)) == 0
-        settled = offer >= limit
+        weights = weight[flow]
+        level = (room / np.maximum(np.bincount(resource, weights, len(room)), 1e-12))[resource]
+        offer = most.copy()
+        np.minimum.at(offer, flow, level)
+        offered = offer[flow]
+        is_bottleneck = np.bincount(resource, offered < level, len(room)) == 0
+        settled = offer >= most
         settled[flow[is_bottleneck[resource]]] = True
-        now = settled[flow]
-        share[flow[now]] = offer[flow[now]]
-        room = np.maximum(room - np.bincount(resource[now], offer[flow[now]], len(room)), 0)
-        flow, resource = flow[~now], resource[~now]
+        is_settled = settled[flow]
+        now, rest = is_settled.nonzero()[0], (~is_settled).nonzero()[0]
+        share[flow[now]] = taken = offered[now] * weights[now]
+        room = np.maximum(room - np.bincount(resource[now], taken, len(room)), 0)
+        flow, resource = flow[rest], resource[rest]
     return share, room

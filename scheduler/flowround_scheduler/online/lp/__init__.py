@@ -9,5 +9,4 @@ The controller runs the planner in another process, and the policy never waits f
 | `planner` | Builds the LP, solves it, and rounds its answer to a plan |
 | `groups` | Both of those for the objective `group`, where an LP orders whole groups |
 | `deadlines` | Chooses the deadlines to pursue, for all three |
-| `wait_bound` | Keeps any of those orders from starving a flow |
 """

@@ -20,7 +20,6 @@ from flowround_scheduler.online.backlog import Backlog, look_up
 from flowround_scheduler.online.groups import GroupOrdering, GroupWork, Lineup
 from flowround_scheduler.online.lp.deadlines import keepable_deadlines
 from flowround_scheduler.online.lp.policy import NO_KEYS, STALE_SHARE, Lp, Ranking, RankingRequest
-from flowround_scheduler.online.lp.wait_bound import WaitBound
 
 # The LP has a column for each pair of groups, so it orders only those with the least to do.
 MAX_GROUPS = 24
@@ -62,7 +61,6 @@ class GroupLp(GroupOrdering):
         super().__init__()
         self._ungrouped = Lp()
         self._ranking = GroupRanking(NO_KEYS, last_key=-1)
-        self._wait_bound = WaitBound("group")
         self._rivals = np.zeros(0, dtype=np.bool_)
         self._stale = False
 
@@ -77,13 +75,12 @@ class GroupLp(GroupOrdering):
     def allocate(self, backlog: Backlog) -> IntArray:
         if backlog.group is None or not len(backlog):
             return self._ungrouped.allocate(backlog)
-        return self._wait_bound.serve(backlog, self.order(backlog), self._bottlenecks(backlog))
+        return super().allocate(backlog)
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
         if backlog.group is None:
             return self._ungrouped.steady_rounds(backlog, amounts)
-        until_turn = self._wait_bound.steady_rounds(backlog, amounts, self._bottlenecks(backlog))
-        return min(super().steady_rounds(backlog, amounts), until_turn)
+        return super().steady_rounds(backlog, amounts)
 
     def plan_request(self, backlog: Backlog) -> GroupRequest | RankingRequest | None:
         """The question for the planner, once groups that compete have gained flows.
@@ -131,11 +128,6 @@ class GroupLp(GroupOrdering):
             return lineup
         due = np.where(kept, backlog.deadline, NO_DEADLINE)[lineup.order]
         return replace(lineup, order=lineup.order[due.argsort(kind="stable")])
-
-    def _bottlenecks(self, backlog: Backlog) -> FloatArray:
-        """Each flow's size for the bound on waiting, where it is as large as its group."""
-        lineup, place = self._line_up(backlog)
-        return lineup.work.bottleneck[lineup.group[place]]
 
 
 def make_lp(objective: str = "average") -> Lp | GroupLp:

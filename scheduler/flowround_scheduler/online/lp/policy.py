@@ -30,8 +30,8 @@ from flowround_scheduler.online.backlog import (
     rounds_alone,
     whole_size,
 )
+from flowround_scheduler.online.fill import fill
 from flowround_scheduler.online.lp.deadlines import rounds_left
-from flowround_scheduler.online.lp.wait_bound import WaitBound
 from flowround_scheduler.online.ordering_policies import per_weight, rounds_until_overtaking
 from flowround_scheduler.online.policy import FOREVER
 
@@ -200,7 +200,6 @@ class Lp:
     def __init__(self, objective: str = "average") -> None:
         self._objective = objective
         self._ranking = Ranking(NO_KEYS, np.empty(0), NO_KEYS, FOREVER)
-        self._wait_bound = WaitBound(objective)
         self._applied: _AppliedRanking | None = None
         self._contention: Contention | None = None
         self._last_backlog: Backlog | None = None
@@ -212,7 +211,7 @@ class Lp:
             return np.zeros(0, dtype=np.int64)
         alone = rounds_alone(backlog)
         order = self._ends(backlog, alone).argsort(kind="stable")
-        amounts = self._wait_bound.serve(backlog, order, alone)
+        amounts = fill(backlog, order)
         self._served = backlog.key[amounts.nonzero()[0]]
         return amounts
 
@@ -223,7 +222,6 @@ class Lp:
         return min(
             max(1, self._ranking.expires - backlog.round),
             rounds_until_overtaking(self._ends(backlog, alone), pace),
-            self._wait_bound.steady_rounds(backlog, amounts, alone),
             _rounds_until_tight(backlog, alone),
         )
 
