@@ -29,7 +29,7 @@ from benchmarks.lab_comparison import Results, Trial, add_results_options, numbe
 from benchmarks.lab_relay import nginx, running
 from benchmarks.lab_targets import CASES, Bound, Case, Ratio, case_rows
 from benchmarks.table import Row, add_cases, show
-from flowround.agent.host import find_program
+from flowround.shaping import find_program
 from flowround_lab import isolation
 from flowround_lab.agents import AgentProcess, running_agents
 from flowround_lab.controller_process import controller_flags

@@ -23,8 +23,8 @@ from benchmarks.lab_send import ON_CUE
 from benchmarks.lab_targets import HALF_UNDECLARED
 from benchmarks.scene import BULK_PORT, SERVER, Scene, discard
 from benchmarks.table import Row, add_cases, show
+from flowround.shaping import RECOMMENDED_DSCPS
 from flowround_lab import isolation
-from flowround_lab.controller_process import EIGHT_DSCPS
 from flowround_lab.lab import Lab, open_lab
 from flowround_lab.processor import favour
 from flowround_lab.programs import run
@@ -260,7 +260,9 @@ def prepare(lab: Lab) -> None:
         favour(lab.controller.process.pid)
 
 
-WITH_QUEUES = fabric("", "", "", top=f"capacity: 20Mbit/s\npriority: {{dscp: {list(EIGHT_DSCPS)}}}")
+WITH_QUEUES = fabric(
+    "", "", "", top=f"capacity: 20Mbit/s\npriority: {{dscp: {list(RECOMMENDED_DSCPS)}}}"
+)
 FAST_WIRES = "capacity: 100Mbit/s\nline_rate: 100Mbit/s"
 CASES = {
     "priority": Case(

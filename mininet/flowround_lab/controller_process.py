@@ -10,6 +10,7 @@ from contextlib import suppress
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 
+from flowround.shaping import RECOMMENDED_DSCPS
 from flowround_controller.fabric.model import TABLES_USED
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.layout import MANAGEMENT_IP
@@ -20,7 +21,6 @@ from flowround_scheduler.online.registry import make_policy
 OPENFLOW_ADDRESS = "127.0.0.1:6653"
 API_HOST, API_PORT = str(MANAGEMENT_IP), 8653
 # The class selectors, most urgent first. Unmarked packets, such as ACKs, are in the first.
-EIGHT_DSCPS = (0, 8, 16, 24, 32, 40, 48, 56)
 # Enough for an emulated processor. A wait ends at once if the controller dies.
 START_S = 180
 
@@ -40,7 +40,7 @@ def controller_flags(
     if pipeline not in (None, "auto", *TABLES_USED):
         raise InputError(f"there is no pipeline {pipeline!r}: choose from {', '.join(TABLES_USED)}")
     values = {
-        "--priority": ",".join(map(str, EIGHT_DSCPS)) if queues else None,
+        "--priority": ",".join(map(str, RECOMMENDED_DSCPS)) if queues else None,
         "--policy": policy,
         "--objective": objective,
         "--round": None if round_s is None else f"{round_s:.9f}s",

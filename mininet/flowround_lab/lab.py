@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Literal
 
+from flowround.shaping import without_network_control
 from flowround_controller.fabric.load import find_fabric, load_fabric
 from flowround_controller.fabric.model import Fabric, Observe, Priority
 from flowround_lab.controller_process import OPENFLOW_ADDRESS, ControllerProcess
@@ -42,7 +43,7 @@ class Lab:
         flags = list(map(str, self.controller.flags))
         if "--priority" in flags:
             dscps = flags[flags.index("--priority") + 1].split(",")
-            return Priority("dscp", tuple(map(int, dscps)))
+            return Priority("dscp", without_network_control([*map(int, dscps)]))
         if "--observe" in flags:
             return replace(self.fabric, observe=self.fabric.observe or Observe()).classes
         return self.fabric.classes

@@ -10,7 +10,7 @@ from flowround_controller.fabric.matching import is_mac, port_addresses
 from flowround_controller.fabric.model import LOCAL_PORT, Fabric, PortPattern, Priority, Switch
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
-from flowround_tools.bridge.queues import OURS, REPLACED
+from flowround_tools.bridge.queues import OURS, REPLACED, classes_of
 
 PORT = '"$port"'
 # A fabric file knows a switch by its datapath id, and may know a port only by its number.
@@ -61,7 +61,7 @@ def switch_script(fabric: Fabric, name: str | None = None) -> list[str]:
     lines = [*opening(priority, "where Open vSwitch runs"), "", LOOK_UPS, HOUSEKEEPING]
     for switch in switches:
         lines += ["", f"# Switch {json.dumps(switch.name)}", *switch_lines(switch, priority)]
-    return lines
+    return [*lines, "", 'exit "$status"']
 
 
 def host_script(fabric: Fabric, name: str, interface: str) -> list[str]:
@@ -74,18 +74,16 @@ def host_script(fabric: Fabric, name: str, interface: str) -> list[str]:
     ports = {port.label: port for port in fabric.host_ports}
     if name not in ports:
         raise InputError(f"the fabric has no host {quoted(name)}: {suggestion(name, list(ports))}")
-    queues = tc_lines(ports[name].capacity.ingress_bps, priority)
+    wire_bps = ports[name].capacity.ingress_bps
+    queues = unless_multiqueue(wire_bps, tc_lines(wire_bps, priority))
     where = f"on the host {json.dumps(name)}"
-    return [*opening(priority, where), "", f"port={shlex.quote(interface)}", *queues]
-
-
-def classes_of(fabric: Fabric) -> Priority:
-    if fabric.classes is None:
-        raise InputError(
-            "the fabric names no priority classes: add `priority: {dscp: [0, 8, 16, 24, 32, 40, "
-            "48, 56]}` to its file, or give --priority"
-        )
-    return fabric.classes
+    return [
+        *opening(priority, where),
+        "",
+        f"port={shlex.quote(interface)}",
+        *queues,
+        'exit "$status"',
+    ]
 
 
 def opening(priority: Priority, where: str) -> list[str]:
@@ -95,8 +93,10 @@ def opening(priority: Priority, where: str) -> list[str]:
         "#!/bin/sh",
         f"# Priority by {kind}, most urgent first: {', '.join(map(str, priority.classes))}.",
         f"# {unmarked} goes first up to {shaping.UNMARKED_SHARE:.0%} of a port, and then last.",
+        f"# Each other class is guaranteed {shaping.CLASS_SHARE:.0%}.",
         f"# Run this as root {where}. It replaces the queues that are there.",
         "set -eu",
+        "status=0",
     ]
 
 
@@ -148,14 +148,26 @@ def shell_pattern(pattern: str) -> str:
 
 
 def port_lines(wire_bps: int, priority: Priority) -> list[str]:
-    remember = f"replaced=$(replaced_qos {PORT})"
     if priority.kind == "dscp":
-        return [
-            remember,
-            vsctl_line(shaping.leave_to_tc(PORT, MARKS)),
-            *tc_lines(wire_bps, priority),
-        ]
-    return [remember, vsctl_line(shaping.openflow_queues(PORT, wire_bps, priority.classes, MARKS))]
+        lines = [vsctl_line(shaping.leave_to_tc(PORT, MARKS)), *tc_lines(wire_bps, priority)]
+    else:
+        try:
+            lines = [vsctl_line(shaping.openflow_queues(PORT, wire_bps, priority.classes, MARKS))]
+        except shaping.SlowdownError as error:
+            return [refusal_line(f"has no priority queues: {error}")]
+    return unless_multiqueue(wire_bps, [f"replaced=$(replaced_qos {PORT})", *lines])
+
+
+def unless_multiqueue(wire_bps: int, lines: list[str]) -> list[str]:
+    if wire_bps <= shaping.MOST_MULTIQUEUE_BPS:
+        return lines
+    condition = f"if [ -e {shaping.second_transmit_queue(PORT)} ]; then"
+    return [condition, refusal_line(shaping.multiqueue_refusal(wire_bps)), "else", *lines, "fi"]
+
+
+def refusal_line(reason: str) -> str:
+    """The script goes on with the other ports, and fails at its end."""
+    return f"echo {PORT} {shlex.quote(reason)} >&2; status=1"
 
 
 def vsctl_line(arguments: list[str]) -> str:

@@ -9,7 +9,7 @@ from flowround_lab.programs import wait_until
 
 PORT = 5001
 QUEUE_BPS = 80_000_000
-DSCPS = (1, 8, 16, 24, 32, 40, 48, 56)
+DSCPS = (1, 3, 5, 7, 9, 11, 13, 15)
 ALONE = [
     "--priority",
     ",".join(map(str, DSCPS)),

@@ -13,7 +13,7 @@ from flowround_controller.fabric.load import load_fabric
 
 PORTS = "{" + ", ".join(f"{n}: {{host: h{n}, ip: 10.0.0.{n}}}" for n in range(1, 7)) + "}"
 FABRIC = f"capacity: 100Mbit/s\npolicy: srpt\nswitches: {{s1: {{dpid: 1, ports: {PORTS}}}}}\n"
-CLASSES = "priority: {dscp: [0, 8, 16, 24, 32, 40, 48, 56]}\n"
+CLASSES = "priority: {dscp: [0, 3, 5, 7, 9, 11, 13, 15]}\n"
 STEP_S = 0.02
 FULL_RATE = 11_700_000
 

@@ -7,6 +7,7 @@ import time
 
 import pytest
 
+from flowround import shaping
 from flowround.agent import host, kernel
 from flowround_lab.programs import run, wait_until
 from tests.agent.rig import DSCPS, SO_MAX_PACING_RATE, buffer_of, connect, send_meanwhile
@@ -194,7 +195,11 @@ def test_the_hosts_queues_are_made_and_taken_away_but_never_in_place_of_its_own(
     run("ip", "-batch", "-", lines=setting_up)
     before, flags = root_queue(), ["--subnet", "10.9.0.0/24", "--queues", "--rate", "100Mbit/s"]
     start_agent(*flags).process.kill()
-    assert f"htb {host.QUEUES_HANDLE}" in root_queue()
+    assert f"htb {shaping.AGENT_HANDLE}" in root_queue()
+    agent = start_agent()
+    assert root_queue() == before
+    agent.process.terminate()
+    assert agent.process.wait() == 0
 
     agent = start_agent(*flags)
     assert run("tc", "class", "show", "dev", "own0").count("leaf") == len(DSCPS) + 1

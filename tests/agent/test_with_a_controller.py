@@ -19,7 +19,7 @@ from tests.agent.rig import PORT, QUEUE_BPS, buffer_of, connect, send_meanwhile
 from tests.loopback import FABRIC
 
 pytestmark = pytest.mark.switch
-DSCPS = (0, 8, 16, 24, 32, 40, 48, 56)
+DSCPS = (0, 3, 5, 7, 9, 11, 13, 15)
 QUEUED = FABRIC.replace("20Mbit/s", "80Mbit/s") + f"priority: {{dscp: {list(DSCPS)}}}\n"
 FETCH = f"""
 import socket

@@ -17,7 +17,7 @@ from tests.controller.bench import Bench
 RACK = replace(load_fabric("rack"), round_s=0.01)
 GIGABIT = replace(load_fabric("gigabit"), priority=None)
 OBSERVING = replace(RACK, observe=Observe(classes=(34, 18, 8)))
-EIGHT_CLASSES = Priority("dscp", (0, 8, 16, 24, 32, 40, 48, 56))
+EIGHT_CLASSES = Priority("dscp", (0, 3, 5, 7, 9, 11, 13, 15))
 # The payload that a wire of 20 Mbit/s carries in a round.
 ROUND_BYTES = 25_000 * 1448 / 1538
 either_grant = pytest.mark.parametrize("rates", [True, False], ids=["rates", "bytes"])

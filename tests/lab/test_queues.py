@@ -3,9 +3,11 @@
 import socket
 import struct
 import subprocess
+from contextlib import ExitStack
 
 import pytest
 
+from flowround import shaping
 from flowround_controller.fabric.load import load_fabric
 from flowround_lab.programs import run
 from flowround_lab.queue_scripts import host_script, switch_script
@@ -101,6 +103,78 @@ def test_unmarked_and_marked_frames_each_get_half_of_a_full_port(capsys, fabric_
     near.send(frame(b"!", dscp=8))
     past_the_burst = arrivals(far, last=b"!")[40:80]
     assert past_the_burst.count("u") == pytest.approx(20, abs=5)
+
+
+def order_of(far, *batches, last=b"!"):
+    """Queues every batch at once. Each has a socket of its own, which holds only 90 frames."""
+    with ExitStack() as stack:
+        socks = [socket.socket(socket.AF_PACKET, socket.SOCK_RAW) for _ in batches]
+        for sock, batch in zip(map(stack.enter_context, socks), batches, strict=True):
+            for each in batch:
+                sock.sendto(each, ("near", 0))
+        return arrivals(far, last)
+
+
+def test_the_last_class_gets_its_share_of_a_port_that_others_fill(wire):
+    _, first, *_, last = shaping.RECOMMENDED_DSCPS
+    shaping.replace_queues("near", 2_000_000, shaping.RECOMMENDED_DSCPS)
+    urgent = [*[frame(b"1", dscp=first)] * 84, frame(b"!", dscp=first)]
+    order = order_of(wire[2], [frame(b"u")] * 85, urgent, [frame(b"7", dscp=last)] * 20)
+    # Any class may send two frames at once. Then 2% of the 170 frames are due to this one.
+    assert 2 + 2 <= order.count("7") <= 2 + 5
+
+
+@pytest.mark.parametrize(
+    ("classes", "marks"),
+    [
+        # Every mark that a standard assigns, and those of ssh's `lowdelay` and `throughput`.
+        (shaping.RECOMMENDED_DSCPS, [1, 2, 4, *range(8, 41, 2), 44, 45, 46, 48, 56]),
+        ((0, 8, 16, 24, 32, 40, 48, 56), [48, 56]),
+    ],
+)
+def test_other_programs_marks_wait_as_unmarked_frames_do(fabric_file, wire, classes, marks):
+    file = fabric_file(f"{{dscp: {list(classes)}}}")
+    file.write_text(file.read_text().replace("100kbit/s", "2Mbit/s"))
+    apply("\n".join(host_script(load_fabric(file), "h9", "near")))
+    backlog = [frame(b"-", dscp=classes[1])] * 80
+    heartbeats = [frame(b"h", dscp=dscp) for dscp in marks for _ in range(3)]
+    # Only in the same queue do they all keep ahead of the unmarked frame.
+    assert order_of(wire[2], backlog, [*heartbeats, frame(b"!")]).count("h") == len(heartbeats)
+
+
+def test_the_agents_queues_are_mended_and_a_killed_agents_are_removed(wire):
+    def classes():
+        return run("tc", "class", "show", "dev", "near").count("leaf")
+
+    agents = shaping.HostQueues()
+    for damage in ("", "qdisc delete dev near root", "qdisc delete dev near parent f10:11"):
+        run("tc", "-batch", "-", lines=[damage])
+        agents.make("near", 10**8, (0, 3, 5))
+        assert classes() == 3
+    shaping.HostQueues().remove()
+    assert classes() == 0
+
+
+def test_a_fast_card_keeps_its_transmit_queues(fabric_file, wire):
+    run("ip", "link", "add", "fast", "up", "numtxqueues", "4", "type", "veth")
+    with pytest.raises(shaping.SlowdownError, match="several transmit queues"):
+        shaping.HostQueues().make("fast", 25 * 10**9, (0, 3))
+    file = fabric_file()
+    file.write_text(file.read_text().replace("100kbit/s", "25Gbit/s"))
+    for name, status, kind in [("fast", 1, "noqueue"), ("near", 0, "htb")]:
+        script = "\n".join(host_script(load_fabric(file), "h9", name))
+        done = subprocess.run(["sh"], input=script, text=True, capture_output=True)
+        assert (done.returncode, shaping.read_qdiscs()[name].kind) == (status, kind)
+
+
+def test_a_port_of_40_gbit_gets_its_whole_rate_or_no_queues(fabric_file, wire):
+    for priority, status, ceilings in [("{queues: [0, 1]}", 1, 0), ("{dscp: [0, 3]}", 0, 3)]:
+        file = fabric_file(priority)
+        file.write_text(file.read_text().replace("100kbit/s", "40Gbit/s"))
+        script = "\n".join(switch_script(load_fabric(file)))
+        assert subprocess.run(["sh"], input=script, text=True).returncode == status
+        classes = run("tc", "class", "show", "dev", "near")
+        assert classes.count("ceil") == classes.count("ceil 39375Mbit") == ceilings
 
 
 def test_openflow_queues_let_urgent_frames_pass_a_backlog(capsys, fabric_file, wire):

@@ -361,6 +361,13 @@ def test_new_ports_get_queues_and_detach_leaves_no_row(
     add_card("vnet1")
     wait_until(lambda: classes("vnet1").count("ceil 9843Kbit") == 4, "the new port's queues", 10)
     wait_until(lambda: rows() == [3, 2 * queues_a_port], "the old port's rows to go", 10)
+    run("tc", "qdisc", "delete", "dev", "vnet1", "root")  # As a reboot does.
+    wait_until(lambda: classes("vnet1").count("ceil 9843Kbit") == 4, "the queues to be back", 10)
+    file.write_text(file.read_text().replace("10M", "40G"))
+    fast = 4 * ("dscp" in priority)
+    wait_until(lambda: classes("vnet1").count("ceil 9843Kbit") == 0, "the new rate", 10)
+    wait_until(lambda: classes("vnet1").count("ceil 39375Mbit") == fast, "the whole rate", 10)
+    assert classes("vnet1").count("ceil") == fast
 
     bridge.detach()
     assert (rows(), classes("eth0"), classes("vnet1")) == ([1, 0], "", "")

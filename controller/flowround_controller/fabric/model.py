@@ -5,6 +5,7 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from pathlib import Path
 from typing import Literal
 
+from flowround.shaping import without_network_control
 from flowround_controller.fabric.matching import fits_pattern
 
 DEFAULT_ROUND_S = 0.010
@@ -217,6 +218,8 @@ class Fabric:
         """The classes in force: those of `priority`, or else those that `observe` names."""
         if self.priority is None and self.observe is not None and self.steers_observed:
             return Priority(self.observe.priority, self.observe.classes)
+        if self.priority is not None and self.priority.kind == "dscp":
+            return Priority("dscp", without_network_control(self.priority.classes))
         return self.priority
 
     @property

@@ -85,7 +85,7 @@ def read_observe(section: Entry) -> Observe | None:
 def read_priority(section: Entry) -> Priority:
     fields = section.fields(*_HIGHEST_CLASS)
     if len(fields) != 1:
-        raise section.error("priority: give either `dscp` or `queues`, as in {dscp: [0, 8, 16]}")
+        raise section.error("priority: give either `dscp` or `queues`, as in {dscp: [0, 3, 5]}")
     ((kind, entry),) = fields.items()
     classes = tuple(item.count(0, _HIGHEST_CLASS[kind]) for item in entry.values())
     if not _are_classes(classes):
@@ -99,9 +99,7 @@ def parse_dscp_classes(text: str) -> Priority:
         classes = tuple(map(int, values))
         if _are_classes(classes):
             return Priority("dscp", classes)
-    raise InputError(
-        f"{quoted(text)} is not 2 to {MAX_CLASSES} different DSCP values: write 0,8,16"
-    )
+    raise InputError(f"{quoted(text)} is not 2 to {MAX_CLASSES} different DSCP values: write 0,3,5")
 
 
 def _are_classes(classes: tuple[int, ...]) -> bool:

@@ -1,18 +1,13 @@
-"""What the agent reads and changes on its host, besides sockets: buffer limits and queues."""
+"""What the agent reads and changes on its host, besides sockets: addresses and buffer limits."""
 
 import json
 import logging
 import os
-import shutil
-import subprocess
-from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from pathlib import Path
-from typing import Any
 
-from flowround.errors import FlowroundError
-from flowround.shaping import tc_commands
+from flowround.shaping import run_iproute
 from flowround.units import format_size
 
 log = logging.getLogger(__name__)
@@ -20,8 +15,6 @@ log = logging.getLogger(__name__)
 # The most that a socket may ask for. Linux gives it twice what it asks.
 CEILING_FILE = Path("/proc/sys/net/core/wmem_max")
 AUTOTUNING_FILE = Path("/proc/sys/net/ipv4/tcp_wmem")
-# The agent's queues are known by this handle, also those that a killed agent left.
-QUEUES_HANDLE = "f10:"
 
 
 def ceiling_bytes() -> int:
@@ -84,71 +77,7 @@ def addresses() -> dict[IPv4Interface | IPv6Interface, str]:
     """The host's addresses that other hosts could reach, each with its interface."""
     return {
         ip_interface(f"{address['local']}/{address['prefixlen']}"): link["ifname"]
-        for link in _ask("ip", "address")
+        for link in json.loads(run_iproute("ip", "-json", "address"))
         for address in link.get("addr_info", ())
         if address.get("scope") == "global"
     }
-
-
-class Queues:
-    """Priority queues on one of the host's interfaces, in place of those that Linux gave it.
-
-    Without them a small flow waits inside its own host, behind the host's large ones.
-    """
-
-    def __init__(self) -> None:
-        self._made: tuple[str, int, Sequence[int]] | None = None
-
-    def make(self, interface: str, rate_bps: int, dscps: Sequence[int]) -> None:
-        if self._made == (interface, rate_bps, dscps):
-            return
-        self.remove()
-        root = _root_handle(interface)
-        if root == QUEUES_HANDLE:
-            _run("tc", "qdisc", "delete", "dev", interface, "root")
-        elif root != "0:":
-            raise FlowroundError(
-                f"{interface} already has queues that Linux did not give it, so the agent keeps "
-                f"them: to have its own, run `tc qdisc delete dev {interface} root`"
-            )
-        self._made = interface, rate_bps, dscps
-        commands = tc_commands(interface, rate_bps, dscps)
-        try:
-            _run(
-                "tc", "-batch", "-", lines=(c.replace(" 1:", f" {QUEUES_HANDLE}") for c in commands)
-            )
-        except FlowroundError:
-            self.remove()
-            raise
-
-    def remove(self) -> None:
-        made, self._made = self._made, None
-        with suppress(FlowroundError):  # The interface may have gone.
-            if made and _root_handle(made[0]) == QUEUES_HANDLE:
-                _run("tc", "qdisc", "delete", "dev", made[0], "root")
-
-
-def _root_handle(interface: str) -> str:
-    queues = _ask("tc", "qdisc", "show", "dev", interface)
-    return next((str(queue["handle"]) for queue in queues if queue.get("root")), "0:")
-
-
-def find_program(name: str) -> str | None:
-    return shutil.which(name, path=f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin")
-
-
-def _ask(program: str, *arguments: str) -> Any:
-    return json.loads(_run(program, "-json", *arguments))
-
-
-def _run(program: str, *arguments: str, lines: Iterable[str] = ()) -> str:
-    path = find_program(program)
-    if path is None:
-        raise FlowroundError(f"the agent needs `{program}`: sudo apt-get install iproute2")
-    script = "".join(f"{line}\n" for line in lines)
-    done = subprocess.run(
-        [path, *arguments], input=script, capture_output=True, errors="replace", check=False
-    )
-    if done.returncode:
-        raise FlowroundError(f"`{program} {' '.join(arguments)}` failed: {done.stderr.strip()}")
-    return done.stdout

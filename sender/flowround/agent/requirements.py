@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flowround.errors import FlowroundError
+from flowround.shaping import find_program
 from flowround.units import format_size
 
 OLDEST_KERNEL = (5, 15)
@@ -33,7 +34,7 @@ def examine() -> list[Finding]:
 
 
 def _check_machine() -> Iterator[Finding]:
-    from flowround.agent import cgroups, host, libbpf
+    from flowround.agent import cgroups, libbpf
 
     release = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
     oldest = ".".join(map(str, OLDEST_KERNEL))
@@ -49,7 +50,7 @@ def _check_machine() -> Iterator[Finding]:
     except FlowroundError:
         has_libbpf = False
     yield Finding("libbpf", has_libbpf, libbpf.CURE)
-    has_iproute = all(map(host.find_program, ("ip", "tc")))
+    has_iproute = all(map(find_program, ("ip", "tc")))
     yield Finding("ip, tc", has_iproute, "sudo apt-get install iproute2")
     yield Finding("root", os.geteuid() == 0, "run the agent, and this check, with sudo")
 

@@ -27,6 +27,7 @@ from flowround.agent.kernel import Mode, Program
 from flowround.agent.link import Link, LostError, open_link
 from flowround.agent.messages import Rank, Steering
 from flowround.errors import FlowroundError
+from flowround.shaping import HostQueues
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +74,8 @@ class Agent:
         self._ceiling, self._say, self._said = ceiling, say, ""
         self._warned: set[str] = set()
         self._jobs = Jobs(program, settings.cgroup)
-        self._queues = host.Queues()
+        self._queues = HostQueues()
+        self._queued_for: Steering | None = None
         self._bursts = Bursts()
         self._addresses = host.addresses()
 
@@ -103,6 +105,8 @@ class Agent:
             self._program.renew()  # After a freeze, this agent's own program would look lapsed.
             if not kernel.detach_lapsed(self._cgroup_fd).leased:
                 raise FlowroundError("the agent's program was detached, or its cgroup removed")
+            if self._queued_for:
+                self._make_queues(self._queued_for)
             if self._program.shared.unmarkable_bursts:
                 self._warn_once(
                     "this kernel cannot mark IPv4 flows of IPv6 sockets, so they go unmarked: "
@@ -135,6 +139,7 @@ class Agent:
                     self._program.set_rank(key, None)
                 self._bursts = Bursts()
             self._announce(f"Flows go as plain TCP: no controller at {' or '.join(reasons)}")
+            self._queued_for = None
             self._queues.remove()
             self._review()
             self._bursts = Bursts()
@@ -166,8 +171,10 @@ class Agent:
         program.shared.mode = Mode.STEERING if steers else Mode.WATCHING
         # Making queues drops the packets in the old ones, so a trial keeps them throughout.
         if self._settings.makes_queues and steering.dscps and (steers or steering.in_trial):
+            self._queued_for = steering
             self._make_queues(steering)
         else:
+            self._queued_for = None
             self._queues.remove()
 
     def _make_queues(self, steering: Steering) -> None:

@@ -9,6 +9,7 @@ import typer
 
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli import transfer_options as options
+from flowround.shaping import without_network_control
 from flowround.units import parse_option, parse_rate, parse_size
 
 MOST_BUFFER_BYTES = 10**9
@@ -110,4 +111,4 @@ def read_classes(text: str) -> tuple[int, ...]:
     dscps = tuple(int(word) for word in words if word.isdecimal() and len(word) <= 2)
     if not 2 <= len(set(dscps)) == len(words) <= 8 or max(dscps) > 63:
         raise InputError(f"--priority is {text!r}: give 2 to 8 different DSCPs, each 0 to 63")
-    return dscps
+    return without_network_control(dscps)

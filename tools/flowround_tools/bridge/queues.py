@@ -4,28 +4,33 @@ Each row that flowround makes in the database is marked, by this module or by th
 `flowround queues` prints. Such rows stay when their port goes, so the unused ones are swept up.
 """
 
-import subprocess
-from collections.abc import Iterator
-from contextlib import suppress
+import zlib
+from collections.abc import Iterator, Mapping
 
 from flowround import shaping
 from flowround_controller.engine.topology.ports import Network, ReportedPort
 from flowround_controller.fabric.matching import LONGEST_NAME
 from flowround_controller.fabric.model import Fabric, Priority, Switch
 from flowround_scheduler.errors import FlowroundError, InputError
-from flowround_tools.bridge.openvswitch import Bridge, Row, program_path, vsctl
+from flowround_tools.bridge.openvswitch import Bridge, Row, vsctl
 
 # Keys in a QoS row's `external_ids`: that it is ours, what it was made for, and the row that the
 # port had before.
 OURS, MADE_FOR, REPLACED = "flowround", "flowround-made-for", "flowround-replaced"
 
 
-def switch_of(bridge: Bridge, fabric: Fabric) -> Switch:
-    """The fabric's entry for this bridge. Raises if the fabric has no queues for it."""
+def classes_of(fabric: Fabric) -> Priority:
     if fabric.classes is None:
         raise InputError(
-            "the fabric names no priority classes: add `priority: {dscp: [0, 8, 16, 24]}` to it"
+            "the fabric names no priority classes: add "
+            f"`priority: {{dscp: {list(shaping.RECOMMENDED_DSCPS)}}}` to its file"
         )
+    return fabric.classes
+
+
+def switch_of(bridge: Bridge, fabric: Fabric) -> Switch:
+    """The fabric's entry for this bridge. Raises if the fabric has no queues for it."""
+    classes_of(fabric)
     for switch in fabric.openflow_switches:
         if switch.dpid == int(bridge.row["datapath_id"], 16):
             return switch
@@ -38,13 +43,12 @@ def switch_of(bridge: Bridge, fabric: Fabric) -> Switch:
 def make_queues(bridge: Bridge, fabric: Fabric) -> list[str]:
     """Gives each port the queues that the fabric asks for, and returns what went wrong.
 
-    It touches only the ports whose queues are missing or outdated.
+    It touches only the ports whose queues are outdated, or missing from the kernel.
     """
     if fabric.mode == "watch":
         remove_queues(bridge)
         return []
-    switch, warnings = switch_of(bridge, fabric), []
-    assert fabric.classes is not None
+    switch, qdiscs, warnings = switch_of(bridge, fabric), shaping.read_qdiscs(), []
     wanted = {port["_uuid"]: (wires, bps) for port, wires, bps in _wires(bridge, fabric, switch)}
     for port in bridge.referred(bridge.row["ports"]):
         qos = next(iter(bridge.referred(port["qos"])), None)
@@ -54,9 +58,11 @@ def make_queues(bridge: Bridge, fabric: Fabric) -> list[str]:
             elif qos and OURS not in qos["external_ids"]:
                 warnings.append(f"{port['name']} has QoS settings of its own, and keeps them.")
             else:
-                _make(port, qos, fabric.classes, *wanted[port["_uuid"]])
+                _make(port, qos, classes_of(fabric), *wanted[port["_uuid"]], qdiscs)
         except FlowroundError as error:
-            warnings.append(f"{port['name']} has no queues: {error}")
+            warnings.append(f"{port['name']} has no priority queues: {error}")
+            if isinstance(error, shaping.SlowdownError):
+                _remove(bridge, port)  # Those that were made for a slower port, if any.
     _sweep(bridge)
     return warnings
 
@@ -67,8 +73,8 @@ def remove_queues(bridge: Bridge) -> None:
     _sweep(bridge)
 
 
-def _wires(bridge: Bridge, fabric: Fabric, switch: Switch) -> Iterator[tuple[Row, list[Row], int]]:
-    """Each port that can hold a queue, with its interfaces and the rate of each."""
+def _wires(bridge: Bridge, fabric: Fabric, switch: Switch) -> Iterator[tuple[Row, list[str], int]]:
+    """Each port that can hold a queue, with its interfaces' names and the rate of each."""
     reported = {
         each["ofport"]: ReportedPort(each["name"][:LONGEST_NAME], True, each["mac_in_use"] or "")
         for each in bridge.interfaces
@@ -85,23 +91,41 @@ def _wires(bridge: Bridge, fabric: Fabric, switch: Switch) -> Iterator[tuple[Row
         if ref and ref in network.ports:
             shares_load = port["bond_mode"] in ("balance-slb", "balance-tcp")
             sharing = len(network.members[ref]) if shares_load else 1
-            yield port, wires, network.ports[ref].capacity.egress_bps // sharing
+            names = [wire["name"] for wire in wires]
+            yield port, names, network.ports[ref].capacity.egress_bps // sharing
 
 
-def _make(port: Row, qos: Row | None, priority: Priority, wires: list[Row], rate_bps: int) -> None:
-    facts = (priority.kind, *priority.classes, rate_bps, *sorted(str(w["ifindex"]) for w in wires))
-    made_for, earlier = "-".join(map(str, facts)), qos["external_ids"] if qos else {}
-    if earlier.get(MADE_FOR) == made_for:
-        return
+def _make(
+    port: Row,
+    qos: Row | None,
+    priority: Priority,
+    wires: list[str],
+    rate_bps: int,
+    qdiscs: Mapping[str, shaping.Qdiscs],
+) -> None:
+    """The database says what the queues were made for. Only the kernel knows if they are there."""
+    by_tc, classes = priority.kind == "dscp", priority.classes
+    recipe = (shaping.tc_commands if by_tc else shaping.openflow_queues)("", rate_bps, classes)
+    made_for, earlier = (
+        f"{zlib.crc32(''.join(recipe).encode()):x}",
+        qos["external_ids"] if qos else {},
+    )
     marks = {OURS: "true", MADE_FOR: made_for, REPLACED: earlier.get(REPLACED, "none")}
-    if priority.kind == "queues":
-        vsctl(*shaping.openflow_queues(port["_uuid"], rate_bps, priority.classes, marks))
-        return
-    vsctl(*shaping.leave_to_tc(port["_uuid"], marks))
+    is_current = earlier.get(MADE_FOR) == made_for
     for wire in wires:
-        _clear_tc(wire["name"])
-        for command in shaping.tc_commands("PORT", rate_bps, priority.classes):
-            _tc(*(wire["name"] if word == "PORT" else word for word in command.split()))
+        shaping.require_full_speed(wire, rate_bps)
+        if qos is None:
+            shaping.require_default_qdisc(wire, qdiscs[wire])
+    if by_tc:
+        if not is_current:
+            vsctl(*shaping.leave_to_tc(port["_uuid"], marks))
+        for wire in wires:
+            if not (is_current and qdiscs[wire].has_classes(classes)):
+                shaping.replace_queues(wire, rate_bps, classes)
+    elif not is_current or any(qdiscs[wire].kind != "htb" for wire in wires):
+        # Open vSwitch makes a qdisc anew only when the type of the port's QoS changes.
+        vsctl("clear", "Port", port["_uuid"], "qos")
+        vsctl(*shaping.openflow_queues(port["_uuid"], rate_bps, classes, marks))
 
 
 def _remove(bridge: Bridge, port: Row) -> None:
@@ -112,10 +136,10 @@ def _remove(bridge: Bridge, port: Row) -> None:
         wires = [wire["name"] for wire in bridge.referred(port["interfaces"])]
         # Under the type linux-noop, Open vSwitch leaves whatever queues there are.
         for wire in wires if qos["type"] == "linux-noop" else ():
-            _clear_tc(wire)
+            shaping.remove_queues(wire)
         vsctl("set", "Port", port["_uuid"], f"qos={replaced['_uuid'] if replaced else '[]'}")
         for wire in wires if replaced and replaced["type"] == "linux-noop" else ():
-            _clear_tc(wire)
+            shaping.remove_queues(wire)
 
 
 def _sweep(bridge: Bridge) -> None:
@@ -131,15 +155,3 @@ def _sweep(bridge: Bridge) -> None:
                 words += ["--", "--if-exists", "destroy", "Queue", queue]
     if words:
         vsctl(*words)
-
-
-def _clear_tc(interface: str) -> None:
-    with suppress(FlowroundError):  # It has no queues, or is gone.
-        _tc("qdisc", "delete", "dev", interface, "root")
-
-
-def _tc(*arguments: str) -> None:
-    command = [program_path("tc"), *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
-    if done.returncode:
-        raise FlowroundError(f"tc says: {done.stderr.strip()}")
