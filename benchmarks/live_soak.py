@@ -1,4 +1,4 @@
-"""200,000 declared flows, each large enough to wait for a grant: memory, and what is left behind."""
+"""200,000 declared flows that each need a grant: memory, and what is left behind."""
 
 import asyncio
 import random
