@@ -355,6 +355,14 @@ def test_following_changes_gives_the_rules_that_starting_afresh_would(start, set
         assert sync.held.meters == fresh_sync.held.meters, step
 
 
+def test_a_guessed_capacity_is_not_capped(start):
+    switch = start(third_port="capacity: {ingress: about 5M, egress: 7M}")
+    switch.hear(3, 3)
+    assert switch.meters(3) == []
+    assert switch.meters(1, eth_dst=mac_of(3))[-1] == MeterName(Purpose.EGRESS, 3)
+    assert MeterName(Purpose.INGRESS, 3) not in switch.wanted.setup.meters
+
+
 def test_the_file_can_name_the_gateway(start):
     switch = start("pipeline: grants", third_port="gateway: [192.0.2.0/24]")
     assert [*map(switch.pipeline.port_of, ["192.0.2.7", "10.9.9.9"])] == [port(3), None]

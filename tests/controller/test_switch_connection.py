@@ -114,7 +114,9 @@ APP = "from os_ken.base.app_manager import OSKenApp\nclass App(OSKenApp):\n    "
         ("absent.py", None, "there is no such module or file"),
         ("json", None, "holds no app"),
         ("broken.py", "def (:", r"cannot be loaded \(SyntaxError"),
-        ("needy.py", "import ryu", "No module named 'ryu'"),
+        ("needy.py", "import nothing_such", "No module named 'nothing_such'"),
+        ("ported.py", "from ryu.base import app_manager", "write `os_ken` for `ryu`"),
+        ("ryu.app.simple_switch_13", None, "write `os_ken` for `ryu`"),
         ("old.py", APP + "OFP_VERSIONS = [1]", "must have OpenFlow 1.3"),
     ],
 )

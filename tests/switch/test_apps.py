@@ -115,5 +115,8 @@ def test_another_manager_loads_flowround_by_its_modules_name(start_lab, tmp_path
             assert transfer.flow.scheduled
             transfer.stop()
         assert has_the_examples_rule(lab)
+        manager.send_signal(signal.SIGINT)
+        assert manager.wait(10) == -signal.SIGINT
+        assert "Error" not in lab.controller.log()
     finally:
         end(manager)

@@ -195,6 +195,9 @@ def test_init_describes_ports_bonds_and_limits(bridge, flowround, tmp_path):
         " -- set bridge br0 mirrors=@m -- remove bridge br0 other-config datapath-id"
     )
     bridge.ovs.vsctl(*words.split())
+    run(
+        "tc", "-batch", "-", lines=["qdisc add dev no root tbf rate 1500kbit burst 15k latency 9ms"]
+    )
     described = json.loads(flowround("init", "br0", "--json").stdout)
     run("ip", "-batch", "-", lines=[f"link delete dev {name}" for name in ("e1", "e2", "no")])
 
@@ -205,8 +208,9 @@ def test_init_describes_ports_bonds_and_limits(bridge, flowround, tmp_path):
     assert ports.keys() == {"p1", "p2", "bond0", "no", 9, LOCAL_PORT}
     assert [each.pattern for each in switch.patterns] == ["*"]
     assert ports["bond0"].members == ("e1", "e2")
-    assert ports["p1"].capacity == Capacity(2_500_000, 10**10)
-    assert ports["p2"].capacity == Capacity(10**10, 7_000_000)
+    assert ports["p1"].capacity == Capacity(2_500_000, 10**10, egress_guessed=True)
+    assert ports["p2"].capacity == Capacity(10**10, 7_000_000, ingress_guessed=True)
+    assert ports["no"].capacity == Capacity(10**10, 1_500_000, ingress_guessed=True)
     warnings = "\n".join(described["warnings"])
     assert re.search("gone is left out.*no link speed.*datapath id", warnings, re.DOTALL)
     assert ("tx off" in warnings) == (bridge.ovs.datapath == "userspace")

@@ -9,6 +9,7 @@ import pytest
 
 from flowround.client import Client
 from flowround_lab.programs import wait_until
+from tests.switch.lesser_switch import LesserSwitch
 from tests.switch.traffic import (
     ENDLESS,
     Transfer,
@@ -165,25 +166,16 @@ def test_a_full_table_is_told_in_plain_words_and_transfers_go_on(start_lab):
 
 
 @pytest.mark.parametrize(
-    ("meters", "words"), [(0, "has no meters"), (6, "has only 6 meters")], ids=["none", "few"]
+    ("meters", "words"), [(0, "has no meters"), (4, "has only 4 meters")], ids=["none", "few"]
 )
 def test_a_switch_short_of_meters_is_named_and_still_scheduled(start_lab, meters, words):
     lab = start_lab(THREE, control="none")
-    # Open vSwitch cannot be told to have fewer meters, so its answer is replaced.
-    lab.controller.program[-2:] = [
-        "-c",
-        "from flowround_controller.openflow import reading\n"
-        f"async def few(channel): return {meters}\n"
-        "reading.read_max_meters = few\n"
-        "from flowround.sender_cli import main; main()",
-    ]
-    lab.start_controller()
-    assert words in lab.controller.log()
-    assert lab.ovs.ofctl("dump-meters", "s1").count("kbps") == meters
-    with Client() as client:
+    with LesserSwitch(faults=["meters"], max_meters=meters).before(lab), Client() as client:
+        assert words in lab.controller.log()
+        assert lab.ovs.ofctl("dump-meters", "s1").count("kbps") == meters
         large = Transfer(lab, "h1", "h3", 1_000_000, client)
         small = Transfer(lab, "h2", "h3", 200_000, client)
         assert large.arrives_whole()
         assert small.arrives_whole()
-    assert small.last_byte_at < large.last_byte_at
-    assert lab.controller.status()["switches"][0]["errors"] == 0
+        assert small.last_byte_at < large.last_byte_at
+        assert lab.controller.status()["switches"][0]["errors"] == 0

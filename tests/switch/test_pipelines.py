@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -124,6 +125,46 @@ def test_a_switch_with_small_bursts_and_no_normal_keeps_its_caps_and_forwards(st
         assert [16_000 < int(burst) <= 32_000 for burst in caps] == [True] * 6
         assert sum("table=3" in rule and "meter:" in rule for rule in our_rules(lab)) == 3
         assert lab.net.unreachable() == []
+
+
+@pytest.mark.parametrize(
+    ("fault", "forwarding", "warning"),
+    [
+        ("stale", "normal", "calls the request stale"),
+        ("normal", "own", "accepts the NORMAL action, but drops the packets"),
+        ("meters", "normal", None),
+    ],
+)
+def test_a_faulty_switch_forwards_with_its_caps_and_the_fault_is_named(
+    start_lab, fault, forwarding, warning
+):
+    lab = start_lab(THREE, control="none")
+    with LesserSwitch(faults=[fault]).before(lab):
+        switch = wait_for_switch(lab, ready=True, forwarding=forwarding, meters=6, errors=0)
+        assert [warning in said for said in switch["warnings"]] == [True] * bool(warning)
+        assert lab.net.unreachable() == []
+
+
+def test_probe_asks_for_a_role_tries_normal_and_says_what_it_could_not_verify(start_lab, flowround):
+    lab = start_lab(THREE, control="none")
+    with ThreadPoolExecutor() as pool:
+        probing = pool.submit(flowround, "probe", lab.fabric_file, "--json")
+        with LesserSwitch(faults=["slave", "normal"]).before(lab, start_controller=False):
+            done = probing.result()
+    found = json.loads(done.stdout)["switches"]["s1"]
+    assert (done.returncode, found["pipeline"], found["forwarding"]) == (0, "multi-table", "own")
+    assert "that packets follow the rules" in found["unverified"][0]
+
+
+def test_an_empty_bridge_with_grants_alone_is_not_ready_until_it_has_a_rule(start_lab):
+    lab = start_lab("pipeline: grants\n" + THREE, control="none")
+    lab.start_controller(wait=False)
+    wait_until(lambda: lab.controller.status()["switches"][0]["warnings"], "a warning")
+    (warning,) = wait_for_switch(lab, connected=True, ready=False)["warnings"]
+    assert "no rule in table 0" in warning
+    lab.ovs.ofctl("add-flow", "s1", warning.split()[-1])
+    wait_for_switch(lab, ready=True, warnings=[])
+    assert lab.net.unreachable() == []
 
 
 def test_the_status_names_a_new_pipeline_only_once_the_switch_has_its_rules(start_lab):

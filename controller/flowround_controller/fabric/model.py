@@ -25,10 +25,19 @@ TABLES_USED: dict[PipelineName, int] = {"multi-table": 5, "one-table": 1, "grant
 
 @dataclass(frozen=True)
 class Capacity:
-    """Ethernet frame rates. Ingress is into the switch."""
+    """Ethernet frame rates. Ingress is into the switch. A guessed rate is never capped."""
 
     ingress_bps: int
     egress_bps: int
+    ingress_guessed: bool = False
+    egress_guessed: bool = False
+
+    @property
+    def reversed(self) -> "Capacity":
+        """As the other end of a link sees it."""
+        return Capacity(
+            self.egress_bps, self.ingress_bps, self.egress_guessed, self.ingress_guessed
+        )
 
 
 @dataclass(frozen=True)

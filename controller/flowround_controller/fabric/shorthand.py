@@ -20,7 +20,7 @@ class _Wiring:
         self._line_rate_bps = speeds.line_rate_bps
         self._uplink = self._capacity
         if uplink:
-            self._uplink = Capacity(*[uplink.parsed(parse_rate)] * 2)
+            self._uplink = Capacity(rate_bps := uplink.parsed(parse_rate), rate_bps)
         self._ports: dict[str, list[Port]] = {}
         self._dpids: dict[str, int] = {}
         self._hosts = 0

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_interface
 from itertools import count
+from typing import Any
 
 from flowround_controller.fabric.matching import is_mac, is_pattern
 from flowround_controller.fabric.model import (
@@ -21,6 +22,8 @@ from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
 from flowround_scheduler.units import parse_rate
 
+# The word before a capacity that is only a guess.
+GUESS = "about "
 MAX_SWITCHES = 384
 MAX_PORTS = 16_384
 _MAX_PORT_NUMBER = 0xFFFFFF00
@@ -113,13 +116,15 @@ def _is_ordinary(fields: dict[str, Entry]) -> bool:
 
 
 def read_capacity(entry: Entry, inherited: Capacity | None = None) -> Capacity:
-    if not entry.is_mapping:
-        rate_bps = entry.parsed(parse_rate)
-        return Capacity(rate_bps, rate_bps)
     directions = ("ingress", "egress")
-    fields = entry.fields(*directions) if inherited else entry.fields(required=directions)
-    rates = {f"{direction}_bps": value.parsed(parse_rate) for direction, value in fields.items()}
-    return replace(inherited, **rates) if inherited else Capacity(**rates)
+    fields = dict.fromkeys(directions, entry)
+    if entry.is_mapping:
+        fields = entry.fields(*directions) if inherited else entry.fields(required=directions)
+    found: dict[str, Any] = {}
+    for direction, value in fields.items():
+        found[f"{direction}_bps"] = value.parsed(lambda text: parse_rate(text.removeprefix(GUESS)))
+        found[f"{direction}_guessed"] = value.text().startswith(GUESS)
+    return replace(inherited, **found) if inherited else Capacity(**found)
 
 
 def parse_dpid(text: str) -> int:
@@ -265,7 +270,7 @@ def _mirror_speeds(end: _Draft, other: _Draft) -> None:
     theirs = other.speeds.capacity
     named = "capacity" in other.fields and "capacity" not in end.fields
     if theirs and (named or end.speeds.capacity is None):
-        end.speeds = replace(end.speeds, capacity=Capacity(theirs.egress_bps, theirs.ingress_bps))
+        end.speeds = replace(end.speeds, capacity=theirs.reversed)
     if "line_rate" in other.fields and "line_rate" not in end.fields:
         end.speeds = replace(end.speeds, line_rate_bps=other.speeds.line_rate_bps)
 

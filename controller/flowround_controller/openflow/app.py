@@ -4,10 +4,13 @@ This is an entry point, like `flowround run`: it starts the service, and nothing
 """
 
 import os
-import threading
-from typing import Any
+import socket
+from contextlib import suppress
+from typing import Any, ClassVar
 
 from os_ken import cfg
+from os_ken.controller import controller
+from os_ken.lib import hub
 
 from flowround_controller.openflow.event_app import EventApp
 from flowround_controller.service import ServiceThread
@@ -20,20 +23,41 @@ cfg.CONF.register_opt(
 )
 
 
+class StoppableListener(hub.StreamServer):  # type: ignore[misc]
+    """os-ken's own listener never returns, so its manager would hang on Ctrl-C."""
+
+    listening: ClassVar[set[socket.socket]] = set()
+
+    def serve_forever(self) -> None:
+        self.listening.add(self.server)
+        try:
+            super().serve_forever()
+        except OSError:
+            if self.server in self.listening:
+                raise
+
+    @classmethod
+    def stop_all(cls) -> None:
+        while cls.listening:
+            with suppress(OSError):
+                cls.listening.pop().shutdown(socket.SHUT_RDWR)
+
+
 class FlowroundApp(EventApp):
     """Runs the whole controller on a thread, for as long as the manager runs this app."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._service: ServiceThread | None = None
+        controller.StreamServer = StoppableListener
 
-    def start(self) -> threading.Thread | None:
+    def start(self) -> None:
         self._service = ServiceThread(self._fabric_file())
         self.channels = self._service.start_serving()
         super().start()
-        return self._service.thread
 
     def stop(self) -> None:
+        StoppableListener.stop_all()
         if self._service:
             self._service.stop_serving()
         super().stop()

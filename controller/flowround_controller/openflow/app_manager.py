@@ -219,6 +219,11 @@ def check_app(manager: Any, name: str) -> None:
     except Exception as error:
         # os-ken tries a file that does not parse as a module's name, and raises that error.
         cause = error.__context__ if isinstance(error.__context__, SyntaxError) else error
+        if isinstance(cause, ModuleNotFoundError) and (cause.name or "").split(".")[0] == "ryu":
+            raise InputError(
+                f"--app {name} is written for Ryu, which is now called os-ken. In its imports, "
+                "write `os_ken` for `ryu`, and `OSKenApp` for `RyuApp`."
+            ) from error
         missing = isinstance(cause, ModuleNotFoundError) and name.startswith(cause.name or "")
         if (missing or "/" in name) and not Path(name).exists():
             raise InputError(

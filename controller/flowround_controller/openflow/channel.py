@@ -71,7 +71,10 @@ class SwitchEvents(Protocol):
 
 
 class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
-    """`closed` is set when the connection ends. `writable` is false while the switch lags."""
+    """`closed` is set when the connection ends. `writable` is false while the switch lags.
+
+    `role_problem` says why the switch has no master, if it turns out to have no working roles.
+    """
 
     def __init__(self, datapath: Any) -> None:
         super().__init__(of.OFP_VERSION)
@@ -81,6 +84,7 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
         self.tables = 0
         self.ports: dict[int, Any] = {}
         self.events: SwitchEvents | None = None
+        self.role_problem: str | None = None
         self.writable = True
         self.closed = asyncio.Event()
         self._datapath = datapath

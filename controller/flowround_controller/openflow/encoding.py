@@ -48,12 +48,12 @@ def encode(change: Change, xid: int) -> bytes:
             return _flow_mod(of.OFPFC_ADD, rule, xid)
         case DeleteRule(key):
             return _flow_mod(of.OFPFC_DELETE_STRICT, Rule(*key), xid)
-        case PutMeter(number, meter, is_new):
+        case PutMeter(number, meter, is_new, allowed):
             unit = of.OFPMF_PKTPS if meter.per_packet else of.OFPMF_KBPS
             message = parser.OFPMeterMod(
                 OPENFLOW_13,
                 of.OFPMC_ADD if is_new else of.OFPMC_MODIFY,
-                unit | of.OFPMF_BURST | of.OFPMF_STATS,
+                (unit | of.OFPMF_BURST | of.OFPMF_STATS) & allowed,
                 number,
                 [parser.OFPMeterBandDrop(meter.rate, meter.burst)],
             )
@@ -64,9 +64,9 @@ def encode(change: Change, xid: int) -> bytes:
     return serialized(message, xid)
 
 
-def packet_out(frame: bytes, ports: Iterable[int]) -> Any:
+def packet_out(frame: bytes, ports: Iterable[int], in_port: int = of.OFPP_CONTROLLER) -> Any:
     actions = [parser.OFPActionOutput(port) for port in ports]
-    return parser.OFPPacketOut(OPENFLOW_13, of.OFP_NO_BUFFER, of.OFPP_CONTROLLER, actions, frame)
+    return parser.OFPPacketOut(OPENFLOW_13, of.OFP_NO_BUFFER, in_port, actions, frame)
 
 
 def _flow_mod(command: int, rule: Rule, xid: int) -> bytes:

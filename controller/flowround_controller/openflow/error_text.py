@@ -23,6 +23,7 @@ CAUSES = {
     (of.OFPET_METER_MOD_FAILED, of.OFPMMFC_BAD_BURST): "it cannot keep that burst size",
     (of.OFPET_BAD_ACTION, of.OFPBAC_BAD_OUT_PORT): "it has no such port",
     (of.OFPET_BAD_ACTION, of.OFPBAC_BAD_QUEUE): "it has no such queue",
+    (of.OFPET_ROLE_REQUEST_FAILED, of.OFPRRFC_STALE): "it calls the request stale",
     (of.OFPET_BAD_REQUEST, of.OFPBRC_IS_SLAVE): "another controller is its master",
 }
 PORT_NAMES: dict[object, str] = {of.OFPP_NORMAL: "NORMAL", of.OFPP_CONTROLLER: "CONTROLLER"}
@@ -51,6 +52,8 @@ def may_be_the_burst(cause: str) -> bool:
         of.OFPMMFC_METER_EXISTS,
         of.OFPMMFC_BAD_RATE,
         of.OFPMMFC_BAD_FLAGS,
+        of.OFPMMFC_BAD_BAND,
+        of.OFPMMFC_OUT_OF_BANDS,
     )
     return all(cause != cause_of(of.OFPET_METER_MOD_FAILED, code) for code in others)
 

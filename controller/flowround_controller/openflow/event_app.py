@@ -3,7 +3,6 @@
 The handlers run on os-ken's threads, and only pass each event on to the round loop.
 """
 
-import threading
 from typing import Any
 
 from os_ken.base.app_manager import OSKenApp
@@ -25,10 +24,9 @@ class EventApp(OSKenApp):  # type: ignore[misc]
         self.name = "flowround"
         self.channels: Channels
 
-    def start(self) -> threading.Thread | None:
+    def start(self) -> None:
         ofproto_parser.register_msg_parser(ofproto_v1_3.OFP_VERSION)(self._parse)
         super().start()
-        return None
 
     def _parse(
         self, datapath: Any, version: int, kind: int, length: int, xid: int, message: bytearray

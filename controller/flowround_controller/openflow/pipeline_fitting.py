@@ -1,7 +1,8 @@
 """Fits the pipeline to a switch: by what it says of itself, then by what it refuses.
 
 A switch that refuses a burst is offered a smaller one, and one that refuses a meter goes without.
-One that refuses a rule that forwarding needs is offered a simpler pipeline.
+One that refuses a rule that forwarding needs is offered a simpler pipeline, and one
+whose NORMAL action drops packets is given our own forwarding.
 """
 
 import math
@@ -22,7 +23,7 @@ from flowround_controller.engine.pipeline.rules import NORMAL_PORT, MeterName, o
 from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import Fabric, PipelineName
-from flowround_controller.openflow import error_text
+from flowround_controller.openflow import error_text, normal_action, reading
 from flowround_controller.openflow.channel import Channel
 
 GIVEN_UP: dict[PipelineName, str] = {
@@ -35,17 +36,27 @@ class Fitting:
     """What one switch has refused so far.
 
     Attributes:
+        normal_forwards: Whether its NORMAL action was seen to work, or None if that is unknown.
         must_restart: A refusal has changed what the switch should be offered.
         must_clear: Our rules must go first, as they may fill the very table that is needed next.
     """
 
-    def __init__(self, fabric: Fabric, features: Features) -> None:
-        self.fabric, self.features = fabric, features
+    def __init__(self, fabric: Fabric, features: Features, description: str) -> None:
+        self.fabric, self.features, self.description = fabric, features, description
+        self._is_open_vswitch = "Open vSwitch" in description
+        # Open vSwitch needs no test, and would fail one if each port had a VLAN of its own.
+        self.normal_forwards: bool | None = self._is_open_vswitch or None
+        self._has_tried_normal = self._is_open_vswitch
         self.refusals: dict[PipelineName, str] = {}
         self.must_restart = self.must_clear = False
         self._refused_meters: set[MeterName | int] = set()
         self._max_holds = math.inf
         self._has_fitted: Layout | None = None
+
+    @classmethod
+    async def begin(cls, channel: Channel, fabric: Fabric) -> "Fitting":
+        features = await reading.read_features(channel, fabric)
+        return cls(fabric, features, await reading.read_description(channel))
 
     def sync_for(self, found: Holdings) -> SwitchSync:
         return SwitchSync(found, self._refused_meters, self._max_holds)
@@ -66,8 +77,17 @@ class Fitting:
             if stage and not self.must_restart:
                 channel.send_changes(stage)
                 await channel.barrier()
+        if not self.must_restart and self.can_try_normal(channel, layout):
+            self._has_tried_normal = True
+            self.normal_forwards = await normal_action.normal_forwards(channel)
+            if self.normal_forwards is False and self.fabric.forwarding is None:
+                self.features, self.must_restart = self.features._replace(has_normal=False), True
         self._has_fitted = None if self.must_restart else layout
         return not self.must_restart
+
+    def can_try_normal(self, channel: Channel, layout: Layout) -> bool:
+        is_due = layout.uses_normal and not self._has_tried_normal
+        return is_due and bool(normal_action.ports_to_try(channel))
 
     def learn(self, change: Change | None, cause: str, sync: SwitchSync, setup: Setup) -> None:
         """Takes a refusal. Rules that fall with a meter, or with each other, teach nothing."""
@@ -103,10 +123,14 @@ class Fitting:
             self.must_restart = True
 
     def can_forward(self, layout: Layout, held: Holdings) -> bool:
-        """A switch that has refused all our rules still forwards if it has rules of its own."""
-        if layout.pipeline != "grants" or self.fabric.pipeline == "grants":
-            return True
-        return self.fabric.pipeline is None and any(key[0] == 0 for key in held.foreign_rules)
+        """With none of our rules, a switch needs rules of its own. Where the file asks for grants
+        alone, a switch other than Open vSwitch is trusted to forward outside OpenFlow."""
+        if layout.pipeline != "grants":
+            return not (layout.uses_normal and self.normal_forwards is False)
+        has_rules = any(key[0] == 0 for key in held.foreign_rules)
+        if self.fabric.pipeline == "grants":
+            return has_rules or not self._is_open_vswitch
+        return has_rules and self.fabric.pipeline is None
 
     def shortfalls(self, sync: SwitchSync, wanted: WantedSwitch) -> Iterator[str]:
         """What the switch cannot do of what the fabric asks, and what follows from that."""
@@ -137,7 +161,13 @@ class Fitting:
         reasons = [f"refused {what}" for what in self.refusals.values()]
         if fabric.pipeline is None and (lack := lack_for_multi_table(fabric, self.features)):
             reasons.insert(0, f"cannot hold the multi-table pipeline, as {lack}")
-        if not self.can_forward(layout, held):
+        if fabric.pipeline == "grants" and not self.can_forward(layout, held):
+            yield (
+                "has no rule in table 0, and with `pipeline: grants` flowround writes none, so "
+                "nothing is forwarded. Choose another pipeline, or run: "
+                "ovs-ofctl -O OpenFlow13 add-flow BRIDGE priority=0,actions=NORMAL"
+            )
+        elif pipeline == "grants" and not self.can_forward(layout, held):
             yield (
                 f"{', and '.join(reasons)}. It holds none of our rules. Make room for them, or let "
                 "it forward by itself and set `pipeline: grants`."
@@ -148,7 +178,10 @@ class Fitting:
             return
         if fabric.observe and pipeline != "multi-table":
             yield "observes no flows, since only the multi-table pipeline can."
-        if fabric.forwarding is None and not self.features.has_normal:
+        if self.normal_forwards is False:
+            cure = "Set `forwarding: own`" if layout.uses_normal else "flowround forwards instead"
+            yield f"accepts the NORMAL action, but drops the packets. {cure}."
+        elif fabric.forwarding is None and not self.features.has_normal:
             yield "has no NORMAL action, so flowround forwards by its own rules."
         if layout.first_table and not any(key[0] == 0 for key in held.foreign_rules):
             yield (

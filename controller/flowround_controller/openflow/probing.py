@@ -33,6 +33,7 @@ from flowround_controller.openflow.app_manager import OpenFlowServer
 from flowround_controller.openflow.channel import Channel
 from flowround_controller.openflow.error_text import describe
 from flowround_controller.openflow.pipeline_fitting import Fitting, port_shortfalls
+from flowround_controller.openflow.roles import become_an_equal
 from flowround_scheduler.errors import FlowroundError
 
 REPEATS = 15
@@ -51,6 +52,7 @@ class Findings:
 
     The times are medians, up to the barrier's reply. They are None if the switch refused the rules.
     `pipeline` is the one that `run` would use, or None if the switch cannot forward with any.
+    `unverified` is what the probe had to take on trust.
     """
 
     dpid: int
@@ -69,6 +71,7 @@ class Findings:
     pipeline: str | None
     forwarding: str | None
     warnings: list[str]
+    unverified: list[str]
 
 
 class Trial:
@@ -185,7 +188,8 @@ async def probe_switches(fabric: Fabric, wait_s: float) -> dict[str, Findings]:
 
 
 async def _examine(channel: Channel, name: str, fabric: Fabric) -> Findings:
-    fitting = Fitting(fabric, await reading.read_features(channel, fabric))
+    await become_an_equal(channel)
+    fitting = await Fitting.begin(channel, fabric)
     trial = channel.events = Trial(channel, name, fitting)
     sync, setup = await trial.run()
     layout, network = setup.layout, trial.pipeline.network
@@ -199,9 +203,14 @@ async def _examine(channel: Channel, name: str, fabric: Fabric) -> Findings:
             advised_ms = next(long_enough, all_ms / BUSY_SHARE)
     queues = await reading.read_queues(channel)
     has_rules = layout.pipeline != "grants"
+    unverified = ["that packets follow the rules, and that meters drop at their rates"] * has_rules
+    if layout.uses_normal and fitting.normal_forwards is None:
+        unverified.append("that the NORMAL action forwards packets")
+    if not has_rules:
+        unverified.append("that the switch forwards by itself")
     return Findings(
         dpid=channel.id,
-        description=await reading.read_description(channel),
+        description=fitting.description,
         versions=[f"1.{version - 1}" for version in sorted(channel.versions)],
         tables=channel.tables,
         tables_needed=fabric.first_table + TABLES_USED[fabric.pipeline or "multi-table"],
@@ -216,6 +225,7 @@ async def _examine(channel: Channel, name: str, fabric: Fabric) -> Findings:
         or (None if has_rules else next(iter(fitting.refusals.values()), None)),
         pipeline=layout.pipeline if fitting.can_forward(layout, sync.held) else None,
         forwarding=layout.forwarding.kind if has_rules else None,
+        unverified=unverified,
         warnings=[
             *fitting.shortfalls(sync, trial.wanted),
             *port_shortfalls(name, fabric, network, layout, queues),

@@ -20,6 +20,7 @@ from flowround_controller.engine.pipeline.rules import (
     TAG_MASK,
     Action,
     Meter,
+    MeterFlags,
     Rule,
     match,
 )
@@ -54,7 +55,11 @@ def ports_of(channel: Channel) -> dict[int, ReportedPort]:
 
 
 async def read_holdings(channel: Channel) -> Holdings:
-    found = Holdings(await read_max_meters(channel))
+    found = Holdings(0)
+    # Some switches misreport their band types, so only a refused meter shows that none can drop.
+    for features in await _entries(channel, parser.OFPMeterFeaturesStatsRequest(channel)):
+        flags = MeterFlags(features.capabilities & MeterFlags.ALL)
+        found = Holdings(features.max_meter if MeterFlags.KBPS in flags else 0, meter_flags=flags)
     for part in await channel.ask(parser.OFPFlowStatsRequest(channel)):
         for offset, (length, table, priority, cookie) in _unpack_with_offsets(part, RULE_HEAD, 0):
             if cookie & COOKIE_MASK == COOKIE:
@@ -98,13 +103,6 @@ async def count_rules_in_table_0(channel: Channel) -> tuple[int, int, int]:
         ours += cookie & COOKIE_MASK == COOKIE
         guards += priority > FLOW_PRIORITY
     return total, ours, guards
-
-
-async def read_max_meters(channel: Channel) -> int:
-    for features in await _entries(channel, parser.OFPMeterFeaturesStatsRequest(channel)):
-        if features.band_types & (1 << of.OFPMBT_DROP):
-            return int(features.max_meter)
-    return 0
 
 
 async def read_queues(channel: Channel) -> dict[int, set[int]]:

@@ -15,6 +15,7 @@ import logging
 import random
 import time
 from collections.abc import Callable, Coroutine, Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -40,6 +41,8 @@ STANDBY_BIT = 1
 NEVER_CLAIMED = (1 << 64) - 1
 # Two controllers that claim at once should not pick the same term.
 MOST_TERMS_SKIPPED = 4_096
+# A rival's claim changes the generation id. Refusals with no such change are the switch's fault.
+MAX_REFUSED_CLAIMS = 3
 
 
 class RoleMessage(NamedTuple):
@@ -68,6 +71,7 @@ class Heartbeat:
     missed: int = 0
     rival_alive: bool = False
     ours: bool = False
+    refused_claims: int = 0
 
     @property
     def is_free(self) -> bool:
@@ -155,7 +159,7 @@ class Leadership:
         moved = beat.last is not None and beat.last.generation >> 1 != reply.generation >> 1
         by_a_rival = demoted or (moved and reply.role != of.OFPCR_ROLE_MASTER)
         beat.missed = 0 if moved or beat.last is None else beat.missed + 1
-        beat.last = reply
+        beat.last, beat.refused_claims = reply, 0 if moved else beat.refused_claims
         beat.rival_alive = (beat.rival_alive or by_a_rival) and not beat.is_free
 
     def _consider_leading(self, now: float) -> None:
@@ -234,13 +238,12 @@ class Roles:
     async def attend(self, channel: Channel, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Runs `work` whenever this controller is the switch's master, until it is cancelled."""
         self.leadership.switches[channel] = Heartbeat()
-        has_roles = True
         try:
             while True:
-                if not has_roles:
+                if channel.role_problem:
                     self.leadership.add_without_roles(channel, time.monotonic())
                 elif not self._resigned:
-                    has_roles = await self._beat(channel)
+                    await self._beat(channel)
                 self._act()
                 self._run_if_ours(channel, work)
                 await wait_at_most(self._took_over, BEAT_EVERY_S)
@@ -264,30 +267,31 @@ class Roles:
 
             await asyncio.gather(*map(vacate, self._work), return_exceptions=True)
 
-    async def _beat(self, channel: Channel) -> bool:
-        """False if the switch has no roles."""
+    async def _beat(self, channel: Channel) -> None:
         try:
             reply = await ask_for(channel, RoleMessage(of.OFPCR_ROLE_NOCHANGE, 0))
         except RequestRefusedError as refusal:
-            log.warning(
-                "The switch at %s has no roles: %s. It cannot keep a second controller out.",
-                channel.address,
-                refusal,
-            )
-            return False
-        if self._resigned:
-            return True
-        request = self.leadership.read(channel, reply, time.monotonic())
-        if request is None:
-            return True
+            await self._go_on_as_an_equal(channel, f"has no roles: {refusal}")
+            return
+        if self._resigned or not (
+            request := self.leadership.read(channel, reply, time.monotonic())
+        ):
+            return
         try:
             granted = await ask_for(channel, request)
-        except RequestRefusedError:
-            # Another controller has come in since the reading. The next reading will show it.
-            return True
+        except RequestRefusedError as refusal:
+            # If another controller has come in since the reading, the next reading will show it.
+            beat = self.leadership.switches[channel]
+            beat.refused_claims += not beat.rival_alive
+            if beat.refused_claims >= MAX_REFUSED_CLAIMS:
+                await self._go_on_as_an_equal(channel, f"refuses to have a master: {refusal}")
+            return
         if granted.role == of.OFPCR_ROLE_MASTER:
             self.leadership.confirm(channel, time.monotonic())
-        return True
+
+    async def _go_on_as_an_equal(self, channel: Channel, problem: str) -> None:
+        await become_an_equal(channel)
+        channel.role_problem = problem
 
     def _run_if_ours(self, channel: Channel, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
         task = self._work.get(channel)
@@ -317,6 +321,12 @@ async def ask_for(channel: Channel, request: RoleMessage) -> RoleMessage:
     (answer,) = await channel.ask(parser.OFPRoleRequest(channel, *request))
     reply = channel.decode(answer)
     return RoleMessage(reply.role, reply.generation_id)
+
+
+async def become_an_equal(channel: Channel) -> None:
+    """Some switches keep the role in which the last controller left, which may not write."""
+    with suppress(RequestRefusedError):
+        await ask_for(channel, RoleMessage(of.OFPCR_ROLE_EQUAL, 0))
 
 
 async def wait_at_most(event: asyncio.Event, timeout_s: float) -> None:

@@ -51,6 +51,7 @@ GAUGES_EVERY_S = 1.0
 # The engine mutes ports and remembers connections for less than this after a packet-in.
 PACKET_IN_TIMERS_S = 10.0
 RETRY_REFUSED_S = 10.0
+AWAIT_OWN_RULES_S = 1.0
 LOG_SAME_ERROR_EVERY_S = 60.0
 # What `Session.describe` stands for, while a switch has no session.
 NOT_OURS: dict[str, Any] = {
@@ -170,6 +171,9 @@ class Session:
 
     def ports_changed(self) -> None:
         self._tell(PortsReported(self.name, reading.ports_of(self.channel)))
+        fitting, layout = self._fitting, self._installed
+        if self._in_step and fitting and layout and fitting.can_try_normal(self.channel, layout):
+            self._reread_at = 0.0
 
     def rule_removed(self, table: int, priority: int, fields: dict[str, Any]) -> None:
         if self._sync and (table, priority, match(**fields)) in self._sync.held.rules:
@@ -214,7 +218,7 @@ class Session:
         fabric, fitting = self._engine.fabric, self._fitting
         gave_up = self._setup and self._setup.layout.pipeline == "grants"
         if fitting is None or gave_up or not fitting.suits(fabric):
-            fitting = Fitting(fabric, await reading.read_features(self.channel, fabric))
+            fitting = await Fitting.begin(self.channel, fabric)
         self._fitting = fitting
         self._queues = await reading.read_queues(self.channel)
         while not await self._install(fitting):
@@ -226,6 +230,8 @@ class Session:
         self.ready, self._in_step = fitting.can_forward(layout, self._sync.held), True
         if layout.pipeline == "grants" != fabric.pipeline:
             self._reread_at = time.monotonic() + RETRY_REFUSED_S
+        elif layout.pipeline == "grants" and not self.ready:
+            self._reread_at = time.monotonic() + AWAIT_OWN_RULES_S
         self._warn_of_shortfalls()
         if self.ready and not was_ready:
             log.info("Switch %s is ready, from %s.", self.name, self.channel.address)
@@ -312,6 +318,11 @@ class Session:
             *self._fitting.shortfalls(self._sync, self._wanted),
             *port_shortfalls(self.name, fabric, network, self._wanted.setup.layout, self._queues),
         ]
+        if problem := self.channel.role_problem:
+            warnings.append(
+                f"{problem}. flowround goes on as an equal, so the switch cannot keep a second "
+                "controller out."
+            )
         for warning in warnings:
             if warning not in self._warnings:
                 log.warning("Switch %s %s", self.name, warning)

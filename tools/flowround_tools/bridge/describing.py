@@ -6,16 +6,18 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from flowround_controller.fabric.matching import LONGEST_NAME, port_addresses
 from flowround_controller.fabric.model import PortRef
-from flowround_controller.fabric.switches import parse_port
+from flowround_controller.fabric.switches import GUESS, parse_port
 from flowround_scheduler.errors import FlowroundError, InputError
 from flowround_scheduler.textfile import quoted, suggestion
 from flowround_tools.bridge.contents import Contents, read_contents
 from flowround_tools.bridge.managers import require_unmanaged
 from flowround_tools.bridge.openvswitch import Bridge, Row, as_list, is_primary
 from flowround_tools.bridge.saved import SavedFile
+from flowround_tools.bridge.shapers import Shaper, read_shapers
 from flowround_tools.bridge.sharing import fit_around, free_table
 
 ASSUMED_BPS = 10_000_000_000
@@ -43,6 +45,20 @@ class Description:
     switch_lines: list[str]
     peers: list[str]
     first_table: int
+
+
+class _Rate(NamedTuple):
+    bps: int
+    is_guess: bool = False
+
+    def limited_to(self, limit_bps: int | None) -> "_Rate":
+        return _Rate(limit_bps) if limit_bps and (self.is_guess or limit_bps < self.bps) else self
+
+    def __str__(self) -> str:
+        """Exact, where a rate for people would be rounded."""
+        units = (("G", 10**9), ("M", 10**6), ("k", 10**3), ("", 1))
+        prefix, unit = next(each for each in units if self.bps % each[1] == 0)
+        return f"{GUESS * self.is_guess}{self.bps // unit}{prefix}bit/s"
 
 
 @dataclass(frozen=True)
@@ -106,14 +122,17 @@ def describe(
                 f"the uplink {uplink} leads back to {peer.switch}: name another switch"
             )
     speeds = [port.speed_bps for port in ports]
-    default_bps = capacity_bps or max(filter(None, speeds), default=ASSUMED_BPS)
-    unknown = [port.row["name"] for port in ports if not port.speed_bps]
-    if unknown and not capacity_bps:
+    default = _Rate(
+        capacity_bps or max(filter(None, speeds), default=ASSUMED_BPS), not capacity_bps
+    )
+    shapers = read_shapers()
+    rates = {port.row["name"]: _rates_of(bridge, port, default, shapers) for port in ports}
+    if guessed := [port for port, both in rates.items() if any(rate.is_guess for rate in both)]:
         warnings.append(
-            f"no link speed is known for {_some(unknown)}, so the file gives {_rate(default_bps)}. "
-            "A capacity is enforced: correct it, or give it with --capacity."
+            f"no link speed is known for {_some(guessed)}, so the file guesses {default}. "
+            "A guess is planned on, but not capped: correct it, or give it with --capacity."
         )
-    capacity = f"capacity: {_rate(default_bps)}"
+    capacity = f"capacity: {default}"
     lines = [capacity, "forwarding: normal"]
     own, first = _own_contents(bridge), 0
     fit = fit_around(own)
@@ -126,7 +145,7 @@ def describe(
     switch.append("  ports:")
     for port in ports:
         leads_to = _leads_to(bridge, port, uplinks, switch_name)
-        switch.append(f"    {_port_line(bridge, port, default_bps, leads_to)}")
+        switch.append(f"    {_port_line(bridge, port, rates[port.row['name']], default, leads_to)}")
     switch.append('    "*": {}  # every port that is made later')
     peers = list(dict.fromkeys(peer.switch for peer in uplinks.values()))
     lines += ["switches:", *(f"  {yaml_text(peer)}: {{openflow: false}}" for peer in peers)]
@@ -189,7 +208,9 @@ def _leads_to(
     return f"host: {yaml_text(name)}"
 
 
-def _port_line(bridge: Bridge, port: _Port, default_bps: int, leads_to: str) -> str:
+def _port_line(
+    bridge: Bridge, port: _Port, rates: tuple[_Rate, _Rate], default: _Rate, leads_to: str
+) -> str:
     """A port's entry in the file. It has a capacity only if that differs from the default."""
     name = port.row["name"]
     keys = [_key(bridge, interface) for interface in port.interfaces]
@@ -198,16 +219,27 @@ def _port_line(bridge: Bridge, port: _Port, default_bps: int, leads_to: str) -> 
         usable = name if _USABLE_NAME.fullmatch(name) else "bond-" + re.sub(r"\W", "-", name)
         keys, members = [yaml_text(usable)], keys
         fields.append(f"bond: [{', '.join(members)}]")
-    # A limit that Open vSwitch already puts on the port is all that the port can carry.
-    speed_bps = port.speed_bps or default_bps
-    policed_bps = 1000 * port.interfaces[0]["ingress_policing_rate"] * port.interfaces_in_use
-    ingress_bps = min(speed_bps, policed_bps or speed_bps)
-    egress_bps = min(speed_bps, _shaped_bps(bridge, port) or speed_bps)
-    if ingress_bps != egress_bps:
-        fields.append(f"capacity: {{ingress: {_rate(ingress_bps)}, egress: {_rate(egress_bps)}}}")
-    elif ingress_bps != default_bps:
-        fields.append(f"capacity: {_rate(ingress_bps)}")
+    ingress, egress = rates
+    if ingress != egress:
+        fields.append(f"capacity: {{ingress: {ingress}, egress: {egress}}}")
+    elif ingress != default:
+        fields.append(f"capacity: {ingress}")
     return f"{keys[0]}: {{{', '.join(fields)}}}"
+
+
+def _rates_of(
+    bridge: Bridge, port: _Port, default: _Rate, shapers: Mapping[str, Shaper]
+) -> tuple[_Rate, _Rate]:
+    """Ingress and egress. A limit that is already on the port is all that the port can carry."""
+    first, in_use = port.interfaces[0], port.interfaces_in_use
+    ingress = egress = _Rate(port.speed_bps) if port.speed_bps else default
+    if not port.row["qos"] and (shaper := shapers.get(first["name"])):
+        egress = egress.limited_to(shaper.rate_bps * in_use)
+        ingress = egress if shaper.is_on_both_ends else ingress
+    return (
+        ingress.limited_to(1000 * first["ingress_policing_rate"] * in_use),
+        egress.limited_to(_shaped_bps(bridge, port)),
+    )
 
 
 def _shaped_bps(bridge: Bridge, port: _Port) -> int | None:
@@ -286,14 +318,6 @@ def yaml_text(name: str) -> str:
     if _PLAIN_YAML.fullmatch(name):
         return name
     return json.dumps(name, ensure_ascii=not name.isprintable())
-
-
-def _rate(rate_bps: int) -> str:
-    """A rate for the file: exact, where one for people would be rounded."""
-    for prefix, unit in (("G", 10**9), ("M", 10**6), ("k", 10**3)):
-        if rate_bps % unit == 0:
-            return f"{rate_bps // unit}{prefix}bit/s"
-    return f"{rate_bps}bit/s"
 
 
 def _some(names: list[str], most: int = 5) -> str:

@@ -119,7 +119,10 @@ def _port_rows(switch: "Switch", between_addresses: str) -> Iterator[tuple[str, 
 def _rates(capacity: "Capacity") -> tuple[str, str]:
     from flowround_scheduler.units import format_rate
 
-    return format_rate(capacity.ingress_bps), format_rate(capacity.egress_bps)
+    return (
+        "about " * capacity.ingress_guessed + format_rate(capacity.ingress_bps),
+        "about " * capacity.egress_guessed + format_rate(capacity.egress_bps),
+    )
 
 
 def _summary(fabric: "Fabric") -> Iterator[str]:

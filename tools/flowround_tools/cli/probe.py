@@ -59,18 +59,19 @@ def probe(
 
 def describe(found: "Findings") -> Iterator[tuple[str, str]]:
     def against(has: int, needs: int) -> str:
-        return f"{has:,}, of which flowround needs {needs}" + ("" if has >= needs else ": too few")
+        return f"{has:,}{'' if has >= needs else ', too few'}: flowround needs {needs}"
 
     yield "Datapath id", f"{found.dpid:016x}"
     yield "Make", printable(found.description)
     yield "OpenFlow", ", ".join(found.versions)
-    yield "Pipeline", found.pipeline or "none: the switch refused our rules"
+    yield "Pipeline", found.pipeline or "none: it would not forward"
     if found.forwarding:
         yield "Forwarding", found.forwarding
     yield "Tables", against(found.tables, found.tables_needed)
-    yield "Meters", against(found.meters, found.meters_needed)
+    yield "Meters", against(found.meters, found.meters_needed) + ", and one for each waiting flow"
     queues = "; ".join(f"port {port}: {ids}" for port, ids in found.queues.items())
     yield "Queues", queues or "none, so priority needs DSCP marks"
+    yield "Not verified", "\n".join(found.unverified)
     if found.refusal:
         yield "Installing a rule", f"refused: {found.refusal}"
     elif found.rule_install_ms is not None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from flowround_controller.engine.pipeline.rules import (
     HoldMeter,
     Meter,
+    MeterFlags,
     MeterName,
     Purpose,
     Rule,
@@ -32,6 +33,7 @@ class PutMeter(NamedTuple):
     id: int
     meter: Meter
     is_new: bool
+    allowed: MeterFlags = MeterFlags.ALL
 
 
 class DeleteMeter(NamedTuple):
@@ -54,6 +56,7 @@ class Holdings:
     meters: dict[int, Meter] = field(default_factory=dict)
     foreign_rules: set[RuleKey] = field(default_factory=set)
     foreign_meters: set[int] = field(default_factory=set)
+    meter_flags: MeterFlags = MeterFlags.ALL
 
 
 class SwitchSync:
@@ -158,14 +161,19 @@ class SwitchSync:
             self.meter_ids[name] = ids[place % len(ids)]
             taken.add(self.meter_ids[name])
         meters = {number: setup.meters[name] for name, number in self.meter_ids.items()}
-        if setup.packet_in_limit and ids and PACKET_IN_METER_ID not in self._refused_meters:
+        counts_packets = ids and MeterFlags.PACKETS_PER_S in self.held.meter_flags
+        if (
+            setup.packet_in_limit
+            and counts_packets
+            and PACKET_IN_METER_ID not in self._refused_meters
+        ):
             meters[PACKET_IN_METER_ID] = setup.packet_in_limit
         return meters
 
     def _meter_puts(self, meters: dict[int, Meter]) -> list[Change]:
         # Rewriting a meter refills its bucket, so one that is right is left alone.
         puts: list[Change] = [
-            PutMeter(number, meter, is_new=number not in self.held.meters)
+            PutMeter(number, meter, number not in self.held.meters, self.held.meter_flags)
             for number, meter in meters.items()
             if self.held.meters.get(number) != meter
         ]

@@ -55,6 +55,10 @@ class Layout(NamedTuple):
     first_table: int
 
     @property
+    def uses_normal(self) -> bool:
+        return self.pipeline != "grants" and self.forwarding.kind == "normal"
+
+    @property
     def flow_table(self) -> int:
         return self.first_table + (Table.FLOW if self.pipeline == "multi-table" else 0)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from flowround_controller.engine.pipeline.features import Layout
-from flowround_controller.engine.pipeline.meters import Hold, meter_for
+from flowround_controller.engine.pipeline.meters import Hold, cap_bps, meter_for
 from flowround_controller.engine.pipeline.rules import (
     FLOW_PRIORITY,
     NORMAL_PORT,
@@ -148,8 +148,8 @@ class SwitchRules:
     def _meter(self, purpose: Purpose, port: PortRef) -> MeterName | None:
         if self._fabric.mode == "watch":
             return None
-        number = self._network.numbers.get(port)
-        return MeterName(purpose, number) if number and port in self._network.ports else None
+        number, known = self._network.numbers.get(port), self._network.ports.get(port)
+        return MeterName(purpose, number) if number and known and cap_bps(known, purpose) else None
 
     def _hold_meter(self, flow: FlowRule, leaving: PortRef) -> HoldMeter | None:
         if flow.hold is None or self._fabric.mode == "watch":

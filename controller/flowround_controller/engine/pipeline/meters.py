@@ -5,6 +5,7 @@ from typing import NamedTuple
 from flowround.ethernet import FRAME_BYTES, OFFLOADED_PACKET_BYTES
 from flowround_controller.engine.pipeline.rules import Meter, MeterName, Purpose
 from flowround_controller.engine.topology.ports import Network
+from flowround_controller.fabric.model import Port
 
 # TCP through a meter with a small burst gets a fraction of the rate.
 CAP_BURST_S = 1.0
@@ -26,17 +27,23 @@ class Hold(NamedTuple):
     burst: float
 
 
+def cap_bps(port: Port, purpose: Purpose) -> int | None:
+    """None for a capacity that is only a guess, which must not limit anybody."""
+    capacity = port.capacity if purpose == Purpose.EGRESS else port.capacity.reversed
+    return None if capacity.egress_guessed else capacity.egress_bps
+
+
 def caps_of(
     switch: str, network: Network, max_burst_kbit: int = LARGEST_BURST_KBIT
 ) -> dict[MeterName, Meter]:
     """`max_burst_kbit` is the largest burst that this switch is thought to take."""
     meters = {}
     for port in filter(None, map(network.ports.get, network.on(switch))):
-        rates_bps = port.capacity.egress_bps, port.capacity.ingress_bps
-        for purpose, rate_bps in zip(Purpose, rates_bps, strict=True):
-            burst_bytes = max(LEAST_CAP_BURST_BYTES, rate_bps / 8 * CAP_BURST_S)
-            name = MeterName(purpose, network.numbers[port.ref])
-            meters[name] = _meter(rate_bps / 8, burst_bytes, max_burst_kbit)
+        for purpose in Purpose:
+            if rate_bps := cap_bps(port, purpose):
+                burst_bytes = max(LEAST_CAP_BURST_BYTES, rate_bps / 8 * CAP_BURST_S)
+                name = MeterName(purpose, network.numbers[port.ref])
+                meters[name] = _meter(rate_bps / 8, burst_bytes, max_burst_kbit)
     return meters
 
 
