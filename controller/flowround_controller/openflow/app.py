@@ -8,8 +8,8 @@ import socket
 from contextlib import suppress
 from typing import Any, ClassVar
 
+import os_ken.base.app_manager
 from os_ken import cfg
-from os_ken.controller import controller
 from os_ken.lib import hub
 
 from flowround_controller.openflow.event_app import EventApp
@@ -49,7 +49,7 @@ class FlowroundApp(EventApp):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._service: ServiceThread | None = None
-        controller.StreamServer = StoppableListener
+        os_ken.controller.controller.StreamServer = StoppableListener
 
     def start(self) -> None:
         self._service = ServiceThread(self._fabric_file())
