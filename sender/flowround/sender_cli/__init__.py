@@ -28,7 +28,7 @@ PANELS = {
     "Try it in Mininet": ("demo", "lab", "doctor"),
     "Study a trace": ("plan", "simulate", "verify", "generate", "sweep"),
 }
-FULL_CLI = "flowround_tools.cli"
+FULL_PACKAGE = "flowround_tools"
 INSTALL_ALL = "run `pip install .` at the top of flowround's repository"
 
 
@@ -36,7 +36,7 @@ def module_of(command: str) -> str | None:
     """The module that holds a subcommand, or None if this installation lacks it."""
     if find_spec(f"{__name__}.{command}"):
         return f"{__name__}.{command}"
-    return f"{FULL_CLI}.{command}" if find_spec(FULL_CLI) else None
+    return f"{FULL_PACKAGE}.cli.{command}" if find_spec(FULL_PACKAGE) else None
 
 
 def show_version(asked: bool) -> None:
