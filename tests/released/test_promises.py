@@ -74,6 +74,9 @@ def test_fabrics_schedules_and_journals_give_the_same_results(
     monkeypatch.chdir(folder)
     monkeypatch.setattr(sys, "argv", [])
     today = json.loads(json.dumps(surface.run(*command.split())).replace(str(folder), "FOLDER"))
+    if marks := (then.get("priority") or {}).get("dscp"):
+        # A break that the changelog lists: the marks of network control are no longer used.
+        then = then | {"priority": {"dscp": [mark for mark in marks if mark not in (48, 56)]}}
     assert as_released(today, then) == then
     for journal in files.glob("*/runs.jsonl"):
         resumed = folder / journal.relative_to(files)
