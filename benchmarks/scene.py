@@ -98,6 +98,7 @@ class Scene(AsyncExitStack):
         if not self.scheduled:
             return
         flags = ["--listen", f"0.0.0.0:{RELAY_PORT}", "--to", f"127.0.0.1:{SERVER_PORT}"]
+        flags.append("--hide-clients")
         if controller_round_trip_s:
             await self.listen(None, PROXY_PORT, delaying_proxy(controller_round_trip_s / 2))
             flags += ["--controller", f"http://{API_HOST}:{PROXY_PORT}"]

@@ -49,8 +49,6 @@ SHIPPED = {
     "edf": "ordering_policies:Edf",
     "proportional": "proportional:make_proportional",
 }
-# Plug-ins could have these names before flowround shipped them, and such a plug-in keeps its name.
-REPLACEABLE = ("sized", "aged", "sincronia", "edf", "proportional")
 
 
 @dataclass(frozen=True)
@@ -96,7 +94,7 @@ def make_policy(name: str, objective: str = "average") -> Policy:
     """
     spec = PolicySpec.parse(name)
     objective = spec.objective or _check_objective(objective)
-    if spec.member is None and spec.name in SHIPPED and not _is_replaced(spec.name):
+    if spec.member is None and spec.name in SHIPPED:
         module, _, member = SHIPPED[spec.name].partition(":")
         return _build(getattr(import_module(f"{__package__}.{module}"), member), spec, objective)
     try:
@@ -116,10 +114,6 @@ def make_policy(name: str, objective: str = "average") -> Policy:
 
 def _plug_ins() -> dict[str, EntryPoint]:
     return {point.name: point for point in entry_points(group=ENTRY_POINT_GROUP)}
-
-
-def _is_replaced(name: str) -> bool:
-    return name in REPLACEABLE and name in _plug_ins()
 
 
 def _outside_factory(spec: PolicySpec) -> Any:

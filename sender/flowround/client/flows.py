@@ -15,7 +15,7 @@ from typing import IO, Any
 from flowround.client.connection import Connection
 from flowround.client.outlets import Carrier, Outlet, buffered_bytes, outlet_of, socket_of
 from flowround.client.pacing import SHORTEST_SLEEP_S, Pacer
-from flowround.client.stopwatch import note_written
+from flowround.client.stopwatch import find_written, note_written
 from flowround.connecting import push
 from flowround.wire import Declaration
 
@@ -42,6 +42,8 @@ class PacedFlow:
         self._carrier, self._sock = carrier, None if carrier is None else socket_of(carrier)
         self._connection, self._call = connection, call
         self._pid = os.getpid()
+        # Whether the bytes of `take` are in a socket when the block ends, and so can be timed.
+        self._can_be_timed = True
         # The connection that is owed the time of the flow's last byte.
         self._timed_for: Connection | None = None
         if connection is None:
@@ -116,8 +118,11 @@ class PacedFlow:
         """Runs once the last byte is written. After `take`, only the block's end shows that."""
         connection, self._timed_for = self._timed_for, None
         if connection is not None:
-            sock = None if self._pacer.unwritten else self._sock
-            written = note_written(sock, buffered_bytes(self._carrier))
+            written = None
+            if self._sock is not None and not self._pacer.unwritten:
+                written = note_written(self._sock, buffered_bytes(self._carrier))
+            elif self._can_be_timed and not self._pacer.unwritten:
+                written = find_written(self._pacer.declaration)
             self._call(connection.time_arrival, self._pacer, written)
 
     def _notice_fork(self) -> None:

@@ -6,23 +6,19 @@ layer is an `Outlet`, which takes a piece at a time and says when the socket has
 """
 
 import asyncio
-import gc
 import os
 import select
 import socket
 import ssl
 from contextlib import suppress
-from typing import Any, Protocol, cast
-from weakref import WeakValueDictionary
+from typing import Protocol, cast
 
 # A wait for room looks this often at whether the program has closed the transport.
 CLOSED_POLL_S = 0.1
 BUFFERED_POLL_S = 0.001
 
-# What a flow can be declared on. A transport's own socket is no `socket.socket`, but will do too.
+# What a flow can be declared on.
 Carrier = socket.socket | asyncio.StreamWriter | asyncio.WriteTransport
-
-_found_owners: "WeakValueDictionary[int, Any]" = WeakValueDictionary()
 
 
 class Outlet(Protocol):
@@ -106,42 +102,19 @@ def outlet_of(carrier: Carrier) -> Outlet | None:
     """The layer to write to, or None for a bare socket. It must be called on the event loop."""
     if isinstance(carrier, ssl.SSLSocket):
         return TlsSocketOutlet(carrier)
-    sock = socket_of(carrier)
-    transport = getattr(carrier, "transport", carrier) if sock is not carrier else _owner_of(sock)
-    return None if transport is None else TransportOutlet(cast(Any, transport), sock)
-
-
-def _owner_of(sock: socket.socket) -> Any:
-    """The outermost transport on a socket, or None if the program uses the socket itself.
-
-    asyncio has no public way from a socket back to its transport. If the private ways fail, this
-    raises, since a guess could send a secret in the clear.
-    """
-    transport = getattr(asyncio.get_running_loop(), "_transports", {}).get(sock.fileno())
-    if transport is not None and transport.is_closing():
-        transport = None  # The descriptor's number has been used again.
-    if transport is None and isinstance(sock, socket.socket):
-        return None
-    transport = transport or _search_for_owner(sock)
-    # With TLS, the socket's transport feeds a protocol that has a second transport above it.
-    while transport is not None and type(tls := transport.get_protocol()).__name__ == "SSLProtocol":
-        transport = getattr(tls, "_app_transport", None) or next(
-            (part for part in gc.get_referents(tls) if "ProtocolTransport" in type(part).__name__),
-            None,
-        )
-    if transport is None:
-        raise TypeError("this socket's transport cannot be found: give the StreamWriter itself")
-    return transport
-
-
-def _search_for_owner(sock: socket.socket) -> Any:
-    """Finds the uvloop transport that refers to a socket, by one search of the heap for each."""
-    transport = _found_owners.get(id(sock))
-    if transport is None or transport.get_extra_info("socket") is not sock:
-        owners = (each for each in gc.get_referrers(sock) if hasattr(each, "get_protocol"))
-        if (transport := next(owners, None)) is not None:
-            _found_owners[id(sock)] = transport
-    return transport
+    if (sock := socket_of(carrier)) is not carrier:
+        transport = cast(asyncio.WriteTransport, getattr(carrier, "transport", carrier))
+        return TransportOutlet(transport, sock)
+    try:
+        # An event loop refuses this for a descriptor that one of its transports uses.
+        with suppress(NotImplementedError):
+            asyncio.get_running_loop().remove_writer(sock.fileno())
+    except RuntimeError:
+        raise TypeError(
+            "this socket belongs to an asyncio stream, and writing to it would bypass that "
+            "stream's buffer and TLS: declare the flow on the StreamWriter or the transport"
+        ) from None
+    return None
 
 
 async def _is_ready(sock: socket.socket, event: int) -> bool:

@@ -121,6 +121,8 @@ class Pacer:
         size, self.terms = self.declaration.size, terms
         if terms.free:
             self.state = "small" if size <= terms.small_bytes else "free"
+            # It is declared from its first byte, even if it is all written before that happens.
+            self._head_start = wire.HEAD_START_BYTES
             return
         if self._options:
             self._options.send_at_once()

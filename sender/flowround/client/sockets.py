@@ -1,28 +1,31 @@
 """What the client needs to know about, and set on, the socket that carries a flow."""
 
+import ctypes
 import ipaddress
 import socket
 import struct
 import sys
 import threading
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from flowround.client.gauge import Counters
 
 if sys.platform == "linux":
-    import fcntl
+    # Unlike fcntl's, it keeps the interpreter's lock, which a busy program is slow to give back.
+    _ioctl = ctypes.PyDLL(None).ioctl
 
 # Linux's numbers for what the socket module does not name.
 SO_MAX_PACING_RATE = 47
 TCP_INFO, SIOCOUTQ = 11, 0x5411
-# From `struct tcp_info`: the size of a segment, the segments that arrived out of order, and then
-# the bytes acknowledged, unsent, sent, and sent again.
-TCP_COUNTERS = struct.Struct("16xI8xI88xQ16xI52xQQ")
+# From `struct tcp_info`: the size of a segment, the segments that arrived out of order, and the
+# bytes that are acknowledged and unsent. Its count of bytes sent is of no use, since it has a
+# packet twice if the host's own queue has dropped it.
+TCP_COUNTERS = struct.Struct("16xI8xI88xQ16xI")
 INT, UNSIGNED_LONG = struct.Struct("i"), struct.Struct("L")
 ECN_BITS = 0b11
-# A closed socket raises the first, or on uvloop the second.
-UNUSABLE = (OSError, ValueError)
+# A closed socket raises the first, or on uvloop the second. An old kernel's info is too short.
+UNUSABLE = (OSError, ValueError, struct.error)
 # An IPv6 socket sends IPv4 to a mapped address, so it takes both.
 MARKS = ((socket.IPPROTO_IP, socket.IP_TOS), (socket.IPPROTO_IPV6, socket.IPV6_TCLASS))
 
@@ -55,6 +58,35 @@ def address_on_the_wire(text: str) -> str:
     return str(address.ipv4_mapped or address)
 
 
+class TcpInfo(NamedTuple):
+    """What Linux says of a connection. `acknowledged` counts its bytes from the start."""
+
+    segment_bytes: int
+    segments_out_of_order: int
+    acknowledged: int
+    unsent: int
+
+
+def tcp_info(sock: socket.socket) -> TcpInfo:
+    info = sock.getsockopt(socket.IPPROTO_TCP, TCP_INFO, TCP_COUNTERS.size)
+    return TcpInfo(*TCP_COUNTERS.unpack(info))
+
+
+def unacknowledged_bytes(sock: socket.socket) -> int:
+    """What was written and has yet to arrive, sent or not. 0 for a closed socket."""
+    count = ctypes.c_int(0)
+    _ioctl(sock.fileno(), ctypes.c_ulong(SIOCOUTQ), ctypes.byref(count))
+    return count.value
+
+
+def written_bytes(sock: socket.socket) -> int:
+    """All that a connection has been given, counted as `TcpInfo.acknowledged` is.
+
+    An acknowledgement between the two readings makes their sum too low, so it is taken twice.
+    """
+    return max(tcp_info(sock).acknowledged + unacknowledged_bytes(sock) for _ in range(2))
+
+
 class SocketOptions:
     """The options that a flow changes on its socket, and their values from before.
 
@@ -75,8 +107,9 @@ class SocketOptions:
         self._delays = sock.type == socket.SOCK_STREAM
         # Where the flow begins among the connection's bytes.
         self._start = 0
-        if counters := self.counters():
-            self._start = counters.sent + counters.unsent
+        if self.can_pace:
+            with suppress(*UNUSABLE):
+                self._start = written_bytes(sock)
 
     @property
     def changed(self) -> bool:
@@ -118,13 +151,10 @@ class SocketOptions:
         """Restores for good. Only the mark stays, until `unmark`, if bytes are still on their way.
 
         A FIN or a later write would otherwise pass them in the queues. TCP takes that for a loss,
-        and may then wait out a time-out of 200 ms. But if the flow is stuck and none of it has
-        arrived, its class may be starved, and this is the last chance to take it out.
+        and may then wait out a time-out of 200 ms.
         """
         with self._lock:
             self._released = True
-            if self._before and (counters := self.counters()):
-                self._keeps_mark &= not (counters.unsent and counters.arrived <= 1 < counters.sent)
             self._put_back([option for option in self._before if option not in MARKS])
             if self._before and self._keeps_mark and self._unacknowledged():
                 _still_marked[id(self._sock)] = self
@@ -145,18 +175,19 @@ class SocketOptions:
 
     def unsent_bytes(self) -> int:
         """What has been written and has not left yet."""
-        counters = self.counters()
-        return counters.unsent if counters else 0
+        if self.can_pace:
+            with suppress(*UNUSABLE):
+                return tcp_info(self._sock).unsent
+        return 0
 
     def counters(self) -> Counters | None:
-        """The kernel's count of the flow's bytes, if it has one. Unlike an ioctl, asking for it
-        keeps the interpreter's lock, which a busy program would be slow to give back."""
+        """The kernel's count of the flow's bytes, if it has one."""
         if self.can_pace:
-            with suppress(*UNUSABLE, struct.error):
-                info = self._sock.getsockopt(socket.IPPROTO_TCP, TCP_INFO, TCP_COUNTERS.size)
-                segment, out_of_order, arrived, unsent, sent, again = TCP_COUNTERS.unpack(info)
-                sent, arrived = sent - again, arrived + segment * out_of_order
-                return Counters(sent - self._start, min(arrived, sent) - self._start, unsent)
+            with suppress(*UNUSABLE):
+                written, info = written_bytes(self._sock), tcp_info(self._sock)
+                sent = max(written - info.unsent, info.acknowledged)
+                arrived = info.acknowledged + info.segment_bytes * info.segments_out_of_order
+                return Counters(sent - self._start, min(arrived, sent) - self._start, info.unsent)
         return None
 
     def _put_back(self, options: list[tuple[int, int]]) -> None:
@@ -168,7 +199,7 @@ class SocketOptions:
         """0 where the kernel will not say."""
         if self.can_pace:
             with suppress(*UNUSABLE):
-                return int(INT.unpack(fcntl.ioctl(self._sock, SIOCOUTQ, bytes(INT.size)))[0])
+                return unacknowledged_bytes(self._sock)
         return 0
 
     def _original(self, option: tuple[int, int], layout: struct.Struct) -> bytes:

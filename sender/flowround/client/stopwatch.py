@@ -8,59 +8,162 @@ the socket open instead would delay its FIN, and watching must change nothing.
 import asyncio
 import errno
 import heapq
+import ipaddress
 import itertools
 import socket
 import struct
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
+
+from flowround.client.sockets import (
+    TCP_COUNTERS,
+    UNUSABLE,
+    TcpInfo,
+    address_on_the_wire,
+    tcp_info,
+    written_bytes,
+)
+from flowround.wire import Declaration
 
 # A flow is looked at again after this share of its age, so its time is right to within half of it.
 PRECISION = 0.04
 SHORTEST_WAIT_S = 0.001
 # A connection that has not delivered by then has most likely lost its peer.
 LONGEST_WAIT_S = 120.0
+# Searching for flows' connections takes at most this share of the time, taken over a second.
+SEARCH_SHARE = 0.1
 
 # From Linux's netlink.h, sock_diag.h and inet_diag.h.
-NETLINK_SOCK_DIAG, SOCK_DIAG_BY_FAMILY, NLM_F_REQUEST, NLMSG_ERROR = 4, 20, 1, 2
-NLM_F_DUMP, INET_DIAG_INFO, ANY_STATE, NO_COOKIE = 0x300, 2, 0xFFFFFFFF, 2**64 - 1
-HEADER, REQUEST, ATTRIBUTE = map(struct.Struct, ("=IHHII", "=BBBxI2s2s16s16sIQ", "=HH"))
-SO_NETNS_COOKIE = 71
-ATTRIBUTES_AT, LISTENING = HEADER.size + 72, 10
-# From `struct tcp_info`: the bytes acknowledged, unsent, sent, and sent again.
-TCP_INFO, TCP_COUNTERS = 11, struct.Struct("120xQ16xI52xQQ")
+NETLINK_SOCK_DIAG, SOCK_DIAG_BY_FAMILY, NLMSG_ERROR, NLMSG_DONE = 4, 20, 2, 3
+NLM_F_REQUEST, NLM_F_DUMP, INET_DIAG_INFO, NO_COOKIE = 1, 0x300, 2, 2**64 - 1
+HEADER, REQUEST, ATTRIBUTE = map(struct.Struct, ("=IHHII", "=BBBxI40sQ", "=HH"))
+# A connection's ports, addresses and interface. An answer has them between its family and state,
+# and its unacknowledged bytes.
+ENDS, ANSWER = struct.Struct("!HH16s16s4s"), struct.Struct("=BBxx40s16xI8x")
+SO_NETNS_COOKIE, LISTENING = 71, 10
+CONNECTED_STATES = 0xFFF & ~(1 << LISTENING)
+
+_searching_until = 0.0
 
 
 class Written(NamedTuple):
     """A connection, and how many bytes it has been given in all."""
 
-    sock: socket.socket
+    sock: socket.socket | None
     namespace: bytes | None
-    question: bytes
+    family: int
+    ends: bytes
     total: int
 
 
-def note_written(sock: socket.socket | None, buffered: int = 0) -> Written | None:
+class _Described(NamedTuple):
+    """What the kernel says of a connection. One that has ended has no `info`."""
+
+    family: int
+    ends: bytes
+    unacknowledged: int
+    info: TcpInfo | None
+
+
+def note_written(sock: socket.socket, buffered: int = 0) -> Written | None:
     """For the thread that has just written a flow's last byte. None if it cannot be timed.
 
     `buffered` bytes are still above the socket.
     """
-    if sys.platform != "linux" or sock is None or sock.type != socket.SOCK_STREAM:
+    if sys.platform == "linux" and sock.type == socket.SOCK_STREAM:
+        with suppress(*UNUSABLE):
+            here, there = sock.getsockname(), sock.getpeername()
+            ips = (socket.inet_pton(sock.family, end[0].partition("%")[0]) for end in (here, there))
+            interface = struct.pack("=I", there[3] if sock.family == socket.AF_INET6 else 0)
+            ends, total = ENDS.pack(here[1], there[1], *ips, interface), written_bytes(sock)
+            return Written(sock, _namespace_of(sock), sock.family, ends, total + buffered)
+    return None
+
+
+def find_written(flow: Declaration) -> Written | None:
+    """The same for a flow that names no socket, by a search of this host's connections.
+
+    Of those that fit its addresses and ports, it takes the one whose bytes are nearest to its size.
+    """
+    global _searching_until
+    began_at = time.monotonic()
+    if sys.platform != "linux" or flow.protocol != "tcp" or began_at < _searching_until:
         return None
+    ports = ENDS.pack(flow.src_port or 0, flow.dst_port or 0, b"", b"", b"")
     try:
-        _, unsent, sent, again = TCP_COUNTERS.unpack(_own_info(sock))
-        ends = sock.getsockname(), sock.getpeername()
-        ports = (end[1].to_bytes(2, "big") for end in ends)
-        ips = (socket.inet_pton(sock.family, end[0].partition("%")[0]) for end in ends)
-    except (OSError, struct.error):
+        with _open_kernel() as kernel:
+            listed = (_ask(kernel, f, ports, NLM_F_DUMP) for f in (socket.AF_INET, socket.AF_INET6))
+            found = [each for each in itertools.chain(*listed) if _may_carry(each, flow)]
+            namespace = _namespace_of(kernel)
+    except UNUSABLE:
         return None
-    asked = sock.family, socket.IPPROTO_TCP, 1 << (INET_DIAG_INFO - 1), ANY_STATE
-    interface = ends[1][3] if sock.family == socket.AF_INET6 else 0
-    header = HEADER.pack(HEADER.size + REQUEST.size, SOCK_DIAG_BY_FAMILY, NLM_F_REQUEST, 0, 0)
-    question = header + REQUEST.pack(*asked, *ports, *ips, interface, NO_COOKIE)
-    return Written(sock, _namespace_of(sock), question, sent - again + unsent + buffered)
+    finally:
+        spent_s = time.monotonic() - began_at
+        _searching_until = max(_searching_until, began_at - 1) + spent_s / SEARCH_SHARE
+    # The flow has only just been written, so a connection with bytes under way is the likeliest.
+    best = min(
+        found, key=lambda c: (not c.unacknowledged, _total(c), -c.unacknowledged), default=None
+    )
+    return best and Written(None, namespace, best.family, best.ends, _total(best))
+
+
+def _total(connection: _Described) -> int:
+    return connection.info.acknowledged + connection.unacknowledged if connection.info else 0
+
+
+def _may_carry(connection: _Described, flow: Declaration) -> bool:
+    length, is_identified = 4 if connection.family == socket.AF_INET else 16, bool(flow.dst_port)
+    for name, packed in zip((flow.src, flow.dst), ENDS.unpack(connection.ends)[2:4], strict=True):
+        with suppress(ValueError):  # It is a name from the fabric file.
+            found = address_on_the_wire(socket.inet_ntop(connection.family, packed[:length]))
+            if str(ipaddress.ip_address(name)) != found:
+                return False
+            is_identified |= name == flow.dst
+    if not is_identified:  # Only its size can tell it from unrelated connections.
+        return flow.size <= _total(connection) <= 1.1 * flow.size
+    return connection.info is None or flow.size <= _total(connection)
+
+
+def _open_kernel() -> socket.socket:
+    kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
+    return socket.socket(socket.AF_NETLINK, kind, NETLINK_SOCK_DIAG)
+
+
+def _ask(
+    kernel: socket.socket, family: int, ends: bytes, dump: int = 0, states: int = CONNECTED_STATES
+) -> Iterator[_Described]:
+    """The connection with these ends, or with `dump` every one with these ports."""
+    request = REQUEST.pack(
+        family, socket.IPPROTO_TCP, 1 << INET_DIAG_INFO - 1, states, ends, NO_COOKIE
+    )
+    flags = NLM_F_REQUEST | dump
+    kernel.send(HEADER.pack(HEADER.size + REQUEST.size, SOCK_DIAG_BY_FAMILY, flags, 0, 0) + request)
+    while True:
+        for kind, body in _records(kernel.recv(65_536), HEADER):
+            if kind in (NLMSG_ERROR, NLMSG_DONE):
+                number = -struct.unpack_from("=i", body)[0]
+                if number and (dump or number != errno.ENOENT):
+                    raise OSError(number, "the kernel will not describe TCP connections")
+                return
+            its_family, state, its_ends, unacknowledged = ANSWER.unpack_from(body)
+            raw = dict(_records(body[ANSWER.size :], ATTRIBUTE)).get(INET_DIAG_INFO)
+            if state != LISTENING:  # In a connection's absence, the kernel gives its listener.
+                info = TcpInfo(*TCP_COUNTERS.unpack_from(raw)) if raw else None
+                yield _Described(its_family, its_ends, unacknowledged, info)
+        if not dump:
+            return
+
+
+def _records(data: bytes, header: struct.Struct) -> Iterator[tuple[int, bytes]]:
+    """The kind and body of each netlink message or attribute."""
+    place = 0
+    while place < len(data):
+        length, kind = header.unpack_from(data, place)[:2]
+        yield kind, data[place + header.size : place + length]
+        place += max(header.size, (length + 3) // 4 * 4)
 
 
 def _namespace_of(sock: socket.socket) -> bytes | None:
@@ -68,10 +171,6 @@ def _namespace_of(sock: socket.socket) -> bytes | None:
     with suppress(OSError):
         return sock.getsockopt(socket.SOL_SOCKET, SO_NETNS_COOKIE, 8)
     return None
-
-
-def _own_info(sock: socket.socket) -> bytes:
-    return sock.getsockopt(socket.IPPROTO_TCP, TCP_INFO, TCP_COUNTERS.size)
 
 
 class _Timing(NamedTuple):
@@ -132,45 +231,18 @@ class Stopwatch:
             self._timer = asyncio.get_running_loop().call_later(wait_s, self._look)
 
     def _has_arrived(self, written: Written) -> bool | None:
-        with suppress(OSError, struct.error):
-            try:
-                info: bytes | None = _own_info(written.sock)
-            except OSError:
-                info = self._closed_info(written)
-            return info is None or bool(TCP_COUNTERS.unpack_from(info)[0] >= written.total)
+        """None if the kernel will not say."""
+        with suppress(*UNUSABLE):
+            if written.sock is not None:
+                return tcp_info(written.sock).acknowledged >= written.total
+        with suppress(*UNUSABLE):
+            if self._kernel is None:
+                # Without its `tcp_diag` module, a kernel says that no connection exists. Only a
+                # dump shows that for an error.
+                with _open_kernel() as probe:
+                    list(_ask(probe, socket.AF_INET, b"", NLM_F_DUMP, states=0))
+                self._kernel = _open_kernel()
+            if written.namespace == _namespace_of(self._kernel):
+                infos = [each.info for each in _ask(self._kernel, written.family, written.ends)]
+                return all(info.acknowledged >= written.total for info in infos if info)
         return None
-
-    def _closed_info(self, written: Written) -> bytes | None:
-        """The `tcp_info` of a connection whose socket is closed, or None once it has ended."""
-        if self._kernel is None:
-            kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
-            self._kernel = socket.socket(socket.AF_NETLINK, kind, NETLINK_SOCK_DIAG)
-            self._require_answers_on_tcp(written.question)
-        if written.namespace != _namespace_of(self._kernel):
-            raise OSError(errno.EXDEV, "the connection is in another network namespace")
-        self._kernel.send(written.question)
-        answer = self._kernel.recv(4096)
-        if HEADER.unpack_from(answer)[1] == NLMSG_ERROR:
-            if (number := -struct.unpack_from("=i", answer, HEADER.size)[0]) != errno.ENOENT:
-                raise OSError(number, "the kernel will not describe the connection")
-            return None
-        if answer[HEADER.size + 1] == LISTENING:
-            return None  # In a connection's absence, the kernel describes its port's listener.
-        place = ATTRIBUTES_AT
-        while place < len(answer):
-            length, attribute = ATTRIBUTE.unpack_from(answer, place)
-            if attribute == INET_DIAG_INFO:
-                return answer[place + ATTRIBUTE.size : place + length]
-            place += max(ATTRIBUTE.size, (length + 3) // 4 * 4)
-        return None
-
-    def _require_answers_on_tcp(self, question: bytes) -> None:
-        """A kernel without its `tcp_diag` module says of every connection that there is none. It
-        gives itself away by saying so too when asked to list those in no state at all."""
-        assert self._kernel is not None
-        header = HEADER.pack(len(question), SOCK_DIAG_BY_FAMILY, NLM_F_REQUEST | NLM_F_DUMP, 0, 0)
-        self._kernel.send(header + question[HEADER.size :][:4].ljust(REQUEST.size, b"\0"))
-        if struct.unpack_from("=i", self._kernel.recv(4096), HEADER.size)[0]:
-            self._kernel.close()
-            self._kernel = None
-            raise OSError(errno.ENOSYS, "the kernel does not describe TCP connections")

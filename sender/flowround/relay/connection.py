@@ -15,6 +15,7 @@ from typing import Literal
 
 from flowround.addresses import Address
 from flowround.client import AsyncClient, AsyncFlow, RefusedError
+from flowround.client.sockets import unacknowledged_bytes
 from flowround.relay.messages import (
     Exchanges,
     MessageScanner,
@@ -368,7 +369,7 @@ class Connection:
         """Waits for what is on its way, since a reset discards all that is not yet delivered."""
         for peer in (direction.sink for direction in self._directions):
             while self._reset_by and time.monotonic() < self._reset_by:
-                if peer.failed or not peer.unacknowledged_bytes():
+                if peer.failed or not unacknowledged_bytes(peer.sock):
                     break
                 await asyncio.sleep(FLUSH_POLL_S)
 

@@ -6,7 +6,6 @@ import os
 import select
 import socket
 import struct
-import termios
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -158,10 +157,6 @@ class Peer:
             self.sock.shutdown(socket.SHUT_WR)
         except OSError:
             self.fail()
-
-    def unacknowledged_bytes(self) -> int:
-        answer = fcntl.ioctl(self.sock, termios.TIOCOUTQ, bytes(4))
-        return int(struct.unpack("i", answer)[0])
 
     def close(self, *, cleanly: bool) -> None:
         """Closes the socket, with a reset unless `cleanly`. A second call does nothing."""

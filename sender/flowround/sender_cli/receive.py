@@ -32,9 +32,13 @@ def receive(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="Admit only senders that have this token. Default: FLOWROUND_RECEIVER_TOKEN.",
+            help="Admit only senders that have this token. Default: FLOWROUND_RECEIVER_TOKEN, "
+            "and off loopback then the controller's.",
         ),
     ] = None,
+    allow_anyone: Annotated[
+        bool, typer.Option("--allow-anyone", help="Off loopback, admit senders with no token.")
+    ] = False,
     tls_cert: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Take only TLS, with this certificate.")
     ] = None,
@@ -62,23 +66,23 @@ def receive(
     if tls_key and not tls_cert:
         raise InputError("--tls-key needs --tls-cert, the certificate that the key belongs to")
     tls = receiver_tls(tls_cert, tls_key) if tls_cert else None
-    security = Security(options.read_receiver_token(token_file), tls)
-    tally = Tally(quiet=as_json)
-    inbox = Inbox(folder, overwrite=overwrite, sync=sync)
+    token = options.read_receiver_token(token_file)
     listener = options.listen_at(address, MAX_CONNECTIONS)
     bound = Address(*listener.getsockname()[:2])
-    receiver = Receiver(listener, Settings(inbox, security, timeout_s, tally.note))
+    needs_token = not (is_loopback(bound.host) or allow_anyone)
+    if needs_token and not (token := token or options.read_token(None)):
+        raise InputError(
+            f"anyone who can reach {bound} could store files in {folder}: give --token-file "
+            "here and to `send`, or else --allow-anyone"
+        )
+    tally = Tally(quiet=as_json)
+    inbox = Inbox(folder, overwrite=overwrite, sync=sync)
+    receiver = Receiver(listener, Settings(inbox, Security(token, tls), timeout_s, tally.note))
     options.show_warnings()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         print(f"Receiving into {folder} on {bound}", file=sys.stderr)
-        if security.token is None and not is_loopback(bound.host):
-            warn(
-                f"NO TOKEN IS SET. Anyone who can reach {bound} can "
-                f"{'store and replace' if overwrite else 'store'} files in {folder}. "
-                "Give --token-file here, and the same token to `send`."
-            )
         receiver.serve()
     if as_json:
         print_json(tally.counts)

@@ -51,6 +51,13 @@ def relay(
             "--proxy-protocol", help="Tell the server each client's address, in a PROXY line."
         ),
     ] = False,
+    hide_clients: Annotated[
+        bool,
+        typer.Option(
+            "--hide-clients",
+            help="Let the server take every client for this host. It must trust no address.",
+        ),
+    ] = False,
     declare: Annotated[
         Bodies,
         typer.Option(help="Which bodies cross the fabric. With auto, those that leave this host."),
@@ -61,9 +68,11 @@ def relay(
     weight_header: Annotated[
         str,
         typer.Option(
-            metavar="NAME", help="The request header that gives a weight. Empty for none."
+            metavar="NAME",
+            help="Let clients set their own weights in this request header.",
+            show_default="none",
         ),
-    ] = "Flowround-Weight",
+    ] = "",
     idle_timeout: Annotated[
         str,
         typer.Option(
@@ -86,10 +95,11 @@ def relay(
 
     address = options.read_address("--listen", listen, HTTP_PORT, lowest_port=0)
     server = options.read_address("--to", to, HTTP_PORT)
-    if not HEADER_NAME.fullmatch(group_header):
-        raise InputError("--group-header must be a header's name alone, such as X-Job-Id")
-    if weight_header and not HEADER_NAME.fullmatch(weight_header):
-        raise InputError("--weight-header must be a header's name alone, such as X-Weight")
+    for option, name in (("--group-header", group_header), ("--weight-header", weight_header)):
+        if name and not HEADER_NAME.fullmatch(name):
+            raise InputError(f"{option} must be a header's name alone, such as X-Job")
+    if proxy_protocol and hide_clients:
+        raise InputError("give --proxy-protocol or --hide-clients, not both")
     idle_s = options.parse_time("--idle-timeout", idle_timeout, least_s=0.1)
     if tls_key and not tls_cert:
         raise InputError("--tls-key needs its certificate: add --tls-cert")
@@ -109,6 +119,12 @@ def relay(
     bound = Address(*listener.getsockname()[:2])
     if leads_back(server, bound):
         raise InputError(f"--to {server} is the relay itself: give the server's own port")
+    if not (is_loopback(bound.host) or proxy_protocol or hide_clients):
+        raise InputError(
+            f"{server} would take every client for this host, so a rule like `allow 127.0.0.1` "
+            "would let strangers in: give --proxy-protocol and set the server up for it, or "
+            "--hide-clients if the server trusts no address"
+        )
     options.show_warnings()
     announcement = f"Relaying to {server} from {bound}"
     event_loop.run(serve(listener, settings, client, lambda: print(announcement, file=sys.stderr)))

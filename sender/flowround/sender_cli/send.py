@@ -61,6 +61,10 @@ def send(
     parallel: Annotated[
         int, typer.Option(min=1, max=256, metavar="N", help="How many files to declare at once.")
     ] = 16,
+    follow_links: Annotated[
+        bool,
+        typer.Option("--follow-links", "-L", help="Send what the links inside folders lead to."),
+    ] = False,
     timeout: options.TimeoutOption = "60s",
     as_json: JsonFlag = False,
 ) -> None:
@@ -85,8 +89,7 @@ def send(
     destination = Destination(address, timeout_s, security, (check or Check.XXH3).value)
     settings = Settings(destination, parallel, deadline_s, group, as_json and check is None, weight)
     client = options.make_client(AsyncClient, controller, token_file)
-    selection = select(files)
-    warn_of_each([f"skipped {printable(p)}: a link or a special file" for p in selection.skipped])
+    selection = select(files, follow_links=follow_links)
     options.show_warnings()
     sizes = [source.offer.size for source in selection.sources]
     with options.explaining_refusal(), progress_bar(sizes) as advance:
@@ -98,13 +101,13 @@ def send(
     flows = [describe(each, deadline_s) for each in arrived]
     if as_json:
         failures = [{"file": name, "error": error} for name, error in failed]
-        print_json({"flows": flows, "failed": failures, "skipped": selection.skipped})
-    elif flows or not failed:
+        print_json({"flows": flows, "failed": failures, "skipped": [*selection.skipped]})
+    elif flows or not (failed or selection.skipped):
         show(flows)
     if late := sum(flow["deadline_met"] is False for flow in flows):
         warn(f"{late} of {len(flows)} files arrived after the deadline of {deadline}")
-    if failed:
-        report_failures(failed, len(outcomes) + len(selection.failed))
+    if missing := [*failed, *selection.skipped.items()]:
+        report_failures(missing, len(arrived) + len(missing))
 
 
 def describe(outcome: "Outcome", deadline_s: float | None) -> dict[str, Any]:
@@ -140,13 +143,6 @@ def show(flows: list[dict[str, Any]]) -> None:
         print(f"{there:,} {'file was' if there == 1 else 'files were'} already there.")
 
 
-def warn_of_each(sentences: list[str]) -> None:
-    for sentence in sentences[:LINES_SHOWN]:
-        warn(sentence)
-    if len(sentences) > LINES_SHOWN:
-        warn(f"and {len(sentences) - LINES_SHOWN:,} more, which --json lists")
-
-
 def report_failures(failed: list[tuple[str, str]], total: int) -> None:
     """Ends the command with status 1. `failed` has each name with its error."""
     lines = [f"{printable(name)}: {error}" for name, error in failed]
@@ -155,8 +151,9 @@ def report_failures(failed: list[tuple[str, str]], total: int) -> None:
     count = f"{len(failed):,} of {total:,} files did not arrive"
     if len({error for _, error in failed}) == 1:
         fail(f"{count}, such as {lines[0]}", status=1)
-    warn_of_each(lines)
-    fail(count, status=1)
+    for line in lines[:LINES_SHOWN]:
+        warn(line)
+    fail(count if len(lines) <= LINES_SHOWN else f"{count}: --json lists them all", status=1)
 
 
 @contextmanager

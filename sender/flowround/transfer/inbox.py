@@ -33,8 +33,6 @@ def rejecting_on_failure() -> Iterator[None]:
     """Turns a failure of the disk into the refusal of one file."""
     try:
         yield
-    except FileExistsError:
-        raise RejectedError(EXISTS) from None
     except OSError as error:
         raise RejectedError(f"it cannot write there ({error.strerror})") from error
 
@@ -131,7 +129,12 @@ class Arrival:
         if self._offer.is_folder:
             return
         with suppress(FileNotFoundError):
-            self.may_be_there = self._resembles(os.lstat(self._name, dir_fd=self._folder))
+            there = os.lstat(self._name, dir_fd=self._folder)
+            if stat.S_ISDIR(there.st_mode):
+                raise RejectedError("a folder has that name there")
+            self.may_be_there, self._replaces = self._resembles(there), self._inbox.overwrite
+            if not (self.may_be_there or self._inbox.overwrite):
+                raise RejectedError(EXISTS)
         if self._inbox.overwrite or not self.may_be_there:
             self._create()
 
@@ -192,8 +195,11 @@ class Arrival:
                 os.fsync(self._descriptor)
             if self._inbox.overwrite:
                 self._replace()
-            else:
-                self._name_unless_taken()
+            elif not self._name_unless_taken():
+                # Another sender has finished first, perhaps with the same file.
+                if self.checksum_there() != checksum:
+                    raise RejectedError(EXISTS)
+                return False
             if self._inbox.sync:
                 os.fsync(self._folder)
         return True
@@ -220,7 +226,6 @@ class Arrival:
         return not self._inbox.overwrite or (status.st_mtime_ns, status.st_mode & 0o7777) == wanted
 
     def _create(self) -> None:
-        self._check_name_is_free()
         disk = os.fstatvfs(self._folder)
         if disk.f_blocks and self._left - self._offer.hole_bytes > disk.f_bavail * disk.f_frsize:
             raise RejectedError("its disk has too little room")
@@ -232,14 +237,6 @@ class Arrival:
                 return
         flags = os.O_CREAT | os.O_EXCL | os.O_WRONLY
         self._descriptor = os.open(self._hide(), flags, mode, dir_fd=self._folder)
-
-    def _check_name_is_free(self) -> None:
-        with suppress(FileNotFoundError):
-            if stat.S_ISDIR(os.lstat(self._name, dir_fd=self._folder).st_mode):
-                raise RejectedError("a folder has that name there")
-            if not self._inbox.overwrite:
-                raise RejectedError(EXISTS)
-            self._replaces = True
 
     def _hide(self) -> str:
         self._hidden_name = f".flowround-{secrets.token_hex(8)}.part"
@@ -260,13 +257,18 @@ class Arrival:
             self._link(None, hidden := self._hide())
         os.rename(hidden, self._name, src_dir_fd=self._folder, dst_dir_fd=self._folder)
 
-    def _name_unless_taken(self) -> None:
+    def _name_unless_taken(self) -> bool:
         """Names the file by a link, which fails if the name is taken. A rename would overwrite."""
         try:
             self._link(self._hidden_name, self._name)
+        except FileExistsError:
+            return False
         except OSError as error:
             if error.errno not in NO_HARD_LINKS:
                 raise
             with self._inbox.naming:
-                self._check_name_is_free()
+                with suppress(FileNotFoundError):
+                    os.lstat(self._name, dir_fd=self._folder)
+                    return False
                 self._replace()
+        return True

@@ -41,7 +41,7 @@ class NotAdmittedError(ConnectionError):
 class Link:
     """Exchanges frames with a receiver, and gives up on one that falls silent.
 
-    `version`, `check` and `takes_holes` are what the two ends have agreed on in `greet`.
+    `check` is the checksum that the two ends have agreed on in `greet`.
     """
 
     def __init__(
@@ -52,9 +52,7 @@ class Link:
         destination: Destination,
     ) -> None:
         self.sock = sock
-        self.version = 1
         self.check = SHA256
-        self.takes_holes = False
         self._reader = reader
         self._writer = writer
         self._destination = destination
@@ -69,15 +67,14 @@ class Link:
         return self._writer.is_closing()
 
     async def greet(self) -> None:
-        """Agrees on the protocol, and proves the token if the receiver asks."""
+        """Agrees on the checksum, and proves the token if the receiver asks."""
         self._writer.write(protocol.opening([self._destination.check, SHA256]))
         with self.expecting_progress():
             greeting = await self._read(len(protocol.GREETING))
-            self.version = protocol.check_greeting(greeting, "receive")
-            if self.version == 1:
-                return
+            if protocol.read_version(greeting, "receive") < protocol.VERSION:
+                raise ProtocolError(protocol.TOO_OLD)
             welcome = Welcome.decode(await self._admission(Kind.WELCOME))
-            self.check, self.takes_holes = welcome.check, welcome.takes_holes
+            self.check = welcome.check
             if welcome.challenge:
                 token = self._destination.security.token
                 self.queue(Kind.PROOF, proof(token, welcome.challenge) if token else b"")

@@ -110,10 +110,12 @@ class Pipe:
             weight=self._weight,
         )
         try:
-            return stack.enter_context(declared)
+            flow = stack.enter_context(declared)
         except RefusedError as refusal:
             self._refusals.tolerate(refusal)
             return None
+        flow._can_be_timed = False  # The next program may hold its bytes for any time.
+        return flow
 
     def _copy_flow(self, flow: Flow | None, left: int) -> None:
         spare = min(int(left * MOST_GROWTH) + PIECE_BYTES, MAX_FLOW_BYTES - left)

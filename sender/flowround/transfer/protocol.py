@@ -1,13 +1,11 @@
 """What a sender and a receiver say to each other over TCP.
 
-Each end opens with a greeting that names a version. Frames follow: a kind, a length and a body.
-A file is an OFFER, any number of DATA, and then a CHECKSUM or a WITHDRAW. Each OFFER gets one
-verdict. The sender does not wait for it: a refusal may come at any time, and the sender then
-withdraws the file. An empty folder travels like an empty file.
+Each end opens with a greeting that names its version. Frames follow: a kind, a length and a body.
+The sender says HELLO, and the receiver answers WELCOME, which may ask for PROOF of a token.
 
-Version 2 adds a choice of checksum, a token, and the ENQUIRY: an offer whose sender waits to hear
-whether the file is needed. A receiver may also say in its WELCOME that it takes a HOLE in place of
-DATA that a sparse file does not store. docs/transfers.md has the whole exchange.
+A file is an OFFER, any number of DATA and HOLE frames, and then a CHECKSUM or a WITHDRAW. Each gets
+one verdict. A refusal may come at any time, and the sender then withdraws the file. An ENQUIRY is
+an offer whose sender waits to hear if the file is needed. docs/transfers.md has the whole exchange.
 """
 
 import json
@@ -19,8 +17,7 @@ from flowround.transfer.checksums import CHECKS, SHA256
 
 MAGIC = b"flowround-files"
 VERSION = 2
-GREETING = MAGIC + bytes([1])
-UPGRADED_GREETING = MAGIC + bytes([VERSION])
+GREETING = MAGIC + bytes([VERSION])
 DEFAULT_PORT = 8654
 HEADER = struct.Struct("!BI")
 MAX_BODY_BYTES = 2**20
@@ -30,6 +27,7 @@ MAX_HOLE_BYTES = 2**22
 MAX_DEPTH = 256
 # A flow may wait long for its round. Its sender shows this often that it is still there.
 ALIVE_EVERY_S = 1.0
+TOO_OLD = "its flowround is too old: upgrade it"
 
 
 class Kind(IntEnum):
@@ -39,7 +37,7 @@ class Kind(IntEnum):
     DATA = 2
     CHECKSUM = 3
     WITHDRAW = 4
-    ALIVE = 5
+    ALIVE = HELLO = 5
     STORED = 6
     REFUSED = 7
     WELCOME = 8
@@ -75,8 +73,7 @@ class Offer:
         return "/".join(self.parts)
 
     def encode(self) -> bytes:
-        fields = {key: value for key, value in vars(self).items() if value or key != "hole_bytes"}
-        return json.dumps(fields, separators=(",", ":")).encode()
+        return json.dumps(vars(self), separators=(",", ":")).encode()
 
     @classmethod
     def decode(cls, body: bytes) -> "Offer":
@@ -105,44 +102,36 @@ class Welcome:
 
     check: str
     challenge: bytes = b""
-    takes_holes: bool = False
 
     def encode(self) -> bytes:
-        fields = {"check": self.check, "challenge": self.challenge.hex(), "holes": self.takes_holes}
+        fields = {"check": self.check, "challenge": self.challenge.hex(), "holes": True}
         return json.dumps(fields).encode()
 
     @classmethod
     def decode(cls, body: bytes) -> "Welcome":
         try:
             fields = json.loads(body)
+            if "holes" not in fields:
+                raise ProtocolError(TOO_OLD)
             if fields["check"] in CHECKS:
-                challenge = bytes.fromhex(fields["challenge"])
-                return cls(fields["check"], challenge, fields.get("holes") is True)
+                return cls(fields["check"], bytes.fromhex(fields["challenge"]))
         except (ValueError, TypeError, KeyError, RecursionError):
             pass
         raise ProtocolError("it sent a welcome that cannot be read")
 
 
 def opening(checks: list[str]) -> bytes:
-    """A sender's first bytes, with the checks that it can make, best first.
-
-    A receiver of version 1 hangs up on any other greeting, but ignores the body of an ALIVE. So
-    the sender greets as version 1, and asks for more in such a body, in the same packet.
-    """
+    """A sender's first bytes, with the checks that it can make, best first."""
     hello = json.dumps({"version": VERSION, "checks": checks}).encode()
-    return GREETING + frame(Kind.ALIVE, hello)
+    return GREETING + frame(Kind.HELLO, hello)
 
 
-def agreed_check(first_packet: bytes) -> str | None:
-    """The check for a sender that opened with these bytes, or None if it speaks only version 1."""
+def agreed_check(hello: bytes) -> str:
+    """The check to use with a sender that said this HELLO."""
     try:
-        kind, length = HEADER.unpack_from(first_packet, len(GREETING))
-        hello = json.loads(first_packet[len(GREETING) + HEADER.size :][:length])
-        if kind == Kind.ALIVE and hello["version"] >= VERSION:
-            return next((check for check in hello["checks"] if check in CHECKS), SHA256)
-    except (struct.error, ValueError, TypeError, KeyError, RecursionError):
-        pass
-    return None
+        return next((check for check in json.loads(hello)["checks"] if check in CHECKS), SHA256)
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise ProtocolError(TOO_OLD) from None
 
 
 def frame(kind: Kind, body: bytes = b"") -> bytes:
@@ -164,13 +153,12 @@ def read_hole(body: bytes) -> int:
     return length
 
 
-def check_greeting(greeting: bytes, expected: str) -> int:
-    """Returns the version in a greeting, or raises if it is not from `flowround <expected>`."""
+def read_version(greeting: bytes, expected: str) -> int:
+    """Raises if the greeting is not from `flowround <expected>`, or is from a later version."""
     if not greeting.startswith(MAGIC):
         raise ProtocolError(f"it is not `flowround {expected}`")
-    if not 1 <= greeting[-1] <= VERSION:
+    if greeting[-1] > VERSION:
         raise ProtocolError(
-            f"it speaks version {greeting[-1]} of the transfer protocol, and this end version "
-            f"{VERSION}: upgrade the older flowround"
+            f"it speaks version {greeting[-1]} of the transfer protocol: upgrade flowround here"
         )
     return greeting[-1]

@@ -3,7 +3,6 @@
 import hmac
 import logging
 import secrets
-import selectors
 import socket
 import ssl
 import threading
@@ -28,8 +27,6 @@ DESCRIPTORS_PER_CONNECTION = 5
 ACCEPT_PAUSE_S = 0.1
 # In all, so that a stranger cannot keep a connection by sending a byte now and then.
 ADMISSION_S = 10.0
-# Version 1 lets a sender wait for the receiver's greeting before it sends its own.
-GREET_FIRST_AFTER_S = 1.0
 
 CONTENT = (Kind.DATA, Kind.HOLE)
 NEEDS_TLS = "it takes only TLS: give `send` --tls or --ca-file"
@@ -65,7 +62,6 @@ class Conversation:
         self._sock = sock
         self._host = host
         self._settings = settings
-        self._version = 1
         self._check = SHA256
         self._buffer = memoryview(bytearray())
         self._admit_by: float | None = time.monotonic() + ADMISSION_S
@@ -80,7 +76,8 @@ class Conversation:
                 self._stream = stack.enter_context(self._sock.makefile("rb"))
                 if objection := self._admit():
                     log.warning("Turned away %s, because %s.", self._host, objection)
-                    self._turn_away(objection)
+                    self._say(Kind.REFUSED, objection.encode())
+                    self._next()  # Closing on unread bytes could lose the reason.
                 else:
                     self._take_files()
         except OSError as error:
@@ -107,35 +104,22 @@ class Conversation:
                 raise ProtocolError(f"TLS failed ({cause_of(error)})") from None
 
     def _admit(self) -> str | None:
-        """Agrees on the version and the check. Returns what is wrong with the sender, if any."""
+        """Agrees on the checksum. Returns what is wrong with the sender, if anything."""
         security = self._settings.security
-        guarded = security.token or security.tls
-        speaks_first = guarded or has_input(self._sock, GREET_FIRST_AFTER_S)
-        if check := protocol.agreed_check(self._stream.peek() if speaks_first else b""):
-            self._version, self._check = protocol.VERSION, check
-        self._sock.sendall(protocol.UPGRADED_GREETING if check else protocol.GREETING)
-        protocol.check_greeting(bytes(self._read(len(protocol.GREETING))), "send")
+        self._sock.sendall(protocol.GREETING)
+        protocol.read_version(bytes(self._read(len(protocol.GREETING))), "send")
+        _, length = protocol.read_header(bytes(self._read(protocol.HEADER.size)))
+        self._check = protocol.agreed_check(bytes(self._read(length)))
         if security.tls and not isinstance(self._sock, ssl.SSLSocket):
             return NEEDS_TLS
-        if self._version == 1:
-            return NEEDS_TOKEN if security.token else None
         challenge = secrets.token_bytes(CHALLENGE_BYTES) if security.token else b""
-        self._say(Kind.WELCOME, Welcome(self._check, challenge, takes_holes=True).encode())
+        self._say(Kind.WELCOME, Welcome(self._check, challenge).encode())
         if security.token:
             given = self._next(Kind.PROOF)[1]
             if not hmac.compare_digest(given, proof(security.token, challenge)):
                 return WRONG_TOKEN if given else NEEDS_TOKEN
             self._say(Kind.CONTINUE)
         return None
-
-    def _turn_away(self, objection: str) -> None:
-        """Tells the sender why, and reads on: closing on unread bytes could lose the reason."""
-        if self._version > 1:
-            self._say(Kind.REFUSED, objection.encode())
-        while True:  # A sender of version 1 listens only for the verdict on a file.
-            self._next(Kind.OFFER)
-            self._inside_a_file = True
-            self._give_verdict(Kind.REFUSED, f"{objection}, after upgrading flowround")
 
     def _take_files(self) -> None:
         self._admit_by = None
@@ -153,12 +137,7 @@ class Conversation:
                 receipt = Receipt(offer, self._host, printable(str(rejection)))
             self._offer = None
             self._settings.tell(receipt)
-            self._give_verdict(self._verdict_on(receipt), receipt.failure or "")
-
-    def _verdict_on(self, receipt: Receipt) -> Kind:
-        if receipt.failure is not None:
-            return Kind.REFUSED
-        return Kind.ALREADY_THERE if receipt.already_there and self._version > 1 else Kind.STORED
+            self._give_verdict(receipt)
 
     def _answer_enquiry(self, arrival: Arrival) -> bool:
         """Whether the file is needed. Our checksum is never sent: it would reveal a short file."""
@@ -185,8 +164,11 @@ class Conversation:
             raise RejectedError(WITHDRAWN)
         return arrival.publish(bytes(frame[1]))
 
-    def _give_verdict(self, verdict: Kind, reason: str) -> None:
-        self._say(verdict, reason.encode())
+    def _give_verdict(self, receipt: Receipt) -> None:
+        if receipt.failure is not None:
+            self._say(Kind.REFUSED, receipt.failure.encode())
+        else:
+            self._say(Kind.ALREADY_THERE if receipt.already_there else Kind.STORED)
         while self._inside_a_file:  # What was on its way before the sender heard the refusal.
             self._next_of_file()
 
@@ -224,12 +206,6 @@ class Conversation:
             if (left_s := self._admit_by - time.monotonic()) <= 0:
                 raise ProtocolError(f"it was not admitted within {ADMISSION_S:g} s")
             self._sock.settimeout(min(left_s, self._settings.timeout_s))
-
-
-def has_input(sock: socket.socket, within_s: float) -> bool:
-    with selectors.PollSelector() as selector:
-        selector.register(sock, selectors.EVENT_READ)
-        return bool(selector.select(within_s))
 
 
 class Receiver:

@@ -50,7 +50,7 @@ class Outcome:
 
 
 class FileSender:
-    """Sends a list of files. Each of several carriers holds a link, and takes the next file.
+    """Sends a list of files. Each of several workers holds a link, and takes the next file.
 
     `advance` is told of the bytes and the files that are done, as they are done.
     """
@@ -75,31 +75,33 @@ class FileSender:
         # Smallest first, or large files would hold every connection while small ones wait unseen.
         self._waiting.extend(sorted(sources, key=lambda source: source.offer.size))
         async with self._client:
-            await self._run_carriers(min(self._settings.parallel, len(sources)))
+            await self._run_workers(min(self._settings.parallel, len(sources)))
         return self._outcomes + [Outcome(left.offer, error=self._trouble) for left in self._waiting]
 
-    async def _run_carriers(self, count: int) -> None:
-        carriers = {asyncio.create_task(self._carry()) for _ in range(count)}
+    async def _run_workers(self, count: int) -> None:
+        workers = {asyncio.create_task(self._work()) for _ in range(count)}
         try:
-            # A carrier that a busy receiver has not let in yet is not waited for.
-            while carriers and (self._waiting or self._busy):
-                done, carriers = await asyncio.wait(carriers, return_when=asyncio.FIRST_COMPLETED)
+            # Once the files are done, do not wait for a worker that a busy receiver left queued.
+            while workers and (self._waiting or self._busy):
+                done, workers = await asyncio.wait(workers, return_when=asyncio.FIRST_COMPLETED)
                 await asyncio.gather(*done)
         finally:
-            await cancel(*carriers)
+            await cancel(*workers)
 
-    async def _carry(self) -> None:
+    async def _work(self) -> None:
         to, reached = self._settings.to, False
         try:
             async with open_link(to) as link:
                 reached = True
                 while self._waiting:
-                    await self._settle(link, self._waiting.popleft())
+                    await self._send_one(link, self._waiting.popleft())
         except NotAdmittedError as error:
             self._trouble = str(error)
         except OSError as error:
             if reached:
                 self._trouble = self._lost(error)
+            elif isinstance(error, protocol.ProtocolError):
+                self._trouble = f"cannot send to {to.address}, because {error}"
             elif not self._trouble:
                 self._trouble = (
                     f"no receiver at {to.address} ({cause_of(error)}): check the address, and that "
@@ -109,13 +111,13 @@ class FileSender:
     def _lost(self, error: OSError) -> str:
         return f"lost the receiver at {self._settings.to.address} ({cause_of(error)}): send again"
 
-    async def _settle(self, link: Link, source: Source) -> None:
+    async def _send_one(self, link: Link, source: Source) -> None:
         """Sends one file and records its outcome. It raises only if the link is lost."""
         outcome = Outcome(source.offer)
         self._busy += 1
         try:
             with Reading(source, link.check, with_sha256=self._settings.with_sha256) as reading:
-                if link.takes_holes and reading.offer.size > SMALL_FILE_BYTES:
+                if reading.offer.size > SMALL_FILE_BYTES:
                     reading.find_holes()
                 outcome.offer = reading.offer
                 verdict, reason = await self._offer(link, reading, outcome)
@@ -137,16 +139,13 @@ class FileSender:
     async def _offer(self, link: Link, reading: Reading, outcome: Outcome) -> tuple[int, bytes]:
         """Sends the file unless the receiver has it, and returns the verdict."""
         offer = reading.offer
-        large = offer.size > SMALL_FILE_BYTES
-        if link.version > 1 and (large or self._resuming):
+        if offer.size > SMALL_FILE_BYTES or self._resuming:
             answer = await enquire(link, reading)
             if answer[0] != Kind.CONTINUE:
                 self._advance(offer.size, 0)
                 return answer
         else:
             link.queue(Kind.OFFER, offer.encode())
-            if large:
-                await link.flush()
         return await self._transmit(link, reading, outcome)
 
     async def _transmit(self, link: Link, reading: Reading, outcome: Outcome) -> tuple[int, bytes]:

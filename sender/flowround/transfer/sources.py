@@ -17,24 +17,26 @@ class Source:
 
     path: Path
     offer: Offer
+    inode: tuple[int, int]
 
 
 @dataclass
 class Selection:
     """What a walk over the given paths found.
 
-    `skipped` are the links, sockets and devices inside folders. `failed` has the reason for each
-    part that could not be walked, by the name that it would have had at the receiver.
+    `skipped` has the reason for each link, socket and device that is left out, by its path.
+    `failed` has it for each part that could not be walked, by its name at the receiver.
     """
 
+    follows_links: bool = False
     sources: list[Source] = field(default_factory=list)
-    skipped: list[str] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)
 
 
-def select(paths: Sequence[Path]) -> Selection:
+def select(paths: Sequence[Path], *, follow_links: bool = False) -> Selection:
     """Walks the paths. A wrong path is bad input, but a fault below one costs only that part."""
-    selection = Selection()
+    selection = Selection(follow_links)
     try:
         statuses = {name: (path, path.stat()) for name, path in by_name(paths).items()}
     except OSError as error:
@@ -79,16 +81,20 @@ def describe(path: Path, name: str, status: os.stat_result, parent: Offer) -> So
     is_folder = stat.S_ISDIR(status.st_mode)
     parts, modes = (*parent.parts, name), (*parent.modes, status.st_mode & 0o777)
     size = 0 if is_folder else status.st_size
-    return Source(path, Offer(parts, modes, size, status.st_mtime_ns, is_folder))
+    offer = Offer(parts, modes, size, status.st_mtime_ns, is_folder)
+    return Source(path, offer, (status.st_dev, status.st_ino))
 
 
-def walk(source: Source, selection: Selection) -> None:
+def walk(source: Source, selection: Selection, above: tuple[tuple[int, int], ...] = ()) -> None:
     """Adds all below `source`. A folder is sent by itself only if nothing in it will be."""
+    if source.inode in above:
+        selection.failed[source.offer.name] = "is a link to a folder that it is in: remove it"
+        return
     children = list(children_of(source, selection)) if source.offer.is_folder else []
     if not children:
         selection.sources.append(source)
     for child in children:
-        walk(child, selection)
+        walk(child, selection, (*above, source.inode))
 
 
 def children_of(folder: Source, selection: Selection) -> Iterator[Source]:
@@ -104,11 +110,13 @@ def children_of(folder: Source, selection: Selection) -> Iterator[Source]:
         return
     for path in paths:
         try:
-            status = path.lstat()
+            status = path.stat(follow_symlinks=selection.follows_links)
         except OSError as error:
             selection.failed[f"{name}/{path.name}"] = unreadable(error)
             continue
         if is_sendable(status):
             yield describe(path, path.name, status, folder.offer)
+        elif stat.S_ISLNK(status.st_mode):
+            selection.skipped[str(path)] = "is a link: --follow-links sends what it leads to"
         else:
-            selection.skipped.append(str(path))
+            selection.skipped[str(path)] = "is neither a file nor a folder"
