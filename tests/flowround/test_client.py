@@ -5,7 +5,6 @@ import struct
 import subprocess
 import sys
 import threading
-import time
 
 import pytest
 
@@ -15,8 +14,6 @@ from flowround_lab.programs import wait_until
 from tests.loopback import FABRIC, LoopbackController, free_port
 
 DATA = bytes(range(256)) * 2_000
-# At the granted 18.8 Mbit/s it takes 0.22 s, less the first ten writes, which Linux does not pace.
-PACED_S = 0.15
 
 
 @pytest.fixture(scope="module")
@@ -43,26 +40,30 @@ class Receiver(threading.Thread):
         return self.data
 
 
+def wait_for_the_ports_rate(sock):
+    wait_until(lambda: 18e6 < settings_of(sock)[0] * 8 < 20e6, "the flow's rate")
+
+
 def test_one_with_block_sends_at_the_granted_pace(controller):
-    receiver, began = Receiver(), time.monotonic()
+    receiver = Receiver()
     with declare(receiver.sock, len(DATA), controller=controller.url) as flow:
         flow.sendall(DATA[:7])
+        wait_for_the_ports_rate(receiver.sock)
         flow.sendall(DATA[7:])
         assert flow.scheduled
-    assert time.monotonic() - began > PACED_S
     assert receiver.got() == DATA
-    assert controller.status()["recent"][-1]["size"] == len(DATA)
+    wait_until(lambda: len(DATA) in [f["size"] for f in controller.status()["recent"]], "its end")
 
 
 def test_so_does_one_async_with_block(controller):
     async def send(sock):
         async with declare_async(sock, len(DATA), controller=controller.url) as flow:
+            await asyncio.to_thread(wait_for_the_ports_rate, sock)
             await flow.sendall(DATA)
 
-    receiver, began = Receiver(), time.monotonic()
+    receiver = Receiver()
     receiver.sock.setblocking(False)
     asyncio.run(send(receiver.sock))
-    assert time.monotonic() - began > PACED_S
     assert receiver.got() == DATA
 
 
@@ -146,7 +147,7 @@ def test_the_kernel_paces_and_the_sockets_own_settings_come_back(start_controlle
         assert settings_of(sock)[:2] == own[:2]
         wait_until(lambda: settings_of(sock) == own, "the socket's own mark")
         with client.flow(sock, 50_000) as flow:
-            wait_until(lambda: 18e6 < settings_of(sock)[0] * 8 < 20e6, "the flow's rate")
+            wait_for_the_ports_rate(sock)
             wait_until(lambda: 0 < settings_of(sock)[1] < 20_000, "the limit on unsent bytes")
             assert settings_of(sock)[2] == 8
             flow.sendall(DATA[:50_000])

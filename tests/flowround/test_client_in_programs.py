@@ -27,6 +27,7 @@ from tests.loopback import FABRIC, LoopbackController
 EXAMPLES = Path(__file__).parents[2] / "examples" / "client"
 DATA = noise(1_500_000)
 AUTHORITY = trustme.CA()
+TCP_SOCKETS = Path("/proc/net/tcp")
 LOOPS = {"asyncio": asyncio.run, "uvloop": event_loop.run}
 
 
@@ -129,15 +130,15 @@ def test_a_blocking_flow_encrypts_its_file(tmp_path):
 
 @pytest.mark.parametrize("loop", LOOPS)
 @pytest.mark.parametrize("tls", [False, True], ids=["clear", "TLS"])
-@pytest.mark.parametrize("given", ["writer", "transport", "socket"])
+@pytest.mark.parametrize("given", ["writer", "transport"])
 def test_a_flow_on_a_stream_keeps_its_place_among_the_programs_writes(
     controller, tmp_path, label, loop, tls, given
 ):
     async def send():
         _, writer = await asyncio.open_connection(*address, ssl=trusting() if tls else None)
-        carriers = {"transport": writer.transport, "socket": writer.get_extra_info("socket")}
+        carrier = writer.transport if given == "transport" else writer
         writer.write(before)
-        async with declare_async(carriers.get(given, writer), len(DATA), label=label) as flow:
+        async with declare_async(carrier, len(DATA), label=label) as flow:
             await send_all_ways(flow, tmp_path)
         writer.write(b"after")
         writer.close()
@@ -149,19 +150,23 @@ def test_a_flow_on_a_stream_keeps_its_place_among_the_programs_writes(
     assert finished(controller, label) == [len(DATA)]
 
 
-def test_a_socket_that_was_given_to_a_tls_stream_is_not_written_beneath_it():
+@pytest.mark.parametrize("loop", LOOPS)
+def test_the_socket_of_a_tls_stream_is_refused_and_not_written_to(loop):
     async def send():
         sock = socket.create_connection(address)
         tls = {"ssl": trusting(), "server_hostname": address[0]}
         _, writer = await asyncio.open_connection(sock=sock, **tls)
-        async with declare_async(sock, len(DATA)) as flow:
-            await flow.sendall(DATA)
+        for beneath in (sock, writer.get_extra_info("socket")):
+            with pytest.raises(TypeError, match="StreamWriter"):
+                async with declare_async(beneath, len(DATA)) as flow:
+                    await flow.sendall(DATA)
+        writer.write(b"only this")
         writer.close()
         await writer.wait_closed()
 
     address, arrived = receiver(tls=True)
-    asyncio.run(send())
-    assert arrived.result(20) == DATA
+    LOOPS[loop](send())
+    assert arrived.result(20) == b"only this"
 
 
 @pytest.mark.parametrize("loop", LOOPS)
@@ -280,17 +285,21 @@ import os, sys
 from flowround.client import Client
 with Client() as client, client.flow_between("h3", "h4", 10**9, label="orphan"):
     if not os.fork():
-        print(flush=True)
+        print(os.getpid(), flush=True)
     sys.stdin.read()
     os._exit(0)
 """
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-W", "ignore", "-c", program], **pipes) as parent:
-        parent.stdout.readline()
+        child = int(parent.stdout.readline())
         wait_until(lambda: "orphan" in str(controller.status()["flows"]), "the flow")
         parent.kill()
-        # The controller would drop a silent connection only after 10 s.
-        wait_until(lambda: "orphan" not in str(controller.status()["flows"]), "it", timeout_s=8)
+        parent.wait()
+        # The child lives on, but nobody holds the connection to the controller any more.
+        sockets = Path(f"/proc/{child}/fd").iterdir()
+        held = {link.readlink().name.removeprefix("socket:[")[:-1] for link in sockets}
+        assert held.isdisjoint(line.split()[9] for line in TCP_SOCKETS.read_text().splitlines())
+        wait_until(lambda: "orphan" not in str(controller.status()["flows"]), "its end")
 
 
 def test_a_flow_of_no_bytes_is_nothing_to_do(caplog, monkeypatch):

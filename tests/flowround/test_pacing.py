@@ -66,7 +66,7 @@ def test_a_lower_grant_ends_the_catching_up(pacer, clock):
 
 def flow_with_a_rate(sock, size):
     """A blocking flow at a gigabit, its pacer, and the mock that stands for its connection."""
-    connection = Mock()
+    connection = Mock(wants_times=False)
     declaration = wire.Declaration(src="10.0.0.1", dst="10.0.0.2", size=size)
     flow = Flow(declaration, sock, connection, lambda method, *arguments: method(*arguments))
     (pacer,) = connection.begin.call_args.args
@@ -147,6 +147,12 @@ def take_all(pacer):
     while pacer.unwritten and (allowed := pacer.allowance(pacer.unwritten, 1)):
         pacer.written += allowed
     return pacer.written
+
+
+def test_a_watched_flow_is_declared_whole_even_if_it_has_been_written_by_then():
+    pacer = pacing.Pacer(wire.Declaration(src="a", dst="b", size=10**6), None, lambda: None)
+    pacer.begin(wire.Terms(small_bytes=300_000, rate=SLOW, free=True), 0.001)
+    assert take_all(pacer) == pacer.declare(1, 0.001).size == 10**6
 
 
 def test_a_long_flow_has_a_head_start_and_then_waits_for_its_answer_but_not_for_long(clock):

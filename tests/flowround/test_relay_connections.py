@@ -140,17 +140,18 @@ def test_ended_connections_leave_no_socket_behind(rig):
 
 
 def test_an_idle_connection_is_ended_and_a_waiting_client_gets_its_place(tmp_path):
-    with (
-        relay_to_us(tmp_path, "--idle-timeout", "500ms", "--max-connections", 1) as (relay, server),
-        both_ends(relay, server) as (resting, _),
-        both_ends(relay, server) as (near, far),
+    with relay_to_us(tmp_path, "--idle-timeout", "500ms", "--max-connections", 1) as (
+        relay,
+        server,
     ):
-        resting.setblocking(False)
-        assert resting.recv(1) == b""
-        assert passes(GET, near, far)
-        assert passes(OK + b"\r\na body that only its connection's end would end", far, near)
-        with pytest.raises(ConnectionResetError):
-            near.recv(1)
+        resting, near = (socket.create_connection(relay.address, timeout=20) for _ in range(2))
+        near.sendall(GET)  # It waits in the kernel, so this client is never idle.
+        with resting, near, server.accept()[0], server.accept()[0] as far:
+            resting.setblocking(False)
+            assert resting.recv(1) == b""
+            assert receive(far, len(GET)) == GET
+            with pytest.raises(ConnectionResetError):  # A close would look like an empty answer.
+                near.recv(1)
 
 
 def test_stopping_closes_resting_connections_and_lets_a_fetch_finish(tmp_path):
@@ -173,6 +174,17 @@ def test_a_client_is_reset_while_the_server_is_down(tmp_path):
             with pytest.raises(ConnectionResetError):
                 socket.create_connection(relay.address, timeout=20).recv(1)
         assert relay.log().count(f"Cannot reach {nobody} (Connection refused)") == 1
+
+
+def test_a_relay_that_strangers_can_reach_starts_only_once_its_operator_has_chosen(
+    flowround, tmp_path
+):
+    with dead_address() as nobody:
+        done = flowround("relay", "--listen", "0.0.0.0:0", "--to", nobody, timeout=20)
+        assert (done.returncode, "--proxy-protocol" in done.stderr) == (2, True)
+        for choice in ("--proxy-protocol", "--hide-clients"):
+            with relaying(tmp_path / "log", nobody, nobody, choice, host="0.0.0.0") as relay:
+                assert relay.process.poll() is None
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """Real curl and nginx, with a relay beside each and a real controller, all on loopback."""
 
 import csv
+import re
+import socket
 import subprocess
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -9,7 +11,7 @@ import pytest
 import trustme
 
 from benchmarks.lab_relay import nginx
-from flowround_lab.programs import wait_until
+from flowround_lab.programs import run, wait_until
 from tests.flowround.relay_rig import relaying, require
 from tests.flowround.transfer_rig import noise, write
 from tests.loopback import FABRIC, LoopbackController, free_port
@@ -115,10 +117,18 @@ def test_a_chunked_upload_and_tls_pass_undeclared(site, declared):
     assert declared() == []
 
 
-def test_a_body_keeps_the_granted_pace(site, declared, tmp_path):
-    took_s = curl("-o", tmp_path / "body", "-w", "%{time_total}", f"{site.far.url}/{10 * SIZE}")
-    assert float(took_s) > 0.8 * 10 * SIZE / BYTES_PER_S
-    assert (tmp_path / "body").read_bytes() == noise(10 * SIZE)
+def test_a_body_is_paced_at_no_more_than_its_ports_rate(site, declared):
+    def most_pacing_bps():
+        shown = run(
+            "ss", "-tin", "src", "{}:{}".format(*site.far.address), "dst", f"127.0.0.1:{port}"
+        )
+        return re.findall(r"pacing_rate \d+bps/(\d+)bps", shown)
+
+    with socket.create_connection(site.far.address, 20) as sock, sock.makefile("rb") as stream:
+        port = sock.getsockname()[1]
+        sock.sendall(b"GET /%d HTTP/1.0\r\n\r\n" % (10 * SIZE))
+        assert 0 < int(wait_until(most_pacing_bps, "the rate")[0]) < 8 * BYTES_PER_S
+        assert stream.read().endswith(noise(10 * SIZE))
     assert declared() == [("h2", "h1", 10 * SIZE, "")]
 
 

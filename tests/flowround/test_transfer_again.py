@@ -3,17 +3,15 @@
 import hashlib
 import json
 import os
-import socket
 
 import pytest
 
-from flowround.transfer import protocol
 from flowround.transfer.protocol import Kind
 from tests.flowround.transfer_rig import (  # noqa: F401
-    Peer,
     no_controller,
     noise,
     offer_of,
+    peer_of,
     receiving,
     write,
 )
@@ -74,11 +72,24 @@ def test_a_different_file_of_the_same_size_and_time_is_not_taken_for_ours(
 
 def test_a_file_that_is_there_is_settled_without_its_bytes(tmp_path):
     write(tmp_path / "inbox/file", 100_000)
-    with receiving(tmp_path / "inbox") as receiver:
-        sock = socket.create_connection(("127.0.0.1", receiver.port))
-        with Peer(sock, protocol.opening(["later", "sha256"]), protocol.UPGRADED_GREETING) as peer:
-            assert protocol.Welcome.decode(peer.hear()[1]).check == "sha256"
-            peer.say(Kind.ENQUIRY, offer_of("file", 100_000).encode())
-            assert peer.hear() == (Kind.COMPARE, b"")
-            peer.say(Kind.CHECKSUM, hashlib.sha256(noise(100_000)).digest())
-            assert peer.hear() == (Kind.ALREADY_THERE, b"")
+    with receiving(tmp_path / "inbox") as receiver, peer_of(receiver) as peer:
+        assert peer.welcome.check == "sha256"
+        peer.say(Kind.ENQUIRY, offer_of("file", 100_000).encode())
+        assert peer.hear() == (Kind.COMPARE, b"")
+        peer.say(Kind.CHECKSUM, hashlib.sha256(noise(100_000)).digest())
+        assert peer.hear() == (Kind.ALREADY_THERE, b"")
+
+
+@pytest.mark.parametrize("is_same", [True, False])
+def test_of_two_sends_at_once_the_later_succeeds_if_its_file_is_the_same(tmp_path, is_same):
+    data = noise(100_000)
+    later = data if is_same else data[::-1]
+    with receiving(tmp_path / "inbox") as receiver, peer_of(receiver) as slow:
+        slow.say(Kind.ENQUIRY, offer_of("file", len(later)).encode())
+        assert slow.hear() == (Kind.CONTINUE, b"")
+        with peer_of(receiver) as quick:
+            assert quick.send("file", data) is None
+        slow.say(Kind.DATA, later)
+        slow.say(Kind.CHECKSUM, hashlib.sha256(later).digest())
+        assert slow.hear()[0] == (Kind.ALREADY_THERE if is_same else Kind.REFUSED)
+    assert [path.read_bytes() for path in receiver.folder.iterdir()] == [data]

@@ -109,3 +109,24 @@ def test_a_hole_may_not_pass_the_offered_size_or_the_limit_of_a_frame(tmp_path):
         peer.say(Kind.HOLE, protocol.HOLE.pack(protocol.MAX_HOLE_BYTES + 1))
         assert peer.stream.read() == b""
     assert list(receiver.folder.iterdir()) == []
+
+
+def test_a_cache_of_links_fails_unless_they_are_followed(flowround, receiver, tmp_path):
+    blob, snapshot = write(tmp_path / "blobs/f3a", 100_000), tmp_path / "snapshot"
+    snapshot.mkdir()
+    (snapshot / "model.bin").symlink_to("../blobs/f3a")
+    (snapshot / "folder").symlink_to("../blobs")
+    done = flowround("send", snapshot, "--to", receiver.address)
+    assert (done.returncode, done.stdout, "--follow-links" in done.stderr) == (1, "", True)
+
+    assert flowround("send", "-L", snapshot, "--to", receiver.address).returncode == 0
+    for name in ("model.bin", "folder/f3a"):
+        assert (receiver.folder / "snapshot" / name).read_bytes() == blob.read_bytes()
+
+    (snapshot / "dangling").symlink_to("nowhere")
+    (snapshot / "loop").symlink_to(".")
+    selection = select([snapshot], follow_links=True)
+    assert (len(selection.sources), [*selection.failed]) == (
+        2,
+        ["snapshot/dangling", "snapshot/loop"],
+    )

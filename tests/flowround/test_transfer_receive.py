@@ -5,33 +5,43 @@ import socket
 import pytest
 
 from flowround.transfer import protocol
+from flowround.transfer.inbox import Inbox
 from flowround.transfer.protocol import Kind, frame
+from flowround.transfer.receiver import Conversation, Settings
+from flowround.transfer.security import Security
 from flowround_lab.programs import wait_until
 from tests.flowround.transfer_rig import noise, offer_of, peer_of, receiving
 
 DATA = noise(100_000)
+OPENING = protocol.opening(["xxh3"])
 
 
 @pytest.fixture(scope="module")
 def receiver(tmp_path_factory):
-    with receiving(tmp_path_factory.mktemp("receive") / "inbox", "--timeout", "2s") as running:
+    with receiving(tmp_path_factory.mktemp("receive") / "inbox") as running:
         yield running
         assert "Traceback" not in running.log()
 
 
-def test_others_are_served_while_a_sender_stalls_and_then_it_is_dropped(receiver):
-    with peer_of(receiver) as stalled:
+def test_others_are_served_while_a_sender_stalls(receiver):
+    with peer_of(receiver) as stalled, peer_of(receiver) as other:
         stalled.begin("stalled", DATA, 500)
-        with peer_of(receiver) as one, peer_of(receiver) as other:
-            one.begin("one", DATA, 500)
-            assert other.send("other", DATA) is None
-            assert one.finish(DATA, 500) is None
-        assert stalled.stream.read() == b""
-    assert (
-        "did not store stalled from 127.0.0.1: lost the sender (it fell silent)" in receiver.log()
-    )
-    assert not (receiver.folder / "stalled").exists()
-    assert (receiver.folder / "one").read_bytes() == DATA
+        assert other.send("other", DATA) is None
+        assert stalled.finish(DATA, 500) is None
+    assert (receiver.folder / "stalled").read_bytes() == DATA
+
+
+def test_a_silent_sender_is_dropped_with_its_partial_file(tmp_path):
+    (ours, theirs), receipts = socket.socketpair(), []
+    with ours, theirs:
+        ours.sendall(
+            OPENING + frame(Kind.OFFER, offer_of("x", 9).encode()) + frame(Kind.DATA, b"1")
+        )
+        Conversation(
+            theirs, "h", Settings(Inbox(tmp_path), Security(), 0.01, receipts.append)
+        ).run()
+    assert [receipt.failure for receipt in receipts] == ["lost the sender (it fell silent)"]
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_a_sender_that_hangs_up_midway_can_send_again(receiver):
@@ -59,9 +69,10 @@ def test_a_refusal_comes_before_the_content_and_the_connection_goes_on(receiver)
         (b"GET / HTTP/1.1\r\n", "it is not `flowround send`"),
         (protocol.MAGIC + b"\x07", "version 7 of the transfer protocol"),
         (protocol.GREETING + b"\x01\xff\xff\xff\xff", "past the protocol's limit"),
-        (protocol.GREETING + frame(Kind.DATA), "out of turn"),
-        (protocol.GREETING + frame(Kind.OFFER, b"[" * 5000), "cannot be read"),
-        (protocol.GREETING + frame(Kind.OFFER, offer_of("x", -1).encode()), "makes no sense"),
+        (protocol.MAGIC + b"\x01" + frame(Kind.OFFER, b"{}"), "its flowround is too old"),
+        (OPENING + frame(Kind.DATA), "out of turn"),
+        (OPENING + frame(Kind.OFFER, b"[" * 5000), "cannot be read"),
+        (OPENING + frame(Kind.OFFER, offer_of("x", -1).encode()), "makes no sense"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

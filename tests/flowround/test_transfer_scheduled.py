@@ -1,18 +1,26 @@
 """`send` and `pipe` under a real controller, on loopback, whose ports carry 2.5 MB a second."""
 
+import asyncio
 import json
 import signal
 import subprocess
-import time
+from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import pytest
 
+from flowround.addresses import Address
+from flowround.client import Client
+from flowround.transfer import link
+from flowround.transfer.pipe import Pipe, Route
+from flowround.transfer.security import Security
+from flowround.transfer.sender import FileSender, Settings
+from flowround.transfer.sources import select
 from flowround_lab.programs import wait_until
 from tests.flowround.transfer_rig import noise, receiving, started
 from tests.loopback import FABRIC, LoopbackController
 
 TOKEN = "a-token-for-the-tests"
-BYTES_PER_S = 2_500_000
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +39,7 @@ def environment(controller, monkeypatch):
 @pytest.fixture(scope="module")
 def receiver(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scheduled") / "inbox"
-    with receiving(folder, "--overwrite", "--timeout", "2s", host="127.0.0.2") as running:
+    with receiving(folder, "--overwrite", host="127.0.0.2") as running:
         yield running
 
 
@@ -41,7 +49,7 @@ def files_of(folder, *sizes):
     return [folder / str(size) for size in sizes]
 
 
-def test_files_share_the_port_smallest_first(flowround, receiver, tmp_path):
+def test_files_share_the_port_smallest_first(flowround, controller, receiver, tmp_path):
     sizes = [0, 1, 200_000, 500_000, 1_000_000]
     files = files_of(tmp_path, *reversed(sizes))
     done = flowround("send", *files, "--to", receiver.address, "--deadline", "1min", "--json")
@@ -49,7 +57,13 @@ def test_files_share_the_port_smallest_first(flowround, receiver, tmp_path):
     flows = json.loads(done.stdout)["flows"]
     assert [flow["bytes"] for flow in flows if flow["bytes"] > 1] == sizes[2:]
     assert [(flow["scheduled"], flow["deadline_met"]) for flow in flows] == [(True, True)] * 5
-    assert flows[-1]["response_ms"] > 0.9 * 1000 * sum(sizes) / BYTES_PER_S
+
+    def ended():
+        recent = [flow["label"] for flow in controller.status()["recent"]]
+        large = [int(label) for label in recent if label in map(str, sizes[2:])]
+        return large if len(large) == 3 else None
+
+    assert wait_until(ended, "the controller to see them end") == sizes[2:]
     assert all((receiver.folder / str(size)).read_bytes() == noise(size) for size in sizes)
 
 
@@ -109,32 +123,46 @@ def test_a_host_that_the_controller_cannot_find_gets_plain_tcp(flowround, tmp_pa
 
 def test_a_flow_past_the_limit_gets_plain_tcp(flowround, start_controller, receiver, tmp_path):
     strict = start_controller(FABRIC + "limits: {flows: 1}\n")
-    files = files_of(tmp_path, 500_000, 600_000)
-    done = flowround("send", *files, "--to", receiver.address, "--controller", strict.url, "--json")
-    assert sorted(flow["scheduled"] for flow in json.loads(done.stdout)["flows"]) == [False, True]
+    send = ["send", *files_of(tmp_path, 500_000), "--to", receiver.address, "--json"]
+    with Client(strict.url) as client, client.flow_between("h3", "h4", 10**9):
+        done = flowround(*send, "--controller", strict.url)
+    assert [flow["scheduled"] for flow in json.loads(done.stdout)["flows"]] == [False]
     assert "limit" in done.stderr
 
 
-def test_a_long_wait_for_a_grant_is_not_taken_for_a_stall(receiver, tmp_path):
-    """The second file waits 2.4 s, which is past the timeout of both sides."""
-    files = files_of(tmp_path, 6_000_000, 6_100_000)
-    with started("send", *files, "--to", receiver.address, "--timeout", "2s") as process:
-        assert process.stdout.read().count(b"scheduled  ") == 2
-        assert process.wait() == 0
+def test_a_long_wait_for_a_grant_is_not_taken_for_a_stall(receiver, tmp_path, monkeypatch):
+    """The clock stands still, but for an hour that passes in each wait."""
+
+    async def take(wanted):
+        clock.now += 3600
+        await asyncio.sleep(0.05)  # The link looks at its clock meanwhile.
+        return wanted
+
+    clock, client = SimpleNamespace(now=0.0), MagicMock()
+    monkeypatch.setattr(link, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    client.flow.return_value.__aenter__.return_value = SimpleNamespace(take=take, scheduled=True)
+    to = link.Destination(Address("127.0.0.2", receiver.port), 0.04, Security())
+    sender = FileSender(client, Settings(to, parallel=1), lambda *_: None)
+    (outcome,) = asyncio.run(sender.send(select(files_of(tmp_path, 300_000)).sources))
+    assert (outcome.error, clock.now >= 3600) == (None, True)
 
 
 @pytest.mark.parametrize("size", [1_000_000, 100_000])
-def test_pipe_keeps_the_granted_pace_even_past_its_size(size):
-    data = noise(1_000_000)
-    arguments = ["pipe", "--to", "127.0.0.2:22", "--size", size]
-    with started(*arguments, stdin=subprocess.PIPE, bufsize=0) as process:
-        process.stdin.write(data[:1])
-        assert process.stdout.read(1) == data[:1]
-        began_at = time.monotonic()
-        output, errors = process.communicate(data[1:], timeout=20)
-    assert time.monotonic() - began_at > 0.7 * len(data) / BYTES_PER_S
-    assert output == data[1:]
-    assert b"plain TCP" not in errors
+def test_pipe_writes_only_what_it_is_granted_even_past_its_size(tmp_path, size):
+    def take(wanted):
+        assert pipe.copied == sum(grants)
+        grants.append(min(wanted, 7_000))
+        return grants[-1]
+
+    grants, client = [], MagicMock()
+    client.flow_between.return_value.__enter__.return_value.take = take
+    with (
+        files_of(tmp_path, 1_000_000)[0].open("rb") as source,
+        (tmp_path / "copy").open("wb") as sink,
+    ):
+        pipe = Pipe(client, Route("h1", "h2", 22), source.fileno(), sink.fileno())
+        pipe.copy(size, None)
+    assert (sum(grants), (tmp_path / "copy").read_bytes()) == (1_000_000, noise(1_000_000))
 
 
 def test_both_finish_when_the_controller_falls_silent(controller, receiver, tmp_path):

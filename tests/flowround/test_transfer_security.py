@@ -12,7 +12,7 @@ from flowround.transfer.inbox import Inbox
 from flowround.transfer.protocol import Kind, frame
 from flowround.transfer.receiver import Conversation, Settings
 from flowround.transfer.security import Security, proof
-from tests.flowround.transfer_rig import Peer, no_controller, noise, peer_of, receiving, write  # noqa: F401
+from tests.flowround.transfer_rig import no_controller, noise, peer_of, receiving, write  # noqa: F401
 
 TOKEN = "the-receiver's-token"
 
@@ -86,9 +86,8 @@ def test_a_sender_without_them_is_told_the_cure(
 def test_a_proof_is_good_for_one_connection_only(with_token):
     answers, proofs = [], []
     for _ in range(2):
-        sock = socket.create_connection(("127.0.0.1", with_token.port))
-        with Peer(sock, protocol.opening(["xxh3"]), protocol.UPGRADED_GREETING) as peer:
-            proofs.append(proof(TOKEN, protocol.Welcome.decode(peer.hear()[1]).challenge))
+        with peer_of(with_token) as peer:
+            proofs.append(proof(TOKEN, peer.welcome.challenge))
             peer.say(Kind.PROOF, proofs[0])
             answers.append(peer.hear()[0])
     assert answers == [Kind.CONTINUE, Kind.REFUSED]
@@ -109,17 +108,18 @@ def test_a_sender_that_only_stays_alive_is_not_kept_unadmitted(tmp_path, monkeyp
         assert not conversation.is_alive()
 
 
-def test_listening_off_loopback_without_a_token_warns(tmp_path, monkeypatch):
-    monkeypatch.setenv("FLOWROUND_TOKEN", "only the controller's")
+def test_off_loopback_it_takes_a_token_or_the_operators_word(flowround, tmp_path, monkeypatch):
+    def asks_for_a_token(host, *flags):
+        with receiving(tmp_path / "inbox", *flags, host=host) as running, peer_of(running) as peer:
+            return bool(peer.welcome.challenge)
 
-    def warns(host):
-        with receiving(tmp_path / "inbox", host=host) as running, peer_of(running):
-            return "NO TOKEN IS SET" in running.log()
-
-    assert warns("0.0.0.0")
-    assert not warns("127.0.0.1")
-    monkeypatch.setenv("FLOWROUND_RECEIVER_TOKEN", TOKEN)
-    assert not warns("0.0.0.0")
+    monkeypatch.delenv("FLOWROUND_TOKEN", raising=False)
+    done = flowround("receive", tmp_path / "inbox", "--listen", "0.0.0.0:0", timeout=20)
+    assert (done.returncode, "--token-file" in done.stderr) == (2, True)
+    assert not asks_for_a_token("0.0.0.0", "--allow-anyone")
+    monkeypatch.setenv("FLOWROUND_TOKEN", "the-controller's")
+    assert asks_for_a_token("0.0.0.0")
+    assert not asks_for_a_token("127.0.0.1")
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from flowround.client import declare, declare_async
+from flowround.client import Client, declare, declare_async
 from flowround.client.sockets import SO_MAX_PACING_RATE
 from flowround_controller.recorded_flows import read_recording
 from flowround_lab.programs import wait_until
@@ -88,3 +88,21 @@ def test_a_flow_is_timed_to_its_arrival_though_its_program_has_long_gone_on(cont
             [flow] = take_it_late() if blocking else asyncio.run(with_a_loop())
     assert (flow.size, flow.treated, flow.timed) == (SIZE, "watched", "measured")
     assert 0.95 * UNREAD_S < flow.response < time.monotonic() - began
+
+
+@pytest.mark.parametrize("ends", [("127.0.0.1", "127.0.0.2"), ("h1", "h2")])
+def test_a_flow_with_no_socket_has_its_whole_size_and_is_timed_to_its_arrival(controller, ends):
+    size, before = SIZE + 54_321, len(read_recording(controller.recording))
+    with socket.socket() as listener, socket.socket() as sending, Client(controller.url) as client:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16_384)
+        listener.bind(("127.0.0.2", 0))
+        listener.listen()
+        sending.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size)
+        sending.connect(listener.getsockname())
+        with client.flow_between(*ends, size) as flow:
+            sending.sendall(bytes(flow.take(size)))
+        time.sleep(UNREAD_S)
+        with listener.accept()[0] as receiving:
+            assert len(receiving.recv(size, socket.MSG_WAITALL)) == size
+            [row] = wait_until(lambda: read_recording(controller.recording)[before:], "the row")
+    assert (row.size, row.timed, row.response > 0.95 * UNREAD_S) == (size, "measured", True)

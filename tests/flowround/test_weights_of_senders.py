@@ -57,11 +57,16 @@ def test_a_weight_out_of_range_is_bad_input(flowround, weight):
     assert (done.returncode, "0.001 to 1000" in done.stderr) == (2, True)
 
 
-@pytest.mark.parametrize(("header", "obeyed"), [("Flowround-Weight", 10), ("", 1)])
-def test_the_relay_takes_a_weight_from_the_request(controller, tmp_path, header, obeyed):
+@pytest.mark.parametrize(("header", "obeyed"), [("Flowround-Weight", 10), (None, 1)])
+def test_the_relay_takes_a_weight_from_the_request_only_if_told_to(
+    controller, tmp_path, header, obeyed
+):
     values = {f"{header}{value}": value for value in ("10", "nan", "-1", "1e9", "heavy")}
     with socket.create_server(("127.0.0.1", 0)) as server:
-        to, flags = f"127.0.0.1:{server.getsockname()[1]}", ["--weight-header", header]
+        to, flags = (
+            f"127.0.0.1:{server.getsockname()[1]}",
+            ["--weight-header", header] * bool(header),
+        )
         with (
             relaying(tmp_path / "log", to, controller.url, *flags, host="127.0.0.2") as relay,
             both_ends(relay, server) as (near, far),

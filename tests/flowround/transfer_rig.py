@@ -81,14 +81,19 @@ def receiving(folder, *flags, host="127.0.0.1"):
 
 
 class Peer:
-    """One end of a connection, after the greetings."""
+    """One end of a connection, after the greetings. Without `checks` it is the receiver."""
 
-    def __init__(self, sock, opening=protocol.GREETING, greeting=protocol.GREETING):
+    def __init__(self, sock, checks=None):
         sock.settimeout(20)
         self.sock = sock
         self.stream = sock.makefile("rb")
-        sock.sendall(opening)
-        assert self.stream.read(len(greeting)) == greeting
+        sock.sendall(protocol.opening(checks) if checks else protocol.GREETING)
+        assert self.stream.read(len(protocol.GREETING)) == protocol.GREETING
+        if checks:
+            self.welcome = protocol.Welcome.decode(self.hear()[1])
+        else:
+            self.hear()
+            self.say(Kind.WELCOME, protocol.Welcome("sha256").encode())
 
     def __enter__(self):
         return self
@@ -102,9 +107,7 @@ class Peer:
 
     def hear(self):
         kind, length = protocol.read_header(self.stream.read(protocol.HEADER.size))
-        body = self.stream.read(length)
-        is_hello = kind == Kind.ALIVE and body
-        return self.hear() if is_hello else (kind, body)
+        return kind, self.stream.read(length)
 
     def begin(self, name, data, upto):
         self.say(Kind.OFFER, offer_of(name, len(data)).encode())
@@ -123,4 +126,4 @@ class Peer:
 
 
 def peer_of(receiver):
-    return Peer(socket.create_connection(("127.0.0.1", receiver.port)))
+    return Peer(socket.create_connection(("127.0.0.1", receiver.port)), ["a later one", "sha256"])

@@ -53,9 +53,9 @@ def test_a_broken_plug_in_is_a_sentence_and_harms_no_other_policy(install, targe
         make_policy("broken")
 
 
-def test_a_plug_in_keeps_a_name_that_flowround_shipped_later(install):
+def test_a_plug_in_cannot_replace_a_shipped_policy(install):
     install("edf = flowround_scheduler.online.ordering_policies:Srpt")
-    assert type(make_policy("edf")).__name__ == "Srpt"
+    assert type(make_policy("edf")).__name__ == "Edf"
 
 
 OWN_POLICY = """

@@ -120,6 +120,11 @@ class Connection:
         if self._task is None or self._task.done():
             raise RuntimeError("the client is not open: use it in a `with` block")
 
+    @property
+    def wants_times(self) -> bool:
+        """Whether the controller wants to know when each flow's last byte arrives."""
+        return bool((terms := self._terms.get((None, None))) and terms.timed)
+
     def begin_early(self, pacer: Pacer) -> None:
         """Lets a flow begin with no answer, if there are terms for it.
 

@@ -110,7 +110,7 @@ class PacedFlow:
         connection, self._connection = self._connection, None
         if connection is not None:
             pacer = self._pacer
-            timed = pacer.terms.timed and (pacer.finishing or not pacer.unwritten)
+            timed = connection.wants_times and (pacer.finishing or not pacer.unwritten)
             self._timed_for = connection if timed else None
             self._call(connection.end, pacer, pacer.unsent + about_to_write, timed)
 

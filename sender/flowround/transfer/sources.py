@@ -87,7 +87,7 @@ def describe(path: Path, name: str, status: os.stat_result, parent: Offer) -> So
 
 def walk(source: Source, selection: Selection, above: tuple[tuple[int, int], ...] = ()) -> None:
     """Adds all below `source`. A folder is sent by itself only if nothing in it will be."""
-    if source.inode in above:
+    if selection.follows_links and source.inode in above:
         selection.failed[source.offer.name] = "is a link to a folder that it is in: remove it"
         return
     children = list(children_of(source, selection)) if source.offer.is_folder else []

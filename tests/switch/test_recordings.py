@@ -1,0 +1,161 @@
+"""A recording says what the receivers saw, whoever sent the flows and in whatever mode."""
+
+import csv
+import json
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from statistics import fmean
+
+import pytest
+
+from flowround.client.sockets import SocketOptions
+from flowround.client.stopwatch import note_written
+from flowround.transfer.inbox import Inbox
+from flowround.transfer.receiver import Conversation, Settings
+from flowround.transfer.security import Security
+from flowround_lab.programs import wait_until
+from tests.switch.responding import PORTS
+from tests.switch.traffic import connect, fabric, socket_on
+
+pytestmark = pytest.mark.switch
+
+SENDERS = ("client", "take", "relay", "send")
+SEND_PORT = 7000
+# Each connection carries two flows, so it is new for the first and kept for the second.
+CONNECTIONS = ((100_000, 140_000), (180_000, 220_000))
+
+
+def sizes_of(sender):
+    """A row is matched to its sender by its size."""
+    return [[size + 5_000 * SENDERS.index(sender) for size in each] for each in CONNECTIONS]
+
+
+class Receivers(ExitStack):
+    """h1 sends, and h2 notes each flow's time, from asking for it to having its last byte."""
+
+    def __init__(self, lab, folder):
+        super().__init__()
+        self.lab, self.folder, self.times_s = lab, folder, {}
+        self.offered, self.rounds = threading.Event(), 0
+        self.pool = self.enter_context(ThreadPoolExecutor(16))
+        self.listener = self.enter_context(socket_on(lab, "h2"))
+        self.listener.bind(("10.0.0.2", SEND_PORT))
+        self.listener.listen()
+        self.listener.settimeout(20)
+        ends = "--listen", f"10.0.0.1:{PORTS['relay']}", "--to", f"127.0.0.1:{PORTS['origin']}"
+        relay = self.start("flowround", "relay", *ends, "--hide-clients")
+        assert self.start("tests.switch.responding").stdout.readline() == "ready\n"
+        assert relay.stdout.readline().startswith("Relaying")
+
+    def start(self, *words):
+        command = ["nsenter", f"--net=/proc/{self.lab.net['h1'].pid}/ns/net", sys.executable, "-m"]
+        output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        process = self.enter_context(subprocess.Popen([*command, *map(str, words)], **output))
+        self.callback(process.kill)
+        return process
+
+    def fetch(self, sender, sizes):
+        with socket_on(self.lab, "h2") as sock, sock.makefile("rb") as stream:
+            sock.settimeout(20)
+            sock.connect(("10.0.0.1", PORTS[sender]))
+            for size in sizes:
+                began = time.monotonic()
+                sock.sendall(b"GET /%d HTTP/1.1\r\n\r\n" % size)
+                while sender == "relay" and stream.readline().strip():
+                    pass
+                assert len(stream.read(size)) == size
+                self.times_s[size] = time.monotonic() - began
+
+    def receive_files(self, sizes):
+        """Serves one `send` with the product's own receiver."""
+        inbox = Inbox(self.folder / f"inbox-{time.monotonic_ns()}")
+        admit = inbox.admit
+
+        @contextmanager
+        def timing(offer, check):
+            with admit(offer, check) as arrival:
+                began = time.monotonic()
+                self.offered.set()
+                yield arrival
+                self.times_s[offer.size] = time.monotonic() - began
+
+        inbox.admit = timing
+        files = [self.folder / str(size) for size in sizes]
+        for file in files:
+            file.write_bytes(b"x" * int(file.name))
+        send = self.start(
+            "flowround", "send", *files, "--to", f"10.0.0.2:{SEND_PORT}", "--parallel=1"
+        )
+        with self.listener.accept()[0] as sock:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            Conversation(sock, "h1", Settings(inbox, Security(), 20, lambda _: None)).run()
+        assert send.wait() == 0
+
+    def play(self, senders):
+        """Has all of these send at once. Returns each flow's time by its size."""
+        self.times_s, jobs = {}, []
+        if "send" in senders:  # It takes a moment to start, so the others wait for it.
+            self.offered.clear()
+            jobs += [self.pool.submit(self.receive_files, sizes) for sizes in sizes_of("send")]
+            assert self.offered.wait(20)
+        for sender in set(senders) - {"send"}:
+            jobs += [self.pool.submit(self.fetch, sender, sizes) for sizes in sizes_of(sender)]
+        for job in jobs:
+            job.result()
+        return self.times_s
+
+
+def rows_of(recording):
+    """Those from h1 to h2, without the last line if that is not yet whole."""
+    lines = recording.read_text().rpartition("\n")[0].splitlines()
+    return [row for row in csv.DictReader(lines) if (row["src"], row["dst"]) == ("h1", "h2")]
+
+
+@pytest.mark.parametrize("mode", ["watch", "schedule", "trial"])
+def test_a_recording_agrees_with_the_receivers(start_lab, tmp_path, mode):
+    recording, top = tmp_path / "flows.csv", f"capacity: 20Mbit/s\nmode: {mode}\n"
+    top += "trial: {period: 1s}" * (mode == "trial")
+    lab = start_lab(fabric("", "", top=top), flags=["--record", recording])
+    recorded, received = defaultdict(list), defaultdict(list)
+    with Receivers(lab, tmp_path) as receivers:
+        for senders in [*zip(SENDERS), SENDERS]:
+            before = len(rows_of(recording))
+            times_s = receivers.play(senders)
+            count = before + len(times_s)
+            wait_until(lambda count=count: len(rows_of(recording)) >= count, "the rows", 10)
+            rows = sorted(rows_of(recording)[before:], key=lambda row: int(row["size"]))
+            assert [int(row["size"]) for row in rows] == pytest.approx(sorted(times_s), rel=0.01)
+            assert {(row["outcome"], row["timed"]) for row in rows} == {("finished", "measured")}
+            by_size = dict(zip(sorted(times_s), rows, strict=True))
+            for sender in senders:
+                for sizes in sizes_of(sender):
+                    for connection, size in zip(("new", "kept"), sizes, strict=True):
+                        case = sender, "alone" if len(senders) == 1 else "together", connection
+                        recorded[case].append(float(by_size[size]["response"]))
+                        received[case].append(times_s[size])
+    ratios = {case: round(fmean(recorded[case]) / fmean(received[case]), 3) for case in received}
+    print(ratios)
+    assert ratios == pytest.approx(dict.fromkeys(ratios, 1), abs=0.1)
+
+
+def test_packets_that_the_hosts_own_queue_drops_are_not_counted_twice(start_lab):
+    lab, size = start_lab(fabric("", ""), control="plain"), 200_000
+    lab.net.run_on(
+        "h1", "tc", "-batch", "-", lines=["qdisc replace dev eth0 parent 1:10 pfifo limit 2"]
+    )
+    sending, receiving = connect(lab, "h1", "h2")
+    with sending, receiving, ThreadPoolExecutor() as pool:
+        options, before = SocketOptions(sending), note_written(sending).total
+        pool.submit(sending.sendall, bytes(size))
+        assert len(receiving.makefile("rb").read(size)) == size
+        wait_until(lambda: options.counters().arrived >= size, "the last acknowledgement")
+        queues = json.loads(lab.net.run_on("h1", "tc", "-s", "-j", "qdisc", "show", "dev", "eth0"))
+        assert queues[0]["drops"] > 0
+        assert options.counters()[:3] == (size, size, 0)
+        assert note_written(sending).total - before == size
