@@ -39,8 +39,8 @@ async def time_both() -> tuple[list[float], list[float]]:
             async with client.flow_between(
                 src, dst, 10**6, src_port=1 + trial, dst_port=80
             ) as flow:
-                while flow.sent <= wire.HEAD_START_BYTES:  # Those go without a grant.
-                    await flow.take(wire.HEAD_START_BYTES + 1 - flow.sent)
+                while flow.sent <= wire.UNSCHEDULED_BYTES:  # Those go without a grant.
+                    await flow.take(wire.UNSCHEDULED_BYTES + 1 - flow.sent)
                 grants_ms.append((time.perf_counter() - began) * 1000)
             await asyncio.sleep(0.0063)
             began = time.perf_counter()

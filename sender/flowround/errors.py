@@ -7,3 +7,15 @@ class FlowroundError(Exception):
 
 class InputError(FlowroundError, ValueError):
     """A file or an argument is wrong. A command ends with exit status 2."""
+
+
+class RefusedError(Exception):
+    """The controller answered, and said no. `status` is an HTTP status."""
+
+    def __init__(self, status: int, reason: str) -> None:
+        super().__init__(status, reason)
+        self.status = status
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"the controller refused: {self.reason}"

@@ -45,9 +45,9 @@ class FrameSocket(asyncio.Protocol):
                     self.text_received(text)
         self.write_out()
 
-    def send_text(self, text: str) -> None:
+    def send_text(self, text: bytes) -> None:
         if self.websocket.state is State.OPEN:
-            self.websocket.send_text(text.encode())
+            self.websocket.send_text(text)
             self.write_out()
 
     def write_out(self) -> None:

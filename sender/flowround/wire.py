@@ -1,19 +1,20 @@
 """The messages between a sender and the controller, and the settings that both read.
 
-On the stream, a frame is a JSON array of messages. A sender numbers its own flows, and the numbers
-mean nothing on any other connection. Byte counts are running totals, so a newer message replaces
-an older one.
+A sender is a program with the client, or a host's agent. On the stream, a frame is a JSON array of
+messages. A sender numbers its own flows, and the numbers mean nothing on any other connection. Byte
+counts are running totals, and rates are payload bytes a second.
 
-A sender takes either byte grants, which rise round by round, or rates, which hold until they are
-changed. It asks for rates with the WebSocket subprotocol `RATES_PROTOCOL`.
+A sender takes either rates, which hold until they are changed, or byte grants, which rise round by
+round. It asks for rates with the WebSocket subprotocol `RATES_PROTOCOL`.
 """
 
-import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
 
 from flowround.ethernet import SEGMENT_BYTES
 
@@ -26,6 +27,7 @@ MAX_DEADLINE_S = 365 * 86_400
 MAX_LABEL_LENGTH = 200
 MIN_WEIGHT, MAX_WEIGHT = 0.001, 1000
 MAX_ROUND_TRIP_S = 10
+MAX_ADDRESSES = 32
 # A sender looks at its flows this often, and measures over no less time than the second. It reports
 # at once what is news, and otherwise only to show that it is alive.
 REPORT_INTERVAL_S = 0.020
@@ -34,16 +36,27 @@ LONGEST_SILENCE_S = 0.1
 # A port is full, and a flow keeps up with its rate, from this share of it. So measuring need not be
 # exact, and holding a flow back can leave no more of a port idle than the rest.
 FULL_SHARE = 0.85
-# A paced socket sends in lumps of up to this size, however low its rate.
-LUMP_BYTES = 16 * SEGMENT_BYTES
-# Any flow may send TCP's first window without a turn. A flow that fits in it is small on any port.
-HEAD_START_BYTES = 10 * SEGMENT_BYTES
+# A paced socket sends in bursts of up to this size, however low its rate.
+BURST_BYTES = 16 * SEGMENT_BYTES
+# Any flow may send TCP's first window without asking. A flow that fits in it is small on any port.
+UNSCHEDULED_BYTES = 10 * SEGMENT_BYTES
 # A waiting flow sends this little this often, so that it is never silent for a second.
-TRICKLE_BYTES, TRICKLE_EVERY_S = 256, 0.75
+KEEP_ALIVE_BYTES, KEEP_ALIVE_S = 256, 0.75
+# A flow says that it has finished this long before its last byte leaves, plus the time that the
+# messages take. The next flow then reaches full speed with no gap.
+FINISH_AHEAD_S = 0.004
 # The rate of a flow that is set free, for a sender that knows only rates: 400 Gbit/s.
 UNLIMITED_RATE = 50 * 10**9
-# The controller speaks at least this often to a sender that has flows.
+# The controller speaks at least this often to an agent, and to any sender that has flows.
 HEARTBEAT_S = 0.5
+
+Count = Annotated[int, Meta(ge=0, le=MAX_FLOW_BYTES)]
+Size = Annotated[int, Meta(ge=1, le=MAX_FLOW_BYTES)]
+PortNumber = Annotated[int, Meta(ge=1, le=65_535)]
+Name = Annotated[str, Meta(max_length=MAX_LABEL_LENGTH)]
+Seconds = Annotated[float, Meta(ge=0, le=MAX_DEADLINE_S)]
+Deadline = Annotated[float, Meta(gt=0, le=MAX_DEADLINE_S)]
+Weight = Annotated[float, Meta(ge=MIN_WEIGHT, le=MAX_WEIGHT)]
 
 
 def time_left(deadline_s: float | None, spent_s: float) -> float | None:
@@ -75,218 +88,219 @@ def find_token(token_file: Path | str | None = None) -> str | None:
     return token or None
 
 
-class Message:
-    # The controller checks messages with pydantic, which reads this. A sender never imports it.
-    __pydantic_config__: ClassVar[dict[str, Any]] = {"extra": "forbid", "strict": True}
+# From a sender
 
 
-@dataclass(frozen=True, kw_only=True)
-class Declaration(Message):
+class Message(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """Its fields' ranges are checked when it is read, and by `checked`."""
+
+
+Checked = TypeVar("Checked", bound=Message)
+
+
+def checked(message: Checked) -> Checked:
+    """Raises `ValueError` if a field is out of its range."""
+    try:
+        return msgspec.convert(msgspec.structs.asdict(message), type(message))
+    except msgspec.ValidationError as error:
+        raise ValueError(in_words(error)) from None
+
+
+def in_words(error: msgspec.DecodeError) -> str:
+    """The field first, and then what is wrong with it."""
+    fault, _, place = str(error)[:300].partition(" - at `$")
+    field = place.rstrip("`").rpartition(".")[2] if "." in place else ""
+    return f"{field}: " * bool(field) + fault[0].lower() + fault[1:]
+
+
+class Declaration(Message, frozen=True, kw_only=True):
     """A flow that wants to cross the fabric.
 
-    `src` and `dst` are IP addresses, or hosts that the fabric file names. `size` is in payload
-    bytes. `deadline_s` counts from now. A flow gets rules of its own only if it has both ports.
-    Flows of one `group` are one job, which ends with the last of them. A flow's response counts
-    `weight` times, and once if that is None.
+    Attributes:
+        src: An IP address, or a host that the fabric file names. So is `dst`.
+        size: In payload bytes.
+        src_port: A flow gets rules of its own only if it has both ports.
+        deadline_s: Counts from now.
+        group: Flows of one group are one job, which ends with the last of them.
+        weight: How many times the flow's response counts.
+        service: The fabric file's service that the sending program belongs to.
+        accepted: Whether `src` accepted the connection, and so is the server.
     """
 
-    src: str
-    dst: str
-    size: int
-    src_port: int | None = None
-    dst_port: int | None = None
+    src: Name
+    dst: Name
+    size: Size
+    src_port: PortNumber | None = None
+    dst_port: PortNumber | None = None
     protocol: Literal["tcp", "udp"] = "tcp"
-    deadline_s: float | None = None
-    label: str | None = None
-    group: str | None = None
-    weight: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.weight is not None and not MIN_WEIGHT <= self.weight <= MAX_WEIGHT:
-            raise ValueError(f"weight is {self.weight}: give {MIN_WEIGHT} to {MAX_WEIGHT}")
-        if not 0 < self.size <= MAX_FLOW_BYTES:
-            raise ValueError(f"size is {self.size}: give 1 to {MAX_FLOW_BYTES} bytes")
-        for name, port in (("src_port", self.src_port), ("dst_port", self.dst_port)):
-            if port is not None and not 0 < port < 65_536:
-                raise ValueError(f"{name} is {port}: give 1 to 65535")
-        if self.deadline_s is not None and not 0 < self.deadline_s <= MAX_DEADLINE_S:
-            raise ValueError(
-                f"deadline_s is {self.deadline_s}: give seconds from now, up to a year"
-            )
-        for name in ("src", "dst", "label", "group"):
-            if len(getattr(self, name) or "") > MAX_LABEL_LENGTH:
-                raise ValueError(f"{name} is too long: give at most {MAX_LABEL_LENGTH} characters")
+    deadline_s: Deadline | None = None
+    label: Name | None = None
+    group: Name | None = None
+    weight: Weight | None = None
+    service: Name | None = None
+    accepted: bool = False
 
 
-@dataclass(frozen=True, kw_only=True)
-class Declare(Declaration):
+class Declare(Declaration, frozen=True, kw_only=True, tag="declare"):
     """A declaration on the stream.
 
-    A sender that gives `round_trip_s`, its distance from the controller, begins the flow before
-    the answer comes. It takes any refusal to mean that the flow goes as plain TCP.
+    Attributes:
+        round_trip_s: The sender's distance from the controller. A sender that gives it begins the
+            flow before the answer comes, and goes on as plain TCP after any refusal.
+        age_s: How long ago the flow began.
+        delivered: What it has sent since then.
+        open_ended: Its program is still writing, so `size` is only what has been written.
     """
 
     id: int
-    round_trip_s: float | None = None
-    type: Literal["declare"] = "declare"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not 0 <= (self.round_trip_s or 0) <= MAX_ROUND_TRIP_S:
-            raise ValueError(f"round_trip_s is {self.round_trip_s}: give 0 to {MAX_ROUND_TRIP_S}")
+    round_trip_s: Annotated[float, Meta(ge=0, le=MAX_ROUND_TRIP_S)] | None = None
+    age_s: Seconds = 0.0
+    delivered: Count = 0
+    open_ended: bool = False
 
 
-@dataclass(frozen=True, kw_only=True)
-class Report(Message):
-    """How many of the flow's bytes have reached the receiver."""
+class Report(Message, frozen=True, kw_only=True):
+    """How many of the flow's bytes have left its sender."""
 
-    delivered: int
-
-    def __post_init__(self) -> None:
-        if self.delivered < 0:
-            raise ValueError(f"delivered is {self.delivered}: give 0 or more bytes")
+    delivered: Count
 
 
-@dataclass(frozen=True, kw_only=True)
-class Progress(Report):
-    """What a flow has done with its turn.
+class Progress(Report, frozen=True, kw_only=True, tag="progress"):
+    """What a flow has done with its rate.
 
-    `rate` is the bytes a second that have lately arrived, and `kept_up` whether that was about all
-    that its grants allowed. Without a rate, the controller works both out from `delivered`. A
-    `congested` flow has more to send, and the network holds it back.
+    Attributes:
+        rate: At which bytes have lately arrived. Without it, the controller works out both this
+            and `kept_up` from `delivered`.
+        kept_up: That was about all that the flow was allowed.
+        congested: The flow has more to send, and the network holds it back.
     """
 
     id: int
-    rate: int | None = None
+    rate: Count | None = None
     kept_up: bool = False
     congested: bool = False
-    type: Literal["progress"] = "progress"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not 0 <= (self.rate or 0) <= MAX_FLOW_BYTES:
-            raise ValueError(f"rate is {self.rate}: give 0 to {MAX_FLOW_BYTES} bytes a second")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Grow(Message):
-    """A flow has turned out larger than was declared. `size` is its new size in all."""
+class Grow(Message, frozen=True, kw_only=True, tag="grow"):
+    """A flow has turned out larger. `size` and `open_ended` replace those of its `Declare`."""
 
     id: int
-    size: int
-    type: Literal["grow"] = "grow"
-
-    def __post_init__(self) -> None:
-        if not 0 < self.size <= MAX_FLOW_BYTES:
-            raise ValueError(f"size is {self.size}: give 1 to {MAX_FLOW_BYTES} bytes")
+    size: Size
+    open_ended: bool = False
 
 
-@dataclass(frozen=True, kw_only=True)
-class End(Message):
-    """`unsent` is what has yet to leave the sender: in its socket, or about to be written.
-
-    If the flow is `timed`, a `Timed` follows.
-    """
+class Finish(Message, frozen=True, kw_only=True, tag="finish"):
+    """The flow needs no more rates. `unsent` has yet to leave. If `timed`, a `Timed` follows."""
 
     id: int
-    type: Literal["finish", "cancel"]
-    unsent: int = 0
+    unsent: Count = 0
     timed: bool = False
 
-    def __post_init__(self) -> None:
-        if not 0 <= self.unsent <= MAX_FLOW_BYTES:
-            raise ValueError(f"unsent is {self.unsent}: give 0 to {MAX_FLOW_BYTES} bytes")
+
+class Cancel(Finish, frozen=True, kw_only=True, tag="cancel"):
+    """The flow was given up."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Timed(Message):
+class Timed(Message, frozen=True, kw_only=True, tag="timed"):
     """A finished flow began `age_s` ago, and its last byte was acknowledged after `took_s`.
 
     That is None if the sender could not tell. `size` has all its bytes, since it began.
     """
 
     id: int
-    size: int
-    age_s: float
-    took_s: float | None = None
-    type: Literal["timed"] = "timed"
-
-    def __post_init__(self) -> None:
-        if not 0 < self.size <= MAX_FLOW_BYTES:
-            raise ValueError(f"size is {self.size}: give 1 to {MAX_FLOW_BYTES} bytes")
-        _check_times(self.age_s, self.took_s or 0.0)
+    size: Size
+    age_s: Seconds
+    took_s: Seconds | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Ready(Message):
-    """The second release's answer to a `stalled` rate. It is still accepted, and does nothing."""
+class Sent(Declaration, frozen=True, kw_only=True, tag="sent"):
+    """A flow that went without asking.
 
-    id: int
-    type: Literal["ready"] = "ready"
+    Attributes:
+        age_s: How long ago it began.
+        took_s: How long it took to write, or if it is `timed`, to be acknowledged.
+        flows: More than 1 makes this a sum of so many flows, and `size` their total.
+    """
 
-
-@dataclass(frozen=True, kw_only=True)
-class Sent(Declaration):
-    """A small flow that went without asking. It began `age_s` ago, and took `took_s` to write, or
-    if it is `timed`, to be acknowledged."""
-
-    age_s: float = 0.0
-    took_s: float = 0.0
+    age_s: Seconds = 0.0
+    took_s: Seconds = 0.0
     cancelled: bool = False
     timed: bool = False
-    type: Literal["sent"] = "sent"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _check_times(self.age_s, self.took_s)
+    flows: Size = 1
 
 
-def _check_times(age_s: float, took_s: float) -> None:
-    if not 0 <= took_s <= age_s <= MAX_DEADLINE_S:
-        raise ValueError("age_s and took_s: give seconds, with took_s from 0 to age_s")
+class Hello(Message, frozen=True, kw_only=True, tag="hello"):
+    """The sender is the agent of this host. It says so first, and again about once a second.
+
+    Attributes:
+        addresses: The host's own, such as `10.0.0.1/24`.
+        rate_bps: The speed of its network card, or 0 if that is not known.
+        holds: Whether its kernel can hold a socket. If not, its flows are only watched.
+    """
+
+    addresses: Annotated[tuple[Name, ...], Meta(max_length=MAX_ADDRESSES)]
+    name: Name = ""
+    rate_bps: Count = 0
+    holds: bool = True
 
 
-class Grant(NamedTuple):
+class Member(Message, frozen=True, kw_only=True, tag="member"):
+    """A TCP connection of the agent's host belongs to a job, or with no terms no longer does.
+
+    This holds for its flows both ways, since a restore's bytes come from another agent's host.
+    """
+
+    src: Name
+    dst: Name
+    src_port: PortNumber
+    dst_port: PortNumber
+    group: Name | None = None
+    deadline_s: Deadline | None = None
+    weight: Weight | None = None
+
+
+SenderMessage = Declare | Progress | Grow | Finish | Cancel | Timed | Sent | Hello | Member
+
+
+# From the controller
+
+
+class Grant(Struct, frozen=True, tag="grant"):
     """The flow may have sent so many bytes in all. Its first grant, even of 0, accepts it."""
 
     id: int
     granted: int
 
 
-class Rate(NamedTuple):
+class Rate(Struct, frozen=True, tag="rate"):
     """The flow may send so many bytes a second, marked with `dscp`. Its first rate accepts it.
 
     The sender should say that it has finished `lead_s` sooner, for the next flow's sender is that
-    far away. A `free` flow is only watched, and its socket is left as it is. `stalled` is always
-    false, and is there for the second release's senders to read.
+    far away. A `free` flow is only watched, and its socket is left as it is.
     """
 
     id: int
     rate: int
     dscp: int | None = None
-    stalled: bool = False
     lead_s: float = 0.0
     free: bool = False
 
 
-class Terms(NamedTuple):
+class Terms(Struct, frozen=True, tag="terms"):
     """What a sender may do without an answer.
 
-    Flows of up to `small_bytes` go without asking. A larger one may begin at `rate` while it asks.
-    `marks` are pairs of a size and the DSCP for flows of up to that size, ascending. Terms without
-    `src` and `dst` hold for any pair of hosts, and replace all earlier terms.
-
-    A sender that waits for its answers has an allowance of small flows. It is counted in flows of
-    the largest such size: `burst` at once, and `per_s` each second.
-
-    While the controller only watches, new flows begin `free`. If it wants flows `timed`, a sender
-    that can says when the last byte of each was acknowledged.
+    Attributes:
+        small_bytes: Flows of up to this size go without asking.
+        marks: Pairs of a size and the DSCP for flows of up to that size, ascending.
+        src: With `dst`, the hosts that these terms are for. Terms without them hold for any pair,
+            and replace all earlier terms.
+        rate: A larger flow may begin at this rate while it asks.
+        free: The controller only watches, so new flows begin free.
+        timed: The controller wants to know when the last byte of each flow was acknowledged.
     """
 
     small_bytes: int
-    burst: float = 4
-    per_s: float = 100
-    marks: Sequence[Sequence[int]] = ()
+    marks: tuple[tuple[int, int], ...] = ()
     src: str | None = None
     dst: str | None = None
     rate: int = 0
@@ -294,7 +308,27 @@ class Terms(NamedTuple):
     timed: bool = False
 
 
-class Refusal(NamedTuple):
+class Host(Struct, frozen=True, tag="host"):
+    """The answer to `Hello`: where the agent's host is. It is sent again when it changes.
+
+    Attributes:
+        peers: The subnets that are reached through the fabric.
+        terms: Those of a flow that only the host's own port limits.
+        dscps: The fabric's classes, most urgent first, also while it only watches in a trial.
+        address: The host's own address on the fabric, if that has been found.
+        rate_bps: What the host's port takes in, or 0 if that is not known.
+        in_trial: `terms.free` will change every now and then.
+    """
+
+    peers: tuple[str, ...]
+    terms: Terms
+    dscps: tuple[int, ...] = ()
+    address: str | None = None
+    rate_bps: int = 0
+    in_trial: bool = False
+
+
+class Refusal(Struct, frozen=True, tag="refusal"):
     """The controller does not have, or no longer has, this flow. `status` is an HTTP status."""
 
     id: int | None
@@ -302,22 +336,14 @@ class Refusal(NamedTuple):
     reason: str
 
 
-Notice = Grant | Rate | Terms | Refusal
-NOTICES: dict[str, type[Notice]] = {
-    "grant": Grant,
-    "rate": Rate,
-    "terms": Terms,
-    "refusal": Refusal,
+Notice = Grant | Rate | Terms | Host | Refusal
+_NOTICES: dict[object, type[Notice]] = {
+    kind.__struct_config__.tag: kind for kind in (Grant, Rate, Terms, Host, Refusal)
 }
-_TYPE_OF = {kind: name for name, kind in NOTICES.items()}
-
-
-def notices_frame(notices: Iterable[Notice]) -> str:
-    return json.dumps([{"type": _TYPE_OF[type(n)], **n._asdict()} for n in notices])
 
 
 def read_notices(frame: bytes) -> Iterator[Notice]:
     """Passes over the types and fields that a newer controller may add."""
-    for message in json.loads(frame):
-        if kind := NOTICES.get(message["type"]):
-            yield kind(**{name: message[name] for name in kind._fields if name in message})
+    for notice in msgspec.json.decode(frame):
+        if kind := _NOTICES.get(notice["type"]):
+            yield msgspec.convert(notice, kind)

@@ -175,9 +175,9 @@ class Network:
         for transfer in self.live:
             sock, fastest = transfer.sock, self.rates.get(transfer.src, 1e10)
             paced = sock.sent + sock.option(socket.SOL_SOCKET, SO_MAX_PACING_RATE) * STEP_S
-            window = max(wire.HEAD_START_BYTES, 4 * STEP_S * fastest)
+            window = max(wire.UNSCHEDULED_BYTES, 4 * STEP_S * fastest)
             # Linux does not pace a connection's first window.
-            paced = max(paced, wire.HEAD_START_BYTES)
+            paced = max(paced, wire.UNSCHEDULED_BYTES)
             sock.sent = max(sock.sent, min(sock.written, paced, sock.arrived + window))
         room = {(side, n): rate * STEP_S for n, rate in self.rates.items() for side in "se"}
         by_class = {}

@@ -134,7 +134,7 @@ def test_the_terms_follow_the_ports_and_the_classes():
     sender = bench.engine.open_sender("10.0.0.1", marks=True)
     bench.declare(ports[-1].ref.port, ports[-2].ref.port, 10**6, sender)
     for_any_pair, for_the_fastest = bench.terms
-    marks = ((wire.HEAD_START_BYTES, 46), (wire.MAX_FLOW_BYTES, 8))
+    marks = ((wire.UNSCHEDULED_BYTES, 46), (wire.MAX_FLOW_BYTES, 8))
     assert (for_any_pair.src, for_any_pair.marks) == (None, marks)
     assert 0 < for_any_pair.rate < for_the_fastest.rate
     gigabit = Bench(GIGABIT)
@@ -171,7 +171,7 @@ def test_a_waiting_flow_that_takes_byte_grants_trickles():
     grants.open(1, 10**6, 0.0)
     assert list(grants.take_rate(wire.Rate(1, 0), 0.0, 0.01)) == [wire.Grant(1, 0)]
     assert list(grants.trickle(0.1)) == []
-    assert list(grants.trickle(0.7)) == [wire.Grant(1, wire.TRICKLE_BYTES)]
+    assert list(grants.trickle(0.7)) == [wire.Grant(1, wire.KEEP_ALIVE_BYTES)]
 
 
 def test_a_burst_of_tiny_flows_is_not_granted_all_at_once():

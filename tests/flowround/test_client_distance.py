@@ -9,7 +9,7 @@ from websockets.asyncio.server import serve
 
 from flowround import wire
 from flowround.client import AsyncClient
-from flowround.client.stream import ROUND_TRIPS_KEPT
+from flowround.stream import ROUND_TRIPS_KEPT
 
 TERMS = json.dumps([{"type": "terms", "small_bytes": 1_000, "rate": 10**6}])
 SLOW_OPENING_S = 0.5

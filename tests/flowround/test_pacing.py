@@ -157,7 +157,7 @@ def test_a_watched_flow_is_declared_whole_even_if_it_has_been_written_by_then():
 
 def test_a_long_flow_has_a_head_start_and_then_waits_for_its_answer_but_not_for_long(clock):
     pacer = asking(10**9, 0.001)
-    assert take_all(pacer) == wire.HEAD_START_BYTES
+    assert take_all(pacer) == wire.UNSCHEDULED_BYTES
     assert pacer.wait_s == pytest.approx(pacing.LONGEST_ANSWER_S)
     clock.now += pacer.wait_s + 1e-9
     take_all(pacer)
@@ -178,4 +178,4 @@ def test_a_held_flow_trickles(clock):
         assert pacer.wait_s < 1
         clock.now += pacer.wait_s + 1e-9
         written.append(take_all(pacer))
-    assert written == [wire.HEAD_START_BYTES + n * wire.TRICKLE_BYTES for n in range(4)]
+    assert written == [wire.UNSCHEDULED_BYTES + n * wire.KEEP_ALIVE_BYTES for n in range(4)]

@@ -96,15 +96,15 @@ class ByteGrants:
     def trickle(self, now: float) -> Iterator[Step]:
         """A few bytes for each flow that waits, so that no receiver's read times out."""
         for flow_id, account in self.accounts.items():
-            is_silent = now - account.covered_until > wire.TRICKLE_EVERY_S / 2
+            is_silent = now - account.covered_until > wire.KEEP_ALIVE_S / 2
             if is_silent and not account.rate and account.granted < account.size - 1:
-                account.granted = min(account.granted + wire.TRICKLE_BYTES, account.size - 1)
+                account.granted = min(account.granted + wire.KEEP_ALIVE_BYTES, account.size - 1)
                 account.covered_until = now
                 yield wire.Grant(flow_id, account.granted)
 
     def _top_up(self, flow_id: int, account: Account, now: float, round_s: float) -> Iterator[Step]:
         """Grants the bytes for one round from now, as far as the window allows."""
-        window = account.highest_rate * (2 * round_s + REPORT_LAG_S) + wire.LUMP_BYTES / 4
+        window = account.highest_rate * (2 * round_s + REPORT_LAG_S) + wire.BURST_BYTES / 4
         since = max(account.covered_until, now - round_s)
         due = account.granted + max(1.0, account.rate * (now + round_s - since))
         granted = int(min(due, account.delivered + window, account.size))
@@ -162,7 +162,7 @@ class ByteSender:
     def _on_timer(self) -> None:
         self._timer, now = None, time.monotonic()
         steps = list(self._grants.next_round(now, self._round_s))
-        if now - self._trickled_at >= wire.TRICKLE_EVERY_S / 2:
+        if now - self._trickled_at >= wire.KEEP_ALIVE_S / 2:
             self._trickled_at = now
             steps += self._grants.trickle(now)
         self._carry_out(steps)

@@ -7,19 +7,9 @@ Each is therefore converted here, or else refused here, in the caller's own thre
 import operator
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
-from flowround.wire import MAX_LABEL_LENGTH, Declaration
-
-
-@dataclass(frozen=True, kw_only=True)
-class EmptyDeclaration(Declaration):
-    """A flow of no bytes. It is checked like any other, and never sent."""
-
-    def __post_init__(self) -> None:
-        fields: dict[str, Any] = vars(self) | {"size": 1}
-        Declaration(**fields)
+from flowround.wire import MAX_LABEL_LENGTH, Declaration, checked
 
 
 def declaration_of(**given: Any) -> Declaration:
@@ -29,15 +19,14 @@ def declaration_of(**given: Any) -> Declaration:
         for name, value in given.items()
         if value is not None or name in ("src", "dst", "size")
     }
-    declaration = (Declaration if fields["size"] else EmptyDeclaration)(**fields)
-    if declaration.protocol not in ("tcp", "udp"):
-        raise ValueError(f"protocol is {declaration.protocol!r}: give tcp or udp")
+    # A flow of no bytes is checked like any other, and never sent.
+    checked(Declaration(**fields | {"size": fields["size"] or 1}))
     unsendable = {
         name: _escaped(text)[:MAX_LABEL_LENGTH]
         for name, text in fields.items()
         if isinstance(text, str) and not text.isascii()
     }
-    return replace(declaration, **unsendable) if unsendable else declaration  # type: ignore[arg-type]
+    return Declaration(**fields | unsendable)
 
 
 def _text(value: object) -> str:

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from msgspec.structs import replace
 from functools import partial
 from typing import IO, Any
 

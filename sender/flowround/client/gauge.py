@@ -68,8 +68,8 @@ class Gauge:
         expected = self._offered
         if self._slow_rate is not None:
             expected = min(expected, self._slow_rate * span_s)
-        surprises = abs(moved - expected) > max(wire.LUMP_BYTES, (1 - wire.FULL_SHARE) * expected)
-        is_wanted = not self._is_settled and self._offered >= 1.5 * wire.LUMP_BYTES
+        surprises = abs(moved - expected) > max(wire.BURST_BYTES, (1 - wire.FULL_SHARE) * expected)
+        is_wanted = not self._is_settled and self._offered >= 1.5 * wire.BURST_BYTES
         return surprises or is_wanted or span_s >= wire.LONGEST_SILENCE_S
 
     def _start_reading(self, counters: Counters, now: float) -> None:

@@ -10,8 +10,10 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
+from msgspec.structs import asdict
+
 from flowround import wire
-from flowround.client.errors import RefusedError
+from flowround.errors import RefusedError
 from flowround.client.gauge import Counters, Gauge
 from flowround.client.sockets import SocketOptions
 from flowround.ethernet import SEGMENT_BYTES
@@ -21,22 +23,21 @@ from flowround.ethernet import SEGMENT_BYTES
 # ports have classes those bytes hold up no more urgent flow, so there the piece is longer.
 UNSENT_S = 0.002
 MARKED_UNSENT_S = 0.003
-LEAST_PIECE_BYTES = wire.LUMP_BYTES // 2
+LEAST_PIECE_BYTES = wire.BURST_BYTES // 2
 # A busy program comes back late, and finds its socket empty. Its pieces then double, up to this
 # long, and halve again each time that it has been on time for a while.
 LONGEST_PIECE_S = 0.05
 ON_TIME_S = 0.5
-# A flow says that it has finished this long before its last write, plus the time that the messages
-# take. The next flow then reaches full speed with no gap.
-FINISH_AHEAD_S = 0.004
 # A flow that takes fewer round trips to the controller than this would lose too much by waiting for
-# its answer, so it begins at once. Any other waits after its head start, but no longer than this.
+# its answer, so it begins at once. Any other sends its unscheduled bytes, and waits this long.
 SHORT_ROUND_TRIPS = 10
 LONGEST_ANSWER_S = 0.1
 # Without a controller the flow still goes in pieces, so that it can be declared again midway.
 PLAIN_PIECE_BYTES = 262_144
-# A flow that was free may have megabytes in its socket when it is held. They leave at this share of
-# its port's rate. Any slower, and the kernel's next packet would be late for the flow's turn.
+# The kernel paces no slower than this share of a port, or its next packet would be late for the
+# flow's next rate. Below that a token bucket spaces the writes.
+SLOWEST_PACING_SHARE = 0.15
+# A flow that was free may have megabytes in its socket when it is held. They leave at this share.
 BACKLOG_SHARE = 0.03
 # Where the kernel cannot pace, a token bucket does. It is deep enough to make up for a late timer.
 BUCKET_S = 0.01
@@ -84,7 +85,7 @@ class Pacer:
         self._kernel_paces = self._options is not None and self._options.can_pace
         self._changing_pace = threading.Lock()
         # What it may write with no rate, and the pace at which it begins if no answer has come.
-        self._head_start, self._allowed_at = 0, now
+        self._unscheduled, self._allowed_at = 0, now
         self._unanswered, self._begin_at = wire.Rate(0, 0), math.inf
         self._ahead_s = self._round_trip_s = 0.0
         self._piece, self._piece_s, self._stretch, self._late_at = LEAST_PIECE_BYTES, 0.0, 1, now
@@ -133,7 +134,7 @@ class Pacer:
                 self._options.mark(dscp)
             return
         is_short = size < terms.rate * round_trip_s * SHORT_ROUND_TRIPS
-        self._head_start, self._round_trip_s = wire.HEAD_START_BYTES, round_trip_s
+        self._unscheduled, self._round_trip_s = wire.UNSCHEDULED_BYTES, round_trip_s
         self._unanswered = wire.Rate(0, terms.rate, dscp)
         self._begin_at = self.began_at + (0 if is_short else LONGEST_ANSWER_S)
 
@@ -182,16 +183,16 @@ class Pacer:
     def pause(self) -> None:
         """The flow is about to be declared again, and first lets its socket empty."""
         with self._changing_pace:
-            self.state, self._head_start, self._begin_at = "asking", 0, math.inf
+            self.state, self._unscheduled, self._begin_at = "asking", 0, math.inf
 
     def declare(self, flow_id: int, round_trip_s: float) -> wire.Declare:
         """Asks for what is left of the flow."""
         self.id, self.refusal = flow_id, None
-        if not self._head_start:
+        if not self._unscheduled:
             self._declared_from = self.written
-            self._head_start = self.written + wire.HEAD_START_BYTES
+            self._unscheduled = self.written + wire.UNSCHEDULED_BYTES
         self._round_trip_s = round_trip_s
-        fields: dict[str, Any] = vars(self.declaration) | {"size": self.declared_size}
+        fields: dict[str, Any] = asdict(self.declaration) | {"size": self.declared_size}
         spent_s = time.monotonic() - self.began_at
         fields["deadline_s"] = wire.time_left(self.declaration.deadline_s, spent_s)
         return wire.Declare(id=flow_id, round_trip_s=round(round_trip_s, 5), **fields)
@@ -238,19 +239,19 @@ class Pacer:
                 self._set_pace(self._unanswered, now)
 
     def _while_waiting(self, wanted: int, at_least: int, now: float) -> int | None:
-        """The head start, and then a trickle, so that no receiver's read times out."""
-        if (left := self._head_start - self.written) >= min(at_least, wanted):
+        """The unscheduled bytes, and then a keep-alive, so that no receiver's read times out."""
+        if (left := self._unscheduled - self.written) >= min(at_least, wanted):
             return min(wanted, left)
-        trickle_at = self._allowed_at + wire.TRICKLE_EVERY_S
-        if now >= trickle_at:
-            return min(wanted, max(wire.TRICKLE_BYTES, at_least))
-        next_at = min(trickle_at, self._begin_at) if self.state == "asking" else trickle_at
+        keep_alive_at = self._allowed_at + wire.KEEP_ALIVE_S
+        if now >= keep_alive_at:
+            return min(wanted, max(wire.KEEP_ALIVE_BYTES, at_least))
+        next_at = min(keep_alive_at, self._begin_at) if self.state == "asking" else keep_alive_at
         self.wait_s = max(SHORTEST_SLEEP_S, next_at - now)
         return None
 
     def _at_the_rate(self, wanted: int, at_least: int, rate: int, now: float) -> int | None:
         self.finishing |= wanted == self.unwritten <= rate * self._ahead_s
-        if not self._kernel_paces:
+        if not self._kernel_paces or rate < SLOWEST_PACING_SHARE * self.terms.rate:
             return self._from_the_bucket(min(wanted, max(self._piece, at_least)), rate, now)
         if self.finishing:
             return wanted
@@ -276,7 +277,7 @@ class Pacer:
             self._options.send_at_once()
             self._options.mark(notice.dscp)
         if rate:
-            self._ahead_s = FINISH_AHEAD_S + self._round_trip_s / 2 + notice.lead_s
+            self._ahead_s = wire.FINISH_AHEAD_S + self._round_trip_s / 2 + notice.lead_s
             self._piece_s = UNSENT_S if notice.dscp is None else MARKED_UNSENT_S
             self._catching_up, self._due, self._due_at = False, self.written, now
             self._pace_socket(rate)
@@ -288,7 +289,8 @@ class Pacer:
         piece = max(LEAST_PIECE_BYTES, rate * self._piece_s) * self._stretch
         self._piece = int(piece) // SEGMENT_BYTES * SEGMENT_BYTES
         if self._options:
-            self._options.pace(int(rate * CATCH_UP) if self._catching_up else rate, self._piece)
+            paced = max(rate, SLOWEST_PACING_SHARE * self.terms.rate)
+            self._options.pace(int(paced * CATCH_UP if self._catching_up else paced), self._piece)
 
     def _fit_piece(self, rate: int, now: float) -> None:
         """Makes a piece as long as the program takes to come back for the next."""

@@ -64,7 +64,7 @@ def agent(
     from flowround import event_loop, wire
     from flowround.agent import cgroups, host
     from flowround.agent.service import Settings, serve
-    from flowround.client.stream import stream_uri
+    from flowround.stream import stream_uri
 
     if priority is not None and (controller or not subnet):
         raise InputError("--priority takes the controller's place: give --subnet, not --controller")

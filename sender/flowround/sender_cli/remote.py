@@ -69,7 +69,7 @@ class Remote:
     """
 
     def __init__(self, url: str, token: str | None, timeout_s: float) -> None:
-        from flowround.client.stream import stream_uri
+        from flowround.stream import stream_uri
         from flowround.wire import STREAM_PATH
 
         uri = stream_uri(url)

@@ -82,7 +82,7 @@ class Audit:
         return self.verdict is Verdict.OVERRUNNING
 
     def read(self, reading: Reading, full_rate: float, round_s: float) -> Verdict:
-        now, queued_bytes = reading.at, full_rate * max(QUEUED_S, 4 * round_s) + wire.LUMP_BYTES
+        now, queued_bytes = reading.at, full_rate * max(QUEUED_S, 4 * round_s) + wire.BURST_BYTES
         last, self._last = self._last, reading
         self._earned += (reading.allowed - (last.allowed if last else 0)) * COUNTED_PER_PAYLOAD
         if last is None or reading.counted < last.counted:
@@ -102,9 +102,9 @@ class Audit:
         old = self._mark(Mark(now, self._earned, reading.delivered))
         # What was earned so long ago, and is still not counted, was never used.
         self._spent = max(self._spent, old.earned - queued_bytes)
-        if self._spent > self._earned + wire.LUMP_BYTES:
+        if self._spent > self._earned + wire.BURST_BYTES:
             self._offences += not self.overrunning
-            self._spent, self._overran_at = self._earned + wire.LUMP_BYTES, now
+            self._spent, self._overran_at = self._earned + wire.BURST_BYTES, now
             self.verdict = Verdict.OVERRUNNING
         elif not self.overrunning or self._has_reformed(now, moved=sent > 0):
             doubted = old.delivered - self._seen > queued_bytes
@@ -117,7 +117,7 @@ class Audit:
         if self._suspected_at is None and ((is_over and reading.paced) or reading.crowds_out):
             self._suspected_at = reading.at
             self._held_until = reading.at + PROBATION_S / 2
-        elif self._suspected_at and self.verdict is Verdict.SUSPECTED and sent > wire.LUMP_BYTES:
+        elif self._suspected_at and self.verdict is Verdict.SUSPECTED and sent > wire.BURST_BYTES:
             # An older flow has more unused allowance to get through before it overruns.
             latest = self._suspected_at + 4 * PROBATION_S
             self._held_until = min(reading.at + PROBATION_S / 2, latest)

@@ -61,7 +61,7 @@ class Classes:
 
     def terms(self, full_rate: float) -> wire.Terms:
         """What a sender may do between two hosts of this rate, without an answer."""
-        small_bytes = max(int(full_rate * SMALL_FLOW_S), wire.HEAD_START_BYTES)
+        small_bytes = max(int(full_rate * SMALL_FLOW_S), wire.UNSCHEDULED_BYTES)
         limits = [small_bytes, *(max(small_bytes, int(full_rate * s)) for s in self._edges_s[1:])]
         dscps = map(self._marks.of_rank, range(len(limits) + 1)) if self._marks else ()
         marks = tuple(zip([*limits, wire.MAX_FLOW_BYTES], dscps, strict=False))
@@ -77,4 +77,4 @@ def rank_of_waiting(remaining: int) -> int:
 def edges_bytes(full_rate: float, classes: int) -> tuple[int, ...]:
     """The largest flow of each class but the last, as `Classes` would rank it."""
     sizes = (int(full_rate * SMALL_FLOW_S * CLASS_STEP**rank) for rank in range(classes - 1))
-    return tuple(max(size, wire.HEAD_START_BYTES) for size in sizes)
+    return tuple(max(size, wire.UNSCHEDULED_BYTES) for size in sizes)

@@ -137,7 +137,7 @@ class Turns:
             self._one_way_s |= dict.fromkeys(flow.placement.resources, flow.sender.one_way_s)
         if begins_early and isinstance(flow, DeclaredFlow):
             flow.stops += 1
-            self.correct(flow, min(flow.size, wire.HEAD_START_BYTES), now, past=False)
+            self.correct(flow, min(flow.size, wire.UNSCHEDULED_BYTES), now, past=False)
 
     def remove(self, flow: Flow, now: float) -> None:
         """The flow needs no more turns, and gives up the one that it has."""
@@ -191,7 +191,7 @@ class Turns:
         """Replaces the estimate of what the flow has sent."""
         self.count(flow, now)
         # In a turn, bytes leave in lumps. One that seems late is no shortfall, and none is early.
-        if flow.turn and not flow.steered and 0 < flow.sent - sent <= wire.LUMP_BYTES:
+        if flow.turn and not flow.steered and 0 < flow.sent - sent <= wire.BURST_BYTES:
             return
         if not flow.steered and (flow.turn is None or sent < flow.sent):
             self.loads.add(flow.placement.resources, sent - flow.sent, now, past=past)
@@ -223,7 +223,7 @@ class Turns:
         else:
             # Where another flow has just been slow, this is no hiccup. It may still be a late lump.
             hiccup_s = HICCUP_S * contest.slow_in_a_row.keys().isdisjoint(resources)
-            patience_s = max(hiccup_s, 2 * wire.LUMP_BYTES / full_rate) * (flow.ceiling == 1)
+            patience_s = max(hiccup_s, 2 * wire.BURST_BYTES / full_rate) * (flow.ceiling == 1)
             is_news = flow.wasted_s <= patience_s and 2 * share < flow.ceiling and not flow.steered
             # Time that went to our own bursts is not wasted. TCP gives them as much as the flow.
             bursts_s = min(self.loads.bursts_s(resources, now - seen.span_s), share * seen.span_s)

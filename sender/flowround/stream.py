@@ -1,7 +1,6 @@
 """One open WebSocket to the controller."""
 
 import asyncio
-import json
 import os
 import ssl
 import time
@@ -10,6 +9,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from urllib.parse import urlsplit
 
+import msgspec
 from websockets.client import ClientProtocol
 from websockets.exceptions import InvalidURI
 from websockets.http11 import Request, Response
@@ -18,12 +18,12 @@ from websockets.typing import Subprotocol
 from websockets.uri import WebSocketURI, parse_uri
 
 from flowround import wire
-from flowround.client.errors import RefusedError
+from flowround.errors import RefusedError
 from flowround.frames import FrameSocket
 
 HANG_UP_S = 1.0
 # Keeps a frame well under the controller's limit on a body.
-FRAME_CHARACTERS = 4_000
+FRAME_BYTES = 4_000
 # The distance to the controller is the least of so many pings. Its answers to flows also hold the
 # time that it spent on a burst, and a sender that took that for distance would begin out of turn.
 ROUND_TRIPS_KEPT = 5
@@ -163,13 +163,12 @@ class Stream(FrameSocket):
         if self.websocket.state is not State.OPEN:
             raise OSError(f"HTTP status {self._status}" if self._status else "it hung up")
         if self.terms is None or not self.terms.rate:
-            raise OSError("it is older than this client, so upgrade it")
+            raise OSError("it is older than this sender, so upgrade it")
 
     def _flush(self) -> None:
-        messages, self._outbox, frame = self._outbox, [], ""
+        messages, self._outbox, frame = self._outbox, [], b""
         for message in messages:
-            fields = {name: value for name, value in vars(message).items() if value is not None}
-            frame += "," + json.dumps(fields)
-            if len(frame) > FRAME_CHARACTERS or message is messages[-1]:
-                self.send_text(f"[{frame[1:]}]")
-                frame = ""
+            frame += b"," + msgspec.json.encode(message)
+            if len(frame) > FRAME_BYTES or message is messages[-1]:
+                self.send_text(b"[%s]" % frame[1:])
+                frame = b""
