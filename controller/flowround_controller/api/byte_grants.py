@@ -12,14 +12,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from flowround import wire
-from flowround_controller.controller import Controller, Outlet
+from flowround_controller.controller import Controller, Outlet, Sender
+from flowround_controller.engine import events
+from flowround_controller.engine.effects import RefusedError
 
 # A report is an interval old when the next replaces it. The rest is for the path and its queues.
 REPORT_LAG_S = 2.5 * wire.REPORT_INTERVAL_S
 
 
 class AllGranted(NamedTuple):
-    """The flow needs no more turns. `unsent` of its bytes are granted for a time still to come."""
+    """The flow needs no more rates. `unsent` of its bytes are granted for a time still to come."""
 
     id: int
     unsent: int
@@ -93,7 +95,7 @@ class ByteGrants:
                 yield wire.Progress(id=flow_id, delivered=account.granted, congested=moves)
             yield from self._top_up(flow_id, account, now, round_s)
 
-    def trickle(self, now: float) -> Iterator[Step]:
+    def keep_alive(self, now: float) -> Iterator[Step]:
         """A few bytes for each flow that waits, so that no receiver's read times out."""
         for flow_id, account in self.accounts.items():
             is_silent = now - account.covered_until > wire.KEEP_ALIVE_S / 2
@@ -117,33 +119,32 @@ class ByteGrants:
             yield AllGranted(flow_id, max(0, int(amount + account.rate * (since - now))))
 
 
-class ByteSender:
+class ByteSender(Sender):
     """Stands between the controller and an `outlet` that takes byte grants, and keeps the time."""
 
     def __init__(self, controller: Controller, client: str, outlet: Outlet) -> None:
         self.hang_up = outlet.hang_up
-        self._controller, self._outlet, self._grants = controller, outlet, ByteGrants()
+        self._outlet, self._grants = outlet, ByteGrants()
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
-        self._trickled_at = time.monotonic()
-        self.number = controller.open_sender(client, self)
+        self._kept_alive_at = time.monotonic()
+        super().__init__(controller, controller.open_sender(client, self))
 
-    def declared(self, asked: wire.Declare) -> None:
-        self._grants.open(asked.id, asked.size, time.monotonic())
-
-    def report(self, progress: wire.Progress) -> None:
-        """The engine refuses a report on a flow that it does not have."""
-        if progress.id in self._grants.accounts:
-            self._grants.deliver(progress.id, progress.delivered, time.monotonic())
-        else:
-            self._controller.report(self.number, progress)
-
-    def ended(self, flow_id: int) -> None:
-        self._grants.close(flow_id)
+    def say(self, message: wire.SenderMessage) -> None:
+        if isinstance(message, wire.Grow):
+            raise RefusedError(422, "only a flow that is granted rates can grow")
+        if isinstance(message, wire.Progress) and message.id in self._grants.accounts:
+            self._grants.deliver(message.id, message.delivered, time.monotonic())
+            return
+        super().say(message)
+        if isinstance(message, wire.Declare):
+            self._grants.open(message.id, message.size, time.monotonic())
+        elif isinstance(message, wire.Finish):
+            self._grants.close(message.id)
 
     def close(self) -> None:
         self._grants = ByteGrants()
-        self._controller.close_sender(self.number)
+        super().close()
 
     def tell(self, notices: Sequence[wire.Notice]) -> None:
         now, round_s, steps = time.monotonic(), self._round_s, list[Step]()
@@ -157,22 +158,23 @@ class ByteSender:
 
     @property
     def _round_s(self) -> float:
-        return self._controller.engine.fabric.round_s
+        return self.controller.engine.fabric.round_s
 
     def _on_timer(self) -> None:
         self._timer, now = None, time.monotonic()
         steps = list(self._grants.next_round(now, self._round_s))
-        if now - self._trickled_at >= wire.KEEP_ALIVE_S / 2:
-            self._trickled_at = now
-            steps += self._grants.trickle(now)
+        if now - self._kept_alive_at >= wire.KEEP_ALIVE_S / 2:
+            self._kept_alive_at = now
+            steps += self._grants.keep_alive(now)
         self._carry_out(steps)
 
     def _carry_out(self, steps: list[Step], refusals: Sequence[wire.Refusal] = ()) -> None:
-        for step in steps:
+        # A controller that has just become a standby has no flows, and hangs up in a moment.
+        for step in steps if self.controller.role == "active" else ():
             if isinstance(step, wire.Progress):
-                self._controller.report(self.number, step)
+                super().say(step)
             elif isinstance(step, AllGranted):
-                self._controller.release(self.number, step.id, step.unsent)
+                self.controller.handle(events.AllGranted(self.number, *step))
         grants = [step for step in steps if isinstance(step, wire.Grant)]
         if grants or refusals:
             self._outlet.tell([*grants, *refusals])

@@ -10,13 +10,14 @@ from dataclasses import dataclass, field
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
+from msgspec.structs import asdict
 
 from flowround import wire
 from flowround_controller.api.byte_grants import ByteSender
 from flowround_controller.api.guard import Quotas, client_of
-from flowround_controller.api.parsing import DECLARATION, REPORT, body_schema, parse
+from flowround_controller.api.parsing import body_schema, parse
 from flowround_controller.controller import Controller
-from flowround_controller.engine.effects import Outcome, RefusedError
+from flowround_controller.engine.effects import RefusedError
 
 # A dead sender's ports are free long before this, since grants stop when reports do.
 LEASE_S = 10.0
@@ -77,13 +78,12 @@ class Leases:
             self._senders[client] = ByteSender(self._controller, client, self)
         lease = Lease(secrets.token_urlsafe(16), next(self._ids), client, asked.size)
         self._per_client[client] += 1
-        sender, declare = self._senders[client], wire.Declare(id=lease.id, **vars(asked))
+        sender, declare = self._senders[client], wire.Declare(id=lease.id, **asdict(asked))
         try:
-            await self._controller.find_and_declare(sender.number, declare)
+            await sender.find_and_declare(declare)
         except BaseException:
             self._leave(client)
             raise
-        sender.declared(declare)
         self._by_secret[lease.secret] = self._by_id[lease.id] = lease
         # The answer holds the first grant.
         self._controller.settle()
@@ -95,15 +95,15 @@ class Leases:
             raise RefusedError(404, "there is no such flow: it has ended, or its lease ran out")
         if lease.expiry:
             lease.expiry.cancel()
-        lease.expiry = asyncio.get_running_loop().call_later(LEASE_S, self.end, lease, "cancelled")
+        lease.expiry = asyncio.get_running_loop().call_later(LEASE_S, self.end, lease, wire.Cancel)
         return lease
 
     def report(self, lease: Lease, delivered: int) -> None:
         lease.delivered = max(lease.delivered, min(delivered, lease.granted))
-        self._senders[lease.client].report(wire.Progress(id=lease.id, delivered=delivered))
+        self._senders[lease.client].say(wire.Progress(id=lease.id, delivered=delivered))
 
-    def end(self, lease: Lease, outcome: Outcome) -> None:
-        self._controller.end(self._senders[lease.client].number, lease.id, outcome)
+    def end(self, lease: Lease, how: type[wire.Finish]) -> None:
+        self._senders[lease.client].say(how(id=lease.id))
         self._forget(lease)
 
     def _forget(self, lease: Lease) -> None:
@@ -111,7 +111,6 @@ class Leases:
         if lease.expiry:
             lease.expiry.cancel()
         lease.news.set()
-        self._senders[lease.client].ended(lease.id)
         self._leave(lease.client)
 
     def _leave(self, client: str) -> None:
@@ -125,10 +124,10 @@ def flow_routes(controller: Controller, quotas: Quotas) -> APIRouter:
     routes = APIRouter(prefix="/v1/flows")
     leases = Leases(controller)
 
-    @routes.post("", status_code=201, openapi_extra=body_schema(DECLARATION))
+    @routes.post("", status_code=201, openapi_extra=body_schema(wire.Declaration))
     async def declare(request: Request) -> FlowState:
         """Declare a flow. The answer holds its id and its first grant."""
-        asked = parse(DECLARATION, await quotas.read_body(request))
+        asked = parse(wire.Declaration, await quotas.read_body(request))
         return (await leases.open(client_of(request.scope), asked)).state()
 
     @routes.get("/{flow_id}")
@@ -141,10 +140,10 @@ def flow_routes(controller: Controller, quotas: Quotas) -> APIRouter:
                 await asyncio.wait_for(lease.news.wait(), LONGEST_WAIT_S)
         return leases.renew(flow_id).state()
 
-    @routes.post("/{flow_id}/progress", openapi_extra=body_schema(REPORT))
+    @routes.post("/{flow_id}/progress", openapi_extra=body_schema(wire.Report))
     async def report(flow_id: str, request: Request) -> FlowState:
         """Say how many bytes have been delivered. Grants run only a little ahead of this."""
-        delivered = parse(REPORT, await quotas.read_body(request)).delivered
+        delivered = parse(wire.Report, await quotas.read_body(request)).delivered
         lease = leases.renew(flow_id)
         leases.report(lease, delivered)
         return lease.state()
@@ -152,11 +151,11 @@ def flow_routes(controller: Controller, quotas: Quotas) -> APIRouter:
     @routes.post("/{flow_id}/finish", status_code=204)
     async def finish(flow_id: str) -> None:
         """End a flow whose bytes are all sent."""
-        leases.end(leases.renew(flow_id), "finished")
+        leases.end(leases.renew(flow_id), wire.Finish)
 
     @routes.delete("/{flow_id}", status_code=204)
     async def cancel(flow_id: str) -> None:
         """Give up a flow."""
-        leases.end(leases.renew(flow_id), "cancelled")
+        leases.end(leases.renew(flow_id), wire.Cancel)
 
     return routes

@@ -1,25 +1,22 @@
-"""A sender's lasting connection. When it closes, the sender's flows are cancelled."""
+"""The lasting connection of a client or an agent. When it closes, its flows are cancelled."""
 
 import asyncio
-import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
+
+import msgspec
 
 from flowround import wire
 from flowround_controller.api.byte_grants import ByteSender
 from flowround_controller.api.guard import Quotas
-from flowround_controller.api.parsing import FRAME, MESSAGE, parse
-from flowround_controller.controller import Controller
-from flowround_controller.engine.effects import (
-    Outcome,
-    RefusedError,
-    UnknownHostError,
-    UnscheduledError,
-)
+from flowround_controller.api.parsing import parse
+from flowround_controller.controller import Controller, Sender
+from flowround_controller.engine.effects import RefusedError, UnknownHostError, UnscheduledError
 
 MAX_SEARCHING = 256
 MAX_UNSCHEDULED = 65_536
+FRAME = msgspec.json.Decoder(list[wire.SenderMessage])
 
 
 class Stream:
@@ -29,168 +26,111 @@ class Stream:
         self,
         client: str,
         takes_rates: bool,
-        send: Callable[[str], None],
+        send: Callable[[bytes], None],
         hang_up: Callable[[], None],
         controller: Controller,
         quotas: Quotas,
     ) -> None:
         self.hang_up = hang_up
         self._client, self._send, self._controller, self._quotas = client, send, controller, quotas
-        self._searching: dict[int, asyncio.Task[None]] = {}
         self._spoke = False
-        # The flows that were granted whole, because the engine does not have them.
+        # The flows that the engine does not have: not yet, or since they were granted whole.
+        self._searching: dict[int, asyncio.Task[None]] = {}
         self._unscheduled: set[int] = set()
-        # Those that it has, and that were granted whole since it only watches.
-        self._watched: set[int] = set()
-        self._bytes = None if takes_rates else ByteSender(controller, client, self)
         self._sender = (
-            self._bytes.number if self._bytes else controller.open_sender(client, self, marks=True)
+            Sender(controller, controller.open_sender(client, self, marks=True))
+            if takes_rates
+            else ByteSender(controller, client, self)
         )
 
     def tell(self, notices: Sequence[wire.Notice]) -> None:
         self._spoke = True
-        if self._watched:
-            notices = [n for n in notices if not (type(n) is wire.Rate and n.id in self._watched)]
-        self._send(wire.notices_frame(notices))
-
-    def refuse(self, flow_id: int | None, refusal: RefusedError) -> None:
-        self.tell([refusal.as_notice(flow_id)])
+        self._send(msgspec.json.encode(notices))
 
     def beat(self) -> None:
         """An empty frame tells a waiting sender that the controller is alive."""
-        has_flows = self._unscheduled or self._controller.engine.has_flows(self._sender)
-        if not self._spoke and (self._searching or has_flows):
+        is_owed = self._controller.engine.owes_heartbeats(self._sender.number)
+        if not self._spoke and (is_owed or self._searching or self._unscheduled):
             self.tell(())
         self._spoke = False
 
     def close(self) -> None:
         for task in self._searching.values():
             task.cancel()
-        if self._bytes:
-            self._bytes.close()
-        else:
-            self._controller.close_sender(self._sender)
+        self._sender.close()
 
     def read(self, frame: bytes, arrived_at: float) -> bool:
         """Returns False if the sender is past its rate. Reports and ends count all the same."""
         for message in self._messages(frame):
-            if isinstance(message, wire.Declare):
-                self._declare(message, arrived_at)
-            elif isinstance(message, wire.Sent):
-                # Its bytes have gone, so a refusal could change nothing.
-                with suppress(RefusedError):
-                    self._controller.count_small(self._sender, message)
-            elif isinstance(message, wire.Timed):
-                self._controller.take_time(self._sender, message)
-            elif not isinstance(message, wire.Ready):
-                self._update(message)
+            flow_id = getattr(message, "id", None)
+            try:
+                if isinstance(message, wire.Declare):
+                    self._declare(message, arrived_at)
+                elif flow_id not in self._searching and flow_id not in self._unscheduled:
+                    self._sender.say(message)
+                elif isinstance(message, wire.Finish):
+                    self._unscheduled.discard(message.id)
+                    if search := self._searching.pop(message.id, None):
+                        search.cancel()
+            except RefusedError as refusal:
+                self.tell([refusal.as_notice(flow_id)])
         try:
             self._quotas.charge(self._client)
         except RefusedError:
             return False
         return True
 
-    def _messages(self, frame: bytes) -> list[Any]:
-        with suppress(RefusedError):
-            self._quotas.check_size(len(frame))
-            return parse(FRAME, frame)
-        return self._sound_messages(frame)
-
-    def _sound_messages(self, frame: bytes) -> list[Any]:
+    def _messages(self, frame: bytes) -> list[wire.SenderMessage]:
         """One bad message costs only itself."""
         try:
             self._quotas.check_size(len(frame))
-            items = json.loads(frame)
+            with suppress(ValueError, RecursionError):
+                return FRAME.decode(frame)
+            items = parse(object, frame)
         except RefusedError as refusal:
-            self.refuse(None, refusal)
-            return []
-        except (ValueError, RecursionError):
-            self.refuse(None, RefusedError(400, "the frame is not JSON"))
+            self.tell([refusal.as_notice(None)])
             return []
         sound = []
         for item in items if isinstance(items, list) else [items]:
             try:
-                sound.append(parse(MESSAGE, json.dumps(item)))
-            except RefusedError as refusal:
-                if isinstance(item, dict) and item.get("type") == "sent":
-                    continue  # It has no id, and a refusal with none ends all of a client's flows.
-                flow_id = item.get("id") if isinstance(item, dict) else None
-                self.refuse(flow_id if isinstance(flow_id, int) else None, refusal)
+                sound.append(msgspec.convert(item, cast(Any, wire.SenderMessage)))
+            except msgspec.ValidationError as error:
+                fields = item if isinstance(item, dict) else {}
+                flow_id = fields["id"] if isinstance(fields.get("id"), int) else None
+                # A small flow has no id, and a refusal with none ends all of a client's flows.
+                if fields.get("type") != "sent":
+                    self.tell([wire.Refusal(flow_id, 422, wire.in_words(error))])
         return sound
 
-    def _declare(self, message: wire.Declare, arrived_at: float) -> None:
+    def _declare(self, asked: wire.Declare, arrived_at: float) -> None:
         try:
             self._quotas.charge(self._client)
             self._controller.require_time_for_a_flow(arrived_at)
-            self._controller.declare(self._sender, message)
+            self._sender.say(asked)
         except UnknownHostError as unknown:
-            is_free = message.id not in self._searching and len(self._searching) < MAX_SEARCHING
-            if is_free and self._controller.search_for(unknown.name, message):
-                self._searching[message.id] = asyncio.create_task(self._search(message))
+            is_free = asked.id not in self._searching and len(self._searching) < MAX_SEARCHING
+            if is_free and self._controller.search_for(unknown.name, asked):
+                self._searching[asked.id] = asyncio.create_task(self._search(asked))
             else:
-                self._turn_away(message, unknown)
+                self._turn_away(asked, unknown)
         except RefusedError as refusal:
-            self._turn_away(message, refusal)
-        else:
-            self._declared(message)
+            self._turn_away(asked, refusal)
 
-    async def _search(self, message: wire.Declare) -> None:
+    async def _search(self, asked: wire.Declare) -> None:
         try:
-            await self._controller.find_and_declare(self._sender, message)
+            await self._sender.find_and_declare(asked)
         except RefusedError as refusal:
-            self._turn_away(message, refusal)
-        else:
-            self._declared(message)
-        del self._searching[message.id]
+            self._turn_away(asked, refusal)
+        del self._searching[asked.id]
 
-    def _declared(self, message: wire.Declare) -> None:
-        if self._bytes:
-            self._bytes.declared(message)
-        elif message.round_trip_s is None and self._controller.engine.fabric.mode == "watch":
-            # The second release's client would pace its socket for any rate, even a free one.
-            self._watched.add(message.id)
-            self._controller.release(self._sender, message.id, message.size)
-            self.tell([wire.Grant(message.id, message.size)])
-
-    def _turn_away(self, message: wire.Declare, refusal: RefusedError) -> None:
+    def _turn_away(self, asked: wire.Declare, refusal: RefusedError) -> None:
         """A sender that waits for its answer takes a refusal for an error. If its flow is sound,
-        and only gets no turns, it is granted the whole flow instead."""
+        and only cannot be scheduled, it is granted the whole flow instead."""
         is_sound = isinstance(refusal, UnscheduledError) and (
-            refusal.status != 404 or message.src_port is not None
+            refusal.status != 404 or asked.src_port is not None
         )
-        waits = message.round_trip_s is None
-        if waits and is_sound and len(self._unscheduled) < MAX_UNSCHEDULED:
-            self._unscheduled.add(message.id)
-            self.tell([wire.Grant(message.id, message.size)])
+        if asked.round_trip_s is None and is_sound and len(self._unscheduled) < MAX_UNSCHEDULED:
+            self._unscheduled.add(asked.id)
+            self.tell([wire.Grant(asked.id, asked.size)])
         else:
-            self.refuse(message.id, refusal)
-
-    def _update(self, message: wire.Progress | wire.Grow | wire.End) -> None:
-        controller, sender, flow_id = self._controller, self._sender, message.id
-        is_pending = flow_id in self._searching or flow_id in self._unscheduled
-        try:
-            if isinstance(message, wire.End):
-                self._end(message)
-            elif isinstance(message, wire.Grow):
-                if self._bytes:
-                    raise RefusedError(422, "only a flow that is granted rates can grow")
-                if not is_pending:
-                    controller.grow(sender, message)
-            elif self._bytes and not is_pending:
-                self._bytes.report(message)
-            elif not is_pending:
-                controller.report(sender, message)
-        except RefusedError as refusal:
-            self.refuse(flow_id, refusal)
-
-    def _end(self, message: wire.End) -> None:
-        if message.id in self._searching:
-            self._searching.pop(message.id).cancel()
-        elif message.id in self._unscheduled:
-            self._unscheduled.remove(message.id)
-        else:
-            outcome: Outcome = "finished" if message.type == "finish" else "cancelled"
-            self._watched.discard(message.id)
-            self._controller.end(self._sender, message.id, outcome, message.unsent, message.timed)
-            if self._bytes:
-                self._bytes.ended(message.id)
+            self.tell([refusal.as_notice(asked.id)])

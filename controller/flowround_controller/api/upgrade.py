@@ -12,9 +12,7 @@ from websockets.server import ServerProtocol
 from websockets.typing import Subprotocol
 
 from flowround import wire
-from flowround.agent import messages
 from flowround.frames import FrameSocket
-from flowround_controller.api.agent_stream import AgentStream
 from flowround_controller.api.guard import Guard
 from flowround_controller.api.stream import Stream
 from flowround_controller.controller import Controller
@@ -44,7 +42,7 @@ class StreamSocket(FrameSocket):
         super().__init__(self._server)
         self._controller, self._guard = controller, guard
         self._loop = asyncio.get_running_loop()
-        self._stream: Stream | AgentStream | None = None
+        self._stream: Stream | None = None
         self._past_limit = False
         self._arrived_at = self._heard_at = self._pinged_at = time.monotonic()
         self._beat = self._loop.call_later(wire.HEARTBEAT_S / 2, self._keep_alive)
@@ -58,22 +56,15 @@ class StreamSocket(FrameSocket):
         scope = self._scope(event)
         try:
             self._guard.check(scope)
-            if scope["path"] not in (wire.STREAM_PATH, messages.PATH):
-                raise RefusedError(404, f"the stream is at {wire.STREAM_PATH}")
+            if scope["path"] != wire.STREAM_PATH:
+                cure = "upgrade the sender, or else its flows go as plain TCP"
+                raise RefusedError(426, f"the only stream is at {wire.STREAM_PATH}: {cure}")
             self._controller.require_room_for_a_sender()
             response = self._server.accept(event)
         except RefusedError as refusal:
             response = self._server.reject(HTTPStatus(refusal.status), f"{refusal}\n")
         self._server.send_response(response)
-        if self._server.state is State.OPEN and scope["path"] == messages.PATH:
-            self._stream = AgentStream(
-                scope["client"][0],
-                self.send_text,
-                self.transport.abort,
-                self._controller,
-                self._guard.quotas,
-            )
-        elif self._server.state is State.OPEN:
+        if self._server.state is State.OPEN:
             self._stream = Stream(
                 scope["client"][0],
                 self._server.subprotocol == wire.RATES_PROTOCOL,

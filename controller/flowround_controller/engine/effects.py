@@ -1,14 +1,17 @@
-"""All that leaves the engine: effects to carry out, views to show, and refusals. All are frozen."""
+"""All that leaves the engine: effects to carry out, views to show, and refusals."""
 
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from flowround import wire
-from flowround.agent.messages import Order
 from flowround_controller.engine.pipeline.wanted import SwitchUpdate
+from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.fabric.model import PortRef
 
 Outcome = Literal["finished", "cancelled"]
-Known = Literal["declared", "agent", "observed"]
+# Where a flow's size comes from, and who can hold it back.
+Known = Literal["declared", "agent", "requested", "observed"]
+Holder = Literal["sender", "agent", "switch", "nobody"]
 
 
 class RefusedError(Exception):
@@ -23,7 +26,7 @@ class RefusedError(Exception):
 
 
 class UnscheduledError(RefusedError):
-    """Nothing is wrong with the request, but the flow gets no turns. It goes as plain TCP."""
+    """Nothing is wrong with the request, but the flow is not scheduled. It goes as plain TCP."""
 
 
 class OffFabricError(UnscheduledError):
@@ -75,12 +78,13 @@ class EndedFlow(NamedTuple):
 
 
 class Served(NamedTuple):
-    """The bytes that one flow is granted in one round."""
+    """The bytes that one flow is granted in one round, and whether the LP placed the flow."""
 
     key: int
     src: str
     dst: str
     size: int
+    planned: bool
 
 
 class RoundAccount(NamedTuple):
@@ -102,20 +106,24 @@ class Effects(NamedTuple):
         rounds: The rounds that have ended.
         may_need_a_plan: Whether `Engine.plan_request` may have a new question for the solver.
         wake_at: When to call `Engine.advance` again, if no event comes sooner.
-        orders: The messages for each agent, by the agent's number.
     """
 
     switch_updates: tuple[SwitchUpdate, ...]
-    notices: tuple[tuple[int, tuple[wire.Notice, ...]], ...]
+    notices: Mapping[int, Sequence[wire.Notice]]
     ended: tuple[EndedFlow, ...]
     rounds: tuple[RoundAccount, ...]
     may_need_a_plan: bool
     wake_at: float | None
-    orders: tuple[tuple[int, tuple[Order, ...]], ...] = ()
 
 
 class FlowView(NamedTuple):
-    """`conduct` is good, watched, stalled, doubted or overrunning. `rate` is bytes a second."""
+    """A flow under way. Rates are payload bytes a second.
+
+    Attributes:
+        rate: What it is allocated.
+        used: What it was last seen to send.
+        conduct: One of good, watched, stalled and overrunning.
+    """
 
     key: int
     label: str | None
@@ -130,6 +138,10 @@ class FlowView(NamedTuple):
     deadline_at: float | None
     conduct: str
     path: tuple[str, ...]
+    used: float
+    holder: Holder
+    service: str | None
+    connection: Connection | None
 
 
 class GroupView(NamedTuple):

@@ -1,65 +1,103 @@
-"""The engine's one door. Each event is a call with the time, and `advance` gives the effects."""
+"""The engine's one door. Events go in through `handle`, and `advance` gives their effects."""
 
-import math
 from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
-from flowround import wire
-from flowround.agent.messages import AgentMessage
+from flowround_controller.engine import events
 from flowround_controller.engine.effects import (
     Effects,
     EngineView,
     FlowView,
     GroupView,
-    Outcome,
     RefusedError,
     RoundAccount,
-    Served,
 )
-from flowround_controller.engine.flows.agents import AgentFlows
-from flowround_controller.engine.flows.declared import DeclaredFlows, connection_of
-from flowround_controller.engine.flows.live import LiveFlows
-from flowround_controller.engine.flows.model import AgentFlow, DeclaredFlow, Flow, ObservedFlow
+from flowround_controller.engine.flows.live import LiveFlows, holder_of
+from flowround_controller.engine.flows.model import Flow, Sender
 from flowround_controller.engine.flows.observed import ObservedFlows
-from flowround_controller.engine.pipeline.counting import RuleCount
+from flowround_controller.engine.flows.reported import ReportedFlows
+from flowround_controller.engine.flows.terms import Briefing
 from flowround_controller.engine.pipeline.pipeline import Pipeline, SwitchEvent
+from flowround_controller.engine.rounds.accounts import served
+from flowround_controller.engine.rounds.allocator import Allocator
 from flowround_controller.engine.rounds.capacity import Capacities
 from flowround_controller.engine.rounds.clock import RoundClock
 from flowround_controller.engine.rounds.planning import Planning
-from flowround_controller.engine.rounds.rule_timing import RuleTiming
-from flowround_controller.engine.rounds.turns import Turns
 from flowround_controller.engine.topology.ports import Network
-from flowround_controller.engine.tuning import EARLY_S, REVIEW_EVERY_S
+from flowround_controller.engine.tuning import EARLY_S, REST_S_PER_FLOW
 from flowround_controller.fabric.model import Fabric
+from flowround_scheduler.online.promise import REVIEW_S
 
 
 class Engine:
     """Schedules a fabric's flows. It does no I/O, and one thread owns it.
 
     The owner calls `advance` after any event, or after several that came together, and again at
-    the effects' `wake_at`. Senders are known by the numbers that `open_sender` gives them. If
-    the flows are `recorded`, senders are asked to time them in any mode.
+    the effects' `wake_at`. If the flows are `recorded`, senders are asked to time them in any mode.
     """
 
     def __init__(self, fabric: Fabric, *, recorded: bool = False) -> None:
         self._pipeline = pipeline = Pipeline(fabric)
         self._clock = RoundClock(fabric.round_s)
         self._capacities = capacities = Capacities(pipeline.network, fabric.round_s)
-        self._flows = flows = LiveFlows(pipeline, capacities)
-        self._rules = rules = RuleTiming(pipeline)
         planning = Planning(fabric.policy, fabric.objective)
-        self._turns = turns = Turns(planning, capacities, self._clock, rules)
-        turns.follow_mode(fabric, 0.0)
-        self._observed = ObservedFlows(flows, turns, rules)
-        self._declared = DeclaredFlows(
-            flows, self._observed, turns, rules, pipeline, capacities, recorded
-        )
-        self._agents = AgentFlows(flows, self._observed, turns, rules, pipeline, capacities)
-        turns.on_decided = self._agents.follow_turns
-        self._rounds: list[RoundAccount] = []
+        self._allocator = allocator = Allocator(planning, capacities, self._clock)
+        self._briefing = Briefing(pipeline, capacities, recorded=recorded)
+        self._flows = flows = LiveFlows(pipeline, capacities, allocator)
+        self._observed = ObservedFlows(flows)
+        self._reported = ReportedFlows(flows, self._observed, allocator, pipeline, self._briefing)
         self._hosts_moved = False
-        self._reviewed_at = 0.0
+        self._now = self._round_began_at = self._review_at = 0.0
+
+    def handle(self, event: events.Event, now: float) -> None:
+        self._now, senders = now, self._reported.senders
+        match event:
+            case events.SenderSaid():
+                self._reported.hear(senders[event.sender], event.message, now)
+            case events.PlanSolved(plan, asked_at):
+                self._allocator.adopt(plan, asked_at)
+            case events.AllGranted(sender, flow_id, unsent):
+                self._flows.finish(self._reported.flow_of(senders[sender], flow_id), unsent, now)
+            case events.SenderOpened(sender, client, marks):
+                self._reported.open(Sender(sender, client, marks))
+            case events.SenderClosed(sender):
+                self._reported.close(senders[sender], now)
+            case events.Reconfigured(fabric):
+                self._reconfigure(fabric, now)
+            case events.StoodDown(leaving):
+                self._drop_flows(now)
+                if leaving:
+                    self._pipeline.stand_down()
+            case _:
+                self._hear_switch(event, now)
+
+    def advance(self, now: float, *, traced: bool = False) -> Effects:
+        """Begins a round if one is due, allocates, and returns all that has changed. If `traced`,
+        that includes the account of each round."""
+        self._now, clock, allocator, flows = now, self._clock, self._allocator, self._flows
+        rounds: tuple[RoundAccount, ...] = ()
+        if clock.is_due(now):
+            rounds = self._close_round(now, traced)
+            clock.advance(now)
+            self._begin_round(now)
+        for flow in allocator.allocate(now):
+            flows.enforce(flow, now)
+        has_work = flows.rules.has_work or self._reported.sums or allocator.accounts.of_round
+        clock.running = bool(allocator.is_busy or has_work or self._hosts_moved)
+        effects = Effects(
+            self._pipeline.take_updates(),
+            dict(flows.notices),
+            tuple(flows.ended),
+            rounds,
+            allocator.planning.may_ask,
+            min(clock.ends_at, allocator.due_at) if clock.running else None,
+        )
+        flows.notices.clear()
+        flows.ended.clear()
+        return effects
+
+    # Questions
 
     @property
     def fabric(self) -> Fabric:
@@ -70,296 +108,170 @@ class Engine:
         """The ports as they are now. A change makes a new `Network`."""
         return self._pipeline.network
 
-    # Time
+    @property
+    def wants_fresh_counts(self) -> bool:
+        """Whether a flow is sending whose progress only the switch can tell."""
+        return any(flow.holder == "switch" for flow in self._allocator.running)
 
-    def advance(self, now: float) -> Effects:
-        """Begins a round if one is due, gives out the turns, and returns all that has changed."""
-        clock, turns = self._clock, self._turns
-        if not clock.running and (turns.is_busy or self._rules.has_work):
-            self._start_clock(now)
-        if clock.running and clock.is_due(now):
-            self._begin_round(now)
-            turns.decide(now)
-            clock.running = turns.is_busy or self._rules.has_work
-        else:
-            turns.decide(now)
-        return self._take_effects()
+    def knows_host(self, ip: str) -> bool:
+        return self._pipeline.port_of(ip) is not None
 
-    # Senders
+    def owes_heartbeats(self, sender: int) -> bool:
+        return bool((known := self._reported.senders[sender]).flows or known.hello)
 
-    def open_sender(self, client: str, *, marks: bool = False) -> int:
-        """A sender that `marks` gives its own sockets their classes."""
-        return self._declared.open_sender(client, marks).number
+    @property
+    def policy_version(self) -> object:
+        """It changes when a reload replaces the policy. Plans for the old one are then void."""
+        return self._allocator.planning
 
-    def close_sender(self, sender: int, now: float) -> None:
-        """Cancels the sender's flows."""
-        self._declared.close_sender(self._declared.senders[sender], now)
+    def planner(self) -> tuple[Callable[[Any], Any], Any] | None:
+        """The policy's solver and a question to warm it up on, or None if it needs none."""
+        return self._allocator.planning.planner()
 
-    def has_flows(self, sender: int) -> bool:
-        return bool(self._declared.senders[sender].flows)
+    def plan_request(self) -> Any | None:
+        return self._allocator.planning.request()
 
-    def declare(self, sender: int, asked: wire.Declare, now: float) -> None:
-        """Raises `RefusedError`, as do the next four, and then changes nothing."""
-        self._start_clock(now)
-        if connection := connection_of(asked):
-            self._agents.give_way(connection, now)
-        self._declared.declare(self._declared.senders[sender], asked, now)
+    def view(self, listed: int = 0) -> EngineView:
+        """The totals, with the matching and the oldest `listed` flows and groups if any are."""
+        flows, allocator, now = self._flows, self._allocator, self._now
+        unlisted, groups = self._observed.unlisted(), dict[str, GroupView]()
+        for flow in flows.by_key.values() if listed else ():
+            if (name := flow.group) is not None:
+                _, count, left, began_at = groups.get(name) or (name, 0, 0, flow.began_at)
+                groups[name] = GroupView(name, count + 1, left + flow.remaining(now), began_at)
+        transfers = (flow for flow in flows.by_key.values() if flow not in unlisted)
+        return EngineView(
+            rounds=self._clock.rounds_run,
+            late_rounds=self._clock.late_rounds,
+            granted_bytes=round(allocator.accounts.granted_bytes),
+            planned_bytes=round(allocator.accounts.planned_bytes),
+            waiting_flows=len(flows.by_key) - len(unlisted),
+            flows_without_a_rule=len(flows.rules.without_a_rule),
+            policy_failures=allocator.planning.failures,
+            planned_at=allocator.planning.planned_at,
+            matching=tuple(
+                served(flow, min(flow.rate * self._clock.round_s, flow.expected_size or 2**62))
+                for flow in (allocator.running if listed else ())
+            ),
+            flows=tuple(_view_of(flow, now) for flow in islice(transfers, listed)),
+            groups=tuple(islice(groups.values(), listed)),
+        )
 
-    def count_small(self, sender: int, sent: wire.Sent, now: float) -> None:
-        self._start_clock(now)
-        self._declared.count_small(self._declared.senders[sender], sent, now)
+    # Rounds
 
-    def report(self, sender: int, progress: wire.Progress, now: float) -> None:
-        self._declared.report(self._flow_of(sender, progress.id), progress, now)
+    def _close_round(self, now: float, traced: bool) -> tuple[RoundAccount, ...]:
+        """A round lasts until the next begins, so one that ran late is longer."""
+        allocator, accounts = self._allocator, self._allocator.accounts
+        for flow in allocator.running if traced else ():
+            allocator.count(flow, now)
+        amounts, accounts.of_round = accounts.of_round, {} if traced else None
+        began_at, self._round_began_at = self._round_began_at, now
+        if not amounts:
+            return ()
+        flows = tuple(served(flow, amount) for flow, amount in amounts.items())
+        return (RoundAccount(began_at, now - began_at, flows),)
 
-    def grow(self, sender: int, growth: wire.Grow) -> None:
-        """Takes a flow's larger size. It can never be made smaller, which would move it ahead."""
-        flow = self._flow_of(sender, growth.id)
-        flow.size = max(flow.size, growth.size)
-        self._turns.reconsider(flow)
+    def _begin_round(self, now: float) -> None:
+        if self._hosts_moved:
+            self._place_again(now)
+        if now + EARLY_S >= self._review_at:
+            self._review_at = now + max(REVIEW_S, 5 * REST_S_PER_FLOW * len(self._flows.by_key))
+            self._allocator.review(now)
+            self._flows.rules.review(now)
+            self._reported.record_sums(now)
+        self._allocator.begin_round()
 
-    def release(self, sender: int, flow_id: int, unsent: int, now: float) -> None:
-        """The flow needs no more turns, though its sender has not ended it yet."""
-        self._turns.finish(self._flow_of(sender, flow_id), unsent, now)
+    # Changes
 
-    def end(
-        self,
-        sender: int,
-        flow_id: int,
-        outcome: Outcome,
-        now: float,
-        unsent: int = 0,
-        *,
-        timed: bool = False,
-    ) -> None:
-        self._declared.end(self._flow_of(sender, flow_id), outcome, now, unsent, timed=timed)
-
-    def take_time(self, sender: int, timed: wire.Timed, now: float) -> None:
-        self._declared.take_time(self._declared.senders[sender], timed, now)
-
-    # Agents
-
-    def open_agent(self) -> int:
-        return self._agents.open()
-
-    def close_agent(self, agent: int, now: float) -> None:
-        self._agents.close(agent, now)
-
-    def agent_has_flows(self, agent: int) -> bool:
-        return bool(self._agents.agents[agent].flows)
-
-    def hear_agent(self, agent: int, message: AgentMessage, now: float) -> None:
-        self._start_clock(now)
-        self._agents.hear(agent, message, now)
-
-    def brief_agent(self, agent: int) -> bool:
-        """Looks whether the agent's host has been found. Returns whether there is news for it."""
-        self._agents.brief(agent)
-        return agent in self._agents.orders
-
-    # Switches
-
-    def handle(self, event: SwitchEvent, now: float) -> None:
+    def _hear_switch(self, event: SwitchEvent, now: float) -> None:
         news = self._pipeline.handle(event, now)
         self._hosts_moved |= news.hosts_moved
         if news.ports_changed:
             self._follow_ports(now)
         if news.packet is not None:
-            self._start_clock(now)
             self._observed.see(news.packet, self.fabric.limits, now)
         if news.counts is not None:
-            self._read_counters(news.counts, now)
+            for count in news.counts:
+                if (flow := self._flows.rules.by_tag.get(count.tag)) and flow.sender:
+                    self._reported.police(flow, count, now)
+                elif flow:
+                    self._observed.count(flow, count, now)
+            self._observed.expire(now)
 
-    @property
-    def wants_fresh_counts(self) -> bool:
-        """Whether a sender may be ignoring its grants right now, to another flow's cost."""
-        return bool(self._declared.long_congested())
-
-    def knows_host(self, ip: str) -> bool:
-        return self._pipeline.port_of(ip) is not None
-
-    # The solver
-
-    @property
-    def policy_version(self) -> object:
-        """It changes when a reload replaces the policy. Plans for the old one are then void."""
-        return self._turns.planning
-
-    def planner(self) -> tuple[Callable[[Any], Any], Any] | None:
-        """The policy's solver and a question to warm it up on, or None if it needs none."""
-        return self._turns.planning.planner()
-
-    def plan_request(self) -> Any | None:
-        return self._turns.planning.request()
-
-    def adopt_plan(self, plan: Any, asked_at: float) -> None:
-        """Takes the answer to the last `plan_request`."""
-        self._turns.adopt(plan, asked_at)
-
-    # The operator
-
-    def reconfigure(self, fabric: Fabric, now: float) -> None:
-        """Raises, with nothing changed, if the new policy cannot be loaded."""
-        planning, before = self._turns.planning, self.fabric
-        if (fabric.policy, fabric.objective) != (planning.name, planning.objective):
+    def _reconfigure(self, fabric: Fabric, now: float) -> None:
+        before, flows, planning = self.fabric, self._flows, None
+        if any(getattr(fabric, k) != getattr(before, k) for k in ("policy", "objective", "round_s")):
             planning = Planning(fabric.policy, fabric.objective)
-        self._turns.follow_fabric(planning)
         if fabric.observe is None:
             self._observed.expire(now, everything=True)
-        self._clock.round_s = fabric.round_s
-        self._clock.ends_at = min(self._clock.ends_at, now + fabric.round_s)
         self._pipeline.configure(fabric)
-        self._rules.follow_fabric()
+        flows.rules.remove_lingering()
         self._follow_ports(now)
-        self._turns.follow_mode(fabric, now)
-        if (fabric.classes, fabric.observe) != (before.classes, before.observe):
-            for flow in self._flows.by_key.values():
-                self._rules.moved(flow, now)
-
-    def drop_flows(self, now: float) -> None:
-        """Ends every flow, and takes out their rules."""
-        self._observed.expire(now, everything=True)
-        for flow in list(self._flows.by_key.values()):
-            if isinstance(flow, AgentFlow):
-                self._agents.end(flow, "cancelled", now, now)
-            elif isinstance(flow, DeclaredFlow):
-                self._declared.end(flow, "cancelled", now)
-        for sender in self._declared.senders.values():
-            self._declared.stop_timing(sender)
-        self._rules.remove_lingering(math.inf)
-
-    def stand_down(self, now: float) -> None:
-        """Closes the accounts, and takes out every rule that needs a controller."""
-        self._close_round(now)
-        self.drop_flows(now)
-        self._pipeline.stand_down()
-
-    def view(self, listed: int = 0) -> EngineView:
-        """The totals, with the matching and the oldest `listed` flows and groups if any are."""
-        flows, turns, round_s = self._flows, self._turns, self._clock.round_s
-        shares = [(flow, flow.turn.share) for flow in turns.running if listed and flow.turn]
-        unlisted = self._observed.unlisted()
-        transfers = (flow for flow in flows.by_key.values() if flow not in unlisted)
-        return EngineView(
-            rounds=self._clock.rounds_run,
-            late_rounds=self._clock.late_rounds,
-            granted_bytes=round(turns.granted_bytes),
-            planned_bytes=round(turns.planned_bytes),
-            waiting_flows=len(flows.by_key) - len(unlisted),
-            flows_without_a_rule=len(self._rules.without_a_rule),
-            policy_failures=turns.planning.failures,
-            planned_at=turns.planning.planned_at,
-            matching=tuple(
-                self._served(flow, min(share * round_s, flow.size)) for flow, share in shares
-            ),
-            flows=tuple(map(self._flow_view, islice(transfers, listed))),
-            groups=tuple(
-                GroupView(
-                    name,
-                    len(members),
-                    sum(flow.remaining for flow in members.values()),
-                    next(iter(members.values())).began_at,
-                )
-                for name, members in islice(flows.groups.items(), listed)
-            ),
-        )
-
-    def _flow_of(self, sender: int, flow_id: int) -> DeclaredFlow:
-        flow = self._declared.senders[sender].flows.get(flow_id)
-        if flow is None:
-            raise RefusedError(404, "this connection has no such flow")
-        return flow
-
-    def _start_clock(self, now: float) -> None:
-        if not self._clock.running and self._clock.is_due(now):
-            self._close_round(now)
-            self._clock.advance(now)
-        self._clock.running = True
-
-    def _begin_round(self, now: float) -> None:
-        self._close_round(now)
-        self._clock.advance(now)
-        if self._hosts_moved:
-            self._relocate(now, ports_changed=False)
-        if now - self._reviewed_at >= REVIEW_EVERY_S - EARLY_S:
-            self._reviewed_at = now
-            self._rules.review(now)
-            for flow in self._turns.running:
-                if isinstance(flow, DeclaredFlow):
-                    self._declared.notice_silence(flow, now)
-        self._turns.begin_round()
-
-    def _close_round(self, now: float) -> None:
-        if served := self._turns.close_round(now):
-            flows = tuple(self._served(flow, amount) for flow, amount in served.items())
-            self._rounds.append(RoundAccount(self._clock.began_at, self._clock.round_s, flows))
-
-    def _read_counters(self, counts: tuple[RuleCount, ...], now: float) -> None:
-        for count in counts:
-            flow = self._rules.by_tag.get(count.tag)
-            if isinstance(flow, DeclaredFlow):
-                self._declared.police(flow, count.frame_bytes, now)
-            elif isinstance(flow, ObservedFlow):
-                self._observed.count(flow, count, now, self._clock.round_s)
-        self._observed.expire(now)
+        new_classes = (fabric.classes, fabric.observe) != (before.classes, before.observe)
+        changed = [
+            flow
+            for flow in flows.by_key.values()
+            if planning or new_classes or holder_of(flow, fabric) != flow.holder
+        ]
+        with flows.changing(changed, now):
+            for flow in changed:
+                flow.rank = 0
+            if planning:
+                self._clock.change_length(fabric.round_s, now)
+                self._allocator.start_afresh(planning)
 
     def _follow_ports(self, now: float) -> None:
         self._capacities.configure(self.network, self.fabric.round_s)
-        for sender in self._declared.senders.values():
-            self._declared.send_terms(sender)
-        self._agents.follow_fabric()
-        self._relocate(now, ports_changed=True)
+        self._allocator.follow_capacities()
+        self._briefing.follow_fabric()
+        for sender in self._reported.senders.values():
+            self._reported.brief(sender)
+        self._flows.places.forget()
+        self._place_again(now)
 
-    def _relocate(self, now: float, *, ports_changed: bool) -> None:
-        self._hosts_moved = False
-        for flow, placement in self._flows.relocate(ports_changed=ports_changed).items():
-            if placement is not None:
-                self._turns.move(flow, placement, now)
-                self._rules.moved(flow, now)
-            elif isinstance(flow, DeclaredFlow):
-                self._declared.evict(flow, now)
-            elif isinstance(flow, ObservedFlow):
+    def _place_again(self, now: float) -> None:
+        self._hosts_moved, flows = False, self._flows
+        for flow in list(flows.by_key.values()):
+            placement = flows.places.again(flow)
+            if placement is None and flow.sender:
+                flows.record(flow.record("cancelled", now))
+                gone = RefusedError(410, "a port of this flow is no longer in the fabric")
+                self._reported.evict(flow, gone, now)
+            elif placement is None:
                 self._observed.end(flow, "cancelled", now)
-            elif isinstance(flow, AgentFlow):
-                self._agents.end(flow, "cancelled", now, now)
+            elif placement != flow.placement:
+                with flows.changing([flow], now):
+                    flow.placement, flow.rank = placement, 0
 
-    def _take_effects(self) -> Effects:
-        notices, ended = self._turns.notices, self._flows.ended
-        effects = Effects(
-            self._pipeline.take_updates(),
-            tuple((sender.number, tuple(messages)) for sender, messages in notices.items()),
-            tuple(ended),
-            tuple(self._rounds),
-            self._turns.planning.may_ask,
-            min(self._clock.ends_at, self._turns.decide_at) if self._clock.running else None,
-            tuple((agent, tuple(orders)) for agent, orders in self._agents.orders.items()),
-        )
-        for handed_out in (notices, ended, self._rounds, self._agents.orders):
-            handed_out.clear()
-        return effects
+    def _drop_flows(self, now: float) -> None:
+        self._observed.expire(now, everything=True)
+        self._reported.record_sums(now, everything=True)
+        for sender in self._reported.senders.values():
+            self._reported.drop_flows(sender, now)
+        self._flows.rules.remove_lingering()
 
-    def _served(self, flow: Flow, amount: float) -> Served:
-        return Served(flow.key, *flow.placement.labels, round(amount))
 
-    def _flow_view(self, flow: Flow) -> FlowView:
-        placement, turn = flow.placement, flow.turn
-        conduct = "good"
-        if self._turns.only_watches(flow):
-            conduct = "watched"
-        elif isinstance(flow, DeclaredFlow):
-            stalled = not (flow.ceiling or flow.audit.overrunning)
-            conduct = "stalled" if stalled else flow.audit.verdict.value
-        return FlowView(
-            flow.key,
-            flow.label,
-            flow.group,
-            *placement.labels,
-            flow.known,
-            flow.size,
-            flow.remaining,
-            min(turn.share, turn.rate) if turn else 0.0,
-            flow.began_at,
-            flow.deadline_at,
-            conduct,
-            tuple(map(str, placement.paths[flow.path])),
-        )
+def _view_of(flow: Flow, now: float) -> FlowView:
+    conduct = "good" if flow.demand.share else "stalled"
+    if flow.holder == "nobody":
+        conduct = "watched"
+    elif flow.holder == "switch" and flow.sender:
+        conduct = "overrunning"
+    return FlowView(
+        flow.key,
+        flow.label,
+        flow.group,
+        *flow.placement.labels,
+        flow.known,
+        flow.size,
+        flow.remaining(now),
+        flow.rate,
+        flow.began_at,
+        flow.deadline_at,
+        conduct,
+        tuple(map(str, flow.placement.paths[flow.path])),
+        flow.used,
+        flow.holder,
+        flow.service,
+        flow.connection,
+    )

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from flowround_controller.engine.engine import Engine
+from flowround_controller.engine.events import PlanSolved
 from flowround_controller.solver import worker
 
 log = logging.getLogger(__name__)
@@ -86,7 +87,7 @@ class Solver:
                 if self._engine.policy_version is not version:
                     return
                 if error is None:
-                    self._engine.adopt_plan(plan, asked_at)
+                    self._engine.handle(PlanSolved(plan, asked_at), time.monotonic())
                     self._solved(time.monotonic() - asked_at)
                 else:
                     self._failed(error)

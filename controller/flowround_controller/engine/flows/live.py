@@ -1,135 +1,124 @@
-"""The flows that have not ended, and where in the fabric each one runs."""
+"""The flows under way, from their beginning to their end, however they became known."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 
-from flowround_controller.engine.effects import (
-    EndedFlow,
-    OffFabricError,
-    Outcome,
-    UnknownHostError,
-)
-from flowround_controller.engine.flows.model import Flow, Placement
+from flowround import wire
+from flowround_controller.engine.effects import EndedFlow, Holder
+from flowround_controller.engine.flows.model import Flow
+from flowround_controller.engine.flows.places import Places
 from flowround_controller.engine.pipeline.pipeline import Pipeline
+from flowround_controller.engine.rounds.allocator import Allocator
 from flowround_controller.engine.rounds.capacity import Capacities
+from flowround_controller.engine.rounds.classes import class_of
+from flowround_controller.engine.rounds.rules import Rules
 from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.tuning import MAX_BUNDLES, MAX_PAIRS
-from flowround_controller.fabric.model import PortRef
+from flowround_controller.engine.tuning import IDLE_S, LONGEST_DRAIN_S
+from flowround_controller.fabric.model import Fabric
+
+
+def holder_of(flow: Flow, fabric: Fabric) -> Holder:
+    """A flow that nobody holds gets no rate. It is only watched, and holds no other flow back."""
+    if fabric.mode == "watch" or flow.known == "observed":
+        return "nobody"
+    if flow.sender is None or flow.holder == "switch":
+        return "switch"
+    if hello := flow.sender.hello:
+        return "agent" if hello.holds else "nobody"
+    return "sender"
 
 
 class LiveFlows:
-    """Finds a flow by its key, its connection or its group, and records it when it ends.
+    """Gives each flow to the allocator, and each of its rates to the flow's holder.
 
-    `ended` collects until the engine hands it out.
+    `ended` and `notices`, which are by sender, collect until the engine hands them out.
     """
 
-    def __init__(self, pipeline: Pipeline, capacities: Capacities) -> None:
+    def __init__(self, pipeline: Pipeline, capacities: Capacities, allocator: Allocator) -> None:
         self.keys: Iterator[int] = itertools.count(1)
         self.by_key: dict[int, Flow] = {}
         self.by_connection: dict[Connection, Flow] = {}
-        self.groups: dict[str, dict[int, Flow]] = {}
         self.ended: list[EndedFlow] = []
-        self._pipeline, self._capacities = pipeline, capacities
-        self._placements: dict[tuple[PortRef, PortRef], Placement] = {}
+        self.notices: defaultdict[int, list[wire.Notice]] = defaultdict(list)
+        self.places, self.rules = Places(pipeline, capacities), Rules(pipeline)
+        self._pipeline, self._allocator = pipeline, allocator
+        # For each resource, the rank of the last bytes that ended a flow there, and until when.
+        self._tails: dict[int, tuple[int, float]] = {}
 
-    def locate(self, src_name: str, dst_name: str) -> Placement:
-        """Raises `OffFabricError` if a flow between these hosts would cross no port of ours."""
-        src, dst = self._port_of(src_name), self._port_of(dst_name)
-        if src == dst:
-            raise OffFabricError(f"{src_name} and {dst_name} are both on {src}")
-        return self.place(src, dst)
-
-    def place(self, src: PortRef, dst: PortRef) -> Placement:
-        if (placement := self._placements.get((src, dst))) is None:
-            if len(self._placements) >= MAX_PAIRS:
-                self._placements.clear()
-            placement = self._placements[src, dst] = self._route(src, dst)
-        return placement
-
-    def add(self, flow: Flow) -> None:
+    def begin(self, flow: Flow, now: float) -> None:
         self.by_key[flow.key] = flow
         if flow.connection is not None:
             self.by_connection[flow.connection] = flow
-        if flow.group is not None:
-            self.groups.setdefault(flow.group, {})[flow.key] = flow
+        self._schedule(flow, now)
 
-    def regroup(self, flow: Flow, group: str | None) -> None:
-        if flow.group is not None:
-            del self.groups[flow.group][flow.key]
-            if not self.groups[flow.group]:
-                del self.groups[flow.group]
-        flow.group = group
-        if group is not None:
-            self.groups.setdefault(group, {})[flow.key] = flow
+    def finish(self, flow: Flow, unsent: int, now: float) -> float:
+        """The flow needs no more rates. Returns when its `unsent` bytes should have left."""
+        if flow.holder == "nobody":
+            # Its rule stays so long, and must go before its connection is taken to be idle.
+            return now + min(unsent / flow.placement.full_rate, IDLE_S / 2)
+        through_at = self._allocator.finish(flow, unsent, now)
+        if flow.rank and flow.waiting_since is None:
+            tail = flow.rank, through_at + LONGEST_DRAIN_S / 2
+            self._tails |= dict.fromkeys(flow.placement.resources, tail)
+        return through_at
 
-    def end(self, flow: Flow, outcome: Outcome, ended_at: float) -> None:
-        self.record(record_of(flow, outcome, ended_at))
-        self.remove(flow)
-
-    def remove(self, flow: Flow) -> None:
+    def end(self, flow: Flow, now: float, ended_at: float) -> None:
+        self._allocator.remove(flow, now)
+        self.rules.remove(flow, ended_at)
         del self.by_key[flow.key]
         if flow.connection is not None:
             del self.by_connection[flow.connection]
-        self.regroup(flow, None)
 
     def record(self, ended: EndedFlow) -> None:
         if ended.size:
             self.ended.append(ended)
 
-    def relocate(self, *, ports_changed: bool) -> dict[Flow, Placement | None]:
-        """The flows that a change of ports, links or hosts has moved, each with its new placement,
-        or with None if one of its ports is gone."""
-        if ports_changed:
-            self._placements.clear()
-        port_of, ports = self._pipeline.port_of, self._pipeline.network.ports
-        moved = {}
-        for flow in self.by_key.values():
-            src = port_of(flow.src_name) or flow.placement.src
-            dst = port_of(flow.dst_name) or flow.placement.dst
-            placement = self.place(src, dst) if src in ports and dst in ports else None
-            if placement != flow.placement:
-                moved[flow] = placement
-        return moved
+    @contextmanager
+    def changing(self, flows: list[Flow], now: float) -> Iterator[None]:
+        """Within it the flows' ports, jobs or holders may change. They then begin afresh."""
+        unfinished = [flow for flow in flows if flow.holder == "nobody" or flow in self._allocator]
+        for flow in unfinished:
+            self._allocator.remove(flow, now, ended=False)
+        yield
+        for flow in unfinished:
+            self._schedule(flow, now)
 
-    def _port_of(self, name: str) -> PortRef:
-        port = self._pipeline.port_of(name)
-        if port is None:
-            raise UnknownHostError(name)
-        if port not in self._pipeline.network.ports:
-            cure = "list that port in the fabric file"
-            raise OffFabricError(f"{name} is on {port}, which has no capacity: {cure}")
-        return port
+    def follow_size(self, flow: Flow, now: float) -> None:
+        """A flow that has grown may have sunk a class."""
+        classes = self._pipeline.fabric.classes
+        is_sending = flow.pace or flow.known == "observed"
+        if classes and is_sending and class_of(flow, classes, 0) != flow.rank:
+            self.enforce(flow, now)
 
-    def _route(self, src: PortRef, dst: PortRef) -> Placement:
-        capacities, route = self._capacities, self._pipeline.routes.route(src.switch, dst)
-        paths = route.paths or ((),)
-        bundles = map(capacities.bundle, route.stages[:MAX_BUNDLES])
-        resources = (capacities.ingress(src), capacities.egress(dst), *bundles)
-        return Placement(
-            src,
-            dst,
-            (self._pipeline.network.label(src), self._pipeline.network.label(dst)),
-            resources,
-            (capacities.ingress(dst), capacities.egress(src)),
-            paths,
-            tuple(tuple(map(capacities.egress, path)) for path in paths),
-            min(capacities.rates[resource] for resource in resources),
-        )
+    def enforce(self, flow: Flow, now: float) -> None:
+        """Gives the flow its class, and tells its holder and the switch of that and its pace."""
+        classes, is_starting = self._pipeline.fabric.classes, flow.waiting_since is not None
+        if flow.pace or flow.holder == "nobody":
+            flow.waiting_since = None
+        elif flow.waiting_since is None:
+            flow.waiting_since = now
+        if classes:
+            # From a higher class, a flow that fills the port would hold up the last one's tail.
+            tails = map(self._tails.get, flow.placement.resources if is_starting else ())
+            behind = max((tail[0] for tail in tails if tail and now < tail[1]), default=0)
+            flow.rank = class_of(flow, classes, behind if flow.pace else 0)
+        self.rules.follow(flow, now)
+        if flow.sender is None:
+            return
+        if flow.holder == "nobody":
+            rate = wire.Rate(flow.id, wire.UNLIMITED_RATE, free=True)
+        else:
+            dscp = classes.of_rank(flow.rank) if classes and classes.kind == "dscp" else None
+            rate = wire.Rate(flow.id, int(flow.pace), dscp, round(flow.lead_s, 4))
+            flow.stops += flow.pace < flow.placement.full_rate
+        self.notices[flow.sender.number].append(rate)
 
-
-def record_of(flow: Flow, outcome: Outcome, ended_at: float) -> EndedFlow:
-    return EndedFlow(
-        flow.key,
-        flow.label,
-        *flow.placement.labels,
-        flow.size,
-        flow.began_at,
-        ended_at,
-        flow.deadline_at,
-        outcome,
-        flow.known,
-        flow.group,
-        flow.weight,
-        flow.protocol,
-        flow.placement.paths[flow.path],
-    )
+    def _schedule(self, flow: Flow, now: float) -> None:
+        flow.holder, flow.waiting_since = holder_of(flow, self._pipeline.fabric), now
+        if flow.holder == "nobody":
+            flow.was_free = True
+            self.enforce(flow, now)
+        else:
+            self._allocator.add(flow, now)

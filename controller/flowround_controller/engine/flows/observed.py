@@ -1,25 +1,23 @@
-"""Flows of unmodified programs: first seen in packet-ins, then followed by their counters."""
+"""Flows that only the switch shows: first in packet-ins, and then by their rules' counters.
 
-from collections import deque
+Nobody can hold such a flow, so it is in no plan. It sinks through the classes as it sends.
+"""
+
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from flowround.ethernet import HEADER_BYTES
 from flowround_controller.engine.effects import Outcome
-from flowround_controller.engine.flows.live import LiveFlows, record_of
-from flowround_controller.engine.flows.model import Flow, Measurement, ObservedFlow, Placement
+from flowround_controller.engine.flows.live import LiveFlows
+from flowround_controller.engine.flows.model import Flow, Placement
 from flowround_controller.engine.pipeline.counting import RuleCount
 from flowround_controller.engine.pipeline.pipeline import SeenPacket
-from flowround_controller.engine.rounds.rule_timing import RuleTiming
-from flowround_controller.engine.rounds.turns import Turns
 from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.engine.tuning import (
-    BYTES_BEFORE_A_PLAN,
     IDLE_S,
     LEAST_PAYLOAD_PER_PACKET,
     MAX_PAIRS,
     PACKETS_BEFORE_A_RULE,
-    RATE_WINDOW_S,
 )
 from flowround_controller.fabric.model import Limits
 
@@ -104,53 +102,45 @@ class Sightings:
 
 @dataclass(slots=True)
 class Counters:
-    """An observed flow's recent counter readings, as times with the payload sent by then."""
+    """What an observed flow's rule had counted when it last moved."""
 
     sighting: Sighting
     active_at: float
     frame_bytes: int = 0
     packets: int = 0
-    readings: deque[tuple[float, int]] = field(default_factory=deque)
 
-    def read(self, flow: ObservedFlow, count: RuleCount, now: float, round_s: float) -> float:
-        """Adds the new bytes to the flow's size. Returns its recent rate."""
+    def read(self, flow: Flow, count: RuleCount, now: float) -> None:
+        """Adds the new bytes to the flow's size, and takes its rate."""
         new_packets = max(0, count.packets - self.packets)
         payload = max(0, count.frame_bytes - self.frame_bytes - new_packets * HEADER_BYTES)
         self.frame_bytes, self.packets = count.frame_bytes, count.packets
         if new_packets:
-            self.active_at = now
+            if payload >= new_packets * LEAST_PAYLOAD_PER_PACKET:
+                flow.size, self.sighting.sent_at = flow.size + payload, now
+                flow.sent, flow.used = flow.size, payload / max(now - self.active_at, 0.001)
             # Should its packets be copied again, the counter has had those in between.
-            self.sighting.next_sequence = None
-        if payload >= max(1, new_packets * LEAST_PAYLOAD_PER_PACKET):
-            flow.size += payload
-            self.sighting.sent_at = now
-        self.readings.append((now, flow.size))
-        while len(self.readings) > 2 and now - self.readings[1][0] >= RATE_WINDOW_S:
-            self.readings.popleft()
-        since, size_then = self.readings[0]
-        return (flow.size - size_then) / max(now - since, round_s)
+            self.active_at, self.sighting.next_sequence = now, None
 
 
 class ObservedFlows:
-    """Turns packet-ins and counters into events for `Turns`."""
+    """Makes flows and records of packet-ins and counters."""
 
-    def __init__(self, flows: LiveFlows, turns: Turns, rules: RuleTiming) -> None:
-        self._sightings = Sightings()
-        self._counters: dict[ObservedFlow, Counters] = {}
-        self._flows, self._turns, self._rules = flows, turns, rules
+    def __init__(self, flows: LiveFlows) -> None:
+        self._flows, self._sightings = flows, Sightings()
+        self._counters: dict[Flow, Counters] = {}
 
     def see(self, packet: SeenPacket, limits: Limits, now: float) -> None:
         """Counts a packet-in. Its connection becomes a flow once it has earned a rule."""
         if packet.acknowledged is not None and (other := self._sighting(packet.connection.reverse)):
             other.acknowledge(packet.acknowledged, now)
         if (known := self._flows.by_connection.get(packet.connection)) is not None:
-            if isinstance(known, ObservedFlow):
+            if known in self._counters:
                 # The switch has yet to act on its rule.
                 counters = self._counters[known]
                 known.size += counters.sighting.see(packet, now)
                 counters.active_at = now
             return
-        placement = self._flows.place(packet.src, packet.dst)
+        placement = self._flows.places.between(packet.src, packet.dst)
         sighting = self._sightings.renew(packet.connection, placement, now)
         sighting.see(packet, now)
         # Half of the room is kept for declared flows.
@@ -158,21 +148,13 @@ class ObservedFlows:
         if sighting.packets >= PACKETS_BEFORE_A_RULE and has_room:
             self._sightings.forget(packet.connection)
             flow = self._flow(placement, sighting)
-            self._counters[flow] = Counters(sighting, now, readings=deque([(now, flow.size)]))
-            self._flows.add(flow)
-            self._rules.add(flow)
-            self._turns.add(flow, now)
+            self._counters[flow] = Counters(sighting, now)
+            self._flows.begin(flow, now)
         self._record_short_flows(now)
 
-    def count(self, flow: ObservedFlow, count: RuleCount, now: float, round_s: float) -> None:
-        rate = self._counters[flow].read(flow, count, now, round_s)
-        estimate, flow.estimate = flow.estimate, estimate_left(flow.size)
-        self._turns.correct(flow, flow.size, now)
-        # A counter cannot tell why a flow is slow.
-        self._turns.measure(flow, Measurement(rate, RATE_WINDOW_S, congested=rate > 0), now)
-        if flow.estimate != estimate:
-            self._turns.reconsider(flow)
-            self._rules.rewrite(flow)
+    def count(self, flow: Flow, count: RuleCount, now: float) -> None:
+        self._counters[flow].read(flow, count, now)
+        self._flows.follow_size(flow, now)
 
     def unlisted(self) -> set[Flow]:
         """Those that have a rule and are no transfer: they only acknowledge, or are the last bytes
@@ -182,7 +164,7 @@ class ObservedFlows:
     def give_way(self, connection: Connection, placement: Placement, now: float) -> None:
         """The connection's sender tells of a flow on it. Its packets may have come sooner than
         that word, and may go on after it. So until it is idle, they make no flow of their own."""
-        if isinstance(flow := self._flows.by_connection.get(connection), ObservedFlow):
+        if (flow := self._flows.by_connection.get(connection)) and flow in self._counters:
             self._counters[flow].sighting.reported |= now - flow.began_at < IDLE_S
             self.end(flow, "finished", now)
         self._sightings.renew(connection, placement, now).reported = True
@@ -197,14 +179,12 @@ class ObservedFlows:
                 self.end(flow, "finished", now)
         self._record_short_flows(now + IDLE_S if everything else now)
 
-    def end(self, flow: ObservedFlow, outcome: Outcome, now: float) -> None:
+    def end(self, flow: Flow, outcome: Outcome, now: float) -> None:
         self._record(flow, outcome, self._counters.pop(flow).sighting)
-        self._rules.remove(flow, now, now)
-        self._turns.remove(flow, now)
-        self._flows.remove(flow)
+        self._flows.end(flow, now, now)
 
     def _sighting(self, connection: Connection) -> Sighting | None:
-        if isinstance(flow := self._flows.by_connection.get(connection), ObservedFlow):
+        if (flow := self._flows.by_connection.get(connection)) and flow in self._counters:
             return self._counters[flow].sighting
         return self._sightings.get(connection)
 
@@ -213,16 +193,17 @@ class ObservedFlows:
             if not sighting.reported:
                 self._record(self._flow(sighting.placement, sighting), "finished", sighting)
 
-    def _record(self, flow: ObservedFlow, outcome: Outcome, sighting: Sighting) -> None:
+    def _record(self, flow: Flow, outcome: Outcome, sighting: Sighting) -> None:
         if not sighting.reported:
-            record = record_of(flow, outcome, max(sighting.began_at, sighting.sent_at))
+            record = flow.record(outcome, max(sighting.began_at, sighting.sent_at))
             self._flows.record(
                 record._replace(began_at=sighting.began_at, partial=sighting.partial)
             )
 
-    def _flow(self, placement: Placement, sighting: Sighting) -> ObservedFlow:
+    def _flow(self, placement: Placement, sighting: Sighting) -> Flow:
         connection = sighting.connection
-        return ObservedFlow(
+        return Flow(
+            known="observed",
             key=next(self._flows.keys),
             src_name=connection.src_ip,
             dst_name=connection.dst_ip,
@@ -231,17 +212,4 @@ class ObservedFlows:
             began_at=sighting.began_at,
             size=sighting.payload_bytes,
             placement=placement,
-            tried=True,
         )
-
-
-def estimate_left(sent_bytes: int) -> int:
-    """Sizes are heavy-tailed, so a flow has about as much left as it has sent.
-
-    The estimate moves in steps of four. Flows of like age then tie, and go one after another
-    instead of overtaking each other every round.
-    """
-    if sent_bytes < BYTES_BEFORE_A_PLAN:
-        return 0
-    steps = ((sent_bytes // BYTES_BEFORE_A_PLAN).bit_length() + 1) // 2
-    return BYTES_BEFORE_A_PLAN << 2 * steps

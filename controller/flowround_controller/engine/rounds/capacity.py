@@ -8,10 +8,9 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from flowround.ethernet import HEADER_BYTES, SEGMENT_BYTES, WIRE_BYTES, WIRE_OVERHEAD_BYTES
-from flowround_controller.engine.topology.packets import Connection
+from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
 from flowround_controller.engine.topology.ports import Network
-from flowround_controller.engine.tuning import HEADROOM, MAX_SLICES, MERGED_S
+from flowround_controller.engine.tuning import HEADROOM, MAX_SLICES
 from flowround_controller.fabric.model import PortRef
 
 
@@ -20,20 +19,10 @@ def payload_rate(frame_rate_bps: float) -> float:
     return frame_rate_bps / 8 * SEGMENT_BYTES / WIRE_BYTES * HEADROOM
 
 
-def extra_load(connection: Connection | None, rate: float) -> tuple[float, float]:
-    """What a flow loads beside its grant, as shares of it: IPv6's 20 further bytes of header, and
-    on the way back TCP's acknowledgements, one for every 2 to 16 segments."""
-    headers = 20 / SEGMENT_BYTES if connection and ":" in connection.src_ip else 0.0
-    if connection and connection.protocol != "tcp":
-        return headers, 0.0
-    segments = min(max(rate * MERGED_S / SEGMENT_BYTES, 2), 16)
-    return headers, (HEADER_BYTES + WIRE_OVERHEAD_BYTES) / (segments * WIRE_BYTES)
-
-
 class Capacities:
     """Numbers the resources. `rates` has each one's bytes a second, and `per_round` a round's.
 
-    Turns are decided for a thin slice of a round. `slices` is how many make a round: as many as
+    Rates are allocated for a thin slice of a round. `slices` is how many make a round: as many as
     leave the slowest port a whole segment in each.
     """
 
@@ -73,6 +62,7 @@ class Capacities:
 
     def _count_rounds(self) -> None:
         self.per_round = np.maximum(np.array(self.rates) * self.round_s, 1).astype(np.int64)
+        self.per_slice = self.per_round // self.slices
 
     def _rate_of(self, direction: str, refs: Iterable[PortRef]) -> float:
         ports = self._network.ports

@@ -1,4 +1,4 @@
-"""Gives each flow that has a turn one path, so that no inner link is overloaded."""
+"""Gives each flow that has a rate one path, so that no inner link is overloaded."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -13,21 +13,19 @@ class PathChooser:
     """A flow keeps its path if it fits there. Otherwise it takes one with room, and failing that
     it displaces a flow that can move, as in colouring the edges of a graph.
 
-    `capacity` and `taken` are rates by resource, and `wants` by flow.
+    `capacity` has the rates by resource, and `wants` by flow.
     """
 
-    def __init__(
-        self, capacity: Sequence[float], taken: Mapping[int, float], wants: Mapping[Flow, float]
-    ) -> None:
+    def __init__(self, capacity: Sequence[float], wants: Mapping[Flow, float]) -> None:
         self._capacity, self._wants = capacity, wants
-        self._load: defaultdict[int, float] = defaultdict(float, taken)
+        self._load: defaultdict[int, float] = defaultdict(float)
         self._chosen: dict[Flow, int] = {}
         self._tries = 0
 
     def choose(self) -> dict[Flow, int]:
         """A path for each flow that leaves its switch: the roomiest, if it fits nowhere."""
         largest_first = sorted(self._wants, key=self._wants.__getitem__, reverse=True)
-        settled_first = sorted(largest_first, key=lambda flow: flow.turn is None)
+        settled_first = sorted(largest_first, key=lambda flow: not flow.rate)
         for flow in settled_first:
             if self._fits(flow, flow.path):
                 self._put(flow, flow.path)

@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
-from flowround_controller.engine.rounds.contests import Contest
-from flowround_scheduler.model import NO_DEADLINE, BoolArray, IntArray
-from flowround_scheduler.online.backlog import Backlog
-from flowround_scheduler.online.policy import FOREVER, PlanningPolicy, SteadyPolicy
+from flowround_controller.engine.rounds.components import Component
+from flowround_scheduler.model import NO_DEADLINE, BoolArray, FloatArray, IntArray
+from flowround_scheduler.online.backlog import Backlog, after
+from flowround_scheduler.online.fill import fill
+from flowround_scheduler.online.policy import PlanningPolicy, SteadyPolicy
 from flowround_scheduler.online.registry import make_policy
 
 log = logging.getLogger(__name__)
@@ -18,7 +20,7 @@ CHEAP_POLICY = "srpt"
 
 
 class Planning:
-    """Asks each contest's policy for amounts, and carries its questions to the one solver."""
+    """Asks each component's policy for amounts, and carries its questions to the one solver."""
 
     def __init__(self, name: str, objective: str) -> None:
         self.name, self.objective = name, objective
@@ -28,9 +30,9 @@ class Planning:
         self._is_steady = isinstance(self._sample, SteadyPolicy)
         self._plans = isinstance(self._sample, PlanningPolicy)
         self._cheap = make_policy(CHEAP_POLICY)
-        # The newest backlog of each contest that may need a plan, and the one being solved.
-        self._unasked: dict[Contest, Backlog] = {}
-        self._solving: Contest | None = None
+        # The newest backlog of each component that may need a plan, and the one being solved.
+        self._unasked: dict[Component, Backlog] = {}
+        self._solving: Component | None = None
 
     def planner(self) -> tuple[Callable[[Any], Any], Any] | None:
         """The policy's solver, and a made-up question that loads the solver's libraries before a
@@ -44,66 +46,74 @@ class Planning:
         )
         return self._sample.planner(), self._sample.plan_request(rehearsal)
 
-    def allocate(self, contest: Contest, backlog: Backlog) -> tuple[IntArray, BoolArray]:
-        """Each flow's amount, and whether the flow was in a plan."""
+    def allocate(
+        self, component: Component, backlog: Backlog, floors: FloatArray
+    ) -> tuple[IntArray, BoolArray]:
+        """Each flow's amount, with its floor served first, and whether a plan placed the flow."""
+        if not np.count_nonzero(floors):
+            return self._ask_policy(component, backlog)
+        # If the floors do not all fit, the smallest go first.
+        least = np.minimum(np.ceil(floors).astype(np.int64), backlog.limit)
+        first = fill(replace(backlog, limit=least), least.argsort(kind="stable"))
+        amounts, planned = self._ask_policy(component, after(backlog, first))
+        return first + amounts, planned
+
+    def _ask_policy(self, component: Component, backlog: Backlog) -> tuple[IntArray, BoolArray]:
         planned = np.zeros(len(backlog), dtype=np.bool_)
-        contest.decided, contest.holds_until = None, backlog.round + 1
-        if not len(backlog):
-            contest.holds_until = FOREVER
-            return backlog.limit, planned
+        component.decided, component.holds_until = None, backlog.round + 1
         try:
-            if contest.policy is None:
-                contest.policy = make_policy(self.name, self.objective)
-            amounts = np.minimum(contest.policy.allocate(backlog), backlog.limit)
+            if component.policy is None:
+                component.policy = make_policy(self.name, self.objective)
+            amounts = np.minimum(component.policy.allocate(backlog), backlog.limit)
             if self._plans:
-                planned = cast(PlanningPolicy, contest.policy).planned(backlog)
-                self._unasked[contest] = backlog
+                planned = cast(PlanningPolicy, component.policy).planned(backlog)
+                self._unasked[component] = backlog
         except Exception:
             self._failed()
             return self._cheap.allocate(backlog), planned
-        contest.decided = (backlog, amounts) if self._is_steady else None
+        component.decided = (backlog, amounts) if self._is_steady else None
         return amounts, planned
 
-    def has_run_out(self, contest: Contest, round_number: int, slices: int) -> bool:
+    def has_run_out(self, component: Component, round_number: int, slices: int) -> bool:
         """Whether the last decision no longer holds in this round.
 
         The policy is asked only now, since most decisions are replaced within their own round.
         """
-        if contest.decided is not None:
-            (backlog, amounts), contest.decided = contest.decided, None
+        if component.decided is not None:
+            (backlog, amounts), component.decided = component.decided, None
             try:
-                rounds = cast(SteadyPolicy, contest.policy).steady_rounds(backlog, amounts * slices)
-                contest.holds_until = backlog.round + max(1, int(rounds))
+                rounds = cast(SteadyPolicy, component.policy).steady_rounds(backlog, amounts * slices)
+                component.holds_until = backlog.round + max(1, int(rounds))
             except Exception:
                 self._failed()
-        return contest.holds_until <= round_number
+        return component.holds_until <= round_number
 
     @property
     def may_ask(self) -> bool:
         return bool(self._unasked)
 
     def request(self) -> Any | None:
-        """A question for the solver, from the contest that has waited longest with one."""
+        """A question for the solver, from the component that has waited longest with one."""
         while self._unasked:
-            contest = next(iter(self._unasked))
-            backlog = self._unasked.pop(contest)
+            component = next(iter(self._unasked))
+            backlog = self._unasked.pop(component)
             try:
-                if len(contest.slots) > 1:
-                    question = cast(PlanningPolicy, contest.policy).plan_request(backlog)
+                if len(component.rows) > 1:
+                    question = cast(PlanningPolicy, component.policy).plan_request(backlog)
                     if question is not None:
-                        self._solving = contest
+                        self._solving = component
                         return question
             except Exception:
                 self._failed()
         return None
 
-    def adopt(self, plan: Any, asked_at: float) -> Contest | None:
-        """Takes the answer to the last question. Returns the contest that it is for."""
-        contest, self._solving = self._solving, None
-        if contest is not None:
-            cast(PlanningPolicy, contest.policy).adopt(plan)
+    def adopt(self, plan: Any, asked_at: float) -> Component | None:
+        """Takes the answer to the last question. Returns the component that it is for."""
+        component, self._solving = self._solving, None
+        if component is not None:
+            cast(PlanningPolicy, component.policy).adopt(plan)
             self.planned_at = asked_at
-        return contest
+        return component
 
     def _failed(self) -> None:
         self.failures += 1

@@ -1,0 +1,91 @@
+"""Where in the fabric a flow between two hosts runs."""
+
+from functools import lru_cache
+from ipaddress import ip_address
+
+from flowround import wire
+from flowround_controller.engine.effects import OffFabricError, RefusedError, UnknownHostError
+from flowround_controller.engine.flows.model import Flow, Placement
+from flowround_controller.engine.pipeline.pipeline import Pipeline
+from flowround_controller.engine.rounds.capacity import Capacities
+from flowround_controller.engine.topology.packets import Connection
+from flowround_controller.engine.tuning import MAX_INNER_RESOURCES, MAX_PAIRS
+from flowround_controller.fabric.model import PortRef
+
+
+@lru_cache(maxsize=4096)
+def canonical_ip(name: str) -> str | None:
+    try:
+        return str(ip_address(name.partition("%")[0]))
+    except ValueError:
+        return None
+
+
+def connection_of(ends: wire.Declaration | wire.Member) -> Connection | None:
+    """The flow's addresses and ports, or None if they do not tell its packets from all others."""
+    src, dst = canonical_ip(ends.src), canonical_ip(ends.dst)
+    if src and dst and (":" in src) != (":" in dst):
+        raise RefusedError(422, "src and dst are an IPv4 and an IPv6 address: give two of a kind")
+    if src and dst and ends.src_port and ends.dst_port:
+        protocol = "tcp" if isinstance(ends, wire.Member) else ends.protocol
+        return Connection(src, dst, protocol, ends.src_port, ends.dst_port)
+    return None
+
+
+class Places:
+    """Remembers the placement of each pair of ports, until `forget` says that ports changed."""
+
+    def __init__(self, pipeline: Pipeline, capacities: Capacities) -> None:
+        self._pipeline, self._capacities = pipeline, capacities
+        self._placements: dict[tuple[PortRef, PortRef], Placement] = {}
+
+    def forget(self) -> None:
+        self._placements.clear()
+
+    def locate(self, src_name: str, dst_name: str) -> Placement:
+        """Raises `OffFabricError` if a flow between these hosts would cross no port of ours."""
+        src, dst = self._port_of(src_name), self._port_of(dst_name)
+        if src is dst or src == dst:
+            raise OffFabricError(f"{src_name} and {dst_name} are both on {src}")
+        return self._placements.get((src, dst)) or self._locate(src_name, src, dst_name, dst)
+
+    def between(self, src: PortRef, dst: PortRef) -> Placement:
+        if (placement := self._placements.get((src, dst))) is None:
+            if len(self._placements) >= MAX_PAIRS:
+                self.forget()
+            placement = self._placements[src, dst] = self._route(src, dst)
+        return placement
+
+    def again(self, flow: Flow) -> Placement | None:
+        """Where the flow is after a change of ports, links or hosts. None if a port is gone."""
+        port_of, ports = self._pipeline.port_of, self._pipeline.network.ports
+        src = port_of(flow.src_name) or flow.placement.src
+        dst = port_of(flow.dst_name) or flow.placement.dst
+        return self.between(src, dst) if src in ports and dst in ports else None
+
+    def _port_of(self, name: str) -> PortRef:
+        if (port := self._pipeline.port_of(name)) is None:
+            raise UnknownHostError(name)
+        return port
+
+    def _locate(self, src_name: str, src: PortRef, dst_name: str, dst: PortRef) -> Placement:
+        for name, port in ((src_name, src), (dst_name, dst)):
+            if port not in self._pipeline.network.ports:
+                cure = "list that port in the fabric file"
+                raise OffFabricError(f"{name} is on {port}, which has no capacity: {cure}")
+        return self.between(src, dst)
+
+    def _route(self, src: PortRef, dst: PortRef) -> Placement:
+        capacities, route = self._capacities, self._pipeline.routes.route(src.switch, dst)
+        paths = route.paths or ((),)
+        bundles = map(capacities.bundle, route.stages[:MAX_INNER_RESOURCES])
+        resources = (capacities.ingress(src), capacities.egress(dst), *bundles)
+        return Placement(
+            src,
+            dst,
+            (self._pipeline.network.label(src), self._pipeline.network.label(dst)),
+            resources,
+            paths,
+            tuple(tuple(map(capacities.egress, path)) for path in paths),
+            min(capacities.rates[resource] for resource in resources),
+        )

@@ -1,0 +1,291 @@
+"""Flows that a sender tells of: a program with the client, or the agent on its host."""
+
+import logging
+from collections import Counter
+from collections.abc import Hashable
+from contextlib import suppress
+
+from flowround import wire
+from flowround_controller.engine.effects import Outcome, RefusedError
+from flowround_controller.engine.flows.jobs import Jobs
+from flowround_controller.engine.flows.live import LiveFlows
+from flowround_controller.engine.flows.model import Flow, Report, Sender
+from flowround_controller.engine.flows.observed import ObservedFlows
+from flowround_controller.engine.flows.places import canonical_ip, connection_of
+from flowround_controller.engine.flows.policing import ignores_its_rates
+from flowround_controller.engine.flows.sums import Sums
+from flowround_controller.engine.flows.terms import Briefing
+from flowround_controller.engine.pipeline.counting import RuleCount
+from flowround_controller.engine.pipeline.pipeline import Pipeline
+from flowround_controller.engine.rounds.allocator import Allocator
+from flowround_controller.engine.rounds.demand import Reading
+from flowround_controller.engine.topology.packets import Connection
+from flowround_controller.engine.tuning import GROWTH, MAX_PAIRS, SAME_RATE_WITHIN, STARVED_S
+from flowround_scheduler.online.estimates import SizeHistory
+
+log = logging.getLogger(__name__)
+
+
+class ReportedFlows:
+    """Carries out what senders say."""
+
+    def __init__(
+        self,
+        flows: LiveFlows,
+        observed: ObservedFlows,
+        allocator: Allocator,
+        pipeline: Pipeline,
+        briefing: Briefing,
+    ) -> None:
+        self.senders: dict[int, Sender] = {}
+        self.sums = Sums()
+        self._flows, self._observed, self._allocator = flows, observed, allocator
+        self._pipeline, self._briefing = pipeline, briefing
+        self._jobs, self._history = Jobs(flows), SizeHistory()
+        self._per_client: Counter[str] = Counter()
+
+    def open(self, sender: Sender) -> None:
+        self.senders[sender.number] = sender
+        self.brief(sender)
+
+    def close(self, sender: Sender, now: float) -> None:
+        self.drop_flows(sender, now)
+        self._jobs.forget_all_of(sender)
+        del self.senders[sender.number]
+
+    def drop_flows(self, sender: Sender, now: float) -> None:
+        """Cancels the sender's flows, and lets the estimates stand for those that have finished."""
+        for flow in list(sender.flows.values()):
+            self._flows.record(flow.record("cancelled", now))
+            self._end(flow, now, now)
+        while sender.untimed:
+            self._flows.record(sender.untimed.popitem()[1])
+
+    def brief(self, sender: Sender) -> None:
+        """Replaces all of a sender's terms by those that hold for any pair of hosts."""
+        sender.pairs_told.clear()
+        self._flows.notices[sender.number].append(self._briefing.terms())
+        if sender.hello:
+            self._greet(sender, sender.hello)
+
+    def hear(self, sender: Sender, message: wire.SenderMessage, now: float) -> None:
+        match message:
+            case wire.Progress():
+                self._report(self.flow_of(sender, message.id), message, now)
+            case wire.Declare():
+                self._declare(sender, message, now)
+            case wire.Finish():
+                self._finish(sender, self.flow_of(sender, message.id), message, now)
+            case wire.Sent() if not self.sums.takes(sender, message, now):
+                self._record_small(sender, message, now)
+            case wire.Grow():
+                self._grow(self.flow_of(sender, message.id), message, now)
+            case wire.Timed():
+                self._take_time(sender, message, now)
+            case wire.Hello():
+                self._greet(sender, message)
+            case wire.Member():
+                self._jobs.note(sender, message, now)
+
+    def flow_of(self, sender: Sender, flow_id: int) -> Flow:
+        if (flow := sender.flows.get(flow_id)) is None:
+            raise RefusedError(404, "this connection has no such flow")
+        return flow
+
+    def record_sums(self, now: float, *, everything: bool = False) -> None:
+        for sender, total in self.sums.due(now, everything=everything):
+            self._record_small(sender, total, now)
+
+    def evict(self, flow: Flow, refusal: RefusedError, now: float) -> None:
+        assert flow.sender is not None
+        self._end(flow, now, now)
+        self._flows.notices[flow.sender.number].append(refusal.as_notice(flow.id))
+
+    def police(self, flow: Flow, count: RuleCount, now: float) -> None:
+        """A flow whose sender ignores its rates becomes one that the switch holds."""
+        if flow.holder == "sender" and flow in self._allocator:
+            self._allocator.count(flow, now)
+            if ignores_its_rates(flow, count, now):
+                ends = flow.src_name, flow.dst_name
+                log.warning("The flow from %s to %s ignores its rate: the switch holds it.", *ends)
+                flow.holder = "switch"
+                self._flows.rules.follow(flow, now)
+
+    def _greet(self, sender: Sender, hello: wire.Hello) -> None:
+        host, sender.hello = self._briefing.host(hello), hello
+        if host != sender.host:
+            sender.host = host
+            self._flows.notices[sender.number].append(host)
+
+    def _declare(self, sender: Sender, asked: wire.Declare, now: float) -> None:
+        if asked.id in sender.flows:
+            raise RefusedError(409, f"id {asked.id} is in use: give each flow its own")
+        limits = self._pipeline.fabric.limits
+        if len(self._flows.by_key) >= limits.flows:
+            raise RefusedError(429, f"the controller has its limit of {limits.flows} flows")
+        if self._per_client[sender.client] >= limits.flows_per_client:
+            most = limits.flows_per_client
+            raise RefusedError(429, f"{sender.client} has its limit of {most} flows")
+        connection = connection_of(asked)
+        flow = self._flow(sender, asked, connection, now)
+        if connection is not None:
+            self._make_way(flow, connection, now)
+        flow.id, flow.distance_s = asked.id, (asked.round_trip_s or 0.0) / 2
+        flow.sent, flow.report = asked.delivered, Report(asked.delivered)
+        self._set_size(flow, asked)
+        sender.flows[asked.id] = flow
+        self._per_client[sender.client] += 1
+        self._flows.begin(flow, now)
+
+    def _make_way(self, flow: Flow, connection: Connection, now: float) -> None:
+        """A connection has one flow. Its program's word counts before its agent's."""
+        if (other := self._flows.by_connection.get(connection)) and other.known != "observed":
+            taken = RefusedError(409, "a flow with these addresses and ports is declared already")
+            if (other.known, flow.known) != ("agent", "declared"):
+                raise taken
+            self.evict(other, taken, now)
+        if self._pipeline.fabric.observe:
+            self._observed.give_way(connection, flow.placement, now)
+
+    def _grow(self, flow: Flow, growth: wire.Grow, now: float) -> None:
+        """A size is never made smaller, which would move the flow ahead."""
+        before = flow.expected_size and flow.remaining(now)
+        self._set_size(flow, growth)
+        after = flow.expected_size and flow.remaining(now)
+        is_alike = before == after or (before and after and 1 / GROWTH < after / before < GROWTH)
+        self._allocator.update(flow, matters=not is_alike)
+        self._flows.follow_size(flow, now)
+
+    def _set_size(self, flow: Flow, told: wire.Declare | wire.Grow) -> None:
+        flow.size = flow.expected_size = max(flow.size, told.size)
+        if told.open_ended:
+            left = self._history.left(_kind_of(flow), flow.size)
+            flow.expected_size = None if left is None else flow.size + left
+        if flow.known == "agent":
+            flow.buffered = max(flow.buffered, flow.size - int(max(flow.sent, flow.report.delivered)))
+
+    def _report(self, flow: Flow, progress: wire.Progress, now: float) -> None:
+        last, allocator = flow.report, self._allocator
+        delivered = max(last.delivered, min(progress.delivered, flow.size))
+        if flow not in allocator:
+            flow.sent, flow.used, flow.report = delivered, progress.rate or 0, Report(delivered)
+            return
+        allocator.count(flow, now)
+        span_s, granted = flow.running_s - last.running_s, flow.granted - last.granted
+        # The flow has gone on while its rate and this report were on their way.
+        flow.sent = delivered + flow.rate * min(2 * flow.distance_s, span_s)
+        reading = None
+        if progress.rate is not None and span_s > 0:
+            kept_up, congested = progress.kept_up, progress.congested
+            reading = Reading(progress.rate, span_s, granted / span_s, kept_up, congested)
+        elif flow.pace and span_s >= wire.SHORTEST_READING_S:
+            moved = delivered - last.delivered
+            kept_up = moved >= wire.FULL_SHARE * granted
+            congested = progress.congested and not kept_up
+            reading = Reading(moved / span_s, span_s, granted / span_s, kept_up, congested)
+        if reading or not flow.pace:
+            flow.report = Report(delivered, flow.granted, flow.running_s)
+        if reading is None:
+            allocator.update(flow, matters=False)
+            return
+        allocator.measure(flow, reading)
+        demand = flow.demand
+        if reading.congested and demand.share < SAME_RATE_WITHIN and demand.wasted_s > STARVED_S:
+            flow.starved = True
+            self._flows.follow_size(flow, now)
+
+    def _finish(self, sender: Sender, flow: Flow, end: wire.Finish, now: float) -> None:
+        """The record of a flow that is timed waits for its time."""
+        outcome: Outcome = "cancelled" if isinstance(end, wire.Cancel) else "finished"
+        ended_at = self._flows.finish(flow, end.unsent, now) if outcome == "finished" else now
+        record = flow.record(outcome, ended_at, estimated=outcome == "finished")
+        if record.estimated and flow.known == "agent":
+            self._history.record(_kind_of(flow), flow.size)
+        has_room = len(sender.untimed) < self._pipeline.fabric.limits.flows_per_client
+        if end.timed and record.estimated and has_room and flow.id not in sender.untimed:
+            sender.untimed[flow.id] = record
+        else:
+            self._flows.record(record)
+        self._end(flow, now, ended_at)
+
+    def _end(self, flow: Flow, now: float, ended_at: float) -> None:
+        sender = flow.sender
+        assert sender is not None
+        self._flows.end(flow, now, ended_at)
+        if self._pipeline.fabric.observe and flow.connection:
+            # Its last bytes may outlast its rule.
+            self._observed.give_way(flow.connection, flow.placement, now)
+        del sender.flows[flow.id]
+        self._per_client[sender.client] -= 1
+        if not self._per_client[sender.client]:
+            del self._per_client[sender.client]
+
+    def _take_time(self, sender: Sender, timed: wire.Timed, now: float) -> None:
+        """Puts the sender's measurement in the place of our estimate."""
+        if (record := sender.untimed.pop(timed.id, None)) is None:
+            return
+        if timed.took_s is not None:
+            began_at = min(record.began_at, now - timed.age_s)
+            ended_at = began_at + min(timed.took_s, timed.age_s)
+            record = record._replace(
+                size=timed.size, began_at=began_at, ended_at=ended_at, estimated=False
+            )
+        self._flows.record(record)
+
+    def _record_small(self, sender: Sender, sent: wire.Sent, now: float) -> None:
+        # Its bytes have gone, so a refusal could change nothing.
+        with suppress(RefusedError):
+            connection = connection_of(sent)
+            flow = self._flow(sender, sent, connection, now)
+            least_s = 0.0 if sent.timed else flow.size / flow.placement.full_rate
+            ended_at = flow.began_at + max(min(sent.took_s, sent.age_s), least_s)
+            outcome: Outcome = "cancelled" if sent.cancelled else "finished"
+            record = flow.record(outcome, ended_at, estimated=not (sent.timed or sent.cancelled))
+            self._flows.record(record._replace(flows=sent.flows) if sent.flows > 1 else record)
+            if connection and self._pipeline.fabric.observe:
+                self._observed.give_way(connection, flow.placement, now)
+
+    def _flow(
+        self,
+        sender: Sender,
+        asked: wire.Declare | wire.Sent,
+        connection: Connection | None,
+        now: float,
+    ) -> Flow:
+        src_name = canonical_ip(asked.src) or asked.src
+        dst_name = canonical_ip(asked.dst) or asked.dst
+        placement = self._flows.places.locate(src_name, dst_name)
+        if not sender.hello and (asked.src, asked.dst) not in sender.pairs_told:
+            if len(sender.pairs_told) >= MAX_PAIRS:
+                self.brief(sender)
+            sender.pairs_told.add((asked.src, asked.dst))
+            terms = self._briefing.terms(placement.full_rate, asked.src, asked.dst)
+            self._flows.notices[sender.number].append(terms)
+        began_at = now - asked.age_s
+        flow = Flow(
+            key=next(self._flows.keys),
+            known="agent" if sender.hello else "declared",
+            src_name=src_name,
+            dst_name=dst_name,
+            connection=connection,
+            placement=placement,
+            began_at=began_at,
+            deadline_at=None if asked.deadline_s is None else began_at + asked.deadline_s,
+            label=asked.label,
+            group=asked.group,
+            weight=asked.weight,
+            service=asked.service,
+            protocol=asked.protocol,
+            accepted=asked.accepted,
+            size=asked.size,
+            sender=sender,
+        )
+        if sender.hello:
+            self._jobs.apply(flow, connection)
+        return flow
+
+
+def _kind_of(flow: Flow) -> Hashable:
+    """Flows of one kind have like sizes: those that one service sends, or those that it is sent."""
+    ends = flow.connection
+    return flow.accepted, flow.service or (ends and (ends.src_port if flow.accepted else ends.dst_port))

@@ -1,0 +1,41 @@
+"""Keeps statistics from crowding out scheduling: past a rate, small flows are recorded as sums."""
+
+from collections.abc import Iterator
+
+from flowround import wire
+from flowround_controller.engine.flows.model import Sender
+from flowround_controller.engine.tuning import MAX_PAIRS, SMALL_FLOWS_PER_S
+
+
+class Sums:
+    """Within each second, the first flows are recorded one by one, and the rest are added up."""
+
+    def __init__(self) -> None:
+        self._began_at, self._singly = 0.0, 0
+        self._sums: dict[tuple[Sender, str, str, str | None], list[int]] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._sums)
+
+    def takes(self, sender: Sender, sent: wire.Sent, now: float) -> bool:
+        """Whether the flow has gone into a sum."""
+        if not self._sums and now - self._began_at >= 1:
+            self._began_at, self._singly = now, 0
+        if self._singly < SMALL_FLOWS_PER_S:
+            self._singly += 1
+            return False
+        total = self._sums.setdefault((sender, sent.src, sent.dst, sent.service), [0, 0])
+        total[0] += sent.flows
+        total[1] += sent.size
+        return True
+
+    def due(self, now: float, *, everything: bool = False) -> Iterator[tuple[Sender, wire.Sent]]:
+        """The sums of a second that is over."""
+        age_s = now - self._began_at
+        if everything or age_s >= 1 or len(self._sums) > MAX_PAIRS:
+            sums, self._sums = self._sums, {}
+            for (sender, src, dst, service), (flows, size) in sums.items():
+                yield (
+                    sender,
+                    wire.Sent(src=src, dst=dst, size=size, service=service, flows=flows, age_s=age_s, took_s=age_s),
+                )
