@@ -7,6 +7,7 @@ from socket import inet_aton
 
 from flowround import wire
 from flowround_controller.api.byte_grants import AllGranted, ByteGrants
+from flowround_controller.engine import events
 from flowround_controller.engine.engine import Engine
 from flowround_controller.engine.pipeline import difference
 from flowround_controller.engine.pipeline.counting import RuleCount
@@ -143,7 +144,7 @@ class Bench:
 
     def flush(self):
         """Carries out the engine's effects, as the controller would."""
-        effects = self.engine.advance(self.now)
+        effects = self.engine.advance(self.now, traced=True)
         self.wake_at = effects.wake_at
         self.ended += effects.ended
         self.rounds += effects.rounds
@@ -153,8 +154,8 @@ class Bench:
             self.switches[name].apply(sync.changes(self.wanted[name]))
             self.switches[name].apply(sync.free_holds(sync.unused_holds(), self.wanted[name]))
         steps = []
-        for notice in itertools.chain.from_iterable(notices for _, notices in effects.notices):
-            if isinstance(notice, wire.Terms):
+        for notice in itertools.chain.from_iterable(effects.notices.values()):
+            if isinstance(notice, wire.Terms | wire.Host):
                 self.terms.append(notice)
             elif isinstance(notice, wire.Rate) and self.flows[notice.id].takes_bytes:
                 steps += self._bytes.take_rate(notice, self.now, self.engine.fabric.round_s)
@@ -170,11 +171,36 @@ class Bench:
             if isinstance(step, wire.Grant):
                 flow.hear(step)
             elif isinstance(step, AllGranted):
-                self.engine.release(flow.sender, flow.id, step.unsent, self.now)
+                self.engine.handle(events.AllGranted(flow.sender, *step), self.now)
             else:
-                self.engine.report(flow.sender, step, self.now)
+                self.say(flow.sender, step)
         if steps:
             self.flush()
+
+    def open_sender(self, client, marks=True):
+        self.engine.handle(events.SenderOpened(number := next(self._ids), client, marks), self.now)
+        return number
+
+    def open_agent(self, host, **fields):
+        sender = self.open_sender(f"10.0.0.{host}")
+        self.say(sender, wire.Hello(addresses=("192.168.0.9/24", f"10.0.0.{host}/24"), **fields))
+        self.flush()
+        return sender
+
+    def say(self, sender, message):
+        self.engine.handle(events.SenderSaid(sender, message), self.now)
+
+    def reconfigure(self, fabric):
+        self.engine.handle(events.Reconfigured(fabric), self.now)
+        self.flush()
+
+    def solve(self):
+        """Returns whether the solver was asked."""
+        if (question := self.engine.plan_request()) is not None:
+            plan = self.engine.planner()[0](question)
+            self.engine.handle(events.PlanSolved(plan, self.now), self.now)
+            self.flush()
+        return question is not None
 
     def port_of(self, host):
         return next(port.ref for port in self.engine.fabric.ports if port.host == f"h{host}")
@@ -192,8 +218,8 @@ class Bench:
         number = next(self._ids)
         ends = {"src": f"10.0.0.{src}", "dst": f"10.0.0.{dst}", "src_port": number, "dst_port": 80}
         asked = wire.Declare(id=number, size=size, **ends, **fields)
-        sender = sender or self.engine.open_sender(asked.src, marks=rates)
-        self.engine.declare(sender, asked, self.now)
+        sender = sender or self.open_sender(asked.src, marks=rates)
+        self.say(sender, asked)
         key = self.engine.view(10**6).flows[-1].key
         self.flows[number] = flow = FakeFlow(sender, number, asked, key)
         flow.src, flow.dst, flow.takes_bytes = self.port_of(src), self.port_of(dst), not rates
@@ -203,7 +229,8 @@ class Bench:
         return flow
 
     def end(self, flow, outcome="cancelled", unsent=0):
-        self.engine.end(flow.sender, flow.id, outcome, self.now, unsent)
+        how = wire.Finish if outcome == "finished" else wire.Cancel
+        self.say(flow.sender, how(id=flow.id, unsent=unsent))
         self._bytes.close(flow.id)
         flow.ended, flow.rate = True, 0
         self.flush()
@@ -238,7 +265,7 @@ class Bench:
             self._bytes.deliver(flow.id, int(flow.sent), self.now)
         elif flow.reports and flow.rate and not flow.ended:
             progress = wire.Progress(id=flow.id, delivered=int(flow.sent))
-            self.engine.report(flow.sender, progress, self.now)
+            self.say(flow.sender, progress)
 
     def view_of(self, flow):
         return next(view for view in self.engine.view(10**6).flows if view.key == flow.key)

@@ -8,7 +8,7 @@ between senders and the engine take `distance_s` each way.
 import itertools
 import math
 import socket
-from collections import Counter, deque
+from collections import Counter
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -17,6 +17,7 @@ from flowround import wire
 from flowround.client import pacing
 from flowround.client.sockets import SO_MAX_PACING_RATE, TCP_COUNTERS, TCP_INFO
 from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
+from flowround_controller.engine import events
 from flowround_controller.engine.effects import UnscheduledError
 from flowround_controller.engine.engine import Engine
 
@@ -93,6 +94,7 @@ class Network:
     """Host N is at 10.0.0.N, on port N. A host with no port is reached by another network card.
 
     With `strict`, each port serves a lower DSCP first. `wire_bps` is by default the capacity.
+    `far` has the hosts whose messages take another time than `distance_s`.
     """
 
     def __init__(self, fabric, *, scheduled=True, distance_s=0.0005, strict=False, wire_bps=None):
@@ -102,12 +104,13 @@ class Network:
             port.ref.port: payload(wire_bps or port.capacity.egress_bps) for port in fabric.ports
         }
         self._distance_s, self._strict = distance_s, strict
-        self._inbound, self._outbound = deque(), deque()
+        self._inbound, self._outbound, self.far = [], [], {}
         self._flows, self._ids = {}, itertools.count(1)
-        self._senders, self._terms, self._reports_at = {}, {}, 0.0
+        self._terms, self._reports_at = {}, 0.0
         self._wake_at = None
         if self.engine:
-            self._senders = {n: self.engine.open_sender(str(n), marks=True) for n in range(1, 99)}
+            for host in range(1, 99):
+                self.engine.handle(events.SenderOpened(host, str(host), marks=True), self.now)
             self._advance()
             self._hear(math.inf)
 
@@ -128,6 +131,9 @@ class Network:
                 each_step()
         return transfers
 
+    def _way_s(self, host):
+        return self.far.get(host, self._distance_s)
+
     def _is_due(self, transfer):
         return transfer.start_s <= self.now + 1e-9 and (
             transfer.after is None or transfer.after.ended_s <= self.now
@@ -143,10 +149,10 @@ class Network:
             asked = wire.Declaration(size=transfer.size, **ends, **ports, **transfer.fields)
             transfer.pacer = pacer = pacing.Pacer(asked, transfer.sock, lambda: None)
             terms = self._terms.get((asked.src, asked.dst)) or self._terms[None, None]
-            pacer.begin(terms, 2 * self._distance_s)
+            pacer.begin(terms, 2 * self._way_s(transfer.src))
             if pacer.state != "small":
                 self._flows[number] = transfer
-                self._post(transfer, pacer.declare(number, 2 * self._distance_s))
+                self._post(transfer, pacer.declare(number, 2 * self._way_s(transfer.src)))
 
     def _write(self, transfer):
         sock, pacer = transfer.sock, transfer.pacer
@@ -169,7 +175,7 @@ class Network:
         if is_known and (pacer.finishing or not pacer.unwritten):
             transfer.has_told_its_end = True
             unsent = pacer.unsent + pacer.unwritten
-            self._post(transfer, wire.End(id=pacer.id, type="finish", unsent=unsent))
+            self._post(transfer, wire.Finish(id=pacer.id, unsent=unsent))
 
     def _carry(self):
         for transfer in self.live:
@@ -199,8 +205,8 @@ class Network:
             self.live.remove(transfer)
 
     def _post(self, transfer, message):
-        self.messages[message.type] += 1
-        self._inbound.append((self.now + self._distance_s, self._senders[transfer.src], message))
+        self.messages[message.__struct_config__.tag] += 1
+        self._inbound.append((self.now + self._way_s(transfer.src), transfer.src, message))
 
     def _exchange_messages(self):
         if self.now >= self._reports_at:
@@ -214,38 +220,32 @@ class Network:
                     self._post(transfer, report)
         # A message that is due within half a step is as near to now as to the next step.
         due_at, has_news = self.now + STEP_S / 2, False
-        while self._inbound and self._inbound[0][0] <= due_at:
+        for _, sender, message in take_due(self._inbound, due_at):
             has_news = True
-            self._take(*self._inbound.popleft()[1:])
+            self._take(sender, message)
         if has_news or (self._wake_at is not None and self._wake_at <= due_at):
             self._advance()
             if (question := self.engine.plan_request()) is not None:
-                self.engine.adopt_plan(self.engine.planner()[0](question), self.now)
+                plan = self.engine.planner()[0](question)
+                self.engine.handle(events.PlanSolved(plan, self.now), self.now)
                 self._advance()
         self._hear(due_at)
 
     def _take(self, sender, message):
         try:
-            if isinstance(message, wire.Declare):
-                self.engine.declare(sender, message, self.now)
-            elif self._flows[message.id].pacer.state == "plain":
-                return
-            elif isinstance(message, wire.Progress):
-                self.engine.report(sender, message, self.now)
-            else:
-                self.engine.end(sender, message.id, "finished", self.now, message.unsent)
+            if self._flows[message.id].pacer.state != "plain":
+                self.engine.handle(events.SenderSaid(sender, message), self.now)
         except UnscheduledError as refusal:
-            self._outbound.append((self.now + self._distance_s, refusal.as_notice(message.id)))
+            self._outbound.append((self.now + self._way_s(sender), refusal.as_notice(message.id)))
 
     def _advance(self):
         effects = self.engine.advance(self.now)
         self._wake_at = effects.wake_at
-        for _, notices in effects.notices:
-            self._outbound.extend((self.now + self._distance_s, notice) for notice in notices)
+        for host, notices in effects.notices.items():
+            self._outbound.extend((self.now + self._way_s(host), notice) for notice in notices)
 
     def _hear(self, due_at):
-        while self._outbound and self._outbound[0][0] <= due_at:
-            notice = self._outbound.popleft()[1]
+        for _, notice in take_due(self._outbound, due_at):
             if isinstance(notice, wire.Terms):
                 self._terms[notice.src, notice.dst] = notice
             elif isinstance(notice, wire.Refusal):
@@ -253,6 +253,12 @@ class Network:
             elif not (transfer := self._flows[notice.id]).has_told_its_end:
                 self.messages["rate"] += 1
                 transfer.pacer.take_rate(notice)
+
+
+def take_due(messages, due_at):
+    due = [message for message in messages if message[0] <= due_at]
+    messages[:] = [message for message in messages if message[0] > due_at]
+    return due
 
 
 def fair_shares(transfers, room):

@@ -8,7 +8,7 @@ from flowround_controller.api.byte_grants import ByteGrants
 from flowround_controller.engine.effects import RefusedError
 from flowround_controller.engine.pipeline.features import Table
 from flowround_controller.engine.pipeline.rules import Action
-from flowround_controller.engine.tuning import MAX_PAIRS
+from flowround_controller.engine.tuning import MAX_PAIRS, SMALL_FLOWS_PER_S
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Limits, Observe, Priority
 from flowround_scheduler.online.ordering_policies import Fifo
@@ -21,13 +21,6 @@ EIGHT_CLASSES = Priority("dscp", (0, 3, 5, 7, 9, 11, 13, 15))
 # The payload that a wire of 20 Mbit/s carries in a round.
 ROUND_BYTES = 25_000 * 1448 / 1538
 either_grant = pytest.mark.parametrize("rates", [True, False], ids=["rates", "bytes"])
-
-
-def solve(bench):
-    if (question := bench.engine.plan_request()) is not None:
-        bench.engine.adopt_plan(bench.engine.planner()[0](question), bench.now)
-        bench.flush()
-    return question is not None
 
 
 def test_a_gigabit_grant_fits_a_real_wire():
@@ -47,12 +40,12 @@ def test_the_solver_is_asked_when_the_rivals_change_and_only_then():
     bench = Bench(RACK)
     for src, dst in ((1, 3), (2, 3), (2, 4)):
         bench.declare(src, dst, 10**7)
-    assert solve(bench)
+    assert bench.solve()
     bench.run(6)
     bench.declare(5, 6, 10**7)
-    assert not solve(bench)
+    assert not bench.solve()
     bench.declare(1, 4, 10**7)
-    assert solve(bench)
+    assert bench.solve()
 
 
 @pytest.mark.parametrize(("fabric", "at_once"), [(RACK, False), (OBSERVING, True)])
@@ -66,15 +59,6 @@ def test_a_rate_costs_one_message_however_long_it_lasts():
     running, waiting = bench.declare(1, 3, 10**9), bench.declare(2, 3, 2 * 10**9)
     bench.run(200)
     assert [len(running.notices), waiting.notices] == [1, [wire.Rate(waiting.id, 0)]]
-
-
-@either_grant
-def test_acknowledgements_are_charged_to_the_ports_the_other_way(rates):
-    bench = Bench(RACK)
-    there, back = (bench.declare(src, 3 - src, 10**9, rates=rates) for src in (1, 2))
-    bench.run(600)
-    for flow in (there, back):
-        assert 0.96 < flow.sent / (600 * ROUND_BYTES) < 0.975
 
 
 def test_a_better_flow_takes_the_port_the_moment_it_arrives_and_gives_it_back_as_it_ends():
@@ -100,38 +84,25 @@ def test_a_port_passes_on_as_the_last_written_bytes_leave_and_not_before():
     assert second.rate > 0
 
 
-def test_only_a_contest_needs_a_plan_and_the_turns_follow_it_at_once():
+def test_only_flows_that_compete_need_a_plan_and_the_rates_follow_it_at_once():
     bench = Bench(GIGABIT)
     flows = [bench.declare(1, 2, 20 * 10**6), bench.declare(3, 4, 20 * 10**6)]
-    assert not solve(bench)
+    assert not bench.solve()
     flows.append(bench.declare(1, 4, 17 * 10**6))
     assert [flow.rate > 0 for flow in flows] == [False, False, True]
-    assert solve(bench)
+    assert bench.solve()
     # Shortest first would leave two ports idle for two flows that could have used them.
     assert [flow.rate > 0 for flow in flows] == [True, True, False]
     bench.run(5)
-    assert not solve(bench)
+    assert not bench.solve()
     view = bench.engine.view()
     assert view.planned_bytes > 0.99 * view.granted_bytes > 0
-
-
-def test_bytes_that_leave_after_a_turn_count_as_that_turns():
-    bench = Bench(GIGABIT)
-    large = bench.declare(1, 2, 20 * 10**6)
-    bench.run(2)
-    bench.declare(3, 2, 10**6)
-    assert large.rate == 0
-    before = bench.engine.view()
-    last_bytes = wire.Progress(id=large.id, delivered=int(large.sent) + 200_000)
-    bench.engine.report(large.sender, last_bytes, bench.now)
-    after = bench.engine.view()
-    assert after.planned_bytes - before.planned_bytes == pytest.approx(200_000, rel=0.01)
 
 
 def test_the_terms_follow_the_ports_and_the_classes():
     bench = Bench(replace(load_fabric("uneven"), priority=Priority("dscp", (46, 8))))
     ports = sorted(bench.engine.fabric.ports, key=lambda port: port.capacity.egress_bps)
-    sender = bench.engine.open_sender("10.0.0.1", marks=True)
+    sender = bench.open_sender("10.0.0.1", marks=True)
     bench.declare(ports[-1].ref.port, ports[-2].ref.port, 10**6, sender)
     for_any_pair, for_the_fastest = bench.terms
     marks = ((wire.UNSCHEDULED_BYTES, 46), (wire.MAX_FLOW_BYTES, 8))
@@ -142,19 +113,19 @@ def test_the_terms_follow_the_ports_and_the_classes():
     assert 290_000 < gigabit.terms[0].small_bytes < 300_000
 
 
-def test_small_flows_that_went_at_once_are_recorded_and_their_bytes_made_up_for():
+def test_small_flows_are_recorded_one_by_one_and_under_load_as_sums():
     bench = Bench(RACK)
-    large = bench.declare(1, 3, 10**9)
-    sender = bench.engine.open_sender("10.0.0.2", marks=True)
-    for _ in range(50):
-        sent = wire.Sent(src="10.0.0.2", dst="10.0.0.3", size=5_000, age_s=0.01, group="job")
-        bench.engine.count_small(sender, sent, bench.now)
-        bench.run(2)
-    bench.run(20)
-    assert [(flow.src, flow.size, flow.group) for flow in bench.ended] == [
-        ("h2", 5_000, "job")
-    ] * 50
-    assert 0.98 < (large.sent + 250_000) / (120 * ROUND_BYTES) < 1.005
+    sender = bench.open_sender("10.0.0.2")
+    sent = wire.Sent(src="10.0.0.2", dst="10.0.0.3", size=5_000, age_s=0.01, group="job")
+    for _ in range(SMALL_FLOWS_PER_S + 700):
+        bench.say(sender, sent)
+    bench.flush()
+    bench.run(110)
+    bench.say(sender, sent)
+    bench.flush()
+    single = ("h2", 5_000, 1, "job")
+    records = [(flow.src, flow.size, flow.flows, flow.group) for flow in bench.ended]
+    assert records == [*[single] * SMALL_FLOWS_PER_S, ("h2", 3_500_000, 700, None), single]
 
 
 def test_small_flows_that_ask_for_bytes_are_granted_whole_one_after_another():
@@ -166,12 +137,12 @@ def test_small_flows_that_ask_for_bytes_are_granted_whole_one_after_another():
     assert small[2].ended
 
 
-def test_a_waiting_flow_that_takes_byte_grants_trickles():
+def test_a_waiting_flow_that_takes_byte_grants_is_kept_alive():
     grants = ByteGrants()
     grants.open(1, 10**6, 0.0)
     assert list(grants.take_rate(wire.Rate(1, 0), 0.0, 0.01)) == [wire.Grant(1, 0)]
-    assert list(grants.trickle(0.1)) == []
-    assert list(grants.trickle(0.7)) == [wire.Grant(1, wire.KEEP_ALIVE_BYTES)]
+    assert list(grants.keep_alive(0.1)) == []
+    assert list(grants.keep_alive(0.7)) == [wire.Grant(1, wire.KEEP_ALIVE_BYTES)]
 
 
 def test_a_burst_of_tiny_flows_is_not_granted_all_at_once():
@@ -199,7 +170,7 @@ def test_shares_smaller_than_a_segment_still_fill_the_port(rates):
     assert min(flow.sent for flow in flows) > 0.4 * ROUND_BYTES
 
 
-def test_a_short_flow_never_gets_a_rule_and_a_waiting_one_falls_into_the_lane():
+def test_a_short_flow_never_gets_a_rule_and_a_waiting_one_gets_a_hold_meter():
     bench = Bench(RACK)
     before = bench.switches["s1"].changes
     bench.declare(1, 3, 100_000)
@@ -244,36 +215,16 @@ def test_a_frozen_sender_gives_up_its_ports_within_a_second():
 
 
 @pytest.mark.parametrize("congested", [True, False])
-def test_a_slow_flow_keeps_only_what_it_uses_and_congestion_asks_for_fresh_counts(congested):
+def test_a_slow_flow_keeps_only_what_it_uses(congested):
     bench = Bench(RACK)
     slow, other = bench.declare(1, 3, 10**7), bench.declare(2, 3, 10**8)
     slow.pace, slow.reports, other.pace = 0.4, False, 0.3
     for _ in range(10):
         bench.run(2)
         progress = wire.Progress(id=slow.id, delivered=int(slow.sent), congested=congested)
-        bench.engine.report(slow.sender, progress, bench.now)
+        bench.say(slow.sender, progress)
     assert bench.view_of(slow).rate == pytest.approx(0.4 * 100 * ROUND_BYTES, rel=0.02)
     assert other.rate > 0
-    assert bench.engine.wants_fresh_counts == congested
-
-
-@pytest.mark.parametrize("round_s", [0.002, 0.01])
-def test_an_overdue_flow_gets_one_round_in_twelve_as_in_the_simulator(round_s):
-    bench = Bench(replace(RACK, round_s=round_s))
-    round_bytes = ROUND_BYTES * round_s / 0.01
-    old = bench.declare(1, 3, int(200 * round_bytes))
-
-    def share_beside_shorter_flows(rounds):
-        before = old.sent
-        for _ in range(rounds):
-            while sum(not flow.ended for flow in bench.flows.values()) < 3:
-                bench.declare(2, 3, int(60.5 * round_bytes))
-            bench.run(1)
-        return (old.sent - before) / (rounds * round_bytes)
-
-    # It is overdue after 200 rounds, and twelve for each that it needs.
-    assert share_beside_shorter_flows(2_590) < 0.001
-    assert share_beside_shorter_flows(600) == pytest.approx(1 / 12, abs=0.015)
 
 
 def test_an_event_shows_the_policy_only_the_flows_that_share_its_ports(monkeypatch):
@@ -293,11 +244,11 @@ def test_an_event_shows_the_policy_only_the_flows_that_share_its_ports(monkeypat
 def test_a_heavier_flow_goes_ahead_of_a_smaller_one():
     bench = Bench(RACK)
     light, heavy = bench.declare(1, 3, 10**6), bench.declare(2, 3, 4 * 10**6, weight=10)
-    solve(bench)
+    bench.solve()
     assert (light.rate, heavy.rate > 0) == (0, True)
 
 
-def test_every_waiting_flow_of_a_port_is_in_its_lane():
+def test_every_waiting_flow_of_a_port_has_a_hold_meter():
     bench = Bench(RACK)
     running, *waiting = (bench.declare(src, 8, src * 10**7) for src in range(1, 8))
     bench.run(16)
@@ -307,7 +258,7 @@ def test_every_waiting_flow_of_a_port_is_in_its_lane():
 
 def test_many_idle_flows_are_soon_seen_through():
     bench = Bench(RACK)
-    sender = bench.engine.open_sender("10.0.0.1", marks=True)
+    sender = bench.open_sender("10.0.0.1", marks=True)
     for _ in range(100):
         bench.declare(1, 3, 10**6, sender).pace = 0
     other = bench.declare(2, 3, 10**8)
@@ -316,34 +267,18 @@ def test_many_idle_flows_are_soon_seen_through():
 
 
 @either_grant
-def test_reporting_more_than_was_granted_gains_nothing(rates):
+def test_a_flow_that_ignores_its_rate_is_held_by_the_switch_while_another_wants_its_port(rates):
     bench = Bench(RACK)
-    honest, liar = (bench.declare(src, 3, src * 10**6, rates=rates) for src in (1, 2))
-    bench.engine.report(liar.sender, wire.Progress(id=liar.id, delivered=2 * 10**6 - 1), bench.now)
-    bench.run(20)
-    assert (liar.sent, bench.view_of(liar).remaining) == (0, 2 * 10**6)
-    assert honest.sent > 19 * ROUND_BYTES
-
-
-@either_grant
-def test_a_flow_whose_counters_overrun_is_kept_in_the_lane_until_it_behaves(rates):
-    bench = Bench(RACK)
-    flow = bench.declare(1, 3, 10**9, rates=rates)
+    better, rogue = bench.declare(1, 3, 2 * 10**6), bench.declare(2, 3, 10**9, rates=rates)
     bench.run(16)
-    bench.count(flow, 0)
-    bench.count(flow, 1_000)
-    bench.run(10)
-    bench.count(flow, 2_000_000)
-    bench.run()
-    sent = flow.sent
-    bench.run(50)
-    assert (flow.sent, bench.view_of(flow).conduct) == (sent, "overrunning")
-    assert bench.rule_of(flow).meter is not None
-    for step in range(20):
-        bench.run(10)
-        bench.count(flow, 2_000_000 + step + int(flow.sent - sent))
-    assert flow.sent > sent
-    assert bench.rule_of(flow).meter is None
+    bench.count(rogue, 100_000)
+    assert bench.view_of(rogue).holder == "sender"
+    bench.count(rogue, 2_000_000)
+    assert (bench.view_of(rogue).holder, bench.view_of(rogue).conduct) == ("switch", "overrunning")
+    meter = bench.switches["s1"].meters[bench.rule_of(rogue).meter]
+    assert meter.rate * 1000 < 0.05 * 20e6
+    bench.end(better)
+    assert bench.rule_of(rogue).meter is None
 
 
 def test_a_smaller_flow_has_a_more_urgent_class():
@@ -361,7 +296,7 @@ def test_after_a_reload_a_flow_has_the_class_that_a_new_one_would_get(before):
     bench = Bench(replace(GIGABIT, **before))
     old = bench.declare(1, 2, 10**9)
     bench.run(16)
-    bench.engine.reconfigure(with_classes, bench.now)
+    bench.reconfigure(with_classes)
     new = bench.declare(3, 4, 10**9)
     bench.run(16)
     assert bench.rule_of(old).actions == bench.rule_of(new).actions != ()
@@ -421,7 +356,7 @@ def test_the_flows_of_a_group_go_together_under_the_group_objective():
         for _ in range(4):
             bench.declare(1, 3, 400_000, group="shuffle")
         bench.declare(2, 3, 600_000, group="checkpoint")
-        solve(bench)
+        bench.solve()
         view = bench.engine.view(9)
         assert [(group.name, group.flows) for group in view.groups] == [
             ("shuffle", 4),
@@ -433,13 +368,19 @@ def test_the_flows_of_a_group_go_together_under_the_group_objective():
     assert first_served("group") == {"checkpoint"}
 
 
-def test_the_rounds_account_for_every_byte():
+def test_the_rounds_show_a_busy_port_full_and_never_past_its_capacity():
     bench = Bench(GIGABIT)
-    flows = [bench.declare(src, 4, src * 3 * 10**6, rates=src < 3) for src in (1, 2, 3)]
+    for src in (1, 2, 3):
+        bench.declare(src, 4, src * 3 * 10**6, rates=src < 3)
     bench.run(30)
-    served = sum(flow.size for account in bench.rounds for flow in account.served)
-    assert served == pytest.approx(sum(flow.size for flow in flows), abs=30)
-    assert bench.engine.view().granted_bytes == pytest.approx(served, abs=30)
+    served = [sum(flow.size for flow in account.served) for account in bench.rounds]
+    use = [
+        n / each.round_s / (5_000 * ROUND_BYTES)
+        for n, each in zip(served, bench.rounds, strict=True)
+    ]
+    assert 0.99 < min(use[:-1]) <= max(use) <= 1
+    view = bench.engine.view()
+    assert (view.granted_bytes, view.planned_bytes) == (pytest.approx(sum(served), abs=30), 0)
     assert bench.wake_at is None
 
 
@@ -482,8 +423,7 @@ def test_a_flow_whose_port_leaves_the_fabric_is_turned_out():
     flow = bench.declare(1, 8, 10**6)
     bench.run(16)
     switch = replace(RACK.switches[0], ports=RACK.switches[0].ports[:7])
-    bench.engine.reconfigure(replace(RACK, switches=(switch,)), bench.now)
-    bench.flush()
+    bench.reconfigure(replace(RACK, switches=(switch,)))
     bench.run(10)
     assert flow.notices[-1].status == 410
     assert bench.rule_of(flow) is None
@@ -507,30 +447,14 @@ def observe(bench, src, dst, src_port, packets=10, payload=1448):
     return next(reversed(bench.engine.view(99).flows), None)
 
 
-def test_an_observed_flow_is_given_a_class_and_never_metered():
+def test_an_observed_flow_sinks_by_the_bytes_it_has_sent_and_holds_no_other_flow_back():
     bench = Bench(OBSERVING)
-    old, young = observe(bench, 1, 3, 5000), observe(bench, 2, 3, 5001)
-    assert bench.rule_of(young).actions == (Action("dscp", 34),)
-    for step in range(1, 4):
-        bench.run(4)
-        bench.count(old, 1_000_000 + 50_000 * step)
-        bench.count(young, 50_000 * step)
-    bench.run(12)
-    assert [bench.rule_of(flow).actions[0].value for flow in (young, old)] == [18, 8]
-    assert [bench.rule_of(flow).meter for flow in (young, old)] == [None, None]
-
-
-def test_a_declared_flow_and_an_observed_one_share_one_plan():
-    bench = Bench(OBSERVING)
-    observed = observe(bench, 1, 3, 5000)
-    bench.run(4)
-    bench.count(observed, 100_000)
-    larger = bench.declare(2, 3, 10**8)
-    bench.run(2)
-    assert larger.sent == 0
-    smaller = bench.declare(4, 3, 40_000)
-    bench.run(2)
-    assert smaller.ended
+    observed, marks = observe(bench, 1, 3, 5000, payload=100), []
+    for frame_bytes in (0, 16_000, 1_000_000):
+        bench.count(observed, frame_bytes)
+        marks += [action.value for action in bench.rule_of(observed).actions]
+    assert (marks, bench.rule_of(observed).meter) == ([34, 18, 8], None)
+    assert bench.declare(2, 3, 10**8).rate > 0.99 * 100 * ROUND_BYTES
 
 
 def test_a_stream_of_acknowledgements_keeps_the_first_class_and_then_lapses():

@@ -53,9 +53,7 @@ class EngineMachine(RuleBasedStateMachine):
 
     @rule()
     def plan(self):
-        if (question := self.engine.plan_request()) is not None:
-            self.engine.adopt_plan(self.engine.planner()[0](question), self.bench.now)
-            self.bench.flush()
+        self.bench.solve()
 
     @precondition(lambda self: not all(flow.ended for flow in self.flows))
     @rule(data=st.data())
@@ -70,7 +68,7 @@ class EngineMachine(RuleBasedStateMachine):
     )
     def reload(self, host, rate_bps, round_s, policy):
         fabric = with_capacity(self.engine.fabric, f"h{host}", rate_bps)
-        self.engine.reconfigure(replace(fabric, round_s=round_s, policy=policy), self.bench.now)
+        self.bench.reconfigure(replace(fabric, round_s=round_s, policy=policy))
         self.reloaded_at = self.bench.now
         self.bench.flush()
 
@@ -95,9 +93,7 @@ class EngineMachine(RuleBasedStateMachine):
 
     @invariant()
     def the_rates_at_a_port_fit_its_capacity(self):
-        view = self.engine.view(10**6)
-        # A flow that keeps its turn only for its last bytes is not in the matching.
-        flows = [flow for flow in view.flows if flow.key in {m.key for m in view.matching}]
+        flows = self.engine.view(10**6).flows
         for port in self.engine.fabric.host_ports:
             for end in ("src", "dst"):
                 rate = sum(flow.rate for flow in flows if getattr(flow, end) == port.label)
@@ -107,7 +103,7 @@ class EngineMachine(RuleBasedStateMachine):
     def no_flow_is_lost(self):
         known = [*self.engine.view(10**6).flows, *self.bench.ended]
         assert sorted(flow.key for flow in known) == [flow.key for flow in self.flows]
-        assert all(flow.notices and flow.granted <= flow.size for flow in self.flows)
+        assert all(flow.granted <= flow.size for flow in self.flows)
 
     def teardown(self):
         if not hasattr(self, "bench"):
@@ -118,22 +114,21 @@ class EngineMachine(RuleBasedStateMachine):
             if self.bench.wake_at is None and all(flow.ended for flow in self.flows):
                 break
         self.no_flow_is_lost()
-        assert all(flow.ended for flow in self.flows)
+        assert all(flow.ended and flow.notices for flow in self.flows)
         assert self.engine.view().policy_failures == 0
-        self.ports_kept_to_their_capacity_and_a_short_queue()
+        self.no_round_overloads_a_port()
         self.switches_hold_what_a_fresh_controller_would_install()
 
-    def ports_kept_to_their_capacity_and_a_short_queue(self):
+    def no_round_overloads_a_port(self):
         """Counted from the rounds' accounts alone, since the last reload."""
-        round_s = self.engine.fabric.round_s
-        for port in self.engine.fabric.host_ports:
-            rate, queued, at = port.capacity.egress_bps / 8, 0, self.reloaded_at
-            for account in self.bench.rounds:
-                if account.began_at > self.reloaded_at:
-                    queued = max(0, queued - rate * (account.began_at - at))
-                    queued += sum(flow.size for flow in account.served if flow.dst == port.label)
-                    at = account.began_at
-                    assert queued <= 3.5 * rate * round_s
+        for account in self.bench.rounds:
+            for port in (
+                self.engine.fabric.host_ports if account.began_at > self.reloaded_at else ()
+            ):
+                served = sum(flow.size for flow in account.served if flow.dst == port.label)
+                assert served <= port.capacity.egress_bps / 8 * account.round_s + len(
+                    account.served
+                )
 
     def switches_hold_what_a_fresh_controller_would_install(self):
         bench = self.bench

@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from flowround import wire
-from flowround_controller import controller as controller_module
-from flowround_controller.controller import Controller
+from flowround_controller import host_search
+from flowround_controller.controller import Controller, Sender
 from flowround_controller.engine.effects import UnknownHostError
 from flowround_controller.fabric.load import load_fabric
 
@@ -19,17 +19,17 @@ def test_a_failed_search_is_remembered_for_a_while(monkeypatch, ports, remembere
         monkeypatch.setattr(controller.switchboard, "sessions", {"s1": None}, raising=False)
         monkeypatch.setattr(controller, "settle", lambda: None)
         monkeypatch.setattr(controller, "settle_soon", lambda: None)
-        monkeypatch.setattr(controller.engine, "handle", lambda event, now: probes.append(event))
-        sender = controller.engine.open_sender("h1")
+        controller.hosts = host_search.HostSearch(probes.append, controller.engine.knows_host)
+        sender = Sender(controller, controller.open_sender("h1", None))
         asked = wire.Declare(id=1, src="10.0.0.1", dst="192.0.2.9", size=10**6, **ports)
         for _ in range(2):
             with pytest.raises(UnknownHostError):
-                await controller.find_and_declare(sender, asked)
+                await sender.find_and_declare(asked)
             counts.append(len(probes))
         return counts, controller.search_for(asked.dst, asked)
 
-    monkeypatch.setattr(controller_module, "NOT_FOUND_S", remembered_s)
-    monkeypatch.setattr(controller_module, "PROBE_WAITS_S", (0, 0))
+    monkeypatch.setattr(host_search, "NOT_FOUND_S", remembered_s)
+    monkeypatch.setattr(host_search, "PROBE_WAITS_S", (0, 0))
     counts, next_search = asyncio.run(probes_after_each_flow())
     assert counts == ([0, 0] if ports else [2, 2] if remembered_s else [2, 4])
     assert (next_search is None) == bool(remembered_s)

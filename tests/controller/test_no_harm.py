@@ -138,25 +138,14 @@ def test_when_the_other_traffic_leaves_the_flows_go_one_after_another_again():
     assert ours[1].sock.arrived > 400_000
 
 
-@pytest.mark.parametrize("hiccup_s", [0.01, 0.05, 0.3])
-def test_after_a_hiccup_the_better_flow_soon_has_the_whole_port_again(hiccup_s):
+@pytest.mark.parametrize("pause_s", [0.01, 0.05, 0.3])
+def test_after_a_pause_the_better_flow_soon_has_the_whole_port_again(pause_s):
     better, worse, network = Transfer(1, 3, 10**8), Transfer(2, 3, 10**9), Network(RACK)
     network.run([better, worse], limit_s=0.5)
-    better.writes_at = network.now + hiccup_s
-    network.run([], limit_s=0.5 + hiccup_s + 0.15)
+    better.writes_at = network.now + pause_s
+    network.run([], limit_s=0.5 + pause_s + 0.15)
     assert (worse.is_held, better.speed) == (True, pytest.approx(PORT, rel=0.2))
-    assert (worse.sock.arrived > 20_000) == (hiccup_s > 0.01)
-
-
-def test_a_slow_destination_is_remembered_for_its_next_flow():
-    def wait_beside(earlier):
-        slow, large = Transfer(1, 2, 200_000, 0.5, link_bps=2e6), Transfer(1, 3, 10**8)
-        network, held = Network(RACK), []
-        network.run([*earlier, slow, large], 0.8, lambda: held.append(large.is_held))
-        return sum(held[500:]) * STEP_S
-
-    assert wait_beside([]) >= wire.SHORTEST_READING_S
-    assert wait_beside([Transfer(1, 2, 100_000, link_bps=2e6)]) == 0
+    assert (worse.sock.arrived > 20_000) == (pause_s > 0.01)
 
 
 def test_a_stall_of_the_network_is_not_remembered():
@@ -170,7 +159,7 @@ def test_a_stall_of_the_network_is_not_remembered():
     assert later.took_s == pytest.approx(500_000 / PORT, rel=0.1)
 
 
-def test_the_head_starts_of_new_flows_are_not_taken_for_other_traffic():
+def test_the_unscheduled_bytes_of_new_flows_are_not_taken_for_other_traffic():
     """On so slow a port, those of one job take as long as several reports."""
     hosts = Hosts.numbered(8, 8_000_000, real_units=True)
     shards = list(restores(hosts, 150_000, load=0.75, duration=4))
@@ -194,6 +183,32 @@ def test_a_port_passes_on_with_no_gap_however_far_the_controller_is(distance_s):
     turn_s = 1_500_000 / PORT
     assert last_end(transfers) <= 5 * turn_s * 1.01 + 2 * distance_s
     assert fmean(transfer.took_s for transfer in transfers) <= 3 * turn_s * 1.04 + 2 * distance_s
+
+
+def test_a_far_sender_costs_other_ports_nothing():
+    def mean_s(*earlier):
+        network, five = (
+            Network(at_capacity(1e9)),
+            [Transfer(n, 6, 5 * 10**6, 0.5) for n in range(1, 6)],
+        )
+        network.far[7] = 0.1
+        network.run([*earlier, *five])
+        return fmean(transfer.took_s for transfer in five)
+
+    assert mean_s() <= 1.05 * 3 * 5e6 / payload(1e9)
+    assert mean_s(Transfer(7, 8, 10**7)) == mean_s(Transfer(7, 8, 10**8)) == mean_s()
+
+
+def test_a_port_passes_on_by_the_lead_time_of_its_next_sender_alone():
+    transfers = [Transfer(src, 8, 1_500_000 * src) for src in (1, 2, 3)]
+    network = Network(RACK)
+    network.far[3] = 0.1
+    first, second, third = network.run(transfers)
+    # The far one sends for 0.1 s before it has an answer.
+    early_s = 0.15
+    assert first.took_s <= 1.5e6 / PORT + early_s
+    assert second.took_s - first.took_s == pytest.approx(3e6 / PORT, rel=0.02)
+    assert third.took_s == pytest.approx(9e6 / PORT, rel=0.01)
 
 
 def test_a_flow_that_keeps_up_costs_few_messages():

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from flowround import wire
-from flowround.agent.messages import Hello
+from flowround_controller.engine.events import Reconfigured, SenderClosed
 from flowround_controller.engine.pipeline.features import Table
 from flowround_controller.engine.pipeline.pipeline import PacketIn, RulesCounted
 from flowround_controller.engine.topology.packets import Connection, Frame
@@ -42,7 +42,7 @@ def test_flows_under_way_follow_each_change_of_mode():
     network, shares = Network(SCHEDULING), []
     short, long = Transfer(1, 4, 10**8), Transfer(2, 4, 10**9)
     for second, fabric in enumerate([SCHEDULING, WATCHING, TRYING, WATCHING]):
-        network.engine.reconfigure(fabric, network.now)
+        network.engine.handle(Reconfigured(fabric), network.now)
         network._advance()
         network.run([] if second else [short, long], limit_s=network.now + 0.5)
         shares.append(short.speed / (short.speed + long.speed))
@@ -61,25 +61,23 @@ def test_a_switch_holds_no_meter_and_no_mark_while_watched_and_gets_them_back():
     bench.run(30)
     assert (changes_traffic(), bool(bench.rule_of(waiting).meter)) == ((True, True), True)
     waiting.pace = 0
-    bench.engine.reconfigure(WATCHING, bench.now)
-    bench.flush()
+    bench.reconfigure(WATCHING)
     assert changes_traffic() == (False, False)
     assert waiting.notices[-1].free
-    bench.engine.reconfigure(SCHEDULING, bench.now)
-    bench.flush()
+    bench.reconfigure(SCHEDULING)
     assert changes_traffic() == (True, True)
 
 
-def test_a_sender_of_byte_grants_is_granted_its_whole_flow_and_never_penalised_for_it():
+def test_a_sender_of_byte_grants_is_granted_its_whole_flow_and_never_held_for_it():
     bench = Bench(WATCHING)
     flow = bench.declare(1, 3, 10**9, rates=False)
     assert flow.granted == flow.size
     flow.pace, flow.reports = 0, False
-    bench.engine.reconfigure(SCHEDULING, bench.now)
+    bench.reconfigure(SCHEDULING)
     for step in range(1, 9):
         bench.run(10)
         bench.count(flow, step * 10**7)
-    assert (bench.view_of(flow).conduct, bench.rule_of(flow).meter) == ("good", None)
+    assert (bench.view_of(flow).holder, bench.rule_of(flow).meter) == ("sender", None)
 
 
 def test_a_timed_flows_record_waits_for_its_time_or_else_for_its_sender_to_leave():
@@ -87,12 +85,13 @@ def test_a_timed_flows_record_waits_for_its_time_or_else_for_its_sender_to_leave
     timed = bench.declare(1, 3, 10**6)
     untimed = bench.declare(1, 3, 10**6, sender=timed.sender)
     for flow in (timed, untimed):
-        bench.engine.end(flow.sender, flow.id, "finished", bench.now, 10**6, timed=True)
+        bench.say(flow.sender, wire.Finish(id=flow.id, unsent=10**6, timed=True))
     bench.flush()
     assert bench.ended == []
     report = wire.Timed(id=timed.id, size=10**6, age_s=3.0, took_s=2.5)
-    bench.engine.take_time(timed.sender, report, bench.now + 3)
-    bench.engine.close_sender(timed.sender, bench.now + 3)
+    bench.now += 3
+    bench.say(timed.sender, report)
+    bench.engine.handle(SenderClosed(timed.sender), bench.now)
     bench.flush()
     first, second = bench.ended
     assert (first.ended_at - first.began_at, first.estimated) == (pytest.approx(2.5), False)
@@ -157,12 +156,12 @@ def test_a_connection_that_only_acknowledges_is_not_listed_as_a_flow():
 
 def test_an_agent_keeps_its_classes_through_a_trials_watching_periods():
     def steering(fabric):
-        bench.engine.reconfigure(fabric, bench.now)
-        [(_, orders)] = bench.engine.advance(bench.now).orders
-        return orders[-1].watching, orders[-1].in_trial, bool(orders[-1].dscps)
+        bench.reconfigure(fabric)
+        host = bench.terms[-1]
+        return host.terms.free, host.in_trial, bool(host.dscps)
 
     bench = Bench(SCHEDULING)
-    bench.engine.hear_agent(bench.engine.open_agent(), Hello(addresses=("10.0.0.1/24",)), bench.now)
+    bench.open_agent(1)
     trial = replace(SCHEDULING, mode="trial", trial=Trial(1.0, 0))
     assert steering(TRYING) == (False, True, True)
     assert steering(Timeline(trial, 0.0, 1 - FIRST_SCHEDULED_S).in_force) == (True, True, True)
@@ -173,8 +172,8 @@ def test_an_agent_keeps_its_classes_through_a_trials_watching_periods():
 def test_a_small_flow_that_its_sender_reports_is_not_recorded_again_as_observed(packets):
     def report(bench):
         ends = {"src": "10.0.0.1", "dst": "10.0.0.2", "src_port": 5000, "dst_port": 80}
-        sender = bench.engine.open_sender("10.0.0.1", marks=True)
-        bench.engine.count_small(sender, wire.Sent(size=packets * 1448, **ends), bench.now)
+        sender = bench.open_sender("10.0.0.1", marks=True)
+        bench.say(sender, wire.Sent(size=packets * 1448, **ends))
 
     ended, _ = observed(WATCHING, packets, before=report)
     assert [flow.known for flow in ended] == ["declared"]

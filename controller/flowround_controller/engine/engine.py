@@ -200,7 +200,9 @@ class Engine:
 
     def _reconfigure(self, fabric: Fabric, now: float) -> None:
         before, flows, planning = self.fabric, self._flows, None
-        if any(getattr(fabric, k) != getattr(before, k) for k in ("policy", "objective", "round_s")):
+        if any(
+            getattr(fabric, k) != getattr(before, k) for k in ("policy", "objective", "round_s")
+        ):
             planning = Planning(fabric.policy, fabric.objective)
         if fabric.observe is None:
             self._observed.expire(now, everything=True)
@@ -252,7 +254,7 @@ class Engine:
 
 
 def _view_of(flow: Flow, now: float) -> FlowView:
-    conduct = "good" if flow.demand.share else "stalled"
+    conduct = "stalled" if flow.pace and not flow.demand.share else "good"
     if flow.holder == "nobody":
         conduct = "watched"
     elif flow.holder == "switch" and flow.sender:
@@ -270,7 +272,7 @@ def _view_of(flow: Flow, now: float) -> FlowView:
         flow.deadline_at,
         conduct,
         tuple(map(str, flow.placement.paths[flow.path])),
-        flow.used,
+        min(flow.used, flow.pace) if flow.holder != "nobody" else flow.used,
         flow.holder,
         flow.service,
         flow.connection,

@@ -29,8 +29,6 @@ MAX_HALVINGS = 6
 SAME_RATE_WITHIN = 0.02
 # A flow that may send and has not reported for this long is taken to send nothing.
 SILENT_S = 0.3
-# A flow whose size nobody can estimate counts as needing this long, so it follows the others.
-UNKNOWN_SIZE_S = 60.0
 
 # Floors
 

@@ -24,7 +24,7 @@ FRAME_CHARACTERS = 4_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hello(wire.Message):
+class Hello:
     """The host's addresses, such as `10.0.0.1/24`. The controller looks for them on the fabric."""
 
     addresses: tuple[str, ...]
@@ -38,7 +38,7 @@ class Hello(wire.Message):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ends(wire.Message):
+class Ends:
     """A TCP connection, as seen from the agent's host, which is `src`."""
 
     src: str

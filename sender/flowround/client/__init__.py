@@ -5,7 +5,7 @@ with flowround.client.declare(sock, len(data)) as flow:
 """
 
 from flowround.client.clients import AsyncClient, Client, declare, declare_async
-from flowround.errors import RefusedError
 from flowround.client.flows import AsyncFlow, Flow
+from flowround.errors import RefusedError
 
 __all__ = ["AsyncClient", "AsyncFlow", "Client", "Flow", "RefusedError", "declare", "declare_async"]

@@ -9,6 +9,8 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from msgspec.structs import replace
+
 from flowround.wire import MAX_LABEL_LENGTH, Declaration, checked
 
 
@@ -20,13 +22,13 @@ def declaration_of(**given: Any) -> Declaration:
         if value is not None or name in ("src", "dst", "size")
     }
     # A flow of no bytes is checked like any other, and never sent.
-    checked(Declaration(**fields | {"size": fields["size"] or 1}))
+    declaration = checked(Declaration(**dict[str, Any](fields, size=fields["size"] or 1)))
     unsendable = {
         name: _escaped(text)[:MAX_LABEL_LENGTH]
         for name, text in fields.items()
         if isinstance(text, str) and not text.isascii()
     }
-    return Declaration(**fields | unsendable)
+    return replace(declaration, size=fields["size"], **unsendable)
 
 
 def _text(value: object) -> str:

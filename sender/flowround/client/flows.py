@@ -8,9 +8,10 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from msgspec.structs import replace
 from functools import partial
 from typing import IO, Any
+
+from msgspec.structs import replace
 
 from flowround.client.connection import Connection
 from flowround.client.outlets import Carrier, Outlet, buffered_bytes, outlet_of, socket_of

@@ -13,9 +13,9 @@ from typing import Any, Literal
 from msgspec.structs import asdict
 
 from flowround import wire
-from flowround.errors import RefusedError
 from flowround.client.gauge import Counters, Gauge
 from flowround.client.sockets import SocketOptions
+from flowround.errors import RefusedError
 from flowround.ethernet import SEGMENT_BYTES
 
 # A flow with a rate is written in pieces, and its socket holds one piece unsent. That is enough to

@@ -42,7 +42,9 @@ class Jobs:
             other = self._jobs.get(connection)
             if job[1:] == (None, None, None):
                 self._forget(agent, connection)
-            elif len(told) < 2 * MAX_PAIRS and (connection is own or not other or other.agent is agent):
+            elif len(told) < 2 * MAX_PAIRS and (
+                connection is own or not other or other.agent is agent
+            ):
                 told.add(connection)
                 self._jobs[connection] = job
                 if (flow := self._flows.by_connection.get(connection)) and flow.known == "agent":

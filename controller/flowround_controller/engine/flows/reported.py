@@ -162,7 +162,9 @@ class ReportedFlows:
             left = self._history.left(_kind_of(flow), flow.size)
             flow.expected_size = None if left is None else flow.size + left
         if flow.known == "agent":
-            flow.buffered = max(flow.buffered, flow.size - int(max(flow.sent, flow.report.delivered)))
+            flow.buffered = max(
+                flow.buffered, flow.size - int(max(flow.sent, flow.report.delivered))
+            )
 
     def _report(self, flow: Flow, progress: wire.Progress, now: float) -> None:
         last, allocator = flow.report, self._allocator
@@ -188,7 +190,7 @@ class ReportedFlows:
         if reading is None:
             allocator.update(flow, matters=False)
             return
-        allocator.measure(flow, reading)
+        allocator.measure(flow, reading, now)
         demand = flow.demand
         if reading.congested and demand.share < SAME_RATE_WITHIN and demand.wasted_s > STARVED_S:
             flow.starved = True
@@ -288,4 +290,6 @@ class ReportedFlows:
 def _kind_of(flow: Flow) -> Hashable:
     """Flows of one kind have like sizes: those that one service sends, or those that it is sent."""
     ends = flow.connection
-    return flow.accepted, flow.service or (ends and (ends.src_port if flow.accepted else ends.dst_port))
+    return flow.accepted, flow.service or (
+        ends and (ends.src_port if flow.accepted else ends.dst_port)
+    )

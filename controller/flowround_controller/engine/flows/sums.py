@@ -37,5 +37,13 @@ class Sums:
             for (sender, src, dst, service), (flows, size) in sums.items():
                 yield (
                     sender,
-                    wire.Sent(src=src, dst=dst, size=size, service=service, flows=flows, age_s=age_s, took_s=age_s),
+                    wire.Sent(
+                        src=src,
+                        dst=dst,
+                        size=size,
+                        service=service,
+                        flows=flows,
+                        age_s=age_s,
+                        took_s=age_s,
+                    ),
                 )

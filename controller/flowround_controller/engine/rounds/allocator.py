@@ -22,7 +22,6 @@ The allocator never asks who holds a flow. It hands out the flows whose pace has
 """
 
 import math
-from collections import defaultdict
 
 import numpy as np
 
@@ -38,6 +37,7 @@ from flowround_controller.engine.rounds.handover import Handover
 from flowround_controller.engine.rounds.path_choice import PathChooser
 from flowround_controller.engine.rounds.planning import Planning
 from flowround_controller.engine.rounds.table import FlowTable, State
+from flowround_controller.engine.rounds.usage import Usage
 from flowround_controller.engine.tuning import (
     EARLY_S,
     MAX_HALVINGS,
@@ -63,8 +63,8 @@ class Allocator:
         self._components, self._handover = Components(), Handover(capacities)
         self._stale: dict[Component, None] = {}
         self._changed: dict[Flow, None] = {}
-        # For each resource: what its flows are seen to send, and how many in a row proved slow.
-        self._used: defaultdict[int, float] = defaultdict(float)
+        self._usage = Usage(capacities)
+        # For each resource, how many flows in a row have proved slow there.
         self._slow_in_a_row: dict[int, int] = {}
 
     def __contains__(self, flow: Flow) -> bool:
@@ -87,12 +87,13 @@ class Allocator:
         self._stale[self._components.join(flow, row)] = self._changed[flow] = None
         self._floors.note_arrival(row)
         self._handover.note_arrival(flow)
+        self._usage.note_burst(flow, min(flow.size, wire.UNSCHEDULED_BYTES), now)
 
     def remove(self, flow: Flow, now: float, *, ended: bool = True) -> None:
         """The flow needs no more rates. One that has not `ended` may be added again."""
         if flow in self:
             self.count(flow, now)
-            self._set_used(flow, 0.0)
+            self._usage.note_rate(flow, 0.0)
             flow.rate = flow.pace = flow.floor = 0.0
             self._stale[self._components.leave(flow)] = None
             self._floors.note_departure(self._table.remove(flow), ended=ended)
@@ -116,14 +117,18 @@ class Allocator:
             if matters:
                 self._stale[self._components.of(flow)] = None
 
-    def measure(self, flow: Flow, reading: Reading) -> None:
+    def measure(self, flow: Flow, reading: Reading, now: float) -> None:
         """Step 1: takes a report of how fast the flow goes."""
-        self._set_used(flow, min(reading.rate, flow.pace))
-        resources, rates, slow = flow.placement.resources, self._capacities.rates, self._slow_in_a_row
-        port_is_full = any(self._used[each] >= wire.FULL_SHARE * rates[each] for each in resources)
+        self._usage.note_rate(flow, reading.rate)
+        resources, slow = flow.placement.resources, self._slow_in_a_row
+        port_is_full = self._usage.any_is_full(flow, now)
         before, patient = flow.demand.share, slow.keys().isdisjoint(resources)
         flow.demand = next_demand(
-            flow.demand, reading, flow.placement.full_rate, port_is_full=port_is_full, patient=patient
+            flow.demand,
+            reading,
+            flow.placement.full_rate,
+            port_is_full=port_is_full,
+            patient=patient,
         )
         for resource in resources:
             if port_is_full and not flow.demand.wasted_s:
@@ -171,7 +176,7 @@ class Allocator:
             if flow.demand.share and silent_s > SILENT_S + 2 * flow.distance_s:
                 self.count(flow, now)
                 flow.sent = flow.report.delivered
-                self.measure(flow, Reading(0.0, silent_s, flow.placement.full_rate))
+                self.measure(flow, Reading(0.0, silent_s, flow.placement.full_rate), now)
         for flow, floor in self._floors.review(now):
             flow.floor = floor
             self.update(flow, matters=True)
@@ -211,7 +216,7 @@ class Allocator:
             if flow.rate and not flow.tried:
                 flow.tried = True
                 flow.demand = Demand(demand.item(place) / flow.placement.full_rate)
-            self._set_pace(flow, paces.item(place))
+            self._set_pace(flow, paces.item(place), now)
             table.write(flow)
 
     def _demands(self, rows: IntArray, state: State) -> FloatArray:
@@ -221,7 +226,8 @@ class Allocator:
         in_a_row = np.ones(len(self._capacities.rates))
         in_a_row[list(slow)] = list(slow.values())
         halvings = in_a_row[self._table.ports(rows)].max(axis=1) - 1
-        return state.demand / 2 ** np.minimum(halvings * (1 - state.tried), MAX_HALVINGS)
+        halved: FloatArray = 0.5 ** np.minimum(halvings * (1 - state.tried), MAX_HALVINGS)
+        return state.demand * halved
 
     def _choose_paths(self, rows: IntArray, rates: FloatArray) -> None:
         """Gives each flow that has a rate one path, and cuts the rate to what fits there."""
@@ -236,17 +242,12 @@ class Allocator:
             if path != flow.path:
                 flow.preferred_path, self._changed[flow] = flow.placement.paths[path], None
 
-    def _set_pace(self, flow: Flow, pace: float) -> None:
+    def _set_pace(self, flow: Flow, pace: float, now: float) -> None:
         if not math.isclose(pace, flow.pace, rel_tol=SAME_RATE_WITHIN):
             flow.pace, self._changed[flow] = pace, None
-            self._set_used(flow, min(flow.used, pace))
+            if pace < flow.used:
+                self._usage.note_slowdown(flow, now)
         if pace:
             self.running[flow] = None
         else:
             self.running.pop(flow, None)
-
-    def _set_used(self, flow: Flow, used: float) -> None:
-        if more := used - flow.used:
-            flow.used = used
-            for resource in flow.placement.resources:
-                self._used[resource] += more

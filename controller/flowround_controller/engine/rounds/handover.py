@@ -30,7 +30,8 @@ class Handover:
         self._starting: dict[Flow, float] = {}
         # At each resource, the flows that need more notice than any flow gives of its end.
         self._far: defaultdict[int, dict[Flow, None]] = defaultdict(dict)
-        self._running: defaultdict[int, dict[Flow, None]] = defaultdict(dict)
+        # And the flows that may send, each with what it had sent when it started.
+        self._running: defaultdict[int, dict[Flow, float]] = defaultdict(dict)
         self._warned: dict[Flow, None] = {}
 
     @property
@@ -41,7 +42,7 @@ class Handover:
         if 2 * flow.distance_s > wire.FINISH_AHEAD_S:
             for resource in flow.placement.resources:
                 self._far[resource][flow] = None
-                self._warned |= self._running[resource]
+                self._warned |= dict.fromkeys(self._running[resource])
 
     def note_departure(self, flow: Flow) -> None:
         self._starting.pop(flow, None)
@@ -54,10 +55,12 @@ class Handover:
         """Returns when they should have left the flow's host."""
         longest_s = LONGEST_DRAIN_S + flow.lead_s + flow.distance_s
         for resource in flow.placement.resources:
-            # A flow that is shorter than its lead time ends while the last one still drains.
-            begins_at = max(self._busy_until[resource], now - flow.distance_s)
-            busy_s = min(unsent / self._capacities.rates[resource], longest_s)
-            self._busy_until[resource] = begins_at + busy_s
+            rate = self._capacities.rates[resource]
+            # A flow that reached full speed sooner than we allow for has left a queue.
+            since_start = flow.size - self._running[resource].get(flow, flow.sent)
+            queued_until = self._busy_until[resource] + since_start / rate
+            sent_at = now - flow.distance_s + unsent / rate
+            self._busy_until[resource] = min(max(sent_at, queued_until), now + longest_s)
         return now + max(0.0, min(unsent / flow.pace, longest_s) - flow.distance_s)
 
     def due(self, changed: list[Flow], now: float) -> list[Flow]:
@@ -66,7 +69,7 @@ class Handover:
             resources, free_at = flow.placement.resources, now
             for resource in resources:
                 if flow.pace:
-                    self._running[resource][flow] = None
+                    self._running[resource].setdefault(flow, flow.sent)
                     free_at = max(free_at, self._busy_until[resource])
                 else:
                     self._running[resource].pop(flow, None)

@@ -82,7 +82,9 @@ class Planning:
         if component.decided is not None:
             (backlog, amounts), component.decided = component.decided, None
             try:
-                rounds = cast(SteadyPolicy, component.policy).steady_rounds(backlog, amounts * slices)
+                rounds = cast(SteadyPolicy, component.policy).steady_rounds(
+                    backlog, amounts * slices
+                )
                 component.holds_until = backlog.round + max(1, int(rounds))
             except Exception:
                 self._failed()

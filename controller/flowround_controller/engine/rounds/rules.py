@@ -41,7 +41,7 @@ def rule_of(flow: Flow, connection: Connection, fabric: Fabric, now: float) -> F
 
 
 def _has_waited(flow: Flow, now: float) -> bool:
-    return flow.waiting_since is not None and now - flow.waiting_since >= RULE_AFTER_S
+    return flow.waiting_since is not None and flow.waiting_since + RULE_AFTER_S <= now
 
 
 def _needs_a_rule_at_once(flow: Flow, fabric: Fabric) -> bool:

@@ -8,9 +8,10 @@ import numpy as np
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.rounds.capacity import Capacities
 from flowround_controller.engine.rounds.clock import RoundClock
-from flowround_controller.engine.tuning import MAX_INNER_RESOURCES, UNKNOWN_SIZE_S
+from flowround_controller.engine.tuning import MAX_INNER_RESOURCES
 from flowround_scheduler.model import NO_DEADLINE, FloatArray, IntArray
 from flowround_scheduler.online.backlog import NO_LINK, Backlog
+from flowround_scheduler.online.estimates import UNKNOWN_SIZE
 
 KEY, RELEASE, DEADLINE, GROUP, SRC, DST, INNER = range(7)
 
@@ -125,7 +126,7 @@ class FlowTable:
         """
         size, sent = state.expected_size, state.sent + state.rate * (now - state.counted_at)
         if self._unsized:
-            size, sent = np.where(size, size, UNKNOWN_SIZE_S * state.full_rate), sent * (size > 0)
+            size, sent = np.where(size, size, UNKNOWN_SIZE), sent * (size > 0)
         limit = np.ceil(demand * self._capacities.slice_s).astype(np.int64)
         return self._backlog(rows, state, size, sent, limit, self._capacities.per_slice)
 
