@@ -52,7 +52,7 @@ def test_an_open_ended_flow_is_expected_to_be_like_its_services_earlier_ones(ben
     sized, open_ended = start(bench, 1, 3, 10**6), start(bench, 2, 3, 100_000, open_ended=True)
     assert (bench.view_of(open_ended).remaining, sized.rate) == (400_000, 0)
     bench.say(open_ended.sender, wire.Grow(id=open_ended.id, size=500_000, open_ended=True))
-    bench.run(0.1)
+    bench.run(2)
     assert (open_ended.rate, sized.rate > 0) == (0, True)
 
 

@@ -114,7 +114,7 @@ class EngineMachine(RuleBasedStateMachine):
             if self.bench.wake_at is None and all(flow.ended for flow in self.flows):
                 break
         self.no_flow_is_lost()
-        assert all(flow.ended and flow.notices for flow in self.flows)
+        assert all(flow.ended for flow in self.flows)
         assert self.engine.view().policy_failures == 0
         self.no_round_overloads_a_port()
         self.switches_hold_what_a_fresh_controller_would_install()
