@@ -14,7 +14,7 @@ from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Capacity, Priority
 from flowround_scheduler import Flow, FlowTable, make_policy, simulate, summarise
 from flowround_scheduler.workloads import Hosts, restores
-from tests.controller.network_model import STEP_S, Network, Transfer, payload
+from tests.controller.network_model import Network, Transfer, payload
 
 RACK = load_fabric("rack")
 PORT = payload(20e6)

@@ -317,7 +317,7 @@ def test_a_flow_of_no_bytes_is_nothing_to_do(caplog, monkeypatch):
             with pytest.raises(ValueError, match="0 of the declared 0"):
                 flow.sendall(b"x")
         assert asyncio.run(in_asyncio()) == 0
-        with pytest.raises(ValueError, match="size is -1"), declare(sock, -1):
+        with pytest.raises(ValueError, match="size: expected"), declare(sock, -1):
             pass
     assert (arrived.result(20), caplog.text) == (b"", "")
 

@@ -77,8 +77,10 @@ class Batch:
         due = self._due_rounds(backlog)[~draining].min(initial=self._last.next_batch)
         rounds = int(due) - backlog.round
         if self._last.pace is not None:
-            spare = self._spare(select(backlog, draining), self._last.pace)
-            unused = self._last.pace - load_per_resource(backlog, amounts * draining)
+            # A live fabric may have gained resources since the batch was planned.
+            pace = np.pad(self._last.pace, (0, len(backlog.capacity) - len(self._last.pace)))
+            spare = self._spare(select(backlog, draining), pace)
+            unused = pace - load_per_resource(backlog, amounts * draining)
             rounds = min([rounds, *(spare[unused > 0] // unused[unused > 0])])
         return max(1, rounds)
 

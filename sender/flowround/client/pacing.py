@@ -123,7 +123,7 @@ class Pacer:
         if terms.free:
             self.state = "small" if size <= terms.small_bytes else "free"
             # It is declared from its first byte, even if it is all written before that happens.
-            self._head_start = wire.HEAD_START_BYTES
+            self._unscheduled = wire.UNSCHEDULED_BYTES
             return
         if self._options:
             self._options.send_at_once()
