@@ -5,11 +5,15 @@ Run it as a module. It has a port for each way.
 
 import socket
 import socketserver
+import struct
 import threading
+import time
 
 from flowround.client import Client
 
 PORTS = {"client": 7001, "take": 7002, "relay": 7003, "agent": 7004, "origin": 7005}
+# A body begins with the time at which the server began to send it.
+STAMP = struct.Struct("d")
 
 
 def with_the_client(sock, body):
@@ -18,10 +22,12 @@ def with_the_client(sock, body):
 
 
 def with_take(sock, body):
-    (src, _), (dst, port) = sock.getsockname(), sock.getpeername()
-    with client.flow_between(src, dst, len(body), dst_port=port) as flow:
-        while left := len(body) - flow.sent:
-            sock.sendall(body[: flow.take(left)])
+    (src, src_port), (dst, dst_port) = sock.getsockname(), sock.getpeername()
+    with client.flow_between(src, dst, len(body), src_port=src_port, dst_port=dst_port) as flow:
+        while body:
+            allowed = flow.take(len(body))
+            sock.sendall(body[:allowed])
+            body = body[allowed:]
 
 
 def as_http(sock, body):
@@ -35,7 +41,8 @@ def serve(port, respond):
         def handle(self):
             for line in self.rfile:
                 if line.startswith(b"GET"):
-                    respond(self.connection, bytes(int(line.split()[1][1:])))
+                    size = int(line.split()[1][1:])
+                    respond(self.connection, STAMP.pack(time.monotonic()).ljust(size))
 
     host = "127.0.0.1" if respond is as_http else "0.0.0.0"
     server = socketserver.ThreadingTCPServer((host, port), Handler)

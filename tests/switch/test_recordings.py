@@ -20,7 +20,7 @@ from flowround.transfer.inbox import Inbox
 from flowround.transfer.receiver import Conversation, Settings
 from flowround.transfer.security import Security
 from flowround_lab.programs import wait_until
-from tests.switch.responding import PORTS
+from tests.switch.responding import PORTS, STAMP
 from tests.switch.traffic import connect, fabric, socket_on
 
 pytestmark = pytest.mark.switch
@@ -37,12 +37,12 @@ def sizes_of(sender):
 
 
 class Receivers(ExitStack):
-    """h1 sends, and h2 notes each flow's time, from asking for it to having its last byte."""
+    """h1 sends, and h2 notes each flow's time, from its start to having its last byte."""
 
     def __init__(self, lab, folder):
         super().__init__()
         self.lab, self.folder, self.times_s = lab, folder, {}
-        self.offered, self.rounds = threading.Event(), 0
+        self.offered = threading.Event()
         self.pool = self.enter_context(ThreadPoolExecutor(16))
         self.listener = self.enter_context(socket_on(lab, "h2"))
         self.listener.bind(("10.0.0.2", SEND_PORT))
@@ -65,12 +65,11 @@ class Receivers(ExitStack):
             sock.settimeout(20)
             sock.connect(("10.0.0.1", PORTS[sender]))
             for size in sizes:
-                began = time.monotonic()
                 sock.sendall(b"GET /%d HTTP/1.1\r\n\r\n" % size)
                 while sender == "relay" and stream.readline().strip():
                     pass
-                assert len(stream.read(size)) == size
-                self.times_s[size] = time.monotonic() - began
+                assert len(body := stream.read(size)) == size
+                self.times_s[size] = time.monotonic() - STAMP.unpack_from(body)[0]
 
     def receive_files(self, sizes):
         """Serves one `send` with the product's own receiver."""
