@@ -94,7 +94,10 @@ def test_another_controller_comes_back_and_later_rules_are_written_down(bridge, 
     before = bridge.dumps()
     bridge.ovs.ofctl("add-flow", "br0", "hard_timeout=600,priority=60000,tcp actions=drop")
 
-    assert "is no longer a controller" in bridge.attach(controller).stderr
+    refused = bridge.attach(controller)
+    assert (refused.returncode, "--replace-controllers" in refused.stderr) == (2, True)
+    replaced = bridge.attach(controller, flags=["--replace-controllers"])
+    assert "is no longer a controller" in replaced.stderr
     assert OURS in bridge.trace(8)
     bridge.ovs.ofctl("del-flows", "br0", "--strict", "priority=60000,tcp")  # As if it timed out.
     bridge.ovs.ofctl("add-flow", "br0", "priority=500,udp,tp_dst=53 actions=drop")

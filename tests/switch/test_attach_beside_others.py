@@ -147,7 +147,7 @@ def test_with_no_keeper_attach_runs_again_and_says_what_it_mended(bridge, contro
     assert bridge.dumps() == before
 
 
-def test_attach_warns_until_ifreload_can_no_longer_open_the_bridge(
+def test_a_bridge_that_ifreload_would_open_is_not_attached(
     bridge, controller, tmp_path, monkeypatch
 ):
     def warnings(settings):
@@ -162,6 +162,12 @@ def test_attach_warns_until_ifreload_can_no_longer_open_the_bridge(
     bridge.ovs.ofctl("add-flow", "br0", f"priority=50,udp,tp_dst={BLOCKED} actions=drop")
     cure = "ovs_extra set-fail-mode br0 secure"
     assert f"`{cure}` to it in {file}" in warnings(f"  ovs_options fail_mode=secure\n  # {cure}")
+    bridge.detach()
+    bridge.ovs.ofctl("add-flow", "br0", f"priority=50,udp,tp_dst={BLOCKED} actions=drop")
+    before = bridge.dumps()
+    with pytest.raises(FlowroundError, match=cure):
+        warnings("")
+    assert bridge.dumps() == before
     assert warnings(f"  {cure}") == ""
 
 

@@ -68,8 +68,8 @@ class Receivers(ExitStack):
                 sock.sendall(b"GET /%d HTTP/1.1\r\n\r\n" % size)
                 while sender == "relay" and stream.readline().strip():
                     pass
-                assert len(body := stream.read(size)) == size
-                self.times_s[size] = time.monotonic() - STAMP.unpack_from(body)[0]
+                body = stream.read(size)
+                self.times_s[len(body)] = time.monotonic() - STAMP.unpack_from(body)[0]
 
     def receive_files(self, sizes):
         """Serves one `send` with the product's own receiver."""

@@ -116,6 +116,7 @@ def attach(
     wait_s: float,
     in_band: bool = False,
     keep_controllers: bool = False,
+    replace_controllers: bool = False,
     watch_only: bool = False,
     is_kept: bool = False,
     queues: Path | None = None,
@@ -141,6 +142,11 @@ def attach(
                 )
         _wait_for_a_listener(name, targets, wait_s)
         controllers, warnings = _controllers(bridge, targets, in_band, keep_controllers)
+        if warnings and not (earlier or replace_controllers):
+            raise InputError(
+                f"{name} has another controller, which may be doing its forwarding: give "
+                "--keep-controllers or --replace-controllers"
+            )
         before = _snapshot(bridge)
         warnings += _doubts(Bridge.read(name))
         found = tables_of(before.contents.rules)
@@ -154,6 +160,10 @@ def attach(
         )
         file.write(saved)
         try:
+            # A later `attach` only warns, since it may be what brings the rules back.
+            has_rules = not all(rule.is_default for rule in attached.contents.rules)
+            if has_rules and not earlier and (gaps := ifupdown_warnings(name)):
+                raise FlowroundError(f"once attached, {gaps[0].rstrip('.')}")
             if earlier:
                 attached, mended = mend(file, saved, attached)
                 own, held = without_jumps(attached.contents, saved.tables), attached.contents
@@ -177,16 +187,13 @@ def attach(
         if fabric:
             warnings += make_queues(Bridge.read(name), fabric)
     if not all(rule.is_default for rule in fit.contents.rules):
-        warnings += _risks_to_the_rules(name, is_kept)
+        warnings += ifupdown_warnings(name)
+        if not is_kept:
+            warnings.append(
+                f"with no keeper, a restart of Open vSwitch loses the rules of {name} "
+                "until you attach again."
+            )
     return Outcome(file.path, mended + fit.changes, warnings + fit.warnings)
-
-
-def _risks_to_the_rules(name: str, is_kept: bool) -> list[str]:
-    unkept = (
-        f"with no keeper, a restart of Open vSwitch loses the rules of {name} "
-        "until you attach again."
-    )
-    return [unkept] * (not is_kept) + ifupdown_warnings(name)
 
 
 def _first_attachment(saved: Saved) -> Attachment:

@@ -37,6 +37,9 @@ def attach(
     keep_controllers: Annotated[
         bool, typer.Option("--keep-controllers", help="Keep the bridge's other controllers.")
     ] = False,
+    replace_controllers: Annotated[
+        bool, typer.Option("--replace-controllers", help="Take their place until `detach`.")
+    ] = False,
     as_json: JsonFlag = False,
     watch_only: Annotated[
         bool,
@@ -65,6 +68,8 @@ def attach(
 
     if str(queues) == "-":
         raise InputError("--queues needs a file that stays, since the keeper reads it again")
+    if keep_controllers and replace_controllers:
+        raise InputError("give --keep-controllers or --replace-controllers, not both")
     wait_s = parse_time("--wait", wait, least_s=0.1)
     written = ",".join(openflow or ["127.0.0.1"]).split(",")
     targets = [handover.Target.parse(text) for text in written]
@@ -74,6 +79,7 @@ def attach(
         wait_s=wait_s,
         in_band=in_band,
         keep_controllers=keep_controllers,
+        replace_controllers=replace_controllers,
         watch_only=watch_only,
         is_kept=not no_keeper,
         queues=queues and find_fabric(queues),
