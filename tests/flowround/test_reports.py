@@ -12,6 +12,7 @@ from flowround_scheduler.errors import InputError
 from flowround_scheduler.workloads import Flow
 from flowround_tools.cli.demo import save_page
 from flowround_tools.cli.results import check_destinations
+from flowround_tools.reports.demo_plots import demo_figure
 
 MARKUP = "<script>alert(1)</script>$x^$"
 
@@ -76,6 +77,17 @@ def test_the_demo_reports_both_runs_and_the_flows_that_failed(tmp_path):
     assert [MARKUP, "reset"] in page.rows
     assert "the machine lost 40% of its time" in page.text
     assert len(page.pictures) == 1
+
+
+def test_the_demos_picture_shows_jobs_where_there_are_any():
+    flows = [Flow(str(n), f"h{n + 2}", "h1", 10**6, n // 2, group=f"job{n // 2}") for n in range(4)]
+    runs = {
+        "tcp": Run(Setup("tcp"), list(map(Outcome, flows, (3, 4, 2, 3)))),
+        "flowround": Run(Setup("declared"), list(map(Outcome, flows, (1, 2, 3, 2)))),
+    }
+    panel = demo_figure(lay_out(load_fabric("small")), runs, "restores").axes[1]
+    bars = [(bar.get_x(), bar.get_width()) for bar in panel.patches]
+    assert bars == [(0, 4), (1, 3), (0, 2), (1, 3)]
 
 
 @pytest.mark.parametrize(("name", "cure"), [("f.csv", "end it with .html"), ("no/r.html", "make")])

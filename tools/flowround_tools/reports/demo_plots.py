@@ -1,6 +1,6 @@
 """The demo's picture: response times side by side, and who held which port when."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,10 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import EngFormatter, NullFormatter, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import (
+    EngFormatter,
+    LogFormatter,
+    MaxNLocator,
+    NullFormatter,
+    PercentFormatter,
+    StrMethodFormatter,
+)
 
 from flowround_lab.experiment import Grant, Run
 from flowround_lab.layout import Layout
+from flowround_lab.traffic.outcomes import span_s
 from flowround_tools.reports.demo_summary import RUN_NAMES
 from flowround_tools.reports.schedule_plots import LANE_HEIGHT, MAX_NAMED_PORTS, plain
 
@@ -34,10 +42,11 @@ def demo_figure(layout: Layout, runs: Mapping[str, Run], title: str) -> Figure:
     ports_height = 1.2 + 0.24 * min(len(hosts), MAX_NAMED_PORTS)
     figure = Figure(figsize=(12, 4.2 + ports_height), layout="constrained")
     above, below = figure.subfigures(2, 1, height_ratios=[3.8, ports_height], squeeze=False).flat
-    shares, sizes = above.subplots(1, 2)
+    shares, detail = above.subplots(1, 2)
     flowround = runs["flowround"]
     draw_distribution(shares, runs)
-    draw_by_size(sizes, runs)
+    has_jobs = any(outcome.flow.group for outcome in flowround.outcomes)
+    (draw_jobs if has_jobs else draw_by_size)(detail, runs)
     whole, close_up = below.subplots(1, 2, sharey=True, width_ratios=[2, 1])
     draw_ports(whole, close_up, layout, flowround.grants)
     if flowround.grants and len(hosts) <= MOST_IN_LEGEND:
@@ -65,6 +74,7 @@ def draw_distribution(axes: Axes, runs: Mapping[str, Run]) -> None:
         axes.ecdf(times, color=LOOKS[name][0], linewidth=2, label=label)
     axes.set(xscale="log", xlabel="Response (ms)", ylabel="Flows finished", ylim=(0, 1.02))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+    axes.xaxis.set_minor_formatter(LogFormatter())
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set_title("Response times")
     axes.grid(alpha=0.3)
@@ -94,6 +104,30 @@ def draw_by_size(axes: Axes, runs: Mapping[str, Run]) -> None:
     axes.legend(loc="best")
 
 
+def draw_jobs(axes: Axes, runs: Mapping[str, Run]) -> None:
+    """A bar for each job and run, from the job's first start to its last byte."""
+    height = 0.8 / len(runs)
+    for place, (name, run) in enumerate(runs.items()):
+        jobs = defaultdict(list)
+        for outcome in sorted(run.outcomes, key=lambda outcome: outcome.flow.start):
+            if outcome.flow.group:
+                jobs[outcome.flow.group].append(outcome)
+        spans_s = [span_s(members) for members in jobs.values()]
+        axes.barh(
+            np.arange(len(jobs)) + 0.6 + (place + 0.5) * height,
+            spans_s,
+            height,
+            left=[members[0].flow.start for members in jobs.values()],
+            color=LOOKS[name][0],
+            label=f"{RUN_NAMES[name]} (mean {np.mean(spans_s) * 1000:,.0f} ms)",
+        )
+    axes.set(xlabel="Time (s)", ylabel="Job, in order of arrival", ylim=(len(jobs) + 0.6, 0.4))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set_title("Each job, from its start to its last byte")
+    axes.grid(axis="x", alpha=0.3)
+    axes.legend(loc="best")
+
+
 def draw_ports(whole: Axes, close_up: Axes, layout: Layout, grants: Sequence[Grant]) -> None:
     hosts = [station.name for station in layout.stations]
     named = range(0, len(hosts), -(-len(hosts) // MAX_NAMED_PORTS))
@@ -110,12 +144,12 @@ def draw_ports(whole: Axes, close_up: Axes, layout: Layout, grants: Sequence[Gra
         axes.add_collection(boxes).set_rasterized(True)
     round_s = grants[0].round_s
     end_s = grants[-1].at_s + round_s
-    span_s = min(CLOSE_UP_ROUNDS * round_s, end_s)
-    busiest, _ = Counter(max(0, grant.at_s // span_s) for grant in grants).most_common(1)[0]
-    left_s = min(busiest * span_s, end_s - span_s)
+    width_s = min(CLOSE_UP_ROUNDS * round_s, end_s)
+    busiest, _ = Counter(max(0, grant.at_s // width_s) for grant in grants).most_common(1)[0]
+    left_s = min(busiest * width_s, end_s - width_s)
     whole.set_xlim(0, end_s)
-    whole.axvspan(left_s, left_s + span_s, fill=False, edgecolor="black", linewidth=0.8)
-    close_up.set(xlim=(left_s, left_s + span_s), xlabel="Time (s)")
+    whole.axvspan(left_s, left_s + width_s, fill=False, edgecolor="black", linewidth=0.8)
+    close_up.set(xlim=(left_s, left_s + width_s), xlabel="Time (s)")
     close_up.set_title(f"Close up, in rounds of {round_s * 1000:g} ms")
 
 
