@@ -1,61 +1,88 @@
 """The format of a recording: a flow file whose further columns say what happened to each flow.
 
 Each row stands alone, with the capacities of its ports, so a file can be rotated or cut anywhere
-and needs no fabric file beside it. Earlier releases wrote only the columns of a flow file.
+and needs no fabric file beside it. Earlier releases wrote fewer columns.
 """
 
 import csv
+import gzip
+import io
 import json
-import math
 import sys
-from collections.abc import Callable
-from functools import partial
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TextIO, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 from urllib.parse import quote, unquote
 
+import msgspec
+import numpy as np
+
+from flowround.addresses import cause_of
+from flowround.printable import quoted
 from flowround_controller.engine.effects import Known, Outcome
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import (
     MAX_LABEL_LENGTH,
     clean_label,
-    quoted,
-    read_text,
+    error_at,
+    spreadsheet_plain,
     spreadsheet_safe,
     suggestion,
 )
-from flowround_scheduler.units import DecimalMark, parse_count, parse_nanoseconds
-from flowround_scheduler.workloads.columns import FLOW_COLUMNS, flows_of
-from flowround_scheduler.workloads.headings import Layout
-from flowround_scheduler.workloads.quantities import decimal_mark
-from flowround_scheduler.workloads.records import Records, read_records
 
 Protocol = Literal["tcp", "udp"]
-Means = Literal["rate", "class", "guess", "none"]
+Means = Literal["rate", "class", "guess", "none", "protected"]
 Treated = Literal["scheduled", "plain", "watched", "mixed"]
 Counted = Literal["whole", "partial"]
 Timed = Literal["measured", "estimated"]
 Links = tuple[tuple[str, int], ...]
+# A pandas data frame with the columns of `RecordedFlow`. An empty number is NaN, and empty text "".
+Rows: TypeAlias = Any
 
-_JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
-_LABELS = ("id", "src", "dst", "group")
-_TIMES = ("start", "deadline", "response")
+BLOCK_BYTES = 16 * 10**6
+LONGEST_LINE_BYTES = 10**6
+LARGEST_NUMBER = 1e18
+
+_LABELS = ("id", "src", "dst", "group", "service", "policy", "objective")
+_TIMES = ("start", "deadline", "response", "changed_after")
+_FRACTIONS = (*_TIMES, "weight", "period_s", "run_at")
+_ABOVE_ZERO = ("weight", "ingress_bps", "egress_bps", "cap_bps", "period_s", "flows")
+_REQUIRED = ("src", "dst", "size")
+_WORDS = {
+    "protocol": Protocol,
+    "outcome": Outcome,
+    "known": Known,
+    "means": Means,
+    "treated": Treated,
+    "began_as": Treated,
+    "counted": Counted,
+    "timed": Timed,
+}
+_TEXT = (*_LABELS, *_WORDS, "links")
 
 
 class RecordedFlow(NamedTuple):
     """One row. Times are in seconds. What an earlier release did not record is None.
 
     Attributes:
-        means: How scheduling steers such a flow, whether or not it did: by its `rate`, by a
-            priority `class` that follows its size, by one that follows a `guess`, or not at all.
+        means: How scheduling steers such a flow, whether or not it did: by its `rate`, or by a
+            priority class that follows a `guess`. An earlier agent's flows had only a `class`.
         treated: `plain` is a flow that was not steered while others were. A `mixed` one spans a
-            change between scheduling and watching.
+            change between scheduling and watching. It `began_as` one of the others, and met the
+            change `changed_after` this long.
         period: The period of a trial in which it began.
         counted: `partial` if it may have sent more than `size`.
         timed: `estimated` if nobody saw its last byte arrive.
         ingress_bps: The capacity of the port by which it entered, and `egress_bps` of that by which
             it left. `links` has the name and the capacity of each link between them.
         carried: The payload that all hosts had sent since the controller's start, when it ended.
+        flows: Above 1, the row is the sum of that many small flows, and has no response.
+        cap_bps: The cap of its service.
+        run_at: When the controller started, in Unix time. Rows that share it are on one clock.
+        lost: How many rows the controller had failed to write before this one.
     """
 
     id: str
@@ -79,119 +106,176 @@ class RecordedFlow(NamedTuple):
     egress_bps: int | None = None
     links: Links = ()
     carried: int | None = None
+    service: str | None = None
+    flows: int = 1
+    cap_bps: int | None = None
+    policy: str | None = None
+    objective: str | None = None
+    period_s: float | None = None
+    began_as: Treated | None = None
+    changed_after: float | None = None
+    run_at: float | None = None
+    lost: int = 0
 
 
-class RecordingWriter:
-    """JSON Lines if the name says so, or else CSV. The file is whole after every `write`."""
+class RowFormat:
+    """Writes flows as JSON Lines if the file's name says so, or else as CSV."""
 
     def __init__(self, path: Path) -> None:
-        self._file: TextIO = sys.stdout
-        if str(path) != "-":
-            self._file = path.open("w", encoding="utf-8", newline="")
-        self._is_json = path.suffix.lower() in _JSON_SUFFIXES
-        delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
-        self._csv = csv.writer(self._file, delimiter=delimiter, lineterminator="\n")
-        if not self._is_json:
-            self._csv.writerow(RecordedFlow._fields)
-            self._file.flush()
+        self._is_json = path.suffix.lower() in (".jsonl", ".ndjson", ".json")
+        self._delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+        self.header = "" if self._is_json else self._delimiter.join(RecordedFlow._fields) + "\n"
 
-    def write(self, flow: RecordedFlow) -> None:
-        row: dict[str, Any] = flow._asdict() | {"links": _links_text(flow.links) or None}
+    def line(self, flow: RecordedFlow) -> str:
+        links = " ".join(f"{quote(name, safe=':')}={bps}" for name, bps in flow.links)
+        row: dict[str, Any] = flow._asdict() | {"links": links or None}
         row |= {name: _readable(row[name]) for name in _LABELS if row[name]}
         if self._is_json:
             row |= {name: round(row[name], 9) for name in _TIMES if row[name] is not None}
-            given = {name: value for name, value in row.items() if value is not None}
-            self._file.write(json.dumps(given) + "\n")
-        else:
-            row |= {name: f"{row[name]:.6f}" for name in _TIMES if row[name] is not None}
-            row |= {name: spreadsheet_safe(row[name] or "") for name in (*_LABELS, "links")}
-            self._csv.writerow(row.values())
-        self._file.flush()
-
-    def close(self) -> None:
-        if self._file is not sys.stdout:
-            self._file.close()
+            return json.dumps({key: cell for key, cell in row.items() if cell is not None}) + "\n"
+        row |= {name: f"{row[name]:.6f}" for name in _TIMES if row[name] is not None}
+        row |= {name: spreadsheet_safe(row[name]) for name in (*_LABELS, "links") if row[name]}
+        line = io.StringIO()
+        csv.writer(line, delimiter=self._delimiter, lineterminator="\n").writerow(row.values())
+        return line.getvalue()
 
 
 def read_recording(path: Path | str) -> list[RecordedFlow]:
-    """The flows of a recording of any release, or of any flow file in real units."""
-    text = read_text(path)
-    if not text.strip():
-        return []
-    own_columns = [name for name in RecordedFlow._fields if name not in FLOW_COLUMNS.names]
-    records = read_records(path, text, FLOW_COLUMNS)
-    if not records.lines:
-        return []
-    flows = flows_of(records, FLOW_COLUMNS, [])
-    if not flows.real_units:
-        raise InputError(f"{path} counts in rounds, so it is no recording: make one with --record")
-    columns = _own_columns(path, text, own_columns) if "outcome" in _words(records) else {}
+    """Every row of a recording that is small enough to hold in memory."""
+
+    def value(name: str, cell: Any) -> Any:
+        if name in _TEXT:
+            return parse_links(cell) if name == "links" else cell or None
+        return None if np.isnan(cell) else cell if name in _FRACTIONS else int(cell)
+
     return [
-        RecordedFlow(
-            *(flow.id, flow.src, flow.dst, flow.size, flow.start, flow.deadline, flow.group),
-            flow.weight,
-            **{name: cells[row] for name, cells in columns.items() if cells[row] is not None},
-        )
-        for row, flow in enumerate(flows)
+        RecordedFlow(*map(value, RecordedFlow._fields, row))
+        for rows in read_rows(path, with_ids=True)
+        for row in rows.itertuples(index=False)
     ]
 
 
-def _words(records: Records) -> set[str]:
-    return {heading.strip().lower() for heading in records.header}
+def read_rows(
+    path: Path | str,
+    on_cut: Callable[[Path], None] = lambda path: None,
+    *,
+    with_ids: bool = False,
+    block_bytes: int = BLOCK_BYTES,
+) -> Iterator[Rows]:
+    """Reads a recording of any release and any length, one block at a time.
+
+    A last line with no end was cut by a crash or a full disk. It is left out, and `on_cut` is told.
+    """
+    names = RecordedFlow._fields[0 if with_ids else 1 :]
+    try:
+        with ExitStack() as stack:
+            file: Any = sys.stdin.buffer
+            if str(path) != "-":
+                file = stack.enter_context(Path(path).open("rb"))
+            if file.peek(2).startswith(b"\x1f\x8b"):
+                file = gzip.GzipFile(fileobj=file)
+            header = b"" if file.peek(1).startswith(b"{") else file.readline(LONGEST_LINE_BYTES)
+            line = 2 if header else 1
+            while block := file.read(block_bytes) + file.readline(LONGEST_LINE_BYTES):
+                whole = block[: block.rfind(b"\n") + 1]
+                after = line + whole.count(b"\n")
+                if whole != block and file.peek(1):
+                    raise error_at(path, after, "this is too long for a row of a recording")
+                if whole != block:
+                    on_cut(Path(path))
+                if len(cells := _cells(path, header, whole, line, names)):
+                    yield _checked(path, cells, names, is_csv=bool(header))
+                line = after
+    except (OSError, EOFError, zlib.error) as error:
+        cause = cause_of(error) if isinstance(error, OSError) else error
+        raise InputError(f"{path} cannot be read: {cause}") from None
 
 
-def _own_columns(path: Path | str, text: str, names: list[str]) -> dict[str, list[Any]]:
-    # A heading is matched by its letters alone. With `src` and `dst`, the header is found as it
-    # was for the flows, so the rows are the same.
-    spelling = {name: (name.replace("_", ""),) for name in ("src", "dst", "size", *names)}
-    layout = Layout(spelling, FLOW_COLUMNS.example, FLOW_COLUMNS.max_rows, guarded=())
-    records = read_records(path, text, layout)
-    mark = decimal_mark(records, [name for name in ("response",) if name in records.cells])
-    parsers: dict[str, Callable[[str], Any]] = {
-        "response": partial(_parse_seconds, mark=mark),
-        "protocol": partial(_parse_word, get_args(Protocol)),
-        "outcome": partial(_parse_word, get_args(Outcome)),
-        "known": partial(_parse_word, get_args(Known)),
-        "means": partial(_parse_word, get_args(Means)),
-        "treated": partial(_parse_word, get_args(Treated)),
-        "counted": partial(_parse_word, get_args(Counted)),
-        "timed": partial(_parse_word, get_args(Timed)),
-        "links": lambda cell: _parse_links(records.label(cell)),
-    }
-    whole_number = partial(parse_count, mark=mark)
-    return {
-        name: records.convert(name, partial(_unless_empty, parsers.get(name, whole_number)))
-        for name in names
-        if name in records.cells
-    }
+def _cells(path: Path | str, header: bytes, block: bytes, line: int, names: tuple[str, ...]) -> Any:
+    """The block's rows as they were written, with their line numbers as the index."""
+    import pandas as pd
+
+    if not header:
+        objects, decode = {}, msgspec.json.Decoder(dict[str, str | float | None]).decode
+        for number, text in enumerate(block.splitlines(), line):
+            try:
+                objects[number] = decode(text) if text.strip() else {}
+            except ValueError as error:
+                raise error_at(path, number, f"this is no row of a recording: {error}") from None
+        return pd.DataFrame(list(objects.values()), list(objects)).dropna(how="all")
+    delimiter = max(b",\t;", key=header.count)
+    try:
+        cells = pd.read_csv(
+            # Files that were joined end to end repeat the header.
+            io.BytesIO(header + block.replace(header, b"\n")),
+            sep=chr(delimiter),
+            decimal="," if chr(delimiter) == ";" else ".",
+            usecols=names.__contains__,
+            index_col=False,
+            dtype=dict.fromkeys(_TEXT, "category"),
+            keep_default_na=False,
+            na_values=[""],
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+    except ValueError as error:
+        raise error_at(path, line, f"the rows from here on are not CSV in UTF-8: {error}") from None
+    if missing := [name for name in _REQUIRED if name not in cells]:
+        raise InputError(
+            f"{path} has no `{missing[0]}`, so it is no recording: make one with --record"
+        )
+    return cells.set_axis(cells.index + line).dropna(how="all")
 
 
-def _unless_empty(parse: Callable[[str], Any], cell: str) -> Any:
-    return parse(cell.strip()) if cell.strip() else None
+def _checked(path: Path | str, cells: Any, names: tuple[str, ...], *, is_csv: bool) -> Rows:
+    """Gives each column its type and its default. The first bad cell is refused with its line."""
+    import pandas as pd
+
+    def numbers(name: str, column: Any) -> Any:
+        values = pd.to_numeric(column, errors="coerce").astype(np.float64)
+        least = 1e-6 if name in _ABOVE_ZERO else 0
+        wrong = ~values.between(least, LARGEST_NUMBER) & (column.notna() | (name in _REQUIRED))
+        if wrong.any():
+            cell = quoted("".join(map(str, column[wrong][:1].dropna())).removesuffix(".0"))
+            cause = f"{name}: {cell} is not a number {'above 0' if least else 'from 0 up'}"
+            raise error_at(path, wrong.idxmax(), f"{cause}: mend or remove the row")
+        default = 0 if name == "start" else RecordedFlow._field_defaults.get(name)
+        return values if default is None else values.fillna(default)
+
+    def words(name: str, column: Any) -> Any:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        parsed = []
+        for code, cell in enumerate(distinct.tolist()):
+            try:
+                text = "" if pd.isna(cell) else str(cell)
+                parsed.append(_parse_text(name, spreadsheet_plain(text) if is_csv else text))
+            except InputError as error:
+                raise error_at(path, column.index[codes == code][0], f"{name}: {error}") from None
+        merged, categories = pd.factorize(np.array(parsed, dtype=object))
+        return pd.Categorical.from_codes(merged[codes], categories)
+
+    cells = cells.reindex(columns=names)
+    return pd.DataFrame({n: (words if n in _TEXT else numbers)(n, cells[n]) for n in names})
 
 
-def _parse_word(words: tuple[str, ...], cell: str) -> str:
-    if cell.lower() not in words:
-        raise InputError(f"{quoted(cell)} is unknown: {suggestion(cell, words)}")
-    return cell.lower()
+def _parse_text(name: str, cell: str) -> str:
+    if not cell and name in _REQUIRED:
+        raise InputError("it is empty: mend or remove the row")
+    if not cell:
+        return RecordedFlow._field_defaults.get(name) or ""
+    if name in _WORDS and cell not in get_args(_WORDS[name]):
+        raise InputError(f"{quoted(cell)} is unknown: {suggestion(cell, get_args(_WORDS[name]))}")
+    if name == "links":
+        parse_links(cell)
+    return cell
 
 
-def _parse_seconds(cell: str, mark: DecimalMark) -> float:
-    # Each of a million responses is different, and the exact parser is slow.
-    if mark != "," and cell.replace(".", "", 1).isdecimal() and math.isfinite(float(cell)):
-        return float(cell)
-    return parse_nanoseconds(cell, mark=mark) / 1e9
-
-
-def _links_text(links: Links) -> str:
-    return " ".join(f"{quote(name, safe=':')}={bps}" for name, bps in links)
-
-
-def _parse_links(cell: str) -> Links:
+@lru_cache(maxsize=10_000)
+def parse_links(cell: str) -> Links:
     links = [link.rpartition("=") for link in cell.split()]
-    if not all(name and bps.isdecimal() and int(bps[:20]) for name, _, bps in links):
+    if not all(name and bps.isdecimal() and int(bps[:18]) for name, _, bps in links):
         raise InputError(f"{quoted(cell)} is not a list of links, such as leaf1:5=1000000000")
-    return tuple((unquote(name), int(bps[:20])) for name, _, bps in links)
+    return tuple((unquote(name), int(bps[:18])) for name, _, bps in links)
 
 
 def _readable(label: str) -> str:

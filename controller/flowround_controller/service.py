@@ -72,7 +72,7 @@ class Service:
             self._roles.wait_for_election()
             self._candidate = Candidate(fabric.election, self._roles.bid, self._roles.hear_election)
         controller.on_ended.append(log_flow)
-        status = Status(controller, self.reloader, self._ledger, options.record)
+        self._status = status = Status(controller, self.reloader, self._ledger, options.record)
         routes = build_app(controller, self.reloader, status, token_for(fabric))
         self._api = api = ApiServer(controller, routes, fabric.api)
         self.reloader.renewals["token"] = api.token_renewal
@@ -81,11 +81,10 @@ class Service:
     async def start(self, stack: AsyncExitStack) -> None:
         """Closing `stack` stops it."""
         controller, options = self.controller, self._options
-        if options.record:
-            recording = recording_flows(controller, self._ledger, options.record, options.rotation)
-            stack.enter_context(recording)
-        if options.trace:
-            stack.enter_context(tracing_rounds(controller, options.trace, options.rotation))
+        for path, opened in (options.record, recording_flows), (options.trace, tracing_rounds):
+            if path:
+                recording = opened(controller, self._ledger, path, options.rotation)
+                self._status.recordings.append(stack.enter_context(recording))
         jobs = [
             controller.solver.run(),
             self._ledger.run(),

@@ -14,6 +14,7 @@ from flowround_controller.fabric.graph import find_islands
 from flowround_controller.fabric.model import Port, PortRef, Switch
 from flowround_controller.listening import address_of
 from flowround_controller.openflow.session import NOT_OURS
+from flowround_controller.recording import Recording
 from flowround_controller.reloading import Reloader
 from flowround_controller.trial.ledger import Ledger
 
@@ -29,6 +30,7 @@ class Status:
         self, controller: Controller, reloader: Reloader, ledger: Ledger, recording: Path | None
     ) -> None:
         self.ledger, self._recording = ledger, recording
+        self.recordings: list[Recording] = []
         self.outcomes: Counter[str] = Counter(finished=0, cancelled=0, missed_deadline=0)
         self._controller, self._engine, self._reloader = controller, controller.engine, reloader
         self._recent: dict[str, deque[EndedFlow]] = {
@@ -63,6 +65,11 @@ class Status:
             "trial": self.ledger.trial(),
             "scheduled_share": self.ledger.scheduled_share(),
             "recording": self._recording and str(self._recording),
+            "recording_losses": [
+                {"path": str(each.path), "rows": each.lost, "error": each.error}
+                for each in self.recordings
+                if each.lost or each.error
+            ],
             "openflow": f"{'ssl' if listener.tls else 'tcp'}:{address_of(listener)}",
             "election_error": self.election_error,
             "round_ms": milliseconds(engine.fabric.round_s),

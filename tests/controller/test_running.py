@@ -48,6 +48,16 @@ def wait_for_turns(controller, labels):
     wait_until(have_the_ports, f"{labels} to have the ports")
 
 
+def test_with_a_full_disk_it_starts_and_schedules_and_shows_the_loss(start_controller, flowround):
+    controller = start_controller(FABRIC, ["--record", "/dev/full"])
+    flow = controller.http.post("/v1/flows", json={"src": "h1", "dst": "h2", "size": 1000}).json()
+    controller.http.post(f"/v1/flows/{flow['id']}/finish").raise_for_status()
+    wait_until(lambda: controller.status()["recording_losses"][0]["rows"], "the loss")
+    shown = flowround("status", "--controller", controller.url).stdout
+    assert "Error: Rows lost from /dev/full: 1. It cannot be written (" in shown
+    assert "flowround_recording_lost_rows_total 1" in controller.http.get("/metrics").text
+
+
 def test_each_policy_gives_its_own_turns_and_recordings_replay_and_outlast_a_restart(
     start_controller, flowround, tmp_path
 ):

@@ -137,6 +137,8 @@ class Metrics:
         yield family("mode", "1 for the mode that the controller is in.", modes)
         yield family("scheduling", "0 while it only watches, in a trial too.", scheduling)
         yield family("scheduled_share", "Of all bytes.", nan if share is None else share)
+        lost = sum(recording.lost for recording in self._status.recordings)
+        yield family("recording_lost_rows_total", "Rows that could not be written.", lost)
         yield family("flow_bytes_total", "Bytes of the flows that finished.", flow_bytes)
         yield family("trial_gain", "The share of the mean response that scheduling saves.", gains)
         yield family("trial_pairs", "Pairs of periods that were compared.", trial.get("pairs", 0))

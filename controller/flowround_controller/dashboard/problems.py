@@ -67,5 +67,11 @@ def _of_planning(status: dict[str, Any]) -> Iterator[Problem]:
 
 
 def _of_traffic(status: dict[str, Any]) -> Iterator[Problem]:
+    for loss in status["recording_losses"]:
+        lost = f"Rows lost from {loss['path']}: {loss['rows']:,}."
+        if loss["error"]:
+            yield "error", f"{lost} It cannot be written ({loss['error']}). Scheduling goes on."
+        else:
+            yield "warning", f"{lost} It is being written again."
     if count := status["flows_without_a_rule"]:
         yield "warning", f"Flows without a rule: {count}. Raise `limits.rules_per_switch`."

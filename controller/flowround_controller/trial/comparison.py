@@ -6,13 +6,21 @@ moves when whole pairs are left out (the jackknife) or drawn again (the bootstra
 
 Flow sizes are heavy-tailed, so one kind of period may get the largest flows by chance. A mean is
 therefore taken over the same mix of sizes for both: each kind's total response is divided by what
-its flows would have taken at the pooled mean of their size class. The flows that span a
-change have no response to compare, but they count in that mix. They are mostly large ones, which
-gain least, so forgetting them would flatter the result.
+its flows would have taken at the pooled mean of their size class.
+
+The flows that scheduling delays most are the likeliest to span a change, so they must count. The
+mean is estimated in two ways, which agree when flows are short beside the periods:
+
+1. Every flow counts for the period in which it began. This understates a delay that the next
+   change cuts short.
+2. Only the flows that met no change count, each weighted by the inverse of its chance to meet none.
+
+The result is the estimate that is worse for scheduling, with an interval that covers both.
 """
 
 import math
-from collections import defaultdict
+from collections.abc import Set
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +33,19 @@ LEAST_PAIRS = 5
 LEAST_FLOWS = 20
 # A quantile needs this many flows beyond it, in each kind of period.
 LEAST_IN_THE_TAIL = 5
+# An interval whose ends are more than this factor apart is too little data. The factor is squared
+# for one that lies wholly on one side of no change.
+WIDEST_INTERVAL = 10
 BOOTSTRAP_DRAWS = 400
-TAIL_BINS = 1_000
 SHORTEST_RESPONSE_S = 1e-6
-# The live result rests on this many of the newest pairs, so that it takes bounded time and memory.
-LIVE_PAIRS = 1_000
+# The pairs of a long trial are dealt into this many blocks, so that its sums take bounded memory.
+BLOCKS = 32
+SIZE_CLASSES = 40
+# Responses are counted in bins that are 2% wide, from a microsecond to several days.
+TAIL_BINS, TAIL_BIN_WIDTH = 1_350, 0.02
+# One treatment never lasts more than two periods. A flow that kept its own for this many is taken
+# to have met no change.
+HORIZON_PERIODS = 1.5
 
 
 class Change(NamedTuple):
@@ -61,99 +77,99 @@ class Change(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Flows, or jobs, by the period in which each began."""
+    """Flows, or jobs, by the period in which each began.
+
+    Attributes:
+        changed_after_s: How long after its start it met a change, or NaN if it met none.
+        period_s: The length of the periods, or NaN if that was not recorded.
+    """
 
     period: IntArray
     scheduled: BoolArray
-    size: IntArray
+    size: FloatArray
     response_s: FloatArray
-    spans_a_change: BoolArray
+    changed_after_s: FloatArray
+    period_s: FloatArray
 
-    def only(self, chosen: BoolArray) -> "Sample":
+    def only(self, chosen: BoolArray | IntArray) -> "Sample":
         return Sample(*(column[chosen] for column in self))  # type: ignore[arg-type]
 
-    @property
-    def compared(self) -> "Sample":
-        return self.only(~self.spans_a_change)
+    def weights(self) -> FloatArray:
+        """0 for a flow that met a change, and otherwise the inverse of its chance to meet none.
+
+        A change comes in the middle of every pair, and between every second two pairs.
+        """
+        periods = np.nan_to_num(np.minimum(self.response_s / self.period_s, HORIZON_PERIODS))
+        chance = np.where(periods <= 1, 1 - 0.75 * periods, 0.25 * (2 - periods))
+        return np.where(self.changed_after_s / self.period_s < HORIZON_PERIODS, 0, 1 / chance)
+
+
+class Comparison:
+    """Keeps sums, and not the flows, so it serves a trial under way and a recording of any size."""
+
+    def __init__(self, *, with_tail: bool = False) -> None:
+        # By estimate, then the flows and their total response, then by block, kind and size class.
+        self._sums = np.zeros((2, 2, BLOCKS, 2, SIZE_CLASSES))
+        self._by_response = np.zeros((BLOCKS, 2, TAIL_BINS if with_tail else 0))
 
     @property
-    def pairs(self) -> int:
-        """How many pairs have flows in both their periods."""
-        pair = self.period // 2
-        return len(np.intersect1d(pair[self.scheduled], pair[~self.scheduled]))
+    def counts(self) -> list[int]:
+        """Of the watched flows, and of the scheduled."""
+        return [int(count) for count in self._sums[0, 0].sum(axis=(0, 2))]
 
+    def add(self, sample: Sample) -> None:
+        def add_to(table: FloatArray, column: IntArray, values: FloatArray | None) -> None:
+            width = table.shape[-1]
+            cell = (sample.period // 2 % BLOCKS * 2 + sample.scheduled) * width
+            sums = np.bincount(cell + np.minimum(column, width - 1), values, table.size)
+            table += sums.reshape(table.shape)
 
-def change_in_mean(sample: Sample, confidence: float = CONFIDENCE) -> Change | None:
-    """None if there is too little data."""
-    size_class, compared = np.frexp(sample.size)[1].astype(np.int64), ~sample.spans_a_change
-    cells = sample.period // 2, sample.scheduled, size_class
-    sums = np.array([np.ones(len(compared)), compared, compared * sample.response_s])
-    return _change_in_mean(np.array([_table(*cells, values) for values in sums]), confidence)
+        response_s = np.maximum(sample.response_s, SHORTEST_RESPONSE_S)
+        size_class = np.frexp(np.maximum(sample.size, 1))[1].astype(np.int64)
+        for estimate, weight in enumerate((np.ones(len(response_s)), sample.weights())):
+            add_to(self._sums[estimate, 0], size_class, weight)
+            add_to(self._sums[estimate, 1], size_class, weight * response_s)
+        if self._by_response.size:
+            bins = np.log(response_s / SHORTEST_RESPONSE_S) / TAIL_BIN_WIDTH
+            add_to(self._by_response, bins.astype(np.int64), None)
 
-
-def change_in_tail(
-    sample: Sample, quantile: float, confidence: float = CONFIDENCE
-) -> Change | None:
-    """None if there is too little data."""
-    sample = sample.compared
-    response_s = np.maximum(sample.response_s, SHORTEST_RESPONSE_S)
-    kinds = response_s[~sample.scheduled], response_s[sample.scheduled]
-    in_the_tail = min(map(len, kinds)) * (1 - quantile)
-    if sample.pairs < LEAST_PAIRS or round(in_the_tail, 6) < LEAST_IN_THE_TAIL:
-        return None
-    # Counts in narrow bins stand for the flows, so a draw costs the same however many there are.
-    logs = np.log(response_s)
-    width = max(float(np.ptp(logs)), 1e-9) / TAIL_BINS
-    bins = ((logs - logs.min()) / width).astype(np.int64)
-    counts = _table(sample.period // 2, sample.scheduled, bins, None)
-    pairs = len(counts)
-    draws = np.random.default_rng(0).multinomial(pairs, [1 / pairs] * pairs, BOOTSTRAP_DRAWS)
-    below = np.tensordot(draws, counts, 1).cumsum(axis=2)
-    drawn = np.unique(bins)[(below >= quantile * below[:, :, -1:]).argmax(axis=2)] * width
-    error = max(width, float(np.std(drawn[:, 1] - drawn[:, 0])) * math.sqrt(pairs / (pairs - 1)))
-    watched_s, scheduled_s = (float(np.quantile(kind, quantile)) for kind in kinds)
-    return _with_interval(watched_s, scheduled_s, error, sample.pairs, confidence)
-
-
-class RunningComparison:
-    """`change_in_mean` for a trial that is under way. It keeps sums, and not the flows."""
-
-    def __init__(self) -> None:
-        self.flows = self.left_out = 0
-        # For each pair, by kind and size class: all flows, those compared, and their responses.
-        self._cells: dict[int, defaultdict[tuple[bool, int], list[float]]] = {}
-
-    def add(
-        self, period: int, scheduled: bool, size: int, response_s: float, spans_a_change: bool
-    ) -> None:
-        if period // 2 not in self._cells:
-            self._cells[period // 2] = defaultdict(lambda: [0.0, 0.0, 0.0])
-        cell = self._cells[period // 2][scheduled, size.bit_length()]
-        cell[0] += 1
-        if spans_a_change:
-            self.left_out += 1
-        else:
-            self.flows += 1
-            cell[1] += 1
-            cell[2] += response_s
-        if len(self._cells) > LIVE_PAIRS:
-            del self._cells[next(iter(self._cells))]
-
-    def result(self) -> tuple[int, Change | None]:
-        """The number of pairs that have flows in both their periods, and the change so far."""
-        rows = [
-            (pair, *key, *sums)
-            for pair, cells in self._cells.items()
-            for key, sums in cells.items()
+    def mean(self, confidence: float = CONFIDENCE, least_flows: int = LEAST_FLOWS) -> Change | None:
+        """None if there is too little data."""
+        begun = self._sums[0, 0]
+        sums = self._sums[:, :, begun.any(axis=(1, 2))]
+        changes = [
+            _change_in_mean(np.array([sums[0, 0], counts, totals_s]), confidence)
+            for counts, totals_s in sums
+            if _whole_blocks(counts) >= LEAST_PAIRS
         ]
-        if not rows:
-            return 0, None
-        pair, scheduled, size_class, *sums = np.array(rows).T
-        keys = pair.astype(np.int64), scheduled > 0, size_class.astype(np.int64)
-        tables = np.array([_table(*keys, values) for values in sums])
-        return _whole_pairs(tables[1]), _change_in_mean(tables, CONFIDENCE)
+        if not changes or min(self.counts) < least_flows:
+            return None
+        worse = max(changes, key=lambda change: change.ratio)
+        low, high = min(one.low for one in changes), max(one.high for one in changes)
+        return _if_narrow_enough(worse._replace(low=low, high=high))
+
+    def tail(self, quantile: float, confidence: float = CONFIDENCE) -> Change | None:
+        """By the first of the two estimates. None if there is too little data."""
+        counts = self._by_response[self._by_response.any(axis=(1, 2))]
+        whole, blocks = _whole_blocks(counts), len(counts)
+        if whole < LEAST_PAIRS or round(min(self.counts) * (1 - quantile), 6) < LEAST_IN_THE_TAIL:
+            return None
+        bins = np.flatnonzero(counts.any(axis=(0, 1)))
+        draws = np.random.default_rng(0).multinomial(blocks, [1 / blocks] * blocks, BOOTSTRAP_DRAWS)
+        below = np.tensordot(np.vstack([np.ones(blocks), draws]), counts[..., bins], 1).cumsum(2)
+        logs = (bins[(below >= quantile * below[..., -1:]).argmax(axis=2)] + 0.5) * TAIL_BIN_WIDTH
+        spread = float(np.std(logs[1:, 1] - logs[1:, 0])) * math.sqrt(blocks / (blocks - 1))
+        watched_s, scheduled_s = (SHORTEST_RESPONSE_S * np.exp(logs[0])).tolist()
+        change = _with_interval(watched_s, scheduled_s, spread, whole, confidence)
+        blur = math.exp(2 * TAIL_BIN_WIDTH)
+        return _if_narrow_enough(change._replace(low=change.low / blur, high=change.high * blur))
 
 
+def whole_pairs(periods: Set[int]) -> int:
+    return sum(period % 2 == 0 and period + 1 in periods for period in periods)
+
+
+@cache
 def student_t(confidence: float, degrees: int) -> float:
     """The t that |T| stays below with this chance. SciPy has it, but is slow to load in a round."""
     # With t = sqrt(degrees) * tan(angle), the angle's density is a power of its cosine.
@@ -163,32 +179,22 @@ def student_t(confidence: float, degrees: int) -> float:
     return math.sqrt(degrees) * math.tan(np.interp(confidence, within, angle))
 
 
-def _table(
-    pair: IntArray, scheduled: BoolArray, column: IntArray, values: FloatArray | None
-) -> FloatArray:
-    """The sums of `values`, or else the counts, by pair, kind and column."""
-    pairs, row = np.unique(pair, return_inverse=True)
-    columns, place = np.unique(column, return_inverse=True)
-    shape = len(pairs), 2, len(columns)
-    sums = np.bincount((row * 2 + scheduled) * len(columns) + place, values, math.prod(shape))
-    return sums.astype(np.float64).reshape(shape)
-
-
-def _whole_pairs(counts: FloatArray) -> int:
+def _whole_blocks(counts: FloatArray) -> int:
+    """How many blocks have flows in both kinds of period."""
     return int(np.count_nonzero(counts.sum(axis=2).min(axis=1)))
 
 
-def _change_in_mean(tables: FloatArray, confidence: float) -> Change | None:
-    """The tables are of all flows, of those that are compared, and of their total response."""
-    _, counts, totals_s = tables
-    whole_pairs, pairs = _whole_pairs(counts), len(counts)
-    if whole_pairs < LEAST_PAIRS or counts.sum(axis=(0, 2)).min() < LEAST_FLOWS:
-        return None
-    np.maximum(totals_s, counts * SHORTEST_RESPONSE_S, out=totals_s)
+def _change_in_mean(tables: FloatArray, confidence: float) -> Change:
+    """The tables are of all flows, of the weight of those that count, and of their response."""
     watched_s, scheduled_s = _means_of_one_mix(*tables.sum(axis=1)).tolist()
     without_each = np.log(_means_of_one_mix(*(tables.sum(axis=1, keepdims=True) - tables)))
-    error = float(np.std(without_each[:, 1] - without_each[:, 0])) * math.sqrt(pairs - 1)
-    return _with_interval(watched_s, scheduled_s, error, whole_pairs, confidence)
+    error = float(np.std(without_each[:, 1] - without_each[:, 0])) * math.sqrt(len(tables[0]) - 1)
+    return _with_interval(watched_s, scheduled_s, error, _whole_blocks(tables[1]), confidence)
+
+
+def _if_narrow_enough(change: Change) -> Change | None:
+    widest = WIDEST_INTERVAL if change.verdict == "unclear" else WIDEST_INTERVAL**2
+    return change if change.high <= widest * change.low else None
 
 
 def _means_of_one_mix(begun: FloatArray, count: FloatArray, total_s: FloatArray) -> FloatArray:
@@ -210,6 +216,6 @@ def _with_interval(
     watched_s: float, scheduled_s: float, log_error: float, pairs: int, confidence: float
 ) -> Change:
     # Rounding must not turn two equal figures into an effect.
-    factor = math.exp(student_t(confidence, pairs - 1) * log_error + 1e-9)
+    factor = math.exp(min(100, student_t(confidence, pairs - 1) * log_error + 1e-9))
     ratio = scheduled_s / watched_s
     return Change(watched_s, scheduled_s, ratio / factor, ratio * factor)

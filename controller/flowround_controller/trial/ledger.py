@@ -1,16 +1,25 @@
 """The account of the flows that have ended: how each was treated, and what that adds up to."""
 
 import asyncio
+import math
 import time
 from collections import Counter
 from typing import Any
+
+import numpy as np
 
 from flowround.ethernet import FRAME_BYTES, HEADER_BYTES, SEGMENT_BYTES
 from flowround_controller.controller import Controller
 from flowround_controller.engine.effects import EndedFlow, Known
 from flowround_controller.fabric.model import PortRef
 from flowround_controller.recorded_flows import Means, RecordedFlow, Treated
-from flowround_controller.trial.comparison import LEAST_PAIRS, Change, RunningComparison
+from flowround_controller.trial.comparison import (
+    LEAST_PAIRS,
+    Change,
+    Comparison,
+    Sample,
+    whole_pairs,
+)
 from flowround_controller.trial.modes import Modes
 
 READ_PORTS_EVERY_S = 1.0
@@ -27,11 +36,13 @@ class Ledger:
     Attributes:
         flow_bytes: The bytes of the flows that finished, by how they were known and treated.
         carried_bytes: The payload that hosts have sent into the fabric, by the ports' counters.
+        run_at: When the controller started, in Unix time.
     """
 
     def __init__(self, controller: Controller, modes: Modes) -> None:
         self.flow_bytes: Counter[tuple[Known, Treated]] = Counter()
         self.carried_bytes = 0.0
+        self.run_at = round(time.time() - (time.monotonic() - controller.started_at), 3)
         self._controller, self._modes = controller, modes
         self._port_bytes: dict[PortRef, int] = {}
         self._capacities: dict[str, tuple[int, int]] = {}
@@ -45,9 +56,10 @@ class Ledger:
     async def run(self) -> None:
         while True:
             self._read_ports()
+            self._compare_new_flows()
             await asyncio.sleep(READ_PORTS_EVERY_S)
 
-    def describe(self, flow: EndedFlow) -> RecordedFlow:
+    def describe(self, flow: EndedFlow, lost: int = 0) -> RecordedFlow:
         """The flow as a recording has it, with its times counted from the controller's start."""
         zero, network = self._controller.started_at, self._controller.engine.network
         if network is not self._network:
@@ -55,6 +67,8 @@ class Ledger:
             for port in network.ports.values():
                 self._capacities[port.label] = port.capacity.ingress_bps, port.capacity.egress_bps
         links = map(network.ports.get, flow.path)
+        fabric, period = self._modes.fabric, self._modes.timeline.at(flow.began_at).period
+        began_as, changed_after = self._treatment(flow)
         return RecordedFlow(
             id=f"{flow.key}:{flow.label}" if flow.label else str(flow.key),
             src=flow.src,
@@ -65,18 +79,27 @@ class Ledger:
             group=flow.group,
             weight=flow.weight,
             protocol="udp" if flow.protocol == "udp" else "tcp",
-            response=max(0.0, flow.ended_at - flow.began_at),
+            response=max(0.0, flow.ended_at - flow.began_at) if flow.flows == 1 else None,
             outcome=flow.outcome,
             known=flow.known,
             means=self._means(flow.known),
-            treated=self._treated(flow),
-            period=self._modes.timeline.at(flow.began_at).period,
+            treated=began_as if changed_after is None else "mixed",
+            period=period,
             counted="partial" if flow.partial else "whole",
             timed="estimated" if flow.estimated else "measured",
             links=tuple((str(port.ref), port.capacity.egress_bps) for port in links if port),
             ingress_bps=self._capacities.get(flow.src, (None, None))[0],
             egress_bps=self._capacities.get(flow.dst, (None, None))[1],
             carried=round(self.carried_bytes),
+            service=flow.service,
+            flows=flow.flows,
+            policy=fabric.policy,
+            objective=fabric.objective,
+            period_s=None if period is None else fabric.trial.period_s,
+            began_as=None if changed_after is None else began_as,
+            changed_after=changed_after,
+            run_at=self.run_at,
+            lost=lost,
         )
 
     def scheduled_share(self) -> float | None:
@@ -96,9 +119,11 @@ class Ledger:
         fabric, timeline = self._modes.fabric, self._modes.timeline
         if fabric.mode != "trial":
             return None
+        self._compare_new_flows()
         # Every page asks once a second, so the result is worked out only once a period.
         if self._result_in != timeline.present.period:
-            self._result_in, self._result = timeline.present.period, self._comparison.result()
+            self._result_in = timeline.present.period
+            self._result = whole_pairs(self._periods), self._comparison.mean()
         pairs, change = self._result
         return {
             "period_s": fabric.trial.period_s,
@@ -106,8 +131,8 @@ class Ledger:
             "period_left_s": max(0.0, timeline.next_change_at - time.monotonic()),
             "pairs": pairs,
             "pairs_needed": LEAST_PAIRS,
-            "compared_flows": self._comparison.flows,
-            "left_out_flows": self._comparison.left_out,
+            "compared_flows": sum(self._comparison.counts),
+            "left_out_flows": self._left_out,
             "mean": change and change.as_json(),
         }
 
@@ -117,23 +142,32 @@ class Ledger:
             self._settings = settings
             self._scheduled_bytes = self._seen_bytes = 0
             self._carried_before = self.carried_bytes
-            self._comparison = RunningComparison()
+            self._comparison, self._left_out = Comparison(), 0
+            self._periods: set[int] = set()
+            self._new_flows: list[tuple[int, bool, int, float, float, float]] = []
             self._result_in = None
 
     def _note(self, flow: EndedFlow) -> None:
         if flow.outcome != "finished":
             return
         self._follow_mode()
-        treated = self._treated(flow)
-        self.flow_bytes[flow.known, treated] += flow.size
+        began_as, changed_after = self._treatment(flow)
+        self.flow_bytes[flow.known, began_as if changed_after is None else "mixed"] += flow.size
         self._seen_bytes += flow.size
         self._scheduled_bytes += flow.size * self._counts_as_scheduled(flow.known, flow.began_at)
         began = self._modes.timeline.at(flow.began_at)
-        if began.period is not None and not flow.estimated:
-            response_s, spans = flow.ended_at - flow.began_at, treated == "mixed"
-            self._comparison.add(began.period, began.scheduled, flow.size, response_s, spans)
-        else:
-            self._comparison.left_out += 1
+        if began.period is None or flow.estimated or flow.flows > 1:
+            self._left_out += flow.flows
+            return
+        changed_s = math.nan if changed_after is None else changed_after
+        times = flow.ended_at - flow.began_at, changed_s, self._modes.fabric.trial.period_s
+        self._new_flows.append((began.period, began.scheduled, flow.size, *times))
+        self._periods.add(began.period)
+
+    def _compare_new_flows(self) -> None:
+        if self._new_flows:
+            self._comparison.add(Sample(*map(np.array, zip(*self._new_flows, strict=True))))
+            self._new_flows.clear()
 
     def _counts_as_scheduled(self, known: Known, began_at: float) -> bool:
         """A flow follows a reload at once. In a trial it counts for its first period."""
@@ -142,20 +176,18 @@ class Ledger:
         return stretch.scheduled and self._means(known) != "none"
 
     def _means(self, known: Known) -> Means:
-        fabric = self._modes.fabric
-        if known == "declared":
+        if known != "observed":
             return "rate"
-        if known == "agent":
-            return "class" if fabric.priority else "none"
-        return "guess" if fabric.steers_observed else "none"
+        return "guess" if self._modes.fabric.steers_observed else "none"
 
-    def _treated(self, flow: EndedFlow) -> Treated:
+    def _treatment(self, flow: EndedFlow) -> tuple[Treated, float | None]:
+        """How it was treated at its start, and how long it took until that changed, if it did."""
         timeline = self._modes.timeline
-        if timeline.spans_a_change(flow.began_at, flow.ended_at):
-            return "mixed"
+        changed_at = timeline.first_change(flow.began_at, flow.ended_at)
+        changed_after = None if changed_at is None else changed_at - flow.began_at
         if not timeline.at(flow.began_at).scheduled:
-            return "watched"
-        return "plain" if self._means(flow.known) == "none" else "scheduled"
+            return "watched", changed_after
+        return "plain" if self._means(flow.known) == "none" else "scheduled", changed_after
 
     def _read_ports(self) -> None:
         self._follow_mode()

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from flowround_controller.fabric.model import Fabric, Observe
 
-# A flow that outlasts this many periods is taken to span a change.
+# A flow that outlasts this many periods counts as having begun in the first that is remembered.
 REMEMBERED_STRETCHES = 1_000
 
 
@@ -92,5 +92,10 @@ class Timeline:
         place = bisect_right(self._stretches, time, key=attrgetter("since"))
         return self._stretches[max(0, place - 1)]
 
-    def spans_a_change(self, began_at: float, ended_at: float) -> bool:
-        return self.at(began_at).changes != self.at(ended_at).changes
+    def first_change(self, began_at: float, ended_at: float) -> float | None:
+        """When the first change between scheduling and watching fell in this time, if any did."""
+        changes = self.at(began_at).changes
+        place = bisect_right(self._stretches, changes, key=attrgetter("changes"))
+        if place < len(self._stretches) and self._stretches[place].since <= ended_at:
+            return self._stretches[place].since
+        return None

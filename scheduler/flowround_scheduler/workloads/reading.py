@@ -1,7 +1,9 @@
 """Finds a flow file's format from its content, and reads it."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 from flowround_scheduler.errors import InputError
@@ -19,6 +21,7 @@ from flowround_scheduler.workloads.time_columns import find_deadline, find_start
 from flowround_scheduler.workloads.traces import find_trace_reader
 
 _TELLING_CHARACTERS = 100_000
+_RECORDING = re.compile(r'id\Wsrc\Wdst\Wsize\Wstart\W.*\Wtreated\W|\{"id": .*"outcome": ')
 
 
 def read_flows(path: Path | str, *, columns: Mapping[str, str] | None = None) -> FlowTable:
@@ -32,13 +35,35 @@ def read_flows(path: Path | str, *, columns: Mapping[str, str] | None = None) ->
     if not text.strip():
         raise InputError(f"{path} is empty: give it a header and a row for each flow")
     notes: list[str] = []
-    if not columns and (read_trace := find_trace_reader(text[:_TELLING_CHARACTERS])):
+    if not columns and _RECORDING.match(text):
+        flows = _read_recording(path, text, notes)
+    elif not columns and (read_trace := find_trace_reader(text[:_TELLING_CHARACTERS])):
         flows = read_trace(path, text, notes)
     else:
         flows = _read_table(path, text, columns or {}, notes)
     if encoding_notes and not "".join((*flows.ports, *flows.ids, *flows.groups)).isascii():
         notes += encoding_notes
     return replace(flows, notes=notes)
+
+
+def _read_recording(path: Path | str, text: str, notes: list[str]) -> FlowTable:
+    """The controller's recording, less a last line that was cut and the sums of small flows."""
+    whole, _, cut = text.rpartition("\n")
+    if cut:
+        notes.append("it is a recording whose last line was cut, and that line was left out.")
+    layout = replace(FLOW_COLUMNS, names={**FLOW_COLUMNS.names, "flows": ()})
+    records = read_records(path, whole or cut, layout)
+    counts = records.cells.pop("flows", [""] * len(records.lines))
+    if sums := sum(count not in ("", "1") for count in counts):
+        notes.append(
+            f"it is a recording in which {sums:,} rows are sums of small flows with no times of "
+            "their own. They were left out."
+        )
+        for column in (records.lines, *records.cells.values()):
+            column[:] = compress(column, (count in ("", "1") for count in counts))  # type: ignore
+    if not records.lines:
+        raise InputError(f"{path} holds no flows yet: let the controller run longer")
+    return flows_of(records, layout, notes)
 
 
 def _read_table(

@@ -71,6 +71,13 @@ def run(
             help="Set the files of --record and --trace aside at this size or age: 100MB, 24h.",
         ),
     ] = None,
+    keep: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SIZE",
+            help="Delete the oldest files of --record or --trace past this total: 2GB by default.",
+        ),
+    ] = None,
     app: Annotated[
         list[str] | None,
         typer.Option(
@@ -90,7 +97,7 @@ def run(
     from flowround_controller.fabric.settings import parse_dscp_classes, parse_period
     from flowround_controller.logs import start_logging
     from flowround_controller.openflow.app_manager import OtherApps
-    from flowround_controller.recording import Rotation, parse_rotation
+    from flowround_controller.recording import parse_rotation
     from flowround_controller.service import Options, run_controller
 
     path = find_fabric(fabric)
@@ -119,9 +126,9 @@ def run(
             observe=found.observe or (Observe() if observe else None),
         )
 
-    rotation = Rotation() if rotate is None else parse_option("--rotate", rotate, parse_rotation)
-    if rotate is not None and not (record or trace):
-        raise InputError("--rotate has no file to rotate: add --record or --trace")
+    rotation = parse_rotation(rotate, keep)
+    if (rotate or keep) and not (record or trace):
+        raise InputError("--rotate and --keep have no file to rotate: add --record or --trace")
     if record and trace and record.resolve() == trace.resolve():
         raise InputError("--record and --trace name the same file: give each its own")
     apps = OtherApps(tuple(app or ()), app_config)

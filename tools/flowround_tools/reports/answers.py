@@ -3,48 +3,83 @@
 from collections.abc import Iterator, Sequence
 
 from flowround.sender_cli.table import Table
+from flowround.units import format_duration, format_rate, format_size
 from flowround_controller.trial.comparison import CONFIDENCE, LEAST_FLOWS, LEAST_PAIRS, Change
-from flowround_scheduler.units import format_duration, format_rate, format_size
-from flowround_tools.reports.findings import SCHEDULABLE, Findings, is_slower
+from flowround_tools.reports.findings import MUCH_QUEUED, SCHEDULABLE, Findings
 from flowround_tools.reports.html_page import Bar, Bars, Heading, Part
-from flowround_tools.reports.prediction import LEAST_GAIN, Prediction, Range
+from flowround_tools.reports.port_use import Resource
+from flowround_tools.reports.prediction import LEAST_GAIN, Gain, Prediction
 from flowround_tools.reports.trial_result import JOINT_CONFIDENCE, Cohort, TrialResult
 
-SHOWN_PORTS = 10
-NAMED_SENDERS = 5
+SHOWN_ROWS = 10
+NAMED = 5
 # Below this share of the time, a port's contention is not worth a sentence.
 CONTENDED_SHARE = 0.01
-# Past this share of the response time, the flows that span a change could alter a trial's result.
+# Past this share of the response time, the flows that span a change blur a trial's result.
 MUCH_MIXED = 0.25
 KIND_ROWS = {
-    "declared": ("Declared by the client or the relay", "yes, by their rate"),
-    "agent": ("Reported by the agent", "yes, by priority"),
-    "agent_without_queues": ("Reported by the agent", "once the ports have priority queues"),
-    "guessed": ("Observed at the switch", "by a guess, which hardly changes the mean"),
+    "declared": ("Declared by the client or the relay", "yes"),
+    "agent": ("Reported by the agent", "yes"),
+    "agent_without_queues": ("Reported by an earlier agent, with no queues", "yes"),
+    "requested": ("Requested at the switch", "yes"),
+    "protected": ("Of a protected service", "no, they are never held"),
+    "guessed": (
+        "Observed at the switch, and given classes",
+        "with the agent, the relay or the client",
+    ),
     "tcp": ("Other TCP", "with the agent, the relay or the client"),
     "udp": ("UDP", "no"),
     "unknown": ("Not recorded", "unknown"),
     "unseen": ("In no recorded flow", "no"),
 }
 LEFT_OUT = {
-    "mixed": "that span a change",
+    "mixed": "that span a change, and whose first period is not in the recording",
     "cancelled": "that were cancelled",
     "estimated": "whose senders do not report when the last byte arrives",
+    "summed": "that were recorded only as sums",
 }
+DIRECTIONS = {"ingress": "from", "egress": "to", "link": "out of", "cap": "of"}
 
 
 def answers(found: Findings) -> Iterator[Part]:
-    if not found.flows:
+    if not found.counts["flows"]:
         yield "No flow has ended yet, so there is nothing to tell. Let the controller run longer."
+        yield from _of_gaps(found)
         return
-    if found.trial:
-        yield Heading("Did it help?")
-        yield from _of_trial(found.trial)
-    if found.watched or not found.trial:
-        yield Heading("Is it worth switching on?")
-        yield from _of_watching(found)
+    yield Heading("Is it worth switching on?")
+    yield from _the_answer(found)
     yield Heading("What can be scheduled?")
     yield from _of_traffic(found)
+    if gaps := list(_of_gaps(found)):
+        yield Heading("What does the recording lack?")
+        yield from gaps
+
+
+def _the_answer(found: Findings) -> Iterator[Part]:
+    answer, trial = found.answer.capitalize(), found.trial
+    if found.is_unsound:
+        yield f"{answer}. The recording contradicts itself, so it is no ground for a verdict."
+    elif trial and (change := trial.decisive.mean_alone):
+        yield from _of_trial(answer, trial, change)
+    elif found.prediction and found.gain:
+        yield from _of_prediction(answer, found, found.prediction, found.gain)
+        if trial:
+            yield _too_little_data(trial)
+    elif trial:
+        yield f"{answer}. {_too_little_data(trial)}"
+    elif not found.counts["watched"]:
+        yield (
+            f"{answer}. This cannot be told from flows that were scheduled. Record in watch mode "
+            "to predict the gain, or in a trial to measure it."
+        )
+    else:
+        yield (
+            f"{answer}. No finished flow here has its own times and the capacities of its ports. "
+            "For a recording of an earlier release, add --fabric FILE."
+        )
+    yield from _of_overloads(found)
+    if trial:
+        yield from _left_out(trial)
 
 
 def _counted(number: int, noun: str) -> str:
@@ -52,6 +87,7 @@ def _counted(number: int, noun: str) -> str:
 
 
 def _listed(words: Sequence[str]) -> str:
+    words = [*words[:NAMED], f"{len(words) - NAMED:,} more"] if len(words) > NAMED else words
     return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
 
 
@@ -64,69 +100,103 @@ def _between(least_gain: float, most_gain: float) -> str:
     return f"between {most_gain:.0%} shorter and {-least_gain:.0%} longer"
 
 
+def _traffic(resource: Resource) -> str:
+    return f"{DIRECTIONS[resource.direction]} {resource.name}"
+
+
+def _of_overloads(found: Findings) -> Iterator[str]:
+    for resource, size_bytes, span_s in list(found.overloads.values())[:NAMED]:
+        yield (
+            f"The flows {_traffic(resource)} hold {format_size(round(size_bytes))} within "
+            f"{format_duration(span_s)}, more than {format_rate(resource.capacity_bps)} can carry."
+        )
+    if found.overloads:
+        yield (
+            f"This concerns {_counted(found.counts['overloaded'], 'flow')}. Either their sizes or "
+            "times are wrong, or the fabric file's capacity is below the wire's speed, and "
+            "scheduling would slow them to it. Check the capacity, and record again."
+        )
+
+
 # After watching
 
 
-def _of_watching(found: Findings) -> Iterator[Part]:
-    prediction, gain = found.prediction, found.gain
-    if not found.watched:
+def _of_prediction(
+    answer: str, found: Findings, prediction: Prediction, gain: Gain
+) -> Iterator[Part]:
+    of, gains = prediction.of, prediction.gains
+    agents, jobs = prediction.gain("with_agents"), prediction.gain("with_jobs")
+    agents_help, jobs_help = (
+        agents.high - gain.high >= LEAST_GAIN,
+        jobs.high - agents.high >= LEAST_GAIN,
+    )
+    should = (
+        f"With scheduling, the mean response of the {of}, now {format_duration(gain.mean_s)}, "
+        f"should be {_between(*gain[:2])}."
+    )
+    if gain.is_nothing and gain.high >= 0:
+        yield f"{answer}. There is nothing to gain as things are. {should}"
+    elif found.answer == "unknown":
         yield (
-            "This cannot be told from flows that were scheduled. Record in watch mode to "
-            "predict the gain, or in a trial to measure it."
-        )
-    elif prediction is None or gain is None:
-        yield (
-            "No finished flow here comes with the capacities of its ports, so nothing can be "
-            "predicted. For a recording of an earlier release, add --fabric FILE."
-        )
-    else:
-        yield from _verdict(found, prediction, gain)
-        bars = [Bar("Switching on", -gain.high, -gain.low)]
-        if _agents_help(prediction):
-            later = prediction.with_agents
-            bars.append(Bar("With the agent too", -later.high, -later.low))
-        yield Bars("The predicted change in the mean response", bars)
-        yield from _of_contention(found, prediction)
-
-
-def _agents_help(prediction: Prediction) -> bool:
-    return prediction.with_agents.high - prediction.gain.high >= LEAST_GAIN
-
-
-def _verdict(found: Findings, prediction: Prediction, gain: Range) -> Iterator[str]:
-    mean = f"the mean response of all flows, now {format_duration(prediction.mean_s)},"
-    if gain.high < 0:
-        yield f"No. With scheduling, {mean} should be {_between(*gain)}."
-    elif gain.is_nothing:
-        why = "flows seldom wait for each other in a way that another order would mend"
-        if _agents_help(prediction):
-            why = "too few of the flows that wait for each other can be scheduled"
-        yield f"No. There is nothing to gain as things are: {why}."
-    elif found.size_bytes["unknown"]:
-        yield (
-            f"Unknown. If every flow were declared, the mean response would be up to "
+            f"{answer}. If every flow were declared, the mean response would be up to "
             f"{gain.high:.0%} shorter, and if none were, there would be nothing to gain. This "
             "recording does not say which were. Record again in watch mode."
         )
     else:
-        answer = "Yes" if gain.low >= LEAST_GAIN else "Perhaps"
-        yield f"{answer}. With scheduling, {mean} should be {_between(*gain)}."
-        yield "This is a prediction. To measure the gain, set the fabric's mode to trial."
-    if _agents_help(prediction):
-        senders = [name for name, _ in found.unsteered_senders.most_common(NAMED_SENDERS)]
-        more = len(found.unsteered_senders) - len(senders)
-        hosts = _listed([*senders, *[f"{more:,} more"] * (more > 0)] or ["the senders"])
+        yield f"{answer}. {should}"
+    if of == "jobs":
+        of_flows = gains["now", "flows", None]
         yield (
-            f"With the agent on {hosts}, and priority queues, the mean should be "
-            f"{_between(*prediction.with_agents)}."
+            "Most bytes are in jobs: the flows of a group, or flows that a program sends together. "
+            f"A job ends with its last flow. Single flows should be {_between(*of_flows[:2])}."
         )
-    if prediction.past_the_cap:
+    bars = {"Switching on": gain}
+    if agents_help:
+        hosts = _listed(
+            [name for name, _ in found.unsteered_senders.most_common()] or ["the senders"]
+        )
+        yield f"With the agent on {hosts}, the mean should be {_between(*agents[:2])}."
+        bars["With the agent too"] = agents
+    if jobs_help:
         yield (
-            f"{_counted(prediction.past_the_cap, 'flow')} went faster than the fabric file's "
-            "capacity. Scheduling would cap such flows, so raise it unless you mean that."
+            "The controller is not told which flows belong together. With `jobs: true` on their "
+            f"service, and the agent on their senders, the mean should be {_between(*jobs[:2])}."
+        )
+        bars["With jobs too"] = jobs
+    yield from _limits_of_the_model(found, prediction)
+    yield Bars(
+        "The predicted change in the mean response",
+        [Bar(name, -one.high, -one.low) for name, one in bars.items()],
+    )
+    rows = [
+        [service, part, format_duration(one.mean_s), f"{-one.high:+.0%} to {-one.low:+.0%}"]
+        for (scenario, part, service), one in gains.items()
+        if scenario == "now" and service
+    ]
+    if rows:
+        yield Table(
+            "By service", ["Service", "Of", "Mean now", "Predicted change"], sorted(rows), (0, 1)
+        )
+    yield from _of_contention(found, prediction)
+
+
+def _limits_of_the_model(found: Findings, prediction: Prediction) -> Iterator[str]:
+    if prediction.queued_share > MUCH_QUEUED:
+        yield (
+            f"{prediction.queued_share:.0%} of the bytes are in requests that waited in their "
+            "program's queue. The prediction keeps their order, but does not cover a wait before a "
+            "job's first flow, or a program that asks for more when it is served faster."
+        )
+    if found.size_bytes["protected"]:
+        yield "The prediction does not cover the short queue that protected services would get."
+    if prediction.unreplayed_policy:
+        yield (
+            f"lp stood in for the policy {prediction.unreplayed_policy}, since a recording may not "
+            "choose code to run. Add --fabric FILE to use the file's policy."
         )
     if prediction.replayed_share < 1:
-        yield f"This rests on {prediction.replayed_share:.1%} of the flows, in even stretches."
+        yield f"This rests on {prediction.replayed_share:.2%} of the flows, in even stretches."
+    yield "This is a prediction. To measure the gain, set the fabric's mode to trial."
 
 
 def _of_contention(found: Findings, prediction: Prediction) -> Iterator[Part]:
@@ -136,30 +206,146 @@ def _of_contention(found: Findings, prediction: Prediction) -> Iterator[Part]:
     if not ports:
         yield f"No port was full, with flows competing for it, for even 1% {watched}."
         return
-    ways = {"ingress": "from", "egress": "to", "link": "out of"}
     rows = [
         [
-            f"{ways[one.resource.direction]} {one.resource.name}",
+            _traffic(one.resource),
             format_rate(one.resource.capacity_bps),
             format_duration(one.contended_s),
             f"{one.contended_s / span_s:.0%}",
             f"{one.flows:,}",
             format_size(one.size_bytes),
         ]
-        for one in ports[:SHOWN_PORTS]
+        for one in ports[:SHOWN_ROWS]
     ]
-    yield (
-        f"A port is contended while it is full and flows compete for it. That lasted longest for "
-        f"the traffic {rows[0][0]}: {rows[0][2]} {watched}."
-    )
     cut = f": the first {len(rows)} of {len(ports):,}" if len(ports) > len(rows) else ""
     columns = ["Traffic", "Capacity", "Contended", "Of the time", "Flows", "Bytes"]
-    yield Table(f"Contended ports{cut}", columns, rows)
+    yield Table(f"Ports that were full while flows competed for them{cut}", columns, rows)
+
+
+# After a trial
+
+
+def _basis(trial: TrialResult) -> str:
+    one, noun = trial.decisive, "flow" if trial.decisive is trial.cohorts[0] else "job"
+    counts = f"{_counted(one.watched, f'watched {noun}')} and {one.scheduled:,} scheduled"
+    return f"{counts}, in {_counted(trial.pairs, 'pair')} of periods"
+
+
+def _too_little_data(trial: TrialResult) -> str:
+    cure = "Let the trial run longer."
+    if trial.left_out.total() > trial.decisive.watched + trial.decisive.scheduled:
+        cure = "Most flows are left out, so a longer trial may not help."
+    return (
+        f"The trial has too little data: {_basis(trial)}. A result needs {LEAST_PAIRS} pairs and "
+        f"{LEAST_FLOWS} flows of each kind, and more if the periods differ widely. {cure}"
+    )
+
+
+def _of_trial(answer: str, trial: TrialResult, mean: Change) -> Iterator[Part]:
+    what = "flows" if trial.decisive is trial.cohorts[0] else "jobs"
+    times = f"from {format_duration(mean.watched_s)} to {format_duration(mean.scheduled_s)}"
+    way = f"{'fell' if mean.ratio < 1 else 'rose'} by {abs(1 - mean.ratio):.0%}"
+    unclear = "No overall effect can be shown. " * (mean.verdict == "unclear")
+    yield (
+        f"{answer}. {unclear}With scheduling, the mean response of the {what} {way}, {times}. With "
+        f"{CONFIDENCE:.0%} confidence it is {_between(1 - mean.high, 1 - mean.low)}."
+    )
+    yield f"This compares {_basis(trial)}, over the same mix of sizes."
+    # Of the hosts and the groups, which may be thousands, only those that fared worst are shown.
+    worst_first = sorted(
+        trial.cohorts,
+        key=lambda one: (not one.is_slower, -(one.mean_alone.ratio if one.mean_alone else 0)),
+    )
+    yield from _who_got_slower(worst_first)
+    shown = [one for one in trial.cohorts if one.kind in ("overall", "service")]
+    changes = [(one.name, one.mean) for one in shown if one.mean]
+    yield Bars(
+        "The change in the mean response",
+        [Bar(name, one.low - 1, one.high - 1, one.ratio - 1) for name, one in changes],
+    )
+    yield _means("The mean response", shown)
+    tails = [[one.name, _tail_name(one), *_cells(one.tail, one.tail)] for one in shown if one.tail]
+    if tails:
+        yield Table(
+            "The tail", ["Of", "Quantile", "Watched", "Scheduled", "Change", "Interval"], tails
+        )
+    for kind in ("group", "host"):
+        if some := [one for one in worst_first if one.kind == kind and one.mean_alone]:
+            cut = f": the worst {SHOWN_ROWS} of {len(some):,}" * (len(some) > SHOWN_ROWS)
+            yield _means(f"The mean response by {kind}{cut}", some[:SHOWN_ROWS])
+    yield (
+        f"The mean of all flows has a {CONFIDENCE:.0%} interval. The tables' other intervals are "
+        f"wider, so that they all hold together with {JOINT_CONFIDENCE:.0%} confidence."
+    )
+
+
+def _who_got_slower(cohorts: Sequence[Cohort]) -> Iterator[str]:
+    def rise(figure: str, change: Change) -> str:
+        times = map(format_duration, (change.watched_s, change.scheduled_s))
+        return "their {} rose from {} to {}".format(figure, *times)
+
+    slower = [one for one in cohorts if one.is_slower]
+    for one in slower[: 2 * SHOWN_ROWS]:
+        figures = {"mean": one.mean, _tail_name(one): one.tail}
+        rises = [
+            rise(name, change) for name, change in figures.items() if change and change.low > 1
+        ]
+        yield f"{one.name} got slower: {_listed(rises)}."
+    if len(slower) > 2 * SHOWN_ROWS:
+        yield f"So did {len(slower) - 2 * SHOWN_ROWS:,} more, which --json lists."
+    if not slower:
+        yield "No host, service, group or kind of flow is proved to have got slower."
+    for one in [one for one in cohorts if one.may_be_slower][:NAMED]:
+        assert one.mean_alone
+        yield f"{one.name} may have got slower: {rise('mean', one.mean_alone)}."
+
+
+def _tail_name(cohort: Cohort) -> str:
+    return f"p{100 * (cohort.quantile or 0):g}"
+
+
+def _cells(change: Change | None, bounded: Change | None) -> list[str]:
+    interval = (
+        f"{bounded.low - 1:+.0%} to {bounded.high - 1:+.0%}" if bounded else "too little data"
+    )
+    if change is None:
+        return ["", "", "", interval]
+    times = map(format_duration, (change.watched_s, change.scheduled_s))
+    return [*times, f"{change.ratio - 1:+.0%}", interval]
+
+
+def _means(title: str, cohorts: Sequence[Cohort]) -> Table:
+    rows = [
+        [one.name, f"{one.watched + one.scheduled:,}", *_cells(one.mean_alone, one.mean)]
+        for one in cohorts
+    ]
+    return Table(title, ["Of", "Count", "Watched", "Scheduled", "Change", "Interval"], rows)
+
+
+def _left_out(trial: TrialResult) -> Iterator[str]:
+    counts = [
+        f"{trial.left_out[key]:,} {why}" for key, why in LEFT_OUT.items() if trial.left_out[key]
+    ]
+    if counts:
+        yield f"Flows left out of the trial: {_listed(counts)}."
+    if any(trial.cancelled):
+        yield "Cancelled: {:,} while watched, and {:,} while scheduled.".format(*trial.cancelled)
+    for kind in sorted(trial.unfollowed):
+        yield f"There are too many {kind}s to follow, so only the busiest were."
+    if trial.mixed_time_share > MUCH_MIXED:
+        yield (
+            f"The flows that span a change hold {trial.mixed_time_share:.0%} of all the response "
+            "time, which blurs the result. Use longer periods."
+        )
+
+
+# The recording itself
 
 
 def _of_traffic(found: Findings) -> Iterator[Part]:
-    total = format_size(found.size_bytes.total())
-    held = f"The recording holds {_counted(found.flows, 'flow')} in {format_duration(found.span_s)}"
+    total, flows = format_size(found.size_bytes.total()), _counted(found.counts["flows"], "flow")
+    files = f", in {len(found.files):,} files," * (len(found.files) > 1)
+    held = f"The recording{files} holds {flows} in {format_duration(found.span_s)}"
     if found.size_bytes["unknown"]:
         yield f"{held}, with {total}. It does not say how they were known."
     else:
@@ -171,110 +357,26 @@ def _of_traffic(found: Findings) -> Iterator[Part]:
     ]
     if rows:
         columns = ["Flows", "Can be scheduled", "Bytes", "Share"]
-        yield Table("Bytes by how their flows were known", columns, rows, text_columns=(0, 1))
+        yield Table("Bytes by how their flows were known", columns, rows, (0, 1))
+
+
+def _of_gaps(found: Findings) -> Iterator[str]:
+    gaps = {
+        "summed": "Small flows that were recorded only as sums, because of the load: {:,}. Their "
+        "bytes count, but they have no times, so no figure above is about them.",
+        "lost": "Rows that the controller could not write, as when the disk is full: {:,}.",
+        "partial": "Sizes that are marked partial, and may be too low: {:,}. If they are many, "
+        "raise limits.packet_ins_per_s, so that the switch shows more packets.",
+        "cancelled": "Cancelled flows, whose bytes are not counted: {:,}.",
+    }
+    yield from (text.format(found.counts[key]) for key, text in gaps.items() if found.counts[key])
     if found.size_bytes["unseen"]:
         yield (
             "Bytes in no recorded flow belong to flows that have not ended, or that the switch did "
             "not show. Stop the controller to have every flow recorded."
         )
-    if found.partial:
-        yield (
-            f"Sizes that are marked partial, and may be too low: {found.partial:,}. If they are "
-            "many, raise limits.packet_ins_per_s, so that the switch shows more packets."
-        )
-    if found.cancelled:
-        yield f"Cancelled flows, whose bytes are not counted: {found.cancelled:,}."
-
-
-# After a trial
-
-
-def _of_trial(trial: TrialResult) -> Iterator[Part]:
-    everything = trial.cohorts[0]
-    basis = (
-        f"{_counted(everything.watched, 'watched flow')} and {everything.scheduled:,} scheduled, "
-        f"in {_counted(trial.pairs, 'pair')} of periods"
-    )
-    if (mean := everything.mean) is None:
-        yield (
-            f"There is too little data: {basis}. A result needs {LEAST_PAIRS} pairs, and "
-            f"{LEAST_FLOWS} flows of each kind. Let the trial run longer."
-        )
-    else:
-        yield _headline(mean)
-        yield f"This compares {basis}, over the same mix of sizes."
-        yield from _who_got_slower(trial)
-        changes = [(cohort.name, cohort.mean) for cohort in trial.cohorts if cohort.mean]
-        bars = [Bar(name, one.low - 1, one.high - 1, one.ratio - 1) for name, one in changes]
-        yield Bars("The change in the mean response", bars)
-        yield from _tables(trial.cohorts)
-        yield (
-            f"The mean of all flows has a {CONFIDENCE:.0%} interval. The other intervals are "
-            f"wider, so that they all hold together with {JOINT_CONFIDENCE:.0%} confidence."
-        )
-    yield from _left_out(trial)
-
-
-def _headline(mean: Change) -> str:
-    interval = f"With {CONFIDENCE:.0%} confidence it is {_between(1 - mean.high, 1 - mean.low)}."
-    watched, scheduled = format_duration(mean.watched_s), format_duration(mean.scheduled_s)
-    if mean.verdict == "unclear":
-        return (
-            f"No effect can be shown. The mean response was {watched} when watched, and "
-            f"{scheduled} when scheduled. {interval} A longer trial narrows that."
-        )
-    answer, way = ("Yes", "fell") if mean.verdict == "faster" else ("No", "rose")
-    return (
-        f"{answer}. With scheduling, the mean response {way} by {abs(1 - mean.ratio):.0%}, from "
-        f"{watched} to {scheduled}. {interval}"
-    )
-
-
-def _who_got_slower(trial: TrialResult) -> Iterator[str]:
-    for cohort in filter(is_slower, trial.cohorts):
-        figures = {"mean": cohort.mean, _tail_name(cohort): cohort.tail}
-        rises = [
-            f"their {figure} is {_between(1 - change.high, 1 - change.low)}"
-            for figure, change in figures.items()
-            if change and change.verdict == "slower"
-        ]
-        yield f"{cohort.name} got slower: {_listed(rises)}."
-    if not any(map(is_slower, trial.cohorts)):
-        yield "No kind of flow can be shown to have got slower."
-    if unjudged := [cohort.name for cohort in trial.cohorts if cohort.mean is None]:
-        names = [name[0].lower() + name[1:] for name in unjudged]
-        yield f"There is too little data for {_listed(names)}."
-
-
-def _tail_name(cohort: Cohort) -> str:
-    return f"p{100 * (cohort.quantile or 0):g}"
-
-
-def _tables(cohorts: Sequence[Cohort]) -> Iterator[Table]:
-    def cells(change: Change | None) -> list[str]:
-        if change is None:
-            return ["", "", "", "too little data"]
-        interval = f"{change.low - 1:+.0%} to {change.high - 1:+.0%}"
-        times = map(format_duration, (change.watched_s, change.scheduled_s))
-        return [*times, f"{change.ratio - 1:+.0%}", interval]
-
-    figures = ["Watched", "Scheduled", "Change", "Interval"]
-    means = [[one.name, f"{one.watched + one.scheduled:,}", *cells(one.mean)] for one in cohorts]
-    tails = [[one.name, _tail_name(one) if one.tail else "", *cells(one.tail)] for one in cohorts]
-    yield Table("The mean response", ["Of", "Count", *figures], means)
-    yield Table("The tail", ["Of", "Quantile", *figures], tails)
-
-
-def _left_out(trial: TrialResult) -> Iterator[str]:
-    counts = [
-        f"{trial.left_out[key]:,} {why}" for key, why in LEFT_OUT.items() if trial.left_out[key]
-    ]
-    if counts:
-        yield f"Flows left out: {_listed(counts)}."
-    if any(trial.cancelled):
-        yield "Cancelled: {:,} while watched, and {:,} while scheduled.".format(*trial.cancelled)
-    if trial.mixed_time_share > MUCH_MIXED:
-        yield (
-            f"The flows that span a change hold {trial.mixed_time_share:.0%} of all the response "
-            "time, so the result leans toward short flows. Use longer periods."
-        )
+    if found.cut_files:
+        files = _listed(list(map(str, found.cut_files)))
+        yield f"The last line of {files} was cut, and is left out."
+    if found.other_runs:
+        yield f"Files of earlier runs, which are read only if you name them: {found.other_runs:,}."

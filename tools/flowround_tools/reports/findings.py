@@ -1,111 +1,223 @@
-"""All that `flowround report` finds in some recordings, as data and as JSON."""
+"""All that `flowround report` finds in some recordings, as data and as JSON.
+
+The rows are read once, in batches, and only sums and samples of them are kept.
+"""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
-from flowround_controller.recorded_flows import RecordedFlow
-from flowround_tools.reports.prediction import Prediction, Range, predict
-from flowround_tools.reports.trial_result import Cohort, TrialResult, judge_trial
+import numpy as np
+import pandas as pd
 
-Recordings = Sequence[Sequence[RecordedFlow]]
+from flowround.printable import quoted
+from flowround_controller.fabric.model import Fabric
+from flowround_controller.recorded_flows import Rows, read_rows
+from flowround_controller.recording import files_set_aside
+from flowround_scheduler.errors import InputError
+from flowround_tools.reports.jobs import in_batches
+from flowround_tools.reports.port_use import Overload, Paths, Resource
+from flowround_tools.reports.prediction import LEAST_GAIN, Gain, Prediction, Watching
+from flowround_tools.reports.trial_result import Trial, TrialResult
+
 # The ports' counters are read once a second, and include headers and acknowledgements of unknown
 # size. A smaller gap between them and the flows means nothing.
 LEAST_UNSEEN_SHARE = 0.05
-KINDS = ("declared", "agent", "agent_without_queues", "guessed", "tcp", "udp", "unknown", "unseen")
-SCHEDULABLE = ("declared", "agent", "guessed")
+# If more of the bytes than this are in flows that cannot be true, no verdict is given.
+MOST_OVERLOADED_SHARE = 0.01
+# If more of the bytes than this waited in their programs' queues, only a trial can say yes.
+MUCH_QUEUED = 0.25
+SCHEDULABLE = ("declared", "agent", "agent_without_queues", "requested")
+KINDS = (*SCHEDULABLE, "protected", "guessed", "tcp", "udp", "unknown", "unseen")
 
 
-class Findings(NamedTuple):
-    """`watched` counts the flows that were watched outside a trial, over `watched_s`.
+@dataclass
+class Findings:
+    """`counts` has the `flows`, and those `watched` outside a trial, `cancelled`, `partial`,
+    `summed`, `overloaded` or `lost`.
 
     Attributes:
+        cut_files: The files whose last line was cut.
+        other_runs: How many files beside those that were read are from other runs.
         size_bytes: By the kind of flow, one of `KINDS`. `unseen` bytes were in no recorded flow.
         unsteered_senders: The bytes of each host that only the agent could schedule.
+        is_unsound: Whether the overloads are too many for any verdict.
         prediction: None if no flow was watched, or the capacities are unknown.
     """
 
-    flows: int
-    span_s: float
-    cancelled: int
-    partial: int
-    size_bytes: Counter[str]
-    unsteered_senders: Counter[str]
-    watched: int
-    watched_s: float
-    prediction: Prediction | None
-    trial: TrialResult | None
+    files: list[Path] = field(default_factory=list)
+    cut_files: list[Path] = field(default_factory=list)
+    other_runs: int = 0
+    counts: Counter[str] = field(default_factory=Counter)
+    span_s: float = 0.0
+    watched_s: float = 0.0
+    size_bytes: Counter[str] = field(default_factory=Counter)
+    unsteered_senders: Counter[str] = field(default_factory=Counter)
+    overloads: dict[Resource, Overload] = field(default_factory=dict)
+    is_unsound: bool = False
+    prediction: Prediction | None = None
+    trial: TrialResult | None = None
 
     def share(self, *kinds: str) -> float:
         return sum(self.size_bytes[kind] for kind in kinds) / max(1, self.size_bytes.total())
 
     @property
-    def gain(self) -> Range | None:
+    def gain(self) -> Gain | None:
         """If a recording does not say which flows were declared, perhaps none were."""
-        if self.prediction is None:
-            return None
-        gain = self.prediction.gain
-        return Range(min(0.0, gain.low), gain.high) if self.size_bytes["unknown"] else gain
+        gain = self.prediction and self.prediction.gain()
+        return (
+            gain._replace(low=min(0.0, gain.low)) if gain and self.size_bytes["unknown"] else gain
+        )
+
+    @property
+    def answer(self) -> str:
+        """Whether it is worth switching on. What a trial measured outweighs any prediction."""
+        if self.trial and (change := self.trial.decisive.mean_alone):
+            if any(cohort.is_slower for cohort in self.trial.cohorts):
+                return "partly" if change.verdict == "faster" else "no"
+            return {"faster": "yes", "slower": "no", "unclear": "unknown"}[change.verdict]
+        if self.prediction is None or (gain := self.gain) is None:
+            return "unknown"
+        if gain.is_nothing:
+            return "no"
+        if self.size_bytes["unknown"]:
+            return "unknown"
+        is_covered = (
+            self.prediction.queued_share <= MUCH_QUEUED and not self.prediction.unreplayed_policy
+        )
+        return "yes" if gain.low >= LEAST_GAIN and is_covered else "perhaps"
 
 
-def find(recordings: Recordings) -> Findings:
-    flows = [flow for recording in recordings for flow in recording]
-    size_bytes: Counter[str] = Counter()
-    senders: Counter[str] = Counter()
-    for flow in flows:
-        if flow.outcome == "finished":
-            size_bytes[kind := _kind(flow)] += flow.size
-            senders[flow.src] += flow.size * (kind == "tcp")
-    unseen = sum(map(_unseen_bytes, recordings))
-    unseen_share = unseen / max(1, unseen + size_bytes.total())
-    size_bytes["unseen"] = unseen if unseen_share >= LEAST_UNSEEN_SHARE else 0
-    watched = _only(recordings, lambda f: f.period is None and f.treated in ("watched", None))
-    usable = _only(watched, lambda f: f.outcome == "finished" and f.ingress_bps and f.egress_bps)
-    tried = _only(recordings, lambda flow: flow.period is not None and flow.response is not None)
-    return Findings(
-        flows=len(flows),
-        span_s=sum(map(_span_s, recordings)),
-        cancelled=sum(flow.outcome == "cancelled" for flow in flows),
-        partial=sum(flow.counted == "partial" for flow in flows),
-        size_bytes=size_bytes,
-        unsteered_senders=+senders,
-        watched=sum(map(len, watched)),
-        watched_s=sum(map(_span_s, watched)),
-        prediction=predict(usable, unseen_share) if usable else None,
-        trial=judge_trial(tried) if tried else None,
-    )
+def find(paths: Sequence[Path], fabric: Fabric | None = None) -> Findings:
+    """`fabric` gives the policy, and the capacities of the rows that have none."""
+    found, watching, trial = Findings(), Watching(), Trial()
+    _find_files(found, paths)
+    runs, lacking_bytes = [], Counter[str]()
+    for rows in in_batches(_blocks(found, fabric)):
+        is_finished = rows.outcome == "finished"
+        is_watched = rows.period.isna() & rows.treated.isin(["watched", ""])
+        is_placed = is_finished & (rows.flows == 1) & (rows.ingress_bps * rows.egress_bps > 0)
+        runs.append(_count(found, rows, is_finished, is_watched))
+        lacking_bytes["summed"] += rows["size"][rows.flows > 1].sum()
+        if len(timed := rows[is_placed & (rows.timed == "measured") & rows.response.notna()]):
+            is_wrong, overloads = Paths(timed).overloads(timed.response.to_numpy())
+            found.overloads = {one.resource: one for one in overloads} | found.overloads
+            found.counts["overloaded"] += int(is_wrong.sum())
+            lacking_bytes["overloaded"] += timed["size"][is_wrong].sum()
+            is_placed[timed.index[is_wrong]] = False
+        if (is_placed & is_watched).any():
+            watching.add(rows[is_placed & is_watched])
+        if rows.period.notna().any():
+            trial.add(rows[rows.period.notna()])
+    if not runs:
+        return found
+    by_run = pd.DataFrame(runs).groupby("run_at")
+    least, most, size_bytes = by_run.min(), by_run.max(), by_run["size"].sum()
+    found.span_s = float((most.end - least.start).sum())
+    found.watched_s = float((most.watched_end - least.watched_start).sum())
+    found.counts["lost"] = int(most.lost.sum())
+    unseen = int((most.last_carried - least.first_carried - size_bytes).clip(0).sum())
+    total = max(1, size_bytes.sum())
+    found.size_bytes["unseen"] = unseen if unseen >= LEAST_UNSEEN_SHARE * (total + unseen) else 0
+    found.is_unsound = bool(lacking_bytes["overloaded"] > MOST_OVERLOADED_SHARE * total)
+    if not found.is_unsound:
+        untimed_share = (unseen + lacking_bytes["summed"]) / (total + unseen)
+        policy = (fabric.policy, fabric.objective) if fabric else None
+        found.prediction = watching.predict(untimed_share, policy)
+        found.trial = trial.result() if trial.flows else None
+    return found
 
 
-def _only(recordings: Recordings, wanted: Callable[[RecordedFlow], object]) -> Recordings:
-    return [flows for recording in recordings if (flows := list(filter(wanted, recording)))]
+def _find_files(found: Findings, paths: Sequence[Path]) -> None:
+    """Each file comes after those that the same run set aside, and none comes twice."""
+
+    def run_of(path: Path) -> float:
+        rows = next(read_rows(path, block_bytes=10_000), None)
+        return np.nan if rows is None else float(rows.run_at.iloc[0])
+
+    files: dict[Path, Path] = {}
+    beside: set[Path] = set()
+    for path in paths:
+        if path.is_file() and (earlier := files_set_aside(path.resolve())):
+            run = run_of(path)
+            files |= {one: one for one in earlier if run_of(one) == run}
+            beside.update(earlier)
+        files[path.resolve()] = path
+    found.files, found.other_runs = list(files.values()), len(beside - files.keys())
 
 
-def _kind(flow: RecordedFlow) -> str:
-    if flow.known == "agent":
-        return "agent" if flow.means == "class" else "agent_without_queues"
-    if flow.known == "observed":
-        return "guessed" if flow.means == "guess" else flow.protocol
-    return flow.known or "unknown"
+def _blocks(found: Findings, fabric: Fabric | None) -> Iterator[Rows]:
+    for number, path in enumerate(found.files):
+        for rows in read_rows(path, found.cut_files.append):
+            # Earlier releases did not name their run, so each of their files has its own clock.
+            rows["run_at"] = rows.run_at.fillna(-number)
+            if fabric:
+                _add_capacities(rows, fabric)
+            yield rows
 
 
-def _span_s(flows: Sequence[RecordedFlow]) -> float:
-    ends = (flow.start + (flow.response or 0) for flow in flows)
-    return max(ends, default=0) - min((flow.start for flow in flows), default=0)
+def _add_capacities(rows: Rows, fabric: Fabric) -> None:
+    for end, column in (("src", "ingress_bps"), ("dst", "egress_bps")):
+        of_port = {port.label: getattr(port.capacity, column) for port in fabric.host_ports}
+        rows[column] = rows[column].fillna(rows[end].map(of_port).astype(np.float64))
+        if len(unknown := rows[end][rows[column].isna()]):
+            port = quoted(unknown.iloc[0])
+            raise InputError(f"--fabric has no port {port}: give the recording's fabric")
 
 
-def _unseen_bytes(flows: Sequence[RecordedFlow]) -> int:
-    """What the ports carried between the first row and the last, beyond the rows' own bytes."""
-    carried = [flow.carried for flow in flows if flow.carried is not None]
-    grown = max(carried, default=0) - min(carried, default=0)
-    return max(0, grown - sum(flow.size for flow in flows if flow.outcome == "finished"))
+def _count(found: Findings, rows: Rows, is_finished: Rows, is_watched: Rows) -> dict[str, float]:
+    """Adds a batch to the totals, and returns what is needed of it by its run."""
+    for name, holds in {
+        "flows": rows.flows > 0,
+        "watched": is_watched,
+        "cancelled": ~is_finished,
+        "partial": rows.counted == "partial",
+        "summed": rows.flows > 1,
+    }.items():
+        found.counts[name] += int(rows.flows[holds].sum())
+    size = rows["size"] * is_finished
+    ways = [rows[name] for name in ("known", "means", "protocol", "src")]
+    for (known, means, protocol, src), total in size.groupby(ways, observed=True).sum().items():
+        found.size_bytes[kind := _kind(known, means, protocol)] += int(total)
+        if kind in ("tcp", "guessed") and protocol == "tcp":
+            found.unsteered_senders[src] += int(total)
+    end_s = rows.start + rows.response.fillna(0)
+    return {
+        "run_at": rows.run_at.max(),
+        "size": size.sum(),
+        "start": rows.start.min(),
+        "end": end_s.max(),
+        "watched_start": rows.start[is_watched].min(),
+        "watched_end": end_s[is_watched].max(),
+        "first_carried": rows.carried.min(),
+        "last_carried": rows.carried.max(),
+        "lost": rows.lost.max(),
+    }
+
+
+def _kind(known: str, means: str, protocol: str) -> str:
+    if means == "protected":
+        return means
+    if known == "observed":
+        return "guessed" if means == "guess" else protocol
+    return "agent_without_queues" if (known, means) == ("agent", "none") else known or "unknown"
 
 
 def as_json(found: Findings) -> dict[str, Any]:
     return {
-        "flows": found.flows,
+        "answer": found.answer,
+        "files": list(map(str, found.files)),
+        "cut_files": list(map(str, found.cut_files)),
+        "flows": found.counts["flows"],
         "span_s": found.span_s,
-        "cancelled_flows": found.cancelled,
-        "partial_flows": found.partial,
+        **{f"{how}_flows": found.counts[how] for how in ("cancelled", "partial", "summed")},
+        "lost_rows": found.counts["lost"],
+        "overloads": [
+            one.resource._asdict() | {"bytes": one.size_bytes, "span_s": one.span_s}
+            for one in found.overloads.values()
+        ],
         "bytes": {kind: found.size_bytes[kind] for kind in KINDS},
         "schedulable_share": None if found.size_bytes["unknown"] else found.share(*SCHEDULABLE),
         "watch": _prediction_json(found),
@@ -116,16 +228,25 @@ def as_json(found: Findings) -> dict[str, Any]:
 def _prediction_json(found: Findings) -> dict[str, Any] | None:
     if (prediction := found.prediction) is None or found.gain is None:
         return None
+
+    def figures(gain: Gain) -> dict[str, float]:
+        return {"mean_ms": gain.mean_s * 1000, "gain_low": gain.low, "gain_high": gain.high}
+
     return {
-        "flows": found.watched,
+        "flows": found.counts["watched"],
         "span_s": found.watched_s,
-        "mean_ms": prediction.mean_s * 1000,
-        "gain_low": found.gain.low,
-        "gain_high": found.gain.high,
+        "of": prediction.of,
+        **figures(found.gain),
         "nothing_to_gain": found.gain.is_nothing,
-        "with_agents": {f"gain_{end}": v for end, v in prediction.with_agents._asdict().items()},
-        "flows_past_the_cap": prediction.past_the_cap,
+        **{later: figures(prediction.gain(later)) for later in ("with_agents", "with_jobs")},
+        "parts": [
+            {"of": of, "service": service} | figures(gain)
+            for (scenario, of, service), gain in prediction.gains.items()
+            if scenario == "now"
+        ],
+        "flows_past_the_cap": found.counts["overloaded"],
         "replayed_share": prediction.replayed_share,
+        "queued_share": prediction.queued_share,
         "contended": [
             one.resource._asdict()
             | {"contended_s": one.contended_s, "flows": one.flows, "bytes": one.size_bytes}
@@ -135,13 +256,15 @@ def _prediction_json(found: Findings) -> dict[str, Any] | None:
 
 
 def _trial_json(trial: TrialResult) -> dict[str, Any]:
-    mean = trial.cohorts[0].mean
+    mean = trial.decisive.mean_alone
     return {
         "pairs": trial.pairs,
         "enough_data": mean is not None,
+        "of": "flows" if trial.decisive is trial.cohorts[0] else "jobs",
         "mean": mean and mean.as_json(),
-        "slower": [cohort.name for cohort in trial.cohorts if is_slower(cohort)],
-        "left_out": {why: trial.left_out[why] for why in ("mixed", "cancelled", "estimated")},
+        "slower": [cohort.name for cohort in trial.cohorts if cohort.is_slower],
+        "perhaps_slower": [cohort.name for cohort in trial.cohorts if cohort.may_be_slower],
+        "left_out": dict(trial.left_out),
         "cohorts": [
             {
                 "name": cohort.name,
@@ -154,7 +277,3 @@ def _trial_json(trial: TrialResult) -> dict[str, Any]:
             for cohort in trial.cohorts
         ],
     }
-
-
-def is_slower(cohort: Cohort) -> bool:
-    return any(change and change.verdict == "slower" for change in (cohort.mean, cohort.tail))

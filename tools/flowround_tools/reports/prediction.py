@@ -1,10 +1,10 @@
 """From flows that were watched: where they compete, and what scheduling would gain.
 
-The flows are replayed twice over, as plain TCP and as scheduled (see `replay.py`). The plain replay
-never explains all of a measured response: there are round trips, queues, losses and slow programs.
-The range comes from what becomes of that rest, and from the two bounds of the replay.
+The flows are replayed as ideal TCP, and as the controller would schedule them (see `replay.py`).
+The first replay never explains all of a measured response: there are round trips, queues, losses
+and slow programs. The range comes from what becomes of that rest.
 
-- At the low end the rest stays, and each flow saves only what the cautious replay saves.
+- At the low end the rest stays, and each flow or job saves only what the cautious replay saves.
 - At the high end it was caused by the competition, and shrinks with it.
 
 A flow that was slow while nothing competed with it, or far slower than its fair share, is slow for
@@ -12,42 +12,39 @@ reasons of its own. It is replayed at its measured rate, and gains nothing.
 """
 
 import math
-from collections.abc import Sequence
-from itertools import pairwise
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
-from flowround_controller.recorded_flows import RecordedFlow
+from flowround_controller.recorded_flows import Rows
 from flowround_controller.trial.comparison import SHORTEST_RESPONSE_S
-from flowround_scheduler.model import BoolArray, FloatArray, IntArray
-from flowround_tools.reports.replay import CAUTIOUS, HOPEFUL, NO_RESOURCE, PLAIN, Traffic, replay
+from flowround_scheduler.model import MAX_WEIGHT, MIN_WEIGHT, OBJECTIVES, BoolArray, FloatArray
+from flowround_scheduler.online import make_policy, policy_names
+from flowround_scheduler.online.backlog import NO_LINK
+from flowround_tools.reports.jobs import NO_JOB, find_jobs
+from flowround_tools.reports.port_use import Paths, Resource
+from flowround_tools.reports.replay import Replayed, Traffic, replay
 
-# A flow met competition if its fair share made it this many times slower than it would be alone.
+# A flow met competition if the traffic beside it explains this many times its time alone.
 COMPETED = 1.1
 # TCP is unfair, and a lost packet can cost a timeout. A flow that took longer than this many times
-# its fair response, plus this long, was not waiting for the fabric.
+# what the traffic explains, plus this long, was not waiting for the fabric.
 UNFAIRNESS, TIMEOUTS_S = 3.0, 0.5
-# A flow that beat its ports' capacity by this much, for this long, shows that they are caps below
-# the wire's speed. Watching enforces no cap, so switching on will slow it down.
-PAST_THE_CAP, PAST_THE_CAP_S = 1.25, 0.02
-# Two runs of the same flows can differ by this share of the mean. That doubt is independent of the
-# doubt between the two ends, so they add as squares.
+# A replay knows every size. The agent estimates them, so at the low end its flows get this share
+# of the saving.
+SAVED_BY_ESTIMATES = 0.75
+# Two runs of the same flows can differ by this share of the mean.
 MARGIN = 0.07
 # Less than this is not worth switching on for.
 LEAST_GAIN = 0.05
-# A replay's work grows with the square of the flows under way. This much takes a few seconds.
-MOST_WORK = 1e8
-STRETCHES = 20
-
-
-class Resource(NamedTuple):
-    """`direction` is `ingress` or `egress` for a host's port, and otherwise `link`."""
-
-    name: str
-    direction: str
-    capacity_bps: int
+# A longer recording is sampled, in this many stretches of this many flows.
+STRETCHES, STRETCH_FLOWS = 4, 1_500
+# Flows under this share of the mean size hold less than this share of the bytes. They are not
+# replayed, and count as unchanged.
+TINY_SHARE = 0.01
 
 
 class Contention(NamedTuple):
@@ -57,11 +54,12 @@ class Contention(NamedTuple):
     size_bytes: int
 
 
-class Range(NamedTuple):
-    """Shares of the mean response of all flows that scheduling would save."""
+class Gain(NamedTuple):
+    """The share of the mean response, now `mean_s`, that scheduling would save."""
 
     low: float
     high: float
+    mean_s: float
 
     @property
     def is_nothing(self) -> bool:
@@ -69,166 +67,236 @@ class Range(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """`with_agents` is the gain if the TCP flows that cannot be scheduled now could be.
+    """`of` is what most of the bytes are waited for as: `flows` or `jobs`.
 
-    `replayed_share` is under 1 if a long recording was sampled. `past_the_cap` counts the flows
-    that went faster than the capacity of their ports.
+    Attributes:
+        gains: By scenario, then `flows` or `jobs`, then a service or else None for all. The
+            scenarios are `now`, `with_agents` on every sender, and `with_jobs` for implied jobs.
+        queued_share: Of the replayed bytes, those whose flows waited in their program's queue.
+        unreplayed_policy: The recording's policy, if another had to stand in for it.
     """
 
-    gain: Range
-    with_agents: Range
-    mean_s: float
+    of: str
+    gains: dict[tuple[str, str, str | None], Gain]
     contended: list[Contention]
     replayed_share: float
-    past_the_cap: int
+    queued_share: float
+    unreplayed_policy: str | None
+
+    def gain(self, scenario: str = "now") -> Gain:
+        return self.gains[scenario, self.of, None]
 
 
-class _Totals(NamedTuple):
-    """Of the responses of some flows: as measured, and at each end of both ranges."""
+class Watching:
+    """Takes watched flows in batches, and keeps only the stretches that may be replayed."""
 
-    responses_s: FloatArray
-    contended_s: FloatArray
+    def __init__(self) -> None:
+        self._stretches: list[Rows] = []
+        self._replayable = 0
+        # By service: the flows, their total response, and that of those which are not tiny.
+        self._totals: defaultdict[str, FloatArray] = defaultdict(lambda: np.zeros(3))
 
+    def add(self, rows: Rows) -> None:
+        """The flows are on one clock and have finished, and their ports' capacities are known."""
+        is_large = rows["size"] >= TINY_SHARE * rows["size"].mean()
+        took_s = _measured_s(rows).fillna(8 * rows["size"] / rows.egress_bps)
+        sums = pd.DataFrame({"flows": 1, "all": took_s, "large": took_s * is_large})
+        for service, row in sums.groupby(rows.service, observed=True).sum().iterrows():
+            self._totals[service] += row.to_numpy()
+        large = np.flatnonzero(is_large)[np.argsort(rows.start[is_large].to_numpy(), kind="stable")]
+        self._replayable += len(large)
+        parts = [large]
+        if len(large) > STRETCHES * STRETCH_FLOWS:
+            parts = [part[:STRETCH_FLOWS] for part in np.array_split(large, STRETCHES)]
+        for part in map(rows.take, parts):
+            # Unused names would keep a whole batch's groups in memory.
+            self._stretches.append(part.assign(group=part.group.cat.remove_unused_categories()))
 
-def predict(recordings: Sequence[Sequence[RecordedFlow]], unseen_share: float = 0.0) -> Prediction:
-    """Each recording has its own clock. Its flows have finished, and their capacities are known.
+    def predict(self, unseen_share: float, policy: tuple[str, str] | None) -> Prediction | None:
+        """`unseen_share` of the bytes have no times, and may have shared a port with any flow.
 
-    `unseen_share` of the bytes were in no flow. They may have shared the ports with any flow.
-    """
-    flows = [flow for one in recordings for flow in sorted(one, key=lambda flow: flow.start)]
-    resources, path = _paths(flows)
-    rates = np.array([resource.capacity_bps for resource in resources]) / 8
-    everything = Traffic(
-        np.array([flow.start for flow in flows], dtype=np.float64),
-        np.array([flow.size for flow in flows], dtype=np.float64),
-        np.full(len(flows), np.inf),
-        np.array([flow.means in ("rate", "class", None) for flow in flows]),
-        path,
-        rates * SEGMENT_BYTES / WIRE_BYTES,
-    )
-    # A response that is unknown is NaN, and that of ideal TCP stands for it.
-    timed = [flow.response if flow.timed == "measured" else None for flow in flows]
-    measured_s = np.array(timed, dtype=np.float64)
-    is_tcp = np.array([flow.protocol == "tcp" for flow in flows])
-    stretches = _stretches(everything, measured_s, list(map(len, recordings)))
-    parts = [_replay(_only(everything, at), measured_s[at], is_tcp[at]) for at in stretches]
-    replayed = sum(at.stop - at.start for at in stretches)
-    total_s, *ends_s = np.sum([part.responses_s for part in parts], axis=0).tolist()
-    contended_s = np.sum([part.contended_s for part in parts], axis=0) * len(flows) / replayed
-    gains = [1 - end_s / max(total_s, SHORTEST_RESPONSE_S) for end_s in ends_s]
-    return Prediction(
-        _range(gains[:2], unseen_share),
-        _range(gains[2:], unseen_share),
-        total_s / replayed,
-        _contention(resources, everything, contended_s),
-        replayed / len(flows),
-        int(_is_past_the_cap(everything, measured_s).sum()),
-    )
-
-
-def _range(gains: list[float], unseen_share: float) -> Range:
-    low, high = min(gains), max(gains)
-    low = min(low, low * (1 - unseen_share))
-    middle, half_width = (low + high) / 2, math.hypot((high - low) / 2, MARGIN)
-    return Range(middle - half_width, min(1.0, middle + half_width))
-
-
-def _paths(flows: Sequence[RecordedFlow]) -> tuple[list[Resource], IntArray]:
-    numbers: dict[tuple[str, str, int], int] = {}
-    path = np.full((len(flows), 2 + max(len(flow.links) for flow in flows)), NO_RESOURCE)
-    for row, flow in zip(path, flows, strict=True):
-        assert flow.ingress_bps
-        assert flow.egress_bps
-        crossed = [(flow.src, "ingress", flow.ingress_bps), (flow.dst, "egress", flow.egress_bps)]
-        crossed += [(name, "link", capacity_bps) for name, capacity_bps in dict(flow.links).items()]
-        row[: len(crossed)] = [numbers.setdefault(key, len(numbers)) for key in crossed]
-    return [Resource(*key) for key in numbers], path
-
-
-def _only(traffic: Traffic, at: slice) -> Traffic:
-    start_s, size, limit, steered, path, capacity = traffic
-    return Traffic(
-        start_s[at] - start_s[at][0], size[at], limit[at], steered[at], path[at], capacity
-    )
-
-
-def _alone_s(traffic: Traffic) -> FloatArray:
-    rates = np.append(traffic.capacity, np.inf)[traffic.path]
-    alone_s: FloatArray = traffic.size / rates.min(axis=1)
-    return alone_s
-
-
-def _is_past_the_cap(traffic: Traffic, measured_s: FloatArray) -> BoolArray:
-    return _alone_s(traffic) > PAST_THE_CAP * measured_s + PAST_THE_CAP_S
-
-
-def _stretches(traffic: Traffic, measured_s: FloatArray, lengths: list[int]) -> list[slice]:
-    """The runs of flows to replay: each recording, or evenly spaced parts if that is too slow."""
-    edges = np.cumsum([0, *filter(None, lengths)]).tolist()
-    wholes = [slice(first, end) for first, end in pairwise(edges)]
-    end_s = traffic.start_s + np.fmax(measured_s, _alone_s(traffic))
-    work = 0.0
-    for at in wholes:
-        ended = np.searchsorted(np.sort(end_s[at]), traffic.start_s[at])
-        under_way = np.arange(1, len(ended) + 1) - ended
-        work += float((under_way * np.minimum(under_way, len(traffic.capacity))).sum())
-    if work <= MOST_WORK:
-        return wholes
-    stretches = []
-    for at in wholes:
-        step = max(1, (at.stop - at.start) // STRETCHES)
-        length = max(1, int(step * MOST_WORK / work))
-        stretches += [slice(n, min(n + length, at.stop)) for n in range(at.start, at.stop, step)]
-    return stretches
-
-
-def _replay(traffic: Traffic, measured_s: FloatArray, is_tcp: BoolArray) -> _Totals:
-    alone_s, fair_s = _alone_s(traffic), replay(traffic, PLAIN).response_s
-    is_measured = ~np.isnan(measured_s)
-    before_s = np.where(is_measured, measured_s, fair_s).sum()
-    is_measured &= ~_is_past_the_cap(traffic, measured_s)
-    measured_s = np.where(is_measured, np.maximum(measured_s, SHORTEST_RESPONSE_S), fair_s)
-    is_slow = measured_s > UNFAIRNESS * fair_s + TIMEOUTS_S
-    was_alone = fair_s < COMPETED * alone_s
-    has_limit = is_measured & (is_slow | was_alone)
-    traffic = traffic._replace(limit=np.where(has_limit, traffic.size / measured_s, np.inf))
-    fair_s, contended_s = replay(traffic, PLAIN)
-    # What a flow takes beyond its bytes when nothing is in its way: a round trip, mostly.
-    overhead_s = np.median((measured_s - alone_s)[was_alone].clip(0)) if was_alone.any() else 0.0
-
-    def total_s(after_s: FloatArray, ideal_s: FloatArray, steered: BoolArray) -> float:
-        """Real TCP is unfair, which ends some flows early and so has part of the gain already.
-        Scheduling adds only the rest: together, its flows cannot beat their ideal replay."""
-        least_s = min(ideal_s[steered].sum(), measured_s[steered].sum())
-        return float(after_s[~steered].sum() + max(after_s[steered].sum(), least_s))
-
-    def ends_s(steered: BoolArray) -> list[float]:
-        if not steered.any():
-            return [measured_s.sum()] * 2
-        cautious_s, hopeful_s = (
-            replay(traffic._replace(steered=steered), scenario).response_s
-            for scenario in (CAUTIOUS, HOPEFUL)
+        `policy`, with its objective, stands for the recorded one.
+        """
+        if not self._stretches:
+            return None
+        edges = np.cumsum([len(stretch) for stretch in self._stretches])
+        picks = edges.searchsorted((np.arange(STRETCHES) + 0.5) / STRETCHES * edges[-1])
+        chosen = range(len(edges)) if edges[-1] <= STRETCHES * STRETCH_FLOWS else np.unique(picks)
+        stretches = [_Stretch(find_jobs(self._stretches[n]), policy) for n in chosen]
+        rows = pd.concat([stretch.rows[["size", "job", "awaited"]] for stretch in stretches])
+        share, size = len(rows) / self._replayable, rows["size"].clip(1)
+        sums = pd.DataFrame(
+            [{"stretch": n} | row for n, one in enumerate(stretches) for row in one.sums()]
         )
-        low_s = measured_s - (fair_s - cautious_s) * np.minimum(1, measured_s / fair_s)
-        high_s = measured_s * hopeful_s / fair_s
-        relieved = steered & ~has_limit
-        high_s[relieved] = np.minimum(high_s, hopeful_s + overhead_s)[relieved]
-        return [total_s(low_s, cautious_s, steered), total_s(high_s, hopeful_s, steered)]
+        gains = {}
+        for (scenario, of), table in sums.groupby(["scenario", "of"]):
+            for service, part in [(None, table), *table[table.service != ""].groupby("service")]:
+                gains[scenario, of, service] = self._gain(
+                    part, of, service, unseen_share, share < 1
+                )
+        return Prediction(
+            "jobs" if 2 * size[rows.job != NO_JOB].sum() > size.sum() else "flows",
+            gains,
+            _contention(stretches, share),
+            share,
+            float(size[rows.awaited > 0].sum() / size.sum()),
+            next((one.unreplayed_policy for one in stretches if one.unreplayed_policy), None),
+        )
 
-    now_s, with_agents = ends_s(traffic.steered), traffic.steered | is_tcp
-    later_s = now_s if np.array_equal(with_agents, traffic.steered) else ends_s(with_agents)
-    return _Totals(np.array([before_s, *now_s, *later_s]), contended_s)
+    def _gain(
+        self, sums: Rows, of: str, service: str | None, unseen_share: float, is_sample: bool
+    ) -> Gain:
+        """Independent doubts add as squares: between the two ends, two runs, and the stretches."""
+        each = sums.groupby("stretch")[["count", "before", "low", "high"]].sum()
+        total = each.sum()
+        mean_s, replayed = total["before"] / total["count"], 1.0
+        if of == "flows":
+            flows, all_s, large_s = np.sum(
+                [sums for name, sums in self._totals.items() if service in (None, name)], axis=0
+            )
+            mean_s, replayed = all_s / flows, large_s / all_s if all_s else 1.0
+        low, high = sorted(replayed * (1 - total[end] / total["before"]) for end in ("low", "high"))
+        low = min(low, low * (1 - unseen_share))
+        sampling = (
+            2 * replayed * (each.high / each.before).sem() if is_sample and len(each) > 1 else 0
+        )
+        middle, half_width = (low + high) / 2, math.hypot((high - low) / 2, MARGIN, sampling)
+        return Gain(float(middle - half_width), float(min(1, middle + half_width)), float(mean_s))
 
 
-def _contention(
-    resources: list[Resource], traffic: Traffic, contended_s: FloatArray
-) -> list[Contention]:
+def _measured_s(rows: Rows) -> Rows:
+    """NaN where the response is not known."""
+    return rows.response.where(rows.timed == "measured").clip(SHORTEST_RESPONSE_S)
+
+
+class _Stretch:
+    """Flows that are replayed together."""
+
+    def __init__(self, rows: Rows, policy: tuple[str, str] | None) -> None:
+        self.rows, self.paths = rows, Paths(rows)
+        name, objective = rows.policy.iloc[-1] or "lp", rows.objective.iloc[-1]
+        # A policy's text can name a file of code, and a recording is not trusted to choose one.
+        is_installed = name.partition(":")[0] in policy_names() and set(name.split(":")[1:]) <= set(
+            OBJECTIVES
+        )
+        self.unreplayed_policy = None if policy or is_installed else name
+        self._policy = policy or (
+            name if is_installed else "lp",
+            objective if objective in OBJECTIVES else "group",
+        )
+        size, job, alone_s = (
+            rows["size"].to_numpy().clip(1),
+            rows.job.to_numpy(),
+            self.paths.alone_s,
+        )
+        self._in_job = job != NO_JOB
+        unit = pd.factorize(np.where(self._in_job, job, -1 - np.arange(len(job))))[0]
+
+        is_measured, took_s = _measured_s(rows).notna().to_numpy(), _measured_s(rows).to_numpy()
+        took_s = np.where(is_measured, took_s, alone_s + SHORTEST_RESPONSE_S)
+        took, explained, alone, flows = (
+            np.bincount(unit, each)[unit]
+            for each in (took_s, self.paths.explained_s(took_s), alone_s, None)
+        )
+        was_alone = explained < COMPETED * alone
+        has_limit = is_measured & (was_alone | (took > UNFAIRNESS * explained + TIMEOUTS_S * flows))
+        # What a flow takes beyond its bytes when nothing is in its way: a round trip, mostly.
+        self._overhead_s = (
+            np.median((took_s - alone_s)[was_alone].clip(0)) if was_alone.any() else 0.0
+        )
+        self._traffic = traffic = Traffic(
+            start_s=(rows.start - rows.start.min()).to_numpy(),
+            size=size,
+            limit=np.where(has_limit, size / took_s, np.inf),
+            weight=rows.weight.fillna(1).clip(MIN_WEIGHT, MAX_WEIGHT).to_numpy(),
+            steered=((rows.known != "observed") & (rows.means != "protected")).to_numpy(),
+            grouped=self._in_job & (rows.group != "").to_numpy(),
+            job=job,
+            awaited=rows.awaited.to_numpy(),
+            gap_s=rows.gap.to_numpy(),
+            path=self.paths.path[:, (self.paths.path != NO_LINK).any(axis=0)],
+            capacity=self.paths.rate,
+        )
+        self.fair = replay(traffic._replace(capacity=self.paths.wire_rate))
+        took_s = np.where(is_measured, took_s, self.fair.end_s - self.fair.start_s)
+        self._measured = self.fair._replace(start_s=traffic.start_s, end_s=traffic.start_s + took_s)
+
+    def sums(self) -> Iterator[dict[str, object]]:
+        """The total response before, and at both ends of the range, for each part of `gains`."""
+        now, rows, (name, objective) = self._traffic, self.rows, self._policy
+        could = now.steered | ((rows.protocol == "tcp") & (rows.means != "protected")).to_numpy()
+        with_jobs = now._replace(steered=now.steered | (could & self._in_job), grouped=self._in_job)
+        scenarios = {"now": now, "with_agents": now._replace(steered=could), "with_jobs": with_jobs}
+        done: dict[bytes, list[dict[str, object]]] = {}
+        for scenario, traffic in scenarios.items():
+            aim = "group" if (traffic.grouped != now.grouped).any() else objective
+            if (key := traffic.steered.tobytes() + traffic.grouped.tobytes()) not in done:
+                hopeful = cautious = self.fair
+                if traffic.steered.any():
+                    hopeful = cautious = replay(traffic, make_policy(name, aim))
+                if traffic.steered.any() and (traffic.limit[~traffic.steered] == np.inf).any():
+                    cautious = replay(traffic, make_policy(name, aim), cautious=True)
+                done[key] = list(self._compare(traffic.steered, cautious, hopeful))
+            yield from ({"scenario": scenario} | row for row in done[key])
+
+    def _compare(
+        self, steered: BoolArray, cautious: Replayed, hopeful: Replayed
+    ) -> Iterator[dict[str, object]]:
+        runs = {
+            "before": self._measured,
+            "fair": self.fair,
+            "cautious": cautious,
+            "hopeful": hopeful,
+        }
+        starts = pd.DataFrame({name: run.start_s for name, run in runs.items()})
+        ends = pd.DataFrame({name: run.end_s for name, run in runs.items()})
+        facts = pd.DataFrame(
+            {
+                "service": self.rows.service.to_numpy(str),
+                "steered": steered,
+                "estimated": steered & self.rows.known.isin(["agent", "observed"]).to_numpy(),
+                "limited": self._traffic.limit < np.inf,
+            }
+        )
+        job = np.where(self._in_job, self._traffic.job, np.nan)
+        flows = (ends - starts).clip(SHORTEST_RESPONSE_S).join(facts)
+        jobs = (ends.groupby(job).max() - starts.groupby(job).min()).join(facts.groupby(job).max())
+        for of, one in (("flows", flows), ("jobs", jobs)):
+            saved_s = (one.fair - one.cautious) * (one.before / one.fair).clip(upper=1)
+            saved_s = saved_s.where(~one.estimated, SAVED_BY_ESTIMATES * saved_s)
+            high_s = one.before * one.hopeful / one.fair
+            relieved_s = np.minimum(high_s, one.hopeful + self._overhead_s)
+            after = one.assign(
+                low=one.before - saved_s, high=high_s.where(~one.steered | one.limited, relieved_s)
+            )
+            for service, part in after.groupby("service"):
+                # Real TCP is unfair, which ends some flows early, and so has part of the gain
+                # already. Scheduling ends that: together, its flows cannot beat their replay.
+                ours, others = part[part.steered], part[~part.steered]
+                totals_s = {
+                    end: others[end].sum() + max(ours[end].sum(), ours[ideal].sum())
+                    for end, ideal in (("low", "cautious"), ("high", "hopeful"))
+                }
+                yield {
+                    "of": of,
+                    "service": service,
+                    "count": len(part),
+                    "before": part.before.sum(),
+                } | totals_s
+
+
+def _contention(stretches: list[_Stretch], replayed_share: float) -> list[Contention]:
     """Of the resources that were ever contended, the longest first."""
-    flow, hop = np.nonzero(traffic.path != NO_RESOURCE)
-    flows = np.bincount(traffic.path[flow, hop])
-    size_bytes = np.bincount(traffic.path[flow, hop], traffic.size[flow])
-    return [
-        Contention(resources[at], float(contended_s[at]), int(flows[at]), int(size_bytes[at]))
-        for at in np.argsort(-contended_s, kind="stable").tolist()
-        if contended_s[at] > 0
+    totals: defaultdict[Resource, FloatArray] = defaultdict(lambda: np.zeros(3))
+    for stretch in stretches:
+        path, size = stretch.paths.path, stretch.rows["size"].to_numpy()
+        flow, hop = np.nonzero(path != NO_LINK)
+        crossed = np.bincount(path[flow, hop]), np.bincount(path[flow, hop], size[flow])
+        for resource, *sums in zip(
+            stretch.paths.resources, stretch.fair.contended_s, *crossed, strict=True
+        ):
+            totals[resource] += np.array(sums) / replayed_share
+    found = [
+        Contention(key, float(s), round(n), round(size)) for key, (s, n, size) in totals.items()
     ]
+    return sorted((one for one in found if one.contended_s), key=lambda one: -one.contended_s)

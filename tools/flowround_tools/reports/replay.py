@@ -1,44 +1,53 @@
-"""Replays flows as fluids, when only some of them can be scheduled.
+"""Replays flows under the controller's policy and promise, beside flows that it cannot hold.
 
-`simulate` gives a policy every flow and whole ports. Here the flows that cannot be scheduled go on
-as ideal TCP, with max-min fair shares, and the others are served shortest first beside them. Time
-is continuous, and rates change only when a flow starts or ends.
+`simulate` gives a policy every flow, at fixed starts. Here a flow that waited in its program's
+queue starts when its turn comes in the replay, and the flows that cannot be scheduled go on as
+ideal TCP, with max-min fair shares. Time is continuous, as it is in the controller.
 
-What scheduling achieves on a port that also carries other traffic has two bounds:
-
-- `HOPEFUL`: the scheduled flows together keep their share as TCP, and take turns in it.
-- `CAUTIOUS`: no flow is held back there, since none is seen to fill the port.
+On a port that also carries other traffic, the scheduled flows take turns within their joint share.
+A *cautious* replay holds nobody back there, since no scheduled flow is seen to fill that port.
 """
 
 import math
+from collections import Counter
+from dataclasses import replace
+from heapq import heapify, heappop, heappush
 from typing import NamedTuple
 
 import numpy as np
 
-from flowround_scheduler.compiling import compiled
-from flowround_scheduler.model import BoolArray, FloatArray, IntArray
+from flowround_scheduler.model import NO_DEADLINE, BoolArray, FloatArray, IntArray
+from flowround_scheduler.online import Backlog, PlanningPolicy, Policy, after
+from flowround_scheduler.online.backlog import NO_LINK
+from flowround_scheduler.online.fair import water_fill
+from flowround_scheduler.online.promise import REVIEW_S, Promise
 
-PLAIN, CAUTIOUS, HOPEFUL = range(3)
-NO_RESOURCE = -1
-# Below this many flows, loading the compiler takes longer than it saves.
-COMPILE_FROM_FLOWS = 300
 # Of a rate or a size: what is left of it only by rounding.
 DUST = 1e-9
+# A policy gives whole bytes for a round, so a round must carry this many at the slowest port.
+LEAST_ROUND_BYTES = 1_000
 
 
 class Traffic(NamedTuple):
-    """Flows in the order of their starts. Sizes are bytes, and rates bytes a second.
+    """Sizes are bytes, and rates bytes a second. `job`, `awaited` and `gap_s` are of `find_jobs`.
 
     Attributes:
         limit: The most that each flow can send, for reasons of its own, or infinity.
-        path: A row for each flow, of the resources that it crosses, padded with `NO_RESOURCE`.
-        capacity: Of each resource: one direction of a port or of a link.
+        steered: The flows that the policy allocates.
+        grouped: The flows whose job the policy is told.
+        path: A row for each flow, of the resources that it crosses, padded with `NO_LINK`.
+        capacity: Of each resource.
     """
 
     start_s: FloatArray
     size: FloatArray
     limit: FloatArray
+    weight: FloatArray
     steered: BoolArray
+    grouped: BoolArray
+    job: IntArray
+    awaited: IntArray
+    gap_s: FloatArray
     path: IntArray
     capacity: FloatArray
 
@@ -46,178 +55,151 @@ class Traffic(NamedTuple):
 class Replayed(NamedTuple):
     """`contended_s` is how long each resource was full, with two flows or more on it."""
 
-    response_s: FloatArray
+    start_s: FloatArray
+    end_s: FloatArray
     contended_s: FloatArray
 
 
-class _Work(NamedTuple):
-    """Arrays for the compiled loop, which cannot make its own. The last two are by resource."""
-
-    active: IntArray
-    unsettled: IntArray
-    left: FloatArray
-    rate: FloatArray
-    want: FloatArray
-    room: FloatArray
-    sharers: IntArray
-
-
-def replay(traffic: Traffic, scenario: int) -> Replayed:
-    flows, resources = len(traffic.size), len(traffic.capacity)
-    result = Replayed(np.zeros(flows), np.zeros(resources))
-    active, unsettled = np.zeros((2, flows), np.int64)
-    rate, want = np.zeros((2, flows))
-    by_resource = np.zeros(resources), np.zeros(resources, np.int64)
-    work = _Work(active, unsettled, traffic.size.copy(), rate, want, *by_resource)
-    compiled(_run, flows >= COMPILE_FROM_FLOWS)(traffic, scenario, work, result)
+def replay(traffic: Traffic, policy: Policy | None = None, *, cautious: bool = False) -> Replayed:
+    """With no policy, every flow goes as ideal TCP."""
+    start_s, left, resources = traffic.start_s.copy(), traffic.size.copy(), len(traffic.capacity)
+    result = Replayed(start_s, np.zeros(len(left)), np.zeros(resources))
+    controller = None if policy is None else _Controller(traffic, policy, start_s, left)
+    arrivals = [(start_s[flow], flow) for flow in np.flatnonzero(traffic.awaited == 0)]
+    heapify(arrivals)
+    queued = {(traffic.job[n], traffic.awaited[n]): n for n in np.flatnonzero(traffic.awaited)}
+    ended: Counter[int] = Counter()
+    active, now = np.zeros(0, dtype=np.int64), 0.0
+    while arrivals or len(active):
+        now = now if len(active) else arrivals[0][0]
+        while arrivals and arrivals[0][0] <= now:
+            active = np.append(active, flow := heappop(arrivals)[1])
+            start_s[flow] = now
+            if controller:
+                controller.admit(int(flow))
+        rate, room = _rates(traffic, active, controller, now, cautious=cautious)
+        next_s = min(
+            arrivals[0][0] if arrivals else math.inf,
+            controller.review_at if controller else math.inf,
+        )
+        step_s = min(next_s - now, (left[active] / np.maximum(rate, DUST)).min())
+        sharers = np.bincount(traffic.path[active].ravel() + 1, minlength=resources + 1)[1:]
+        result.contended_s[(sharers > 1) & (room <= traffic.capacity * DUST)] += step_s
+        now = next_s if step_s == next_s - now else now + step_s
+        left[active] -= rate * step_s
+        is_done = left[active] <= traffic.size[active] * DUST
+        for flow in active[is_done]:
+            result.end_s[flow], job = now, traffic.job[flow]
+            ended[job] += 1
+            if (follower := queued.get((job, ended[job]))) is not None:
+                heappush(arrivals, (now + traffic.gap_s[follower], follower))
+        active = active[~is_done]
     return result
 
 
-def _run(traffic: Traffic, scenario: int, work: _Work, result: Replayed) -> None:
-    flows, started, active, now = len(traffic.size), 0, 0, 0.0
-    while started < flows or active:
-        while started < flows and traffic.start_s[started] <= now:
-            work.active[active] = started
-            started, active = started + 1, active + 1
-        _set_rates(traffic, scenario, work, active)
-        next_start_s = traffic.start_s[started] if started < flows else math.inf
-        step_s = next_start_s - now
-        for flow in work.active[:active]:
-            if work.rate[flow] > 0:
-                step_s = min(step_s, work.left[flow] / work.rate[flow])
-        _count_contention(traffic, work, active, step_s, result.contended_s)
-        now = next_start_s if step_s == next_start_s - now else now + step_s
-        kept = 0
-        for flow in work.active[:active]:
-            work.left[flow] -= work.rate[flow] * step_s
-            if work.left[flow] > traffic.size[flow] * DUST:
-                work.active[kept] = flow
-                kept += 1
-            else:
-                result.response_s[flow] = now - traffic.start_s[flow]
-        active = kept
+def _rates(
+    traffic: Traffic,
+    active: IntArray,
+    controller: "_Controller | None",
+    now: float,
+    *,
+    cautious: bool,
+) -> tuple[FloatArray, FloatArray]:
+    """Each active flow's rate, and the room that they leave."""
+    path, limit, capacity = traffic.path[active], traffic.limit[active], traffic.capacity
+    flow, hop = np.nonzero(path != NO_LINK)
+    resource, steered = path[flow, hop], traffic.steered[active]
+    if controller is None:
+        return water_fill(flow, resource, limit, capacity)
+    if steered.all():
+        return controller.allocate(active, capacity, now), capacity
+
+    def room_beside(rate: FloatArray) -> FloatArray:
+        return np.maximum(capacity - np.bincount(resource, rate[flow], len(capacity)), 0)
+
+    if cautious:
+        greedy = ~steered & (limit == np.inf)
+        is_crowded = np.bincount(resource, greedy[flow], len(capacity)) > 0
+        steered &= np.bincount(flow, is_crowded[resource]) == 0
+    rate = water_fill(flow, resource, limit, capacity)[0] * ~steered
+    rate[steered] = controller.allocate(active[steered], room_beside(rate), now)
+    more, room = water_fill(
+        flow, resource, np.where(steered, 0, limit - rate).clip(0), room_beside(rate)
+    )
+    return rate + more, room
 
 
-def _set_rates(traffic: Traffic, scenario: int, work: _Work, active: int) -> None:
-    for flow in work.active[:active]:
-        work.want[flow] = traffic.limit[flow]
-    _share_afresh(traffic, work, active)
-    if scenario == PLAIN:
-        return
-    _sort_shortest_first(work, active)
-    _empty_the_ports(traffic, work, active)
-    for flow in work.active[:active]:
-        if not traffic.steered[flow]:
-            takes_all = scenario == CAUTIOUS and traffic.limit[flow] == math.inf
-            _take(traffic, work, flow, -math.inf if takes_all else work.rate[flow])
-    for flow in work.active[:active]:
-        _give_turn(traffic, scenario, work, flow)
-    if scenario == HOPEFUL:
-        _share(traffic, work, active)
-    else:
-        _share_afresh(traffic, work, active)
+class _Controller:
+    """Shows the flows to the promise and the policy. `start_s` and `left` are kept up to date."""
 
+    def __init__(
+        self, traffic: Traffic, policy: Policy, start_s: FloatArray, left: FloatArray
+    ) -> None:
+        self._traffic, self._policy, self._start_s, self._left = traffic, policy, start_s, left
+        self._solve = policy.planner() if isinstance(policy, PlanningPolicy) else None
+        self._full_rate = np.append(traffic.capacity, np.inf)[traffic.path].min(axis=1)
+        # Rounds and reviews follow the flows' length, so that the work does not grow with it.
+        alone_s = float((traffic.size / self._full_rate).mean())
+        self._round_s = max(min(alone_s / 40, 0.01), LEAST_ROUND_BYTES / traffic.capacity.min())
+        self._review_s, self.review_at = max(REVIEW_S, alone_s / 2), 0.0
+        self._promise, self._floor = Promise(self._round_s), np.zeros(len(left))
+        self._key, self._admitted = np.zeros(len(left), dtype=np.int64), 0
+        self._unreviewed: list[int] = []
+        self._group = np.where(
+            traffic.grouped, traffic.job, traffic.job.max() + 1 + np.arange(len(left))
+        )
 
-def _give_turn(traffic: Traffic, scenario: int, work: _Work, flow: int) -> None:
-    """Sets what the flow wants in the sharing that follows. A port with other traffic that takes
-    all it can has endless room in the cautious scenario, so that it holds nobody back."""
-    limit = traffic.limit[flow]
-    if not traffic.steered[flow]:
-        work.want[flow] = limit - work.rate[flow] if scenario == HOPEFUL else limit
-        return
-    turn, is_crowded = limit, False
-    for resource in traffic.path[flow]:
-        if resource != NO_RESOURCE:
-            turn = min(turn, max(0.0, work.room[resource]))
-            is_crowded = is_crowded or work.room[resource] == math.inf
-    if scenario == HOPEFUL:
-        work.rate[flow], work.want[flow] = turn, 0.0
-    else:
-        work.want[flow] = turn
-    _take(traffic, work, flow, min(turn, work.rate[flow]) if is_crowded else turn)
+    def admit(self, flow: int) -> None:
+        self._admitted += 1
+        self._key[flow] = self._admitted
+        if self._traffic.steered[flow]:
+            self._unreviewed.append(flow)
 
+    def allocate(self, flows: IntArray, room: FloatArray, now: float) -> FloatArray:
+        """The rates of these flows, which are in the order in which they came."""
+        if is_due := now >= self.review_at:
+            self.review_at = now + self._review_s
+        if not len(flows):
+            return np.zeros(0)
+        backlog, policy = self._backlog(flows, room, now), self._policy
+        if is_due:
+            gone = np.array([n for n in self._unreviewed if self._left[n] < 1], dtype=np.int64)
+            passed = self._backlog(gone, room, now) if len(gone) else None
+            floors = self._promise.review(backlog, np.ones(len(flows), dtype=np.bool_), passed)
+            self._floor[:], self._unreviewed = 0, []
+            self._floor[flows] = floors.floor
+        if self._solve:
+            assert isinstance(policy, PlanningPolicy)
+            if (request := policy.plan_request(backlog)) is not None:
+                policy.adopt(self._solve(request))
+        floor = np.minimum(self._floor[flows].astype(np.int64), backlog.limit)
+        if floor.any():
+            backlog = after(backlog, floor)
+            backlog = replace(backlog, room=backlog.room.clip(0))
+        rates: FloatArray = (floor + policy.allocate(backlog)) / self._round_s
+        return rates
 
-def _share_afresh(traffic: Traffic, work: _Work, active: int) -> None:
-    _empty_the_ports(traffic, work, active)
-    for flow in work.active[:active]:
-        work.rate[flow] = 0.0
-    _share(traffic, work, active)
+    def _backlog(self, flows: IntArray, room: FloatArray, now: float) -> Backlog:
+        def whole(amounts: FloatArray) -> IntArray:
+            return np.ceil(amounts).astype(np.int64)
 
-
-def _share(traffic: Traffic, work: _Work, active: int) -> None:
-    """Water-filling: raises each flow's rate, by at most what it wants, until the room is gone."""
-    unsettled = 0
-    for flow in work.active[:active]:
-        if work.want[flow] > 0:
-            work.unsettled[unsettled] = flow
-            unsettled += 1
-            _count(traffic, work, flow, 1)
-    while unsettled:
-        # Shares only grow as flows settle. So the flows that want no more than theirs settle
-        # first, and failing any, those with the least share.
-        level, any_content = math.inf, False
-        for flow in work.unsettled[:unsettled]:
-            share = _fair_share(traffic, work, flow)
-            level, any_content = min(level, share), any_content or work.want[flow] <= share
-        kept = 0
-        for flow in work.unsettled[:unsettled]:
-            share, want = _fair_share(traffic, work, flow), work.want[flow]
-            if want <= share if any_content else share <= level * (1 + DUST):
-                work.rate[flow] += min(want, share)
-                _take(traffic, work, flow, min(want, share))
-                _count(traffic, work, flow, -1)
-            else:
-                work.unsettled[kept] = flow
-                kept += 1
-        unsettled = kept
-
-
-def _fair_share(traffic: Traffic, work: _Work, flow: int) -> float:
-    share = math.inf
-    for resource in traffic.path[flow]:
-        if resource != NO_RESOURCE:
-            share = min(share, max(0.0, work.room[resource]) / work.sharers[resource])
-    return share
-
-
-def _take(traffic: Traffic, work: _Work, flow: int, rate: float) -> None:
-    for resource in traffic.path[flow]:
-        if resource != NO_RESOURCE:
-            work.room[resource] -= rate
-
-
-def _count(traffic: Traffic, work: _Work, flow: int, change: int) -> None:
-    for resource in traffic.path[flow]:
-        if resource != NO_RESOURCE:
-            work.sharers[resource] += change
-
-
-def _empty_the_ports(traffic: Traffic, work: _Work, active: int) -> None:
-    for flow in work.active[:active]:
-        for resource in traffic.path[flow]:
-            if resource != NO_RESOURCE:
-                work.room[resource] = traffic.capacity[resource]
-
-
-def _sort_shortest_first(work: _Work, active: int) -> None:
-    """By insertion, since the order hardly changes from one event to the next."""
-    for end in range(1, active):
-        flow, place = work.active[end], end
-        while place and work.left[work.active[place - 1]] > work.left[flow]:
-            work.active[place] = work.active[place - 1]
-            place -= 1
-        work.active[place] = flow
-
-
-def _count_contention(
-    traffic: Traffic, work: _Work, active: int, step_s: float, contended_s: FloatArray
-) -> None:
-    for flow in work.active[:active]:
-        _count(traffic, work, flow, 1)
-    for flow in work.active[:active]:
-        for resource in traffic.path[flow]:
-            if resource != NO_RESOURCE:
-                is_full = work.room[resource] <= traffic.capacity[resource] * DUST
-                if is_full and work.sharers[resource] > 1:
-                    contended_s[resource] += step_s
-                work.sharers[resource] = 0
+        traffic, round_s, path = self._traffic, self._round_s, self._traffic.path[flows]
+        # A flow in its last round still sends at its full rate, and ends within the round.
+        remaining = whole(np.maximum(self._left[flows], self._full_rate[flows] * round_s))
+        capacity = whole(room * round_s).clip(1)
+        return Backlog(
+            round=int(now / round_s),
+            key=self._key[flows],
+            src=path[:, 0],
+            dst=path[:, 1],
+            links=path[:, 2:],
+            remaining=remaining,
+            limit=whole(np.minimum(remaining, traffic.limit[flows] * round_s)),
+            release=(self._start_s[flows] / round_s).astype(np.int64),
+            deadline=np.full(len(flows), NO_DEADLINE),
+            capacity=capacity,
+            room=capacity,
+            group=self._group[flows] if traffic.grouped.any() else None,
+            size=np.maximum(whole(traffic.size[flows]), remaining),
+            weight=traffic.weight[flows] if np.ptp(traffic.weight) else None,
+        )

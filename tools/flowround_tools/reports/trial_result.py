@@ -1,128 +1,233 @@
-"""From the flows of a trial: the change for all of them, for each kind, and for jobs."""
+"""From the flows of a trial: the change for all of them, for jobs, and for each kind of either."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+import re
+from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from flowround_controller.recorded_flows import RecordedFlow
-from flowround_controller.trial.comparison import Change, Sample, change_in_mean, change_in_tail
-from flowround_scheduler.model import BoolArray
-from flowround_scheduler.units import format_size
+from flowround.units import format_size
+from flowround_controller.recorded_flows import Rows
+from flowround_controller.trial.comparison import (
+    LEAST_FLOWS,
+    LEAST_PAIRS,
+    Change,
+    Comparison,
+    Sample,
+    whole_pairs,
+)
+from flowround_tools.reports.jobs import NO_JOB
 
+ALL_FLOWS, JOBS = "All flows", "Jobs"
 SIZE_EDGES = (100_000, 1_000_000, 10_000_000, 100_000_000)
 # The highest of these that there are enough flows for.
 TAILS = (0.99, 0.9)
 # Among many intervals some would exclude the truth by chance. So all but the overall mean's are
 # widened, until they hold together with this chance.
 JOINT_CONFIDENCE = 0.99
+# The kinds of cohort, and how many of each are followed. The busiest come first.
+MOST_COHORTS = {"overall": 100, "service": 100, "group": 400, "host": 2_000}
+# A number, or a hexadecimal id, in a group's name.
+SERIAL = re.compile(r"\b[0-9a-f-]{8,}\b|\d+")
 
 
 class Cohort(NamedTuple):
-    """Some of the flows, or the jobs. A change is None if there is too little data for it."""
+    """Some of the flows, or of the jobs. A change is None if there is too little data for it.
+
+    `mean` and `tail` hold together with those of all other cohorts. `mean_alone` is narrower, since
+    it has the usual confidence by itself.
+    """
 
     name: str
+    kind: str
     watched: int
     scheduled: int
     mean: Change | None
+    mean_alone: Change | None
     quantile: float | None
     tail: Change | None
 
+    @property
+    def is_slower(self) -> bool:
+        return any(change and change.verdict == "slower" for change in (self.mean, self.tail))
+
+    @property
+    def may_be_slower(self) -> bool:
+        return not self.is_slower and self.mean_alone is not None and self.mean_alone.low > 1
+
 
 class TrialResult(NamedTuple):
-    """`cohorts` begins with all flows.
+    """`cohorts` begins with all flows. `decisive` is the jobs if they hold most of the bytes.
 
     Attributes:
-        left_out: The counts of flows by the reason: `mixed`, `cancelled` or `estimated`.
+        left_out: The counts of flows by the reason: `cancelled`, `estimated`, `summed`, or `mixed`
+            if the flow spans a change and nothing tells how it began.
         mixed_time_share: The share of all response time that was in flows that span a change.
         cancelled: How many flows were cancelled while watched, and while scheduled.
+        unfollowed: The kinds of cohort of which there were too many to follow all.
     """
 
     pairs: int
     cohorts: list[Cohort]
+    decisive: Cohort
     left_out: Counter[str]
     mixed_time_share: float
     cancelled: tuple[int, int]
+    unfollowed: set[str]
 
 
-def judge_trial(recordings: Sequence[Sequence[RecordedFlow]]) -> TrialResult:
-    """Each recording has its own clock, and its flows have a period and a response."""
-    flows = [flow for recording in recordings for flow in recording]
-    kept = list(filter(_counts_in_the_mix, flows))
-    everything = _sample(kept)
-    samples = {"All flows": everything}
-    samples |= {name: everything.only(chosen) for name, chosen in _kinds(kept, everything)}
-    if jobs := [job for recording in recordings for job in _jobs(recording)]:
-        samples["Jobs"] = _sample(list(filter(_counts_in_the_mix, jobs)))
-    confidence = 1 - (1 - JOINT_CONFIDENCE) / (2 * len(samples) - 1)
-    cohorts = [_cohort(name, sample, confidence) for name, sample in samples.items()]
-    cohorts[0] = cohorts[0]._replace(mean=change_in_mean(everything))
-    total_s = sum(flow.response or 0 for flow in flows)
-    mixed_s = sum(flow.response or 0 for flow in flows if flow.treated == "mixed")
-    cancelled = Counter(flow.treated for flow in flows if flow.outcome == "cancelled")
-    return TrialResult(
-        everything.compared.pairs,
-        cohorts,
-        Counter(filter(None, map(_reason_to_leave_out, flows))),
-        mixed_s / total_s if total_s else 0.0,
-        (cancelled["watched"], cancelled["scheduled"] + cancelled["plain"]),
-    )
+class Trial:
+    """Takes a trial's flows in batches, and keeps only sums."""
+
+    def __init__(self) -> None:
+        self.flows = 0
+        self._cohorts: dict[str, dict[str, Comparison]] = {kind: {} for kind in MOST_COHORTS}
+        self._cohorts["overall"][ALL_FLOWS] = Comparison(with_tail=True)
+        self._was_scheduled: dict[float, bool] = {}
+        self._periods: set[int] = set()
+        self._recurring_groups: set[str] = set()
+        self._unfollowed: set[str] = set()
+        self._left_out: Counter[str] = Counter()
+        self._sums: Counter[str] = Counter()
+
+    def add(self, rows: Rows) -> None:
+        """The rows are on one clock, have periods, and are marked by `find_jobs`."""
+        self.flows += len(rows)
+        scheduled = self._began_scheduled(rows)
+        reasons = {
+            "summed": rows.flows > 1,
+            "cancelled": rows.outcome == "cancelled",
+            "estimated": (rows.timed == "estimated") | rows.response.isna(),
+            "mixed": scheduled.isna(),
+        }
+        is_left_out = pd.Series(False, rows.index)
+        for reason, holds in reasons.items():
+            self._left_out[reason] += int(rows.flows[holds & ~is_left_out].sum())
+            is_left_out |= holds
+        self._sums["cancelled watched"] += int((reasons["cancelled"] & (scheduled == 0)).sum())
+        self._sums["cancelled scheduled"] += int((reasons["cancelled"] & (scheduled == 1)).sum())
+        rows = rows.assign(scheduled=scheduled, group=self._lasting_names(rows))
+        flows = rows[~is_left_out]
+        in_jobs = flows[(flows.job != NO_JOB) & ~flows.job.isin(rows.job[is_left_out].unique())]
+        self._periods.update(flows.period.unique().astype(np.int64).tolist())
+        self._sums["bytes"] += flows["size"].sum()
+        self._sums["bytes in jobs"] += in_jobs["size"].sum()
+        self._sums["time"] += flows.response.sum()
+        self._sums["mixed time"] += flows.response[flows.treated == "mixed"].sum()
+
+        edges = list(map(format_size, SIZE_EDGES))
+        between = (f"of {low} to {high}" for low, high in pairwise(edges))
+        sizes = [f"under {edges[0]}", *between, f"of {edges[-1]} or more"]
+        size_class = np.searchsorted(SIZE_EDGES, flows["size"], side="right")
+        is_unsteered = flows.means.isin(["none", "protected"]).astype(np.int8)
+        self._add(
+            _sample(flows),
+            ("overall", "{}", _one_name(ALL_FLOWS, flows)),
+            ("overall", "Flows {}", pd.Categorical.from_codes(size_class, sizes)),
+            (
+                "overall",
+                "Flows that {} be scheduled",
+                pd.Categorical.from_codes(is_unsteered, ["can", "cannot"]),
+            ),
+            ("service", "Flows of service {}", flows.service.array),
+            ("group", "Flows of group {}", flows.group.array),
+            ("host", "Flows from {}", flows.src.array),
+            ("host", "Flows to {}", flows.dst.array),
+        )
+        jobs = _as_flows(in_jobs)
+        self._add(
+            _sample(jobs),
+            ("overall", "{}", _one_name(JOBS, jobs)),
+            ("service", "Jobs of service {}", jobs.service.array),
+            ("group", "Jobs of group {}", jobs.group.array),
+        )
+
+    def result(self) -> TrialResult:
+        all_flows = self._cohorts["overall"][ALL_FLOWS]
+        kept = [
+            (name, kind, comparison)
+            for kind, cohorts in self._cohorts.items()
+            for name, comparison in cohorts.items()
+            if name in (ALL_FLOWS, JOBS)
+            or kind in ("service", "group")
+            or comparison.counts != all_flows.counts
+        ]
+        intervals = sum(1 + (kind in ("overall", "service")) for _, kind, _ in kept)
+        cohorts = [_cohort(*one, 1 - (1 - JOINT_CONFIDENCE) / intervals) for one in kept]
+        cohorts[0] = cohorts[0]._replace(mean=cohorts[0].mean_alone)
+        sums, jobs = self._sums, [one for one in cohorts if one.name == JOBS and one.mean_alone]
+        return TrialResult(
+            whole_pairs(self._periods),
+            cohorts,
+            jobs[0] if jobs and 2 * sums["bytes in jobs"] > sums["bytes"] else cohorts[0],
+            self._left_out,
+            sums["mixed time"] / sums["time"] if sums["time"] else 0.0,
+            (sums["cancelled watched"], sums["cancelled scheduled"]),
+            self._unfollowed,
+        )
+
+    def _began_scheduled(self, rows: Rows) -> Rows:
+        """1, 0, or NaN if it is unknown. Where a row does not say, the others of its pair do."""
+        is_watched = (rows.treated == "watched") | (rows.began_as == "watched")
+        scheduled = (
+            (~is_watched).astype(float).where((rows.treated != "mixed") | (rows.began_as != ""))
+        )
+        for period, kind in scheduled.groupby(rows.period).first().dropna().items():
+            self._was_scheduled |= {period: kind, int(period) ^ 1: 1 - kind}
+        return scheduled.fillna(rows.period.map(self._was_scheduled))
+
+    def _lasting_names(self, rows: Rows) -> Rows:
+        """A name that does not recur cannot be compared, so `step-17` counts as `step-*`."""
+        periods = rows.period.groupby(rows.group, observed=True).nunique()
+        recurring = self._recurring_groups
+        recurring.update(periods.index[periods > 2][: MOST_COHORTS["group"] - len(recurring)])
+        names = [n if n in recurring else SERIAL.sub("*", n) for n in rows.group.cat.categories]
+        merged, distinct = pd.factorize(np.array(names, dtype=object))
+        return pd.Categorical.from_codes(merged[rows.group.cat.codes], distinct)
+
+    def _add(self, sample: Sample, *partitions: tuple[str, str, Rows]) -> None:
+        """Each partition has its kind of cohort, a pattern for their names, and a label a flow."""
+        for kind, pattern, labels in partitions:
+            cohorts, counts = self._cohorts[kind], np.bincount(labels.codes)
+            order, stops = labels.codes.argsort(kind="stable"), counts.cumsum()
+            codes = np.flatnonzero(counts)
+            for code in (
+                codes if kind == "overall" else codes[np.argsort(-counts[codes], kind="stable")]
+            ):
+                if not (label := labels.categories[code]):
+                    continue
+                if (name := pattern.format(label)) not in cohorts:
+                    if len(cohorts) >= MOST_COHORTS[kind]:
+                        self._unfollowed.add(kind)
+                        continue
+                    cohorts[name] = Comparison(with_tail=kind in ("overall", "service"))
+                cohorts[name].add(sample.only(order[stops[code] - counts[code] : stops[code]]))
 
 
-def _reason_to_leave_out(flow: RecordedFlow) -> str | None:
-    if flow.outcome == "cancelled":
-        return "cancelled"
-    if flow.timed == "estimated":
-        return "estimated"
-    return "mixed" if flow.treated == "mixed" else None
+def _one_name(name: str, rows: Rows) -> Rows:
+    return pd.Categorical.from_codes(np.zeros(len(rows), dtype=np.int8), [name])
 
 
-def _counts_in_the_mix(flow: RecordedFlow) -> bool:
-    return _reason_to_leave_out(flow) in (None, "mixed")
+def _sample(rows: Rows) -> Sample:
+    times = (rows[name].to_numpy() for name in ("size", "response", "changed_after", "period_s"))
+    return Sample(rows.period.to_numpy(np.int64), rows.scheduled.to_numpy() > 0, *times)
 
 
-def _sample(flows: Sequence[RecordedFlow]) -> Sample:
-    return Sample(
-        np.array([flow.period for flow in flows], dtype=np.int64),
-        np.array([flow.treated != "watched" for flow in flows], dtype=np.bool_),
-        np.array([flow.size for flow in flows], dtype=np.int64),
-        np.array([flow.response for flow in flows], dtype=np.float64),
-        np.array([flow.treated == "mixed" for flow in flows], dtype=np.bool_),
-    )
+def _as_flows(rows: Rows) -> Rows:
+    """Each job as one flow, from its first start to its last end."""
+    rows = rows.assign(end=rows.start + rows.response, change=rows.start + rows.changed_after)
+    whole = rows.groupby("job").agg({"size": "sum", "end": "max", "change": "min"})
+    jobs = rows.loc[rows.groupby("job").start.idxmin()].set_index("job")
+    times = {"response": whole.end - jobs.start, "changed_after": whole.change - jobs.start}
+    return jobs.assign(size=whole["size"], **times)
 
 
-def _kinds(flows: Sequence[RecordedFlow], sample: Sample) -> Iterator[tuple[str, BoolArray]]:
-    """Those that have some of the flows, and not all."""
-    edges = list(map(format_size, SIZE_EDGES))
-    between = (f"Flows of {low} to {high}" for low, high in pairwise(edges))
-    names = [f"Flows under {edges[0]}", *between, f"Flows of {edges[-1]} or more"]
-    size_class = np.searchsorted(SIZE_EDGES, sample.size, side="right")
-    steered = np.array([flow.means != "none" for flow in flows], dtype=np.bool_)
-    kinds = {name: size_class == place for place, name in enumerate(names)}
-    kinds |= {"Flows that can be scheduled": steered, "Flows that cannot be scheduled": ~steered}
-    return ((name, chosen) for name, chosen in kinds.items() if 0 < chosen.sum() < len(chosen))
-
-
-def _jobs(flows: Sequence[RecordedFlow]) -> Iterator[RecordedFlow]:
-    """Each group as one flow, from its first start to its last end."""
-    groups = defaultdict(list)
-    for flow in flows:
-        if flow.group:
-            groups[flow.group].append(flow)
-    for members in groups.values():
-        first = min(members, key=lambda flow: flow.start)
-        job = next(filter(_reason_to_leave_out, members), first)
-        if len({flow.treated == "watched" for flow in members}) > 1:
-            job = job._replace(treated="mixed")
-        end_s = max(flow.start + (flow.response or 0) for flow in members)
-        yield job._replace(size=sum(flow.size for flow in members), response=end_s - first.start)
-
-
-def _cohort(name: str, sample: Sample, confidence: float) -> Cohort:
-    tails = ((quantile, change_in_tail(sample, quantile, confidence)) for quantile in TAILS)
+def _cohort(name: str, kind: str, comparison: Comparison, confidence: float) -> Cohort:
+    tails = ((quantile, comparison.tail(quantile, confidence)) for quantile in TAILS)
     quantile, tail = next((found for found in tails if found[1]), (None, None))
-    watched, scheduled = np.bincount(sample.compared.scheduled, minlength=2).tolist()
-    mean = change_in_mean(sample, confidence)
-    return Cohort(name, watched, scheduled, mean, quantile, tail)
+    least = LEAST_FLOWS if name == ALL_FLOWS else LEAST_PAIRS
+    means = comparison.mean(confidence, least), comparison.mean(least_flows=least)
+    watched, scheduled = comparison.counts
+    return Cohort(name, kind, watched, scheduled, *means, quantile, tail)
