@@ -165,7 +165,7 @@ def test_with_no_contention_it_says_that_there_is_nothing_to_gain(report, flows)
 
 
 def test_each_service_has_its_own_range_and_a_cap_counts(report):
-    backup = flow("c", "d", MB, 0.0, 1.0, service="backup", cap_bps=PORT_BPS // 2)
+    backup = flow("c", "d", MB, 0.0, 1.0, service="backup", cap_bps=4_000_000)
     protected = flow("e", "f", MB, 0.0, 1.0, service="db", means="protected")
     found = report([*incast(service="web"), backup, protected])
     gains = {part["service"]: middle(part) for part in found["watch"]["parts"]}

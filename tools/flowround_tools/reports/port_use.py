@@ -61,10 +61,10 @@ class Paths:
         inner = pd.DataFrame(links).fillna(NO_LINK).to_numpy(np.int64)[route]
         hops = [hop("src", "ingress"), hop("dst", "egress"), inner, hop("service", "cap")]
         self.path, self.resources = np.column_stack(hops), list(numbers)
-        self.rate = (
-            np.array([max(1, one.capacity_bps) for one in numbers]) / 8 * SEGMENT_BYTES / WIRE_BYTES
-        )
+        # A cap counts payload, and every other capacity counts frames.
         is_cap = [one.direction == "cap" for one in numbers]
+        self.rate = np.array([max(1, one.capacity_bps) for one in numbers]) / 8
+        self.rate *= np.where(is_cap, 1, SEGMENT_BYTES / WIRE_BYTES)
         self.wire_rate = np.where(is_cap, self.rate.sum(), self.rate)
         self._size, self._start_s = rows["size"].to_numpy(), rows.start.to_numpy()
         self.alone_s = self._size / np.append(self.wire_rate, np.inf)[self.path].min(axis=1)
@@ -86,7 +86,8 @@ class Paths:
         def during_life(per_s: FloatArray) -> FloatArray:
             level, total = np.concatenate([per_s, -per_s])[order].cumsum(), np.zeros(len(times))
             total[order[1:]] = (level[:-1] * np.diff(times[order])).cumsum()
-            return np.diff(total.reshape(2, -1), axis=0).ravel()
+            at_start, at_end = np.split(total, 2)
+            return at_end - at_start
 
         own_s = self._size[flow] / self.rate[resource]
         busy_s, shared_s = (
