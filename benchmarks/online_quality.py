@@ -14,8 +14,8 @@ from benchmarks.table import Row, show
 from flowround_scheduler.checker import check_schedule
 from flowround_scheduler.model import Instance
 from flowround_scheduler.online import Policy, make_policy, simulate
-from flowround_scheduler.summary import Summary, summarise
-from flowround_scheduler.workloads import Hosts, load_distribution, poisson
+from flowround_scheduler.summary import Summary, beside_fair, summarise
+from flowround_scheduler.workloads import Hosts, load_distribution, poisson, restores
 from flowround_tools.executors import local_cores
 
 RATE_BPS = 20_000_000
@@ -23,6 +23,11 @@ ROUND_S = 0.01
 SEEDS = (1, 2, 3)
 WEB_SEARCH_CASES = list(product((8, 16), (0.7, 0.85)))
 UNIT_CASES = list(product((8, 16, 32), (0.6, 0.8, 1.0, 1.2), SEEDS))
+PROMISE_CASES = [
+    *product(("web-search sizes", "flows of 5 MB", "restores"), (0.6, 0.8)),
+    ("web-search sizes", 0.6, True),
+    ("flows of 5 MB", 0.6, True),
+]
 MORE_SEEDS = (1, 2, 3, 4, 5, 6)
 WITHIN_CAPACITY = ("max-weight", "max-card", "min-rtime", "srpt", "fifo", "fair")
 RIVALS = (*WITHIN_CAPACITY, "edf", "sized", "aged", "sebf", "sincronia", "proportional:extra=0")
@@ -170,6 +175,36 @@ def weighted_row(weights: list[float]) -> Row:
     return ratio_row(work, averages(instances, "lp"), "srpt", averages(instances, "srpt"), 1.02)
 
 
+def promise_row(kind: str, load: float, hide_sizes: bool = False) -> Row:
+    """What the promise costs `lp`, on ports so slow that flows last seconds and it has work."""
+    hosts, duration_s = Hosts.numbered(8, 100_000_000, real_units=True), 30
+    pattern = restores if kind == "restores" else poisson
+    sizes = load_distribution("websearch") if kind == "web-search sizes" else 5_000_000
+    means, late, count = np.zeros(3), np.zeros(2, dtype=int), 0
+    for seed in SEEDS:
+        flows = pattern(hosts, sizes, load=load, duration=duration_s, seed=seed)
+        instance = flows.to_instance(100_000_000, ROUND_S)
+        fair = result(instance, make_policy("fair"))
+        runs = [
+            summarise(
+                instance,
+                simulate(instance, make_policy("lp", "group"), promise=on, hide_sizes=hide_sizes),
+            )
+            for on in (False, True)
+        ]
+        means += [run.value_of("group") for run in (*runs, fair)]
+        late += [int(beside_fair(instance, run, fair)["past_promise"]) for run in runs]
+        count += len(instance.groups) or len(instance)
+    bare, promised = means[:2] / means[2]
+    return Row(
+        f"The promise, {kind}{', hidden' * hide_sizes}, 8 ports of 100 Mbit/s at load {load}",
+        f"{promised:.3f} of fair's mean, {late[1]} of {count:,} late",
+        f"without it {bare:.3f}, {late[0]} late",
+        "" if hide_sizes else "none late, at most 0.06 more",
+        None if hide_sizes else bool(late[1] == 0 and promised <= bare + 0.06),
+    )
+
+
 def measure() -> list[Row]:
     kinds = ("unit flows", "web-search sizes")
     with local_cores() as cores:
@@ -179,6 +214,7 @@ def measure() -> list[Row]:
             *(cores.submit(weighted_row, weights) for weights in ([1.0, 4.0], [0.1, 1.0, 10.0])),
             *(cores.submit(deadline_row, kind) for kind in ("32 MB at load 0.8", *kinds)),
             *(cores.submit(maximum_row, kind) for kind in kinds),
+            *(cores.submit(promise_row, *case) for case in PROMISE_CASES),
         ]
         done = [part.result() for part in parts]
     return [row for rows in done for row in ([rows] if isinstance(rows, Row) else rows)]

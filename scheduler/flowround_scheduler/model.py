@@ -19,6 +19,9 @@ MIN_WEIGHT, MAX_WEIGHT = 0.001, 1000.0
 # 1, 3, 10, 30 and so on: where one class of flow sizes may end and the next begin.
 SIZE_STEPS = tuple(digit * 10**power for power in range(19) for digit in (1, 3))
 
+# The promise: a flow ends within this many times its fair time, plus the slack.
+PROMISED_STRETCH, PROMISED_SLACK_S = 1.25, 1.0
+
 OBJECTIVES = ("average", "max", "deadline", "group")
 
 

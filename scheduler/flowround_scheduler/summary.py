@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from flowround_scheduler.checker import peak_loads, service
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import (
+    PROMISED_SLACK_S,
+    PROMISED_STRETCH,
     SIZE_STEPS,
     FloatArray,
     Instance,
@@ -127,6 +129,22 @@ def summarise_ends(instance: Instance, last: IntArray, extra_capacity: int = 0) 
         weighted_response=weighted,
         weighted_group_response=weighted_by_group,
     )
+
+
+def beside_fair(instance: Instance, summary: Summary, fair: Summary) -> dict[str, float]:
+    """The worst ratio of a response to that under fair sharing, and how many break the promise.
+
+    A group counts as one, with its last flow's end. The promise needs real units.
+    """
+    own, shared = (
+        one.responses if one.group_responses is None else one.group_responses
+        for one in (summary, fair)
+    )
+    figures = {"worst_over_fair": float((own / shared).max(initial=0))}
+    if instance.round_s:
+        promised = PROMISED_STRETCH * shared + PROMISED_SLACK_S / instance.round_s
+        figures["past_promise"] = int(np.count_nonzero(own > promised))
+    return figures
 
 
 def rounds_alone(instance: Instance) -> IntArray:

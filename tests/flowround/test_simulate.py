@@ -36,6 +36,18 @@ def test_several_policies_are_compared_and_drawn(flowround, flows, tmp_path):
     assert "<svg" in picture.read_text()
 
 
+def test_the_promise_shortens_the_worst_time_over_fair(flowround, tmp_path):
+    flows = tmp_path / "starved.csv"
+    stream = [f"b,c,250kB,{step / 10}" for step in range(80)]
+    flows.write_text("\n".join(["src,dst,size,start", "a,c,750kB,0", *stream]))
+    options = ("simulate", flows, "--capacity", "20Mbit/s", "--no-bound", "--json")
+    bare = result_of(flowround(*options, "-p", "lp,fair"))["policies"]
+    assert (bare["fair"]["worst_over_fair"], bare["lp"]["past_promise"]) == (1, 1)
+    promised = result_of(flowround(*options, "--promise", "--hide-sizes"))
+    assert promised["past_promise"] == 0
+    assert promised["worst_over_fair"] < bare["lp"]["worst_over_fair"]
+
+
 def test_a_saved_schedule_passes_verify(flowround, flows, tmp_path):
     saved = tmp_path / "schedule.csv"
     assert flowround("simulate", flows, "--policy", "fair", "--output", saved).returncode == 0

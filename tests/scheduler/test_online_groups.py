@@ -80,18 +80,19 @@ def test_the_order_is_near_the_best_and_the_lp_is_below_it(seed):
 
 
 def test_a_group_declared_flow_by_flow_is_planned_again_as_it_grows():
-    flows = [(0, 4, 9 * CAPACITY), (1, 4, 5 * CAPACITY), (2, 4, 5 * CAPACITY)]
+    flows = [(src, 4, size * CAPACITY) for src, size in enumerate([9, 3, 3, 5])]
     policy = make_policy("lp", "group")
-    assert policy.plan_request(backlog_of(flows[:1], group=[70])) is None
-    assert policy.planned(backlog_of(flows[:1], group=[70])).all()
+    alone = backlog_of(flows[:2], group=[70, 70])
+    assert policy.plan_request(alone) is None
+    assert not policy.planned(alone).any()
 
-    two = backlog_of(flows[:2], group=[70, 3])
-    assert plan_for(policy, two).allocate(two).tolist() == [0, CAPACITY]
-    assert policy.plan_request(two) is None
+    three = backlog_of(flows[:3], group=[70, 3, 3])
+    assert plan_for(policy, three).allocate(three).tolist() == [0, CAPACITY, 0]
+    assert policy.plan_request(three) is None
 
-    three = backlog_of(flows, group=[70, 3, 3])
-    assert policy.planned(three).tolist() == [True, True, False]
-    assert plan_for(policy, three).allocate(three).tolist() == [CAPACITY, 0, 0]
+    four = backlog_of(flows, group=[70, 3, 3, 3])
+    assert policy.planned(four).tolist() == [True, True, True, False]
+    assert plan_for(policy, four).allocate(four).tolist() == [CAPACITY, 0, 0, 0]
 
 
 @BOTH
@@ -104,8 +105,12 @@ def test_skipping_steady_rounds_changes_nothing(name, seed):
     assert runs_of(instance, make_policy(name, "group")) == runs_of(instance, round_by_round)
 
 
-def test_without_groups_the_objective_is_the_average():
-    instance = random_instance(1, 40, 4, 30, largest=20)
+@pytest.mark.parametrize("group", [None, range(40)])
+def test_without_jobs_the_objective_is_the_average(group):
+    instance, random = random_instance(1, 40, 4, 30, largest=20), np.random.default_rng(1)
+    deadline = np.where(random.random(40) < 0.3, instance.release + 30, instance.deadline)
+    instance = replace(instance, weight=random.choice([0.2, 1, 5], 40), deadline=deadline)
+    instance = instance if group is None else grouped(instance, group)
     assert runs_of(instance, make_policy("lp", "group")) == runs_of(instance, make_policy("lp"))
 
 

@@ -55,11 +55,11 @@ def test_a_plan_is_asked_for_until_one_fits_the_waiting_flows():
     assert policy.plan_request(backlog_of([*CROSSED, (2, 5, 25 * CAPACITY)], now=1)) is not None
 
 
-def test_flows_that_do_not_compete_are_planned_without_a_solve():
+def test_flows_that_do_not_compete_need_no_solve():
     apart = [(0, 4, 30 * CAPACITY), (1, 5, 40 * CAPACITY), (2, 5, CAPACITY)]
     policy, backlog = make_policy("lp"), backlog_of(apart)
     assert policy.plan_request(backlog) is None
-    assert policy.planned(backlog).all()
+    assert not policy.planned(backlog).any()
 
 
 def test_a_queue_at_one_port_goes_shortest_first_without_a_solve():
@@ -67,14 +67,15 @@ def test_a_queue_at_one_port_goes_shortest_first_without_a_solve():
     policy = make_policy("lp")
     assert served(policy, backlog) == [3]
     assert policy.plan_request(backlog) is None
-    assert policy.planned(backlog).all()
+    assert not policy.planned(backlog).any()
 
 
 def test_only_the_flows_that_compete_go_to_the_solver():
     policy = make_policy("lp")
     backlog = backlog_of([*CROSSED, (2, 6, 30 * CAPACITY), (3, 4, 100)])
     assert policy.plan_request(backlog).rivals.key.tolist() == [0, 1, 2]
-    assert policy.planned(backlog).tolist() == [False, False, False, True, False]
+    assert not policy.planned(backlog).any()
+    assert plan_for(policy, backlog).planned(backlog).tolist() == [True, True, True, False, False]
 
 
 def test_a_departure_asks_for_a_plan_only_if_the_order_may_have_changed():

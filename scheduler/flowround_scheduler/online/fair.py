@@ -26,6 +26,7 @@ from flowround_scheduler.online.policy import FOREVER
 LARGE_SHARE = 1000
 # Switch ports have eight priority queues.
 CLASSES = 8
+EXACT_PASSES = 4
 
 
 class SharingPolicy(ABC):
@@ -71,10 +72,14 @@ class SharingPolicy(ABC):
 
 
 class Fair(SharingPolicy):
-    """Max-min fair shares."""
+    """Max-min fair shares. With `weighted`, they are in proportion to the flows' weights."""
+
+    def __init__(self, weighted: bool = False) -> None:
+        super().__init__()
+        self._weighted = weighted
 
     def shares(self, backlog: Backlog) -> FloatArray:
-        return max_min_shares(backlog)
+        return max_min_shares(backlog, backlog.weight if self._weighted else None)
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
         return self._rounds_until_short(backlog.remaining, amounts)
@@ -133,10 +138,10 @@ class Aged(Sized):
         return np.diff(up_to_end, axis=0, prepend=0)
 
 
-def max_min_shares(backlog: Backlog) -> FloatArray:
+def max_min_shares(backlog: Backlog, weight: FloatArray | None = None) -> FloatArray:
     """Each flow's share of the `room` when no flow can gain except from one that has no more."""
     room = np.maximum(backlog.room, 0).astype(np.float64)
-    return water_fill(*crossings(backlog), backlog.limit, room)[0]
+    return water_fill(*crossings(backlog), backlog.limit, room, weight)[0]
 
 
 def water_fill(
@@ -145,20 +150,25 @@ def water_fill(
     limit: IntArray | FloatArray,
     room: FloatArray,
     weight: FloatArray | None = None,
+    tolerance: float = 0.0,
 ) -> tuple[FloatArray, FloatArray]:
     """The weighted max-min fair shares, and the room that they leave.
 
     `flow` and `resource` have an entry for each resource that a flow crosses. Each pass settles
     the flows that get their limit, and the resources that are the bottleneck of all their flows.
+    Thousands of flows take dozens of passes. With a `tolerance`, the passes after the first few
+    settle a resource whose flows are that close to its level, and leave that much of it unused.
     """
     weight = np.ones(len(limit)) if weight is None else weight
-    most, share = limit / weight, np.zeros(len(limit))
+    most, share, passes = limit / weight, np.zeros(len(limit)), 0
     while len(flow):
         weights = weight[flow]
         level = (room / np.maximum(np.bincount(resource, weights, len(room)), 1e-12))[resource]
         offer = most.copy()
         np.minimum.at(offer, flow, level)
         offered = offer[flow]
+        if (passes := passes + 1) > EXACT_PASSES:
+            level *= 1 - tolerance
         is_bottleneck = np.bincount(resource, offered < level, len(room)) == 0
         settled = offer >= most
         settled[flow[is_bottleneck[resource]]] = True

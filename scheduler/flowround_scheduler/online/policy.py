@@ -42,7 +42,7 @@ class PlanningPolicy(Policy, Protocol):
         ...
 
     def planned(self, backlog: Backlog) -> BoolArray:
-        """Which of the waiting flows the adopted plan placed."""
+        """Which of the waiting flows have their place from a solved plan, and not a shortcut."""
         ...
 
 
@@ -60,7 +60,7 @@ class SteadyPolicy(Policy, Protocol):
 
 @runtime_checkable
 class HeadroomPolicy(Policy, Protocol):
-    """A policy whose promise needs more than the capacity. Only the simulator grants that."""
+    """A policy whose guarantee needs more than the capacity. Only the simulator grants that."""
 
     def allocate_with_headroom(self, backlog: Backlog) -> IntArray:
         """The amount for each flow: within its `limit`, but perhaps past a resource's `room`."""

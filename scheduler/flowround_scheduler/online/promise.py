@@ -7,12 +7,14 @@
 `twins` keeps account of the fair shares. Each review turns that account into *floors*, the rates
 that are served before the policy allocates the rest:
 
-1. Foresee when each twin will end, which gives its flow a deadline.
-2. At each resource, and for each flow there, add up the real work of the flows whose twins end no
-   later. If that does not fit before the deadline, the resource is behind by the difference.
-3. A resource that is behind by more than `GRACE_S` gives those flows a part of its capacity that
-   grows with the difference. The earliest deadline takes all of it that it can use.
-4. A flow of unknown size is kept up with where its twin was `LAG_S` ago.
+1. A flow of unknown size is kept up with where its twin was `LAG_S` ago.
+2. Every other flow gets a deadline, from the time at which its twin is foreseen to end.
+3. At each resource, the work that is due by each deadline is added up. Where it does not fit, the
+   flows that are due by then are owed a part of the capacity, which grows with the shortfall.
+4. The earliest deadline takes all that it can use of what is owed, and then the next.
+
+Step 3 looks at a resource's flows together. So it sees that late flows will collide while there is
+still time, and it leaves equal flows to go one after another, since they fit in any order.
 """
 
 from collections import deque
@@ -23,20 +25,23 @@ import numpy as np
 from flowround_scheduler.model import BoolArray, FloatArray, IntArray
 from flowround_scheduler.online.backlog import NO_LINK, Backlog, carried_over
 from flowround_scheduler.online.fair import water_fill
-from flowround_scheduler.online.twins import FairAccount, Twins
+from flowround_scheduler.online.twins import LOOP_STREAK, TOLERANCE, FairAccount, Twins
 
 REVIEW_S = 0.05
 
 # The floors aim well inside the promise. The rest of it is for senders that start late or send
-# less than their floor, and for late flows that get in each other's way.
+# less than their floor, and for late flows that block each other at their other ports.
 STRETCH = 1.1
 GRACE_S = 0.3
-LAG_S = 1.0
+LAG_S = 0.5
 # A floor is the rate that would make up the shortfall in this time.
 CATCH_UP_S = 0.2
-# The traffic that a resource carried over about this long is expected to go on.
-MEMORY_S = 5.0
-NEVER = 1e15
+# A flow of unknown size has its fair share for this long at first. Most are short and end by then.
+FIRST_SHARE_S = 0.1
+# In rounds, and in bytes a round.
+NEVER, NOTHING = 1e15, 1e-6
+# After giving floors to this many flows one by one, it pays to sift out those that now get none.
+BATCH = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,6 @@ class Promise:
     def __init__(self, round_s: float) -> None:
         self._round_s = round_s
         self._account: FairAccount | None = None
-        self._traffic = np.zeros(0)
         # For the flows of unknown size: a round, their keys, and what their twins had sent by then.
         self._history: deque[tuple[int, IntArray, FloatArray]] = deque()
 
@@ -73,25 +77,18 @@ class Promise:
             has_size: False for a flow whose size is neither known nor estimated.
             passed: The flows that began and ended since the last review, with their sizes.
         """
-        account = self._account = self._account or FairAccount(backlog, passed)
+        account = self._account = self._account or FairAccount(self._round_s, backlog)
         capacity, live = backlog.capacity.astype(np.float64), Twins.of(backlog, has_size)
-        fair = water_fill(*live.crossings(), live.demand, capacity, live.weight)[0]
-        fading = np.exp((account.round - backlog.round) * self._round_s / MEMORY_S)
-        account.update(backlog, live, fair, passed)
-        traffic = account.finished * (self._round_s / MEMORY_S)
-        traffic[: len(self._traffic)] += fading * self._traffic[: len(traffic)]
-        self._traffic = traffic
+        flow, resource = live.crossings()
+        fair = water_fill(flow, resource, live.demand, capacity, live.weight, TOLERANCE)[0]
+        account.update(backlog.round, capacity, live, fair, passed)
 
-        behind = self._rates_to_keep_up(account, has_size)
-        # What an unsized flow wants beyond its fair rate must not make others miss a deadline.
-        floor = np.minimum(behind, fair)
+        wanted = self._rates_to_keep_up(account, has_size)
+        wants = wanted[flow] > 0
+        flow, resource = flow[wants], resource[wants]
+        floor, room = water_fill(flow, resource, wanted, capacity, live.weight, TOLERANCE)
         if np.count_nonzero(has_size):
-            self._keep_deadlines(account, capacity, floor)
-        if np.count_nonzero(more := np.maximum(behind - floor, 0)):
-            flow, resource = live.crossings()
-            room = np.maximum(capacity - np.bincount(resource, floor[flow], len(capacity)), 0)
-            wants = more[flow] > 0
-            floor += water_fill(flow[wants], resource[wants], more, room, live.weight)[0]
+            _Deadlines(account, capacity, self._round_s).add_floors(floor, room)
         return Floors(floor, fair)
 
     def _rates_to_keep_up(self, account: FairAccount, has_size: BoolArray) -> FloatArray:
@@ -106,95 +103,95 @@ class Promise:
         while len(history) > 1 and history[1][0] <= then:
             history.popleft()
         if history[0][0] <= then:
-            due = carried_over(*history[0][1:], twins.key[unsized]) - twins.sent[unsized]
-            rate[unsized] = np.clip(due * self._round_s / CATCH_UP_S, 0, twins.demand[unsized])
-        return rate
+            behind = carried_over(*history[0][1:], twins.key[unsized]) - twins.sent[unsized]
+            rate[unsized] = np.maximum(behind, 0) * self._round_s / max(CATCH_UP_S, self._round_s)
+        young = unsized[(account.round - twins.release[unsized]) * self._round_s < FIRST_SHARE_S]
+        rate[young] = account.rate[young]
+        return np.minimum(rate, twins.demand[: len(rate)])
 
-    def _keep_deadlines(
-        self, account: FairAccount, capacity: FloatArray, floor: FloatArray
-    ) -> None:
-        """Adds the floors of the flows that have a size."""
-        twins, now, waiting = account.twins, account.round, account.waiting
-        grace, catch_up = GRACE_S / self._round_s, CATCH_UP_S / self._round_s
-        sized, rate = twins.size < np.inf, np.maximum(account.rate, 1e-9)
-        full_rate = np.maximum(twins.full_rate(capacity), 1e-9)
-        real = np.where(sized, twins.size - twins.sent, 0)
-        own = np.where(sized, np.maximum(twins.size - twins.served, 0), 0)
-        left = np.where(sized, np.maximum(twins.longest - twins.served, own), 0)
-        job = np.unique(twins.job, return_inverse=True)[1]
 
-        pace = np.where(real > 0, own, left) / rate
-        pace = np.where((twins.ended <= now) & (real > 0), twins.ended - now, pace)
-        pace = np.where(
-            sized, _largest(job, np.where(sized, np.minimum(pace, NEVER), -NEVER)), 2 * NEVER
-        )
-        queues = _Queues(twins, np.lexsort((real, pace)))
+class _Deadlines:
+    """One review of the flows that have a size. Times are in rounds from now."""
+
+    def __init__(self, account: FairAccount, capacity: FloatArray, round_s: float) -> None:
+        self._twins = twins = account.twins
+        self._capacity, self._round_s = np.maximum(capacity, NOTHING), round_s
+        self._sized = twins.size < np.inf
+        self._full_rate = np.maximum(twins.full_rate(capacity), NOTHING)
+        self._remaining = np.where(self._sized, twins.size - twins.sent, 0)
+        self._in_loop = (twins.streak >= LOOP_STREAK) & (self._remaining > 0)
+        self._job = None if twins.job.max() < 0 else np.unique(twins.job, return_inverse=True)[1]
+        self._due, self._time = self._foresee(account)
+
+    def add_floors(self, floor: FloatArray, room: FloatArray) -> None:
+        """Sets the floors of the flows that are late, within the `room` that others have left."""
+        remaining, due, path = self._remaining, self._due, self._twins.path
+        alone = remaining / self._full_rate
+        # A long flow that can no longer be on time does not make short ones wait for all of it.
+        urgency = np.maximum(due, self._of_job(alone)).round(3)
+        queues = _Queues(path, np.lexsort((remaining, urgency)), len(room))
+        capacity, catch_up = self._capacity[queues.resource], CATCH_UP_S / self._round_s
+        shortfall = queues.up_to(remaining) / capacity - self._time[queues.flow, queues.hop]
+        share = (shortfall / catch_up).clip(0, 1) * (remaining[queues.flow] > 0)
+        # A flow that is slower than its ports can be late while they have room to spare.
+        own = ((alone - due) / catch_up).clip(0, 1) * (remaining > 0) * self._full_rate
+        if not np.count_nonzero(share) and not np.count_nonzero(own):
+            return
+        owed = np.zeros(path.shape)
+        owed[queues.flow, queues.hop] = queues.largest_from(share) * capacity
+        most = np.minimum(self._full_rate, 1.25 * remaining * min(self._round_s / REVIEW_S, 1))
+        # To end a closed loop's flow early only brings the next one, so it is kept just on time.
+        most = np.where(self._in_loop, np.minimum(most, remaining / np.maximum(due, 1)), most)
+        _hand_out(queues.order[most[queues.order] > 0], path, owed, own, most, room, floor)
+
+    def _foresee(self, account: FairAccount) -> tuple[FloatArray, FloatArray]:
+        """Each flow's deadline, and the time that it can count on until then at each of its hops.
+
+        A resource is taken to stay busy, and its twins to keep their rates in proportion. So a
+        twin's end is foreseen too early rather than too late.
+        """
+        twins, sized, rate, now = self._twins, self._sized, account.rate, account.round
+        left = np.where(sized, np.maximum(twins.size - twins.served, 0), 0)
+        has_ended, since_end = twins.ended <= now, twins.ended - now
+        at_this_rate = np.minimum(left / np.maximum(rate, NOTHING), NEVER)
+        at_this_rate = np.where(sized, self._of_job(at_this_rate), 2 * NEVER)
+        queues = _Queues(twins.path, at_this_rate.argsort(), len(self._capacity))
         flow, resource = queues.flow, queues.resource
-        port = np.maximum(capacity, 1)[resource]
-        horizon = np.maximum(pace, 0)[flow]
-        unsized = np.bincount(resource, (account.rate * ~sized)[flow])[resource]
-        busy = (queues.up_to(left) + horizon * queues.after(account.rate)) / port
-        end = np.where(twins.ended <= now, twins.ended - now, own / full_rate)
+        horizon, capacity = at_this_rate[flow], self._capacity[resource]
+        busy = (queues.up_to(left) + horizon * queues.after(rate)) / capacity
+        end = np.where(has_ended, since_end, left / self._full_rate)
         np.maximum.at(end, flow, np.where(horizon > 0, np.minimum(busy, horizon), -NEVER))
-        end = _largest(job, np.where(sized, end, -NEVER))
-        age = _largest(job, (now - twins.release).astype(np.float64))
+        end, age = self._of_job(end), self._of_job((now - twins.release).astype(np.float64))
         due = STRETCH * (age + end) - age
 
-        spare = due[flow] - busy
-        free = np.clip(1 - (self._traffic[resource] + unsized) / port, 0, 1)
-        work = (queues.up_to(real) + horizon * unsized) / port
-        late = work - busy - np.minimum(spare, spare * free) - grace
-        need = np.where(real[flow] > 0, np.clip(late / catch_up, 0, 1), 0)
-        alone = real / full_rate
-        own_need = np.clip((alone - due - grace) / catch_up, 0, 1) * (real > 0) * full_rate
-        if not np.count_nonzero(need) and not np.count_nonzero(own_need):
-            return
-        need = queues.largest_from(need) * port
-        needs = np.zeros(twins.path.shape)
-        needs[flow, queues.hop] = need
-        urgent = ((real > 0) & ((needs.max(axis=1) > 0) | (own_need > 0))).nonzero()[0]
-        order = urgent[np.lexsort((real[urgent], np.maximum(due, alone - grace)[urgent].round(3)))]
-        most = np.minimum(full_rate, 1.25 * real * self._round_s / REVIEW_S)
-        taken = np.bincount(
-            resource, np.append(floor, np.zeros(len(twins) - waiting))[flow], len(capacity)
-        )
-        room = np.append(capacity - taken, np.inf)
-        given = np.zeros(len(room))
-        while len(order):
-            rooms, givens = room.tolist(), given.tolist()
-            batch, order = order[:64], order[64:]
-            for one, path, wants, least, top in zip(
-                batch.tolist(),
-                twins.path[batch].tolist(),
-                needs[batch].tolist(),
-                own_need[batch].tolist(),
-                most[batch].tolist(),
-                strict=True,
-            ):
-                for hop, want in zip(path, wants, strict=True):
-                    least, top = max(least, want - givens[hop]), min(top, rooms[hop])
-                if (amount := min(least, top)) > 1e-6:
-                    floor[one] = amount
-                    for hop in path:
-                        rooms[hop] -= amount
-                        givens[hop] += amount
-            room, given = np.array(rooms), np.array(givens)
-            path = twins.path[order]
-            order = order[
-                (room[path] > 1e-6).all(axis=1)
-                & ((needs[order] > given[path] + 1e-6).any(axis=1) | (own_need[order] > 0))
-            ]
+        # Once a resource's twins have ended, it is free but for the senders that never pause.
+        endless = twins.load(self._full_rate * (self._in_loop | ~sized), len(self._capacity))
+        spare, free = due[flow] - busy, np.maximum(1 - endless / self._capacity, 0)[resource]
+        unsized = horizon * twins.load(rate * ~sized, len(self._capacity))[resource] / capacity
+        time, grace = np.zeros(twins.path.shape), GRACE_S / self._round_s
+        time[flow, queues.hop] = busy - unsized + np.minimum(spare, spare * free) + grace
+        return due + grace, time
+
+    def _of_job(self, values: FloatArray) -> FloatArray:
+        """For each twin, the largest value among those of its job that have a size."""
+        if self._job is None:
+            return values
+        largest = np.full(len(values), -NEVER)
+        np.maximum.at(largest, self._job, np.where(self._sized, values, -NEVER))
+        return largest[self._job]
 
 
 class _Queues:
-    """The twins at each resource in one order, with an entry for each twin there."""
+    """The flows at each resource in one `order`, with an entry for each flow there."""
 
-    def __init__(self, twins: Twins, order: IntArray) -> None:
-        path = twins.path[order].ravel()
-        entry = path.astype(np.int16 if path.max() < 2**15 else np.int64).argsort(kind="stable")
+    def __init__(self, paths: IntArray, order: IntArray, resources: int) -> None:
+        path = paths.take(order, axis=0).ravel()
+        # NumPy sorts small integers several times faster.
+        entry = path.astype(np.min_scalar_type(-resources)).argsort(kind="stable")
         entry = entry[np.count_nonzero(path == NO_LINK) :]
-        row, self.hop = np.divmod(entry, twins.path.shape[1])
-        self.flow, self.resource = order[row], path[entry]
+        row = entry // paths.shape[1]
+        self.order, self.flow, self.resource = order, order[row], path[entry]
+        self.hop = entry - row * paths.shape[1]
         length = np.bincount(self.resource)
         stop = length.cumsum()
         self._first, self._last = (stop - length)[self.resource], (stop - 1)[self.resource]
@@ -219,8 +216,31 @@ class _Queues:
         return largest
 
 
-def _largest(job: IntArray, values: FloatArray) -> FloatArray:
-    """For each twin, the largest value in its job."""
-    largest = np.full(len(job), -np.inf)
-    np.maximum.at(largest, job, values)
-    return largest[job]
+def _hand_out(
+    order: IntArray,
+    paths: IntArray,
+    owed: FloatArray,
+    own: FloatArray,
+    most: FloatArray,
+    room: FloatArray,
+    floor: FloatArray,
+) -> None:
+    """Gives each flow in turn its `own` need, or what is still `owed` at a hop if that is more."""
+    # The extra resource is the one that `NO_LINK` indexes.
+    rooms, given = [*room.tolist(), np.inf], [0.0] * (len(room) + 1)
+    while len(order):
+        has_room, wants = np.array(rooms) > NOTHING, own[order] > 0
+        is_open, so_far = np.ones(len(order), dtype=np.bool_), np.array(given) + NOTHING
+        for hops, owed_there in zip(paths.T, owed.T, strict=True):
+            is_open &= has_room[hops[order]]
+            wants |= owed_there[order] > so_far[hops[order]]
+        batch, order = np.split(order[is_open & wants], [BATCH])
+        columns = (column[batch].tolist() for column in (paths, owed, own, most))
+        for flow, path, needs, need, top in zip(batch.tolist(), *columns, strict=True):
+            for hop, there in zip(path, needs, strict=True):
+                need, top = max(need, there - given[hop]), min(top, rooms[hop])
+            if (amount := min(need, top)) > NOTHING:
+                floor[flow] = amount
+                for hop in path:
+                    rooms[hop] -= amount
+                    given[hop] += amount

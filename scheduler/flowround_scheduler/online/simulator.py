@@ -6,13 +6,23 @@ number of NumPy calls in a decision, and not to their length.
 
 from bisect import bisect_right
 from collections.abc import Callable
+from dataclasses import replace
 from traceback import extract_tb
 
 import numpy as np
 
-from flowround_scheduler.errors import FlowroundError
+from flowround_scheduler.errors import FlowroundError, InputError
 from flowround_scheduler.model import Instance, IntArray, Schedule
-from flowround_scheduler.online.backlog import Backlog, load_per_resource
+from flowround_scheduler.online.backlog import (
+    Backlog,
+    after,
+    full_rate,
+    load_per_resource,
+    look_up,
+    whole_size,
+)
+from flowround_scheduler.online.estimates import UNKNOWN_SIZE, SizeHistory
+from flowround_scheduler.online.fill import fill
 from flowround_scheduler.online.policy import (
     FOREVER,
     HeadroomPolicy,
@@ -20,6 +30,7 @@ from flowround_scheduler.online.policy import (
     Policy,
     SteadyPolicy,
 )
+from flowround_scheduler.online.promise import REVIEW_S, Promise
 from flowround_scheduler.online.runs import RunLog
 
 __all__ = ["simulate"]
@@ -31,31 +42,50 @@ def simulate(
     instance: Instance,
     policy: Policy,
     *,
+    promise: bool = False,
+    hide_sizes: bool = False,
     plan_delay: int = 0,
     progress: Callable[[int], None] | None = None,
 ) -> Schedule:
     """Run a fresh `policy` until every flow is done.
 
+    With `promise`, the promise's floors are served first, as in the controller. With `hide_sizes`,
+    the policy sees only estimates from the sizes of the flows that have ended.
+
     Rounds with no waiting flow cost nothing, nor do those in which a `SteadyPolicy` repeats itself.
     A `PlanningPolicy` gets each plan `plan_delay` rounds after it asked, as it would from the
     controller's solver. `progress` is called after each decision, with the number of flows done.
     """
-    waiting = _Waiting(instance)
+    if promise and not instance.round_s:
+        raise InputError("The promise is in seconds, so it needs flows with sizes such as 1MB.")
+    waiting = _Waiting(instance, SizeHistory() if hide_sizes else None)
+    review = max(1, round(REVIEW_S / instance.round_s)) if instance.round_s else 1
+    reviewer = (
+        _Reviewer(waiting, instance.round_s, review) if promise and instance.round_s else None
+    )
     referee = _Referee(policy)
     solver = _Solver(policy, plan_delay) if isinstance(policy, PlanningPolicy) else None
     log = RunLog()
     now, flows = 0, len(instance)
     while waiting.done < flows:
         backlog = waiting.backlog_from(now)
-        next_event = min(waiting.next_release, solver.attend(backlog) if solver else FOREVER)
-        amounts = referee.decide(backlog)
+        shown = waiting.estimated(backlog)
+        next_event = min(waiting.next_release, backlog.round + review if hide_sizes else FOREVER)
+        floors = None
+        if reviewer:
+            floors, next_event = reviewer.floors(shown), min(next_event, reviewer.next_review)
+            shown = shown if floors is None else after(shown, floors)
+        if solver:
+            next_event = min(next_event, solver.attend(shown))
+        chosen = referee.decide(shown, may_idle=floors is not None)
+        amounts = chosen if floors is None else chosen + floors
         served = amounts.nonzero()[0]
         sent = amounts[served]
         rounds = next_event - backlog.round
         if rounds > 1:
             rounds = min([rounds, *(backlog.remaining[served] // sent).tolist()])
         if rounds > 1:
-            rounds = min(rounds, referee.steady_rounds(backlog, amounts))
+            rounds = min(rounds, referee.steady_rounds(shown, chosen))
         log.add(backlog.key[served], backlog.round, rounds, sent)
         waiting.send(amounts * rounds if rounds > 1 else amounts)
         now = backlog.round + rounds
@@ -70,7 +100,8 @@ class _Waiting:
     No array is changed once a policy has seen it, because the policy may keep it.
     """
 
-    def __init__(self, instance: Instance) -> None:
+    def __init__(self, instance: Instance, history: SizeHistory | None) -> None:
+        self._history = history
         self.flow_of_key = order = np.argsort(instance.release, kind="stable")
         self._grouped = instance.group is not None
         columns = [instance.src, instance.dst + len(instance.ports)]
@@ -85,16 +116,32 @@ class _Waiting:
         self._capacity.setflags(write=False)
 
         self._present, self._remaining = self._all[:, :0], self._demand[:0]
-        self._released = self.done = 0
+        self.released = self.done = 0
         self.next_release = self._releases[0]
 
     def backlog_from(self, now: int) -> Backlog:
         """The backlog of the first round from `now` on in which a flow waits."""
-        if self.done == self._released:
+        if self.done == self.released:
             now = self.next_release
         if self.next_release <= now:
             self._admit(now)
-        present, remaining = self._present, self._remaining
+        return self._backlog(now, self._present, self._remaining)
+
+    def ended(self, now: int, keys: IntArray) -> Backlog:
+        """These flows, as they were at their release."""
+        return self._backlog(now, self._all[:, keys], self._demand[keys])
+
+    def estimated(self, backlog: Backlog) -> Backlog:
+        """The backlog as the policy may see it. All the flows count as one service."""
+        if self._history is None:
+            return backlog
+        sent = whole_size(backlog) - backlog.remaining
+        limit = np.minimum(backlog.remaining, full_rate(backlog))
+        left = [self._history.left(None, written) or UNKNOWN_SIZE for written in sent.tolist()]
+        remaining = np.maximum(left, limit)
+        return replace(backlog, remaining=remaining, size=sent + remaining, limit=limit)
+
+    def _backlog(self, now: int, present: IntArray, remaining: IntArray) -> Backlog:
         present.setflags(write=False)
         remaining.setflags(write=False)
         return Backlog(
@@ -118,15 +165,43 @@ class _Waiting:
         self._remaining = remaining = self._remaining - amounts
         left = remaining.nonzero()[0]
         if len(left) < len(remaining):
+            if self._history is not None:
+                for size in self._demand[self._present[0, remaining == 0]].tolist():
+                    self._history.record(None, size)
             self._present, self._remaining = self._present.take(left, axis=1), remaining[left]
-            self.done = self._released - len(left)
+            self.done = self.released - len(left)
 
     def _admit(self, now: int) -> None:
-        released = bisect_right(self._releases, now, self._released, len(self._demand))
-        arrivals = slice(self._released, released)
+        released = bisect_right(self._releases, now, self.released, len(self._demand))
+        arrivals = slice(self.released, released)
         self._present = np.concatenate((self._present, self._all[:, arrivals]), axis=1)
         self._remaining = np.concatenate((self._remaining, self._demand[arrivals]))
-        self._released, self.next_release = released, self._releases[released]
+        self.released, self.next_release = released, self._releases[released]
+
+
+class _Reviewer:
+    """Reviews the promise as often as the controller does, and rounds its floors to whole bytes."""
+
+    def __init__(self, waiting: _Waiting, round_s: float, period: int) -> None:
+        self._waiting, self._promise, self._period = waiting, Promise(round_s), period
+        self._released = self.next_review = 0
+        self._key = self._floor = np.zeros(0, dtype=np.int64)
+
+    def floors(self, backlog: Backlog) -> IntArray | None:
+        """What the floors give each flow in this round, or None if no flow has one."""
+        if backlog.round >= self.next_review:
+            new = np.arange(self._released, self._waiting.released)
+            passed = self._waiting.ended(backlog.round, new[~look_up(backlog.key, new)[1]])
+            has_size = backlog.remaining != UNKNOWN_SIZE
+            floor = self._promise.review(backlog, has_size, passed).floor
+            self._key, self._floor = backlog.key[floor > 0], np.ceil(floor[floor > 0]).astype(int)
+            self._released, self.next_review = self._waiting.released, backlog.round + self._period
+        if not len(self._key):
+            return None
+        place, waits = look_up(backlog.key, self._key)
+        place, limit = place[waits], np.zeros(len(backlog), dtype=np.int64)
+        limit[place] = np.minimum(self._floor[waits], backlog.limit[place])
+        return fill(replace(backlog, limit=limit), place)
 
 
 class _Solver:
@@ -164,7 +239,7 @@ class _Referee:
         self._steady_rounds = policy.steady_rounds if isinstance(policy, SteadyPolicy) else None
         self._idle_decisions = 0
 
-    def decide(self, backlog: Backlog) -> IntArray:
+    def decide(self, backlog: Backlog, *, may_idle: bool) -> IntArray:
         """The amounts for this round."""
         try:
             amounts = np.asarray(self._allocate(backlog))
@@ -182,7 +257,7 @@ class _Referee:
         load = load_per_resource(backlog, amounts)
         if np.count_nonzero(load > backlog.room) and not self._has_headroom:
             raise self._stop(backlog, "gave the flows of a port more than its capacity.")
-        self._idle_decisions = 0 if np.count_nonzero(load) else self._idle_decisions + 1
+        self._idle_decisions = 0 if may_idle or np.count_nonzero(load) else self._idle_decisions + 1
         if self._idle_decisions > MAX_IDLE_DECISIONS:
             fault = f"had served no flow for {MAX_IDLE_DECISIONS:,} rounds, though some waited."
             raise self._stop(backlog, fault)

@@ -4,10 +4,9 @@ Every real flow has a *twin*, which arrives with it on an imagined fabric that i
 A twin whose real flow has ended early lives on as a *ghost*. It still takes its share, because
 the flows that waited for the real one would have been slowed by it for that long.
 
-A sender that starts its next flow when the last one ends would fill the imagined fabric with
-ghosts, although under fair sharing it would never have had two flows at once. So a new flow takes
-the place of a ghost with the same ends and weight, and its twin sends the ghost's bytes after its
-own. Such a sender then counts as one flow, as it does under TCP.
+A *closed loop* is a sender that starts its next flow when the last one ends. It would fill the
+imagined fabric with ghosts, although under fair sharing it never has two flows at once. So its new
+twin takes the place of the ghost, and sends the ghost's bytes after its own.
 """
 
 from dataclasses import dataclass
@@ -18,8 +17,16 @@ from flowround_scheduler.model import BoolArray, FloatArray, IntArray
 from flowround_scheduler.online.backlog import NO_LINK, Backlog, look_up, whole_size
 from flowround_scheduler.online.fair import water_fill
 
+# A sender is a closed loop once this many flows in a row have begun this soon after one ended.
+# A single one is often chance.
+LOOP_STREAK = 2
+LOOP_GAP_S = 0.2
+# A refund that nobody can use fades in about this time.
+REFUND_S = 1.0
 # Past this, the ghosts with the least to send are forgotten, which only makes deadlines earlier.
-MAX_GHOSTS = 5000
+MAX_GHOSTS = 2000
+# In a crowd, fair shares may be this much too low, which makes them several times quicker to find.
+TOLERANCE = 0.03
 
 
 @dataclass(eq=False)
@@ -33,8 +40,9 @@ class Twins:
         sent: What the real flow has sent.
         served: What the twin has sent.
         inherited: The bytes of the ghosts whose place it took.
-        longest: The most that any one of those ghosts had left.
         ended: When the twin had sent `size`, or infinity.
+        seen: When the real flow was last seen, or minus infinity once another has followed it.
+        streak: How many of its sender's flows in a row began as one ended.
     """
 
     key: IntArray
@@ -47,43 +55,44 @@ class Twins:
     sent: FloatArray
     served: FloatArray
     inherited: FloatArray
-    longest: FloatArray
     ended: FloatArray
+    seen: FloatArray
+    streak: IntArray
 
     @classmethod
     def of(cls, backlog: Backlog, has_size: BoolArray | bool = True) -> "Twins":
         """Twins of these flows that have sent nothing yet."""
-        count, size = len(backlog), whole_size(backlog).astype(np.float64)
+        count, size = len(backlog), whole_size(backlog)
         # A limit that is cut to what is left says nothing about how fast the flow can send.
         is_cut = has_size & (backlog.limit >= backlog.remaining)
         return cls(
-            key=backlog.key.copy(),
+            key=backlog.key,
             path=np.column_stack([backlog.src, backlog.dst, backlog.links]),
-            job=-1 - backlog.key if backlog.group is None else backlog.group.copy(),
-            release=backlog.release.copy(),
-            weight=np.ones(count) if backlog.weight is None else backlog.weight.copy(),
+            job=-1 - backlog.key if backlog.group is None else backlog.group,
+            release=backlog.release,
+            weight=np.ones(count) if backlog.weight is None else backlog.weight,
             demand=np.where(is_cut, np.inf, backlog.limit),
             size=np.where(has_size, size, np.inf),
-            sent=size - backlog.remaining,
+            sent=(size - backlog.remaining).astype(np.float64),
             served=np.zeros(count),
             inherited=np.zeros(count),
-            longest=np.zeros(count),
             ended=np.full(count, np.inf),
+            seen=np.full(count, float(backlog.round)),
+            streak=np.zeros(count, dtype=np.int64),
         )
 
     def __len__(self) -> int:
         return len(self.key)
 
-    def __getitem__(self, chosen: IntArray | slice) -> "Twins":
-        return Twins(*[column[chosen] for column in vars(self).values()])
+    def __getitem__(self, chosen: IntArray) -> "Twins":
+        return Twins(*[column.take(chosen, axis=0) for column in vars(self).values()])
 
     def __add__(self, other: "Twins") -> "Twins":
         for one, two in (self, other), (other, self):
             if (missing := two.path.shape[1] - one.path.shape[1]) > 0:
                 one.path = np.pad(one.path, ((0, 0), (0, missing)), constant_values=NO_LINK)
-        return Twins(
-            *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Twins(*map(np.concatenate, pairs))
 
     def left(self) -> FloatArray:
         """What each twin has yet to send, inherited bytes included."""
@@ -93,6 +102,11 @@ class Twins:
         """Every pair of a twin and a resource that it crosses."""
         entry = (self.path.ravel() != NO_LINK).nonzero()[0]
         return entry // self.path.shape[1], self.path.ravel()[entry]
+
+    def load(self, amounts: FloatArray, resources: int) -> FloatArray:
+        """The sum of the twins' amounts at each resource."""
+        each_hop = amounts.repeat(self.path.shape[1])
+        return np.bincount(self.path.ravel() - NO_LINK, each_hop, resources + 1)[1:].astype(float)
 
     def full_rate(self, capacity: FloatArray) -> FloatArray:
         """What each twin would send in a round if it were alone."""
@@ -108,55 +122,46 @@ class Twins:
 
 
 class FairAccount:
-    """The twins of the waiting flows, in the backlog's order, and after them the ghosts.
+    """The imagined fabric.
 
     Attributes:
+        twins: Those of the waiting flows, in the backlog's order, and after them the ghosts.
         rate: What each twin was last sending in a round.
-        finished: At each resource, the bytes of the real flows that ended since the last update.
+        round: The round up to which the twins have sent.
     """
 
-    def __init__(self, backlog: Backlog, passed: Backlog | None) -> None:
-        self.twins = Twins.of(backlog)[:0]
+    def __init__(self, round_s: float, first: Backlog) -> None:
+        self.twins = Twins.of(first)[np.arange(0)]
         self.rate: FloatArray = np.zeros(0)
-        self.finished: FloatArray = np.zeros(0)
-        self.waiting = 0
-        releases = [one.release for one in (backlog, passed) if one is not None]
-        self.round = int(np.concatenate(releases).min(initial=backlog.round))
+        self.round = int(first.release.min(initial=first.round))
+        self._round_s = round_s
+        self._waiting = 0
+        self._refund: FloatArray = np.zeros(0)
 
     def update(
-        self, backlog: Backlog, live: Twins, fair: FloatArray, passed: Backlog | None
+        self, now: int, capacity: FloatArray, live: Twins, fair: FloatArray, passed: Backlog | None
     ) -> None:
-        """Takes in the flows that came and went, and lets all twins send until this round."""
-        now, capacity = backlog.round, backlog.capacity.astype(np.float64)
-        elapsed, old = now - self.round, self.twins
-        place, known = look_up(old.key[: self.waiting], live.key)
+        """Takes in the flows that came and went, and lets all twins send until `now`."""
+        place, known = look_up(self.twins.key[: self._waiting], live.key)
         self._carry_over(live, known.nonzero()[0], place[known], fair)
-
-        is_gone = np.ones(len(old), dtype=np.bool_)
-        is_gone[place[known]] = False
-        gone = is_gone.nonzero()[0]
-        ghosts, just_ended = old[gone], gone < self.waiting
-        # A flow may have been cancelled, so it counts with no more than it can have sent.
-        most = np.where(ghosts.size < np.inf, ghosts.full_rate(capacity) * elapsed, 0)
-        ghosts.size = ghosts.sent = np.minimum(ghosts.size, ghosts.sent + most)
-        ghosts.demand = np.maximum(ghosts.demand, ghosts.sent / np.maximum(now - ghosts.release, 1))
-        flow, resource = ghosts.crossings()
-        self.finished = np.zeros(len(capacity))
-        self.finished += np.bincount(resource, (ghosts.size * just_ended)[flow], len(capacity))
+        ghosts = self._ghosts(place[known], now, capacity)
         if passed is not None and len(passed):
-            brief = _one_for_each_sender(Twins.of(passed))
-            flow, resource = brief.crossings()
-            self.finished += np.bincount(resource, brief.size[flow], len(capacity))
-            ghosts = self._take_places(brief, np.arange(len(brief)), ghosts, capacity) + brief
-        ghosts = self._take_places(live, (~known).nonzero()[0], ghosts, capacity)
-        if len(ghosts) > MAX_GHOSTS:
-            ghosts = ghosts[np.argpartition(-ghosts.left(), MAX_GHOSTS)[:MAX_GHOSTS]]
-        self.twins, self.waiting = live + ghosts, len(live)
+            brief = _one_for_each_sender(Twins.of(passed), now)
+            self._follow(brief, np.arange(len(brief)), ghosts)
+            ghosts += brief
+        self._follow(live, (~known).nonzero()[0], ghosts)
+
+        left = ghosts.left()
+        stays = ((left > 0.5) | (ghosts.seen >= now - LOOP_GAP_S / self._round_s)).nonzero()[0]
+        if len(stays) > MAX_GHOSTS:
+            stays = stays[np.argpartition(-left[stays], MAX_GHOSTS)[:MAX_GHOSTS]]
+        self.twins, self._waiting = live + ghosts[stays], len(live)
         self._send(now, capacity)
 
     def _carry_over(self, live: Twins, here: IntArray, there: IntArray, fair: FloatArray) -> None:
+        """Copies the accounts of the flows that still wait from `there` in the twins to `here`."""
         old = self.twins
-        for name in "served", "inherited", "longest", "ended":
+        for name in "served", "inherited", "ended", "streak":
             getattr(live, name)[here] = getattr(old, name)[there]
         demand = live.demand[here]
         live.demand[here] = np.where(demand < np.inf, demand, old.demand[there])
@@ -170,51 +175,63 @@ class FairAccount:
             is_done = live.served[here] >= live.size[here] - 0.5
             live.ended[here] = np.where(is_done, old.ended[there] + rounds, np.inf)
 
-    def _take_places(
-        self, heirs: Twins, new: IntArray, ghosts: Twins, capacity: FloatArray
-    ) -> Twins:
-        """Gives each `new` heir a ghost of its sender, if there is one. Returns the others."""
-        left = ghosts.left()
-        stays = left > 0.5
-        if len(new) and np.count_nonzero(stays):
-            theirs, ours = np.where(stays, ghosts.sender(), -1), heirs.sender()[new]
-            by_ghost, by_heir = theirs.argsort(kind="stable"), ours.argsort(kind="stable")
-            theirs, ours = np.append(theirs[by_ghost], -1), ours[by_heir]
-            rank = np.arange(len(ours)) - ours.searchsorted(ours)
-            place = np.minimum(theirs[:-1].searchsorted(ours) + rank, len(ghosts))
-            found = theirs[place] == ours
-            heir, ghost = new[by_heir[found]], by_ghost[place[found]]
-            # After a long gap between reviews, the ghost may have ended before its heir came.
-            waited = np.maximum(heirs.release[heir] - self.round, 0)
-            outlives = left[ghost] > waited * ghosts.full_rate(capacity)[ghost]
-            heir, ghost = heir[outlives], ghost[outlives]
-            heirs.inherited[heir] = left[ghost]
-            heirs.longest[heir] = (np.maximum(ghosts.size, ghosts.longest) - ghosts.served)[ghost]
-            stays[ghost] = False
-        return ghosts[stays.nonzero()[0]]
+    def _ghosts(self, waiting: IntArray, now: int, capacity: FloatArray) -> Twins:
+        """All the twins but those at the places `waiting`, with their final sizes."""
+        is_gone = np.ones(len(self.twins), dtype=np.bool_)
+        is_gone[waiting] = False
+        ghosts = self.twins[is_gone.nonzero()[0]]
+        had_size = ghosts.size < np.inf
+        # A flow may have been cancelled, so it counts with no more than it can have sent.
+        most = ghosts.sent + had_size * ghosts.full_rate(capacity) * (now - self.round)
+        ghosts.size, ghosts.sent = np.minimum(ghosts.size, most), np.minimum(ghosts.size, most)
+        ghosts.demand = np.maximum(ghosts.demand, ghosts.sent / np.maximum(now - ghosts.release, 1))
+        # The twin of a flow of unknown size sends past its end. The others get those bytes back.
+        too_much = np.maximum(ghosts.served - ghosts.size - ghosts.inherited, 0) * ~had_size
+        refund = ghosts.load(too_much, len(capacity))
+        fading = np.exp((self.round - now) * self._round_s / REFUND_S)
+        refund[: len(self._refund)] += fading * self._refund
+        self._refund = refund
+        return ghosts
+
+    def _follow(self, twins: Twins, new: IntArray, ghosts: Twins) -> None:
+        """Pairs each `new` twin with a flow of its sender that has just ended, if there is one."""
+        if not len(new) or not len(ghosts):
+            return
+        is_recent = ghosts.seen >= twins.release[new].min() - LOOP_GAP_S / self._round_s
+        theirs, ours = np.where(is_recent, ghosts.sender(), -1), twins.sender()[new]
+        by_ghost, by_twin = theirs.argsort(kind="stable"), ours.argsort(kind="stable")
+        theirs, ours = theirs[by_ghost], ours[by_twin]
+        place = theirs.searchsorted(ours) + np.arange(len(ours)) - ours.searchsorted(ours)
+        found = place < theirs.searchsorted(ours, side="right")
+        twin, ghost = new[by_twin[found]], by_ghost[place[found]]
+        twins.streak[twin], ghosts.seen[ghost] = ghosts.streak[ghost] + 1, -np.inf
+        is_loop = twins.streak[twin] >= LOOP_STREAK
+        twin, ghost = twin[is_loop], ghost[is_loop]
+        twins.inherited[twin] = left = ghosts.left()[ghost]
+        ghosts.served[ghost] += left
 
     def _send(self, now: int, capacity: FloatArray) -> None:
         """Shares out the time since the last update as one long round."""
-        twins, elapsed = self.twins, now - self.round
-        present = np.where(twins.inherited > 0, elapsed, np.minimum(now - twins.release, elapsed))
         # A flow that has only just come still needs a rate, from which its end is foreseen.
-        present = np.maximum(present, 1e-6)
+        twins, elapsed = self.twins, max(now - self.round, 1e-3)
+        present = np.where(twins.inherited > 0, elapsed, (now - twins.release).clip(1e-3, elapsed))
         most = np.minimum(twins.left(), twins.full_rate(capacity) * present)
-        room = capacity * max(elapsed, 1e-6)
-        amounts = water_fill(*twins.crossings(), most, room, twins.weight * present)[0]
+        room, weight = capacity * elapsed + self._refund, twins.weight * present
+        amounts, unused = water_fill(*twins.crossings(), most, room, weight, TOLERANCE)
         twins.served += amounts
         twins.ended[(twins.served >= twins.size - 0.5) & (twins.ended == np.inf)] = now
-        # A flow of unknown size that is ahead cannot be made to pay for it by a long silence.
-        lead = np.where(twins.size == np.inf, np.maximum(twins.sent - twins.served, 0), 0)
+        # A flow of unknown size that is ahead must not pay for it later with a long silence.
+        lead = np.maximum(twins.sent - twins.served, 0) * (twins.size == np.inf)
         twins.served += lead
         twins.inherited += lead
         self.rate, self.round = amounts / present, now
+        self._refund = np.minimum(self._refund, unused)
 
 
-def _one_for_each_sender(twins: Twins) -> Twins:
+def _one_for_each_sender(twins: Twins, now: int) -> Twins:
     """Merges each sender's flows into one, as if it had sent them one after another."""
     _, first, sender = np.unique(twins.sender(), return_index=True, return_inverse=True)
     merged = twins[first]
     merged.size = merged.sent = np.bincount(sender, twins.size).astype(np.float64)
-    merged.demand = np.full(len(merged), np.inf)
+    merged.demand[:], merged.seen[:] = np.inf, now
     return merged

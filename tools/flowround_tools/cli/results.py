@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 NAMED_MISSES = 5
+FAIRNESS_COLUMNS = {
+    "worst_over_fair": ("Worst\nover fair", ",.2f"),
+    "past_promise": ("Past\npromise", ","),
+}
 
 
 class Objective(str, Enum):
@@ -101,6 +105,7 @@ def report(
     objective: str | None,
     lower_bound: float | None,
     as_json: bool,
+    fair: "Schedule | None" = None,
     with_schedule: bool = False,
     output: Path | None = None,
     plot: Path | None = None,
@@ -113,15 +118,22 @@ def report(
 ) -> None:
     """Saves and prints one named schedule, or a comparison of several.
 
-    `fields` are added to the JSON object, and `notes` are printed below the table.
+    `fields` are added to the JSON object, and `notes` are printed below the table. Each schedule
+    is also compared with `fair`, if that is given.
     """
     from flowround_scheduler.schedule_files import write_schedule
-    from flowround_scheduler.summary import summarise
+    from flowround_scheduler.summary import beside_fair, summarise
     from flowround_tools.reports import comparison
 
     aim = {} if objective is None else {"objective": Objective(objective).value}
     objective = aim.get("objective", "average")
     summaries = {name: summarise(instance, schedule) for name, schedule in schedules.items()}
+    fairness = {}
+    if fair is not None:
+        shared_fairly = summarise(instance, fair)
+        fairness = {
+            name: beside_fair(instance, one, shared_fairly) for name, one in summaries.items()
+        }
     if output is not None:
         write_schedule(output, instance, *schedules.values())
     if per_flow is not None:
@@ -133,13 +145,13 @@ def report(
         if instance.round_s and lower_bound is not None:
             shared["lower_bound_ms"] = lower_bound * instance.round_s * 1000
         results = {
-            name: figures(instance, summary, objective, lower_bound)
+            name: figures(instance, summary, objective, lower_bound) | fairness.get(name, {})
             for name, summary in summaries.items()
         }
         listed = schedules if with_schedule else {}
         print_results(instance, {**shared, **(fields or {})}, results, listed)
     else:
-        print_table(tabulate(instance, summaries, objective, lower_bound))
+        print_table(tabulate(instance, summaries, objective, lower_bound, fairness))
         for sentence in sentences:
             console().print(sentence, soft_wrap=True)
         if with_sizes:
@@ -151,7 +163,7 @@ def report(
         from flowround_tools.reports.html_page import Part
         from flowround_tools.reports.html_simulation import write_simulation_page
 
-        table = tabulate(instance, summaries, objective, lower_bound)
+        table = tabulate(instance, summaries, objective, lower_bound, fairness)
         setting = comparison.setting(instance, objective, has_bound=bool(lower_bound))
         sizes = comparison.size_table(instance, summaries)
         opening: list[Part] = [table, *sentences, *setting, sizes]
@@ -223,6 +235,7 @@ def tabulate(
     summaries: "Mapping[str, Summary]",
     objective: str,
     lower_bound: float | None,
+    fairness: Mapping[str, Mapping[str, float]],
 ) -> Table:
     from flowround_scheduler.units import format_duration
 
@@ -246,6 +259,9 @@ def tabulate(
             response(row.value_of("group" if of_groups else "average")) for row in rows
         ]
     columns["Slowdown"] = [f"{row.average_slowdown:,.3f}" for row in rows]
+    for key in next(iter(fairness.values()), ()):
+        heading, style = FAIRNESS_COLUMNS[key]
+        columns[heading] = [format(row[key], style) for row in fairness.values()]
     if lower_bound:
         measure = "maximum" if objective == "max" else "average"
         if objective == "group" and instance.group is not None:
@@ -265,8 +281,8 @@ def tabulate(
         count += (
             " in 1 group" if len(instance.groups) == 1 else f" in {len(instance.groups):,} groups"
         )
-    cells = list(zip(summaries, *columns.values(), strict=True))
-    return Table(f"Response times of {count}, in rounds{length}", ["Schedule", *columns], cells)
+    lines = list(zip(summaries, *columns.values(), strict=True))
+    return Table(f"Response times of {count}, in rounds{length}", ["Schedule", *columns], lines)
 
 
 def missed_deadlines(instance: "Instance", summaries: "Mapping[str, Summary]") -> list[str]:

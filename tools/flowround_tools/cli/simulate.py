@@ -1,6 +1,6 @@
 """`flowround simulate`: replay flows against online policies."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 BOUND_TIME_LIMIT_S = 5.0
 LONG_TRACE_FLOWS = 10_000
 PROGRESS_STEPS = 500
+FAIR_SHARES = "fair shares"
 HEADROOM_NOTE = "{} may pass the capacity, so the bound, which keeps to it, does not bind it."
 
 PolicyOption = Annotated[
@@ -58,6 +59,17 @@ BySizeFlag = Annotated[
     bool,
     typer.Option("--by-size", help="Break slowdown down by flow size, and draw that with --plot."),
 ]
+PromiseFlag = Annotated[
+    bool,
+    typer.Option(
+        "--promise",
+        help="As in the controller, end each flow within 1.25 times its fair time plus a second.",
+    ),
+]
+HideSizesFlag = Annotated[
+    bool,
+    typer.Option("--hide-sizes", help="Show the policy only estimates from earlier flows' sizes."),
+]
 PerFlowOption = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Save a .csv with one row for each flow and policy."),
@@ -72,6 +84,8 @@ def simulate(
     round: RoundOption = None,
     fabric: FabricOption = None,
     columns: ColumnsOption = None,
+    promise: PromiseFlag = False,
+    hide_sizes: HideSizesFlag = False,
     bound: BoundFlag = True,
     output: OutputOption = None,
     plot: PlotOption = None,
@@ -82,6 +96,8 @@ def simulate(
     as_json: JsonFlag = False,
 ) -> None:
     """Replay flows against online policies, which see each flow only from its release."""
+    from flowround_scheduler import online
+    from flowround_scheduler.online.fair import Fair
     from flowround_scheduler.online.policy import HeadroomPolicy
 
     policies = choose_policies(policy or ["lp"], objective.value)
@@ -89,13 +105,21 @@ def simulate(
         raise InputError("--schedule adds to the JSON: add --json, or save it with --output FILE")
     check_destinations(flows, output, plot, page, schedules=len(policies), per_flow=per_flow)
     instance = load_instance(flows, capacity, round, fabric, columns)
-    schedules, lower_bound = replay(instance, policies, objective.value if bound else None)
+    runs = {
+        name: partial(online.simulate, instance, made, promise=promise, hide_sizes=hide_sizes)
+        for name, made in policies.items()
+    }
+    if promise or ("fair" in policies and (hide_sizes or instance.weight is not None)):
+        runs[FAIR_SHARES] = partial(online.simulate, instance, Fair(weighted=True))
+    schedules, lower_bound = replay(instance, runs, objective.value if bound else None)
+    fair = schedules.pop(FAIR_SHARES, schedules.get("fair"))
     with_headroom = [name for name, made in policies.items() if isinstance(made, HeadroomPolicy)]
     report(
         instance,
         schedules,
         objective=objective.value,
         lower_bound=lower_bound,
+        fair=fair,
         as_json=as_json,
         with_schedule=with_schedule,
         output=output,
@@ -117,12 +141,10 @@ def choose_policies(asked: list[str], objective: str) -> "dict[str, Policy]":
 
 
 def replay(
-    instance: "Instance", policies: "dict[str, Policy]", bound_on: str | None
+    instance: "Instance", runs: "Mapping[str, Callable[..., Schedule]]", bound_on: str | None
 ) -> "tuple[dict[str, Schedule], float | None]":
     """Each policy's schedule and the lower bound, with progress on a terminal."""
     from rich.progress import Progress
-
-    from flowround_scheduler import online
 
     screen = console(stderr=True)
     with (
@@ -138,9 +160,9 @@ def replay(
                 progress.update(task, completed=(shown := done))
 
         schedules = {}
-        for name, policy in policies.items():
+        for name, run in runs.items():
             progress.reset(task, description=name)
-            schedules[name] = online.simulate(instance, policy, progress=show)
+            schedules[name] = run(progress=show)
         progress.remove_task(task)
         progress.add_task("lower bound", total=None)
         return schedules, bound()

@@ -6,7 +6,8 @@ The controller runs the planner in another process, and the policy never waits f
 | Module | Job |
 |---|---|
 | `policy` | Decides each round from the newest plan, and says when a new one is needed |
+| `ranking` | The question for the planner, and its answer |
 | `planner` | Builds the LP, solves it, and rounds its answer to a plan |
-| `groups` | Both of those for the objective `group`, where an LP orders whole groups |
-| `deadlines` | Chooses the deadlines to pursue, for all three |
+| `groups` | All of that for the objective `group`, where an LP orders whole groups |
+| `deadlines` | Chooses the deadlines to pursue |
 """

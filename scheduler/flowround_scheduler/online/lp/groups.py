@@ -19,7 +19,8 @@ from flowround_scheduler.model import NO_DEADLINE, BoolArray, FloatArray, IntArr
 from flowround_scheduler.online.backlog import Backlog, look_up
 from flowround_scheduler.online.groups import GroupOrdering, GroupWork, Lineup
 from flowround_scheduler.online.lp.deadlines import keepable_deadlines
-from flowround_scheduler.online.lp.policy import NO_KEYS, STALE_SHARE, Lp, Ranking, RankingRequest
+from flowround_scheduler.online.lp.policy import NO_KEYS, STALE_SHARE, Lp
+from flowround_scheduler.online.lp.ranking import Ranking, RankingRequest
 
 # The LP has a column for each pair of groups, so it orders only those with the least to do.
 MAX_GROUPS = 24
@@ -54,7 +55,7 @@ class GroupRanking:
 class GroupLp(GroupOrdering):
     """Keeps the LP's order, and slots other groups in by their bottlenecks.
 
-    While no flow names a group, the aim is the flows' own average, which `Lp` serves better.
+    While no two flows share a group, the aim is the flows' own average, which `Lp` serves better.
     """
 
     def __init__(self) -> None:
@@ -73,12 +74,12 @@ class GroupLp(GroupOrdering):
         return np.lexsort((tie, size))
 
     def allocate(self, backlog: Backlog) -> IntArray:
-        if backlog.group is None or not len(backlog):
+        if not _has_jobs(backlog):
             return self._ungrouped.allocate(backlog)
         return super().allocate(backlog)
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
-        if backlog.group is None:
+        if not _has_jobs(backlog):
             return self._ungrouped.steady_rounds(backlog, amounts)
         return super().steady_rounds(backlog, amounts)
 
@@ -87,7 +88,7 @@ class GroupLp(GroupOrdering):
 
         A departure leaves the order good, and asks for nothing.
         """
-        if backlog.group is None or not len(backlog):
+        if not _has_jobs(backlog):
             return self._ungrouped.plan_request(backlog)
         work = self._line_up(backlog)[0].work
         if not self._stale:
@@ -111,10 +112,11 @@ class GroupLp(GroupOrdering):
             self._ranking, self._lineup = plan, None
 
     def planned(self, backlog: Backlog) -> BoolArray:
-        if backlog.group is None or not len(backlog):
+        if not _has_jobs(backlog):
             return self._ungrouped.planned(backlog)
         lineup, place = self._line_up(backlog)
-        return (backlog.key <= self._ranking.last_key) | ~self._rivals[lineup.group[place]]
+        solved = np.isin(lineup.work.number, self._ranking.number)[lineup.group[place]]
+        return solved & (backlog.key <= self._ranking.last_key)
 
     def _sort(self, backlog: Backlog) -> Lineup:
         """Lines the flows up by group, with keepable deadlines first, and notes a stale plan."""
@@ -135,11 +137,17 @@ def make_lp(objective: str = "average") -> Lp | GroupLp:
     return GroupLp() if objective == "group" else Lp(objective)
 
 
+def _has_jobs(backlog: Backlog) -> bool:
+    """Whether two of the flows share a group. In a crowd, the first few nearly always tell."""
+    parts = () if backlog.group is None else (backlog.group[:64], backlog.group)
+    return any(len(set(part.tolist())) < len(part) for part in parts)
+
+
 def _rivals(work: GroupWork) -> BoolArray:
     """The groups that need a round or more, and share a resource with another that does."""
     large = (work.bottleneck >= 1)[work.group]
-    contested = np.bincount(work.resource, large) > 1
-    return np.bincount(work.group, large & contested[work.resource]) > 0
+    is_shared = np.bincount(work.resource, large) > 1
+    return np.bincount(work.group, large & is_shared[work.resource]) > 0
 
 
 def _solve(request: GroupRequest | RankingRequest) -> GroupRanking | Ranking:

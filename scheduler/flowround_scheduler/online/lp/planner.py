@@ -32,7 +32,12 @@ from flowround_scheduler.online.backlog import (
 )
 from flowround_scheduler.online.heuristics import match
 from flowround_scheduler.online.lp.deadlines import keepable_deadlines, rounds_left
-from flowround_scheduler.online.lp.policy import RUNNING_BONUS, Ranking, RankingRequest, order_scale
+from flowround_scheduler.online.lp.ranking import (
+    RUNNING_BONUS,
+    Ranking,
+    RankingRequest,
+    order_scale,
+)
 from flowround_scheduler.online.policy import FOREVER
 from flowround_scheduler.simplex import minimise
 
@@ -88,7 +93,9 @@ def rank_flows(request: RankingRequest, objective: str) -> Ranking:
         backlog, program.edges, solution, kept, order_scale(backlog, objective)
     )
     everyone = carried_over(backlog.key, wait, request.seen)
-    return Ranking(request.seen, everyone, backlog.key[wait == 0], backlog.round + life)
+    return Ranking(
+        request.seen, everyone, backlog.key[wait == 0], backlog.key, backlog.round + life
+    )
 
 
 # Building the LP
@@ -343,7 +350,7 @@ def nearest_flows(program: IntervalProgram) -> IntArray:
 def round_solution(
     backlog: Backlog, edges: FloatArray, solution: Solution, kept: BoolArray, scale: FloatArray
 ) -> tuple[FloatArray, int]:
-    """Turns shares into turns: each flow's wait, and the rounds for which the matching holds.
+    """Gives each flow's wait, and the rounds for which the matching holds.
 
     The matching of the greatest worth waits for nothing. It holds until the LP would pause one of
     its flows, or until a waiting flow with a `kept` deadline has used half of its spare time.

@@ -1,0 +1,100 @@
+"""What `lp` asks of its planner, and what it gets back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowround_scheduler.model import BoolArray, FloatArray, IntArray
+from flowround_scheduler.online.backlog import Backlog, whole_size
+from flowround_scheduler.online.ordering_policies import per_weight
+
+# A flow that is being served counts for this much more, so that a near tie does not preempt it.
+# A preemption costs rule changes and may reorder packets.
+RUNNING_BONUS = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class RankingRequest:
+    """The question for the planner: in what order should these rivals be served?
+
+    Their columns are one `table`, since each array is slow to pickle. `seen` holds the keys of all
+    the waiting flows, those that need no LP included.
+    """
+
+    round: int
+    table: IntArray
+    capacity: IntArray
+    seen: IntArray
+    weight: FloatArray | None
+
+    @classmethod
+    def of(cls, backlog: Backlog, rivals: BoolArray, running: BoolArray) -> "RankingRequest":
+        """Packs the `rivals` for the planner. `running` marks the flows that are being served."""
+        rows = [running, backlog.key, backlog.src, backlog.dst, backlog.remaining]
+        rows += [backlog.release, backlog.deadline, whole_size(backlog), *backlog.links.T]
+        table = np.array(rows).compress(rivals, axis=1)
+        weight = None if backlog.weight is None else backlog.weight[rivals]
+        return cls(backlog.round, table, backlog.capacity.copy(), backlog.key.copy(), weight)
+
+    @property
+    def running(self) -> BoolArray:
+        running: BoolArray = self.table[0] > 0
+        return running
+
+    @property
+    def rivals(self) -> Backlog:
+        """The rivals as a backlog. Limits and room are full, since a ranking outlives a round."""
+        key, src, dst, remaining, release, deadline, size = self.table[1:8]
+        return Backlog(
+            round=self.round,
+            key=key,
+            src=src,
+            dst=dst,
+            links=self.table[8:].T,
+            remaining=remaining,
+            limit=remaining,
+            release=release,
+            deadline=deadline,
+            capacity=self.capacity,
+            room=self.capacity,
+            size=size,
+            weight=self.weight,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """The planner's answer: how long each flow should wait for others.
+
+    Unlike a plain order, this stays useful as flows shrink and new ones arrive. Waits are in rounds
+    times the flow's `order_scale`.
+
+    Attributes:
+        key: The flows, ascending.
+        wait: The rounds that each flow spends behind others. It is 0 for the flows that are to
+            be served now, and large enough for the rest that they follow those.
+        matched: The keys of the flows that the LP chose to serve now.
+        solved: The keys of the flows that were in the LP.
+        expires: The round from which the LP means to serve another matching.
+    """
+
+    key: IntArray
+    wait: FloatArray
+    matched: IntArray
+    solved: IntArray
+    expires: int
+
+
+def order_scale(backlog: Backlog, objective: str) -> FloatArray:
+    """What each flow's rounds are multiplied by when flows are compared. Less goes sooner.
+
+    It falls with the flow's weight, by Smith's rule. It rises with the root of its whole size: when
+    a large flow near its end meets a small one, either order gives about the same total response,
+    but a delay slows the small flow far more. Neither matters for the maximum response.
+    """
+    if objective == "max":
+        return np.ones(len(backlog))
+    whole_rounds = whole_size(backlog) / np.maximum(backlog.capacity[backlog.src], 1)
+    # The weight enters twice, so that flows which have sent nothing yet are in Smith's order.
+    scale: FloatArray = np.sqrt(per_weight(backlog, np.maximum(whole_rounds, 1)))
+    return per_weight(backlog, scale)
