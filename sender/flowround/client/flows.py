@@ -68,10 +68,10 @@ class PacedFlow:
         return self._pacer.written
 
     def _is_answered(self) -> bool:
-        """Only a flow that could not begin early waits for its answer, and can be refused."""
+        """Only a flow that could not begin early waits. If named by hand, it can be refused."""
         if self._pacer.began_early or self._pacer.state == "small":
             return True
-        if self._pacer.refusal is not None:
+        if self._pacer.refusal is not None and self._sock is None:
             raise self._pacer.refusal
         return self._pacer.state != "asking"
 
@@ -276,7 +276,7 @@ class AsyncFlow(PacedFlow):
     async def _write(
         self, sock: socket.socket, count: int, least: int, send: Callable[[int, int], int]
     ) -> int:
-        """Writes to a bare socket. It looks at the turn before every piece, so none outlasts it."""
+        """Writes to a bare socket. The flow can be preempted before each piece."""
         pacer = self._pacer
         start, end = pacer.written, pacer.written + count
 

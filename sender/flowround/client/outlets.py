@@ -55,7 +55,7 @@ class TransportOutlet:
     """An asyncio transport, with or without TLS.
 
     Its own flow control lets hundreds of kilobytes gather above the socket, and they would go on
-    leaving after the flow had lost its turn. So this waits for room in the socket itself.
+    leaving after the flow was preempted. So this waits for room in the socket itself.
     """
 
     def __init__(self, transport: asyncio.WriteTransport, sock: socket.socket) -> None:

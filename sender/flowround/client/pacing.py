@@ -19,7 +19,7 @@ from flowround.errors import RefusedError
 from flowround.ethernet import SEGMENT_BYTES
 
 # A flow with a rate is written in pieces, and its socket holds one piece unsent. That is enough to
-# outlast a delay of the writer, and it is what still goes after the turn has been taken away. Where
+# outlast a delay of the writer, and it is what still goes after the flow is preempted. Where
 # ports have classes those bytes hold up no more urgent flow, so there the piece is longer.
 UNSENT_S = 0.002
 MARKED_UNSENT_S = 0.003
@@ -204,7 +204,7 @@ class Pacer:
                 self._lift_limits("free")
             elif notice.rate or not self.finishing:
                 if self.state == "free":
-                    self._lift_limits("plain")  # So that its turn is measured from here.
+                    self._lift_limits("plain")  # So that its rate is measured from here.
                 self._set_pace(notice, time.monotonic())
                 self.state = "scheduled"
         self._wake()

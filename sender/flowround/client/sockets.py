@@ -151,10 +151,13 @@ class SocketOptions:
         """Restores for good. Only the mark stays, until `unmark`, if bytes are still on their way.
 
         A FIN or a later write would otherwise pass them in the queues. TCP takes that for a loss,
-        and may then wait out a time-out of 200 ms.
+        and may then wait out a time-out of 200 ms. But if the flow is stuck and none of it has
+        arrived, a switch with strict queues may be starving its class, so the mark goes at once.
         """
         with self._lock:
             self._released = True
+            if self._before and (counters := self.counters()):
+                self._keeps_mark &= not (counters.unsent and counters.arrived <= 0 < counters.sent)
             self._put_back([option for option in self._before if option not in MARKS])
             if self._before and self._keeps_mark and self._unacknowledged():
                 _still_marked[id(self._sock)] = self

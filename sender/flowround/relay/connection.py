@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from flowround.addresses import Address
-from flowround.client import AsyncClient, AsyncFlow, RefusedError
+from flowround.client import AsyncClient, AsyncFlow
 from flowround.client.sockets import unacknowledged_bytes
 from flowround.relay.messages import (
     Exchanges,
@@ -25,14 +25,13 @@ from flowround.relay.messages import (
 )
 from flowround.relay.sockets import PIPE_BYTES, Peer, Pipe, Pipes, Poller
 from flowround.relay.tls import Certificate
-from flowround.transfer.refusals import Refusals
 
 # Holds a head and a small body, which then leave in one write.
 READ_BYTES = 16_384
 # A piece of a body that cannot be spliced. A connection holds one while its flow waits.
 COPY_BYTES = 65_536
 # What a peer sent before it reset, such as an error page, has this long to reach the other.
-LAST_WORDS_S = 2.0
+FLUSH_S = 2.0
 FLUSH_POLL_S = 0.005
 
 Declare = Literal["auto", "responses", "uploads", "both"]
@@ -46,11 +45,11 @@ class Settings:
     to: Address
     declare: Declare
     group_header: str
+    weight_header: str
     idle_s: float
     max_connections: int
     certificate: Certificate | None = None
     proxy_protocol: bool = False
-    weight_header: str = ""
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,6 @@ class Shared:
     on_tls: Callable[[], None]
     poller: Poller = field(default_factory=Poller)
     pipes: Pipes = field(default_factory=Pipes)
-    refusals: Refusals = field(default_factory=Refusals)
 
 
 class Direction:
@@ -141,7 +139,17 @@ class Direction:
         if not read and not await self.source.has_more():
             raise EOFError
         async with AsyncExitStack() as stack:
-            flow = await self._declare(stack, size, request)
+            flow, client = None, self._shared.client
+            with suppress(ValueError):  # The socket is no longer connected, as a write will find.
+                if client is not None:
+                    declared = client.flow(
+                        self.sink.sock,
+                        size,
+                        label=request.label,
+                        group=request.group,
+                        weight=request.weight,
+                    )
+                    flow = await stack.enter_async_context(declared)
             unpaid = size - self._unread
             while unpaid:
                 # Each piece goes as soon as it may, the first together with any head before it.
@@ -149,27 +157,6 @@ class Direction:
                 await self.sink.write(read[: len(read) - unpaid])
                 read = read[len(read) - unpaid :]
             await self._pass_unread(flow)
-
-    async def _declare(
-        self, stack: AsyncExitStack, size: int, request: Request
-    ) -> AsyncFlow | None:
-        if self._shared.client is None:
-            return None
-        try:
-            return await stack.enter_async_context(
-                self._shared.client.flow(
-                    self.sink.sock,
-                    size,
-                    label=request.label,
-                    group=request.group,
-                    weight=request.weight,
-                )
-            )
-        except RefusedError as refusal:
-            self._shared.refusals.tell(refusal)
-        except ValueError:  # The socket is no longer connected, as the first write will find.
-            pass
-        return None
 
     async def _pass_unread(self, flow: AsyncFlow | None) -> None:
         """Moves the rest of a stretch piece by piece, inside the kernel where that can be done."""
@@ -207,7 +194,7 @@ class Direction:
             self.moved_at = time.monotonic()
 
     async def _take_once_there_is_room(self, flow: AsyncFlow | None, wanted: int) -> int:
-        # What was taken is sent even if the turn ends, so it must not be taken ahead of time.
+        # What was taken is sent even if the flow is preempted, so take it as late as possible.
         await self.sink.wait_for_room()
         return await self._take(flow, wanted)
 
@@ -226,7 +213,7 @@ class KeepAlive:
     """Keeps a client's connection usable for as long as it would be without the relay.
 
     A server starts its keep-alive timer once its last byte is written. Over loopback that is at
-    once, while the body may wait seconds in our buffers for its turn. The server then closes the
+    once, while the body may be held in our buffers for seconds. The server then closes the
     connection as idle, though its client has not been idle at all.
 
     So such a close is held back for as long as the response took, and a request that comes
@@ -336,7 +323,7 @@ class Connection:
             await asyncio.wait(self._tasks)
             in_order = [not task.cancelled() and task.result() for task in self._tasks]
             cleanly = self._stopped_at_rest or all(in_order)
-            await self._deliver_last_words()
+            await self._flush_before_reset()
         finally:
             self._timer.cancel()
             for direction in self._directions:
@@ -361,11 +348,11 @@ class Connection:
             if direction.sink is peer:
                 task.cancel()
         if self._reset_by is None:
-            self._reset_by = time.monotonic() + LAST_WORDS_S
+            self._reset_by = time.monotonic() + FLUSH_S
             self._timer.cancel()
-            self._timer = self._loop.call_later(LAST_WORDS_S, self.stop)
+            self._timer = self._loop.call_later(FLUSH_S, self.stop)
 
-    async def _deliver_last_words(self) -> None:
+    async def _flush_before_reset(self) -> None:
         """Waits for what is on its way, since a reset discards all that is not yet delivered."""
         for peer in (direction.sink for direction in self._directions):
             while self._reset_by and time.monotonic() < self._reset_by:

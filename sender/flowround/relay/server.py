@@ -139,7 +139,7 @@ class Relay:
                 client.close(cleanly=False)
 
     async def _secure(self, client: TlsPeer) -> bool:
-        """Whether the client's TLS handshake succeeded in time. The server is not yet troubled."""
+        """Whether the client's TLS handshake succeeded in time. The server is dialled after it."""
         handshake = asyncio.create_task(asyncio.wait_for(client.handshake(), HANDSHAKE_S))
         self._handshakes.add(handshake)
         try:
@@ -153,8 +153,8 @@ class Relay:
             self._handshakes.remove(handshake)
         return False
 
-    async def _dial(self, first_words: bytes) -> socket.socket:
-        """A new connection to the server, on which `first_words` have been sent."""
+    async def _dial(self, preamble: bytes) -> socket.socket:
+        """A new connection to the server, on which the `preamble` has been sent."""
         to = self._shared.settings.to
         try:
             server = await connect(to, CONNECT_S)
@@ -165,9 +165,9 @@ class Relay:
             )
             raise
         reset_on_close(server)
-        if first_words:
+        if preamble:
             with suppress(OSError):  # The first read meets the same fault.
-                server.send(first_words)  # A new socket has room for one line.
+                server.send(preamble)  # A new socket has room for one line.
         return server
 
     def _warn(self, sentence: str) -> None:

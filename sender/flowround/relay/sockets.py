@@ -62,7 +62,7 @@ class Poller:
     """Watches each socket for its whole life, edge-triggered.
 
     The event loop's own readers must be added and removed for each wait, and would miss a reset
-    that comes while nobody reads, as when a flow waits for its turn.
+    that comes while nobody reads, as when a flow is held.
     """
 
     def __init__(self) -> None:

@@ -42,10 +42,7 @@ def receive(
     tls_cert: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Take only TLS, with this certificate.")
     ] = None,
-    tls_key: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="The certificate's key, if it is in a file of its own."),
-    ] = None,
+    tls_key: options.TlsKeyOption = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace files that are already there.")
     ] = False,
@@ -59,13 +56,14 @@ def receive(
     from flowround.transfer.inbox import Inbox
     from flowround.transfer.protocol import DEFAULT_PORT
     from flowround.transfer.receiver import MAX_CONNECTIONS, Receiver, Settings
-    from flowround.transfer.security import Security, receiver_tls
+    from flowround.transfer.security import Security, server_tls
 
     address = options.read_address("--listen", listen, DEFAULT_PORT, lowest_port=0)
     timeout_s = options.parse_timeout(timeout)
     if tls_key and not tls_cert:
         raise InputError("--tls-key needs --tls-cert, the certificate that the key belongs to")
-    tls = receiver_tls(tls_cert, tls_key) if tls_cert else None
+    if tls := server_tls(tls_cert, tls_key) if tls_cert else None:
+        tls.num_tickets = 0  # No sender resumes a session.
     token = options.read_receiver_token(token_file)
     listener = options.listen_at(address, MAX_CONNECTIONS)
     bound = Address(*listener.getsockname()[:2])

@@ -42,9 +42,7 @@ def relay(
             metavar="FILE", help="End clients' TLS here, with this certificate. It may be renewed."
         ),
     ] = None,
-    tls_key: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Its key, unless that is in the same file.")
-    ] = None,
+    tls_key: options.TlsKeyOption = None,
     proxy_protocol: Annotated[
         bool,
         typer.Option(
@@ -104,16 +102,8 @@ def relay(
     if tls_key and not tls_cert:
         raise InputError("--tls-key needs its certificate: add --tls-cert")
     certificate = Certificate(tls_cert, tls_key) if tls_cert else None
-    settings = Settings(
-        server,
-        declare.value,
-        group_header,
-        idle_s,
-        max_connections,
-        certificate,
-        proxy_protocol,
-        weight_header,
-    )
+    headers, limits = (group_header, weight_header), (idle_s, max_connections)
+    settings = Settings(server, declare.value, *headers, *limits, certificate, proxy_protocol)
     client = options.make_client(AsyncClient, controller, token_file)
     listener = options.listen_at(address, BACKLOG)
     bound = Address(*listener.getsockname()[:2])

@@ -34,6 +34,10 @@ TokenFileOption = Annotated[
         help="The controller's token. Default: FLOWROUND_TOKEN, then FLOWROUND_TOKEN_FILE.",
     ),
 ]
+TlsKeyOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="The certificate's key, if it is in a file of its own."),
+]
 DeadlineOption = Annotated[
     str | None,
     typer.Option(metavar="TIME", help="Ask to be done this long from now, such as 500ms."),

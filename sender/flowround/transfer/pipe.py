@@ -1,5 +1,6 @@
 """Copies one descriptor to another at the granted pace."""
 
+import logging
 import os
 import select
 import socket
@@ -10,8 +11,9 @@ from dataclasses import dataclass
 
 from flowround.client import Client, Flow, RefusedError
 from flowround.client.sockets import address_on_the_wire
-from flowround.transfer.refusals import Refusals
 from flowround.wire import MAX_FLOW_BYTES, time_left
+
+log = logging.getLogger("flowround.transfer")
 
 ANY_PORT = 9
 PIECE_BYTES = 65_536
@@ -77,7 +79,7 @@ class Pipe:
         self._group, self._weight = group, weight
         self._source = source
         self._sink = sink
-        self._refusals = Refusals()
+        self._was_refused = False
         self._held = memoryview(b"")
         self._ended = False
 
@@ -112,7 +114,9 @@ class Pipe:
         try:
             flow = stack.enter_context(declared)
         except RefusedError as refusal:
-            self._refusals.tolerate(refusal)
+            if not self._was_refused:
+                log.warning("Sending as plain TCP, because %s.", str(refusal).rstrip("."))
+            self._was_refused = True
             return None
         flow._can_be_timed = False  # The next program may hold its bytes for any time.
         return flow

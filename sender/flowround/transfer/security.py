@@ -40,13 +40,6 @@ def server_tls(cert: Path, key: Path | None) -> ssl.SSLContext:
     return context
 
 
-def receiver_tls(cert: Path, key: Path | None) -> ssl.SSLContext:
-    """The TLS of `receive`."""
-    context = server_tls(cert, key)
-    context.num_tickets = 0  # No sender resumes a session.
-    return context
-
-
 def sender_tls(ca_file: Path | str | None) -> ssl.SSLContext:
     """The TLS of `send`, which trusts `ca_file`, or else the system's authorities."""
     try:

@@ -8,14 +8,13 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
 from flowround.addresses import cause_of
-from flowround.client import AsyncClient, AsyncFlow, RefusedError
+from flowround.client import AsyncClient, AsyncFlow
 from flowround.printable import printable
 from flowround.transfer import protocol
 from flowround.transfer.checksums import READ_BYTES
 from flowround.transfer.link import Destination, Link, NotAdmittedError, open_link, refusal
 from flowround.transfer.protocol import Kind, Offer
 from flowround.transfer.reading import Reading, UnreadableError
-from flowround.transfer.refusals import Refusals
 from flowround.transfer.sources import Source
 from flowround.wire import MAX_LABEL_LENGTH, time_left
 
@@ -61,7 +60,6 @@ class FileSender:
         self._client = client
         self._settings = settings
         self._advance = advance
-        self._refusals = Refusals()
         self._waiting: deque[Source] = deque()
         self._outcomes: list[Outcome] = []
         self._busy = 0
@@ -178,22 +176,14 @@ class FileSender:
         offer, settings = reading.offer, self._settings
         if offer.is_folder:
             return None
-        deadline_s = time_left(settings.deadline_s, time.monotonic() - self._began_at)
+        left_s = time_left(settings.deadline_s, time.monotonic() - self._began_at)
         size = offer.size - offer.hole_bytes + framing_bytes(reading)
         label = printable(offer.name)[-MAX_LABEL_LENGTH:]  # The end of a path tells most.
         try:
             declared = self._client.flow(
-                link.sock,
-                size,
-                deadline_s,
-                label=label,
-                group=settings.group,
-                weight=settings.weight,
+                link.sock, size, left_s, label=label, group=settings.group, weight=settings.weight
             )
             return await stack.enter_async_context(declared)
-        except RefusedError as refused:
-            self._refusals.tolerate(refused)
-            return None
         except ValueError:  # The socket is no longer connected.
             raise ConnectionError("it hung up") from None
 

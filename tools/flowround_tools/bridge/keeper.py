@@ -174,13 +174,8 @@ class DatabaseWatch:
 
     def has_changed(self, wait_s: float) -> bool:
         if self._monitor is None and time.monotonic() >= self._start_at:
-            command = [
-                program_path("ovsdb-client"),
-                "monitor",
-                "Open_vSwitch",
-                "Bridge",
-                _WATCHED_COLUMNS,
-            ]
+            client = program_path("ovsdb-client")
+            command = [client, "monitor", "Open_vSwitch", "Bridge", _WATCHED_COLUMNS]
             self._monitor = subprocess.Popen(
                 command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
             )
@@ -203,7 +198,7 @@ class DatabaseWatch:
 def keep(*, until_detached: bool = False) -> None:
     """Keeps the bridges attached until it is stopped, or `until_detached`.
 
-    Only one keeper works at a time. Another waits its turn, or with `until_detached` leaves.
+    Only one keeper works at a time. Another waits for it to end, or with `until_detached` leaves.
     """
     while True:
         with _sole_keeper(wait=not until_detached) as is_sole:
@@ -221,21 +216,11 @@ def start_in_background() -> None:
         pass
     if is_needed:
         isolated = ["-P"] if sys.version_info >= (3, 11) else []
+        keeper = [sys.executable, *isolated, "-m", "flowround", "keep", "--until-detached"]
         with (saved_folder() / "keeper.log").open("ab") as output:
             # The shell ends at once, so the keeper is nobody's child to wait for.
             subprocess.run(
-                [
-                    "/bin/sh",
-                    "-c",
-                    '"$@" &',
-                    "sh",
-                    sys.executable,
-                    *isolated,
-                    "-m",
-                    "flowround",
-                    "keep",
-                    "--until-detached",
-                ],
+                ["/bin/sh", "-c", '"$@" &', "sh", *keeper],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
