@@ -177,3 +177,22 @@ def test_a_small_flow_that_its_sender_reports_is_not_recorded_again_as_observed(
 
     ended, _ = observed(WATCHING, packets, before=report)
     assert [flow.known for flow in ended] == ["declared"]
+
+
+@pytest.mark.parametrize(
+    ("told", "is_the_same"),
+    [
+        ({"dst_port": 80}, True),
+        ({"src": "h1", "dst": "h2"}, True),
+        ({"dst_port": 81}, False),
+        ({"size": 10 * 1448}, False),
+        ({"size": 90 * 1448}, False),
+    ],
+)
+def test_nor_is_one_that_fits_a_declaration_without_all_its_ports(told, is_the_same):
+    def report(bench):
+        fields = {"src": "10.0.0.1", "dst": "10.0.0.2", "size": 30 * 1448} | told
+        bench.say(bench.open_sender("10.0.0.1"), wire.Sent(**fields))
+
+    ended, _ = observed(WATCHING, 30, before=report)
+    assert [flow.known for flow in ended] == ["declared", "observed"][: 2 - is_the_same]

@@ -1,4 +1,5 @@
 import asyncio
+import math
 import signal
 import socket
 import struct
@@ -161,8 +162,9 @@ def test_the_kernel_paces_and_the_sockets_own_settings_come_back(start_controlle
 
 
 def test_small_flows_never_ask_and_a_large_one_does_not_wait_for_a_frozen_controller(
-    start_controller,
+    start_controller, monkeypatch
 ):
+    monkeypatch.setattr("flowround.connection.SILENCE_LIMIT_S", math.inf)
     controller = start_controller()
     receiver = Receiver()
     with Client(controller.url) as client:
@@ -170,8 +172,7 @@ def test_small_flows_never_ask_and_a_large_one_does_not_wait_for_a_frozen_contro
         for _ in range(3):
             with client.flow(receiver.sock, 5_000, label="quick") as flow:
                 flow.sendall(DATA[:5_000])
-                # A flow that had asked would have given the frozen controller up by now.
-                assert flow.scheduled
+                assert (flow.scheduled, flow._pacer.id) == (True, 0)  # A flow that asks has an id.
         controller.process.send_signal(signal.SIGCONT)
         wait_until(lambda: len(controller.status()["recent"]) == 3, "the batch")
         assert {flow["label"] for flow in controller.status()["recent"]} == {"quick"}

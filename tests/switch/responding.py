@@ -22,8 +22,9 @@ def with_the_client(sock, body):
 
 
 def with_take(sock, body):
-    (src, src_port), (dst, dst_port) = sock.getsockname(), sock.getpeername()
-    with client.flow_between(src, dst, len(body), src_port=src_port, dst_port=dst_port) as flow:
+    """As for a library that hides its socket, the source port is not named."""
+    (src, _), (dst, dst_port) = sock.getsockname(), sock.getpeername()
+    with client.flow_between(src, dst, len(body), dst_port=dst_port) as flow:
         while body:
             allowed = flow.take(len(body))
             sock.sendall(body[:allowed])

@@ -138,6 +138,8 @@ def test_a_recording_agrees_with_the_receivers(start_lab, tmp_path, mode):
                         case = sender, "alone" if len(senders) == 1 else "together", connection
                         recorded[case].append(float(by_size[size]["response"]))
                         received[case].append(times_s[size])
+        lab.controller.stop()  # This also records the connections that only the switch has seen.
+        assert len(rows_of(recording)) == count
     ratios = {case: round(fmean(recorded[case]) / fmean(received[case]), 3) for case in received}
     print(ratios)
     assert ratios == pytest.approx(dict.fromkeys(ratios, 1), abs=0.1)

@@ -130,6 +130,8 @@ class ReportedFlows:
         flow = self._flow(sender, asked, connection, now)
         if connection is not None:
             self._make_way(flow, connection, now)
+        elif self._pipeline.fabric.observe:
+            self._observed.expect(asked, flow.placement, now)
         flow.id, flow.distance_s = asked.id, (asked.round_trip_s or 0.0) / 2
         flow.sent, flow.report = asked.delivered, Report(asked.delivered)
         self._set_size(flow, asked)
@@ -246,6 +248,8 @@ class ReportedFlows:
             self._flows.record(record._replace(flows=sent.flows) if sent.flows > 1 else record)
             if connection and self._pipeline.fabric.observe:
                 self._observed.give_way(connection, flow.placement, now)
+            elif self._pipeline.fabric.observe:
+                self._observed.expect(sent, flow.placement, now)
 
     def _flow(
         self,
