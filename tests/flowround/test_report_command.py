@@ -77,6 +77,7 @@ def traffic(sizes, steered, limits=None, **more):
         weight=np.ones(count),
         steered=np.array(steered),
         grouped=zeros > 0,
+        service=zeros - 1,
         job=zeros,
         awaited=zeros,
         gap_s=zeros + 0.5,
@@ -116,6 +117,15 @@ def test_with_every_flow_declared_the_replay_agrees_with_the_simulator(policy):
     fluid = traffic(size / MB, [True] * count, start_s=start / 1e5, **ports)
     result = replay(fluid, None if policy == "fair" else make_policy(policy))
     assert (result.end_s - result.start_s).mean() == pytest.approx(expected / 1e5, rel=0.03)
+
+
+def test_the_replay_keeps_the_promise_to_a_flow_that_shortest_first_would_starve():
+    sizes, queue = [2] + [0.2] * 100, np.maximum(0, np.arange(101) - 2)
+    flows = traffic(sizes, [True] * 101, awaited=queue, gap_s=np.zeros(101))
+    flows = flows._replace(job=np.minimum(1, np.arange(101)), path=flows.path.clip(0, 2))
+    fair_s = replay(flows).end_s[0]
+    assert fair_s == pytest.approx(6, rel=0.01)
+    assert fair_s * 0.9 < replay(flows, make_policy("srpt")).end_s[0] <= 1.25 * fair_s + 1
 
 
 def test_after_watching_it_gives_the_contended_port_and_a_range(flowround, tmp_path):

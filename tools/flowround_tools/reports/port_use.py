@@ -86,15 +86,15 @@ class Paths:
         def during_life(per_s: FloatArray) -> FloatArray:
             level, total = np.concatenate([per_s, -per_s])[order].cumsum(), np.zeros(len(times))
             total[order[1:]] = (level[:-1] * np.diff(times[order])).cumsum()
-            at_start, at_end = np.split(total, 2)
-            return at_end - at_start
+            sums: FloatArray = total[len(flow) :] - total[: len(flow)]
+            return sums
 
         own_s = self._size[flow] / self.rate[resource]
         busy_s, shared_s = (
             during_life(own_s / life_s),
             own_s * during_life(np.ones(len(flow))) / life_s,
         )
-        explained_s = self.alone_s.copy()
+        explained_s: FloatArray = self.alone_s.copy()
         np.maximum.at(explained_s, flow, np.minimum(busy_s, shared_s))
         return explained_s
 

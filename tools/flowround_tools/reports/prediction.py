@@ -21,7 +21,7 @@ import pandas as pd
 
 from flowround_controller.recorded_flows import Rows
 from flowround_controller.trial.comparison import SHORTEST_RESPONSE_S
-from flowround_scheduler.model import MAX_WEIGHT, MIN_WEIGHT, OBJECTIVES, BoolArray, FloatArray
+from flowround_scheduler.model import MAX_WEIGHT, MIN_WEIGHT, OBJECTIVES, FloatArray
 from flowround_scheduler.online import make_policy, policy_names
 from flowround_scheduler.online.backlog import NO_LINK
 from flowround_tools.reports.jobs import NO_JOB, find_jobs
@@ -36,6 +36,9 @@ UNFAIRNESS, TIMEOUTS_S = 3.0, 0.5
 # A replay knows every size. The agent estimates them, so at the low end its flows get this share
 # of the saving.
 SAVED_BY_ESTIMATES = 0.75
+# A job that the controller is not told of gains only if its flows happen to go together. At the
+# low end they do not, and it loses this share of its time while ports pass from flow to flow.
+UNTOLD_JOB_LOSS = 0.05
 # Two runs of the same flows can differ by this share of the mean.
 MARGIN = 0.07
 # Less than this is not worth switching on for.
@@ -204,6 +207,8 @@ class _Stretch:
         self._overhead_s = (
             np.median((took_s - alone_s)[was_alone].clip(0)) if was_alone.any() else 0.0
         )
+        names = zip(rows.group, rows.service, strict=True)
+        is_of_service = np.array([group.startswith(f"{service}@") for group, service in names])
         self._traffic = traffic = Traffic(
             start_s=(rows.start - rows.start.min()).to_numpy(),
             size=size,
@@ -211,6 +216,7 @@ class _Stretch:
             weight=rows.weight.fillna(1).clip(MIN_WEIGHT, MAX_WEIGHT).to_numpy(),
             steered=((rows.known != "observed") & (rows.means != "protected")).to_numpy(),
             grouped=self._in_job & (rows.group != "").to_numpy(),
+            service=np.where(self._in_job & is_of_service, rows.service.cat.codes, -1),
             job=job,
             awaited=rows.awaited.to_numpy(),
             gap_s=rows.gap.to_numpy(),
@@ -223,24 +229,33 @@ class _Stretch:
 
     def sums(self) -> Iterator[dict[str, object]]:
         """The total response before, and at both ends of the range, for each part of `gains`."""
-        now, rows, (name, objective) = self._traffic, self.rows, self._policy
+        now, rows, objective = self._traffic, self.rows, self._policy[1]
         could = now.steered | ((rows.protocol == "tcp") & (rows.means != "protected")).to_numpy()
-        with_jobs = now._replace(steered=now.steered | (could & self._in_job), grouped=self._in_job)
+        is_implied = self._in_job & ~now.grouped
+        with_jobs = now._replace(
+            steered=now.steered | (could & self._in_job),
+            grouped=self._in_job,
+            service=np.where(is_implied, rows.service.cat.codes, now.service),
+        )
         scenarios = {"now": now, "with_agents": now._replace(steered=could), "with_jobs": with_jobs}
         done: dict[bytes, list[dict[str, object]]] = {}
         for scenario, traffic in scenarios.items():
-            aim = "group" if (traffic.grouped != now.grouped).any() else objective
+            aim = "group" if traffic is with_jobs else objective
             if (key := traffic.steered.tobytes() + traffic.grouped.tobytes()) not in done:
-                hopeful = cautious = self.fair
-                if traffic.steered.any():
-                    hopeful = cautious = replay(traffic, make_policy(name, aim))
-                if traffic.steered.any() and (traffic.limit[~traffic.steered] == np.inf).any():
-                    cautious = replay(traffic, make_policy(name, aim), cautious=True)
-                done[key] = list(self._compare(traffic.steered, cautious, hopeful))
+                done[key] = list(self._compare(traffic, *self._schedule(traffic, aim)))
             yield from ({"scenario": scenario} | row for row in done[key])
 
+    def _schedule(self, traffic: Traffic, objective: str) -> tuple[Replayed, Replayed]:
+        """The cautious replay and the hopeful one."""
+        if not traffic.steered.any():
+            return self.fair, self.fair
+        hopeful = replay(traffic, make_policy(self._policy[0], objective))
+        if (traffic.limit[~traffic.steered] < np.inf).all():
+            return hopeful, hopeful
+        return replay(traffic, make_policy(self._policy[0], objective), cautious=True), hopeful
+
     def _compare(
-        self, steered: BoolArray, cautious: Replayed, hopeful: Replayed
+        self, traffic: Traffic, cautious: Replayed, hopeful: Replayed
     ) -> Iterator[dict[str, object]]:
         runs = {
             "before": self._measured,
@@ -253,17 +268,23 @@ class _Stretch:
         facts = pd.DataFrame(
             {
                 "service": self.rows.service.to_numpy(str),
-                "steered": steered,
-                "estimated": steered & self.rows.known.isin(["agent", "observed"]).to_numpy(),
-                "limited": self._traffic.limit < np.inf,
+                "steered": traffic.steered,
+                "untold": traffic.steered & ~traffic.grouped,
+                "estimated": traffic.steered
+                & self.rows.known.isin(["agent", "observed"]).to_numpy(),
+                "limited": traffic.limit < np.inf,
             }
         )
-        job = np.where(self._in_job, self._traffic.job, np.nan)
+        job = np.where(self._in_job, traffic.job, np.nan)
         flows = (ends - starts).clip(SHORTEST_RESPONSE_S).join(facts)
         jobs = (ends.groupby(job).max() - starts.groupby(job).min()).join(facts.groupby(job).max())
         for of, one in (("flows", flows), ("jobs", jobs)):
             saved_s = (one.fair - one.cautious) * (one.before / one.fair).clip(upper=1)
-            saved_s = saved_s.where(~one.estimated, SAVED_BY_ESTIMATES * saved_s)
+            saved_s = saved_s.mask(one.estimated & (saved_s > 0), SAVED_BY_ESTIMATES * saved_s)
+            if of == "jobs":
+                saved_s = saved_s.mask(
+                    one.untold, saved_s.clip(upper=-UNTOLD_JOB_LOSS * one.before)
+                )
             high_s = one.before * one.hopeful / one.fair
             relieved_s = np.minimum(high_s, one.hopeful + self._overhead_s)
             after = one.assign(

@@ -1,10 +1,10 @@
 """Replays flows under the controller's policy and promise, beside flows that it cannot hold.
 
 `simulate` gives a policy every flow, at fixed starts. Here a flow that waited in its program's
-queue starts when its turn comes in the replay, and the flows that cannot be scheduled go on as
+queue starts when an earlier one ends in the replay, and the flows that cannot be scheduled go on as
 ideal TCP, with max-min fair shares. Time is continuous, as it is in the controller.
 
-On a port that also carries other traffic, the scheduled flows take turns within their joint share.
+On a port that also carries other traffic, the policy allocates the joint share of its own flows.
 A *cautious* replay holds nobody back there, since no scheduled flow is seen to fill that port.
 """
 
@@ -19,6 +19,7 @@ import numpy as np
 from flowround_scheduler.model import NO_DEADLINE, BoolArray, FloatArray, IntArray
 from flowround_scheduler.online import Backlog, PlanningPolicy, Policy, after
 from flowround_scheduler.online.backlog import NO_LINK
+from flowround_scheduler.online.estimates import SizeHistory
 from flowround_scheduler.online.fair import water_fill
 from flowround_scheduler.online.promise import REVIEW_S, Promise
 
@@ -35,6 +36,7 @@ class Traffic(NamedTuple):
         limit: The most that each flow can send, for reasons of its own, or infinity.
         steered: The flows that the policy allocates.
         grouped: The flows whose job the policy is told.
+        service: For the flows of a service with `jobs: true`, its number. Otherwise -1.
         path: A row for each flow, of the resources that it crosses, padded with `NO_LINK`.
         capacity: Of each resource.
     """
@@ -45,6 +47,7 @@ class Traffic(NamedTuple):
     weight: FloatArray
     steered: BoolArray
     grouped: BoolArray
+    service: IntArray
     job: IntArray
     awaited: IntArray
     gap_s: FloatArray
@@ -149,6 +152,12 @@ class _Controller:
             traffic.grouped, traffic.job, traffic.job.max() + 1 + np.arange(len(left))
         )
 
+        # The controller is taken to have run for long enough to know its services' jobs.
+        self._history, self._members = SizeHistory(), dict[int, IntArray]()
+        for job in np.unique(traffic.job[traffic.service >= 0]).tolist():
+            self._members[job] = members = np.flatnonzero(traffic.job == job)
+            self._history.record(traffic.service[members[0]], int(traffic.size[members].sum()))
+
     def admit(self, flow: int) -> None:
         self._admitted += 1
         self._key[flow] = self._admitted
@@ -179,13 +188,24 @@ class _Controller:
         rates: FloatArray = (floor + policy.allocate(backlog)) / self._round_s
         return rates
 
+    def _unseen_parts(self, flows: IntArray) -> FloatArray:
+        """A client shows only the requests under way. They share the expected rest of its job."""
+        traffic, parts = self._traffic, np.zeros(len(flows))
+        for job in self._members.keys() & set(traffic.job[flows].tolist()):
+            members, is_shown = self._members[job], traffic.job[flows] == job
+            sent = int((traffic.size[members] - self._left[members]).sum())
+            left = self._history.left(traffic.service[members[0]], sent) or 0
+            parts[is_shown] = max(0, left - self._left[flows[is_shown]].sum()) / is_shown.sum()
+        return parts
+
     def _backlog(self, flows: IntArray, room: FloatArray, now: float) -> Backlog:
         def whole(amounts: FloatArray) -> IntArray:
             return np.ceil(amounts).astype(np.int64)
 
         traffic, round_s, path = self._traffic, self._round_s, self._traffic.path[flows]
         # A flow in its last round still sends at its full rate, and ends within the round.
-        remaining = whole(np.maximum(self._left[flows], self._full_rate[flows] * round_s))
+        unseen = self._unseen_parts(flows)
+        remaining = whole(np.maximum(self._left[flows] + unseen, self._full_rate[flows] * round_s))
         capacity = whole(room * round_s).clip(1)
         return Backlog(
             round=int(now / round_s),
@@ -200,6 +220,6 @@ class _Controller:
             capacity=capacity,
             room=capacity,
             group=self._group[flows] if traffic.grouped.any() else None,
-            size=np.maximum(whole(traffic.size[flows]), remaining),
+            size=np.maximum(whole(traffic.size[flows] + unseen), remaining),
             weight=traffic.weight[flows] if np.ptp(traffic.weight) else None,
         )
