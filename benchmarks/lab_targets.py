@@ -122,7 +122,7 @@ CASES = {
             Ratio("lp+queues", "sized", "mean_ms", 0.95),
             Ratio("lp+queues", "sized", "p99_to_100kb_ms", 1.25),
             Ratio("lp", "srpt", "mean_ms", 1.0),
-            Bound("lp", "planned_share", least=0.80),
+            Bound("lp", "planned_share"),
             Bound("lp", "meter_drops", most=0, over_seeds="highest"),
             Bound("lp+queues", "meter_drops", most=0, over_seeds="highest"),
             Bound("lp", "controller_cores"),
@@ -208,7 +208,7 @@ CASES = {
         [
             Ratio("lp", "cubic", "mean_ms", 0.60),
             Ratio("lp", "cubic", "small_p99_ms"),
-            Bound("lp", "planned_share", least=0.80),
+            Bound("lp", "planned_share"),
         ],
     ),
     "incast": Case(

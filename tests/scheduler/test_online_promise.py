@@ -165,6 +165,19 @@ def test_lp_alone_starves_a_long_flow_and_the_promise_saves_it(hide_sizes):
     assert responses(starved(), "lp", promise=True, hide_sizes=hide_sizes)[0] <= promised
 
 
+def test_a_flow_whose_estimate_keeps_changing_is_kept_up_with_its_share():
+    def first_floor(growth):
+        promise = Promise(0.01)
+        for review in range(40):
+            size = 1000 * CAPACITY * growth ** min(review, 4)
+            backlog = backlog_of([(0, 4, size)], now=5 * review, release=[0], key=[0])
+            if promise.review(backlog, np.array([True])).floor.any():
+                return backlog.round
+        return 200
+
+    assert first_floor(2) < 80 < first_floor(1)
+
+
 def test_the_promise_needs_real_units():
     with pytest.raises(InputError, match="in seconds"):
         responses(instance_of([(0, 0, 1, 0)]), "lp", promise=True)

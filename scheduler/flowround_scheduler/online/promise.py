@@ -81,7 +81,8 @@ class Promise:
         capacity, live = backlog.capacity.astype(np.float64), Twins.of(backlog, has_size)
         flow, resource = live.crossings()
         fair = water_fill(flow, resource, live.demand, capacity, live.weight, TOLERANCE)[0]
-        account.update(backlog.round, capacity, live, fair, passed)
+        account.update(backlog.round, capacity, live, passed)
+        has_size = live.size < np.inf
 
         wanted = self._rates_to_keep_up(account, has_size)
         wants = wanted[flow] > 0

@@ -17,10 +17,13 @@ from flowround_scheduler.model import BoolArray, FloatArray, IntArray
 from flowround_scheduler.online.backlog import NO_LINK, Backlog, look_up, whole_size
 from flowround_scheduler.online.fair import water_fill
 
-# A sender is a closed loop once this many flows in a row have begun this soon after one ended.
-# A single one is often chance.
+# A sender is a closed loop once this many flows in a row have begun this soon after one was last
+# seen. A single one is often chance.
 LOOP_STREAK = 2
-LOOP_GAP_S = 0.2
+LOOP_GAP_S = 0.125
+# An estimate that has changed by this factor this often gives no deadline that could be trusted.
+# Its flow is then treated as one of unknown size, which keeps the promise whatever its size is.
+REVISION, MOST_REVISIONS = 1.25, 3
 # A refund that nobody can use fades in about this time.
 REFUND_S = 1.0
 # Past this, the ghosts with the least to send are forgotten, which only makes deadlines earlier.
@@ -42,6 +45,7 @@ class Twins:
         inherited: The bytes of the ghosts whose place it took.
         ended: When the twin had sent `size`, or infinity.
         seen: When the real flow was last seen, or minus infinity once another has followed it.
+        estimate: With `revisions`, the size at its last large change, and how many there were.
         streak: How many of its sender's flows in a row began as one ended.
     """
 
@@ -57,6 +61,8 @@ class Twins:
     inherited: FloatArray
     ended: FloatArray
     seen: FloatArray
+    estimate: FloatArray
+    revisions: IntArray
     streak: IntArray
 
     @classmethod
@@ -78,6 +84,8 @@ class Twins:
             inherited=np.zeros(count),
             ended=np.full(count, np.inf),
             seen=np.full(count, float(backlog.round)),
+            estimate=np.where(has_size, size, np.nan),
+            revisions=np.zeros(count, dtype=np.int64),
             streak=np.zeros(count, dtype=np.int64),
         )
 
@@ -138,12 +146,10 @@ class FairAccount:
         self._waiting = 0
         self._refund: FloatArray = np.zeros(0)
 
-    def update(
-        self, now: int, capacity: FloatArray, live: Twins, fair: FloatArray, passed: Backlog | None
-    ) -> None:
+    def update(self, now: int, capacity: FloatArray, live: Twins, passed: Backlog | None) -> None:
         """Takes in the flows that came and went, and lets all twins send until `now`."""
         place, known = look_up(self.twins.key[: self._waiting], live.key)
-        self._carry_over(live, known.nonzero()[0], place[known], fair)
+        self._carry_over(live, known.nonzero()[0], place[known])
         ghosts = self._ghosts(place[known], now, capacity)
         if passed is not None and len(passed):
             brief = _one_for_each_sender(Twins.of(passed), now)
@@ -158,22 +164,20 @@ class FairAccount:
         self.twins, self._waiting = live + ghosts[stays], len(live)
         self._send(now, capacity)
 
-    def _carry_over(self, live: Twins, here: IntArray, there: IntArray, fair: FloatArray) -> None:
+    def _carry_over(self, live: Twins, here: IntArray, there: IntArray) -> None:
         """Copies the accounts of the flows that still wait from `there` in the twins to `here`."""
         old = self.twins
-        for name in "served", "inherited", "ended", "streak":
+        for name in "served", "inherited", "ended", "revisions", "streak":
             getattr(live, name)[here] = getattr(old, name)[there]
         demand = live.demand[here]
         live.demand[here] = np.where(demand < np.inf, demand, old.demand[there])
-        # A twin that stopped at too low an estimate would have gone on, so it is credited for that.
-        grown = (live.size[here] > old.size[there]) & (old.ended[there] < np.inf)
-        if np.count_nonzero(grown):
-            here, there = here[grown], there[grown]
-            rate, more = np.maximum(fair[here], 1e-9), live.size[here] - old.size[there]
-            rounds = np.minimum(more / rate, self.round - old.ended[there])
-            live.served[here] = np.maximum(old.served[there], old.size[there] + rounds * rate)
-            is_done = live.served[here] >= live.size[here] - 0.5
-            live.ended[here] = np.where(is_done, old.ended[there] + rounds, np.inf)
+        estimate = live.estimate.copy()
+        estimate[here] = old.estimate[there]
+        is_revised = (live.estimate > REVISION * estimate) | (estimate > REVISION * live.estimate)
+        live.estimate = np.where(is_revised | np.isnan(estimate), live.estimate, estimate)
+        live.revisions += is_revised
+        live.size[live.revisions >= MOST_REVISIONS] = np.inf
+        live.ended[is_revised | (live.size == np.inf)] = np.inf
 
     def _ghosts(self, waiting: IntArray, now: int, capacity: FloatArray) -> Twins:
         """All the twins but those at the places `waiting`, with their final sizes."""
@@ -185,8 +189,9 @@ class FairAccount:
         most = ghosts.sent + had_size * ghosts.full_rate(capacity) * (now - self.round)
         ghosts.size, ghosts.sent = np.minimum(ghosts.size, most), np.minimum(ghosts.size, most)
         ghosts.demand = np.maximum(ghosts.demand, ghosts.sent / np.maximum(now - ghosts.release, 1))
-        # The twin of a flow of unknown size sends past its end. The others get those bytes back.
-        too_much = np.maximum(ghosts.served - ghosts.size - ghosts.inherited, 0) * ~had_size
+        # A twin sends too much if its size was unknown or too high. The others get that back.
+        too_much = np.maximum(ghosts.served - ghosts.size - ghosts.inherited, 0)
+        ghosts.served -= too_much
         refund = ghosts.load(too_much, len(capacity))
         fading = np.exp((self.round - now) * self._round_s / REFUND_S)
         refund[: len(self._refund)] += fading * self._refund
@@ -214,7 +219,8 @@ class FairAccount:
         """Shares out the time since the last update as one long round."""
         # A flow that has only just come still needs a rate, from which its end is foreseen.
         twins, elapsed = self.twins, max(now - self.round, 1e-3)
-        present = np.where(twins.inherited > 0, elapsed, (now - twins.release).clip(1e-3, elapsed))
+        in_place = (twins.inherited > 0) * (LOOP_GAP_S / self._round_s)
+        present = (now - twins.release + in_place).clip(1e-3, elapsed)
         most = np.minimum(twins.left(), twins.full_rate(capacity) * present)
         room, weight = capacity * elapsed + self._refund, twins.weight * present
         amounts, unused = water_fill(*twins.crossings(), most, room, weight, TOLERANCE)
