@@ -319,3 +319,43 @@ def test_what_unfair_tcp_has_gained_already_is_not_promised_again(report):
     responses = (2.0, 3.0, 3.5, 4.0)
     flows = [one._replace(response=s) for one, s in zip(incast(), responses, strict=True)]
     assert middle(report(flows)["watch"]) == pytest.approx(1 - 10 / sum(responses), abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_mix_of_rows_gives_a_report(report, seed):
+    draw = np.random.default_rng(seed)
+    choices = {
+        "known": ["declared", "agent", "observed", "requested"],
+        "means": ["rate", "none", "protected"],
+        "outcome": ["finished", "cancelled"],
+        "timed": ["measured", "estimated"],
+        "treated": ["watched", "scheduled", "mixed"],
+        "period": [None, 4, 5],
+        "group": [None, "job", "s@h1"],
+        "service": [None, "s"],
+        "weight": [None, 0.1, 1000],
+        "cap_bps": [None, 10**6],
+        "links": [(), (("leaf:1", PORT_BPS),)],
+        "flows": [1, 1, 9],
+        "run_at": [1.0, 2.0],
+        "policy": [("lp", "srpt", "sebf", "batch")[seed % 4]],
+    }
+    # Each seed varies some columns, and keeps the others at one value.
+    choices = {name: some if draw.random() < 0.6 else some[:1] for name, some in choices.items()}
+    flows = []
+    for _ in range(1 if seed < 3 else 40):
+        size = int(draw.choice([0, 1, 10**4, 10**5, 3 * 10**5]))
+        facts = {name: some[draw.integers(len(some))] for name, some in choices.items()}
+        ends = (f"h{host}" for host in draw.integers(0, 3, 2))
+        flows.append(flow(*ends, size, draw.uniform(0, 2), 8 * size / MB, **facts))
+    found = report(flows)
+    assert found["flows"] == sum(one.flows for one in flows)
+    assert sum(found["bytes"].values()) == sum(f.size for f in flows if f.outcome == "finished")
+    for part in (found["watch"] or {}).get("parts", []):
+        assert part["gain_low"] < part["gain_high"] <= 1
+
+
+def test_a_recording_of_sums_alone_says_that_it_has_no_times(report):
+    found = report([flow("a", "b", MB, 0.0, None, flows=500)])
+    assert (found["answer"], found["flows"]) == ("unknown", 500)
+    assert "No finished flow here has its own times" in found["text"]

@@ -58,7 +58,8 @@ class Paths:
             [number(name, "link", bps) for name, bps in dict(parse_links(cell)).items()]
             for cell in routes
         ]
-        inner = pd.DataFrame(links).fillna(NO_LINK).to_numpy(np.int64)[route]
+        width = max(map(len, links))
+        inner = np.array([one + [NO_LINK] * (width - len(one)) for one in links], np.int64)[route]
         hops = [hop("src", "ingress"), hop("dst", "egress"), inner, hop("service", "cap")]
         self.path, self.resources = np.column_stack(hops), list(numbers)
         # A cap counts payload, and every other capacity counts frames.
