@@ -23,7 +23,7 @@ from flowround_lab.programs import python_module, wait_until
 PREFIX = "flowround-lab-"
 # An empty cgroup this old was left by a lab that was killed.
 STALE_S = 600
-WORKING = ("Steering", "Marking", "Watching", "Only reporting")
+WORKING = ("Scheduling", "Marking", "Watching", "Only reporting")
 # Where the machine's limit keeps agents from enlarging buffers, the hosts begin with these.
 STAND_IN_BUFFER_BYTES = 16_000_000
 
@@ -120,7 +120,7 @@ def running_agents(
     with ExitStack() as stack:
         agents = {}
         for name in hosts:
-            if host.ceiling_bytes() < host.resting_bytes():
+            if host.ceiling_bytes() < host.linux_buffer_bytes():
                 sizes = f"4096 {STAND_IN_BUFFER_BYTES} {STAND_IN_BUFFER_BYTES}"
                 lab.net.run_on(name, "tee", host.AUTOTUNING_FILE, lines=[sizes])
             # `mnexec` would also enter the host's mounts, which lack the cgroups.

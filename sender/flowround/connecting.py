@@ -4,12 +4,23 @@ import asyncio
 import errno
 import os
 import socket
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 from flowround.addresses import Address
+
+# A number of SYN retries that nobody would choose. It means nothing to a connected socket.
+NOT_FOR_THE_AGENT = 113
+
+
+def keep_from_agent(sock: socket.socket) -> None:
+    """Has the host's agent leave a connected socket alone, or its flows would count twice."""
+    if sys.platform == "linux":
+        with suppress(OSError, ValueError):
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_SYNCNT, NOT_FOR_THE_AGENT)
 
 
 async def connect(address: Address, timeout_s: float | None = None) -> socket.socket:

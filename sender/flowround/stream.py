@@ -18,6 +18,7 @@ from websockets.typing import Subprotocol
 from websockets.uri import WebSocketURI, parse_uri
 
 from flowround import wire
+from flowround.connecting import keep_from_agent
 from flowround.errors import RefusedError
 from flowround.frames import FrameSocket
 
@@ -72,6 +73,7 @@ class Stream(FrameSocket):
         await loop.create_connection(
             lambda: self, uri.host, uri.port, ssl=tls if uri.secure else None
         )
+        keep_from_agent(self.transport.get_extra_info("socket"))
         try:
             request = self._client.connect()
             if token:

@@ -5,14 +5,14 @@ captured, so that a test sees the marks on the packets themselves.
 """
 
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
 
 from flowround_lab import agents, namespaces
 from flowround_lab.programs import run
-from tests.agent.rig import ALONE, QUEUE_BPS, Capture, Peer
+from tests.agent.rig import ALONE, QUEUE_BPS, Capture, Peer, Puppet
 from tests.switch.conftest import pytest_collection_finish, pytest_itemcollected, start_lab
 
 __all__ = ["pytest_collection_finish", "pytest_itemcollected", "start_lab"]
@@ -53,9 +53,9 @@ def start_agent(cgroup):
     """By default it marks with no controller. Its log is shown if the test fails."""
     with ExitStack() as stack:
 
-        def start(*flags, controller=None, wait=True):
+        def start(*flags, controller=None, wait=True, on=cgroup):
             source = ALONE if controller is None else ["--controller", controller.url]
-            agent = agents.AgentProcess(cgroup, [*source, *flags])
+            agent = agents.AgentProcess(on, [*source, *flags])
             stack.callback(agent.close)
             stack.callback(lambda: print(agent.log()))
             if wait:
@@ -75,3 +75,9 @@ def peer(cgroup):
 def capture(cgroup):
     with Capture() as capturing:
         yield capturing
+
+
+@pytest.fixture
+def start_puppet(cgroup):
+    with ExitStack() as stack:
+        yield lambda *given, **named: stack.enter_context(closing(Puppet(*given, **named)))

@@ -1,14 +1,23 @@
-"""A receiver, a packet capture, and a plain sender that knows nothing of flowround."""
+"""A receiver, a packet capture, a plain sender, and a controller that a test speaks for."""
 
 import socket
 import struct
 import threading
+import time
 from contextlib import suppress
 
+import msgspec
+from websockets.exceptions import ConnectionClosed
+from websockets.sync.server import serve
+
+from flowround import wire
+from flowround.connecting import keep_from_agent
 from flowround_lab.programs import wait_until
 
 PORT = 5001
 QUEUE_BPS = 80_000_000
+FULL_RATE = 9_400_000
+SMALL_BYTES = 30_000
 DSCPS = (1, 3, 5, 7, 9, 11, 13, 15)
 ALONE = [
     "--priority",
@@ -22,9 +31,14 @@ ETH_P_ALL, SO_RCVBUFFORCE, SO_MAX_PACING_RATE = 3, 33, 47
 
 
 class Peer:
-    """Takes all that is sent to any address, and counts it by the sender's port."""
+    """Takes all that is sent to any address, and counts it by the sender's port.
+
+    It reads nothing while `reading` is clear.
+    """
 
     def __enter__(self):
+        self.reading = threading.Event()
+        self.reading.set()
         self.received, self.accepted = {}, {}
         self._listener = socket.create_server(
             ("", PORT), family=socket.AF_INET6, dualstack_ipv6=True
@@ -33,6 +47,7 @@ class Peer:
         return self
 
     def __exit__(self, *_):
+        self.reading.set()
         for sock in (self._listener, *self.accepted.values()):
             with suppress(OSError):
                 sock.shutdown(socket.SHUT_RDWR)
@@ -47,11 +62,67 @@ class Peer:
 
     def _read(self, sock, port):
         with sock, suppress(OSError):
-            while data := sock.recv(1 << 20):
+            while self.reading.wait() and (data := sock.recv(1 << 20)):
                 self.received[port] = self.received.get(port, 0) + len(data)
 
     def wait_for(self, port, size):
         wait_until(lambda: self.received.get(port, 0) >= size, f"{size} bytes", every_s=0.002)
+
+    def rate(self, port, span_s):
+        """The bytes a second that arrive over the next `span_s`."""
+        began_at, before = time.monotonic(), self.received.get(port, 0)
+        time.sleep(span_s)
+        return (self.received.get(port, 0) - before) / (time.monotonic() - began_at)
+
+
+class Puppet:
+    """Speaks the controller's protocol. It gives each new flow `first_rate`, and then what the
+    test says."""
+
+    def __init__(self, first_rate=0, rate=FULL_RATE, peers=("127.0.0.0/24",), address="127.0.0.1"):
+        self.first_rate, self.heard, self.is_silent = first_rate, [], False
+        self._host = wire.Host(peers, wire.Terms(SMALL_BYTES, rate=rate), address=address)
+        self._server = serve(self._serve, "127.0.0.1", 0, subprotocols=[wire.RATES_PROTOCOL])
+        self.url = f"http://127.0.0.1:{self._server.socket.getsockname()[1]}"
+        threading.Thread(target=self._server.serve_forever, daemon=True).start()
+
+    def close(self):
+        self._server.shutdown()
+
+    def say(self, *notices):
+        if not self.is_silent:
+            self._agent.send(msgspec.json.encode(notices).decode())
+
+    def of_kind(self, kind):
+        return [message for message in self.heard if type(message) is kind]
+
+    def wait_for(self, kind, **fields):
+        def find():
+            for message in self.of_kind(kind):
+                if all(getattr(message, name) == value for name, value in fields.items()):
+                    return message
+            return None
+
+        return wait_until(find, f"{kind.__name__} with {fields}", every_s=0.002)
+
+    def _serve(self, agent):
+        keep_from_agent(agent.socket)
+        self._agent = agent
+        with suppress(ConnectionClosed):
+            self.say(self._host.terms)
+            while True:
+                try:
+                    frame = agent.recv(wire.HEARTBEAT_S)
+                except TimeoutError:
+                    frame = "[]"
+                answers = []
+                for message in msgspec.json.decode(frame, type=list[wire.SenderMessage]):
+                    self.heard.append(message)
+                    if isinstance(message, wire.Declare):
+                        answers.append(wire.Rate(message.id, self.first_rate))
+                    elif isinstance(message, wire.Hello):
+                        answers.append(self._host)
+                self.say(*answers)
 
 
 class Capture:
@@ -111,3 +182,13 @@ def send_meanwhile(sock, size):
 
 def buffer_of(sock):
     return sock.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
+
+
+def retransmissions_of(sock):
+    return struct.unpack_from("100xI", sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104))[0]
+
+
+def pacing_of(sock):
+    """None if the socket has no limit."""
+    rate = sock.getsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE)
+    return None if rate == -1 else rate

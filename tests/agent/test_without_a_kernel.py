@@ -9,22 +9,18 @@ from pathlib import Path
 
 import pytest
 
-from flowround.agent import bursts, host, kernel, requirements
-from flowround.agent.kernel import Burst, Ending
-from flowround.agent.messages import Ended, Sending
+from flowround.agent import flows, host, jobs, kernel, requirements
+from flowround.agent.containers import Ends
 
 ROOT = Path(__file__).parents[2]
 MS = 1_000_000
-LARGE_BYTES = 100_000
-ENDS = kernel.ENDS.pack(
-    kernel.IPV4_PREFIX + bytes([10, 0, 0, 1]), kernel.IPV4_PREFIX + bytes([10, 0, 0, 2]), 4000, 443
-)
-NAMED_ENDS = {"src": "10.0.0.1", "dst": "10.0.0.2", "src_port": 4000, "dst_port": 443}
+NOW_NS = 1_000 * MS
 
 
-def burst(size, acked=0, acked_ms=0, cookie=1, **more):
-    key = kernel.BURST_KEY.pack(cookie, 0)
-    return Burst(key, size, acked, acked_ms * MS, 0, ENDS, 0, False, False)._replace(**more)
+def reading(size, sent, unsent_at_write, wrote_ms_ago, **more):
+    nothing = kernel.Reading._make(kernel.FLOW.unpack(bytes(kernel.FLOW.size)))
+    times = {"wrote_ns": NOW_NS - wrote_ms_ago * MS, "large_ns": NOW_NS, "is_large": True}
+    return nothing._replace(size=size, sent=sent, unsent_at_write=unsent_at_write, **times | more)
 
 
 def test_the_shipped_object_comes_from_its_source(tmp_path):
@@ -41,48 +37,36 @@ def test_the_shipped_object_comes_from_its_source(tmp_path):
     assert built == shipped
 
 
-def test_a_large_burst_is_reported_as_it_runs_and_timed_to_its_last_acknowledgement():
-    tracker = bursts.Bursts()
-
-    def review(state, at_ms):
-        return tracker.review([state], LARGE_BYTES, at_ms * MS)
-
-    assert review(burst(50_000), 1) == ([], [])
-    first = Sending(id=1, **NAMED_ENDS, size=900_000, delivered=0, age_s=0.002)
-    assert review(burst(900_000), 2) == ([first], [])
-    assert review(burst(900_000), 22) == ([], [])
-    assert review(burst(900_000), 122).messages[0].delivered == 0
-    # The FIN's acknowledgement counts one more.
-    done = burst(900_000, 900_001, 200)
-    assert review(done, 201).messages[0].delivered == 900_000
-    last = Ended(id=1, **NAMED_ENDS, size=900_000, delivered=900_000, age_s=0.25, took_s=0.2)
-    assert review(done, 250) == ([last], [done.key])
-    assert tracker.keys == {}
-
-
-def test_small_bursts_are_reported_once_ended_up_to_a_rate_and_all_are_removed():
-    tracker, count = bursts.Bursts(), bursts.SMALL_FLOWS_PER_S + 10
-    ended = [burst(900, 900, 1, cookie, ending=Ending.OVER) for cookie in range(count)]
-    left_alone = burst(900, cookie=count, ending=Ending.ABANDONED)
-    review = tracker.review([left_alone, *ended], LARGE_BYTES, 2 * MS)
-    one = Ended(**NAMED_ENDS, size=900, delivered=900, age_s=0.002, took_s=0.001)
-    assert review.messages == [one] * bursts.SMALL_FLOWS_PER_S
-    assert (len(review.ended), tracker.uncounted) == (count + 1, 10)
-
-
 @pytest.mark.parametrize(
-    ("state", "open_ended"),
+    ("flow", "open_ended"),
     [
-        (burst(5_000_000, 100_000, sent_at_write=50_000), False),
-        (burst(8_000_000, 100_000, buffer_is_full=True), True),
-        (burst(8_000_000, 100_000, buffer_is_full=True, fully_written=True), False),
-        (burst(6_000_000, 4_100_000, sent_at_write=4_000_000), True),
-        (burst(6_000_000, 5_500_000, sent_at_write=4_000_000), False),
+        (reading(5_000_000, 100_000, 4_950_000, 1), True),
+        (reading(5_000_000, 500_000, 4_950_000, 5), False),
+        (reading(8_000_000, 100_000, 7_950_000, 500, was_blocked=True), True),
+        (reading(8_000_000, 100_000, 7_950_000, 1, was_blocked=True, closed=True), False),
+        (reading(6_000_000, 4_100_000, 2_000_000, 30), True),
+        (reading(6_000_000, 5_500_000, 2_000_000, 30), False),
+        (reading(6_000_000, 6_000_000, 500, 1, is_large=False, large_ns=MS), False),
     ],
-    ids=["written at once", "buffer full", "closed", "a window as in ssh", "that window drains"],
+    ids=["writing", "written", "blocked", "closed", "ssh", "ssh drains", "now a stream"],
 )
-def test_a_size_is_a_lower_bound_only_while_the_program_has_more(state, open_ended):
-    assert bursts.is_open_ended(state) is open_ended
+def test_a_size_is_a_lower_bound_only_while_the_program_has_more(flow, open_ended):
+    assert flows.is_open_ended(flow, NOW_NS) is open_ended
+
+
+def test_a_request_that_makes_no_sense_is_passed_over_and_one_user_cannot_crowd_out_another():
+    known = jobs.Jobs(lambda _: Ends("10.0.0.1", "10.0.0.2", 4000, 443))
+
+    def groups_of(number):
+        return [member.group for member in known.follow(kernel.Membership(number, b"", 1))]
+
+    for text in (b"", b"\xff", b"[1]", b'[1,{"weight":-1}]', b'[1,{"group":7}]', b"[" * 1000):
+        known.admit(kernel.JobRequest(1000, jobs.FIRST_WORD + text))
+    assert groups_of(1) == []
+    known.admit(kernel.JobRequest(1000, jobs.FIRST_WORD + b'[1,{"group":"mine"}]'))
+    for number in range(1, jobs.MAX_JOBS_A_USER + 3):
+        known.admit(kernel.JobRequest(1001, jobs.FIRST_WORD + b'[%d,{"group":"x"}]' % number))
+    assert (groups_of(1), groups_of(2), groups_of(3)) == (["mine"], [], ["x"])
 
 
 def test_the_limit_on_buffers_is_raised_meanwhile_and_no_buffer_is_set_below_linuxs_own(
@@ -93,23 +77,22 @@ def test_the_limit_on_buffers_is_raised_meanwhile_and_no_buffer_is_set_below_lin
     autotuning.write_text("4096\t16384\t4194304\n")
     monkeypatch.setattr(host, "CEILING_FILE", ceiling)
     monkeypatch.setattr(host, "AUTOTUNING_FILE", autotuning)
-    limit = host.Ceiling(64_000_000)
-    assert ceiling.read_text() == "212992\n"
+    monkeypatch.setattr(host, "ceiling_bytes", lambda: 2 * int(ceiling.read_text()))
+    limit = host.Ceiling()
     for _period in range(2):
-        assert (limit.make_room(), limit.make_room()) == (64_000_000, 64_000_000)
-        assert ceiling.read_text() == "32000000"
+        assert (limit.make_room(2_500_000), ceiling.read_text()) == (250_000, "2097152")
+        assert (limit.make_room(10**9), ceiling.read_text()) == (16_000_000, "8000000")
         limit.restore()
         assert ceiling.read_text() == "212992"
-    assert (host.Ceiling(1_000_000).make_room(), ceiling.read_text()) == (0, "212992")
 
-    limit.make_room()
-    ceiling.write_text("9000000")  # The operator's own change stands.
+    limit.make_room(10**9)
+    ceiling.write_text("300000")  # The operator's own change stands.
     limit.restore()
-    assert ceiling.read_text() == "9000000"
+    assert ceiling.read_text() == "300000"
 
     monkeypatch.setattr(host, "CEILING_FILE", tmp_path / "hidden" / "wmem_max")
-    assert host.Ceiling(64_000_000).make_room() == 0
-    assert "sysctl net.core.wmem_max=32000000" in caplog.text
+    assert host.Ceiling().make_room(10**9) == 0
+    assert "sysctl net.core.wmem_max=8000000" in caplog.text
 
 
 def test_doctor_names_what_a_kernel_lacks(tmp_path, monkeypatch):
@@ -129,7 +112,6 @@ def test_doctor_names_what_a_kernel_lacks(tmp_path, monkeypatch):
         (["--priority", "8,8", "--subnet", "10.0.0.0/8"], "different DSCPs"),
         (["--priority", "0,64", "--subnet", "10.0.0.0/8"], "each 0 to 63"),
         (["--priority", "0,8", "--subnet", "10.0.0.0/8", "--queues"], "--rate"),
-        (["--buffer", "2GB"], "at most 1GB"),
         (["--memory", "much"], "--memory"),
     ],
 )

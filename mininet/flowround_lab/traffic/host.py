@@ -137,8 +137,7 @@ class FlowPlayer:
 
     async def open_jobs(self) -> None:
         """Opens each group's connections inside a job, which it joins as `flowround exec` does."""
-        from flowround.agent.jobs import join
-        from flowround.agent.messages import Job
+        from flowround.agent.jobs import Job, join
 
         groups = defaultdict(list)
         for flow in self.orders["flows"]:

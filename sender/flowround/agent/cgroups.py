@@ -56,10 +56,10 @@ def whole_host() -> Cgroup:
 
 
 def at(folder: Path) -> Cgroup:
-    """The cgroup that a user has named by its folder."""
+    """The cgroup that a user has named by its folder. It need not exist yet."""
     real = folder.resolve()
     for top in mounts():
-        if real.is_relative_to(top.folder) and (real / "cgroup.controllers").exists():
+        if real.is_relative_to(top.folder) and not real.is_file():
             return Cgroup(top.name / real.relative_to(top.folder), real)
     raise InputError(
         f"--cgroup: {folder} is no cgroup of version 2: give a folder such as "

@@ -1,32 +1,43 @@
 """What the agent reads and changes on its host, besides sockets: addresses and buffer limits."""
 
+import ctypes
+import fcntl
 import json
 import logging
 import os
+import socket
+import struct
 from contextlib import suppress
-from ipaddress import IPv4Interface, IPv6Interface, ip_interface
+from ipaddress import IPv4Interface, IPv6Interface, ip_interface, ip_network
 from pathlib import Path
+from typing import NamedTuple
 
+from flowround.agent.kernel import Subnet
 from flowround.shaping import run_iproute
-from flowround.units import format_size
 
 log = logging.getLogger(__name__)
 
 # The most that a socket may ask for. Linux gives it twice what it asks.
 CEILING_FILE = Path("/proc/sys/net/core/wmem_max")
 AUTOTUNING_FILE = Path("/proc/sys/net/ipv4/tcp_wmem")
+# A buffer holds this much of its port's time at most, as in gate.bpf.c. Past the largest, filling
+# it costs more than knowing the size gains.
+BUFFER_S, LARGEST_BUFFER_BYTES = 0.1, 16_000_000
+CEILING_CURE = f"on the host itself, run `sysctl net.core.wmem_max={LARGEST_BUFFER_BYTES // 2}`"
+SIOCETHTOOL, ETHTOOL_GSET, UNKNOWN_SPEED = 0x8946, 1, 2**32 - 1
+ETHTOOL_SETTINGS = struct.Struct("=I8xH14xH14x")
 
 
 def ceiling_bytes() -> int:
-    """The largest send buffer that can be set, or 0 if Linux hides that from this namespace."""
-    with suppress(FileNotFoundError):
-        return 2 * int(CEILING_FILE.read_text())
-    return 0
+    """The largest send buffer that can be set. Linux hides the file from most namespaces."""
+    with socket.socket() as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**30 - 1)
+        return sock.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
 
 
-def resting_bytes() -> int:
-    # Two more than Linux's own limit, which tells a later agent that no program chose this size.
-    return int(AUTOTUNING_FILE.read_text().split()[2]) // 2 * 2 + 2
+def linux_buffer_bytes() -> int:
+    """The largest send buffer that Linux gives a socket by itself."""
+    return int(AUTOTUNING_FILE.read_text().split()[2])
 
 
 def default_memory_bytes() -> int:
@@ -35,49 +46,78 @@ def default_memory_bytes() -> int:
 
 
 class Ceiling:
-    """The machine's limit on send buffers, which the agent raises only while it steers.
+    """The machine's limit on send buffers, which the agent raises only while it needs to.
 
     A higher limit also gives more to any program that asks for a large buffer of its own.
     """
 
-    def __init__(self, wanted_bytes: int) -> None:
-        self.resting_bytes = resting_bytes()
-        self._wanted_bytes = wanted_bytes - wanted_bytes % 2
+    def __init__(self) -> None:
         self._before: int | None = None
+        self._raised_to = 0
         self._warned = False
 
-    def make_room(self) -> int:
+    def make_room(self, port_rate: int) -> int:
         """Returns the largest buffer that a socket may now be given, or 0 for none."""
-        wanted, before = self._wanted_bytes, ceiling_bytes()
-        if self.resting_bytes <= wanted > before:
+        wanted = min(int(port_rate * BUFFER_S) or LARGEST_BUFFER_BYTES, LARGEST_BUFFER_BYTES)
+        # Under a lower limit, a buffer that we have set could not grow as Linux would grow it.
+        least, before = linux_buffer_bytes(), ceiling_bytes()
+        if before < max(wanted, least):
             with suppress(OSError):  # Only the machine's first network namespace may.
-                CEILING_FILE.write_text(str(wanted // 2))
-                self._before = before
-        largest = min(wanted, ceiling_bytes())
-        # A buffer set below Linux's own limit could make its socket slower for good.
-        largest = largest if largest >= self.resting_bytes else 0
-        if self.resting_bytes <= wanted > largest and not self._warned:
+                CEILING_FILE.write_text(str((max(wanted, least) + 1) // 2))
+                self._before, self._raised_to = self._before or before, ceiling_bytes()
+        if (ceiling := ceiling_bytes()) >= least:
+            return min(wanted, ceiling)
+        if not self._warned:
             self._warned = True
-            log.warning(
-                "%s will not show their sizes, since the agent cannot raise the limit on buffers "
-                "from here: on the host, run `sysctl net.core.wmem_max=%d`",
-                f"flows above {format_size(largest)}" if largest else "large flows",
-                wanted // 2,
-            )
-        return largest
+            log.warning("buffers cannot be enlarged to show the flows' sizes: %s", CEILING_CURE)
+        return 0
 
     def restore(self) -> None:
-        """Call it only when no buffer is enlarged, or that one would come to rest too small."""
+        """Call it only when no open socket has a buffer that we have set."""
         before, self._before = self._before, None
-        if before is not None and ceiling_bytes() == self._wanted_bytes:
+        if before is not None and ceiling_bytes() == self._raised_to:
             CEILING_FILE.write_text(str(before // 2))
 
 
-def addresses() -> dict[IPv4Interface | IPv6Interface, str]:
-    """The host's addresses that other hosts could reach, each with its interface."""
-    return {
-        ip_interface(f"{address['local']}/{address['prefixlen']}"): link["ifname"]
-        for link in json.loads(run_iproute("ip", "-json", "address"))
-        for address in link.get("addr_info", ())
-        if address.get("scope") == "global"
-    }
+class Network(NamedTuple):
+    """The host's place in the network.
+
+    Attributes:
+        addresses: Those that other hosts could reach, each with its interface.
+        local: The destinations that never leave the host: itself, and its containers.
+    """
+
+    addresses: dict[IPv4Interface | IPv6Interface, str]
+    local: list[Subnet]
+
+    def interface_of(self, ip: str | None) -> str | None:
+        return next((name for own, name in self.addresses.items() if str(own.ip) == ip), None)
+
+
+def read_network() -> Network:
+    links = json.loads(run_iproute("ip", "-json", "-details", "address"))
+    kinds = {link["ifname"]: link.get("linkinfo", {}).get("info_kind") for link in links}
+    # A bridge with no card in it joins only the host's own containers and virtual machines.
+    outward = {link.get("master") for link in links if kinds[link["ifname"]] not in ("veth", "tun")}
+    found = Network({}, [])
+    for link in links:
+        name = link["ifname"]
+        for each in link.get("addr_info", ()):
+            if each.get("scope") == "global":
+                address = ip_interface(f"{each['local']}/{each['prefixlen']}")
+                if kinds[name] == "bridge" and name not in outward:
+                    found.local.append(address.network)
+                else:
+                    found.addresses[address] = name
+                    found.local.append(ip_network(address.ip))
+    return found
+
+
+def card_rate_bps(interface: str) -> int:
+    """0 if the card does not say."""
+    settings = ctypes.create_string_buffer(ETHTOOL_SETTINGS.pack(ETHTOOL_GSET, 0, 0))
+    request = struct.pack("16sP16x", os.fsencode(interface), ctypes.addressof(settings))
+    with socket.socket() as sock, suppress(OSError):
+        fcntl.ioctl(sock, SIOCETHTOOL, request)
+    _, low, high = ETHTOOL_SETTINGS.unpack_from(settings)
+    return 0 if (megabits := high << 16 | low) == UNKNOWN_SPEED else int(megabits) * 10**6

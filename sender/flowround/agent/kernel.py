@@ -1,49 +1,47 @@
-"""The agent's eBPF program, as Python sees it. `steer.bpf.c` says what the program does."""
+"""The agent's eBPF program, as Python sees it. `gate.bpf.c` says what the program does."""
 
 import ctypes
 import errno
 import mmap
+import os
 import socket
 import struct
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from ctypes import c_int64, c_uint8, c_uint32, c_uint64
+from contextlib import suppress
+from ctypes import c_bool, c_int64, c_uint8, c_uint32, c_uint64
 from enum import IntEnum
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from flowround.agent import libbpf
-from flowround.agent.messages import MAX_CLASSES
+from flowround.agent import containers, libbpf
+from flowround.agent.containers import Ends
 from flowround.errors import FlowroundError
 
-OBJECT_FILE = Path(__file__).with_name("steer.bpf.o")
-PROGRAM = "flowround_steer"
-IDLE_S = 0.02
-MAX_BURSTS = 8192
-# The program gives every socket back this long after the agent last showed that it is alive.
+OBJECT_FILE = Path(__file__).with_name("gate.bpf.o")
+# Nothing is held, and every socket is given back, this long after the agent was last alive.
 LEASE_S = 1.5
+MAX_CLASSES = 8
+NO_DSCP = 0xFF
+JOB_BYTES = 1024
 IPV4_PREFIX = bytes(10) + b"\xff\xff"
 
+KEY_BYTES = 8
 ENDS = struct.Struct("=16s16sHH")
-BURST_KEY = struct.Struct("=QQ")
-BURST = struct.Struct(f"=QQQQ4x{ENDS.size}sB??5x")
-EVENT = struct.Struct(f"=Q{ENDS.size}sI")
-# The fields of `Shared` that every release of the program has, in this order.
-TENURE = struct.Struct("=Qqq")
+FLOW = struct.Struct(f"=11Q4xII{ENDS.size}s16sB7?")
+ORDER = struct.Struct("=QQB?6x")
+MEMBERSHIP = struct.Struct(f"=Q{ENDS.size}sI")
+JOB = struct.Struct(f"=Q{JOB_BYTES}s")
 
-
-class Mode(IntEnum):
-    OFF = 0
-    WATCHING = 1
-    STEERING = 2
+Subnet = IPv4Network | IPv6Network
 
 
 class Ending(IntEnum):
     GOING_ON = 0
-    # The connection has closed, or gone on to another burst.
+    # The connection has closed, or gone on to another flow.
     OVER = 1
-    # The program stopped following the burst, which goes on as plain TCP.
+    # The program has stopped following the flow: the lease ran out, or the client took the socket.
     ABANDONED = 2
 
 
@@ -52,50 +50,102 @@ class Shared(ctypes.Structure):
 
     _fields_ = (
         ("lease_ns", c_uint64),
-        ("marked_sockets", c_int64),
-        ("buffer_bytes", c_int64),
-        ("unlisted_bursts", c_uint64),
-        ("unmarkable_bursts", c_uint64),
+        ("changed_options", c_int64),
+        ("added_bytes", c_int64),
+        ("sized_sockets", c_int64),
+        ("unlisted_flows", c_uint64),
+        ("unmarkable_flows", c_uint64),
+        ("unsubscribed_flows", c_uint64),
         ("memory_limit_bytes", c_int64),
-        ("large_bytes", c_uint64),
+        ("reports_left", c_int64),
+        ("small_bytes", c_uint64),
+        ("port_rate", c_uint64),
+        ("page_bytes", c_uint64),
+        ("sought_flow", c_uint64),
         ("edges", c_uint64 * MAX_CLASSES),
-        ("mode", c_uint32),
-        ("resting_buffer_bytes", c_uint32),
+        ("linux_buffer_bytes", c_uint32),
         ("largest_buffer_bytes", c_uint32),
         ("dscps", c_uint8 * MAX_CLASSES),
+        ("acts", c_bool),
+        ("holds", c_bool),
     )
 
 
-class Burst(NamedTuple):
-    """A burst at one moment. `key` names it to the program, and `ends_of` reads `ends`."""
+class Reading(NamedTuple):
+    """What the kernel knows of a flow at one moment.
 
-    key: bytes
+    Attributes:
+        size: The bytes written so far.
+        unsent_at_write: What waited in the socket after the last write, at `wrote_ns`.
+        large_ns: When the flow last had a large backlog, or 0 if it never had.
+        cgroup: The id of the socket's cgroup, which is the inode number of its folder.
+        summed: If not 0, this is a sum of so many small flows.
+        namespace: The inode number of the socket's network namespace.
+        closed: The program has closed the socket, so `size` is final.
+        was_blocked: The program has waited for room since its last write.
+        was_refused: The socket stands still until it is woken.
+        is_unsubscribed: It is older than the agent. It can be held, but its options stay.
+    """
+
     size: int
+    sent: int
     acked: int
+    unsent_at_write: int
+    began_ns: int
+    wrote_ns: int
     acked_ns: int
-    sent_at_write: int
-    ends: bytes
+    large_ns: int
+    seen_ns: int
+    cgroup: int
+    summed: int
+    sacked_bytes: int
+    namespace: int
+    packed_ends: bytes
+    packed_program: bytes
     ending: int
-    buffer_is_full: bool
-    fully_written: bool
+    accepted: bool
+    closed: bool
+    is_large: bool
+    was_blocked: bool
+    was_refused: bool
+    receiver_limits: bool
+    is_unsubscribed: bool
 
     @property
-    def began_ns(self) -> int:
-        return int(BURST_KEY.unpack(self.key)[1])
+    def program(self) -> str | None:
+        return self.packed_program.partition(b"\0")[0].decode(errors="replace") or None
 
 
-class JobEvent(NamedTuple):
-    """A connection of a job's cgroup has opened or closed."""
+class Order(NamedTuple):
+    """What the kernel is to do with a large flow. A free one goes as plain TCP.
+
+    The kernel tells the agent when no more than `finish_bytes` is unsent.
+    """
+
+    rate: int = 0
+    finish_bytes: int = 0
+    dscp: int = NO_DSCP
+    is_free: bool = False
+
+
+class Membership(NamedTuple):
+    """A connection of a job has opened or closed."""
 
     job: int
-    ends: bytes
+    packed_ends: bytes
     is_open: int
 
 
-def ends_of(ends: bytes) -> dict[str, Any]:
-    """The fields of `messages.Ends`."""
-    src, dst, src_port, dst_port = ENDS.unpack(ends)
-    return {"src": _address(src), "dst": _address(dst), "src_port": src_port, "dst_port": dst_port}
+class JobRequest(NamedTuple):
+    """What `flowround exec` has sent."""
+
+    user: int
+    datagram: bytes
+
+
+def unpack_ends(packed: bytes) -> Ends:
+    src, dst, src_port, dst_port = ENDS.unpack(packed)
+    return Ends(_address(src), _address(dst), src_port, dst_port)
 
 
 def _address(packed: bytes) -> str:
@@ -104,105 +154,120 @@ def _address(packed: bytes) -> str:
     return socket.inet_ntop(socket.AF_INET6, packed)
 
 
-def _subnet_key(subnet: IPv4Network | IPv6Network) -> bytes:
+def _subnet_key(subnet: Subnet) -> bytes:
     prefix = IPV4_PREFIX if subnet.version == 4 else b""
     bits = 8 * len(prefix) + subnet.prefixlen
     return struct.pack("=I", bits) + prefix + subnet.network_address.packed
 
 
 class Program:
-    """The loaded program. It does nothing until it is attached, given a mode, and renewed."""
+    """The loaded program. It does nothing until it is attached and its lease is renewed.
+
+    A flow is named by its key in the kernel's map.
+    """
 
     def __init__(self) -> None:
-        self._object = libbpf.Object(OBJECT_FILE)
-        self._memory = mmap.mmap(self._object.map("shared").fd, mmap.PAGESIZE)
+        self.object = libbpf.Object(OBJECT_FILE)
+        self._memory = mmap.mmap(self.object.map("shared").fd, mmap.PAGESIZE)
         self.shared = Shared.from_buffer(self._memory)
-        self._peers, self._bursts, self._ranks, self._jobs = map(
-            self._object.map, ("peers", "bursts", "ranks", "jobs")
-        )
-        self._events = libbpf.Ring(self._object.map("events"))
+        self.shared.page_bytes = mmap.PAGESIZE
+        self._flows = self.object.map("flows", FLOW.size)
+        self._peers, self._orders = self.object.map("peers"), self.object.map("orders")
+        self._events = libbpf.Ring(self.object.map("events"))
         self.events_fd = self._events.fd
-        self._keys = (ctypes.c_char * BURST_KEY.size * MAX_BURSTS)()
-        self._values = (ctypes.c_char * BURST.size * MAX_BURSTS)()
-        self._peer_keys: set[bytes] = set()
+        self._subnets: dict[bytes, bytes] = {}
+        self._namespaces = containers.Namespaces()
+        self._walks: dict[bytes, int] = {}
 
-    def attach(self, cgroup_fd: int) -> None:
-        self.renew()
-        self._object.attach_while_open("flowround_acks", cgroup_fd)
-        self._object.attach_sockops(PROGRAM, cgroup_fd)
+    def can_wake(self) -> bool:
+        """Whether this kernel can wake a held socket. It is tried in a namespace of its own."""
+        with self._namespaces.new(), socket.socket() as listener:
+            listener.listen()
+            walk = self.object.open_iterator("flowround_try")
+            try:
+                return _stops(walk)
+            finally:
+                os.close(walk)
 
     def renew(self) -> None:
         self.shared.lease_ns = time.monotonic_ns() + int(LEASE_S * 1e9)
 
     def close(self) -> None:
-        """Ends the lease. The program stays attached until `detach_lapsed` finds it done."""
         self.shared.lease_ns = 0
         del self.shared
         self._memory.close()
         self._events.close()
-        self._object.close()
+        self._namespaces.close()
+        for key in list(self._walks):
+            self._end_walk(key)
+        self.object.close()
 
-    def set_classes(self, dscps: Sequence[int], edges: Sequence[int]) -> None:
-        """A burst of up to `edges[n]` bytes takes `dscps[n]`, and a larger one the last of them."""
-        self.shared.dscps[:] = [*dscps, *[dscps[-1]] * MAX_CLASSES][:MAX_CLASSES]
-        self.shared.edges[:] = [*edges, *[2**64 - 1] * MAX_CLASSES][:MAX_CLASSES]
+    def set_marks(self, marks: Sequence[tuple[int, int]]) -> None:
+        """Pairs of a size and the DSCP for flows of up to that size. Larger flows take the last."""
+        padded = [*marks, *[marks[-1] if marks else (0, NO_DSCP)] * MAX_CLASSES][:MAX_CLASSES]
+        self.shared.edges[:], self.shared.dscps[:] = zip(*padded, strict=True)
 
-    def set_peers(self, subnets: Iterable[IPv4Network | IPv6Network]) -> None:
-        wanted = set(map(_subnet_key, subnets))
-        for key in wanted - self._peer_keys:
-            self._peers.put(key, b"\1")
-        for key in self._peer_keys - wanted:
+    def set_peers(self, peers: Iterable[Subnet], local: Iterable[Subnet]) -> None:
+        """Flows to `peers` are followed, except those to `local`, which never leave the host."""
+        wanted = dict.fromkeys(map(_subnet_key, peers), b"\1")
+        wanted |= dict.fromkeys(map(_subnet_key, local), b"\0")
+        for key, is_peer in wanted.items() - self._subnets.items():
+            self._peers.put(key, is_peer)
+        for key in self._subnets.keys() - wanted.keys():
             self._peers.discard(key)
-        self._peer_keys = wanted
+        self._subnets = wanted
 
-    def bursts(self) -> Iterator[Burst]:
-        count = self._bursts.read_all(self._keys, self._values)
-        keys = ctypes.string_at(self._keys, count * BURST_KEY.size)
-        values = BURST.iter_unpack(ctypes.string_at(self._values, count * BURST.size))
-        for start, value in zip(range(0, len(keys), BURST_KEY.size), values, strict=True):
-            yield Burst(keys[start : start + BURST_KEY.size], *value)
+    def read(self, key: bytes, *, remove: bool = False) -> Reading | None:
+        value = self._flows.get(key, remove=remove)
+        if remove:
+            self._orders.discard(key)
+            self._end_walk(key)
+        return None if value is None else Reading._make(FLOW.unpack(value))
 
-    def forget(self, key: bytes) -> None:
-        self._bursts.discard(key)
+    def read_all(self) -> Iterator[list[tuple[bytes, Reading]]]:
+        for batch in self._flows.batches(KEY_BYTES):
+            yield [(key, Reading._make(FLOW.unpack(value))) for key, value in batch]
 
-    def set_rank(self, key: bytes, rank: int | None) -> None:
-        """Overrides a burst's class. With None, the class follows its size again."""
-        if rank is None:
-            self._ranks.discard(key)
-        else:
-            self._ranks.put(key, bytes([min(rank, MAX_CLASSES - 1)]))
+    def give(self, key: bytes, order: Order) -> None:
+        """The order holds from the socket's next packet."""
+        self._orders.put(key, ORDER.pack(*order))
 
-    def add_job(self, cgroup_id: int) -> None:
-        self._jobs.put(struct.pack("=Q", cgroup_id), b"\1")
+    def has_found(self, key: bytes) -> bool:
+        """Whether `wake` is quick for this flow. The first call takes milliseconds."""
+        return key in self._walks
 
-    def remove_job(self, cgroup_id: int) -> None:
-        self._jobs.discard(struct.pack("=Q", cgroup_id))
+    def wake(self, key: bytes, namespace: int) -> None:
+        """Makes TCP try to send. A socket that cannot be reached goes on at its next keep-alive."""
+        self.shared.sought_flow = int.from_bytes(key, "little")
+        with suppress(OSError):
+            if key not in self._walks:
+                with self._namespaces.entered(namespace):
+                    self._walks[key] = self.object.open_iterator("flowround_wake")
+            if not _stops(self._walks[key]):
+                self._end_walk(key)
 
-    def take_events(self) -> list[JobEvent]:
-        events = (JobEvent(*EVENT.unpack(record)) for record in self._events.take())
-        return [event for event in events if event.job]
+    def _end_walk(self, key: bytes) -> None:
+        if key in self._walks:
+            os.close(self._walks.pop(key))
+
+    def take_events(self) -> Iterator[bytes | Membership | JobRequest]:
+        """Bytes are the key of a flow that has news."""
+        for record in self._events.take():
+            if len(record) == KEY_BYTES:
+                yield record
+            elif len(record) == MEMBERSHIP.size:
+                yield Membership._make(MEMBERSHIP.unpack(record))
+            else:
+                yield JobRequest._make(JOB.unpack(record))
 
 
-class Attached(NamedTuple):
-    """The copies of the program on a cgroup: with a live agent, and with sockets to give back."""
-
-    leased: int
-    lapsing: int
-
-
-def detach_lapsed(cgroup_fd: int) -> Attached:
-    """Detaches each copy whose agent has gone and whose sockets are all as they were."""
-    leased = lapsing = 0
-    for shared, detach in libbpf.attached_sockops(cgroup_fd, PROGRAM, "shared"):
-        with mmap.mmap(shared.fd, mmap.PAGESIZE) as memory:
-            lease_ns, marked_sockets, buffer_bytes = TENURE.unpack_from(memory)
-        if lease_ns > time.monotonic_ns():
-            leased += 1
-        elif marked_sockets or buffer_bytes:
-            lapsing += 1
-        else:
-            detach()
-    return Attached(leased, lapsing)
+def _stops(walk: int) -> bool:
+    """Walks on, and says whether the program stopped at a socket before the end."""
+    try:
+        os.read(walk, 1)
+    except BlockingIOError:
+        return True
+    return False
 
 
 def load() -> Program:
@@ -214,6 +279,6 @@ def load() -> Program:
         raise FlowroundError(f"the kernel refused the agent's eBPF program: {cure}") from None
     except OSError as error:
         raise FlowroundError(
-            f"this kernel cannot load the agent's eBPF program ({error.strerror}): "
+            f"the agent's eBPF program could not be loaded ({error.strerror}): "
             "see `flowround doctor --agent`"
         ) from None

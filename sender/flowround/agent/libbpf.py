@@ -7,7 +7,7 @@ already brought it. A call that fails raises `OSError`.
 import ctypes
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from ctypes import byref, c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from functools import cache
@@ -19,14 +19,15 @@ from flowround.errors import FlowroundError
 LIBRARY_NAMES = ("libbpf.so.1", "libbpf.so.0")
 CURE = "sudo apt-get install libbpf1"
 CGROUP_SOCK_OPS = 3
-ALLOW_MULTI = 2
-MAX_ATTACHED = MAX_MAPS = 64
+ALLOW_MULTI, QUERY_EFFECTIVE = 2, 1
+MAX_ATTACHED = MAX_MAPS = BATCH = 64
 # libbpf's own codes for errors begin above this.
 LAST_ERRNO = 4095
 POINTER_CALLS = {
     "bpf_object__open_file",
     "bpf_object__find_program_by_name",
     "bpf_program__attach_cgroup",
+    "bpf_program__attach_iter",
     "ring_buffer__new",
 }
 RingCallback = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_size_t)
@@ -36,7 +37,9 @@ class ProgramInfo(ctypes.Structure):
     """The beginning of the kernel's `bpf_prog_info`."""
 
     _fields_ = (
-        ("skipped", ctypes.c_byte * 52),
+        ("type", c_uint32),
+        ("id", c_uint32),
+        ("skipped", ctypes.c_byte * 44),
         ("map_count", c_uint32),
         ("map_ids", c_uint64),
         ("name", ctypes.c_char * 16),
@@ -77,31 +80,36 @@ def call(name: str, *arguments: object) -> Any:
 class Map:
     """Keys and values are bytes."""
 
-    def __init__(self, fd: int) -> None:
+    def __init__(self, fd: int, value_bytes: int = 0) -> None:
         self.fd = fd
+        self._value = ctypes.create_string_buffer(value_bytes)
+
+    def get(self, key: bytes, *, remove: bool = False) -> bytes | None:
+        lookup = "bpf_map_lookup_and_delete_elem" if remove else "bpf_map_lookup_elem"
+        return None if getattr(library(), lookup)(self.fd, key, self._value) else self._value.raw
 
     def put(self, key: bytes, value: bytes) -> None:
         call("bpf_map_update_elem", self.fd, key, value, c_uint64(0))
 
     def discard(self, key: bytes) -> None:
-        with suppress(FileNotFoundError):
-            call("bpf_map_delete_elem", self.fd, key)
+        library().bpf_map_delete_elem(self.fd, key)
 
-    def read_all(self, keys: "ctypes.Array[Any]", values: "ctypes.Array[Any]") -> int:
-        """Fills the arrays in one system call, and returns the number of entries."""
-        count, place = c_uint32(len(keys)), c_uint64()
-        with suppress(FileNotFoundError):  # This is how the kernel says that it has given all.
-            call(
-                "bpf_map_lookup_batch",
-                self.fd,
-                None,
-                byref(place),
-                keys,
-                values,
-                byref(count),
-                None,
-            )
-        return count.value
+    def batches(self, key_bytes: int) -> Iterator[list[tuple[bytes, bytes]]]:
+        """All the entries of a hash map. Each batch is read when it is asked for."""
+        size, place, is_last = len(self._value), c_uint64(), False
+        keys, values = (ctypes.create_string_buffer(BATCH * each) for each in (key_bytes, size))
+        while not is_last:
+            count = c_uint32(BATCH)
+            try:
+                arguments = byref(place), byref(place), keys, values, byref(count), None
+                call("bpf_map_lookup_batch", self.fd, *arguments)
+            except FileNotFoundError:  # This is how the kernel says that it has given all.
+                is_last = True
+            all_keys, all_values = keys.raw, values.raw
+            yield [
+                (all_keys[n * key_bytes :][:key_bytes], all_values[n * size : (n + 1) * size])
+                for n in range(count.value)
+            ]
 
 
 class Ring:
@@ -131,55 +139,75 @@ class Object:
 
     def __init__(self, path: Path) -> None:
         self._object = call("bpf_object__open_file", c_char_p(bytes(path)), None)
-        self._links: list[c_void_p] = []
+        self._cgroup_links: list[c_void_p] = []
+        self._iterators: dict[str, c_void_p] = {}
         try:
             call("bpf_object__load", self._object)
         except OSError:
             self.close()
             raise
 
-    def map(self, name: str) -> Map:
-        return Map(call("bpf_object__find_map_fd_by_name", self._object, name.encode()))
+    def map(self, name: str, value_bytes: int = 0) -> Map:
+        fd = call("bpf_object__find_map_fd_by_name", self._object, name.encode())
+        return Map(fd, value_bytes)
 
-    def attach_while_open(self, name: str, cgroup_fd: int) -> None:
-        self._links.append(call("bpf_program__attach_cgroup", self._program(name), cgroup_fd))
+    def program_id(self, name: str) -> int:
+        _describe(call("bpf_program__fd", self._program(name)), info := ProgramInfo())
+        return int(info.id)
+
+    def link(self, name: str, cgroup_fd: int) -> None:
+        """Attaches a program until `unlink`, or until this process ends."""
+        link = call("bpf_program__attach_cgroup", self._program(name), cgroup_fd)
+        self._cgroup_links.append(link)
+
+    def unlink(self) -> None:
+        while self._cgroup_links:
+            library().bpf_link__destroy(self._cgroup_links.pop())
 
     def attach_sockops(self, name: str, cgroup_fd: int) -> None:
-        """The program stays, beside any others, until it is detached or the cgroup is removed."""
+        """The program runs after the cgroup's others, until it is detached or the cgroup goes."""
         program_fd = call("bpf_program__fd", self._program(name))
+        library().bpf_prog_detach2(program_fd, cgroup_fd, CGROUP_SOCK_OPS)
         call("bpf_prog_attach", program_fd, cgroup_fd, CGROUP_SOCK_OPS, ALLOW_MULTI)
 
+    def open_iterator(self, name: str) -> int:
+        """A descriptor. Reading it walks the sockets of the thread's present network namespace."""
+        if name not in self._iterators:
+            self._iterators[name] = call("bpf_program__attach_iter", self._program(name), None)
+        return int(call("bpf_iter_create", call("bpf_link__fd", self._iterators[name])))
+
     def close(self) -> None:
-        while self._links:
-            library().bpf_link__destroy(self._links.pop())
+        self.unlink()
+        while self._iterators:
+            library().bpf_link__destroy(self._iterators.popitem()[1])
         library().bpf_object__close(self._object)
 
     def _program(self, name: str) -> Any:
         return call("bpf_object__find_program_by_name", self._object, name.encode())
 
 
-def attached_sockops(
-    cgroup_fd: int, program_name: str, map_name: str
-) -> Iterator[tuple[Map, Callable[[], None]]]:
-    """For each program of this name on a cgroup: its map of that name, and a call to detach it.
-
-    Both are good only until the next is asked for.
-    """
+def sockops_ids(cgroup_fd: int, *, effective: bool = False) -> list[int]:
+    """A cgroup's programs in the order in which they run. If `effective`, with those above it."""
     ids, count = (c_uint32 * MAX_ATTACHED)(), c_uint32(MAX_ATTACHED)
-    call("bpf_prog_query", cgroup_fd, CGROUP_SOCK_OPS, 0, byref(c_uint32()), ids, byref(count))
-    for program_fd in _open_each("bpf_prog_get_fd_by_id", ids[: count.value]):
+    flags = QUERY_EFFECTIVE * effective
+    call("bpf_prog_query", cgroup_fd, CGROUP_SOCK_OPS, flags, byref(c_uint32()), ids, byref(count))
+    return ids[: count.value]
+
+
+def find_map(program_id: int, program_prefix: str, map_name: str) -> Iterator[Map]:
+    """The map of this name, if the program's name begins so. It is open during the loop's body."""
+    for program_fd in _open_each("bpf_prog_get_fd_by_id", [program_id]):
         map_ids = (c_uint32 * MAX_MAPS)()
         program = ProgramInfo(map_count=MAX_MAPS, map_ids=ctypes.addressof(map_ids))
-        if _describe(program_fd, program) != program_name:
-            continue
+        if _describe(program_fd, program).startswith(program_prefix):
+            for map_fd in _open_each("bpf_map_get_fd_by_id", map_ids[: program.map_count]):
+                if _describe(map_fd, MapInfo()) == map_name:
+                    yield Map(map_fd)
 
-        def detach(program_fd: int = program_fd) -> None:
-            with suppress(FileNotFoundError):
-                call("bpf_prog_detach2", program_fd, cgroup_fd, CGROUP_SOCK_OPS)
 
-        for map_fd in _open_each("bpf_map_get_fd_by_id", map_ids[: program.map_count]):
-            if _describe(map_fd, MapInfo()) == map_name:
-                yield Map(map_fd), detach
+def detach_sockops(program_id: int, cgroup_fd: int) -> None:
+    for program_fd in _open_each("bpf_prog_get_fd_by_id", [program_id]):
+        library().bpf_prog_detach2(program_fd, cgroup_fd, CGROUP_SOCK_OPS)
 
 
 def _open_each(opening: str, ids: list[int]) -> Iterator[int]:

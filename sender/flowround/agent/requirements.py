@@ -5,6 +5,7 @@ import platform
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,7 +30,7 @@ def examine() -> list[Finding]:
         return [Finding("little-endian Linux", False, "use the relay or the client on this host")]
     findings = list(_check_machine())
     if all(finding.met for finding in findings):
-        findings += [_check_program(), _check_buffers()]
+        findings += [*_check_program(), _check_buffers()]
     return findings
 
 
@@ -55,28 +56,34 @@ def _check_machine() -> Iterator[Finding]:
     yield Finding("root", os.geteuid() == 0, "run the agent, and this check, with sudo")
 
 
-def _check_program() -> Finding:
+def _check_program() -> Iterator[Finding]:
     from flowround.agent.kernel import Program
 
     need = "a kernel that accepts the eBPF program"
     try:
-        Program().close()
+        with closing(Program()) as program:
+            can_wake = program.can_wake()
     except OSError as error:
         cure = (
             f"it said {error.strerror!r}. It needs CONFIG_BPF_SYSCALL and CONFIG_CGROUP_BPF, and "
             "a container needs --privileged. With FLOWROUND_BPF_LOG=1, libbpf says more"
         )
-        return Finding(need, False, cure)
-    return Finding(need, True, "")
+        yield Finding(need, False, cure)
+        return
+    yield Finding(need, True, "")
+    yield Finding(
+        "a kernel that can hold and wake a socket",
+        can_wake,
+        "upgrade to Linux 6.1. Until then the agent only marks, which needs priority queues",
+    )
 
 
 def _check_buffers() -> Finding:
     from flowround.agent import host
 
-    least = host.resting_bytes()
-    can_raise = host.CEILING_FILE.exists() and os.access(host.CEILING_FILE, os.W_OK)
+    least = host.linux_buffer_bytes()
     return Finding(
         f"send buffers of {format_size(least)} or more",
-        can_raise or host.ceiling_bytes() >= least,
-        "on the host itself: sudo sysctl net.core.wmem_max=32000000",
+        os.access(host.CEILING_FILE, os.W_OK) or host.ceiling_bytes() >= least,
+        host.CEILING_CURE,
     )

@@ -1,241 +1,326 @@
 """The running agent: it keeps the kernel's program alive, and joins it to the controller.
 
-The kernel gives every burst its class by itself, so nothing here is on a flow's path. A review
-reads the kernel's list of bursts and reports what has changed. Whenever there is no controller the
-program is switched off, and flows go as plain TCP.
+The kernel tells of a flow that has become large or is about to end, and the agent acts on that at
+once. Timers do the rest: a review of the declared flows, and a slower sweep of all the others.
+Whenever there is no controller, flows go as plain TCP.
 """
 
 import asyncio
 import logging
-import os
 import signal
+import socket
 import time
-from collections.abc import Callable, Coroutine, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Coroutine, Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from ipaddress import ip_address, ip_network
+from pathlib import Path
 from typing import Any
 
-from websockets.uri import WebSocketURI
-
-from flowround.addresses import Address
-from flowround.agent import host, kernel, messages
-from flowround.agent.bursts import Bursts
-from flowround.agent.cgroups import Cgroup
+from flowround import wire
+from flowround.agent import containers, host, kernel
+from flowround.agent.attachment import Attachment
+from flowround.agent.containers import Ends
+from flowround.agent.flows import WRITING_NS, Flows
 from flowround.agent.jobs import Jobs
-from flowround.agent.kernel import Mode, Program
-from flowround.agent.link import Link, LostError, open_link
-from flowround.agent.messages import Rank, Steering
-from flowround.errors import FlowroundError
+from flowround.agent.kernel import JobRequest, Membership, Program, Reading, Subnet
+from flowround.connection import ControllerConnection
+from flowround.errors import FlowroundError, RefusedError
+from flowround.open_files import raise_open_file_limit
 from flowround.shaping import HostQueues
 
 log = logging.getLogger(__name__)
 
-# Reviews come this often while large flows run, while small ones do, and otherwise. The kernel
-# also asks for one when a flow becomes large or ends.
-REVIEW_LARGE_S, REVIEW_SMALL_S, REVIEW_IDLE_S = 0.02, 0.1, 0.5
-# Reviews may take this share of a core. Past that they come later, and see more at once.
-REVIEWING_SHARE = 0.05
-RENEW_S = kernel.LEASE_S / 3
-RETRY_S = 0.5
-# The host's addresses are read again this often, and programs of earlier agents looked for.
-SURVEY_S = 5.0
-# With no controller: the largest flow of each of eight classes but the last.
-EDGES = (10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000, 10_000_000)
+RENEW_S, HELLO_S, SURVEY_S = kernel.LEASE_S / 6, 1.0, 5.0
+SWEEP_S, IDLE_SWEEP_S = 0.1, 0.5
+# Reviews and sweeps may each take this share of a core. Past that they come later.
+CORE_SHARE = 0.03
+# Between two sweeps, the kernel keeps this many small flows one by one, and sums the rest.
+REPORTS_A_SWEEP = 1_000
+# With no controller: the largest flow of each of eight classes.
+EDGES = (10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000, 10_000_000, wire.MAX_FLOW_BYTES)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """With no `controllers`, the agent marks by size alone, in the classes of `dscps`."""
+    """With `dscps`, the agent uses no controller, and marks by size alone in those classes."""
 
-    cgroup: Cgroup
-    controllers: Sequence[WebSocketURI]
+    cgroup: Path
+    controller: str | None
     token: str | None
-    subnets: Sequence[IPv4Network | IPv6Network]
+    subnets: Sequence[Subnet]
     dscps: Sequence[int]
-    buffer_bytes: int
     memory_bytes: int
     makes_queues: bool
     rate_bps: int | None
 
 
-class Agent:
+class Agent(ControllerConnection):
     """`say` is given a sentence whenever what the agent does has changed."""
 
     def __init__(
         self,
         settings: Settings,
         program: Program,
-        cgroup_fd: int,
+        attachment: Attachment,
         ceiling: host.Ceiling,
         say: Callable[[str], None],
     ) -> None:
-        self._settings, self._program, self._cgroup_fd = settings, program, cgroup_fd
-        self._ceiling, self._say, self._said = ceiling, say, ""
+        super().__init__(settings.controller, settings.token, None)
+        self._settings, self._program, self._attachment = settings, program, attachment
+        self._ceiling, self._say = ceiling, say
+        self._flows, self._jobs = Flows(program, self.post, self._describe), Jobs(self._locate)
+        self._queues, self._network = HostQueues(), host.read_network()
+        # What the controller has said of this host. It is None while there is no controller.
+        self._host: wire.Host | None = None
+        self._peers: list[Subnet] = []
+        self._own_addresses: set[str] = set()
+        self._doing = self._said = ""
+        self._obstacle: str | None = None
         self._warned: set[str] = set()
-        self._jobs = Jobs(program, settings.cgroup)
-        self._queues = HostQueues()
-        self._queued_for: Steering | None = None
-        self._bursts = Bursts()
-        self._addresses = host.addresses()
+        self._has_declared = asyncio.Event()
+        self._second_look: asyncio.TimerHandle | None = None
 
     async def run(self) -> None:
         """Works until it is cancelled."""
-        await self._jobs.open()
+        loop = asyncio.get_running_loop()
+        loop.add_reader(self._program.events_fd, self._take_events)
+        self._obstacle = self._attachment.keep()
         try:
-            work = self._serve_controllers() if self._settings.controllers else self._mark_alone()
-            await until_one_ends(self._keep_lease(), self._survey(), work)
+            work = self._keep_alive(), self._survey(), self._review(), self._sweep()
+            await until_one_ends(self._find_work(), *work)
         finally:
-            self._program.shared.mode = Mode.OFF
-            self._jobs.close()
-            self._queues.remove()
+            loop.remove_reader(self._program.events_fd)
+            self._stand_down()
+            await self.close()
 
-    async def _keep_lease(self) -> None:
+    async def _find_work(self) -> None:
+        if self._settings.dscps:
+            self._obey(self._host_alone())
+        else:
+            while not await self._try_to_open():
+                await asyncio.sleep(HELLO_S)
         while True:
-            self._program.renew()
-            self._jobs.sweep()
-            if self._program.shared.mode != Mode.STEERING and not self._program.shared.buffer_bytes:
+            await asyncio.sleep(HELLO_S)
+            self._greet()
+
+    async def _try_to_open(self) -> bool:
+        try:
+            await self.open()
+        except RefusedError as refusal:
+            self.lost(str(refusal))
+            return False
+        return True
+
+    def _host_alone(self) -> wire.Host:
+        subnets, dscps = self._settings.subnets, self._settings.dscps
+        own = (each.ip for each in self._network.addresses if any(each.ip in n for n in subnets))
+        edges = (EDGES[round(len(EDGES) * (n + 1) / len(dscps)) - 1] for n in range(len(dscps)))
+        marks = tuple(zip(edges, dscps, strict=True))
+        terms = wire.Terms(EDGES[2], marks, rate=(self._settings.rate_bps or 0) // 8)
+        return wire.Host((), terms, tuple(dscps), next(map(str, own), None))
+
+    # The controller
+
+    def connected(self, terms: wire.Terms) -> None:
+        self._greet()
+        for member in self._jobs.members():
+            self.post(member)
+
+    def lost(self, cause: str | None) -> None:
+        self._stand_down()
+        self._announce(
+            f"Flows go as plain TCP: no controller at {self.address} ({cause or 'lost'})"
+        )
+
+    def take(self, notice: wire.Notice) -> None:
+        if isinstance(notice, wire.Rate):
+            self._flows.take_rate(notice)
+        elif isinstance(notice, wire.Refusal):
+            self._flows.take_refusal(notice.id)
+        elif isinstance(notice, wire.Host):
+            self._obey(notice)
+        self._settle()
+
+    def _greet(self) -> None:
+        if self.stream is None:
+            return
+        toward_controller = self.stream.transport.get_extra_info("sockname")[0]
+        addresses, network = self._network.addresses, self._network
+        card = network.interface_of((self._host and self._host.address) or toward_controller)
+        card = card or next(iter(addresses.values()), None)
+        in_order = sorted(addresses, key=lambda address: addresses[address] != card)
+        hello = wire.Hello(
+            addresses=tuple(map(str, in_order[: wire.MAX_ADDRESSES])),
+            name=socket.gethostname(),
+            rate_bps=self._settings.rate_bps or (host.card_rate_bps(card) if card else 0),
+            holds=self._program.shared.holds,
+        )
+        self.post(hello)
+        self.stream.measure_distance()
+
+    def _obey(self, told: wire.Host) -> None:
+        self._host, shared, terms = told, self._program.shared, told.terms
+        self._peers = [*self._settings.subnets] or [ip_network(peer) for peer in told.peers]
+        self._follow_network()
+        self._program.set_marks(terms.marks)
+        shared.small_bytes, shared.port_rate = terms.small_bytes, terms.rate
+        acts = not terms.free and (shared.holds or bool(terms.marks))
+        if acts:
+            shared.largest_buffer_bytes = self._ceiling.make_room(terms.rate)
+        shared.acts = acts
+        self._keep_queues()
+        self._announce(self._describe_work(told))
+
+    def _stand_down(self) -> None:
+        self._host, self._program.shared.acts = None, False
+        self._flows.set_all_free()
+        self._keep_queues()
+
+    def _describe_work(self, told: wire.Host) -> str:
+        if self._settings.dscps:
+            return "Marking flows by size, with no controller"
+        if not self._peers:
+            return f"Waiting: {self.address} knows no host of the fabric yet. See --subnet"
+        if told.terms.free and not told.in_trial:
+            return f"Watching for {self.address}: flows are reported, and nothing is changed"
+        if not self._program.shared.holds:
+            work = "Marking" if told.dscps else "Only reporting"
+            return f"{work} flows for {self.address}, since this kernel cannot hold a socket"
+        return f"Scheduling flows for {self.address}"
+
+    # Flows
+
+    def _describe(self, flow: Reading) -> dict[str, Any]:
+        """The fields that name a flow in a declaration."""
+        ends = self._locate(flow.packed_ends)
+        return {**ends._asdict(), "accepted": flow.accepted, "label": flow.program}
+
+    def _locate(self, packed: bytes) -> Ends:
+        """A connection's ends on the fabric. A container's flows belong to its host's port."""
+        ends = kernel.unpack_ends(packed)
+        if ends.src not in self._own_addresses:
+            ends = containers.translated(ends)
+        own = self._host and self._host.address
+        if ends.src in self._own_addresses or not own or (":" in own) != (":" in ends.src):
+            return ends
+        src = ip_address(ends.src)
+        is_routed = any(peer.prefixlen and src in peer for peer in self._peers)
+        return ends if is_routed else ends._replace(src=own)
+
+    def _take_events(self) -> None:
+        news = {}
+        for event in self._program.take_events():
+            if isinstance(event, JobRequest):
+                self._jobs.admit(event)
+            elif isinstance(event, Membership):
+                for member in self._jobs.follow(event):
+                    self.post(member)
+            else:
+                news[event] = None
+        self._look_at(news)
+
+    def _look_at(self, keys: Iterable[bytes]) -> None:
+        if self._host and self.stream:
+            self._flows.round_trip_s = self.stream.round_trip_s
+            for key in keys:
+                self._flows.review(key)
+            self._settle()
+
+    def _settle(self) -> None:
+        if self._flows.declared:
+            self._has_declared.set()
+        if self._flows.look_again and not self._second_look:
+            loop = asyncio.get_running_loop()
+            self._second_look = loop.call_later(WRITING_NS / 1e9, self._look_again)
+
+    def _look_again(self) -> None:
+        keys, self._flows.look_again, self._second_look = self._flows.look_again, set(), None
+        self._look_at(keys)
+
+    async def _review(self) -> None:
+        while await self._has_declared.wait():
+            began_s = time.thread_time()
+            self._look_at(list(self._flows.declared))
+            rest_s = (time.thread_time() - began_s) / CORE_SHARE
+            if not self._flows.declared:
+                self._has_declared.clear()
+            await asyncio.sleep(min(max(wire.REPORT_INTERVAL_S, rest_s), wire.LONGEST_SILENCE_S))
+
+    async def _sweep(self) -> None:
+        while True:
+            self._program.shared.reports_left, seen = REPORTS_A_SWEEP, 0
+            now_ns, began_s = time.monotonic_ns(), time.thread_time()
+            for batch in self._program.read_all():
+                for key, flow in batch:
+                    if self.stream and self._host:
+                        self._flows.sweep(key, flow, now_ns)
+                    else:
+                        self._flows.discard_if_ended(key, flow, now_ns)
+                seen += len(batch)
+                self._settle()
+                await asyncio.sleep((time.thread_time() - began_s) / CORE_SHARE)
+                now_ns, began_s = time.monotonic_ns(), time.thread_time()
+            await asyncio.sleep(SWEEP_S if seen else IDLE_SWEEP_S)
+
+    # The host
+
+    async def _keep_alive(self) -> None:
+        shared = self._program.shared
+        while True:
+            self._obstacle = self._attachment.keep()
+            self._announce(self._doing)
+            self.give_up_if_silent(time.monotonic())
+            for member in self._jobs.departures():
+                self.post(member)
+            if not shared.acts and not shared.sized_sockets:
                 self._ceiling.restore()
+            if self._attachment.is_overridden:
+                self._warn_once(
+                    "a sockops program on a cgroup above the agent's takes its callbacks away, so "
+                    "flows are held but not paced or marked: run the agent on that cgroup"
+                )
             await asyncio.sleep(RENEW_S)
 
     async def _survey(self) -> None:
         while True:
-            await asyncio.sleep(SURVEY_S)
-            self._addresses = await asyncio.to_thread(host.addresses)
-            self._program.renew()  # After a freeze, this agent's own program would look lapsed.
-            if not kernel.detach_lapsed(self._cgroup_fd).leased:
-                raise FlowroundError("the agent's program was detached, or its cgroup removed")
-            if self._queued_for:
-                self._make_queues(self._queued_for)
-            if self._program.shared.unmarkable_bursts:
+            self._follow_network()
+            self._keep_queues()
+            if self._program.shared.unmarkable_flows and not self._program.shared.holds:
                 self._warn_once(
                     "this kernel cannot mark IPv4 flows of IPv6 sockets, so they go unmarked: "
                     "have servers listen on 0.0.0.0 and on :: separately"
                 )
-            if self._program.shared.unlisted_bursts or self._bursts.uncounted:
-                self._warn_once("flows come too fast to report them all, but each gets its class")
+            if self._program.shared.unlisted_flows:
+                self._warn_once("too many flows are under way to list, so some go as plain TCP")
+            await asyncio.sleep(SURVEY_S)
+            self._network = await asyncio.to_thread(host.read_network)
 
-    async def _mark_alone(self) -> None:
-        subnets, dscps = self._settings.subnets, self._settings.dscps
-        own = (each.ip for each in self._addresses if any(each.ip in net for net in subnets))
-        places = (round(messages.MAX_CLASSES * n / len(dscps)) - 1 for n in range(1, len(dscps)))
-        edges = [EDGES[place] for place in places]
-        self._obey(Steering((), dscps, edges, 2**63, next(map(str, own), None)))
-        self._announce("Marking flows by size, with no controller")
-        await self._review_for_ever(None)
+    def _follow_network(self) -> None:
+        self._own_addresses = {str(address.ip) for address in self._network.addresses}
+        self._program.set_peers(self._peers, self._network.local)
 
-    async def _serve_controllers(self) -> None:
-        while True:
-            reasons = []
-            for controller in self._settings.controllers:
-                where = str(Address(controller.host, controller.port))
-                try:
-                    async with open_link(controller, self._settings.token) as link:
-                        await until_one_ends(self._listen(link, where), self._review_for_ever(link))
-                except LostError as lost:
-                    reasons.append(f"{where} ({lost})")
-                self._program.shared.mode = Mode.OFF
-                for key in self._bursts.keys.values():
-                    self._program.set_rank(key, None)
-                self._bursts = Bursts()
-            self._announce(f"Flows go as plain TCP: no controller at {' or '.join(reasons)}")
-            self._queued_for = None
-            self._queues.remove()
-            self._review()
-            self._bursts = Bursts()
-            await asyncio.sleep(RETRY_S)
-
-    async def _listen(self, link: Link, where: str) -> None:
-        greeted_with = None
-        while True:
-            if greeted_with != self._addresses:
-                greeted_with = self._addresses
-                addresses = tuple(map(str, greeted_with))[: messages.MAX_ADDRESSES]
-                await link.send([messages.Hello(addresses=addresses), *self._jobs.members()])
-            for order in await link.receive():
-                if not isinstance(order, Rank):
-                    self._obey(order)
-                    self._announce(self._describe(order, where))
-                elif key := self._bursts.keys.get(order.id):
-                    self._program.set_rank(key, order.rank)
-
-    def _obey(self, steering: Steering) -> None:
-        program = self._program
-        program.set_peers(self._settings.subnets or map(ip_network, steering.peers))
-        program.shared.large_bytes = steering.large_bytes
-        if steering.dscps:
-            program.set_classes(steering.dscps, steering.edges)
-        steers = bool(steering.dscps) and not steering.watching
-        if steers:
-            program.shared.largest_buffer_bytes = self._ceiling.make_room()
-        program.shared.mode = Mode.STEERING if steers else Mode.WATCHING
+    def _keep_queues(self) -> None:
+        told = self._host
         # Making queues drops the packets in the old ones, so a trial keeps them throughout.
-        if self._settings.makes_queues and steering.dscps and (steers or steering.in_trial):
-            self._queued_for = steering
-            self._make_queues(steering)
-        else:
-            self._queued_for = None
+        if not (self._settings.makes_queues and told and told.dscps) or (
+            told.terms.free and not told.in_trial
+        ):
             self._queues.remove()
-
-    def _make_queues(self, steering: Steering) -> None:
-        names = (name for own, name in self._addresses.items() if str(own.ip) == steering.address)
-        interface, rate_bps = next(names, None), self._settings.rate_bps or steering.rate_bps
-        if interface is None or not rate_bps:
+            return
+        interface = self._network.interface_of(told.address)
+        if interface is None or not (rate_bps := self._settings.rate_bps or told.rate_bps):
             self._warn_once("no queues were made, since this host's port has not been found")
             return
         try:
-            self._queues.make(interface, rate_bps, steering.dscps)
+            self._queues.make(interface, rate_bps, told.dscps)
         except FlowroundError as error:
             self._warn_once(str(error))
 
-    def _describe(self, steering: Steering, where: str) -> str:
-        if not steering.peers and not self._settings.subnets:
-            return f"Waiting: {where} knows no host of the fabric yet. See --subnet"
-        if steering.watching and not steering.in_trial:
-            return f"Watching for {where}: flows are reported, and nothing is changed"
-        if not steering.dscps:
-            return (
-                f"Only reporting flows to {where}, since its fabric has no queues to steer by: add "
-                "`priority: {dscp: [...]}` to the fabric file, and see `flowround queues`"
-            )
-        return f"Steering flows in {len(steering.dscps)} classes for {where}"
-
-    async def _review_for_ever(self, link: Link | None) -> None:
-        loop, due = asyncio.get_running_loop(), asyncio.Event()
-        while True:
-            began_s = time.thread_time()
-            outgoing, ended = self._review()
-            if link:
-                await link.send(outgoing)
-            await asyncio.sleep(
-                min((time.thread_time() - began_s) / REVIEWING_SHARE, REVIEW_IDLE_S)
-            )
-            small_s = REVIEW_SMALL_S if ended else REVIEW_IDLE_S
-            timer = loop.call_later(REVIEW_LARGE_S if self._bursts.keys else small_s, due.set)
-            loop.add_reader(self._program.events_fd, due.set)
-            try:
-                await due.wait()
-            finally:
-                loop.remove_reader(self._program.events_fd)
-                timer.cancel()
-                due.clear()
-
-    def _review(self) -> tuple[list[messages.AgentMessage], int]:
-        """The messages for the controller, and the number of bursts that have ended."""
-        program = self._program
-        members = list(self._jobs.follow(program.take_events()))
-        large = set(self._bursts.keys.values())
-        # The time is read first, so that no burst looks idle because this process was held up.
-        now_ns = time.monotonic_ns()
-        review = self._bursts.review(program.bursts(), program.shared.large_bytes, now_ns)
-        for key in review.ended:
-            program.forget(key)
-            if key in large:
-                program.set_rank(key, None)
-        return [*members, *review.messages], len(review.ended)
-
-    def _announce(self, sentence: str) -> None:
-        if sentence != self._said:
+    def _announce(self, doing: str) -> None:
+        self._doing = doing
+        sentence = f"Waiting: {self._obstacle}" if self._obstacle else doing
+        if sentence and sentence != self._said:
             self._said = sentence
             self._say(sentence)
 
@@ -259,45 +344,33 @@ async def until_one_ends(*work: Coroutine[Any, Any, Any]) -> None:
 
 async def serve(settings: Settings, say: Callable[[str], None]) -> None:
     """Runs an agent until a signal stops it, and then undoes all that it can."""
+    raise_open_file_limit()  # Each held flow takes a descriptor.
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     with ExitStack() as undo:
-        cgroup_fd = os.open(settings.cgroup.folder, os.O_RDONLY | os.O_DIRECTORY)
-        undo.callback(os.close, cgroup_fd)
-        program = kernel.load()
-        with ExitStack() as unless_alone:
-            unless_alone.callback(program.close)
-            await _require_no_other_agent(cgroup_fd, settings.cgroup)
-            unless_alone.pop_all()
-        ceiling = host.Ceiling(settings.buffer_bytes)
-        undo.callback(_wait_for_sockets, cgroup_fd, ceiling)
+        program, ceiling = kernel.load(), host.Ceiling()
         undo.callback(program.close)
-        program.shared.resting_buffer_bytes = ceiling.resting_bytes
+        attachment = Attachment(program, settings.cgroup)
+        undo.callback(_detach, attachment, ceiling)
+        if attachment.has_rival():
+            await asyncio.sleep(kernel.LEASE_S)  # It may have been killed a moment ago.
+            if attachment.has_rival():
+                raise FlowroundError(
+                    f"another agent already watches {settings.cgroup}: stop it first"
+                )
+        program.shared.holds = not settings.dscps and program.can_wake()
+        program.shared.linux_buffer_bytes = host.linux_buffer_bytes()
         program.shared.memory_limit_bytes = settings.memory_bytes
-        program.attach(cgroup_fd)
-        await until_one_ends(Agent(settings, program, cgroup_fd, ceiling, say).run(), stop.wait())
+        await until_one_ends(Agent(settings, program, attachment, ceiling, say).run(), stop.wait())
 
 
-async def _require_no_other_agent(cgroup_fd: int, cgroup: Cgroup) -> None:
-    if kernel.detach_lapsed(cgroup_fd).leased:
-        await asyncio.sleep(kernel.LEASE_S)  # It may have been killed a moment ago.
-        if kernel.detach_lapsed(cgroup_fd).leased:
-            raise FlowroundError(f"another agent already watches {cgroup.folder}: stop it first")
-
-
-def _wait_for_sockets(cgroup_fd: int, ceiling: host.Ceiling) -> None:
-    """A socket is given back at its next packet, which for most comes at once."""
-    with suppress(OSError):  # The cgroup may have been removed.
-        for _ in range(20):
-            if not kernel.detach_lapsed(cgroup_fd).lapsing:
-                break
-            time.sleep(0.05)
-        else:
-            log.warning(
-                "some idle sockets still have a class or a large buffer, so the kernel keeps the "
-                "agent's program to give them back at their next packets. It does nothing else, "
-                "and the next agent removes it"
-            )
-            return
-    ceiling.restore()
+def _detach(attachment: Attachment, ceiling: host.Ceiling) -> None:
+    if attachment.close():
+        ceiling.restore()
+    else:
+        log.warning(
+            "some open sockets have a buffer that the agent has set, so the kernel keeps the "
+            "agent's program to size those as Linux would. It does nothing else, and the next "
+            "agent removes it"
+        )

@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from flowround.client.gauge import Counters
+from flowround.connecting import keep_from_agent
 
 if sys.platform == "linux":
     # Unlike fcntl's, it keeps the interpreter's lock, which a busy program is slow to give back.
@@ -102,6 +103,7 @@ class SocketOptions:
         if earlier := _still_marked.pop(id(sock), None):
             with earlier._lock:
                 self._before, earlier._before = earlier._before, {}
+        keep_from_agent(sock)
         self._keeps_mark = True
         self.can_pace = sys.platform == "linux" and sock.type == socket.SOCK_STREAM
         self._delays = sock.type == socket.SOCK_STREAM

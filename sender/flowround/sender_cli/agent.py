@@ -12,8 +12,6 @@ from flowround.sender_cli import transfer_options as options
 from flowround.shaping import without_network_control
 from flowround.units import parse_option, parse_rate, parse_size
 
-MOST_BUFFER_BYTES = 10**9
-
 
 def agent(
     controller: options.ControllerOption = None,
@@ -37,16 +35,15 @@ def agent(
     ] = False,
     rate: Annotated[
         str | None,
-        typer.Option(metavar="RATE", help="The rate of those queues.", show_default="the port's"),
+        typer.Option(
+            metavar="RATE", help="The speed of this host's port.", show_default="its card's"
+        ),
     ] = None,
-    buffer: Annotated[
-        str, typer.Option(metavar="SIZE", help="The largest send buffer to give a socket.")
-    ] = "64MB",
     memory: Annotated[
         str | None,
         typer.Option(
             metavar="SIZE",
-            help="The most that enlarged buffers may add up to.",
+            help="The most that the agent may add to all send buffers.",
             show_default="1/32 of the host's",
         ),
     ] = None,
@@ -70,30 +67,24 @@ def agent(
         raise InputError("--priority takes the controller's place: give --subnet, not --controller")
     if priority is not None and queues and rate is None:
         raise InputError("with no controller, --queues needs the port's --rate")
-    if rate is not None and not queues:
-        raise InputError("--rate is the rate of --queues: give both")
-    buffer_bytes = parse_option("--buffer", buffer, parse_size)
-    if buffer_bytes > MOST_BUFFER_BYTES:
-        raise InputError(f"--buffer is {buffer}: give at most 1GB")
     memory_bytes = host.default_memory_bytes()
     if memory is not None:
         memory_bytes = min(parse_option("--memory", memory, parse_size), wire.MAX_FLOW_BYTES)
     try:
-        urls = wire.find_controllers(controller) if priority is None else []
-        controllers = [stream_uri(url) for url in urls]
+        for url in wire.find_controllers(controller):
+            stream_uri(url)
     except ValueError as error:
         source = "--controller" if controller else "FLOWROUND_CONTROLLER"
         raise InputError(f"{source}: {error}") from None
     settings = Settings(
-        controllers=controllers,
-        token=options.read_token(token_file) if controllers else None,
+        controller=controller,
+        token=options.read_token(token_file) if priority is None else None,
         subnets=[read_subnet(text) for text in subnet or ()],
         dscps=() if priority is None else read_classes(priority),
-        buffer_bytes=buffer_bytes,
         memory_bytes=memory_bytes,
         makes_queues=queues,
         rate_bps=None if rate is None else parse_option("--rate", rate, parse_rate),
-        cgroup=cgroups.whole_host() if cgroup is None else cgroups.at(cgroup),
+        cgroup=(cgroups.whole_host() if cgroup is None else cgroups.at(cgroup)).folder,
     )
     options.show_warnings()
     event_loop.run(serve(settings, lambda sentence: print(sentence, file=sys.stderr, flush=True)))

@@ -28,8 +28,7 @@ def exec(
     """Run a command, and have all that it sends and fetches planned as one job."""
     if sys.platform != "linux":
         raise FlowroundError("`exec` needs the agent, which needs Linux")
-    from flowround.agent.jobs import join
-    from flowround.agent.messages import Job
+    from flowround.agent.jobs import Job, join
 
     if group is None and deadline is None and weight is None:
         raise InputError("say what the job is: give --group, --deadline or --weight")

@@ -136,6 +136,9 @@ class ReportedFlows:
         flow.sent, flow.report = asked.delivered, Report(asked.delivered)
         self._set_size(flow, asked)
         sender.flows[asked.id] = flow
+        if sender.hello:
+            # Its program wrote on after the flow had seemed to finish, so it is still one flow.
+            sender.untimed.pop(asked.id, None)
         self._per_client[sender.client] += 1
         self._flows.begin(flow, now)
 

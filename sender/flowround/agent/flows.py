@@ -1,0 +1,302 @@
+"""Tells the controller of the kernel's flows, and turns its rates into the kernel's orders."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any
+
+from flowround import wire
+from flowround.agent.kernel import NO_DSCP, Ending, Order, Program, Reading
+from flowround.client.gauge import Counters, Gauge
+
+MS = 1_000_000
+# These are as in gate.bpf.c.
+LEAST_IDLE_NS, MOST_IDLE_NS, ANSWER_NS, THIN_FRACTION = 20 * MS, 200 * MS, 20 * MS, 4
+# A program may still be writing this long after its last write.
+WRITING_NS = 2 * MS
+# A flow's end is reported no sooner, so that the other host's agent can first name its job.
+SETTLING_NS = 100 * MS
+# TCP sends something at least every two minutes, so a flow that is silent for longer is gone.
+GONE_NS = 150_000 * MS
+LEAST_RETRY_NS = 250 * MS
+# A held socket is found before its turn, so that it then starts at once. That may take this share
+# of a core, of which a second's worth can be saved up.
+FINDING_SHARE = 0.04
+# Linux's pacer forgets the time by which its timer fires late. Above this rate that costs a tenth.
+LOSSY_PACING_RATE, PACING_ALLOWANCE = 2e9 / 8, 1.15
+FREE = Order(is_free=True)
+
+
+def is_open_ended(flow: Reading, now_ns: int) -> bool:
+    """Whether the program seems to have more to write.
+
+    One that waits for room has. So has one that writes as the socket drains, as ssh does. Both keep
+    their backlog up, so they have finished once half of it has gone unreplaced. One that has had no
+    backlog for a while sends a stream, which needs no rate.
+    """
+    quiet_ns = now_ns - flow.wrote_ns
+    if flow.closed or (not flow.is_large and now_ns - flow.large_ns > LEAST_IDLE_NS):
+        return False
+    if quiet_ns < (LEAST_IDLE_NS if flow.was_blocked else WRITING_NS):
+        return True
+    refills = flow.was_blocked or 4 * flow.unsent_at_write < 3 * flow.size
+    return refills and 2 * (flow.size - flow.sent) > flow.unsent_at_write
+
+
+def has_ended(flow: Reading, now_ns: int) -> bool:
+    """By twice its own limit on idleness, the kernel would take a write for a new flow."""
+    if flow.ending or now_ns - flow.seen_ns > GONE_NS:
+        return True
+    idle_ns = min(max((flow.acked_ns - flow.began_ns) // 8, LEAST_IDLE_NS), MOST_IDLE_NS)
+    return flow.acked >= flow.size and now_ns - flow.acked_ns > 2 * idle_ns
+
+
+@dataclass(slots=True)
+class Declared:
+    """A flow that the controller has been told of.
+
+    Attributes:
+        size: With `open_ended`, what the controller last heard.
+        notice: The controller's last word, or None before its answer.
+        has_finished: It has said that it needs no more rates, and owes its time.
+        retry_ns: If it was refused, when it may be declared again.
+    """
+
+    id: int
+    key: bytes
+    size: int
+    open_ended: bool
+    declared_ns: int
+    notice: wire.Rate | None = None
+    order: Order | None = None
+    has_finished: bool = False
+    retry_ns: int = 0
+    reported_ns: int = 0
+    gauge: Gauge = field(default_factory=Gauge)
+
+
+class Flows:
+    """What one connection to the controller knows.
+
+    `describe` gives the fields that name a flow in a declaration.
+
+    Attributes:
+        declared: By their keys in the kernel.
+        round_trip_s: The distance to the controller.
+        look_again: Young flows whose programs may be about to stop writing.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        post: Callable[[wire.Message], None],
+        describe: Callable[[Reading], dict[str, Any]],
+    ) -> None:
+        self._program, self._post, self._describe = program, post, describe
+        self.declared: dict[bytes, Declared] = {}
+        self.round_trip_s = self._may_find_at = 0.0
+        self.look_again: set[bytes] = set()
+        self._by_id: dict[int, Declared] = {}
+        self._ids = count(1)
+
+    def review(self, key: bytes) -> None:
+        """Looks at a large flow."""
+        # The time is read first, so that no flow looks idle because this process was held up.
+        now_ns = time.monotonic_ns()
+        if (flow := self._program.read(key)) is None:
+            return
+        known = self.declared.get(key)
+        if has_ended(flow, now_ns):
+            if known:
+                self._end(known, flow, now_ns)
+        elif known and not (known.has_finished or known.retry_ns):
+            self._follow(known, flow, now_ns)
+        elif flow.is_large and (
+            not known or (now_ns > known.retry_ns if known.retry_ns else flow.size > known.size)
+        ):
+            self._declare(key, known, flow, now_ns)
+
+    def sweep(self, key: bytes, flow: Reading, now_ns: int) -> None:
+        """Looks at any flow, and reports one that has ended without asking."""
+        if key in self.declared:
+            return
+        if not has_ended(flow, now_ns):
+            if flow.is_large:
+                self.review(key)
+        elif now_ns - flow.seen_ns > SETTLING_NS:
+            self._report_unasked(self._program.read(key, remove=True) or flow, now_ns)
+
+    def discard_if_ended(self, key: bytes, flow: Reading, now_ns: int) -> None:
+        """For when there is no controller to tell."""
+        if has_ended(flow, now_ns):
+            self._program.read(key, remove=True)
+
+    def take_rate(self, notice: wire.Rate) -> None:
+        known = self._by_id.get(notice.id)
+        if known and not known.has_finished and (flow := self._program.read(known.key)):
+            known.notice = notice
+            rate = wire.UNLIMITED_RATE if notice.free else notice.rate
+            known.gauge.follow(rate, _counters(flow), time.monotonic())
+            self._give(known, self._order_for(notice), flow)
+            self._finish_if_due(known, flow, time.monotonic_ns())
+
+    def take_refusal(self, flow_id: int | None) -> None:
+        """The flow goes as plain TCP. It asks again when twice as old, which costs it little."""
+        known = self._by_id.get(flow_id or 0)
+        if known and (flow := self._program.read(known.key)):
+            now_ns = time.monotonic_ns()
+            known.retry_ns = now_ns + max(LEAST_RETRY_NS, now_ns - flow.began_ns)
+            known.has_finished = False
+            self._give(known, FREE, flow)
+
+    def set_all_free(self) -> None:
+        """The controller has gone. The flows are declared anew to the next."""
+        for known in self.declared.values():
+            if flow := self._program.read(known.key):
+                self._give(known, FREE, flow)
+        self.declared, self._by_id = {}, {}
+
+    def _declare(self, key: bytes, before: Declared | None, flow: Reading, now_ns: int) -> None:
+        """A flow that goes on after it had finished keeps its id, and so stays one flow."""
+        flow_id = before.id if before and before.has_finished else next(self._ids)
+        if before:
+            del self._by_id[before.id]
+        known = Declared(flow_id, key, flow.size, is_open_ended(flow, now_ns), now_ns)
+        self.declared[key] = self._by_id[flow_id] = known
+        self._post(
+            wire.Declare(
+                id=flow_id,
+                size=flow.size,
+                open_ended=known.open_ended,
+                delivered=flow.sent,
+                age_s=_age_s(flow, now_ns),
+                round_trip_s=round(self.round_trip_s, 5),
+                **self._describe(flow),
+            )
+        )
+        if known.open_ended and not flow.was_blocked:
+            self.look_again.add(key)
+
+    def _follow(self, known: Declared, flow: Reading, now_ns: int) -> None:
+        if self._finish_if_due(known, flow, now_ns):
+            return
+        report, open_ended = self._progress(known, flow, now_ns), is_open_ended(flow, now_ns)
+        has_grown = flow.size > known.size * (1 if report or not open_ended else 1.25)
+        if has_grown or open_ended != known.open_ended:
+            self._grow(known, flow, open_ended=open_ended)
+        if report:
+            self._post(report)
+        is_young = now_ns - known.declared_ns < ANSWER_NS
+        if open_ended and is_young and not flow.was_blocked:
+            self.look_again.add(known.key)
+        if known.notice is None:
+            if not is_young:
+                self._give(known, Order(self._program.shared.port_rate), flow)
+        elif known.order:
+            self._wake(known.key, known.order, flow)
+
+    def _progress(self, known: Declared, flow: Reading, now_ns: int) -> wire.Progress | None:
+        if known.notice is None or not known.gauge.is_watching:
+            return None
+        rate, counters = known.notice.rate, _counters(flow)
+        reading = known.gauge.read(counters._replace(unsent=0), bool(counters.unsent), now_ns / 1e9)
+        if reading is None:
+            return None
+        fields = reading._asdict()
+        if rate and flow.was_refused:
+            # A thin rate is sent in bursts, and this flow has used up its last.
+            if now_ns - known.reported_ns < wire.LONGEST_SILENCE_S * 1e9:
+                return None
+            fields = {"rate": rate, "kept_up": True}
+        elif flow.receiver_limits and flow.acked >= flow.sent:
+            fields["congested"] = False
+        known.reported_ns = now_ns
+        return wire.Progress(id=known.id, delivered=flow.sent, **fields)
+
+    def _grow(self, known: Declared, flow: Reading, *, open_ended: bool) -> None:
+        known.size, known.open_ended = flow.size, open_ended
+        self._post(wire.Grow(id=known.id, size=flow.size, open_ended=open_ended))
+
+    def _finish_if_due(self, known: Declared, flow: Reading, now_ns: int) -> bool:
+        unsent, order = flow.size - flow.sent, known.order or Order()
+        if unsent > order.finish_bytes:
+            return False
+        if is_open_ended(flow, now_ns):
+            self.look_again.add(known.key)
+            return False
+        self._finish(known, flow)
+        if order.rate < self._program.shared.port_rate and not order.is_free:
+            self._give(known, Order(self._program.shared.port_rate, 0, order.dscp), flow)
+        return True
+
+    def _finish(self, known: Declared, flow: Reading) -> None:
+        if flow.size > known.size:
+            self._grow(known, flow, open_ended=False)
+        known.has_finished = True
+        self._post(wire.Finish(id=known.id, unsent=flow.size - flow.sent, timed=True))
+
+    def _end(self, known: Declared, flow: Reading, now_ns: int) -> None:
+        del self.declared[known.key], self._by_id[known.id]
+        self._program.read(known.key, remove=True)
+        is_whole = flow.acked >= flow.size
+        if known.retry_ns:
+            self._report_unasked(flow, now_ns)
+        elif is_whole or known.has_finished:
+            if not known.has_finished:
+                self._finish(known, flow)
+            took_s = _age_s(flow, flow.acked_ns) if is_whole else None
+            age_s = _age_s(flow, max(now_ns, flow.acked_ns))
+            self._post(wire.Timed(id=known.id, size=flow.size, age_s=age_s, took_s=took_s))
+        else:
+            self._grow(known, flow, open_ended=False)
+            self._post(wire.Cancel(id=known.id))
+
+    def _report_unasked(self, flow: Reading, now_ns: int) -> None:
+        if flow.size and flow.ending != Ending.ABANDONED:
+            is_whole = flow.acked >= flow.size or bool(flow.summed)
+            sent = wire.Sent(
+                size=flow.size,
+                age_s=_age_s(flow, now_ns),
+                took_s=_age_s(flow, flow.acked_ns if is_whole else flow.seen_ns),
+                cancelled=not is_whole,
+                timed=is_whole,
+                flows=flow.summed or 1,
+                **self._describe(flow),
+            )
+            self._post(sent)
+
+    def _order_for(self, notice: wire.Rate) -> Order:
+        if notice.free:
+            return FREE
+        ahead_s = wire.FINISH_AHEAD_S + self.round_trip_s / 2 + notice.lead_s
+        rate = notice.rate * (PACING_ALLOWANCE if notice.rate > LOSSY_PACING_RATE else 1)
+        dscp = NO_DSCP if notice.dscp is None else notice.dscp
+        return Order(int(rate), int(notice.rate * ahead_s), dscp)
+
+    def _give(self, known: Declared, order: Order, flow: Reading) -> None:
+        known.order = order
+        self._program.give(known.key, order)
+        self._wake(known.key, order, flow)
+
+    def _wake(self, key: bytes, order: Order, flow: Reading) -> None:
+        """Every review repeats this, which is how a flow on a thin rate gets to send its share."""
+        program, now = self._program, time.monotonic()
+        is_thin = order.rate * THIN_FRACTION < program.shared.port_rate
+        if not program.has_found(key) and is_thin:
+            # Until it has been found, its keep-alive wakes it.
+            if now >= self._may_find_at and (flow.was_refused or not order.is_free):
+                program.wake(key, flow.namespace)
+                spent_s = time.monotonic() - now
+                self._may_find_at = max(self._may_find_at, now - 1) + spent_s / FINDING_SHARE
+        elif flow.was_refused and (order.rate or order.is_free):
+            program.wake(key, flow.namespace)
+
+
+def _counters(flow: Reading) -> Counters:
+    arrived = min(flow.acked + flow.sacked_bytes, flow.sent)
+    return Counters(flow.sent, arrived, flow.size - flow.sent)
+
+
+def _age_s(flow: Reading, at_ns: int) -> float:
+    return min(max(0, at_ns - flow.began_ns) // 1000 / 1e6, wire.MAX_DEADLINE_S)
