@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
-from flowround.agent.jobs import PREFIX
+from flowround import wire
 from flowround_lab.programs import wait_until
+from tests.agent.rig import PORT
 
 pytestmark = pytest.mark.switch
 EXEC = [sys.executable, "-m", "flowround", "exec", "--group", "job", "--"]
@@ -23,17 +25,20 @@ def test_with_no_agent_the_command_runs_as_it_would_have(cgroup, flowround):
     assert flowround("exec", "--weight", 2, "--", "/no/such/program").returncode == 127
 
 
-def test_a_jobs_cgroup_goes_when_its_command_ends_or_the_agent_stops(cgroup, start_agent):
-    agent = start_agent()
-    done = subprocess.run([*EXEC, "cat", "/proc/self/cgroup"], capture_output=True, check=True)
-    assert done.stderr == b""
-    assert f"0::{cgroup.name}/{PREFIX}" in done.stdout.decode()
-    wait_until(lambda: not any(cgroup.folder.glob(f"{PREFIX}*")), "the job's cgroup to go")
-
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([*EXEC, "sh", "-c", "echo; read line"], **pipes) as command:
-        command.stdout.readline()
-        agent.process.terminate()
-        assert agent.process.wait() == 0
-        assert command.pid in cgroup.pids()
-        assert not any(cgroup.folder.glob(f"{PREFIX}*"))
+def test_every_connection_of_a_job_is_named_also_a_daemons_and_its_cgroup_stays(
+    start_puppet, start_agent, peer
+):
+    start_agent(controller=(puppet := start_puppet(peers=("127.0.0.2/32",))))
+    script = f"""
+import os, socket
+if os.fork(): os._exit(0)
+os.setsid()
+for _ in range(100):
+    socket.create_connection(("127.0.0.2", {PORT}), source_address=("127.0.0.1", 0)).close()
+print(open("/proc/self/cgroup").read(), end="")
+"""
+    command = [*EXEC, sys.executable, "-c", script]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert (done.stdout, done.stderr) == (Path("/proc/self/cgroup").read_text(), "")
+    wait_until(lambda: len(puppet.of_kind(wire.Member)) >= 100, "every connection")
+    assert {member.group for member in puppet.of_kind(wire.Member)[:100]} == {"job"}

@@ -129,9 +129,8 @@ class Agent(ControllerConnection):
 
     def lost(self, cause: str | None) -> None:
         self._stand_down()
-        self._announce(
-            f"Flows go as plain TCP: no controller at {self.address} ({cause or 'lost'})"
-        )
+        cause = cause or "it hung up or fell silent"
+        self._announce(f"Flows go as plain TCP: no controller at {self.address} ({cause})")
 
     def take(self, notice: wire.Notice) -> None:
         if isinstance(notice, wire.Rate):
@@ -209,7 +208,7 @@ class Agent(ControllerConnection):
         return ends if is_routed else ends._replace(src=own)
 
     def _take_events(self) -> None:
-        news = {}
+        news: dict[bytes, None] = {}
         for event in self._program.take_events():
             if isinstance(event, JobRequest):
                 self._jobs.admit(event)
