@@ -9,6 +9,7 @@ from statistics import fmean
 from typing import Any, Literal
 
 from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
+from flowround.units import format_rate
 from flowround_lab.agents import AgentProcess, running_agents
 from flowround_lab.controller_process import controller_flags
 from flowround_lab.isolation import scratch_folder
@@ -20,7 +21,6 @@ from flowround_lab.traffic.marking import MarkBy, Marking
 from flowround_lab.traffic.outcomes import Outcome, summarise, summarise_apart
 from flowround_lab.wiring import uses_offloads
 from flowround_scheduler.errors import FlowroundError, InputError
-from flowround_scheduler.units import format_rate
 from flowround_scheduler.workloads import Flow
 
 __all__ = ["BASELINES", "Grant", "Run", "Setup", "run_flows"]

@@ -11,10 +11,10 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from flowround.units import parse_count
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import NO_DEADLINE, Instance, Schedule
 from flowround_scheduler.textfile import clean_label, error_at, quoted, read_text, spreadsheet_safe
-from flowround_scheduler.units import parse_count
 from flowround_scheduler.workloads.records import Layout, read_records
 
 FORMAT = "flowround-schedule"

@@ -1,6 +1,5 @@
 """The one place that turns a user's file into text, however it was saved."""
 
-import codecs
 import gzip
 import io
 import re
@@ -10,6 +9,8 @@ import zlib
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from flowround.printable import quoted
 from flowround_scheduler.errors import InputError
@@ -28,16 +29,7 @@ MAX_FILE_BYTES = 256 * 10**6
 MAX_LABEL_LENGTH = 256
 UNDECODED = "\ufffd"
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_WINDOWS_1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)
-}
+_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FORMULA = re.compile(r"'*[-=+@#]")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
@@ -48,15 +40,22 @@ def read_text(
 ) -> str:
     """The text of a file, or of standard input for `-`, with every line ended by a line feed.
 
-    It may be UTF-8, UTF-16 or UTF-32, and compressed by gzip. Bytes that are not UTF-8 are taken
-    as Windows-1252. One legacy code page cannot be told from another, so that adds to `notes`.
+    It may be UTF-8, UTF-16, UTF-32 or Windows-1252, and compressed by gzip. One legacy code page
+    cannot be told from another, so Windows-1252 adds to `notes`.
     """
     data = _read_bytes(path, limit_bytes)
     if data.startswith(_WORKBOOKS):
         raise InputError(f"{path} is a workbook or an archive, not text: save it as CSV")
-    text = _decode(data, [] if notes is None else notes).rstrip("\x1a\0")
-    if "\0" in text:
+    # Short files are mistaken for the wide encodings, so those need their many zero bytes.
+    encodings = _WIDE if 10 * data.count(0, 0, 400) > len(data[:400]) else _NARROW
+    # A table of numbers is mostly punctuation, which must not count as a sign of a wrong guess.
+    matches = from_bytes(data, cp_isolation=encodings, threshold=1e9, preemptive_behaviour=False)
+    # Nearly any bytes are valid Windows-1252, so it comes last however good it looks.
+    found = min(matches, key=lambda match: match.encoding == "cp1252", default=None)
+    if found is None or "\0" in (text := str(found).rstrip("\x1a\0")):
         raise InputError(f"{path} is not a text file: save it as UTF-8 text")
+    if found.encoding == "cp1252" and notes is not None:
+        notes.append("it is not UTF-8, so it was read as Windows-1252. Check the names' letters.")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
     return _unfenced(text.replace("\r", "\n"))
 
@@ -116,31 +115,6 @@ def _read_bytes(path: Path | str, limit_bytes: int) -> bytes:
     if len(data) > limit_bytes:
         raise InputError(f"{path} is past the limit of {limit_bytes:,} bytes: use a smaller file")
     return data
-
-
-def _decode(data: bytes, notes: list[str]) -> str:
-    encoding = _encoding(data)
-    if encoding != "utf-8" or b"\0" in data.rstrip(b"\0"):
-        return data.decode(encoding, errors="replace")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        notes.append("it is not UTF-8, so it was read as Windows-1252. Check the names' letters.")
-    # Byte by byte, so that a file that two programs added to keeps its UTF-8 rows.
-    return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # With no mark, UTF-16 shows itself by the zero half of each ASCII character.
-    even, odd = data[0:400:2], data[1:400:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > odd.count(0):
-        return "utf-16-be"
-    return "utf-8"
 
 
 def _unfenced(text: str) -> str:

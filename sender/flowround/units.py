@@ -64,7 +64,11 @@ _SECONDS = {
 def parse_option(name: str, text: str, parse: Callable[[str], T]) -> T:
     """Reads the value of a command's option, and puts the option's name in any error."""
     try:
-        return parse(text)
+        value = parse(text)
+        # Other options take lists, so 10,20 is far likelier to mean two values than 10.2.
+        if "," in text and isinstance(value, int | float):
+            raise InputError(f"{quoted(text)} must be one value, with no comma: write it like 10.5")
+        return value
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 

@@ -141,3 +141,12 @@ def test_a_trace_is_swept_in_real_units(flowround, tmp_path):
     picture = (tmp_path / "group.svg").read_text()
     assert "Average group response (ms)" in picture
     assert "8 ports of 20 Mbit/s, trace.csv" in picture
+
+
+@pytest.mark.parametrize(
+    "option", [("--duration", "10,20"), ("--time-limit", "1,5s"), ("--sizes", "1,2MB")]
+)
+def test_a_list_where_one_value_belongs_is_not_read_as_a_decimal(flowround, tmp_path, option):
+    done = flowround("sweep", *option, "--output", tmp_path)
+    assert done.returncode == 2
+    assert option[0] in done.stderr

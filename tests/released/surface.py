@@ -34,7 +34,7 @@ NAMES = {
     "load_per_resource rounds_until_overtaking FOREVER",
     "flowround_scheduler.online.policy": "HeadroomPolicy PlanningPolicy SteadyPolicy",
     "flowround_scheduler.summary": "summarise",
-    "flowround_scheduler.workloads": "Flow FlowWriter Hosts SizeDistribution distribution_names "
+    "flowround_scheduler.workloads": "Flow Hosts SizeDistribution distribution_names "
     "incast load_distribution permutation poisson read_flows shuffle write_flows",
     "flowround.client": "AsyncClient AsyncFlow Client Flow RefusedError declare declare_async",
     "flowround_lab.isolation": "enter",

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import NO_DEADLINE
 from flowround_scheduler.textfile import clean_label
-from flowround_scheduler.workloads import Flow, FlowTable, FlowWriter, read_flows, write_flows
+from flowround_scheduler.workloads import Flow, FlowTable, read_flows, write_flows
 
 FILES = Path(__file__).parent / "flow_files"
 NOON = 1_740_830_400 * 10**9
@@ -182,13 +182,6 @@ def test_columns_that_cannot_be_found_are_listed(read, columns, message):
         read("src,dst,n\na,b,1\n", columns=columns)
 
 
-def test_a_record_on_standard_output_widens_its_header_for_a_group(read, capsys):
-    with FlowWriter("-") as writer:
-        for flow in GROUPED:
-            writer.write(flow)
-    assert list(read(capsys.readouterr().out)) == GROUPED
-
-
 def test_a_flow_without_an_id_gets_one_that_no_other_has(read):
     assert read("id,src,dst,demand\n,a,b,1\n1,a,b,1\n#3,a,b,1\n").ids == ["1_", "1", "#3"]
 
@@ -305,11 +298,7 @@ def test_the_published_traces_match_their_check_values(public_data):
 
 
 @pytest.mark.parametrize("name", ["recorded.csv", "recorded.jsonl"])
-def test_a_record_is_whole_after_each_flow_and_keeps_its_format(tmp_path, name):
-    with FlowWriter(tmp_path / name) as writer:
-        for count, flow in enumerate(RECORDED, start=1):
-            writer.write(flow)
-            assert list(read_flows(tmp_path / name)) == RECORDED[:count]
+def test_an_old_recording_is_still_read(name):
     assert list(read_flows(FILES / name)) == RECORDED
 
 
@@ -323,13 +312,8 @@ GROUPED = [
 
 @pytest.mark.parametrize("name", ["flows.csv", "flows.tsv", "flows.jsonl"])
 def test_groups_are_written_and_read_back(tmp_path, name):
-    with FlowWriter(tmp_path / name) as writer:
-        for count, flow in enumerate(GROUPED, start=1):
-            writer.write(flow)
-            assert list(read_flows(tmp_path / name)) == GROUPED[:count]
-    recorded = (tmp_path / name).read_text()
     write_flows(FlowTable.from_flows(GROUPED), tmp_path / name)
-    assert (tmp_path / name).read_text() == recorded
+    assert list(read_flows(tmp_path / name)) == GROUPED
 
 
 def test_a_flow_in_no_group_is_a_group_of_one():
@@ -338,9 +322,10 @@ def test_a_flow_in_no_group_is_a_group_of_one():
     assert FlowTable.from_flows(PLAIN, real_units=False).to_instance().group is None
 
 
-def test_one_odd_flow_cannot_spoil_a_record(tmp_path):
-    with FlowWriter(tmp_path / "record.csv") as writer:
-        writer.write(Flow("a\nb\x1b", "h1", "h2", 1, start=2, deadline=1))
+def test_one_odd_label_cannot_spoil_a_file(tmp_path):
+    write_flows(
+        FlowTable.from_flows([Flow("a\nb\x1b", "h1", "h2", 1, 2, 2)]), tmp_path / "record.csv"
+    )
     assert list(read_flows(tmp_path / "record.csv")) == [Flow("a\\nb\\x1b", "h1", "h2", 1, 2, 2)]
 
 

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 
@@ -132,6 +133,45 @@ def test_hpcc_and_conweave_flow_files(read, text):
     assert bool(flows.notes) == ("counts" in text or text.startswith("20"))
 
 
+def test_ns3_rdma_counts_packets_and_its_start_is_no_size(read):
+    text = (Path(__file__).parent / "flow_files/traces/packets-start-stop.txt").read_text()
+    for flows in (
+        read(text),
+        read(text, columns={"src": "1", "dst": "2", "size_kB": "4", "start": "5"}),
+    ):
+        assert [(flow.size, flow.start) for flow in flows] == [(500_000, 2)] * 2 + [(40_000, 2.5)]
+    assert "ns3-rdma" in read(text).notes[0]
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        "2025-03-13T12:00:00.000000001Z",
+        "13.03.25 12:00:00,000000001",
+        "03/13/2025 1:00:00.000000001 PM +0100",
+        "13/Mar/2025:13:00:00.000000001 +0100",
+        "Thu, 13 Mar 2025 13:00:00.000000001 GMT+01:00",
+        "March 13, 2025 12:00:00.000000001",
+    ],
+)
+def test_dates_are_read_to_the_nanosecond(read, start):
+    assert read(f'src,dst,size,start\na,b,1,"{start}"\n').start.tolist() == [1741867200_000000001]
+
+
+@pytest.mark.parametrize(
+    ("starts", "message"),
+    [
+        (["01/03/2025", "02/03/2025"], "day or the month first"),
+        (["13/03/2025", "03/14/2025"], "line 3: .* not a date"),
+        (["2025-03-01 12:00 XYZ"], "not a date"),
+        (["2400-03-01"], "1970 to 2254"),
+    ],
+)
+def test_a_doubtful_date_is_refused(read, starts, message):
+    with pytest.raises(InputError, match=message):
+        read("src,dst,size,start\n" + "".join(f"a,b,1,{start}\n" for start in starts))
+
+
 def test_sincronia_lists_each_flow_of_a_coflow(read):
     flows = read("4 3\n0 0 2 2 1 0 3 0.5 1 3 0\n1 5 1 1 1 0 1 0\n2 40 1 1 1 2 0 2\n")
     assert list(flows) == [
@@ -147,8 +187,11 @@ def test_sincronia_lists_each_flow_of_a_coflow(read):
     [
         ("3\n0 1 3 100 5000 2\n", "line 1: the header promises 3 flows"),
         ("2\n0 1 3 100 5000 2\n0 1 3 5000 2\n", "line 3: write"),
-        ("1\n0 1 3 5000 2.5 7\n", "line 2: size"),
-        ("1\n0 1 3 100 0 2\n", "line 2: size is 0"),
+        ("1\n0 1 3 5000 2.5 1\n", "line 2: write .* --columns"),
+        ("1\n0 1 500 2.0 9.5\n", "line 2: write"),
+        ("1\n0 1 3 70000 5000 2\n", "line 2: write"),
+        ("1\n0 1 5000 100 900 2\n", "line 2: write"),
+        ("1\n0 1 3 100 0 0\n", "line 2: size is 0"),
         ("4 2\n1 0 1 1 1 0 3 5\n2 0 2 1 1 0 3 5\n", "line 3: this is not a whole coflow"),
         ("ts,sa,da,ibyt\nNo matching flows\n", "holds no flows"),
         ("ts,sa,da,ibyt\n1,a,b,0\n", "none of its records has any bytes"),

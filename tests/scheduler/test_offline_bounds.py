@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -79,7 +81,9 @@ def test_a_coarse_grid_never_gives_more_than_the_finest(monkeypatch, columns):
 
     def lp_bound():
         solutions = relaxation.relax(problem, problem.release + problem.longest_response, 30)
-        return max(solved.total_bound for solved in solutions)
+        return max(
+            math.ceil(one.relaxation.program.certify(one.solution.prices)) for one in solutions
+        )
 
     finest = lp_bound()
     monkeypatch.setattr(relaxation, "MAX_COLUMNS_IN_PARTS", columns)

@@ -34,6 +34,7 @@ def test_markdown_fences_go_and_line_numbers_stay(tmp_path):
     [
         (b"PK\x03\x04rest", "save it as CSV"),
         (b"\x7fELF\x02\x01\x01\0\0\0\x03\x04\x05\x06\x07\x08", "not a text file"),
+        (b"src,dst,size\na,b\0,100\n", "not a text file"),
         (gzip.compress(b"text")[:-5], "damaged"),
     ],
 )
@@ -57,3 +58,12 @@ def test_a_label_cannot_drive_the_terminal():
     with pytest.raises(InputError) as refusal:
         clean_label("\x1b[2Jh1")
     assert "\x1b" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("text", ["src;dst\né;è\n", "# -=#$%\n1,2 €\n", "Köln,“Ærø”\n"])
+def test_short_files_of_mostly_punctuation_keep_their_letters(tmp_path, encoding, text):
+    (tmp_path / "file").write_bytes(text.encode(encoding))
+    notes = []
+    assert read_text(tmp_path / "file", notes=notes) == text
+    assert bool(notes) == (encoding == "cp1252")

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.workloads import Flow, FlowTable, FlowWriter, read_flows, write_flows
+from flowround_scheduler.workloads import Flow, FlowTable, read_flows, write_flows
 
 FLOWS = [
     Flow("a", "x", "y", 5),
@@ -25,10 +25,6 @@ def read(tmp_path):
 @pytest.mark.parametrize("name", ["flows.csv", "flows.tsv", "flows.jsonl"])
 def test_weights_are_written_and_read_back(tmp_path, name):
     write_flows(FlowTable.from_flows(FLOWS), tmp_path / name)
-    assert list(read_flows(tmp_path / name)) == FLOWS
-    with FlowWriter(tmp_path / name) as record:
-        for flow in FLOWS:
-            record.write(flow)
     assert list(read_flows(tmp_path / name)) == FLOWS
 
 

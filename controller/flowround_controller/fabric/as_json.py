@@ -3,9 +3,9 @@
 from dataclasses import asdict
 from typing import Any
 
+from flowround.units import NS_PER_S
 from flowround_controller.fabric.graph import Blocking
 from flowround_controller.fabric.model import Capacity, Fabric, Listener, Port, PortRef, Switch
-from flowround_scheduler.units import NS_PER_S
 
 
 def describe(fabric: Fabric, blocking: Blocking) -> dict[str, Any]:

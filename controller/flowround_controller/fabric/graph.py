@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
+from flowround.units import format_rate
 from flowround_controller.fabric.model import Capacity, Fabric, PortRef
 from flowround_controller.fabric.traffic import heaviest_traffic, least_overload
 from flowround_scheduler.model import FloatArray
-from flowround_scheduler.units import format_rate
 
 __all__ = ["Blocking", "Bottleneck", "Link", "find_blocking", "links_of", "switch_graph"]
 

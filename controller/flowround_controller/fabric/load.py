@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from flowround.units import parse_round
 from flowround_controller.fabric.model import MODES, Fabric, Switch
 from flowround_controller.fabric.settings import (
     read_election,
@@ -19,7 +20,6 @@ from flowround_controller.fabric.switches import Speeds, read_switches
 from flowround_controller.fabric.yaml_entries import Entry, read_document
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import suggestion
-from flowround_scheduler.units import parse_round
 
 __all__ = ["find_fabric", "load_fabric", "shipped_names"]
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from flowround.addresses import Address, parse_address, parse_listen_address
+from flowround.units import parse_duration, parse_size
 from flowround_controller.fabric.model import (
     LAST_TABLE,
     TABLES_USED,
@@ -22,7 +23,6 @@ from flowround_controller.fabric.model import (
 from flowround_controller.fabric.yaml_entries import Entry
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted
-from flowround_scheduler.units import parse_duration, parse_size
 
 # Each observed port and subnet costs rules in every switch.
 MAX_OBSERVED_PORTS = 128

@@ -3,10 +3,10 @@
 from ipaddress import IPv4Address
 from itertools import product
 
+from flowround.units import parse_rate
 from flowround_controller.fabric.model import Capacity, Port, PortRef, Switch
 from flowround_controller.fabric.switches import MAX_PORTS, MAX_SWITCHES, Speeds
 from flowround_controller.fabric.yaml_entries import Entry
-from flowround_scheduler.units import parse_rate
 
 _FIRST_ADDRESS = IPv4Address("10.0.0.1")
 _DPIDS_PER_TIER = 0x1000

@@ -13,9 +13,9 @@ from typing import TypeVar
 import yaml
 
 from flowround.addresses import AddressError
+from flowround.units import parse_count
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import clean_label, error_at, quoted, read_text, suggestion
-from flowround_scheduler.units import parse_count
 
 MAX_FABRIC_BYTES = 10**6
 _MAX_KEYS = 20_000

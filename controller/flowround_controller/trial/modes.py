@@ -5,10 +5,10 @@ import logging
 import math
 import time
 
+from flowround.units import format_duration
 from flowround_controller.controller import Controller
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.trial.periods import Timeline
-from flowround_scheduler.units import format_duration
 
 log = logging.getLogger(__name__)
 

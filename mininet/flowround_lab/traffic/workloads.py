@@ -8,12 +8,12 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 
+from flowround.units import format_duration
 from flowround_controller.fabric.hosts import hosts_of, place_flows
 from flowround_controller.fabric.model import Fabric
 from flowround_lab.layout import Layout
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
-from flowround_scheduler.units import format_duration
 from flowround_scheduler.workloads import (
     Flow,
     FlowTable,

@@ -90,12 +90,12 @@ class Timeline:
         Unless `afresh`, each follows what its flow has sent so far. A flow's runs can then overlap,
         until it is pulled forward.
         """
-        send_in_turn, done = compiled(_send_in_turn, self.fast), 0
+        send_in_order, done = compiled(_send_in_order, self.fast), 0
         while done < len(order):
             # Ctrl-C is seen only between calls.
             stop = min(done + FILL_BATCH, len(order))
-            turns = np.stack([order[done:stop], volumes[done:stop]], axis=1)
-            done += send_in_turn(self.flows, self.runs, self.room, turns, afresh)
+            steps = np.stack([order[done:stop], volumes[done:stop]], axis=1)
+            done += send_in_order(self.flows, self.runs, self.room, steps, afresh)
             if done < stop:
                 self.reserve(len(self.runs))
         return self
@@ -171,10 +171,10 @@ def last_rounds(problem: Problem, schedule: Schedule) -> IntArray:
     return last
 
 
-def _send_in_turn(flows: Table, runs: Table, room: Table, turns: IntArray, afresh: bool) -> int:
+def _send_in_order(flows: Table, runs: Table, room: Table, steps: IntArray, afresh: bool) -> int:
     """Returns how many were sent before the table of runs was full."""
-    for turn in range(len(turns)):
-        number, volume = turns[turn, 0], turns[turn, 1]
+    for step in range(len(steps)):
+        number, volume = steps[step, 0], steps[step, 1]
         flow = flows[number]
         if afresh:
             charge(flow, runs, room, runs[flow["head"]]["next"], 1)
@@ -183,10 +183,10 @@ def _send_in_turn(flows: Table, runs: Table, room: Table, turns: IntArray, afres
         start = max(runs[flow["tail"]]["stop"] - 1, runs[flow["head"]]["stop"])
         first, last = earliest_runs(flows, runs, room, number, start, volume)
         if not first:
-            return turn
+            return step
         charge(flow, runs, room, first, -1)
         runs[flow["tail"]]["next"], flow["tail"] = first, last
-    return len(turns)
+    return len(steps)
 
 
 def _charge_all(flows: Table, runs: Table, room: Table) -> None:

@@ -118,7 +118,7 @@ def whole_size(backlog: Backlog) -> IntArray:
     return backlog.remaining if backlog.size is None else backlog.size
 
 
-def growth_ceiling(backlog: Backlog) -> FloatArray:
+def growth_threshold(backlog: Backlog) -> FloatArray:
     """The size past which each flow has really grown.
 
     A live flow's remaining size is an estimate, which rises a little with many a report. That is

@@ -22,7 +22,7 @@ from flowround_scheduler.online.backlog import Backlog, after, carried_over, cro
 from flowround_scheduler.online.fill import fill
 from flowround_scheduler.online.policy import FOREVER
 
-# With shares this large, who gets the odd unit is not worth taking turns over.
+# With shares this large, it does not matter who gets the odd unit.
 LARGE_SHARE = 1000
 # Switch ports have eight priority queues.
 CLASSES = 8
@@ -40,7 +40,7 @@ class SharingPolicy(ABC):
         # The flows' keys and what each is owed, before and after the round that was last decided.
         self._owed_before = self._owed_after = (np.empty(0, dtype=np.int64), np.empty(0))
         self._round: int | None = None
-        self._takes_turns = True
+        self._rotates = True
 
     @abstractmethod
     def shares(self, backlog: Backlog) -> FloatArray:
@@ -51,21 +51,21 @@ class SharingPolicy(ABC):
             self._round, self._owed_before = backlog.round, self._owed_after
         share = np.minimum(self.shares(backlog), backlog.limit)
         whole = np.minimum(share.astype(np.int64), backlog.limit)
-        self._takes_turns = takes_turns = bool(((share < LARGE_SHARE) & (share > whole)).any())
+        self._rotates = rotates = bool(((share < LARGE_SHARE) & (share > whole)).any())
         owed = carried_over(*self._owed_before, backlog.key) + (share - whole)
-        most_owed = -owed.round(9) if takes_turns else np.zeros(len(share))
+        most_owed = -owed.round(9) if rotates else np.zeros(len(share))
         order = np.lexsort((most_owed, share == 0))
 
         amounts = whole
         for most in (np.minimum(whole + (share > 0), backlog.limit), backlog.limit):
             amounts = amounts + fill(after(replace(backlog, limit=most), amounts), order)
-        owed = owed - (amounts - whole) if takes_turns else np.zeros(len(share))
+        owed = owed - (amounts - whole) if rotates else np.zeros(len(share))
         self._owed_after = backlog.key.copy(), owed
         return amounts
 
     def _rounds_until_short(self, left: IntArray, amounts: IntArray) -> int:
         """For how long the amounts repeat, if the shares change only as flows near `left`."""
-        if self._takes_turns:
+        if self._rotates:
             return 1
         served = np.flatnonzero(amounts)
         return max(1, int(((left[served] - 1) // amounts[served]).min(initial=FOREVER)))

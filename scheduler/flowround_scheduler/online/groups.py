@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowround_scheduler.model import FloatArray, IntArray, group_weights
-from flowround_scheduler.online.backlog import Backlog, crossings, growth_ceiling, look_up
+from flowround_scheduler.online.backlog import Backlog, crossings, growth_threshold, look_up
 from flowround_scheduler.online.ordering_policies import OrderingPolicy
 from flowround_scheduler.online.policy import FOREVER
 
@@ -21,7 +21,7 @@ from flowround_scheduler.online.policy import FOREVER
 # bottleneck has passed.
 ENDED_SHARE = 0.05
 REFRESH_SHARE = 0.25
-# Loads within one such step of the bottleneck count as equal, so that flows keep their turns.
+# Loads within one such step of the bottleneck count as equal, so that a near tie preempts nobody.
 LOAD_STEPS = 16
 
 
@@ -51,14 +51,14 @@ class Lineup:
 
     Attributes:
         key: The flows, ascending.
-        ceiling: The remaining size above which each flow counts as changed.
+        threshold: The remaining size above which each flow counts as changed.
         group: Each flow's group, as an index into the arrays of `work`.
         order: Places in `key`, the most urgent first.
         expires: The round in which the flows are sorted again.
     """
 
     key: IntArray
-    ceiling: FloatArray
+    threshold: FloatArray
     group: IntArray
     work: GroupWork
     order: IntArray
@@ -69,7 +69,7 @@ class Lineup:
         if backlog.round >= self.expires or len(backlog) < (1 - ENDED_SHARE) * len(self.key):
             return None
         place, known = look_up(self.key, backlog.key)
-        holds = known.all() and (backlog.remaining <= self.ceiling[place]).all()
+        holds = known.all() and (backlog.remaining <= self.threshold[place]).all()
         return place if holds else None
 
     def order_of(self, place: IntArray) -> IntArray:
@@ -111,16 +111,16 @@ class GroupOrdering(OrderingPolicy):
 
     def _sort(self, backlog: Backlog) -> Lineup:
         group, work, busiest = _measure(backlog)
-        turn = self.order_groups(work).argsort()
+        position = self.order_groups(work).argsort()
         slack = (LOAD_STEPS * (1 - busiest / work.bottleneck[group])).astype(np.int64)
         # Flows on one diagonal share no port, so the first few of a shuffle fill all its ports.
         diagonals = len(backlog.capacity) // 2
         diagonal = (backlog.src + backlog.dst) % diagonals
-        rank = (turn[group] * (LOAD_STEPS + 1) + slack) * diagonals + diagonal
+        rank = (position[group] * (LOAD_STEPS + 1) + slack) * diagonals + diagonal
         life = REFRESH_SHARE * work.bottleneck[np.bincount(group) > 1].min(initial=FOREVER)
         return Lineup(
             key=backlog.key.copy(),
-            ceiling=growth_ceiling(backlog),
+            threshold=growth_threshold(backlog),
             group=group,
             work=work,
             order=rank.argsort(kind="stable"),

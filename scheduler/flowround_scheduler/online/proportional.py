@@ -53,7 +53,7 @@ class AugmentedProportional(Proportional):
     def allocate_with_headroom(self, backlog: Backlog) -> IntArray:
         share = np.minimum((1 + self._extra) * self.shares(backlog), backlog.limit)
         share = np.where(share < LARGE_SHARE, share, np.ceil(share))
-        self._takes_turns = bool((share % 1).any())
+        self._rotates = bool((share % 1).any())
         due = share + carried_over(*self._saved, backlog.key)
         # Three thirds must make a unit, whatever the rounding errors.
         amounts = np.minimum((due + 1e-9).astype(np.int64), backlog.limit)

@@ -23,10 +23,10 @@ from traceback import extract_tb
 from types import ModuleType
 from typing import Any
 
+from flowround.units import parse_size
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import OBJECTIVES
 from flowround_scheduler.online.policy import Policy
-from flowround_scheduler.units import parse_size
 
 __all__ = ["ENTRY_POINT_GROUP", "OBJECTIVES", "PolicySpec", "make_policy", "policy_names"]
 

@@ -15,12 +15,11 @@ from flowround_scheduler.workloads.generators import (
 )
 from flowround_scheduler.workloads.reading import read_flows
 from flowround_scheduler.workloads.table import Flow, FlowTable
-from flowround_scheduler.workloads.writing import FlowWriter, write_flows
+from flowround_scheduler.workloads.writing import write_flows
 
 __all__ = [
     "Flow",
     "FlowTable",
-    "FlowWriter",
     "Hosts",
     "SizeDistribution",
     "distribution_names",

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from flowround.units import EARLIEST_DATE_S, NS_PER_S, parse_number
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import FloatArray, IntArray
 from flowround_scheduler.textfile import MAX_LABEL_LENGTH, clean_label, error_at, quoted
-from flowround_scheduler.units import EARLIEST_DATE_S, NS_PER_S, parse_number
 from flowround_scheduler.workloads.headings import FALLBACK, OWN_NAME, Layout, listed, resembled
 from flowround_scheduler.workloads.quantities import (
     MISSING,

@@ -5,9 +5,9 @@ from fractions import Fraction
 from itertools import accumulate
 from pathlib import Path
 
+from flowround.units import MAX_SIZE_BYTES, DecimalMark, exact_size, parse_number
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import error_at, read_text
-from flowround_scheduler.units import MAX_SIZE_BYTES, DecimalMark, exact_size, parse_number
 from flowround_scheduler.workloads.headings import (
     OWN_NAME,
     Heading,

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from flowround.units import MAX_SIZE_BYTES, parse_size
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.textfile import suggestion
-from flowround_scheduler.units import MAX_SIZE_BYTES, parse_size
 from flowround_scheduler.workloads.distribution_files import read_points
 
 # Bytes, and the percentage of flows of at most that size.

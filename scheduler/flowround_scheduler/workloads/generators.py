@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flowround.units import NS_PER_S
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.units import NS_PER_S
 from flowround_scheduler.workloads.distributions import SizeDistribution
 from flowround_scheduler.workloads.table import (
     MAX_FLOWS,

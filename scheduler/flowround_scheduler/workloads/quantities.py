@@ -2,17 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterable
-from datetime import date
 from functools import lru_cache, partial
 from itertools import repeat
 from typing import Literal
 
 import numpy as np
 
-from flowround_scheduler.errors import InputError
-from flowround_scheduler.model import IntArray
-from flowround_scheduler.textfile import quoted
-from flowround_scheduler.units import (
+from flowround.units import (
     MAX_DURATION_NS,
     NS_PER_S,
     DecimalMark,
@@ -21,6 +17,9 @@ from flowround_scheduler.units import (
     parse_nanoseconds,
     parse_size,
 )
+from flowround_scheduler.errors import InputError
+from flowround_scheduler.model import IntArray
+from flowround_scheduler.textfile import quoted
 from flowround_scheduler.workloads.records import Records
 from flowround_scheduler.workloads.table import int_array
 
@@ -31,19 +30,13 @@ TIME_OF_DAY = re.compile(r"\s*[0-9]{1,2}:[0-9]{2}")
 _WHOLE_NUMBER = re.compile(r"[0-9]{1,18}")
 _DECIMAL = re.compile(r"([0-9]{1,19})(?:\.([0-9]{1,9}))?")
 _NS_DIGITS = {"": 9, "s": 9, "ms": 6, "us": 3, "ns": 0}
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DAY = (
-    r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}"
-    r"|[0-9]{1,2}(?P<parting>[-/.])[0-9]{1,2}(?P=parting)(?:[0-9]{4}|[0-9]{2})"
-    r"|(?:[0-9]{1,2}[-/ ][A-Za-z]{3,9}|[A-Za-z]{3,9} +[0-9]{1,2},?)[-/ ](?:[0-9]{4}|[0-9]{2})"
+_DAY_AND_MONTH = re.compile(r"\s*([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]{4}|[0-9]{2})(?![0-9.])")
+# What is worth showing to pandas, which would also find a date in `2025` or in `now`.
+_DATE = re.compile(
+    r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}(?![0-9.])"
+    r"|(\w+, )?([0-9]{1,2}[-/ ][A-Za-z]{3,9}|[A-Za-z]{3,9} +[0-9]{1,2},?)[-/ ][0-9]{2}"
 )
-_CLOCK_TIME = re.compile(
-    rf"(?:(?:[A-Z][a-z]{{2,8}}, )?(?P<day>{_DAY})(?:[T:]|,?\s+|$))?"
-    r"(?:(?P<hours>[0-9]{1,4}):(?P<minutes>[0-5][0-9])"
-    r"(?::(?P<seconds>[0-5][0-9])(?:[.,](?P<decimals>[0-9]{1,9}))?)?\s?(?P<half>[AaPp][Mm])?"
-    r"\s?(?:Z|UTC|GMT)?(?:(?P<zone_hours>[-+][0-2][0-9])(?::?(?P<zone_minutes>[0-5][0-9]))?)?)?"
-)
-_UNIX_DAY_ZERO = date(1970, 1, 1).toordinal()
+_CLOCK = re.compile(r"([0-9]{1,4})(:[0-9]{2}:[0-9]{2}.*)")
 # Unix times of the years 2000 to 2099, in seconds.
 _OUR_CENTURY = (946_684_800, 4_102_444_800)
 
@@ -121,9 +114,8 @@ def read_times(
             time_ns = int(plain[1] + (plain[2] or "").ljust(digits, "0"))
             if time_ns <= MAX_DURATION_NS:
                 return time_ns
-        clock = _CLOCK_TIME.fullmatch(text)
-        if clock and (clock["day"] or clock["seconds"]):
-            return _clock_nanoseconds(clock, order() if clock["parting"] else None)
+        if _DATE.match(text) or _DAY_AND_MONTH.match(text) or _CLOCK.match(text):
+            return _unix_nanoseconds(text, order)
         return parse_nanoseconds(text, bare=unit or "s", mark=mark)
 
     return _read(records, column, parse, blank, blanks)
@@ -183,7 +175,7 @@ def _plain_decimals(cells: list[str], digits: int) -> IntArray | None:
 def day_order(records: Records) -> DayOrder:
     """Whether 01/03/2025 is in March or in January, judged by the file's other dates."""
     cells = {cell for name in ("start", "deadline") for cell in records.cells.get(name, ())}
-    dates = (re.match(r"\s*([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]+)", cell) for cell in cells)
+    dates = map(_DAY_AND_MONTH.match, cells)
     days = {(int(found[1]), found[2], int(found[3]), found[4]) for found in dates if found}
     if any(first > 12 or parting == "." for first, parting, _, _ in days):
         return "day first"
@@ -193,38 +185,31 @@ def day_order(records: Records) -> DayOrder:
     return "either" if len(days) == 1 else None
 
 
-@lru_cache(maxsize=4096)
-def _unix_day(text: str, order: DayOrder) -> int:
-    parts = re.findall("[0-9]+|[a-z]+", text.lower())
-    if len(parts[0]) == 4 and parts[0].isdigit():
-        year, month, day = parts
-    elif parts[0].isalpha() or order in ("month first", "either"):
-        month, day, year = parts
-    elif parts[1].isalpha() or order == "day first":
-        day, month, year = parts
-    else:
-        raise InputError(f"{quoted(text)} could give the day or the month first: write 2025-03-01")
-    try:
-        number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
-        return (
-            date(int(year.rjust(4, "0")) + 2000 * (len(year) == 2), number, int(day)).toordinal()
-            - _UNIX_DAY_ZERO
-        )
-    except ValueError:
-        raise InputError(f"{quoted(text)} is not a date: write year-month-day") from None
-
-
-def _clock_nanoseconds(clock: re.Match[str], order: DayOrder) -> int:
+def _unix_nanoseconds(text: str, order: Callable[[], DayOrder]) -> int:
     """A date and a time, in UTC unless it names a zone, or a time of day."""
-    hours, minutes, seconds = (int(clock[name] or 0) for name in ("hours", "minutes", "seconds"))
-    if clock["half"]:
-        hours = hours % 12 + 12 * (clock["half"].lower() == "pm")
-    if zone := clock["zone_hours"]:
-        hours -= int(zone)
-        minutes -= int(zone[0] + (clock["zone_minutes"] or "0"))
-    hours += 24 * _unix_day(clock["day"], order) if clock["day"] else 0
-    time_ns = (3600 * hours + 60 * minutes + seconds) * NS_PER_S
-    time_ns += int((clock["decimals"] or "").ljust(9, "0"))
+    # Imported here, because it takes longer to load than most files take to read.
+    import pandas as pd
+
+    days, moment = 0, text
+    if clock := _CLOCK.match(text):
+        days, hour = divmod(int(clock[1]), 24)
+        moment = f"1970-01-01 {hour:02}{clock[2]}"
+    elif date := _DAY_AND_MONTH.match(text):
+        # Told the order, pandas would still swap a day and a month that do not fit it.
+        if order() is None:
+            sentence = "could give the day or the month first: write 2025-03-01"
+            raise InputError(f"{quoted(date[0])} {sentence}")
+        month, day = (date[3], date[1]) if order() == "day first" else (date[1], date[3])
+        moment = f"{int(date[4]) + 2000 * (len(date[4]) == 2)}-{month}-{day}{text[date.end() :]}"
+    # Web servers put a colon after the year, and pandas reads GMT+1 as an hour west.
+    moment = re.sub(r"(?<=[-/ ][0-9]{4}):|(UTC|GMT)(?=[-+])", " ", moment)
+    moment = re.sub(r"(?<=:[0-9]{2}),(?=[0-9])", ".", moment)
+    try:
+        time_ns: int = pd.Timestamp(moment).value + days * 86_400 * NS_PER_S
+    except OverflowError:
+        time_ns = -1
+    except ValueError:
+        raise InputError(f"{quoted(text)} is not a date: write it like 2025-03-01 12:00") from None
     if not 0 <= time_ns <= MAX_DURATION_NS:
-        raise InputError(f"{quoted(clock[0])} must be in the years 1970 to 2254")
+        raise InputError(f"{quoted(text)} must be in the years 1970 to 2254")
     return time_ns

@@ -190,10 +190,10 @@ def _named_header(path: Path | str, text: str, layout: Layout) -> tuple[str, Row
 
 
 def _counted_header(path: Path | str, text: str, _: Layout) -> tuple[str, Row, Iterator[Row]]:
-    """Headings 1, 2, 3... The rows start at the first that holds a number."""
+    """Headings 1, 2, 3... The rows start at the first that holds a number and more."""
     delimiter, rows = rows_without_header(path, text)
     for line, row in rows:
-        if any(re.match(r"\s*[0-9]", cell) for cell in row):
+        if len(row) > 1 and any(re.match(r"\s*[0-9]", cell) for cell in row):
             header = [str(place + 1) for place in range(len(row))]
             # A space keeps a row that reads 1,2,3 from passing for the header.
             return delimiter, (line, [f"{text} " for text in header]), chain([(line, row)], rows)

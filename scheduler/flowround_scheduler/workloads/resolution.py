@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from flowround.units import format_duration
 from flowround_scheduler.model import BoolArray, Instance, IntArray
-from flowround_scheduler.units import format_duration
 
 NEARLY_ALL = 0.95
 # In the round that is advised, the largest tenth of the flows take at least this many.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flowround.units import NS_PER_S, format_duration, format_rate
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import (
     MAX_WEIGHT,
@@ -17,7 +18,6 @@ from flowround_scheduler.model import (
     group_weights,
 )
 from flowround_scheduler.textfile import quoted
-from flowround_scheduler.units import NS_PER_S, format_duration, format_rate
 
 MAX_FLOWS = 2_000_000
 MAX_PORTS = 65_536

@@ -13,8 +13,8 @@ import re
 from collections.abc import Mapping, Sequence
 from statistics import median
 
+from flowround.units import NS_PER_S
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.units import NS_PER_S
 from flowround_scheduler.workloads.headings import CHOSEN, Heading, split_unit
 from flowround_scheduler.workloads.quantities import (
     MISSING,

@@ -1,4 +1,4 @@
-"""Simulators' traces: the coflow benchmark's, Sincronia's, HPCC's, ConWeave's and htsim's."""
+"""Simulators' traces: the coflow benchmark's, Sincronia's, htsim's, and those of ns-3 for RDMA."""
 
 import re
 from collections.abc import Callable
@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from flowround.units import MAX_DURATION_NS, parse_count, parse_nanoseconds, parse_number
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.textfile import clean_label, error_at, quoted
-from flowround_scheduler.units import MAX_DURATION_NS, parse_count, parse_nanoseconds, parse_number
 from flowround_scheduler.workloads.columns import unique_ids
 from flowround_scheduler.workloads.headings import OWN_NAME, Heading
 from flowround_scheduler.workloads.quantities import read_sizes, read_times
@@ -29,6 +29,13 @@ COFLOW_RATE_BPS = 2**30
 _COFLOW_MEGABYTE = 2**20
 _HTSIM_HEADINGS = ("nodes", "connections", "triggers", "failures")
 _HTSIM_KEYS = ("id", "start", "size", "prio", "send_done_trigger", "recv_done_trigger", "addon")
+# The rows of the ns-3 simulators for RDMA, after the two ends. A size is never written as `2.0`.
+_CLASS, _BYTES = r"[0-9]{1,2}", r"([0-9]+|[0-9]{3,}\.0*|[0-9.]+[eE]\+?[0-9]+)"
+_SECONDS = r"[0-9]+\.?[0-9]*([eE][-+]?[0-9]+)?"
+_HPCC_ROW = re.compile(rf"{_CLASS} (?P<port>[0-9]{{1,5}}) {_BYTES} \S+")
+_CONWEAVE_ROW = re.compile(rf"{_CLASS} {_BYTES} \S+")
+_NS3_RDMA_ROW = re.compile(rf"{_CLASS} [0-9]+ (?P<start>{_SECONDS}) (?P<stop>{_SECONDS})")
+_RDMA_PACKET_BYTES = 1000
 
 Lines = list[tuple[int, list[str]]]
 # A reader is given the path and the text, and adds to a list of notes.
@@ -151,7 +158,7 @@ def _parse_megabytes(word: str) -> int:
 
 
 def _read_hpcc_flows(path: Path | str, text: str, notes: list[str]) -> FlowTable:
-    """A count, then `SRC DST CLASS PORT BYTES SECONDS`. ConWeave's rows have no PORT."""
+    """A count, then rows in the layout of HPCC, ConWeave or ns3-rdma."""
     if text.count("\n") > MAX_FLOWS + 100:
         raise InputError(f"{path} is past the limit of {MAX_FLOWS:,} flows: split it")
     (line, [count]), *rows = _words_by_line(text)
@@ -172,21 +179,42 @@ def _read_hpcc_flows(path: Path | str, text: str, notes: list[str]) -> FlowTable
             f"its first line counts {promised:,} of its {len(rows):,} flows, so only those were "
             "read, as the simulator would."
         )
-    rows, width = rows[:promised], len(rows[0][1])
-    for line, words in rows:
-        if len(words) != width or width not in (5, 6):
-            sentence = "write `SRC DST CLASS PORT BYTES SECONDS` on every line, or all without PORT"
-            raise error_at(path, line, sentence)
-    places = {"src": 0, "dst": 1, "size": -2, "start": -1}
+    rows = rows[:promised]
+    in_packets = _find_layout(path, rows) is _NS3_RDMA_ROW
+    places = {"src": 0, "dst": 1, "size": -2 - in_packets, "start": -1 - in_packets}
     records = Records(path, 1, " ", [line for line, _ in rows])
     records.cells = {name: [words[place] for _, words in rows] for name, place in places.items()}
     records.headings = {name: Heading(name, name, "", OWN_NAME) for name in places}
     node = partial(_parse_node, nodes=MAX_PORTS)
     src, dst = int_array(records.convert("src", node)), int_array(records.convert("dst", node))
     size, start = read_sizes(records, "size", "."), read_times(records, "start", ".", 0)
+    if in_packets:
+        size = np.minimum(size, MAX_TOTAL // _RDMA_PACKET_BYTES + 1) * _RDMA_PACKET_BYTES
+        notes.append(
+            "it was read as ns3-rdma's `SRC DST CLASS PACKETS START STOP`, with packets of "
+            f"{_RDMA_PACKET_BYTES:,} bytes. The stop times are ignored."
+        )
     if not size.all():
         raise records.error(int(size.argmin()), "size is 0: give at least 1, or remove the row")
     return _between_nodes([str(n + 1) for n in range(len(rows))], src, dst, size, start)
+
+
+def _find_layout(path: Path | str, rows: Lines) -> re.Pattern[str]:
+    """The layout under which every column of every row is plausible."""
+    texts = [" ".join(words[2:]) for _, words in rows]
+    times = map(_NS3_RDMA_ROW.fullmatch, texts)
+    if all(time and float(time["start"]) < float(time["stop"]) for time in times):
+        return _NS3_RDMA_ROW
+    layout = _CONWEAVE_ROW if len(rows[0][1]) == 5 else _HPCC_ROW
+    for (line, _), text in zip(rows, texts, strict=True):
+        if not (row := layout.fullmatch(text)) or int(row.groupdict().get("port", 0)) >= 2**16:
+            raise error_at(
+                path,
+                line,
+                "write `SRC DST CLASS PORT BYTES SECONDS` on every line, or all without PORT. For "
+                "another layout, count its columns: --columns src=1,dst=2,size=4,start=5",
+            )
+    return layout
 
 
 def _between_nodes(

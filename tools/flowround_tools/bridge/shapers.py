@@ -4,7 +4,7 @@ import re
 import subprocess
 from typing import NamedTuple
 
-from flowround_scheduler.units import parse_rate
+from flowround.units import parse_rate
 from flowround_tools.bridge.openvswitch import program_path
 
 # Mininet's TCLink gives its qdiscs this handle, and puts one on each end of the link.

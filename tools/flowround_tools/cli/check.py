@@ -117,7 +117,7 @@ def _port_rows(switch: "Switch", between_addresses: str) -> Iterator[tuple[str, 
 
 
 def _rates(capacity: "Capacity") -> tuple[str, str]:
-    from flowround_scheduler.units import format_rate
+    from flowround.units import format_rate
 
     return (
         "about " * capacity.ingress_guessed + format_rate(capacity.ingress_bps),
@@ -166,7 +166,7 @@ def _counted(count: int, one: str, several: str = "") -> str:
 
 
 def _settings(fabric: "Fabric") -> Iterator[str]:
-    from flowround_scheduler.units import format_duration
+    from flowround.units import format_duration
 
     yield (
         f"Rounds last {format_duration(fabric.round_s)}, with the policy {fabric.policy} "

@@ -32,7 +32,7 @@ OpenFlowOption = Annotated[
 
 
 def read_round(text: str | None) -> float | None:
-    from flowround_scheduler.units import parse_round
+    from flowround.units import parse_round
 
     return None if text is None else parse_option("--round", text, parse_round)
 

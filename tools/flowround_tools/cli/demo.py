@@ -225,8 +225,8 @@ def choose_flows(
     duration: str | None,
     seed: int,
 ) -> "list[Flow]":
+    from flowround.units import parse_duration
     from flowround_lab.traffic.workloads import WORKLOADS, make_flows
-    from flowround_scheduler.units import parse_duration
 
     pace = {} if load is None else {"load": load}
     if duration is not None:

@@ -45,7 +45,7 @@ def init(
     ] = None,
 ) -> None:
     """Describe a bridge in a fabric file, and warn of what would change or not work."""
-    from flowround_scheduler.units import parse_rate
+    from flowround.units import parse_rate
     from flowround_tools.bridge.describing import describe, parse_uplink
     from flowround_tools.bridge.joining import joined, replace_file
 

@@ -55,7 +55,7 @@ ColumnsOption = Annotated[
 
 def parse_capacity(text: str | None, fabric: str | None = None) -> tuple[int | None, bool]:
     """The value of `--capacity`, and whether it is a rate."""
-    from flowround_scheduler.units import parse_count, parse_rate
+    from flowround.units import parse_count, parse_rate
 
     if text is None:
         return None, False
@@ -102,7 +102,7 @@ def load_table_and_instance(
     flows: Path, capacity: str | None, round: str | None, fabric: str | None, columns: str | None
 ) -> "tuple[FlowTable, Instance]":
     """A file's flows as it gives them, and the same flows in rounds on the chosen switch."""
-    from flowround_scheduler.units import parse_round
+    from flowround.units import parse_round
     from flowround_scheduler.workloads.resolution import long_round_note
 
     amount, is_rate = parse_capacity(capacity, fabric)
@@ -140,8 +140,8 @@ def load_as_one_switch(name: str) -> "Fabric":
 def _in_real_units(
     path: Path, table: "FlowTable", amount: int | None, is_rate: bool, round_s: float | None
 ) -> "Instance":
+    from flowround.units import MAX_RATE_BPS, NS_PER_S, format_rate
     from flowround_controller.fabric.model import DEFAULT_ROUND_S
-    from flowround_scheduler.units import MAX_RATE_BPS, NS_PER_S, format_rate
 
     if amount and not is_rate and round_s:
         rate_bps = -(-8 * amount * NS_PER_S // round(round_s * NS_PER_S))

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowround.sender_cli.output import JsonFlag, console
+from flowround.units import parse_duration
 from flowround_scheduler.errors import FlowroundError
-from flowround_scheduler.units import parse_duration
 from flowround_tools.cli.instance_options import (
     CapacityOption,
     ColumnsOption,

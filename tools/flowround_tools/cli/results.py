@@ -237,7 +237,7 @@ def tabulate(
     lower_bound: float | None,
     fairness: Mapping[str, Mapping[str, float]],
 ) -> Table:
-    from flowround_scheduler.units import format_duration
+    from flowround.units import format_duration
 
     def response(rounds: float) -> str:
         text = f"{rounds:,}" if isinstance(rounds, int) else f"{rounds:,.3f}"

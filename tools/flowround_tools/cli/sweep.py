@@ -133,9 +133,9 @@ def sweep(
     as_json: JsonFlag = False,
 ) -> None:
     """Compare policies over loads, ports and seeds, with intervals. Run it again to resume."""
+    from flowround.units import parse_count, parse_duration
     from flowround_scheduler.sweep import Sweep, Trace, Workload
     from flowround_scheduler.sweep.journal import saved_warm_up
-    from flowround_scheduler.units import parse_count, parse_duration
     from flowround_tools.reports import sweep_report
 
     if cluster is not None and workers is not None:
@@ -228,7 +228,7 @@ def _items(texts: list[str]) -> list[str]:
 
 
 def _parse_load(text: str) -> float:
-    from flowround_scheduler.units import parse_number
+    from flowround.units import parse_number
 
     load = parse_number(text)
     if not 0 < load <= 1000:
@@ -237,7 +237,7 @@ def _parse_load(text: str) -> float:
 
 
 def _parse_share(text: str) -> float:
-    from flowround_scheduler.units import parse_number
+    from flowround.units import parse_number
 
     try:
         share = float(parse_number(text.removesuffix("%")) / (100 if text.endswith("%") else 1))
@@ -257,7 +257,7 @@ def _parse_deadlines(text: str) -> tuple[float, float]:
 
 
 def _parse_weights(text: str) -> tuple[float, ...]:
-    from flowround_scheduler.units import parse_number
+    from flowround.units import parse_number
     from flowround_scheduler.workloads.table import check_weight
 
     return tuple(check_weight(float(parse_number(item))) for item in _items([text]))
@@ -275,9 +275,9 @@ def _parse_seeds(text: str) -> tuple[int, ...]:
 
 
 def _round_s(text: str | None, fabric: str | None, real_units: bool) -> float | None:
+    from flowround.units import parse_round
     from flowround_controller.fabric.load import load_fabric
     from flowround_controller.fabric.model import DEFAULT_ROUND_S
-    from flowround_scheduler.units import parse_round
 
     if text is None:
         default_s = load_fabric(fabric).round_s if fabric else DEFAULT_ROUND_S

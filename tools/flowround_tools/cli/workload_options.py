@@ -73,6 +73,8 @@ def load_workload(
         count = DEFAULT_PORTS if ports is None else ports
         hosts = Hosts.numbered(count, amount, real_units=real_units)
     name = sizes or ("websearch" if hosts.real_units else "unit")
+    if "," in name and not Path(name).is_file():
+        raise InputError(f"--sizes takes one name, file or size, and {name!r} is none of those")
     distribution = load_distribution(name, scale)
     if len(distribution.sizes) > 1 or Path(name).is_file():
         _show_sizes(name, distribution, hosts.real_units)
@@ -94,7 +96,7 @@ def _show_sizes(name: str, distribution: "SizeDistribution", real_units: bool) -
 
 def parse_time(option: str, text: str, hosts: "Hosts") -> float:
     """Seconds in real units, and otherwise rounds."""
-    from flowround_scheduler.units import parse_count, parse_duration
+    from flowround.units import parse_count, parse_duration
 
     if hosts.real_units:
         return parse_option(option, text, parse_duration)

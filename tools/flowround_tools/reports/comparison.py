@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from flowround.sender_cli.table import Table
+from flowround.units import format_duration, format_rate, format_size
 from flowround_scheduler.model import NO_DEADLINE, Instance
 from flowround_scheduler.summary import Summary, by_size
 from flowround_scheduler.textfile import spreadsheet_safe
-from flowround_scheduler.units import format_duration, format_rate, format_size
 
 Summaries = Mapping[str, Summary]
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from statistics import fmean
 
 from flowround.sender_cli.table import Table
+from flowround.units import format_size
 from flowround_lab.experiment import Run
 from flowround_lab.layout import Layout
-from flowround_scheduler.units import format_size
 from flowround_tools.reports.demo_plots import demo_figure
 from flowround_tools.reports.demo_summary import RUN_NAMES, comparison, doubts, footnotes
 from flowround_tools.reports.html_page import Part, Picture, write_page

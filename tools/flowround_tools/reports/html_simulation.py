@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from flowround.sender_cli.table import Table
+from flowround.units import format_size
 from flowround_scheduler.model import Instance, IntArray, Schedule
 from flowround_scheduler.summary import Summary
-from flowround_scheduler.units import format_size
 from flowround_tools.reports.comparison import time_in_words
 from flowround_tools.reports.html_page import Part, Picture, write_page
 from flowround_tools.reports.schedule_plots import response_figure, schedule_figure, time_origin

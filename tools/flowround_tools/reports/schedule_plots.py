@@ -9,9 +9,9 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
+from flowround.units import format_duration
 from flowround_scheduler.model import Instance, IntArray, Schedule
 from flowround_scheduler.summary import Summary, summarise
-from flowround_scheduler.units import format_duration
 from flowround_tools.reports.comparison import time_in_words
 
 # Past this many boxes single flows cannot be made out, and the picture shows load instead.

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
+from flowround.units import format_size
 from flowround_scheduler.summary import SizeClass
 from flowround_scheduler.sweep import BOUND, Row
 from flowround_scheduler.sweep.intervals import Estimate
 from flowround_scheduler.sweep.results import SizeRow
-from flowround_scheduler.units import format_size
 from flowround_tools.reports.schedule_plots import plain, time_unit
 
 NAMES = {

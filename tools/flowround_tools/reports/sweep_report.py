@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from flowround.sender_cli.table import Table
+from flowround.units import format_duration
 from flowround_scheduler.model import NO_DEADLINE
 from flowround_scheduler.sweep import (
     BOUND,
@@ -17,7 +18,6 @@ from flowround_scheduler.sweep import (
     write_table,
 )
 from flowround_scheduler.sweep.intervals import Estimate
-from flowround_scheduler.units import format_duration
 from flowround_scheduler.workloads.resolution import long_round_note
 from flowround_tools.reports.comparison import capacity_in_words
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flowround.units import NS_PER_S, format_duration, format_instant
 from flowround_scheduler.errors import InfeasibleError
 from flowround_scheduler.model import NO_DEADLINE, Instance, IntArray
 from flowround_scheduler.offline.linear_program import (
@@ -21,7 +22,6 @@ from flowround_scheduler.offline.linear_program import (
     solve_roughly,
 )
 from flowround_scheduler.offline.problem import Problem, queues, ranges
-from flowround_scheduler.units import NS_PER_S, format_duration, format_instant
 
 MAX_COLUMNS = 300_000
 MAX_COLUMNS_IN_PARTS = 40_000

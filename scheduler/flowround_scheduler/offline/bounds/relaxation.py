@@ -8,7 +8,6 @@ Two devices keep the LP small and still a true relaxation:
   counts at both, in shares that keep its mean time, and so does the capacity of those rounds.
 """
 
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -79,11 +78,6 @@ class Relaxed:
 
     relaxation: Relaxation
     solution: Solution
-
-    @property
-    def total_bound(self) -> int:
-        """A bound on the sum of the responses, which is a whole number."""
-        return math.ceil(self.relaxation.program.certify(self.solution.prices))
 
     @cached_property
     def priced(self) -> FloatArray:

@@ -18,7 +18,7 @@ PASSES = 2
 def order_groups(problem: Problem, moves_a_job: int, seconds: float) -> IntArray:
     """The groups in the order in which they end there."""
     tasks = problem.tasks
-    # Each task goes to a twin of its port, which nothing else uses.
+    # Each task goes to a copy of its port, which nothing else uses.
     alone = Problem(
         src=tasks.port,
         dst=tasks.port + len(problem.capacity),

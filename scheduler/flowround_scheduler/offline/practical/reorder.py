@@ -44,7 +44,7 @@ JOB = np.dtype(
 # is its entry at the other port, and this port's entries are those from `first` to `stop`.
 ENTRY = np.dtype([(name, "i8") for name in ("flow", "job", "release", "other", "first", "stop")])
 # A job in a move: the entry by which it was found, its place in the new order, and its new end.
-PICK = np.dtype([("job", "i8"), ("entry", "i8"), ("turn", "f8"), ("end", "i8")])
+PICK = np.dtype([("job", "i8"), ("entry", "i8"), ("rank", "f8"), ("end", "i8")])
 # A flow in a move: the last run that it keeps, its old runs after that, and what those sent.
 TAKEN = np.dtype([(name, "i8") for name in ("flow", "kept", "first", "last", "volume")])
 
@@ -213,20 +213,20 @@ def shuffle(jobs: Table, picked: Table, since: int, seed: IntArray) -> None:
     for pick in picked:
         job, noise = jobs[pick["job"]], uniform(seed)
         if rule < 0.55:
-            pick["turn"] = (job["end"] - since) * (1.0 if rule < 0.4 else 1 + 3 * noise)
+            pick["rank"] = (job["end"] - since) * (1.0 if rule < 0.4 else 1 + 3 * noise)
         elif rule < 0.8:
-            pick["turn"] = job["length"] * math.exp(2 * noise)
+            pick["rank"] = job["length"] * math.exp(2 * noise)
         elif rule < 0.9:
-            pick["turn"] = min(job["due"] - since, 1e9) + noise
+            pick["rank"] = min(job["due"] - since, 1e9) + noise
         else:
-            pick["turn"] = noise
+            pick["rank"] = noise
     if rule < 0.4:
-        picked[0]["turn"] = picked[int(uniform(seed) * len(picked))]["turn"] + uniform(seed) - 0.7
+        picked[0]["rank"] = picked[int(uniform(seed) * len(picked))]["rank"] + uniform(seed) - 0.7
     for stop in range(len(picked) - 1, 0, -1):
         for place in range(stop):
             a, b = picked[place], picked[place + 1]
-            if a["turn"] > b["turn"]:
-                a["job"], a["turn"], b["job"], b["turn"] = b["job"], b["turn"], a["job"], a["turn"]
+            if a["rank"] > b["rank"]:
+                a["job"], a["rank"], b["job"], b["rank"] = b["job"], b["rank"], a["job"], a["rank"]
 
 
 def take(flows: Table, runs: Table, room: Table, number: int, since: int, taken: Any) -> None:

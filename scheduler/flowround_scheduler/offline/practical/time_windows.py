@@ -73,8 +73,8 @@ def improve_windows(
 
 def edges(last: IntArray, cores: int, *, shifted: bool) -> list[int]:
     """Rounds between which equally many flows end. Shifted ones fall between the others."""
-    turns = -(-len(last) // (cores * MOST_FLOWS))
-    count = min(cores * turns, max(len(last) // LEAST_FLOWS, 1))
+    per_core = -(-len(last) // (cores * MOST_FLOWS))
+    count = min(cores * per_core, max(len(last) // LEAST_FLOWS, 1))
     shares = (np.arange(1, count) + 0.3 * shifted) / count
     inner = np.sort(last)[(shares * len(last)).astype(np.int64)]
     return sorted({0, *inner.tolist(), FOREVER - 1})

@@ -44,15 +44,15 @@ def keepable_deadlines(backlog: Backlog) -> BoolArray:
         return kept
 
     # A flow uses up spare time at its own entry and at the later ones of the same resource.
-    claims: dict[int, list[tuple[FloatArray, float]]] = {}
+    needs: dict[int, list[tuple[FloatArray, float]]] = {}
     stop = resource.searchsorted(resource, side="right")
     for entry in overloaded.nonzero()[0].tolist():
-        claim = spare[entry : stop[entry]], work.item(entry)
-        claims.setdefault(flow.item(entry), []).append(claim)
+        need = spare[entry : stop[entry]], work.item(entry)
+        needs.setdefault(flow.item(entry), []).append(need)
     work_on_path = np.bincount(flow, np.bincount(resource, work)[resource], len(backlog))
     harm = per_weight(backlog, alone * (work_on_path - alone))
-    for one in sorted(claims, key=lambda one: (harm.item(one), one)):
-        kept[one] = fits = all(later.min() >= rounds for later, rounds in claims[one])
-        for later, rounds in claims[one] if fits else ():
+    for one in sorted(needs, key=lambda one: (harm.item(one), one)):
+        kept[one] = fits = all(later.min() >= rounds for later, rounds in needs[one])
+        for later, rounds in needs[one] if fits else ():
             later -= rounds
     return kept

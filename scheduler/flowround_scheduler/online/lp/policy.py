@@ -24,7 +24,7 @@ from flowround_scheduler.model import NO_DEADLINE, BoolArray, FloatArray, IntArr
 from flowround_scheduler.online.backlog import (
     Backlog,
     full_rate,
-    growth_ceiling,
+    growth_threshold,
     look_up,
     rounds_alone,
 )
@@ -85,7 +85,7 @@ class _Order:
 
     Attributes:
         key: The waiting flows.
-        ceiling: The remaining size above which each flow counts as changed.
+        threshold: The remaining size above which each flow counts as changed.
         rivals: With `coupled`, what `find_rivals` gives.
         scale: Each flow's `order_scale`.
         wait: The scaled rounds that each flow spends behind others.
@@ -94,7 +94,7 @@ class _Order:
     """
 
     key: IntArray
-    ceiling: FloatArray
+    threshold: FloatArray
     has_deadlines: bool
     rivals: BoolArray
     coupled: bool
@@ -107,7 +107,7 @@ class _Order:
         """Whether this still holds: no flow has come or gone, and no size's estimate has grown."""
         if self.key.tobytes() != backlog.key.tobytes():
             return False
-        return not np.count_nonzero(backlog.remaining > self.ceiling)
+        return not np.count_nonzero(backlog.remaining > self.threshold)
 
 
 class Lp:
@@ -190,8 +190,8 @@ class Lp:
             # Shortest first is the LP's answer, so there is nothing to solve.
             wait *= rivals > self._running(backlog)
             self._ranking = Ranking(key, wait, NO_KEYS, NO_KEYS, FOREVER)
-        ceiling = growth_ceiling(backlog)
-        return _Order(key, ceiling, has_deadlines, rivals, coupled, scale, wait, new)
+        threshold = growth_threshold(backlog)
+        return _Order(key, threshold, has_deadlines, rivals, coupled, scale, wait, new)
 
     def _running(self, backlog: Backlog) -> BoolArray:
         return look_up(self._served, backlog.key)[1]
