@@ -14,7 +14,7 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 from flowround import wire
-from flowround.client import pacing
+from flowround.client import pacing, sockets
 from flowround.client.sockets import SO_MAX_PACING_RATE, TCP_COUNTERS, TCP_INFO
 from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
 from flowround_controller.engine import events
@@ -38,15 +38,21 @@ class ModelSocket:
         self.written = self.sent = self.arrived = 0.0
         self._options = {(socket.SOL_SOCKET, SO_MAX_PACING_RATE): b"\xff" * 8}
 
+    @property
+    def acknowledged(self):
+        """One acknowledgement covers two segments, so a slow flow's rate is measured in jumps."""
+        arrived = int(self.arrived)
+        return arrived - arrived % (2 * SEGMENT_BYTES) * (arrived < int(self.sent))
+
+    def unacknowledged(self):
+        return int(self.written) - self.acknowledged
+
     def setsockopt(self, level, name, value):
         self._options[level, name] = value.to_bytes(4, "little") if type(value) is int else value
 
     def getsockopt(self, level, name, size=None):
         if (level, name) == (socket.IPPROTO_TCP, TCP_INFO):
-            sent, arrived = int(self.sent), int(self.arrived)
-            # One acknowledgement covers two segments, so a slow flow's rate is measured in jumps.
-            arrived -= arrived % (2 * SEGMENT_BYTES) * (arrived < sent)
-            return TCP_COUNTERS.pack(0, 0, arrived, int(self.written) - sent, sent, 0)
+            return TCP_COUNTERS.pack(0, 0, self.acknowledged, int(self.written) - int(self.sent))
         return self._options.get((level, name), bytes(size)) if size else self.option(level, name)
 
     def option(self, level, name):
@@ -117,7 +123,10 @@ class Network:
     def run(self, transfers, limit_s=60, each_step=lambda: None):
         """Until all transfers that have an end have ended."""
         waiting = sorted(transfers, key=lambda transfer: transfer.start_s)
-        with patch.object(pacing, "time", SimpleNamespace(monotonic=lambda: self.now)):
+        with (
+            patch.object(pacing, "time", SimpleNamespace(monotonic=lambda: self.now)),
+            patch.object(sockets, "unacknowledged_bytes", ModelSocket.unacknowledged),
+        ):
             while self.now < limit_s and any(t.size < math.inf for t in (*self.live, *waiting)):
                 for transfer in [t for t in waiting if self._is_due(t)]:
                     waiting.remove(transfer)
