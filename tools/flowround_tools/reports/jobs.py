@@ -89,7 +89,8 @@ def find_jobs(rows: Rows) -> Rows:
     three = np.minimum(first[:, None] + np.arange(3), len(order) - 1)
     together = (count >= 3) & (np.ptp(start[three], axis=1) <= AT_ONCE * took_s[three].min(axis=1))
     mostly_queued = queued >= np.maximum(LEAST_QUEUED, QUEUED_SHARE * count)
-    is_job = is_named[order[first]] | together | mostly_queued
+    is_timed = rows.response.notna().to_numpy()[order[first]]
+    is_job = is_named[order[first]] | (is_timed & (together | mostly_queued))
 
     columns = np.repeat([[NO_JOB], [NO_JOB], [0]], len(rows), axis=1)
     job = np.where(is_job[spell], spell, NO_JOB)

@@ -1,4 +1,4 @@
-"""`report` on an S3 client's parallel ranges, beside what the real engine makes of them."""
+"""`report`'s predictions, beside what the real engine makes of the same traffic in a model."""
 
 from dataclasses import dataclass
 
@@ -8,10 +8,11 @@ import pytest
 from flowround import wire
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.recorded_flows import RecordedFlow
+from flowround_scheduler.workloads import Hosts, load_distribution, poisson
 from flowround_tools.reports.answers import answers
 from flowround_tools.reports.findings import find
 from tests.controller.bench import Bench, FakeFlow
-from tests.controller.network_model import payload
+from tests.controller.network_model import Network, Transfer, payload
 from tests.controller.test_recording import save
 
 PORT_BPS, RANGE_BYTES, WORKERS, STEP_S = 10**9, 8 * 2**20, 10, 0.01
@@ -100,7 +101,7 @@ def recording_of(ranges, with_jobs):
 
 
 @pytest.mark.parametrize("with_jobs", [False])
-def test_the_measured_gain_lies_in_the_predicted_range(tmp_path, with_jobs):
+def test_the_gain_of_an_s3_clients_model_loads_is_in_the_range(tmp_path, with_jobs):
     (tmp_path / "fabric.yaml").write_text(FABRIC)
     ranges, plain_s = model_loads(1)
     gain = 1 - model_loads(1, Server(load_fabric(tmp_path / "fabric.yaml"), 2 * 10**6))[1] / plain_s
@@ -111,3 +112,37 @@ def test_the_measured_gain_lies_in_the_predicted_range(tmp_path, with_jobs):
     assert found.answer != "yes"
     assert "requests that waited in their program's queue" in text
     assert ("With `jobs: true`" in text) != with_jobs
+
+
+@pytest.mark.parametrize("declared_share", [1, 0.5])
+def test_the_gain_of_web_search_sizes_is_in_the_range(tmp_path, declared_share):
+    (tmp_path / "fabric.yaml").write_text(FABRIC)
+    fabric, hosts = (
+        load_fabric(tmp_path / "fabric.yaml"),
+        Hosts.numbered(4, PORT_BPS, real_units=True),
+    )
+    flows = list(poisson(hosts, load_distribution("websearch", 2), load=0.6, duration=4, seed=3))
+    is_declared = np.random.default_rng(0).random(len(flows)) < declared_share
+
+    def run(*, scheduled):
+        transfers = [
+            Transfer(int(flow.src[1:]), int(flow.dst[1:]), flow.size, flow.start, declared)
+            for flow, declared in zip(flows, is_declared & scheduled, strict=True)
+        ]
+        return [one.took_s for one in Network(fabric, scheduled=scheduled).run(transfers)]
+
+    plain_s, facts = (
+        run(scheduled=False),
+        {"treated": "watched", "ingress_bps": PORT_BPS, "egress_bps": PORT_BPS},
+    )
+    rows = [
+        RecordedFlow(
+            one.id, one.src, one.dst, one.size, one.start, response=took_s, known=known, **facts
+        )
+        for one, took_s, known in zip(
+            flows, plain_s, np.where(is_declared, "declared", "observed"), strict=True
+        )
+    ]
+    predicted = find([save(tmp_path / "flows.csv", rows)]).gain
+    gain = 1 - sum(run(scheduled=True)) / sum(plain_s)
+    assert predicted.low < gain < predicted.high < predicted.low + 0.25
