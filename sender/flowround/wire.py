@@ -17,6 +17,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from flowround.ethernet import SEGMENT_BYTES
+from flowround.services import Service
 
 STREAM_PATH = "/v1/stream"
 RATES_PROTOCOL = "flowround.rates"
@@ -25,6 +26,7 @@ MAX_FLOW_BYTES = 2**50
 SOONEST_DEADLINE_S = 0.001
 MAX_DEADLINE_S = 365 * 86_400
 MAX_LABEL_LENGTH = 200
+MAX_CGROUP_LENGTH = 400
 MIN_WEIGHT, MAX_WEIGHT = 0.001, 1000
 MAX_ROUND_TRIP_S = 10
 MAX_ADDRESSES = 32
@@ -49,6 +51,8 @@ FINISH_AHEAD_S = 0.004
 UNLIMITED_RATE = 50 * 10**9
 # The controller speaks at least this often to an agent, and to any sender that has flows.
 HEARTBEAT_S = 0.5
+# An agent tells of its port's use this often while a protected or capped service is sending.
+USE_INTERVAL_S = 0.2
 
 Count = Annotated[int, Meta(ge=0, le=MAX_FLOW_BYTES)]
 Size = Annotated[int, Meta(ge=1, le=MAX_FLOW_BYTES)]
@@ -123,7 +127,7 @@ class Declaration(Message, frozen=True, kw_only=True):
         deadline_s: Counts from now.
         group: Flows of one group are one job, which ends with the last of them.
         weight: How many times the flow's response counts.
-        service: The fabric file's service that the sending program belongs to.
+        cgroup: That of the sending program, by which the fabric file may name a service.
         accepted: Whether `src` accepted the connection, and so is the server.
     """
 
@@ -137,7 +141,7 @@ class Declaration(Message, frozen=True, kw_only=True):
     label: Name | None = None
     group: Name | None = None
     weight: Weight | None = None
-    service: Name | None = None
+    cgroup: Annotated[str, Meta(max_length=MAX_CGROUP_LENGTH)] | None = None
     accepted: bool = False
 
 
@@ -234,7 +238,8 @@ class Hello(Message, frozen=True, kw_only=True, tag="hello"):
 
     Attributes:
         addresses: The host's own, such as `10.0.0.1/24`.
-        rate_bps: The speed of its network card, or 0 if that is not known.
+        on_card: How many of those, from the first, are on the card that leads to the fabric.
+        rate_bps: The speed of that card, or 0 if that is not known.
         holds: Whether its kernel can hold a socket. If not, its flows are only watched.
     """
 
@@ -242,6 +247,19 @@ class Hello(Message, frozen=True, kw_only=True, tag="hello"):
     name: Name = ""
     rate_bps: Count = 0
     holds: bool = True
+    on_card: Size = 1
+
+
+class Use(Message, frozen=True, kw_only=True, tag="use"):
+    """The bytes that the card of an agent's host has carried in the last `span_s`.
+
+    `services` has what each service has sent and received of them.
+    """
+
+    span_s: Annotated[float, Meta(ge=0.001, le=MAX_DEADLINE_S)]
+    sent: Count
+    received: Count
+    services: dict[Name, tuple[Count, Count]] = {}
 
 
 class Member(Message, frozen=True, kw_only=True, tag="member"):
@@ -259,7 +277,7 @@ class Member(Message, frozen=True, kw_only=True, tag="member"):
     weight: Weight | None = None
 
 
-SenderMessage = Declare | Progress | Grow | Finish | Cancel | Timed | Sent | Hello | Member
+SenderMessage = Declare | Progress | Grow | Finish | Cancel | Timed | Sent | Hello | Use | Member
 
 
 # From the controller
@@ -318,6 +336,7 @@ class Host(Struct, frozen=True, tag="host"):
         address: The host's own address on the fabric, if that has been found.
         rate_bps: What the host's port takes in, or 0 if that is not known.
         in_trial: `terms.free` will change every now and then.
+        is_joining: The host is not on the fabric, and will be as soon as its port's speed is known.
     """
 
     peers: tuple[str, ...]
@@ -326,6 +345,8 @@ class Host(Struct, frozen=True, tag="host"):
     address: str | None = None
     rate_bps: int = 0
     in_trial: bool = False
+    services: tuple[Service, ...] = ()
+    is_joining: bool = False
 
 
 class Refusal(Struct, frozen=True, tag="refusal"):

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from flowround.services import Service
 from flowround_controller.fabric.load import load_fabric, shipped_names
 from flowround_controller.fabric.model import (
     DEFAULT_ROUND_S,
@@ -313,3 +314,44 @@ def test_a_users_file_wins_over_a_shipped_name_and_a_folder_does_not(tmp_path, m
     assert (len(load_fabric("rack").ports), len(load_fabric("small").ports)) == (0, 4)
     with pytest.raises(InputError, match="did you mean 'fat-tree'"):
         load_fabric("fattree")
+
+
+def test_services_need_no_switch_and_take_what_people_write(tmp_path):
+    (path := tmp_path / "fabric.yaml").write_text(
+        "services:\n"
+        "  database: {ports: [5432, 6000-6010], protect: true}\n"
+        "  backup: {unit: restic, weight: 0.1, cap: 200Mbit/s}\n"
+        "  models: {cgroup: /sys/fs/cgroup/ml.slice/, jobs: yes}\n"
+    )
+    fabric = load_fabric(path)
+    assert fabric.takes_hosts
+    assert fabric.services == (
+        Service("database", ports=((5432, 5432), (6000, 6010)), protect=True),
+        Service("backup", units=("restic.service",), weight=0.1, cap_bps=200 * 10**6),
+        Service("models", cgroups=("/ml.slice",), jobs=True),
+    )
+
+
+@pytest.mark.parametrize(
+    ("service", "words"),
+    [
+        ("{protect: true}", "matches nothing"),
+        ("{port: 80}", "unknown key 'port'"),
+        ("{ports: [70000]}", "not a port"),
+        ("{ports: [5000-6000]}", "also belongs to 'database'"),
+        ("{unit: /etc/restic.service}", "is a path"),
+        ("{unit: restic.timer}", "name the service that it starts"),
+        ("{cgroup: /}", "not one cgroup"),
+        ("{ports: 80, weight: 0}", "not a number from"),
+        ("{ports: 80, weight: nan}", "not a number from"),
+        ("{ports: 80, cap: 200}", "cap: "),
+        ("{ports: 80, jobs: perhaps}", "jobs: 'perhaps' is unknown"),
+        ("{ports: 80, protect: true, cap: 1Gbit/s}", "never held"),
+    ],
+)
+def test_a_mistake_in_a_service_is_an_error_with_its_line(tmp_path, service, words):
+    (path := tmp_path / "fabric.yaml").write_text(
+        f"services:\n  database: {{ports: [5432]}}\n  other: {service}\n"
+    )
+    with pytest.raises(InputError, match=f"line 3.*{words}"):
+        load_fabric(path)

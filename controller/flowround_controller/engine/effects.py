@@ -144,6 +144,20 @@ class FlowView(NamedTuple):
     connection: Connection | None
 
 
+class PortUse(NamedTuple):
+    """All that a port carries, as its host's agent counted it over the times of `span`.
+
+    `services` has the ingress and the egress rate of each service in that, in bits a second.
+    """
+
+    ingress_bps: float = 0.0
+    egress_bps: float = 0.0
+    ingress_bytes: int = 0
+    egress_bytes: int = 0
+    services: Mapping[str, tuple[float, float]] = {}
+    span: tuple[float, float] = (0.0, 0.0)
+
+
 class GroupView(NamedTuple):
     name: str
     flows: int

@@ -1,17 +1,21 @@
 """The engine's one door. Events go in through `handle`, and `advance` gives their effects."""
 
+import math
 from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
+from flowround import wire
 from flowround_controller.engine import events
 from flowround_controller.engine.effects import (
     Effects,
     EngineView,
     FlowView,
     GroupView,
+    PortUse,
     RefusedError,
     RoundAccount,
+    UnknownHostError,
 )
 from flowround_controller.engine.flows.live import LiveFlows, holder_of
 from flowround_controller.engine.flows.model import Flow, Sender
@@ -24,10 +28,13 @@ from flowround_controller.engine.rounds.allocator import Allocator
 from flowround_controller.engine.rounds.capacity import Capacities
 from flowround_controller.engine.rounds.clock import RoundClock
 from flowround_controller.engine.rounds.planning import Planning
+from flowround_controller.engine.topology.joining import Joining
 from flowround_controller.engine.topology.ports import Network
-from flowround_controller.engine.tuning import EARLY_S, REST_S_PER_FLOW
-from flowround_controller.fabric.model import Fabric
+from flowround_controller.engine.tuning import EARLY_S, REST_S_PER_FLOW, UNKNOWN_FOR_S
+from flowround_controller.fabric.model import Fabric, PortRef
 from flowround_scheduler.online.promise import REVIEW_S
+
+MAX_UNKNOWN_HOSTS = 256
 
 
 class Engine:
@@ -47,14 +54,17 @@ class Engine:
         self._flows = flows = LiveFlows(pipeline, capacities, allocator)
         self._observed = ObservedFlows(flows)
         self._reported = ReportedFlows(flows, self._observed, allocator, pipeline, self._briefing)
+        self._joining = Joining(fabric)
+        self._unknown_hosts: dict[str, float] = {}
         self._hosts_moved = False
         self._now = self._round_began_at = self._review_at = 0.0
+        self._follow_ports(0.0)
 
     def handle(self, event: events.Event, now: float) -> None:
         self._now, senders = now, self._reported.senders
         match event:
             case events.SenderSaid():
-                self._reported.hear(senders[event.sender], event.message, now)
+                self._hear_sender(senders[event.sender], event.message, now)
             case events.PlanSolved(plan, asked_at):
                 self._allocator.adopt(plan, asked_at)
             case events.AllGranted(sender, flow_id, unsent):
@@ -62,7 +72,10 @@ class Engine:
             case events.SenderOpened(sender, client, marks):
                 self._reported.open(Sender(sender, client, marks))
             case events.SenderClosed(sender):
+                if port := self._port_of_agent(senders[sender]):
+                    self._flows.reserves.forget(port)
                 self._reported.close(senders[sender], now)
+                self._joining.hear(sender, None, now)
             case events.Reconfigured(fabric):
                 self._reconfigure(fabric, now)
             case events.StoodDown(leaving):
@@ -77,6 +90,9 @@ class Engine:
         that includes the account of each round."""
         self._now, clock, allocator, flows = now, self._clock, self._allocator, self._flows
         rounds: tuple[RoundAccount, ...] = ()
+        if self._joining.due_at <= now + EARLY_S:
+            self._pipeline.configure(self._joining.fabric(now))
+            self._follow_ports(now)
         if clock.is_due(now):
             rounds = self._close_round(now, traced)
             clock.advance(now)
@@ -85,13 +101,15 @@ class Engine:
             flows.enforce(flow, now)
         has_work = flows.rules.has_work or self._reported.sums or allocator.accounts.of_round
         clock.running = bool(allocator.is_busy or has_work or self._hosts_moved)
+        wake_at = min(clock.ends_at, allocator.due_at) if clock.running else math.inf
+        wake_at = min(wake_at, self._joining.due_at)
         effects = Effects(
             self._pipeline.take_updates(),
             dict(flows.notices),
             tuple(flows.ended),
             rounds,
             allocator.planning.may_ask,
-            min(clock.ends_at, allocator.due_at) if clock.running else None,
+            wake_at if wake_at < math.inf else None,
         )
         flows.notices.clear()
         flows.ended.clear()
@@ -112,6 +130,27 @@ class Engine:
     def wants_fresh_counts(self) -> bool:
         """Whether a flow is sending whose progress only the switch can tell."""
         return any(flow.holder == "switch" for flow in self._allocator.running)
+
+    @property
+    def unmatched_services(self) -> list[str]:
+        services = self._flows.services
+        return [service.name for service in services.all if service not in services.matched]
+
+    @property
+    def unknown_hosts(self) -> list[str]:
+        """The hosts of recent large flows that have neither an agent nor a line in the file."""
+        recent = (
+            host for host, at in self._unknown_hosts.items() if self._now < at + UNKNOWN_FOR_S
+        )
+        return [host for host in recent if not self.knows_host(host)]
+
+    @property
+    def hosts_without_a_rate(self) -> list[str]:
+        return self._joining.without_a_rate
+
+    def use_of(self, port: PortRef) -> PortUse | None:
+        """None unless an agent measures the port."""
+        return self._flows.reserves.use_of(port, self._now)
 
     def knows_host(self, ip: str) -> bool:
         return self._pipeline.port_of(ip) is not None
@@ -176,12 +215,31 @@ class Engine:
             self._place_again(now)
         if now + EARLY_S >= self._review_at:
             self._review_at = now + max(REVIEW_S, 5 * REST_S_PER_FLOW * len(self._flows.by_key))
+            self._flows.services.review(now)
             self._allocator.review(now)
             self._flows.rules.review(now)
             self._reported.record_sums(now)
         self._allocator.begin_round()
 
     # Changes
+
+    def _hear_sender(self, sender: Sender, message: wire.SenderMessage, now: float) -> None:
+        try:
+            self._reported.hear(sender, message, now)
+        except UnknownHostError as unknown:
+            self._unknown_hosts.pop(unknown.name, None)
+            self._unknown_hosts[unknown.name] = now
+            if len(self._unknown_hosts) > MAX_UNKNOWN_HOSTS:
+                del self._unknown_hosts[next(iter(self._unknown_hosts))]
+            raise
+        if isinstance(message, wire.Hello):
+            self._joining.hear(sender.number, message, now)
+        elif isinstance(message, wire.Use) and (port := self._port_of_agent(sender)):
+            self._flows.services.note_use(port, message, now)
+
+    def _port_of_agent(self, sender: Sender) -> PortRef | None:
+        address = sender.host and sender.host.address
+        return self._pipeline.port_of(address) if address else None
 
     def _hear_switch(self, event: SwitchEvent, now: float) -> None:
         news = self._pipeline.handle(event, now)
@@ -206,14 +264,18 @@ class Engine:
             planning = Planning(fabric.policy, fabric.objective)
         if fabric.observe is None:
             self._observed.expire(now, everything=True)
-        self._pipeline.configure(fabric)
+        self._joining.written = fabric
+        self._pipeline.configure(self._joining.fabric(now))
         flows.rules.remove_lingering()
         self._follow_ports(now)
         new_classes = (fabric.classes, fabric.observe) != (before.classes, before.observe)
         changed = [
             flow
             for flow in flows.by_key.values()
-            if planning or new_classes or holder_of(flow, fabric) != flow.holder
+            if planning
+            or new_classes
+            or holder_of(flow, fabric) != flow.holder
+            or flows.services.find(flow) != flow.service
         ]
         with flows.changing(changed, now):
             for flow in changed:
@@ -223,7 +285,8 @@ class Engine:
                 self._allocator.start_afresh(planning)
 
     def _follow_ports(self, now: float) -> None:
-        self._capacities.configure(self.network, self.fabric.round_s)
+        self._capacities.configure(self.network, self.fabric.round_s, self.fabric.services)
+        self._flows.services.configure(self.fabric.services)
         self._allocator.follow_capacities()
         self._briefing.follow_fabric()
         for sender in self._reported.senders.values():
@@ -274,6 +337,6 @@ def _view_of(flow: Flow, now: float) -> FlowView:
         tuple(map(str, flow.placement.paths[flow.path])),
         min(flow.used, flow.pace) if flow.holder != "nobody" else flow.used,
         flow.holder,
-        flow.service,
+        flow.service_name,
         flow.connection,
     )

@@ -74,6 +74,27 @@ HOLD_SHARE = 0.03
 # bytes, and the message takes a while.
 STOPPING_S = 0.15
 
+# Services
+
+# Where a protected service is active, this share of what it leaves stays unused. That covers the
+# acknowledgements of other flows, and soon drains the queue that a burst has made.
+PROTECTION_MARGIN = 0.08
+# It counts as active for this long after its last packet, which spans the gaps of any heartbeat.
+PROTECTED_FOR_S = 30.0
+# Scheduled flows keep this share of a port or a cap, whatever else is sent there.
+LEAST_SCHEDULED_SHARE = 0.1
+# What a service has sent beyond its cap is made up for in about this time.
+REPAY_S = 1.0
+# A client's job is over when it has had nothing under way for this long.
+JOB_GAP_S = 0.2
+
+# Hosts
+
+# A change of ports costs work for each agent, so hosts that join together are added together.
+JOINS_EVERY_S = 0.25
+# A host that is not on the fabric is named for this long after a flow to it.
+UNKNOWN_FOR_S = 600.0
+
 # Paths
 
 # A search for a free path moves this many flows in a chain, and tries this many, at most.

@@ -3,6 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
+import msgspec
+
 from flowround.units import NS_PER_S
 from flowround_controller.fabric.graph import Blocking
 from flowround_controller.fabric.model import Capacity, Fabric, Listener, Port, PortRef, Switch
@@ -25,6 +27,7 @@ def describe(fabric: Fabric, blocking: Blocking) -> dict[str, Any]:
         "pipeline": fabric.pipeline or "auto",
         "election": fabric.election and asdict(fabric.election),
         "limits": asdict(fabric.limits),
+        "services": {each.name: msgspec.structs.asdict(each) for each in fabric.services},
         "switches": {switch.name: _switch(switch) for switch in fabric.switches},
         "non_blocking": blocking.non_blocking,
         "islands": blocking.islands,

@@ -1,10 +1,12 @@
 """Reads a fabric file. Every mistake in one is an InputError with its line."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from flowround.units import parse_round
 from flowround_controller.fabric.model import MODES, Fabric, Switch
+from flowround_controller.fabric.services import read_services
 from flowround_controller.fabric.settings import (
     read_election,
     read_limits,
@@ -24,6 +26,8 @@ from flowround_scheduler.textfile import suggestion
 __all__ = ["find_fabric", "load_fabric", "shipped_names"]
 
 FORMAT_VERSION = 1
+# The fabric of a controller that has no file. Agents add their hosts to it.
+EMPTY_SWITCH = Switch("s1", 0, openflow=False)
 
 _SHIPPED = Path(__file__).parent / "shipped"
 _LAYOUTS = {"switches": read_switches, "leaf_spine": read_leaf_spine, "fat_tree": read_fat_tree}
@@ -42,6 +46,7 @@ _SETTINGS = (
     "election",
     "mode",
     "trial",
+    "services",
 )
 
 
@@ -88,6 +93,8 @@ def _read_fabric(root: Entry) -> Fabric:
 def _read_layout(root: Entry, fields: dict[str, Entry]) -> tuple[Switch, ...]:
     speeds = Speeds().overridden(fields)
     layouts = [entry for key, entry in fields.items() if key in _LAYOUTS]
+    if not layouts and "services" in fields:
+        return (replace(EMPTY_SWITCH, joining_capacity=speeds.capacity),)
     if not layouts:
         raise root.error("the file names no switch: add `switches`, `leaf_spine` or `fat_tree`")
     if len(layouts) > 1:
@@ -121,6 +128,8 @@ def _read_settings(fields: dict[str, Entry]) -> dict[str, Any]:
         found["limits"] = read_limits(entry)
     if entry := fields.get("election"):
         found["election"] = read_election(entry)
+    if entry := fields.get("services"):
+        found["services"] = read_services(entry)
     return found
 
 

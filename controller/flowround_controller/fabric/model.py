@@ -5,6 +5,7 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from pathlib import Path
 from typing import Literal
 
+from flowround.services import Service
 from flowround.shaping import without_network_control
 from flowround_controller.fabric.matching import fits_pattern
 
@@ -93,6 +94,7 @@ class Switch:
 
     Of its `patterns`, the first that fits a port counts. Without `openflow` it is an *ordinary*
     switch: flows are planned across it, but it never connects, and its `dpid` means nothing.
+    A host that its agent brings to it has `joining_capacity`, if the file gives one.
     """
 
     name: str
@@ -101,6 +103,7 @@ class Switch:
     default_capacity: Capacity | None = None
     patterns: tuple[PortPattern, ...] = ()
     openflow: bool = True
+    joining_capacity: Capacity | None = None
 
     @property
     def takes_unlisted_ports(self) -> bool:
@@ -201,7 +204,7 @@ class Fabric:
 
     switches: tuple[Switch, ...]
     round_s: float = DEFAULT_ROUND_S
-    objective: Literal["average", "max", "group"] = "average"
+    objective: Literal["average", "max", "group"] = "group"
     policy: str = "lp"
     openflow: Listener = Listener("127.0.0.1", 6653)
     api: Listener = Listener("127.0.0.1", 8653)
@@ -215,8 +218,14 @@ class Fabric:
     election: Election | None = None
     mode: Mode = "schedule"
     trial: Trial = Trial()
+    services: tuple[Service, ...] = ()
     # Not from the file. In a trial's watching periods, this is the fabric of its other periods.
     when_scheduling: "Fabric | None" = None
+
+    @property
+    def takes_hosts(self) -> bool:
+        """Whether agents may add their hosts. Only on one ordinary switch is it clear where."""
+        return len(self.switches) == 1 and not self.switches[0].openflow
 
     @property
     def steers_observed(self) -> bool:

@@ -57,9 +57,7 @@ def read_path(entry: Entry) -> Path:
 
 def read_observe(section: Entry) -> Observe | None:
     if not section.is_mapping and not section.is_empty:
-        if section.flag() is None:
-            section.choice(("true", "false"))
-        return Observe() if section.flag() else None
+        return Observe() if section.boolean() else None
     fields = section.fields("protocols", "ports", "subnets", "priority", "classes")
     found: dict[str, Any] = {}
     if entry := fields.get("protocols"):
@@ -180,7 +178,7 @@ def _parse_etcd_url(text: str) -> str:
 def _read_ports(entry: Entry) -> tuple[int, ...]:
     ports: dict[int, None] = {}
     for item in entry.values():
-        ports |= dict.fromkeys(item.parsed(_parse_port_range))
+        ports |= dict.fromkeys(item.parsed(parse_port_range))
         if len(ports) > MAX_OBSERVED_PORTS:
             raise item.error(
                 f"ports: at most {MAX_OBSERVED_PORTS} fit, since each costs rules: "
@@ -189,7 +187,7 @@ def _read_ports(entry: Entry) -> tuple[int, ...]:
     return tuple(ports)
 
 
-def _parse_port_range(text: str) -> range:
+def parse_port_range(text: str) -> range:
     ends = re.fullmatch(r"([0-9]+)(?: *(?:[-\u2013:]|\.\.) *([0-9]+))?", text)
     first, last = (int(ends[1]), int(ends[2] or ends[1])) if ends else (0, 0)
     if not 1 <= first <= last <= 65535:

@@ -99,6 +99,7 @@ def read_switches(section: Entry, speeds: Speeds) -> tuple[Switch, ...]:
             defaults.get(name),
             tuple(patterns.get(name, ())),
             openflow=name not in ordinary,
+            joining_capacity=inherited[name].capacity if name in ordinary else None,
         )
         for name in ports
     )

@@ -86,6 +86,11 @@ class Entry:
         word = self.node.value.strip().lower() if isinstance(self.node, yaml.ScalarNode) else ""
         return _FLAGS.get(word)
 
+    def boolean(self) -> bool:
+        return (
+            self.choice(("true", "false")) == "true" if self.flag() is None else bool(self.flag())
+        )
+
     def values(self) -> list["Entry"]:
         """The items of a list. A lone value is a list of one."""
         if not isinstance(self.node, yaml.SequenceNode):

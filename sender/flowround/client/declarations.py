@@ -7,11 +7,13 @@ Each is therefore converted here, or else refused here, in the caller's own thre
 import operator
 import os
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from msgspec.structs import replace
 
-from flowround.wire import MAX_LABEL_LENGTH, Declaration, checked
+from flowround.wire import MAX_CGROUP_LENGTH, MAX_LABEL_LENGTH, Declaration, checked
 
 
 def declaration_of(**given: Any) -> Declaration:
@@ -28,7 +30,16 @@ def declaration_of(**given: Any) -> Declaration:
         for name, text in fields.items()
         if isinstance(text, str) and not text.isascii()
     }
-    return replace(declaration, size=fields["size"], **unsendable)
+    return replace(declaration, size=fields["size"], cgroup=_own_cgroup(), **unsendable)
+
+
+@cache
+def _own_cgroup() -> str | None:
+    try:
+        lines = Path("/proc/self/cgroup").read_text(errors="replace").splitlines()
+    except OSError:
+        return None
+    return next((line[3:][:MAX_CGROUP_LENGTH] for line in lines if line.startswith("0::")), None)
 
 
 def _text(value: object) -> str:

@@ -15,6 +15,7 @@ from flowround_tools.cli.controller_options import FabricArgument
 from flowround_tools.cli.results import check_destinations
 
 if TYPE_CHECKING:
+    from flowround.services import Service
     from flowround_controller.fabric.model import Capacity, Fabric, Listener, Switch
 
 # Past this many ports, a row for each would hide what the fabric is like.
@@ -186,9 +187,27 @@ def _settings(fabric: "Fabric") -> Iterator[str]:
         ports = ", ".join(map(str, observe.ports)) or "any"
         subnets = ", ".join(map(str, observe.subnets)) or "any"
         yield f"Observes {' and '.join(observe.protocols)} (ports: {ports}; subnets: {subnets})."
+    if fabric.takes_hosts:
+        yield "Each agent adds its host, unless that is listed."
+    yield from map(_service, fabric.services)
     if election := fabric.election:
         servers = ", ".join(election.etcd)
         yield f"The controllers of {election.name} elect the active one through etcd at {servers}."
+
+
+def _service(service: "Service") -> str:
+    from flowround.units import format_rate
+
+    ranges = ("-".join(map(str, dict.fromkeys(ends))) for ends in service.ports)
+    chosen = [*(f"port {each}" for each in ranges), *service.units, *service.cgroups]
+    terms = [
+        service.protect and "protected",
+        service.weight and f"weight {service.weight:g}",
+        service.cap_bps and f"at most {format_rate(service.cap_bps)} in all",
+        service.jobs and "one job for each client",
+    ]
+    treated = ", ".join(str(term) for term in terms if term) or "only named"
+    return f"The service {service.name} ({', '.join(chosen)}): {treated}."
 
 
 def _tables(fabric: "Fabric") -> str:

@@ -29,7 +29,7 @@ class Jobs:
 
     def apply(self, flow: Flow, connection: Connection | None) -> None:
         if connection and (job := self._jobs.get(connection)):
-            _, flow.group, flow.deadline_at, flow.weight = job
+            _, flow.own_group, flow.deadline_at, flow.own_weight = job
 
     def note(self, agent: Sender, member: wire.Member, now: float) -> None:
         """A receiver's word may come after the flow has begun, which then joins the plan anew."""

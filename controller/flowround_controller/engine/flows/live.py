@@ -9,6 +9,8 @@ from flowround import wire
 from flowround_controller.engine.effects import EndedFlow, Holder
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.flows.places import Places
+from flowround_controller.engine.flows.reserves import Reserves
+from flowround_controller.engine.flows.services import Services
 from flowround_controller.engine.pipeline.pipeline import Pipeline
 from flowround_controller.engine.rounds.allocator import Allocator
 from flowround_controller.engine.rounds.capacity import Capacities
@@ -21,7 +23,7 @@ from flowround_controller.fabric.model import Fabric
 
 def holder_of(flow: Flow, fabric: Fabric) -> Holder:
     """A flow that nobody holds gets no rate. It is only watched, and holds no other flow back."""
-    if fabric.mode == "watch" or flow.known == "observed":
+    if fabric.mode == "watch" or flow.known == "observed" or flow.is_protected:
         return "nobody"
     if flow.sender is None or flow.holder == "switch":
         return "switch"
@@ -43,6 +45,8 @@ class LiveFlows:
         self.ended: list[EndedFlow] = []
         self.notices: defaultdict[int, list[wire.Notice]] = defaultdict(list)
         self.places, self.rules = Places(pipeline, capacities), Rules(pipeline)
+        self.reserves = Reserves(capacities)
+        self.services = Services(self.places, allocator, self.reserves)
         self._pipeline, self._allocator = pipeline, allocator
         # For each resource, the rank of the last bytes that ended a flow there, and until when.
         self._tails: dict[int, tuple[int, float]] = {}
@@ -66,6 +70,7 @@ class LiveFlows:
 
     def end(self, flow: Flow, now: float, ended_at: float) -> None:
         self._allocator.remove(flow, now)
+        self.services.end(flow, now)
         self.rules.remove(flow, ended_at)
         del self.by_key[flow.key]
         if flow.connection is not None:
@@ -77,7 +82,7 @@ class LiveFlows:
 
     @contextmanager
     def changing(self, flows: list[Flow], now: float) -> Iterator[None]:
-        """Within it the flows' ports, jobs or holders may change. They then begin afresh."""
+        """Within it the flows' ports, terms or holders may change. They then begin afresh."""
         unfinished = [flow for flow in flows if flow.holder == "nobody" or flow in self._allocator]
         for flow in unfinished:
             self._allocator.remove(flow, now, ended=False)
@@ -116,6 +121,7 @@ class LiveFlows:
         self.notices[flow.sender.number].append(rate)
 
     def _schedule(self, flow: Flow, now: float) -> None:
+        self.services.begin(flow, now)
         flow.holder, flow.waiting_since = holder_of(flow, self._pipeline.fabric), now
         if flow.holder == "nobody":
             flow.was_free = True

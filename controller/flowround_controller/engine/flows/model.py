@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from flowround import wire
+from flowround.services import Service
 from flowround_controller.engine.effects import EndedFlow, Holder, Known, Outcome
 from flowround_controller.engine.rounds.demand import Demand
 from flowround_controller.engine.topology.packets import Connection
@@ -23,6 +24,7 @@ class Placement(NamedTuple):
         paths: The ways that the flow may take. On one switch, the only path is empty.
         links: For each path, the resources of its single links.
         full_rate: What the flow could send if it were alone.
+        cap: Its service's cap, which is then the last of its resources.
     """
 
     src: PortRef
@@ -32,6 +34,7 @@ class Placement(NamedTuple):
     paths: tuple[Path, ...]
     links: tuple[tuple[int, ...], ...]
     full_rate: float
+    cap: int | None = None
 
 
 class Report(NamedTuple):
@@ -80,10 +83,17 @@ class Flow:
     label: str | None = None
     group: str | None = None
     weight: float | None = None
-    service: str | None = None
     protocol: str = "tcp"
     # Whether its source is the server.
     accepted: bool = False
+    # Those of its two ports that are known, and the cgroup of its program.
+    ports: tuple[int | None, int | None] = (None, None)
+    cgroup: str | None = None
+
+    # flows/services.py finds its service, and makes `group` and `weight` of that and of its own.
+    service: Service | None = None
+    own_group: str | None = None
+    own_weight: float | None = None
 
     # The bytes that it is known to have, and those that it is expected to have in the end.
     size: int
@@ -124,6 +134,19 @@ class Flow:
     starved: bool = False
     waiting_since: float | None = None
 
+    def __post_init__(self) -> None:
+        self.own_group, self.own_weight = self.group, self.weight
+        if self.connection:
+            self.ports = self.connection.src_port, self.connection.dst_port
+
+    @property
+    def service_name(self) -> str | None:
+        return self.service.name if self.service else None
+
+    @property
+    def is_protected(self) -> bool:
+        return self.service is not None and self.service.protect
+
     @property
     def path(self) -> int:
         """Which of its paths the flow takes: the one last chosen, unless that is gone."""
@@ -151,5 +174,5 @@ class Flow:
             self.protocol,
             self.placement.paths[self.path],
             estimated=estimated,
-            service=self.service,
+            service=self.service_name,
         )

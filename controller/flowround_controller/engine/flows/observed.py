@@ -206,7 +206,8 @@ class ObservedFlows:
     def _record_short_flows(self, now: float) -> None:
         for sighting in self._sightings.expire(now):
             if not sighting.reported:
-                self._record(self._flow(sighting.placement, sighting), "finished", sighting)
+                self._flows.services.note_short(flow := self._flow(sighting.placement, sighting))
+                self._record(flow, "finished", sighting)
 
     def _was_declared(self, size: int, sighting: Sighting) -> bool:
         """Whether a connection fits such flows in its ends, time and size. It then uses them up."""

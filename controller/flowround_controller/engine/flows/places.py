@@ -4,6 +4,7 @@ from functools import lru_cache
 from ipaddress import ip_address
 
 from flowround import wire
+from flowround.services import Service
 from flowround_controller.engine.effects import OffFabricError, RefusedError, UnknownHostError
 from flowround_controller.engine.flows.model import Flow, Placement
 from flowround_controller.engine.pipeline.pipeline import Pipeline
@@ -61,7 +62,22 @@ class Places:
         port_of, ports = self._pipeline.port_of, self._pipeline.network.ports
         src = port_of(flow.src_name) or flow.placement.src
         dst = port_of(flow.dst_name) or flow.placement.dst
-        return self.between(src, dst) if src in ports and dst in ports else None
+        if src not in ports or dst not in ports:
+            return None
+        return self.capped(self.between(src, dst), flow.service)
+
+    def capped(self, placement: Placement, service: Service | None) -> Placement:
+        """The same ports, with this service's cap and no other."""
+        if placement.cap is not None:
+            placement = self.between(placement.src, placement.dst)
+        if service is None or not service.cap_bps:
+            return placement
+        cap = self._capacities.cap(service.name)
+        return placement._replace(
+            resources=(*placement.resources[: 1 + MAX_INNER_RESOURCES], cap),
+            full_rate=min(placement.full_rate, self._capacities.full_rates[cap]),
+            cap=cap,
+        )
 
     def _port_of(self, name: str) -> PortRef:
         if (port := self._pipeline.port_of(name)) is None:
@@ -87,5 +103,5 @@ class Places:
             resources,
             paths,
             tuple(tuple(map(capacities.egress, path)) for path in paths),
-            min(capacities.rates[resource] for resource in resources),
+            min(capacities.full_rates[resource] for resource in resources),
         )

@@ -41,6 +41,7 @@ class ReportedFlows:
         self.sums = Sums()
         self._flows, self._observed, self._allocator = flows, observed, allocator
         self._pipeline, self._briefing = pipeline, briefing
+        self._services = flows.services
         self._jobs, self._history = Jobs(flows), SizeHistory()
         self._per_client: Counter[str] = Counter()
 
@@ -76,7 +77,7 @@ class ReportedFlows:
                 self._declare(sender, message, now)
             case wire.Finish():
                 self._finish(sender, self.flow_of(sender, message.id), message, now)
-            case wire.Sent() if not self.sums.takes(sender, message, now):
+            case wire.Sent() if not self.sums.takes(sender, message, self._services.by_port, now):
                 self._record_small(sender, message, now)
             case wire.Grow():
                 self._grow(self.flow_of(sender, message.id), message, now)
@@ -134,6 +135,7 @@ class ReportedFlows:
             self._observed.expect(asked, flow.placement, now)
         flow.id, flow.distance_s = asked.id, (asked.round_trip_s or 0.0) / 2
         flow.sent, flow.report = asked.delivered, Report(asked.delivered)
+        self._services.apply(flow)
         self._set_size(flow, asked)
         sender.flows[asked.id] = flow
         if sender.hello:
@@ -141,6 +143,13 @@ class ReportedFlows:
             sender.untimed.pop(asked.id, None)
         self._per_client[sender.client] += 1
         self._flows.begin(flow, now)
+        self._note_sender(flow, now)
+
+    def _note_sender(self, flow: Flow, now: float) -> None:
+        if flow.connection and self._services.note_sender(flow):
+            answer = self._flows.by_connection.get(flow.connection.reverse)
+            with self._flows.changing([answer] if answer else [], now):
+                pass
 
     def _make_way(self, flow: Flow, connection: Connection, now: float) -> None:
         """A connection has one flow. Its program's word counts before its agent's."""
@@ -156,6 +165,7 @@ class ReportedFlows:
         """A size is never made smaller, which would move the flow ahead."""
         before = flow.expected_size and flow.remaining(now)
         self._set_size(flow, growth)
+        self._services.estimate(flow)
         after = flow.expected_size and flow.remaining(now)
         is_alike = before == after or (before and after and 1 / GROWTH < after / before < GROWTH)
         self._allocator.update(flow, matters=not is_alike)
@@ -245,6 +255,8 @@ class ReportedFlows:
             connection = connection_of(sent)
             flow = self._flow(sender, sent, connection, now)
             least_s = 0.0 if sent.timed else flow.size / flow.placement.full_rate
+            self._services.note_short(flow)
+            self._note_sender(flow, now)
             ended_at = flow.began_at + max(min(sent.took_s, sent.age_s), least_s)
             outcome: Outcome = "cancelled" if sent.cancelled else "finished"
             record = flow.record(outcome, ended_at, estimated=not (sent.timed or sent.cancelled))
@@ -283,7 +295,8 @@ class ReportedFlows:
             label=asked.label,
             group=asked.group,
             weight=asked.weight,
-            service=asked.service,
+            ports=(asked.src_port, asked.dst_port),
+            cgroup=asked.cgroup,
             protocol=asked.protocol,
             accepted=asked.accepted,
             size=asked.size,
@@ -296,7 +309,4 @@ class ReportedFlows:
 
 def _kind_of(flow: Flow) -> Hashable:
     """Flows of one kind have like sizes: those that one service sends, or those that it is sent."""
-    ends = flow.connection
-    return flow.accepted, flow.service or (
-        ends and (ends.src_port if flow.accepted else ends.dst_port)
-    )
+    return flow.accepted, flow.service_name or flow.ports[not flow.accepted]

@@ -1,7 +1,7 @@
 """What senders are told of the fabric: their terms, and for an agent where its host is."""
 
 from functools import lru_cache
-from ipaddress import ip_interface
+from ipaddress import ip_interface, ip_network
 
 from flowround import wire
 from flowround_controller.engine.effects import RefusedError
@@ -29,7 +29,21 @@ class Briefing:
     def follow_fabric(self) -> None:
         ports = self._pipeline.network.ports.values()
         self._listed = {str(ip): None for port in ports for ip in port.ips}
-        self._peers = (*self._listed, *(str(subnet) for port in ports for subnet in port.beyond))
+        beyond = (subnet for port in ports for subnet in port.beyond)
+        self._known = (*(ip_network(ip) for port in ports for ip in port.ips), *beyond)
+        self._peers: dict[tuple[str, ...], tuple[str, ...]] = {}
+
+    def _peers_of(self, subnets: tuple[str, ...]) -> tuple[str, ...]:
+        """Hosts in an agent's own subnets are not listed, so it need not hear of each join."""
+        if subnets not in self._peers:
+            own = [ip_network(subnet) for subnet in subnets]
+            others = (
+                str(peer)
+                for peer in self._known
+                if not any(peer[0] in subnet and peer[-1] in subnet for subnet in own)
+            )
+            self._peers[subnets] = (*subnets, *others)
+        return self._peers[subnets]
 
     def terms(
         self, full_rate: float | None = None, src: str | None = None, dst: str | None = None
@@ -54,11 +68,14 @@ class Briefing:
         # An agent keeps its host's queues throughout a trial.
         scheduling = pipeline.fabric.when_scheduling or pipeline.fabric
         classes = scheduling.classes
+        is_joining = pipeline.fabric.takes_hosts and port is None
         return wire.Host(
-            peers=(*(subnet for _, subnet, _ in own), *self._peers),
-            terms=self.terms(capacities.rates[capacities.ingress(port.ref)] if port else None),
+            peers=() if is_joining else self._peers_of(tuple(subnet for _, subnet, _ in own)),
+            terms=self.terms(capacities.full_rates[capacities.ingress(port.ref)] if port else None),
             dscps=classes.classes if classes and classes.kind == "dscp" else (),
             address=address,
             rate_bps=port.capacity.ingress_bps if port else 0,
             in_trial=scheduling.mode == "trial",
+            services=scheduling.services,
+            is_joining=is_joining,
         )

@@ -243,6 +243,8 @@ class Allocator:
                 flow.preferred_path, self._changed[flow] = flow.placement.paths[path], None
 
     def _set_pace(self, flow: Flow, pace: float, now: float) -> None:
+        if self._capacities.shares:
+            pace = min(pace, *(self._capacities.rates[each] for each in flow.placement.resources))
         if not math.isclose(pace, flow.pace, rel_tol=SAME_RATE_WITHIN):
             flow.pace, self._changed[flow] = pace, None
             if pace < flow.used:

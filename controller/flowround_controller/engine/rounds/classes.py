@@ -21,9 +21,9 @@ def class_of(flow: Flow, classes: Priority, behind: int) -> int:
 
     A rank sinks and does not rise, for packets in a higher class would pass the flow's own that
     still wait, and TCP would take that for a loss. Only a starved flow joins the first class, where
-    the unmarked traffic is that starves it.
+    the unmarked traffic is that starves it. A protected flow is always there.
     """
-    if flow.starved:
+    if flow.starved or flow.is_protected:
         return 0
     edges = class_edges(flow.placement.full_rate, len(classes.classes))
     by_size = bisect_left(edges, flow.expected_size or flow.size)

@@ -126,9 +126,18 @@ class FlowTable:
         """
         size, sent = state.expected_size, state.sent + state.rate * (now - state.counted_at)
         if self._unsized:
-            size, sent = np.where(size, size, UNKNOWN_SIZE), sent * (size > 0)
+            size, sent = np.where(size, size, self._unknown_sizes(rows)), sent * (size > 0)
         limit = np.ceil(demand * self._capacities.slice_s).astype(np.int64)
         return self._backlog(rows, state, size, sent, limit, self._capacities.per_slice)
+
+    def _unknown_sizes(self, rows: IntArray) -> FloatArray | int:
+        """A policy adds up a group's flows, so they share one size. An older group's is less."""
+        if not self._groups:
+            return UNKNOWN_SIZE
+        groups = self._fixed[rows, GROUP]
+        _, place, flows = np.unique(groups, return_inverse=True, return_counts=True)
+        sizes: FloatArray = UNKNOWN_SIZE * (1 + place) / flows[place]
+        return sizes
 
     def for_promise(self, rows: IntArray, state: State, now: float) -> Backlog:
         sent = state.sent + state.rate * (now - state.counted_at)

@@ -1,0 +1,144 @@
+"""Makes room in the plan for the bytes of services that no rate covers.
+
+- Where a protected service is active, scheduled flows get what it leaves, less a margin. A port
+  that is never quite full has no standing queue.
+- A capped service also sends small flows and UDP, which nobody holds. Whatever it sends beyond its
+  cap is a debt, which its scheduled flows repay.
+
+A host's agent counts all those bytes. Elsewhere, only the flows that we know of can be counted.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from flowround import wire
+from flowround.services import Service
+from flowround_controller.engine.effects import PortUse
+from flowround_controller.engine.flows.model import Flow
+from flowround_controller.engine.rounds.capacity import Capacities
+from flowround_controller.engine.tuning import (
+    LEAST_SCHEDULED_SHARE,
+    PROTECTED_FOR_S,
+    PROTECTION_MARGIN,
+    REPAY_S,
+)
+from flowround_controller.fabric.model import PortRef
+
+# An agent reports at least once a second, so an older reading is that of one that has stopped.
+STALE_S = 3.0
+
+
+class Reading(NamedTuple):
+    """What an agent last said of its port, and the rates of the protected services in that."""
+
+    use: PortUse
+    protected: tuple[float, float]
+
+
+class Reserves:
+    def __init__(self, capacities: Capacities) -> None:
+        self._capacities = capacities
+        self._readings: dict[PortRef, Reading] = {}
+        # The flows of protected and capped services, each with the bytes that have been counted.
+        self._counted: dict[Flow, float] = {}
+        # Since the last review: the protected bytes at each resource, and each capped service's.
+        self._protected: defaultdict[int, float] = defaultdict(float)
+        self._capped: Counter[str] = Counter()
+        self._active_until: dict[int, float] = {}
+        self._debts: dict[str, float] = {}
+        self._reviewed_at = 0.0
+
+    def use_of(self, port: PortRef, now: float) -> PortUse | None:
+        reading = self._readings.get(port)
+        return reading.use if reading and now - reading.use.span[1] < STALE_S else None
+
+    def forget(self, port: PortRef) -> None:
+        self._readings.pop(port, None)
+
+    def read(self, port: PortRef, use: wire.Use, known: Mapping[str, Service], now: float) -> None:
+        """Takes what an agent has counted at its port."""
+        rates, protected_in, protected_out = {}, 0.0, 0.0
+        for name in use.services.keys() & known.keys():
+            sent, received = use.services[name]
+            rates[name] = 8 * sent / use.span_s, 8 * received / use.span_s
+            if known[name].cap_bps:
+                self._capped[name] += sent
+            if known[name].protect:
+                protected_in += sent / use.span_s
+                protected_out += received / use.span_s
+        before = self._readings[port].use if port in self._readings else PortUse()
+        card = PortUse(
+            8 * use.sent / use.span_s,
+            8 * use.received / use.span_s,
+            before.ingress_bytes + use.sent,
+            before.egress_bytes + use.received,
+            rates,
+            (now - use.span_s, now),
+        )
+        self._readings[port] = Reading(card, (protected_in, protected_out))
+
+    def follow(self, flow: Flow) -> None:
+        if flow.service and (flow.service.protect or flow.service.cap_bps):
+            self._counted.setdefault(flow, flow.sent)
+
+    def settle(self, flow: Flow) -> None:
+        if flow in self._counted:
+            sent = flow.size if flow.holder == "nobody" else flow.sent
+            self.count(flow, sent - self._counted.pop(flow))
+
+    def count(self, flow: Flow, amount: float) -> None:
+        if (service := flow.service) and service.protect:
+            for resource in flow.placement.resources:
+                self._protected[resource] += amount
+        elif service and service.cap_bps and flow.placement.src not in self._readings:
+            self._capped[service.name] += int(amount)
+
+    def review(self, services: tuple[Service, ...], now: float) -> bool:
+        """Returns whether a capacity has changed."""
+        if (span_s := now - self._reviewed_at) < wire.USE_INTERVAL_S:
+            return False
+        self._reviewed_at = now
+        for flow, counted in self._counted.items():
+            self.count(flow, flow.sent - counted)
+            self._counted[flow] = flow.sent
+        shares = self._left_by_protected(services, span_s, now) | self._left_by_debts(
+            services, span_s
+        )
+        self._protected.clear()
+        self._capped.clear()
+        least = LEAST_SCHEDULED_SHARE
+        return self._capacities.plan_for({r: max(least, round(s, 2)) for r, s in shares.items()})
+
+    def _left_by_protected(
+        self, services: tuple[Service, ...], span_s: float, now: float
+    ) -> dict[int, float]:
+        if not any(service.protect for service in services):
+            self._active_until.clear()
+            return {}
+        capacities = self._capacities
+        rates = {resource: amount / span_s for resource, amount in self._protected.items()}
+        for port, (use, both_ways) in self._readings.items():
+            if any(both_ways) and now - use.span[1] < STALE_S:
+                resources = capacities.ingress(port), capacities.egress(port)
+                for resource, rate in zip(resources, both_ways, strict=True):
+                    rates[resource] = max(rate, rates.get(resource, 0.0))
+        self._active_until = {r: until for r, until in self._active_until.items() if until > now}
+        self._active_until |= dict.fromkeys(rates, now + PROTECTED_FOR_S)
+        return {
+            resource: (1 - rates.get(resource, 0.0) / capacities.full_rates[resource])
+            * (1 - PROTECTION_MARGIN)
+            for resource in self._active_until
+        }
+
+    def _left_by_debts(self, services: tuple[Service, ...], span_s: float) -> dict[int, float]:
+        before, self._debts, shares = self._debts, {}, {}
+        for service in services:
+            if service.cap_bps:
+                rate = service.cap_bps / 8
+                debt_s = before.get(service.name, 0.0) + self._capped[service.name] / rate - span_s
+                # A little credit is kept, since the agents' reports do not all come at once.
+                self._debts[service.name] = debt_s = min(max(debt_s, -wire.USE_INTERVAL_S), REPAY_S)
+                if debt_s > 0:
+                    shares[self._capacities.cap(service.name)] = 1 - debt_s / REPAY_S
+        return shares

@@ -1,0 +1,167 @@
+"""Finds each flow's service, and gives the flow what the fabric file says of that service.
+
+- A *weight* multiplies the flow's own.
+- A *cap* is one more resource that the flow crosses.
+- With *jobs*, one client's flows are a group. Each counts as having its part of what the whole job
+  is expected to have left, for a client shows only the few requests that it has under way.
+- Nobody holds a *protected* flow. `reserves.py` keeps room for it.
+"""
+
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+
+from flowround import services, wire
+from flowround.services import Service
+from flowround_controller.engine.flows.model import Flow
+from flowround_controller.engine.flows.places import Places
+from flowround_controller.engine.flows.reserves import Reserves
+from flowround_controller.engine.rounds.allocator import Allocator
+from flowround_controller.engine.topology.packets import Connection
+from flowround_controller.engine.tuning import GROWTH, JOB_GAP_S, MAX_PAIRS
+from flowround_controller.fabric.model import PortRef
+from flowround_scheduler.online.estimates import SizeHistory
+
+
+@dataclass(slots=True)
+class Job:
+    """What one client has under way with a service.
+
+    Attributes:
+        flows: Each with what it had sent when it joined.
+        done: The bytes of the flows that have left.
+        part: What each flow counts as having left beyond its own size, or None if that is unknown.
+    """
+
+    service: str
+    flows: dict[Flow, float] = field(default_factory=dict)
+    done: float = 0.0
+    part: int | None = None
+    idle_since: float = 0.0
+
+
+class Services:
+    """`matched` has the services that have had any traffic."""
+
+    def __init__(self, places: Places, allocator: Allocator, reserves: Reserves) -> None:
+        self.all: tuple[Service, ...] = ()
+        self.matched: set[Service] = set()
+        self._places, self._allocator, self._reserves = places, allocator, reserves
+        self._jobs: dict[str, Job] = {}
+        self._job_of: dict[Flow, Job] = {}
+        self._history = SizeHistory()
+        # The cgroups at the receiving ends of connections, as their own requests have shown them.
+        self._receivers: dict[Connection, str] = {}
+        self._look_up(())
+
+    def configure(self, listed: tuple[Service, ...]) -> None:
+        if listed != self.all:
+            self._look_up(listed)
+
+    def _look_up(self, listed: tuple[Service, ...]) -> None:
+        self.all, self.matched = listed, self.matched.intersection(listed)
+        self.by_name = {service.name: service for service in listed}
+        self.by_port: dict[int | None, Service] = dict(services.by_port(listed).items())
+        self._of_cgroup = lru_cache(maxsize=4096)(partial(services.of_cgroup, listed))
+
+    def find(self, flow: Flow) -> Service | None:
+        """A program's cgroup counts before a port, and the server's port before the client's."""
+        receiver = self._receivers.get(flow.connection) if flow.connection else None
+        by_cgroup = (self._of_cgroup(path) for path in (flow.cgroup, receiver) if path)
+        by_port = map(self.by_port.get, flow.ports if flow.accepted else flow.ports[::-1])
+        return next(filter(None, (*by_cgroup, *by_port)), None)
+
+    def note_sender(self, flow: Flow) -> bool:
+        """What comes back on a connection belongs to the service of the program that asked for it.
+        Returns whether that is news."""
+        if not (self.all and flow.connection and flow.cgroup):
+            return False
+        before = self._receivers.pop(answers := flow.connection.reverse, None)
+        if self._of_cgroup(flow.cgroup):
+            self._receivers[answers] = flow.cgroup
+            if len(self._receivers) > MAX_PAIRS:
+                del self._receivers[next(iter(self._receivers))]
+        return self._receivers.get(answers) != before
+
+    def apply(self, flow: Flow) -> None:
+        """The flow must be out of the allocator."""
+        service = flow.service = self.find(flow) if self.all else None
+        flow.group, flow.weight = flow.own_group, flow.own_weight
+        if service or flow.placement.cap is not None:
+            flow.placement = self._places.capped(flow.placement, service)
+        if service is None:
+            return
+        self.matched.add(service)
+        if service.weight is not None:
+            weight = service.weight * (flow.weight or 1)
+            flow.weight = min(max(weight, wire.MIN_WEIGHT), wire.MAX_WEIGHT)
+        if service.jobs and flow.group is None:
+            flow.group = f"{service.name}@{self._client_of(flow, service)}"
+
+    def begin(self, flow: Flow, now: float) -> None:
+        """The flow is new, or begins afresh."""
+        self._leave_job(flow, flow.sent, now)
+        self.apply(flow)
+        self._reserves.follow(flow)
+        # The switch ends a requested flow's turn by its expected size, which must stay its own.
+        if flow.service and flow.group and flow.group != flow.own_group and flow.sender:
+            job = self._jobs.get(flow.group)
+            if job is None or self._has_ended(job, now):
+                self._close(flow.group)
+                job = self._jobs[flow.group] = Job(flow.service.name)
+                job.part = self._history.left(job.service, 0)
+            job.flows[flow], self._job_of[flow] = flow.sent, job
+            self.estimate(flow)
+
+    def end(self, flow: Flow, now: float) -> None:
+        self._leave_job(flow, flow.size, now)
+        self._reserves.settle(flow)
+
+    def note_use(self, port: PortRef, use: wire.Use, now: float) -> None:
+        self.matched.update(self.by_name[name] for name in use.services if name in self.by_name)
+        self._reserves.read(port, use, self.by_name, now)
+
+    def note_short(self, flow: Flow) -> None:
+        """The flow was over before it could begin here."""
+        self.apply(flow)
+        self._reserves.count(flow, flow.size)
+
+    def estimate(self, flow: Flow) -> None:
+        """Sets the flow's expected size if it is part of a service's job."""
+        if (job := self._job_of.get(flow)) is not None:
+            flow.expected_size = None if job.part is None else flow.size + job.part
+
+    def review(self, now: float) -> None:
+        """Shares what each job is expected to have left among the flows that it has now."""
+        if self._reserves.review(self.all, now):
+            self._allocator.follow_capacities()
+        for name, job in list(self._jobs.items()):
+            if self._has_ended(job, now):
+                self._close(name)
+            elif job.flows:
+                sent = job.done + sum(flow.sent - before for flow, before in job.flows.items())
+                left, before = self._history.left(job.service, int(sent)), job.part
+                shown = sum(flow.size - flow.sent for flow in job.flows)
+                job.part = part = left and int(max(0, left - shown) / len(job.flows))
+                is_alike = part == before or (
+                    part and before and 1 / GROWTH < part / before < GROWTH
+                )
+                for flow in job.flows:
+                    self.estimate(flow)
+                    self._allocator.update(flow, matters=not is_alike)
+
+    def _client_of(self, flow: Flow, service: Service) -> str:
+        src_serves, dst_serves = (self.by_port.get(port) is service for port in flow.ports)
+        from_server = src_serves if src_serves != dst_serves else flow.accepted
+        return flow.dst_name if from_server else flow.src_name
+
+    def _leave_job(self, flow: Flow, sent: float, now: float) -> None:
+        if (job := self._job_of.pop(flow, None)) is not None:
+            job.done += sent - job.flows.pop(flow)
+            job.idle_since, flow.expected_size = now, flow.size
+
+    def _has_ended(self, job: Job, now: float) -> bool:
+        return not job.flows and now - job.idle_since > JOB_GAP_S
+
+    def _close(self, name: str) -> None:
+        if (job := self._jobs.pop(name, None)) and job.done >= 1:
+            self._history.record(job.service, int(job.done))
