@@ -13,15 +13,15 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 
 from flowround import event_loop
 from flowround.addresses import is_loopback
 from flowround.open_files import raise_open_file_limit
 from flowround_controller.api.app import build_app
-from flowround_controller.api.server import ApiServer, token_for
+from flowround_controller.api.server import ApiServer
 from flowround_controller.controller import Controller
+from flowround_controller.credentials import join_command, token_for, with_credentials
 from flowround_controller.election import Candidate
 from flowround_controller.engine.effects import EndedFlow
 from flowround_controller.fabric.load import find_fabric, load_fabric
@@ -142,7 +142,8 @@ class ServiceThread:
     """The service beside somebody else's main thread, which keeps the signals and the listener."""
 
     def __init__(self, fabric_file: str) -> None:
-        self._read_fabric = partial(load_fabric, find_fabric(fabric_file))
+        path = find_fabric(fabric_file)
+        self._read_fabric = lambda: with_credentials(load_fabric(path))
         self._started: Future[Channels] = Future()
         self.thread = threading.Thread(target=self._run, name="flowround", daemon=True)
 
@@ -183,6 +184,8 @@ async def cancel(tasks: list[asyncio.Task[None]]) -> None:
 
 
 def announce_listener(fabric: Fabric) -> None:
+    if fabric.takes_hosts:
+        return
     tls = fabric.openflow.tls
     log.info("Switches connect to %s:%s", "ssl" if tls else "tcp", address_of(fabric.openflow))
     if not is_loopback(fabric.openflow.host) and not (tls and tls.client_ca):
@@ -192,6 +195,11 @@ def announce_listener(fabric: Fabric) -> None:
 def announce(fabric: Fabric) -> None:
     scheme = "https" if fabric.api.tls else "http"
     log.info("The API and the dashboard are at %s://%s/", scheme, address_of(fabric.api))
+    if not fabric.api.tls and not is_loopback(fabric.api.host):
+        log.warning("The token travels in the clear. Give none, and the controller sets up TLS.")
+    if fabric.has_own_token:
+        log.info("The token is kept in %s. Every command and client takes it.", fabric.token_file)
+        print(f"To join, run this on each host:\n\n  {join_command(fabric)}\n", flush=True)
     log.info("Policy %s, in rounds of %g ms.", fabric.policy, fabric.round_s * 1000)
     if fabric.mode != "watch" and fabric.observe and fabric.observe.priority == "dscp":
         log.info(

@@ -30,8 +30,9 @@ class ControllerConnection:
     def __init__(
         self, controller: str | None, token: str | None, tls: ssl.SSLContext | None
     ) -> None:
-        self._uris = {address: stream_uri(address) for address in wire.find_controllers(controller)}
         self._token, self._tls = token or wire.find_token(), tls
+        addresses = wire.find_controllers(controller)
+        self._uris = {address: stream_uri(address, self._token) for address in addresses}
         self._task: asyncio.Task[None] | None = None
         self.stream: Stream | None = None
         self.address = ", ".join(self._uris)

@@ -1,7 +1,6 @@
 """One open WebSocket to the controller."""
 
 import asyncio
-import os
 import ssl
 import time
 from collections import deque
@@ -17,7 +16,7 @@ from websockets.protocol import State
 from websockets.typing import Subprotocol
 from websockets.uri import WebSocketURI, parse_uri
 
-from flowround import wire
+from flowround import trust, wire
 from flowround.connecting import keep_from_agent
 from flowround.errors import RefusedError
 from flowround.frames import FrameSocket
@@ -30,9 +29,12 @@ FRAME_BYTES = 4_000
 ROUND_TRIPS_KEPT = 5
 
 
-def stream_uri(controller: str) -> WebSocketURI:
+def stream_uri(controller: str, token: str | None = None) -> WebSocketURI:
+    """A token that names a certificate never goes in the clear, whatever the address says."""
     parts = urlsplit(controller if "://" in controller else f"http://{controller}")
     scheme = {"http": "ws", "https": "wss"}.get(parts.scheme, parts.scheme)
+    if scheme == "ws" and trust.pin_of(token):
+        scheme = "wss"
     with suppress(InvalidURI):
         if parts.port != 0:
             return parse_uri(f"{scheme}://{parts.netloc}{parts.path.rstrip('/')}{wire.STREAM_PATH}")
@@ -68,13 +70,15 @@ class Stream(FrameSocket):
         """
         uri = self._uri
         if uri.secure and tls is None:
-            tls = ssl.create_default_context(cafile=os.environ.get("FLOWROUND_CA_FILE"))
+            tls = trust.tls_for(token)
         loop = asyncio.get_running_loop()
         await loop.create_connection(
             lambda: self, uri.host, uri.port, ssl=tls if uri.secure else None
         )
         keep_from_agent(self.transport.get_extra_info("socket"))
         try:
+            if not trust.is_pinned_peer(self.transport.get_extra_info("ssl_object"), token):
+                raise RefusedError(403, trust.wrong_peer(uri.host))
             request = self._client.connect()
             if token:
                 request.headers["Authorization"] = f"Bearer {token}"

@@ -12,8 +12,10 @@ from flowround_controller.controller import Controller
 from flowround_controller.dashboard.metrics import CONTENT_TYPE, Metrics
 from flowround_controller.dashboard.page import page_routes
 from flowround_controller.engine.effects import RefusedError
+from flowround_controller.fabric.writing import fabric_text
 from flowround_controller.reloading import Reloader
 from flowround_controller.status import Status
+from flowround_controller.threads import in_daemon_thread
 from flowround_scheduler.errors import InputError
 
 
@@ -52,6 +54,14 @@ def build_app(
     async def now() -> JSONResponse:
         """Switches, ports, this round's matching, waiting flows and recent responses."""
         return JSONResponse(status.snapshot())
+
+    @app.get("/v1/fabric")
+    async def fabric() -> dict[str, str]:
+        """The fabric as the text of a file, with the hosts that agents have brought."""
+        try:
+            return {"fabric": await in_daemon_thread(fabric_text, controller.engine.fabric)}
+        except InputError as error:
+            raise RefusedError(409, str(error)) from error
 
     @app.post("/v1/reload")
     async def reload() -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -11,34 +10,16 @@ from typing import cast
 import h11
 import uvicorn
 
-from flowround.addresses import is_loopback
-from flowround.wire import find_token
 from flowround_controller.api.guard import Guard
 from flowround_controller.api.upgrade import StreamSocket
 from flowround_controller.controller import Controller
+from flowround_controller.credentials import token_for
 from flowround_controller.fabric.model import Fabric, Listener
-from flowround_controller.listening import Certificates, address_of, bind
-from flowround_scheduler.errors import InputError
+from flowround_controller.listening import Certificates, bind
 
 MAX_CONNECTIONS = 8_192
 MAX_HEAD_BYTES = 65_536
 GRACE_S = 0.3
-
-
-def token_for(fabric: Fabric) -> str | None:
-    from_file = None if os.environ.get("FLOWROUND_TOKEN") else fabric.token_file
-    try:
-        token = find_token(from_file)
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"Cannot read the token file: {error}. Give a text file.") from error
-    except ValueError as error:
-        raise InputError(f"The API's token is unusable, because {error}.") from error
-    if token is None and not is_loopback(fabric.api.host):
-        raise InputError(
-            f"The API would listen on {address_of(fabric.api)}, off loopback, with no token. "
-            "Set FLOWROUND_TOKEN, or `api.token_file` in the fabric file."
-        )
-    return token
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:

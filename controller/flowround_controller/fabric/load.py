@@ -80,7 +80,7 @@ def _read_fabric(root: Entry) -> Fabric:
         if entry.key == "version" and entry.count(1, 10**6) > FORMAT_VERSION:
             raise entry.error("this file is for a newer flowround: upgrade flowround")
     fields = root.fields(*_LAYOUTS, "capacity", "line_rate", *_SETTINGS, "version")
-    fabric = Fabric(_read_layout(root, fields), **_read_settings(fields))
+    fabric = Fabric(_read_layout(root, fields), file=root.path, **_read_settings(fields))
     if fabric.api.port and (fabric.api.host, fabric.api.port) == (
         fabric.openflow.host,
         fabric.openflow.port,

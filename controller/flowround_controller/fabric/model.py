@@ -219,7 +219,10 @@ class Fabric:
     mode: Mode = "schedule"
     trial: Trial = Trial()
     services: tuple[Service, ...] = ()
-    # Not from the file. In a trial's watching periods, this is the fabric of its other periods.
+    # The rest is not from the file.
+    file: Path | None = field(default=None, compare=False)
+    has_own_token: bool = False
+    # In a trial's watching periods, this is the fabric of its other periods.
     when_scheduling: "Fabric | None" = None
 
     @property

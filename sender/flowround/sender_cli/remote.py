@@ -1,4 +1,4 @@
-"""One request to each running controller that was named, for `status` and `reload`."""
+"""One request to each running controller that was named, for the commands that ask one."""
 
 import json
 import os
@@ -14,7 +14,6 @@ from flowround.sender_cli.transfer_options import read_token
 
 if TYPE_CHECKING:
     from http.client import HTTPConnection
-    from ssl import SSLContext
 
 TIMEOUT_S = 15.0
 
@@ -72,7 +71,7 @@ class Remote:
         from flowround.stream import stream_uri
         from flowround.wire import STREAM_PATH
 
-        uri = stream_uri(url)
+        uri = stream_uri(url, token)
         self._secure, self._timeout_s = uri.secure, timeout_s
         self._place = str(Address(uri.host, uri.port))
         self._prefix = uri.path.removesuffix(STREAM_PATH)
@@ -119,8 +118,9 @@ class Remote:
             ) from None
         except SSLCertVerificationError as error:
             raise FlowroundError(
-                f"the certificate of {self.address} is not trusted ({error.verify_message}): use "
-                "a name that it holds, and put its authority's file in FLOWROUND_CA_FILE"
+                f"the certificate of {self.address} is not trusted ({error.verify_message}): give "
+                "the token that `flowround run` printed, or use a name that the certificate holds "
+                "and put its authority's file in FLOWROUND_CA_FILE"
             ) from None
         except (OSError, HTTPException) as error:
             cause = (
@@ -134,21 +134,20 @@ class Remote:
     def _connection(self) -> "HTTPConnection":
         from http.client import HTTPConnection, HTTPSConnection
 
-        if self._secure:
-            trust = trusted_authorities()
-            return HTTPSConnection(self._place, timeout=self._timeout_s, context=trust)
-        return HTTPConnection(self._place, timeout=self._timeout_s)
+        from flowround import trust
 
-
-def trusted_authorities() -> "SSLContext":
-    """The TLS settings that trust FLOWROUND_CA_FILE, or else the system's authorities."""
-    import ssl
-
-    path = os.environ.get("FLOWROUND_CA_FILE") or None
-    try:
-        return ssl.create_default_context(cafile=path)
-    except OSError as error:
-        raise InputError(
-            f"FLOWROUND_CA_FILE names {path}, which cannot be used ({error.strerror}): "
-            "give a certificate in PEM form"
-        ) from None
+        if not self._secure:
+            return HTTPConnection(self._place, timeout=self._timeout_s)
+        try:
+            tls = trust.tls_for(self._token)
+        except OSError as error:
+            raise InputError(
+                f"FLOWROUND_CA_FILE names {os.environ.get('FLOWROUND_CA_FILE')}, which cannot be "
+                f"used ({error.strerror}): give a certificate in PEM form"
+            ) from None
+        connection = HTTPSConnection(self._place, timeout=self._timeout_s, context=tls)
+        connection.connect()
+        if not trust.is_pinned_peer(connection.sock, self._token):
+            connection.close()
+            raise FlowroundError(trust.wrong_peer(self.address))
+        return connection

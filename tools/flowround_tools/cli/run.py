@@ -3,13 +3,12 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from flowround_scheduler.errors import InputError
 from flowround_tools.cli.controller_options import (
-    FabricArgument,
     OpenFlowOption,
     PipelineOption,
     PolicyOption,
@@ -19,12 +18,15 @@ from flowround_tools.cli.controller_options import (
 )
 from flowround_tools.cli.instance_options import parse_option
 
-if TYPE_CHECKING:
-    from flowround_controller.fabric.model import Fabric
-
 
 def run(
-    fabric: FabricArgument,
+    fabric: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[FABRIC]",
+            help="A fabric file, or the name of a shipped one. With none, agents add hosts.",
+        ),
+    ] = None,
     openflow: OpenFlowOption = None,
     api: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Where the API and dashboard listen.")
@@ -91,28 +93,33 @@ def run(
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log every flow.")] = False,
 ) -> None:
     """Run the controller for real switches. The options override the fabric file."""
+    from flowround_controller.credentials import with_credentials
     from flowround_controller.fabric.graph import describe_islands, find_islands
-    from flowround_controller.fabric.load import find_fabric, load_fabric
-    from flowround_controller.fabric.model import Observe
+    from flowround_controller.fabric.load import EMPTY_SWITCH, find_fabric, load_fabric
+    from flowround_controller.fabric.model import Fabric, Observe
     from flowround_controller.fabric.settings import parse_dscp_classes, parse_period
     from flowround_controller.logs import start_logging
     from flowround_controller.openflow.app_manager import OtherApps
     from flowround_controller.recording import parse_rotation
     from flowround_controller.service import Options, run_controller
 
-    path = find_fabric(fabric)
+    path = None if fabric is None else find_fabric(fabric)
+    if watch and path is None:
+        raise InputError("--watch has no fabric file to watch: name one")
     classes = None if priority is None else parse_option("--priority", priority, parse_dscp_classes)
     period_s = None if trial is None else parse_option("--trial", trial, parse_period)
     if watch_only and trial:
         raise InputError("--watch-only and --trial are two modes: give one")
 
-    def read_fabric() -> "Fabric":
-        found = load_fabric(path)
+    def read_fabric() -> Fabric:
+        # With no file no switch will come, so the OpenFlow port is any that is free.
+        no_switch = Fabric.openflow if openflow else replace(Fabric.openflow, port=0)
+        found = load_fabric(path) if path else Fabric((EMPTY_SWITCH,), openflow=no_switch)
         if islands := find_islands(found):
             logging.getLogger("flowround_controller.fabric").warning(describe_islands(islands))
         switches_at = listening_at(found.openflow, "--openflow", openflow)
         api_at = listening_at(found.api, "--api", api)
-        return replace(
+        found = replace(
             found,
             openflow=replace(switches_at, tls=None) if no_tls else switches_at,
             api=replace(api_at, tls=None) if no_tls else api_at,
@@ -125,6 +132,7 @@ def run(
             trial=replace(found.trial, period_s=period_s or found.trial.period_s),
             observe=found.observe or (Observe() if observe else None),
         )
+        return found if no_tls else with_credentials(found)
 
     rotation = parse_rotation(rotate, keep)
     if (rotate or keep) and not (record or trace):

@@ -27,15 +27,16 @@ class Job:
     """What one client has under way with a service.
 
     Attributes:
-        flows: Each with what it had sent when it joined.
-        done: The bytes of the flows that have left.
-        part: What each flow counts as having left beyond its own size, or None if that is unknown.
+        spare: What it is expected to have left beyond its flows' sizes and parts. The next flow
+            takes that over. Like the parts, it is None while there is no estimate.
+        parts: What each of its flows counts as having left beyond its own size.
+        done: The bytes of the flows that have left, less what all flows had sent before they came.
     """
 
     service: str
-    flows: dict[Flow, float] = field(default_factory=dict)
+    spare: int | None
+    parts: dict[Flow, int | None] = field(default_factory=dict)
     done: float = 0.0
-    part: int | None = None
     idle_since: float = 0.0
 
 
@@ -107,9 +108,10 @@ class Services:
             job = self._jobs.get(flow.group)
             if job is None or self._has_ended(job, now):
                 self._close(flow.group)
-                job = self._jobs[flow.group] = Job(flow.service.name)
-                job.part = self._history.left(job.service, 0)
-            job.flows[flow], self._job_of[flow] = flow.sent, job
+                name = flow.service.name
+                job = self._jobs[flow.group] = Job(name, self._history.left(name, 0))
+            job.parts[flow] = job.spare and max(0, job.spare - flow.size)
+            job.spare, job.done, self._job_of[flow] = job.spare and 0, job.done - flow.sent, job
             self.estimate(flow)
 
     def end(self, flow: Flow, now: float) -> None:
@@ -128,26 +130,29 @@ class Services:
     def estimate(self, flow: Flow) -> None:
         """Sets the flow's expected size if it is part of a service's job."""
         if (job := self._job_of.get(flow)) is not None:
-            flow.expected_size = None if job.part is None else flow.size + job.part
+            part = job.parts[flow]
+            flow.expected_size = None if part is None else flow.size + part
 
     def review(self, now: float) -> None:
-        """Shares what each job is expected to have left among the flows that it has now."""
         if self._reserves.review(self.all, now):
             self._allocator.follow_capacities()
         for name, job in list(self._jobs.items()):
             if self._has_ended(job, now):
                 self._close(name)
-            elif job.flows:
-                sent = job.done + sum(flow.sent - before for flow, before in job.flows.items())
-                left, before = self._history.left(job.service, int(sent)), job.part
-                shown = sum(flow.size - flow.sent for flow in job.flows)
-                job.part = part = left and int(max(0, left - shown) / len(job.flows))
-                is_alike = part == before or (
-                    part and before and 1 / GROWTH < part / before < GROWTH
-                )
-                for flow in job.flows:
-                    self.estimate(flow)
-                    self._allocator.update(flow, matters=not is_alike)
+            elif job.parts:
+                self._share_out(job)
+
+    def _share_out(self, job: Job) -> None:
+        """Shares what the job is expected to have left among the flows that it has now."""
+        left = self._history.left(job.service, int(job.done + sum(f.sent for f in job.parts)))
+        shown = sum(flow.size - flow.sent for flow in job.parts)
+        part = left and int(max(0, left - shown) / len(job.parts))
+        job.spare = left and 0
+        for flow, before in job.parts.items():
+            job.parts[flow] = part
+            self.estimate(flow)
+            is_alike = part == before or (part and before and 1 / GROWTH < part / before < GROWTH)
+            self._allocator.update(flow, matters=not is_alike)
 
     def _client_of(self, flow: Flow, service: Service) -> str:
         src_serves, dst_serves = (self.by_port.get(port) is service for port in flow.ports)
@@ -156,11 +161,13 @@ class Services:
 
     def _leave_job(self, flow: Flow, sent: float, now: float) -> None:
         if (job := self._job_of.pop(flow, None)) is not None:
-            job.done += sent - job.flows.pop(flow)
+            if (part := job.parts.pop(flow)) and job.spare is not None:
+                job.spare += part
+            job.done += sent
             job.idle_since, flow.expected_size = now, flow.size
 
     def _has_ended(self, job: Job, now: float) -> bool:
-        return not job.flows and now - job.idle_since > JOB_GAP_S
+        return not job.parts and now - job.idle_since > JOB_GAP_S
 
     def _close(self, name: str) -> None:
         if (job := self._jobs.pop(name, None)) and job.done >= 1:

@@ -1,0 +1,72 @@
+"""Writes a running fabric as a file: its own file, with the hosts that agents have brought."""
+
+from itertools import count
+from typing import Any
+
+import yaml
+
+from flowround.units import format_rate, parse_rate
+from flowround_controller.fabric.model import Fabric, Port
+from flowround_controller.fabric.switches import parse_port
+from flowround_controller.fabric.yaml_entries import read_document
+from flowround_controller.listening import address_of
+
+
+def fabric_text(fabric: Fabric) -> str:
+    """The file's comments are lost. Raises `InputError` if the file is no longer valid YAML."""
+    root = read_document(fabric.file).node if fabric.file else _mapping({})
+    if fabric.takes_hosts:
+        (switch,) = fabric.switches
+        _value(_value(root, "api"), "listen", _node(str(address_of(fabric.api))))
+        section = _value(_value(root, "switches"), switch.name)
+        _value(section, "openflow", _node("false"))
+        listed = _value(section, "ports")
+        taken = {parse_port(key.value) for key, _ in listed.value}
+        numbers = (number for number in count(1) if number not in taken)
+        for port in sorted(switch.ports, key=lambda port: port.label):
+            if port.ref.port not in taken:
+                listed.value.append((_node(str(next(numbers))), _node(_line_of(port))))
+    return str(yaml.serialize(root, Dumper=yaml.BaseDumper, width=100, allow_unicode=True))
+
+
+def _line_of(port: Port) -> dict[str, Any]:
+    ips, capacity = list(map(str, port.ips)), port.capacity
+    ingress, egress = map(_exactly, (capacity.ingress_bps, capacity.egress_bps))
+    return {
+        "host": port.label,
+        "ip": ips if ips[1:] else ips[0],
+        "capacity": ingress if ingress == egress else {"ingress": ingress, "egress": egress},
+    }
+
+
+def _exactly(rate_bps: int) -> str:
+    text = format_rate(rate_bps).replace(" ", "")
+    return text if parse_rate(text) == rate_bps else f"{rate_bps}bit/s"
+
+
+def _value(mapping: yaml.Node, key: str, default: yaml.Node | None = None) -> yaml.Node:
+    """The value of a key. One that is missing or empty becomes `default`, or an empty mapping."""
+    mapping.flow_style = False  # type: ignore[attr-defined]
+    for pair in list(mapping.value):
+        if pair[0].value == key and pair[1].value not in ("", "~", "null", []):
+            return pair[1]  # type: ignore[no-any-return]
+        if pair[0].value == key:
+            mapping.value.remove(pair)
+    mapping.value.append((_node(key), value := default or _mapping({})))
+    return value
+
+
+def _mapping(items: dict[str, Any]) -> yaml.MappingNode:
+    pairs = [(_node(key), _node(value)) for key, value in items.items()]
+    return yaml.MappingNode(yaml.BaseLoader.DEFAULT_MAPPING_TAG, pairs, flow_style=bool(items))
+
+
+def _node(value: str | list[str] | dict[str, Any]) -> yaml.Node:
+    if isinstance(value, dict):
+        return _mapping(value)
+    if isinstance(value, list):
+        items = list(map(_node, value))
+        return yaml.SequenceNode(yaml.BaseLoader.DEFAULT_SEQUENCE_TAG, items, flow_style=True)
+    # A host may be called null.
+    style = '"' if value in ("~", "null") else None
+    return yaml.ScalarNode(yaml.BaseLoader.DEFAULT_SCALAR_TAG, value, style=style)
