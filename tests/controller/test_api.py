@@ -178,9 +178,9 @@ def test_on_loopback_there_is_no_token_but_limits_hold_and_names_must_be_loopbac
     assert "20 requests a second" in refused.text
 
 
-def test_off_loopback_it_will_not_start_without_a_token(flowround, monkeypatch):
+def test_off_loopback_and_without_tls_it_will_not_start_without_a_token(flowround, monkeypatch):
     monkeypatch.delenv("FLOWROUND_TOKEN", raising=False)
-    done = flowround("run", "small", "--api", "0.0.0.0:8653", timeout=60)
+    done = flowround("run", "small", "--api", "192.0.2.1", "--no-tls", timeout=60)
     assert done.returncode == 2
     assert "Set FLOWROUND_TOKEN" in done.stderr
 

@@ -21,7 +21,7 @@ def test_help_shows_no_python_notation(command):
 
 def test_a_flag_takes_no_value_and_an_option_names_its_own():
     text = help_of("run")
-    assert text.startswith("Usage: flowround run [OPTIONS] FABRIC\n")
+    assert text.startswith("Usage: flowround run [OPTIONS] [FABRIC]\n")
     assert re.search(r"\n  --watch +Reload", text)
     assert "--objective average|max|group " in text
 

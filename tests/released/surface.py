@@ -100,7 +100,8 @@ def commands():
     for name, command in {"flowround": top, **top.commands}.items():
         arguments = [p for p in command.params if p.param_type_name == "argument"]
         yield from (f"{name} takes an argument in place {n}" for n in range(len(arguments)))
-        yield f"{name} needs only {sum(p.required for p in command.params)} values"
+        needed = sum(p.required for p in command.params)
+        yield from (f"{name} needs only {n} values" for n in range(needed, len(command.params) + 1))
         for option in (p for p in command.params if p not in arguments):
             for flag in (*option.opts, *option.secondary_opts):
                 yield f"{name} {flag}{'' if option.is_flag else ' VALUE'}"

@@ -77,6 +77,9 @@ def test_fabrics_schedules_and_journals_give_the_same_results(
     if marks := (then.get("priority") or {}).get("dscp"):
         # A break that the changelog lists: the marks of network control are no longer used.
         then = then | {"priority": {"dscp": [mark for mark in marks if mark not in (48, 56)]}}
+    if command.startswith("check") and "objective:" not in Path(command.split()[1]).read_text():
+        # Another: a group counts as a job unless the file names an objective.
+        then = then | {"objective": "group"}
     assert as_released(today, then) == then
     for journal in files.glob("*/runs.jsonl"):
         resumed = folder / journal.relative_to(files)
