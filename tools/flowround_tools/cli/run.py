@@ -23,7 +23,7 @@ def run(
     fabric: Annotated[
         str | None,
         typer.Argument(
-            metavar="[FABRIC]",
+            metavar="FABRIC",
             help="A fabric file, or the name of a shipped one. With none, agents add hosts.",
         ),
     ] = None,
