@@ -230,13 +230,15 @@ def test_what_the_file_says_of_a_host_wins(tmp_path):
         "capacity: 30Mbit/s\nswitches:\n  tor:\n    openflow: false\n    ports:\n"
         "      1: {host: db, ip: 10.0.0.1, capacity: 10Mbit/s}\n"
         "      2: {host: web, capacity: 20Mbit/s}\n"
+        "      3: {host: two-cards, ip: 192.168.0.4}\n"
     )
     bench = Bench(load_fabric(path))
-    for host, name in enumerate(("other", "web.example.org", "new"), start=1):
+    for host, name in enumerate(("other", "web.example.org", "new", "fourth"), start=1):
         join(bench, host, name)
     assert hosts_of(bench) == [
         ("db", "10.0.0.1", 10**7),
         ("web", "10.0.0.2", 2 * 10**7),
+        ("two-cards", "192.168.0.4", 3 * 10**7),
         ("new", "10.0.0.3", 3 * 10**7),
     ]
 

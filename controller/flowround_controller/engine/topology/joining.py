@@ -11,10 +11,11 @@ from flowround_controller.fabric.model import Capacity, Fabric, Port, PortRef
 
 
 class Newcomer(NamedTuple):
-    """What an agent says of its host. It is known by the first of its card's addresses."""
+    """What an agent says of its host. It is known by the first of its card's `ips`."""
 
     name: str
     ips: tuple[IPv4Address | IPv6Address, ...]
+    other_ips: tuple[IPv4Address | IPv6Address, ...]
     rate_bps: int
 
 
@@ -38,9 +39,11 @@ class Joining:
         if hello is None or not hello.addresses:
             self._agents.pop(agent, None)
         else:
-            ips = tuple(ip_interface(address).ip for address in hello.addresses[: hello.on_card])
+            ips = tuple(ip_interface(address).ip for address in hello.addresses)
             name = "".join(filter(str.isprintable, hello.name)).strip()
-            self._agents[agent] = Newcomer(name, ips, hello.rate_bps)
+            self._agents[agent] = Newcomer(
+                name, ips[: hello.on_card], ips[hello.on_card :], hello.rate_bps
+            )
         if self._agents.get(agent) != before and self.written.takes_hosts:
             self.due_at = min(self.due_at, max(now, self._rested_at))
 
@@ -51,9 +54,11 @@ class Joining:
             return self.written
         (switch,) = self.written.switches
         ports = {port.label: port for port in switch.ports}
-        taken = {ip for port in switch.ports for ip in port.ips}
-        for name, ips, rate_bps in self._agents.values():
-            if ips[0] in taken:
+        in_the_file = {ip for port in switch.ports for ip in port.ips}
+        taken = set(in_the_file)
+        for name, ips, other_ips, rate_bps in self._agents.values():
+            # A listed host may reach the controller by another card than the fabric's.
+            if ips[0] in taken or not in_the_file.isdisjoint((*ips, *other_ips)):
                 continue
             own = tuple(ip for ip in ips if ip not in taken)
             names = (each for each in (name, name.partition(".")[0]) if each in ports)
