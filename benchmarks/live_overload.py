@@ -1,15 +1,15 @@
 """A live controller that is offered more flows than it can schedule, or holds a large backlog.
 
-    python -m benchmarks.live_overload [rates] [backlog]
+    python -m benchmarks.live_overload [rates] [agents] [backlog] [--peer COMMAND]
 
 No packet moves. The senders speak the API's stream directly, as cheaply as they can, since they
 share the cores with the controller. Every flow asks for a grant, however small it is.
+`--peer` names the `flowround` command of another installation, whose peak is then measured too.
 """
 
 import argparse
 import asyncio
 import gc
-import json
 import math
 import os
 import time
@@ -19,6 +19,7 @@ from dataclasses import dataclass
 from itertools import count
 from statistics import median
 
+import msgspec
 import uvloop
 from websockets.client import ClientProtocol
 from websockets.typing import Subprotocol
@@ -29,13 +30,13 @@ from benchmarks.table import Row, add_cases, show
 from flowround import wire
 from flowround.frames import FrameSocket
 from flowround_lab.controller_process import API_HOST, API_PORT
-from flowround_lab.processor import ProcessorWatch
 from flowround_scheduler.workloads import Hosts, load_distribution, poisson
 
 PORTS, CAPACITY_BPS, LOAD = 64, 1_000_000_000, 0.6
-OFFERED_PER_S = (2_000, 3_000, 5_000)
-OFFER_S, WARM_UP_S = 5.0, 1.0
+FIRST_OFFER_PER_S, OFFER_STEP = 2_000, 1.4
+OFFER_S, WARM_UP_S = 4.0, 1.0
 LEAST_SHARE_OF_PEAK = 0.8
+AGENTS, SMALL_FLOWS_PER_S, BATCH_S, AGENTS_S = 200, 100, 0.08, 12.0
 BACKLOG, BACKLOG_PORTS, BACKLOG_BYTES = 19_000, 32, 10**10
 PROBES, PROBE_BYTES, MOST_SLOWDOWN = 200, 590_000, 2.0
 REPORT_EVERY_S = 0.02
@@ -95,6 +96,14 @@ class Sender(FrameSocket):
         self._post(f'{{"type":"declare","id":{flow.id},{ends},{ports},"size":{size}}}')
         return flow
 
+    def greet(self) -> None:
+        self._post(f'{{"type":"hello","addresses":["10.0.0.{self._host}/24"]}}')
+
+    def tell_of_small_flows(self, dst: int, flows: int) -> None:
+        ends = f'"src":"10.0.0.{self._host}","dst":"10.0.0.{dst}","src_port":9,"dst_port":5001'
+        for _ in range(flows):
+            self._post(f'{{"type":"sent",{ends},"size":2000,"age_s":0.05,"took_s":0.001}}')
+
     def report(self, now: float) -> None:
         for flow in self._sending.values():
             flow.count_until(now)
@@ -106,7 +115,7 @@ class Sender(FrameSocket):
     def text_received(self, text: bytes) -> None:
         self._welcomed.set()
         now = time.monotonic()
-        for notice in json.loads(text):
+        for notice in msgspec.json.decode(text):
             if (flow := self.live.get(notice.get("id"))) is None:
                 continue
             flow.answered_at = min(flow.answered_at, now)
@@ -115,8 +124,6 @@ class Sender(FrameSocket):
                 self._set_rate(self.live.pop(flow.id), 0, now)
             elif notice["type"] == "rate":
                 self._set_rate(flow, notice["rate"], now)
-                if notice.get("stalled"):
-                    self._post(f'{{"type":"ready","id":{flow.id}}}')
 
     def _set_rate(self, flow: Transfer, rate: float, now: float) -> None:
         flow.count_until(now)
@@ -143,7 +150,7 @@ class Sender(FrameSocket):
         # So many fit in the controller's limit on a frame.
         for first in range(0, len(messages), 50):
             if not self.transport.is_closing():
-                self.send_text(f"[{','.join(messages[first : first + 50])}]")
+                self.send_text(f"[{','.join(messages[first : first + 50])}]".encode())
 
 
 async def open_senders(stack: AsyncExitStack) -> dict[int, Sender]:
@@ -202,30 +209,73 @@ def is_unanswered(flow: Transfer) -> bool:
     return flow.answered_at == math.inf
 
 
-def rate_rows(controller_pid: int) -> Iterator[Row]:
-    offers = []
-    for flows_per_s in OFFERED_PER_S:
-        watch = ProcessorWatch(controller_pid)
-        offers.append(last := uvloop.run(offer(flows_per_s)))
-        wait = (
-            f"{last.longest_wait_s * 1000:,.0f} ms" if last.longest_wait_s < math.inf else "never"
-        )
+def climb() -> list[Offer]:
+    """Ever higher offers, until one is scheduled no better than the last."""
+    offers = [uvloop.run(offer(FIRST_OFFER_PER_S))]
+    while len(offers) < 2 or offers[-1].scheduled_per_s > 1.05 * offers[-2].scheduled_per_s:
+        offers.append(uvloop.run(offer(round(FIRST_OFFER_PER_S * OFFER_STEP ** len(offers)))))
+    return offers
+
+
+def rate_rows(peer: str | None) -> Iterator[Row]:
+    with lab_of(PORTS, f"{CAPACITY_BPS}bit/s"):
+        offers = climb()
+        peak = max(each.scheduled_per_s for each in offers)
+        offers.append(last := uvloop.run(offer(round(2 * peak))))
+    for each in offers:
         yield Row(
-            f"{PORTS} ports, offered {last.offered_per_s:,.0f} flows a second",
-            f"{last.scheduled_per_s:,.0f} scheduled a second, {last.plain_share:.0%} sent as plain "
-            f"TCP, on {watch.use().process_cores:.2f} of a core\nslowest answer: {wait}"
-            + (f", and {last.errors:,} flows refused with an error" if last.errors else ""),
+            f"{PORTS} ports, offered {each.offered_per_s:,.0f} flows a second",
+            f"{each.scheduled_per_s:,.0f} scheduled a second, {each.plain_share:.0%} sent as plain "
+            f"TCP\nslowest answer: {each.longest_wait_s * 1000:,.0f} ms, {each.errors:,} errors",
             "",
             "an answer for each, and no error",
-            last.longest_wait_s < math.inf and not last.errors,
+            each.longest_wait_s < math.inf and not each.errors,
         )
-    peak = max(each.scheduled_per_s for each in offers)
     yield Row(
-        "Scheduled at the highest offer",
+        "Scheduled when offered twice the peak",
         f"{last.scheduled_per_s:,.0f} a second, {last.scheduled_per_s / peak:.2f} of the peak",
         f"its peak: {peak:,.0f}",
         f"at least {LEAST_SHARE_OF_PEAK}",
         last.scheduled_per_s >= LEAST_SHARE_OF_PEAK * peak,
+    )
+    if peer:
+        with lab_of(PORTS, f"{CAPACITY_BPS}bit/s", program=peer):
+            theirs = max(each.scheduled_per_s for each in climb())
+        yield Row("Peak", f"{peak:,.0f} a second, {peak / theirs:.2f} times", f"{theirs:,.0f}", "")
+
+
+async def answers_beside_agents() -> tuple[list[float], int]:
+    """How long each of some declarations waited for its rate, and how many agents were lost."""
+    async with AsyncExitStack() as stack:
+        agents, client = [Sender(1 + n % PORTS) for n in range(AGENTS)], Sender(1)
+        for sender in (client, *agents):
+            await sender.open(stack)
+        for agent in agents:
+            agent.greet()
+        began, probes = time.monotonic(), []
+        for tick in range(int(AGENTS_S / BATCH_S * AGENTS)):
+            if (wait_s := began + tick * BATCH_S / AGENTS - time.monotonic()) > 0.001:
+                await asyncio.sleep(wait_s)
+            flows = round(SMALL_FLOWS_PER_S * BATCH_S)
+            agents[tick % AGENTS].tell_of_small_flows(1 + (tick % AGENTS + 1) % PORTS, flows)
+            if tick % (AGENTS // 2) == 0:
+                probes.append(client.declare(2, PROBE_BYTES))
+        await asyncio.sleep(0.1)
+        waits_s = [flow.answered_at - flow.declared_at for flow in probes]
+        return sorted(waits_s), sum(agent.transport.is_closing() for agent in agents)
+
+
+def agent_rows(_: str | None) -> Iterator[Row]:
+    with lab_of(PORTS, f"{CAPACITY_BPS}bit/s"):
+        waits_s, lost = uvloop.run(answers_beside_agents())
+    typical, slow, slowest = (1000 * waits_s[int(at * len(waits_s))] for at in (0.5, 0.99, 0.999))
+    yield Row(
+        f"{AGENTS} agents that each report {SMALL_FLOWS_PER_S} small flows a second",
+        f"{lost} lost. A declaration is answered in {typical:.1f} ms, p99 {slow:.1f} ms, "
+        f"at most {slowest:.1f} ms",
+        "",
+        "none lost, and an answer for each",
+        not lost and slowest < math.inf,
     )
 
 
@@ -266,8 +316,9 @@ async def responses_without_and_with_backlog() -> tuple[float, float]:
         return alone_s, await idle_response_s(senders)
 
 
-def backlog_rows(_: int) -> Iterator[Row]:
-    alone_s, beside_s = uvloop.run(responses_without_and_with_backlog())
+def backlog_rows(_: str | None) -> Iterator[Row]:
+    with lab_of(PORTS, f"{CAPACITY_BPS}bit/s"):
+        alone_s, beside_s = uvloop.run(responses_without_and_with_backlog())
     yield Row(
         f"A 5 ms flow on idle ports, while {BACKLOG:,} flows wait on others: median of {PROBES}",
         f"{beside_s * 1000:.1f} ms, {beside_s / alone_s:.2f} times",
@@ -277,17 +328,13 @@ def backlog_rows(_: int) -> Iterator[Row]:
     )
 
 
-CASES = {"rates": rate_rows, "backlog": backlog_rows}
-
-
-def measure(cases: list[str]) -> Iterator[Row]:
-    gc.disable()  # Its pauses would count as the controller's.
-    for name in cases:
-        with lab_of(PORTS, f"{CAPACITY_BPS}bit/s") as lab:
-            yield from CASES[name](lab.controller.process.pid)
+CASES = {"rates": rate_rows, "agents": agent_rows, "backlog": backlog_rows}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_cases(parser, CASES)
-    show(measure(parser.parse_args().cases or list(CASES)))
+    parser.add_argument("--peer", metavar="COMMAND", help="another installation's flowround")
+    options = parser.parse_args()
+    gc.disable()  # Its pauses would count as the controller's.
+    show(row for name in options.cases or CASES for row in CASES[name](options.peer))

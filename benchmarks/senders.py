@@ -14,7 +14,7 @@ SOURCE_PORTS = itertools.cycle(range(1024, 65_536))
 
 
 @contextmanager
-def lab_of(ports: int, capacity: str, round_ms: int | None = None) -> Iterator[Lab]:
+def lab_of(ports: int, capacity: str, round_ms: int | None = None, program: str | None = None) -> Iterator[Lab]:
     isolation.enter()
     lines = [
         f"capacity: {capacity}",
@@ -27,6 +27,10 @@ def lab_of(ports: int, capacity: str, round_ms: int | None = None) -> Iterator[L
     file = isolation.scratch_folder() / "fabric.yaml"
     file.write_text("\n".join(lines) + "\n")
     with open_lab(str(file)) as lab:
+        if program:
+            lab.controller.stop()
+            lab.controller.program = [program]
+            lab.start_controller()
         lab.controller.wait_for_solver()
         favour(lab.controller.process.pid)
         yield lab
