@@ -61,7 +61,8 @@ class Allocator:
         self._table = FlowTable(capacities, clock)
         self._floors = Floors(self._table, clock.round_s)
         self._components, self._handover = Components(), Handover(capacities)
-        self._stale: dict[Component, None] = {}
+        # The components to allocate again, and since when a flow has come or gone there.
+        self._stale: dict[Component, float] = {}
         self._changed: dict[Flow, None] = {}
         self._usage = Usage(capacities)
         # For each resource, how many flows in a row have proved slow there.
@@ -84,7 +85,8 @@ class Allocator:
     def add(self, flow: Flow, now: float) -> None:
         flow.counted_at = now
         row = self._table.add(flow)
-        self._stale[self._components.join(flow, row)] = self._changed[flow] = None
+        self._changed[flow] = None
+        self._note_change(self._components.join(flow, row), now)
         self._floors.note_arrival(row)
         self._handover.note_arrival(flow)
         self._usage.note_burst(flow, min(flow.size, wire.UNSCHEDULED_BYTES), now)
@@ -95,7 +97,7 @@ class Allocator:
             self.count(flow, now)
             self._usage.note_rate(flow, 0.0)
             flow.rate = flow.pace = flow.floor = 0.0
-            self._stale[self._components.leave(flow)] = None
+            self._note_change(self._components.leave(flow), now)
             self._floors.note_departure(self._table.remove(flow), ended=ended)
             self._handover.note_departure(flow)
             self.running.pop(flow, None)
@@ -115,7 +117,7 @@ class Allocator:
         if flow in self:
             self._table.write(flow)
             if matters:
-                self._stale[self._components.of(flow)] = None
+                self._note_change(self._components.of(flow))
 
     def measure(self, flow: Flow, reading: Reading, now: float) -> None:
         """Step 1: takes a report of how fast the flow goes."""
@@ -140,10 +142,11 @@ class Allocator:
 
     def adopt(self, plan: object, asked_at: float) -> None:
         if (component := self.planning.adopt(plan, asked_at)) is not None:
-            self._stale[component] = None
+            self._note_change(component)
 
     def follow_capacities(self) -> None:
-        self._stale |= self._components.all
+        for component in self._components.all:
+            self._note_change(component)
 
     def start_afresh(self, planning: Planning) -> None:
         """Takes another policy, or rounds of another length. It must have no flows."""
@@ -167,7 +170,7 @@ class Allocator:
             if component not in self._stale and self.planning.has_run_out(
                 component, round_number, slices
             ):
-                self._stale[component] = None
+                self._note_change(component)
 
     def review(self, now: float) -> None:
         """Finds the flows that have fallen silent, and step 2."""
@@ -185,21 +188,25 @@ class Allocator:
         """Allocates each component in which something has changed. Returns the flows whose holders
         must now be told their pace."""
         for component in [each for each in self._stale if each.rested_at <= now + EARLY_S]:
-            del self._stale[component]
+            lag_s = now - self._stale.pop(component)
             if component.rows:
-                self._allocate(component, now)
+                self._allocate(component, lag_s, now)
                 component.rested_at = now + REST_S_PER_FLOW * len(component.rows)
-        changed = self._changed
-        # A new flow has no answer before its component has been allocated.
-        self._changed = {flow: None for flow in changed if self._components.of(flow) in self._stale}
+        changed, self._changed = self._changed, {}
+        if self._stale:
+            # A new flow has no answer before its component has been allocated.
+            self._changed = {f: None for f in changed if self._components.of(f) in self._stale}
         return self._handover.due([flow for flow in changed if flow not in self._changed], now)
 
-    def _allocate(self, component: Component, now: float) -> None:
+    def _note_change(self, component: Component, since: float = math.inf) -> None:
+        self._stale[component] = min(since, self._stale.get(component, since))
+
+    def _allocate(self, component: Component, lag_s: float, now: float) -> None:
         """Steps 3 and 4."""
         table, slice_s = self._table, self._capacities.slice_s
         rows = np.fromiter(component.rows.values(), np.int64, len(component.rows))
         state = table.state(rows)
-        demand = self._demands(rows, state)
+        demand = self._demands(rows, state, lag_s)
         backlog = table.for_policy(rows, state, demand, now)
         amounts, planned = self.planning.allocate(component, backlog, state.floor * slice_s)
         rates = amounts / slice_s
@@ -219,15 +226,19 @@ class Allocator:
             self._set_pace(flow, paces.item(place), now)
             table.write(flow)
 
-    def _demands(self, rows: IntArray, state: State) -> FloatArray:
-        slow = self._slow_in_a_row
-        if not slow or max(slow.values()) < 2:
-            return state.demand
-        in_a_row = np.ones(len(self._capacities.rates))
-        in_a_row[list(slow)] = list(slow.values())
-        halvings = in_a_row[self._table.ports(rows)].max(axis=1) - 1
-        halved: FloatArray = 0.5 ** np.minimum(halvings * (1 - state.tried), MAX_HALVINGS)
-        return state.demand * halved
+    def _demands(self, rows: IntArray, state: State, lag_s: float) -> FloatArray:
+        """Step 1, for the flows that have not been tried."""
+        demand, slow = state.demand, self._slow_in_a_row
+        if slow and max(slow.values()) > 1:
+            in_a_row = np.ones(len(self._capacities.rates))
+            in_a_row[list(slow)] = list(slow.values())
+            halvings = in_a_row[self._table.ports(rows)].max(axis=1) - 1
+            demand = demand / 2 ** np.minimum(halvings * (1 - state.tried), MAX_HALVINGS)
+        if lag_s > EARLY_S:
+            # A flow that is shorter than our own delay would leave its ports idle for the rest.
+            enough = np.minimum(demand, state.expected_size / lag_s)
+            demand = np.where(state.expected_size * (1 - state.tried), enough, demand)
+        return demand
 
     def _choose_paths(self, rows: IntArray, rates: FloatArray) -> None:
         """Gives each flow that has a rate one path, and cuts the rate to what fits there."""

@@ -65,15 +65,17 @@ class Handover:
 
     def due(self, changed: list[Flow], now: float) -> list[Flow]:
         """Takes the flows whose pace has changed, and returns those that must hear of it now."""
+        busy_until, running = self._busy_until, self._running
         for flow in changed:
-            resources, free_at = flow.placement.resources, now
-            for resource in resources:
+            free_at = now
+            for resource in flow.placement.resources:
                 if flow.pace:
-                    self._running[resource].setdefault(flow, flow.sent)
-                    free_at = max(free_at, self._busy_until[resource])
+                    running[resource].setdefault(flow, flow.sent)
+                    if busy_until[resource] > free_at:
+                        free_at = busy_until[resource]
                 else:
-                    self._running[resource].pop(flow, None)
-            self._starting[flow] = free_at - lead_time_s(flow)
+                    running[resource].pop(flow, None)
+            self._starting[flow] = now if free_at == now else free_at - lead_time_s(flow)
         for flow in self._warned:
             if self._notice_s(flow) > flow.lead_s:
                 self._starting.setdefault(flow, now)

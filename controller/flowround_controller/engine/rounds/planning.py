@@ -54,7 +54,8 @@ class Planning:
             return self._ask_policy(component, backlog)
         # If the floors do not all fit, the smallest go first.
         least = np.minimum(np.ceil(floors).astype(np.int64), backlog.limit)
-        first = fill(replace(backlog, limit=least), least.argsort(kind="stable"))
+        places = least.nonzero()[0]
+        first = fill(replace(backlog, limit=least), places[least[places].argsort(kind="stable")])
         amounts, planned = self._ask_policy(component, after(backlog, first))
         return first + amounts, planned
 
