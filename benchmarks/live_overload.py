@@ -92,7 +92,7 @@ class Sender(FrameSocket):
         flow = Transfer(next(FLOW_IDS), size, time.monotonic())
         self.live[flow.id] = flow
         ends = f'"src":"10.0.0.{self._host}","dst":"10.0.0.{dst}"'
-        ports = f'"src_port":{1 + flow.id % 65_000},"dst_port":5001'
+        ports = f'"src_port":{1 + flow.id % 65_000},"dst_port":5001,"round_trip_s":0'
         self._post(f'{{"type":"declare","id":{flow.id},{ends},{ports},"size":{size}}}')
         return flow
 

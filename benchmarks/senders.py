@@ -14,7 +14,9 @@ SOURCE_PORTS = itertools.cycle(range(1024, 65_536))
 
 
 @contextmanager
-def lab_of(ports: int, capacity: str, round_ms: int | None = None, program: str | None = None) -> Iterator[Lab]:
+def lab_of(
+    ports: int, capacity: str, round_ms: int | None = None, program: str | None = None
+) -> Iterator[Lab]:
     isolation.enter()
     lines = [
         f"capacity: {capacity}",

@@ -10,10 +10,10 @@ from flowround import wire
 from flowround_controller.engine import events
 from flowround_controller.engine.effects import (
     EndedFlow,
+    OverloadedError,
     RefusedError,
     RoundAccount,
     UnknownHostError,
-    UnscheduledError,
 )
 from flowround_controller.engine.engine import Engine
 from flowround_controller.engine.pipeline.pipeline import HostSought
@@ -119,8 +119,7 @@ class Controller:
                 self._lagging_since = now
             self._lagged_at = now
             if now - self._lagging_since > SHED_AFTER_S:
-                self.turned_away_flows += 1
-                raise UnscheduledError(503, "it has no time for more flows")
+                raise OverloadedError
 
     def search_for(self, name: str, asked: wire.Declaration) -> Search | None:
         """Only a switch can find a host."""

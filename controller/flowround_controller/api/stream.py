@@ -12,7 +12,12 @@ from flowround_controller.api.byte_grants import ByteSender
 from flowround_controller.api.guard import Quotas
 from flowround_controller.api.parsing import parse
 from flowround_controller.controller import Controller, Sender
-from flowround_controller.engine.effects import RefusedError, UnknownHostError, UnscheduledError
+from flowround_controller.engine.effects import (
+    OverloadedError,
+    RefusedError,
+    UnknownHostError,
+    UnscheduledError,
+)
 
 MAX_SEARCHING = 256
 MAX_UNSCHEDULED = 65_536
@@ -34,6 +39,7 @@ class Stream:
         self.hang_up = hang_up
         self._client, self._send, self._controller, self._quotas = client, send, controller, quotas
         self._spoke = False
+        self._answers: list[wire.Notice] = []
         # The flows that the engine does not have: not yet, or since they were granted whole.
         self._searching: dict[int, asyncio.Task[None]] = {}
         self._unscheduled: set[int] = set()
@@ -73,12 +79,19 @@ class Stream:
                     if search := self._searching.pop(message.id, None):
                         search.cancel()
             except RefusedError as refusal:
-                self.tell([refusal.as_notice(flow_id)])
+                self._answers.append(refusal.as_notice(flow_id))
+        self._answer()
         try:
             self._quotas.charge(self._client)
         except RefusedError:
             return False
         return True
+
+    def _answer(self) -> None:
+        """All that one frame was refused goes back in one, which matters under overload."""
+        if self._answers:
+            self.tell(self._answers)
+            self._answers = []
 
     def _messages(self, frame: bytes) -> list[wire.SenderMessage]:
         """One bad message costs only itself."""
@@ -88,7 +101,7 @@ class Stream:
                 return FRAME.decode(frame)
             items = parse(object, frame)
         except RefusedError as refusal:
-            self.tell([refusal.as_notice(None)])
+            self._answers.append(refusal.as_notice(None))
             return []
         sound = []
         for item in items if isinstance(items, list) else [items]:
@@ -99,7 +112,7 @@ class Stream:
                 flow_id = fields["id"] if isinstance(fields.get("id"), int) else None
                 # A small flow has no id, and a refusal with none ends all of a client's flows.
                 if fields.get("type") != "sent":
-                    self.tell([wire.Refusal(flow_id, 422, wire.in_words(error))])
+                    self._answers.append(wire.Refusal(flow_id, 422, wire.in_words(error)))
         return sound
 
     def _declare(self, asked: wire.Declare, arrived_at: float) -> None:
@@ -122,15 +135,17 @@ class Stream:
         except RefusedError as refusal:
             self._turn_away(asked, refusal)
         del self._searching[asked.id]
+        self._answer()
 
     def _turn_away(self, asked: wire.Declare, refusal: RefusedError) -> None:
         """A sender that waits for its answer takes a refusal for an error. If its flow is sound,
         and only cannot be scheduled, it is granted the whole flow instead."""
+        self._controller.turned_away_flows += isinstance(refusal, OverloadedError)
         is_sound = isinstance(refusal, UnscheduledError) and (
             refusal.status != 404 or asked.src_port is not None
         )
         if asked.round_trip_s is None and is_sound and len(self._unscheduled) < MAX_UNSCHEDULED:
             self._unscheduled.add(asked.id)
-            self.tell([wire.Grant(asked.id, asked.size)])
+            self._answers.append(wire.Grant(asked.id, asked.size))
         else:
-            self.tell([refusal.as_notice(asked.id)])
+            self._answers.append(refusal.as_notice(asked.id))

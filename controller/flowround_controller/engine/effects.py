@@ -29,6 +29,11 @@ class UnscheduledError(RefusedError):
     """Nothing is wrong with the request, but the flow is not scheduled. It goes as plain TCP."""
 
 
+class OverloadedError(UnscheduledError):
+    def __init__(self) -> None:
+        super().__init__(503, "it has no time for more flows")
+
+
 class OffFabricError(UnscheduledError):
     """The flow crosses no port that has a capacity, as far as the controller can tell."""
 

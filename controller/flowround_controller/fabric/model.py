@@ -1,6 +1,7 @@
 """A fabric as the controller, the lab and the planner understand it: checked, in base units."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from pathlib import Path
 from typing import Literal
@@ -234,7 +235,7 @@ class Fabric:
     def steers_observed(self) -> bool:
         return self.observe is not None and bool(self.observe.classes)
 
-    @property
+    @cached_property
     def classes(self) -> Priority | None:
         """The classes in force: those of `priority`, or else those that `observe` names."""
         if self.priority is None and self.observe is not None and self.steers_observed:

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from contextlib import suppress
 
 from flowround import wire
-from flowround_controller.engine.effects import Outcome, RefusedError
+from flowround_controller.engine.effects import Outcome, OverloadedError, RefusedError
 from flowround_controller.engine.flows.jobs import Jobs
 from flowround_controller.engine.flows.live import LiveFlows
 from flowround_controller.engine.flows.model import Flow, Report, Sender
@@ -129,6 +129,8 @@ class ReportedFlows:
             raise RefusedError(429, f"{sender.client} has its limit of {most} flows")
         connection = connection_of(asked)
         flow = self._flow(sender, asked, connection, now)
+        if not (asked.open_ended or self._allocator.has_time_for(flow)):
+            raise OverloadedError
         if connection is not None:
             self._make_way(flow, connection, now)
         elif self._pipeline.fabric.observe:

@@ -44,6 +44,7 @@ from flowround_controller.engine.tuning import (
     REST_S_PER_FLOW,
     SAME_RATE_WITHIN,
     SILENT_S,
+    SMALL_FLOW_S,
 )
 from flowround_scheduler.model import FloatArray, IntArray
 
@@ -79,6 +80,13 @@ class Allocator:
     def due_at(self) -> float:
         """When a pace must next change, if no event and no new round comes first."""
         return min((self._handover.due_at, *(component.rested_at for component in self._stale)))
+
+    def has_time_for(self, flow: Flow) -> bool:
+        """False if the backlog at its ports is so long that the flow would end between two
+        allocations. It then does better as plain TCP, and the backlog stops growing."""
+        components = map(self._components.by_tie.get, flow.placement.resources)
+        rest_s = REST_S_PER_FLOW * max(len(each.rows) if each else 0 for each in components)
+        return rest_s <= max(SMALL_FLOW_S, flow.size / flow.placement.full_rate)
 
     # Events
 
