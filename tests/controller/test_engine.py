@@ -380,7 +380,8 @@ def test_the_rounds_show_a_busy_port_full_and_never_past_its_capacity():
     ]
     assert 0.99 < min(use[:-1]) <= max(use) <= 1
     view = bench.engine.view()
-    assert view.granted_bytes == pytest.approx(sum(served), abs=30)
+    assert (view.granted_bytes, view.planned_bytes) == (pytest.approx(sum(served), abs=30), 0)
+    bench.run(12)
     assert bench.wake_at is None
 
 

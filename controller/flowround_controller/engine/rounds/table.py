@@ -128,7 +128,9 @@ class FlowTable:
         if self._unsized:
             size, sent = np.where(size, size, self._unknown_sizes(rows)), sent * (size > 0)
         limit = np.ceil(demand * self._capacities.slice_s).astype(np.int64)
-        return self._backlog(rows, state, size, sent, limit, self._capacities.per_slice)
+        # Only its sender knows when a flow is done, so it always has a slice left.
+        remaining = np.maximum((size - sent).astype(np.int64), limit)
+        return self._backlog(rows, state, remaining, sent, limit, self._capacities.per_slice)
 
     def _unknown_sizes(self, rows: IntArray) -> FloatArray | int:
         """A policy adds up a group's flows, so they share one size. An older group's is less."""
@@ -140,23 +142,22 @@ class FlowTable:
         return sizes
 
     def for_promise(self, rows: IntArray, state: State, now: float) -> Backlog:
-        sent = state.sent + state.rate * (now - state.counted_at)
+        size, sent = state.expected_size, state.sent + state.rate * (now - state.counted_at)
+        sent = np.where(size, np.minimum(sent, size - 1), sent)
+        remaining = np.maximum(size - sent, 1).astype(np.int64)
         limit = np.ceil(state.demand * self._clock.round_s).astype(np.int64)
-        room = self._capacities.per_round
-        return self._backlog(rows, state, state.expected_size, sent, limit, room)
+        return self._backlog(rows, state, remaining, sent, limit, self._capacities.per_round)
 
     def _backlog(
         self,
         rows: IntArray,
         state: State,
-        size: FloatArray,
+        remaining: IntArray,
         sent: FloatArray,
         limit: IntArray,
         room: IntArray,
     ) -> Backlog:
         fixed = self._fixed.take(rows, axis=0).T
-        # Only its sender knows when a flow is done, so it always has something left.
-        remaining = np.maximum((size - sent).astype(np.int64), limit)
         return Backlog(
             round=self._clock.round,
             key=fixed[KEY],
