@@ -8,10 +8,16 @@ from pathlib import Path
 
 import pytest
 
+from flowround_controller.controller import Controller
+from flowround_controller.engine.effects import EndedFlow
+from flowround_controller.fabric.load import load_fabric
 from flowround_controller.recorded_flows import RecordedFlow, RowFormat, read_recording, read_rows
 from flowround_controller.recording import Recording, Rotation, parse_rotation
+from flowround_controller.trial.ledger import Ledger
+from flowround_controller.trial.modes import Modes
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.workloads import read_flows
+from tests.loopback import FABRIC
 
 
 def record(path, numbers, rotation=None, between=lambda number: None, flush_every=1):
@@ -165,6 +171,33 @@ def test_recording_goes_on_when_its_folder_comes_back(tmp_path):
 def test_a_rotation_that_is_no_size_or_time_is_refused(text):
     with pytest.raises(InputError, match="like 100MB or 24h"):
         parse_rotation(text)
+
+
+def test_a_row_has_its_service_and_its_first_treatment_and_a_sum_has_no_time(tmp_path):
+    services = "services: {db: {ports: [1], protect: true}, backup: {ports: [2], cap: 5Mbit/s}}\n"
+    (tmp_path / "fabric.yaml").write_text("mode: trial\n" + services + FABRIC)
+
+    async def describe():
+        controller = Controller(fabric := load_fabric(tmp_path / "fabric.yaml"))
+        ledger = Ledger(controller, modes := Modes(controller))
+        timeline, first = modes.timeline, modes.timeline.present
+        while timeline.present.scheduled == first.scheduled:
+            timeline.follow(fabric, timeline.next_change_at)
+        changed_after = timeline.present.since - first.since
+        times = first.since, first.since + changed_after + 1, None
+        long = EndedFlow(1, None, "h1", "h2", 10**6, *times, "finished", "agent", service="backup")
+        ended = long, long._replace(service="db", flows=50)
+        for flow in ended:
+            for hear in controller.on_ended:
+                hear(flow)
+        return first, changed_after, ledger.trial(), [ledger.describe(flow) for flow in ended]
+
+    first, changed_after, trial, (long, summed) = asyncio.run(describe())
+    assert (long.means, long.cap_bps, long.policy, long.period_s) == ("rate", 5e6, "lp", 60)
+    assert (long.treated, long.changed_after) == ("mixed", changed_after)
+    assert long.began_as == ("scheduled" if first.scheduled else "watched")
+    assert (summed.means, summed.flows, summed.response) == ("protected", 50, None)
+    assert (trial["compared_flows"], trial["left_out_flows"]) == (1, 50)
 
 
 EVERY_COLUMN = RecordedFlow(

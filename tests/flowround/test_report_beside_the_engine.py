@@ -100,15 +100,17 @@ def recording_of(ranges, with_jobs):
         )
 
 
-@pytest.mark.parametrize("with_jobs", [False])
+@pytest.mark.parametrize("with_jobs", [False, True])
 def test_the_gain_of_an_s3_clients_model_loads_is_in_the_range(tmp_path, with_jobs):
-    (tmp_path / "fabric.yaml").write_text(FABRIC)
+    services = f"services: {{models: {{ports: [8333], jobs: {with_jobs}}}}}"
+    (tmp_path / "fabric.yaml").write_text(FABRIC + services)
     ranges, plain_s = model_loads(1)
     gain = 1 - model_loads(1, Server(load_fabric(tmp_path / "fabric.yaml"), 2 * 10**6))[1] / plain_s
     found = find([save(tmp_path / "flows.csv", recording_of(ranges, with_jobs))])
     text = " ".join(part for part in answers(found) if isinstance(part, str))
     assert (found.prediction.of, found.gain.mean_s) == ("jobs", pytest.approx(plain_s, rel=0.02))
-    assert found.gain.low < gain < found.gain.high < found.gain.low + 0.3
+    assert found.gain.low < gain < found.gain.high < found.gain.low + 0.35
+    assert (found.gain.low > 0) == with_jobs
     assert found.answer != "yes"
     assert "requests that waited in their program's queue" in text
     assert ("With `jobs: true`" in text) != with_jobs

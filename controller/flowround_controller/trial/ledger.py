@@ -68,6 +68,7 @@ class Ledger:
                 self._capacities[port.label] = port.capacity.ingress_bps, port.capacity.egress_bps
         links = map(network.ports.get, flow.path)
         fabric, period = self._modes.fabric, self._modes.timeline.at(flow.began_at).period
+        service = next((one for one in fabric.services if one.name == flow.service), None)
         began_as, changed_after = self._treatment(flow)
         return RecordedFlow(
             id=f"{flow.key}:{flow.label}" if flow.label else str(flow.key),
@@ -82,7 +83,7 @@ class Ledger:
             response=max(0.0, flow.ended_at - flow.began_at) if flow.flows == 1 else None,
             outcome=flow.outcome,
             known=flow.known,
-            means=self._means(flow.known),
+            means="protected" if service and service.protect else self._means(flow.known),
             treated=began_as if changed_after is None else "mixed",
             period=period,
             counted="partial" if flow.partial else "whole",
@@ -93,6 +94,7 @@ class Ledger:
             carried=round(self.carried_bytes),
             service=flow.service,
             flows=flow.flows,
+            cap_bps=service.cap_bps if service else None,
             policy=fabric.policy,
             objective=fabric.objective,
             period_s=None if period is None else fabric.trial.period_s,

@@ -250,7 +250,7 @@ class _Stretch:
         if not traffic.steered.any():
             return self.fair, self.fair
         hopeful = replay(traffic, make_policy(self._policy[0], objective))
-        if (traffic.limit[~traffic.steered] < np.inf).all():
+        if (traffic.limit[~traffic.steered] < np.inf).all() and (traffic.service < 0).all():
             return hopeful, hopeful
         return replay(traffic, make_policy(self._policy[0], objective), cautious=True), hopeful
 

@@ -6,6 +6,8 @@ ideal TCP, with max-min fair shares. Time is continuous, as it is in the control
 
 On a port that also carries other traffic, the policy allocates the joint share of its own flows.
 A *cautious* replay holds nobody back there, since no scheduled flow is seen to fill that port.
+It also gives the jobs of services the stricter promise for flows of unknown size, as the controller
+does while it has no estimate for them, or one that keeps changing.
 """
 
 import math
@@ -67,7 +69,8 @@ def replay(traffic: Traffic, policy: Policy | None = None, *, cautious: bool = F
     """With no policy, every flow goes as ideal TCP."""
     start_s, left, resources = traffic.start_s.copy(), traffic.size.copy(), len(traffic.capacity)
     result = Replayed(start_s, np.zeros(len(left)), np.zeros(resources))
-    controller = None if policy is None else _Controller(traffic, policy, start_s, left)
+    has_size = (traffic.service < 0) | (not cautious)
+    controller = None if policy is None else _Controller(traffic, policy, has_size, start_s, left)
     arrivals = [(start_s[flow], flow) for flow in np.flatnonzero(traffic.awaited == 0)]
     heapify(arrivals)
     queued = {(traffic.job[n], traffic.awaited[n]): n for n in np.flatnonzero(traffic.awaited)}
@@ -136,9 +139,15 @@ class _Controller:
     """Shows the flows to the promise and the policy. `start_s` and `left` are kept up to date."""
 
     def __init__(
-        self, traffic: Traffic, policy: Policy, start_s: FloatArray, left: FloatArray
+        self,
+        traffic: Traffic,
+        policy: Policy,
+        has_size: BoolArray,
+        start_s: FloatArray,
+        left: FloatArray,
     ) -> None:
         self._traffic, self._policy, self._start_s, self._left = traffic, policy, start_s, left
+        self._has_size = has_size
         self._solve = policy.planner() if isinstance(policy, PlanningPolicy) else None
         self._full_rate = np.append(traffic.capacity, np.inf)[traffic.path].min(axis=1)
         # Rounds and reviews follow the flows' length, so that the work does not grow with it.
@@ -174,7 +183,7 @@ class _Controller:
         if is_due:
             gone = np.array([n for n in self._unreviewed if self._left[n] < 1], dtype=np.int64)
             passed = self._backlog(gone, room, now) if len(gone) else None
-            floors = self._promise.review(backlog, np.ones(len(flows), dtype=np.bool_), passed)
+            floors = self._promise.review(backlog, self._has_size[flows], passed)
             self._floor[:], self._unreviewed = 0, []
             self._floor[flows] = floors.floor
         if self._solve:
