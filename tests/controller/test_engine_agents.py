@@ -56,19 +56,17 @@ def test_an_open_ended_flow_is_expected_to_be_like_its_services_earlier_ones(ben
     assert (open_ended.rate, sized.rate > 0) == (0, True)
 
 
-def test_a_held_socket_is_emptied_within_a_few_seconds(bench):
-    bench.declare(1, 3, 20 * 10**6, weight=1000)
-    bench.declare(4, 3, 20 * 10**6, weight=1000)
-    light = start(bench, 2, 3, 500_000, weight=0.001)
-    bench.run(350)
-    assert light.sent < 20_000, "its fair share is less"
-    bench = Bench(replace(RACK, policy="fifo"))
+@pytest.mark.parametrize(("weight", "emptied"), [(1, True), (0.01, False)])
+def test_a_held_socket_is_emptied_in_a_few_seconds_unless_its_fair_share_is_less(
+    bench, weight, emptied
+):
+    bench.end(start(bench, 2, 3, 10**8), "finished")
     bench.declare(1, 3, 20 * 10**6)
-    held = start(bench, 2, 3, 500_000, open_ended=True)
+    held = start(bench, 2, 3, 500_000, open_ended=True, weight=weight)
     bench.run(90)
     assert held.sent == 0
     bench.run(230)
-    assert held.ended
+    assert held.sent == pytest.approx(500_000 if emptied else 2.2 * PORT / 101, rel=0.1)
 
 
 def test_a_flow_that_uses_less_than_its_fair_share_is_not_held(bench):
