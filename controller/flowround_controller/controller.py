@@ -17,6 +17,7 @@ from flowround_controller.engine.effects import (
 )
 from flowround_controller.engine.engine import Engine
 from flowround_controller.engine.pipeline.pipeline import HostSought
+from flowround_controller.engine.pipeline.wanted import SwitchUpdate
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.host_search import HostSearch, Search
 from flowround_controller.openflow.switchboard import Switchboard
@@ -72,6 +73,7 @@ class Controller:
     """Runs the engine on the event loop, for the API, the switches and the solver.
 
     `on_ended` hear of each flow that ends, and `on_round_end` of each round that served any.
+    `on_decided` hear of each decision, before the switches are told of its changes.
     """
 
     def __init__(self, fabric: Fabric, *, recorded: bool = False) -> None:
@@ -82,6 +84,7 @@ class Controller:
         self.solver.on_solved.append(lambda _: self.settle_soon())
         self.on_ended: list[Callable[[EndedFlow], None]] = []
         self.on_round_end: list[Callable[[RoundAccount], None]] = []
+        self.on_decided: list[Callable[[Sequence[SwitchUpdate]], None]] = []
         self.started_at = time.monotonic()
         self.turned_away_flows = 0
         self._loop = asyncio.get_running_loop()
@@ -156,6 +159,8 @@ class Controller:
         began_at = time.monotonic()
         effects = self.engine.advance(began_at, traced=bool(self.on_round_end))
         self._wake(effects.wake_at)
+        for on_decided in self.on_decided:
+            on_decided(effects.switch_updates)
         self.switchboard.apply(effects.switch_updates)
         for sender, notices in effects.notices.items():
             if outlet := self.outlets.get(sender):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 from flowround_controller.fabric.model import Fabric
-from flowround_controller.listening import needs_restart
+from flowround_controller.listening import address_of, needs_restart
 from flowround_controller.threads import in_daemon_thread
 from flowround_controller.trial.modes import Modes
 from flowround_scheduler.errors import InputError
@@ -24,8 +24,11 @@ Renewal = Callable[[Fabric], Callable[[], None] | None]
 
 @dataclass(frozen=True)
 class Reloaded:
+    """`overridden` are the settings that were edited to no effect, since a flag overrides them."""
+
     changed: list[str]
     needs_restart: list[str]
+    overridden: list[str]
 
 
 class Reloader:
@@ -35,6 +38,7 @@ class Reloader:
         self.last_error: str | None = None
         self.renewals: dict[str, Renewal] = {}
         self.modes, self._read = modes, read
+        self._first_written = modes.fabric.as_written or modes.fabric
         self._one_at_a_time = asyncio.Lock()
 
     async def reload(self) -> Reloaded:
@@ -47,7 +51,10 @@ class Reloader:
                 log.error("Kept the old settings: %s", error)
                 raise
         self.last_error = None
-        log.info("Reloaded. Changed: %s.", ", ".join(outcome.changed) or "nothing")
+        changed = ", ".join(outcome.changed)
+        log.info("Reloaded. %s.", f"Changed: {changed}" if changed else "Nothing changed")
+        if outcome.overridden:
+            log.warning("A flag overrides the file's %s.", ", ".join(outcome.overridden))
         if outcome.needs_restart:
             log.warning("A change to %s needs a restart.", ", ".join(outcome.needs_restart))
         return outcome
@@ -60,20 +67,31 @@ class Reloader:
 
     async def _read_and_apply(self) -> Reloaded:
         old, new = self.modes.fabric, await in_daemon_thread(self._read)
+        written = new.as_written or new
+        edited = _differing(self._first_written, written)
+        # A listener may have been given a certificate, which is no flag's doing.
+        kept = [key for key in LISTENERS if address_of(getattr(written, key)) == address_of(getattr(new, key))]
+        overridden = [key for key in _differing(written, new) if key in edited and key not in kept]
         waiting = [key for key in LISTENERS if needs_restart(getattr(old, key), getattr(new, key))]
         waiting += ["election"] if new.election != old.election else []
         new = replace(new, **{key: getattr(old, key) for key in waiting})
         renewed = await in_daemon_thread(self._read_renewals, new)
-        differing = [f.name for f in fields(old) if getattr(old, f.name) != getattr(new, f.name)]
-        if differing:
+        if differing := _differing(old, new):
             self.modes.reconfigure(new)
         for renew in renewed.values():
             renew()
-        settings = [name for name in differing if name not in (*LISTENERS, "token_file")]
-        return Reloaded([*(name.removesuffix("_s") for name in settings), *renewed], waiting)
+        idle = ["trial"] * ("mode" in overridden and new.mode != "trial")
+        settings = [name for name in differing if name not in (*LISTENERS, "token_file", *idle)]
+        return Reloaded([*settings, *renewed], waiting, overridden)
 
     def _read_renewals(self, fabric: Fabric) -> dict[str, Callable[[], None]]:
         return {name: renew for name, read in self.renewals.items() if (renew := read(fabric))}
+
+
+def _differing(one: Fabric, other: Fabric) -> list[str]:
+    """The settings in which they differ, as the file names them."""
+    names = (each.name for each in fields(one) if each.compare)
+    return [name.removesuffix("_s") for name in names if getattr(one, name) != getattr(other, name)]
 
 
 async def watch(path: Path, changed: asyncio.Event) -> None:

@@ -88,6 +88,7 @@ class Service:
         jobs = [
             controller.solver.run(),
             self._ledger.run(),
+            self._status.traffic.run(),
             self.reloader.reload_on(self.asked_to_reload),
             self._roles.watch_lease(),
         ]

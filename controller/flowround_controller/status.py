@@ -2,16 +2,28 @@
 
 import time
 from collections import Counter, deque
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
+from flowround.addresses import Address
+from flowround.services import Service
+from flowround.units import format_rate
 from flowround_controller.controller import Controller
 from flowround_controller.dashboard.advice import find_advice
 from flowround_controller.dashboard.problems import find_problems
-from flowround_controller.engine.effects import EndedFlow, FlowView
+from flowround_controller.dashboard.traffic import Traffic
+from flowround_controller.engine.effects import (
+    EndedFlow,
+    EngineView,
+    FlowState,
+    FlowView,
+    RefusedError,
+)
+from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.pipeline.rules import MeterName, Purpose
 from flowround_controller.fabric.graph import find_islands
-from flowround_controller.fabric.model import Port, PortRef, Switch
+from flowround_controller.fabric.model import Port, Switch
 from flowround_controller.listening import address_of
 from flowround_controller.openflow.session import NOT_OURS
 from flowround_controller.recording import Recording
@@ -19,6 +31,7 @@ from flowround_controller.reloading import Reloader
 from flowround_controller.trial.ledger import Ledger
 
 LISTED_FLOWS = 200
+DIRECTIONS = ("ingress", "egress")
 
 
 def milliseconds(seconds: float | None) -> float | None:
@@ -30,6 +43,7 @@ class Status:
         self, controller: Controller, reloader: Reloader, ledger: Ledger, recording: Path | None
     ) -> None:
         self.ledger, self._recording = ledger, recording
+        self.traffic = Traffic(controller, reloader.modes, ledger)
         self.recordings: list[Recording] = []
         self.outcomes: Counter[str] = Counter(finished=0, cancelled=0, missed_deadline=0)
         self._controller, self._engine, self._reloader = controller, controller.engine, reloader
@@ -53,17 +67,19 @@ class Status:
     def mode(self) -> str:
         return self._reloader.modes.fabric.mode
 
-    def snapshot(self) -> dict[str, Any]:
-        """`flows` lists the oldest of the `waiting_flows`, and `recent` the newest finished."""
+    def snapshot(self, port_name: str = "", containing: str = "") -> dict[str, Any]:
+        """A port's name and some text narrow down the flows, their counts and the groups."""
+        self.traffic.count()
         engine, now = self._engine, time.monotonic()
-        view = engine.view(LISTED_FLOWS)
+        chosen = self._port_named(port_name) if port_name else None
+        view = engine.view(LISTED_FLOWS, _matcher(chosen, containing.strip().lower()))
         listener = engine.fabric.openflow
         status = {
             "uptime_s": now - self._controller.started_at,
             "role": self._controller.role,
             "mode": self.mode,
             "trial": self.ledger.trial(),
-            "scheduled_share": self.ledger.scheduled_share(),
+            "scheduled_share": self.traffic.scheduled_share(),
             "recording": self._recording and str(self._recording),
             "recording_losses": [
                 {"path": str(each.path), "rows": each.lost, "error": each.error}
@@ -93,7 +109,11 @@ class Status:
                 for flow in view.matching
             ],
             "waiting_flows": view.waiting_flows,
-            "flows": [self._flow(flow, now) for flow in view.flows],
+            "flow_states": _by_state(sum(view.counts.values(), Counter())),
+            "flows": [_live(flow, now) for flow in view.flows],
+            "services": self._services(view, chosen),
+            "unknown_hosts": engine.unknown_hosts,
+            "hosts_without_a_rate": engine.hosts_without_a_rate,
             "groups": [
                 {
                     "group": group.name,
@@ -106,8 +126,8 @@ class Status:
             "flows_without_a_rule": view.flows_without_a_rule,
             "ended_flows": dict(self.outcomes),
             "turned_away_flows": self._controller.turned_away_flows,
-            "recent": [self._ended(flow, now) for flow in self._recent["finished"]],
-            "recently_cancelled": [self._ended(flow, now) for flow in self._recent["cancelled"]],
+            "recent": [_ended(flow, now) for flow in self._recent["finished"]],
+            "recently_cancelled": [_ended(flow, now) for flow in self._recent["cancelled"]],
         }
         return {**status, "problems": find_problems(status), "advice": find_advice(status)}
 
@@ -144,13 +164,15 @@ class Status:
         network = self._engine.network
         gauges = self._controller.switchboard.gauges[port.ref.switch]
         number = network.numbers.get(port.ref, 0)
-        used_bps = self._used_bps(port.ref)
-        if used_bps is None and port.peer and (at_the_peer := self._used_bps(port.peer)):
-            used_bps = at_the_peer[::-1]
-        ingress_used_bps, egress_used_bps = used_bps or (0.0, 0.0)
-        ingress_bytes, egress_bytes = gauges.port_bytes.get(number, (0, 0))
+        counted, use = self._use_of(port), {}
+        measured = counted.span[1] > 0
+        for way in DIRECTIONS:
+            bps, count = (getattr(counted, f"{way}_{key}") for key in ("bps", "bytes"))
+            scheduled_bps = self.traffic.scheduled_bps(port.label, way, counted.span) if bps else 0
+            use[f"{way}_used_bps"], use[f"{way}_bytes"] = bps, count
+            use[f"{way}_unscheduled_bps"] = max(0.0, bps - scheduled_bps)
         up = port.ref not in network.down
-        known = port.ref.switch in self._controller.switchboard.sessions
+        known = port.ref.switch in self._controller.switchboard.sessions or (measured and not port.peer)
         return {
             "switch": port.ref.switch,
             "port": port.ref.key,
@@ -160,11 +182,8 @@ class Status:
             "state": ("up" if up else "down") if known else "unknown",
             "ingress_bps": port.capacity.ingress_bps,
             "egress_bps": port.capacity.egress_bps,
-            "measured": used_bps is not None,
-            "ingress_used_bps": ingress_used_bps,
-            "egress_used_bps": egress_used_bps,
-            "ingress_bytes": ingress_bytes,
-            "egress_bytes": egress_bytes,
+            "measured": measured,
+            **use,
             "dropped_packets": {
                 "ingress": gauges.dropped_packets[MeterName(Purpose.INGRESS, number)],
                 "egress": gauges.dropped_packets[MeterName(Purpose.EGRESS, number)],
@@ -172,9 +191,39 @@ class Status:
             },
         }
 
-    def _used_bps(self, port: PortRef) -> tuple[float, float] | None:
-        used_bps = self._controller.switchboard.gauges[port.switch].used_bps
-        return used_bps.get(self._engine.network.numbers.get(port, 0))
+    def _use_of(self, port: Port) -> PortUse:
+        """By its switch, or else by the link's far end or the host's agent. If none has measured
+        it, the `span` is empty."""
+        numbers, gauges = self._engine.network.numbers, self._controller.switchboard.gauges
+        counts = gauges[port.ref.switch].port_bytes.get(numbers.get(port.ref, 0), (0, 0))
+        for end in filter(None, (port.ref, port.peer)):
+            if rates := gauges[end.switch].used_bps.get(numbers.get(end, 0)):
+                ingress_bps, egress_bps = rates if end is port.ref else rates[::-1]
+                return PortUse(ingress_bps, egress_bps, *counts, span=gauges[end.switch].span)
+        return self._engine.use_of(port.ref) or PortUse(0.0, 0.0, *counts)
+
+    def _port_named(self, name: str) -> Port:
+        for port in self._engine.network.ports.values():
+            if name in (port.label, str(port.ref)):
+                return port
+        raise RefusedError(400, f"there is no port {name!r}: give a host's name, or SWITCH:PORT")
+
+    def _services(self, view: EngineView, port: Port | None) -> list[dict[str, Any]]:
+        """The file's services, and then all the flows that belong to none."""
+        services, unmatched = self._engine.fabric.services, self._engine.unmatched_services
+        rates = self.traffic.service_bps(port) if services else {}
+        settings: dict[str | None, str] = {each.name: _settings_of(each) for each in services}
+        return [
+            {
+                "service": name,
+                "settings": words,
+                "matched": name not in unmatched,
+                "used_bps": rates[name],
+                "bytes": self.traffic.service_bytes(name),
+                "flow_states": _by_state(view.counts.get(name, Counter())),
+            }
+            for name, words in (settings and settings | {None: ""}).items()
+        ]
 
     def _islands(self) -> tuple[tuple[str, ...], ...]:
         fabric = self._engine.fabric
@@ -182,40 +231,84 @@ class Status:
             self._islands_of, self._found_islands = fabric.switches, find_islands(fabric)
         return self._found_islands
 
-    def _flow(self, flow: FlowView, now: float) -> dict[str, Any]:
-        return {
-            "flow": flow.key,
-            "label": flow.label,
-            "group": flow.group,
-            "src": flow.src,
-            "dst": flow.dst,
-            "observed": flow.known == "observed",
-            "known": flow.known,
-            "size": flow.size,
-            "remaining": flow.remaining,
-            "granted_bps": flow.rate * 8,
-            "waited_ms": milliseconds(now - flow.began_at),
-            "deadline_ms": milliseconds(flow.deadline_at and flow.deadline_at - now),
-            "standing": flow.conduct,
-            "path": list(flow.path),
-        }
-
-    def _ended(self, flow: EndedFlow, now: float) -> dict[str, Any]:
-        return {
-            "flow": flow.key,
-            "label": flow.label,
-            "group": flow.group,
-            "src": flow.src,
-            "dst": flow.dst,
-            "observed": flow.known == "observed",
-            "known": flow.known,
-            "size": flow.size,
-            "response_ms": milliseconds(flow.ended_at - flow.began_at),
-            "ago_s": max(0.0, now - flow.ended_at),
-            "missed_deadline": flow.missed_deadline,
-        }
-
     def _note(self, flow: EndedFlow) -> None:
-        self.outcomes[flow.outcome] += 1
+        """A sum of small flows has no response time, so it is only counted."""
+        self.outcomes[flow.outcome] += flow.flows
         self.outcomes["missed_deadline"] += flow.missed_deadline
-        self._recent[flow.outcome].append(flow)
+        if flow.flows == 1:
+            self._recent[flow.outcome].append(flow)
+
+
+def _matcher(port: Port | None, text: str) -> Callable[[Flow], bool] | None:
+    """Tells whether a flow is on the port or waits for it, and has the text in one of its names."""
+
+    def is_on(port: Port, flow: Flow) -> bool:
+        if port.peer is None:
+            return port.label in flow.placement.labels
+        paths = flow.placement.paths
+        possible = [paths[flow.path]] if flow.rate or not flow.is_scheduled else paths
+        return any(port.ref in path or port.peer in path for path in possible)
+
+    def matches(flow: Flow) -> bool:
+        if port and not is_on(port, flow):
+            return False
+        names = [flow.label, flow.group, flow.service_name, *flow.placement.labels]
+        return not text or text in " ".join(filter(None, names + _addresses(flow))).lower()
+
+    return matches if port or text else None
+
+
+def _addresses(flow: Flow | FlowView) -> list[str | None]:
+    if (ends := flow.connection) is None:
+        return [None, None]
+    pairs = (ends.src_ip, ends.src_port), (ends.dst_ip, ends.dst_port)
+    return [str(Address(ip, port)) if port else ip for ip, port in pairs]
+
+
+def _settings_of(service: Service) -> str:
+    settings = {
+        "protected": service.protect,
+        f"cap {format_rate(service.cap_bps or 0)}": service.cap_bps,
+        f"weight {service.weight or 1:g}": service.weight,
+        "jobs": service.jobs,
+    }
+    return ", ".join(words for words, holds in settings.items() if holds)
+
+
+def _by_state(counts: Counter[FlowState]) -> dict[str, int]:
+    return {state: counts[state] for state in get_args(FlowState)}
+
+
+def _identity(flow: FlowView | EndedFlow) -> dict[str, Any]:
+    fields = "label", "service", "group", "src", "dst", "known", "size"
+    named = {name: getattr(flow, name) for name in fields}
+    return {"flow": flow.key, **named, "observed": flow.known == "observed"}
+
+
+def _live(flow: FlowView, now: float) -> dict[str, Any]:
+    src_address, dst_address = _addresses(flow)
+    return _identity(flow) | {
+        "src_address": src_address,
+        "dst_address": dst_address,
+        "sent": flow.sent,
+        "size_known": flow.is_sized,
+        "remaining": flow.remaining,
+        "used_bps": flow.used * 8,
+        "granted_bps": flow.rate * 8,
+        "full_bps": flow.full_rate * 8,
+        "waited_ms": milliseconds(now - flow.began_at),
+        "deadline_ms": milliseconds(flow.deadline_at and flow.deadline_at - now),
+        "state": flow.state,
+        "chosen_by": flow.chosen_by,
+        "holder": flow.holder,
+        "standing": flow.conduct,
+        "path": list(flow.path),
+    }
+
+
+def _ended(flow: EndedFlow, now: float) -> dict[str, Any]:
+    return _identity(flow) | {
+        "response_ms": milliseconds(flow.ended_at - flow.began_at),
+        "ago_s": max(0.0, now - flow.ended_at),
+        "missed_deadline": flow.missed_deadline,
+    }

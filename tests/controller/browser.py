@@ -1,7 +1,14 @@
 """Chromium for tests. It talks only to the address that a test opens."""
 
+import os
 import shutil
+from contextlib import contextmanager
 from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+expect.set_options(timeout=20_000)
 
 QUIET = [
     "--disable-background-networking",
@@ -12,7 +19,6 @@ QUIET = [
     "--no-first-run",
     "--no-pings",
     "--no-proxy-server",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
 
 
@@ -28,3 +34,14 @@ def find_chromium(playwright):
     found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
     own = playwright.chromium.executable_path
     return next((path for path in found if not is_snap(path)), own if Path(own).exists() else None)
+
+
+@contextmanager
+def open_chromium(host="127.0.0.1"):
+    with sync_playwright() as playwright:
+        program = find_chromium(playwright)
+        if program is None:
+            in_ci = os.environ.get("CI", "").lower() in ("true", "1")
+            (pytest.fail if in_ci else pytest.skip)("there is no Chromium: `make test` installs it")
+        only_host = f"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {host}"
+        yield playwright.chromium.launch(executable_path=program, args=[*QUIET, only_host])

@@ -1,20 +1,18 @@
 """The live page in Chromium, against a running controller."""
 
-import os
 import signal
 from urllib.parse import quote
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from flowround.sender_cli.table import Table
 from flowround_controller.trial.comparison import Change
 from flowround_tools.reports.html_page import Bar, Bars, write_page
-from tests.controller.browser import QUIET, find_chromium
+from tests.controller.browser import open_chromium
 from tests.loopback import FABRIC, LoopbackController
 
 pytestmark = pytest.mark.browser
-expect.set_options(timeout=20_000)
 
 TOKEN = "a+b/c=%d"
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -27,12 +25,8 @@ BOXES = "all => all.map(one => one.getBoundingClientRect().toJSON())"
 
 @pytest.fixture(scope="module")
 def browser():
-    with sync_playwright() as playwright:
-        program = find_chromium(playwright)
-        if program is None:
-            in_ci = os.environ.get("CI", "").lower() in ("true", "1")
-            (pytest.fail if in_ci else pytest.skip)("there is no Chromium: `make test` installs it")
-        yield playwright.chromium.launch(executable_path=program, args=QUIET)
+    with open_chromium() as browser:
+        yield browser
 
 
 @pytest.fixture(scope="module")
@@ -94,12 +88,14 @@ def test_a_flow_is_shown_from_its_grant_to_its_response_with_its_labels_as_text(
     # A round that lasts, so that the page is sure to see it.
     show(page, controller, "round: 10s\n" + FABRIC.replace("h2", f'"{MARKUP}"'))
     flow = declare(controller, "h1", MARKUP, 10**9, label="<b>backup</b>", group="<i>job")
-    expect(page.locator("#flows td.label")).to_have_text(["<b>backup</b>", "<i>job", "h1", MARKUP])
+    expect(page.locator("#flows td.label")).to_have_text(
+        ["<b>backup</b>group <i>job", "h1", MARKUP]
+    )
     expect(page.locator("#groups td.label")).to_have_text(["<i>job"])
     expect(page.locator("#matching .pair title")).to_contain_text(f"h1 to {MARKUP}")
     controller.http.post(f"{flow}/finish").raise_for_status()
     expect(page.locator("#responses .response title")).to_contain_text("</b> (group <i>job): h1 to")
-    expect(page.locator("#flows")).to_have_text("No flow is waiting.")
+    expect(page.locator("#flows")).to_have_text("No flow is under way.")
     assert page.locator("main img, #flows b, main i").count() == 0
 
 
@@ -119,6 +115,29 @@ def test_each_of_150_ports_has_a_whole_label_and_a_place_of_its_own(
             abs(one["x"] - other["x"]) < one["width"] and abs(one["y"] - other["y"]) < one["height"]
             for other in cells[:place]
         )
+
+
+def test_a_port_a_link_and_the_filter_find_flows_past_the_200_listed(page, controller):
+    show(page, controller, "round: 10s\n" + LEAF_SPINE)
+    flows = [declare(controller, "h1", "h2", 10**11 + n) for n in range(205)]
+    flows += [declare(controller, "h1", "h20", 10**12, label="newest")]
+    flows += [declare(controller, "h31", "h50", 10**12, label="far")]
+    names, matching = page.locator("#flows [data-heading=Flow]"), page.locator("#matching")
+    expect(page.locator("#flows")).to_contain_text("These are 200 of 207")
+    page.locator("#fabric [data-port=h20]").click()
+    expect(names).to_have_text(["newestdeclared"])
+    expect(names).to_be_in_viewport()
+
+    [path] = [f["path"] for f in controller.status()["flows"] if f["label"] == "far"]
+    page.locator(f'#fabric [data-port="{path[0]}"]').press("Enter")
+    expect(names).to_have_text(["fardeclared"])
+    expect(page.locator("#heading")).to_contain_text("Flows on leaf3\u2013spine")
+    page.get_by_text("Show all").click()
+    page.get_by_label("Filter by name").fill("NEWEST")
+    expect(names).to_have_text(["newestdeclared"])
+    expect(matching).to_contain_text("granted to")
+    for flow in flows:
+        controller.http.delete(flow).raise_for_status()
 
 
 def test_the_colours_follow_the_system(page, controller):
@@ -158,7 +177,7 @@ def alter_status(page, alter):
         alter(status)
         route.fulfill(json=status)
 
-    page.route("**/v1/status", answer)
+    page.route("**/v1/status?*", answer)
 
 
 def test_with_no_switch_the_page_gives_the_command_and_claims_no_measurement(page, controller):
@@ -177,7 +196,7 @@ def test_the_mode_follows_a_reload(page, controller):
     expect(page.locator("#mode")).to_have_text("Watching only")
     expect(page.locator("#advice code")).to_contain_text("--watch-only")
     flow = declare(controller, "h1", "h2", 10**9)
-    expect(page.locator("#flows [data-heading=State]")).to_have_text("watched")
+    expect(page.locator("#flows [data-heading=State]")).to_have_text("unscheduled")
     controller.http.delete(flow).raise_for_status()
     show(page, controller, "mode: trial\ntrial: {period: 1s}\n" + FABRIC)
     expect(page.locator("#figures")).to_contain_text("too early0 of 5 pairs of periods")
@@ -185,21 +204,18 @@ def test_the_mode_follows_a_reload(page, controller):
     expect(page.locator("#mode")).to_have_text("Trial: scheduling now")
 
 
-def test_a_trials_result_a_failing_solver_and_a_cut_list_are_told_as_they_are(page, controller):
+def test_a_trials_result_and_a_failing_solver_are_told_as_they_are(page, controller):
     def alter(status):
         status["trial"]["mean"] = Change(0.1, 0.07, 0.6, 0.8).as_json()
         status["solver"]["state"], status["planned_share"] = "failing", 1.0
-        status["scheduled_share"], status["waiting_flows"] = 0.42, 5_000
+        status["scheduled_share"] = 0.42
 
     alter_status(page, alter)
     show(page, controller, "mode: trial\n" + FABRIC)
-    flow = declare(controller, "h1", "h2", 10**9)
-    expect(page.locator("#flows")).to_contain_text("Only the oldest 1 of 5,000 are listed.")
-    controller.http.delete(flow).raise_for_status()
     figures = page.locator("#figures")
     expect(figures).to_contain_text("30% fastermean response \u221240% to \u221220%")
     expect(figures).to_contain_text("Scheduled42%")
-    expect(figures).to_contain_text("failingflows go by the cheap rule")
+    expect(figures).to_contain_text("failingflows go by a shortcut")
     expect(figures).not_to_contain_text("100%")
 
 
@@ -207,8 +223,8 @@ def test_on_a_phone_a_flows_wait_and_state_are_in_view_and_then_its_cancelling(p
     page.set_viewport_size({"width": 390, "height": 800})
     show(page, controller, hosts_named("compute-{:02}", 4))
     flow = declare(controller, "compute-01", "compute-02", 10**9, label="backup", group="nightly")
-    expect(page.locator("#flows td")).to_have_count(8)
-    for heading in ("Waited", "State"):
+    expect(page.locator("#flows td")).to_have_count(7)
+    for heading in ("Rate", "Age", "State"):
         [cell] = page.locator(f"#flows [data-heading={heading}]").evaluate_all(BOXES)
         assert 0 < cell["left"] < cell["right"] < 390
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
@@ -223,14 +239,18 @@ def test_long_names_stay_apart_the_busiest_are_first_and_a_filter_finds_one(
     def alter(status):
         for port in status["ports"]:
             port["measured"] = True
-        status["ports"][40]["egress_used_bps"] = 9e8
+        status["ports"][busy]["egress_used_bps"] = 9e8
 
+    busy = 9
     alter_status(page, alter)
     show(page, controller, hosts_named(pattern, 64))
     labels, captions = page.locator("#fabric .port text"), page.locator("#use bdi")
     expect(labels).to_have_count(64)
     assert all(f"{n:02}" in text for n, text in enumerate(labels.all_text_contents(), 1))
+    expect(captions.first).to_have_text(pattern.format(10))
+    busy = 40
     expect(captions.first).to_have_text(pattern.format(41))
+    expect(captions.nth(1)).to_have_text(pattern.format(1))
     assert captions.evaluate_all("all => all.every(one => one.scrollWidth <= one.clientWidth)")
     page.get_by_label("Filter by name").fill("COMPUTE-07")
     expect(captions).to_have_text([pattern.format(7)])

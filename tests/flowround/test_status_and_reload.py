@@ -67,10 +67,30 @@ def test_status_shows_switches_ports_and_flows_with_labels_as_text(flowround, co
     rows = [" ".join(line.split()) for line in shown.splitlines()]
     assert "s1 0x1 not connected 0 0 0 0" in rows
     assert "s1:3 h3 unknown 20 Mbit/s unknown unknown 0" in rows
-    assert any(row.startswith(r"1 [red]\x1b[2J h1 h2") for row in rows)
+    assert any(row.startswith(r"1 [red]\x1b[2J, group") for row in rows)
     assert any(row.startswith("job 1 ") for row in rows)
+    assert any(", group job h1 h2" in row and "has the turn" in row for row in rows)
     assert rows[0] == f"The controller at {controller.url} is active."
     assert "Error: Switch s1 is not connected." in rows
+
+
+def test_status_of_a_port_lists_only_its_flows_and_a_wrong_port_is_bad_input(flowround, controller):
+    for src, dst in ("h3", "h4"), ("h2", "h1"):
+        flow = {"src": src, "dst": dst, "size": 10**9}
+        controller.http.post("/v1/flows", json=flow).raise_for_status()
+    flows = json.loads(flowround("status", "--json", "--port", "s1:4").stdout)["flows"]
+    assert [flow["src"] for flow in flows] == ["h3"]
+    wrong = flowround("status", "--port", "h9 & more")
+    assert (wrong.returncode, wrong.stderr[:36]) == (2, "error: there is no port 'h9 & more':")
+
+
+def test_a_reload_that_a_flag_overrides_says_so_and_claims_no_change(flowround, start_controller):
+    flagged = start_controller(FABRIC, ["--watch-only", "--policy", "srpt"])
+    flagged.fabric_file.write_text(FABRIC + "mode: trial\ntrial: {period: 5s}\n")
+    done = flowround("reload", "--controller", flagged.url)
+    assert done.stdout == "Reloaded. Nothing changed.\n"
+    [warning] = done.stderr.splitlines()
+    assert "`mode` has no effect, since a flag overrides it" in warning
 
 
 def test_status_as_json_takes_the_token_from_a_file(flowround, tmp_path):
@@ -113,7 +133,7 @@ def test_a_reload_renews_the_token_and_the_certificate_together_or_not_at_all(tm
 
         new = issue_certificate(tmp_path)
         reloaded = answer("first", old, "POST /v1/reload").json()
-        assert reloaded == {"changed": ["token", "api.tls"], "needs_restart": []}
+        assert reloaded == {"changed": ["token", "api.tls"], "needs_restart": [], "overridden": []}
         assert [answer(token, new).status_code for token in ("first", "second")] == [401, 200]
         with pytest.raises(httpx.ConnectError, match="CERTIFICATE_VERIFY_FAILED"):
             answer("second", old)
@@ -129,7 +149,7 @@ def test_of_several_controllers_status_needs_one_and_reload_needs_all(
     shown, reloaded = flowround("status", *both), flowround("reload", *both)
     assert (shown.returncode, reloaded.returncode) == (0, 1)
     assert shown.stdout.startswith(f"The controller at {controller.url} is active.")
-    assert reloaded.stdout.startswith(f"Reloaded {controller.url}. Changed:")
+    assert reloaded.stdout.startswith(f"Reloaded {controller.url}. ")
     for done in (shown, reloaded):
         assert f"no controller answers at {closed_address}" in done.stderr
 

@@ -1,14 +1,15 @@
 """The API's routes, behind its guard."""
 
 from importlib.metadata import version
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import FastAPI, Request
+from fastapi import FastAPI, Query, Request
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 
 from flowround_controller.api.guard import Guard, Quotas, answer
 from flowround_controller.api.polled import flow_routes
 from flowround_controller.controller import Controller
+from flowround_controller.dashboard.commentary import Commentary
 from flowround_controller.dashboard.metrics import CONTENT_TYPE, Metrics
 from flowround_controller.dashboard.page import page_routes
 from flowround_controller.engine.effects import RefusedError
@@ -32,7 +33,7 @@ def build_app(
         redoc_url=None,
     )
     quotas = Quotas(lambda: controller.engine.fabric.limits)
-    metrics = Metrics(controller, status)
+    metrics, commentary = Metrics(controller, status), Commentary(controller)
     app.include_router(flow_routes(controller, quotas))
     app.include_router(page_routes())
 
@@ -51,9 +52,14 @@ def build_app(
         return Response(await metrics.scrape(), media_type=CONTENT_TYPE)
 
     @app.get("/v1/status")
-    async def now() -> JSONResponse:
-        """Switches, ports, this round's matching, waiting flows and recent responses."""
-        return JSONResponse(status.snapshot())
+    async def now(port: str = "", containing: str = "") -> JSONResponse:
+        """Switches, ports, the matching and flows: all, or those on a port or with some text."""
+        return JSONResponse(status.snapshot(port, containing))
+
+    @app.get("/v1/rounds")
+    async def rounds(after: Annotated[int | None, Query(ge=0)] = None) -> JSONResponse:
+        """New matchings, rules and meters, in words. Ask again soon, with `next` as `after`."""
+        return JSONResponse(commentary.read(after))
 
     @app.get("/v1/fabric")
     async def fabric() -> dict[str, str]:

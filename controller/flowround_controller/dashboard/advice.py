@@ -13,16 +13,20 @@ def find_advice(status: dict[str, Any]) -> list[str]:
     """Commands and keys stand between backticks."""
     if status["role"] != "active":
         return []
-    if not any(switch["connected"] for switch in status["switches"]):
+    bridges = [switch for switch in status["switches"] if switch["openflow"]]
+    if bridges and not any(switch["connected"] for switch in bridges):
         return [_how_to_connect(status), *_of_trial(status)]
+    if not status["ports"] and not bridges:
+        return ["No host has joined. On each, run the command that `flowround run` printed."]
     if status["mode"] == "watch":
         return [f"Nothing is changed. To learn what scheduling would gain, {_report(status)}."]
     if status["trial"]:
         return _of_trial(status)
     if (share := status["scheduled_share"]) is not None and share < LITTLE_SCHEDULED:
+        request = " Or ask for turns with `flowround request`." if bridges else ""
         return [
             f"Only {share:.0%} of the bytes are scheduled. Run `sudo flowround agent` on the "
-            "senders, or declare their flows with the client or the relay."
+            f"senders, or declare their flows with the client or the relay.{request}"
         ]
     return []
 
@@ -49,9 +53,12 @@ def _of_trial(status: dict[str, Any]) -> list[str]:
     if not (trial := status["trial"]):
         return []
     if not (mean := trial["mean"]):
+        cure = "Let it run."
+        if trial["left_out_flows"] > trial["compared_flows"]:
+            cure = f"{trial['left_out_flows']:,} more are left out, since nobody timed their ends."
         return [
             f"The trial has too little data yet: {trial['compared_flows']:,} flows, in "
-            f"{trial['pairs']:,} whole pairs of periods. Let it run."
+            f"{trial['pairs']:,} whole pairs of periods. {cure}"
         ]
     result = {
         "faster": f"{mean['gain_low']:.0%} to {mean['gain_high']:.0%} shorter when scheduled",

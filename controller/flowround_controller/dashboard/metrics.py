@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -17,7 +17,7 @@ from flowround_controller.controller import Controller
 from flowround_controller.engine.effects import EndedFlow, Known
 from flowround_controller.fabric.model import MODES, TABLES_USED
 from flowround_controller.recorded_flows import Treated
-from flowround_controller.status import Status
+from flowround_controller.status import DIRECTIONS, Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 PREFIX = "flowround_"
@@ -26,7 +26,6 @@ SAMPLES_A_PIECE = 100
 SMALL_FLOW_BYTES = 20_000
 SOLVER_STATES = ("unused", "starting", "ok", "slow", "failing")
 ROLES = ("active", "standby")
-DIRECTIONS = ("ingress", "egress")
 RESPONSE_BUCKETS_S = [step * 10**power / 1000 for power in range(6) for step in (1, 2, 5)]
 SOLVE_BUCKETS_S = [step * 10**power / 1000 for power in range(4) for step in (1, 2, 5)] + [10, 30]
 
@@ -100,17 +99,19 @@ class Metrics:
         return b"".join(pieces)
 
     def collect(self) -> Iterator[Metric]:
+        self._status.traffic.count()
         yield from self._of_role()
         yield from self._of_mode()
         yield from self._of_rounds()
         yield from self._of_flows()
+        yield from self._of_services()
         yield from self._of_solver()
         yield from self._of_switches()
         yield from self._of_ports()
         yield from self._process.collect()
 
     def _note(self, flow: EndedFlow) -> None:
-        if flow.outcome == "finished":
+        if flow.outcome == "finished" and flow.flows == 1:
             histogram = self._responses_of[flow.known, flow.size < SMALL_FLOW_BYTES]
             histogram.observe(flow.ended_at - flow.began_at)
 
@@ -123,7 +124,7 @@ class Metrics:
     def _of_mode(self) -> Iterator[Metric]:
         """A figure that is not known yet is NaN, which is a gap in a graph and not a zero."""
         ledger = self._status.ledger
-        share, trial = ledger.scheduled_share(), ledger.trial() or {}
+        share, trial = self._status.traffic.scheduled_share(), ledger.trial() or {}
         modes: Series = [({"mode": mode}, mode == self._status.mode) for mode in MODES]
         flow_bytes = [
             ({"known": known, "treated": treated}, ledger.flow_bytes[known, treated])
@@ -155,7 +156,11 @@ class Metrics:
         yield family("rounds_total", "Rounds run. None run while no flow waits.", totals.rounds)
         yield family("late_rounds_total", "Rounds over half a round late.", totals.late_rounds)
         yield family("granted_bytes_total", "Bytes granted.", totals.granted_bytes)
-        yield family("planned_bytes_total", "Bytes granted by a plan.", totals.planned_bytes)
+        yield family(
+            "planned_bytes_total",
+            "Those that the LP placed.",
+            totals.planned_bytes,
+        )
         refused = self._status.reload_error is not None
         yield family("reload_refused", "1 if the last reload was refused.", refused)
 
@@ -170,6 +175,18 @@ class Metrics:
         yield family("turned_away_flows_total", "Flows that it had no time for.", turned_away)
         yield family("missed_deadlines_total", "Flows that ended after their deadline.", missed)
         yield from self._responses.collect()
+
+    def _of_services(self) -> Iterator[Metric]:
+        traffic, unmatched = self._status.traffic, self._engine.unmatched_services
+        names = [service.name for service in self._engine.fabric.services]
+
+        def each(value_of: Callable[[str], float]) -> Series:
+            return [({"service": name}, value_of(name)) for name in names]
+
+        yield family("service_bytes_total", "Bytes that it sent.", each(traffic.service_bytes))
+        yield family("service_ended_flows_total", "Its flows that ended.", each(lambda name: traffic.service_flows[name]))
+        yield family("service_matched", "0 until it has any traffic.", each(lambda name: name not in unmatched))
+        yield family("unknown_hosts", "Hosts with no agent and no line in the file.", len(self._engine.unknown_hosts))
 
     def _of_solver(self) -> Iterator[Metric]:
         solver = self._status.solver(time.monotonic())
@@ -222,7 +239,9 @@ class Metrics:
             for meter, count in port["dropped_packets"].items()
         )
         up = ((named(port), port["state"] == "up") for port in ports)
-        yield family("port_up", "1 if the port is up, on a connected switch.", up)
+        yield family("port_up", "1 if the port is up, and known to be.", up)
         yield family("port_capacity_bits_per_second", "The port's capacity.", both_ways("bps"))
-        yield family("port_bytes_total", "Frame bytes, as the switch counts.", both_ways("bytes"))
+        yield family("port_bytes_total", "Frame bytes, by the switch or the agent.", both_ways("bytes"))
+        unscheduled = both_ways("unscheduled_bps")
+        yield family("port_unscheduled_bits_per_second", "Traffic in no plan.", unscheduled)
         yield family("meter_dropped_packets_total", "Packets that a port's meter dropped.", drops)

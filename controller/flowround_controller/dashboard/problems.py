@@ -6,6 +6,7 @@ from typing import Any
 from flowround_controller.fabric.graph import describe_islands
 
 NAMED = 8
+HAVE = "has", "have"
 # An older refusal stays in the switch's `last_error`, but is no longer news.
 ERROR_IS_NEWS_S = 300.0
 
@@ -19,10 +20,10 @@ def find_problems(status: dict[str, Any]) -> list[dict[str, str]]:
     return [{"severity": severity, "text": text} for severity, text in found]
 
 
-def _subject(one: str, many: str, names: list[str]) -> str:
+def _subject(one: str, many: str, names: list[str], verbs: tuple[str, str] = ("is", "are")) -> str:
     more = f" and {len(names) - NAMED:,} more" if len(names) > NAMED else ""
     listed = ", ".join(names[:NAMED]) + more
-    return f"{one} {listed} is" if len(names) == 1 else f"{many} {listed} are"
+    return f"{one} {listed} {verbs[0]}" if len(names) == 1 else f"{many} {listed} {verbs[1]}"
 
 
 def _times(count: int) -> str:
@@ -53,7 +54,7 @@ def _of_switches(status: dict[str, Any]) -> Iterator[Problem]:
 
 
 def _of_planning(status: dict[str, Any]) -> Iterator[Problem]:
-    solver, meanwhile = status["solver"], "go on by the cheap rule"
+    solver, meanwhile = status["solver"], "go on by a shortcut, without the LP"
     if solver["state"] == "failing":
         yield "error", f"The solver is failing ({solver['last_error']}). Rounds {meanwhile}."
     if solver["state"] == "slow":
@@ -73,5 +74,14 @@ def _of_traffic(status: dict[str, Any]) -> Iterator[Problem]:
             yield "error", f"{lost} It cannot be written ({loss['error']}). Scheduling goes on."
         else:
             yield "warning", f"{lost} It is being written again."
+    if status["role"] == "active" and (idle := [each["service"] for each in status["services"] if not each["matched"]]):
+        cure = "Check the `ports`, or that an agent runs beside the `unit` or `cgroup`."
+        yield "warning", f"{_subject('Service', 'Services', idle, HAVE)} matched nothing yet. {cure}"
+    if hosts := status["unknown_hosts"]:
+        lack = "neither an agent nor a line in the fabric file, and such flows go as plain TCP"
+        yield "warning", f"{_subject('Host', 'Hosts', hosts, HAVE)} {lack}."
+    if hosts := status["hosts_without_a_rate"]:
+        cure = "the network card tells no speed. Give the agent `--rate`."
+        yield "warning", f"{_subject('Host', 'Hosts', hosts, HAVE)} not joined, since {cure}"
     if count := status["flows_without_a_rule"]:
         yield "warning", f"Flows without a rule: {count}. Raise `limits.rules_per_switch`."

@@ -1,5 +1,6 @@
 """All that leaves the engine: effects to carry out, views to show, and refusals."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -12,6 +13,11 @@ Outcome = Literal["finished", "cancelled"]
 # Where a flow's size comes from, and who can hold it back.
 Known = Literal["declared", "agent", "requested", "observed"]
 Holder = Literal["sender", "agent", "switch", "nobody"]
+# A requested flow is `expected` until its traffic begins.
+FlowState = Literal["sending", "waiting", "unscheduled", "expected"]
+ChosenBy = Literal["lp", "shortcut", "policy", "floor", "alone"]
+# What traffic is tallied by: its ports' labels, its path, its service, and whether it is scheduled.
+Origin = tuple[tuple[str, str], tuple[PortRef, ...], str | None, bool]
 
 
 class RefusedError(Exception):
@@ -56,6 +62,8 @@ class EndedFlow(NamedTuple):
         partial: Whether it may have sent more than `size`.
         estimated: Whether nobody saw its last byte arrive.
         flows: Above 1, this is a sum of that many small flows, which have no times of their own.
+        unsent: The part of `size` that a cancelled flow never sent.
+        tallied: The part that `Engine.take_progress` has handed out.
     """
 
     key: int
@@ -76,6 +84,9 @@ class EndedFlow(NamedTuple):
     estimated: bool = False
     service: str | None = None
     flows: int = 1
+    scheduled: bool = False
+    unsent: int = 0
+    tallied: int = 0
 
     @property
     def missed_deadline(self) -> bool:
@@ -128,6 +139,8 @@ class FlowView(NamedTuple):
         rate: What it is allocated.
         used: What it was last seen to send.
         conduct: One of good, watched, stalled and overrunning.
+        chosen_by: Why it has its rate, if it has one.
+        is_sized: Whether `size` is all of it. Otherwise `remaining` is a guess.
     """
 
     key: int
@@ -147,6 +160,11 @@ class FlowView(NamedTuple):
     holder: Holder
     service: str | None
     connection: Connection | None
+    sent: int
+    state: FlowState
+    chosen_by: ChosenBy | None
+    full_rate: float
+    is_sized: bool
 
 
 class PortUse(NamedTuple):
@@ -171,7 +189,8 @@ class GroupView(NamedTuple):
 
 
 class EngineView(NamedTuple):
-    """`flows` and `groups` are the oldest ones. `planned_at` is when the plan was asked for."""
+    """`planned_at` is when the plan was asked for. `counts` is by service and state, and includes
+    the flows that `flows` has no room for."""
 
     rounds: int
     late_rounds: int
@@ -184,3 +203,4 @@ class EngineView(NamedTuple):
     matching: tuple[Served, ...]
     flows: tuple[FlowView, ...]
     groups: tuple[GroupView, ...]
+    counts: Mapping[str | None, Counter[FlowState]]

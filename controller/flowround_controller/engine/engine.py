@@ -1,7 +1,7 @@
 """The engine's one door. Events go in through `handle`, and `advance` gives their effects."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
@@ -11,7 +11,7 @@ from flowround_controller.engine.effects import (
     Effects,
     EngineView,
     FlowView,
-    GroupView,
+    Origin,
     PortUse,
     RefusedError,
     RoundAccount,
@@ -32,6 +32,7 @@ from flowround_controller.engine.topology.joining import Joining
 from flowround_controller.engine.topology.ports import Network
 from flowround_controller.engine.tuning import EARLY_S, REST_S_PER_FLOW, UNKNOWN_FOR_S
 from flowround_controller.fabric.model import Fabric, PortRef
+from flowround_controller.engine.views import listing, view_of
 from flowround_scheduler.online.promise import REVIEW_S
 
 MAX_UNKNOWN_HOSTS = 256
@@ -148,6 +149,11 @@ class Engine:
     def hosts_without_a_rate(self) -> list[str]:
         return self._joining.without_a_rate
 
+    @property
+    def counted_by_agents(self) -> Mapping[str, int]:
+        """The bytes that each service has sent from the hosts that have an agent."""
+        return self._flows.reserves.sent
+
     def use_of(self, port: PortRef) -> PortUse | None:
         """None unless an agent measures the port."""
         return self._flows.reserves.use_of(port, self._now)
@@ -170,17 +176,19 @@ class Engine:
     def plan_request(self) -> Any | None:
         return self._allocator.planning.request()
 
-    def view(self, listed: int = 0) -> EngineView:
-        """The totals, with the matching and the oldest `listed` flows and groups if any are."""
-        flows, allocator, now = self._flows, self._allocator, self._now
-        unlisted, groups = self._observed.unlisted(), dict[str, GroupView]()
-        for flow in flows.by_key.values() if listed else ():
-            if (name := flow.group) is not None:
-                _, count, left, began_at = groups.get(name) or (name, 0, 0, flow.began_at)
-                groups[name] = GroupView(name, count + 1, left + flow.remaining(now), began_at)
+    @property
+    def rounds(self) -> int:
+        return self._clock.rounds_run
+
+    def view(self, listed: int = 0, keeps: Callable[[Flow], bool] | None = None) -> EngineView:
+        """The totals. If any are `listed`, also the matching, and the flows that `keeps` takes."""
+        flows, allocator = self._flows, self._allocator
+        unlisted = self._observed.unlisted()
         transfers = (flow for flow in flows.by_key.values() if flow not in unlisted)
+        kept = filter(keeps, transfers) if listed else ()
+        views, groups, counts = listing(kept, listed, allocator, self._now)
         return EngineView(
-            rounds=self._clock.rounds_run,
+            rounds=self.rounds,
             late_rounds=self._clock.late_rounds,
             granted_bytes=round(allocator.accounts.granted_bytes),
             planned_bytes=round(allocator.accounts.planned_bytes),
@@ -192,9 +200,29 @@ class Engine:
                 served(flow, min(flow.rate * self._clock.round_s, flow.expected_size or 2**62))
                 for flow in (allocator.running if listed else ())
             ),
-            flows=tuple(_view_of(flow, now) for flow in islice(transfers, listed)),
-            groups=tuple(islice(groups.values(), listed)),
+            flows=views,
+            groups=groups,
+            counts=counts,
         )
+
+    def turns(self, now: float, listed: int) -> tuple[list[FlowView], list[FlowView]]:
+        """The flows that have a rate, and the oldest `listed` of those that wait for one."""
+        allocator = self._allocator
+        waiting = (f for f in self._flows.by_key.values() if not f.pace and f in allocator)
+        return (
+            [view_of(flow, allocator, now) for flow in allocator.running if flow.rate],
+            [view_of(flow, allocator, now) for flow in islice(waiting, listed)],
+        )
+
+    def take_progress(self, now: float) -> Iterator[tuple[Origin, int]]:
+        """The bytes that each flow under way has sent since this was last asked."""
+        unlisted = self._observed.unlisted()
+        for flow in self._flows.by_key.values():
+            may_have_moved = flow.rate or flow.sent >= flow.tallied + 1
+            if may_have_moved and flow not in unlisted and flow.progress(now) > flow.tallied:
+                before, flow.tallied = flow.tallied, flow.progress(now)
+                labels, path = flow.placement.labels, flow.placement.paths[flow.path]
+                yield (labels, path, flow.service_name, flow.is_scheduled), flow.tallied - before
 
     # Rounds
 
@@ -314,29 +342,3 @@ class Engine:
         for sender in self._reported.senders.values():
             self._reported.drop_flows(sender, now)
         self._flows.rules.remove_lingering()
-
-
-def _view_of(flow: Flow, now: float) -> FlowView:
-    conduct = "stalled" if flow.pace and not flow.demand.share else "good"
-    if flow.holder == "nobody":
-        conduct = "watched"
-    elif flow.holder == "switch" and flow.sender:
-        conduct = "overrunning"
-    return FlowView(
-        flow.key,
-        flow.label,
-        flow.group,
-        *flow.placement.labels,
-        flow.known,
-        flow.size,
-        flow.remaining(now),
-        flow.rate,
-        flow.began_at,
-        flow.deadline_at,
-        conduct,
-        tuple(map(str, flow.placement.paths[flow.path])),
-        min(flow.used, flow.pace) if flow.holder != "nobody" else flow.used,
-        flow.holder,
-        flow.service_name,
-        flow.connection,
-    )

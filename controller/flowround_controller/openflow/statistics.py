@@ -12,7 +12,8 @@ from flowround_controller.openflow.channel import Channel
 class SwitchGauges:
     """The totals go on across reconnections, and across changes that zero a meter's counters.
 
-    `used_bps` has each port number's ingress and egress frame rate over the last reading.
+    `used_bps` has each port number's ingress and egress frame rate over the last reading, and
+    `span` that reading's start and end.
     """
 
     def __init__(self) -> None:
@@ -25,7 +26,7 @@ class SwitchGauges:
         self.port_bytes: dict[int, tuple[int, int]] = {}
         self.flows = FlowCounters()
         self._meter_drops: dict[int, Count] = {}
-        self._read_at = 0.0
+        self.span = 0.0, 0.0
 
     async def read(
         self, channel: Channel, meter_ids: dict[MeterName, int], ports: list[tuple[int, ...]]
@@ -38,13 +39,13 @@ class SwitchGauges:
                 received, sent = map(sum, zip(*members, strict=True))
                 port_bytes[numbers[0]] = received, sent
         now = time.monotonic()
-        per_byte = 8 / (now - self._read_at)
+        per_byte = 8 / (now - self.span[1])
         self.used_bps = {
             port: (max(0, received - before[0]) * per_byte, max(0, sent - before[1]) * per_byte)
             for port, (received, sent) in port_bytes.items()
             if (before := self.port_bytes.get(port))
         }
-        self.port_bytes, self._read_at = port_bytes, now
+        self.port_bytes, self.span = port_bytes, (self.span[1], now)
         meters = await reading.read_meter_counts(channel) if meter_ids else {}
         drops = {number: count.dropped for number, count in meters.items()}
         for name, number in meter_ids.items():

@@ -36,14 +36,14 @@ class Switchboard:
         self.sessions: dict[str, Session] = {}
         self.gauges: defaultdict[str, SwitchGauges] = defaultdict(SwitchGauges)
         self.bystanders: dict[Channel, str] = {}
-        self._wanted: defaultdict[str, WantedSwitch] = defaultdict(WantedSwitch)
+        self.wanted: defaultdict[str, WantedSwitch] = defaultdict(WantedSwitch)
         self._guard_rules: defaultdict[str, GuardRules] = defaultdict(GuardRules)
         self._engine, self._settle = engine, settle
 
     def apply(self, updates: Iterable[SwitchUpdate]) -> None:
         """Takes up the engine's changes, and sends each switch all that it is still owed."""
         for update in updates:
-            self._wanted[update.switch].apply(update)
+            self.wanted[update.switch].apply(update)
         for session in self.sessions.values():
             session.flush()
 
@@ -64,7 +64,7 @@ class Switchboard:
                     del self.connected[name]
 
     async def _run_session(self, name: str, channel: Channel) -> None:
-        kept = self._wanted[name], self.gauges[name], self._guard_rules[name]
+        kept = self.wanted[name], self.gauges[name], self._guard_rules[name]
         session = Session(name, channel, self._engine, *kept, self._settle)
         self.sessions[name] = session
         sparing = asyncio.create_task(self._stop_sparing_when_all_are_read(session))

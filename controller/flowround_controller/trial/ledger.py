@@ -25,13 +25,11 @@ from flowround_controller.trial.modes import Modes
 READ_PORTS_EVERY_S = 1.0
 # Of the frames that hosts send, with one acknowledgement for two segments.
 PAYLOAD_SHARE = SEGMENT_BYTES / (FRAME_BYTES + HEADER_BYTES / 2)
-# The flows that are looked at for the bytes that they have sent so far.
-LIVE_FLOWS = 200
 
 
 class Ledger:
-    """`flow_bytes` and `carried_bytes` run from the start. The share and the trial's result begin
-    again when the mode changes.
+    """`flow_bytes` and `carried_bytes` run from the start. The trial's result begins again
+    when the mode changes.
 
     Attributes:
         flow_bytes: The bytes of the flows that finished, by how they were known and treated.
@@ -104,17 +102,6 @@ class Ledger:
             lost=lost,
         )
 
-    def scheduled_share(self) -> float | None:
-        """Of the bytes since the mode last changed. None before there are any."""
-        self._follow_mode()
-        scheduled, seen = self._scheduled_bytes, self._seen_bytes
-        for flow in self._controller.engine.view(LIVE_FLOWS).flows:
-            sent = flow.size if flow.known == "observed" else max(0, flow.size - flow.remaining)
-            scheduled += sent * self._counts_as_scheduled(flow.known, flow.began_at)
-            seen += sent
-        total = max(seen, self.carried_bytes - self._carried_before)
-        return scheduled / total if total else None
-
     def trial(self) -> dict[str, Any] | None:
         """The trial's state and its result so far, or None if there is no trial."""
         self._follow_mode()
@@ -142,8 +129,6 @@ class Ledger:
         fabric = self._modes.fabric
         if (settings := (fabric.mode, fabric.trial)) != self._settings:
             self._settings = settings
-            self._scheduled_bytes = self._seen_bytes = 0
-            self._carried_before = self.carried_bytes
             self._comparison, self._left_out = Comparison(), 0
             self._periods: set[int] = set()
             self._new_flows: list[tuple[int, bool, int, float, float, float]] = []
@@ -155,8 +140,6 @@ class Ledger:
         self._follow_mode()
         began_as, changed_after = self._treatment(flow)
         self.flow_bytes[flow.known, began_as if changed_after is None else "mixed"] += flow.size
-        self._seen_bytes += flow.size
-        self._scheduled_bytes += flow.size * self._counts_as_scheduled(flow.known, flow.began_at)
         began = self._modes.timeline.at(flow.began_at)
         if began.period is None or flow.estimated or flow.flows > 1:
             self._left_out += flow.flows
@@ -170,12 +153,6 @@ class Ledger:
         if self._new_flows:
             self._comparison.add(Sample(*map(np.array, zip(*self._new_flows, strict=True))))
             self._new_flows.clear()
-
-    def _counts_as_scheduled(self, known: Known, began_at: float) -> bool:
-        """A flow follows a reload at once. In a trial it counts for its first period."""
-        timeline, is_trial = self._modes.timeline, self._modes.fabric.mode == "trial"
-        stretch = timeline.at(began_at) if is_trial else timeline.present
-        return stretch.scheduled and self._means(known) != "none"
 
     def _means(self, known: Known) -> Means:
         if known != "observed":
@@ -195,7 +172,10 @@ class Ledger:
         self._follow_mode()
         network, gauges = self._controller.engine.network, self._controller.switchboard.gauges
         before, self._port_bytes = self._port_bytes, {}
-        for ref, number in network.numbers.items():
-            if network.faces_hosts(ref) and (counts := gauges[ref.switch].port_bytes.get(number)):
+        for ref in filter(network.faces_hosts, dict.fromkeys((*network.numbers, *network.ports))):
+            counts = gauges[ref.switch].port_bytes.get(network.numbers.get(ref, 0))
+            if counts is None and (card := self._controller.engine.use_of(ref)):
+                counts = card.ingress_bytes, card.egress_bytes
+            if counts:
                 self._port_bytes[ref] = received = counts[0]
                 self.carried_bytes += max(0, received - before.get(ref, received)) * PAYLOAD_SHARE

@@ -90,6 +90,8 @@ class Remote:
         reason = printable(answer.get("detail", "")) if isinstance(answer, dict) else ""
         if status == 422 and reason:
             raise InputError(f"the controller at {self.address} kept its old settings: {reason}")
+        if status == 400 and reason:
+            raise InputError(reason)
         if status == 401:
             fault = "refused this token" if self._token else "needs a token"
             raise FlowroundError(

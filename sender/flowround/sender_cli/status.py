@@ -1,8 +1,15 @@
 """`flowround status`"""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import urlencode
 
+import typer
+
+from flowround.errors import InputError
 from flowround.printable import printable
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.sender_cli.remote import ask_each, failure_of
@@ -11,44 +18,46 @@ from flowround.sender_cli.transfer_options import ControllerOption, TokenFileOpt
 from flowround.units import format_duration, format_rate, format_size
 
 SHOWN_FLOWS = 20
+FOLLOW_EVERY_S = 0.2
 # A frozen controller should not keep us from hearing the one that took over.
 TIMEOUT_AMONG_SEVERAL_S = 2.0
 # A heading that starts with ">" is over a column of numbers.
-SWITCH_HEADINGS = (
-    "Switch",
-    "Datapath id",
-    "State",
-    "Pipeline",
-    ">Rules",
-    ">Refused",
-    ">Meters",
-    ">Errors",
-)
-PORT_HEADINGS = ("Port", "To", "State", ">Capacity", ">Ingress", ">Egress", ">Dropped")
-FLOW_HEADINGS = (">Flow", "Label", "From", "To", ">Left", ">Size", ">Waited", "Note")
-GROUP_HEADINGS = ("Group", ">Flows", ">Left", ">Waited")
+SWITCH_HEADINGS = "Switch,Datapath id,State,Pipeline,>Rules,>Refused,>Meters,>Errors"
+PORT_HEADINGS = "Port,To,State,>Capacity,>Ingress,>Egress,>Unscheduled,>Dropped"
+SERVICE_HEADINGS = "Service,>Rate,>Sending,>Waiting,>Bytes,Settings"
+FLOW_HEADINGS = ">Flow,Name,From,To,>Rate,>Sent,>Age,Turn"
+GROUP_HEADINGS = "Group,>Flows,>Left,>Age"
+DIRECTIONS = ("ingress", "egress")
+CHOSEN_BY = {"lp": "by the LP", "shortcut": "by a shortcut", "floor": "on its floor"}
 
 
 def status(
     controller: ControllerOption = None,
+    port: Annotated[
+        str, typer.Option(metavar="NAME", help="Show only who is on this host's port, or link.")
+    ] = "",
+    follow: Annotated[
+        bool, typer.Option("--follow", "-f", help="Print each new matching, rule and meter.")
+    ] = False,
     token_file: TokenFileOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show a controller's switches, ports and waiting flows. Of several, show the active one."""
+    """Show a controller's switches, ports and flows. Of several, show the active one."""
+    if follow and (as_json or port):
+        raise InputError("--follow prints every round, in words: leave out --json and --port")
     answers, errors = ask_each(
         controller,
         token_file,
         "GET",
-        "/v1/status",
-        expecting="switches",
+        f"/v1/status?{urlencode({'port': port}, errors='replace')}",
+        expecting="flow_states",
         timeout_among_several_s=TIMEOUT_AMONG_SEVERAL_S,
     )
     if not answers:
         raise failure_of(errors)
     for error in errors.values():
         warn(str(error))
-    # A controller from before there were roles is always active.
-    roles = {address: answer.get("role", "active") for address, answer in answers.items()}
+    roles = {address: answer["role"] for address, answer in answers.items()}
     shown = min(roles, key=lambda address: roles[address] != "active")
     now = answers[shown]
     if as_json:
@@ -60,37 +69,42 @@ def status(
         print(printable(f"The controller at {address} {state}."))
     for sentence in overview(now):
         print(printable(sentence))
-    print_rows(SWITCH_HEADINGS, [switch_row(switch, roles[shown]) for switch in now["switches"]])
-    print_rows(PORT_HEADINGS, [port_row(port) for port in now["ports"]])
-    print_rows(FLOW_HEADINGS, [flow_row(flow) for flow in now["flows"][:SHOWN_FLOWS]])
-    if now["waiting_flows"] > SHOWN_FLOWS:
-        print(f"These are the oldest {SHOWN_FLOWS} of {now['waiting_flows']:,} flows.")
-    print_rows(GROUP_HEADINGS, [group_row(group) for group in now.get("groups", [])[:SHOWN_FLOWS]])
-    if len(now.get("groups", [])) > SHOWN_FLOWS:
-        print(f"These are the oldest {SHOWN_FLOWS} groups. There are more.")
-    if now["problems"] or now.get("advice"):
-        print()
-    for problem in now["problems"]:
-        print(printable(f"{problem['severity'].capitalize()}: {problem['text']}"))
-    for sentence in now.get("advice", []):
-        print(printable(sentence))
+    if not follow:
+        print_tables(now, port)
+    notices = [f"{each['severity'].capitalize()}: {each['text']}" for each in now["problems"]]
+    if notices := notices + now["advice"]:
+        print("", *map(printable, notices), sep="\n")
+    if follow:
+        with suppress(KeyboardInterrupt):
+            print_rounds(shown, token_file)
+
+
+def print_rounds(controller: str, token_file: Path | None) -> None:
+    print("\nFollowing the rounds. Ctrl-C ends it.")
+    path = "/v1/rounds"
+    while True:
+        answers, errors = ask_each(controller, token_file, "GET", path, expecting="lines")
+        if errors:
+            raise failure_of(errors)
+        [answer] = answers.values()
+        print("".join(f"{printable(line)}\n" for line in answer["lines"]), end="", flush=True)
+        path = f"/v1/rounds?after={answer['next']}"
+        time.sleep(FOLLOW_EVERY_S)
 
 
 def overview(now: dict[str, Any]) -> Iterator[str]:
     from datetime import timedelta
 
-    solver, ended = now["solver"], now["ended_flows"]
+    solver, ended, share = now["solver"], now["ended_flows"], now["scheduled_share"]
     yield (
         f"Up {timedelta(seconds=int(now['uptime_s']))}. Policy {now['policy']}, in rounds of "
         f"{now['round_ms']:g} ms. {now['late_rounds']:,} of {now['rounds']:,} rounds were late."
     )
-    if "mode" in now:
-        period = f", {now['trial']['now']} now" if now["trial"] else ""
-        share = now["scheduled_share"]
-        scheduled = "" if share is None else f" {share:.0%} of the bytes were scheduled."
-        yield f"Mode: {now['mode']}{period}.{scheduled}"
+    period = f", {now['trial']['now']} now" if now["trial"] else ""
+    scheduled = "" if share is None else f" {share:.0%} of the bytes were scheduled."
+    yield f"Mode: {now['mode']}{period}.{scheduled}"
     yield (
-        f"Flows: {now['waiting_flows']:,} waiting, {ended['finished']:,} finished, "
+        f"Flows: {now['waiting_flows']:,} under way, {ended['finished']:,} finished, "
         f"{ended['cancelled']:,} cancelled."
     )
     took_ms = solver["last_solve_ms"]
@@ -98,43 +112,72 @@ def overview(now: dict[str, Any]) -> Iterator[str]:
     yield f"Solver: {solver['state']}.{last}"
 
 
+def print_tables(now: dict[str, Any], port: str) -> None:
+    ports = [p for p in now["ports"] if port in ("", p["label"], f"{p['switch']}:{p['port']}")]
+    flows = sorted(now["flows"], key=lambda flow: (flow["state"] != "sending", -flow["used_bps"]))
+    switches = [switch for switch in now["switches"] if switch["openflow"] and not port]
+    print_rows(SWITCH_HEADINGS, [switch_row(switch, now["role"]) for switch in switches])
+    print_rows(PORT_HEADINGS, list(map(port_row, ports)))
+    print_rows(SERVICE_HEADINGS, list(map(service_row, now["services"])))
+    print_rows(FLOW_HEADINGS, list(map(flow_row, flows[:SHOWN_FLOWS])))
+    if (count := sum(now["flow_states"].values())) > SHOWN_FLOWS:
+        print(f"These are {SHOWN_FLOWS} of {count:,} flows: the fastest, and then the oldest.")
+    print_rows(GROUP_HEADINGS, list(map(group_row, now["groups"][:SHOWN_FLOWS])))
+    if len(now["groups"]) > SHOWN_FLOWS:
+        print(f"These are the oldest {SHOWN_FLOWS} groups. There are more.")
+
+
 def switch_row(switch: dict[str, Any], role: str) -> list[str]:
     state = "ready" if switch["ready"] else "watched" if role == "standby" else "not ready"
     state = state if switch["connected"] else "not connected"
-    state = state if switch.get("openflow", True) else "no OpenFlow"
-    counts = (f"{switch.get(name, 0):,}" for name in ("rules", "refused_rules", "meters", "errors"))
-    dpid = f"{switch['dpid']:#x}" if switch.get("openflow", True) else ""
-    return [switch["name"], dpid, state, switch.get("pipeline") or "", *counts]
+    counts = (f"{switch[name]:,}" for name in ("rules", "refused_rules", "meters", "errors"))
+    return [switch["name"], f"{switch['dpid']:#x}", state, switch["pipeline"] or "", *counts]
 
 
 def port_row(port: dict[str, Any]) -> list[str]:
-    name, ways = f"{port['switch']}:{port['port']}", ("ingress", "egress")
-    used = [f"{port[f'{way}_used_bps'] / port[f'{way}_bps']:.0%}" for way in ways]
+    def shares(key: str) -> list[str]:
+        return [f"{port[f'{way}_{key}'] / port[f'{way}_bps']:.0%}" for way in DIRECTIONS]
+
+    name = f"{port['switch']}:{port['port']}"
+    use = [*shares("used_bps"), " / ".join(shares("unscheduled_bps"))]
     return [
         name,
         port["peer"] or ("" if port["label"] == name else port["label"]),
         port["state"],
-        " / ".join(dict.fromkeys(format_rate(port[f"{way}_bps"]) for way in ways)),
-        *(used if port.get("measured", port["state"] != "unknown") else ["unknown"] * 2),
+        " / ".join(dict.fromkeys(format_rate(port[f"{way}_bps"]) for way in DIRECTIONS)),
+        *(use if port["measured"] else ["unknown", "unknown", ""]),
         f"{sum(port['dropped_packets'].values()):,}",
     ]
 
 
+def service_row(service: dict[str, Any]) -> list[str]:
+    states = service["flow_states"]
+    return [
+        service["service"] or "(none)",
+        format_rate(service["used_bps"]),
+        f"{states['sending'] + states['unscheduled']:,}",
+        f"{states['waiting']:,}",
+        format_size(service["bytes"]),
+        service["settings"],
+    ]
+
+
 def flow_row(flow: dict[str, Any]) -> list[str]:
+    state = {"sending": "has the turn", "expected": "awaits its traffic"}.get(flow["state"])
     notes = {
-        f"group {flow.get('group')}": flow.get("group"),
-        "agent": flow.get("known") == "agent",
-        "observed": flow["observed"],
-        flow["standing"]: flow["standing"] != "good",
+        state or flow["state"]: True,
+        CHOSEN_BY.get(flow["chosen_by"], ""): flow["chosen_by"] in CHOSEN_BY,
+        "held by the switch": (flow["state"], flow["holder"]) == ("waiting", "switch"),
+        flow["standing"]: flow["standing"] in ("stalled", "overrunning"),
         "past its deadline": (flow["deadline_ms"] or 0) < 0,
     }
+    names = [flow["label"], flow["service"], flow["group"] and f"group {flow['group']}"]
     return [
         str(flow["flow"]),
-        flow["label"] or "",
-        flow["src"],
-        flow["dst"],
-        "?" if flow["observed"] else format_size(flow["remaining"]),
-        format_size(flow["size"]),
+        ", ".join(dict.fromkeys(filter(None, names))),
+        *(f"{flow[end]} {flow[f'{end}_address'] or ''}".rstrip() for end in ("src", "dst")),
+        format_rate(flow["used_bps"]),
+        format_size(flow["sent"]) + f" of {format_size(flow['size'])}" * flow["size_known"],
         format_duration(flow["waited_ms"] / 1000),
         ", ".join(note for note, holds in notes.items() if holds),
     ]
@@ -145,7 +188,7 @@ def group_row(group: dict[str, Any]) -> list[str]:
     return [group["group"], f"{group['flows']:,}", left, waited]
 
 
-def print_rows(headings: Sequence[str], rows: list[list[str]]) -> None:
-    words = [place for place, heading in enumerate(headings) if not heading.startswith(">")]
+def print_rows(headings: str, rows: list[list[str]]) -> None:
+    words = [place for place, each in enumerate(headings.split(",")) if not each.startswith(">")]
     one_line_each = [list(map(printable, row)) for row in rows]
-    print_table(Table("", [heading.lstrip(">") for heading in headings], one_line_each, words))
+    print_table(Table("", headings.replace(">", "").split(","), one_line_each, words))

@@ -16,8 +16,12 @@ def reload(
     for address, outcome in answers.items():
         where = f" {address}" if len(answers) + len(errors) > 1 else ""
         if not as_json:
-            changed = ", ".join(outcome["changed"]) or "nothing"
-            print(printable(f"Reloaded{where}. Changed: {changed}."))
+            changed = ", ".join(outcome["changed"])
+            what = f"Changed: {changed}" if changed else "Nothing changed"
+            print(printable(f"Reloaded{where}. {what}."))
+        for key in outcome["overridden"]:
+            cure = f"restart{where or ' the controller'} without that flag"
+            warn(printable(f"the file's `{key}` has no effect, since a flag overrides it: {cure}"))
         if waiting := ", ".join(outcome["needs_restart"]):
             restart = f"a restart of{where}" if where else "a restart"
             warn(printable(f"the change to {waiting} takes effect only after {restart}"))

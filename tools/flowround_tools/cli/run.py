@@ -121,6 +121,7 @@ def run(
         api_at = listening_at(found.api, "--api", api)
         found = replace(
             found,
+            as_written=found,
             openflow=replace(switches_at, tls=None) if no_tls else switches_at,
             api=replace(api_at, tls=None) if no_tls else api_at,
             round_s=read_round(round_length) or found.round_s,

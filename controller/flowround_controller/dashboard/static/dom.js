@@ -31,7 +31,7 @@ export function tooltip(text) {
 }
 
 export function drawing(width, height, description, ...children) {
-  return tag("svg", { width, height, role: "img", "aria-label": description }, children);
+  return tag("svg", { width, height, role: "group", "aria-label": description }, children);
 }
 
 export function render(parent, ...children) {

@@ -3,7 +3,7 @@
 import { drawing, note, tag, tooltip } from "./dom.js";
 import { count, counted } from "./format.js";
 import { shortener, widthOf } from "./names.js";
-import { DIRECTIONS, describe, hostPorts, isWanted, links, nameOf, peakUseOf, useOf } from "./ports.js";
+import { DIRECTIONS, chooser, describe, hostPorts, isWanted, links, nameOf, peakUseOf, scheduledUseOf, useOf } from "./ports.js";
 import { stateOf } from "./switches.js";
 
 const MOST_CELLS = 1024;
@@ -36,13 +36,13 @@ export function fabricView(status, room, wanted) {
   const trunks = links(status);
   const boldest = trunks.length > 16 ? 2 : 5;
   const wires = trunks.map((port) =>
-    wire(port, boxes.get(port.switch), boxes.get(owners.get(port.peer)), boldest),
+    wire(port, boxes.get(port.switch), boxes.get(owners.get(port.peer)), boldest, status.chosen),
   );
   const shorten = {
     port: shortener(cells.map((port) => port.label)),
     switch: shortener(boxes.keys()),
   };
-  const switches = [...boxes.values()].map((box) => switchBox(box, status.role, shorten));
+  const switches = [...boxes.values()].map((box) => switchBox(box, status, shorten));
   return [
     drawing(width, y - TIER_GAP + 1, "The fabric", tag("g", {}, wires), switches),
     cells !== hosts && note(`Its ${counted(hosts.length, "host port")} are too many to draw. Filter them.`),
@@ -71,16 +71,16 @@ function tiersOf(status, owners) {
 function measure(ports, room, roomy) {
   if (!ports.length) return { width: Math.min(room, 120), height: HEAD_HEIGHT };
   const longest = Math.max(...ports.map((port) => widthOf(port.label)));
-  const least = Math.min(130, Math.max(roomy ? 110 : 46, longest + (roomy ? 20 : 10)));
+  const least = Math.min(130, Math.max(roomy ? 96 : 46, longest + (roomy ? 20 : 10)));
   const most = Math.max(1, Math.floor((room - GAP) / (least + GAP)));
   const rows = Math.ceil(ports.length / most);
   const columns = Math.ceil(ports.length / rows);
-  const cell = { width: Math.min(150, (room - GAP) / columns - GAP), height: roomy ? 64 : 34 };
+  const cell = { width: Math.min(150, (room - GAP) / columns - GAP), height: roomy ? 52 : 34 };
   const width = columns * (cell.width + GAP) + GAP;
   return { cell, columns, width, height: HEAD_HEIGHT + rows * (cell.height + GAP) };
 }
 
-function wire(port, one, other, boldest) {
+function wire(port, one, other, boldest, chosen) {
   const [upper, lower] = one.y <= other.y ? [one, other] : [other, one];
   const [from, to] = [upper, lower].map((box) => box.x + box.width / 2);
   const below = upper.y + upper.height;
@@ -91,10 +91,11 @@ function wire(port, one, other, boldest) {
   const use = Math.min(1, peakUseOf(port));
   const kind = `wire ${port.state} ${port.measured ? "" : "unmeasured"} ${use > 0.02 ? "busy" : ""}`;
   const thickness = 0.75 + boldest * use;
-  return tag("path", { d, class: kind, "stroke-width": thickness }, tooltip(describe(port)));
+  const lines = [tag("path", { d, class: "reach" }), tag("path", { d, class: kind, "stroke-width": thickness })];
+  return tag("g", chooser(port, chosen), tooltip(describe(port)), lines);
 }
 
-function switchBox({ unit, ports, x, y, width, height, cell, columns }, role, shorten) {
+function switchBox({ unit, ports, x, y, width, height, cell, columns }, { role, chosen }, shorten) {
   const [state, tone] = stateOf(unit, role);
   const holds = `${counted(unit.rules, "rule")}, ${counted(unit.meters, "meter")}`;
   const facts = unit.ready && unit.openflow ? `${state}, ${holds}` : state;
@@ -104,7 +105,7 @@ function switchBox({ unit, ports, x, y, width, height, cell, columns }, role, sh
   const cells = ports.map((port, place) => {
     const left = GAP + (place % columns) * (cell.width + GAP);
     const top = HEAD_HEIGHT + Math.floor(place / columns) * (cell.height + GAP);
-    return portCell(port, left, top, cell, shorten.port);
+    return portCell(port, left, top, cell, shorten.port, chosen);
   });
   return tag(
     "g",
@@ -118,24 +119,25 @@ function switchBox({ unit, ports, x, y, width, height, cell, columns }, role, sh
   );
 }
 
-function portCell(port, x, y, { width, height }, shorten) {
+function portCell(port, x, y, { width, height }, shorten, chosen) {
   const roomy = height > 40;
-  const [inset, thickness] = roomy ? [10, 8] : [5, 4];
+  const [inset, thickness] = roomy ? [10, 6] : [5, 4];
   const length = width - 2 * inset;
   const bars = DIRECTIONS.map((way, row) => {
     const top = height - inset - thickness - (1 - row) * (thickness + 2) + (roomy ? 0 : 1);
     const bar = { x: inset, y: top, height: thickness, rx: 2 };
     return [
       tag("rect", { ...bar, class: "track", width: length }),
-      tag("rect", { ...bar, class: way, width: length * Math.min(1, useOf(port, way)) }),
+      tag("rect", { ...bar, class: `${way} pale`, width: length * Math.min(1, useOf(port, way)) }),
+      tag("rect", { ...bar, class: way, width: length * Math.max(0, Math.min(1, scheduledUseOf(port, way))) }),
     ];
   });
   return tag(
     "g",
-    { class: `port ${port.state} ${port.measured ? "" : "unmeasured"}`, transform: `translate(${x} ${y})` },
+    { class: `port ${port.state} ${port.measured ? "" : "unmeasured"}`, transform: `translate(${x} ${y})`, ...chooser(port, chosen) },
     tooltip(describe(port)),
     tag("rect", { class: "cell", width, height, rx: 5 }),
-    tag("text", { x: inset, y: roomy ? 24 : 15 }, shorten(port.label, length + 2)),
+    tag("text", { x: inset, y: roomy ? 20 : 15 }, shorten(port.label, length + 2)),
     bars,
   );
 }

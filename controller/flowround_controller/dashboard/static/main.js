@@ -2,11 +2,11 @@
 
 import { render } from "./dom.js";
 import { fabricView } from "./fabric.js";
+import { chosenView, countsView, headingView, servicesView } from "./chosen.js";
 import { flowsView, groupsView } from "./flows.js";
-import { MOST_DRAWN_PORTS, matchingView } from "./matching.js";
+import { matchingView } from "./matching.js";
 import { matcher } from "./names.js";
 import { adviceView, figuresView, modeView, problemsView, roleView, settingsView } from "./overview.js";
-import { hostPorts } from "./ports.js";
 import { responsesView } from "./responses.js";
 import { switchesView } from "./switches.js";
 import { credentials, hasToken, keepToken, takeTokenFromAddress } from "./token.js";
@@ -14,6 +14,7 @@ import { noteUse, useView } from "./use.js";
 
 const POLL_EVERY_MS = 1000;
 const GIVE_UP_AFTER_MS = 4000;
+const MOST_SWITCHES_BESIDE_FLOWS = 6;
 const VIEWS = {
   role: roleView,
   mode: modeView,
@@ -24,6 +25,10 @@ const VIEWS = {
   fabric: fabricView,
   matching: matchingView,
   use: useView,
+  heading: headingView,
+  counts: countsView,
+  chosen: chosenView,
+  services: servicesView,
   flows: flowsView,
   responses: responsesView,
   groups: groupsView,
@@ -35,13 +40,16 @@ const main = document.querySelector("main");
 let shown = null;
 let heardAt = null;
 let paused = false;
+// The label of the port or link that was chosen, and what the shown status was asked for.
+let chosen = "";
+let shownQuery = null;
 let timer = null;
 let newestPoll = 0;
 
-async function ask() {
+async function ask(query) {
   try {
     const signal = AbortSignal.timeout(GIVE_UP_AFTER_MS);
-    const answer = await fetch("v1/status", { headers: credentials(), cache: "no-store", signal });
+    const answer = await fetch(`v1/status?${query}`, { headers: credentials(), cache: "no-store", signal });
     return { code: answer.status, body: await answer.json() };
   } catch {
     return { code: null, body: {} };
@@ -51,13 +59,16 @@ async function ask() {
 async function poll() {
   clearTimeout(timer);
   const thisPoll = ++newestPoll;
-  const { code, body } = await ask();
+  const query = String(new URLSearchParams({ port: chosen, containing: element("filter").value }));
+  const { code, body } = await ask(query);
   if (thisPoll !== newestPoll) return;
+  // The port has left the fabric.
+  if (code === 400 && chosen) return choose("");
   element("sign-in").hidden = code !== 401;
   element("outage").hidden = code === 200 || code === 401;
   if (code === 401) return askForToken();
   timer = setTimeout(poll, POLL_EVERY_MS);
-  code === 200 ? showStatus(body) : showOutage(body.detail);
+  code === 200 ? showStatus(body, query) : showOutage(body.detail);
 }
 
 function showConnection(state, text) {
@@ -80,25 +91,41 @@ function showOutage(reason) {
   showConnection("lost", reason ? "Refused" : "Unreachable");
 }
 
-function showStatus(status) {
+function showStatus(status, query) {
   heardAt = new Date();
   noteUse(status);
   showConnection(paused ? "paused" : "live", paused ? "Paused" : "Live");
-  if (paused && shown) return;
-  shown = status;
+  if (paused && shown && query === shownQuery) return;
+  shown = { ...status, chosen: status.ports.find((port) => port.label === chosen) };
+  shownQuery = query;
   if (!document.hidden) draw();
 }
 
 function draw() {
   if (!shown) return;
   main.hidden = element("tools").hidden = false;
-  const large = hostPorts(shown).length > MOST_DRAWN_PORTS || shown.switches.length > 10;
-  main.classList.toggle("large", large);
+  main.classList.toggle("large", shown.switches.length > MOST_SWITCHES_BESIDE_FLOWS);
   const widths = Object.keys(VIEWS).map((id) => [id, element(id).clientWidth]);
   const wanted = matcher(element("filter").value);
   for (const [id, width] of widths) render(element(id), VIEWS[id](shown, width, wanted));
 }
 
+// Choosing the chosen port again shows all flows.
+function choose(label) {
+  chosen = label === chosen ? "" : label;
+  poll();
+}
+
+function chooseFrom(event) {
+  const target = event.target.closest("[data-port]");
+  if (!target || (event.key && event.key !== "Enter" && event.key !== " ")) return;
+  event.preventDefault();
+  choose(target.dataset.port);
+  element("heading").scrollIntoView({ block: "nearest" });
+}
+
+main.addEventListener("click", chooseFrom);
+main.addEventListener("keydown", chooseFrom);
 element("sign-in").addEventListener("submit", (event) => {
   event.preventDefault();
   keepToken(element("token").value);
@@ -110,7 +137,7 @@ element("pause").addEventListener("click", (event) => {
   render(event.target, paused ? "Resume" : "Pause");
   poll();
 });
-element("filter").addEventListener("input", draw);
+element("filter").addEventListener("input", poll);
 addEventListener("hashchange", () => {
   takeTokenFromAddress();
   poll();

@@ -6,7 +6,7 @@ import { shortener, widthOf } from "./names.js";
 import { isWatching } from "./overview.js";
 import { hostPorts } from "./ports.js";
 
-export const MOST_DRAWN_PORTS = 24;
+const MOST_DRAWN_PORTS = 24;
 const MOST_LISTED_PAIRS = 400;
 const HUES = 8;
 const TOP = 22;
@@ -14,15 +14,19 @@ const TOP = 22;
 export function matchingView(status, width, wanted) {
   if (isWatching(status)) return note("There is no matching while flowround only watches.");
   const ports = hostPorts(status);
-  const pairs = pairsOf(status, ports).filter((pair) => wanted(pair.src, pair.dst));
-  const flows = status.matching.filter((grant) => wanted(grant.src, grant.dst));
+  // The filter and the chosen port only dim the other pairs, for their grants stand all the same.
+  const host = status.chosen?.peer ? null : status.chosen?.label;
+  const isOther = ({ src, dst }) => !wanted(src, dst) || (host && host !== src && host !== dst);
+  const all = pairsOf(status, ports);
+  const someMatch = !all.every(isOther);
+  const pairs = all.map((pair) => ({ ...pair, shade: someMatch && isOther(pair) ? "other" : "" }));
   const bytes = pairs.reduce((sum, pair) => sum + pair.bytes, 0);
   const few = ports.length <= MOST_DRAWN_PORTS;
-  const granted = `${size(bytes)} granted to ${counted(flows.length, "flow")}`;
+  const granted = `${size(bytes)} granted to ${counted(status.matching.length, "flow")}`;
   const cut = pairs.length > MOST_LISTED_PAIRS && !few;
   const scale = `A full ${few ? "ribbon" : "bar"} is a whole round.`;
   return [
-    few ? ribbons(ports, pairs, width) : list(ports, pairs.slice(0, MOST_LISTED_PAIRS), wanted),
+    few ? ribbons(ports, pairs, width) : list(ports, pairs.slice(0, MOST_LISTED_PAIRS)),
     note(pairs.length ? `${granted}. ${scale}` : "No flow has a grant in this round."),
     cut && note(`These are the first ${MOST_LISTED_PAIRS} of ${count(pairs.length)} pairs.`),
     ports.length > MOST_LISTED_PAIRS && note("Ports that send nothing are left out."),
@@ -51,7 +55,7 @@ function describe({ src, dst, bytes, share }) {
 }
 
 function ribbons(ports, pairs, width) {
-  const step = Math.max(16, Math.min(44, 200 / ports.length));
+  const step = Math.max(16, Math.min(44, 160 / ports.length));
   const longest = Math.max(...ports.map((port) => widthOf(port.label)));
   const shorten = shortener(ports.map((port) => port.label));
   const left = Math.min(width / 3, Math.max(56, longest + 14));
@@ -61,7 +65,7 @@ function ribbons(ports, pairs, width) {
     const [start, end] = [level(pair.from), level(pair.to)];
     const d = `M${left} ${start} C${middle} ${start} ${middle} ${end} ${right} ${end}`;
     const thickness = Math.max(1.5, pair.share * step * 0.66);
-    const style = { class: `pair ribbon hue${pair.from % HUES}`, "stroke-width": thickness };
+    const style = { class: `pair ribbon hue${pair.from % HUES} ${pair.shade}`, "stroke-width": thickness };
     return tag("path", { d, ...style }, tooltip(describe(pair)));
   });
   const portColumn = (heading, end, x, outward) => {
@@ -83,14 +87,14 @@ function ribbons(ports, pairs, width) {
 }
 
 // Ports that send nothing are listed too, so that the list keeps its shape from round to round.
-function list(ports, pairs, wanted) {
+function list(ports, pairs) {
   const busy = new Set(pairs.map((pair) => pair.from));
   const all = ports.length > MOST_LISTED_PAIRS ? [] : ports;
-  const idle = all.map(({ label }, from) => ({ src: label, from })).filter((p) => !busy.has(p.from) && wanted(p.src));
+  const idle = all.map(({ label }, from) => ({ src: label, from })).filter((p) => !busy.has(p.from));
   const items = [...pairs, ...idle].sort((a, b) => a.from - b.from).map((pair) =>
     tag(
       "li",
-      pair.bytes ? { class: "pair", title: describe(pair) } : { class: "quiet" },
+      pair.bytes ? { class: `pair ${pair.shade}`, title: describe(pair) } : { class: "quiet" },
       tag("span", {}, tag("bdi", {}, pair.src), pair.bytes && [" → ", tag("bdi", {}, pair.dst)]),
       tag("progress", { value: pair.share ?? 0 }),
     ),

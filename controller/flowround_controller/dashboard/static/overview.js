@@ -37,7 +37,7 @@ const withCode = (text) => text.split("`").map((part, place) => (place % 2 ? tag
 export function settingsView(status) {
   return [
     `policy ${status.policy}`,
-    `least ${status.objective} response`,
+    `objective ${status.objective}`,
     `rounds of ${duration(status.round_ms)}`,
     `up ${duration(Math.ceil(status.uptime_s) * 1000)}`,
   ].join(" · ");
@@ -61,7 +61,7 @@ export function figuresView(status) {
 function waiting(status) {
   const { finished, cancelled, missed_deadline: missed } = status.ended_flows;
   const detail = `${count(finished)} finished${cancelled ? `, ${count(cancelled)} cancelled` : ""}${missed ? `, ${count(missed)} late` : ""}`;
-  return ["Waiting flows", count(status.waiting_flows), detail];
+  return ["Flows under way", count(status.waiting_flows), detail];
 }
 
 function throughput(status) {
@@ -102,13 +102,12 @@ function lateRounds({ late_rounds: late, rounds }) {
   return ["Late rounds", count(late), `of ${counted(rounds, "round")}`, tone];
 }
 
-// A plan that needs no solving counts as planned too, so the share is shown only beside a real one.
 function solver({ solver: { state, solves, last_solve_ms: took }, planned_share: share }) {
   const details = {
     unused: "this policy has no plan",
-    starting: "flows go by the cheap rule",
-    failing: "flows go by the cheap rule",
+    starting: "flows go by a shortcut",
+    failing: "flows go by a shortcut",
   };
-  const working = solves ? `took ${duration(took)}, planned ${percent(share)} of grants` : "nothing to solve yet";
+  const working = solves ? `LP placed ${percent(share)}, ${duration(took)}` : "nothing to solve yet";
   return ["Solver", state, details[state] ?? working, SOLVER_TONES[state]];
 }

@@ -9,7 +9,7 @@ const MOST_TICKS = 7;
 
 export function responsesView(status, width, wanted) {
   const [finished, cancelled] = [status.recent, status.recently_cancelled].map((flows) =>
-    flows.filter((flow) => wanted(flow.label, flow.group, flow.src, flow.dst)),
+    flows.filter((flow) => wanted(flow.label, flow.service, flow.group, flow.src, flow.dst)),
   );
   const recent = [...finished, ...cancelled];
   const ended = status.ended_flows.finished + status.ended_flows.cancelled;
@@ -47,7 +47,7 @@ export function responsesView(status, width, wanted) {
 }
 
 function describe(flow, how) {
-  const name = `${flow.label || `#${flow.flow}`}${flow.group ? ` (group ${flow.group})` : ""}`;
+  const name = `${flow.label || flow.service || `Flow ${flow.flow}`}${flow.group ? ` (group ${flow.group})` : ""}`;
   return tooltip(`${name}: ${flow.src} to ${flow.dst}, ${size(flow.size)}${how} ${duration(flow.response_ms)}`);
 }
 

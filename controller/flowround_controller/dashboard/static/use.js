@@ -2,7 +2,7 @@
 
 import { note, tag } from "./dom.js";
 import { count } from "./format.js";
-import { DIRECTIONS, describe, hostPorts, isWanted, links, nameOf, useOf, useText } from "./ports.js";
+import { DIRECTIONS, chooser, describe, hostPorts, isWanted, links, nameOf, peakUseOf, scheduledUseOf, titleOf, useOf, useText } from "./ports.js";
 
 const LONGEST_SPAN_S = 120;
 const SHORTEST_SPAN_S = 15;
@@ -11,14 +11,16 @@ const MOST_CHARTS = 400;
 const MOST_IN_FILE_ORDER = 16;
 // Ports are ranked in steps of use, so that the charts do not change places every second.
 const USE_STEPS = 20;
+// All the traffic is drawn pale, and the scheduled part over it.
+const AREAS = DIRECTIONS.flatMap((way) => [[way, useOf, "pale"], [way, scheduledUseOf, ""]]);
 
-// Each is the controller's uptime, and each port's use then.
+// Each is the controller's uptime, and each port's use then, in the order of the areas.
 let samples = [];
 
 export function noteUse(status) {
   const at = status.uptime_s;
   const measured = status.ports.filter((port) => port.measured);
-  const use = measured.map((port) => [nameOf(port), DIRECTIONS.map((way) => useOf(port, way))]);
+  const use = measured.map((port) => [nameOf(port), AREAS.map(([way, shareOf]) => shareOf(port, way))]);
   const restarted = samples.at(-1)?.at > at;
   samples = restarted ? [] : samples.filter((sample) => sample.at >= at - LONGEST_SPAN_S);
   samples.push({ at, use: new Map(use) });
@@ -26,7 +28,7 @@ export function noteUse(status) {
 
 export function useView(status, _width, wanted) {
   const all = [...hostPorts(status), ...links(status)];
-  if (!all.length) return note("No switch has reported its ports yet.");
+  if (!all.length) return note("There are no ports yet.");
   const ports = all.filter((port) => isWanted(port, wanted));
   if (!ports.length) return note("No port matches the filter.");
   const now = status.uptime_s;
@@ -35,22 +37,18 @@ export function useView(status, _width, wanted) {
   const runs = unbrokenRuns(past);
   const across = (at) => (100 * (1 - (now - at) / span)).toFixed(1);
   const many = ports.length > MOST_IN_FILE_ORDER;
-  const shown = many ? busiestFirst(ports, past).slice(0, MOST_CHARTS) : ports;
+  const shown = many ? busiestFirst(ports).slice(0, MOST_CHARTS) : ports;
   const cut = ports.length > shown.length;
-  const order = cut ? ` These are the busiest ${MOST_CHARTS} of ${count(ports.length)}.` : " The busiest are first.";
+  const order = cut ? ` These are the busiest ${MOST_CHARTS} of ${count(ports.length)}.` : " Those that are busiest now are first.";
   return [
-    tag("div", { class: `charts ${many ? "dense" : ""}` }, shown.map((port) => chart(port, runs, across))),
+    tag("div", { class: `charts ${many ? "dense" : ""}` }, shown.map((port) => chart(port, runs, across, status.chosen))),
     note(`The last ${Math.round(span)} s. A chart's top and bottom are the port's capacity.${many ? order : ""}`),
   ];
 }
 
-function busiestFirst(ports, past) {
-  const ranked = ports.map((port) => {
-    const name = nameOf(port);
-    const total = past.reduce((sum, { use }) => sum + Math.max(...(use.get(name) ?? [0])), 0);
-    return { port, steps: Math.round((USE_STEPS * total) / (past.length || 1)) };
-  });
-  return ranked.sort((a, b) => b.steps - a.steps).map(({ port }) => port);
+function busiestFirst(ports) {
+  const steps = (port) => Math.round(USE_STEPS * peakUseOf(port));
+  return [...ports].sort((a, b) => steps(b) - steps(a));
 }
 
 // Time in which the page heard nothing is left blank.
@@ -63,26 +61,26 @@ function unbrokenRuns(past) {
   return runs;
 }
 
-function chart(port, runs, across) {
+function chart(port, runs, across, chosen) {
   const name = nameOf(port);
-  const areas = DIRECTIONS.map((way, place) => {
-    const height = ({ use }) => Math.round(Math.min(1, use.get(name)?.[place] ?? 0) * (place ? 100 : -100));
+  const areas = AREAS.map(([way, , shade], place) => {
+    const height = ({ use }) => Math.round(Math.min(1, use.get(name)?.[place] ?? 0) * (way === "egress" ? 100 : -100));
     const outlines = runs.map((run) => {
       const points = run.map((sample) => `${across(sample.at)} ${height(sample)}`);
       return `M${across(run[0].at)} 0 L${points.join(" ")} V0 Z`;
     });
-    return tag("path", { class: way, d: outlines.join("") });
+    return tag("path", { class: `${way} ${shade}`, d: outlines.join("") });
   });
   const figures = port.measured
     ? DIRECTIONS.map((way) => tag("span", { class: way }, useText(port, way)))
     : tag("span", { class: "quiet" }, "unknown");
   return tag(
     "figure",
-    { title: describe(port) },
+    { title: describe(port), ...chooser(port, chosen) },
     tag(
       "figcaption",
       {},
-      tag("bdi", {}, port.peer ? `${port.switch}–${port.peer.replace(/:[^:]*$/, "")}` : port.label),
+      tag("bdi", {}, titleOf(port)),
       port.state === "down" ? tag("span", { class: "error" }, "down") : figures,
     ),
     tag(

@@ -134,6 +134,9 @@ class Flow:
     starved: bool = False
     waiting_since: float | None = None
 
+    # The bytes that `Engine.take_progress` has handed out.
+    tallied: int = 0
+
     def __post_init__(self) -> None:
         self.own_group, self.own_weight = self.group, self.weight
         if self.connection:
@@ -148,10 +151,18 @@ class Flow:
         return self.service is not None and self.service.protect
 
     @property
+    def is_scheduled(self) -> bool:
+        return self.holder != "nobody"
+
+    @property
     def path(self) -> int:
         """Which of its paths the flow takes: the one last chosen, unless that is gone."""
         paths = self.placement.paths
         return paths.index(self.preferred_path) if self.preferred_path in paths else 0
+
+    def progress(self, now: float) -> int:
+        """The bytes that have left, by our estimate."""
+        return min(self.size, int(self.sent + self.rate * (now - self.counted_at)))
 
     def remaining(self, now: float) -> int:
         """The bytes that the flow has yet to send, by our estimate."""
@@ -175,4 +186,7 @@ class Flow:
             self.placement.paths[self.path],
             estimated=estimated,
             service=self.service_name,
+            scheduled=self.is_scheduled,
+            unsent=self.size - self.progress(ended_at) if outcome == "cancelled" else 0,
+            tallied=self.tallied,
         )

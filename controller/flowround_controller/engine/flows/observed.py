@@ -121,9 +121,14 @@ class Counters:
         if new_packets:
             if payload >= new_packets * LEAST_PAYLOAD_PER_PACKET:
                 flow.size, self.sighting.sent_at = flow.size + payload, now
-                flow.sent, flow.used = flow.size, payload / max(now - self.active_at, 0.001)
+                # Counters move in steps, so the rate is a running mean.
+                span_s = max(now - self.active_at, 0.001)
+                weight = span_s / max(span_s, min(IDLE_S, now - flow.began_at))
+                flow.sent, flow.used = flow.size, flow.used + weight * (payload / span_s - flow.used)
             # Should its packets be copied again, the counter has had those in between.
             self.active_at, self.sighting.next_sequence = now, None
+        if now - self.sighting.sent_at > IDLE_S / 2:
+            flow.used = 0.0
 
 
 class ObservedFlows:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from flowround import wire
 from flowround_controller.engine.effects import Outcome, OverloadedError, RefusedError
 from flowround_controller.engine.flows.jobs import Jobs
-from flowround_controller.engine.flows.live import LiveFlows
+from flowround_controller.engine.flows.live import LiveFlows, holder_of
 from flowround_controller.engine.flows.model import Flow, Report, Sender
 from flowround_controller.engine.flows.observed import ObservedFlows
 from flowround_controller.engine.flows.places import canonical_ip, connection_of
@@ -256,6 +256,7 @@ class ReportedFlows:
         with suppress(RefusedError):
             connection = connection_of(sent)
             flow = self._flow(sender, sent, connection, now)
+            flow.holder = holder_of(flow, self._pipeline.fabric)
             least_s = 0.0 if sent.timed else flow.size / flow.placement.full_rate
             self._services.note_short(flow)
             self._note_sender(flow, now)

@@ -8,7 +8,7 @@
 A host's agent counts all those bytes. Elsewhere, only the flows that we know of can be counted.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ from flowround_controller.fabric.model import PortRef
 
 # An agent reports at least once a second, so an older reading is that of one that has stopped.
 STALE_S = 3.0
+READINGS_A_SECOND = round(1 / wire.USE_INTERVAL_S)
 
 
 class Reading(NamedTuple):
@@ -37,9 +38,13 @@ class Reading(NamedTuple):
 
 
 class Reserves:
+    """`sent` has all the bytes that agents have counted of each service."""
+
     def __init__(self, capacities: Capacities) -> None:
         self._capacities = capacities
         self._readings: dict[PortRef, Reading] = {}
+        self._earlier: dict[PortRef, deque[PortUse]] = {}
+        self.sent: Counter[str] = Counter()
         # The flows of protected and capped services, each with the bytes that have been counted.
         self._counted: dict[Flow, float] = {}
         # Since the last review: the protected bytes at each resource, and each capped service's.
@@ -50,11 +55,22 @@ class Reserves:
         self._reviewed_at = 0.0
 
     def use_of(self, port: PortRef, now: float) -> PortUse | None:
-        reading = self._readings.get(port)
-        return reading.use if reading and now - reading.use.span[1] < STALE_S else None
+        """The mean over about the last second."""
+        if port not in self._readings or now - (last := self._readings[port].use).span[1] >= STALE_S:
+            return None
+        uses = [use for use in self._earlier[port] if use.span[1] > last.span[1] - 1]
+        span_s = sum(use.span[1] - use.span[0] for use in uses)
+        means: defaultdict[str | None, tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
+        for use in uses:
+            share = (use.span[1] - use.span[0]) / span_s
+            for name, (sent, received) in [(None, use[:2]), *use.services.items()]:
+                means[name] = means[name][0] + sent * share, means[name][1] + received * share
+        services = {name: rates for name, rates in means.items() if name}
+        return PortUse(*means[None], *last[2:4], services, (uses[0].span[0], last.span[1]))
 
     def forget(self, port: PortRef) -> None:
         self._readings.pop(port, None)
+        self._earlier.pop(port, None)
 
     def read(self, port: PortRef, use: wire.Use, known: Mapping[str, Service], now: float) -> None:
         """Takes what an agent has counted at its port."""
@@ -62,6 +78,7 @@ class Reserves:
         for name in use.services.keys() & known.keys():
             sent, received = use.services[name]
             rates[name] = 8 * sent / use.span_s, 8 * received / use.span_s
+            self.sent[name] += sent
             if known[name].cap_bps:
                 self._capped[name] += sent
             if known[name].protect:
@@ -77,6 +94,7 @@ class Reserves:
             (now - use.span_s, now),
         )
         self._readings[port] = Reading(card, (protected_in, protected_out))
+        self._earlier.setdefault(port, deque(maxlen=READINGS_A_SECOND)).append(card)
 
     def follow(self, flow: Flow) -> None:
         if flow.service and (flow.service.protect or flow.service.cap_bps):

@@ -72,6 +72,11 @@ class Allocator:
     def __contains__(self, flow: Flow) -> bool:
         return flow in self._table.rows
 
+    def is_alone(self, flow: Flow) -> bool:
+        """Whether no other flow wants any of its ports."""
+        ties = self._components.of(flow).ties
+        return all(ties[resource] == 1 for resource in flow.placement.resources)
+
     @property
     def is_busy(self) -> bool:
         return bool(self._table.rows) or self._floors.has_work

@@ -28,7 +28,7 @@ class Planning:
         self.planned_at: float | None = None
         self._sample = make_policy(name, objective)
         self._is_steady = isinstance(self._sample, SteadyPolicy)
-        self._plans = isinstance(self._sample, PlanningPolicy)
+        self.plans = isinstance(self._sample, PlanningPolicy)
         self._cheap = make_policy(CHEAP_POLICY)
         # The newest backlog of each component that may need a plan, and the one being solved.
         self._unasked: dict[Component, Backlog] = {}
@@ -66,7 +66,7 @@ class Planning:
             if component.policy is None:
                 component.policy = make_policy(self.name, self.objective)
             amounts = np.minimum(component.policy.allocate(backlog), backlog.limit)
-            if self._plans:
+            if self.plans:
                 planned = cast(PlanningPolicy, component.policy).planned(backlog)
                 self._unasked[component] = backlog
         except Exception:
