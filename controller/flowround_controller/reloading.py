@@ -70,7 +70,11 @@ class Reloader:
         written = new.as_written or new
         edited = _differing(self._first_written, written)
         # A listener may have been given a certificate, which is no flag's doing.
-        kept = [key for key in LISTENERS if address_of(getattr(written, key)) == address_of(getattr(new, key))]
+        kept = [
+            key
+            for key in LISTENERS
+            if address_of(getattr(written, key)) == address_of(getattr(new, key))
+        ]
         overridden = [key for key in _differing(written, new) if key in edited and key not in kept]
         waiting = [key for key in LISTENERS if needs_restart(getattr(old, key), getattr(new, key))]
         waiting += ["election"] if new.election != old.election else []

@@ -18,6 +18,7 @@ from flowround_controller.engine.effects import (
     EngineView,
     FlowState,
     FlowView,
+    PortUse,
     RefusedError,
 )
 from flowround_controller.engine.flows.model import Flow
@@ -172,7 +173,9 @@ class Status:
             use[f"{way}_used_bps"], use[f"{way}_bytes"] = bps, count
             use[f"{way}_unscheduled_bps"] = max(0.0, bps - scheduled_bps)
         up = port.ref not in network.down
-        known = port.ref.switch in self._controller.switchboard.sessions or (measured and not port.peer)
+        known = port.ref.switch in self._controller.switchboard.sessions or (
+            measured and not port.peer
+        )
         return {
             "switch": port.ref.switch,
             "port": port.ref.key,

@@ -17,7 +17,9 @@ from tests.switch.traffic import ENDLESS, Blast, Transfer, fabric, flow_rules
 
 @pytest.mark.browser
 def test_the_page_says_who_fills_a_port_who_waits_and_what_is_unscheduled(start_lab):
-    lab = start_lab(fabric("", "", "", "", top="capacity: 20Mbit/s\nobserve: true"))
+    services = "services: {all: {ports: [1024-65535]}, web: {ports: [80]}}"
+    top = f"capacity: 20Mbit/s\nobserve: true\n{services}"
+    lab = start_lab(fabric("", "", "", "", top=top))
     assert lab.net.unreachable() == []
     with open_chromium(API_HOST) as browser, Client() as client:
         page = browser.new_page(viewport={"width": 1280, "height": 800})
@@ -42,7 +44,7 @@ def test_the_page_says_who_fills_a_port_who_waits_and_what_is_unscheduled(start_
                     re.compile(r"0 bit|kbit"),
                 ]
             )
-            assert page.locator("#flows tbody tr").last.bounding_box()["y"] < 500
+            assert page.locator("#flows tbody tr").last.bounding_box()["y"] < 650
 
             page.locator("#fabric [data-port=h3]").click()
             sources = page.locator("#flows [data-heading=From]")
@@ -52,9 +54,13 @@ def test_the_page_says_who_fills_a_port_who_waits_and_what_is_unscheduled(start_
             full = r"^(9\d|10\d)% of 20 Mbit/s, [\d.]+ k?bit/s unscheduled"
             expect(arriving).to_have_text(re.compile(full))
 
+            totals = page.locator("#services tbody tr")
+            expect(totals.first).to_have_text(re.compile(r"^all1[6-9].* Mbit/s11"))
+            expect(totals.nth(1)).to_contain_text("matched nothing yet")
+
             page.locator("#use [data-port=h1]").click()
             expect(arriving).to_have_text(re.compile(r"^2\d% .*, [45][\d.]* Mbit/s unscheduled"))
-            expect(page.locator("#flows [data-heading=Flow]").first).to_contain_text("port ")
+            expect(page.locator("#flows [data-heading=Flow]").first).to_have_text("allobserved")
         large.stop()
         small.stop()
 

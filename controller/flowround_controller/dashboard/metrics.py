@@ -184,9 +184,21 @@ class Metrics:
             return [({"service": name}, value_of(name)) for name in names]
 
         yield family("service_bytes_total", "Bytes that it sent.", each(traffic.service_bytes))
-        yield family("service_ended_flows_total", "Its flows that ended.", each(lambda name: traffic.service_flows[name]))
-        yield family("service_matched", "0 until it has any traffic.", each(lambda name: name not in unmatched))
-        yield family("unknown_hosts", "Hosts with no agent and no line in the file.", len(self._engine.unknown_hosts))
+        yield family(
+            "service_ended_flows_total",
+            "Its flows that ended.",
+            each(lambda name: traffic.service_flows[name]),
+        )
+        yield family(
+            "service_matched",
+            "0 until it has any traffic.",
+            each(lambda name: name not in unmatched),
+        )
+        yield family(
+            "unknown_hosts",
+            "Hosts with no agent and no line in the file.",
+            len(self._engine.unknown_hosts),
+        )
 
     def _of_solver(self) -> Iterator[Metric]:
         solver = self._status.solver(time.monotonic())
@@ -241,7 +253,9 @@ class Metrics:
         up = ((named(port), port["state"] == "up") for port in ports)
         yield family("port_up", "1 if the port is up, and known to be.", up)
         yield family("port_capacity_bits_per_second", "The port's capacity.", both_ways("bps"))
-        yield family("port_bytes_total", "Frame bytes, by the switch or the agent.", both_ways("bytes"))
+        yield family(
+            "port_bytes_total", "Frame bytes, by the switch or the agent.", both_ways("bytes")
+        )
         unscheduled = both_ways("unscheduled_bps")
         yield family("port_unscheduled_bits_per_second", "Traffic in no plan.", unscheduled)
         yield family("meter_dropped_packets_total", "Packets that a port's meter dropped.", drops)

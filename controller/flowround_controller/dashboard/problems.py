@@ -74,9 +74,14 @@ def _of_traffic(status: dict[str, Any]) -> Iterator[Problem]:
             yield "error", f"{lost} It cannot be written ({loss['error']}). Scheduling goes on."
         else:
             yield "warning", f"{lost} It is being written again."
-    if status["role"] == "active" and (idle := [each["service"] for each in status["services"] if not each["matched"]]):
+    if status["role"] == "active" and (
+        idle := [each["service"] for each in status["services"] if not each["matched"]]
+    ):
         cure = "Check the `ports`, or that an agent runs beside the `unit` or `cgroup`."
-        yield "warning", f"{_subject('Service', 'Services', idle, HAVE)} matched nothing yet. {cure}"
+        yield (
+            "warning",
+            f"{_subject('Service', 'Services', idle, HAVE)} matched nothing yet. {cure}",
+        )
     if hosts := status["unknown_hosts"]:
         lack = "neither an agent nor a line in the fabric file, and such flows go as plain TCP"
         yield "warning", f"{_subject('Host', 'Hosts', hosts, HAVE)} {lack}."

@@ -105,7 +105,9 @@ class Traffic:
             for service, size in each.services.get(port.label if port else None, {}).items():
                 rates[service] += 8 * size * per_s
         counted: defaultdict[str, float] = defaultdict(float)
-        for card in filter(None, map(self._engine.use_of, [port.ref] if port else self._engine.network.ports)):
+        for card in filter(
+            None, map(self._engine.use_of, [port.ref] if port else self._engine.network.ports)
+        ):
             for name, (ingress_bps, egress_bps) in card.services.items():
                 counted[name] += ingress_bps + egress_bps * bool(port)
         rates.update({name: max(bps, rates[name]) for name, bps in counted.items()})

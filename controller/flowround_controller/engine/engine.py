@@ -31,8 +31,8 @@ from flowround_controller.engine.rounds.planning import Planning
 from flowround_controller.engine.topology.joining import Joining
 from flowround_controller.engine.topology.ports import Network
 from flowround_controller.engine.tuning import EARLY_S, REST_S_PER_FLOW, UNKNOWN_FOR_S
-from flowround_controller.fabric.model import Fabric, PortRef
 from flowround_controller.engine.views import listing, view_of
+from flowround_controller.fabric.model import Fabric, PortRef
 from flowround_scheduler.online.promise import REVIEW_S
 
 MAX_UNKNOWN_HOSTS = 256

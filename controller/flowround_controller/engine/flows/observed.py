@@ -124,7 +124,10 @@ class Counters:
                 # Counters move in steps, so the rate is a running mean.
                 span_s = max(now - self.active_at, 0.001)
                 weight = span_s / max(span_s, min(IDLE_S, now - flow.began_at))
-                flow.sent, flow.used = flow.size, flow.used + weight * (payload / span_s - flow.used)
+                flow.sent, flow.used = (
+                    flow.size,
+                    flow.used + weight * (payload / span_s - flow.used),
+                )
             # Should its packets be copied again, the counter has had those in between.
             self.active_at, self.sighting.next_sequence = now, None
         if now - self.sighting.sent_at > IDLE_S / 2:

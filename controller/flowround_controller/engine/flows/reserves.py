@@ -56,7 +56,10 @@ class Reserves:
 
     def use_of(self, port: PortRef, now: float) -> PortUse | None:
         """The mean over about the last second."""
-        if port not in self._readings or now - (last := self._readings[port].use).span[1] >= STALE_S:
+        if (
+            port not in self._readings
+            or now - (last := self._readings[port].use).span[1] >= STALE_S
+        ):
             return None
         uses = [use for use in self._earlier[port] if use.span[1] > last.span[1] - 1]
         span_s = sum(use.span[1] - use.span[0] for use in uses)
