@@ -15,8 +15,9 @@ MS = 1_000_000
 LEAST_IDLE_NS, MOST_IDLE_NS, ANSWER_NS, THIN_FRACTION = 20 * MS, 200 * MS, 20 * MS, 4
 # A program may still be writing this long after its last write.
 WRITING_NS = 2 * MS
-# A flow's end is reported no sooner, so that the other host's agent can first name its job.
-SETTLING_NS = 100 * MS
+# A flow's end is reported no sooner, so that the controller first hears what others know of it: the
+# other host's agent may name its job, and its own program may have declared it.
+SETTLING_NS = 200 * MS
 # TCP sends something at least every two minutes, so a flow that is silent for longer is gone.
 GONE_NS = 150_000 * MS
 LEAST_RETRY_NS = 250 * MS
@@ -84,7 +85,7 @@ class Flows:
     Attributes:
         declared: By their keys in the kernel.
         round_trip_s: The distance to the controller.
-        look_again: Young flows whose programs may be about to stop writing.
+        look_again: Flows whose programs may have just written their last.
     """
 
     def __init__(
@@ -223,7 +224,8 @@ class Flows:
         if unsent > order.finish_bytes:
             return False
         if is_open_ended(flow, now_ns):
-            self.look_again.add(known.key)
+            if now_ns - flow.wrote_ns < LEAST_IDLE_NS:
+                self.look_again.add(known.key)
             return False
         self._finish(known, flow)
         if order.rate < self._program.shared.port_rate and not order.is_free:

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from flowround import wire
 from flowround_controller.engine.effects import Outcome, OverloadedError, RefusedError
+from flowround_controller.engine.flows.carried import Carried
 from flowround_controller.engine.flows.jobs import Jobs
 from flowround_controller.engine.flows.live import LiveFlows, holder_of
 from flowround_controller.engine.flows.model import Flow, Report, Sender
@@ -43,6 +44,7 @@ class ReportedFlows:
         self._pipeline, self._briefing = pipeline, briefing
         self._services = flows.services
         self._jobs, self._history = Jobs(flows), SizeHistory()
+        self._carried = Carried()
         self._per_client: Counter[str] = Counter()
 
     def open(self, sender: Sender) -> None:
@@ -114,6 +116,7 @@ class ReportedFlows:
 
     def _greet(self, sender: Sender, hello: wire.Hello) -> None:
         host, sender.hello = self._briefing.host(hello), hello
+        self._carried.has_agents = True
         if host != sender.host:
             sender.host = host
             self._flows.notices[sender.number].append(host)
@@ -121,6 +124,9 @@ class ReportedFlows:
     def _declare(self, sender: Sender, asked: wire.Declare, now: float) -> None:
         if asked.id in sender.flows:
             raise RefusedError(409, f"id {asked.id} is in use: give each flow its own")
+        if sender.hello:
+            # Its program wrote on after the flow had seemed to finish, so it is still one flow.
+            sender.untimed.pop(asked.id, None)
         limits = self._pipeline.fabric.limits
         if len(self._flows.by_key) >= limits.flows:
             raise RefusedError(429, f"the controller has its limit of {limits.flows} flows")
@@ -131,6 +137,8 @@ class ReportedFlows:
         flow = self._flow(sender, asked, connection, now)
         if not (asked.open_ended or self._allocator.has_time_for(flow)):
             raise OverloadedError
+        if sender.hello and self._carried.covers(flow, asked):
+            raise RefusedError(409, "the flow's own program has declared it")
         if connection is not None:
             self._make_way(flow, connection, now)
         elif self._pipeline.fabric.observe:
@@ -140,9 +148,8 @@ class ReportedFlows:
         self._services.apply(flow)
         self._set_size(flow, asked)
         sender.flows[asked.id] = flow
-        if sender.hello:
-            # Its program wrote on after the flow had seemed to finish, so it is still one flow.
-            sender.untimed.pop(asked.id, None)
+        if not sender.hello:
+            self._carried.claim(flow, asked)
         self._per_client[sender.client] += 1
         self._flows.begin(flow, now)
         self._note_sender(flow, now)
@@ -231,6 +238,7 @@ class ReportedFlows:
         sender = flow.sender
         assert sender is not None
         self._flows.end(flow, now, ended_at)
+        self._carried.end(flow, now)
         if self._pipeline.fabric.observe and flow.connection:
             # Its last bytes may outlast its rule.
             self._observed.give_way(flow.connection, flow.placement, now)
@@ -257,6 +265,10 @@ class ReportedFlows:
             connection = connection_of(sent)
             flow = self._flow(sender, sent, connection, now)
             flow.holder = holder_of(flow, self._pipeline.fabric)
+            if not sender.hello:
+                self._carried.claim(flow, sent, flow.began_at + sent.took_s)
+            elif self._carried.covers(flow, sent):
+                return
             least_s = 0.0 if sent.timed else flow.size / flow.placement.full_rate
             self._services.note_short(flow)
             self._note_sender(flow, now)
