@@ -46,11 +46,11 @@ class Namespaces:
 
     @contextmanager
     def new(self) -> Iterator[None]:
-        _check(self._libc.unshare(CLONE_NEWNET))
+        check(self._libc.unshare(CLONE_NEWNET))
         try:
             yield
         finally:
-            _check(self._libc.setns(self._home, CLONE_NEWNET))
+            check(self._libc.setns(self._home, CLONE_NEWNET))
 
     @contextmanager
     def entered(self, inode: int) -> Iterator[None]:
@@ -59,11 +59,11 @@ class Namespaces:
             yield
             return
         with self._find(inode).open("rb") as namespace:
-            _check(self._libc.setns(namespace.fileno(), CLONE_NEWNET))
+            check(self._libc.setns(namespace.fileno(), CLONE_NEWNET))
         try:
             yield
         finally:
-            _check(self._libc.setns(self._home, CLONE_NEWNET))
+            check(self._libc.setns(self._home, CLONE_NEWNET))
 
     def _find(self, inode: int) -> Path:
         with suppress(KeyError, OSError):
@@ -80,7 +80,8 @@ class Namespaces:
         raise FileNotFoundError("no process is in that network namespace")
 
 
-def _check(result: int) -> None:
+def check(result: int) -> None:
+    """Raises `OSError` for a call of the C library that has failed."""
     if result:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 

@@ -70,7 +70,7 @@ enum { SOCK_SNDBUF_LOCK = 1, SOCK_NOSPACE_BIT = 1 << 2, RLIMIT_LOCKS = 10, RST_F
 enum { TOS_THROUGHPUT = 0x08, TOS_LOW_DELAY = 0x10 };
 enum { REFUSE, PASS };
 enum { WALK_ON, STAY };
-enum { NO_DSCP = 0xff };
+enum { NO_DSCP = 0xff, FIRST_WINDOW = 10 };
 #define CALLBACKS \
 	(BPF_SOCK_OPS_STATE_CB_FLAG | BPF_SOCK_OPS_RTT_CB_FLAG | BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG)
 
@@ -169,11 +169,11 @@ struct socket_state {
 	// The room that the receiver has offered, and the time for which bytes waited meanwhile.
 	__u64 offered_bytes, waited_ns;
 	__u64 memory_group;
-	__u32 window_end, segments_in, last_ack;
+	__u32 window_end, write_seq, segments_in, last_ack;
 	__u32 pacing_rate, buffer_bytes, own_buffer_bytes, added_bytes;
 	__u16 last_window;
 	__u8 own_tos, our_tos;
-	bool is_subscribed, is_bulk, is_waiting, has_written, told_of_end, is_marked, is_unmarkable;
+	bool is_subscribed, is_bulk, is_waiting, told_of_end, is_marked, is_unmarkable;
 };
 
 struct subnet {
@@ -447,7 +447,6 @@ INLINE void follow(struct view *view)
 		flow->size += written;
 		flow->wrote_ns = view->now;
 		flow->was_blocked = state->told_of_end = false;
-		state->has_written = true;
 	}
 	flow->sent = flow->size - MAX((__s32)(end_seq - view->tcp->snd_nxt), 0);
 	if (written)
@@ -816,6 +815,12 @@ INLINE void charge(struct view *view, struct socket_state *state, __u32 bytes)
 	state->added_bytes = bytes;
 }
 
+// Linux's own rule: two congestion windows, in which a segment counts three times its payload.
+INLINE __u64 linux_buffer(struct view *view, __u64 segments)
+{
+	return MIN(6 * segments * view->tcp->mss_cache, view->agent->linux_buffer_bytes);
+}
+
 INLINE __u64 wanted_buffer(struct view *view, struct socket_state *state)
 {
 	struct shared *agent = view->agent;
@@ -832,9 +837,9 @@ INLINE void size_buffer(struct bpf_sock_ops *ops, struct view *view, struct sock
 	struct shared *agent = view->agent;
 	__u64 present = sk->sk_sndbuf, queued = sk->sk_wmem_queued, own = state->own_buffer_bytes;
 	__u64 wanted = wanted_buffer(view, state), next = present;
-	bool has_written = state->has_written;
+	bool has_written = state->write_seq != view->tcp->write_seq;
 
-	state->has_written = false;
+	state->write_seq = view->tcp->write_seq;
 	if (state->buffer_bytes && present != state->buffer_bytes) {
 		// The program has set the buffer, or a later agent has.
 		__sync_fetch_and_add(&agent->sized_sockets, -1);
@@ -848,14 +853,12 @@ INLINE void size_buffer(struct bpf_sock_ops *ops, struct view *view, struct sock
 		if (!(BPF_CORE_READ_BITFIELD(sk, sk_userlocks) & SOCK_SNDBUF_LOCK))
 			own = present;
 		else if ((present & SIGNATURE_BITS) == SIGNATURE)
-			own = MIN(present, agent->linux_buffer_bytes);
+			own = MIN(present, linux_buffer(view, FIRST_WINDOW));
 		else
 			return;
 	}
-	// Linux's own rule: two congestion windows, in which a segment counts three times its payload.
 	if (queued > own / 2)
-		own = MAX(own, MIN(6ULL * view->tcp->snd_cwnd * view->tcp->mss_cache,
-				   agent->linux_buffer_bytes));
+		own = MAX(own, linux_buffer(view, view->tcp->snd_cwnd));
 	if (wanted > present + present / 4 && wanted > own && queued > present / 2 &&
 	    !view->flow->receiver_limits) {
 		__s64 room = room_to_add(view, state) - SIGNATURE_BITS;

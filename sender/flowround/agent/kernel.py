@@ -15,7 +15,7 @@ from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import NamedTuple
 
-from flowround.agent import containers, libbpf
+from flowround.agent import containers, kernel_types, libbpf
 from flowround.agent.containers import Ends
 from flowround.errors import FlowroundError
 
@@ -167,9 +167,11 @@ class Program:
     """
 
     def __init__(self) -> None:
-        self.object = libbpf.Object(OBJECT_FILE)
-        self._memory = mmap.mmap(self.object.map("shared").fd, mmap.PAGESIZE)
-        self.shared = Shared.from_buffer(self._memory)
+        try:
+            self.object = libbpf.Object(OBJECT_FILE)
+        except ProcessLookupError:  # libbpf could not read the kernel's types.
+            self.object = kernel_types.with_older_kinds(lambda: libbpf.Object(OBJECT_FILE))
+        self.shared = Shared.from_buffer(mmap.mmap(self.object.map("shared").fd, mmap.PAGESIZE))
         self.shared.page_bytes = mmap.PAGESIZE
         self._flows = self.object.map("flows", FLOW.size)
         self._peers, self._orders = self.object.map("peers"), self.object.map("orders")
@@ -194,8 +196,6 @@ class Program:
 
     def close(self) -> None:
         self.shared.lease_ns = 0
-        del self.shared
-        self._memory.close()
         self._events.close()
         self._namespaces.close()
         for key in list(self._walks):

@@ -63,6 +63,9 @@ def _check_program() -> Iterator[Finding]:
     try:
         with closing(Program()) as program:
             can_wake = program.can_wake()
+    except ProcessLookupError:
+        yield Finding("a libbpf that can read this kernel's types", False, "upgrade libbpf")
+        return
     except OSError as error:
         cure = (
             f"it said {error.strerror!r}. It needs CONFIG_BPF_SYSCALL and CONFIG_CGROUP_BPF, and "
