@@ -25,10 +25,11 @@ test:
 	$(BIN)/pytest -m "not switch" -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 	scripts/with-lab.sh $(BIN)/pytest -m switch -p no:cacheprovider $(ARGS)
 
-# The tests that need no speed, on the kernel's datapath: in a virtual machine if it has no module.
+# The tests that need no speed, on the kernel's datapath, and the agent's. They run in a virtual
+# machine if this one has no module. ARGS replace them: make test-kernel ARGS=tests/agent
 test-kernel: install-dev
 	scripts/with-kernel-datapath.sh $(BIN)/python -m flowround_lab.namespaces \
-		$(BIN)/pytest -p no:cacheprovider -sv tests/switch/test_kernel_datapath.py $(ARGS)
+		$(BIN)/pytest -p no:cacheprovider -sv $(or $(ARGS),tests/switch/test_kernel_datapath.py tests/agent -m switch)
 
 lint: install-dev
 	$(BIN)/ruff check

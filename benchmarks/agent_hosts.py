@@ -92,15 +92,15 @@ def send_and_close(address: str, size: str) -> None:
 
 
 def watch_arrivals(count: str) -> None:
-    """Takes so many flows, and gives each packet's time, sender, DSCP and size."""
-    packets: list[tuple[float, str, int, int]] = []
+    """Takes so many flows, and gives each packet's time, sender and size."""
+    packets: list[tuple[float, str, int]] = []
     capture = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_IP))
     capture.bind(("eth0", ETH_P_IP))
 
     def note_packets() -> None:
         while packet := capture.recv(65_536):
             source = socket.inet_ntoa(packet[12:16])
-            packets.append((time.monotonic(), source, packet[1] >> 2, len(packet)))
+            packets.append((time.monotonic(), source, len(packet)))
 
     def take(sock: socket.socket) -> int:
         return sum(map(len, iter(lambda: sock.recv(1 << 20), b"")))

@@ -1,4 +1,4 @@
-"""Unmodified programs under `flowround agent`, beside plain TCP and beside `sized`. It needs root.
+"""Unmodified programs under `flowround agent`, beside plain TCP. It needs root.
 
 python -m benchmarks.lab_agent [CASE ...] [--seeds 1,2] [--results FILE [--resume]]
 """
@@ -6,6 +6,7 @@ python -m benchmarks.lab_agent [CASE ...] [--seeds 1,2] [--results FILE [--resum
 import argparse
 import hashlib
 import json
+import math
 import os
 import shlex
 import signal
@@ -25,17 +26,18 @@ from typing import Any
 
 import trustme
 
-from benchmarks.lab_comparison import Results, Trial, add_results_options, numbers
+from benchmarks.lab_comparison import Results, Trial, add_results_options, numbers, setup_named
 from benchmarks.lab_relay import nginx, running
-from benchmarks.lab_targets import CASES, Bound, Case, Ratio, case_rows
+from benchmarks.lab_targets import CASES, HERE, Bound, Case, Ratio, case_rows
 from benchmarks.table import Row, add_cases, show
 from flowround.shaping import find_program
 from flowround_lab import isolation
 from flowround_lab.agents import AgentProcess, running_agents
-from flowround_lab.controller_process import controller_flags
+from flowround_lab.experiment import run_flows
 from flowround_lab.lab import Lab, open_lab
 from flowround_lab.processor import ProcessorWatch
 from flowround_lab.programs import run, wait_until
+from flowround_scheduler.workloads import Flow
 
 SIZES = (8_000_000, 2_000_000, 12_000_000, 4_000_000, 10_000_000, 6_000_000)
 REPEATS = 3
@@ -54,31 +56,47 @@ def spread(values: Sequence[float]) -> str:
 
 # Generated flows
 
-AGENT, JOBS = "lp+agent", "lp+agent+group"
-FIVE_SEEDS = (1, 2, 3, 4, 5)
+AGENT, QUEUED, JOBS = "lp+agent", "lp+agent+queues", "lp+agent+group"
+WEB_SEARCH = [Ratio(AGENT, "cubic", "mean_ms", 0.75), Ratio(QUEUED, "cubic", "mean_ms", 0.70)]
+RESTORES = [Ratio(JOBS, "cubic", "group_mean_ms", 0.60)]
 GENERATED = {
-    "websearch": Case(
-        Trial("quarter-gigabit", duration_s=6),
-        [Ratio(AGENT, "cubic", "mean_ms", 0.80), Ratio(AGENT, "sized", "mean_ms", 1.10)],
-        FIVE_SEEDS,
-        every_seed=True,
-    ),
+    "websearch": Case(Trial("quarter-gigabit", duration_s=6), WEB_SEARCH, every_seed=True),
     "gigabit": Case(
         Trial("gigabit", duration_s=4),
-        [
-            Ratio(AGENT, "cubic", "mean_ms"),
-            Ratio(AGENT, "sized", "mean_ms"),
-            Bound(AGENT, "agent_cores", most=0.1, over_seeds="highest"),
-        ],
-        FIVE_SEEDS,
+        [*WEB_SEARCH, Bound(AGENT, "agent_cores", most=0.1, over_seeds="highest")],
         every_seed=True,
     ),
-    "restores": Case(
-        CASES["restores"].traffic,
-        [Ratio(JOBS, peer, "group_mean_ms") for peer in ("cubic", "marks")],
-        every_seed=True,
+    "restores": Case(CASES["restores"].traffic, RESTORES, every_seed=True),
+    "restores-nat": Case(
+        replace(CASES["restores"].traffic, behind_nat=True), RESTORES, every_seed=True
     ),
 }
+
+
+def incast(name: str, gap_s: float, limit: float) -> list[Row]:
+    """Ten flows of 32 MB go into one port twice. The first time, their service has no history."""
+    flows = [
+        Flow(f"{wave}-{n}", f"h{n}", "h11", 32_000_000, wave * gap_s)
+        for wave in (0, 1)
+        for n in range(1, 11)
+    ]
+
+    def means_s(kind: str) -> tuple[float, float]:
+        setup = replace(setup_named(kind), already_open=True)
+        outcomes = run_flows(str(HERE / f"{name}.yaml"), flows, setup).outcomes
+        if any(outcome.failure for outcome in outcomes):
+            raise RuntimeError(f"{name}: a flow of {kind} did not arrive")
+        times_s = [outcome.response_s for outcome in outcomes]
+        return mean(times_s[:10]), mean(times_s[10:])
+
+    runs = [(means_s("cubic"), means_s(AGENT)) for _repeat in range(REPEATS)]
+    rows = []
+    for wave, (history, most) in enumerate((("no history", 1.05), ("a history", limit))):
+        ratios = [ours[wave] / plain[wave] for plain, ours in runs]
+        peer = f"CUBIC, {spread([plain[wave] for plain, _ in runs])} s"
+        work = f"{name}: the mean of ten flows of 32 MB, with {history}"
+        rows.append(Row(work, spread(ratios), peer, str(most), median(ratios) <= most))
+    return rows
 
 
 # Real programs
@@ -86,7 +104,7 @@ GENERATED = {
 
 @dataclass
 class Rack:
-    """Senders, and one receiver. Without agents the rack has one queue and no controller."""
+    """Senders, and one receiver, on a Linux bridge with one queue a port."""
 
     lab: Lab
     senders: list[str]
@@ -115,14 +133,10 @@ def open_rack(count: int, rate_bps: int, *, with_agents: bool) -> Iterator[Rack]
     hosts = [*senders, Rack.receiver]
     ports = {n: {"host": host, "ip": f"10.0.0.{n}"} for n, host in enumerate(hosts, start=1)}
     fabric = isolation.scratch_folder() / "agents.yaml"
-    switches = json.dumps({"s1": {"dpid": 1, "ports": ports}})
+    switches = json.dumps({"s1": {"openflow": False, "ports": ports}})
     fabric.write_text(f"capacity: {rate_bps}bit/s\nswitches: {switches}\n")
     with (
-        open_lab(
-            str(fabric),
-            control="flowround" if with_agents else "plain",
-            flags=controller_flags(queues=with_agents),
-        ) as lab,
+        open_lab(str(fabric), control="flowround" if with_agents else "plain") as lab,
         running_agents(lab, hosts if with_agents else []) as agents,
     ):
         if with_agents:
@@ -267,7 +281,7 @@ def programs() -> list[Row]:
 
 
 def fault_row(victim: str, fault: signal.Signals) -> Row:
-    """Two equal flows share a port, so one waits. Both programs have closed their sockets."""
+    """Two equal flows share a port, so one is held."""
     with open_rack(2, FAULT_RATE_BPS, with_agents=True) as rack, ExitStack() as stack:
         receiver = stack.enter_context(rack.program(rack.receiver, "watch_arrivals", 2))
         hear(receiver)
@@ -286,20 +300,27 @@ def fault_row(victim: str, fault: signal.Signals) -> Row:
 
     def shares(begin_s: float, end_s: float) -> Counter[str]:
         found: Counter[str] = Counter()
-        for at, source, _, size in packets:
+        for at, source, size in packets:
             if begin_s <= at < end_s:
                 found[source] += size * 8 / FAULT_RATE_BPS / (end_s - begin_s)
         return found
 
     before, after = shares(-0.3, 0), shares(2.5, 3)
     waiting = min(map(rack.ip, rack.senders), key=before.__getitem__)
-    unmarked_s = max(at for at, _, dscp, _ in packets if dscp)
+    freed_s = next(
+        (
+            tenth / 10
+            for tenth in range(1, 31)
+            if shares(tenth / 10 - 0.1, tenth / 10)[waiting] > 0.1
+        ),
+        math.inf,
+    )
     whole = arrivals["sizes"] == [FAULT_FLOW_BYTES] * 2
     # Two plain flows seldom share evenly, so the flow that waited is held to a quarter of the port.
-    is_plain = unmarked_s <= 3 and after.total() >= 0.9 and after[waiting] >= 0.25
+    is_plain = before[waiting] < 0.1 and after.total() >= 0.9 and after[waiting] >= 0.25
     return Row(
         f"The {victim} {'killed' if fault == signal.SIGKILL else 'frozen'} while a flow waits",
-        f"no marks after {unmarked_s:.2f} s. By 3 s that flow has {after[waiting]:.0%} of the "
+        f"it sends again after {freed_s:.1f} s. By 3 s it has {after[waiting]:.0%} of the "
         f"port, and both {after.total():.0%}. {'Both complete' if whole else 'ONE FAILED'}",
         f"before: {before[waiting]:.0%}",
         "3 s",
@@ -385,7 +406,14 @@ def full_port() -> list[Row]:
     ]
 
 
-OTHERS = {"programs": programs, "faults": faults, "full-port": full_port, "idle": idle}
+OTHERS: dict[str, Callable[[], list[Row]]] = {
+    "incast-1g": partial(incast, "incast-1g", 3.5, 0.70),
+    "incast-10g": partial(incast, "incast-10g", 1, 0.88),
+    "programs": programs,
+    "faults": faults,
+    "full-port": full_port,
+    "idle": idle,
+}
 
 
 def main() -> None:

@@ -80,6 +80,7 @@ class Trial:
     run: str = "cubic"
     seed: int = 1
     undeclared: float = 0.0
+    behind_nat: bool = False
 
 
 def setup_named(name: str) -> Setup:
@@ -124,7 +125,7 @@ def run_trial(trial: Trial) -> Figures:
     setup = replace(
         setup_named(trial.run), already_open=trial.already_open, undeclared=trial.undeclared
     )
-    return run_flows(trial.fabric, flows, setup).figures()
+    return run_flows(trial.fabric, flows, replace(setup, behind_nat=trial.behind_nat)).figures()
 
 
 def run_aloud(trial: Trial) -> Figures:

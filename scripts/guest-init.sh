@@ -16,6 +16,10 @@ cd /merged
 mkdir -p lib/modules
 mount -t proc proc proc
 mount -t sysfs sysfs sys
+mount -t cgroup2 cgroup2 sys/fs/cgroup
+echo +memory >sys/fs/cgroup/cgroup.subtree_control
+# The agent's tests run in namespaces of their own, from which they cannot raise this.
+echo 8000000 >proc/sys/net/core/wmem_max
 mount -t devtmpfs devtmpfs dev
 mkdir dev/pts dev/shm
 mount -t devpts devpts dev/pts

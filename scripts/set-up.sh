@@ -49,6 +49,7 @@ install_system_packages() {
         want clang clang
         want llvm-strip llvm
         [ -e /usr/include/bpf/bpf_helpers.h ] || missing="$missing libbpf-dev"
+        want nft nftables
         want etcd etcd-server
         want openssl openssl
         want systemd-analyze systemd

@@ -45,6 +45,7 @@ class Setup:
     mode, the figures then also give those flows and the others apart.
     In the mode `agent`, plain senders run under `flowround agent`. With `agents_alone` they do so
     in the mode `tcp`, where the agents mark by size with no controller.
+    With `behind_nat`, each host's senders are in a container.
     """
 
     mode: Mode
@@ -58,6 +59,7 @@ class Setup:
     pipeline: str | None = None
     undeclared: float = 0.0
     agents_alone: bool = False
+    behind_nat: bool = False
 
     def check(self) -> None:
         """Refuses now what would fail in the middle of a comparison."""
@@ -181,6 +183,7 @@ def play(
         undeclared=setup.undeclared,
         declare=setup.mode == "declared",
         already_open=setup.already_open,
+        behind_nat=setup.behind_nat,
         marking=marking_for(lab, setup, conductor.flows),
     )
     controller_pid = lab.controller.process.pid if lab.controller.process else None

@@ -1,5 +1,6 @@
 """A receiver, a packet capture, a plain sender, and a controller that a test speaks for."""
 
+import os
 import socket
 import struct
 import threading
@@ -11,6 +12,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.server import serve
 
 from flowround import wire
+from flowround.agent import libbpf
 from flowround.connecting import keep_from_agent
 from flowround_lab.programs import wait_until
 
@@ -184,6 +186,10 @@ def buffer_of(sock):
     return sock.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
 
 
+def is_set_by_agent(sock):
+    return buffer_of(sock) & 0x3FF == 0x2A6
+
+
 def retransmissions_of(sock):
     return struct.unpack_from("100xI", sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104))[0]
 
@@ -192,3 +198,19 @@ def pacing_of(sock):
     """None if the socket has no limit."""
     rate = sock.getsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE)
     return None if rate == -1 else rate
+
+
+def held_flow(puppet, peer, sock, port, size=200_000_000):
+    """Returns the flow's id once it stands still."""
+    send_meanwhile(sock, size)
+    flow_id = puppet.wait_for(wire.Declare, src_port=port).id
+    wait_until(lambda: peer.rate(port, 0.05) == 0, "the flow to stand still")
+    return flow_id
+
+
+def programs_on(cgroup):
+    fd = os.open(cgroup.folder, os.O_RDONLY)
+    try:
+        return len(libbpf.sockops_ids(fd))
+    finally:
+        os.close(fd)

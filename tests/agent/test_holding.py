@@ -15,6 +15,7 @@ from tests.agent.rig import (
     FULL_RATE,
     SO_MAX_PACING_RATE,
     connect,
+    held_flow,
     pacing_of,
     retransmissions_of,
     send_meanwhile,
@@ -23,14 +24,6 @@ from tests.agent.rig import (
 pytestmark = pytest.mark.switch
 # Seven keep-alives a second, at most.
 HELD_RATE = 10_000
-
-
-def held_flow(puppet, peer, sock, port, size=200_000_000):
-    """Returns the flow's id once it stands still."""
-    send_meanwhile(sock, size)
-    flow_id = puppet.wait_for(wire.Declare, src_port=port).id
-    wait_until(lambda: peer.rate(port, 0.05) == 0, "the flow to stand still")
-    return flow_id
 
 
 def test_a_flow_is_held_paced_and_let_go_and_loses_no_packet(start_puppet, start_agent, peer):

@@ -11,11 +11,11 @@ from itertools import pairwise
 
 import pytest
 
-from flowround.agent import host
+from flowround.client import Client
 from flowround.shaping import frame_rate_bps
 from flowround_lab.agents import running_agents
 from flowround_lab.programs import run, wait_until
-from tests.agent.rig import PORT, QUEUE_BPS, buffer_of, connect, send_meanwhile
+from tests.agent.rig import PORT, QUEUE_BPS, connect, is_set_by_agent, pacing_of, send_meanwhile
 from tests.loopback import FABRIC
 
 pytestmark = pytest.mark.switch
@@ -42,7 +42,7 @@ def test_flows_and_jobs_are_recorded_and_shown_with_their_true_sizes_and_times(
     cgroup, start_controller, start_agent, peer, tmp_path
 ):
     controller = start_controller(QUEUED, ["--record", file := tmp_path / "flows.csv"])
-    assert "Steering flows in 8 classes" in start_agent(controller=controller).log()
+    assert "Scheduling flows for" in start_agent(controller=controller).log()
     sock, _ = connect()
     with sock:
         for count, size in enumerate((700, 3_000_000, 12_345), start=1):
@@ -50,7 +50,6 @@ def test_flows_and_jobs_are_recorded_and_shown_with_their_true_sizes_and_times(
             sock.sendall(bytes(size))
             row = recorded(file, count)[-1]
             assert (int(row["size"]), row["known"], row["outcome"]) == (size, "agent", "finished")
-            # The write returns long before the queue has passed its bytes.
             least_s = 0.9 * size * 8 / QUEUE_BPS if size > 1_000_000 else 0
             assert least_s <= float(row["response"]) <= time.monotonic() - began_at
     assert {flow["size"] for flow in controller.status()["recent"]} == {700, 3_000_000, 12_345}
@@ -76,6 +75,43 @@ def test_flows_and_jobs_are_recorded_and_shown_with_their_true_sizes_and_times(
     assert 500 < float(fetched["deadline"]) - float(fetched["start"]) < 601
 
 
+@pytest.mark.parametrize("mode", ["schedule", "watch"])
+def test_each_flow_is_recorded_once_on_a_kept_connection_and_beside_the_client(
+    cgroup, start_controller, start_agent, peer, tmp_path, mode
+):
+    fabric = QUEUED + f"mode: {mode}\n"
+    controller = start_controller(fabric, ["--record", file := tmp_path / "flows.csv"])
+    start_agent(controller=controller)
+    sock, port = connect()
+    with sock:
+        for count in range(1, 6):
+            sock.sendall(bytes(200))  # A header.
+            for _piece in range(8):
+                sock.sendall(bytes(65_536))
+            peer.wait_for(port, count * 524_488)
+            peer.accepted[port].send(b"?")
+            sock.recv(1)
+    with Client(controller.url) as client:
+        for size in (900, 600_000):
+            sock, port = connect()
+            with sock, client.flow(sock, size) as flow:
+                flow.sendall(bytes(size))
+            peer.wait_for(port, size)
+            # As `pipe` does, which knows nothing of the socket that carries its bytes.
+            sock, port = connect("127.0.0.3")
+            with sock, client.flow_between("127.0.0.1", "127.0.0.3", size + 1) as flow:
+                while flow.sent <= size:
+                    sock.sendall(bytes(flow.take(size + 1 - flow.sent)))
+            peer.wait_for(port, size + 1)
+    time.sleep(0.3)
+    with connect("127.0.0.4")[0] as sock:
+        sock.sendall(bytes(77))
+    wait_until(lambda: ",77," in file.read_text(), "the last flow")
+    found = Counter((int(row["size"]), row["known"]) for row in recorded(file, 1))
+    declared = {(size, "declared"): 1 for size in (900, 901, 600_000, 600_001)}
+    assert found == {(524_488, "agent"): 5, (1, "agent"): 5, (77, "agent"): 1} | declared
+
+
 def test_watching_changes_nothing_and_a_reload_switches_it_on_open_sockets(
     cgroup, start_controller, start_agent, peer, capture
 ):
@@ -87,7 +123,7 @@ def test_watching_changes_nothing_and_a_reload_switches_it_on_open_sockets(
         send_meanwhile(sock, 300_000_000)
         peer.wait_for(port, 2_000_000)
         assert set(capture.marks(port)) == {0}
-        assert buffer_of(sock) < host.resting_bytes()
+        assert (pacing_of(sock), is_set_by_agent(sock)) == (None, False)
         assert controller.status()["flows"][0]["src"] == "h1"
         for mode, is_marked in (("schedule", True), ("watch", False)):
             controller.fabric_file.write_text(QUEUED + f"mode: {mode}\n")
@@ -109,7 +145,7 @@ def test_in_a_trial_only_the_scheduling_periods_have_marks_and_all_flows_are_rep
             sock.sendall(bytes(400_000))
             sent.append(port)
             treated = recorded(file, len(sent))[-1]["treated"]
-            is_changed = any(capture.marks(port)) or buffer_of(sock) == host.resting_bytes()
+            is_changed = any(capture.marks(port)) or is_set_by_agent(sock)
         seen[treated, is_changed] += 1
         return min(seen["watched", False], seen["scheduled", True]) >= 6
 
@@ -157,25 +193,21 @@ def test_the_hosts_queues_take_the_ports_rate_and_go_while_watching_or_with_no_c
     wait_until(lambda: not classes(), "the queues to go")
 
 
-def test_the_agent_says_why_it_cannot_steer(cgroup, start_controller, start_agent, tmp_path):
+def test_the_agent_says_that_its_token_is_wrong(cgroup, start_controller, start_agent, tmp_path):
     controller = start_controller(token="right")
     (token := tmp_path / "token").write_text("wrong")
     agent = start_agent("--token-file", token, controller=controller, wait=False)
     agent.wait_until_it_says("Flows go as plain TCP")
     assert "give its token" in agent.log()
-    agent.process.terminate()
-    agent.process.wait()
-    token.write_text("right")
-    assert "has no queues" in start_agent("--token-file", token, controller=controller).log()
 
 
-def test_equal_transfers_take_turns_on_a_switch_and_the_waiting_one_is_never_long_silent(
+def test_equal_transfers_take_turns_in_one_queue_and_the_waiting_one_is_never_silent(
     needs_root, start_lab
 ):
     ports = ", ".join(f"{n}: {{host: h{n}, ip: 10.0.0.{n}}}" for n in (1, 2, 3))
     fabric = f"capacity: 10Mbit/s\nswitches: {{s1: {{dpid: 1, ports: {{{ports}}}}}}}\n"
-    lab = start_lab(fabric, flags=["--priority", ",".join(map(str, DSCPS))])
-    size = round(5 * lab.net.layout.slowest_bps / 8)
+    lab = start_lab(fabric)
+    size = round(0.9 * lab.net.layout.slowest_bps / 8)
     program = [sys.executable, "-m", "benchmarks.agent_hosts"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with (
@@ -192,14 +224,11 @@ def test_equal_transfers_take_turns_on_a_switch_and_the_waiting_one_is_never_lon
         assert [sender.wait() for sender in senders] == [0, 0]
     assert arrivals["sizes"] == [size, size]
     times = {
-        name: [
-            at for at, source, _, length in arrivals["packets"] if source == ip and length > 1000
-        ]
+        name: [at for at, source, length in arrivals["packets"] if source == ip and length > 1000]
         for name, ip in ((name, lab.net[name].IP()) for name in agents)
     }
     first, second = sorted(times.values(), key=lambda arrived: arrived[len(arrived) // 2])
     nearly_done = first[len(first) * 9 // 10]
     # Sharing the port, the second would have had as much as the first by then.
     assert sum(at < nearly_done for at in second) < len(second) / 3
-    # It waits for 5 s, and gets through whenever TCP's timer fires, which can take a few seconds.
-    assert max(later - at for at, later in pairwise(second)) < 4
+    assert max(later - at for at, later in pairwise(second)) < 0.5

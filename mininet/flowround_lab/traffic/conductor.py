@@ -8,9 +8,11 @@ import subprocess
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from itertools import count
 from typing import Any
 
+from flowround_lab import containers
 from flowround_lab.agents import AgentProcess
 from flowround_lab.network import Network
 from flowround_lab.programs import end, python_module
@@ -43,7 +45,7 @@ class Conductor:
         self.zero_s = 0.0
         self.unscheduled = 0
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._selector = selectors.DefaultSelector()
+        self._selector, self._containers = selectors.DefaultSelector(), ExitStack()
         self._index_of_sender: dict[tuple[str, int], int] = {}
         self._arrived_s: dict[int, float] = {}
         self._failures: dict[int, str] = {}
@@ -61,6 +63,7 @@ class Conductor:
         already_open: bool,
         marking: Marking | None = None,
         undeclared: float = 0.0,
+        behind_nat: bool = False,
     ) -> None:
         observe = self.network.layout.fabric.observe
         port = observe.ports[0] if observe and observe.ports else RECEIVER_PORT
@@ -80,6 +83,10 @@ class Conductor:
         for host, flows in by_host.items():
             own = {"ip": self.network[host].IP(), "port": port, "flows": flows}
             own["has_agent"] = host in self.agents
+            if behind_nat:
+                on_host = ["nsenter", f"--net=/proc/{self.network[host].pid}/ns/net"]
+                namespace = self._containers.enter_context(containers.container(on_host))
+                own["container"] = str(namespace), containers.ADDRESS
             self._tell(host, shared | own | {"incoming": incoming[host], "wake_bytes": wake_bytes})
         self._warm_arp()
         self._wait_for_all("listening")
@@ -109,6 +116,7 @@ class Conductor:
 
     def close(self) -> None:
         self._selector.close()
+        self._containers.close()
         for process in self._processes.values():
             with process:
                 end(process)

@@ -211,6 +211,10 @@ async def pulse(receiver: Receiver) -> None:
 
 async def serve(orders: dict[str, Any]) -> None:
     receiver = Receiver(orders)
+    if "container" in orders:  # The receiver stays on the host, and the senders move in.
+        namespace, orders["ip"] = orders["container"]
+        if ctypes.CDLL(None).setns(os.open(namespace, os.O_RDONLY), 0):
+            raise OSError("it cannot enter its container")
     if declares := orders["declare"] and orders["flows"]:
         from flowround.client import AsyncClient
     report(event="listening")
