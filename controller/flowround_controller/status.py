@@ -1,4 +1,4 @@
-"""The controller's state as one JSON object, for `flowround status` and the dashboard."""
+"""The controller's state as one JSON object, for `flowround status`, the page and the metrics."""
 
 import time
 from collections import Counter, deque
@@ -46,7 +46,7 @@ class Status:
         self.ledger, self._recording = ledger, recording
         self.traffic = Traffic(controller, reloader.modes, ledger)
         self.recordings: list[Recording] = []
-        self.outcomes: Counter[str] = Counter(finished=0, cancelled=0, missed_deadline=0)
+        self._outcomes: Counter[str] = Counter(finished=0, cancelled=0, missed_deadline=0)
         self._controller, self._engine, self._reloader = controller, controller.engine, reloader
         self._recent: dict[str, deque[EndedFlow]] = {
             outcome: deque(maxlen=LISTED_FLOWS) for outcome in ("finished", "cancelled")
@@ -56,29 +56,19 @@ class Status:
         self._found_islands: tuple[tuple[str, ...], ...] = ()
         controller.on_ended.append(self._note)
 
-    @property
-    def election_error(self) -> str | None:
-        return self._controller.switchboard.roles.problem
-
-    @property
-    def reload_error(self) -> str | None:
-        return self._reloader.last_error
-
-    @property
-    def mode(self) -> str:
-        return self._reloader.modes.fabric.mode
-
-    def snapshot(self, port_name: str = "", containing: str = "") -> dict[str, Any]:
+    def snapshot(
+        self, port_name: str = "", containing: str = "", listed: int = LISTED_FLOWS
+    ) -> dict[str, Any]:
         """A port's name and some text narrow down the flows, their counts and the groups."""
         self.traffic.count()
         engine, now = self._engine, time.monotonic()
         chosen = self._port_named(port_name) if port_name else None
-        view = engine.view(LISTED_FLOWS, _matcher(chosen, containing.strip().lower()))
+        view = engine.view(listed, _matcher(chosen, containing.strip().lower()))
         listener = engine.fabric.openflow
         status = {
             "uptime_s": now - self._controller.started_at,
             "role": self._controller.role,
-            "mode": self.mode,
+            "mode": self._reloader.modes.fabric.mode,
             "trial": self.ledger.trial(),
             "scheduled_share": self.traffic.scheduled_share(),
             "recording": self._recording and str(self._recording),
@@ -88,7 +78,7 @@ class Status:
                 if each.lost or each.error
             ],
             "openflow": f"{'ssl' if listener.tls else 'tcp'}:{address_of(listener)}",
-            "election_error": self.election_error,
+            "election_error": self._controller.switchboard.roles.problem,
             "round_ms": milliseconds(engine.fabric.round_s),
             "policy": engine.fabric.policy,
             "objective": engine.fabric.objective,
@@ -96,15 +86,15 @@ class Status:
             "late_rounds": view.late_rounds,
             "granted_bytes": view.granted_bytes,
             "planned_share": view.planned_bytes / max(1, view.granted_bytes),
-            "reload_error": self.reload_error,
-            "solver": self.solver(now),
-            "switches": [self.switch(switch) for switch in engine.fabric.switches],
+            "reload_error": self._reloader.last_error,
+            "solver": self._solver(view, now),
+            "switches": [self._switch(switch) for switch in engine.fabric.switches],
             "islands": self._islands(),
             "ignored_switches": [
                 {"address": channel.address, "dpid": channel.id, "reason": reason}
                 for channel, reason in self._controller.switchboard.bystanders.items()
             ],
-            "ports": [self.port(port) for port in engine.network.ports.values()],
+            "ports": [self._port(port) for port in engine.network.ports.values()],
             "matching": [
                 {"flow": flow.key, "src": flow.src, "dst": flow.dst, "bytes": flow.size}
                 for flow in view.matching
@@ -125,15 +115,15 @@ class Status:
                 for group in view.groups
             ],
             "flows_without_a_rule": view.flows_without_a_rule,
-            "ended_flows": dict(self.outcomes),
+            "ended_flows": dict(self._outcomes),
             "turned_away_flows": self._controller.turned_away_flows,
             "recent": [_ended(flow, now) for flow in self._recent["finished"]],
             "recently_cancelled": [_ended(flow, now) for flow in self._recent["cancelled"]],
         }
         return {**status, "problems": find_problems(status), "advice": find_advice(status)}
 
-    def solver(self, now: float) -> dict[str, Any]:
-        solver, view = self._controller.solver, self._engine.view()
+    def _solver(self, view: EngineView, now: float) -> dict[str, Any]:
+        solver = self._controller.solver
         in_use = view.planned_at is not None and view.waiting_flows > 0
         return {
             "state": solver.state,
@@ -146,7 +136,7 @@ class Status:
             "plan_age_ms": milliseconds(now - (view.planned_at or 0) if in_use else None),
         }
 
-    def switch(self, switch: Switch) -> dict[str, Any]:
+    def _switch(self, switch: Switch) -> dict[str, Any]:
         session = self._controller.switchboard.sessions.get(switch.name)
         gauges = self._controller.switchboard.gauges[switch.name]
         return {
@@ -161,7 +151,7 @@ class Status:
             **(session.describe() if session else NOT_OURS | {"ready": not switch.openflow}),
         }
 
-    def port(self, port: Port) -> dict[str, Any]:
+    def _port(self, port: Port) -> dict[str, Any]:
         network = self._engine.network
         gauges = self._controller.switchboard.gauges[port.ref.switch]
         number = network.numbers.get(port.ref, 0)
@@ -222,6 +212,7 @@ class Status:
                 "settings": words,
                 "matched": name not in unmatched,
                 "used_bps": rates[name],
+                "ended": self.traffic.service_flows[name],
                 "bytes": self.traffic.service_bytes(name),
                 "flow_states": _by_state(view.counts.get(name, Counter())),
             }
@@ -236,8 +227,8 @@ class Status:
 
     def _note(self, flow: EndedFlow) -> None:
         """A sum of small flows has no response time, so it is only counted."""
-        self.outcomes[flow.outcome] += flow.flows
-        self.outcomes["missed_deadline"] += flow.missed_deadline
+        self._outcomes[flow.outcome] += flow.flows
+        self._outcomes["missed_deadline"] += flow.missed_deadline
         if flow.flows == 1:
             self._recent[flow.outcome].append(flow)
 
