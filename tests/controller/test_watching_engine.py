@@ -186,7 +186,6 @@ def test_a_small_flow_that_its_sender_reports_is_not_recorded_again_as_observed(
         ({"src": "h1", "dst": "h2"}, True),
         ({"dst_port": 81}, False),
         ({"size": 10 * 1448}, False),
-        ({"size": 90 * 1448}, False),
     ],
 )
 def test_nor_is_one_that_fits_a_declaration_without_all_its_ports(told, is_the_same):
@@ -196,3 +195,17 @@ def test_nor_is_one_that_fits_a_declaration_without_all_its_ports(told, is_the_s
 
     ended, _ = observed(WATCHING, 30, before=report)
     assert [flow.known for flow in ended] == ["declared", "observed"][: 2 - is_the_same]
+
+
+@pytest.mark.parametrize(("later_s", "port", "rows"), [(0, 80, 1), (0, 81, 2), (1, 80, 2)])
+def test_the_agents_view_of_a_flow_that_its_program_declared_is_no_second_row(later_s, port, rows):
+    bench = Bench(WATCHING)
+    agent, program = bench.open_agent(1), bench.open_sender("10.0.0.1")
+    ends = {"src": "10.0.0.1", "dst": "10.0.0.2", "size": 10**6}
+    bench.say(program, wire.Declare(id=1, dst_port=80, **ends))
+    bench.say(program, wire.Finish(id=1))
+    bench.now += later_s
+    bench.say(agent, wire.Declare(id=1, src_port=5000, dst_port=port, **ends))
+    bench.say(agent, wire.Finish(id=1))
+    bench.flush()
+    assert [flow.known for flow in bench.ended] == ["declared", "agent"][:rows]

@@ -19,13 +19,16 @@ from flowround.client.stopwatch import note_written
 from flowround.transfer.inbox import Inbox
 from flowround.transfer.receiver import Conversation, Settings
 from flowround.transfer.security import Security
+from flowround_lab.agents import running_agents
 from flowround_lab.programs import wait_until
+from tests.agent.conftest import needs_root  # noqa: F401
 from tests.switch.responding import PORTS, STAMP
 from tests.switch.traffic import connect, fabric, socket_on
 
 pytestmark = pytest.mark.switch
 
-SENDERS = ("client", "take", "relay", "send")
+DECLARING = ("client", "take", "relay", "send")
+SENDERS = (*DECLARING, "agent")
 SEND_PORT = 7000
 # Each connection carries two flows, so it is new for the first and kept for the second.
 CONNECTIONS = ((100_000, 140_000), (180_000, 220_000))
@@ -39,8 +42,11 @@ def sizes_of(sender):
 class Receivers(ExitStack):
     """h1 sends, and h2 notes each flow's time, from its start to having its last byte."""
 
-    def __init__(self, lab, folder):
+    def __init__(self, lab, folder, has_agent):
         super().__init__()
+        self.on_h1 = ["nsenter", f"--net=/proc/{lab.net['h1'].pid}/ns/net"]
+        if has_agent:
+            self.on_h1 = self.enter_context(running_agents(lab, ["h1"]))["h1"].command()
         self.lab, self.folder, self.times_s = lab, folder, {}
         self.offered = threading.Event()
         self.pool = self.enter_context(ThreadPoolExecutor(16))
@@ -54,7 +60,7 @@ class Receivers(ExitStack):
         assert relay.stdout.readline().startswith("Relaying")
 
     def start(self, *words):
-        command = ["nsenter", f"--net=/proc/{self.lab.net['h1'].pid}/ns/net", sys.executable, "-m"]
+        command = [*self.on_h1, sys.executable, "-m"]
         output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         process = self.enter_context(subprocess.Popen([*command, *map(str, words)], **output))
         self.callback(process.kill)
@@ -111,19 +117,24 @@ class Receivers(ExitStack):
 
 
 def rows_of(recording):
-    """Those from h1 to h2, without the last line if that is not yet whole."""
-    lines = recording.read_text().rpartition("\n")[0].splitlines()
-    return [row for row in csv.DictReader(lines) if (row["src"], row["dst"]) == ("h1", "h2")]
+    """Those from h1 to h2. The agent also sees greetings and HTTP heads, which are left out."""
+    rows = csv.DictReader(recording.read_text().rpartition("\n")[0].splitlines())
+    return [r for r in rows if (r["src"], r["dst"]) == ("h1", "h2") and int(r["size"]) > 500]
 
 
 @pytest.mark.parametrize("mode", ["watch", "schedule", "trial"])
-def test_a_recording_agrees_with_the_receivers(start_lab, tmp_path, mode):
+@pytest.mark.parametrize("has_agent", [False, True], ids=["no agent", "agent"])
+def test_a_recording_agrees_with_the_receivers(request, start_lab, tmp_path, mode, has_agent):
+    """With an agent, it sees every program of the host, including those that declare."""
+    if has_agent:
+        request.getfixturevalue("needs_root")
+    plays = [("agent",), SENDERS] if has_agent else [*zip(DECLARING), DECLARING]
     recording, top = tmp_path / "flows.csv", f"capacity: 20Mbit/s\nmode: {mode}\n"
     top += "trial: {period: 1s}" * (mode == "trial")
     lab = start_lab(fabric("", "", top=top), flags=["--record", recording])
     recorded, received = defaultdict(list), defaultdict(list)
-    with Receivers(lab, tmp_path) as receivers:
-        for senders in [*zip(SENDERS), SENDERS]:
+    with Receivers(lab, tmp_path, has_agent) as receivers:
+        for senders in plays:
             before = len(rows_of(recording))
             times_s = receivers.play(senders)
             count = before + len(times_s)

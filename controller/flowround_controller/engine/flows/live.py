@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from flowround import wire
 from flowround_controller.engine.effects import EndedFlow, Holder
+from flowround_controller.engine.flows.duplicates import Duplicates
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.flows.places import Places
 from flowround_controller.engine.flows.reserves import Reserves
@@ -42,6 +43,7 @@ class LiveFlows:
         self.keys: Iterator[int] = itertools.count(1)
         self.by_key: dict[int, Flow] = {}
         self.by_connection: dict[Connection, Flow] = {}
+        self.duplicates = Duplicates()
         self.ended: list[EndedFlow] = []
         self.notices: defaultdict[int, list[wire.Notice]] = defaultdict(list)
         self.places, self.rules = Places(pipeline, capacities), Rules(pipeline)
@@ -72,6 +74,7 @@ class LiveFlows:
         self._allocator.remove(flow, now)
         self.services.end(flow, now)
         self.rules.remove(flow, ended_at)
+        self.duplicates.end(flow, now)
         del self.by_key[flow.key]
         if flow.connection is not None:
             del self.by_connection[flow.connection]

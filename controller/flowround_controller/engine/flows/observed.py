@@ -3,11 +3,9 @@
 Nobody can hold such a flow, so it is in no plan. It sinks through the classes as it sends.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 
-from flowround import wire
 from flowround.ethernet import HEADER_BYTES
 from flowround_controller.engine.effects import Outcome
 from flowround_controller.engine.flows.live import LiveFlows
@@ -26,8 +24,6 @@ from flowround_controller.fabric.model import Limits
 SEQUENCE_NUMBERS = 2**32
 # No TCP window is larger, so a sequence number further ahead is an old one, or a new connection's.
 LARGEST_WINDOW_BYTES = 2**30
-# The switch's count of a declared flow also has its retransmissions and its program's framing.
-COUNTED_WITHIN = 1.3
 
 
 @dataclass(slots=True)
@@ -140,9 +136,6 @@ class ObservedFlows:
     def __init__(self, flows: LiveFlows) -> None:
         self._flows, self._sightings = flows, Sightings()
         self._counters: dict[Flow, Counters] = {}
-        # Flows that were declared without their whole connection, by what they did say: the least
-        # size, the bytes that no connection has yet accounted for, and when the last one came.
-        self._unmatched: dict[Hashable, tuple[int, int, float]] = {}
 
     def see(self, packet: SeenPacket, limits: Limits, now: float) -> None:
         """Counts a packet-in. Its connection becomes a flow once it has earned a rule."""
@@ -185,14 +178,6 @@ class ObservedFlows:
         self._sightings.renew(connection, placement, now).reported = True
         self._record_short_flows(now)
 
-    def expect(self, told: wire.Declaration, placement: Placement, now: float) -> None:
-        """A sender tells of a flow, but not which connection has it. See `_was_declared`."""
-        key = placement.src, placement.dst, told.protocol, told.src_port, told.dst_port
-        least, total, _ = self._unmatched.pop(key, (told.size, 0, now))
-        self._unmatched[key] = min(least, told.size), total + told.size, now
-        if len(self._unmatched) > MAX_PAIRS:
-            del self._unmatched[next(iter(self._unmatched))]
-
     def expire(self, now: float, *, everything: bool = False) -> None:
         """Ends the flows that have been idle a while."""
         for flow, counters in list(self._counters.items()):
@@ -217,20 +202,8 @@ class ObservedFlows:
                 self._flows.services.note_short(flow := self._flow(sighting.placement, sighting))
                 self._record(flow, "finished", sighting)
 
-    def _was_declared(self, size: int, sighting: Sighting) -> bool:
-        """Whether a connection fits such flows in its ends, time and size. It then uses them up."""
-        ends, placement = sighting.connection, sighting.placement
-        for ports in product((ends.src_port, None), (ends.dst_port, None)):
-            key = placement.src, placement.dst, ends.protocol, *ports
-            least, total, told_at = self._unmatched.get(key, (0, 0, 0.0))
-            fits = least / COUNTED_WITHIN < size < total * COUNTED_WITHIN
-            if fits and sighting.began_at < told_at + IDLE_S:
-                self._unmatched[key] = least, max(0, total - int(size / COUNTED_WITHIN)), told_at
-                return True
-        return False
-
     def _record(self, flow: Flow, outcome: Outcome, sighting: Sighting) -> None:
-        if not (sighting.reported or self._was_declared(flow.size, sighting)):
+        if not (sighting.reported or self._flows.duplicates.take(flow, sighting.sent_at)):
             record = flow.record(outcome, max(sighting.began_at, sighting.sent_at))
             self._flows.record(
                 record._replace(began_at=sighting.began_at, partial=sighting.partial)

@@ -141,8 +141,8 @@ class ReportedFlows:
             raise RefusedError(409, "the flow's own program has declared it")
         if connection is not None:
             self._make_way(flow, connection, now)
-        elif self._pipeline.fabric.observe:
-            self._observed.expect(asked, flow.placement, now)
+        if flow.known == "declared":
+            self._flows.duplicates.begin(flow, asked)
         flow.id, flow.distance_s = asked.id, (asked.round_trip_s or 0.0) / 2
         flow.sent, flow.report = asked.delivered, Report(asked.delivered)
         self._services.apply(flow)
@@ -162,6 +162,8 @@ class ReportedFlows:
 
     def _make_way(self, flow: Flow, connection: Connection, now: float) -> None:
         """A connection has one flow. Its program's word counts before its agent's."""
+        if flow.known == "agent" and self._flows.duplicates.may_be_declared(flow):
+            raise RefusedError(409, "this connection's program has declared its flow")
         if (other := self._flows.by_connection.get(connection)) and other.known != "observed":
             taken = RefusedError(409, "a flow with these addresses and ports is declared already")
             if (other.known, flow.known) != ("agent", "declared"):
@@ -228,10 +230,11 @@ class ReportedFlows:
         if record.estimated and flow.known == "agent":
             self._history.record(_kind_of(flow), flow.size)
         has_room = len(sender.untimed) < self._pipeline.fabric.limits.flows_per_client
-        if end.timed and record.estimated and has_room and flow.id not in sender.untimed:
-            sender.untimed[flow.id] = record
-        else:
-            self._flows.record(record)
+        if not self._flows.duplicates.take(flow, ended_at):
+            if end.timed and record.estimated and has_room and flow.id not in sender.untimed:
+                sender.untimed[flow.id] = record
+            else:
+                self._flows.record(record)
         self._end(flow, now, ended_at)
 
     def _end(self, flow: Flow, now: float, ended_at: float) -> None:
@@ -275,11 +278,13 @@ class ReportedFlows:
             ended_at = flow.began_at + max(min(sent.took_s, sent.age_s), least_s)
             outcome: Outcome = "cancelled" if sent.cancelled else "finished"
             record = flow.record(outcome, ended_at, estimated=not (sent.timed or sent.cancelled))
-            self._flows.record(record._replace(flows=sent.flows) if sent.flows > 1 else record)
+            if not self._flows.duplicates.take(flow, ended_at):
+                self._flows.record(record._replace(flows=sent.flows) if sent.flows > 1 else record)
             if connection and self._pipeline.fabric.observe:
                 self._observed.give_way(connection, flow.placement, now)
-            elif self._pipeline.fabric.observe:
-                self._observed.expect(sent, flow.placement, now)
+            elif not connection and flow.known == "declared":
+                self._flows.duplicates.begin(flow, sent)
+                self._flows.duplicates.end(flow, ended_at)
 
     def _flow(
         self,
