@@ -59,14 +59,7 @@ class Sender:
 
     async def find_and_declare(self, asked: wire.Declare) -> None:
         """Like `say`, but first looks for a host that has not been seen."""
-        for _ in (asked.src, asked.dst):
-            try:
-                return self.say(asked)
-            except UnknownHostError as unknown:
-                search = self.controller.search_for(unknown.name, asked)
-                if search is None or not await self.controller.hosts.find(search):
-                    raise
-        return self.say(asked)
+        await self.controller.find_hosts_and_handle(events.SenderSaid(self.number, asked), asked)
 
 
 class Controller:
@@ -101,6 +94,16 @@ class Controller:
     def handle(self, event: events.Event) -> None:
         self.engine.handle(event, time.monotonic())
         self.settle_soon()
+
+    async def find_hosts_and_handle(self, event: events.Event, asked: wire.Declaration) -> None:
+        for _ in (asked.src, asked.dst):
+            try:
+                return self.handle(event)
+            except UnknownHostError as unknown:
+                search = self.search_for(unknown.name, asked)
+                if search is None or not await self.hosts.find(search):
+                    raise
+        return self.handle(event)
 
     def require_room_for_a_sender(self) -> None:
         if self.role != "active":

@@ -41,7 +41,7 @@ class HostSearch:
         if (ip := canonical_ip(name)) is None:
             return None
         is_connected = asked.protocol == "tcp" and asked.src_port and asked.dst_port
-        search = Search(ip, probes=not is_connected)
+        search = Search(ip, probes=not is_connected or isinstance(asked, wire.Request))
         return None if time.monotonic() < self._not_found_until.get(search, 0.0) else search
 
     async def find(self, search: Search) -> bool:

@@ -1,6 +1,8 @@
 """One run: these flows, on a fresh network, with plain TCP or with flowround."""
 
 import json
+import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass, field, replace
@@ -25,10 +27,11 @@ from flowround_scheduler.workloads import Flow
 
 __all__ = ["BASELINES", "Grant", "Run", "Setup", "run_flows"]
 
-Mode = Literal["tcp", "declared", "observed", "agent"]
+Mode = Literal["tcp", "declared", "observed", "agent", "requested"]
 # A machine can carry a fabric if every host can send and receive this share of its rate at once.
 LEAST_CARRIED_SHARE = 0.75
 TRIAL_S = 0.5
+REQUEST_AHEAD_S = 0.5
 RUN_FIGURES = ("queues", "stolen_share", "busy_share", "queue_drops")
 CONTROLLER_FIGURES = ("unscheduled", "controller_cores", "meter_drops")
 STATUS_FIGURES = ("planned_share", "rounds", "late_rounds")
@@ -43,6 +46,7 @@ class Setup:
     can use them by `mark_by`: the flow's `size`, or the bytes that it has `sent`.
     `undeclared` is the share of the flows that go as plain TCP even in the mode `declared`. In any
     mode, the figures then also give those flows and the others apart.
+    In the mode `requested`, senders are plain, and each flow is requested just before it starts.
     In the mode `agent`, plain senders run under `flowround agent`. With `agents_alone` they do so
     in the mode `tcp`, where the agents mark by size with no controller.
     With `behind_nat`, each host's senders are in a container.
@@ -171,11 +175,22 @@ def run_flows(
 def play(
     lab: Lab, conductor: Conductor, setup: Setup, progress: Callable[[int], None] | None
 ) -> Run:
+    def request_until(time_s: float) -> None:
+        while unrequested and conductor.flows[unrequested[0]].start <= time_s:
+            status, answer = lab.controller.request(
+                "POST", "/v1/requests", conductor.request_for(unrequested.popleft())
+            )
+            if status not in (200, 201):
+                raise FlowroundError(f"the controller refused a request: {answer}")
+
     def watch(ended: int) -> None:
         lab.controller.require_running()
+        request_until(time.monotonic() - conductor.zero_s + REQUEST_AHEAD_S)
         if progress:
             progress(ended)
 
+    requested = range(len(conductor.flows)) if setup.mode == "requested" else ()
+    unrequested = deque(sorted(requested, key=lambda index: conductor.flows[index].start))
     if setup.mark_by:
         lab.net.shape(lab.net.priority, strict=True)  # Every sender marks, so none needs a share.
     conductor.prepare(
@@ -193,6 +208,7 @@ def play(
     share_the_cores(lab, on_hosts, [controller_pid] if controller_pid else [])
     processor = ProcessorWatch(controller_pid)
     agents = [ProcessorWatch(agent.process.pid) for agent in conductor.agents.values()]
+    request_until(REQUEST_AHEAD_S)
     outcomes = conductor.play(watch)
     use = processor.use()
     return Run(

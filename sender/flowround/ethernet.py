@@ -8,5 +8,6 @@ WIRE_BYTES = FRAME_BYTES + WIRE_OVERHEAD_BYTES
 # The payload of that frame: TCP with timestamps, over IPv4.
 SEGMENT_BYTES = 1448
 HEADER_BYTES = FRAME_BYTES - SEGMENT_BYTES
+UDP_HEADER_BYTES = 42
 # With segmentation offload, a host hands this much to the switch as one packet.
 OFFLOADED_PACKET_BYTES = 65_536

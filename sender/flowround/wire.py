@@ -145,6 +145,15 @@ class Declaration(Message, frozen=True, kw_only=True):
     accepted: bool = False
 
 
+class Request(Declaration, frozen=True, kw_only=True):
+    """Asks the switch to give turns to a flow whose sender knows nothing of us.
+
+    A port that is not given stands for any. The traffic is expected to begin in `start_s`.
+    """
+
+    start_s: Seconds = 0.0
+
+
 class Declare(Declaration, frozen=True, kw_only=True, tag="declare"):
     """A declaration on the stream.
 

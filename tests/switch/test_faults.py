@@ -38,14 +38,14 @@ FOUR = fabric("", "", "", "", top="capacity: 10Mbit/s\nline_rate: 30Mbit/s")
 TRUSTING_FRESH_COUNTERS = """
 from flowround.sender_cli import main
 from flowround_controller.engine.flows import policing
-policing.OLDEST_COUNT_S = 1.5
+policing.OLDEST_COUNT_S = 0.75
 main()
 """
 
 
 @contextmanager
 def two_transfers(lab):
-    """One holds h3, and the other waits for it in the lane. Both must deliver the right bytes."""
+    """One holds h3, and the other waits for it behind a meter. Both must deliver the right bytes."""
     assert lab.net.unreachable([("h1", "h3"), ("h2", "h3")]) == []
     with Client() as client:
         holder = Transfer(lab, "h1", "h3", ENDLESS, client)
@@ -71,7 +71,7 @@ def wait_until_in_turn(lab, holder, waiting):
         return len(granted) == 2 and granted["h1"] > granted["h2"]
 
     wait_until(has_turns, "the smaller flow to have the port")
-    wait_until(lambda: "meter:" in flow_rules(lab).get(waiting.port, ""), "a flow in the lane")
+    wait_until(lambda: "meter:" in flow_rules(lab).get(waiting.port, ""), "a hold meter")
     wait_until_it_moves(holder)
 
 
@@ -105,7 +105,7 @@ def test_traffic_outlives_a_controller_that_freezes_dies_and_starts_again(start_
     wait_until(lambda: holdings(lab) == clean, "stale rules and meters to go")
     since_killed_s = time.monotonic() - killed_at
     assert min(rule_ages_s(lab)) >= since_killed_s, "what was right has been kept"
-    assert "more than it was granted" not in lab.controller.log()
+    assert "ignores its rate" not in lab.controller.log()
 
     lab.controller.kill()
     # Its first address has been learned.
@@ -290,7 +290,7 @@ def a_sender_that_lies(lab, client):
     with sending, receiving, open_stream(lab) as stream:
         stream.send(json.dumps([declaration(1, ENDLESS // 2, **fields)]))
         in_background(claim_everything)
-        wait_for_standing(lab, "doubted")
+        wait_for_standing(lab, "overrunning")
         yield
 
 

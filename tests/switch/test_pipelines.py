@@ -47,7 +47,7 @@ def assert_the_small_flow_goes_first(lab):
         large.stop()
 
 
-def test_a_switch_with_one_table_gets_caps_and_lanes_that_lapse_with_the_controller(start_lab):
+def test_a_switch_with_one_table_gets_caps_and_holds_that_lapse_with_the_controller(start_lab):
     text = fabric("", "", "", "capacity: 4Mbit/s, line_rate: 20Mbit/s")
     lab = start_lab(text, control="none")
     limit_tables(lab, dict.fromkeys(range(1, 5), 0))
@@ -61,14 +61,14 @@ def test_a_switch_with_one_table_gets_caps_and_lanes_that_lapse_with_the_control
         wait_until(lambda: lab.ovs.meter_drops(["s1"]), "an empty bucket")
         assert blast.rate_bps(1) == pytest.approx(4e6, rel=0.15)
 
-    def lanes():
+    def holds():
         return [rule for rule in our_rules(lab) if "hard_timeout" in rule]
 
     with Client() as client:
         transfers = [Transfer(lab, src, "h3", 10**8, client) for src in ("h1", "h2")]
-        wait_until(lanes, "a flow in the lane")
+        wait_until(holds, "a hold meter")
         lab.controller.signal(signal.SIGKILL)
-        wait_until(lambda: not lanes(), "the lane to lapse", 5)
+        wait_until(lambda: not holds(), "the hold to lapse", 5)
         assert lab.net.unreachable() == []
         for transfer in transfers:
             transfer.stop()

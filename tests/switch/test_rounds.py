@@ -22,14 +22,14 @@ from tests.switch.traffic import (
 THREE = fabric("", "", "")
 # The packets that the round's flow lost to a rogue can cost it a retransmission time-out.
 RECOVERY_S = 0.75
-WITHOUT_FLOW_RULES = (
-    "from flowround_controller.engine.rounds.rule_timing import RuleTiming\n"
-    "RuleTiming.rewrite = lambda *_: None\n"
+WITHOUT_HOLDS = (
+    "from flowround_controller.engine.pipeline.forwarding import SwitchRules\n"
+    "SwitchRules._hold_meter = lambda *_: None\n"
     "from flowround.sender_cli import main; main()"
 )
 
 
-def in_the_lane(lab):
+def is_held(lab):
     return {port: "meter:" in rule for port, rule in flow_rules(lab).items()}
 
 
@@ -38,12 +38,12 @@ def test_the_rules_follow_the_rounds_and_go_with_the_flows(start_lab):
     before = meet_every_host(lab)
     with Client() as client:
         large = Transfer(lab, "h1", "h3", 2 * ENDLESS, client)
-        wait_until(lambda: in_the_lane(lab) == {large.port: False}, "the first flow's turn")
+        wait_until(lambda: is_held(lab) == {large.port: False}, "the first flow's turn")
         small = Transfer(lab, "h2", "h3", ENDLESS, client)
         turn = {large.port: True, small.port: False}
-        wait_until(lambda: in_the_lane(lab) == turn, "the smaller flow's turn")
+        wait_until(lambda: is_held(lab) == turn, "the smaller flow's turn")
         assert small.stops_whole()
-        wait_until(lambda: in_the_lane(lab) == {large.port: False}, "the first flow's return")
+        wait_until(lambda: is_held(lab) == {large.port: False}, "the first flow's return")
         assert large.stops_whole()
     wait_until(lambda: holdings(lab) == before, "the flows' rules to go")
 
@@ -65,13 +65,13 @@ def ignoring_grants(lab, client, src, dst, protocol):
 
         in_background(take_every_grant)
         try:
-            yield flow
+            yield rogue
         finally:
             rogue.stopped = True
 
 
-def share_kept_beside_a_rogue(lab, protocol, *, policed=True):
-    """What the round's flow keeps of its rate, and the bytes that the rogue was granted."""
+def shares_beside_a_rogue(lab, protocol):
+    """The share of its rate that the better flow keeps, and the rogue's share of an idle port."""
 
     def conduct():
         return [flow["standing"] for flow in lab.controller.status()["flows"]]
@@ -80,31 +80,34 @@ def share_kept_beside_a_rogue(lab, protocol, *, policed=True):
     with Client() as client, Client() as rogues_client:
         holder = Transfer(lab, "h1", "h3", 10**8, client)
         wait_until(lambda: holder.received > 100_000, "the holder to get going")
-        alone_bps = holder.rate_bps(0.7)
+        alone_bps, began = holder.rate_bps(0.7), time.monotonic()
         with ignoring_grants(lab, rogues_client, "h2", "h3", protocol) as rogue:
-            if policed:
-                wait_until(lambda: conduct() == ["good", "overrunning"], "the rogue to be caught")
+            wait_until(lambda: conduct() == ["good", "overrunning"], "the rogue to be caught", 10)
+            caught_s = time.monotonic() - began
             time.sleep(RECOVERY_S)
-            share, granted = holder.rate_bps(2) / alone_bps, rogue.sent
-        holder.stop()
-    print(f"kept {share:.2f}, and the rogue was granted {granted} bytes")
-    return share, granted
+            kept = holder.rate_bps(1.5) / alone_bps
+            assert holder.stops_whole()
+            time.sleep(RECOVERY_S)
+            assert "meter:" not in "".join(flow_rules(lab).values())
+            alone = rogue.rate_bps(0.5) / 20e6
+    print(f"caught in {caught_s:.1f} s, kept {kept:.2f}, alone {alone:.2f}")
+    return kept, alone
 
 
 @pytest.mark.parametrize("protocol", ["tcp", "udp"])
 @pytest.mark.parametrize("holder", ["", "capacity: 16Mbit/s"], ids=["no grant", "a small grant"])
-def test_a_sender_that_ignores_its_grants_cannot_take_the_round(start_lab, holder, protocol):
-    lab = start_lab(fabric(holder, "", ""))
-    share, granted = share_kept_beside_a_rogue(lab, protocol)
-    assert share >= 0.75
-    assert granted > 0 or not holder
+def test_a_sender_that_ignores_its_grants_is_held_only_while_its_port_is_wanted(
+    start_lab, holder, protocol
+):
+    kept, alone = shares_beside_a_rogue(start_lab(fabric(holder, "", "")), protocol)
+    assert min(kept, alone) >= 0.85
 
 
-def test_without_the_flows_rules_that_sender_does_take_the_round(start_lab):
+def test_without_hold_meters_that_sender_takes_the_port(start_lab):
     lab = start_lab(THREE, control="none")
-    lab.controller.program = [sys.executable, "-c", WITHOUT_FLOW_RULES]
+    lab.controller.program = [sys.executable, "-c", WITHOUT_HOLDS]
     lab.start_controller()
-    assert share_kept_beside_a_rogue(lab, "tcp", policed=False)[0] < 0.70
+    assert shares_beside_a_rogue(lab, "udp")[0] < 0.6
 
 
 def test_a_sender_that_dies_on_another_host_frees_its_ports_within_a_second(start_lab):

@@ -91,10 +91,10 @@ def rates_bps(streams, span_s):
 class Transfer(Counted):
     """`size` bytes over TCP: declared if there is a `client`, otherwise plain."""
 
-    def __init__(self, lab, src, dst, size, client=None, address=None):
+    def __init__(self, lab, src, dst, size, client=None, address=None, ends=None):
         self.size, self.flow, self.stopped = size, None, False
         self.longest_gap_s, self.error = 0.0, None
-        self.sending, self._receiving = connect(lab, src, dst, address)
+        self.sending, self._receiving = ends or connect(lab, src, dst, address)
         self.port = self.sending.getsockname()[1]
         self._sent, self._got = hashlib.md5(), hashlib.md5()
         self._threads = [in_background(self._receive), in_background(lambda: self._send(client))]

@@ -95,7 +95,7 @@ class Leases:
             raise RefusedError(404, "there is no such flow: it has ended, or its lease ran out")
         if lease.expiry:
             lease.expiry.cancel()
-        lease.expiry = asyncio.get_running_loop().call_later(LEASE_S, self.end, lease, wire.Cancel)
+        lease.expiry = asyncio.get_running_loop().call_later(LEASE_S, self._expire, lease)
         return lease
 
     def report(self, lease: Lease, delivered: int) -> None:
@@ -105,6 +105,13 @@ class Leases:
     def end(self, lease: Lease, how: type[wire.Finish]) -> None:
         self._senders[lease.client].say(how(id=lease.id))
         self._forget(lease)
+
+    def _expire(self, lease: Lease) -> None:
+        """A flow whose sender turned out to know nothing of us lasts until its traffic ends."""
+        if self._controller.engine.is_metered(self._senders[lease.client].number, lease.id):
+            self.renew(lease.secret)
+        else:
+            self.end(lease, wire.Cancel)
 
     def _forget(self, lease: Lease) -> None:
         del self._by_secret[lease.secret], self._by_id[lease.id]

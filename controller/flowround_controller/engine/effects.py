@@ -39,6 +39,12 @@ class OverloadedError(UnscheduledError):
     def __init__(self) -> None:
         super().__init__(503, "it has no time for more flows")
 
+class LeftAloneError(UnscheduledError):
+    """The switch cannot give turns to a requested flow."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(200, reason)
+
 
 class OffFabricError(UnscheduledError):
     """The flow crosses no port that has a capacity, as far as the controller can tell."""

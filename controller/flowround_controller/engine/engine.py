@@ -18,10 +18,13 @@ from flowround_controller.engine.effects import (
     UnknownHostError,
 )
 from flowround_controller.engine.flows.live import LiveFlows, holder_of
+from flowround_controller.engine.flows.metered import MeteredFlows
 from flowround_controller.engine.flows.model import Flow, Sender
 from flowround_controller.engine.flows.observed import ObservedFlows
 from flowround_controller.engine.flows.reported import ReportedFlows
+from flowround_controller.engine.flows.requested import RequestedFlows
 from flowround_controller.engine.flows.terms import Briefing
+from flowround_controller.engine.pipeline.counting import RuleCount
 from flowround_controller.engine.pipeline.pipeline import Pipeline, SwitchEvent
 from flowround_controller.engine.rounds.accounts import served
 from flowround_controller.engine.rounds.allocator import Allocator
@@ -54,9 +57,14 @@ class Engine:
         self._briefing = Briefing(pipeline, capacities, recorded=recorded)
         self._flows = flows = LiveFlows(pipeline, capacities, allocator)
         self._observed = ObservedFlows(flows)
-        self._reported = ReportedFlows(flows, self._observed, allocator, pipeline, self._briefing)
         self._joining = Joining(fabric)
         self._unknown_hosts: dict[str, float] = {}
+
+        self._metered = metered = MeteredFlows(flows, allocator)
+        self._requested = RequestedFlows(flows, metered, self._observed, pipeline)
+        self._reported = ReportedFlows(
+            flows, self._observed, allocator, pipeline, self._briefing, metered, self._requested
+        )
         self._hosts_moved = False
         self._now = self._round_began_at = self._review_at = 0.0
         self._follow_ports(0.0)
@@ -69,7 +77,12 @@ class Engine:
             case events.PlanSolved(plan, asked_at):
                 self._allocator.adopt(plan, asked_at)
             case events.AllGranted(sender, flow_id, unsent):
-                self._flows.finish(self._reported.flow_of(senders[sender], flow_id), unsent, now)
+                if not (flow := self._reported.flow_of(senders[sender], flow_id)).is_metered:
+                    self._flows.finish(flow, unsent, now)
+            case events.Requested():
+                self._requested.request(event, now)
+            case events.Withdrawn(request_id):
+                self._requested.cancel(request_id, now)
             case events.SenderOpened(sender, client, marks):
                 self._reported.open(Sender(sender, client, marks))
             case events.SenderClosed(sender):
@@ -129,8 +142,17 @@ class Engine:
 
     @property
     def wants_fresh_counts(self) -> bool:
-        """Whether a flow is sending whose progress only the switch can tell."""
-        return any(flow.holder == "switch" for flow in self._allocator.running)
+        """Whether only the switch can tell a flow's progress. That may also be so of a flow whose
+        byte grants go unused, for its sender may know nothing of them."""
+        return bool(self._metered.progress) or any(
+            flow.sender and not flow.sender.marks and not flow.demand.share
+            for flow in self._allocator.running
+        )
+
+    def is_metered(self, sender: int, flow_id: int) -> bool:
+        """Whether the switch holds this flow in its sender's place."""
+        flow = self._reported.senders[sender].flows.get(flow_id)
+        return flow is not None and flow.is_metered
 
     @property
     def unmatched_services(self) -> list[str]:
@@ -277,12 +299,25 @@ class Engine:
         if news.packet is not None:
             self._observed.see(news.packet, self.fabric.limits, now)
         if news.counts is not None:
-            for count in news.counts:
-                if (flow := self._flows.rules.by_tag.get(count.tag)) and flow.sender:
-                    self._reported.police(flow, count, now)
-                elif flow:
-                    self._observed.count(flow, count, now)
-            self._observed.expire(now)
+            self._read_counters(news.counts, now)
+
+    def _read_counters(self, counts: tuple[RuleCount, ...], now: float) -> None:
+        for count in counts:
+            if (flow := self._flows.rules.by_tag.get(count.tag)) is None:
+                continue
+            if flow.sender:
+                self._reported.police(flow, count, now)
+            elif flow.is_metered:
+                self._requested.count(flow, count, now)
+            else:
+                self._observed.count(flow, count, now)
+        self._observed.expire(now)
+        for flow in self._metered.gone_quiet(now):
+            if flow.sender:
+                self._flows.record(self._metered.close(flow))
+                self._reported.evict(flow, RefusedError(410, "the switch saw the flow end"), now)
+            else:
+                self._requested.end(flow, "finished", now)
 
     def _reconfigure(self, fabric: Fabric, now: float) -> None:
         before, flows, planning = self.fabric, self._flows, None
@@ -330,6 +365,8 @@ class Engine:
                 flows.record(flow.record("cancelled", now))
                 gone = RefusedError(410, "a port of this flow is no longer in the fabric")
                 self._reported.evict(flow, gone, now)
+            elif placement is None and flow.is_metered:
+                self._requested.drop(flow.connection, now)
             elif placement is None:
                 self._observed.end(flow, "cancelled", now)
             elif placement != flow.placement:
@@ -338,6 +375,7 @@ class Engine:
 
     def _drop_flows(self, now: float) -> None:
         self._observed.expire(now, everything=True)
+        self._requested.drop_all(now)
         self._reported.record_sums(now, everything=True)
         for sender in self._reported.senders.values():
             self._reported.drop_flows(sender, now)

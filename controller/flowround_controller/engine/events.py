@@ -36,6 +36,18 @@ class AllGranted(NamedTuple):
     unsent: int
 
 
+class Requested(NamedTuple):
+    """`id` is a new name for the request. If the engine raises `RefusedError`, nothing changed."""
+
+    id: str
+    client: str
+    asked: wire.Request
+
+
+class Withdrawn(NamedTuple):
+    id: str
+
+
 class PlanSolved(NamedTuple):
     """The answer to the last `Engine.plan_request`."""
 
@@ -60,6 +72,8 @@ Event = (
     | SenderClosed
     | SenderSaid
     | AllGranted
+    | Requested
+    | Withdrawn
     | PlanSolved
     | Reconfigured
     | StoodDown

@@ -95,6 +95,22 @@ JOINS_EVERY_S = 0.25
 # A host that is not on the fabric is named for this long after a flow to it.
 UNKNOWN_FOR_S = 600.0
 
+# Flows that the switch holds
+
+# The switch cannot act on a flow that its ports carry in less time than this.
+SHORTEST_METERED_S = 0.25
+# TCP finds that its hold is gone only when its timer fires. So the next flow is let through this
+# long before the last one ends, and is not judged slow until the second time has passed.
+EARLY_TURN_S, WAKE_S = 0.1, 0.3
+# Its rate is read over no less time than this, which spans a few readings of the counters.
+METERED_READING_S = 0.1
+# It has outlived its size only when the counters show this much more.
+PAST_SIZE_SHARE = 0.1
+# A hold's rate moves in steps of this share of the port, since each new meter has a full bucket.
+HOLD_STEP = 1 / 8
+# A request lapses if its traffic has not begun this long after the time that it names.
+AWAIT_TRAFFIC_S = 60.0
+
 # Paths
 
 # A search for a free path moves this many flows in a chain, and tries this many, at most.

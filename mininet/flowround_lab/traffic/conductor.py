@@ -13,6 +13,7 @@ from itertools import count
 from typing import Any
 
 from flowround_lab import containers
+from flowround.wire import time_left
 from flowround_lab.agents import AgentProcess
 from flowround_lab.network import Network
 from flowround_lab.programs import end, python_module
@@ -47,6 +48,7 @@ class Conductor:
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._selector, self._containers = selectors.DefaultSelector(), ExitStack()
         self._index_of_sender: dict[tuple[str, int], int] = {}
+        self._source_ports: dict[int, int] = {}
         self._arrived_s: dict[int, float] = {}
         self._failures: dict[int, str] = {}
         self._bytes_at: dict[str, int] = {}
@@ -114,6 +116,13 @@ class Conductor:
         end_s = time.monotonic()
         return [self._outcome(index, end_s) for index in range(len(self.flows))]
 
+    def request_for(self, index: int) -> dict[str, object]:
+        """The body of a request for a flow that is about to start."""
+        flow, elapsed_s = self.flows[index], time.monotonic() - self.zero_s if self.zero_s else 0.0
+        ends = {"src": self.network[flow.src].IP(), "dst": self.network[flow.dst].IP()}
+        terms = {"group": flow.group, "deadline_s": time_left(flow.deadline, elapsed_s)}
+        return {"size": flow.size, "src_port": self._source_ports[index], **ends, **terms}
+
     def close(self) -> None:
         self._selector.close()
         self._containers.close()
@@ -131,7 +140,7 @@ class Conductor:
             lambda: (port for port in count(FIRST_SOURCE_PORT) if port != receiver_port)
         )
         for index, flow in sorted(enumerate(self.flows), key=lambda pair: pair[1].start):
-            port = next(ports[flow.src])
+            port = self._source_ports[index] = next(ports[flow.src])
             self._index_of_sender[self.network[flow.src].IP(), port] = index
             ends = {"from_port": port, "to_ip": self.network[flow.dst].IP()}
             times = {"start_s": flow.start, "deadline_s": flow.deadline}

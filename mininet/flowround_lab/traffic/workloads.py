@@ -73,6 +73,7 @@ def make_flows(
     load: float | None = None,
     duration_s: float | None = None,
     seed: int = 1,
+    shard_s: float | None = None,
     read: Callable[[str], FlowTable] = read_flows,
 ) -> list[Flow]:
     """Flows between the lab's hosts, in bytes and seconds. A flow file sets its own pace."""
@@ -101,7 +102,7 @@ def make_flows(
     elif workload == "jobs":
         flows = overlapping_shuffles(fabric, scale.burst_flow_bytes, load, duration_s, seed)
     elif workload == "restores":
-        shard_bytes = max(1, round(scale.shard_s * layout.slowest_bps / 8))
+        shard_bytes = max(1, round((shard_s or scale.shard_s) * layout.slowest_bps / 8))
         shards = min(SHARDS_A_READER, len(hosts.labels) - 1)
         jobs = restores(
             hosts, shard_bytes, load=load, duration=duration_s, shards=shards, seed=seed

@@ -23,7 +23,7 @@ from flowround.sender_cli.output import fail
 PANELS = {
     "Control a switch": ("check", "run", "status", "report", "reload", "probe", "queues"),
     "Hand over a bridge": ("init", "attach", "keep", "detach"),
-    "Schedule unmodified programs": ("agent", "exec", "fabric"),
+    "Schedule unmodified programs": ("agent", "exec", "fabric", "request"),
     "Move data": ("send", "receive", "pipe", "relay"),
     "Try it in Mininet": ("demo", "lab", "doctor"),
     "Study a trace": ("plan", "simulate", "verify", "generate", "sweep"),

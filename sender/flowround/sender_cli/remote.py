@@ -27,6 +27,7 @@ def ask_each(
     path: str,
     *,
     expecting: str,
+    body: bytes | None = None,
     timeout_among_several_s: float = TIMEOUT_S,
 ) -> tuple[dict[str, Answer], dict[str, FlowroundError]]:
     """Makes one request of every controller, and returns the answers and errors by address.
@@ -45,7 +46,10 @@ def ask_each(
         raise InputError(f"{source}: {error}") from None
     answers, errors = {}, {}
     with ThreadPoolExecutor(len(remotes)) as threads:
-        asked = [threads.submit(r.ask, method, path, expecting=expecting) for r in remotes.values()]
+        asked = [
+            threads.submit(r.ask, method, path, expecting=expecting, body=body)
+            for r in remotes.values()
+        ]
         for address, outcome in zip(remotes, asked, strict=True):
             try:
                 answers[address] = outcome.result()
@@ -78,16 +82,19 @@ class Remote:
         self._token = token
         self.address = f"{'https' if self._secure else 'http'}://{self._place}{self._prefix}"
 
-    def ask(self, method: str, path: str, *, expecting: str) -> Answer:
+    def ask(self, method: str, path: str, *, expecting: str, body: bytes | None = None) -> Answer:
         """The controller's answer: a JSON object that has the key `expecting`."""
-        status, body = self._exchange(method, path)
+        status, text = self._exchange(method, path, body)
         try:
-            answer = json.loads(body)
+            answer = json.loads(text)
         except ValueError:
             answer = None
-        if isinstance(answer, dict) and status == 200 and expecting in answer:
+        if isinstance(answer, dict) and status in (200, 201) and expecting in answer:
             return answer
         reason = printable(answer.get("detail", "")) if isinstance(answer, dict) else ""
+        # The framework's own 404 says no more than this, and comes from any server built on it.
+        if body and status in (404, 422) and reason not in ("", "Not Found"):
+            raise InputError(reason)
         if status == 422 and reason:
             raise InputError(f"the controller at {self.address} kept its old settings: {reason}")
         if status == 400 and reason:
@@ -104,14 +111,14 @@ class Remote:
             "give the address of the controller's API with --controller"
         )
 
-    def _exchange(self, method: str, path: str) -> tuple[int, bytes]:
+    def _exchange(self, method: str, path: str, body: bytes | None) -> tuple[int, bytes]:
         from http.client import HTTPException, InvalidURL
         from ssl import SSLCertVerificationError
 
         headers = {"Authorization": f"Bearer {self._token}"} if self._token else {}
         try:
             with closing(self._connection()) as connection:
-                connection.request(method, self._prefix + path, headers=headers)
+                connection.request(method, self._prefix + path, body, headers)
                 answer = connection.getresponse()
                 return answer.status, answer.read()
         except (InvalidURL, UnicodeError):

@@ -28,12 +28,15 @@ if TYPE_CHECKING:
     from flowround_scheduler.workloads import Flow
 
 USUAL_FABRIC, FAST_FABRIC, RESTORES_FABRIC = "rack", "gigabit", "storage"
+# The switch takes a few tenths of a second to pass a turn on, so its flows must last longer.
+REQUESTED_SHARD_S = 1.0
 
 
 class Mode(str, Enum):
     declared = "declared"
     observed = "observed"
     agent = "agent"
+    requested = "requested"
 
 
 class Baseline(str, Enum):
@@ -67,8 +70,8 @@ def demo(
     mode: Annotated[
         Mode,
         typer.Option(
-            help="Senders use the client, or are plain programs that the switch observes or "
-            "that run under the agent, which needs root."
+            help="Senders use the client, or are plain programs: observed by the switch, "
+            "requested and held by its meters, or under the agent, which needs root."
         ),
     ] = Mode.declared,
     undeclared: Annotated[
@@ -150,11 +153,11 @@ def demo(
     chosen_datapath = choose_datapath()
     fabric = fabric or (fastest_fabric() if fastest else USUAL_FABRIC)
     layout = lay_out(load_lab_fabric(fabric))
-    if mode is Mode.observed and not layout.bridges:
+    if mode in (Mode.observed, Mode.requested) and not layout.bridges:
         raise InputError(
-            f"{fabric} has no OpenFlow switch to observe flows: use --mode declared or agent"
+            f"{fabric} has no OpenFlow switch for {mode.value} flows: use --mode declared or agent"
         )
-    flows = choose_flows(layout, workload, columns, load, duration, seed)
+    flows = choose_flows(layout, workload, columns, load, duration, seed, mode)
     policy = policy or layout.fabric.policy
     title = (
         f"{len(flows):,} {'flow' if len(flows) == 1 else 'flows'} of {Path(workload).name} on "
@@ -224,6 +227,7 @@ def choose_flows(
     load: float | None,
     duration: str | None,
     seed: int,
+    mode: Mode,
 ) -> "list[Flow]":
     from flowround.units import parse_duration
     from flowround_lab.traffic.workloads import WORKLOADS, make_flows
@@ -231,8 +235,9 @@ def choose_flows(
     pace = {} if load is None else {"load": load}
     if duration is not None:
         pace["duration_s"] = parse_option("--duration", duration, parse_duration)
+    shard_s = REQUESTED_SHARD_S if mode is Mode.requested else None
     read = partial(load_flows, columns=columns)
-    flows = make_flows(layout, workload, seed=seed, read=read, **pace)
+    flows = make_flows(layout, workload, seed=seed, shard_s=shard_s, read=read, **pace)
     if pace and workload not in WORKLOADS:
         warn("a flow file sets its own pace, so --load and --duration change nothing")
     return flows

@@ -88,6 +88,32 @@ def load_flows(path: Path | str, columns: str | None = None) -> "FlowTable":
     return table
 
 
+def flows_to_request(path: Path) -> list[dict[str, object]]:
+    """The fields of a request for each of a file's flows, in the order of their starts."""
+    table = load_flows(path)
+    if not table.real_units:
+        raise InputError(f"{path} gives `demand` and rounds: a request needs `size` and `start`")
+    return [
+        {
+            "label": flow.id,
+            "src": flow.src,
+            "dst": flow.dst,
+            "size": flow.size,
+            "start_s": flow.start,
+        }
+        | {
+            key: value
+            for key, value in (
+                ("deadline_s", flow.deadline),
+                ("group", flow.group),
+                ("weight", flow.weight),
+            )
+            if value is not None
+        }
+        for flow in sorted(table, key=lambda flow: flow.start)
+    ]
+
+
 def load_instance(
     flows: Path,
     capacity: str | None = None,

@@ -24,9 +24,9 @@ from flowround_controller.fabric.model import Fabric
 
 def holder_of(flow: Flow, fabric: Fabric) -> Holder:
     """A flow that nobody holds gets no rate. It is only watched, and holds no other flow back."""
-    if fabric.mode == "watch" or flow.known == "observed" or flow.is_protected:
+    if fabric.mode == "watch" or flow.known == "observed" or flow.is_protected or flow.is_watched:
         return "nobody"
-    if flow.sender is None or flow.holder == "switch":
+    if flow.sender is None or flow.is_metered:
         return "switch"
     if hello := flow.sender.hello:
         return "agent" if hello.holds else "nobody"
@@ -120,7 +120,6 @@ class LiveFlows:
         else:
             dscp = classes.of_rank(flow.rank) if classes and classes.kind == "dscp" else None
             rate = wire.Rate(flow.id, int(flow.pace), dscp, round(flow.lead_s, 4))
-            flow.stops += flow.pace < flow.placement.full_rate
         self.notices[flow.sender.number].append(rate)
 
     def _schedule(self, flow: Flow, now: float) -> None:

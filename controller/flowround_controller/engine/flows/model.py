@@ -45,6 +45,22 @@ class Report(NamedTuple):
     running_s: float = 0.0
 
 
+@dataclass(slots=True)
+class Audit:
+    """What `policing.py` remembers of a flow, from when it has a rule.
+
+    Attributes:
+        reported_then: What its sender had reported by `checked_at`.
+        first_count: What its counter first showed. Open vSwitch credits a new rule with the
+            connection's earlier packets.
+    """
+
+    reported_at_first: int
+    checked_at: float
+    reported_then: int
+    first_count: int | None = None
+
+
 @dataclass(eq=False, slots=True)
 class Sender:
     """One connection to the API, and its flows by the ids that it gave them.
@@ -107,9 +123,12 @@ class Flow:
     sender: Sender | None = None
     id: int = 0
     report: Report = field(default=Report())
-    # How often it was told to slow down. Once free, its socket may hold bytes that no rate covers.
-    stops: int = 0
+    # Once free, its socket may hold bytes that no rate covers.
     was_free: bool = False
+    audit: Audit | None = None
+    # flows/metered.py writes these: whether it follows the flow, and only watches it for now.
+    is_metered: bool = False
+    is_watched: bool = False
 
     # rounds/allocator.py writes these. `rate` is what is kept for the flow on its ports, and `pace`
     # what its holder lets it send. `used` is what it was last seen to send.

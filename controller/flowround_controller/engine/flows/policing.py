@@ -1,22 +1,38 @@
-"""Tells from the switch's counter whether a sender ignores its rates."""
+"""Tells from the switch's counters whether a sender ignores its rates, or reports unsent bytes.
+
+The switch then holds the flow, and its counters replace the sender's word. A counter may be late,
+which only ever makes it too low, so a sender that obeys is never blamed.
+"""
 
 from flowround import wire
-from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES
-from flowround_controller.engine.flows.model import Flow
+from flowround_controller.engine.flows.metered import OPTION_BYTES, payload_of
+from flowround_controller.engine.flows.model import Audit, Flow
 from flowround_controller.engine.pipeline.counting import RuleCount
 from flowround_controller.engine.tuning import STOPPING_S
 
-# A counter sees headers too, with room for small segments and retransmission.
-COUNTED_PER_PAYLOAD = 1.1 * FRAME_BYTES / SEGMENT_BYTES
-# A flow's rule also counts the acknowledgements of whatever its connection carries the other way.
-ACK_SHARE = 0.04
+# Room for retransmissions.
+COUNTED_PER_PAYLOAD = 1.02
+# A sender that takes rates may report this late, if its machine is busy.
+LATEST_REPORT_S = 0.5
+# Open vSwitch refreshes its counters twice a second, and hardware switches every 5 to 20 s.
+OLDEST_COUNT_S = 22.0
 
 
-def ignores_its_rates(flow: Flow, count: RuleCount, now: float) -> bool:
-    """A counter may be late, which makes it too low. So an obedient sender is never blamed."""
-    if flow.was_free:
-        return False
-    excused_s = (1 + flow.stops) * (STOPPING_S + 2 * flow.distance_s)
-    excused_s += ACK_SHARE * (now - flow.began_at)
-    allowed = flow.granted + flow.placement.full_rate * excused_s + wire.BURST_BYTES
-    return count.frame_bytes + count.dropped_bytes > allowed * COUNTED_PER_PAYLOAD
+def is_untrustworthy(flow: Flow, count: RuleCount, now: float) -> bool:
+    audit = flow.audit = flow.audit or Audit(flow.report.delivered, now, flow.report.delivered)
+    packets = count.packets + count.dropped_packets
+    offered = payload_of(flow, packets, count.frame_bytes + count.dropped_bytes)
+    offered -= OPTION_BYTES * packets
+    if audit.first_count is None and packets:
+        audit.first_count = offered
+    slack = flow.placement.full_rate * (STOPPING_S + 2 * flow.distance_s) + wire.BURST_BYTES
+
+    if now - audit.checked_at > OLDEST_COUNT_S:
+        if audit.reported_then - audit.reported_at_first > 2 * offered + slack:
+            return True
+        audit.checked_at, audit.reported_then = now, flow.report.delivered
+
+    # A sender that knows nothing of us is granted much, but reports none of it.
+    late_s = LATEST_REPORT_S if flow.sender and flow.sender.marks else 0.0
+    allowed = min(flow.granted, flow.report.delivered + flow.placement.full_rate * late_s) + slack
+    return not flow.was_free and offered - (audit.first_count or 0) > allowed * COUNTED_PER_PAYLOAD

@@ -10,10 +10,12 @@ from flowround_controller.engine.effects import Outcome, OverloadedError, Refuse
 from flowround_controller.engine.flows.carried import Carried
 from flowround_controller.engine.flows.jobs import Jobs
 from flowround_controller.engine.flows.live import LiveFlows, holder_of
+from flowround_controller.engine.flows.metered import MeteredFlows
 from flowround_controller.engine.flows.model import Flow, Report, Sender
 from flowround_controller.engine.flows.observed import ObservedFlows
 from flowround_controller.engine.flows.places import canonical_ip, connection_of
-from flowround_controller.engine.flows.policing import ignores_its_rates
+from flowround_controller.engine.flows.policing import is_untrustworthy
+from flowround_controller.engine.flows.requested import RequestedFlows
 from flowround_controller.engine.flows.sums import Sums
 from flowround_controller.engine.flows.terms import Briefing
 from flowround_controller.engine.pipeline.counting import RuleCount
@@ -37,7 +39,10 @@ class ReportedFlows:
         allocator: Allocator,
         pipeline: Pipeline,
         briefing: Briefing,
+        metered: MeteredFlows,
+        requested: RequestedFlows,
     ) -> None:
+        self._metered, self._requested = metered, requested
         self.senders: dict[int, Sender] = {}
         self.sums = Sums()
         self._flows, self._observed, self._allocator = flows, observed, allocator
@@ -106,13 +111,14 @@ class ReportedFlows:
 
     def police(self, flow: Flow, count: RuleCount, now: float) -> None:
         """A flow whose sender ignores its rates becomes one that the switch holds."""
-        if flow.holder == "sender" and flow in self._allocator:
+        if flow.is_metered:
+            self._metered.count(flow, count, now)
+        elif flow.holder == "sender" and flow in self._allocator:
             self._allocator.count(flow, now)
-            if ignores_its_rates(flow, count, now):
+            if is_untrustworthy(flow, count, now):
                 ends = flow.src_name, flow.dst_name
                 log.warning("The flow from %s to %s ignores its rate: the switch holds it.", *ends)
-                flow.holder = "switch"
-                self._flows.rules.follow(flow, now)
+                self._metered.take_over(flow, count, now)
 
     def _greet(self, sender: Sender, hello: wire.Hello) -> None:
         host, sender.hello = self._briefing.host(hello), hello
@@ -161,9 +167,11 @@ class ReportedFlows:
                 pass
 
     def _make_way(self, flow: Flow, connection: Connection, now: float) -> None:
-        """A connection has one flow. Its program's word counts before its agent's."""
+        """A connection has one flow. Its program's word counts before its agent's, and either
+        before a request."""
         if flow.known == "agent" and self._flows.duplicates.may_be_declared(flow):
             raise RefusedError(409, "this connection's program has declared its flow")
+        self._requested.drop(connection, now)
         if (other := self._flows.by_connection.get(connection)) and other.known != "observed":
             taken = RefusedError(409, "a flow with these addresses and ports is declared already")
             if (other.known, flow.known) != ("agent", "declared"):
@@ -193,6 +201,8 @@ class ReportedFlows:
             )
 
     def _report(self, flow: Flow, progress: wire.Progress, now: float) -> None:
+        if flow.is_metered:
+            return
         last, allocator = flow.report, self._allocator
         delivered = max(last.delivered, min(progress.delivered, flow.size))
         if flow not in allocator:
@@ -242,6 +252,7 @@ class ReportedFlows:
         assert sender is not None
         self._flows.end(flow, now, ended_at)
         self._carried.end(flow, now)
+        self._metered.progress.pop(flow, None)
         if self._pipeline.fabric.observe and flow.connection:
             # Its last bytes may outlast its rule.
             self._observed.give_way(flow.connection, flow.placement, now)

@@ -196,6 +196,7 @@ class SwitchSync:
         puts: list[PutRule] = []
         deletes: list[DeleteRule] = []
         new_meters: dict[int, Meter] = {}
+        restarted: list[DeleteRule] = []
         for key in keys:
             rule = wanted.rules.get(key)
             self.leases.pop(key, None)
@@ -217,7 +218,9 @@ class SwitchSync:
                 rule = rule._replace(meter=self.hold_ids.get(hold, hold.otherwise))
             if isinstance(rule.meter, MeterName):
                 rule = rule._replace(meter=self.meter_ids.get(rule.meter))
-            if rule != held.get(key):
+            if rule != (before := held.get(key)):
+                if before and rule.is_of_one_flow and before.tag != rule.tag:
+                    restarted.append(DeleteRule(key))  # Or it would keep the last flow's counters.
                 held[key] = rule
                 self.refused.discard(key)
                 puts.append(PutRule(rule))
@@ -227,7 +230,7 @@ class SwitchSync:
         # table, the rules that forwarding needs come first, in case it fills up.
         base = wanted.setup.base if wanted.setup else ()
         puts.sort(key=lambda put: (-put.rule.table, put.rule.key not in base))
-        return [*self._meter_puts(new_meters), *puts, *deletes]
+        return [*self._meter_puts(new_meters), *restarted, *puts, *deletes]
 
 
 def _leads_to_a_host(rule: Rule) -> bool:

@@ -148,6 +148,9 @@ class Pipeline:
             return -math.inf
         return self._muting[port.switch].until(Source(port, switch.layout.flow_table))
 
+    def has_rules_at(self, port: PortRef) -> bool:
+        return self._switches[port.switch].layout.pipeline != "grants"
+
     def put_flow_rule(self, flow: FlowRule) -> bool:
         """Returns False, and changes nothing, if a switch has its limit of rules."""
         if self._flows.get(flow.connection) == flow:

@@ -2,12 +2,14 @@
 
 A flow with no rule passes freely. Most flows end before they need one, which spares the switch. A
 flow that lasts gets a rule, whose counter shows whether its sender obeys. While it waits, that rule
-leads through a thin *hold meter* of its own, which holds it if its sender does not.
+leads through a thin *hold meter* of its own, which holds it if its sender does not. A flow that the
+switch alone can hold has a rule from its start, and a meter whenever it may not fill its ports.
 """
 
 import math
 from itertools import islice, takewhile
 
+from flowround import wire
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.pipeline.forwarding import FlowRule
@@ -17,10 +19,12 @@ from flowround_controller.engine.pipeline.rules import TAG_MASK
 from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.engine.tuning import (
     HOLD_SHARE,
+    HOLD_STEP,
     RULE_AFTER_S,
     RULE_DELAY_S,
     RULES_PER_REVIEW,
     STOPPING_S,
+    WAKE_S,
 )
 from flowround_controller.fabric.model import Fabric
 
@@ -29,15 +33,27 @@ def rule_of(flow: Flow, connection: Connection, fabric: Fabric, now: float) -> F
     """What the switch should do with the flow's packets now."""
     placement, hold = flow.placement, None
     frame_rate = placement.full_rate * FRAME_BYTES / SEGMENT_BYTES
-    if flow.holder == "switch" and flow.pace < placement.full_rate:
-        hold = Hold(frame_rate * max(HOLD_SHARE, flow.pace / placement.full_rate), 0.0)
+    if flow.holder == "switch":
+        hold = _hold_for_pace(flow, frame_rate)
     elif flow.holder == "sender" and not flow.was_free and _has_waited(flow, now):
         # When its rate comes, its first bytes still meet the meter, until the switch acts on the
         # new rule. The bucket covers those, so an obedient sender loses no packet.
         hold = Hold(frame_rate * HOLD_SHARE, frame_rate * STOPPING_S)
     is_marked = flow.holder != "nobody" or (flow.known == "observed" and fabric.steers_observed)
+    is_marked |= flow.is_metered and fabric.mode != "watch"
     path, rank = placement.paths[flow.path], flow.rank if is_marked else None
     return FlowRule(connection, flow.key & TAG_MASK, placement.src, placement.dst, path, hold, rank)
+
+
+def _hold_for_pace(flow: Flow, frame_rate: float) -> Hold | None:
+    """TCP gets much less than a meter's rate. So a requested TCP flow that may have half of its
+    ports passes freely, for it will leave the other half to any flow that wants it."""
+    share = flow.pace / flow.placement.full_rate
+    if share >= (0.5 if flow.sender is None and flow.protocol == "tcp" else wire.FULL_SHARE):
+        return None
+    rate = frame_rate * max(HOLD_SHARE, share // HOLD_STEP * HOLD_STEP)
+    # The bucket keeps what a flow earns while it waits for TCP's timer.
+    return Hold(rate, rate * WAKE_S)
 
 
 def _has_waited(flow: Flow, now: float) -> bool:
@@ -56,14 +72,15 @@ def _needs_a_rule_at_once(flow: Flow, fabric: Fabric) -> bool:
 class Rules:
     """Keeps the flows' rules in step with their rates.
 
-    `by_tag` finds a flow by its rule. `without_a_rule` are the flows past the switch's limit.
+    `by_tag` finds a flow by its rule. `without_a_rule` are the flows past the switch's limit, and
+    `held` those that have a hold meter.
     """
 
     def __init__(self, pipeline: Pipeline) -> None:
         self.by_tag: dict[int, Flow] = {}
         self.without_a_rule: dict[Flow, None] = {}
         self._pipeline = pipeline
-        self._held: set[Flow] = set()
+        self.held: set[Flow] = set()
         # When each flow's rule is to be written, soonest first, and until when an ended one stays.
         self._due: dict[Flow, float] = {}
         self._lingering: dict[Connection, float] = {}
@@ -81,7 +98,7 @@ class Rules:
         has_rule = flow.key & TAG_MASK in self.by_tag
         if has_rule or _needs_a_rule_at_once(flow, self._pipeline.fabric):
             self._write(flow, now)
-        if flow.holder == "sender" and not (flow.pace if has_rule else flow in self._held):
+        if flow.holder == "sender" and not (flow.pace if has_rule else flow in self.held):
             self._due.setdefault(flow, now + RULE_AFTER_S)
 
     def remove(self, flow: Flow, ended_at: float) -> None:
@@ -90,11 +107,11 @@ class Rules:
         self._due.pop(flow, None)
         self.without_a_rule.pop(flow, None)
         if self.by_tag.pop(flow.key & TAG_MASK, None) and flow.connection:
-            if flow in self._held or flow.sender is None:
+            if flow in self.held or flow.sender is None:
                 self._pipeline.remove_flow_rule(flow.connection)
             else:
                 self._lingering[flow.connection] = ended_at + RULE_DELAY_S
-        self._held.discard(flow)
+        self.held.discard(flow)
 
     def review(self, now: float) -> None:
         """Makes the changes that can wait. Made together, they cost the switch one revalidation."""
@@ -117,6 +134,6 @@ class Rules:
         if self._pipeline.put_flow_rule(rule):
             self.by_tag[rule.tag] = flow
             self.without_a_rule.pop(flow, None)
-            (self._held.add if rule.hold else self._held.discard)(flow)
+            (self.held.add if rule.hold else self.held.discard)(flow)
         else:
             self.without_a_rule[flow] = None

@@ -32,6 +32,9 @@ class Connection(NamedTuple):
     def reverse(self) -> "Connection":
         return Connection(self.dst_ip, self.src_ip, self.protocol, self.dst_port, self.src_port)
 
+    def covers(self, other: "Connection") -> bool:
+        return all(own in (0, theirs) for own, theirs in zip(self, other, strict=True))
+
     def fields(self) -> dict[str, Any]:
         fields = ip_fields(src=self.src_ip, dst=self.dst_ip)
         ports = {f"{self.protocol}_src": self.src_port, f"{self.protocol}_dst": self.dst_port}

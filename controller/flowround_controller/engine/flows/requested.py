@@ -1,0 +1,168 @@
+"""Requests for flows whose senders know nothing of us. `metered.py` follows their progress."""
+
+from collections import Counter, deque
+from typing import NamedTuple
+
+from flowround import wire
+from flowround_controller.engine.effects import LeftAloneError, Outcome, RefusedError
+from flowround_controller.engine.events import Requested
+from flowround_controller.engine.flows.live import LiveFlows
+from flowround_controller.engine.flows.metered import MeteredFlows
+from flowround_controller.engine.flows.model import Flow, Placement
+from flowround_controller.engine.flows.observed import ObservedFlows
+from flowround_controller.engine.flows.places import canonical_ip
+from flowround_controller.engine.pipeline.counting import RuleCount
+from flowround_controller.engine.pipeline.pipeline import Pipeline
+from flowround_controller.engine.topology.packets import Connection
+from flowround_controller.engine.tuning import AWAIT_TRAFFIC_S, EARLY_TURN_S, SHORTEST_METERED_S
+
+
+class Request(NamedTuple):
+    id: str
+    client: str
+    flow: Flow
+    awaited_until: float
+
+
+class RequestedFlows:
+    """The switch cannot tell apart flows with the same addresses and ports. So requests for those
+    form a queue, and each takes the bytes that follow the last one's."""
+
+    def __init__(
+        self, flows: LiveFlows, metered: MeteredFlows, observed: ObservedFlows, pipeline: Pipeline
+    ) -> None:
+        self._flows, self._metered = flows, metered
+        self._observed, self._pipeline = observed, pipeline
+        self._by_id: dict[str, Request] = {}
+        self._queues: dict[Connection | None, deque[Request]] = {}
+        self._per_client: Counter[str] = Counter()
+
+    def request(self, event: Requested, now: float) -> None:
+        """Raises `LeftAloneError` for a flow to which the switch cannot give turns."""
+        asked, flows, limits = event.asked, self._flows, self._pipeline.fabric.limits
+        if max(len(flows.by_key), len(self._by_id)) >= limits.flows:
+            raise RefusedError(429, f"the controller has its limit of {limits.flows} flows")
+        if self._per_client[event.client] >= limits.flows_per_client:
+            raise RefusedError(
+                429, f"{event.client} has its limit of {limits.flows_per_client} flows"
+            )
+        src, dst = (canonical_ip(name) or name for name in (asked.src, asked.dst))
+        placement = flows.places.locate(src, dst)
+        connection = self._connection(asked, placement)
+        self._require_a_turn_to_help(asked, connection, placement)
+        flow = Flow(
+            key=next(flows.keys),
+            known="requested",
+            src_name=src,
+            dst_name=dst,
+            connection=connection,
+            placement=placement,
+            began_at=now,
+            deadline_at=None if asked.deadline_s is None else now + asked.deadline_s,
+            label=asked.label,
+            group=asked.group,
+            weight=asked.weight,
+            service=asked.service,
+            protocol=asked.protocol,
+            size=asked.size,
+            expected_size=asked.size,
+            distance_s=EARLY_TURN_S,
+            is_metered=True,
+            is_watched=True,
+        )
+        request = Request(event.id, event.client, flow, now + asked.start_s + AWAIT_TRAFFIC_S)
+        self._by_id[event.id] = request
+        self._per_client[event.client] += 1
+        queue = self._queues.setdefault(connection, deque())
+        queue.append(request)
+        if len(queue) == 1:
+            # The rule of a single observed connection would win over ours.
+            for other in list(flows.by_key.values()) if self._pipeline.fabric.observe else ():
+                if (
+                    other.known == "observed"
+                    and (ends := other.connection)
+                    and connection.covers(ends)
+                ):
+                    self._observed.give_way(ends, placement, now)
+            self._await(request, now)
+        if flow in flows.rules.without_a_rule:
+            self.end(flow, "cancelled", now)
+            raise LeftAloneError("the switch has its limit of rules")
+
+    def cancel(self, request_id: str, now: float) -> None:
+        if (request := self._by_id.get(request_id)) is None:
+            raise RefusedError(404, "there is no such request: it has ended, or was never made")
+        if request.flow in self._metered.progress:
+            self.end(request.flow, "cancelled", now)
+        else:
+            self._forget(request)
+
+    def count(self, flow: Flow, count: RuleCount, now: float) -> None:
+        self._metered.count(flow, count, now)
+        if flow.expected_size and flow.sent >= flow.size and len(self._queues[flow.connection]) > 1:
+            self.end(flow, "finished", now)
+
+    def end(self, flow: Flow, outcome: Outcome, now: float) -> None:
+        """Passes the flow's rule on to the next request in its queue."""
+        queue = self._queues[flow.connection]
+        record = self._metered.close(flow)
+        self._flows.record(record._replace(outcome=outcome, ended_at=min(record.ended_at, now)))
+        self._flows.end(flow, now, now)
+        self._forget(queue[0])
+        if queue:
+            self._await(queue[0], now, sent=max(0, int(flow.sent) - flow.size))
+        elif self._pipeline.fabric.observe and flow.connection:
+            self._observed.give_way(flow.connection, flow.placement, now)
+
+    def drop(self, connection: Connection | None, now: float) -> None:
+        """Cancels every request for these addresses and ports."""
+        while queue := self._queues.get(connection):
+            self.cancel(queue[-1].id, now)
+
+    def drop_all(self, now: float) -> None:
+        for connection in list(self._queues):
+            self.drop(connection, now)
+
+    def _await(self, request: Request, now: float, sent: int = 0) -> None:
+        flow = request.flow
+        if (placement := self._flows.places.again(flow)) is not None:
+            flow.placement = placement
+        # Its turn in the queue may come long after the time that it named.
+        self._metered.expect(flow, max(request.awaited_until, now), sent)
+        self._flows.begin(flow, now)
+
+    def _forget(self, request: Request) -> None:
+        del self._by_id[request.id]
+        self._per_client -= Counter([request.client])
+        queue = self._queues[request.flow.connection]
+        queue.remove(request)
+        if not queue:
+            del self._queues[request.flow.connection]
+
+    def _connection(self, asked: wire.Request, placement: Placement) -> Connection:
+        """A host that is given by name stands for the address that the fabric file gives it."""
+        ends = []
+        for name, port in ((asked.src, placement.src), (asked.dst, placement.dst)):
+            listed = sorted(self._pipeline.network.ports[port].ips, key=lambda ip: ip.version)
+            if not (ips := [ip] if (ip := canonical_ip(name)) else [*map(str, listed)]):
+                raise RefusedError(422, f"the fabric file has no `ip` for {name}: give its address")
+            ends.append(ips)
+        for src, dst in ((src, dst) for src in ends[0] for dst in ends[1]):
+            if (":" in src) == (":" in dst):
+                return Connection(
+                    src, dst, asked.protocol, asked.src_port or 0, asked.dst_port or 0
+                )
+        raise RefusedError(422, "src and dst are an IPv4 and an IPv6 address: give two of a kind")
+
+    def _require_a_turn_to_help(
+        self, asked: wire.Request, connection: Connection, placement: Placement
+    ) -> None:
+        least = int(placement.full_rate * SHORTEST_METERED_S)
+        if asked.size < least:
+            raise LeftAloneError(
+                f"it is too short for the switch to act on: that takes {least:,} bytes on its ports"
+            )
+        if not self._pipeline.has_rules_at(placement.src):
+            raise LeftAloneError(f"switch {placement.src.switch} holds no rules of flowround's")
+        if (other := self._flows.by_connection.get(connection)) and other.sender:
+            raise LeftAloneError("its sender has declared it already")
