@@ -45,7 +45,7 @@ main()
 
 @contextmanager
 def two_transfers(lab):
-    """One holds h3, and the other waits for it behind a meter. Both must deliver the right bytes."""
+    """One holds h3, and the other waits behind a meter. Both must deliver the right bytes."""
     assert lab.net.unreachable([("h1", "h3"), ("h2", "h3")]) == []
     with Client() as client:
         holder = Transfer(lab, "h1", "h3", ENDLESS, client)

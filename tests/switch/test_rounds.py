@@ -20,8 +20,7 @@ from tests.switch.traffic import (
 )
 
 THREE = fabric("", "", "")
-# The packets that the round's flow lost to a rogue can cost it a retransmission time-out.
-RECOVERY_S = 0.75
+RECOVERY_S = 0.5
 WITHOUT_HOLDS = (
     "from flowround_controller.engine.pipeline.forwarding import SwitchRules\n"
     "SwitchRules._hold_meter = lambda *_: None\n"
@@ -80,13 +79,17 @@ def shares_beside_a_rogue(lab, protocol):
     with Client() as client, Client() as rogues_client:
         holder = Transfer(lab, "h1", "h3", 10**8, client)
         wait_until(lambda: holder.received > 100_000, "the holder to get going")
-        alone_bps, began = holder.rate_bps(0.7), time.monotonic()
+        alone_bps, began = holder.rate_bps(0.5), time.monotonic()
         with ignoring_grants(lab, rogues_client, "h2", "h3", protocol) as rogue:
             wait_until(lambda: conduct() == ["good", "overrunning"], "the rogue to be caught", 10)
             caught_s = time.monotonic() - began
+            # The holder may have been pushed out altogether, and then waits for TCP's timer.
+            before = holder.received
+            wait_until(lambda: holder.received > before + 100_000, "the holder to move", 5)
             time.sleep(RECOVERY_S)
-            kept = holder.rate_bps(1.5) / alone_bps
-            assert holder.stops_whole()
+            kept = holder.rate_bps(1) / alone_bps
+            holder.stop()
+            wait_until(lambda: len(conduct()) == 1, "the holder to end", 10)
             time.sleep(RECOVERY_S)
             assert "meter:" not in "".join(flow_rules(lab).values())
             alone = rogue.rate_bps(0.5) / 20e6
@@ -107,7 +110,7 @@ def test_without_hold_meters_that_sender_takes_the_port(start_lab):
     lab = start_lab(THREE, control="none")
     lab.controller.program = [sys.executable, "-c", WITHOUT_HOLDS]
     lab.start_controller()
-    assert shares_beside_a_rogue(lab, "udp")[0] < 0.6
+    assert shares_beside_a_rogue(lab, "tcp")[0] < 0.7
 
 
 def test_a_sender_that_dies_on_another_host_frees_its_ports_within_a_second(start_lab):

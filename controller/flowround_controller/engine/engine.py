@@ -142,9 +142,11 @@ class Engine:
 
     @property
     def wants_fresh_counts(self) -> bool:
-        """Whether only the switch can tell a flow's progress. That may also be so of a flow whose
-        byte grants go unused, for its sender may know nothing of them."""
-        return bool(self._metered.progress) or any(
+        """Whether the switch holds a flow, or may soon have to. A sender that leaves its byte
+        grants unused may know nothing of them."""
+        if self._metered.progress or self._now < self._reported.watch_closely_until:
+            return True
+        return any(
             flow.sender and not flow.sender.marks and not flow.demand.share
             for flow in self._allocator.running
         )

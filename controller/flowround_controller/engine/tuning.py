@@ -108,6 +108,8 @@ METERED_READING_S = 0.1
 PAST_SIZE_SHARE = 0.1
 # A hold's rate moves in steps of this share of the port, since each new meter has a full bucket.
 HOLD_STEP = 1 / 8
+# TCP needs about this long to recover from a sender that has overrun its rate.
+RECOVERY_S = 1.0
 # A request lapses if its traffic has not begun this long after the time that it names.
 AWAIT_TRAFFIC_S = 60.0
 

@@ -53,12 +53,14 @@ class Audit:
         reported_then: What its sender had reported by `checked_at`.
         first_count: What its counter first showed. Open vSwitch credits a new rule with the
             connection's earlier packets.
+        excess: How much more than it was allowed it had sent, when that was last noted.
     """
 
     reported_at_first: int
     checked_at: float
     reported_then: int
     first_count: int | None = None
+    excess: float = 0.0
 
 
 @dataclass(eq=False, slots=True)

@@ -14,7 +14,7 @@ from flowround_controller.engine.flows.metered import MeteredFlows
 from flowround_controller.engine.flows.model import Flow, Report, Sender
 from flowround_controller.engine.flows.observed import ObservedFlows
 from flowround_controller.engine.flows.places import canonical_ip, connection_of
-from flowround_controller.engine.flows.policing import is_untrustworthy
+from flowround_controller.engine.flows.policing import judge
 from flowround_controller.engine.flows.requested import RequestedFlows
 from flowround_controller.engine.flows.sums import Sums
 from flowround_controller.engine.flows.terms import Briefing
@@ -23,14 +23,20 @@ from flowround_controller.engine.pipeline.pipeline import Pipeline
 from flowround_controller.engine.rounds.allocator import Allocator
 from flowround_controller.engine.rounds.demand import Reading
 from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.tuning import GROWTH, MAX_PAIRS, SAME_RATE_WITHIN, STARVED_S
+from flowround_controller.engine.tuning import (
+    GROWTH,
+    MAX_PAIRS,
+    RECOVERY_S,
+    SAME_RATE_WITHIN,
+    STARVED_S,
+)
 from flowround_scheduler.online.estimates import SizeHistory
 
 log = logging.getLogger(__name__)
 
 
 class ReportedFlows:
-    """Carries out what senders say."""
+    """Carries out what senders say. Until `watch_closely_until`, one of them may be overrunning."""
 
     def __init__(
         self,
@@ -44,7 +50,7 @@ class ReportedFlows:
     ) -> None:
         self._metered, self._requested = metered, requested
         self.senders: dict[int, Sender] = {}
-        self.sums = Sums()
+        self.sums, self.watch_closely_until = Sums(), 0.0
         self._flows, self._observed, self._allocator = flows, observed, allocator
         self._pipeline, self._briefing = pipeline, briefing
         self._services = flows.services
@@ -115,7 +121,10 @@ class ReportedFlows:
             self._metered.count(flow, count, now)
         elif flow.holder == "sender" and flow in self._allocator:
             self._allocator.count(flow, now)
-            if is_untrustworthy(flow, count, now):
+            if (verdict := judge(flow, count, now)) != "obeys":
+                self._allocator.note_overrun(flow, now)
+                self.watch_closely_until = now + RECOVERY_S
+            if verdict == "untrustworthy":
                 ends = flow.src_name, flow.dst_name
                 log.warning("The flow from %s to %s ignores its rate: the switch holds it.", *ends)
                 self._metered.take_over(flow, count, now)
@@ -229,7 +238,7 @@ class ReportedFlows:
         allocator.measure(flow, reading, now)
         demand = flow.demand
         if reading.congested and demand.share < SAME_RATE_WITHIN and demand.wasted_s > STARVED_S:
-            flow.starved = True
+            flow.starved, self.watch_closely_until = True, now + RECOVERY_S
             self._flows.follow_size(flow, now)
 
     def _finish(self, sender: Sender, flow: Flow, end: wire.Finish, now: float) -> None:

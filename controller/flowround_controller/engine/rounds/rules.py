@@ -9,7 +9,6 @@ switch alone can hold has a rule from its start, and a meter whenever it may not
 import math
 from itertools import islice, takewhile
 
-from flowround import wire
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.pipeline.forwarding import FlowRule
@@ -49,7 +48,7 @@ def _hold_for_pace(flow: Flow, frame_rate: float) -> Hold | None:
     """TCP gets much less than a meter's rate. So a requested TCP flow that may have half of its
     ports passes freely, for it will leave the other half to any flow that wants it."""
     share = flow.pace / flow.placement.full_rate
-    if share >= (0.5 if flow.sender is None and flow.protocol == "tcp" else wire.FULL_SHARE):
+    if share >= (0.5 if flow.sender is None and flow.protocol == "tcp" else 1):
         return None
     rate = frame_rate * max(HOLD_SHARE, share // HOLD_STEP * HOLD_STEP)
     # The bucket keeps what a flow earns while it waits for TCP's timer.

@@ -35,6 +35,10 @@ class Usage:
         """The flow's last bytes at its old pace still show in the others' next reports."""
         self._slowing.setdefault(flow, now + 2 * wire.REPORT_INTERVAL_S)
 
+    def note_full(self, flow: Flow, until: float) -> None:
+        for resource in flow.placement.resources:
+            self._queued_until[resource] = max(self._queued_until[resource], until)
+
     def note_burst(self, flow: Flow, amount: float, now: float) -> None:
         """Bytes that go with no rate keep the port full until they are through."""
         for resource in flow.placement.resources:
