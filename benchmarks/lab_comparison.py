@@ -9,8 +9,8 @@ A run is one of these:
     marks          the same queues, chosen by `flowround agent` with no controller
     ideal          the simulator's `lp`, with headers counted, in 0.5 ms rounds; takes +OBJECTIVE,
                    or +POLICY for another policy
-    POLICY         flowround, followed by any of +queues, +observed, +agent, +OBJECTIVE and
-                   +PIPELINE
+    POLICY         flowround, followed by any of +queues, +observed, +requested, +agent,
+                   +OBJECTIVE and +PIPELINE
 
 It prints a line as each run ends, and then a Markdown table of medians over the seeds.
 """
@@ -81,6 +81,7 @@ class Trial:
     seed: int = 1
     undeclared: float = 0.0
     behind_nat: bool = False
+    shard_s: float | None = None
 
 
 def setup_named(name: str) -> Setup:
@@ -91,10 +92,8 @@ def setup_named(name: str) -> Setup:
     for extra in extras:
         if extra == "queues":
             setup = replace(setup, queues=True)
-        elif extra == "observed":
-            setup = replace(setup, mode="observed")
-        elif extra == "agent":
-            setup = replace(setup, mode="agent")
+        elif extra in ("observed", "requested", "agent"):
+            setup = replace(setup, mode=extra)
         elif extra in OBJECTIVES:
             setup = replace(setup, objective=extra)
         else:
@@ -116,7 +115,12 @@ def simulated(layout: Layout, flows: Sequence[Flow], policy: str = "lp") -> list
 def run_trial(trial: Trial) -> Figures:
     layout = lay_out(load_fabric(trial.fabric))
     flows = make_flows(
-        layout, trial.workload, load=trial.load, duration_s=trial.duration_s, seed=trial.seed
+        layout,
+        trial.workload,
+        load=trial.load,
+        duration_s=trial.duration_s,
+        seed=trial.seed,
+        shard_s=trial.shard_s,
     )
     kind, _, extra = trial.run.partition("+")
     if kind == "ideal":

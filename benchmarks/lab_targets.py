@@ -218,6 +218,20 @@ CASES = {
     "leaf-spine": Case(
         Trial("leaf-spine", already_open=False), [Ratio("lp", "cubic", "mean_ms", 0.75)]
     ),
+    "requested": Case(
+        Trial("rack", str(HERE / "incast-3-senders.csv"), already_open=False),
+        [
+            Ratio("lp+requested", "cubic", "mean_ms", 0.82),
+            Ratio("lp+requested", "cubic", "max_ms", 1.1),
+        ],
+        seeds=(1, 2, 3, 4, 5),
+        every_seed=True,
+    ),
+    "requested-restores": Case(
+        Trial("storage", "restores", already_open=False, shard_s=1.0),
+        [Ratio("lp+group+requested", "cubic", "group_mean_ms", 0.9)],
+        every_seed=True,
+    ),
     "observed": Case(
         Trial("rack"),
         [

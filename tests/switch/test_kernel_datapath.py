@@ -152,14 +152,14 @@ def test_fast_ports_get_meters_that_linux_can_refill(lab, gigabits):
         assert lab.ovs.meter_drops(["s1"]) == drops
 
 
-def test_a_flow_that_waits_is_kept_in_its_lane(lab):
+def test_a_flow_that_waits_is_held_by_its_meter(lab):
     with Client() as client, Blast(lab, "h2", "h4", CAP_BPS) as rogue:
         holder = Transfer(lab, "h1", "h4", 10**8, client)
         wait_until(lambda: holder.port in flow_rules(lab), "the first flow's turn")
         (src, src_port), (dst, dst_port) = rogue.sending.getsockname(), rogue.sending.getpeername()
         ports = {"src_port": src_port, "dst_port": dst_port, "protocol": "udp"}
         with client.flow_between(src, dst, 10**10, **ports):
-            wait_until(lambda: rogue.rate_bps(1) < 0.15 * CAP_BPS, "the lane to hold the sender")
+            wait_until(lambda: rogue.rate_bps(1) < 0.15 * CAP_BPS, "the meter to hold the sender")
             wait_until(lambda: holder.rate_bps(2) > 0.75 * CAP_BPS, "the round's flow to recover")
             assert 0 < rogue.rate_bps(2) < 0.15 * CAP_BPS
         holder.stop()

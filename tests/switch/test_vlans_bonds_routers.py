@@ -71,7 +71,7 @@ def assert_transfers_take_turns(lab, table):
         large = Transfer(lab, "h4", "h3", 10**8, client)
         inward = Transfer(lab, "h3", "h1", 10**8, client)
         small = Transfer(lab, "h2", "h3", 500_000, client)
-        wait_until(lambda: "meter:" in rule_of(large), "the large flow to wait in the lane")
+        wait_until(lambda: "meter:" in rule_of(large), "the large flow to be held")
         flows = lab.controller.status()["flows"]
         assert {(flow["src"], flow["dst"]) for flow in flows} == {
             ("ours:t4", "ours:bond0"),

@@ -39,6 +39,7 @@ class OverloadedError(UnscheduledError):
     def __init__(self) -> None:
         super().__init__(503, "it has no time for more flows")
 
+
 class LeftAloneError(UnscheduledError):
     """The switch cannot give turns to a requested flow."""
 

@@ -79,10 +79,8 @@ class Engine:
             case events.AllGranted(sender, flow_id, unsent):
                 if not (flow := self._reported.flow_of(senders[sender], flow_id)).is_metered:
                     self._flows.finish(flow, unsent, now)
-            case events.Requested():
-                self._requested.request(event, now)
-            case events.Withdrawn(request_id):
-                self._requested.cancel(request_id, now)
+            case events.Requested() | events.Withdrawn():
+                self._requested.hear(event, now)
             case events.SenderOpened(sender, client, marks):
                 self._reported.open(Sender(sender, client, marks))
             case events.SenderClosed(sender):

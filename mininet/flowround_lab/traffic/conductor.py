@@ -12,8 +12,8 @@ from contextlib import ExitStack
 from itertools import count
 from typing import Any
 
-from flowround_lab import containers
 from flowround.wire import time_left
+from flowround_lab import containers
 from flowround_lab.agents import AgentProcess
 from flowround_lab.network import Network
 from flowround_lab.programs import end, python_module

@@ -101,7 +101,8 @@ class MeteredFlows:
             progress.awake_at, progress.reading_from = now + WAKE_S, (now, progress.sent)
             with self._flows.changing([flow], now):
                 flow.is_watched = is_ending
-                flow.expected_size = None if left < -slack else flow.expected_size
+                if left < -slack:
+                    flow.size, flow.expected_size = progress.sent, None
         elif flow in self._allocator:
             self._measure(flow, progress, now)
         if flow.expected_size is None:

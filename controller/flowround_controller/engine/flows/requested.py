@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from flowround import wire
 from flowround_controller.engine.effects import LeftAloneError, Outcome, RefusedError
-from flowround_controller.engine.events import Requested
+from flowround_controller.engine.events import Requested, Withdrawn
 from flowround_controller.engine.flows.live import LiveFlows
 from flowround_controller.engine.flows.metered import MeteredFlows
 from flowround_controller.engine.flows.model import Flow, Placement
@@ -37,7 +37,13 @@ class RequestedFlows:
         self._queues: dict[Connection | None, deque[Request]] = {}
         self._per_client: Counter[str] = Counter()
 
-    def request(self, event: Requested, now: float) -> None:
+    def hear(self, event: Requested | Withdrawn, now: float) -> None:
+        if isinstance(event, Requested):
+            self._request(event, now)
+        else:
+            self._cancel(event.id, now)
+
+    def _request(self, event: Requested, now: float) -> None:
         """Raises `LeftAloneError` for a flow to which the switch cannot give turns."""
         asked, flows, limits = event.asked, self._flows, self._pipeline.fabric.limits
         if max(len(flows.by_key), len(self._by_id)) >= limits.flows:
@@ -62,7 +68,7 @@ class RequestedFlows:
             label=asked.label,
             group=asked.group,
             weight=asked.weight,
-            service=asked.service,
+            ports=(asked.src_port, asked.dst_port),
             protocol=asked.protocol,
             size=asked.size,
             expected_size=asked.size,
@@ -89,7 +95,7 @@ class RequestedFlows:
             self.end(flow, "cancelled", now)
             raise LeftAloneError("the switch has its limit of rules")
 
-    def cancel(self, request_id: str, now: float) -> None:
+    def _cancel(self, request_id: str, now: float) -> None:
         if (request := self._by_id.get(request_id)) is None:
             raise RefusedError(404, "there is no such request: it has ended, or was never made")
         if request.flow in self._metered.progress:
@@ -117,7 +123,7 @@ class RequestedFlows:
     def drop(self, connection: Connection | None, now: float) -> None:
         """Cancels every request for these addresses and ports."""
         while queue := self._queues.get(connection):
-            self.cancel(queue[-1].id, now)
+            self._cancel(queue[-1].id, now)
 
     def drop_all(self, now: float) -> None:
         for connection in list(self._queues):
