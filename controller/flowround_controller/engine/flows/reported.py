@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Hashable
 from contextlib import suppress
 
+from msgspec.structs import replace
+
 from flowround import wire
 from flowround_controller.engine.effects import Outcome, OverloadedError, RefusedError
 from flowround_controller.engine.flows.carried import Carried
@@ -25,6 +27,7 @@ from flowround_controller.engine.rounds.demand import Reading
 from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.engine.tuning import (
     GROWTH,
+    IDLE_S,
     MAX_PAIRS,
     RECOVERY_S,
     SAME_RATE_WITHIN,
@@ -57,6 +60,7 @@ class ReportedFlows:
         self._jobs, self._history = Jobs(flows), SizeHistory()
         self._carried = Carried()
         self._per_client: Counter[str] = Counter()
+        self._starved_until: dict[tuple[str, str], float] = {}
 
     def open(self, sender: Sender) -> None:
         self.senders[sender.number] = sender
@@ -161,6 +165,7 @@ class ReportedFlows:
         flow.id, flow.distance_s = asked.id, (asked.round_trip_s or 0.0) / 2
         flow.sent, flow.report = asked.delivered, Report(asked.delivered)
         self._services.apply(flow)
+        flow.starved = now < self._starved_until.get((flow.src_name, flow.dst_name), 0.0)
         self._set_size(flow, asked)
         sender.flows[asked.id] = flow
         if not sender.hello:
@@ -236,10 +241,25 @@ class ReportedFlows:
             allocator.update(flow, matters=False)
             return
         allocator.measure(flow, reading, now)
-        demand = flow.demand
-        if reading.congested and demand.share < SAME_RATE_WITHIN and demand.wasted_s > STARVED_S:
-            flow.starved, self.watch_closely_until = True, now + RECOVERY_S
+        if reading.congested and flow.demand.wasted_s > STARVED_S:
+            self._rescue(flow, now)
+
+    def _rescue(self, flow: Flow, now: float) -> None:
+        """Strict queues starve a lower class beside unmarked traffic, so the flow joins that. It
+        has lost its window by then, which the sender's next flows to that host are spared."""
+        sender, ends = flow.sender, (flow.src_name, flow.dst_name)
+        is_stuck = flow.demand.share < SAME_RATE_WITHIN
+        if is_stuck:
+            self.watch_closely_until = now + RECOVERY_S
+        if is_stuck and sender and flow.rank:
+            flow.starved = True
             self._flows.follow_size(flow, now)
+            terms = self._briefing.terms(flow.placement.full_rate, *ends)
+            self._flows.notices[sender.number].append(replace(terms, marks=()))
+        if flow.starved:
+            if len(self._starved_until) >= MAX_PAIRS:
+                self._starved_until.clear()
+            self._starved_until[ends] = now + IDLE_S
 
     def _finish(self, sender: Sender, flow: Flow, end: wire.Finish, now: float) -> None:
         """The record of a flow that is timed waits for its time."""
