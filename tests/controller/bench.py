@@ -157,6 +157,8 @@ class Bench:
         for notice in itertools.chain.from_iterable(effects.notices.values()):
             if isinstance(notice, wire.Terms | wire.Host):
                 self.terms.append(notice)
+            elif notice.id not in self.flows:
+                continue  # The test speaks for this flow itself.
             elif isinstance(notice, wire.Rate) and self.flows[notice.id].takes_bytes:
                 steps += self._bytes.take_rate(notice, self.now, self.engine.fabric.round_s)
             else:

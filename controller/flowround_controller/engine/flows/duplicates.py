@@ -39,6 +39,8 @@ class Duplicates:
         key = flow.placement.src, flow.placement.dst, told.protocol, told.src_port, told.dst_port
         declared = self._by_ends.pop(key, None) or Declared(flow.began_at)
         self._by_ends[key] = self._live[flow] = declared
+        # A small flow is told of after it has ended, and so after later ones.
+        declared.first_began_at = min(declared.first_began_at, flow.began_at)
         declared.live += 1
         declared.unseen_bytes += told.size
         if len(self._by_ends) > MAX_PAIRS:

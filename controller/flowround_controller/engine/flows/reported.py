@@ -9,7 +9,6 @@ from msgspec.structs import replace
 
 from flowround import wire
 from flowround_controller.engine.effects import Outcome, OverloadedError, RefusedError
-from flowround_controller.engine.flows.carried import Carried
 from flowround_controller.engine.flows.jobs import Jobs
 from flowround_controller.engine.flows.live import LiveFlows, holder_of
 from flowround_controller.engine.flows.metered import MeteredFlows
@@ -58,7 +57,6 @@ class ReportedFlows:
         self._pipeline, self._briefing = pipeline, briefing
         self._services = flows.services
         self._jobs, self._history = Jobs(flows), SizeHistory()
-        self._carried = Carried()
         self._per_client: Counter[str] = Counter()
         self._starved_until: dict[tuple[str, str], float] = {}
 
@@ -135,7 +133,6 @@ class ReportedFlows:
 
     def _greet(self, sender: Sender, hello: wire.Hello) -> None:
         host, sender.hello = self._briefing.host(hello), hello
-        self._carried.has_agents = True
         if host != sender.host:
             sender.host = host
             self._flows.notices[sender.number].append(host)
@@ -156,8 +153,6 @@ class ReportedFlows:
         flow = self._flow(sender, asked, connection, now)
         if not (asked.open_ended or self._allocator.has_time_for(flow)):
             raise OverloadedError
-        if sender.hello and self._carried.covers(flow, asked):
-            raise RefusedError(409, "the flow's own program has declared it")
         if connection is not None:
             self._make_way(flow, connection, now)
         if flow.known == "declared":
@@ -168,8 +163,6 @@ class ReportedFlows:
         flow.starved = now < self._starved_until.get((flow.src_name, flow.dst_name), 0.0)
         self._set_size(flow, asked)
         sender.flows[asked.id] = flow
-        if not sender.hello:
-            self._carried.claim(flow, asked)
         self._per_client[sender.client] += 1
         self._flows.begin(flow, now)
         self._note_sender(flow, now)
@@ -280,7 +273,6 @@ class ReportedFlows:
         sender = flow.sender
         assert sender is not None
         self._flows.end(flow, now, ended_at)
-        self._carried.end(flow, now)
         self._metered.progress.pop(flow, None)
         if self._pipeline.fabric.observe and flow.connection:
             # Its last bytes may outlast its rule.
@@ -308,10 +300,6 @@ class ReportedFlows:
             connection = connection_of(sent)
             flow = self._flow(sender, sent, connection, now)
             flow.holder = holder_of(flow, self._pipeline.fabric)
-            if not sender.hello:
-                self._carried.claim(flow, sent, flow.began_at + sent.took_s)
-            elif self._carried.covers(flow, sent):
-                return
             least_s = 0.0 if sent.timed else flow.size / flow.placement.full_rate
             self._services.note_short(flow)
             self._note_sender(flow, now)
