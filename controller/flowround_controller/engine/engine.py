@@ -111,7 +111,7 @@ class Engine:
             self._begin_round(now)
         for flow in allocator.allocate(now):
             flows.enforce(flow, now)
-        has_work = flows.rules.has_work or self._reported.sums or allocator.accounts.of_round
+        has_work = flows.rules.has_work or self._reported.has_work or allocator.accounts.of_round
         clock.running = bool(allocator.is_busy or has_work or self._hosts_moved)
         wake_at = min(clock.ends_at, allocator.due_at) if clock.running else math.inf
         wake_at = min(wake_at, self._joining.due_at)
@@ -268,7 +268,7 @@ class Engine:
             self._flows.services.review(now)
             self._allocator.review(now)
             self._flows.rules.review(now)
-            self._reported.record_sums(now)
+            self._reported.record_small_flows(now)
         self._allocator.begin_round()
 
     # Changes
@@ -376,7 +376,7 @@ class Engine:
     def _drop_flows(self, now: float) -> None:
         self._observed.expire(now, everything=True)
         self._requested.drop_all(now)
-        self._reported.record_sums(now, everything=True)
+        self._reported.record_small_flows(now, everything=True)
         for sender in self._reported.senders.values():
             self._reported.drop_flows(sender, now)
         self._flows.rules.remove_lingering()

@@ -1,14 +1,14 @@
 """Flows that a sender tells of: a program with the client, or the agent on its host."""
 
 import logging
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Hashable
 from contextlib import suppress
 
 from msgspec.structs import replace
 
 from flowround import wire
-from flowround_controller.engine.effects import Outcome, OverloadedError, RefusedError
+from flowround_controller.engine.effects import EndedFlow, Outcome, OverloadedError, RefusedError
 from flowround_controller.engine.flows.jobs import Jobs
 from flowround_controller.engine.flows.live import LiveFlows, holder_of
 from flowround_controller.engine.flows.metered import MeteredFlows
@@ -36,6 +36,9 @@ from flowround_scheduler.online.estimates import SizeHistory
 
 log = logging.getLogger(__name__)
 
+# A client gathers its small flows for a while before it tells of them.
+CLIENTS_LAG_S = 0.3
+
 
 class ReportedFlows:
     """Carries out what senders say. Until `watch_closely_until`, one of them may be overrunning."""
@@ -52,12 +55,14 @@ class ReportedFlows:
     ) -> None:
         self._metered, self._requested = metered, requested
         self.senders: dict[int, Sender] = {}
-        self.sums, self.watch_closely_until = Sums(), 0.0
+        self._sums, self.watch_closely_until = Sums(), 0.0
         self._flows, self._observed, self._allocator = flows, observed, allocator
         self._pipeline, self._briefing = pipeline, briefing
         self._services = flows.services
         self._jobs, self._history = Jobs(flows), SizeHistory()
         self._per_client: Counter[str] = Counter()
+        # Small flows that an agent has seen, until their programs could have told of them too.
+        self._unconfirmed: deque[tuple[float, Flow, EndedFlow]] = deque()
         self._starved_until: dict[tuple[str, str], float] = {}
 
     def open(self, sender: Sender) -> None:
@@ -92,7 +97,7 @@ class ReportedFlows:
                 self._declare(sender, message, now)
             case wire.Finish():
                 self._finish(sender, self.flow_of(sender, message.id), message, now)
-            case wire.Sent() if not self.sums.takes(sender, message, self._services.by_port, now):
+            case wire.Sent() if not self._sums.takes(sender, message, self._services.by_port, now):
                 self._record_small(sender, message, now)
             case wire.Grow():
                 self._grow(self.flow_of(sender, message.id), message, now)
@@ -108,9 +113,17 @@ class ReportedFlows:
             raise RefusedError(404, "this connection has no such flow")
         return flow
 
-    def record_sums(self, now: float, *, everything: bool = False) -> None:
-        for sender, total in self.sums.due(now, everything=everything):
+    @property
+    def has_work(self) -> bool:
+        return bool(self._sums or self._unconfirmed)
+
+    def record_small_flows(self, now: float, *, everything: bool = False) -> None:
+        for sender, total in self._sums.due(now, everything=everything):
             self._record_small(sender, total, now)
+        while self._unconfirmed and (everything or self._unconfirmed[0][0] <= now):
+            _, flow, record = self._unconfirmed.popleft()
+            if not self._flows.duplicates.take(flow, record.ended_at):
+                self._flows.record(record)
 
     def evict(self, flow: Flow, refusal: RefusedError, now: float) -> None:
         assert flow.sender is not None
@@ -306,8 +319,11 @@ class ReportedFlows:
             ended_at = flow.began_at + max(min(sent.took_s, sent.age_s), least_s)
             outcome: Outcome = "cancelled" if sent.cancelled else "finished"
             record = flow.record(outcome, ended_at, estimated=not (sent.timed or sent.cancelled))
-            if not self._flows.duplicates.take(flow, ended_at):
-                self._flows.record(record._replace(flows=sent.flows) if sent.flows > 1 else record)
+            record = record._replace(flows=sent.flows) if sent.flows > 1 else record
+            if sender.hello:
+                self._unconfirmed.append((now + CLIENTS_LAG_S, flow, record))
+            else:
+                self._flows.record(record)
             if connection and self._pipeline.fabric.observe:
                 self._observed.give_way(connection, flow.placement, now)
             elif not connection and flow.known == "declared":
