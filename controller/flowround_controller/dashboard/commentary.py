@@ -46,11 +46,11 @@ class Commentary:
         listeners, is_new = self._controller.on_decided, after is None
         after = self._written if after is None else min(after, self._written)
         self._asked_at, self._written_when_asked = time.monotonic(), self._written
-        if is_new or self._note not in listeners:
+        if has_lapsed := self._note not in listeners:
+            listeners.append(self._note)
+        if is_new or has_lapsed:
             self._matching = None
             self._note(())
-        if self._note not in listeners:
-            listeners.append(self._note)
         missed = self._written - after - len(self._lines)
         lines = [GAP] * (missed > 0) + list(islice(self._lines, max(0, -missed), None))
         return {"lines": lines, "next": self._written}
