@@ -66,7 +66,7 @@ def test_the_page_says_who_fills_a_port_who_waits_and_what_is_unscheduled(start_
 
 
 def test_following_tells_each_matching_and_the_rules_and_meters_that_it_changed(
-    start_lab, tmp_path
+    start_lab, tmp_path, flowround
 ):
     def told(words):
         wait_until(lambda: re.search(words, output.read_text()), words, 10)
@@ -90,6 +90,15 @@ def test_following_tells_each_matching_and_the_rules_and_meters_that_it_changed(
                 )
                 assert large.stops_whole()
             told("s1: delete the rule of flow 1")
+
+            for src in ("h1", "h2"):
+                request = ("request", src, "h3", "--size", "2MB")
+                assert flowround(*request).returncode == 0
+            assert flowround("status").stdout.count("awaits its traffic") == 2
+            for transfer in [Transfer(lab, src, "h3", 2_000_000) for src in ("h1", "h2")]:
+                assert transfer.arrives_whole()
+            told(r"to h3, waits, held by the switch\n(.*\n)*  s1: add a hold meter")
+            assert lab.controller.status()["scheduled_share"] > 0.85
         finally:
             follower.send_signal(signal.SIGINT)
             print(output.read_text())

@@ -30,7 +30,7 @@ def listing(
 
 def view_of(flow: Flow, allocator: Allocator, now: float) -> FlowView:
     conduct = "stalled" if flow.pace and not flow.demand.share else "good"
-    if not flow.is_scheduled:
+    if _state_of(flow) == "unscheduled":
         conduct = "watched"
     elif flow.holder == "switch" and flow.sender:
         conduct = "overrunning"

@@ -173,7 +173,8 @@ class Flow:
 
     @property
     def is_scheduled(self) -> bool:
-        return self.holder != "nobody"
+        """A flow that the switch has held is let go just before its end, and still counts."""
+        return self.holder != "nobody" or (self.is_watched and self.granted > 0)
 
     @property
     def path(self) -> int:
