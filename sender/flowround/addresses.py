@@ -1,13 +1,15 @@
-"""Addresses as people write them (HOST, HOST:PORT or [IPV6]:PORT), and listening on one.
-
-Every package may import this module, so it uses the standard library alone.
-"""
+"""Addresses as people write them (HOST, HOST:PORT or [IPV6]:PORT), and listening on one."""
 
 import ipaddress
 import os
 import re
 import socket
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
+
+from flowround.errors import InputError
+from flowround.printable import quoted
 
 MAX_PORT = 65_535
 MAX_HOST_LENGTH = 200
@@ -15,10 +17,6 @@ _NO_PORT = -1
 _HOST_AND_PORT = re.compile(
     r"(?:\[(?P<literal>[^\]]+)\]|(?P<name>[\w.-]*))(?::(?P<port>[0-9]{1,20}))?"
 )
-
-
-class AddressError(ValueError):
-    """A user's text is no address. The message is a sentence that says how to write one."""
 
 
 class Address(NamedTuple):
@@ -35,13 +33,13 @@ def parse_address(text: str, default_port: int, *, lowest_port: int = 1) -> Addr
     """Reads the address of something to connect to. The host is needed, and the port is not."""
     address = _split(text, _NO_PORT)
     if address is None or not address.host:
-        raise AddressError(
-            f"{_quoted(text)} is no address: write it like 10.0.0.2:9000 or [fd00::2]:9000"
+        raise InputError(
+            f"{quoted(text)} is no address: write it like 10.0.0.2:9000 or [fd00::2]:9000"
         )
     if address.port == _NO_PORT:
         return Address(address.host, default_port)
     if not lowest_port <= address.port <= MAX_PORT:
-        raise AddressError(f"the port of {_quoted(text)} must be from {lowest_port} to {MAX_PORT}")
+        raise InputError(f"the port of {quoted(text)} must be from {lowest_port} to {MAX_PORT}")
     return address
 
 
@@ -49,8 +47,8 @@ def parse_listen_address(text: str, default: Address) -> Address:
     """Reads where the controller listens. Either half may be left out, as in `:6653` or `6653`."""
     address = _split(f":{text}" if text.isdecimal() else text, default.port)
     if address is None or address.port > MAX_PORT or _is_mistyped_ipv4(address.host):
-        raise AddressError(
-            f"{_quoted(text)} is not HOST:PORT: write it like "
+        raise InputError(
+            f"{quoted(text)} is not HOST:PORT: write it like "
             f'"0.0.0.0:{default.port}" or "[::1]:{default.port}"'
         )
     return Address(address.host or default.host, address.port)
@@ -73,9 +71,22 @@ def is_loopback(host: str) -> bool:
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
-def peer_host(host: str) -> str:
-    """A peer's address as users know it: `10.0.0.1` where a socket on `[::]` says `::ffff:...`."""
-    return str(getattr(_ip_address(host), "ipv4_mapped", None) or host)
+def address_on_the_wire(host: str) -> str:
+    """Drops an IPv6 scope, and unwraps the IPv4 address that a dual-stack socket reports."""
+    if ":" not in host:
+        return host
+    address = ipaddress.IPv6Address(host.partition("%")[0])
+    return str(address.ipv4_mapped or address)
+
+
+def routes_to(address: Address) -> Iterator[tuple[str, str]]:
+    """Our IP address and the peer's, for each way to connect there. Nothing is sent."""
+    with suppress(socket.gaierror):
+        for family, kind, _, _, where in socket.getaddrinfo(*address, type=socket.SOCK_DGRAM):
+            with suppress(OSError), socket.socket(family, kind) as probe:
+                probe.connect(where)
+                here, there = probe.getsockname()[0], probe.getpeername()[0]
+                yield address_on_the_wire(here), address_on_the_wire(there)
 
 
 def listen_on(address: Address, backlog: int = 1024) -> socket.socket:
@@ -125,7 +136,3 @@ def _can_be_resolved(name: str) -> bool:
 
 def _is_mistyped_ipv4(host: str) -> bool:
     return bool(re.fullmatch(r"[0-9.]+", host)) and _ip_address(host) is None
-
-
-def _quoted(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -5,7 +5,8 @@ import sys
 import pytest
 
 from flowround import addresses
-from flowround.addresses import Address, AddressError
+from flowround.addresses import Address
+from flowround.errors import InputError
 
 
 @pytest.mark.parametrize(
@@ -19,7 +20,7 @@ def test_an_address_is_read_and_written(text, written):
 @pytest.mark.parametrize("text", ["", ":80", "h:0", "h:65536", "h:x", "[h]:1", "a..b", "http://h"])
 @pytest.mark.parametrize("default_port", [0, 7])
 def test_a_bad_address_is_refused(text, default_port):
-    with pytest.raises(AddressError):
+    with pytest.raises(InputError):
         addresses.parse_address(text, default_port)
 
 
@@ -33,7 +34,7 @@ def test_a_listener_may_leave_out_either_half(text, address):
 
 @pytest.mark.parametrize("text", ["300.1.1.1:80", "10.0.1", "65536", "[h]", "h:", "9" * 5000])
 def test_a_bad_listener_is_refused(text):
-    with pytest.raises(AddressError, match="not HOST:PORT"):
+    with pytest.raises(InputError, match="not HOST:PORT"):
         addresses.parse_listen_address(text, Address("h", 7))
 
 
@@ -51,7 +52,7 @@ def test_the_ipv6_wildcard_also_takes_ipv4():
     ):
         accepted, peer = listener.accept()
         accepted.close()
-    assert addresses.peer_host(peer[0]) == "127.0.0.1"
+    assert addresses.address_on_the_wire(peer[0]) == "127.0.0.1"
 
 
 def test_the_open_file_limit_rises_to_the_hard_limit_and_never_falls():

@@ -8,7 +8,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from flowround.addresses import host_of, is_loopback, peer_host
+from flowround.addresses import address_on_the_wire, host_of, is_loopback
 from flowround_controller.engine.effects import RefusedError
 from flowround_controller.fabric.model import Limits
 from flowround_controller.token_bucket import Throttle
@@ -20,7 +20,7 @@ MAX_CLIENTS = 4_096
 
 
 def client_of(scope: Scope) -> str:
-    return peer_host(scope["client"][0]) if scope.get("client") else ""
+    return address_on_the_wire(scope["client"][0]) if scope.get("client") else ""
 
 
 def answer(refusal: RefusedError) -> JSONResponse:

@@ -12,7 +12,6 @@ from typing import TypeVar
 
 import yaml
 
-from flowround.addresses import AddressError
 from flowround.units import parse_count
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import clean_label, error_at, quoted, read_text, suggestion
@@ -65,7 +64,7 @@ class Entry:
         text = self.text()
         try:
             return parse(text)
-        except (InputError, AddressError) as error:
+        except InputError as error:
             raise self.error(f"{self.key}: {error}") from None
 
     def count(self, least: int, most: int) -> int:

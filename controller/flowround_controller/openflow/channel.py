@@ -21,7 +21,7 @@ from os_ken.ofproto import ofproto_parser, ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from flowround.addresses import Address, peer_host
+from flowround.addresses import Address, address_on_the_wire
 from flowround_controller.engine.pipeline.difference import Change
 from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK
 from flowround_controller.openflow.encoding import encode, serialized
@@ -323,5 +323,5 @@ def our_packet_in(message: bytearray) -> tuple[int, int, bytes] | None:
 def address_of_peer(address: Any) -> str:
     """os-ken can also listen on a Unix socket, whose peers have no address."""
     if isinstance(address, tuple):
-        return str(Address(peer_host(address[0]), address[1]))
+        return str(Address(address_on_the_wire(address[0]), address[1]))
     return "a Unix socket"

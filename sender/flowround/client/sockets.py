@@ -1,7 +1,6 @@
 """What the client needs to know about, and set on, the socket that carries a flow."""
 
 import ctypes
-import ipaddress
 import socket
 import struct
 import sys
@@ -9,6 +8,7 @@ import threading
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from flowround.addresses import address_on_the_wire
 from flowround.client.gauge import Counters
 from flowround.connecting import keep_from_agent
 
@@ -49,14 +49,6 @@ def ends_of(sock: socket.socket) -> dict[str, Any]:
         "dst_port": remote[1],
         "protocol": "udp" if sock.type == socket.SOCK_DGRAM else "tcp",
     }
-
-
-def address_on_the_wire(text: str) -> str:
-    """Drops an IPv6 scope, and unwraps the IPv4 address that a dual-stack socket reports."""
-    if ":" not in text:
-        return text
-    address = ipaddress.IPv6Address(text.partition("%")[0])
-    return str(address.ipv4_mapped or address)
 
 
 class TcpInfo(NamedTuple):

@@ -18,14 +18,8 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from flowround.client.sockets import (
-    TCP_COUNTERS,
-    UNUSABLE,
-    TcpInfo,
-    address_on_the_wire,
-    tcp_info,
-    written_bytes,
-)
+from flowround.addresses import address_on_the_wire
+from flowround.client.sockets import TCP_COUNTERS, UNUSABLE, TcpInfo, tcp_info, written_bytes
 from flowround.wire import Declaration
 
 # A flow is looked at again after this share of its age, so its time is right to within half of it.

@@ -10,9 +10,8 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from functools import cache, partial
 
-from flowround.addresses import cause_of
+from flowround.addresses import address_on_the_wire, cause_of
 from flowround.client import AsyncClient, RefusedError
-from flowround.client.sockets import address_on_the_wire
 from flowround.connecting import connect
 from flowround.open_files import raise_open_file_limit
 from flowround.relay.connection import Connection, Settings, Shared

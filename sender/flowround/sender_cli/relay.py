@@ -1,16 +1,14 @@
 """`flowround relay`: schedules the HTTP of a server or a client that cannot be changed."""
 
 import re
-import socket
 import sys
-from contextlib import suppress
 from enum import Enum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from flowround.addresses import Address, is_loopback
+from flowround.addresses import Address, is_loopback, routes_to
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli import transfer_options as options
 
@@ -124,13 +122,9 @@ def leads_back(server: Address, bound: Address) -> bool:
     """Whether each client would make the relay connect to itself, without end."""
     if server.port != bound.port:
         return False
-    with suppress(OSError):
-        for family, kind, _, _, where in socket.getaddrinfo(*server, type=socket.SOCK_DGRAM):
-            with suppress(OSError), socket.socket(family, kind) as probe:
-                probe.connect(where)  # This picks a route, and sends nothing.
-                here, there = probe.getsockname()[0], probe.getpeername()[0]
-                wildcards = ("::", "0.0.0.0") if family == socket.AF_INET else ("::",)
-                is_local = here == there or is_loopback(there)
-                if there == bound.host or (is_local and bound.host in wildcards):
-                    return True
+    for here, there in routes_to(server):
+        wildcards = ("::",) if ":" in there else ("::", "0.0.0.0")
+        is_local = here == there or is_loopback(there)
+        if there == bound.host or (is_local and bound.host in wildcards):
+            return True
     return False

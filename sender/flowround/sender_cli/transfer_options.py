@@ -5,12 +5,13 @@ import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from flowround.addresses import Address, AddressError, cause_of, listen_on, parse_address
+from flowround.addresses import Address, cause_of, listen_on, parse_address
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli.output import warn
 from flowround.units import parse_option
@@ -63,10 +64,8 @@ TimeoutOption = Annotated[
 
 def read_address(option: str, text: str, default_port: int, *, lowest_port: int = 1) -> Address:
     """Reads an option's HOST:PORT, and names the option if it is wrong."""
-    try:
-        return parse_address(text, default_port, lowest_port=lowest_port)
-    except AddressError as error:
-        raise InputError(f"{option}: {error}") from None
+    parse = partial(parse_address, default_port=default_port, lowest_port=lowest_port)
+    return parse_option(option, text, parse)
 
 
 def listen_at(address: Address, backlog: int) -> socket.socket:

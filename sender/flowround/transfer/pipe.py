@@ -9,8 +9,8 @@ import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
+from flowround.addresses import Address, routes_to
 from flowround.client import Client, Flow, RefusedError
-from flowround.client.sockets import address_on_the_wire
 from flowround.wire import MAX_FLOW_BYTES, time_left
 
 log = logging.getLogger("flowround.transfer")
@@ -38,18 +38,8 @@ def find_route(host: str, port: int | None, src: str | None) -> Route:
 
     A name that this machine does not know may be one from the fabric file, so it is passed on.
     """
-    try:
-        choices = socket.getaddrinfo(host, port or ANY_PORT, type=socket.SOCK_DGRAM)
-    except socket.gaierror:
-        choices = []
-    for family, kind, _, _, address in choices:
-        try:
-            with socket.socket(family, kind) as probe:
-                probe.connect(address)  # This picks a route, and sends nothing.
-                here = address_on_the_wire(probe.getsockname()[0])
-        except OSError:
-            continue
-        return Route(src or here, address_on_the_wire(str(address[0])), port)
+    for here, there in routes_to(Address(host, port or ANY_PORT)):
+        return Route(src or here, there, port)
     return Route(src or socket.gethostname(), host, port)
 
 

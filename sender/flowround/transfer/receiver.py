@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
-from flowround.addresses import cause_of, peer_host
+from flowround.addresses import address_on_the_wire, cause_of
 from flowround.open_files import raise_open_file_limit
 from flowround.printable import printable
 from flowround.transfer import protocol
@@ -245,7 +245,7 @@ class Receiver:
     def _converse(self, sock: socket.socket, host: str) -> None:
         try:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            Conversation(sock, peer_host(host), self._settings).run()
+            Conversation(sock, address_on_the_wire(host), self._settings).run()
         finally:
             self._release(sock)
 

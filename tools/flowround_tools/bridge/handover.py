@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from flowround.addresses import Address, AddressError, cause_of, parse_address
+from flowround.addresses import Address, cause_of, parse_address
 from flowround_controller.fabric.load import load_fabric
 from flowround_scheduler.errors import FlowroundError, InputError
 from flowround_tools.bridge.contents import (
@@ -87,7 +87,7 @@ class Target(NamedTuple):
         try:
             host, port = parse_address(rest, OPENFLOW_PORT)
             choices = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-        except AddressError as error:
+        except InputError as error:
             raise InputError(f"{error}, with ssl: in front for TLS") from None
         except OSError as error:
             raise InputError(f"cannot find the host of {text!r}: {cause_of(error)}") from None

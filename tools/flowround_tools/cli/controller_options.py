@@ -1,12 +1,12 @@
 """The fabric, and the overrides of its file, that `run`, `probe`, `lab` and `demo` share."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from flowround.addresses import Address, AddressError, parse_listen_address
-from flowround_scheduler.errors import InputError
+from flowround.addresses import Address, parse_listen_address
 from flowround_tools.cli.instance_options import parse_option
 
 if TYPE_CHECKING:
@@ -40,8 +40,6 @@ def read_round(text: str | None) -> float | None:
 def listening_at(listener: "Listener", flag: str, address: str | None) -> "Listener":
     if address is None:
         return listener
-    try:
-        host, port = parse_listen_address(address, Address(listener.host, listener.port))
-    except AddressError as error:
-        raise InputError(f"{flag}: {error}") from None
+    default = Address(listener.host, listener.port)
+    host, port = parse_option(flag, address, partial(parse_listen_address, default=default))
     return replace(listener, host=host, port=port)
