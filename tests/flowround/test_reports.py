@@ -10,9 +10,9 @@ from flowround_lab.layout import lay_out
 from flowround_lab.traffic.outcomes import Outcome
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.workloads import Flow
-from flowround_tools.cli.demo import save_page
 from flowround_tools.cli.results import check_destinations
 from flowround_tools.reports.demo_plots import demo_figure
+from flowround_tools.reports.html_demo import write_demo_page
 
 MARKUP = "<script>alert(1)</script>$x^$"
 
@@ -70,7 +70,7 @@ def test_the_demo_reports_both_runs_and_the_flows_that_failed(tmp_path):
             status=status,
         ),
     }
-    save_page(tmp_path / "demo.html", lay_out(load_fabric("small")), runs, "two flows")
+    write_demo_page(tmp_path / "demo.html", "two flows", lay_out(load_fabric("small")), runs)
     page = Page(tmp_path / "demo.html")
     assert ["Flows completed", "1 of 2", "2 of 2", ""] in page.rows
     assert ["1 kB to 10 kB", "1", "40.0 ms", "10.0 ms", "0.25"] in page.rows

@@ -9,7 +9,7 @@ import httpx
 import pytest
 import trustme
 
-from flowround.sender_cli.remote import ask_each, failure_of
+from flowround.sender_cli.remote import ask_each
 from flowround_scheduler.errors import FlowroundError, InputError
 from tests.loopback import FABRIC, LoopbackController
 
@@ -55,9 +55,7 @@ def environment(monkeypatch, controller, closed_address):
 
 
 def ask(address=None):
-    _, errors = ask_each(address, None, "GET", "/v1/status", expecting="switches")
-    if errors:
-        raise failure_of(errors)
+    ask_each(address, None, "GET", "/v1/status", expecting="switches")
 
 
 def test_status_shows_switches_ports_and_flows_with_labels_as_text(flowround, controller):

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
 
-from flowround.sender_cli.transfer_options import parse_deadline, read_token
+from flowround.sender_cli.options import parse_deadline, read_token
 from flowround.transfer import protocol
 from flowround.transfer.protocol import Kind, Offer
 from flowround.transfer.reading import Reading, UnreadableError

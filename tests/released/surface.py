@@ -19,7 +19,7 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from enum import EnumMeta
 from importlib import import_module
 from pathlib import Path
-from typing import get_args, get_type_hints
+from typing import Literal, get_args, get_origin, get_type_hints
 
 import httpx
 
@@ -110,7 +110,8 @@ def commands():
             flag = "" if parameter in arguments else f" {parameter.opts[0]}"
             kinds = (hints.get(parameter.name), *get_args(hints.get(parameter.name)))
             choices = [choice for kind in kinds if isinstance(kind, EnumMeta) for choice in kind]
-            yield from (f"{name}{flag} {choice.value}" for choice in choices)
+            words = [w for kind in kinds if get_origin(kind) is Literal for w in get_args(kind)]
+            yield from (f"{name}{flag} {word}" for word in (*words, *(c.value for c in choices)))
     from flowround_scheduler.online import policy_names
 
     yield from (f"simulate --policy {name}" for name in policy_names())

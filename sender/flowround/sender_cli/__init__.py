@@ -16,7 +16,7 @@ from typing import Annotated
 
 import typer
 
-from flowround.errors import FlowroundError, InputError
+from flowround.errors import FlowroundError, InputError, RefusedError
 from flowround.sender_cli.help import HELP_WIDTH, Command, CommandGroup
 from flowround.sender_cli.output import fail
 
@@ -93,5 +93,7 @@ def main() -> None:
         build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="flowround")
     except InputError as error:
         fail(str(error), status=2)
+    except RefusedError as refusal:
+        fail(f"{refusal} (--token-file also gives the token)", status=1)
     except (FlowroundError, OSError) as error:
         fail(str(error), status=1)

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from flowround.errors import FlowroundError, InputError
-from flowround.sender_cli import transfer_options as options
+from flowround.sender_cli import options
 from flowround.shaping import without_network_control
 from flowround.units import parse_option, parse_rate, parse_size
 
@@ -61,7 +61,6 @@ def agent(
     from flowround import event_loop, wire
     from flowround.agent import cgroups, host
     from flowround.agent.service import Settings, serve
-    from flowround.stream import stream_uri
 
     if priority is not None and (controller or not subnet):
         raise InputError("--priority takes the controller's place: give --subnet, not --controller")
@@ -70,12 +69,7 @@ def agent(
     memory_bytes = host.default_memory_bytes()
     if memory is not None:
         memory_bytes = min(parse_option("--memory", memory, parse_size), wire.MAX_FLOW_BYTES)
-    try:
-        for url in wire.find_controllers(controller):
-            stream_uri(url)
-    except ValueError as error:
-        source = "--controller" if controller else "FLOWROUND_CONTROLLER"
-        raise InputError(f"{source}: {error}") from None
+    options.read_controllers(controller)
     settings = Settings(
         controller=controller,
         token=options.read_token(token_file) if priority is None else None,

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from flowround.errors import FlowroundError, InputError
-from flowround.sender_cli import transfer_options as options
+from flowround.sender_cli import options
 from flowround.sender_cli.output import fail, warn
 
 # What a shell's status is for a command that it cannot find, or cannot run.
@@ -32,8 +32,6 @@ def exec(
 
     if group is None and deadline is None and weight is None:
         raise InputError("say what the job is: give --group, --deadline or --weight")
-    options.check_group(group)
-    options.check_weight(weight)
     if not command[0]:
         raise InputError("the command's name is empty")
     job = Job(group, options.parse_deadline(deadline), weight)

@@ -5,9 +5,10 @@ from typing import Annotated
 import typer
 
 from flowround.errors import FlowroundError, InputError
-from flowround.sender_cli import transfer_options as options
+from flowround.sender_cli import options
 from flowround.sender_cli.output import warn
-from flowround.units import parse_option
+from flowround.units import format_size, parse_option, parse_size
+from flowround.wire import MAX_FLOW_BYTES
 
 STDIN, STDOUT = 0, 1
 
@@ -46,14 +47,13 @@ def pipe(
         source = options.read_address("--from", source, 0).host
     size_bytes = expected_size(size)
     deadline_s = options.parse_deadline(deadline)
-    options.check_group(group)
-    options.check_weight(weight)
-    client = options.make_client(Client, controller, token_file)
+    options.read_controllers(controller)
+    client = Client(controller, token=options.read_token(token_file))
     route = find_route(address.host, address.port or None, source)
     copier = Pipe(client, route, STDIN, STDOUT, group, weight)
     options.show_warnings()
     try:
-        with options.explaining_refusal(), client:
+        with client:
             took_s = copier.copy(size_bytes, deadline_s)
     except BrokenPipeError:
         raise FlowroundError(
@@ -72,8 +72,6 @@ def pipe(
 def expected_size(text: str | None) -> int:
     """The size to declare: that of `--size`, or else what is left of the file on standard input."""
     from flowround.transfer.pipe import size_of_file
-    from flowround.units import format_size, parse_size
-    from flowround.wire import MAX_FLOW_BYTES
 
     size_bytes = size_of_file(STDIN) if text is None else parse_option("--size", text, parse_size)
     if size_bytes is None:

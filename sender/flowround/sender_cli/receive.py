@@ -12,8 +12,9 @@ import typer
 from flowround.addresses import Address, is_loopback
 from flowround.errors import InputError
 from flowround.printable import printable
-from flowround.sender_cli import transfer_options as options
+from flowround.sender_cli import options
 from flowround.sender_cli.output import JsonFlag, print_json, warn
+from flowround.units import format_size
 
 if TYPE_CHECKING:
     from flowround.transfer.receiver import Receipt
@@ -23,10 +24,7 @@ def receive(
     folder: Annotated[Path, typer.Argument(help="Where to store files. It is made if need be.")],
     listen: Annotated[
         str,
-        typer.Option(
-            metavar="HOST:PORT",
-            help="Where senders connect. Port 0 picks a free port.",
-        ),
+        typer.Option(metavar="HOST:PORT", help="Where senders connect. Port 0 picks a free port."),
     ] = "127.0.0.1:8654",
     token_file: Annotated[
         Path | None,
@@ -77,7 +75,6 @@ def receive(
     inbox = Inbox(folder, overwrite=overwrite, sync=sync)
     receiver = Receiver(listener, Settings(inbox, Security(token, tls), timeout_s, tally.note))
     options.show_warnings()
-    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         print(f"Receiving into {folder} on {bound}", file=sys.stderr)
@@ -95,8 +92,6 @@ class Tally:
         self._lock = threading.Lock()
 
     def note(self, receipt: "Receipt") -> None:
-        from flowround.units import format_size
-
         offer, host, failure = receipt.offer, receipt.host, receipt.failure
         name = printable(offer.name[:4096])
         # Files go on arriving even if nobody reads these lines any more.

@@ -2,28 +2,18 @@
 
 import re
 import sys
-from enum import Enum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from flowround.addresses import Address, is_loopback, routes_to
 from flowround.errors import FlowroundError, InputError
-from flowround.sender_cli import transfer_options as options
+from flowround.sender_cli import options
 
 HTTP_PORT = 80
 BACKLOG = 4096
 HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
-
-
-class Bodies(str, Enum):
-    """The choices of `--declare`."""
-
-    AUTO = "auto"
-    RESPONSES = "responses"
-    UPLOADS = "uploads"
-    BOTH = "both"
 
 
 def relay(
@@ -55,9 +45,9 @@ def relay(
         ),
     ] = False,
     declare: Annotated[
-        Bodies,
+        Literal["auto", "responses", "uploads", "both"],
         typer.Option(help="Which bodies cross the fabric. With auto, those that leave this host."),
-    ] = Bodies.AUTO,
+    ] = "auto",
     group_header: Annotated[
         str, typer.Option(metavar="NAME", help="The request header that names a flow's group.")
     ] = "Flowround-Group",
@@ -101,8 +91,9 @@ def relay(
         raise InputError("--tls-key needs its certificate: add --tls-cert")
     certificate = Certificate(tls_cert, tls_key) if tls_cert else None
     headers, limits = (group_header, weight_header), (idle_s, max_connections)
-    settings = Settings(server, declare.value, *headers, *limits, certificate, proxy_protocol)
-    client = options.make_client(AsyncClient, controller, token_file)
+    settings = Settings(server, declare, *headers, *limits, certificate, proxy_protocol)
+    options.read_controllers(controller)
+    client = AsyncClient(controller, token=options.read_token(token_file))
     listener = options.listen_at(address, BACKLOG)
     bound = Address(*listener.getsockname()[:2])
     if leads_back(server, bound):

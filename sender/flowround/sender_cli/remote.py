@@ -4,16 +4,18 @@ import json
 import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from http.client import HTTPConnection, HTTPException, HTTPSConnection, InvalidURL
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from ssl import SSLCertVerificationError
+from typing import Any
 
+from flowround import trust
 from flowround.addresses import Address
 from flowround.errors import FlowroundError, InputError
 from flowround.printable import printable
-from flowround.sender_cli.transfer_options import read_token
-
-if TYPE_CHECKING:
-    from http.client import HTTPConnection
+from flowround.sender_cli.options import read_controllers, read_token
+from flowround.stream import stream_uri
+from flowround.wire import STREAM_PATH
 
 TIMEOUT_S = 15.0
 
@@ -32,18 +34,12 @@ def ask_each(
 ) -> tuple[dict[str, Answer], dict[str, FlowroundError]]:
     """Makes one request of every controller, and returns the answers and errors by address.
 
-    `controllers` are URLs, separated by commas.
+    `controllers` are URLs, separated by commas. It raises if none of them answers.
     """
-    from flowround.wire import find_controllers
-
-    source = "--controller" if controllers else "FLOWROUND_CONTROLLER"
-    urls = find_controllers(controllers)
+    urls = read_controllers(controllers)
     timeout_s = TIMEOUT_S if len(urls) == 1 else timeout_among_several_s
     token = read_token(token_file)
-    try:
-        remotes = {r.address: r for r in (Remote(url, token, timeout_s) for url in urls)}
-    except ValueError as error:
-        raise InputError(f"{source}: {error}") from None
+    remotes = {r.address: r for r in (Remote(url, token, timeout_s) for url in urls)}
     answers, errors = {}, {}
     with ThreadPoolExecutor(len(remotes)) as threads:
         asked = [
@@ -55,6 +51,8 @@ def ask_each(
                 answers[address] = outcome.result()
             except FlowroundError as error:
                 errors[address] = error
+    if not answers:
+        raise failure_of(errors)
     return answers, errors
 
 
@@ -72,9 +70,6 @@ class Remote:
     """
 
     def __init__(self, url: str, token: str | None, timeout_s: float) -> None:
-        from flowround.stream import stream_uri
-        from flowround.wire import STREAM_PATH
-
         uri = stream_uri(url, token)
         self._secure, self._timeout_s = uri.secure, timeout_s
         self._place = str(Address(uri.host, uri.port))
@@ -112,9 +107,6 @@ class Remote:
         )
 
     def _exchange(self, method: str, path: str, body: bytes | None) -> tuple[int, bytes]:
-        from http.client import HTTPException, InvalidURL
-        from ssl import SSLCertVerificationError
-
         headers = {"Authorization": f"Bearer {self._token}"} if self._token else {}
         try:
             with closing(self._connection()) as connection:
@@ -140,11 +132,7 @@ class Remote:
                 "give its API's address with --controller (https:// if it has TLS)"
             ) from None
 
-    def _connection(self) -> "HTTPConnection":
-        from http.client import HTTPConnection, HTTPSConnection
-
-        from flowround import trust
-
+    def _connection(self) -> HTTPConnection:
         if not self._secure:
             return HTTPConnection(self._place, timeout=self._timeout_s)
         try:

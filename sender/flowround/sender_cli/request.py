@@ -1,30 +1,20 @@
 """`flowround request`"""
 
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
+import msgspec
 import typer
 
+from flowround import wire
 from flowround.errors import FlowroundError, InputError
 from flowround.printable import printable
-from flowround.sender_cli import FULL_PACKAGE, INSTALL_ALL
+from flowround.sender_cli import FULL_PACKAGE, INSTALL_ALL, options
 from flowround.sender_cli.output import JsonFlag, print_json
-from flowround.sender_cli.transfer_options import (
-    ControllerOption,
-    DeadlineOption,
-    GroupOption,
-    TokenFileOption,
-    WeightOption,
-    check_group,
-    check_weight,
-    parse_deadline,
-)
 from flowround.units import format_size, parse_option, parse_size
-
-if TYPE_CHECKING:
-    from flowround.wire import Request
 
 Host = Annotated[
     str | None, typer.Argument(help="An IP address, or a host's name in the fabric file.")
@@ -43,30 +33,28 @@ def request(
     src_port: Port = None,
     dst_port: Port = None,
     udp: Annotated[bool, typer.Option("--udp", help="The flow is UDP, and not TCP.")] = False,
-    deadline: DeadlineOption = None,
-    group: GroupOption = None,
-    weight: WeightOption = None,
+    deadline: options.DeadlineOption = None,
+    group: options.GroupOption = None,
+    weight: options.WeightOption = None,
     flows: Annotated[
         Path | None,
         typer.Option(
             metavar="FILE", help="Request each flow of a flow file. Its clock starts now."
         ),
     ] = None,
-    controller: ControllerOption = None,
-    token_file: TokenFileOption = None,
+    controller: options.ControllerOption = None,
+    token_file: options.TokenFileOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Have the switch give turns to a flow whose sender knows nothing of flowround."""
-    from flowround import wire
-
-    check_group(group)
-    check_weight(weight)
     shared: dict[str, Any] = {
         "src_port": src_port,
         "dst_port": dst_port,
         "protocol": "udp" if udp else "tcp",
+        "deadline_s": options.parse_deadline(deadline),
+        "group": group,
+        "weight": weight,
     }
-    shared |= {"deadline_s": parse_deadline(deadline), "group": group, "weight": weight}
     if flows and not (src or size):
         each_flow = read_file(flows)
     elif src and dst and size and not flows:
@@ -98,28 +86,25 @@ def read_file(path: Path) -> list[dict[str, Any]]:
 
 
 def make(
-    requests: "list[Request]", controllers: str | None, token_file: Path | None
+    requests: list[wire.Request], controllers: str | None, token_file: Path | None
 ) -> list[dict[str, Any]]:
     """Makes all of the requests, or none. Of several controllers, the active one answers."""
-    from contextlib import ExitStack
+    from flowround.sender_cli.remote import ask_each
 
-    import msgspec
-
-    from flowround.sender_cli.remote import ask_each, failure_of
+    def withdraw(controller: str, number: object) -> None:
+        with suppress(FlowroundError):  # The error that led here is the one to tell of.
+            ask_each(controller, token_file, "DELETE", f"/v1/requests/{number}", expecting="")
 
     answers = []
     with ExitStack() as undo:
         for each in requests:
             body = msgspec.json.encode(each)
-            answered, errors = ask_each(
+            answered, _ = ask_each(
                 controllers, token_file, "POST", "/v1/requests", expecting="scheduled", body=body
             )
-            if not answered:
-                raise failure_of(errors)
             controllers, answer = next(iter(answered.items()))
             if answer["scheduled"]:
-                path = f"/v1/requests/{answer['id']}"
-                undo.callback(ask_each, controllers, token_file, "DELETE", path, expecting="")
+                undo.callback(withdraw, controllers, answer["id"])
             answers.append(
                 answer | {key: getattr(each, key) for key in ("label", "src", "dst", "size")}
             )

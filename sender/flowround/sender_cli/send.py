@@ -4,27 +4,20 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from enum import Enum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from flowround.printable import printable
-from flowround.sender_cli import transfer_options as options
+from flowround.sender_cli import options
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
+from flowround.units import format_duration, format_size
 
 if TYPE_CHECKING:
     from flowround.transfer.sender import Outcome
 
 LINES_SHOWN = 20
-
-
-class Check(str, Enum):
-    """The choices of `--check`."""
-
-    XXH3 = "xxh3"
-    SHA256 = "sha256"
 
 
 def send(
@@ -55,7 +48,7 @@ def send(
         ),
     ] = None,
     check: Annotated[
-        Check | None,
+        Literal["xxh3", "sha256"] | None,
         typer.Option(help="The one checksum to compute. Default: xxh3, and for --json sha256 too."),
     ] = None,
     parallel: Annotated[
@@ -80,19 +73,18 @@ def send(
 
     address = options.read_address("--to", to, DEFAULT_PORT)
     deadline_s = options.parse_deadline(deadline)
-    options.check_group(group)
-    options.check_weight(weight)
     token = options.read_receiver_token(receiver_token_file) or options.read_token(token_file)
     authority = ca_file or os.environ.get("FLOWROUND_CA_FILE") or None
     security = Security(token, sender_tls(authority) if tls or ca_file else None)
     timeout_s = options.parse_timeout(timeout)
-    destination = Destination(address, timeout_s, security, (check or Check.XXH3).value)
+    destination = Destination(address, timeout_s, security, check or "xxh3")
     settings = Settings(destination, parallel, deadline_s, group, as_json and check is None, weight)
-    client = options.make_client(AsyncClient, controller, token_file)
+    options.read_controllers(controller)
+    client = AsyncClient(controller, token=options.read_token(token_file))
     selection = select(files, follow_links=follow_links)
     options.show_warnings()
     sizes = [source.offer.size for source in selection.sources]
-    with options.explaining_refusal(), progress_bar(sizes) as advance:
+    with progress_bar(sizes) as advance:
         outcomes = asyncio.run(FileSender(client, settings, advance).send(selection.sources))
 
     arrived = [each for each in outcomes if each.error is None and not each.offer.is_folder]
@@ -125,9 +117,6 @@ def describe(outcome: "Outcome", deadline_s: float | None) -> dict[str, Any]:
 
 def show(flows: list[dict[str, Any]]) -> None:
     """Prints a line for each file if they are few, and the totals."""
-    from flowround.units import format_duration, format_size
-
-    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     there = sum(flow["already_there"] for flow in flows)
     flows = [flow for flow in flows if not flow["already_there"]]
     for flow in flows if len(flows) <= LINES_SHOWN else ():

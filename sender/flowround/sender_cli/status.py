@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import urlencode
@@ -11,10 +12,9 @@ import typer
 
 from flowround.errors import InputError
 from flowround.printable import printable
+from flowround.sender_cli.options import ControllerOption, TokenFileOption
 from flowround.sender_cli.output import JsonFlag, print_json, warn
-from flowround.sender_cli.remote import ask_each, failure_of
 from flowround.sender_cli.table import Table, print_table
-from flowround.sender_cli.transfer_options import ControllerOption, TokenFileOption
 from flowround.units import format_duration, format_rate, format_size
 
 SHOWN_FLOWS = 20
@@ -43,6 +43,8 @@ def status(
     as_json: JsonFlag = False,
 ) -> None:
     """Show a controller's switches, ports and flows. Of several, show the active one."""
+    from flowround.sender_cli.remote import ask_each
+
     if follow and (as_json or port):
         raise InputError("--follow prints every round, in words: leave out --json and --port")
     answers, errors = ask_each(
@@ -53,8 +55,6 @@ def status(
         expecting="flow_states",
         timeout_among_several_s=TIMEOUT_AMONG_SEVERAL_S,
     )
-    if not answers:
-        raise failure_of(errors)
     for error in errors.values():
         warn(str(error))
     roles = {address: answer["role"] for address, answer in answers.items()}
@@ -80,12 +80,12 @@ def status(
 
 
 def print_rounds(controller: str, token_file: Path | None) -> None:
+    from flowround.sender_cli.remote import ask_each
+
     print("\nFollowing the rounds. Ctrl-C ends it.")
     path = "/v1/rounds"
     while True:
-        answers, errors = ask_each(controller, token_file, "GET", path, expecting="lines")
-        if errors:
-            raise failure_of(errors)
+        answers, _ = ask_each(controller, token_file, "GET", path, expecting="lines")
         [answer] = answers.values()
         print("".join(f"{printable(line)}\n" for line in answer["lines"]), end="", flush=True)
         path = f"/v1/rounds?after={answer['next']}"
@@ -93,8 +93,6 @@ def print_rounds(controller: str, token_file: Path | None) -> None:
 
 
 def overview(now: dict[str, Any]) -> Iterator[str]:
-    from datetime import timedelta
-
     solver, ended, share = now["solver"], now["ended_flows"], now["scheduled_share"]
     yield (
         f"Up {timedelta(seconds=int(now['uptime_s']))}. Policy {now['policy']}, in rounds of "

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from flowround.errors import InputError
 from flowround.printable import printable
+from flowround.sender_cli.options import parse_time
 from flowround.sender_cli.output import JsonFlag, print_json, warn
-from flowround.sender_cli.transfer_options import parse_time
 
 if TYPE_CHECKING:
     from flowround_tools.bridge.handover import Outcome
@@ -63,7 +64,6 @@ def attach(
     keeper in the background mends the bridge whenever something resets it.
     """
     from flowround_controller.fabric.load import find_fabric
-    from flowround_scheduler.errors import InputError
     from flowround_tools.bridge import handover, keeper
 
     if str(queues) == "-":

@@ -11,6 +11,7 @@ import typer
 
 from flowround.sender_cli.output import JsonFlag, console, print_json, warn
 from flowround.sender_cli.table import Table, print_table
+from flowround.units import format_duration, format_rate
 from flowround_tools.cli.controller_options import FabricArgument
 from flowround_tools.cli.results import check_destinations
 
@@ -118,8 +119,6 @@ def _port_rows(switch: "Switch", between_addresses: str) -> Iterator[tuple[str, 
 
 
 def _rates(capacity: "Capacity") -> tuple[str, str]:
-    from flowround.units import format_rate
-
     return (
         "about " * capacity.ingress_guessed + format_rate(capacity.ingress_bps),
         "about " * capacity.egress_guessed + format_rate(capacity.egress_bps),
@@ -167,8 +166,6 @@ def _counted(count: int, one: str, several: str = "") -> str:
 
 
 def _settings(fabric: "Fabric") -> Iterator[str]:
-    from flowround.units import format_duration
-
     yield (
         f"Rounds last {format_duration(fabric.round_s)}, with the policy {fabric.policy} "
         f"and the objective {fabric.objective}."
@@ -196,8 +193,6 @@ def _settings(fabric: "Fabric") -> Iterator[str]:
 
 
 def _service(service: "Service") -> str:
-    from flowround.units import format_rate
-
     ranges = ("-".join(map(str, dict.fromkeys(ends))) for ends in service.ports)
     chosen = [*(f"port {each}" for each in ranges), *service.units, *service.cgroups]
     terms = [

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from flowround.addresses import Address, parse_listen_address
-from flowround_tools.cli.instance_options import parse_option
+from flowround.units import parse_option, parse_round
 
 if TYPE_CHECKING:
     from flowround_controller.fabric.model import Listener
@@ -22,6 +22,13 @@ RoundOption = Annotated[
     str | None,
     typer.Option("--round", metavar="TIME", help="The round length, instead of the fabric's."),
 ]
+ObjectiveOption = Annotated[
+    Literal["average", "max", "group"] | None,
+    typer.Option(help="What the policy keeps low, instead of the fabric's objective."),
+]
+ObserveFlag = Annotated[
+    bool, typer.Option("--observe", help="Also schedule the flows of unmodified programs.")
+]
 PipelineOption = Annotated[
     Literal["auto", "multi-table", "one-table", "grants"] | None,
     typer.Option(help="How the switch's tables are used, instead of the fabric's pipeline."),
@@ -32,8 +39,6 @@ OpenFlowOption = Annotated[
 
 
 def read_round(text: str | None) -> float | None:
-    from flowround.units import parse_round
-
     return None if text is None else parse_option("--round", text, parse_round)
 
 

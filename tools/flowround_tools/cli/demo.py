@@ -1,6 +1,7 @@
 """`flowround demo`"""
 
 import signal
+import sys
 from dataclasses import replace
 from enum import Enum
 from functools import partial
@@ -12,13 +13,9 @@ import typer
 from flowround.errors import InputError
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.sender_cli.table import print_table
-from flowround_tools.cli.controller_options import (
-    PipelineOption,
-    PolicyOption,
-    RoundOption,
-    read_round,
-)
-from flowround_tools.cli.instance_options import ColumnsOption, load_flows, parse_option
+from flowround.units import parse_duration, parse_option
+from flowround_tools.cli import controller_options as options
+from flowround_tools.cli.instance_options import ColumnsOption, load_flows
 from flowround_tools.cli.lab import DatapathOption, QueuesFlag, enter_lab
 from flowround_tools.cli.results import ReportOption, check_destinations
 
@@ -30,13 +27,6 @@ if TYPE_CHECKING:
 USUAL_FABRIC, FAST_FABRIC, RESTORES_FABRIC = "rack", "gigabit", "storage"
 # The switch takes a few tenths of a second to pass a turn on, so its flows must last longer.
 REQUESTED_SHARD_S = 1.0
-
-
-class Mode(str, Enum):
-    declared = "declared"
-    observed = "observed"
-    agent = "agent"
-    requested = "requested"
 
 
 class Baseline(str, Enum):
@@ -68,12 +58,12 @@ def demo(
     ] = "websearch",
     columns: ColumnsOption = None,
     mode: Annotated[
-        Mode,
+        Literal["declared", "observed", "agent", "requested"],
         typer.Option(
             help="Senders use the client, or are plain programs: observed by the switch, "
             "requested and held by its meters, or under the agent, which needs root."
         ),
-    ] = Mode.declared,
+    ] = "declared",
     undeclared: Annotated[
         float,
         typer.Option(metavar="SHARE", help="This share of the flows stays plain TCP, such as 0.5."),
@@ -107,13 +97,10 @@ def demo(
         bool, typer.Option("--open-connections", help="Connect before the run, not for each flow.")
     ] = False,
     queues: QueuesFlag = False,
-    policy: PolicyOption = None,
-    objective: Annotated[
-        Literal["average", "max", "group"] | None,
-        typer.Option(help="What the policy keeps low, instead of the fabric's objective."),
-    ] = None,
-    round_length: RoundOption = None,
-    pipeline: PipelineOption = None,
+    policy: options.PolicyOption = None,
+    objective: options.ObjectiveOption = None,
+    round_length: options.RoundOption = None,
+    pipeline: options.PipelineOption = None,
     datapath: DatapathOption = None,
     picture: Annotated[
         Path, typer.Option(metavar="FILE", help="Where to save the picture: .png, .svg or .pdf.")
@@ -122,8 +109,8 @@ def demo(
     as_json: JsonFlag = False,
 ) -> None:
     """Send the same flows over an emulated network with plain TCP, then with flowround."""
-    if undeclared and mode is not Mode.declared:
-        raise InputError(f"--undeclared is for --mode declared: no {mode.value} flow is declared")
+    if undeclared and mode != "declared":
+        raise InputError(f"--undeclared is for --mode declared: no {mode} flow is declared")
     if not 0 <= undeclared < 1:
         raise InputError(f"--undeclared is {undeclared:g}: give a share from 0 to under 1")
     if workload == "restores":
@@ -139,9 +126,9 @@ def demo(
     from flowround_lab.requirements import choose_datapath
 
     scheduled = Setup(
-        mode.value,
+        mode,
         policy=policy,
-        round_s=read_round(round_length),
+        round_s=options.read_round(round_length),
         queues=queues,
         objective=objective,
         pipeline=pipeline,
@@ -153,15 +140,15 @@ def demo(
     chosen_datapath = choose_datapath()
     fabric = fabric or (fastest_fabric() if fastest else USUAL_FABRIC)
     layout = lay_out(load_lab_fabric(fabric))
-    if mode in (Mode.observed, Mode.requested) and not layout.bridges:
+    if mode in ("observed", "requested") and not layout.bridges:
         raise InputError(
-            f"{fabric} has no OpenFlow switch for {mode.value} flows: use --mode declared or agent"
+            f"{fabric} has no OpenFlow switch for {mode} flows: use --mode declared or agent"
         )
     flows = choose_flows(layout, workload, columns, load, duration, seed, mode)
     policy = policy or layout.fabric.policy
     title = (
         f"{len(flows):,} {'flow' if len(flows) == 1 else 'flows'} of {Path(workload).name} on "
-        f"{Path(fabric).name}, {mode.value}, policy {policy}"
+        f"{Path(fabric).name}, {mode}, policy {policy}"
         + (f", objective {objective}" if objective else "")
         + (f", {undeclared:.0%} undeclared" if undeclared else "")
         + (", open connections" if open_connections else "")
@@ -178,12 +165,15 @@ def demo(
         )
         for name, setup in setups.items()
     }
+
+    from flowround_tools.reports import demo_plots, demo_summary, html_demo, saving
+
     if as_json:
         print_json(
             {
                 "fabric": fabric,
                 "workload": workload,
-                "mode": mode.value,
+                "mode": mode,
                 "undeclared": undeclared,
                 "seed": seed,
                 "policy": policy,
@@ -195,11 +185,16 @@ def demo(
             }
         )
     else:
-        print_comparison(runs)
-    save_picture(picture, layout, runs, title)
+        print_table(demo_summary.comparison(runs))
+        print("", *demo_summary.footnotes(runs), sep="\n")
+    saving.save_figure(demo_plots.demo_figure(layout, runs, title), picture)
+    print(f"The picture is in {picture}", file=sys.stderr)
     if page is not None:
-        save_page(page, layout, runs, title)
-    report_trouble(runs)
+        html_demo.write_demo_page(page, title, layout, runs)
+        print(f"The report is in {page}", file=sys.stderr)
+    for doubt in demo_summary.doubts(runs):
+        warn(doubt)
+    require_completed(runs)
 
 
 def interrupt_once(*_: object) -> None:
@@ -227,15 +222,14 @@ def choose_flows(
     load: float | None,
     duration: str | None,
     seed: int,
-    mode: Mode,
+    mode: str,
 ) -> "list[Flow]":
-    from flowround.units import parse_duration
     from flowround_lab.traffic.workloads import WORKLOADS, make_flows
 
     pace = {} if load is None else {"load": load}
     if duration is not None:
         pace["duration_s"] = parse_option("--duration", duration, parse_duration)
-    shard_s = REQUESTED_SHARD_S if mode is Mode.requested else None
+    shard_s = REQUESTED_SHARD_S if mode == "requested" else None
     read = partial(load_flows, columns=columns)
     flows = make_flows(layout, workload, seed=seed, shard_s=shard_s, read=read, **pace)
     if pace and workload not in WORKLOADS:
@@ -264,33 +258,7 @@ def play(name: str, fabric: str, flows: "list[Flow]", setup: "Setup") -> "Run":
         )
 
 
-def print_comparison(runs: "dict[str, Run]") -> None:
-    from flowround_tools.reports.demo_summary import comparison, footnotes
-
-    print_table(comparison(runs))
-    print("", *footnotes(runs), sep="\n")
-
-
-def save_picture(path: Path, layout: "Layout", runs: "dict[str, Run]", title: str) -> None:
-    from flowround_tools.reports.demo_plots import demo_figure
-    from flowround_tools.reports.saving import save_figure
-
-    save_figure(demo_figure(layout, runs, title), path)
-    console(stderr=True).print(f"The picture is in {path}", soft_wrap=True)
-
-
-def save_page(path: Path, layout: "Layout", runs: "dict[str, Run]", title: str) -> None:
-    from flowround_tools.reports.html_demo import write_demo_page
-
-    write_demo_page(path, title, layout, runs)
-    console(stderr=True).print(f"The report is in {path}", soft_wrap=True)
-
-
-def report_trouble(runs: "dict[str, Run]") -> None:
-    from flowround_tools.reports.demo_summary import doubts
-
-    for doubt in doubts(runs):
-        warn(doubt)
+def require_completed(runs: "dict[str, Run]") -> None:
     for name, run in runs.items():
         if failed := [outcome for outcome in run.outcomes if outcome.failure]:
             fail(

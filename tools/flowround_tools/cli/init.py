@@ -8,8 +8,8 @@ import typer
 
 from flowround.printable import printable
 from flowround.sender_cli.output import JsonFlag, print_json, warn
+from flowround.units import parse_option, parse_rate
 from flowround_tools.cli.attach import BridgeArgument
-from flowround_tools.cli.instance_options import parse_option
 
 
 def init(
@@ -45,7 +45,6 @@ def init(
     ] = None,
 ) -> None:
     """Describe a bridge in a fabric file, and warn of what would change or not work."""
-    from flowround.units import parse_rate
     from flowround_tools.bridge.describing import describe, parse_uplink
     from flowround_tools.bridge.joining import joined, replace_file
 

@@ -6,13 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from flowround.sender_cli.output import console
-from flowround_tools.cli.controller_options import (
-    FabricArgument,
-    PipelineOption,
-    PolicyOption,
-    RoundOption,
-    read_round,
-)
+from flowround_tools.cli import controller_options as options
 
 GREETING = """\
 The controller is running, with {hosts} hosts: {names}
@@ -46,14 +40,12 @@ def enter_lab(datapath: str | None) -> None:
 
 
 def lab(
-    fabric: FabricArgument = "rack",
-    observe: Annotated[
-        bool, typer.Option("--observe", help="Also schedule the flows of unmodified programs.")
-    ] = False,
+    fabric: options.FabricArgument = "rack",
+    observe: options.ObserveFlag = False,
     queues: QueuesFlag = False,
-    policy: PolicyOption = None,
-    round_length: RoundOption = None,
-    pipeline: PipelineOption = None,
+    policy: options.PolicyOption = None,
+    round_length: options.RoundOption = None,
+    pipeline: options.PipelineOption = None,
     datapath: DatapathOption = None,
     port: Annotated[
         int,
@@ -86,7 +78,7 @@ def lab(
         queues=queues,
         pipeline=pipeline,
         policy=policy,
-        round_s=read_round(round_length),
+        round_s=options.read_round(round_length),
     )
     publish_host_names(layout)
     with open_lab(fabric, flags=flags) as running:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowround.printable import printable
+from flowround.sender_cli.options import parse_time
 from flowround.sender_cli.output import JsonFlag, console, print_json, warn
 from flowround.sender_cli.table import Table, print_table
-from flowround.sender_cli.transfer_options import parse_time
 from flowround_tools.cli.controller_options import FabricArgument, OpenFlowOption, listening_at
 
 if TYPE_CHECKING:

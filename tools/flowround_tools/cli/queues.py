@@ -1,11 +1,13 @@
 """`flowround queues`"""
 
+from dataclasses import replace
 from typing import Annotated
 
 import typer
 
+from flowround.errors import InputError
+from flowround.units import parse_option
 from flowround_tools.cli.controller_options import FabricArgument
-from flowround_tools.cli.instance_options import parse_option
 
 
 def queues(
@@ -26,12 +28,9 @@ def queues(
     ] = None,
 ) -> None:
     """Print the tc or ovs-vsctl commands that give a fabric's ports their priority queues."""
-    from dataclasses import replace
-
     from flowround_controller.fabric.load import load_fabric
     from flowround_controller.fabric.settings import parse_dscp_classes
     from flowround_lab.queue_scripts import host_script, switch_script
-    from flowround_scheduler.errors import InputError
 
     if switch is not None and host is not None:
         raise InputError("a script is for one machine: give --switch or --host, not both")

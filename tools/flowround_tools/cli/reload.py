@@ -1,9 +1,8 @@
 """`flowround reload`"""
 
 from flowround.printable import printable
+from flowround.sender_cli.options import ControllerOption, TokenFileOption
 from flowround.sender_cli.output import JsonFlag, print_json, warn
-from flowround.sender_cli.remote import ask_each, failure_of
-from flowround.sender_cli.transfer_options import ControllerOption, TokenFileOption
 
 
 def reload(
@@ -12,6 +11,8 @@ def reload(
     as_json: JsonFlag = False,
 ) -> None:
     """Make running controllers read their fabric files again. A bad file changes nothing."""
+    from flowround.sender_cli.remote import ask_each, failure_of
+
     answers, errors = ask_each(controller, token_file, "POST", "/v1/reload", expecting="changed")
     for address, outcome in answers.items():
         where = f" {address}" if len(answers) + len(errors) > 1 else ""

@@ -3,20 +3,13 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
+from flowround.units import parse_option
 from flowround_scheduler.errors import InputError
-from flowround_tools.cli.controller_options import (
-    OpenFlowOption,
-    PipelineOption,
-    PolicyOption,
-    RoundOption,
-    listening_at,
-    read_round,
-)
-from flowround_tools.cli.instance_options import parse_option
+from flowround_tools.cli import controller_options as options
 
 
 def run(
@@ -27,15 +20,13 @@ def run(
             help="A fabric file, or the name of a shipped one. With none, agents add hosts.",
         ),
     ] = None,
-    openflow: OpenFlowOption = None,
+    openflow: options.OpenFlowOption = None,
     api: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Where the API and dashboard listen.")
     ] = None,
-    policy: PolicyOption = None,
-    round_length: RoundOption = None,
-    observe: Annotated[
-        bool, typer.Option("--observe", help="Also schedule the flows of unmodified programs.")
-    ] = False,
+    policy: options.PolicyOption = None,
+    round_length: options.RoundOption = None,
+    observe: options.ObserveFlag = False,
     watch_only: Annotated[
         bool, typer.Option("--watch-only", help="Measure, and change nothing: `mode: watch`.")
     ] = False,
@@ -45,15 +36,12 @@ def run(
             metavar="PERIOD", help="Schedule and watch in random periods this long: `mode: trial`."
         ),
     ] = None,
-    objective: Annotated[
-        Literal["average", "max", "group"] | None,
-        typer.Option(help="What the policy keeps low, instead of the fabric's objective."),
-    ] = None,
+    objective: options.ObjectiveOption = None,
     priority: Annotated[
         str | None,
         typer.Option(metavar="DSCP,...", help="The ports' priority classes, most urgent first."),
     ] = None,
-    pipeline: PipelineOption = None,
+    pipeline: options.PipelineOption = None,
     no_tls: Annotated[
         bool, typer.Option("--no-tls", help="Pass over the file's TLS settings, as in a lab.")
     ] = False,
@@ -117,14 +105,14 @@ def run(
         found = load_fabric(path) if path else Fabric((EMPTY_SWITCH,), openflow=no_switch)
         if islands := find_islands(found):
             logging.getLogger("flowround_controller.fabric").warning(describe_islands(islands))
-        switches_at = listening_at(found.openflow, "--openflow", openflow)
-        api_at = listening_at(found.api, "--api", api)
+        switches_at = options.listening_at(found.openflow, "--openflow", openflow)
+        api_at = options.listening_at(found.api, "--api", api)
         found = replace(
             found,
             as_written=found,
             openflow=replace(switches_at, tls=None) if no_tls else switches_at,
             api=replace(api_at, tls=None) if no_tls else api_at,
-            round_s=read_round(round_length) or found.round_s,
+            round_s=options.read_round(round_length) or found.round_s,
             policy=policy or found.policy,
             objective=objective or found.objective,
             priority=classes or found.priority,

@@ -1,25 +1,38 @@
-"""The options and the messages that `send`, `receive`, `pipe` and `relay` share."""
+"""The options that several commands share, and how their values are read."""
 
 import logging
 import os
 import socket
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import Annotated
 
 import typer
 
 from flowround.addresses import Address, cause_of, listen_on, parse_address
 from flowround.errors import FlowroundError, InputError
-from flowround.sender_cli.output import warn
-from flowround.units import parse_option
+from flowround.units import format_duration, parse_duration, parse_option
+from flowround.wire import (
+    MAX_DEADLINE_S,
+    MAX_LABEL_LENGTH,
+    MAX_WEIGHT,
+    MIN_WEIGHT,
+    find_controllers,
+    find_token,
+)
 
-if TYPE_CHECKING:
-    from flowround.client import AsyncClient, Client
 
-AnyClient = TypeVar("AnyClient", "AsyncClient", "Client")
+def check_group(group: str | None) -> str | None:
+    if group is not None and not (0 < len(group) <= MAX_LABEL_LENGTH and group.isprintable()):
+        raise InputError(f"--group must be a name of 1 to {MAX_LABEL_LENGTH} printable characters")
+    return group
+
+
+def check_weight(weight: float | None) -> float | None:
+    if weight is not None and not MIN_WEIGHT <= weight <= MAX_WEIGHT:
+        raise InputError(f"--weight is {weight:g}: give {MIN_WEIGHT} to {MAX_WEIGHT}")
+    return weight
+
 
 ControllerOption = Annotated[
     str | None,
@@ -46,12 +59,18 @@ DeadlineOption = Annotated[
 GroupOption = Annotated[
     str | None,
     typer.Option(
-        metavar="NAME", help="The job that this is part of. A job ends with its last flow."
+        metavar="NAME",
+        callback=check_group,
+        help="The job that this is part of. A job ends with its last flow.",
     ),
 ]
 WeightOption = Annotated[
     float | None,
-    typer.Option(metavar="N", help="How much its time counts beside a flow of weight 1."),
+    typer.Option(
+        metavar="N",
+        callback=check_weight,
+        help="How much its time counts beside a flow of weight 1.",
+    ),
 ]
 TimeoutOption = Annotated[
     str,
@@ -79,25 +98,8 @@ def listen_at(address: Address, backlog: int) -> socket.socket:
         ) from None
 
 
-def check_group(group: str | None) -> None:
-    from flowround.wire import MAX_LABEL_LENGTH
-
-    if group is not None and not (0 < len(group) <= MAX_LABEL_LENGTH and group.isprintable()):
-        raise InputError(f"--group must be a name of 1 to {MAX_LABEL_LENGTH} printable characters")
-
-
-def check_weight(weight: float | None) -> None:
-    from flowround.wire import MAX_WEIGHT, MIN_WEIGHT
-
-    if weight is not None and not MIN_WEIGHT <= weight <= MAX_WEIGHT:
-        raise InputError(f"--weight is {weight:g}: give {MIN_WEIGHT} to {MAX_WEIGHT}")
-
-
 def parse_time(option: str, text: str, *, least_s: float) -> float:
     """Reads an option's duration in seconds, from `least_s` to a year."""
-    from flowround.units import format_duration, parse_duration
-    from flowround.wire import MAX_DEADLINE_S
-
     seconds = parse_option(option, text, parse_duration)
     if not least_s <= seconds <= MAX_DEADLINE_S:
         raise InputError(f"{option} is {text}: give from {format_duration(least_s)} to a year")
@@ -116,8 +118,6 @@ def parse_timeout(text: str) -> float:
 
 def read_token(token_file: Path | None) -> str | None:
     """The controller's token, from the file or the environment. None if neither has one."""
-    from flowround.wire import find_token
-
     try:
         token = find_token(token_file)
         usable = token is not None or token_file is None
@@ -145,36 +145,24 @@ def read_receiver_token(token_file: Path | None) -> str | None:
     return os.environ.get("FLOWROUND_RECEIVER_TOKEN", "").strip() or None
 
 
-def make_client(
-    kind: type[AnyClient], controller: str | None, token_file: Path | None
-) -> AnyClient:
-    """A client for the controller that the options name. It is not yet connected."""
-    token = read_token(token_file)
+def read_controllers(controller: str | None) -> list[str]:
+    """The URLs in `--controller`, or else in the environment. A wrong one is refused."""
+    from flowround.stream import stream_uri
+
     try:
-        return kind(controller, token=token)
+        urls = find_controllers(controller)
+        for url in urls:
+            stream_uri(url)
     except ValueError as error:
         source = "--controller" if controller else "FLOWROUND_CONTROLLER"
         raise InputError(f"{source}: {error}") from None
-
-
-@contextmanager
-def explaining_refusal() -> Iterator[None]:
-    """Turns the controller's refusal of the token into the command's error."""
-    from flowround.client import RefusedError
-
-    try:
-        yield
-    except RefusedError as refusal:
-        raise FlowroundError(f"{refusal} (--token-file also gives the token)") from None
-
-
-class WarningPrinter(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        warn(record.getMessage())
+    return urls
 
 
 def show_warnings() -> None:
     """Prints the library's logged warnings as the command's own."""
-    logging.getLogger("flowround").addHandler(WarningPrinter(logging.WARNING))
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    logging.getLogger("flowround").addHandler(handler)
     # asyncio remarks on writes to a lost connection, which the commands report themselves.
     logging.getLogger("asyncio").setLevel(logging.ERROR)
