@@ -303,7 +303,8 @@ class Rate(Struct, frozen=True, tag="rate"):
     """The flow may send so many bytes a second, marked with `dscp`. Its first rate accepts it.
 
     The sender should say that it has finished `lead_s` sooner, for the next flow's sender is that
-    far away. A `free` flow is only watched, and its socket is left as it is.
+    far away. A `free` flow is only watched, and its socket is left as it is. An agent is also told
+    the flow's `full_rate`, which is what it could send alone, so that it never bursts above that.
     """
 
     id: int
@@ -311,6 +312,7 @@ class Rate(Struct, frozen=True, tag="rate"):
     dscp: int | None = None
     lead_s: float = 0.0
     free: bool = False
+    full_rate: int = 0
 
 
 class Terms(Struct, frozen=True, tag="terms"):

@@ -45,6 +45,19 @@ def test_a_flow_is_held_paced_and_let_go_and_loses_no_packet(start_puppet, start
     assert declared.label.startswith(("python", "pytest"))
 
 
+def test_a_flow_into_a_slower_port_never_bursts_at_the_speed_of_its_own(
+    start_puppet, start_agent, peer
+):
+    start_agent(controller=(puppet := start_puppet(rate=100 * FULL_RATE)))
+    sock, port = connect()
+    with sock:
+        flow_id = held_flow(puppet, peer, sock, port)
+        for rate in (FULL_RATE, FULL_RATE // 10):
+            puppet.say(wire.Rate(flow_id, rate, full_rate=FULL_RATE))
+            peer.wait_for(port, peer.received[port] + 200_000)
+            assert pacing_of(sock) <= FULL_RATE
+
+
 def test_any_socket_is_held_and_starts_at_once_when_its_turn_comes(start_puppet, start_agent, peer):
     run("ip", "address", "add", "fd00::1/64", "dev", "lo", "nodad")
     run("ip", "route", "add", "local", "fd00::2", "dev", "lo")

@@ -12,7 +12,7 @@ from flowround.client.gauge import Counters, Gauge
 
 MS = 1_000_000
 # These are as in gate.bpf.c.
-LEAST_IDLE_NS, MOST_IDLE_NS, ANSWER_NS, THIN_FRACTION = 20 * MS, 200 * MS, 20 * MS, 4
+LEAST_IDLE_NS, MOST_IDLE_NS, ANSWER_NS = 20 * MS, 200 * MS, 20 * MS
 # A program may still be writing this long after its last write.
 WRITING_NS = 2 * MS
 # A flow's end is reported no sooner, so that the controller first hears what others know of it: the
@@ -154,8 +154,10 @@ class Flows:
     def set_all_free(self) -> None:
         """The controller has gone. The flows are declared anew to the next."""
         for known in self.declared.values():
-            if flow := self._program.read(known.key):
-                self._give(known, FREE, flow)
+            self._program.give(known.key, FREE)
+            # Finding them all would take longer than their keep-alives do.
+            if self._program.has_found(known.key) and (flow := self._program.read(known.key)):
+                self._wake(known.key, FREE, flow)
         self.declared, self._by_id = {}, {}
 
     def _declare(self, key: bytes, before: Declared | None, flow: Reading, now_ns: int) -> None:
@@ -193,9 +195,11 @@ class Flows:
             self.look_again.add(known.key)
         if known.notice is None:
             if not is_young:
-                self._give(known, Order(self._program.shared.port_rate), flow)
+                port_rate = self._program.shared.port_rate
+                self._give(known, Order(port_rate, port_rate), flow)
         elif known.order:
             self._wake(known.key, known.order, flow)
+            self._find_ahead(known.key, known.order, flow)
 
     def _progress(self, known: Declared, flow: Reading, now_ns: int) -> wire.Progress | None:
         if known.notice is None or not known.gauge.is_watching:
@@ -228,8 +232,8 @@ class Flows:
                 self.look_again.add(known.key)
             return False
         self._finish(known, flow)
-        if order.rate < self._program.shared.port_rate and not order.is_free:
-            self._give(known, Order(self._program.shared.port_rate, 0, order.dscp), flow)
+        if order.rate < order.full_rate:
+            self._give(known, order._replace(rate=order.full_rate), flow)
         return True
 
     def _finish(self, known: Declared, flow: Reading) -> None:
@@ -274,7 +278,8 @@ class Flows:
         ahead_s = wire.FINISH_AHEAD_S + self.round_trip_s / 2 + notice.lead_s
         rate = notice.rate * (PACING_ALLOWANCE if notice.rate > LOSSY_PACING_RATE else 1)
         dscp = NO_DSCP if notice.dscp is None else notice.dscp
-        return Order(int(rate), int(notice.rate * ahead_s), dscp)
+        full_rate = notice.full_rate or self._program.shared.port_rate
+        return Order(int(rate), full_rate, int(notice.rate * ahead_s), dscp)
 
     def _give(self, known: Declared, order: Order, flow: Reading) -> None:
         known.order = order
@@ -282,17 +287,20 @@ class Flows:
         self._wake(known.key, order, flow)
 
     def _wake(self, key: bytes, order: Order, flow: Reading) -> None:
-        """Every review repeats this, which is how a flow on a thin rate gets to send its share."""
-        program, now = self._program, time.monotonic()
-        is_thin = order.rate * THIN_FRACTION < program.shared.port_rate
-        if not program.has_found(key) and is_thin:
-            # Until it has been found, its keep-alive wakes it.
-            if now >= self._may_find_at and (flow.was_refused or not order.is_free):
-                program.wake(key, flow.namespace)
-                spent_s = time.monotonic() - now
-                self._may_find_at = max(self._may_find_at, now - 1) + spent_s / FINDING_SHARE
-        elif flow.was_refused and (order.rate or order.is_free):
-            program.wake(key, flow.namespace)
+        """Every review repeats this, which is how a flow on a thin rate gets to send its share.
+
+        Until such a flow has been found, its keep-alive wakes it.
+        """
+        is_worth_it = self._program.has_found(key) or not order.is_thin
+        if flow.was_refused and (order.rate or order.is_free) and is_worth_it:
+            self._program.wake(key, flow.namespace)
+
+    def _find_ahead(self, key: bytes, order: Order, flow: Reading) -> None:
+        now = time.monotonic()
+        if order.is_thin and not self._program.has_found(key) and now >= self._may_find_at:
+            self._program.wake(key, flow.namespace)
+            spent_s = time.monotonic() - now
+            self._may_find_at = max(self._may_find_at, now - 1) + spent_s / FINDING_SHARE
 
 
 def _counters(flow: Reading) -> Counters:

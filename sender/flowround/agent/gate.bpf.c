@@ -46,7 +46,7 @@ const char source_hash[] SEC(".rodata") = SOURCE_HASH;
 // TCP offers one segment every 0.2 s while it can send nothing else. That is the keep-alive.
 #define KEEP_ALIVE_NS (150 * MS)
 // A paced socket cannot be woken before its next packet is due. So a rate under this fraction of
-// the port's is paced at the fraction, and a token bucket of BUCKET_MS holds it to its rate.
+// the full one is paced at the fraction, and a token bucket of BUCKET_MS holds it to its rate.
 #define THIN_FRACTION 4
 #define BUCKET_MS 250
 // A flow that has stood still this long sends in the first class until it moves.
@@ -152,7 +152,7 @@ struct flow {
 };
 
 struct order {
-	__u64 rate;
+	__u64 rate, full_rate;
 	__u64 finish_bytes; // The agent is told when no more than this is unsent.
 	__u8 dscp;
 	bool is_free;
@@ -391,7 +391,7 @@ INLINE void measure_drain(struct view *view, struct flow *flow, struct socket_st
 	struct tcp_sock *tcp = view->tcp;
 	__u32 window_end = tcp->snd_una + tcp->snd_wnd;
 	__s32 offered = window_end - state->window_end;
-	bool is_held = view->order && view->order->rate < view->agent->port_rate / 2;
+	bool is_held = view->order && view->order->rate < view->order->full_rate / 2;
 
 	if (state->window_end && offered > 0)
 		state->offered_bytes += offered;
@@ -416,7 +416,8 @@ INLINE void follow(struct view *view)
 	__u32 tcp_state = view->handle->state;
 	// A FIN takes a sequence number, but is no byte of the flow.
 	bool closed = tcp_state != BPF_TCP_ESTABLISHED && tcp_state != BPF_TCP_CLOSE_WAIT;
-	__u32 end_seq = view->tcp->write_seq - closed, written;
+	__u32 end_seq = view->tcp->write_seq - closed;
+	__s32 written;
 	struct socket_state *state;
 	struct flow *flow;
 
@@ -441,7 +442,7 @@ INLINE void follow(struct view *view)
 	if (!(flow = view->flow) || !(state = view->state))
 		return;
 	view->order = flow->large_ns ? bpf_map_lookup_elem(&orders, &state->flow_id) : NULL;
-	if ((written = end_seq - (__u32)(flow->first_seq + flow->size))) {
+	if ((written = end_seq - (__u32)(flow->first_seq + flow->size)) > 0) {
 		if (flow->sent >= flow->size)
 			state->calm_ns = view->now;
 		flow->size += written;
@@ -449,7 +450,7 @@ INLINE void follow(struct view *view)
 		flow->was_blocked = state->told_of_end = false;
 	}
 	flow->sent = flow->size - MAX((__s32)(end_seq - view->tcp->snd_nxt), 0);
-	if (written)
+	if (written > 0)
 		flow->unsent_at_write = flow->size - flow->sent;
 	if (!closed && SOCK(view)->sk_socket->flags & SOCK_NOSPACE_BIT)
 		flow->was_blocked = true;
@@ -590,11 +591,14 @@ int flowround_gate(struct __sk_buff *packet)
 		return PASS;
 	view.state = bpf_sk_storage_get(&sockets, view.handle, 0, 0);
 	view.now = bpf_ktime_get_ns();
+	if (header.flags & RST_FLAG) {
+		if (view.state && (flow = bpf_map_lookup_elem(&flows, &view.state->flow_id)))
+			flow->ending = OVER;
+		return PASS;
+	}
 	follow(&view);
 	if (!(flow = view.flow) || !(state = view.state))
 		return PASS;
-	if (header.flags & RST_FLAG)
-		flow->ending = OVER;
 	// A retransmission has an earlier sequence number, and always passes.
 	if (bytes && bpf_ntohl(header.seq) == view.tcp->snd_nxt) {
 		if (flow->large_ns && is_scheduled(&view) && view.agent->holds &&
@@ -677,21 +681,22 @@ int flowround_try(struct bpf_iter__tcp *each)
 // 0 for no pacing.
 INLINE __u64 wanted_pacing(struct view *view, struct socket_state *state)
 {
-	__u64 port_rate = view->agent->port_rate;
 	struct order *order = view->order;
+	__u64 thin_rate;
 
 	if (!is_scheduled(view) || !view->agent->holds || !view->flow->large_ns ||
 	    view->flow->acked >= view->flow->size)
 		return 0;
 	if (!order)
-		return port_rate;
+		return view->agent->port_rate;
+	thin_rate = order->full_rate / THIN_FRACTION;
 	// Pacing keeps data out of most acknowledgements of a flow that also receives.
 	if (view->now - state->leaked_ns < BUFFER_NS && state->tokens <= 0)
-		return MAX(order->rate, port_rate / THIN_FRACTION / 2);
-	if (order->rate >= port_rate / THIN_FRACTION)
+		return MAX(order->rate, thin_rate / 2);
+	if (order->rate >= thin_rate)
 		return order->rate;
 	// TCP takes up a higher rate only with an acknowledgement, so a flow must have it before it stops.
-	return state->tokens > 0 ? port_rate / THIN_FRACTION : port_rate;
+	return state->tokens > 0 ? thin_rate : order->full_rate;
 }
 
 INLINE void pace(struct bpf_sock_ops *ops, struct view *view, struct socket_state *state)

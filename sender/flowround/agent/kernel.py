@@ -22,7 +22,7 @@ from flowround.errors import FlowroundError
 OBJECT_FILE = Path(__file__).with_name("gate.bpf.o")
 # Nothing is held, and every socket is given back, this long after the agent was last alive.
 LEASE_S = 1.5
-MAX_CLASSES = 8
+MAX_CLASSES, THIN_FRACTION = 8, 4
 NO_DSCP = 0xFF
 JOB_BYTES = 1024
 IPV4_PREFIX = bytes(10) + b"\xff\xff"
@@ -30,7 +30,7 @@ IPV4_PREFIX = bytes(10) + b"\xff\xff"
 KEY_BYTES = 8
 ENDS = struct.Struct("=16s16sHH")
 FLOW = struct.Struct(f"=11Q4xII{ENDS.size}s16sB7?")
-ORDER = struct.Struct("=QQB?6x")
+ORDER = struct.Struct("=QQQB?6x")
 MEMBERSHIP = struct.Struct(f"=Q{ENDS.size}sI")
 JOB = struct.Struct(f"=Q{JOB_BYTES}s")
 
@@ -123,9 +123,15 @@ class Order(NamedTuple):
     """
 
     rate: int = 0
+    full_rate: int = 0
     finish_bytes: int = 0
     dscp: int = NO_DSCP
     is_free: bool = False
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether the kernel lets the flow send only in bursts, if at all."""
+        return self.rate * THIN_FRACTION < self.full_rate
 
 
 class Membership(NamedTuple):

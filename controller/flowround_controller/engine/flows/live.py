@@ -119,7 +119,8 @@ class LiveFlows:
             rate = wire.Rate(flow.id, wire.UNLIMITED_RATE, free=True)
         else:
             dscp = classes.of_rank(flow.rank) if classes and classes.kind == "dscp" else None
-            rate = wire.Rate(flow.id, int(flow.pace), dscp, round(flow.lead_s, 4))
+            full_rate = int(flow.placement.full_rate) if flow.holder == "agent" else 0
+            rate = wire.Rate(flow.id, int(flow.pace), dscp, round(flow.lead_s, 4), False, full_rate)
         self.notices[flow.sender.number].append(rate)
 
     def _schedule(self, flow: Flow, now: float) -> None:
