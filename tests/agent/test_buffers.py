@@ -1,6 +1,7 @@
 """How large the agent lets a send buffer become, and what it leaves behind."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -8,7 +9,7 @@ import sys
 import pytest
 
 from flowround import wire
-from flowround.agent import host
+from flowround.agent import cgroups, host
 from flowround_lab import agents
 from flowround_lab.programs import wait_until
 from tests.agent.rig import (
@@ -98,6 +99,8 @@ def test_what_is_added_to_all_buffers_stays_within_each_limit(
     cgroup, start_puppet, start_agent, peer, limit
 ):
     flags = ["--memory", "1MB"] if limit == "host" else []
+    # Below a cgroup that has processes, none has a memory controller.
+    cgroups.whole_host().below(cgroup.name.parent).adopt(os.getpid())
     with agents.new_cgroup() as apart:
         if limit == "cgroup" and not (apart.folder / "memory.max").exists():
             pytest.skip("this cgroup has no memory controller: see `make test-kernel`")

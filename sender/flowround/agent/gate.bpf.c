@@ -173,7 +173,7 @@ struct socket_state {
 	__u32 pacing_rate, buffer_bytes, own_buffer_bytes, added_bytes;
 	__u16 last_window;
 	__u8 own_tos, our_tos;
-	bool is_subscribed, is_bulk, is_waiting, told_of_end, is_marked, is_unmarkable;
+	bool is_subscribed, is_bulk, is_waiting, receiver_limits, told_of_end, is_marked, is_unmarkable;
 };
 
 struct subnet {
@@ -404,7 +404,8 @@ INLINE void measure_drain(struct view *view, struct flow *flow, struct socket_st
 		state->waited_ns /= state->waited_ns / BUFFER_NS;
 	}
 	state->offered_bytes = MIN(state->offered_bytes, 1ULL << 32);
-	flow->receiver_limits = (__s32)(window_end - tcp->snd_nxt) < (__s32)tcp->mss_cache;
+	state->receiver_limits = (__s32)(window_end - tcp->snd_nxt) < (__s32)tcp->mss_cache;
+	flow->receiver_limits = state->receiver_limits;
 	state->is_waiting = flow->size > flow->sent &&
 			    (flow->receiver_limits || view->now - flow->began_ns > SECOND ||
 			     !(is_held || flow->was_refused));
@@ -865,7 +866,7 @@ INLINE void size_buffer(struct bpf_sock_ops *ops, struct view *view, struct sock
 	if (queued > own / 2)
 		own = MAX(own, linux_buffer(view, view->tcp->snd_cwnd));
 	if (wanted > present + present / 4 && wanted > own && queued > present / 2 &&
-	    !view->flow->receiver_limits) {
+	    !state->receiver_limits) {
 		__s64 room = room_to_add(view, state) - SIGNATURE_BITS;
 
 		if (room > (__s64)(present / 4))
