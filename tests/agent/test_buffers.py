@@ -85,6 +85,20 @@ def test_a_receiver_that_does_not_read_earns_no_large_buffer(start_puppet, start
         assert buffer_of(sock) < 1_500_000
 
 
+def test_a_service_whose_flows_outgrow_any_buffer_gets_none_until_one_fits(
+    start_puppet, start_agent, peer
+):
+    start_agent(controller=(puppet := start_puppet(FULL_RATE)))
+    enlarged = []
+    for size in (1_500_000, 1_500_000, 500_000, 500_000):
+        sock, port = connect()
+        with sock:
+            sock.sendall(bytes(size))
+            enlarged.append(is_set_by_agent(sock))
+        puppet.wait_for(wire.Timed, id=puppet.wait_for(wire.Declare, src_port=port).id)
+    assert enlarged == [True, False, False, True]
+
+
 def test_on_a_slow_port_no_buffer_is_touched(start_puppet, start_agent, peer):
     start_agent(controller=start_puppet(250_000, rate=250_000))
     sock, port = connect()
@@ -104,7 +118,9 @@ def test_what_is_added_to_all_buffers_stays_within_each_limit(
     with agents.new_cgroup() as apart:
         if limit == "cgroup" and not (apart.folder / "memory.max").exists():
             pytest.skip("this cgroup has no memory controller: see `make test-kernel`")
-        agent = start_agent(*flags, controller=(puppet := start_puppet(FULL_RATE)), on=apart)
+        agent = start_agent(
+            *flags, controller=(puppet := start_puppet(FULL_RATE, rate=10**9)), on=apart
+        )
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
         with subprocess.Popen(agent.command(sys.executable, "-S", "-c", SENDER), **pipes) as sender:
             for count in range(1, 6):

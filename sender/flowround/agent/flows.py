@@ -26,6 +26,9 @@ LEAST_RETRY_NS = 250 * MS
 FINDING_SHARE = 0.04
 # Linux's pacer forgets the time by which its timer fires late. Above this rate that costs a tenth.
 LOSSY_PACING_RATE, PACING_ALLOWANCE = 2e9 / 8, 1.15
+# A buffer that cannot show a flow's size only raises the rate that the flow needs while it waits.
+# So a service gets none while not one of its last so many large flows would have fitted.
+RECENT_FLOWS = 8
 FREE = Order(is_free=True)
 
 
@@ -72,6 +75,7 @@ class Declared:
     notice: wire.Rate | None = None
     order: Order | None = None
     has_finished: bool = False
+    has_outgrown: bool = False
     retry_ns: int = 0
     reported_ns: int = 0
     gauge: Gauge = field(default_factory=Gauge)
@@ -100,6 +104,8 @@ class Flows:
         self.look_again: set[bytes] = set()
         self._by_id: dict[int, Declared] = {}
         self._ids = count(1)
+        # For each service, how many flows have outgrown the largest buffer since one fitted.
+        self._outgrown: dict[int, int] = {}
 
     def review(self, key: bytes) -> None:
         """Looks at a large flow."""
@@ -221,7 +227,15 @@ class Flows:
 
     def _grow(self, known: Declared, flow: Reading, *, open_ended: bool) -> None:
         known.size, known.open_ended = flow.size, open_ended
+        largest = self._program.shared.largest_buffer_bytes
+        if not known.has_outgrown and flow.size > largest > 0:
+            known.has_outgrown = True
+            self._count_outgrown(flow.service, self._outgrown.get(flow.service, RECENT_FLOWS) + 1)
         self._post(wire.Grow(id=known.id, size=flow.size, open_ended=open_ended))
+
+    def _count_outgrown(self, service: int, in_a_row: int) -> None:
+        self._outgrown[service] = in_a_row
+        self._program.set_outgrowing(service, outgrows=in_a_row >= RECENT_FLOWS)
 
     def _finish_if_due(self, known: Declared, flow: Reading, now_ns: int) -> bool:
         unsent, order = flow.size - flow.sent, known.order or Order()
@@ -246,6 +260,8 @@ class Flows:
         del self.declared[known.key], self._by_id[known.id]
         self._program.read(known.key, remove=True)
         is_whole = flow.acked >= flow.size
+        if is_whole and flow.size <= self._program.shared.largest_buffer_bytes:
+            self._count_outgrown(flow.service, 0)
         if known.retry_ns:
             self._report_unasked(flow, now_ns)
         elif is_whole or known.has_finished:

@@ -173,7 +173,8 @@ struct socket_state {
 	__u32 pacing_rate, buffer_bytes, own_buffer_bytes, added_bytes;
 	__u16 last_window;
 	__u8 own_tos, our_tos;
-	bool is_subscribed, is_bulk, is_waiting, receiver_limits, told_of_end, is_marked, is_unmarkable;
+	bool is_subscribed, is_bulk, is_waiting, receiver_limits, will_outgrow, told_of_end;
+	bool is_marked, is_unmarkable;
 };
 
 struct subnet {
@@ -204,6 +205,8 @@ MAP(peers, LPM_TRIE, struct subnet, bool, 65536, BPF_F_NO_PREALLOC);
 // We add flows, and the agent removes them once it has reported their ends.
 MAP(flows, HASH, __u64, struct flow, MAX_FLOWS, 0);
 MAP(orders, HASH, __u64, struct order, MAX_FLOWS, 0);
+// The services whose flows outgrow any buffer, by the server's port and whether the server sends.
+MAP(outgrowing, LRU_HASH, __u32, bool, 4096, 0);
 // The bytes that we have added to the buffers under each memory limit.
 MAP(added, LRU_HASH, __u64, __s64, 4096, 0);
 
@@ -221,6 +224,7 @@ struct view {
 	struct flow *flow;
 	struct order *order;
 	__u64 now;
+	__u32 leaving_bytes; // Those of the packet that is about to leave.
 };
 
 #define SOCK(view) ((struct sock *)(view)->tcp)
@@ -320,6 +324,7 @@ INLINE void begin_flow(struct view *view)
 	struct flow flow = { .began_ns = view->now, .acked_ns = view->now, .seen_ns = view->now };
 	struct socket_state *state = view->state;
 	struct sock *sk = SOCK(view);
+	__u32 service;
 
 	read_ends(view->handle, &flow.ends);
 	if (!crosses_fabric(&flow.ends) || !(state || (state = make_state(view->handle))))
@@ -330,6 +335,8 @@ INLINE void begin_flow(struct view *view)
 	flow.namespace = sk->__sk_common.skc_net.net->ns.inum;
 	// An accepted socket is a copy of its listener, with the length of that one's queue.
 	flow.accepted = sk->sk_max_ack_backlog;
+	service = flow.accepted ? 1 << 16 | flow.ends.src_port : flow.ends.dst_port;
+	state->will_outgrow = bpf_map_lookup_elem(&outgrowing, &service);
 	flow.is_unsubscribed = (view->tcp->bpf_sock_ops_cb_flags & CALLBACKS) != CALLBACKS;
 	if (flow.is_unsubscribed && state->is_subscribed)
 		__sync_fetch_and_add(&view->agent->unsubscribed_flows, 1);
@@ -677,6 +684,12 @@ int flowround_try(struct bpf_iter__tcp *each)
 	return WALK_ON;
 }
 
+// After the last packet no further call may come, so options go back just before it leaves.
+INLINE bool has_backlog(struct view *view)
+{
+	return is_scheduled(view) && view->flow->sent + view->leaving_bytes < view->flow->size;
+}
+
 // Pacing
 
 // 0 for no pacing.
@@ -685,8 +698,7 @@ INLINE __u64 wanted_pacing(struct view *view, struct socket_state *state)
 	struct order *order = view->order;
 	__u64 thin_rate;
 
-	if (!is_scheduled(view) || !view->agent->holds || !view->flow->large_ns ||
-	    view->flow->acked >= view->flow->size)
+	if (!has_backlog(view) || !view->agent->holds || !view->flow->large_ns)
 		return 0;
 	if (!order)
 		return view->agent->port_rate;
@@ -832,7 +844,7 @@ INLINE __u64 wanted_buffer(struct view *view, struct socket_state *state)
 	struct shared *agent = view->agent;
 	__u64 bytes = state->offered_bytes * BUFFER_NS / (state->waited_ns + DOUBT_NS);
 
-	if (!is_scheduled(view) || view->flow->sent >= view->flow->size)
+	if (!has_backlog(view) || state->will_outgrow)
 		return 0;
 	return MIN(bytes, agent->largest_buffer_bytes);
 }
@@ -874,7 +886,9 @@ INLINE void size_buffer(struct bpf_sock_ops *ops, struct view *view, struct sock
 	} else if (MAX(wanted, own) < present - present / 4 || (!wanted && own + SIGNATURE_BITS < present)) {
 		// Linux wakes a writer when a third of its buffer is free. So that it never waits much
 		// longer than that, a buffer in use shrinks by a little each time that it has been filled.
-		next = has_written && queued >= present ? present - present / 8 : queued * 3 / 2 + own / 2;
+		__u64 smaller = present - present / 8;
+
+		next = has_written && queued > smaller ? smaller : queued * 3 / 2 + own / 2;
 		next = MIN(MAX(next, wanted), present);
 	}
 	if (state->buffer_bytes || (present & SIGNATURE_BITS) == SIGNATURE || next > own)
@@ -971,6 +985,7 @@ int flowround_tune(struct bpf_sock_ops *ops)
 		if ((ops->bpf_sock_ops_cb_flags & CALLBACKS) != CALLBACKS ||
 		    view.handle->state == BPF_TCP_CLOSE)
 			return 1;
+		view.leaving_bytes = ops->op == BPF_SOCK_OPS_HDR_OPT_LEN_CB ? ops->skb_len : 0;
 		follow(&view);
 		if (!(state = view.state))
 			return 1;

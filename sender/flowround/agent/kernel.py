@@ -115,6 +115,12 @@ class Reading(NamedTuple):
     def program(self) -> str | None:
         return self.packed_program.partition(b"\0")[0].decode(errors="replace") or None
 
+    @property
+    def service(self) -> int:
+        """The server's port, and whether the server sends."""
+        _, _, src_port, dst_port = ENDS.unpack(self.packed_ends)
+        return int(1 << 16 | src_port if self.accepted else dst_port)
+
 
 class Order(NamedTuple):
     """What the kernel is to do with a large flow. A free one goes as plain TCP.
@@ -181,6 +187,7 @@ class Program:
         self.shared.page_bytes = mmap.PAGESIZE
         self._flows = self.object.map("flows", FLOW.size)
         self._peers, self._orders = self.object.map("peers"), self.object.map("orders")
+        self._outgrowing = self.object.map("outgrowing")
         self._events = libbpf.Ring(self.object.map("events"))
         self.events_fd = self._events.fd
         self._subnets: dict[bytes, bytes] = {}
@@ -222,6 +229,13 @@ class Program:
         for key in self._subnets.keys() - wanted.keys():
             self._peers.discard(key)
         self._subnets = wanted
+
+    def set_outgrowing(self, service: int, *, outgrows: bool) -> None:
+        """The flows of a service that `outgrows` any buffer keep the one that Linux gives them."""
+        if outgrows:
+            self._outgrowing.put(struct.pack("=I", service), b"\1")
+        else:
+            self._outgrowing.discard(struct.pack("=I", service))
 
     def read(self, key: bytes, *, remove: bool = False) -> Reading | None:
         value = self._flows.get(key, remove=remove)

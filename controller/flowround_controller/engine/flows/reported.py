@@ -202,6 +202,8 @@ class ReportedFlows:
 
     def _grow(self, flow: Flow, growth: wire.Grow, now: float) -> None:
         """A size is never made smaller, which would move the flow ahead."""
+        if flow in self._allocator:
+            self._allocator.count(flow, now)
         before = flow.expected_size and flow.remaining(now)
         self._set_size(flow, growth)
         self._services.estimate(flow)
@@ -213,8 +215,9 @@ class ReportedFlows:
     def _set_size(self, flow: Flow, told: wire.Declare | wire.Grow) -> None:
         flow.size = flow.expected_size = max(flow.size, told.size)
         if told.open_ended:
-            left = self._history.left(_kind_of(flow), flow.size)
-            flow.expected_size = None if left is None else flow.size + left
+            # It may have written its last byte, and be just as large as the earlier flows.
+            left = self._history.left(_kind_of(flow), flow.size - 1)
+            flow.expected_size = None if left is None else flow.size - 1 + left
         if flow.known == "agent":
             flow.buffered = max(
                 flow.buffered, flow.size - int(max(flow.sent, flow.report.delivered))
