@@ -66,6 +66,7 @@ def test_a_sum_of_small_flows_keeps_its_service():
     agent = bench.open_agent(1)
     for number in range(2_100):
         tell_small(bench, agent, src_port=1000 + number, dst_port=80 + number % 2)
+    bench.flush()
     bench.run(150)
     sums = {(flow.service, flow.flows) for flow in bench.ended if flow.flows > 1}
     assert sums == {("web", 50), (None, 50)}
