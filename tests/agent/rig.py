@@ -81,9 +81,18 @@ class Puppet:
     """Speaks the controller's protocol. It gives each new flow `first_rate`, and then what the
     test says."""
 
-    def __init__(self, first_rate=0, rate=FULL_RATE, peers=("127.0.0.0/24",), address="127.0.0.1"):
+    def __init__(
+        self,
+        first_rate=0,
+        rate=FULL_RATE,
+        peers=("127.0.0.0/24",),
+        address="127.0.0.1",
+        services=(),
+    ):
         self.first_rate, self.heard, self.is_silent = first_rate, [], False
-        self._host = wire.Host(peers, wire.Terms(SMALL_BYTES, rate=rate), address=address)
+        self._host = wire.Host(
+            peers, wire.Terms(SMALL_BYTES, rate=rate), address=address, services=services
+        )
         self._server = serve(self._serve, "127.0.0.1", 0, subprotocols=[wire.RATES_PROTOCOL])
         self.url = f"http://127.0.0.1:{self._server.socket.getsockname()[1]}"
         threading.Thread(target=self._server.serve_forever, daemon=True).start()

@@ -42,7 +42,7 @@ def is_open_ended(flow: Reading, now_ns: int) -> bool:
     quiet_ns = now_ns - flow.wrote_ns
     if flow.closed or (not flow.is_large and now_ns - flow.large_ns > LEAST_IDLE_NS):
         return False
-    if quiet_ns < (LEAST_IDLE_NS if flow.was_blocked else WRITING_NS):
+    if quiet_ns < (LEAST_IDLE_NS if flow.was_blocked or flow.is_capped else WRITING_NS):
         return True
     refills = flow.was_blocked or 4 * flow.unsent_at_write < 3 * flow.size
     return refills and 2 * (flow.size - flow.sent) > flow.unsent_at_write

@@ -33,6 +33,9 @@ const char source_hash[] SEC(".rodata") = SOURCE_HASH;
 #define MAX_FLOWS 16384
 #define MAX_CGROUP_DEPTH 10
 #define JOB_BYTES 1024
+#define MAX_SERVICES 64
+// TCP's first window, as in `flowround.wire`.
+#define UNSCHEDULED_BYTES 14480
 
 // An idle connection ends its flow after an eighth of the flow's time, within these limits.
 #define LEAST_IDLE_NS (20 * MS)
@@ -149,6 +152,7 @@ struct flow {
 	char program[16];
 	__u8 ending;
 	bool accepted, closed, is_large, was_blocked, was_refused, receiver_limits, is_unsubscribed;
+	bool is_capped;
 };
 
 struct order {
@@ -176,6 +180,17 @@ struct socket_state {
 	bool is_subscribed, is_bulk, is_waiting, receiver_limits, will_outgrow, told_of_end;
 	bool is_marked, is_unmarkable;
 };
+
+// A service's number counts from 1. The agent maps this into its memory too.
+struct services {
+	__u64 sent[MAX_SERVICES + 1], received[MAX_SERVICES + 1];
+	__u8 terms[MAX_SERVICES + 1];
+	bool has_any, has_cgroups;
+	__u8 by_port[1 << 16];
+};
+
+enum { PROTECTED = 1, CAPPED = 2, JOBS = 4 };
+enum { UNRESOLVED = 0xff };
 
 struct subnet {
 	__u32 prefix_bits, address[4];
@@ -209,6 +224,9 @@ MAP(orders, HASH, __u64, struct order, MAX_FLOWS, 0);
 MAP(outgrowing, LRU_HASH, __u32, bool, 4096, 0);
 // The bytes that we have added to the buffers under each memory limit.
 MAP(added, LRU_HASH, __u64, __s64, 4096, 0);
+MAP(services, ARRAY, __u32, struct services, 1, BPF_F_MMAPABLE);
+// We add each cgroup that we meet as UNRESOLVED, and the agent gives it its service's number.
+MAP(cgroups, LRU_HASH, __u64, __u8, 4096, 0);
 
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
@@ -225,6 +243,7 @@ struct view {
 	struct order *order;
 	__u64 now;
 	__u32 leaving_bytes; // Those of the packet that is about to leave.
+	__u8 terms; // Those of the flow's service.
 };
 
 #define SOCK(view) ((struct sock *)(view)->tcp)
@@ -278,6 +297,78 @@ INLINE bool crosses_fabric(const struct ends *ends)
 	bool *is_peer = bpf_map_lookup_elem(&peers, &peer);
 
 	return is_peer && *is_peer && !stays_on_host(ends);
+}
+
+// Services
+
+INLINE struct services *find_services(void)
+{
+	__u32 only = 0;
+	struct services *all = bpf_map_lookup_elem(&services, &only);
+
+	return all && all->has_any ? all : NULL;
+}
+
+// 0 for none. A cgroup counts before a port, and the lower port before the higher.
+INLINE __u32 service_of(struct services *all, __u64 cgroup, __u16 one_port, __u16 other_port)
+{
+	__u8 unresolved = UNRESOLVED, *known = NULL;
+	__u32 number;
+
+	if (all->has_cgroups && !(known = bpf_map_lookup_elem(&cgroups, &cgroup)))
+		bpf_map_update_elem(&cgroups, &cgroup, &unresolved, BPF_NOEXIST);
+	number = known ? *known : 0;
+	if (!number || number == UNRESOLVED)
+		number = all->by_port[(__u16)MIN(one_port, other_port)] ?:
+				 all->by_port[(__u16)MAX(one_port, other_port)];
+	// Or clang checks one copy of the number and uses another, which the verifier refuses.
+	asm volatile("" : "+r"(number));
+	return number <= MAX_SERVICES ? number : 0;
+}
+
+INLINE __u8 terms_of(struct flow *flow)
+{
+	struct services *all = find_services();
+
+	return all ? all->terms[service_of(all, flow->cgroup, flow->ends.src_port, flow->ends.dst_port)] : 0;
+}
+
+// Counts a packet of TCP or UDP. A cap is on payload, but a protected service needs room for all.
+INLINE void count_for_service(struct __sk_buff *packet, bool is_sent)
+{
+	struct { __u16 src_port, dst_port; __u8 skipped[8], words; } header = {};
+	struct services *all = find_services();
+	struct subnet peer = { 128, { 0, 0, bpf_htonl(0xffff) } };
+	__u32 number, offset = 40, bytes = packet->len;
+	__u8 ip[10], protocol;
+	bool *is_peer;
+
+	if (!all || bpf_skb_load_bytes(packet, 0, ip, sizeof(ip)))
+		return;
+	if (ip[0] >> 4 == 4) {
+		offset = (ip[0] & 15) * 4, protocol = ip[9];
+		bpf_skb_load_bytes(packet, is_sent ? 16 : 12, &peer.address[3], 4);
+	} else {
+		protocol = ip[6];
+		bpf_skb_load_bytes(packet, is_sent ? 24 : 8, peer.address, 16);
+	}
+	if (protocol == IPPROTO_TCP)
+		bpf_skb_load_bytes(packet, offset, &header, sizeof(header));
+	else if (protocol == IPPROTO_UDP)
+		bpf_skb_load_bytes(packet, offset, &header, 4);
+	number = service_of(all, bpf_skb_cgroup_id(packet), bpf_ntohs(header.src_port),
+			    bpf_ntohs(header.dst_port));
+	if (!number || !(is_peer = bpf_map_lookup_elem(&peers, &peer)) || !*is_peer)
+		return;
+	if (!(all->terms[number] & PROTECTED))
+		bytes -= MIN(bytes, offset + (protocol == IPPROTO_TCP ? (header.words >> 4) * 4 : 8));
+	__sync_fetch_and_add(is_sent ? &all->sent[number] : &all->received[number], bytes);
+}
+
+// What a flow may send without asking. A cap must also hold small flows and thin streams.
+INLINE __u64 unasked_bytes(struct view *view)
+{
+	return view->terms & CAPPED ? UNSCHEDULED_BYTES : view->agent->small_bytes;
 }
 
 // Following a flow
@@ -377,7 +468,9 @@ INLINE void judge_size(struct view *view, struct flow *flow, struct socket_state
 	if (written > stream_bytes + MIN(agent->small_bytes, (__u32)SOCK(view)->sk_sndbuf / 2) ||
 	    span_ns > LONGEST_BACKLOG_NS)
 		state->is_bulk = true;
-	if (!state->is_bulk || written <= agent->small_bytes)
+	if (flow->is_capped)
+		state->is_bulk = true, written = flow->size;
+	if (!state->is_bulk || written <= unasked_bytes(view))
 		return;
 	if (!flow->large_ns) {
 		state->asked_ns = view->now;
@@ -449,6 +542,8 @@ INLINE void follow(struct view *view)
 		begin_flow(view);
 	if (!(flow = view->flow) || !(state = view->state))
 		return;
+	view->terms = terms_of(flow);
+	flow->is_capped = view->terms & CAPPED;
 	view->order = flow->large_ns ? bpf_map_lookup_elem(&orders, &state->flow_id) : NULL;
 	if ((written = end_seq - (__u32)(flow->first_seq + flow->size)) > 0) {
 		if (flow->sent >= flow->size)
@@ -475,7 +570,7 @@ INLINE void follow(struct view *view)
 INLINE bool is_scheduled(struct view *view)
 {
 	// Where nothing can be held, every order is free, and flows are still marked by size.
-	return view->flow && view->agent->acts &&
+	return view->flow && view->agent->acts && !(view->terms & PROTECTED) &&
 	       !(view->order && view->order->is_free && view->agent->holds);
 }
 
@@ -511,7 +606,7 @@ INLINE bool is_within_rate(struct view *view, struct flow *flow, struct socket_s
 
 	if (!order)
 		return view->now - state->asked_ns > ANSWER_NS ||
-		       flow->sent - state->asked_sent < view->agent->small_bytes;
+		       flow->sent - state->asked_sent < unasked_bytes(view);
 	state->filled_ns += span_us * 1000;
 	if (view->now - state->filled_ns > MS)
 		state->filled_ns = view->now;
@@ -559,7 +654,8 @@ INLINE void count_sent(struct view *view, struct flow *flow, struct socket_state
 	}
 	if (!unsent) {
 		state->calm_size = flow->size;
-		flow->is_large = state->is_bulk = state->is_waiting = false;
+		flow->is_large &= flow->is_capped;
+		state->is_bulk = state->is_waiting = false;
 	}
 }
 
@@ -582,8 +678,7 @@ INLINE int take_job(struct __sk_buff *packet, struct bpf_sock *handle, struct sh
 	return REFUSE;
 }
 
-SEC("cgroup_skb/egress")
-int flowround_gate(struct __sk_buff *packet)
+INLINE int admit(struct __sk_buff *packet)
 {
 	struct view view = { .agent = find_shared(), .handle = packet->sk };
 	struct socket_state *state;
@@ -625,6 +720,15 @@ int flowround_gate(struct __sk_buff *packet)
 	return PASS;
 }
 
+SEC("cgroup_skb/egress")
+int flowround_gate(struct __sk_buff *packet)
+{
+	if (admit(packet) == REFUSE)
+		return REFUSE;
+	count_for_service(packet, true);
+	return PASS;
+}
+
 SEC("cgroup_skb/ingress")
 int flowround_acks(struct __sk_buff *packet)
 {
@@ -634,6 +738,7 @@ int flowround_acks(struct __sk_buff *packet)
 	struct flow *flow;
 	__s32 newly_acked;
 
+	count_for_service(packet, false);
 	if (!handle || !(handle = bpf_sk_fullsock(handle)) ||
 	    !(state = bpf_sk_storage_get(&sockets, handle, 0, 0)) ||
 	    !(flow = bpf_map_lookup_elem(&flows, &state->flow_id)) || read_header(packet, &header) < 0)
@@ -844,7 +949,8 @@ INLINE __u64 wanted_buffer(struct view *view, struct socket_state *state)
 	struct shared *agent = view->agent;
 	__u64 bytes = state->offered_bytes * BUFFER_NS / (state->waited_ns + DOUBT_NS);
 
-	if (!has_backlog(view) || state->will_outgrow)
+	// A service's jobs are ordered by their whole sizes, which no buffer could show.
+	if (!has_backlog(view) || state->will_outgrow || view->terms & JOBS)
 		return 0;
 	return MIN(bytes, agent->largest_buffer_bytes);
 }

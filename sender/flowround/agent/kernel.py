@@ -29,7 +29,7 @@ IPV4_PREFIX = bytes(10) + b"\xff\xff"
 
 KEY_BYTES = 8
 ENDS = struct.Struct("=16s16sHH")
-FLOW = struct.Struct(f"=11Q4xII{ENDS.size}s16sB7?")
+FLOW = struct.Struct(f"=11Q4xII{ENDS.size}s16sB8?7x")
 ORDER = struct.Struct("=QQQB?6x")
 MEMBERSHIP = struct.Struct(f"=Q{ENDS.size}sI")
 JOB = struct.Struct(f"=Q{JOB_BYTES}s")
@@ -85,6 +85,7 @@ class Reading(NamedTuple):
         was_blocked: The program has waited for room since its last write.
         was_refused: The socket stands still until it is woken.
         is_unsubscribed: It is older than the agent. It can be held, but its options stay.
+        is_capped: Its service has a cap, so it needs a rate even as a stream with no backlog.
     """
 
     size: int
@@ -110,6 +111,7 @@ class Reading(NamedTuple):
     was_refused: bool
     receiver_limits: bool
     is_unsubscribed: bool
+    is_capped: bool
 
     @property
     def program(self) -> str | None:

@@ -24,6 +24,7 @@ from flowround.agent.containers import Ends
 from flowround.agent.flows import WRITING_NS, Flows
 from flowround.agent.jobs import Jobs
 from flowround.agent.kernel import JobRequest, Membership, Program, Reading, Subnet
+from flowround.agent.services import Services
 from flowround.connection import ControllerConnection
 from flowround.errors import FlowroundError, RefusedError
 from flowround.open_files import raise_open_file_limit
@@ -70,12 +71,14 @@ class Agent(ControllerConnection):
         self._settings, self._program, self._attachment = settings, program, attachment
         self._ceiling, self._say = ceiling, say
         self._flows, self._jobs = Flows(program, self.post, self._describe), Jobs(self._locate)
+        self._services, self._card = Services(program.object), ""
         self._queues, self._network = HostQueues(), host.read_network()
         # What the controller has said of this host. It is None while there is no controller.
         self._host: wire.Host | None = None
         self._peers: list[Subnet] = []
         self._own_addresses: set[str] = set()
         self._doing = self._said = ""
+        self._knows_its_rate = False
         self._obstacle: str | None = None
         self._warned: set[str] = set()
         self._has_declared = asyncio.Event()
@@ -88,7 +91,7 @@ class Agent(ControllerConnection):
         self._obstacle = self._attachment.keep()
         try:
             work = self._keep_alive(), self._survey(), self._review(), self._sweep()
-            await until_one_ends(self._find_work(), *work)
+            await until_one_ends(self._find_work(), self._measure(), *work)
         finally:
             loop.remove_reader(self._program.events_fd)
             self._stand_down()
@@ -146,23 +149,33 @@ class Agent(ControllerConnection):
             return
         toward_controller = self.stream.transport.get_extra_info("sockname")[0]
         addresses, network = self._network.addresses, self._network
-        card = network.interface_of((self._host and self._host.address) or toward_controller)
-        card = card or next(iter(addresses.values()), None)
+        chosen = (str(own.ip) for own in addresses for n in self._settings.subnets if own.ip in n)
+        address = (self._host and self._host.address) or next(chosen, toward_controller)
+        self._card = card = network.interface_of(address) or next(iter(addresses.values()), "")
         in_order = sorted(addresses, key=lambda address: addresses[address] != card)
         hello = wire.Hello(
             addresses=tuple(map(str, in_order[: wire.MAX_ADDRESSES])),
+            on_card=max(1, sum(each == card for each in addresses.values())),
             name=socket.gethostname(),
             rate_bps=self._settings.rate_bps or (host.card_rate_bps(card) if card else 0),
             holds=self._program.shared.holds,
         )
         self.post(hello)
         self.stream.measure_distance()
+        self._knows_its_rate = bool(hello.rate_bps)
+
+    async def _measure(self) -> None:
+        while True:
+            if self._host and self.stream and (use := self._services.measure(self._card)):
+                self.post(use)
+            await asyncio.sleep(wire.USE_INTERVAL_S)
 
     def _obey(self, told: wire.Host) -> None:
         self._host, shared, terms = told, self._program.shared, told.terms
         self._peers = [*self._settings.subnets] or [ip_network(peer) for peer in told.peers]
         self._follow_network()
         self._program.set_marks(terms.marks)
+        self._services.configure(told.services)
         shared.small_bytes, shared.port_rate = terms.small_bytes, terms.rate
         acts = not terms.free and (shared.holds or bool(terms.marks))
         if acts:
@@ -179,6 +192,9 @@ class Agent(ControllerConnection):
     def _describe_work(self, told: wire.Host) -> str:
         if self._settings.dscps:
             return "Marking flows by size, with no controller"
+        if told.is_joining:
+            cure = "" if self._knows_its_rate else ". The card does not tell its speed: see --rate"
+            return f"Joining {self.address}{cure}"
         if not self._peers:
             return f"Waiting: {self.address} knows no host of the fabric yet. See --subnet"
         if told.terms.free and not told.in_trial:
@@ -193,7 +209,8 @@ class Agent(ControllerConnection):
     def _describe(self, flow: Reading) -> dict[str, Any]:
         """The fields that name a flow in a declaration."""
         ends = self._locate(flow.packed_ends)
-        return {**ends._asdict(), "accepted": flow.accepted, "label": flow.program}
+        origin = {"label": flow.program, "cgroup": self._services.path_of(flow.cgroup)}
+        return {**ends._asdict(), "accepted": flow.accepted, **origin}
 
     def _locate(self, packed: bytes) -> Ends:
         """A connection's ends on the fabric. A container's flows belong to its host's port."""

@@ -65,10 +65,10 @@ class Services:
         self._of_cgroup = lru_cache(maxsize=4096)(partial(services.of_cgroup, listed))
 
     def find(self, flow: Flow) -> Service | None:
-        """A program's cgroup counts before a port, and the server's port before the client's."""
+        """A program's cgroup counts before a port, and the lower port before the higher."""
         receiver = self._receivers.get(flow.connection) if flow.connection else None
         by_cgroup = (self._of_cgroup(path) for path in (flow.cgroup, receiver) if path)
-        by_port = map(self.by_port.get, flow.ports if flow.accepted else flow.ports[::-1])
+        by_port = map(self.by_port.get, sorted(filter(None, flow.ports)))
         return next(filter(None, (*by_cgroup, *by_port)), None)
 
     def note_sender(self, flow: Flow) -> bool:

@@ -48,7 +48,9 @@ def _hold_for_pace(flow: Flow, frame_rate: float) -> Hold | None:
     """TCP gets much less than a meter's rate. So a requested TCP flow that may have half of its
     ports passes freely, for it will leave the other half to any flow that wants it."""
     share = flow.pace / flow.placement.full_rate
-    if share >= (0.5 if flow.sender is None and flow.protocol == "tcp" else 1):
+    if flow.placement.cap is None and share >= (
+        0.5 if flow.sender is None and flow.protocol == "tcp" else 1
+    ):
         return None
     rate = frame_rate * max(HOLD_SHARE, share // HOLD_STEP * HOLD_STEP)
     # The bucket keeps what a flow earns while it waits for TCP's timer.
