@@ -87,12 +87,14 @@ class Rack:
         self.folder.chmod(0o777)
         self._file, self._agents = self.folder / "fabric.yaml", {}
         ports = ", ".join(f"{n}: {{host: h{n}, ip: 10.0.0.{n}}}" for n in range(1, 7))
-        self._layout = f"capacity: {rate_bps}bit/s\nswitches: {{s1: {{openflow: false, ports: {{{ports}}}}}}}\n"
+        switch = f"{{openflow: false, ports: {{{ports}}}}}"
+        self._layout = f"capacity: {rate_bps}bit/s\nswitches:\n  s1: {switch}\n"
         self._file.write_text(self._layout)
         self.lab = stack.enter_context(open_lab(str(self._file), control="none"))
         self.hosts = [host.name for host in self.lab.net.hosts]
         for host in self.hosts:
-            self.lab.net.run_on(host, "ip", *"route add 10.0.0.0/28 dev eth0 congctl cubic".split())
+            route = "route add 10.0.0.0/28 dev eth0 congctl cubic"
+            self.lab.net.run_on(host, "ip", "-batch", "-", lines=[route])
 
     @contextmanager
     def scheduled(self, service: str, *flags: object) -> Iterator[None]:
@@ -163,8 +165,8 @@ def load_models(rack: Rack, seeds: Sequence[int]) -> list[float]:
             model.truncate(size)
     means = []
     with ExitStack() as stack:
-        serve = "serve s3 --addr 10.0.0.1:8333 --auth-key lab,lab --etag-hash= --config= -q".split()
-        rack.start(stack, "h1", "rclone", *serve, bucket.parent)
+        serve = "serve s3 --addr 10.0.0.1:8333 --auth-key lab,lab --etag-hash= --config= -q"
+        rack.start(stack, "h1", "rclone", *serve.split(), bucket.parent)
         clients = [rack.start(stack, h, sys.executable, "-c", LOADER) for h in rack.hosts[1:5]]
         rack.wait_for("h1", 8333)
         for client in clients:
@@ -198,7 +200,7 @@ def models(seeds: Sequence[int], *, jobs: bool = True) -> Iterator[Row]:
     ratios = [one / other for one, other in zip(ours, plain, strict=True)]
     yield Row(
         f"Four overlapping model loads, boto3 from rclone at 1 Gbit/s, `jobs: {jobs}`: mean time",
-        f"{listed(ours)} s: {listed(ratios)} of the baseline. With no history {first / plain[0]:.2f}",
+        f"{listed(ours)} s: {listed(ratios)} of CUBIC's. With no history {first / plain[0]:.2f}",
         f"CUBIC, {listed(plain)} s",
         "0.80" if jobs else "",
         median(ratios) <= 0.8 if jobs else None,
@@ -294,8 +296,8 @@ def database(seeds: Sequence[int]) -> Iterator[Row]:
             ours_ms, shares = zip(*query_beside_bulk(rack, seeds), strict=True)
     ratios = [one / other for one, other in zip(ours_ms, plain_ms, strict=True)]
     yield Row(
-        "PostgreSQL with a synchronous standby, protected, as three senders fill the primary's port "
-        "of 250 Mbit/s: pgbench's median latency",
+        "PostgreSQL with a synchronous standby, protected, as three senders fill the primary's "
+        "port of 250 Mbit/s: pgbench's median latency",
         f"{listed(ours_ms, 1)} ms: {listed(ratios)} of the baseline",
         f"CUBIC, {listed(plain_ms, 1)} ms",
         "0.30",

@@ -27,7 +27,7 @@ SIZE = 10**6
 
 
 class Servers:
-    """Each has a name and a cgroup. They are root already, so their `sudo` only runs its command."""
+    """Each has a name and a cgroup. They are root already, so `sudo` only runs its command."""
 
     def __init__(self, lab, folder, stack):
         self.lab, self._folder, self._stack = lab, folder, stack

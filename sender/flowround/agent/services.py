@@ -128,7 +128,7 @@ class Services:
 
 def card_bytes(card: str) -> tuple[int, int]:
     """What the interface has sent and received. /sys may show another network namespace's."""
-    for line in Path("/proc/net/dev").read_text(errors="replace").splitlines():
+    for line in Path("/proc/net/dev").read_text(errors="replace").splitlines()[2:]:
         name, _, counts = line.rpartition(":")
         if name.strip() == card:
             return int(counts.split()[8]), int(counts.split()[0])
