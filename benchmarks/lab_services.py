@@ -190,13 +190,6 @@ def models(seeds: Sequence[int], *, jobs: bool = True) -> Iterator[Row]:
         report = json.loads(run(*python_module("flowround"), "report", recording, "--json"))
         with rack.scheduled(service):
             first, *ours = load_models(rack, [seeds[0], *seeds])
-        if keep := os.environ.get("KEEP"):
-            shutil.copytree(
-                rack.folder,
-                f"{keep}-{jobs}",
-                ignore=shutil.ignore_patterns("s3"),
-                dirs_exist_ok=True,
-            )
     ratios = [one / other for one, other in zip(ours, plain, strict=True)]
     yield Row(
         f"Four overlapping model loads, boto3 from rclone at 1 Gbit/s, `jobs: {jobs}`: mean time",
