@@ -7,7 +7,14 @@ from collections.abc import Iterator
 
 from flowround import shaping
 from flowround_controller.fabric.matching import is_mac, port_addresses
-from flowround_controller.fabric.model import LOCAL_PORT, Fabric, PortPattern, Priority, Switch
+from flowround_controller.fabric.model import (
+    LOCAL_PORT,
+    Capacity,
+    Fabric,
+    PortPattern,
+    Priority,
+    Switch,
+)
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
 from flowround_tools.bridge.queues import OURS, REPLACED, classes_of
@@ -74,6 +81,8 @@ def host_script(fabric: Fabric, name: str, interface: str) -> list[str]:
     ports = {port.label: port for port in fabric.host_ports}
     if name not in ports:
         raise InputError(f"the fabric has no host {quoted(name)}: {suggestion(name, list(ports))}")
+    if ports[name].capacity.ingress_guessed:
+        raise InputError(f"{quoted(name)} gets no queues: {shaping.GUESSED_RATE}")
     wire_bps = ports[name].capacity.ingress_bps
     queues = unless_multiqueue(wire_bps, tc_lines(wire_bps, priority))
     where = f"on the host {json.dumps(name)}"
@@ -109,7 +118,7 @@ def switch_lines(switch: Switch, priority: Priority) -> Iterator[str]:
         yield f"ports=$(ports_of {switch.dpid:016x})"
     if patterns:
         yield "# Ports that are made later need this script again, or `flowround attach --queues`."
-        cases = {shell_pattern(each.pattern): each.capacity.egress_bps for each in patterns}
+        cases = {shell_pattern(each.pattern): each.capacity for each in patterns}
         yield from for_each_port(PORT, cases, priority)
     for port in switch.ports:
         key = port.ref.port
@@ -120,24 +129,24 @@ def switch_lines(switch: Switch, priority: Priority) -> Iterator[str]:
             note = f"the bond {key} gets its queues only from `flowround attach --queues`"
             yield f"echo {shlex.quote(note)} >&2"
         elif isinstance(key, str) and is_mac(key):
-            cases = {" | ".join(port_addresses(key)): port.capacity.egress_bps}
+            cases = {" | ".join(port_addresses(key)): port.capacity}
             yield from for_each_port('$(cat "/sys/class/net/$port/address")', cases, priority)
         else:
             is_number = isinstance(key, int)
             yield f"port=$(port_numbered {key})" if is_number else f"port={shlex.quote(str(key))}"
-            yield from port_lines(port.capacity.egress_bps, priority)
+            yield from port_lines(port.capacity, priority)
 
 
-def for_each_port(word: str, rates_bps: dict[str, int], priority: Priority) -> Iterator[str]:
+def for_each_port(word: str, cases: dict[str, Capacity], priority: Priority) -> Iterator[str]:
     """Gives each port the rate of the first shell pattern that `word` fits."""
     yield from (
         "for port in $ports; do",
         f"    has_a_wire {PORT} || continue",
         f"    case {word} in",
     )
-    for pattern, rate_bps in rates_bps.items():
+    for pattern, capacity in cases.items():
         yield f"    {pattern})"
-        yield from (f"        {line}" for line in (*port_lines(rate_bps, priority), ";;"))
+        yield from (f"        {line}" for line in (*port_lines(capacity, priority), ";;"))
     yield from ("    esac", "done")
 
 
@@ -147,7 +156,10 @@ def shell_pattern(pattern: str) -> str:
     return "".join(part if n % 2 or not part else shlex.quote(part) for n, part in enumerate(parts))
 
 
-def port_lines(wire_bps: int, priority: Priority) -> list[str]:
+def port_lines(capacity: Capacity, priority: Priority) -> list[str]:
+    if capacity.egress_guessed:
+        return [refusal_line(f"has no priority queues: {shaping.GUESSED_RATE}")]
+    wire_bps = capacity.egress_bps
     if priority.kind == "dscp":
         lines = [vsctl_line(shaping.leave_to_tc(PORT, MARKS)), *tc_lines(wire_bps, priority)]
     else:

@@ -46,6 +46,7 @@ LAST_HTB_PRIORITY = 7
 MOST_MULTIQUEUE_BPS = 10**9
 # Open vSwitch 3.1 holds a rate as 32 bits of bytes a second, and a higher one wraps around.
 MOST_OPENFLOW_QUEUE_BPS = 8 * (2**32 - 1)
+GUESSED_RATE = "its capacity is a guess, and queues would cap it at that: give the true one"
 # The handle of the queues that Linux itself gives an interface, and that of the agent's.
 DEFAULT_HANDLE, AGENT_HANDLE = "0:", "f10:"
 

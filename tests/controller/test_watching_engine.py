@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
@@ -207,5 +208,6 @@ def test_the_agents_view_of_a_flow_that_its_program_declared_is_no_second_row(la
     bench.now += later_s
     bench.say(agent, wire.Declare(id=1, src_port=5000, dst_port=port, **ends))
     bench.say(agent, wire.Finish(id=1))
+    bench.flows[1] = Mock(takes_bytes=False)  # It hears the answers.
     bench.flush()
     assert [flow.known for flow in bench.ended] == ["declared", "agent"][:rows]

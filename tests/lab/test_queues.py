@@ -168,9 +168,13 @@ def test_a_fast_card_keeps_its_transmit_queues(fabric_file, wire):
 
 
 def test_a_port_of_40_gbit_gets_its_whole_rate_or_no_queues(fabric_file, wire):
-    for priority, status, ceilings in [("{queues: [0, 1]}", 1, 0), ("{dscp: [0, 3]}", 0, 3)]:
+    for priority, rate, status, ceilings in [
+        ("{queues: [0, 1]}", "40Gbit/s", 1, 0),
+        ("{dscp: [0, 3]}", "about 10Gbit/s", 1, 0),
+        ("{dscp: [0, 3]}", "40Gbit/s", 0, 3),
+    ]:
         file = fabric_file(priority)
-        file.write_text(file.read_text().replace("100kbit/s", "40Gbit/s"))
+        file.write_text(file.read_text().replace("100kbit/s", rate))
         script = "\n".join(switch_script(load_fabric(file)))
         assert subprocess.run(["sh"], input=script, text=True).returncode == status
         classes = run("tc", "class", "show", "dev", "near")

@@ -374,6 +374,8 @@ def test_new_ports_get_queues_and_detach_leaves_no_row(
     wait_until(lambda: classes("vnet1").count("ceil 9843Kbit") == 0, "the new rate", 10)
     wait_until(lambda: classes("vnet1").count("ceil 39375Mbit") == fast, "the whole rate", 10)
     assert classes("vnet1").count("ceil") == fast
+    file.write_text(file.read_text().replace("40G", "about 10G"))
+    wait_until(lambda: not classes("vnet1"), "no queues at a rate that is only guessed", 10)
 
     bridge.detach()
     assert (rows(), classes("eth0"), classes("vnet1")) == ([1, 0], "", "")

@@ -68,7 +68,8 @@ def test_the_guide_takes_a_bridge_from_watching_to_scheduling_and_back(start_lab
     run("ip", "link", "add", "card0", "up", "type", "veth", "peer", "name", "card1")
     lab.ovs.vsctl("del-fail-mode", "s1", "--", "add-port", "s1", "card0")
     attaching = commands_under("Attach it")
-    follow(*commands_under("Describe the bridge"), *attaching)
+    correcting_the_guess = "sed -i 's/about //' fabric.yaml"
+    follow(*commands_under("Describe the bridge"), correcting_the_guess, *attaching)
     assert Transfer(lab, "h1", "h2", 500_000).arrives_whole()
     wait_until(lambda: (tmp_path / "flows.csv").read_text().count("\n") > 1, "the flow's record")
     follow(*commands_under("Read the report"))

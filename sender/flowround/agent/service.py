@@ -326,7 +326,7 @@ class Agent(ControllerConnection):
             return
         interface = self._network.interface_of(told.address)
         if interface is None or not (rate_bps := self._settings.rate_bps or told.rate_bps):
-            self._warn_once("no queues were made, since this host's port has not been found")
+            self._warn_once("no queues were made, since this host's port or its rate is not known")
             return
         try:
             self._queues.make(interface, rate_bps, told.dscps)

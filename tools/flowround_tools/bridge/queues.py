@@ -73,8 +73,10 @@ def remove_queues(bridge: Bridge) -> None:
     _sweep(bridge)
 
 
-def _wires(bridge: Bridge, fabric: Fabric, switch: Switch) -> Iterator[tuple[Row, list[str], int]]:
-    """Each port that can hold a queue, with its interfaces' names and the rate of each."""
+def _wires(
+    bridge: Bridge, fabric: Fabric, switch: Switch
+) -> Iterator[tuple[Row, list[str], int | None]]:
+    """Each port that can hold a queue, with its interfaces and their rate if that is known."""
     reported = {
         each["ofport"]: ReportedPort(each["name"][:LONGEST_NAME], True, each["mac_in_use"] or "")
         for each in bridge.interfaces
@@ -92,7 +94,8 @@ def _wires(bridge: Bridge, fabric: Fabric, switch: Switch) -> Iterator[tuple[Row
             shares_load = port["bond_mode"] in ("balance-slb", "balance-tcp")
             sharing = len(network.members[ref]) if shares_load else 1
             names = [wire["name"] for wire in wires]
-            yield port, names, network.ports[ref].capacity.egress_bps // sharing
+            capacity = network.ports[ref].capacity
+            yield port, names, None if capacity.egress_guessed else capacity.egress_bps // sharing
 
 
 def _make(
@@ -100,10 +103,12 @@ def _make(
     qos: Row | None,
     priority: Priority,
     wires: list[str],
-    rate_bps: int,
+    rate_bps: int | None,
     qdiscs: Mapping[str, shaping.Qdiscs],
 ) -> None:
     """The database says what the queues were made for. Only the kernel knows if they are there."""
+    if rate_bps is None:
+        raise shaping.SlowdownError(shaping.GUESSED_RATE)
     by_tc, classes = priority.kind == "dscp", priority.classes
     recipe = (shaping.tc_commands if by_tc else shaping.openflow_queues)("", rate_bps, classes)
     made_for, earlier = (

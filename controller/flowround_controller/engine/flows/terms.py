@@ -74,7 +74,7 @@ class Briefing:
             terms=self.terms(capacities.full_rates[capacities.ingress(port.ref)] if port else None),
             dscps=classes.classes if classes and classes.kind == "dscp" else (),
             address=address,
-            rate_bps=port.capacity.ingress_bps if port else 0,
+            rate_bps=port.capacity.ingress_bps if port and not port.capacity.ingress_guessed else 0,
             in_trial=scheduling.mode == "trial",
             services=scheduling.services,
             is_joining=is_joining,
