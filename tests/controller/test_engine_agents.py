@@ -100,3 +100,13 @@ def test_a_flow_that_its_program_declares_too_is_recorded_once(bench):
 def test_the_flows_of_a_kernel_that_cannot_hold_are_only_watched(bench):
     watched = bench.declare(1, 3, 10**6, bench.open_agent(1, holds=False))
     assert (watched.notices[-1].free, bench.declare(2, 3, 10**7).rate > 0) == (True, True)
+
+
+def test_a_flow_that_waits_for_long_moves_enough_to_wake_its_writer_within_a_minute():
+    bench = Bench(replace(RACK, round_s=0.1))
+    bench.declare(1, 3, 10**9)
+    waiting = bench.declare(2, 3, 2 * 10**9)
+    bench.run(190)
+    assert waiting.sent == 0
+    bench.run(260)
+    assert 2 * 10**6 < waiting.sent < 3 * 10**6

@@ -36,6 +36,9 @@ SILENT_S = 0.3
 FLOOR_AFTER_S = 1.0
 # Its floor empties its socket in this time, so that a ping or a close behind the data gets through.
 FLUSH_S = 2.0
+# Web servers give up a write after a minute, and Linux may not wake a writer until 2 MB have left.
+# So a flow of this age gets this rate. Each then reports, so only the oldest few hundred do.
+WRITER_AFTER_S, WRITER_RATE, MAX_WRITERS = 20.0, 100_000, 512
 
 # Time
 

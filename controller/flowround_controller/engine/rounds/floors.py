@@ -6,7 +6,7 @@ A flow has a floor for one of three reasons:
   that account.
 - It uses less than its fair share. Holding it would cost it much, and gain the others little.
 - Its program has written bytes that it cannot take back. Whatever follows them on the connection,
-  such as a ping, would wait for them.
+  such as a ping, would wait for them. Or it writes through a relay, and would time out.
 
 Floors change slowly, so they are reviewed for the whole fabric at once, away from the events.
 """
@@ -18,7 +18,15 @@ import numpy as np
 from flowround import wire
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.rounds.table import FlowTable
-from flowround_controller.engine.tuning import FLOOR_AFTER_S, FLUSH_S, GROWTH, SAME_RATE_WITHIN
+from flowround_controller.engine.tuning import (
+    FLOOR_AFTER_S,
+    FLUSH_S,
+    GROWTH,
+    MAX_WRITERS,
+    SAME_RATE_WITHIN,
+    WRITER_AFTER_S,
+    WRITER_RATE,
+)
 from flowround_scheduler.online.promise import Promise
 
 
@@ -60,8 +68,10 @@ class Floors:
 
         fair, demand = promised.fair / self._round_s, state.demand
         is_modest = (demand <= fair * GROWTH) & (demand < wire.FULL_SHARE * state.full_rate)
-        floor = np.minimum(np.where(is_modest, np.inf, state.buffered / FLUSH_S), fair)
-        floor *= (backlog.round - backlog.release) * self._round_s >= FLOOR_AFTER_S
+        age_s = (backlog.round - backlog.release) * self._round_s
+        is_writer = (age_s >= WRITER_AFTER_S) & (np.arange(len(rows)) < MAX_WRITERS)
+        flush = np.maximum(state.buffered / FLUSH_S, WRITER_RATE * is_writer)
+        floor = np.minimum(np.where(is_modest, np.inf, flush), fair) * (age_s >= FLOOR_AFTER_S)
         floor = np.maximum(floor, promised.floor / self._round_s)
         for place in np.flatnonzero(abs(floor - state.floor) > SAME_RATE_WITHIN * state.floor):
             yield table.flows[rows.item(place)], floor.item(place)
