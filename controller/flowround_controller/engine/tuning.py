@@ -102,13 +102,16 @@ UNKNOWN_FOR_S = 600.0
 
 # The switch cannot act on a flow that its ports carry in less time than this.
 SHORTEST_METERED_S = 0.25
-# TCP finds that its hold is gone only when its timer fires. So the next flow is let through this
-# long before the last one ends, and is not judged slow until the second time has passed.
-EARLY_TURN_S, WAKE_S = 0.1, 0.3
+# TCP finds that its hold is gone only when its timer fires, which takes up to 0.2 s. So the next
+# flow is let through that long before the last one ends. It is not judged slow for `WAKE_S`.
+EARLY_TURN_S, WAKE_S = 0.2, 0.3
 # Its rate is read over no less time than this, which spans a few readings of the counters.
 METERED_READING_S = 0.1
 # It has outlived its size only when the counters show this much more.
 PAST_SIZE_SHARE = 0.1
+# A flow that waits uses all that its hold lets through, and dozens may wait at a port. So it gets
+# only enough frames to keep TCP from backing off, or this share if that is more.
+KEEP_ALIVE_FRAMES_PER_S, LEAST_HOLD_SHARE = 20, 0.005
 # A hold's rate moves in steps of this share of the port, since each new meter has a full bucket.
 HOLD_STEP = 1 / 8
 # TCP needs about this long to recover from a sender that has overrun its rate.

@@ -290,7 +290,9 @@ class Session:
         if self._in_step and (deletes := sync.free_holds(unused, self._wanted)):
             self.channel.send_changes(deletes)
         metered = {hold: meters[number] for hold, number in holds.items() if number in meters}
-        return self._gauges.flows.update(matched, metered)
+        counts = self._gauges.flows.update(matched, metered)
+        self._gauges.flows.forget(holds.keys() - sync.hold_ids.keys())
+        return counts
 
     def _needs_fresh_counts(self) -> bool:
         """Flows that are observed, or held by the switch, are planned by their counters."""

@@ -6,7 +6,7 @@ Each gives a total that is never too high, so the larger of the two is taken.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,6 +61,10 @@ class FlowCounters:
         self.dropped_packets: Counter[int] = Counter()
         self._flows: dict[int, Totals] = {}
         self._meters: Mapping[HoldMeter, MeterCount] = {}
+
+    def forget(self, deleted: Set[HoldMeter]) -> None:
+        """A meter that is made again counts from zero."""
+        self._meters = {hold: read for hold, read in self._meters.items() if hold not in deleted}
 
     def update(
         self, rules: Mapping[int, Count], meters: Mapping[HoldMeter, MeterCount]

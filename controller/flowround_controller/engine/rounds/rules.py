@@ -19,6 +19,8 @@ from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.engine.tuning import (
     HOLD_SHARE,
     HOLD_STEP,
+    KEEP_ALIVE_FRAMES_PER_S,
+    LEAST_HOLD_SHARE,
     RULE_AFTER_S,
     RULE_DELAY_S,
     RULES_PER_REVIEW,
@@ -38,8 +40,7 @@ def rule_of(flow: Flow, connection: Connection, fabric: Fabric, now: float) -> F
         # When its rate comes, its first bytes still meet the meter, until the switch acts on the
         # new rule. The bucket covers those, so an obedient sender loses no packet.
         hold = Hold(frame_rate * HOLD_SHARE, frame_rate * STOPPING_S)
-    is_marked = flow.holder != "nobody" or (flow.known == "observed" and fabric.steers_observed)
-    is_marked |= flow.is_metered and fabric.mode != "watch"
+    is_marked = flow.is_scheduled or (flow.known == "observed" and fabric.steers_observed)
     path, rank = placement.paths[flow.path], flow.rank if is_marked else None
     return FlowRule(connection, flow.key & TAG_MASK, placement.src, placement.dst, path, hold, rank)
 
@@ -48,11 +49,12 @@ def _hold_for_pace(flow: Flow, frame_rate: float) -> Hold | None:
     """TCP gets much less than a meter's rate. So a requested TCP flow that may have half of its
     ports passes freely, for it will leave the other half to any flow that wants it."""
     share = flow.pace / flow.placement.full_rate
-    if flow.placement.cap is None and share >= (
-        0.5 if flow.sender is None and flow.protocol == "tcp" else 1
-    ):
+    yields = flow.sender is None and flow.protocol == "tcp"
+    if flow.placement.cap is None and share >= (0.5 if yields else 1):
         return None
-    rate = frame_rate * max(HOLD_SHARE, share // HOLD_STEP * HOLD_STEP)
+    steps = round(share / HOLD_STEP) if yields else share // HOLD_STEP
+    keep_alive = min(KEEP_ALIVE_FRAMES_PER_S * FRAME_BYTES, frame_rate * HOLD_SHARE)
+    rate = max(keep_alive, frame_rate * max(LEAST_HOLD_SHARE, steps * HOLD_STEP))
     # The bucket keeps what a flow earns while it waits for TCP's timer.
     return Hold(rate, rate * WAKE_S)
 
