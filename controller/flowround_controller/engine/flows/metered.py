@@ -104,6 +104,7 @@ class MeteredFlows:
                 if left < -slack:
                     flow.size, flow.expected_size = progress.sent, None
         elif flow in self._allocator:
+            self._flows.rules.follow(flow, now)  # A hold that had to wait may now be due.
             self._measure(flow, progress, now)
         if flow.expected_size is None:
             flow.size = max(flow.size, progress.sent)

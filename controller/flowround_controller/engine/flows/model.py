@@ -131,6 +131,8 @@ class Flow:
     # flows/metered.py writes these: whether it follows the flow, and only watches it for now.
     is_metered: bool = False
     is_watched: bool = False
+    # rounds/rules.py puts no new hold on it before then, or TCP would never find the last one gone.
+    open_until: float = 0.0
 
     # rounds/allocator.py writes these. `rate` is what is kept for the flow on its ports, and `pace`
     # what its holder lets it send. `used` is what it was last seen to send.

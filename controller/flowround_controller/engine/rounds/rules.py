@@ -35,7 +35,7 @@ def rule_of(flow: Flow, connection: Connection, fabric: Fabric, now: float) -> F
     placement, hold = flow.placement, None
     frame_rate = placement.full_rate * FRAME_BYTES / SEGMENT_BYTES
     if flow.holder == "switch":
-        hold = _hold_for_pace(flow, frame_rate)
+        hold = _hold_for_pace(flow, frame_rate) if now >= flow.open_until else None
     elif flow.holder == "sender" and not flow.was_free and _has_waited(flow, now):
         # When its rate comes, its first bytes still meet the meter, until the switch acts on the
         # new rule. The bucket covers those, so an obedient sender loses no packet.
@@ -137,6 +137,8 @@ class Rules:
         if self._pipeline.put_flow_rule(rule):
             self.by_tag[rule.tag] = flow
             self.without_a_rule.pop(flow, None)
+            if flow in self.held and not rule.hold and flow.sender is None:
+                flow.open_until = now + WAKE_S
             (self.held.add if rule.hold else self.held.discard)(flow)
         else:
             self.without_a_rule[flow] = None
