@@ -98,8 +98,10 @@ def test_a_flow_that_outlives_its_size_goes_behind_the_others_until_it_is_idle()
     switch, long, other = Switch(), Traffic(1, 4, 4 * PORT), Traffic(2, 4, PORT)
     switch.request(1, 4, PORT / 2)
     switch.request(2, 4, PORT)
-    switch.carry(7.5, long, other)
-    assert other.ended_s < 2
+    switch.carry(1.4, long, other)
+    held = {dict(rule.match)["in_port"]: bool(rule.meter) for rule in switch.flow_rules()}
+    assert held == {1: True, 2: False}
+    switch.carry(6.2, long, other)
     assert [flow.size for flow in switch.ended] == pytest.approx([PORT, 4 * PORT], rel=0.01)
 
 

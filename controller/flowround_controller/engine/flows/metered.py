@@ -106,6 +106,9 @@ class MeteredFlows:
         elif flow in self._allocator:
             self._flows.rules.follow(flow, now)  # A hold that had to wait may now be due.
             self._measure(flow, progress, now)
+        elif passed > placement.full_rate * METERED_READING_S / 10:
+            # Its last bytes share the port with the next flow, which is not slow by itself.
+            self._allocator.note_full(flow, now + 2 * METERED_READING_S)
         if flow.expected_size is None:
             flow.size = max(flow.size, progress.sent)
 

@@ -137,7 +137,7 @@ class ReportedFlows:
         elif flow.holder == "sender" and flow in self._allocator:
             self._allocator.count(flow, now)
             if (verdict := judge(flow, count, now)) != "obeys":
-                self._allocator.note_overrun(flow, now)
+                self._allocator.note_full(flow, now + RECOVERY_S)
                 self.watch_closely_until = now + RECOVERY_S
             if verdict == "untrustworthy":
                 ends = flow.src_name, flow.dst_name

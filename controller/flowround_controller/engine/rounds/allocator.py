@@ -41,7 +41,6 @@ from flowround_controller.engine.rounds.usage import Usage
 from flowround_controller.engine.tuning import (
     EARLY_S,
     MAX_HALVINGS,
-    RECOVERY_S,
     REST_S_PER_FLOW,
     SAME_RATE_WITHIN,
     SILENT_S,
@@ -154,9 +153,9 @@ class Allocator:
         least_change = SAME_RATE_WITHIN * max(before, 1 - wire.FULL_SHARE)
         self.update(flow, matters=abs(flow.demand.share - before) >= least_change)
 
-    def note_overrun(self, flow: Flow, now: float) -> None:
-        """The flow has sent more than it was allowed, which may be why others look slow."""
-        self._usage.note_full(flow, now + RECOVERY_S)
+    def note_full(self, flow: Flow, until: float) -> None:
+        """The flow sends more than it was allocated, which may be why others look slow."""
+        self._usage.note_full(flow, until)
 
     def adopt(self, plan: object, asked_at: float) -> None:
         if (component := self.planning.adopt(plan, asked_at)) is not None:
