@@ -12,6 +12,9 @@ import json
 import struct
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Annotated
+
+import msgspec
 
 from flowround.transfer.checksums import CHECKS, SHA256
 
@@ -28,6 +31,8 @@ MAX_DEPTH = 256
 # A flow may wait long for its round. Its sender shows this often that it is still there.
 ALIVE_EVERY_S = 1.0
 TOO_OLD = "its flowround is too old: upgrade it"
+
+Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 
 
 class Kind(IntEnum):
@@ -62,9 +67,9 @@ class Offer:
     """
 
     parts: tuple[str, ...]
-    modes: tuple[int, ...]
-    size: int = 0
-    mtime_ns: int = 0
+    modes: tuple[Int64, ...]
+    size: Int64 = 0
+    mtime_ns: Int64 = 0
     is_folder: bool = False
     hole_bytes: int = 0
 
@@ -79,19 +84,11 @@ class Offer:
     def decode(cls, body: bytes) -> "Offer":
         """Reads an offer. Unknown keys are ignored, so that a later sender may add some."""
         try:
-            fields = json.loads(body)
-            parts, modes = tuple(fields["parts"]), tuple(fields["modes"])
-            facts = fields["size"], fields["mtime_ns"], fields["is_folder"]
-            offer = cls(parts, modes, *facts, fields.get("hole_bytes", 0))
-        except (ValueError, TypeError, KeyError, RecursionError):
+            # msgspec's own JSON cannot hold the stray bytes of a name that is not UTF-8.
+            offer = msgspec.convert(json.loads(body), cls)
+        except (ValueError, RecursionError):
             raise ProtocolError("it sent an offer that cannot be read") from None
-        numbers = (*modes, offer.size, offer.mtime_ns, offer.hole_bytes)
-        if not (
-            all(isinstance(part, str) for part in parts)
-            and all(isinstance(number, int) and abs(number) < 2**63 for number in numbers)
-            and len(parts) == len(modes) > 0
-            and offer.size >= offer.hole_bytes >= 0
-        ):
+        if not (len(offer.parts) == len(offer.modes) > 0 and offer.size >= offer.hole_bytes >= 0):
             raise ProtocolError("it sent an offer that makes no sense")
         return offer
 

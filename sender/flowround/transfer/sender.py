@@ -170,12 +170,8 @@ class FileSender:
                 raise protocol.ProtocolError("it confirmed a file before it had all of it")
             return kind, reason
 
-    async def _declare(
-        self, stack: AsyncExitStack, link: Link, reading: Reading
-    ) -> AsyncFlow | None:
+    async def _declare(self, stack: AsyncExitStack, link: Link, reading: Reading) -> AsyncFlow:
         offer, settings = reading.offer, self._settings
-        if offer.is_folder:
-            return None
         left_s = time_left(settings.deadline_s, time.monotonic() - self._began_at)
         size = offer.size - offer.hole_bytes + framing_bytes(reading)
         label = printable(offer.name)[-MAX_LABEL_LENGTH:]  # The end of a path tells most.
@@ -187,18 +183,14 @@ class FileSender:
         except ValueError:  # The socket is no longer connected.
             raise ConnectionError("it hung up") from None
 
-    async def _write(
-        self, link: Link, reading: Reading, flow: AsyncFlow | None, outcome: Outcome
-    ) -> None:
+    async def _write(self, link: Link, reading: Reading, flow: AsyncFlow, outcome: Outcome) -> None:
         """Writes a file's content as its flow allows, and then queues its checksum.
 
         Nothing is awaited after that, so a task that was cancelled has not queued it.
         """
-        outcome.scheduled = flow is not None
+        outcome.scheduled = True
 
         async def take(wanted: int) -> int:
-            if flow is None:
-                return wanted
             allowed = await flow.take(wanted)
             outcome.scheduled &= flow.scheduled
             return allowed
