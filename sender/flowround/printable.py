@@ -3,7 +3,9 @@
 
 def printable(text: object) -> str:
     """Escapes each character that could steer a terminal or forge a line of a log."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(text))
+    if (text := str(text)).isprintable():
+        return text
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def quoted(text: str) -> str:

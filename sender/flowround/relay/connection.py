@@ -6,11 +6,13 @@ half close as a half close, and a reset as a reset. The one exception is in `Kee
 """
 
 import asyncio
+import logging
 import socket
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Literal
 
 from flowround.addresses import Address
@@ -25,6 +27,8 @@ from flowround.relay.messages import (
 )
 from flowround.relay.sockets import PIPE_BYTES, Peer, Pipe, Pipes, Poller
 from flowround.relay.tls import Certificate
+
+log = logging.getLogger("flowround.relay")
 
 # Holds a head and a small body, which then leave in one write.
 READ_BYTES = 16_384
@@ -58,7 +62,6 @@ class Shared:
 
     settings: Settings
     client: AsyncClient | None
-    on_tls: Callable[[], None]
     poller: Poller = field(default_factory=Poller)
     pipes: Pipes = field(default_factory=Pipes)
 
@@ -292,7 +295,7 @@ class Connection:
         uploads = is_declared(settings.declare, "uploads", server.sock)
         downloads = is_declared(settings.declare, "responses", client.sock)
         client.on_failure = server.on_failure = self._on_failure
-        heads = RequestScanner(exchanges, shared.on_tls)
+        heads = RequestScanner(exchanges, explain_unscheduled_tls)
         requests = Direction(client, server, heads, shared, declares=uploads)
         responses = Direction(
             server, client, ResponseScanner(exchanges), shared, declares=downloads
@@ -359,6 +362,14 @@ class Connection:
                 if peer.failed or not unacknowledged_bytes(peer.sock):
                     break
                 await asyncio.sleep(FLUSH_POLL_S)
+
+
+@cache  # So that it is said once.
+def explain_unscheduled_tls() -> None:
+    log.warning(
+        "A client speaks TLS, which passes unscheduled: to schedule HTTPS, give --tls-cert and "
+        "--tls-key, and point --to at a port of the server that speaks plain HTTP."
+    )
 
 
 def is_declared(declare: Declare, bodies: Declare, sink: socket.socket) -> bool:

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import httptools
 
@@ -85,6 +86,8 @@ class Head:
 class MessageScanner:
     """Follows one direction through its heads, and through the size lines of chunked bodies."""
 
+    _parser_type: Callable[[Head], Any]
+
     def __init__(self, exchanges: Exchanges) -> None:
         self._exchanges = exchanges
         self._expect_head()
@@ -106,23 +109,20 @@ class MessageScanner:
             self._exchanges.keeps_alive = False
         return end, stretch
 
-    def _new_parser(self, head: Head) -> Callable[[bytes], None]:
-        raise NotImplementedError
-
     def _after_head(self, head: Head) -> Stretch | None:
         raise NotImplementedError
 
     def _expect_head(self) -> None:
         # A parser for each head, since it would otherwise wait for a body that it is never shown.
         self._head = Head()
-        self._feed = self._new_parser(self._head)
+        self._parser = self._parser_type(self._head)
         self._seen = bytearray()
         self._step = self._scan_head
 
     def _scan_head(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
         end, whole = self._collect(data, start, END_OF_HEAD)
         with suppress(httptools.HttpParserUpgrade):  # Only the response makes it one.
-            self._feed(data[start:end])
+            self._parser.feed_data(data[start:end])
         if whole != self._head.complete:
             if self._seen.strip(END_OF_LINE):
                 raise ValueError("the head does not end in an empty line")
@@ -175,6 +175,8 @@ class MessageScanner:
 class RequestScanner(MessageScanner):
     """Follows what the client sends. It calls `on_tls` if that begins with a TLS handshake."""
 
+    _parser_type = httptools.HttpRequestParser
+
     def __init__(self, exchanges: Exchanges, on_tls: Callable[[], None] = lambda: None) -> None:
         super().__init__(exchanges)
         self._on_tls = on_tls
@@ -184,10 +186,6 @@ class RequestScanner(MessageScanner):
         if awaits_head and data.startswith(TLS_HANDSHAKE, start):
             self._on_tls()
         return super().scan(data, start)
-
-    def _new_parser(self, head: Head) -> Callable[[bytes], None]:
-        self._parser = httptools.HttpRequestParser(head)
-        return self._parser.feed_data
 
     def _after_head(self, head: Head) -> Stretch | None:
         if len(self._exchanges.unanswered) >= MAX_UNANSWERED_REQUESTS:
@@ -209,9 +207,7 @@ class RequestScanner(MessageScanner):
 class ResponseScanner(MessageScanner):
     """Follows what the server sends, and pairs each response with its request."""
 
-    def _new_parser(self, head: Head) -> Callable[[bytes], None]:
-        self._parser = httptools.HttpResponseParser(head)
-        return self._parser.feed_data
+    _parser_type = httptools.HttpResponseParser
 
     def _after_head(self, head: Head) -> Stretch | None:
         """The body that follows a response's head, by the rules of RFC 9112, section 6.3."""
@@ -234,8 +230,7 @@ class ResponseScanner(MessageScanner):
 
 def as_text(raw: bytes) -> str:
     """Bytes from a head as printable text, whatever their encoding."""
-    text = raw.decode(errors="backslashreplace")
-    return text if text.isprintable() else printable(text)
+    return printable(raw.decode(errors="backslashreplace"))
 
 
 def as_weight(raw: bytes | None) -> float | None:

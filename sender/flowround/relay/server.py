@@ -8,7 +8,7 @@ import ssl
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
-from functools import cache, partial
+from functools import partial
 
 from flowround.addresses import address_on_the_wire, cause_of
 from flowround.client import AsyncClient, RefusedError
@@ -37,13 +37,12 @@ async def serve(
     signalled = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, signalled.set)
-    on_tls = cache(explain_unscheduled_tls)  # So that it is said once.
     async with AsyncExitStack() as stack:
         try:
-            shared = Shared(settings, await stack.enter_async_context(client), on_tls)
+            shared = Shared(settings, await stack.enter_async_context(client))
         except RefusedError as refusal:  # A wrong token must not take down the site behind us.
             log.warning("Declaring nothing until restarted, because %s.", refusal)
-            shared = Shared(settings, None, on_tls)
+            shared = Shared(settings, None)
         relay = Relay(listener, shared)
         on_ready()
         await signalled.wait()
@@ -182,13 +181,6 @@ def proxy_line(client: socket.socket) -> bytes:
     source, destination = (address_on_the_wire(end[0]) for end in ends)
     family = "TCP6" if ":" in source else "TCP4"
     return f"PROXY {family} {source} {destination} {ends[0][1]} {ends[1][1]}\r\n".encode()
-
-
-def explain_unscheduled_tls() -> None:
-    log.warning(
-        "A client speaks TLS, which passes unscheduled: to schedule HTTPS, give --tls-cert and "
-        "--tls-key, and point --to at a port of the server that speaks plain HTTP."
-    )
 
 
 def connection_limit(wanted: int) -> int:
