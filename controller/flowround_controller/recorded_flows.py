@@ -21,9 +21,9 @@ import msgspec
 import numpy as np
 
 from flowround.addresses import cause_of
+from flowround.errors import InputError
 from flowround.printable import quoted
 from flowround_controller.engine.effects import Known, Outcome
-from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import (
     MAX_LABEL_LENGTH,
     clean_label,

@@ -18,12 +18,12 @@ from itertools import accumulate, count
 from pathlib import Path
 
 from flowround.addresses import cause_of
+from flowround.errors import InputError
 from flowround.units import parse_duration, parse_size
 from flowround_controller.controller import Controller
 from flowround_controller.engine.effects import EndedFlow, RoundAccount
 from flowround_controller.recorded_flows import RowFormat
 from flowround_controller.trial.ledger import Ledger
-from flowround_scheduler.errors import InputError
 
 log = logging.getLogger(__name__)
 

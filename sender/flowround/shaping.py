@@ -4,7 +4,6 @@ The lab, the agent and `attach` make queues with this, and `flowround queues` pr
 """
 
 import json
-import os
 import shutil
 import subprocess
 from collections import defaultdict
@@ -274,7 +273,7 @@ class HostQueues:
 
 
 def find_program(name: str) -> str | None:
-    return shutil.which(name, path=f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin")
+    return shutil.which(name) or shutil.which(name, path="/usr/sbin:/sbin:/usr/local/sbin")
 
 
 def run_iproute(program: str, *arguments: str, lines: Iterable[str] = ()) -> str:

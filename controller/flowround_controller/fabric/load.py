@@ -67,10 +67,11 @@ def find_fabric(path_or_name: Path | str) -> Path:
     )
 
 
-def load_fabric(path_or_name: Path | str) -> Fabric:
-    path = find_fabric(path_or_name)
+def load_fabric(path_or_name: Path | str, *, text: str | None = None) -> Fabric:
+    """A `text` is read in place of the file's own."""
+    path = find_fabric(path_or_name) if text is None else Path(path_or_name)
     try:
-        return _read_fabric(read_document(path))
+        return _read_fabric(read_document(path, text))
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be a fabric file") from None
 

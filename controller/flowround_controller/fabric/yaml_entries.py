@@ -160,8 +160,8 @@ def plain_yaml(text: str) -> str:
     return re.sub(r"(?m)^[ \t]+(?=#|$)|(?<=\S)[ \t]+", lambda gap: " " * len(gap[0]), text)
 
 
-def read_document(path: Path) -> Entry:
-    text = plain_yaml(read_text(path, limit_bytes=MAX_FABRIC_BYTES))
+def read_document(path: Path, text: str | None = None) -> Entry:
+    text = plain_yaml(read_text(path, limit_bytes=MAX_FABRIC_BYTES) if text is None else text)
     try:
         root = yaml.compose(text, Loader=yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:

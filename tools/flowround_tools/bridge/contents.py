@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
 
+from flowround.errors import FlowroundError
 from flowround_controller.engine.pipeline.difference import OUR_METER_IDS
 from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK
-from flowround_scheduler.errors import FlowroundError
 from flowround_tools.bridge.openvswitch import Bridge, run
 
 DEFAULT_PRIORITY = 32_768

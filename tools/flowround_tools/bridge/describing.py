@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from flowround.errors import FlowroundError, InputError
 from flowround_controller.fabric.matching import LONGEST_NAME, port_addresses
 from flowround_controller.fabric.model import PortRef
 from flowround_controller.fabric.switches import GUESS, parse_port
-from flowround_scheduler.errors import FlowroundError, InputError
 from flowround_scheduler.textfile import quoted, suggestion
 from flowround_tools.bridge.contents import Contents, read_contents
 from flowround_tools.bridge.managers import require_unmanaged
@@ -297,7 +297,10 @@ def _bridge_warnings(bridge: Bridge, ports: list[_Port]) -> Iterator[str]:
             f"{bridge.row['datapath_id']}`."
         )
     if controllers := [row["target"] for row in bridge.controllers if is_primary(row)]:
-        yield f"{name} has the controller {_some(controllers)}, which `attach` replaces."
+        yield (
+            f"{name} has the controller {_some(controllers)}, so `attach` will need "
+            "--keep-controllers or --replace-controllers."
+        )
     if bridge.row["flow_tables"]:
         yield f"{name} has settings for its tables, which may limit flowround's rules."
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flowround.addresses import Address, cause_of, parse_address
+from flowround.errors import FlowroundError, InputError
 from flowround_controller.fabric.load import load_fabric
-from flowround_scheduler.errors import FlowroundError, InputError
 from flowround_tools.bridge.contents import (
     Contents,
     change,
@@ -184,8 +184,10 @@ def attach(
             if isinstance(error, FlowroundError | OSError):
                 raise FlowroundError(f"{error}. {name} is back as it was") from None
             raise
-        if fabric:
-            warnings += make_queues(Bridge.read(name), fabric)
+        try:
+            warnings += make_queues(Bridge.read(name), fabric) if fabric else []
+        except FlowroundError as error:  # The bridge is attached by now, and needs its keeper.
+            warnings.append(f"{name} has no priority queues: {error}")
     if not all(rule.is_default for rule in fit.contents.rules):
         warnings += ifupdown_warnings(name)
         if not is_kept:

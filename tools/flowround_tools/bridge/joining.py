@@ -2,15 +2,13 @@
 
 import os
 import shutil
-import tempfile
 from pathlib import Path
 
 import yaml
 
+from flowround.errors import InputError
 from flowround_controller.fabric.load import load_fabric
-from flowround_controller.fabric.model import Fabric
 from flowround_controller.fabric.yaml_entries import MAX_FABRIC_BYTES, plain_yaml
-from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import read_text
 from flowround_tools.bridge.describing import Description, yaml_text
 
@@ -24,7 +22,7 @@ def joined(path: Path, bridge: Description) -> tuple[str, list[str]]:
         raise InputError("standard input is empty: the command that should write the file failed")
     if not text.strip():
         return bridge.fabric, []
-    before = _loaded(text, path)
+    before = load_fabric(path, text=text)
     known = {switch.name: switch for switch in before.switches}
     for switch in before.switches:
         if switch.name == bridge.name or (switch.openflow and switch.dpid == bridge.dpid):
@@ -36,7 +34,7 @@ def joined(path: Path, bridge: Description) -> tuple[str, list[str]]:
         f"{yaml_text(name)}: {{openflow: false}}" for name in bridge.peers if name not in known
     ]
     text = _with_switch(text, [*lines, *bridge.switch_lines], path)
-    _loaded(text, path, f" with {bridge.name} added")
+    load_fabric(f"{path} with {bridge.name} added", text=text)
     warnings = []
     if bridge.first_table > before.first_table:
         warnings.append(
@@ -60,16 +58,6 @@ def replace_file(path: Path, text: str) -> None:
     except OSError as error:
         draft.unlink(missing_ok=True)
         raise InputError(f"cannot write {path}: {error.strerror}") from None
-
-
-def _loaded(text: str, path: Path, remark: str = "") -> Fabric:
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "fabric.yaml")
-        copy.write_text(text, encoding="utf-8")
-        try:
-            return load_fabric(copy)
-        except InputError as error:
-            raise InputError(str(error).replace(str(copy), f"{path}{remark}")) from None
 
 
 def _with_switch(text: str, new: list[str], path: Path) -> str:

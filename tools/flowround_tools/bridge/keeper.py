@@ -16,9 +16,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from flowround.errors import FlowroundError
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Fabric
-from flowround_scheduler.errors import FlowroundError
 from flowround_tools.bridge.contents import Rule, read_contents, read_rules, set_fallback
 from flowround_tools.bridge.managers import manager_of
 from flowround_tools.bridge.mending import (

@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from flowround_scheduler.errors import FlowroundError
+from flowround.errors import FlowroundError
 from flowround_tools.bridge.openvswitch import Bridge
 
 INTERFACES = Path("/etc/network/interfaces")

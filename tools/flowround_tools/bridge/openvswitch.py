@@ -5,7 +5,6 @@ The programs find their switch as they always do, by OVS_RUNDIR or in the system
 
 import json
 import os
-import shutil
 import subprocess
 from collections.abc import Iterable
 from contextlib import suppress
@@ -13,8 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from flowround.errors import FlowroundError, InputError
 from flowround.printable import printable
-from flowround_scheduler.errors import FlowroundError, InputError
+from flowround.shaping import find_program
 
 Row = dict[str, Any]
 TIMEOUT_S = 30
@@ -23,8 +23,7 @@ _TABLES = ("Open_vSwitch", "Bridge", "Port", "Interface", "Controller", "QoS", "
 
 
 def program_path(program: str) -> str:
-    path = shutil.which(program) or shutil.which(program, path="/usr/sbin:/usr/local/sbin")
-    if path is None:
+    if (path := find_program(program)) is None:
         raise FlowroundError(f"{program} is not installed: run this where the bridge is")
     return path
 

@@ -8,10 +8,10 @@ import zlib
 from collections.abc import Iterator, Mapping
 
 from flowround import shaping
+from flowround.errors import FlowroundError, InputError
 from flowround_controller.engine.topology.ports import Network, ReportedPort
 from flowround_controller.fabric.matching import LONGEST_NAME
 from flowround_controller.fabric.model import Fabric, Priority, Switch
-from flowround_scheduler.errors import FlowroundError, InputError
 from flowround_tools.bridge.openvswitch import Bridge, Row, vsctl
 
 # Keys in a QoS row's `external_ids`: that it is ours, what it was made for, and the row that the

@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 from urllib.parse import quote, unquote
 
-from flowround_scheduler.errors import FlowroundError
-from flowround_tools.bridge.contents import Contents, Rule, change, read_contents
+import msgspec
+
+from flowround.errors import FlowroundError
+from flowround_tools.bridge.contents import Contents, change, read_contents
 from flowround_tools.bridge.openvswitch import Bridge, Row, assignments, vsctl
 
 FORMAT_VERSION = 1
@@ -177,10 +179,7 @@ class SavedFile:
             fields = json.loads(self.path.read_bytes())
             if fields["version"] != FORMAT_VERSION:
                 raise ValueError
-            original = fields["original"] | {"contents": _contents(fields["original"]["contents"])}
-            if attached := fields.get("attached"):
-                attached = Attachment(**attached | {"contents": _contents(attached["contents"])})
-            return Saved(Snapshot(**original), range(*fields["tables"]), attached)
+            return msgspec.convert(fields, Saved, dec_hook=lambda _, ends: range(*ends))
         except FileNotFoundError:
             return None
         except (ValueError, KeyError, TypeError):
@@ -194,20 +193,10 @@ class SavedFile:
         if saved is None:
             self.path.unlink(missing_ok=True)
             return
-        tables = [saved.tables.start, saved.tables.stop]
-        fields = {
-            "original": asdict(saved.original),
-            "tables": tables,
-            "attached": saved.attached and asdict(saved.attached),
-        }
+        fields = asdict(saved) | {"tables": [saved.tables.start, saved.tables.stop]}
         draft = self.path.with_suffix(".new")
         with draft.open("w", encoding="utf-8") as file:
             json.dump({"version": FORMAT_VERSION, **fields}, file, indent=1)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self.path)
-
-
-def _contents(fields: dict[str, Any]) -> Contents:
-    rules = [Rule(*rule) for rule in fields["rules"]]
-    return Contents(rules, dict(fields["meters"]), dict(fields["groups"]))

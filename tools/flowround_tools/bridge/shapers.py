@@ -1,11 +1,10 @@
 """The rates to which Linux's traffic control limits this machine's interfaces."""
 
 import re
-import subprocess
 from typing import NamedTuple
 
+from flowround.shaping import run_iproute
 from flowround.units import parse_rate
-from flowround_tools.bridge.openvswitch import program_path
 
 # Mininet's TCLink gives its qdiscs this handle, and puts one on each end of the link.
 TCLINK_HANDLE = "5"
@@ -24,17 +23,10 @@ class Shaper(NamedTuple):
 def read_shapers() -> dict[str, Shaper]:
     """By interface. The text is parsed because `tc` 6.1 has no JSON for classes."""
     shapers = {}
-    for kind, handle, name, settings in _ROOT_QDISC.findall(_tc("qdisc", "show")):
+    for kind, handle, name, settings in _ROOT_QDISC.findall(run_iproute("tc", "qdisc", "show")):
         # Without a default class, packets that no filter picks are not shaped.
         has_classes = kind in ("htb", "hfsc") and re.search(r"default (0x)?[1-9a-f]", settings)
-        classes = _tc("class", "show", "dev", name) if has_classes else ""
+        classes = run_iproute("tc", "class", "show", "dev", name) if has_classes else ""
         if rates := _TOP_CLASS_RATE.findall(classes) or _QDISC_RATE.findall(settings):
             shapers[name] = Shaper(sum(map(parse_rate, rates)), handle == TCLINK_HANDLE)
     return shapers
-
-
-def _tc(*arguments: str) -> str:
-    command = [program_path("tc"), *arguments]
-    return subprocess.run(
-        command, capture_output=True, text=True, errors="replace", check=False
-    ).stdout

@@ -9,9 +9,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from flowround.errors import FlowroundError
 from flowround_controller.engine.pipeline.rules import FLOW_PRIORITY
 from flowround_controller.fabric.model import TABLES_USED
-from flowround_scheduler.errors import FlowroundError
 from flowround_tools.bridge.contents import Contents, Rule, is_flowrounds_meter
 
 USUAL_TABLES = range(TABLES_USED["multi-table"])

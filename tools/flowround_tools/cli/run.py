@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
+from flowround.errors import InputError
 from flowround.units import parse_option
-from flowround_scheduler.errors import InputError
 from flowround_tools.cli import controller_options as options
 
 

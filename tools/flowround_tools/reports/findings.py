@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flowround.errors import InputError
 from flowround.printable import quoted
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.recorded_flows import Rows, read_rows
 from flowround_controller.recording import files_set_aside
-from flowround_scheduler.errors import InputError
 from flowround_tools.reports.jobs import in_batches
 from flowround_tools.reports.port_use import Overload, Paths, Resource
 from flowround_tools.reports.prediction import LEAST_GAIN, Gain, Prediction, Watching
