@@ -48,7 +48,6 @@ LARGEST_NUMBER = 1e18
 
 _LABELS = ("id", "src", "dst", "group", "service", "policy", "objective")
 _TIMES = ("start", "deadline", "response", "changed_after")
-_FRACTIONS = (*_TIMES, "weight", "period_s", "run_at")
 _ABOVE_ZERO = ("weight", "ingress_bps", "egress_bps", "cap_bps", "period_s", "flows")
 _REQUIRED = ("src", "dst", "size")
 _WORDS = {
@@ -138,21 +137,6 @@ class RowFormat:
         line = io.StringIO()
         csv.writer(line, delimiter=self._delimiter, lineterminator="\n").writerow(row.values())
         return line.getvalue()
-
-
-def read_recording(path: Path | str) -> list[RecordedFlow]:
-    """Every row of a recording that is small enough to hold in memory."""
-
-    def value(name: str, cell: Any) -> Any:
-        if name in _TEXT:
-            return parse_links(cell) if name == "links" else cell or None
-        return None if np.isnan(cell) else cell if name in _FRACTIONS else int(cell)
-
-    return [
-        RecordedFlow(*map(value, RecordedFlow._fields, row))
-        for rows in read_rows(path, with_ids=True)
-        for row in rows.itertuples(index=False)
-    ]
 
 
 def read_rows(

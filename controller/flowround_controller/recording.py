@@ -11,7 +11,7 @@ import time
 from bisect import bisect_right
 from collections import defaultdict, deque
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from io import FileIO
 from itertools import accumulate, count
@@ -21,7 +21,7 @@ from flowround.addresses import cause_of
 from flowround.errors import InputError
 from flowround.units import parse_duration, parse_size
 from flowround_controller.controller import Controller
-from flowround_controller.engine.effects import EndedFlow, RoundAccount
+from flowround_controller.engine.effects import RoundAccount
 from flowround_controller.recorded_flows import RowFormat
 from flowround_controller.trial.ledger import Ledger
 
@@ -90,6 +90,7 @@ class Recording:
         self.path = path if self._is_stream else path.resolve()
         self._header, self._rotation = header.encode(), rotation
         self._file: FileIO | None = None
+        self._is_closed = False
         self._pending: list[bytes] = []
         self._name_numbers: defaultdict[str, Iterator[int]] = defaultdict(count)
         self._deletable: deque[tuple[Path, int]] = deque()
@@ -104,6 +105,8 @@ class Recording:
 
     def write(self, line: str) -> None:
         """Lines are gathered for a moment, so that a busy controller makes few system calls."""
+        if self._is_closed:
+            return
         if not self._pending:
             asyncio.get_running_loop().call_later(FLUSH_AFTER_S, self.flush)
         self._pending.append(line.encode())
@@ -126,6 +129,7 @@ class Recording:
     def close(self) -> None:
         self.flush()
         self._close_file()
+        self._is_closed = True
 
     def _close_file(self) -> None:
         file, self._file = self._file, None
@@ -209,36 +213,28 @@ def files_set_aside(path: Path) -> list[Path]:
     return sorted(each for each in path.parent.glob("*") if name.fullmatch(each.name))
 
 
-@contextmanager
-def recording_flows(
+def record_flows(
     controller: Controller, ledger: Ledger, path: Path, rotation: Rotation
-) -> Iterator[Recording]:
-    """A flow is written when it ends."""
+) -> Recording:
+    """Writes each flow when it ends, until the recording is closed."""
     rows = RowFormat(path)
-
-    def record(flow: EndedFlow) -> None:
-        recording.write(rows.line(ledger.describe(flow, recording.lost)))
-
-    with closing(Recording(path, rows.header, rotation)) as recording:
-        controller.on_ended.append(record)
-        try:
-            yield recording
-        finally:
-            controller.on_ended.remove(record)
+    recording = Recording(path, rows.header, rotation)
+    controller.on_ended.append(
+        lambda flow: recording.write(rows.line(ledger.describe(flow, recording.lost)))
+    )
+    return recording
 
 
-@contextmanager
-def tracing_rounds(
+def trace_rounds(
     controller: Controller, ledger: Ledger, path: Path, rotation: Rotation
-) -> Iterator[Recording]:
+) -> Recording:
+    """Writes each round's grants, until the recording is closed."""
+
     def trace(account: RoundAccount) -> None:
         grants = [[flow.src, flow.dst, flow.size, flow.key] for flow in account.served]
         times = {"run_at": ledger.run_at, "at_s": account.began_at, "round_s": account.round_s}
         recording.write(json.dumps(times | {"grants": grants}) + "\n")
 
-    with closing(Recording(path, "", rotation)) as recording:
-        controller.on_round_end.append(trace)
-        try:
-            yield recording
-        finally:
-            controller.on_round_end.remove(trace)
+    recording = Recording(path, "", rotation)
+    controller.on_round_end.append(trace)
+    return recording

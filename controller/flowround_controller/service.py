@@ -11,7 +11,7 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -29,7 +29,7 @@ from flowround_controller.fabric.model import Fabric
 from flowround_controller.listening import address_of
 from flowround_controller.openflow.app_manager import OpenFlowServer, OtherApps
 from flowround_controller.openflow.channel import Channels
-from flowround_controller.recording import Rotation, recording_flows, tracing_rounds
+from flowround_controller.recording import Rotation, record_flows, trace_rounds
 from flowround_controller.reloading import Reloader, watch
 from flowround_controller.status import Status
 from flowround_controller.threads import call_from_thread
@@ -81,10 +81,10 @@ class Service:
     async def start(self, stack: AsyncExitStack) -> None:
         """Closing `stack` stops it."""
         controller, options = self.controller, self._options
-        for path, opened in (options.record, recording_flows), (options.trace, tracing_rounds):
+        for path, opened in (options.record, record_flows), (options.trace, trace_rounds):
             if path:
                 recording = opened(controller, self._ledger, path, options.rotation)
-                self._status.recordings.append(stack.enter_context(recording))
+                self._status.recordings.append(stack.enter_context(closing(recording)))
         jobs = [
             controller.solver.run(),
             self._ledger.run(),

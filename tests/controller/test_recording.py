@@ -11,13 +11,14 @@ import pytest
 from flowround_controller.controller import Controller
 from flowround_controller.engine.effects import EndedFlow
 from flowround_controller.fabric.load import load_fabric
-from flowround_controller.recorded_flows import RecordedFlow, RowFormat, read_recording, read_rows
+from flowround_controller.recorded_flows import RecordedFlow, RowFormat, read_rows
 from flowround_controller.recording import Recording, Rotation, parse_rotation
 from flowround_controller.trial.ledger import Ledger
 from flowround_controller.trial.modes import Modes
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.workloads import read_flows
 from tests.loopback import FABRIC
+from tests.released.recordings import read_recording
 
 
 def record(path, numbers, rotation=None, between=lambda number: None, flush_every=1):

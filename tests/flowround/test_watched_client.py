@@ -8,9 +8,9 @@ import pytest
 
 from flowround.client import Client, declare, declare_async
 from flowround.client.sockets import SO_MAX_PACING_RATE
-from flowround_controller.recorded_flows import read_recording
 from flowround_lab.programs import wait_until
 from tests.loopback import FABRIC, LoopbackController
+from tests.released.recordings import read_recording
 
 OPTIONS = (
     (socket.SOL_SOCKET, SO_MAX_PACING_RATE),

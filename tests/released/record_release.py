@@ -16,8 +16,8 @@ from contextlib import closing
 from pathlib import Path
 
 import surface
+from recordings import read_recording
 
-from flowround_controller.recorded_flows import read_recording
 from flowround_lab import isolation
 from flowround_lab.openvswitch import OpenVSwitch
 from flowround_scheduler import read_flows

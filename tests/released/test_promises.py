@@ -12,11 +12,11 @@ from pathlib import Path
 
 import pytest
 
-from flowround_controller.recorded_flows import read_recording
 from flowround_scheduler import read_flows
 from flowround_scheduler.workloads import write_flows
 from flowround_tools.bridge.saved import saved_folder
 from tests.released import surface
+from tests.released.recordings import read_recording
 from tests.released.surface import FLOW_FIELDS
 from tests.switch.operators_bridge import bridge, controller, ovs  # noqa: F401
 

@@ -9,8 +9,8 @@ from contextlib import ExitStack, nullcontext
 import pytest
 
 from flowround.client import Client
-from flowround_controller.recorded_flows import read_recording
 from flowround_lab.programs import wait_until
+from tests.released.recordings import read_recording
 from tests.switch.traffic import (
     BLOCK,
     ENDLESS,

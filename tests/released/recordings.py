@@ -1,0 +1,18 @@
+"""Reads a small recording back into the flows that were written."""
+
+import math
+
+from flowround_controller.recorded_flows import RecordedFlow, parse_links, read_rows
+
+
+def read_recording(path):
+    def value(name, cell):
+        if isinstance(cell, str):
+            return parse_links(cell) if name == "links" else cell or None
+        return None if math.isnan(cell) else int(cell) if cell.is_integer() else cell
+
+    return [
+        RecordedFlow(*map(value, RecordedFlow._fields, row))
+        for rows in read_rows(path, with_ids=True)
+        for row in rows.itertuples(index=False)
+    ]
