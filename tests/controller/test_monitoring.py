@@ -201,7 +201,7 @@ def test_only_the_pages_own_files_come_without_the_token(controller):
             "The switch at A, with datapath id 0xab, is ignored",
         ),
         ("whole", {"election_error": "etcd cannot be reached."}, "etcd cannot be reached. The"),
-        ("whole", {"hosts_without_a_rate": ["a", "b"]}, "Hosts a, b have not joined"),
+        ("whole", {"hosts_without_a_rate": ["a", "b"]}, "Hosts a and b have not joined"),
         ("whole", {"flows_without_a_rule": 1}, "Flows without a rule: 1"),
     ],
 )

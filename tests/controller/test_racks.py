@@ -134,6 +134,6 @@ def test_a_mistake_is_named(load, switches, cause):
 def test_run_waits_for_no_ordinary_switch_and_warns_of_separate_parts(start_controller):
     controller = start_controller(RACK + "  c: {ports: {1: }}\n")
     problems = [problem["text"] for problem in controller.status()["problems"]]
-    assert "Switches a, b, c are not connected." in problems
+    assert "Switches a, b and c are not connected." in problems
     for said in (" ".join(problems), controller.log()):
         assert "in 2 separate parts: no link leads from tor to c" in said

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from flowround.printable import listed
 from flowround_controller.fabric.graph import describe_islands
 
 NAMED = 8
@@ -21,9 +22,8 @@ def find_problems(status: dict[str, Any]) -> list[dict[str, str]]:
 
 
 def _subject(one: str, many: str, names: list[str], verbs: tuple[str, str] = ("is", "are")) -> str:
-    more = f" and {len(names) - NAMED:,} more" if len(names) > NAMED else ""
-    listed = ", ".join(names[:NAMED]) + more
-    return f"{one} {listed} {verbs[0]}" if len(names) == 1 else f"{many} {listed} {verbs[1]}"
+    named = listed(names, NAMED)
+    return f"{one} {named} {verbs[0]}" if len(names) == 1 else f"{many} {named} {verbs[1]}"
 
 
 def _times(count: int) -> str:

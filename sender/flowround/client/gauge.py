@@ -34,7 +34,7 @@ class Gauge:
         # Since the last reading: when that was, what had arrived, and what the grants allowed.
         self._since = self._offered = self._offered_at = 0.0
         self._arrived = 0
-        # The rate in the last reading of this turn, if that fell short of the grant.
+        # The rate in the last reading since it was last held, if that fell short of the grant.
         self._slow_rate: float | None = None
         self._is_settled = False
 
@@ -49,7 +49,7 @@ class Gauge:
     def read(self, counters: Counters, has_more: bool, now: float) -> Reading | None:
         """A program that `has_more` has bytes to write."""
         if not self._granted:
-            # The turn is over. The controller hears once how far it got.
+            # The flow was preempted. The controller hears once how far it got.
             self.is_watching = counters.unsent > 0
             return None if self.is_watching else Reading(None)
         self._count_offered(now)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from flowround.printable import printable
+from flowround.printable import counted, printable
 from flowround.sender_cli import options
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.units import format_duration, format_size
@@ -129,7 +129,7 @@ def show(flows: list[dict[str, Any]]) -> None:
         scheduled = sum(flow["scheduled"] for flow in flows)
         print(f"Sent {len(flows):,} files, {size}, in {took}; {scheduled:,} scheduled.")
     if there:
-        print(f"{there:,} {'file was' if there == 1 else 'files were'} already there.")
+        print(f"{counted(there, 'file was', 'files were')} already there.")
 
 
 def report_failures(failed: list[tuple[str, str]], total: int) -> None:

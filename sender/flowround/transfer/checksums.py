@@ -1,8 +1,7 @@
 """The checks that two ends can agree on, to tell a whole file from a damaged or different one."""
 
 import hashlib
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Protocol
 
 import xxhash
@@ -26,9 +25,3 @@ def add_zeros(checksum: Hash, count: int) -> None:
     """Counts a hole as the zeros that it reads as, so a sparse copy and a full one are the same."""
     for done in range(0, count, len(ZEROS)):
         checksum.update(ZEROS[: count - done])
-
-
-def pieces_of(descriptor: int) -> Iterator[bytes]:
-    """The rest of an open file, a piece at a time."""
-    while piece := os.read(descriptor, READ_BYTES):
-        yield piece

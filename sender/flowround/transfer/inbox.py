@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from flowround.errors import InputError
-from flowround.transfer.checksums import CHECKS, SHA256, add_zeros, pieces_of
+from flowround.transfer.checksums import CHECKS, READ_BYTES, SHA256, add_zeros
 from flowround.transfer.protocol import MAX_DEPTH, Offer
 
 FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY
@@ -146,7 +146,7 @@ class Arrival:
             stack.callback(os.close, descriptor)
             if self._resembles(os.fstat(descriptor)):
                 there = self._new_hash()
-                for piece in pieces_of(descriptor):
+                while piece := os.read(descriptor, READ_BYTES):
                     there.update(piece)
                 if self._inbox.sync:
                     os.fsync(descriptor)

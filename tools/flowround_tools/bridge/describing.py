@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flowround.errors import FlowroundError, InputError
+from flowround.printable import listed
 from flowround_controller.fabric.matching import LONGEST_NAME, port_addresses
 from flowround_controller.fabric.model import PortRef
 from flowround_controller.fabric.switches import GUESS, parse_port
@@ -129,7 +130,7 @@ def describe(
     rates = {port.row["name"]: _rates_of(bridge, port, default, shapers) for port in ports}
     if guessed := [port for port, both in rates.items() if any(rate.is_guess for rate in both)]:
         warnings.append(
-            f"no link speed is known for {_some(guessed)}, so the file guesses {default}. "
+            f"no link speed is known for {listed(guessed)}, so the file guesses {default}. "
             "A guess is planned on, but not capped: correct it, or give it with --capacity."
         )
     capacity = f"capacity: {default}"
@@ -268,7 +269,7 @@ def _port_warnings(bridge: Bridge, ports: list[_Port]) -> Iterator[str]:
     interfaces = [each for port in ports for each in port.interfaces if not each["ofport_request"]]
     if loose := [each["name"] for each in interfaces if _key(bridge, each).isdecimal()]:
         yield (
-            f"the file knows {_some(loose)} only by number, which changes if a port is made anew. "
+            f"the file knows {listed(loose)} only by number, which changes if a port is made anew. "
             "Fix the number with `ofport_request` wherever the port is made."
         )
 
@@ -282,7 +283,7 @@ def _bridge_warnings(bridge: Bridge, ports: list[_Port]) -> Iterator[str]:
     if veths and in_userspace and settings.get("userspace-tso-enable") != "true":
         yield (
             f"the userspace datapath does not finish offloaded checksums, so TCP fails across "
-            f"{_some(veths)} while ping works, unless the far end has had "
+            f"{listed(veths)} while ping works, unless the far end has had "
             "`ethtool -K INTERFACE tx off`."
         )
     if settings.get("hw-offload") == "true":
@@ -298,7 +299,7 @@ def _bridge_warnings(bridge: Bridge, ports: list[_Port]) -> Iterator[str]:
         )
     if controllers := [row["target"] for row in bridge.controllers if is_primary(row)]:
         yield (
-            f"{name} has the controller {_some(controllers)}, so `attach` will need "
+            f"{name} has the controller {listed(controllers)}, so `attach` will need "
             "--keep-controllers or --replace-controllers."
         )
     if bridge.row["flow_tables"]:
@@ -321,7 +322,3 @@ def yaml_text(name: str) -> str:
     if _PLAIN_YAML.fullmatch(name):
         return name
     return json.dumps(name, ensure_ascii=not name.isprintable())
-
-
-def _some(names: list[str], most: int = 5) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")

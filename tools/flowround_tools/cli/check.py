@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flowround.sender_cli.output import JsonFlag, console, print_json, warn
+from flowround.addresses import Address
+from flowround.printable import counted
+from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.sender_cli.table import Table, print_table
 from flowround.units import format_duration, format_rate
 from flowround_tools.cli.controller_options import FabricArgument
@@ -53,16 +55,13 @@ def check(
     if as_json:
         print_json(describe(loaded, blocking))
         return
-    terminal = console()
     if len(loaded.ports) <= LISTED_PORTS:
         print_table(_port_table(loaded))
     elif every_port:
         print(*_port_lines(loaded), sep="\n")
     else:
-        for sentence in _summary(loaded):
-            terminal.print(sentence, soft_wrap=True)
-    for sentence in (*_settings(loaded), str(blocking)):
-        terminal.print(sentence, soft_wrap=True)
+        print(*_summary(loaded), sep="\n")
+    print(*_settings(loaded), blocking, sep="\n")
 
 
 def _doubts(fabric: "Fabric") -> Iterator[str]:
@@ -129,8 +128,8 @@ def _summary(fabric: "Fabric") -> Iterator[str]:
     """Totals, and a line for each set of switches whose ports are alike."""
     hosts = len(fabric.host_ports)
     yield (
-        f"{_counted(len(fabric.switches), 'switch', 'switches')}, with "
-        f"{_counted(hosts, 'host port')} and {_counted((len(fabric.ports) - hosts) // 2, 'link')}. "
+        f"{counted(len(fabric.switches), 'switch', 'switches')}, with "
+        f"{counted(hosts, 'host port')} and {counted((len(fabric.ports) - hosts) // 2, 'link')}. "
         "--ports lists every port."
     )
     alike: dict[str, list[str]] = {}
@@ -140,7 +139,7 @@ def _summary(fabric: "Fabric") -> Iterator[str]:
         several = f"{len(names):,} switches ({names[0]} ... {names[-1]}), each"
         yield f"  {several if names[2:] else ' and '.join(names)}: {ports}"
     if unlisted := sum(map(len, list(alike.values())[LISTED_KINDS:])):
-        yield f"  and {_counted(unlisted, 'other switch', 'other switches')}"
+        yield f"  and {counted(unlisted, 'other switch', 'other switches')}"
 
 
 def _describe_ports(switch: "Switch") -> str:
@@ -150,7 +149,7 @@ def _describe_ports(switch: "Switch") -> str:
 
     kinds = Counter((port.peer is not None, speed(port.capacity)) for port in switch.ports)
     parts = [
-        f"{_counted(count, 'link' if is_link else 'host port')} at {rate}"
+        f"{counted(count, 'link' if is_link else 'host port')} at {rate}"
         for (is_link, rate), count in sorted(kinds.items())[:LISTED_KINDS]
     ]
     if len(kinds) > LISTED_KINDS:
@@ -159,10 +158,6 @@ def _describe_ports(switch: "Switch") -> str:
     if switch.default_capacity:
         parts.append(f"any unlisted port at {speed(switch.default_capacity)}")
     return ", ".join(parts) or "no ports"
-
-
-def _counted(count: int, one: str, several: str = "") -> str:
-    return f"{count:,} {one if count == 1 else several or one + 's'}"
 
 
 def _settings(fabric: "Fabric") -> Iterator[str]:
@@ -222,5 +217,4 @@ def _tables(fabric: "Fabric") -> str:
 
 
 def _address(listener: "Listener") -> str:
-    host = f"[{listener.host}]" if ":" in listener.host else listener.host
-    return f"{host}:{listener.port}{' with TLS' if listener.tls else ''}"
+    return f"{Address(listener.host, listener.port)}{' with TLS' if listener.tls else ''}"

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from flowround.errors import InputError
+from flowround.printable import counted
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.sender_cli.table import print_table
 from flowround.units import parse_duration, parse_option
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from flowround_scheduler.workloads import Flow
 
 USUAL_FABRIC, FAST_FABRIC, RESTORES_FABRIC = "rack", "gigabit", "storage"
-# The switch takes a few tenths of a second to pass a turn on, so its flows must last longer.
+# The switch takes a few tenths of a second to hand a port over, so its flows must last longer.
 REQUESTED_SHARD_S = 1.0
 
 
@@ -147,7 +148,7 @@ def demo(
     flows = choose_flows(layout, workload, columns, load, duration, seed, mode)
     policy = policy or layout.fabric.policy
     title = (
-        f"{len(flows):,} {'flow' if len(flows) == 1 else 'flows'} of {Path(workload).name} on "
+        f"{counted(len(flows), 'flow')} of {Path(workload).name} on "
         f"{Path(fabric).name}, {mode}, policy {policy}"
         + (f", objective {objective}" if objective else "")
         + (f", {undeclared:.0%} undeclared" if undeclared else "")

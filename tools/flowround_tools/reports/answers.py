@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from flowround.printable import counted, listed
 from flowround.sender_cli.table import Table
 from flowround.units import format_duration, format_rate, format_size
 from flowround_controller.trial.comparison import CONFIDENCE, LEAST_FLOWS, LEAST_PAIRS, Change
@@ -82,15 +83,6 @@ def _the_answer(found: Findings) -> Iterator[Part]:
         yield from _left_out(trial)
 
 
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def _listed(words: Sequence[str]) -> str:
-    words = [*words[:NAMED], f"{len(words) - NAMED:,} more"] if len(words) > NAMED else words
-    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
-
-
 def _between(least_gain: float, most_gain: float) -> str:
     """Finishes "The response is ..."."""
     if least_gain >= 0:
@@ -112,7 +104,7 @@ def _of_overloads(found: Findings) -> Iterator[str]:
         )
     if found.overloads:
         yield (
-            f"This concerns {_counted(found.counts['overloaded'], 'flow')}. Either their sizes or "
+            f"This concerns {counted(found.counts['overloaded'], 'flow')}. Either their sizes or "
             "times are wrong, or the fabric file's capacity is below the wire's speed, and "
             "scheduling would slow them to it. Check the capacity, and record again."
         )
@@ -152,7 +144,7 @@ def _of_prediction(
         )
     bars = {"Switching on": gain}
     if agents_help:
-        hosts = _listed(
+        hosts = listed(
             [name for name, _ in found.unsteered_senders.most_common()] or ["the senders"]
         )
         yield f"With the agent on {hosts}, the mean should be {_between(*agents[:2])}."
@@ -227,8 +219,8 @@ def _of_contention(found: Findings, prediction: Prediction) -> Iterator[Part]:
 
 def _basis(trial: TrialResult) -> str:
     one, noun = trial.decisive, "flow" if trial.decisive is trial.cohorts[0] else "job"
-    counts = f"{_counted(one.watched, f'watched {noun}')} and {one.scheduled:,} scheduled"
-    return f"{counts}, in {_counted(trial.pairs, 'pair')} of periods"
+    counts = f"{counted(one.watched, f'watched {noun}')} and {one.scheduled:,} scheduled"
+    return f"{counts}, in {counted(trial.pairs, 'pair')} of periods"
 
 
 def _too_little_data(trial: TrialResult) -> str:
@@ -290,7 +282,7 @@ def _who_got_slower(cohorts: Sequence[Cohort]) -> Iterator[str]:
         rises = [
             rise(name, change) for name, change in figures.items() if change and change.low > 1
         ]
-        yield f"{one.name} got slower: {_listed(rises)}."
+        yield f"{one.name} got slower: {listed(rises)}."
     if len(slower) > 2 * SHOWN_ROWS:
         yield f"So did {len(slower) - 2 * SHOWN_ROWS:,} more, which --json lists."
     if not slower:
@@ -327,7 +319,7 @@ def _left_out(trial: TrialResult) -> Iterator[str]:
         f"{trial.left_out[key]:,} {why}" for key, why in LEFT_OUT.items() if trial.left_out[key]
     ]
     if counts:
-        yield f"Flows left out of the trial: {_listed(counts)}."
+        yield f"Flows left out of the trial: {listed(counts)}."
     if any(trial.cancelled):
         yield "Cancelled: {:,} while watched, and {:,} while scheduled.".format(*trial.cancelled)
     for kind in sorted(trial.unfollowed):
@@ -343,7 +335,7 @@ def _left_out(trial: TrialResult) -> Iterator[str]:
 
 
 def _of_traffic(found: Findings) -> Iterator[Part]:
-    total, flows = format_size(found.size_bytes.total()), _counted(found.counts["flows"], "flow")
+    total, flows = format_size(found.size_bytes.total()), counted(found.counts["flows"], "flow")
     files = f", in {len(found.files):,} files," * (len(found.files) > 1)
     held = f"The recording{files} holds {flows} in {format_duration(found.span_s)}"
     if found.size_bytes["unknown"]:
@@ -376,7 +368,7 @@ def _of_gaps(found: Findings) -> Iterator[str]:
             "not show. Stop the controller to have every flow recorded."
         )
     if found.cut_files:
-        files = _listed(list(map(str, found.cut_files)))
+        files = listed(list(map(str, found.cut_files)))
         yield f"The last line of {files} was cut, and is left out."
     if found.other_runs:
         yield f"Files of earlier runs, which are read only if you name them: {found.other_runs:,}."
