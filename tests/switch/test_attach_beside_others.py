@@ -402,3 +402,14 @@ def test_a_watched_bridge_gets_its_queues_only_when_its_file_stops_watching(
     file.write_text(fabric + "mode: trial\n")
     wait_until(classes, "the queues", 10)
     bridge.detach()
+
+
+def test_queues_that_cannot_be_made_do_not_fail_an_attach(
+    bridge, controller, monkeypatch, tmp_path
+):
+    monkeypatch.setattr("flowround.shaping.find_program", lambda _: None)
+    (file := tmp_path / "fabric.yaml").write_text(FABRIC + "priority: {dscp: [0, 8]}\n")
+    target = handover.Target.parse(f"127.0.0.1:{controller.openflow_port}")
+    outcome = handover.attach("br0", [target], wait_s=20, queues=file)
+    assert "br0 has no priority queues: `tc` is missing" in " ".join(outcome.warnings)
+    bridge.detach()
