@@ -1,6 +1,8 @@
 """The figures by which schedules are compared."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -168,6 +170,15 @@ def by_size(instance: Instance, summary: Summary) -> list[SizeClass]:
         figures = _mean(summary.responses[own]), float(slowdowns.mean()), p99(slowdowns)
         classes.append(SizeClass(*sizes, len(own), *figures))
     return classes
+
+
+def in_milliseconds(figures: Mapping[str, Any], round_s: float | None) -> dict[str, float | None]:
+    """With real units, each of the figures that is a response, under its name with `_ms` added."""
+    return {
+        f"{name}_ms": rounds and rounds * round_s * 1000
+        for name, rounds in figures.items()
+        if round_s and name.endswith("_response")
+    }
 
 
 def _mean(responses: IntArray) -> float:

@@ -6,6 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowround.sender_cli.output import warn
+from flowround.units import (
+    MAX_RATE_BPS,
+    NS_PER_S,
+    format_rate,
+    parse_count,
+    parse_rate,
+    parse_round,
+)
 from flowround.units import parse_option as parse_option
 from flowround_scheduler.errors import InputError
 
@@ -55,7 +63,6 @@ ColumnsOption = Annotated[
 
 def parse_capacity(text: str | None, fabric: str | None = None) -> tuple[int | None, bool]:
     """The value of `--capacity`, and whether it is a rate."""
-    from flowround.units import parse_count, parse_rate
 
     if text is None:
         return None, False
@@ -93,23 +100,9 @@ def flows_to_request(path: Path) -> list[dict[str, object]]:
     table = load_flows(path)
     if not table.real_units:
         raise InputError(f"{path} gives `demand` and rounds: a request needs `size` and `start`")
+    keys = {"id": "label", "start": "start_s", "deadline": "deadline_s"}
     return [
-        {
-            "label": flow.id,
-            "src": flow.src,
-            "dst": flow.dst,
-            "size": flow.size,
-            "start_s": flow.start,
-        }
-        | {
-            key: value
-            for key, value in (
-                ("deadline_s", flow.deadline),
-                ("group", flow.group),
-                ("weight", flow.weight),
-            )
-            if value is not None
-        }
+        {keys.get(name, name): value for name, value in vars(flow).items() if value is not None}
         for flow in sorted(table, key=lambda flow: flow.start)
     ]
 
@@ -128,7 +121,6 @@ def load_table_and_instance(
     flows: Path, capacity: str | None, round: str | None, fabric: str | None, columns: str | None
 ) -> "tuple[FlowTable, Instance]":
     """A file's flows as it gives them, and the same flows in rounds on the chosen switch."""
-    from flowround.units import parse_round
     from flowround_scheduler.workloads.resolution import long_round_note
 
     amount, is_rate = parse_capacity(capacity, fabric)
@@ -166,7 +158,6 @@ def load_as_one_switch(name: str) -> "Fabric":
 def _in_real_units(
     path: Path, table: "FlowTable", amount: int | None, is_rate: bool, round_s: float | None
 ) -> "Instance":
-    from flowround.units import MAX_RATE_BPS, NS_PER_S, format_rate
     from flowround_controller.fabric.model import DEFAULT_ROUND_S
 
     if amount and not is_rate and round_s:

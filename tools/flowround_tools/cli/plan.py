@@ -28,7 +28,6 @@ from flowround_tools.cli.results import (
     OutputOption,
     PlotOption,
     check_destinations,
-    report,
 )
 
 if TYPE_CHECKING:
@@ -79,7 +78,8 @@ def plan(
 ) -> None:
     """Schedule flows that are known in advance, and show how near the optimum that is."""
     from flowround_scheduler.offline import planner
-    from flowround_scheduler.summary import summarise
+    from flowround_scheduler.schedule_files import write_schedule
+    from flowround_tools.reports.comparison import Comparison
 
     seconds = (
         None if time_limit is None else parse_option("--time-limit", time_limit, parse_duration)
@@ -98,27 +98,19 @@ def plan(
             on_progress=show,
             interruptible=True,
         )
-    report(
-        instance,
-        {algorithm.value: result.schedule},
-        objective=objective.value,
-        lower_bound=result.lower_bound,
-        as_json=as_json,
-        with_schedule=True,
-        output=output,
-        plot=plot,
-        fields={
-            "algorithm": algorithm.value,
-            "optimal": result.optimal,
-            "timed_out": result.timed_out,
-            "notes": result.notes,
-        },
-        notes=result.notes,
-    )
-    if (
-        objective is Objective.deadline
-        and summarise(instance, result.schedule).missed_deadlines.size
-    ):
+    if output:
+        write_schedule(output, instance, result.schedule)
+    schedules = {algorithm.value: result.schedule}
+    shown = Comparison(instance, schedules, objective.value, result.lower_bound, notes=result.notes)
+    if as_json:
+        asked = {"objective": objective.value, "algorithm": algorithm.value}
+        ending = {"optimal": result.optimal, "timed_out": result.timed_out, "notes": result.notes}
+        shown.print_json({**asked, **ending}, with_schedule=True)
+    else:
+        shown.print_text()
+    if plot:
+        shown.save_plot(plot)
+    if objective is Objective.deadline and shown.summaries[algorithm.value].missed_deadlines.size:
         raise FlowroundError(
             "The best schedule found misses deadlines, though they are not proven impossible. "
             "Raise --time-limit, or move some of them later."

@@ -27,16 +27,14 @@ from flowround_tools.cli.results import (
     ReportOption,
     check_destinations,
     expand_policies,
-    report,
 )
+from flowround_tools.executors import local_cores
 
 if TYPE_CHECKING:
     from flowround_scheduler.model import Instance, Schedule
-    from flowround_scheduler.online import Policy
 
 BOUND_TIME_LIMIT_S = 5.0
 LONG_TRACE_FLOWS = 10_000
-PROGRESS_STEPS = 500
 FAIR_SHARES = "fair shares"
 HEADROOM_NOTE = "{} may pass the capacity, so the bound, which keeps to it, does not bind it."
 
@@ -99,11 +97,16 @@ def simulate(
     from flowround_scheduler import online
     from flowround_scheduler.online.fair import Fair
     from flowround_scheduler.online.policy import HeadroomPolicy
+    from flowround_scheduler.schedule_files import write_schedule
+    from flowround_tools.reports.comparison import Comparison, write_per_flow
 
-    policies = choose_policies(policy or ["lp"], objective.value)
+    names = expand_policies([word.strip() for word in ",".join(policy or ["lp"]).split(",")])
+    policies = {name: online.make_policy(name, objective.value) for name in names}
     if with_schedule and not as_json:
         raise InputError("--schedule adds to the JSON: add --json, or save it with --output FILE")
-    check_destinations(flows, output, plot, page, schedules=len(policies), per_flow=per_flow)
+    if output and len(policies) > 1:
+        raise InputError("--output saves one schedule: name one policy, or leave it out")
+    check_destinations(flows, output, plot, page, per_flow=per_flow)
     instance = load_instance(flows, capacity, round, fabric, columns)
     runs = {
         name: partial(online.simulate, instance, made, promise=promise, hide_sizes=hide_sizes)
@@ -114,30 +117,24 @@ def simulate(
     schedules, lower_bound = replay(instance, runs, objective.value if bound else None)
     fair = schedules.pop(FAIR_SHARES, schedules.get("fair"))
     with_headroom = [name for name, made in policies.items() if isinstance(made, HeadroomPolicy)]
-    report(
-        instance,
-        schedules,
-        objective=objective.value,
-        lower_bound=lower_bound,
-        fair=fair,
-        as_json=as_json,
-        with_schedule=with_schedule,
-        output=output,
-        plot=plot,
-        page=page,
-        per_flow=per_flow,
-        with_sizes=by_size,
-        page_title=f"{Path(flows).name} under {', '.join(policies)}",
-        fields={"policy": next(iter(policies))} if len(policies) == 1 else None,
-        notes=[HEADROOM_NOTE.format(name) for name in with_headroom if bound],
-    )
+    notes = [HEADROOM_NOTE.format(name) for name in with_headroom if bound]
+    shown = Comparison(instance, schedules, objective.value, lower_bound, fair=fair, notes=notes)
+    title = f"{flows.name} under {', '.join(policies)}"
+    if output:
+        write_schedule(output, instance, *schedules.values())
+    if per_flow:
+        write_per_flow(per_flow, instance, shown.summaries)
+    if as_json:
+        named = {"policy": names[0]} if len(policies) == 1 else {}
+        shown.print_json({"objective": objective.value, **named}, with_schedule=with_schedule)
+    else:
+        shown.print_text(with_sizes=by_size)
+    if plot:
+        shown.save_plot(plot, title, with_sizes=by_size)
+    if page:
+        from flowround_tools.reports.html_simulation import write_simulation_page
 
-
-def choose_policies(asked: list[str], objective: str) -> "dict[str, Policy]":
-    from flowround_scheduler.online import make_policy
-
-    words = [word.strip() for text in asked for word in text.split(",")]
-    return {name: make_policy(name, objective) for name in expand_policies(words)}
+        write_simulation_page(page, title, shown)
 
 
 def replay(
@@ -152,17 +149,14 @@ def replay(
         Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress,
     ):
         task = progress.add_task("", total=len(instance))
-        shown = 0
 
         def show(done: int) -> None:
-            nonlocal shown
-            if abs(done - shown) * PROGRESS_STEPS >= len(instance):
-                progress.update(task, completed=(shown := done))
+            progress.update(task, completed=done)
 
         schedules = {}
         for name, run in runs.items():
             progress.reset(task, description=name)
-            schedules[name] = run(progress=show)
+            schedules[name] = run(progress=None if progress.disable else show)
         progress.remove_task(task)
         progress.add_task("lower bound", total=None)
         return schedules, bound()
@@ -176,8 +170,6 @@ def _bound_of(instance: "Instance", objective: str | None) -> Iterator[Callable[
     elif len(instance) < LONG_TRACE_FLOWS:
         yield partial(_find_bound, instance, objective)
     else:
-        from flowround_tools.executors import local_cores
-
         with local_cores(1) as executor:
             yield executor.submit(_find_bound, instance, objective).result
 

@@ -10,6 +10,7 @@ import typer
 
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.sender_cli.table import Table, print_table
+from flowround.units import parse_count, parse_duration, parse_number, parse_round
 from flowround_scheduler.errors import InputError
 from flowround_tools.cli import workload_options as options
 from flowround_tools.cli.instance_options import (
@@ -133,7 +134,6 @@ def sweep(
     as_json: JsonFlag = False,
 ) -> None:
     """Compare policies over loads, ports and seeds, with intervals. Run it again to resume."""
-    from flowround.units import parse_count, parse_duration
     from flowround_scheduler.sweep import Sweep, Trace, Workload
     from flowround_scheduler.sweep.journal import saved_warm_up
     from flowround_tools.reports import sweep_report
@@ -228,7 +228,6 @@ def _items(texts: list[str]) -> list[str]:
 
 
 def _parse_load(text: str) -> float:
-    from flowround.units import parse_number
 
     load = parse_number(text)
     if not 0 < load <= 1000:
@@ -237,7 +236,6 @@ def _parse_load(text: str) -> float:
 
 
 def _parse_share(text: str) -> float:
-    from flowround.units import parse_number
 
     try:
         share = float(parse_number(text.removesuffix("%")) / (100 if text.endswith("%") else 1))
@@ -257,7 +255,6 @@ def _parse_deadlines(text: str) -> tuple[float, float]:
 
 
 def _parse_weights(text: str) -> tuple[float, ...]:
-    from flowround.units import parse_number
     from flowround_scheduler.workloads.table import check_weight
 
     return tuple(check_weight(float(parse_number(item))) for item in _items([text]))
@@ -275,7 +272,6 @@ def _parse_seeds(text: str) -> tuple[int, ...]:
 
 
 def _round_s(text: str | None, fabric: str | None, real_units: bool) -> float | None:
-    from flowround.units import parse_round
     from flowround_controller.fabric.load import load_fabric
     from flowround_controller.fabric.model import DEFAULT_ROUND_S
 

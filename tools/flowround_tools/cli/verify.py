@@ -15,7 +15,7 @@ from flowround_tools.cli.instance_options import (
     RoundOption,
     load_instance,
 )
-from flowround_tools.cli.results import PlotOption, check_destinations, report
+from flowround_tools.cli.results import PlotOption, check_destinations
 
 
 def verify(
@@ -46,6 +46,7 @@ def verify(
     """Check a schedule against its flows, and measure it. Exits 1 if it breaks a rule."""
     from flowround_scheduler.checker import check_schedule
     from flowround_scheduler.schedule_files import read_schedule
+    from flowround_tools.reports.comparison import Comparison
 
     check_destinations(flows, None, plot)
     instance = load_instance(flows, capacity, round, fabric, columns)
@@ -64,13 +65,10 @@ def verify(
         else:
             console().print("\n".join(violations), soft_wrap=True)
         raise FlowroundError(f"{schedule} is not a valid schedule for {flows}.")
-    report(
-        instance,
-        {schedule.name: runs},
-        objective=None,
-        lower_bound=None,
-        as_json=as_json,
-        plot=plot,
-        fields={"valid": True, "violations": []},
-        notes=["The schedule is valid."],
-    )
+    shown = Comparison(instance, {schedule.name: runs}, notes=["The schedule is valid."])
+    if as_json:
+        shown.print_json({"valid": True, "violations": []})
+    else:
+        shown.print_text()
+    if plot:
+        shown.save_plot(plot)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowround.sender_cli.output import warn
+from flowround.units import parse_count, parse_duration
 from flowround_scheduler.errors import InputError
 from flowround_tools.cli.instance_options import load_as_one_switch, parse_capacity, parse_option
 
@@ -96,7 +97,6 @@ def _show_sizes(name: str, distribution: "SizeDistribution", real_units: bool) -
 
 def parse_time(option: str, text: str, hosts: "Hosts") -> float:
     """Seconds in real units, and otherwise rounds."""
-    from flowround.units import parse_count, parse_duration
 
     if hosts.real_units:
         return parse_option(option, text, parse_duration)

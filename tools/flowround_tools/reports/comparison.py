@@ -1,52 +1,220 @@
-"""What is said and saved about several schedules of the same flows, beyond their table."""
+"""What `plan`, `simulate` and `verify` say and save about schedules of the same flows."""
 
 import csv
-from collections.abc import Mapping
+import json
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from flowround.sender_cli.table import Table
+from flowround.sender_cli.output import console, warn
+from flowround.sender_cli.table import Table, print_table
 from flowround.units import format_duration, format_rate, format_size
-from flowround_scheduler.model import NO_DEADLINE, Instance
-from flowround_scheduler.summary import Summary, by_size
+from flowround_scheduler.model import NO_DEADLINE, Instance, Schedule
+from flowround_scheduler.schedule_files import dump_json, is_long
+from flowround_scheduler.summary import Summary, beside_fair, by_size, in_milliseconds, summarise
 from flowround_scheduler.textfile import spreadsheet_safe
 
-Summaries = Mapping[str, Summary]
+NAMED_MISSES = 5
+FAIRNESS_COLUMNS = {
+    "worst_over_fair": ("Worst\nover fair", ",.2f"),
+    "past_promise": ("Past\npromise", ","),
+}
 
 
-def aim_in_words(instance: Instance, objective: str) -> str:
-    """The figure that the objective minimises. For `deadline`, it is the one that breaks ties."""
-    if objective == "max":
-        return "maximum response"
-    of_groups = objective == "group" and instance.group is not None
-    return "weighted " * (instance.weight is not None) + f"average {'group ' * of_groups}response"
+class Comparison:
+    """One or more named schedules, measured and set against the lower bound on their objective.
 
+    Each is also compared with the schedule `fair`, if that is given. `notes` follow the table.
+    """
 
-def verdict(instance: Instance, summaries: Summaries, objective: str) -> list[str]:
-    """A sentence on the winner and its margin, if two or more schedules keep to the capacity."""
-    fair = {name: row for name, row in summaries.items() if not row.extra_capacity}
-    if len(fair) < 2:
-        return []
-    among = " within the capacity" if len(fair) < len(summaries) else ""
-    missed = {name: len(row.missed_deadlines) for name, row in fair.items()}
-    if objective == "deadline" and len(set(missed.values())) > 1:
-        winners, runner_up = _ranked(missed)
-        assert runner_up
-        return [
-            f"Fewest deadlines missed{among}: {' and '.join(winners)}, with "
-            f"{missed[winners[0]]:,} against {missed[runner_up]:,} for {runner_up}."
+    def __init__(
+        self,
+        instance: Instance,
+        schedules: Mapping[str, Schedule],
+        objective: str = "average",
+        lower_bound: float | None = None,
+        *,
+        fair: Schedule | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.instance, self.schedules, self.notes = instance, schedules, notes
+        self.objective, self.lower_bound = objective, lower_bound
+        self.by_group = objective == "group" and instance.group is not None
+        self.summaries = {name: summarise(instance, one) for name, one in schedules.items()}
+        shared = fair and summarise(instance, fair)
+        self._fairness = {
+            name: beside_fair(instance, summary, shared) if shared else {}
+            for name, summary in self.summaries.items()
+        }
+
+    @property
+    def aim(self) -> str:
+        """The figure that the objective minimises. For `deadline`, it is what breaks ties."""
+        if self.objective == "max":
+            return "maximum response"
+        weighted = "weighted " * (self.instance.weight is not None)
+        return f"{weighted}average {'group ' * self.by_group}response"
+
+    def print_text(self, *, with_sizes: bool = False) -> None:
+        print_table(self.table())
+        for sentence in self.sentences():
+            console().print(sentence, soft_wrap=True)
+        if with_sizes:
+            console().print()
+            print_table(self.size_table())
+
+    def print_json(self, fields: Mapping[str, Any], *, with_schedule: bool = False) -> None:
+        """Prints one object with these `fields`. A schedule may be huge, so it is streamed."""
+
+        def print_result(name: str, leading: Mapping[str, Any]) -> None:
+            result = {**leading, **self._figures(name)}
+            if not with_schedule:
+                sys.stdout.write(json.dumps(result, allow_nan=False))
+                return
+            if is_long(self.schedules[name]):
+                warn(
+                    "the schedule is long, so each entry stands for `rounds` equal rounds in a row"
+                )
+            dump_json(sys.stdout, result, self.instance, self.schedules[name])
+
+        shared = {**fields, "flows": len(self.instance), "lower_bound": self.lower_bound}
+        if self.instance.round_s and self.lower_bound is not None:
+            shared["lower_bound_ms"] = self.lower_bound * self.instance.round_s * 1000
+        if len(self.schedules) == 1:
+            print_result(next(iter(self.schedules)), shared)
+        else:
+            sys.stdout.write(json.dumps(shared, allow_nan=False)[:-1] + ', "policies": {')
+            for number, name in enumerate(self.schedules):
+                sys.stdout.write(f"{', ' if number else ''}{json.dumps(name)}: ")
+                print_result(name, {})
+            sys.stdout.write("}}")
+        sys.stdout.write("\n")
+
+    def table(self) -> Table:
+        instance, objective, rows = self.instance, self.objective, self.summaries.values()
+
+        def response(rounds: float) -> str:
+            text = f"{rounds:,}" if isinstance(rounds, int) else f"{rounds:,.3f}"
+            if not instance.round_s:
+                return text
+            return f"{text}\n{format_duration(rounds * instance.round_s)}"
+
+        columns = {
+            "Average": [response(row.average_response) for row in rows],
+            "p99": [response(row.p99_response) for row in rows],
+            "Maximum": [response(row.max_response) for row in rows],
+        }
+        bounded = "group average" if self.by_group else "average"
+        if instance.group is not None:
+            columns["Group\naverage"] = [response(row.average_group_response or 0) for row in rows]
+        if instance.weight is not None:
+            measure = "group" if self.by_group else "average"
+            columns[f"Weighted\n{bounded}"] = [response(row.value_of(measure)) for row in rows]
+            bounded = "weighted"
+        columns["Slowdown"] = [f"{row.average_slowdown:,.3f}" for row in rows]
+        for key in next(iter(self._fairness.values())):
+            heading, style = FAIRNESS_COLUMNS[key]
+            columns[heading] = [format(row[key], style) for row in self._fairness.values()]
+        if bound := self.lower_bound:
+            if objective == "max":
+                bounded, bound = "maximum", round(bound)
+            columns[f"Bound on\n{bounded}"] = [response(bound)] * len(rows)
+            columns["Gap"] = [f"{self._gap(row):.1%}" for row in rows]
+        if any(row.extra_capacity for row in rows):
+            columns["Extra\ncapacity"] = [f"{row.extra_capacity:,}" for row in rows]
+        if objective == "deadline" or any(len(row.missed_deadlines) for row in rows):
+            columns["Missed\ndeadlines"] = [f"{len(row.missed_deadlines):,}" for row in rows]
+        length = f" of {format_duration(instance.round_s)}" if instance.round_s else ""
+        count = counted(len(instance), "flow")
+        if instance.group is not None:
+            count += f" in {counted(len(instance.groups), 'group')}"
+        lines = list(zip(self.summaries, *columns.values(), strict=True))
+        return Table(f"Response times of {count}, in rounds{length}", ["Schedule", *columns], lines)
+
+    def sentences(self) -> Iterator[str]:
+        """What follows the table: the winner, the notes, and the flows that were late."""
+        if verdict := self._verdict():
+            yield verdict
+        yield from self.notes
+        for name, summary in self.summaries.items():
+            if missed := summary.missed_deadlines.tolist():
+                ids = ", ".join(repr(self.instance.ids[flow]) for flow in missed[:NAMED_MISSES])
+                more = len(missed) - NAMED_MISSES
+                rest = f" and {more:,} more (--json lists them all)" if more > 0 else ""
+                yield f"Late under {name}: {ids}{rest}."
+
+    def size_table(self) -> Table:
+        columns = [by_size(self.instance, summary) for summary in self.summaries.values()]
+        rows = [
+            (
+                amount_in_words(self.instance, sizes[0].up_to),
+                f"{sizes[0].flows:,}",
+                *(f"{size.average_slowdown:,.2f} ({size.p99_slowdown:,.1f})" for size in sizes),
+            )
+            for sizes in zip(*columns, strict=True)
         ]
-    values, aim = (
-        {name: row.value_of(objective) for name, row in fair.items()},
-        aim_in_words(instance, objective),
-    )
-    winners, runner_up = _ranked(values)
-    if runner_up is None:
-        return [f"All{among} have the same {aim}."]
-    margin = 1 - values[winners[0]] / values[runner_up]
-    below = f"{margin:.1%}" if margin >= 0.001 else "less than 0.1%"
-    return [f"Lowest {aim}{among}: {' and '.join(winners)}, {below} below {runner_up}."]
+        headings = ["Up to", "Flows", *self.summaries]
+        return Table("Slowdown by flow size: average (p99)", headings, rows)
+
+    def save_plot(self, path: Path, title: str = "", *, with_sizes: bool = False) -> None:
+        # Imported here, because Matplotlib takes longer to load than most runs take.
+        from flowround_tools.reports.saving import save_figure
+        from flowround_tools.reports.schedule_plots import response_figure, schedule_figure
+        from flowround_tools.reports.sweep_plots import size_figure
+
+        instance = self.instance
+        if with_sizes:
+            sizes = {name: by_size(instance, summary) for name, summary in self.summaries.items()}
+            figure = size_figure({"": sizes}, title, in_bytes=bool(instance.round_s))
+        elif len(self.schedules) == 1:
+            [(name, schedule)] = self.schedules.items()
+            figure = schedule_figure(instance, schedule, name)
+        else:
+            figure = response_figure(instance, self.summaries, by_group=self.by_group)
+        save_figure(figure, path)
+
+    def _gap(self, summary: Summary) -> float | None:
+        """How far the objective is above the bound, as a share of the bound."""
+        return summary.value_of(self.objective) / self.lower_bound - 1 if self.lower_bound else None
+
+    def _figures(self, name: str) -> dict[str, Any]:
+        instance, summary = self.instance, self.summaries[name]
+        figures = {
+            key: value for key, value in vars(summary).items() if isinstance(value, int | float)
+        }
+        return {
+            **figures,
+            **in_milliseconds(figures, instance.round_s),
+            "by_size": [asdict(size_class) for size_class in by_size(instance, summary)],
+            "gap": self._gap(summary),
+            "missed_deadlines": [instance.ids[flow] for flow in summary.missed_deadlines.tolist()],
+            **self._fairness[name],
+        }
+
+    def _verdict(self) -> str | None:
+        """The winner and its margin, if two or more schedules keep to the capacity."""
+        within = {name: row for name, row in self.summaries.items() if not row.extra_capacity}
+        if len(within) < 2:
+            return None
+        among = " within the capacity" if len(within) < len(self.summaries) else ""
+        missed = {name: len(row.missed_deadlines) for name, row in within.items()}
+        winners, runner_up = _ranked(missed)
+        if self.objective == "deadline" and runner_up:
+            return (
+                f"Fewest deadlines missed{among}: {' and '.join(winners)}, with "
+                f"{missed[winners[0]]:,} against {missed[runner_up]:,} for {runner_up}."
+            )
+        values = {name: row.value_of(self.objective) for name, row in within.items()}
+        winners, runner_up = _ranked(values)
+        if runner_up is None:
+            return f"All{among} have the same {self.aim}."
+        margin = 1 - values[winners[0]] / values[runner_up]
+        below = f"{margin:.1%}" if margin >= 0.001 else "less than 0.1%"
+        return f"Lowest {self.aim}{among}: {' and '.join(winners)}, {below} below {runner_up}."
 
 
 def _ranked(values: Mapping[str, float]) -> tuple[list[str], str | None]:
@@ -76,42 +244,15 @@ def time_in_words(instance: Instance, rounds: float) -> str:
     return f"{rounds:,.2f}" if isinstance(rounds, float) else f"{rounds:,}"
 
 
-def setting(instance: Instance, objective: str, *, has_bound: bool) -> list[str]:
-    """What a reader who did not run the command needs: the ports, the aim and the terms."""
-    rounds = f", in rounds of {format_duration(instance.round_s)}" if instance.round_s else ""
-    aim = f"the least {aim_in_words(instance, objective)}"
-    aim = f"to meet the deadlines, and then {aim}" if objective == "deadline" else aim
-    capacity = capacity_in_words(instance)
-    sentences = [
-        f"There are {len(instance.ports):,} ports of {capacity}{rounds}. The objective is {aim}.",
-        "A flow's slowdown is its response over the response that it would have alone.",
-    ]
-    if has_bound:
-        sentences.append(
-            "The bound is a response that no schedule within the capacity can beat, even one that "
-            "knows the future. Gap is how far a schedule is above the bound, so it is the most "
-            "that any schedule could still gain. The true room for gain may be far less."
-        )
-    return sentences
+def amount_in_words(instance: Instance, amount: int) -> str:
+    return format_size(amount) if instance.round_s else f"{amount:,}"
 
 
-def size_table(instance: Instance, summaries: Summaries) -> Table:
-    columns = [by_size(instance, summary) for summary in summaries.values()]
-    rows = [
-        (
-            format_size(first.up_to) if instance.round_s else f"{first.up_to:,}",
-            f"{first.flows:,}",
-            *(
-                f"{size.average_slowdown:,.2f} ({size.p99_slowdown:,.1f})"
-                for size in (first, *rest)
-            ),
-        )
-        for first, *rest in zip(*columns, strict=True)
-    ]
-    return Table("Slowdown by flow size: average (p99)", ["Up to", "Flows", *summaries], rows)
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
 
 
-def write_per_flow(path: Path, instance: Instance, summaries: Summaries) -> None:
+def write_per_flow(path: Path, instance: Instance, summaries: Mapping[str, Summary]) -> None:
     """One row for each flow and schedule, for a data frame. Times are in rounds."""
     ports = [spreadsheet_safe(port) for port in instance.ports]
     shared: dict[str, list[object]] = {
