@@ -35,7 +35,7 @@ def test_any_prices_and_any_horizon_certify_a_true_bound(instance):
     for width in (1, 2, 5):
         start, stop = problem.release, problem.release + width
         grid = relaxation.every_round(start, stop)
-        program = relaxation.Relaxation.of(problem, start, stop, grid).program
+        program, _ = relaxation.build_program(problem, start, stop, grid)
         assert program.certify(random.exponential(0.3, len(program.limit))) <= total
 
 
@@ -81,9 +81,7 @@ def test_a_coarse_grid_never_gives_more_than_the_finest(monkeypatch, columns):
 
     def lp_bound():
         solutions = relaxation.relax(problem, problem.release + problem.longest_response, 30)
-        return max(
-            math.ceil(one.relaxation.program.certify(one.solution.prices)) for one in solutions
-        )
+        return max(math.ceil(one.program.certify(one.solution.prices)) for one in solutions)
 
     finest = lp_bound()
     monkeypatch.setattr(relaxation, "MAX_COLUMNS_IN_PARTS", columns)

@@ -147,9 +147,7 @@ def solve_vertex(program: Program, seconds: float = math.inf) -> Solution | None
     return matrix.solution(vertex.values, vertex.duals)
 
 
-def solve_roughly(
-    program: Program, seconds: float, tolerance: float, start: Solution | None = None
-) -> Solution:
+def solve_roughly(program: Program, seconds: float, tolerance: float) -> Solution:
     """Nearly optimal shares and prices for a feasible program, or the best found in time."""
     if len(program.flow) <= SIMPLEX_COLUMNS:
         try:
@@ -170,16 +168,9 @@ def solve_roughly(
     criteria.time_sec_limit = max(seconds, 0.0)
     criteria.simple_optimality_criteria.eps_optimal_relative = tolerance
     criteria.simple_optimality_criteria.eps_optimal_absolute = tolerance
-    initial = None
-    if start is not None:
-        initial = pdlp.PrimalAndDualSolution()
-        initial.primal_solution = start.shares
-        initial.dual_solution = np.append(
-            program.cheapest(start.prices), -start.prices * matrix.scale
-        )
 
     def solve() -> Solution:
-        result = pdlp.primal_dual_hybrid_gradient(model, settings, initial)
+        result = pdlp.primal_dual_hybrid_gradient(model, settings)
         if len(result.primal_solution) != len(program.flow):
             return Solution(np.zeros(len(program.flow)), np.zeros(len(program.limit)))
         return matrix.solution(result.primal_solution, result.dual_solution)

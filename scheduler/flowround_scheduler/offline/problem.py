@@ -107,6 +107,11 @@ class Problem:
     def large(self) -> bool:
         return len(self) > (LARGE_UNIFORM if self.uniform and self.group is None else LARGE_UNEVEN)
 
+    @property
+    def large_to_reorder(self) -> bool:
+        """Reordering runs its loops so often that it repays compiling for unit flows too."""
+        return len(self) > LARGE_UNEVEN
+
     @cached_property
     def rate(self) -> IntArray:
         """The most that each flow can send in a round."""

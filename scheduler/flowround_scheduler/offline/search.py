@@ -104,8 +104,8 @@ class Search:
     def offer_order(self, order: IntArray) -> None:
         self.offer(greedy_schedule(self.problem, order, self.seconds_left))
 
-    def offer(self, schedule: Schedule) -> bool:
-        """Keeps the schedule, and says so, if it is better than the best so far."""
+    def offer(self, schedule: Schedule) -> None:
+        """Keeps the schedule if it is better than the best so far."""
         last = last_rounds(self.problem, schedule)
         response = self.problem.latest(last) + 1 - self.problem.job_release
         total = sum(map(mul, response.tolist(), self.problem.job_steps.tolist()))
@@ -113,11 +113,9 @@ class Search:
             worst = int(response.max())
         else:
             worst = sum(np.maximum(last - self.problem.due, 0).tolist())
-        if self.total and (worst, total) >= (self.worst, self.total):
-            return False
-        self.schedule, self.last, self.worst, self.total = schedule, last, worst, total
-        self.announce(self.stage)
-        return True
+        if not self.total or (worst, total) < (self.worst, self.total):
+            self.schedule, self.last, self.worst, self.total = schedule, last, worst, total
+            self.announce(self.stage)
 
     def prove(self, bound: float) -> None:
         """Takes a bound on the maximum response, or on the weighted total."""

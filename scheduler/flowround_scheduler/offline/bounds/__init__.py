@@ -83,7 +83,7 @@ def solve_lp(search: Search, aim: Problem, seconds: float) -> Relaxed | None:
     relaxed = None
     for relaxed in relax(aim, search.last, seconds):
         if search.objective != "max":
-            program, prices = relaxed.relaxation.program, relaxed.solution.prices
+            program, prices = relaxed.program, relaxed.solution.prices
             search.learn(program.certify(prices), program.cheapest(prices))
     return relaxed
 

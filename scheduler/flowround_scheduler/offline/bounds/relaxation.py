@@ -35,86 +35,39 @@ TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Relaxation:
-    """A program, with the round of each column, and the resource and round of each row."""
+class Relaxed:
+    """The solved LP, with the round of each of its columns."""
 
     program: Program
     round: IntArray
-    row_resource: IntArray
-    row_round: IntArray
-
-    @classmethod
-    def of(cls, problem: Problem, start: IntArray, stop: IntArray, grid: IntArray) -> "Relaxation":
-        """Columns from round `start`, which is on the grid, up to the spill at `stop`.
-
-        A flow whose window is empty is left out: it costs its least response, and loads nothing.
-        """
-        first_slot, spill_slot = np.searchsorted(grid, start), np.searchsorted(grid, stop)
-        flow, slot = ranges(first_slot, spill_slot + 1)
-        empty = (start == stop)[flow]
-        when = np.where(empty, start[flow], grid[slot])
-        slot[slot == spill_slot[flow]] = NO_ROW
-        resources = Resources.of(problem)
-        rows, resource, row_slot = number_rows(resources.used[:, flow], slot)
-        rounds = (grid[row_slot + 1] - grid[row_slot - 1]) / 2
-        cost = (when - problem.release[flow]) + tail(problem)[flow]
-        cost += LATE_COST * np.maximum(when - problem.due[flow], 0)
-        cost[empty] = problem.least_response[flow[empty]]
-        if problem.weight is not None:
-            cost *= problem.weight[flow]
-        program = Program(
-            flow, cost, rows, resources.load[:, flow], resources.capacity[resource] * rounds
-        )
-        return cls(program, when, resource, grid[row_slot])
-
-    @property
-    def spills(self) -> IntArray:
-        return np.flatnonzero(self.program.rows[0] == NO_ROW)
-
-
-@dataclass(frozen=True, eq=False)
-class Relaxed:
-    """A solved relaxation."""
-
-    relaxation: Relaxation
     solution: Solution
 
     @cached_property
     def priced(self) -> FloatArray:
-        return self.relaxation.program.priced(self.solution.prices)
-
-    @property
-    def mean_wait(self) -> FloatArray:
-        """The mean round of each flow's shares, counted from its first column."""
-        program, when = self.relaxation.program, self.relaxation.round
-        wait = when - when[program.flow_starts][program.flow]
-        return np.add.reduceat(self.solution.shares * wait, program.flow_starts)
-
-    def carried_to(self, other: Relaxation, flows: IntArray) -> Solution:
-        """A warm start for `other`, whose flow i is flow `flows[i]` here, or -1 if it is new."""
-        this, solved = self.relaxation, self.solution
-        return Solution(
-            look_up(
-                (this.program.flow, this.round),
-                solved.shares,
-                (flows[other.program.flow], other.round),
-            ),
-            look_up(
-                (this.row_resource, this.row_round),
-                solved.prices,
-                (other.row_resource, other.row_round),
-            ),
-        )
+        return self.program.priced(self.solution.prices)
 
 
-def look_up(
-    keys: tuple[IntArray, IntArray], values: FloatArray, wanted: tuple[IntArray, IntArray]
-) -> FloatArray:
-    """The value of each wanted pair among the sorted pairs `keys`, or 0."""
-    rounds = np.union1d(keys[1], wanted[1])
-    have, want = (a * len(rounds) + np.searchsorted(rounds, b) for a, b in (keys, wanted))
-    place = np.minimum(np.searchsorted(have, want), len(have) - 1)
-    return np.where(have[place] == want, values[place], 0.0)
+def build_program(
+    problem: Problem, start: IntArray, stop: IntArray, grid: IntArray
+) -> tuple[Program, IntArray]:
+    """The LP, with columns from round `start` up to the spill at `stop`, and each column's round.
+
+    A flow whose window is empty is left out: it costs its least response, and loads nothing.
+    """
+    first_slot, spill_slot = np.searchsorted(grid, start), np.searchsorted(grid, stop)
+    flow, slot = ranges(first_slot, spill_slot + 1)
+    empty = (start == stop)[flow]
+    when = np.where(empty, start[flow], grid[slot])
+    slot[slot == spill_slot[flow]] = NO_ROW
+    resources = Resources.of(problem)
+    rows, resource, row_slot = number_rows(resources.used[:, flow], slot)
+    limit = resources.capacity[resource] * (grid[row_slot + 1] - grid[row_slot - 1]) / 2
+    cost = (when - problem.release[flow]) + tail(problem)[flow]
+    cost += LATE_COST * np.maximum(when - problem.due[flow], 0)
+    cost[empty] = problem.least_response[flow[empty]]
+    if problem.weight is not None:
+        cost *= problem.weight[flow]
+    return Program(flow, cost, rows, resources.load[:, flow], limit), when
 
 
 def tail(problem: Problem) -> FloatArray:
@@ -181,16 +134,12 @@ def relax(problem: Problem, last: IntArray, seconds: float) -> Iterator[Relaxed]
     """Ever better solutions. `last` is the last round of each flow in any schedule."""
     stop_s = time.monotonic() + seconds
     width = first_widths(problem, last)
-    solved = None
     while time.monotonic() < stop_s:
-        stop = problem.release + width
-        grid, stop = choose_grid(problem, stop)
-        relaxation = Relaxation.of(problem, problem.release, stop, grid)
-        start = solved and solved.carried_to(relaxation, np.arange(len(problem)))
-        solution = solve_roughly(relaxation.program, stop_s - time.monotonic(), TOLERANCE, start)
-        solved = Relaxed(relaxation, solution)
-        yield solved
-        spilled = solution.shares[relaxation.spills] * (stop > problem.release)
+        grid, stop = choose_grid(problem, problem.release + width)
+        program, when = build_program(problem, problem.release, stop, grid)
+        solution = solve_roughly(program, stop_s - time.monotonic(), TOLERANCE)
+        yield Relaxed(program, when, solution)
+        spilled = solution.shares[program.rows[0] == NO_ROW] * (stop > problem.release)
         if spilled.sum() < 0.001 * len(problem):
             return
         width = np.where(spilled > 0.001, 2 * width, width + 2 + width // 8)

@@ -20,7 +20,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from flowround_scheduler.offline import bounds
-from flowround_scheduler.offline.bounds.relaxation import Relaxed
 from flowround_scheduler.offline.practical.group_order import order_groups
 from flowround_scheduler.offline.practical.lp_rounding import match_rounds
 from flowround_scheduler.offline.practical.replay import replay_online
@@ -69,7 +68,7 @@ def plan_practical(search: Search) -> None:
     elif problem.in_parts:
         least_average_in_parts(search)
     else:
-        round_lp(search, problem, bounds.solve_lp(search, problem, search.seconds_left * 0.45))
+        round_lp(search, problem, search.seconds_left * 0.45)
         improve(search)
 
 
@@ -109,8 +108,7 @@ def least_maximum(search: Search) -> None:
     if problem.in_parts:
         offer_replay(search, "lp", search.seconds_left / 2)
     elif not search.finished:
-        aim = problem.within(search.bound)
-        round_lp(search, aim, bounds.solve_lp(search, aim, search.seconds_left * 0.4))
+        round_lp(search, problem.within(search.bound), search.seconds_left * 0.4)
     for seed in range(MOST_PASSES):
         reached = search.worst
         if not search.finished:
@@ -128,8 +126,9 @@ def offer_replay(search: Search, policy: str, seconds: float) -> None:
             search.offer(schedule)
 
 
-def round_lp(search: Search, aim: Problem, relaxed: Relaxed | None) -> None:
+def round_lp(search: Search, aim: Problem, solve_s: float) -> None:
     """Offers a schedule for `aim`, which may have tighter due rounds than the problem."""
+    relaxed = bounds.solve_lp(search, aim, solve_s)
     if relaxed is not None and not search.finished:
         search.announce("Rounding")
         rounds = match_rounds(aim, relaxed, search.seconds_left * 0.7)
@@ -157,9 +156,9 @@ def polish(
     if not aim.in_parts and aim.group is None:
         swaps = Swaps(aim, search.last, 1e9 if tidying else LATE_COST, seed)
         moves = SWAPS_A_FLOW * max(len(aim), 10) // shortening
-        search.offer(
-            whole_schedule(aim, swaps.anneal(search, moves, seconds / (1 if aim.uniform else 2)))
-        )
-    if not aim.uniform or aim.group is not None:
-        moves = (REORDERS_A_JOB if aim.large else UNCOMPILED_REORDERS_A_JOB) // shortening
-        improve_windows(search, aim, moves, search.seconds_left - keep_s, seed)
+        rounds = swaps.anneal(search, moves, seconds / (1 if aim.uniform else 2))
+        search.offer(whole_schedule(aim, rounds))
+    # Swaps are better for the average of unit flows, but reordering ends late ones more surely.
+    if not aim.uniform or aim.group is not None or (search.last > aim.due).any():
+        moves = REORDERS_A_JOB if aim.large_to_reorder else UNCOMPILED_REORDERS_A_JOB
+        improve_windows(search, aim, moves // shortening, search.seconds_left - keep_s, seed)

@@ -6,8 +6,8 @@ import numpy as np
 
 from flowround_scheduler.matching import heaviest_matching
 from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.offline.bounds.relaxation import Relaxation, Relaxed, every_round
-from flowround_scheduler.offline.linear_program import solve_roughly
+from flowround_scheduler.offline.bounds.relaxation import Relaxed, build_program, every_round
+from flowround_scheduler.offline.linear_program import NO_ROW, solve_roughly
 from flowround_scheduler.offline.problem import Problem, ranges
 
 # The columns that all the solves of one pass may hold together. It sets how often they happen.
@@ -24,9 +24,7 @@ MARGIN_ROUNDS = 6
 def match_rounds(problem: Problem, relaxed: Relaxed, seconds: float) -> IntArray | None:
     """A round for each flow of a problem whose flows are all whole, or None if time runs out."""
     start_s = time.monotonic()
-    width = np.minimum(
-        useful_stops(relaxed) - problem.release, relaxed.mean_wait.astype(np.int64) + MARGIN_ROUNDS
-    )
+    width = useful_widths(problem, relaxed)
     stride = 1 + int(width.sum()) * LOOKAHEAD_ROUNDS // 2 // COLUMN_BUDGET
     by_release = np.argsort(problem.release, kind="stable")
     releases = problem.release[by_release]
@@ -46,9 +44,8 @@ def match_rounds(problem: Problem, relaxed: Relaxed, seconds: float) -> IntArray
             solved_at = now
             if seconds_left > seconds / 5 and stride < LOOKAHEAD_ROUNDS // 2:
                 ahead = np.searchsorted(releases, now + LOOKAHEAD_ROUNDS)
-                flows = np.sort(np.append(waiting, by_release[arrived:ahead]))
-                guide = solve_again(problem, flows, now, width, guide, planned, seconds_left / 10)
-                planned = flows
+                planned = np.sort(np.append(waiting, by_release[arrived:ahead]))
+                guide = solve_again(problem.only(planned), now, width[planned], seconds_left / 10)
             else:
                 guide, planned = relaxed, np.arange(len(problem))
         weight = weights(guide, np.searchsorted(planned, waiting), now)
@@ -58,35 +55,28 @@ def match_rounds(problem: Problem, relaxed: Relaxed, seconds: float) -> IntArray
     return chosen
 
 
-def useful_stops(relaxed: Relaxed) -> IntArray:
-    """The round after the last in which the prices leave each flow any reason to be sent."""
-    program, prices = relaxed.relaxation.program, relaxed.solution.prices
-    near = program.priced(prices) <= program.cheapest(prices)[program.flow] + HOPELESS
-    return np.maximum.reduceat(np.where(near, relaxed.relaxation.round, 0), program.flow_starts) + 2
+def useful_widths(problem: Problem, relaxed: Relaxed) -> IntArray:
+    """For how many rounds from its release the LP leaves each flow any reason to be sent."""
+    program, starts = relaxed.program, relaxed.program.flow_starts
+    wait = relaxed.round - problem.release[program.flow]
+    near = relaxed.priced <= program.cheapest(relaxed.solution.prices)[program.flow] + HOPELESS
+    mean_wait = np.add.reduceat(relaxed.solution.shares * wait, starts).astype(np.int64)
+    longest = np.maximum.reduceat(wait * near, starts)
+    widths: IntArray = np.minimum(longest + 2, mean_wait + MARGIN_ROUNDS)
+    return widths
 
 
-def solve_again(
-    problem: Problem,
-    flows: IntArray,
-    now: int,
-    width: IntArray,
-    guide: Relaxed,
-    planned: IntArray,
-    seconds: float,
-) -> Relaxed:
-    rest = problem.only(flows)
+def solve_again(rest: Problem, now: int, width: IntArray, seconds: float) -> Relaxed:
     start = np.maximum(rest.release, now)
-    stop = np.maximum(rest.release + width[flows], now + MARGIN_ROUNDS)
-    relaxation = Relaxation.of(rest, start, stop, every_round(start, stop))
-    relaxation.program.cost[relaxation.spills] += SPILL_COST * np.maximum(rest.job_weight, 1)
-    place = np.where(np.isin(flows, planned), np.searchsorted(planned, flows), -1)
-    warm = guide.carried_to(relaxation, place)
-    return Relaxed(relaxation, solve_roughly(relaxation.program, seconds, TOLERANCE, warm))
+    stop = np.maximum(rest.release + width, now + MARGIN_ROUNDS)
+    program, when = build_program(rest, start, stop, every_round(start, stop))
+    program.cost[program.rows[0] == NO_ROW] += SPILL_COST * np.maximum(rest.job_weight, 1)
+    return Relaxed(program, when, solve_roughly(program, seconds, TOLERANCE))
 
 
 def weights(guide: Relaxed, flows: IntArray, now: int) -> FloatArray:
     """Each flow's LP mass so far, plus what the prices say that it would lose by waiting."""
-    program, when = guide.relaxation.program, guide.relaxation.round
+    program, when = guide.program, guide.round
     first, stop = np.searchsorted(program.flow, [flows, flows + 1])
     owner, column = ranges(first, stop)
     starts = np.flatnonzero(np.diff(owner, prepend=-1))

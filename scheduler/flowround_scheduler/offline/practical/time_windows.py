@@ -33,7 +33,7 @@ def improve_windows(
 ) -> None:
     """Offers a better schedule, with what was gained so far even if Ctrl-C ends the work."""
     stop_s, cores = time.monotonic() + seconds, usable_cores()
-    if aim.large:
+    if fast := aim.large_to_reorder:
         compile_now(aim)
     schedule, job_last = search.schedule, aim.latest(search.last)
     windows = list(pairwise(edges(search.last, cores, shifted=seed % 2 == 1)))
@@ -56,7 +56,7 @@ def improve_windows(
             release=np.maximum(aim.release[flows], start),
             due=np.where(ends_here, aim.due[flows], NO_DEADLINE),
         )
-        reorder = Reorder(piece, replace(part, flow=place), ends_here, stop, seed, fast=aim.large)
+        reorder = Reorder(piece, replace(part, flow=place), ends_here, stop, seed, fast=fast)
         if better := reorder.anneal(search, moves_a_job, share_s):
             parts[number] = replace(better, flow=flows[better.flow])
 
