@@ -40,11 +40,15 @@ def test_a_row_is_the_mean_over_the_seeds_and_no_policy_beats_the_bound(tmp_path
     rows = {(row.load, row.policy): row for row in run_sweep(SWEEP, tmp_path, InOrder())}
     instances = [WORKLOAD.instance(0.9, seed) for seed in (1, 2)]
     alone = [summarise(each, simulate(each, make_policy("srpt"))) for each in instances]
-    assert rows[0.9, "srpt"].average_response == fmean(run.average_response for run in alone)
-    assert rows[0.9, "srpt"].max_response == fmean(run.max_response for run in alone)
+    assert rows[0.9, "srpt"].figures["average_response"] == fmean(
+        run.average_response for run in alone
+    )
+    assert rows[0.9, "srpt"].figures["max_response"] == fmean(run.max_response for run in alone)
     assert len(rows) == 6
-    assert rows[0.9, BOUND].average_response > 1
-    assert all(min(row.average_ratio, row.max_ratio) >= 1 for row in rows.values())
+    assert rows[0.9, BOUND].figures["average_response"] > 1
+    assert all(
+        min(row.figures["average_ratio"], row.figures["max_ratio"]) >= 1 for row in rows.values()
+    )
 
 
 def test_a_wider_sweep_runs_only_what_is_new(tmp_path):
@@ -119,9 +123,9 @@ def test_the_warm_up_and_the_end_are_simulated_but_not_measured(tmp_path):
     flows = workload.instance(0.9, 1)
     responses = summarise(flows, simulate(flows, make_policy("fifo"))).responses
     middle = responses[(flows.release >= 10) & (flows.release < 30)]
-    assert (row.flows, row.average_response) == (len(middle), middle.mean())
-    assert bound.flows == row.flows
-    assert 1 < bound.average_response <= row.average_response
+    assert (row.figures["flows"], row.figures["average_response"]) == (len(middle), middle.mean())
+    assert bound.figures["flows"] == row.figures["flows"]
+    assert 1 < bound.figures["average_response"] <= row.figures["average_response"]
 
 
 def test_a_mean_has_students_interval():
@@ -148,15 +152,19 @@ def test_ratios_to_the_baseline_have_intervals_from_seeds_or_from_one_run(tmp_pa
     sweep = Sweep(workload, ("fifo", "srpt"), (0.7,), seeds, bounds=False)
     fifo, srpt = run_sweep(sweep, tmp_path, InOrder())
     ratio = fifo.versus["slowdown"]
-    assert ratio.value == pytest.approx(fifo.average_slowdown / srpt.average_slowdown)
+    assert ratio.value == pytest.approx(
+        fifo.figures["average_slowdown"] / srpt.figures["average_slowdown"]
+    )
     assert 1 < ratio.low < ratio.value < ratio.high
-    assert sum(size.flows for size in fifo.by_size) == pytest.approx(fifo.flows * len(seeds))
+    assert sum(size.flows for size in fifo.by_size) == pytest.approx(
+        fifo.figures["flows"] * len(seeds)
+    )
     assert fifo.by_size[0].average_slowdown > srpt.by_size[0].average_slowdown
 
 
 def test_responses_that_keep_rising_are_noticed(tmp_path):
     sweep = Sweep(replace(WORKLOAD, duration=300), ("fifo",), (0.3, 1.2), (1, 2), bounds=False)
-    assert [row.drifts for row in run_sweep(sweep, tmp_path, InOrder())] == [False, True]
+    assert [row.figures["drifts"] for row in run_sweep(sweep, tmp_path, InOrder())] == [False, True]
 
 
 def test_more_ports_run_only_what_is_new(tmp_path):
@@ -166,7 +174,7 @@ def test_more_ports_run_only_what_is_new(tmp_path):
     rows = run_sweep(replace(sweep, workload=wider, ports=(16, 4)), tmp_path, executor)
     assert [job.ports for job in executor.jobs] == [16]
     assert rows[0] == four
-    assert rows[1].flows > 3 * four.flows
+    assert rows[1].figures["flows"] > 3 * four.figures["flows"]
 
 
 def test_an_edit_to_a_policys_file_makes_its_runs_again(tmp_path):
@@ -177,7 +185,7 @@ def test_an_edit_to_a_policys_file_makes_its_runs_again(tmp_path):
             f"from flowround_scheduler.online.ordering_policies import {parent} as Mine"
         )
         sweep = Sweep(workload, (f"{file}:Mine",), (0.9,), (1,), bounds=False)
-        means.append(run_sweep(sweep, tmp_path, InOrder())[0].average_response)
+        means.append(run_sweep(sweep, tmp_path, InOrder())[0].figures["average_response"])
     assert means[0] > means[1]
 
 

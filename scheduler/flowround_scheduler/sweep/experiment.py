@@ -22,9 +22,7 @@ from flowround_scheduler.offline.bounds import lower_bound
 from flowround_scheduler.online.registry import PolicySpec, make_policy
 from flowround_scheduler.online.simulator import simulate
 from flowround_scheduler.summary import Summary, by_size, summarise, summarise_ends
-from flowround_scheduler.sweep.workload import Traffic, Workload
-
-__all__ = ["BOUND", "Job", "Outcome", "Sweep", "Workload", "run_job"]
+from flowround_scheduler.sweep.workload import Trace, Traffic
 
 # Stands where a policy's name would, for the job that computes the lower bounds.
 BOUND = "(bound)"
@@ -114,6 +112,11 @@ class Sweep:
     def compared_with(self) -> str:
         return self.baseline or ("srpt" if "srpt" in self.policies else self.policies[0])
 
+    @property
+    def by_batches(self) -> bool:
+        """Whether intervals come from stretches of a run. A trace's seeds share their flows."""
+        return len(self.seeds) == 1 or isinstance(self.workload, Trace)
+
     def jobs(self) -> list[Job]:
         """The slowest first, so that no core is left with a long job at the end."""
         return [
@@ -123,8 +126,7 @@ class Sweep:
             )
         ]
 
-    def job(self, policy: str, load: float, seed: int, ports: int | None = None) -> Job:
-        ports = ports or self.workload.ports
+    def job(self, policy: str, load: float, seed: int, ports: int) -> Job:
         if policy == BOUND:
             return Job(policy, load, seed, self.time_limit_s, ports)
         name, checksum = self._identities[policy]
@@ -159,7 +161,7 @@ def run_job(workload: Traffic, job: Job) -> Outcome:
     of_all = summarise(instance, simulate(instance, make_policy(job.policy)))
     last = (instance.release + of_all.responses - 1)[chosen]
     summary = summarise_ends(measured, last, of_all.extra_capacity)
-    with_deadlines = np.count_nonzero(measured.deadline < NO_DEADLINE)
+    timed = int(np.count_nonzero(measured.deadline < NO_DEADLINE))
     return Outcome(
         flows=len(measured),
         average_response=summary.value_of("average"),
@@ -170,9 +172,7 @@ def run_job(workload: Traffic, job: Job) -> Outcome:
         average_group_response=None if measured.group is None else summary.value_of("group"),
         average_slowdown=summary.average_slowdown,
         p99_slowdown=summary.p99_slowdown,
-        missed_share=len(summary.missed_deadlines) / int(with_deadlines)
-        if with_deadlines
-        else None,
+        missed_share=len(summary.missed_deadlines) / timed if timed else None,
         by_size=[asdict(size_class) for size_class in by_size(measured, summary)],
         batches=_batches(measured, summary),
     )

@@ -42,9 +42,10 @@ def mean_of(values: Sequence[float]) -> Estimate:
 
 
 def paired_ratio(ours: Sequence[float], theirs: Sequence[float]) -> Estimate | None:
-    """The ratio of the two means, by the delta method. None if `theirs` are all 0."""
-    if not (base := fmean(theirs)):
+    """The ratio of the two means, by the delta method. None if unpaired, or `theirs` are all 0."""
+    if len(ours) != len(theirs) or not any(theirs):
         return None
+    base = fmean(theirs)
     ratio = fmean(ours) / base
     if not ratio:
         # Seeing none, as of missed deadlines, does not prove that there are none.

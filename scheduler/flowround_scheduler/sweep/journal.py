@@ -7,9 +7,11 @@ import fcntl
 import json
 import os
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
+
+from msgspec import ValidationError, convert
 
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.sweep.experiment import Job, Outcome
@@ -27,8 +29,6 @@ _UNSAID = {
     "deadlines": None,
     "weights": [],
 }
-
-Record = TypeVar("Record", Job, Outcome)
 
 
 def saved_warm_up(folder: Path) -> float | None:
@@ -88,7 +88,7 @@ class Journal:
                 self._take(number, line)
             except InputError:
                 raise
-            except (ValueError, KeyError, TypeError):
+            except (ValueError, KeyError, TypeError, ValidationError):
                 sentence = "this is not a sweep's record: remove it, or use another folder"
                 raise error_at(self._path, number, sentence) from None
         # A line without its end was cut short by a crash, and its job runs again.
@@ -98,7 +98,8 @@ class Journal:
         if number > 1:
             if line.strip():
                 record = {"ports": self._ports, **json.loads(line)}
-                self.outcomes[_pick(Job, record)] = _pick(Outcome, record)
+                # A field that an older journal lacks keeps its default.
+                self.outcomes[convert(record, Job)] = convert(record, Outcome)
             return
         header = json.loads(line)
         if header["version"] > VERSION:
@@ -123,10 +124,3 @@ class Journal:
         self._file.write(json.dumps(record).encode() + b"\n")
         self._file.flush()
         os.fsync(self._file.fileno())
-
-
-def _pick(kind: type[Record], record: dict[str, Any]) -> Record:
-    """A field that an older journal lacks keeps its default."""
-    return kind(
-        **{field.name: record[field.name] for field in fields(kind) if field.name in record}
-    )

@@ -1,19 +1,17 @@
 """A sweep's runs, averaged over the seeds and compared with the bound and the baseline."""
 
-import csv
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import Path
+from operator import truediv
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 
-from flowround_scheduler.summary import SizeClass
+from flowround_scheduler.summary import SizeClass, in_milliseconds
 from flowround_scheduler.sweep.experiment import BATCHES, BOUND, Job, Outcome, Sweep
 from flowround_scheduler.sweep.intervals import Estimate, mean_of, paired_ratio, standard_error
-from flowround_scheduler.sweep.workload import Trace
-from flowround_scheduler.textfile import spreadsheet_safe
 
 # Each measure that policies are compared on, and the field of an outcome that holds it.
 MEASURES = {
@@ -40,59 +38,32 @@ class SizeRow(SizeClass):
 
     def columns(self, round_s: float | None = None) -> dict[str, object]:
         cells = {name: cell for name, cell in vars(self).items() if name != "versus"}
-        return cells | _in_ms(cells, round_s) | _ratio_columns("slowdown", self.versus)
+        return cells | in_milliseconds(cells, round_s) | _ratio_columns("slowdown", self.versus)
 
 
 @dataclass(frozen=True)
 class Row:
-    """One policy, or the bound, at one load and number of ports: means over the seeds.
-
-    Responses are in rounds. An `_error` is the standard error of that mean. A `_ratio` is to the
-    bound on the same flows. `extra_capacity` is the most that any seed used. A figure that does not
-    apply, such as a group's response without groups, is None.
+    """One policy, or the bound, at one load and number of ports.
 
     Attributes:
+        figures: The columns of `table.csv` that are not derived from others, as docs/policies.md
+            describes them. Those about groups or deadlines are left out of a row that has none.
         means: Each of the `MEASURES` that applies, with its interval.
         versus: Their ratios to the baseline's, with paired intervals.
-        drifts: Responses rose all through the runs, so a longer run would give other figures.
     """
 
+    ports: int
     load: float
     policy: str
-    seeds: int
-    flows: float
-    average_response: float
-    average_error: float
-    average_ratio: float | None
-    p99_response: float | None
-    max_response: float
-    max_error: float
-    max_ratio: float | None
-    extra_capacity: int
-    average_group_response: float | None = None
-    average_group_error: float | None = None
-    average_group_ratio: float | None = None
-    ports: int | None = None
-    average_slowdown: float | None = None
-    p99_slowdown: float | None = None
-    missed_share: float | None = None
-    drifts: bool = False
-    means: Mapping[str, Estimate] = field(default_factory=dict)
-    versus: Mapping[str, Estimate] = field(default_factory=dict)
-    by_size: Sequence[SizeRow] = ()
+    figures: Mapping[str, Any]
+    means: Mapping[str, Estimate]
+    versus: Mapping[str, Estimate]
+    by_size: Sequence[SizeRow]
 
     def columns(self, round_s: float | None = None) -> dict[str, object]:
-        """The figures by name, and with `round_s` the responses in milliseconds too.
-
-        Those about groups or deadlines are left out of a row that has none.
-        """
-        names = [one.name for one in fields(self) if one.name not in ("means", "versus", "by_size")]
-        if self.average_group_response is None:
-            names = [name for name in names if "group" not in name]
-        if self.missed_share is None:
-            names.remove("missed_share")
-        cells = {name: getattr(self, name) for name in names}
-        cells |= _in_ms(cells, round_s)
+        """The figures by name, and with `round_s` the responses in milliseconds too."""
+        cells: dict[str, object] = {"load": self.load, "policy": self.policy, **self.figures}
+        cells |= in_milliseconds(cells, round_s)
         for measure, ratio in self.versus.items():
             cells |= _ratio_columns(measure, ratio)
         return cells
@@ -100,97 +71,68 @@ class Row:
 
 def tabulate(sweep: Sweep, outcomes: Mapping[Job, Outcome]) -> list[Row]:
     rows = []
-    # A trace's seeds share their flows, so they are no independent samples.
-    by_batches = len(sweep.seeds) == 1 or isinstance(sweep.workload, Trace)
     for ports, load in sweep.points:
         runs = {
             policy: [outcomes[sweep.job(policy, load, seed, ports)] for seed in sweep.seeds]
             for policy in sweep.contenders
         }
         for policy, own in runs.items():
-            row = replace(_row(load, policy, own, runs.get(BOUND), by_batches), ports=ports)
-            if policy != BOUND:
-                row = _compared(row, own, runs[sweep.compared_with], by_batches)
-            rows.append(row)
+            baseline = [] if policy == BOUND else runs[sweep.compared_with]
+            figures = _figures(own, runs.get(BOUND, []), ports)
+            means, versus = _estimates(own, baseline, sweep.by_batches)
+            sizes = _size_rows(own, baseline, not sweep.by_batches)
+            rows.append(Row(ports, load, policy, figures, means, versus, sizes))
     return rows
 
 
-def write_table(rows: Sequence[Row], path: Path, round_s: float | None = None) -> None:
-    _write_csv([row.columns(round_s) for row in rows], path)
+def _figures(runs: list[Outcome], bounds: list[Outcome], ports: int) -> dict[str, Any]:
+    """Means over the seeds, but `extra_capacity` is the most that any seed used."""
+
+    def mean(name: str) -> dict[str, float | None]:
+        values = _values(runs, name)
+        return {name: fmean(values) if values else None}
+
+    def against_bound(measure: str) -> dict[str, float | None]:
+        values, least = _values(runs, MEASURES[measure]), _values(bounds, MEASURES[measure])
+        if not values:
+            return {}
+        return mean(MEASURES[measure]) | {
+            f"{measure}_error": standard_error(values),
+            f"{measure}_ratio": fmean(map(truediv, values, least)) if least else None,
+        }
+
+    return {
+        "seeds": len(runs),
+        **mean("flows"),
+        **against_bound("average"),
+        **mean("p99_response"),
+        **against_bound("max"),
+        "extra_capacity": max(run.extra_capacity for run in runs),
+        **against_bound("average_group"),
+        "ports": ports,
+        **mean("average_slowdown"),
+        **mean("p99_slowdown"),
+        **(mean("missed_share") if _values(runs, "missed_share") else {}),
+        "drifts": _drifts(_batch_means(runs, "average")),
+    }
 
 
-def write_size_table(rows: Sequence[Row], path: Path, round_s: float | None = None) -> None:
-    """A line for each class of size in each row."""
-    lines = [
-        {"ports": row.ports, "load": row.load, "policy": row.policy, **size.columns(round_s)}
-        for row in rows
-        for size in row.by_size
-    ]
-    _write_csv(lines, path)
-
-
-def _write_csv(lines: list[dict[str, object]], path: Path) -> None:
-    names = list(dict.fromkeys(name for line in lines for name in line))
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.DictWriter(file, names, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(line | {"policy": spreadsheet_safe(str(line["policy"]))} for line in lines)
-
-
-def _row(
-    load: float, policy: str, runs: list[Outcome], bounds: list[Outcome] | None, by_batches: bool
-) -> Row:
-    def mean(name: str) -> float | None:
-        return fmean(values) if (values := _values(runs, name)) else None
-
-    def error(name: str) -> float | None:
-        return standard_error(values) if (values := _values(runs, name)) else None
-
-    def to_bound(name: str) -> float | None:
-        pairs = list(zip(_values(runs, name), _values(bounds or [], name), strict=False))
-        return fmean(ours / least for ours, least in pairs) if pairs else None
-
-    means = {}
-    for measure, name in MEASURES.items():
-        if values := _values(runs, name):
-            samples = _batch_means(runs, measure) if by_batches else values
-            means[measure] = Estimate(fmean(values), mean_of(samples).margin if samples else None)
-    return Row(
-        load=load,
-        policy=policy,
-        seeds=len(runs),
-        flows=fmean(run.flows for run in runs),
-        average_response=means["average"].value,
-        average_error=error("average_response") or 0.0,
-        average_ratio=to_bound("average_response"),
-        p99_response=mean("p99_response"),
-        max_response=means["max"].value,
-        max_error=error("max_response") or 0.0,
-        max_ratio=to_bound("max_response"),
-        extra_capacity=max(run.extra_capacity for run in runs),
-        average_group_response=mean("average_group_response"),
-        average_group_error=error("average_group_response"),
-        average_group_ratio=to_bound("average_group_response"),
-        average_slowdown=mean("average_slowdown"),
-        p99_slowdown=mean("p99_slowdown"),
-        missed_share=mean("missed_share"),
-        drifts=_drifts(_batch_means(runs, "average")),
-        means=means,
-    )
-
-
-def _compared(row: Row, runs: list[Outcome], baseline: list[Outcome], by_batches: bool) -> Row:
-    versus = {}
+def _estimates(
+    runs: list[Outcome], baseline: list[Outcome], by_batches: bool
+) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
+    """Each measure's mean, and its ratio to the baseline's. Only the margins depend on batches."""
+    means, versus = {}, {}
     for measure, name in MEASURES.items():
         ours, theirs = _values(runs, name), _values(baseline, name)
-        if not (ours and theirs and (ratio := paired_ratio(ours, theirs))):
+        if not ours:
             continue
-        if by_batches:
-            ours, theirs = _batch_means(runs, measure), _batch_means(baseline, measure)
-            within = paired_ratio(ours, theirs) if ours and theirs else None
-            ratio = Estimate(ratio.value, within.margin if within else None)
-        versus[measure] = ratio
-    return replace(row, versus=versus, by_size=_size_rows(runs, baseline, not by_batches))
+        our_samples = _batch_means(runs, measure) if by_batches else ours
+        their_samples = _batch_means(baseline, measure) if by_batches else theirs
+        means[measure] = Estimate(fmean(ours), mean_of(our_samples).margin if our_samples else None)
+        if ratio := paired_ratio(ours, theirs):
+            sampled = paired_ratio(our_samples, their_samples)
+            versus[measure] = Estimate(ratio.value, sampled.margin if sampled else None)
+    return means, versus
 
 
 def _size_rows(runs: list[Outcome], baseline: list[Outcome], has_margins: bool) -> list[SizeRow]:
@@ -206,9 +148,7 @@ def _size_rows(runs: list[Outcome], baseline: list[Outcome], has_margins: bool) 
         )
         slowdowns = [size.average_slowdown for size in ours]
         mean, tail = estimate(slowdowns), estimate(size.p99_slowdown for size in ours)
-        versus = None
-        if len(theirs) == len(ours):
-            versus = paired_ratio(slowdowns, [size.average_slowdown for size in theirs])
+        versus = paired_ratio(slowdowns, [size.average_slowdown for size in theirs])
         rows.append(
             SizeRow(
                 above=ours[0].above,
@@ -234,7 +174,7 @@ def _values(runs: list[Outcome], name: str) -> list[float]:
 def _batch_means(runs: list[Outcome], measure: str) -> list[float]:
     """Each batch's mean over the runs, or nothing if a run has too few flows for batches."""
     batches = [run.batches.get(measure, []) for run in runs]
-    if any(len(means) < BATCHES for means in batches):
+    if min(map(len, batches), default=0) < BATCHES:
         return []
     means: list[float] = np.mean(batches, axis=0).tolist()
     return means
@@ -246,16 +186,6 @@ def _drifts(batches: list[float]) -> bool:
     quarters = [fmean(quarter) for quarter in np.array_split(batches, 4)]
     rises = all(earlier < later for earlier, later in pairwise(quarters))
     return rises and quarters[-1] > DRIFT * quarters[0]
-
-
-def _in_ms(cells: Mapping[str, object], round_s: float | None) -> dict[str, object]:
-    if not round_s:
-        return {}
-    return {
-        f"{name}_ms": rounds * round_s * 1000 if isinstance(rounds, int | float) else None
-        for name, rounds in cells.items()
-        if name.endswith("_response")
-    }
 
 
 def _ratio_columns(measure: str, ratio: Estimate | None) -> dict[str, object]:

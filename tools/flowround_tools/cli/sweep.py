@@ -2,9 +2,10 @@
 
 import re
 import sys
+from collections.abc import Callable
 from enum import Enum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -27,6 +28,7 @@ from flowround_tools.cli.results import (
     ObjectiveOption,
     expand_policies,
 )
+from flowround_tools.executors import dask_cluster, local_cores
 
 if TYPE_CHECKING:
     from flowround_scheduler.sweep import Row, Sweep
@@ -35,6 +37,8 @@ MAX_SEEDS = 10_000
 MAX_GROUP_SIZE = 1_000_000
 MAX_DEADLINE_TIMES = 1_000_000
 DEFAULT_WARM_UP = 0.1
+
+T = TypeVar("T")
 
 
 class Pattern(str, Enum):
@@ -140,18 +144,15 @@ def sweep(
 
     if cluster is not None and workers is not None:
         raise InputError("--workers counts this machine's processes: leave it out with --cluster")
-    port_counts = tuple({parse_option("--ports", n, parse_count): 0 for n in _items([ports or ""])})
+    port_counts = _distinct("--ports", [ports or ""], parse_count)
+    share = parse_option("--warm-up", warm_up, _parse_share) if warm_up else saved_warm_up(output)
     shared: dict[str, Any] = {
-        "warm_up": parse_option("--warm-up", warm_up, _parse_share)
-        if warm_up
-        else saved_warm_up(output),
+        "warm_up": DEFAULT_WARM_UP if share is None else share,
         "deadlines": parse_option("--deadlines", deadlines, _parse_deadlines)
         if deadlines
         else None,
         "weights": parse_option("--weights", weights or "", _parse_weights),
     }
-    if shared["warm_up"] is None:
-        shared["warm_up"] = DEFAULT_WARM_UP
     workload: Trace | Workload
     if trace is not None:
         generated: dict[str, object] = {
@@ -174,10 +175,8 @@ def sweep(
     else:
         first = port_counts[0] if port_counts else None
         hosts, drawn = options.load_workload(first, capacity, fabric, sizes, scale, duration, round)
-        span, round_s = (
-            options.arrival_duration(duration, hosts),
-            _round_s(round, fabric, hosts.real_units),
-        )
+        span = options.arrival_duration(duration, hosts)
+        round_s = _round_s(round, fabric, hosts.real_units)
         shape = (pattern or Pattern.poisson).value, skew or 0
         workload = Workload(hosts, drawn, span, round_s, group_size, *shape, **shared)
         name = Path(sizes or ("websearch" if round_s else "unit")).name + " sizes"
@@ -185,9 +184,7 @@ def sweep(
     experiment = Sweep(
         workload,
         policies=tuple(dict.fromkeys(expand_policies(_items(policies or ["lp,srpt,fifo"])))),
-        loads=tuple(
-            {parse_option("--load", x, _parse_load): 0 for x in _items(loads or ["0.5,0.7,0.9"])}
-        ),
+        loads=_distinct("--load", loads or ["0.5,0.7,0.9"], _parse_load),
         seeds=parse_option("--seeds", seeds or ("1" if trace else "3"), _parse_seeds),
         time_limit_s=parse_option("--time-limit", time_limit, parse_duration),
         objective=objective.value,
@@ -225,6 +222,10 @@ def _fitted(table: Table) -> Table:
 
 def _items(texts: list[str]) -> list[str]:
     return " ".join(texts).replace(",", " ").split()
+
+
+def _distinct(option: str, texts: list[str], parse: Callable[[str], T]) -> tuple[T, ...]:
+    return tuple(dict.fromkeys(parse_option(option, item, parse) for item in _items(texts)))
 
 
 def _parse_load(text: str) -> float:
@@ -290,7 +291,6 @@ def _run(
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
     from flowround_scheduler.sweep import run_sweep
-    from flowround_tools.executors import dask_cluster, local_cores
 
     terminal = console(stderr=True)
     columns = ("Runs", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())

@@ -57,7 +57,7 @@ def sweep_figure(
         return Estimate(mean.value * scale, mean.margin and mean.margin * scale)
 
     def to_bound(row: Row) -> Estimate | None:
-        ratio = getattr(row, f"{measure}_ratio", None)
+        ratio = row.figures.get(f"{measure}_ratio")
         return None if ratio is None else Estimate(ratio)
 
     panels = {
@@ -72,7 +72,7 @@ def sweep_figure(
         for axes, (name, value) in zip(panel_row, panels.items(), strict=True):
             lines: dict[str, dict[float, Estimate | None]] = {text: {} for text in labels.values()}
             for row in own:
-                lines[labels[row.policy]][(row.ports or 0) if by_ports else row.load] = value(row)
+                lines[labels[row.policy]][row.ports if by_ports else row.load] = value(row)
             _draw(axes, lines, least=1 if name == NAMES["slowdown"] else 0)
             axes.set(xlabel="Ports" if by_ports else "Offered load", ylabel=name)
             places = sorted({place for line in lines.values() for place in line})
@@ -137,7 +137,7 @@ def _figures(size: SizeClass) -> tuple[Estimate, Estimate, Estimate | None]:
 
 
 def _labels(rows: Sequence[Row]) -> dict[str, str]:
-    over = {row.policy for row in rows if row.extra_capacity}
+    over = {row.policy for row in rows if row.figures["extra_capacity"]}
     return {row.policy: row.policy + " (over capacity)" * (row.policy in over) for row in rows}
 
 

@@ -1,25 +1,20 @@
 """What a sweep prints and saves, and its warnings about figures that should not be trusted."""
 
+import csv
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 from flowround.sender_cli.table import Table
 from flowround.units import format_duration
 from flowround_scheduler.model import NO_DEADLINE
-from flowround_scheduler.sweep import (
-    BOUND,
-    Row,
-    Sweep,
-    Trace,
-    Workload,
-    write_size_table,
-    write_table,
-)
+from flowround_scheduler.sweep import BOUND, Row, Sweep, Workload
 from flowround_scheduler.sweep.intervals import Estimate
+from flowround_scheduler.textfile import spreadsheet_safe
 from flowround_scheduler.workloads.resolution import long_round_note
-from flowround_tools.reports.comparison import capacity_in_words
+from flowround_tools.reports.comparison import capacity_in_words, counted
 
 PLOT_NAMES = {
     "average": "average",
@@ -27,6 +22,15 @@ PLOT_NAMES = {
     "average_group": "group",
     "slowdown": "slowdown",
     "missed": "deadlines",
+}
+# Each figure's heading, its name in a row, and its format. One without a format is a response.
+COLUMNS = {
+    "average": ("Average", "average_response", ""),
+    "average_group": ("Group\naverage", "average_group_response", ""),
+    "slowdown": ("Slowdown", "average_slowdown", ".3f"),
+    "missed": ("Missed", "missed_share", ".2%"),
+    "p99": ("p99", "p99_response", ""),
+    "max": ("Maximum", "max_response", ""),
 }
 
 
@@ -60,7 +64,7 @@ class SweepReport:
             parts.append(f"deadlines at {times} times")
         parts += ["weighted averages"] * (self._busiest.weight is not None)
         parts += [f"{workload.warm_up * 100:g}% warm-up"] * bool(workload.warm_up)
-        return ", ".join([*parts, f"{len(sweep.seeds)} seed{'s' * (len(sweep.seeds) > 1)}"])
+        return ", ".join([*parts, counted(len(sweep.seeds), "seed")])
 
     def doubts_before(self) -> Iterator[str]:
         """What can be seen to be wrong before any time is spent."""
@@ -105,7 +109,7 @@ class SweepReport:
         drifting = [
             f"{row.policy} at load {row.load:g}" + f" on {row.ports} ports" * varies_ports
             for row in rows
-            if row.drifts and row.load < 1
+            if row.figures["drifts"] and row.load < 1
         ]
         if drifting and self._sweep.workload.warm_up:
             yield (
@@ -118,7 +122,7 @@ class SweepReport:
         from flowround_tools.reports.saving import save_figure
         from flowround_tools.reports.sweep_plots import sweep_figure, sweep_size_figure
 
-        write_table(rows, folder / "table.csv", self._round_s)
+        _write_csv([row.columns(self._round_s) for row in rows], folder / "table.csv")
         saved, baseline = ["table.csv"], self._sweep.compared_with
         figures = {
             name: sweep_figure(rows, measure, self.title, self._round_s, baseline)
@@ -126,7 +130,13 @@ class SweepReport:
             if any(measure in row.means for row in rows)
         }
         if any(len(row.by_size) > 1 for row in rows):
-            write_size_table(rows, folder / "by-size.csv", self._round_s)
+            lines = [
+                {"ports": row.ports, "load": row.load, "policy": row.policy}
+                | size.columns(self._round_s)
+                for row in rows
+                for size in row.by_size
+            ]
+            _write_csv(lines, folder / "by-size.csv")
             saved.append("by-size.csv")
             figures["slowdown-by-size"] = sweep_size_figure(
                 rows, self.title, in_bytes=bool(self._round_s), baseline=baseline
@@ -153,71 +163,47 @@ class SweepReport:
         scale, unit = (self._round_s * 1000, "ms") if self._round_s else (1, "rounds")
         aim = {"max": "max", "group": "average_group"}.get(self._sweep.objective, "average")
         aim = aim if any(aim in row.means for row in rows) else "average"
-        versus = f"x {self._sweep.compared_with}"
+        baseline, varies_ports = self._sweep.compared_with, len(self._sweep.ports) > 1
 
-        def time(rounds: float | None) -> str:
-            if rounds is None:
-                return ""
-            return f"{rounds * scale:,.{1 if rounds * scale >= 100 else 3}f}"
-
-        def number(value: float | None, form: str = ".3f") -> str:
-            return "" if value is None else format(value, form)
-
-        def ratio(measure: str) -> Callable[[Row], str]:
-            baseline = self._sweep.compared_with
-            return lambda row: "" if row.policy == baseline else _shown(row.versus.get(measure))
-
-        figures: dict[str, tuple[str, Callable[[Row], str]]] = {
-            "average": ("Average", lambda row: time(row.average_response)),
-            "average_group": ("Group\naverage", lambda row: time(row.average_group_response)),
-            "slowdown": ("Slowdown", lambda row: number(row.average_slowdown)),
-            "missed": ("Missed", lambda row: number(row.missed_share, ".2%")),
-            "p99": ("p99", lambda row: time(row.p99_response)),
-            "max": ("Maximum", lambda row: time(row.max_response)),
-        }
-        columns = []
-        for measure in dict.fromkeys([aim, *figures]):
-            columns.append(figures[measure])
-            if measure in (aim, "slowdown", "missed"):
-                columns.append((versus, ratio(measure)))
-            if measure == aim:
-                columns.append(
-                    (
-                        "x bound",
-                        lambda row: (
-                            "" if row.policy == BOUND else number(getattr(row, f"{aim}_ratio"))
-                        ),
-                    )
+        def cells(row: Row, name: str) -> Iterator[tuple[str, str]]:
+            """The headings and cells of one figure, and of its ratios."""
+            heading, key, form = COLUMNS[name]
+            value = row.figures.get(key)
+            if value is not None and not form:
+                value *= scale
+                form = ",.1f" if value >= 100 else ",.3f"
+            yield heading, "" if value is None else format(value, form)
+            if name in (aim, "slowdown", "missed"):
+                yield (
+                    f"x {baseline}",
+                    "" if row.policy == baseline else _shown(row.versus.get(name)),
                 )
-        columns = [(heading, cell) for heading, cell in columns if any(map(cell, rows))]
+            if name == aim:
+                ratio = row.policy != BOUND and row.figures.get(f"{aim}_ratio")
+                yield "x bound", f"{ratio:.3f}" if ratio else ""
 
+        names = dict.fromkeys([aim, *COLUMNS])
+        grid = [[cell for name in names for cell in cells(row, name)] for row in rows]
+        used = [any(text for _, text in column) for column in zip(*grid, strict=True)]
         lines: list[tuple[str, ...]] = []
-        varies_ports = len(self._sweep.ports) > 1
-        for row in rows:
+        for row, own in zip(rows, grid, strict=True):
             point = f"{row.ports}, " * varies_ports + f"{row.load:g}"
             if is_first := row.policy == self._sweep.contenders[0]:
                 lines.append(())
-            name = (
-                "lower bound"
-                if row.policy == BOUND
-                else row.policy + " *" * bool(row.extra_capacity)
-            )
-            lines.append((point * is_first, name, *(cell(row) for _, cell in columns)))
-        headings = [
-            "Ports,\nload" if varies_ports else "Load",
-            "Policy",
-            *(name for name, _ in columns),
-        ]
+            name = "lower bound" if row.policy == BOUND else row.policy
+            name += " *" * bool(row.figures["extra_capacity"])
+            lines.append((point * is_first, name, *(text for _, text in compress(own, used))))
+        headings = ["Ports,\nload" if varies_ports else "Load", "Policy"]
+        headings += [heading for heading, _ in compress(grid[0], used)]
         return Table(f"Responses in {unit}: {self.title}", headings, lines)
 
     def legend(self, rows: Sequence[Row]) -> str:
         """What the table's marks mean."""
-        by_batches = len(self._sweep.seeds) == 1 or isinstance(self._sweep.workload, Trace)
-        pairs = "stretches of one run" if by_batches else "seeds"
-        notes = [f"± gives a 95% interval on the ratio, paired over {pairs}."] * (
-            len(self._sweep.policies) > 1
-        )
-        if any(row.extra_capacity for row in rows):
+        notes = []
+        if len(self._sweep.policies) > 1:
+            pairs = "stretches of one run" if self._sweep.by_batches else "seeds"
+            notes.append(f"± gives a 95% interval on the ratio, paired over {pairs}.")
+        if any(row.figures["extra_capacity"] for row in rows):
             notes.append("* used more than the ports' capacity, so the bounds do not hold for it.")
         return "\n".join(notes)
 
@@ -231,3 +217,11 @@ def _shown(ratio: Estimate | None) -> str:
     digits = 3 if ratio.value < 10 else 1
     margin = "" if ratio.margin is None else f" ±{ratio.margin:.{digits}f}"
     return f"{ratio.value:.{digits}f}{margin}"
+
+
+def _write_csv(lines: list[dict[str, object]], path: Path) -> None:
+    names = list(dict.fromkeys(name for line in lines for name in line))
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.DictWriter(file, names, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(line | {"policy": spreadsheet_safe(str(line["policy"]))} for line in lines)
