@@ -28,8 +28,6 @@ from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import OBJECTIVES
 from flowround_scheduler.online.policy import Policy
 
-__all__ = ["ENTRY_POINT_GROUP", "OBJECTIVES", "PolicySpec", "make_policy", "policy_names"]
-
 ENTRY_POINT_GROUP = "flowround.policies"
 
 # Named, not imported, so that listing the policies loads none of them.

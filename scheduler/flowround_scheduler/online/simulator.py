@@ -33,8 +33,6 @@ from flowround_scheduler.online.policy import (
 from flowround_scheduler.online.promise import REVIEW_S, Promise
 from flowround_scheduler.online.runs import RunLog
 
-__all__ = ["simulate"]
-
 MAX_IDLE_DECISIONS = 100_000
 
 
@@ -56,13 +54,12 @@ def simulate(
     A `PlanningPolicy` gets each plan `plan_delay` rounds after it asked, as it would from the
     controller's solver. `progress` is called after each decision, with the number of flows done.
     """
-    if promise and not instance.round_s:
+    round_s = instance.round_s
+    if promise and not round_s:
         raise InputError("The promise is in seconds, so it needs flows with sizes such as 1MB.")
     waiting = _Waiting(instance, SizeHistory() if hide_sizes else None)
-    review = max(1, round(REVIEW_S / instance.round_s)) if instance.round_s else 1
-    reviewer = (
-        _Reviewer(waiting, instance.round_s, review) if promise and instance.round_s else None
-    )
+    review = max(1, round(REVIEW_S / round_s)) if round_s else 1
+    reviewer = _Reviewer(waiting, Promise(round_s), review) if promise and round_s else None
     referee = _Referee(policy)
     solver = _Solver(policy, plan_delay) if isinstance(policy, PlanningPolicy) else None
     log = RunLog()
@@ -182,8 +179,8 @@ class _Waiting:
 class _Reviewer:
     """Reviews the promise as often as the controller does, and rounds its floors to whole bytes."""
 
-    def __init__(self, waiting: _Waiting, round_s: float, period: int) -> None:
-        self._waiting, self._promise, self._period = waiting, Promise(round_s), period
+    def __init__(self, waiting: _Waiting, promise: Promise, period: int) -> None:
+        self._waiting, self._promise, self._period = waiting, promise, period
         self._released = self.next_review = 0
         self._key = self._floor = np.zeros(0, dtype=np.int64)
 

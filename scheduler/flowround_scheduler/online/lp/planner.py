@@ -330,9 +330,7 @@ class IntervalProgram:
 def nearest_flows(program: IntervalProgram) -> IntArray:
     """The flows that keep columns of their own: those nearest the front of a queue, ascending."""
     count = len(program.cost)
-    if count <= NEAR_FLOWS:
-        return np.arange(count)
-    most = max(NEAR_FLOWS, NEAR_FLOWS_PER_RESOURCE * len(np.unique(program.resource)))
+    most = max(NEAR_FLOWS, NEAR_FLOWS_PER_RESOURCE * len(set(program.resource.tolist())))
     most = min(most, MAX_NEAR_FLOWS)
     if count <= most:
         return np.arange(count)

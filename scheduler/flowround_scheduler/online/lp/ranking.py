@@ -1,11 +1,11 @@
 """What `lp` asks of its planner, and what it gets back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from flowround_scheduler.model import BoolArray, FloatArray, IntArray
-from flowround_scheduler.online.backlog import Backlog, whole_size
+from flowround_scheduler.online.backlog import Backlog, select, whole_size
 from flowround_scheduler.online.ordering_policies import per_weight
 
 # A flow that is being served counts for this much more, so that a near tie does not preempt it.
@@ -17,49 +17,19 @@ RUNNING_BONUS = 0.1
 class RankingRequest:
     """The question for the planner: in what order should these rivals be served?
 
-    Their columns are one `table`, since each array is slow to pickle. `seen` holds the keys of all
-    the waiting flows, those that need no LP included.
+    `running` marks those that are being served. `seen` holds the keys of all the waiting flows,
+    those that need no LP included.
     """
 
-    round: int
-    table: IntArray
-    capacity: IntArray
+    rivals: Backlog
+    running: BoolArray
     seen: IntArray
-    weight: FloatArray | None
 
     @classmethod
     def of(cls, backlog: Backlog, rivals: BoolArray, running: BoolArray) -> "RankingRequest":
-        """Packs the `rivals` for the planner. `running` marks the flows that are being served."""
-        rows = [running, backlog.key, backlog.src, backlog.dst, backlog.remaining]
-        rows += [backlog.release, backlog.deadline, whole_size(backlog), *backlog.links.T]
-        table = np.array(rows).compress(rivals, axis=1)
-        weight = None if backlog.weight is None else backlog.weight[rivals]
-        return cls(backlog.round, table, backlog.capacity.copy(), backlog.key.copy(), weight)
-
-    @property
-    def running(self) -> BoolArray:
-        running: BoolArray = self.table[0] > 0
-        return running
-
-    @property
-    def rivals(self) -> Backlog:
-        """The rivals as a backlog. Limits and room are full, since a ranking outlives a round."""
-        key, src, dst, remaining, release, deadline, size = self.table[1:8]
-        return Backlog(
-            round=self.round,
-            key=key,
-            src=src,
-            dst=dst,
-            links=self.table[8:].T,
-            remaining=remaining,
-            limit=remaining,
-            release=release,
-            deadline=deadline,
-            capacity=self.capacity,
-            room=self.capacity,
-            size=size,
-            weight=self.weight,
-        )
+        """The rivals get their full limits and room, since a ranking outlives a round."""
+        whole = replace(backlog, limit=backlog.remaining, room=backlog.capacity)
+        return cls(select(whole, rivals), running[rivals], backlog.key.copy())
 
 
 @dataclass(frozen=True, eq=False)
