@@ -15,7 +15,8 @@ from flowround.units import parse_count
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import NO_DEADLINE, Instance, Schedule
 from flowround_scheduler.textfile import clean_label, error_at, quoted, read_text, spreadsheet_safe
-from flowround_scheduler.workloads.records import Layout, read_records
+from flowround_scheduler.workloads.headings import Layout
+from flowround_scheduler.workloads.records import read_records
 
 FORMAT = "flowround-schedule"
 VERSION = 1

@@ -12,18 +12,8 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
-from flowround.printable import quoted
+from flowround.printable import quoted as quoted
 from flowround_scheduler.errors import InputError
-
-__all__ = [
-    "clean_label",
-    "error_at",
-    "quoted",
-    "read_text",
-    "spreadsheet_plain",
-    "spreadsheet_safe",
-    "suggestion",
-]
 
 MAX_FILE_BYTES = 256 * 10**6
 MAX_LABEL_LENGTH = 256

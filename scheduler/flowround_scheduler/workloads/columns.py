@@ -12,7 +12,7 @@ import numpy as np
 from flowround.units import EARLIEST_DATE_S, NS_PER_S, parse_number
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.textfile import MAX_LABEL_LENGTH, clean_label, error_at, quoted
+from flowround_scheduler.textfile import clean_label, error_at, quoted
 from flowround_scheduler.workloads.headings import FALLBACK, OWN_NAME, Layout, listed, resembled
 from flowround_scheduler.workloads.quantities import (
     MISSING,
@@ -80,7 +80,6 @@ FLOW_COLUMNS = Layout(
 
 _NUMERIC = ("size", "demand", "start", "release", "deadline")
 _NO_DEADLINE = MISSING | {"inf", "infinity"}
-_PLAIN_TEXT = re.compile(r"[!-&(-~]*")
 _DAY_NS = 86_400 * NS_PER_S
 # A spreadsheet keeps a date as the days since 1899. These are the years 2010 to 2039.
 _SPREADSHEET_DAYS = range(40_179, 51_136)
@@ -209,14 +208,6 @@ def _unread_columns(records: Records, layout: Layout, start_name: str) -> list[s
 def _read_labels(records: Records, column: str, blanks: frozenset[str] = frozenset()) -> list[str]:
     if column not in records.cells:
         return [""] * len(records.lines)
-    cells = records.cells[column]
-    # Most files have an id for each flow, and none that needs cleaning.
-    if (
-        not blanks
-        and _PLAIN_TEXT.fullmatch("".join(cells))
-        and max(map(len, cells)) <= MAX_LABEL_LENGTH
-    ):
-        return cells
 
     def parse(cell: str) -> str:
         label = clean_label(cell)

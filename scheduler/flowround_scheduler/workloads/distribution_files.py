@@ -8,14 +8,7 @@ from pathlib import Path
 from flowround.units import MAX_SIZE_BYTES, DecimalMark, exact_size, parse_number
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import error_at, read_text
-from flowround_scheduler.workloads.headings import (
-    OWN_NAME,
-    Heading,
-    Layout,
-    letters,
-    listed,
-    split_unit,
-)
+from flowround_scheduler.workloads.headings import Layout, letters, listed, split_unit
 from flowround_scheduler.workloads.quantities import decimal_mark, size_unit
 from flowround_scheduler.workloads.records import (
     Records,
@@ -112,11 +105,8 @@ def _read_bare_rows(path: Path, text: str) -> tuple[Records, Row | None]:
     title = next((line for line in reversed(titles) if re.search(r"\w", line)), "")
     middle_unit = _middle_unit(records, *columns[:2]) if width == 3 else ""
     unit = ("" if re.search("[0-9]", title) else _unit_in(title)) or middle_unit
-    records.cells = {"size": columns[0], "cdf": columns[-1]}
-    records.headings = {
-        "size": Heading("size", "size", unit, OWN_NAME),
-        "cdf": Heading("cdf", "cdf", "", OWN_NAME),
-    }
+    records.put("size", columns[0], unit)
+    records.put("cdf", columns[-1])
     return records, above
 
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
-from itertools import repeat
 from typing import Literal
 
 import numpy as np
@@ -102,16 +101,13 @@ def read_times(
     """Nanoseconds. A bare number is in the heading's unit, or else in `unit`, or else seconds."""
     unit = (records.headings[column].unit if column in records.cells else "") or unit
     digits = _NS_DIGITS.get(unit.lower()) if mark == "." else None
-    if digits is not None and column in records.cells:
-        plain = _plain_decimals(records.cells[column], digits)
-        if plain is not None:
-            return plain
     order = lru_cache(partial(day_order, records))
 
     def parse(text: str) -> int:
-        plain = digits is not None and _DECIMAL.fullmatch(text)
-        if plain and digits is not None and len(plain[2] or "") <= digits:
-            time_ns = int(plain[1] + (plain[2] or "").ljust(digits, "0"))
+        # Long traces hold plain decimals, which need none of the slow exact arithmetic.
+        plain = _DECIMAL.fullmatch(text)
+        if plain and digits is not None and len(decimals := plain[2] or "") <= digits:
+            time_ns = int(plain[1] + decimals.ljust(digits, "0"))
             if time_ns <= MAX_DURATION_NS:
                 return time_ns
         if _DATE.match(text) or _DAY_AND_MONTH.match(text) or _CLOCK.match(text):
@@ -148,8 +144,6 @@ def _read(
 ) -> IntArray:
     if column not in records.cells:
         return np.full(len(records.lines), blank, dtype=np.int64)
-    if is_bare and (plain := _plain_decimals(records.cells[column], 0)) is not None:
-        return plain
     empty = frozenset(blanks)
 
     def parse_cell(cell: str) -> int:
@@ -159,17 +153,6 @@ def _read(
         return blank if text.lower() in empty else parse(text.removeprefix("'"))
 
     return int_array(records.convert(column, parse_cell))
-
-
-def _plain_decimals(cells: list[str], digits: int) -> IntArray | None:
-    """The numbers times 10^digits, if all are as programs write them. Long traces mostly are."""
-    number = rf"[0-9]{{1,{18 - digits}}}" + (rf"(?:\.[0-9]{{1,{digits}}})?" if digits else "")
-    if not all(map(re.compile(number).fullmatch, cells)):
-        return None
-    if not digits:
-        return int_array(map(int, cells))
-    parts = map(str.partition, cells, repeat("."))
-    return int_array([int(whole + decimals.ljust(digits, "0")) for whole, _, decimals in parts])
 
 
 def day_order(records: Records) -> DayOrder:

@@ -9,13 +9,14 @@ from pathlib import Path
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, read_text
 from flowround_scheduler.workloads.columns import FLOW_COLUMNS, flows_of
+from flowround_scheduler.workloads.headings import Layout
 from flowround_scheduler.workloads.monitors import (
     ANY_MONITOR,
     find_monitor,
     refuse_padded_table,
     split_directions,
 )
-from flowround_scheduler.workloads.records import Layout, read_records, sample_columns
+from flowround_scheduler.workloads.records import read_records, sample_columns
 from flowround_scheduler.workloads.table import FlowTable
 from flowround_scheduler.workloads.time_columns import find_deadline, find_start
 from flowround_scheduler.workloads.traces import find_trace_reader

@@ -13,16 +13,7 @@ from typing import TypeVar
 
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import error_at, quoted, spreadsheet_plain
-from flowround_scheduler.workloads.headings import Heading, Layout, listed
-
-__all__ = [
-    "Layout",
-    "Records",
-    "has_header",
-    "read_records",
-    "rows_without_header",
-    "sample_columns",
-]
+from flowround_scheduler.workloads.headings import OWN_NAME, Heading, Layout, listed
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINES_ABOVE_HEADER = 50
@@ -49,6 +40,10 @@ class Records:
     cells: dict[str, list[str]] = field(default_factory=dict)
     headings: dict[str, Heading] = field(default_factory=dict)
     header: dict[str, bool] = field(default_factory=dict)
+
+    def put(self, column: str, cells: list[str], unit: str = "") -> None:
+        """Sets a column that does not come from under a heading of the file."""
+        self.cells[column], self.headings[column] = cells, Heading(column, column, unit, OWN_NAME)
 
     @property
     def unread(self) -> list[str]:

@@ -15,7 +15,7 @@ from statistics import median
 
 from flowround.units import NS_PER_S
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.workloads.headings import CHOSEN, Heading, split_unit
+from flowround_scheduler.workloads.headings import split_unit
 from flowround_scheduler.workloads.quantities import (
     MISSING,
     decimal_mark,
@@ -91,8 +91,8 @@ def _times_ns(heading: str, cells: Sequence[str]) -> list[int]:
     given = [cell for cell in cells if cell.strip().lower() not in MISSING]
     if not given:
         return []
-    column = Records("", 0, lines=[0] * len(given), cells={"start": given})
-    column.headings["start"] = Heading(heading, "start", split_unit(heading)[1], CHOSEN)
+    column = Records("", 0, lines=[0] * len(given))
+    column.put("start", given, split_unit(heading)[1])
     try:
         unit, mark = unix_time_unit(column, "start"), decimal_mark(column, ["start"])
         times_ns: list[int] = read_times(column, "start", mark, 0, unit=unit).tolist()

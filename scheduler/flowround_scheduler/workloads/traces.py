@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -13,7 +13,6 @@ from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.textfile import clean_label, error_at, quoted
 from flowround_scheduler.workloads.columns import unique_ids
-from flowround_scheduler.workloads.headings import OWN_NAME, Heading
 from flowround_scheduler.workloads.quantities import read_sizes, read_times
 from flowround_scheduler.workloads.records import Records
 from flowround_scheduler.workloads.table import (
@@ -63,22 +62,12 @@ def _words_by_line(text: str) -> Lines:
     return [(number, words) for number, words in lines if words]
 
 
-@dataclass(frozen=True)
-class _Coflow:
-    name: str
-    start_ns: int
-    src: IntArray
-    dst: IntArray
-    size: IntArray
-
-
 def _read_coflow_trace(path: Path | str, text: str, notes: list[str]) -> FlowTable:
     """The coflow benchmark's trace or Sincronia's. Each coflow is a group of flows COFLOW-N."""
     (line, header), *rows = _words_by_line(text)
     lists_flows = bool(rows) and ":" not in "".join(rows[0][1]) and len(rows[0][1]) % 3 == 2
     parse = _parse_listed_flows if lists_flows else _parse_shuffle
-    coflows: list[_Coflow] = []
-    flows = 0
+    names, parts, flows = [], [], 0
     try:
         ports = _parse_node_count(header[0])
         _check_count(parse_count(header[1]), len(rows), "coflows")
@@ -86,31 +75,25 @@ def _read_coflow_trace(path: Path | str, text: str, notes: list[str]) -> FlowTab
             src, dst, size = parse(words, ports)
             flows += len(size)
             _check_flow_count(flows)
-            name, start_ns = clean_label(words[0]), parse_nanoseconds(words[1], bare="ms")
-            coflows.append(_Coflow(name, start_ns, src[size > 0], dst[size > 0], size[size > 0]))
+            names.append(clean_label(words[0]))
+            start = np.full_like(size, parse_nanoseconds(words[1], bare="ms"))
+            parts.append(np.stack([src, dst, size, start])[:, size > 0])
     except InputError as error:
         raise error_at(path, line, error) from None
-    unique_ids(path, [coflow.name for coflow in coflows], [line for line, _ in rows])
-    coflows = [coflow for coflow in coflows if len(coflow.size)]
-    widths = [len(coflow.size) for coflow in coflows]
-    if not coflows:
+    unique_ids(path, names, [line for line, _ in rows])
+    widths = {name: part.shape[1] for name, part in zip(names, parts, strict=True) if part.size}
+    ids = [f"{name}-{n + 1}" for name, width in widths.items() for n in range(width)]
+    if not ids:
         raise InputError(f"{path} holds no flows: every size is 0")
-    if sum(widths) < flows:
-        notes.append(f"flows of size 0 were left out: {flows - sum(widths):,} of {flows:,}.")
-    return FlowTable(
-        ids=[f"{coflow.name}-{n + 1}" for coflow in coflows for n in range(len(coflow.size))],
-        src=np.concatenate([coflow.src for coflow in coflows]),
-        dst=np.concatenate([coflow.dst for coflow in coflows]),
-        size=np.concatenate([coflow.size for coflow in coflows]),
-        start=np.repeat([coflow.start_ns for coflow in coflows], widths),
-        deadline=np.full(sum(widths), UNSET, dtype=np.int64),
+    if len(ids) < flows:
+        notes.append(f"flows of size 0 were left out: {flows - len(ids):,} of {flows:,}.")
+    return replace(
+        _between_nodes(ids, *np.ascontiguousarray(np.concatenate(parts, axis=1))),
         ports=[str(port) for port in range(ports)],
-        real_units=True,
         # Sincronia's generator is told the rate, and does not write it down.
         rate_bps=None if lists_flows else COFLOW_RATE_BPS,
-        by_position=True,
-        group=np.repeat(np.arange(len(coflows)), widths),
-        groups=[coflow.name for coflow in coflows],
+        group=np.repeat(np.arange(len(widths)), list(widths.values())),
+        groups=list(widths),
     )
 
 
@@ -183,8 +166,8 @@ def _read_hpcc_flows(path: Path | str, text: str, notes: list[str]) -> FlowTable
     in_packets = _find_layout(path, rows) is _NS3_RDMA_ROW
     places = {"src": 0, "dst": 1, "size": -2 - in_packets, "start": -1 - in_packets}
     records = Records(path, 1, " ", [line for line, _ in rows])
-    records.cells = {name: [words[place] for _, words in rows] for name, place in places.items()}
-    records.headings = {name: Heading(name, name, "", OWN_NAME) for name in places}
+    for name, place in places.items():
+        records.put(name, [words[place] for _, words in rows])
     node = partial(_parse_node, nodes=MAX_PORTS)
     src, dst = int_array(records.convert("src", node)), int_array(records.convert("dst", node))
     size, start = read_sizes(records, "size", "."), read_times(records, "start", ".", 0)
