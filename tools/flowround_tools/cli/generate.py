@@ -1,9 +1,8 @@
 """`flowround generate`: writes a seeded workload as a flow file."""
 
 import sys
-from enum import Enum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -12,28 +11,18 @@ from flowround_scheduler.errors import InputError
 from flowround_tools.cli import workload_options as options
 from flowround_tools.cli.instance_options import CapacityOption, FabricOption
 
-
-class Pattern(str, Enum):
-    POISSON = "poisson"
-    INCAST = "incast"
-    SHUFFLE = "shuffle"
-    PERMUTATION = "permutation"
-    RESTORES = "restores"
-
-
+Pattern = Literal["poisson", "incast", "shuffle", "permutation", "restores"]
 _OPTIONS_OF = {
-    Pattern.POISSON: ("--load", "--duration", "--skew"),
-    Pattern.RESTORES: ("--load", "--duration"),
-    Pattern.INCAST: ("--bursts", "--interval", "--senders"),
-    Pattern.SHUFFLE: ("--bursts", "--interval"),
-    Pattern.PERMUTATION: ("--bursts", "--interval"),
+    "poisson": ("--load", "--duration", "--skew"),
+    "restores": ("--load", "--duration"),
+    "incast": ("--bursts", "--interval", "--senders"),
+    "shuffle": ("--bursts", "--interval"),
+    "permutation": ("--bursts", "--interval"),
 }
 
 
 def generate(
-    pattern: Annotated[
-        Pattern, typer.Argument(help="Who sends to whom, and when.")
-    ] = Pattern.POISSON,
+    pattern: Annotated[Pattern, typer.Argument(help="Who sends to whom, and when.")] = "poisson",
     ports: options.PortsOption = None,
     capacity: CapacityOption = None,
     fabric: FabricOption = None,
@@ -72,26 +61,20 @@ def generate(
     for name, value in (given | {"--interval": interval, "--senders": senders}).items():
         if value is not None and name not in _OPTIONS_OF[pattern]:
             usable = ", ".join(_OPTIONS_OF[pattern])
-            raise InputError(f"{name} does not apply to {pattern.value}, which takes {usable}")
+            raise InputError(f"{name} does not apply to {pattern}, which takes {usable}")
     if as_json and str(output) == "-":
         raise InputError("--json needs standard output for itself: add --output FILE")
     if output.exists() and output.resolve() in [Path(p).resolve() for p in (sizes, fabric) if p]:
         raise InputError(f"{output} is also an input, and would be lost: choose another name")
     hosts, drawn = options.load_workload(ports, capacity, fabric, sizes, scale, duration, interval)
-    if pattern in (Pattern.POISSON, Pattern.RESTORES):
-        span = options.arrival_duration(duration, hosts)
-        offered = 0.6 if load is None else load
-        shape = {} if skew is None else {"skew": skew}
-        flows = getattr(workloads, pattern.value)(
-            hosts, drawn, load=offered, duration=span, seed=seed, **shape
-        )
+    shape: dict[str, float | None] = {"skew": skew, "senders": senders, "bursts": bursts}
+    if "--load" in _OPTIONS_OF[pattern]:
+        shape["load"] = 0.6 if load is None else load
+        shape["duration"] = options.arrival_duration(duration, hosts)
     else:
-        gap = options.parse_time("--interval", interval or "0", hosts)
-        extra = {} if senders is None else {"senders": senders}
-        times = 1 if bursts is None else bursts
-        flows = getattr(workloads, pattern.value)(
-            hosts, drawn, bursts=times, interval=gap, seed=seed, **extra
-        )
+        shape["interval"] = options.parse_time("--interval", interval or "0", hosts)
+    chosen = {name: value for name, value in shape.items() if value is not None}
+    flows = getattr(workloads, pattern)(hosts, drawn, seed=seed, **chosen)
     if not len(flows):
         raise InputError(
             "no flow arrived in that time: raise --duration or --load, or lower --scale"

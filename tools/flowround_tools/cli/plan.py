@@ -5,8 +5,7 @@ import gc
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from enum import Enum
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -23,7 +22,6 @@ from flowround_tools.cli.instance_options import (
     parse_option,
 )
 from flowround_tools.cli.results import (
-    Objective,
     ObjectiveOption,
     OutputOption,
     PlotOption,
@@ -31,27 +29,22 @@ from flowround_tools.cli.results import (
 )
 
 if TYPE_CHECKING:
+    from flowround_scheduler.model import Schedule
     from flowround_scheduler.offline.search import Progress
 
 LOG_EVERY_S = 3.0
 
 
-class Algorithm(str, Enum):
-    practical = "practical"
-    guaranteed = "guaranteed"
-    exact = "exact"
-
-
 def plan(
     flows: FlowsArgument,
-    objective: ObjectiveOption = Objective.average,
+    objective: ObjectiveOption = "average",
     algorithm: Annotated[
-        Algorithm,
+        Literal["practical", "guaranteed", "exact"],
         typer.Option(
             help="practical is quick and near the optimum. guaranteed has the paper's proofs, "
             "and uses extra capacity. exact searches for the optimum."
         ),
-    ] = Algorithm.practical,
+    ] = "practical",
     extra: Annotated[
         int | None,
         typer.Option(
@@ -91,8 +84,8 @@ def plan(
     with progress_display() as show:
         result = planner.plan(
             instance,
-            objective.value,
-            algorithm.value,
+            objective,
+            algorithm,
             extra=extra,
             time_limit_s=seconds,
             on_progress=show,
@@ -100,17 +93,17 @@ def plan(
         )
     if output:
         write_schedule(output, instance, result.schedule)
-    schedules = {algorithm.value: result.schedule}
-    shown = Comparison(instance, schedules, objective.value, result.lower_bound, notes=result.notes)
+    schedules: dict[str, Schedule] = {algorithm: result.schedule}
+    shown = Comparison(instance, schedules, objective, result.lower_bound, notes=result.notes)
     if as_json:
-        asked = {"objective": objective.value, "algorithm": algorithm.value}
+        asked = {"objective": objective, "algorithm": algorithm}
         ending = {"optimal": result.optimal, "timed_out": result.timed_out, "notes": result.notes}
         shown.print_json({**asked, **ending}, with_schedule=True)
     else:
         shown.print_text()
     if plot:
         shown.save_plot(plot)
-    if objective is Objective.deadline and shown.summaries[algorithm.value].missed_deadlines.size:
+    if objective == "deadline" and shown.summaries[algorithm].missed_deadlines.size:
         raise FlowroundError(
             "The best schedule found misses deadlines, though they are not proven impossible. "
             "Raise --time-limit, or move some of them later."

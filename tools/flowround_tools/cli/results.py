@@ -2,9 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from enum import Enum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -13,15 +12,8 @@ from flowround_scheduler.errors import InputError
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
-class Objective(str, Enum):
-    average = "average"
-    max = "max"
-    deadline = "deadline"
-    group = "group"
-
-
 ObjectiveOption = Annotated[
-    Objective,
+    Literal["average", "max", "deadline", "group"],
     typer.Option(
         help="Least average response, least maximum response, meet the deadlines, or least "
         "average response of the groups."

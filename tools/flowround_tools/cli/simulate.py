@@ -20,7 +20,6 @@ from flowround_tools.cli.instance_options import (
 )
 from flowround_tools.cli.results import (
     BoundFlag,
-    Objective,
     ObjectiveOption,
     OutputOption,
     PlotOption,
@@ -77,7 +76,7 @@ PerFlowOption = Annotated[
 def simulate(
     flows: FlowsArgument,
     policy: PolicyOption = None,
-    objective: ObjectiveOption = Objective.average,
+    objective: ObjectiveOption = "average",
     capacity: CapacityOption = None,
     round: RoundOption = None,
     fabric: FabricOption = None,
@@ -101,7 +100,7 @@ def simulate(
     from flowround_tools.reports.comparison import Comparison, write_per_flow
 
     names = expand_policies([word.strip() for word in ",".join(policy or ["lp"]).split(",")])
-    policies = {name: online.make_policy(name, objective.value) for name in names}
+    policies = {name: online.make_policy(name, objective) for name in names}
     if with_schedule and not as_json:
         raise InputError("--schedule adds to the JSON: add --json, or save it with --output FILE")
     if output and len(policies) > 1:
@@ -114,11 +113,11 @@ def simulate(
     }
     if promise or ("fair" in policies and (hide_sizes or instance.weight is not None)):
         runs[FAIR_SHARES] = partial(online.simulate, instance, Fair(weighted=True))
-    schedules, lower_bound = replay(instance, runs, objective.value if bound else None)
+    schedules, lower_bound = replay(instance, runs, objective if bound else None)
     fair = schedules.pop(FAIR_SHARES, schedules.get("fair"))
     with_headroom = [name for name, made in policies.items() if isinstance(made, HeadroomPolicy)]
     notes = [HEADROOM_NOTE.format(name) for name in with_headroom if bound]
-    shown = Comparison(instance, schedules, objective.value, lower_bound, fair=fair, notes=notes)
+    shown = Comparison(instance, schedules, objective, lower_bound, fair=fair, notes=notes)
     title = f"{flows.name} under {', '.join(policies)}"
     if output:
         write_schedule(output, instance, *schedules.values())
@@ -126,7 +125,7 @@ def simulate(
         write_per_flow(per_flow, instance, shown.summaries)
     if as_json:
         named = {"policy": names[0]} if len(policies) == 1 else {}
-        shown.print_json({"objective": objective.value, **named}, with_schedule=with_schedule)
+        shown.print_json({"objective": objective, **named}, with_schedule=with_schedule)
     else:
         shown.print_text(with_sizes=by_size)
     if plot:

@@ -3,9 +3,8 @@
 import re
 import sys
 from collections.abc import Callable
-from enum import Enum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import typer
 
@@ -22,12 +21,7 @@ from flowround_tools.cli.instance_options import (
     load_table_and_instance,
     parse_option,
 )
-from flowround_tools.cli.results import (
-    BoundFlag,
-    Objective,
-    ObjectiveOption,
-    expand_policies,
-)
+from flowround_tools.cli.results import BoundFlag, ObjectiveOption, expand_policies
 from flowround_tools.executors import dask_cluster, local_cores
 
 if TYPE_CHECKING:
@@ -39,17 +33,6 @@ MAX_DEADLINE_TIMES = 1_000_000
 DEFAULT_WARM_UP = 0.1
 
 T = TypeVar("T")
-
-
-class Pattern(str, Enum):
-    poisson = "poisson"
-    restores = "restores"
-
-
-class PlotFormat(str, Enum):
-    png = "png"
-    pdf = "pdf"
-    svg = "svg"
 
 
 def sweep(
@@ -86,7 +69,7 @@ def sweep(
             metavar="SHARE", help="What is not measured at each end of a run. 10% by default."
         ),
     ] = None,
-    objective: ObjectiveOption = Objective.average,
+    objective: ObjectiveOption = "average",
     group_size: Annotated[
         int,
         typer.Option(
@@ -94,7 +77,8 @@ def sweep(
         ),
     ] = 1,
     pattern: Annotated[
-        Pattern | None, typer.Option(help="Single flows (the default), or jobs that read shards.")
+        Literal["poisson", "restores"] | None,
+        typer.Option(help="Single flows (the default), or jobs that read shards."),
     ] = None,
     skew: options.SkewOption = None,
     deadlines: Annotated[
@@ -127,8 +111,8 @@ def sweep(
         typer.Option("--output", "-o", metavar="FOLDER", help="For the runs, table and plots."),
     ] = Path("sweep"),
     plot_format: Annotated[
-        PlotFormat, typer.Option("--format", help="Of the plots.")
-    ] = PlotFormat.png,
+        Literal["png", "pdf", "svg"], typer.Option("--format", help="Of the plots.")
+    ] = "png",
     workers: Annotated[
         int | None, typer.Option(min=1, max=1024, help="Processes to use. One a core by default.")
     ] = None,
@@ -177,7 +161,7 @@ def sweep(
         hosts, drawn = options.load_workload(first, capacity, fabric, sizes, scale, duration, round)
         span = options.arrival_duration(duration, hosts)
         round_s = _round_s(round, fabric, hosts.real_units)
-        shape = (pattern or Pattern.poisson).value, skew or 0
+        shape = pattern or "poisson", skew or 0
         workload = Workload(hosts, drawn, span, round_s, group_size, *shape, **shared)
         name = Path(sizes or ("websearch" if round_s else "unit")).name + " sizes"
         name += f" times {scale:g}" * (scale != 1)
@@ -187,7 +171,7 @@ def sweep(
         loads=_distinct("--load", loads or ["0.5,0.7,0.9"], _parse_load),
         seeds=parse_option("--seeds", seeds or ("1" if trace else "3"), _parse_seeds),
         time_limit_s=parse_option("--time-limit", time_limit, parse_duration),
-        objective=objective.value,
+        objective=objective,
         ports=port_counts,
         baseline=baseline,
         bounds=bound,
@@ -196,7 +180,7 @@ def sweep(
     for sentence in report.doubts_before():
         warn(sentence)
     rows = _run(experiment, output, workers, cluster)
-    *saved, last = report.save(rows, output, plot_format.value)
+    *saved, last = report.save(rows, output, plot_format)
     if as_json:
         print_json(report.as_json(rows))
     else:
