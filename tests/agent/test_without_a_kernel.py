@@ -19,7 +19,12 @@ NOW_NS = 1_000 * MS
 
 def reading(size, sent, unsent_at_write, wrote_ms_ago, **more):
     nothing = kernel.Reading._make(kernel.FLOW.unpack(bytes(kernel.FLOW.size)))
-    times = {"wrote_ns": NOW_NS - wrote_ms_ago * MS, "large_ns": NOW_NS, "is_large": True}
+    times = {
+        "wrote_ns": NOW_NS - wrote_ms_ago * MS,
+        "large_ns": NOW_NS,
+        "seen_ns": NOW_NS,
+        "is_large": True,
+    }
     return nothing._replace(size=size, sent=sent, unsent_at_write=unsent_at_write, **times | more)
 
 
@@ -42,13 +47,14 @@ def test_the_shipped_object_comes_from_its_source(tmp_path):
     [
         (reading(5_000_000, 100_000, 4_950_000, 1), True),
         (reading(5_000_000, 500_000, 4_950_000, 5), False),
-        (reading(8_000_000, 100_000, 7_950_000, 500, was_blocked=True), True),
-        (reading(8_000_000, 100_000, 7_950_000, 1, was_blocked=True, closed=True), False),
+        (reading(8_000_000, 100_000, 7_950_000, 500, blocked_ns=NOW_NS), True),
+        (reading(90_000, 90_000, 40_000, 500, blocked_ns=NOW_NS - 5 * MS), True),
+        (reading(8_000_000, 100_000, 7_950_000, 1, blocked_ns=NOW_NS, closed=True), False),
         (reading(6_000_000, 4_100_000, 2_000_000, 30), True),
         (reading(6_000_000, 5_500_000, 2_000_000, 30), False),
         (reading(6_000_000, 6_000_000, 500, 1, is_large=False, large_ns=MS), False),
     ],
-    ids=["writing", "written", "blocked", "closed", "ssh", "ssh drains", "now a stream"],
+    ids=["writing", "written", "blocked", "woken", "closed", "ssh", "ssh drains", "now a stream"],
 )
 def test_a_size_is_a_lower_bound_only_while_the_program_has_more(flow, open_ended):
     assert flows.is_open_ended(flow, NOW_NS) is open_ended

@@ -13,8 +13,8 @@ from flowround.client.gauge import Counters, Gauge
 MS = 1_000_000
 # These are as in gate.bpf.c.
 LEAST_IDLE_NS, MOST_IDLE_NS, ANSWER_NS = 20 * MS, 200 * MS, 20 * MS
-# A program may still be writing this long after its last write.
-WRITING_NS = 2 * MS
+# A program may still be writing this long after its last write, or after it was woken to write.
+WRITING_NS, WAKING_NS = 2 * MS, 10 * MS
 # A flow's end is reported no sooner, so that the controller first hears what others know of it: the
 # other host's agent may name its job, and its own program may have declared it.
 SETTLING_NS = 200 * MS
@@ -39,10 +39,15 @@ def is_open_ended(flow: Reading, now_ns: int) -> bool:
     their backlog up, so they have finished once half of it has gone unreplaced. One that has had no
     backlog for a while sends a stream, which needs no rate.
     """
-    quiet_ns = now_ns - flow.wrote_ns
-    if flow.closed or (not flow.is_large and now_ns - flow.large_ns > LEAST_IDLE_NS):
+    if flow.closed:
         return False
-    if quiet_ns < (LEAST_IDLE_NS if flow.was_blocked or flow.is_capped else WRITING_NS):
+    if flow.blocked_ns == flow.seen_ns and flow.acked < flow.size:
+        return True
+    if flow.was_blocked and now_ns - flow.blocked_ns < WAKING_NS:
+        return True
+    if not flow.is_large and now_ns - flow.large_ns > LEAST_IDLE_NS:
+        return False
+    if now_ns - flow.wrote_ns < (LEAST_IDLE_NS if flow.is_capped else WRITING_NS):
         return True
     refills = flow.was_blocked or 4 * flow.unsent_at_write < 3 * flow.size
     return refills and 2 * (flow.size - flow.sent) > flow.unsent_at_write
@@ -242,7 +247,7 @@ class Flows:
         if unsent > order.finish_bytes:
             return False
         if is_open_ended(flow, now_ns):
-            if now_ns - flow.wrote_ns < LEAST_IDLE_NS:
+            if now_ns - max(flow.wrote_ns, flow.blocked_ns) < LEAST_IDLE_NS:
                 self.look_again.add(known.key)
             return False
         self._finish(known, flow)

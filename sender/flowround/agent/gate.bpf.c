@@ -50,7 +50,9 @@ const char source_hash[] SEC(".rodata") = SOURCE_HASH;
 #define KEEP_ALIVE_NS (150 * MS)
 // A paced socket cannot be woken before its next packet is due. So a rate under this fraction of
 // the full one is paced at the fraction, and a token bucket of BUCKET_MS holds it to its rate.
+// From NEVER_THIN_RATE on, even the largest packet is due within 4 ms.
 #define THIN_FRACTION 4
+#define NEVER_THIN_RATE 16000000ULL
 #define BUCKET_MS 250
 // A flow that has stood still this long sends in the first class until it moves.
 #define STARVED_NS (500 * MS)
@@ -145,14 +147,13 @@ enum ending { GOING_ON, OVER, ABANDONED };
 
 struct flow {
 	__u64 size, sent, acked, unsent_at_write;
-	__u64 began_ns, wrote_ns, acked_ns, large_ns, seen_ns;
+	__u64 began_ns, wrote_ns, acked_ns, large_ns, blocked_ns, seen_ns;
 	__u64 cgroup, summed;
 	__u32 first_seq, sacked_bytes, namespace;
 	struct ends ends;
 	char program[16];
 	__u8 ending;
-	bool accepted, closed, is_large, was_blocked, was_refused, receiver_limits, is_unsubscribed;
-	bool is_capped;
+	bool accepted, closed, is_large, was_refused, receiver_limits, is_unsubscribed, is_capped;
 };
 
 struct order {
@@ -366,9 +367,12 @@ INLINE void count_for_service(struct __sk_buff *packet, bool is_sent)
 }
 
 // What a flow may send without asking. A cap must also hold small flows and thin streams.
-INLINE __u64 unasked_bytes(struct view *view)
+// A flow whose service has sent only large ones need not prove as much.
+INLINE __u64 unasked_bytes(struct view *view, struct socket_state *state)
 {
-	return view->terms & CAPPED ? UNSCHEDULED_BYTES : view->agent->small_bytes;
+	if (view->terms & CAPPED)
+		return UNSCHEDULED_BYTES;
+	return state->will_outgrow ? MIN(view->agent->small_bytes, 1 << 16) : view->agent->small_bytes;
 }
 
 // Following a flow
@@ -468,9 +472,10 @@ INLINE void judge_size(struct view *view, struct flow *flow, struct socket_state
 	if (written > stream_bytes + MIN(agent->small_bytes, (__u32)SOCK(view)->sk_sndbuf / 2) ||
 	    span_ns > LONGEST_BACKLOG_NS)
 		state->is_bulk = true;
-	if (flow->is_capped)
-		state->is_bulk = true, written = flow->size;
-	if (!state->is_bulk || written <= unasked_bytes(view))
+	state->is_bulk |= flow->is_capped;
+	if (flow->is_capped || view->now - flow->began_ns < MOST_IDLE_NS)
+		written = flow->size;
+	if (!state->is_bulk || written <= unasked_bytes(view, state))
 		return;
 	if (!flow->large_ns) {
 		state->asked_ns = view->now;
@@ -550,13 +555,13 @@ INLINE void follow(struct view *view)
 			state->calm_ns = view->now;
 		flow->size += written;
 		flow->wrote_ns = view->now;
-		flow->was_blocked = state->told_of_end = false;
+		state->told_of_end = false;
 	}
 	flow->sent = flow->size - MAX((__s32)(end_seq - view->tcp->snd_nxt), 0);
 	if (written > 0)
 		flow->unsent_at_write = flow->size - flow->sent;
 	if (!closed && SOCK(view)->sk_socket->flags & SOCK_NOSPACE_BIT)
-		flow->was_blocked = true;
+		flow->blocked_ns = view->now;
 	if (closed && !flow->closed && flow->is_large)
 		tell_agent(state);
 	flow->closed = closed;
@@ -606,7 +611,7 @@ INLINE bool is_within_rate(struct view *view, struct flow *flow, struct socket_s
 
 	if (!order)
 		return view->now - state->asked_ns > ANSWER_NS ||
-		       flow->sent - state->asked_sent < unasked_bytes(view);
+		       flow->sent - state->asked_sent < unasked_bytes(view, state);
 	state->filled_ns += span_us * 1000;
 	if (view->now - state->filled_ns > MS)
 		state->filled_ns = view->now;
@@ -807,7 +812,7 @@ INLINE __u64 wanted_pacing(struct view *view, struct socket_state *state)
 		return 0;
 	if (!order)
 		return view->agent->port_rate;
-	thin_rate = order->full_rate / THIN_FRACTION;
+	thin_rate = MIN(order->full_rate / THIN_FRACTION, NEVER_THIN_RATE);
 	// Pacing keeps data out of most acknowledgements of a flow that also receives.
 	if (view->now - state->leaked_ns < BUFFER_NS && state->tokens <= 0)
 		return MAX(order->rate, thin_rate / 2);

@@ -22,14 +22,14 @@ from flowround.errors import FlowroundError
 OBJECT_FILE = Path(__file__).with_name("gate.bpf.o")
 # Nothing is held, and every socket is given back, this long after the agent was last alive.
 LEASE_S = 1.5
-MAX_CLASSES, THIN_FRACTION = 8, 4
+MAX_CLASSES, THIN_FRACTION, NEVER_THIN_RATE = 8, 4, 16_000_000
 NO_DSCP = 0xFF
 JOB_BYTES = 1024
 IPV4_PREFIX = bytes(10) + b"\xff\xff"
 
 KEY_BYTES = 8
 ENDS = struct.Struct("=16s16sHH")
-FLOW = struct.Struct(f"=11Q4xII{ENDS.size}s16sB8?7x")
+FLOW = struct.Struct(f"=12Q4xII{ENDS.size}s16sB7?")
 ORDER = struct.Struct("=QQQB?6x")
 MEMBERSHIP = struct.Struct(f"=Q{ENDS.size}sI")
 JOB = struct.Struct(f"=Q{JOB_BYTES}s")
@@ -78,11 +78,11 @@ class Reading(NamedTuple):
         size: The bytes written so far.
         unsent_at_write: What waited in the socket after the last write, at `wrote_ns`.
         large_ns: When the flow last had a large backlog, or 0 if it never had.
+        blocked_ns: When its program was last seen to wait for room in the buffer.
         cgroup: The id of the socket's cgroup, which is the inode number of its folder.
         summed: If not 0, this is a sum of so many small flows.
         namespace: The inode number of the socket's network namespace.
         closed: The program has closed the socket, so `size` is final.
-        was_blocked: The program has waited for room since its last write.
         was_refused: The socket stands still until it is woken.
         is_unsubscribed: It is older than the agent. It can be held, but its options stay.
         is_capped: Its service has a cap, so it needs a rate even as a stream with no backlog.
@@ -96,6 +96,7 @@ class Reading(NamedTuple):
     wrote_ns: int
     acked_ns: int
     large_ns: int
+    blocked_ns: int
     seen_ns: int
     cgroup: int
     summed: int
@@ -107,7 +108,6 @@ class Reading(NamedTuple):
     accepted: bool
     closed: bool
     is_large: bool
-    was_blocked: bool
     was_refused: bool
     receiver_limits: bool
     is_unsubscribed: bool
@@ -116,6 +116,11 @@ class Reading(NamedTuple):
     @property
     def program(self) -> str | None:
         return self.packed_program.partition(b"\0")[0].decode(errors="replace") or None
+
+    @property
+    def was_blocked(self) -> bool:
+        """Whether the program has waited for room since its last write."""
+        return self.blocked_ns >= self.wrote_ns
 
     @property
     def service(self) -> int:
@@ -139,7 +144,7 @@ class Order(NamedTuple):
     @property
     def is_thin(self) -> bool:
         """Whether the kernel lets the flow send only in bursts, if at all."""
-        return self.rate * THIN_FRACTION < self.full_rate
+        return self.rate < min(self.full_rate // THIN_FRACTION, NEVER_THIN_RATE)
 
 
 class Membership(NamedTuple):

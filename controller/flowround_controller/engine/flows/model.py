@@ -73,7 +73,7 @@ class Sender:
         hello: What it last said of its host, if it is an agent.
         host: What it was last told of its host.
         pairs_told: The pairs of hosts for which it has been sent terms.
-        untimed: The records of its finished flows, until it says when their last bytes arrived.
+        untimed: Its finished flows and their records, until it says when their last bytes arrived.
     """
 
     number: int
@@ -83,7 +83,7 @@ class Sender:
     host: wire.Host | None = None
     flows: dict[int, "Flow"] = field(default_factory=dict)
     pairs_told: set[tuple[str, str]] = field(default_factory=set)
-    untimed: dict[int, EndedFlow] = field(default_factory=dict)
+    untimed: dict[int, tuple["Flow", EndedFlow]] = field(default_factory=dict)
 
 
 @dataclass(eq=False, slots=True, kw_only=True)

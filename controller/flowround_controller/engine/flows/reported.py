@@ -80,7 +80,7 @@ class ReportedFlows:
             self._flows.record(flow.record("cancelled", now))
             self._end(flow, now, now)
         while sender.untimed:
-            self._flows.record(sender.untimed.popitem()[1])
+            self._flows.record(sender.untimed.popitem()[1][1])
 
     def brief(self, sender: Sender) -> None:
         """Replaces all of a sender's terms by those that hold for any pair of hosts."""
@@ -275,12 +275,13 @@ class ReportedFlows:
         outcome: Outcome = "cancelled" if isinstance(end, wire.Cancel) else "finished"
         ended_at = self._flows.finish(flow, end.unsent, now) if outcome == "finished" else now
         record = flow.record(outcome, ended_at, estimated=outcome == "finished")
-        if record.estimated and flow.known == "agent":
+        # A flow that is to be timed may yet go on, so its size is not final.
+        if record.estimated and flow.known == "agent" and not end.timed:
             self._history.record(_kind_of(flow), flow.size)
         has_room = len(sender.untimed) < self._pipeline.fabric.limits.flows_per_client
         if not self._flows.duplicates.take(flow, ended_at):
             if end.timed and record.estimated and has_room and flow.id not in sender.untimed:
-                sender.untimed[flow.id] = record
+                sender.untimed[flow.id] = flow, record
             else:
                 self._flows.record(record)
         self._end(flow, now, ended_at)
@@ -300,8 +301,11 @@ class ReportedFlows:
 
     def _take_time(self, sender: Sender, timed: wire.Timed, now: float) -> None:
         """Puts the sender's measurement in the place of our estimate."""
-        if (record := sender.untimed.pop(timed.id, None)) is None:
+        if timed.id not in sender.untimed:
             return
+        flow, record = sender.untimed.pop(timed.id)
+        if flow.known == "agent":
+            self._history.record(_kind_of(flow), timed.size)
         if timed.took_s is not None:
             began_at = min(record.began_at, now - timed.age_s)
             ended_at = began_at + min(timed.took_s, timed.age_s)
