@@ -59,7 +59,7 @@ class Sender:
 
     async def find_and_declare(self, asked: wire.Declare) -> None:
         """Like `say`, but first looks for a host that has not been seen."""
-        await self.controller.find_hosts_and_handle(events.SenderSaid(self.number, asked), asked)
+        await self.controller.find_hosts_for(asked, lambda: self.say(asked))
 
 
 class Controller:
@@ -95,15 +95,16 @@ class Controller:
         self.engine.handle(event, time.monotonic())
         self.settle_soon()
 
-    async def find_hosts_and_handle(self, event: events.Event, asked: wire.Declaration) -> None:
+    async def find_hosts_for(self, asked: wire.Declaration, begin: Callable[[], None]) -> None:
+        """Calls `begin`, and again once a host that it did not know has been found."""
         for _ in (asked.src, asked.dst):
             try:
-                return self.handle(event)
+                return begin()
             except UnknownHostError as unknown:
                 search = self.search_for(unknown.name, asked)
                 if search is None or not await self.hosts.find(search):
                     raise
-        return self.handle(event)
+        return begin()
 
     def require_room_for_a_sender(self) -> None:
         if self.role != "active":

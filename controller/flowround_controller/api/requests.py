@@ -32,7 +32,7 @@ def request_routes(controller: Controller, quotas: Quotas) -> APIRouter:
         controller.require_room_for_a_sender()
         event = events.Requested(secrets.token_urlsafe(16), client_of(request.scope), asked)
         try:
-            await controller.find_hosts_and_handle(event, asked)
+            await controller.find_hosts_for(asked, lambda: controller.handle(event))
         except LeftAloneError as reason:
             response.status_code = 200
             return Answer(scheduled=False, reason=str(reason))
