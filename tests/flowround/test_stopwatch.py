@@ -46,6 +46,25 @@ def test_a_flow_has_arrived_only_when_its_receiver_has_taken_it(address, closes)
     asyncio.run(time_it())
 
 
+def test_flows_on_one_connection_are_timed_each_by_its_own_last_byte():
+    async def time_them():
+        listener, sending, receiving, size = stuffed_connection("127.0.0.1")
+        stopwatch, last = Stopwatch(), note_written(sending)
+        arrivals = [asyncio.get_running_loop().create_future() for _ in range(2)]
+        for total, arrival in zip((size // 2, last.total), arrivals, strict=True):
+            stopwatch.follow(last._replace(total=total), time.monotonic(), arrival.set_result)
+        with listener, sending, receiving:
+            while not arrivals[0].done():
+                size -= len(receiving.recv(10_000))
+                await asyncio.sleep(0.001)
+            assert not arrivals[1].done()
+            receiving.recv(size, socket.MSG_WAITALL)
+            assert await asyncio.wait_for(arrivals[1], 10) > arrivals[0].result()
+        stopwatch.stop()
+
+    asyncio.run(time_them())
+
+
 def test_datagrams_cannot_be_timed():
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         assert note_written(sock) is None

@@ -10,6 +10,7 @@ import errno
 import heapq
 import ipaddress
 import itertools
+import math
 import socket
 import struct
 import sys
@@ -209,10 +210,16 @@ class Stopwatch:
 
     def _look(self) -> None:
         now = time.monotonic()
+        # A stream of messages has dozens under way on one connection, and one answer serves all.
+        counts: dict[tuple[bytes | None, bytes], float | None] = {}
         while self._due and self._due[0][0] <= now:
             _, number, seen_at, timing = heapq.heappop(self._due)
-            arrived = self._has_arrived(timing.written)
-            if arrived is False and now - timing.written_at < LONGEST_WAIT_S:
+            written = timing.written
+            if (connection := (written.namespace, written.ends)) not in counts:
+                counts[connection] = self._acknowledged(written)
+            count = counts[connection]
+            arrived = count is not None and count >= written.total
+            if count is not None and not arrived and now - timing.written_at < LONGEST_WAIT_S:
                 wait_s = max(SHORTEST_WAIT_S, PRECISION * (now - timing.began_at))
                 heapq.heappush(self._due, (now + wait_s, number, now, timing))
             else:
@@ -224,11 +231,11 @@ class Stopwatch:
             wait_s = max(SHORTEST_WAIT_S, self._due[0][0] - now)
             self._timer = asyncio.get_running_loop().call_later(wait_s, self._look)
 
-    def _has_arrived(self, written: Written) -> bool | None:
-        """None if the kernel will not say."""
+    def _acknowledged(self, written: Written) -> float | None:
+        """Infinite once the connection has ended, and None if the kernel will not say."""
         with suppress(*UNUSABLE):
             if written.sock is not None:
-                return tcp_info(written.sock).acknowledged >= written.total
+                return tcp_info(written.sock).acknowledged
         with suppress(*UNUSABLE):
             if self._kernel is None:
                 # Without its `tcp_diag` module, a kernel says that no connection exists. Only a
@@ -238,5 +245,5 @@ class Stopwatch:
                 self._kernel = _open_kernel()
             if written.namespace == _namespace_of(self._kernel):
                 infos = [each.info for each in _ask(self._kernel, written.family, written.ends)]
-                return all(info.acknowledged >= written.total for info in infos if info)
+                return min((info.acknowledged for info in infos if info), default=math.inf)
         return None
