@@ -69,7 +69,7 @@ def _state_of(flow: Flow) -> FlowState:
         if flow.known == "requested" and not flow.sent:
             return "expected"
         return "sending" if flow.is_scheduled else "unscheduled"
-    is_thin = _has_only_its_floor(flow) and 2 * flow.rate < flow.placement.full_rate
+    is_thin = _has_only_its_floor(flow) and 2 * flow.pace < flow.placement.full_rate
     return "waiting" if is_thin else "sending"
 
 
