@@ -73,11 +73,15 @@ class AgentProcess:
     """An agent for one cgroup. `before` is the command that puts it on its host."""
 
     def __init__(
-        self, cgroup: Cgroup, flags: Sequence[object] = (), before: Sequence[str] = ()
+        self,
+        cgroup: Cgroup,
+        flags: Sequence[object] = (),
+        before: Sequence[str] = (),
+        program: Sequence[str] = python_module("flowround"),
     ) -> None:
         self.cgroup, self._before = cgroup, before
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
-        agent = [*python_module("flowround"), "agent", "--cgroup", cgroup.folder, *flags]
+        agent = [*program, "agent", "--cgroup", cgroup.folder, *flags]
         self.process = subprocess.Popen(
             [*before, *map(str, agent)], stderr=self._log, start_new_session=True
         )
@@ -125,7 +129,8 @@ def running_agents(
                 lab.net.run_on(name, "tee", host.AUTOTUNING_FILE, lines=[sizes])
             # `mnexec` would also enter the host's mounts, which lack the cgroups.
             on_host = ["nsenter", f"--net=/proc/{lab.net[name].pid}/ns/net"]
-            agents[name] = AgentProcess(stack.enter_context(new_cgroup()), flags, on_host)
+            cgroup = stack.enter_context(new_cgroup())
+            agents[name] = AgentProcess(cgroup, flags, on_host, lab.controller.program)
             stack.callback(agents[name].close)
         for agent in agents.values():
             agent.wait_until_it_says()
