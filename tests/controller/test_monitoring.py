@@ -43,6 +43,7 @@ def controller(tmp_path_factory):
         running.http.post(f"/v1/flows/{small['id']}/finish").raise_for_status()
         running.http.delete(f"/v1/flows/{dropped['id']}").raise_for_status()
         wait_until(lambda: running.status()["solver"]["plan_age_ms"], "a plan")
+        wait_until(lambda: running.status()["scheduled_share"], "the first count of bytes")
         running.first_scrape, running.first_status = running.http.get("/metrics"), running.status()
         yield running
     finally:
