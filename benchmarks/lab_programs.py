@@ -48,6 +48,11 @@ def require_copy(hosts: Hosts, copy: str = "copy") -> None:
     require(original == arrived, "the copy differs")
 
 
+def slowest_of_three(hosts: Hosts, role: str, *words: object) -> float:
+    """The later ones have a size from their service's history, and so can be held for longer."""
+    return max(hosts.time(role, *words) for _ in range(3))
+
+
 # Slow readers
 
 
@@ -199,7 +204,7 @@ def start_sshd(hosts: Hosts) -> list[str]:
 
 def ssh_alive(hosts: Hosts) -> float:
     ssh = [*start_sshd(hosts), "-oServerAliveInterval=1", hosts.ip("b"), "cat > ~/copy"]
-    seconds = hosts.time("a", "sh", "-c", '"$@" < "$0"', hosts.file(6 * MB), *ssh)
+    seconds = slowest_of_three(hosts, "a", "sh", "-c", '"$@" < "$0"', hosts.file(6 * MB), *ssh)
     require_copy(hosts)
     return seconds
 
@@ -231,7 +236,7 @@ def rsync(hosts: Hosts) -> float:
 def wget(hosts: Hosts) -> float:
     hosts.file(6 * MB)
     flags = ["--no-config", "--no-proxy", "-nv", "--tries=1", "--read-timeout=1"]
-    seconds = hosts.time("b", "wget", *flags, "-O", "copy", f"{hosts.nginx('a')}/file")
+    seconds = slowest_of_three(hosts, "b", "wget", *flags, "-O", "copy", f"{hosts.nginx('a')}/file")
     require_copy(hosts)
     return seconds
 
@@ -393,7 +398,9 @@ CASES = {
         needs=REDIS,
         rivals=0,
     ),
-    "ssh-alive": six_megabytes("6 MB with ServerAliveInterval=1", ssh_alive, needs=SSHD),
+    "ssh-alive": six_megabytes(
+        "6 MB three times, with ServerAliveInterval=1", ssh_alive, needs=SSHD
+    ),
     "ssh-shared": Case(
         "The slowest echo beside a copy on its connection", ssh_shared, limit=NO_SIZE, needs=SSHD
     ),
@@ -421,7 +428,9 @@ CASES = {
         flows=1,
         needs=("git", "git"),
     ),
-    "wget": six_megabytes("6 MB with --read-timeout=1", wget, flows=1, needs=("wget", "wget")),
+    "wget": six_megabytes(
+        "6 MB three times, with --read-timeout=1", wget, flows=3, needs=("wget", "wget")
+    ),
 }
 
 
