@@ -29,8 +29,9 @@ class Flow:
     weight: float = 1.0
     demand: float = 1.0
     has_size: bool = True
-    # Its sender starts another like it the moment that it ends, up to this time.
+    # Its sender starts another like it when it ends, up to this time, after each pause in turn.
     again_until: float = 0.0
+    pauses: tuple = (0.0,)
     key: int = 0
     sent: float = 0.0
     end: float = inf
@@ -58,7 +59,9 @@ def run(flows, rates_of):
                 flow.end = until
                 waiting.remove(flow)
                 if until < flow.again_until:
-                    heapq.heappush(coming, (until, next(tie), replace(flow, start=until, end=inf)))
+                    pause, *later = flow.pauses
+                    again = replace(flow, start=until + pause, end=inf, pauses=(*later, pause))
+                    heapq.heappush(coming, (again.start, next(tie), again))
         now = until
     return begun
 

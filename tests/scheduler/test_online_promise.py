@@ -76,6 +76,14 @@ def test_senders_that_never_pause_starve_nobody(loops, has_size, sender):
     assert broken(*large) == 0
 
 
+@pytest.mark.parametrize("pauses", [(0, 0.15), (0.18,)])
+def test_senders_that_pause_briefly_count_as_one_flow_each(pauses):
+    loops = [Flow(1, 3, 0.2, start, again_until=15, pauses=pauses) for start in (0, 0.01)]
+    flows = run([*loops, Flow(0, 3, 2.5, start=2)], Scheduler("srpt"))
+    (large,) = [flow for flow in flows if flow.size == 2.5]
+    assert large.end - large.start < 1.25 * 3 * large.size + 1
+
+
 @pytest.mark.parametrize("policy", ["lp", "srpt"])
 def test_equal_flows_still_go_one_after_another(policy):
     scheduler = Scheduler(policy)

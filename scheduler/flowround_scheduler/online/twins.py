@@ -6,7 +6,8 @@ the flows that waited for the real one would have been slowed by it for that lon
 
 A *closed loop* is a sender that starts its next flow when the last one ends. It would fill the
 imagined fabric with ghosts, although under fair sharing it never has two flows at once. So its new
-twin takes the place of the ghost, and sends the ghost's bytes after its own.
+twin takes the place of the ghost, and sends the ghost's bytes after its own. A loop that pauses
+between its flows counts as one that does not.
 """
 
 from dataclasses import dataclass
@@ -17,9 +18,9 @@ from flowround_scheduler.model import BoolArray, FloatArray, IntArray
 from flowround_scheduler.online.backlog import NO_LINK, Backlog, look_up, whole_size
 from flowround_scheduler.online.fair import water_fill
 
-# A sender is a closed loop once this many flows in a row have begun this soon after one was last
-# seen. A single one is often chance.
-LOOP_STREAK = 2
+# A sender is a closed loop once this many flows in a row have begun while the ghost of an earlier
+# one lived. A flow counts twice if it began this soon after that one was last seen.
+LOOP_STREAK = 4
 LOOP_GAP_S = 0.125
 # An estimate that has changed by this factor this often gives no deadline that could be trusted.
 # Its flow is then treated as one of unknown size, which keeps the promise whatever its size is.
@@ -46,7 +47,7 @@ class Twins:
         ended: When the twin had sent `size`, or infinity.
         seen: When the real flow was last seen, or minus infinity once another has followed it.
         estimate: With `revisions`, the size at its last large change, and how many there were.
-        streak: How many of its sender's flows in a row began as one ended.
+        streak: The evidence that its sender is a closed loop: see `LOOP_STREAK`.
     """
 
     key: IntArray
@@ -199,17 +200,18 @@ class FairAccount:
         return ghosts
 
     def _follow(self, twins: Twins, new: IntArray, ghosts: Twins) -> None:
-        """Pairs each `new` twin with a flow of its sender that has just ended, if there is one."""
+        """Pairs each `new` twin with a ghost of its sender that none has followed yet."""
         if not len(new) or not len(ghosts):
             return
         is_recent = ghosts.seen >= twins.release[new].min() - LOOP_GAP_S / self._round_s
-        theirs, ours = np.where(is_recent, ghosts.sender(), -1), twins.sender()[new]
-        by_ghost, by_twin = theirs.argsort(kind="stable"), ours.argsort(kind="stable")
+        theirs, ours = np.where(ghosts.seen > -np.inf, ghosts.sender(), -1), twins.sender()[new]
+        by_ghost, by_twin = np.lexsort((~is_recent, theirs)), ours.argsort(kind="stable")
         theirs, ours = theirs[by_ghost], ours[by_twin]
         place = theirs.searchsorted(ours) + np.arange(len(ours)) - ours.searchsorted(ours)
         found = place < theirs.searchsorted(ours, side="right")
         twin, ghost = new[by_twin[found]], by_ghost[place[found]]
-        twins.streak[twin], ghosts.seen[ghost] = ghosts.streak[ghost] + 1, -np.inf
+        twins.streak[twin] = ghosts.streak[ghost] + 1 + is_recent[ghost]
+        ghosts.seen[ghost] = -np.inf
         is_loop = twins.streak[twin] >= LOOP_STREAK
         twin, ghost = twin[is_loop], ghost[is_loop]
         twins.inherited[twin] = left = ghosts.left()[ghost]
