@@ -32,7 +32,7 @@ from flowround_controller.engine.topology.packets import (
 )
 from flowround_controller.fabric.model import Observe, PortRef
 
-# In the source table, from the most specific. Rules that copy and rules that do not take turns.
+# In the source table, from the most specific. Rules that copy alternate with those that do not.
 NO_COPY_PRIORITY = 33
 CLAIM_PRIORITY = 30
 ECHO_PRIORITY = 26
