@@ -13,6 +13,8 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from flowround.addresses import Address, is_loopback
+from flowround.agent.host import read_network
+from flowround.errors import FlowroundError
 from flowround.trust import pin_of, pinned_token
 from flowround.wire import find_token
 from flowround_controller.fabric.model import Fabric, Tls
@@ -73,17 +75,24 @@ def with_credentials(fabric: Fabric) -> Fabric:
 
 
 def join_command(fabric: Fabric) -> str:
-    """The token goes by the environment, where other users of the host cannot read it."""
+    """The token goes by the environment, where other users of the host cannot read it. One that
+    the operator gave is not shown."""
     address = Address(_reachable_host(fabric.api.host), fabric.api.port)
-    return (
-        f"FLOWROUND_TOKEN={token_for(fabric)} sudo --preserve-env=FLOWROUND_TOKEN "
-        f"flowround agent --controller {shlex.quote(f'https://{address}')}"
-    )
+    url = shlex.quote(f"{'https' if fabric.api.tls else 'http'}://{address}")
+    if (token := token_for(fabric)) is None:
+        return f"sudo flowround agent --controller {url}"
+    shown = token if fabric.has_own_token else "..."
+    sudo = f"FLOWROUND_TOKEN={shown} sudo --preserve-env=FLOWROUND_TOKEN"
+    return f"{sudo} flowround agent --controller {url}"
 
 
 def _reachable_host(listening_on: str) -> str:
-    """For a listener on every address, this machine's name."""
-    return socket.gethostname() if listening_on in ("0.0.0.0", "::") else listening_on
+    """For a listener on every address, this machine's first IPv4 address, or else its name."""
+    if listening_on not in ("0.0.0.0", "::"):
+        return listening_on
+    with suppress(FlowroundError, StopIteration):
+        return next(str(each.ip) for each in read_network().addresses if each.version == 4)
+    return socket.gethostname()
 
 
 def _given_token(fabric: Fabric) -> str | None:

@@ -200,6 +200,7 @@ def announce(fabric: Fabric) -> None:
         log.warning("The token travels in the clear. Give none, and the controller sets up TLS.")
     if fabric.has_own_token:
         log.info("The token is kept in %s. Every command and client takes it.", fabric.token_file)
+    if fabric.has_own_token or fabric.takes_hosts:
         print(f"To join, run this on each host:\n\n  {join_command(fabric)}\n", flush=True)
     log.info("Policy %s, in rounds of %g ms.", fabric.policy, fabric.round_s * 1000)
     if fabric.mode != "watch" and fabric.observe and fabric.observe.priority == "dscp":

@@ -14,7 +14,7 @@ from flowround import wire
 from flowround.client import Client, RefusedError
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli.remote import Remote
-from flowround_controller.credentials import token_for, with_credentials
+from flowround_controller.credentials import join_command, token_for, with_credentials
 from flowround_controller.engine.topology.joining import Joining
 from flowround_controller.fabric.load import EMPTY_SWITCH, load_fabric
 from flowround_controller.fabric.model import Election, Fabric, Listener
@@ -45,6 +45,7 @@ def test_nothing_is_made_on_loopback_with_a_token_or_for_an_election(state, monk
     with_credentials(Fabric((EMPTY_SWITCH,)))
     monkeypatch.setenv("FLOWROUND_TOKEN", "mine")
     assert (with_credentials(OFF_LOOPBACK), state.exists()) == (OFF_LOOPBACK, False)
+    assert "mine" not in join_command(OFF_LOOPBACK)
 
 
 def test_a_controller_that_is_given_its_own_token_back_keeps_its_certificate(state, monkeypatch):

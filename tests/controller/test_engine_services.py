@@ -176,6 +176,14 @@ def test_the_jobs_of_a_service_take_turns_with_and_without_a_history():
     assert load_models(bench_with(BACKUP), (1, 2, 3))[0] > 2 * alone_s
 
 
+def test_a_lone_request_does_not_count_as_a_whole_job():
+    bench = bench_with(BACKUP, jobs=True)
+    load_models(bench, (1,))
+    bench.run(30)
+    bench.declare(8, 2, 300_000)
+    assert bench.declare(8, 3, 50_000, accepted=True, cgroup=RESTIC).rate > 0
+
+
 def test_a_group_is_a_job_unless_the_file_names_another_objective():
     def lone_flow_goes_first(fabric):
         bench = Bench(fabric)

@@ -27,6 +27,8 @@ from flowround_controller.fabric.model import PortRef
 
 # An agent reports at least once a second, so an older reading is that of one that has stopped.
 STALE_S = 3.0
+# The agents' reports do not all come at once, so a service keeps a little credit.
+MOST_CREDIT_S = 2 * wire.USE_INTERVAL_S
 READINGS_A_SECOND = round(1 / wire.USE_INTERVAL_S)
 
 
@@ -153,13 +155,10 @@ class Reserves:
         }
 
     def _left_by_debts(self, services: tuple[Service, ...], span_s: float) -> dict[int, float]:
-        before, self._debts, shares = self._debts, {}, {}
-        for service in services:
-            if service.cap_bps:
-                rate = service.cap_bps / 8
-                debt_s = before.get(service.name, 0.0) + self._capped[service.name] / rate - span_s
-                # A little credit is kept, since the agents' reports do not all come at once.
-                self._debts[service.name] = debt_s = min(max(debt_s, -wire.USE_INTERVAL_S), REPAY_S)
-                if debt_s > 0:
-                    shares[self._capacities.cap(service.name)] = 1 - debt_s / REPAY_S
+        debts, self._debts, shares = self._debts, {}, {}
+        for name, cap_bps in ((each.name, each.cap_bps) for each in services if each.cap_bps):
+            debt_s = debts.get(name, 0.0) + 8 * self._capped[name] / cap_bps - span_s
+            self._debts[name] = debt_s = min(max(debt_s, -MOST_CREDIT_S), REPAY_S)
+            if debt_s > 0:
+                shares[self._capacities.cap(name)] = 1 - debt_s / REPAY_S
         return shares

@@ -31,6 +31,8 @@ class Job:
             takes that over. Like the parts, it is None while there is no estimate.
         parts: What each of its flows counts as having left beyond its own size.
         done: The bytes of the flows that have left, less what all flows had sent before they came.
+        is_parallel: Whether it has had two flows at once. Until then a flow goes by its own size,
+            so that one small request does not count as a whole download.
     """
 
     service: str
@@ -38,6 +40,7 @@ class Job:
     parts: dict[Flow, int | None] = field(default_factory=dict)
     done: float = 0.0
     idle_since: float = 0.0
+    is_parallel: bool = False
 
 
 class Services:
@@ -110,9 +113,12 @@ class Services:
                 self._close(flow.group)
                 name = flow.service.name
                 job = self._jobs[flow.group] = Job(name, self._history.left(name, 0))
-            job.parts[flow] = job.spare and max(0, job.spare - flow.size)
-            job.spare, job.done, self._job_of[flow] = job.spare and 0, job.done - flow.sent, job
-            self.estimate(flow)
+            job.is_parallel |= bool(job.parts)
+            job.parts[flow], job.done, self._job_of[flow] = 0, job.done - flow.sent, job
+            if job.is_parallel:
+                job.parts[flow] = job.spare and max(0, job.spare - flow.size)
+                job.spare = job.spare and 0
+                self.estimate(flow)
 
     def end(self, flow: Flow, now: float) -> None:
         self._leave_job(flow, flow.size, now)
@@ -129,7 +135,7 @@ class Services:
 
     def estimate(self, flow: Flow) -> None:
         """Sets the flow's expected size if it is part of a service's job."""
-        if (job := self._job_of.get(flow)) is not None:
+        if (job := self._job_of.get(flow)) and job.is_parallel:
             part = job.parts[flow]
             flow.expected_size = None if part is None else flow.size + part
 
@@ -139,7 +145,7 @@ class Services:
         for name, job in list(self._jobs.items()):
             if self._has_ended(job, now):
                 self._close(name)
-            elif job.parts:
+            elif job.parts and job.is_parallel:
                 self._share_out(job)
 
     def _share_out(self, job: Job) -> None:
@@ -170,5 +176,5 @@ class Services:
         return not job.parts and now - job.idle_since > JOB_GAP_S
 
     def _close(self, name: str) -> None:
-        if (job := self._jobs.pop(name, None)) and job.done >= 1:
+        if (job := self._jobs.pop(name, None)) and job.is_parallel and job.done >= 1:
             self._history.record(job.service, int(job.done))
