@@ -359,3 +359,8 @@ def test_a_recording_of_sums_alone_says_that_it_has_no_times(report):
     found = report([flow("a", "b", MB, 0.0, None, flows=500)])
     assert (found["answer"], found["flows"]) == ("unknown", 500)
     assert "No finished flow here has its own times" in found["text"]
+
+
+def test_parallel_ranges_are_a_job_though_a_pause_of_the_server_cut_one_short(report):
+    ranges = [flow("s3", "h1", MB, n / 20, 6.0 + n / 10) for n in range(6)]
+    assert report([*ranges, flow("s3", "h1", 30_000, 0.02, 0.04)])["watch"]["of"] == "jobs"

@@ -128,6 +128,8 @@ class Flows:
             not known or (now_ns > known.retry_ns if known.retry_ns else flow.size > known.size)
         ):
             self._declare(key, known, flow, now_ns)
+        elif known and known.order:
+            self._wake(key, known.order, flow)
 
     def sweep(self, key: bytes, flow: Reading, now_ns: int) -> None:
         """Looks at any flow, and reports one that has ended without asking."""
@@ -305,7 +307,8 @@ class Flows:
     def _give(self, known: Declared, order: Order, flow: Reading) -> None:
         known.order = order
         self._program.give(known.key, order)
-        self._wake(known.key, order, flow)
+        # The socket may have been refused since it was read.
+        self._wake(known.key, order, self._program.read(known.key) or flow)
 
     def _wake(self, key: bytes, order: Order, flow: Reading) -> None:
         """Every review repeats this, which is how a flow on a thin rate gets to send its share.

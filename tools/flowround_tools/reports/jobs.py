@@ -88,6 +88,9 @@ def find_jobs(rows: Rows) -> Rows:
 
     three = np.minimum(first[:, None] + np.arange(3), len(order) - 1)
     together = (count >= 3) & (np.ptp(start[three], axis=1) <= AT_ONCE * took_s[three].min(axis=1))
+    # A pause in the server can cut a flow short, so any five that start with the first count too.
+    with_the_first = np.bincount(spell, start - start[first][spell] <= AT_ONCE * took_s)
+    together |= with_the_first >= LEAST_QUEUED
     mostly_queued = queued >= np.maximum(LEAST_QUEUED, QUEUED_SHARE * count)
     is_timed = rows.response.notna().to_numpy()[order[first]]
     is_job = is_named[order[first]] | (is_timed & (together | mostly_queued))
