@@ -181,6 +181,9 @@ def load_models(rack: Rack, seeds: Sequence[int]) -> list[float]:
 
 
 def models(seeds: Sequence[int], *, jobs: bool = True) -> Iterator[Row]:
+    if not shutil.which("rclone") or "--auth-key" not in subprocess.getoutput("rclone serve s3 -h"):
+        yield Row("Model loads", "not run: it needs rclone 1.65 or newer", "", "")
+        return
     service = f"models: {{ports: [8333], jobs: {jobs}}}"
     with ExitStack() as stack:
         rack = Rack(stack, 10**9)
@@ -282,6 +285,9 @@ def query_beside_bulk(rack: Rack, seeds: Sequence[int]) -> list[tuple[float, flo
 
 
 def database(seeds: Sequence[int]) -> Iterator[Row]:
+    if not shutil.which("pg_config"):
+        yield Row("A protected database", "not run: it needs PostgreSQL", "", "")
+        return
     with ExitStack() as stack:
         rack = Rack(stack, DATABASE_BPS)
         plain_ms, plain_shares = zip(*query_beside_bulk(rack, seeds), strict=True)
