@@ -45,6 +45,8 @@ PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
 FAULT_FLOW_BYTES, FAULT_RATE_BPS, FAULT_AFTER_S = 7_000_000, 20_000_000, 0.7
 FULL_PORT_PAIRS = 5
 IDLE_CONNECTIONS, IDLE_S = 10_000, 5
+# The agent takes its time to report so many small flows.
+REPORTING_S = 12
 
 # Each transfer's seconds and checksum, in the order of the files.
 Transfers = Callable[[], list[tuple[float, str]]]
@@ -355,6 +357,7 @@ def idle() -> list[Row]:
             hear(sender)
             time.sleep(1)
             memory_mb.append(resident_mb())
+        time.sleep(REPORTING_S)
         began_s = busy_s()
         time.sleep(IDLE_S)
         cores = (busy_s() - began_s) / IDLE_S
