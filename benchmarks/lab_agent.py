@@ -62,7 +62,9 @@ AGENT, QUEUED, JOBS = "lp+agent", "lp+agent+queues", "lp+agent+group"
 WEB_SEARCH = [Ratio(AGENT, "cubic", "mean_ms", 0.75), Ratio(QUEUED, "cubic", "mean_ms", 0.70)]
 RESTORES = [Ratio(JOBS, "cubic", "group_mean_ms", 0.60)]
 GENERATED = {
-    "websearch": Case(Trial("quarter-gigabit", duration_s=6), WEB_SEARCH, every_seed=True),
+    "websearch": Case(
+        Trial("quarter-gigabit", duration_s=6), WEB_SEARCH, (1, 2, 3, 4, 5), every_seed=True
+    ),
     "gigabit": Case(
         Trial("gigabit", duration_s=4),
         [*WEB_SEARCH, Bound(AGENT, "agent_cores", most=0.1, over_seeds="highest")],

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from flowround import wire
-from flowround_lab.programs import wait_until
 from tests.agent.rig import PORT
+from tests.agent.test_with_a_controller import recorded
+from tests.loopback import FABRIC
 
 pytestmark = pytest.mark.switch
 EXEC = [sys.executable, "-m", "flowround", "exec", "--group", "job", "--"]
@@ -25,20 +25,20 @@ def test_with_no_agent_the_command_runs_as_it_would_have(cgroup, flowround):
     assert flowround("exec", "--weight", 2, "--", "/no/such/program").returncode == 127
 
 
-def test_every_connection_of_a_job_is_named_also_a_daemons_and_its_cgroup_stays(
-    start_puppet, start_agent, peer
+def test_every_short_connection_keeps_its_job_also_a_daemons_and_the_cgroup_stays(
+    cgroup, start_controller, start_agent, peer, tmp_path
 ):
-    start_agent(controller=(puppet := start_puppet(peers=("127.0.0.2/32",))))
+    start_agent(controller=start_controller(FABRIC, ["--record", file := tmp_path / "flows.csv"]))
     script = f"""
 import os, socket
 if os.fork(): os._exit(0)
 os.setsid()
 for _ in range(100):
-    socket.create_connection(("127.0.0.2", {PORT}), source_address=("127.0.0.1", 0)).close()
+    with socket.create_connection(("127.0.0.2", {PORT}), source_address=("127.0.0.1", 0)) as sock:
+        sock.sendall(bytes(500))
 print(open("/proc/self/cgroup").read(), end="")
 """
     command = [*EXEC, sys.executable, "-c", script]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert (done.stdout, done.stderr) == (Path("/proc/self/cgroup").read_text(), "")
-    wait_until(lambda: len(puppet.of_kind(wire.Member)) >= 100, "every connection")
-    assert {member.group for member in puppet.of_kind(wire.Member)[:100]} == {"job"}
+    assert [row["group"] for row in recorded(file, 100)] == ["job"] * 100

@@ -112,6 +112,29 @@ def test_each_flow_is_recorded_once_on_a_kept_connection_and_beside_the_client(
     assert found == {(524_488, "agent"): 5, (1, "agent"): 5, (77, "agent"): 1} | declared
 
 
+def test_a_kernel_that_cannot_wake_a_socket_keeps_marks_alone(
+    cgroup, start_controller, peer, capture
+):
+    older = "import flowround.agent.kernel as k; k.Program.can_wake = lambda _: False"
+    program = [sys.executable, "-c", f"{older}; import flowround.sender_cli as c; c.main()"]
+    controller = start_controller(QUEUED)
+    command = [*program, "agent", "--cgroup", cgroup.folder, "--controller", controller.url]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as agent:
+        try:
+            assert "this kernel cannot hold a socket" in agent.stderr.readline()
+            sock, port = connect()
+            with sock:
+                send_meanwhile(sock, 300_000_000)
+                peer.wait_for(port, 2_000_000)
+                assert capture.marks(port)[-1] in DSCPS[1:]
+                assert pacing_of(sock) is None
+                assert [flow["holder"] for flow in controller.status()["flows"]] == ["nobody"]
+        finally:
+            agent.kill()
+    doctor = subprocess.run([*program, "doctor", "--agent"], capture_output=True, check=False)
+    assert b"MISSING  a kernel that can hold and wake a socket" in doctor.stdout
+
+
 def test_watching_changes_nothing_and_a_reload_switches_it_on_open_sockets(
     cgroup, start_controller, start_agent, peer, capture
 ):

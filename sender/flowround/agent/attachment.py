@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from flowround.agent import libbpf
 from flowround.agent.kernel import Program
+from flowround.errors import FlowroundError
 
 TUNER = "flowround_tune"
 # The fields of `kernel.Shared` that every release of the program has, in this order.
@@ -53,8 +54,19 @@ class Attachment:
 
     def keep(self) -> str | None:
         """Attaches the program if need be, and renews its lease. Or says why it must wait."""
-        if (fd := self._open()) is None:
-            return f"the cgroup {self._folder} does not exist now"
+        if (fd := self._open()) is not None:
+            try:
+                return self._keep_on(fd)
+            except OSError as error:
+                if self._folder.exists() and os.path.samestat(os.fstat(fd), self._folder.stat()):
+                    raise FlowroundError(
+                        f"the agent's program cannot be attached to {self._folder} "
+                        f"({error.strerror}): `bpftool cgroup tree` shows whether another program "
+                        "keeps that cgroup to itself"
+                    ) from None
+        return f"the cgroup {self._folder} does not exist now"
+
+    def _keep_on(self, fd: int) -> str | None:
         others = [copy for copy in copies(fd, effective=True) if copy.id != self._id]
         if any(copy.is_leased for copy in others):
             self._unlink()
