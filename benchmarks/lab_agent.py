@@ -42,7 +42,7 @@ from flowround_scheduler.workloads import Flow
 SIZES = (8_000_000, 2_000_000, 12_000_000, 4_000_000, 10_000_000, 6_000_000)
 REPEATS = 3
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-FAULT_FLOW_BYTES, FAULT_RATE_BPS, FAULT_AFTER_S = 7_000_000, 20_000_000, 0.7
+FAULT_FLOW_BYTES, FAULT_RATE_BPS, FAULT_AFTER_S = 7_000_000, 20_000_000, 0.35
 FULL_PORT_PAIRS = 5
 IDLE_CONNECTIONS, IDLE_S = 10_000, 5
 # The agent takes its time to report so many small flows.
@@ -309,7 +309,7 @@ def fault_row(victim: str, fault: signal.Signals) -> Row:
                 found[source] += size * 8 / FAULT_RATE_BPS / (end_s - begin_s)
         return found
 
-    before, after = shares(-0.3, 0), shares(2.5, 3)
+    before, after = shares(-0.15, 0), shares(2.5, 3)
     waiting = min(map(rack.ip, rack.senders), key=before.__getitem__)
     freed_s = next(
         (

@@ -12,11 +12,12 @@ from contextlib import ExitStack
 from itertools import count
 from typing import Any
 
+from flowround.shaping import offloaded_segments
 from flowround.wire import time_left
 from flowround_lab import containers
 from flowround_lab.agents import AgentProcess
 from flowround_lab.network import Network
-from flowround_lab.programs import end, python_module
+from flowround_lab.programs import end, python_module, run
 from flowround_lab.traffic.marking import Marking
 from flowround_lab.traffic.outcomes import Outcome, is_undeclared
 from flowround_scheduler.errors import FlowroundError
@@ -88,6 +89,10 @@ class Conductor:
             if behind_nat:
                 on_host = ["nsenter", f"--net=/proc/{self.network[host].pid}/ns/net"]
                 namespace = self._containers.enter_context(containers.container(on_host))
+                # As on the lab's hosts, an offloaded packet takes no more than a millisecond.
+                segments = offloaded_segments(self.network.layout.slowest_bps)
+                limit = f"ip link set eth0 gso_max_segs {segments}".split()
+                run("nsenter", f"--net={namespace}", *limit)
                 own["container"] = str(namespace), containers.ADDRESS
             self._tell(host, shared | own | {"incoming": incoming[host], "wake_bytes": wake_bytes})
         self._warm_arp()
