@@ -310,6 +310,13 @@ INLINE struct services *find_services(void)
 	return all && all->has_any ? all : NULL;
 }
 
+INLINE __u8 service_at(struct services *all, __u64 port)
+{
+	// Or clang drops the mask, and Linux 6.1 does not know the range of a byte-swapped number.
+	asm volatile("" : "+r"(port));
+	return all->by_port[port & 0xffff];
+}
+
 // 0 for none. A cgroup counts before a port, and the lower port before the higher.
 INLINE __u32 service_of(struct services *all, __u64 cgroup, __u16 one_port, __u16 other_port)
 {
@@ -320,8 +327,8 @@ INLINE __u32 service_of(struct services *all, __u64 cgroup, __u16 one_port, __u1
 		bpf_map_update_elem(&cgroups, &cgroup, &unresolved, BPF_NOEXIST);
 	number = known ? *known : 0;
 	if (!number || number == UNRESOLVED)
-		number = all->by_port[(__u16)MIN(one_port, other_port)] ?:
-				 all->by_port[(__u16)MAX(one_port, other_port)];
+		number = service_at(all, MIN(one_port, other_port)) ?:
+				 service_at(all, MAX(one_port, other_port));
 	// Or clang checks one copy of the number and uses another, which the verifier refuses.
 	asm volatile("" : "+r"(number));
 	return number <= MAX_SERVICES ? number : 0;
