@@ -198,7 +198,7 @@ CASES = {
         Trial("gigabit", "jobs"),
         [
             Ratio("lp+group", "cubic", "group_mean_ms", 0.70),
-            Ratio("lp+group", "lp", "group_mean_ms", 1.0),
+            Ratio("lp+group", "lp+average", "group_mean_ms", 1.0),
             Ratio("lp+group", "sized", "group_mean_ms"),
             Ratio("ideal+group", "cubic", "group_mean_ms"),
         ],

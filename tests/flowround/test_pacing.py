@@ -170,7 +170,7 @@ def test_a_flow_of_a_few_round_trips_begins_at_its_ports_rate(clock):
     assert pacer.rate == SLOW
 
 
-def test_a_held_flow_trickles(clock):
+def test_a_held_flow_is_kept_alive(clock):
     pacer = asking(10**9, 0.001)
     pacer.take_rate(wire.Rate(1, 0))
     written = [take_all(pacer)]
