@@ -26,10 +26,11 @@ test:
 	scripts/with-lab.sh $(BIN)/pytest -m switch -p no:cacheprovider $(ARGS)
 
 # The tests that need no speed, on the kernel's datapath, and the agent's. They run in a virtual
-# machine if this one has no module. ARGS replace them: make test-kernel ARGS=tests/agent
+# machine if this one has no module. ARGS replace them: make test-kernel ARGS=tests/agent/test_holding.py
+AGENT_TESTS := $(patsubst %,tests/agent/test_%.py,buffers holding services containers marking)
 test-kernel: install-dev
 	scripts/with-kernel-datapath.sh $(BIN)/python -m flowround_lab.namespaces \
-		$(BIN)/pytest -p no:cacheprovider -sv $(or $(ARGS),tests/switch/test_kernel_datapath.py tests/agent -m switch)
+		$(BIN)/pytest -p no:cacheprovider -sv $(or $(ARGS),tests/switch/test_kernel_datapath.py $(AGENT_TESTS))
 
 lint: install-dev
 	$(BIN)/ruff check
