@@ -134,8 +134,7 @@ class Listener:
 class Priority:
     """The priority queues of the ports. `classes` are DSCP values or queue ids, most urgent first.
 
-    Small and new flows take the first class, flows that have their turn the second, and waiting
-    flows the rest.
+    Small flows take the first class, and larger ones the later classes by their size.
     """
 
     kind: Literal["dscp", "queues"]
@@ -148,11 +147,11 @@ class Priority:
 
 @dataclass(frozen=True)
 class Observe:
-    """Which traffic of unmodified programs is scheduled, and how it is given priority.
+    """Which traffic of unmodified programs is observed, and how it is given priority.
 
     Empty `ports` or `subnets` match everything. A port or subnet may be at either end of a flow.
-    `classes` are DSCP values or queue ids, most urgent first: new flows take the first, the
-    round's flows the second, and waiting flows the rest. With none, flows are only measured.
+    `classes` are DSCP values or queue ids, most urgent first: a flow sinks through them as it
+    sends. With none, flows are only measured.
     """
 
     protocols: tuple[Literal["tcp", "udp"], ...] = ("tcp", "udp")

@@ -208,7 +208,6 @@ def _read_classes(entry: Entry, highest: int) -> tuple[int, ...]:
     classes = tuple(item.count(0, highest) for item in entry.values())
     if len(classes) < 3 or len(set(classes)) < len(classes):
         raise entry.error(
-            "classes: give at least 3, all different: for new flows, the round's flows and "
-            "waiting flows"
+            "classes: give at least 3, all different: for small, medium and large flows"
         )
     return classes

@@ -27,7 +27,7 @@ ObjectiveOption = Annotated[
     typer.Option(help="What the policy keeps low, instead of the fabric's objective."),
 ]
 ObserveFlag = Annotated[
-    bool, typer.Option("--observe", help="Also schedule the flows of unmodified programs.")
+    bool, typer.Option("--observe", help="Also measure other flows, and class them by size.")
 ]
 PipelineOption = Annotated[
     Literal["auto", "multi-table", "one-table", "grants"] | None,
