@@ -116,6 +116,7 @@ def test_a_fabric_that_no_machine_can_carry_is_found_out(tmp_path):
     assert "400 Gbit/s on 2 ports" in why_too_fast(str(file))
 
 
+@pytest.mark.switch
 @pytest.mark.parametrize("queues", [1, 8])
 def test_a_fabric_without_openflow_is_scheduled_on_a_linux_bridge(queues):
     flows = [Flow(name, name, "h8", 5_000_000) for name in ("h1", "h2", "h3")]

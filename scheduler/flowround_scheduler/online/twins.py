@@ -154,9 +154,9 @@ class FairAccount:
         ghosts = self._ghosts(place[known], now, capacity)
         if passed is not None and len(passed):
             brief = _one_for_each_sender(Twins.of(passed), now)
-            self._follow(brief, np.arange(len(brief)), ghosts)
+            self._follow(brief, np.arange(len(brief)), ghosts, capacity)
             ghosts += brief
-        self._follow(live, (~known).nonzero()[0], ghosts)
+        self._follow(live, (~known).nonzero()[0], ghosts, capacity)
 
         left = ghosts.left()
         stays = ((left > 0.5) | (ghosts.seen >= now - LOOP_GAP_S / self._round_s)).nonzero()[0]
@@ -199,12 +199,16 @@ class FairAccount:
         self._refund = refund
         return ghosts
 
-    def _follow(self, twins: Twins, new: IntArray, ghosts: Twins) -> None:
+    def _follow(self, twins: Twins, new: IntArray, ghosts: Twins, capacity: FloatArray) -> None:
         """Pairs each `new` twin with a ghost of its sender that none has followed yet."""
         if not len(new) or not len(ghosts):
             return
         is_recent = ghosts.seen >= twins.release[new].min() - LOOP_GAP_S / self._round_s
-        theirs, ours = np.where(ghosts.seen > -np.inf, ghosts.sender(), -1), twins.sender()[new]
+        # There are no reviews while nothing waits, so a ghost may have ended since the last one.
+        unseen = max(0, twins.release[new].min() - self.round)
+        lives = is_recent | (ghosts.left() > ghosts.full_rate(capacity) * unseen)
+        theirs = np.where(lives & (ghosts.seen > -np.inf), ghosts.sender(), -1)
+        ours = twins.sender()[new]
         by_ghost, by_twin = np.lexsort((~is_recent, theirs)), ours.argsort(kind="stable")
         theirs, ours = theirs[by_ghost], ours[by_twin]
         place = theirs.searchsorted(ours) + np.arange(len(ours)) - ours.searchsorted(ours)
