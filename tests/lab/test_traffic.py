@@ -9,6 +9,7 @@ from unittest.mock import Mock
 import pytest
 
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES, WIRE_BYTES
+from flowround.shaping import RECOMMENDED_DSCPS
 from flowround_lab.controller_process import controller_flags
 from flowround_lab.experiment import Setup, run_flows, why_too_fast
 from flowround_lab.processor import put_in_strict_order
@@ -18,7 +19,7 @@ from flowround_lab.traffic.marking import Marking
 from flowround_scheduler.workloads import Flow
 from tests.switch.traffic import fabric
 
-EIGHT = range(0, 64, 8)
+EIGHT = RECOMMENDED_DSCPS
 
 
 def play(lab, flows, marking=None):

@@ -13,7 +13,7 @@ def test_only_the_listed_traffic_is_observed_and_its_rule_lapses(start_lab):
     lab = start_lab(fabric("", "", "", "", top=top))
     assert lab.net.unreachable() == []
     listed, other = Transfer(lab, "h1", "h2", ENDLESS), Transfer(lab, "h3", "h4", ENDLESS)
-    wait_until(lambda: lab.controller.status()["matching"], "the flow to hold the round")
+    wait_until(lambda: lab.controller.status()["flows"], "the flow to be seen")
     wait_until(lambda: listed.port in flow_rules(lab), "the flow's rule")
     wait_until(lambda: min(listed.received, other.received) > 1_500_000, "both to get going")
     assert other.port not in flow_rules(lab)
@@ -33,7 +33,7 @@ def test_a_burst_of_short_connections_costs_few_packet_ins_and_rules(start_lab):
     listener.bind(("10.0.0.2", 7000))
     listener.listen(4096)
     in_background(lambda: [listener.accept()[0].close() for _ in range(5_000)])
-    wait_until(lambda: lab.controller.status()["matching"], "rounds to run")
+    wait_until(lambda: lab.controller.status()["flows"], "the bulk flow to be seen")
     before, began = lab.controller.status(), time.monotonic()
     burst = "import socket\nfor _ in range(5000): socket.create_connection(('10.0.0.2', 7000), 5)"
     lab.net.run_on("h1", sys.executable, "-c", burst)
@@ -44,7 +44,7 @@ def test_a_burst_of_short_connections_costs_few_packet_ins_and_rules(start_lab):
     packet_ins = after["switches"][0]["packet_ins"] - before["switches"][0]["packet_ins"]
     assert 100 < packet_ins <= 1_000 * (took_s + 1)
     assert len(flow_rules(lab)) <= 10
-    assert after["rounds"] > before["rounds"]
+    assert ("h3", True) in [(flow["src"], flow["observed"]) for flow in after["flows"]]
 
 
 def test_queues_are_chosen_by_rule_and_their_absence_is_told(start_lab):
@@ -58,5 +58,5 @@ def test_queues_are_chosen_by_rule_and_their_absence_is_told(start_lab):
     lab.start_controller()
     assert lab.controller.status()["switches"][0]["warnings"] == []
     transfer = Transfer(lab, "h1", "h2", ENDLESS)
-    wait_until(lambda: "set_queue:1" in flow_rules(lab).get(transfer.port, ""), "the round's queue")
+    wait_until(lambda: "set_queue:2" in flow_rules(lab).get(transfer.port, ""), "the last queue")
     assert transfer.stops_whole()
