@@ -41,7 +41,7 @@ for file in "$checkout"/topologies/*.yaml; do
     flowround check "$(basename "$file" .yaml)" >/dev/null
 done
 flowround --help >/dev/null
-flowround run --help | grep -q '^Usage: flowround run .OPTIONS. FABRIC'
+flowround run --help | grep -q '^Usage: flowround run .OPTIONS. .FABRIC.'
 printf 'src,dst,demand,release\na,x,1,0\nb,x,1,0\na,y,1,1\n' >flows.csv
 flowround plan flows.csv
 flowround simulate flows.csv --policy lp
