@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from flowround import wire
-from flowround_controller.engine.effects import EndedFlow, Holder
+from flowround_controller.engine.effects import EndedFlow, Holder, RefusedError
 from flowround_controller.engine.flows.duplicates import Duplicates
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.flows.places import Places
@@ -19,7 +19,7 @@ from flowround_controller.engine.rounds.classes import class_of
 from flowround_controller.engine.rounds.rules import Rules
 from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.engine.tuning import IDLE_S, LONGEST_DRAIN_S
-from flowround_controller.fabric.model import Fabric
+from flowround_controller.fabric.model import Fabric, Limits
 
 
 def holder_of(flow: Flow, fabric: Fabric) -> Holder:
@@ -31,6 +31,14 @@ def holder_of(flow: Flow, fabric: Fabric) -> Holder:
     if hello := flow.sender.hello:
         return "agent" if hello.holds else "nobody"
     return "sender"
+
+
+def require_room(limits: Limits, flows: int, client: str, flows_of_client: int) -> None:
+    """Refuses one more flow if the controller, or this client, has its limit already."""
+    if flows >= limits.flows:
+        raise RefusedError(429, f"the controller has its limit of {limits.flows} flows")
+    if flows_of_client >= limits.flows_per_client:
+        raise RefusedError(429, f"{client} has its limit of {limits.flows_per_client} flows")
 
 
 class LiveFlows:

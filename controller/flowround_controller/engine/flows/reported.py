@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from flowround import wire
 from flowround_controller.engine.effects import EndedFlow, Outcome, OverloadedError, RefusedError
 from flowround_controller.engine.flows.jobs import Jobs
-from flowround_controller.engine.flows.live import LiveFlows, holder_of
+from flowround_controller.engine.flows.live import LiveFlows, holder_of, require_room
 from flowround_controller.engine.flows.metered import MeteredFlows
 from flowround_controller.engine.flows.model import Flow, Report, Sender
 from flowround_controller.engine.flows.observed import ObservedFlows
@@ -156,12 +156,8 @@ class ReportedFlows:
         if sender.hello:
             # Its program wrote on after the flow had seemed to finish, so it is still one flow.
             sender.untimed.pop(asked.id, None)
-        limits = self._pipeline.fabric.limits
-        if len(self._flows.by_key) >= limits.flows:
-            raise RefusedError(429, f"the controller has its limit of {limits.flows} flows")
-        if self._per_client[sender.client] >= limits.flows_per_client:
-            most = limits.flows_per_client
-            raise RefusedError(429, f"{sender.client} has its limit of {most} flows")
+        limits, client = self._pipeline.fabric.limits, sender.client
+        require_room(limits, len(self._flows.by_key), client, self._per_client[client])
         connection = connection_of(asked)
         flow = self._flow(sender, asked, connection, now)
         if not (asked.open_ended or self._allocator.has_time_for(flow)):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from flowround import wire
 from flowround_controller.engine.effects import LeftAloneError, Outcome, RefusedError
 from flowround_controller.engine.events import Requested, Withdrawn
-from flowround_controller.engine.flows.live import LiveFlows
+from flowround_controller.engine.flows.live import LiveFlows, require_room
 from flowround_controller.engine.flows.metered import MeteredFlows
 from flowround_controller.engine.flows.model import Flow, Placement
 from flowround_controller.engine.flows.observed import ObservedFlows
@@ -46,12 +46,8 @@ class RequestedFlows:
     def _request(self, event: Requested, now: float) -> None:
         """Raises `LeftAloneError` for a flow to which the switch cannot give turns."""
         asked, flows, limits = event.asked, self._flows, self._pipeline.fabric.limits
-        if max(len(flows.by_key), len(self._by_id)) >= limits.flows:
-            raise RefusedError(429, f"the controller has its limit of {limits.flows} flows")
-        if self._per_client[event.client] >= limits.flows_per_client:
-            raise RefusedError(
-                429, f"{event.client} has its limit of {limits.flows_per_client} flows"
-            )
+        count = max(len(flows.by_key), len(self._by_id))
+        require_room(limits, count, event.client, self._per_client[event.client])
         src, dst = (canonical_ip(name) or name for name in (asked.src, asked.dst))
         placement = flows.places.locate(src, dst)
         connection = self._connection(asked, placement)
