@@ -7,26 +7,27 @@ import msgspec
 
 from flowround.units import NS_PER_S
 from flowround_controller.fabric.graph import Blocking
-from flowround_controller.fabric.model import Capacity, Fabric, Listener, Port, PortRef, Switch
+from flowround_controller.fabric.model import Fabric, Port, PortRef, Switch
 
 
-def describe(fabric: Fabric, blocking: Blocking) -> dict[str, Any]:
-    observe, cut = fabric.observe, blocking.bottleneck
-    return {
+def describe(fabric: Fabric, blocking: Blocking) -> Any:
+    cut, forwarding = blocking.bottleneck, fabric.forwarding
+    kind = forwarding.kind if forwarding else "own" if fabric.is_openflow_mesh else "normal"
+    described = {
         "round_ms": round(fabric.round_s * NS_PER_S) / 10**6,
         "mode": fabric.mode,
-        "trial": asdict(fabric.trial),
+        "trial": fabric.trial,
         "objective": fabric.objective,
         "policy": fabric.policy,
-        "openflow": _listener(fabric.openflow),
-        "api": _listener(fabric.api) | {"token_file": _text(fabric.token_file)},
-        "observe": observe and asdict(observe) | {"subnets": list(map(str, observe.subnets))},
-        "priority": fabric.classes and {fabric.classes.kind: list(fabric.classes.classes)},
-        "forwarding": _forwarding(fabric),
+        "openflow": fabric.openflow,
+        "api": asdict(fabric.api) | {"token_file": fabric.token_file},
+        "observe": fabric.observe,
+        "priority": fabric.classes and {fabric.classes.kind: fabric.classes.classes},
+        "forwarding": {kind: forwarding.table} if forwarding and kind == "table" else kind,
         "first_table": fabric.first_table,
         "pipeline": fabric.pipeline or "auto",
-        "election": fabric.election and asdict(fabric.election),
-        "limits": asdict(fabric.limits),
+        "election": fabric.election,
+        "limits": fabric.limits,
         "services": {each.name: msgspec.structs.asdict(each) for each in fabric.services},
         "switches": {switch.name: _switch(switch) for switch in fabric.switches},
         "non_blocking": blocking.non_blocking,
@@ -39,27 +40,16 @@ def describe(fabric: Fabric, blocking: Blocking) -> dict[str, Any]:
             "oversubscription": cut.oversubscription,
         },
     }
-
-
-def _forwarding(fabric: Fabric) -> str | dict[str, int | None]:
-    if fabric.forwarding is None:
-        return "own" if fabric.is_openflow_mesh else "normal"
-    kind = fabric.forwarding.kind
-    return {kind: fabric.forwarding.table} if kind == "table" else kind
-
-
-def _listener(listener: Listener) -> dict[str, Any]:
-    tls = listener.tls and {key: _text(path) for key, path in asdict(listener.tls).items()}
-    return {"host": listener.host, "port": listener.port, "tls": tls}
+    # Paths, addresses and subnets become their text.
+    return msgspec.to_builtins(described, enc_hook=str)
 
 
 def _switch(switch: Switch) -> dict[str, Any]:
-    default: Capacity | None = switch.default_capacity
     return {
         "dpid": switch.dpid if switch.openflow else None,
         "openflow": switch.openflow,
-        "patterns": {each.pattern: asdict(each.capacity) for each in switch.patterns},
-        "default_capacity": default and asdict(default),
+        "patterns": {each.pattern: each.capacity for each in switch.patterns},
+        "default_capacity": switch.default_capacity,
         "ports": {port.ref.key: _port(port) for port in switch.ports},
     }
 
@@ -68,13 +58,9 @@ def _port(port: Port) -> dict[str, Any]:
     return asdict(port.capacity) | {
         "line_rate_bps": port.line_rate_bps,
         "host": port.host,
-        "ips": list(map(str, port.ips)),
+        "ips": port.ips,
         "mac": port.mac,
-        "peer": _text(port.peer),
+        "peer": port.peer and str(port.peer),
         "bond": [PortRef(port.ref.switch, member).key for member in port.members],
-        "gateway": list(map(str, port.beyond)),
+        "gateway": port.beyond,
     }
-
-
-def _text(value: object) -> str | None:
-    return None if value is None else str(value)

@@ -6,18 +6,21 @@ rests on a proof, and a fabric with neither proof is undecided. "Yes" is proved 
 that no such traffic can overload. "No" is proved by one such traffic that overloads every routing.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import networkx as nx
 import numpy as np
 
 from flowround.units import format_rate
-from flowround_controller.fabric.model import Capacity, Fabric, PortRef
-from flowround_controller.fabric.traffic import heaviest_traffic, least_overload
+from flowround_controller.fabric.model import Fabric, PortRef
+from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.model import FloatArray
 
-__all__ = ["Blocking", "Bottleneck", "Link", "find_blocking", "links_of", "switch_graph"]
+if TYPE_CHECKING:
+    from flowround_scheduler.simplex import Vertex
 
 _TOLERANCE = 1e-6
 # Each link that might be overloaded costs two LPs, so a very large fabric is left undecided.
@@ -118,25 +121,17 @@ def describe_islands(islands: tuple[tuple[str, ...], ...]) -> str:
 def find_blocking(fabric: Fabric) -> Blocking:
     if islands := find_islands(fabric):
         return Blocking(False, islands=islands)
-    graph, hosts = switch_graph(fabric), _host_capacity(fabric)
+    sends: Counter[str] = Counter()
+    takes: Counter[str] = Counter()
+    for port in fabric.host_ports:
+        sends[port.ref.switch] += port.capacity.ingress_bps
+        takes[port.ref.switch] += port.capacity.egress_bps
     unlisted = {switch.name for switch in fabric.switches if switch.takes_unlisted_ports}
-    with_hosts = hosts.keys() | unlisted
-    if len(with_hosts) < 2:
+    if len(sends.keys() | unlisted) < 2:
         return Blocking(True)
-    verdict = _judge(_Routing(graph, links_of(fabric), hosts)) if len(hosts) > 1 else Blocking(True)
+    verdict = _judge(_Routing(fabric, sends, takes)) if len(sends) > 1 else Blocking(True)
     # Ports that the file does not list may add any amount of traffic.
     return Blocking(None) if unlisted and verdict.non_blocking else verdict
-
-
-def _host_capacity(fabric: Fabric) -> dict[str, Capacity]:
-    totals: dict[str, Capacity] = {}
-    for port in fabric.host_ports:
-        total = totals.get(port.ref.switch, Capacity(0, 0))
-        totals[port.ref.switch] = Capacity(
-            total.ingress_bps + port.capacity.ingress_bps,
-            total.egress_bps + port.capacity.egress_bps,
-        )
-    return totals
 
 
 class _Routing:
@@ -145,31 +140,27 @@ class _Routing:
     Switches with hosts are `ends`. `sends` and `takes` are what the hosts of each can carry.
     """
 
-    def __init__(self, graph: "nx.Graph", links: list[Link], hosts: dict[str, Capacity]) -> None:
+    def __init__(self, fabric: Fabric, sends: Counter[str], takes: Counter[str]) -> None:
+        graph, links = switch_graph(fabric), links_of(fabric)
         index = {name: place for place, name in enumerate(graph)}
         self.links = links
         self.tail = np.array([index[link.src.switch] for link in links])
         self.head = np.array([index[link.dst.switch] for link in links])
         self.capacity = np.array([link.capacity_bps for link in links], dtype=float)
-        self.ends = np.array([index[name] for name in hosts])
-        self.sends = np.array([total.ingress_bps for total in hosts.values()], dtype=float)
-        self.takes = np.array([total.egress_bps for total in hosts.values()], dtype=float)
+        self.ends = np.array([index[name] for name in sends])
+        self.sends = np.array(list(sends.values()), dtype=float)
+        self.takes = np.array(list(takes.values()), dtype=float)
         # Towards end t: split[t, link] leaves the link's tail by it, and reach[t, switch, s] of
         # the traffic from end s passes the switch.
-        self.split = np.zeros((len(hosts), len(links)))
-        self.reach = np.zeros((len(hosts), len(index), len(hosts)))
-        for end, name in enumerate(hosts):
+        self.split = np.zeros((len(sends), len(links)))
+        self.reach = np.zeros((len(sends), len(index), len(sends)))
+        for end, name in enumerate(sends):
             hops = nx.single_source_shortest_path_length(graph, name)
             self._route(end, np.array([hops.get(switch, -1) for switch in graph]))
 
     def shares_on(self, link: int) -> FloatArray:
         """The share of the traffic from end s to end t that crosses the link, at [s, t]."""
         return (self.reach[:, self.tail[link], :] * self.split[:, link, None]).T
-
-    def path_links(self, src: int, dst: int) -> list[tuple[int, int, int]]:
-        """The links on shortest paths between two ends, each with its tail and its head."""
-        used = np.flatnonzero(self.reach[dst, self.tail, src] * self.split[dst])
-        return [(int(link), int(self.tail[link]), int(self.head[link])) for link in used]
 
     def load_ceilings(self) -> list[float]:
         """For each link, a share of its capacity that no traffic loads it past."""
@@ -212,7 +203,7 @@ def _judge(routing: _Routing) -> Blocking:
             proved &= ceilings[link] <= known
             break
         shares = routing.shares_on(link)
-        traffic = heaviest_traffic(shares, routing.sends, routing.takes)
+        traffic = _heaviest_traffic(shares, routing.sends, routing.takes)
         if (traffic * shares).sum() > known * routing.capacity[link]:
             proved = False
             cut = _bottleneck_for(routing, traffic)
@@ -235,10 +226,60 @@ def _cuts_round_one_switch(routing: _Routing) -> Iterator[Bottleneck]:
             yield Bottleneck(links, float(demand_bps / routing.capacity[cut].sum()))
 
 
+def _heaviest_traffic(weight: FloatArray, sends: FloatArray, takes: FloatArray) -> FloatArray:
+    """The rates from each row to each column, within `sends` and `takes`, of greatest weight."""
+    traffic, scale = np.zeros_like(weight), sends.max()
+    if pairs := np.argwhere(weight > 0).tolist():
+        entries = [
+            (1.0, row, column)
+            for column, (src, dst) in enumerate(pairs)
+            for row in (src, len(sends) + dst)
+        ]
+        limits = [(0.0, most / scale) for most in (*sends, *takes)]
+        traffic[weight > 0] = _minimise(-weight[weight > 0], entries, limits).values * scale
+    return traffic
+
+
 def _bottleneck_for(routing: _Routing, traffic: FloatArray) -> Bottleneck:
-    demands = [
-        (float(traffic[src, dst]), int(routing.ends[src]), routing.path_links(src, dst))
-        for src, dst in np.argwhere(traffic > 0).tolist()
-    ]
-    overload, binding = least_overload(demands, routing.capacity)
-    return Bottleneck(tuple(routing.links[link] for link in binding), overload)
+    """The least factor on all capacities that lets the traffic through, and the links that set it.
+
+    Those links have a price in the dual, so every best routing fills them.
+    """
+    # Column 0 is the factor, and each of the others is what one pair sends over one link.
+    scale, columns = routing.capacity.max(), 1
+    entries = [(-most_bps / scale, link, 0) for link, most_bps in enumerate(routing.capacity)]
+    limits = [(-np.inf, 0.0)] * len(routing.links)
+    for src, dst in np.argwhere(traffic > 0):
+        shortest = np.flatnonzero(routing.reach[dst, routing.tail, src] * routing.split[dst])
+        source, balance_row = routing.ends[src], {}
+        for switch in dict.fromkeys([source, *routing.tail[shortest]]):
+            balance_row[switch] = len(limits)
+            limits.append((traffic[src, dst] / scale,) * 2 if switch == source else (0.0, 0.0))
+        for link in shortest.tolist():
+            entries += [(1.0, link, columns), (1.0, balance_row[routing.tail[link]], columns)]
+            if (head := routing.head[link]) in balance_row:
+                entries.append((-1.0, balance_row[head], columns))
+            columns += 1
+    best = _minimise(np.append(1.0, np.zeros(columns - 1)), entries, limits)
+    binding = np.flatnonzero(np.abs(best.duals[: len(routing.links)]) > 1e-9)
+    return Bottleneck(tuple(routing.links[link] for link in binding), float(best.values[0]))
+
+
+def _minimise(
+    cost: FloatArray, entries: list[tuple[float, int, int]], limits: list[tuple[float, float]]
+) -> "Vertex":
+    """Each of the `entries` is a coefficient, with its row and its column."""
+    # Most fabrics are decided without an LP, and need not wait for the solver to load.
+    from scipy import sparse
+
+    from flowround_scheduler.simplex import SolverError, minimise
+
+    values, rows, columns = zip(*entries, strict=True)
+    matrix = sparse.csr_matrix((values, (rows, columns)), shape=(len(limits), len(cost)))
+    lower, upper = np.array(limits).T
+    try:
+        return minimise(cost, matrix, lower, upper, settings="")
+    except SolverError:
+        raise FlowroundError(
+            "the fabric's capacities are too far apart to check it for bottlenecks"
+        ) from None

@@ -10,8 +10,6 @@ from flowround_scheduler.model import Instance
 from flowround_scheduler.textfile import quoted, suggestion
 from flowround_scheduler.workloads import FlowTable, Hosts
 
-__all__ = ["hosts_of", "instance_on", "place_flows"]
-
 
 def hosts_of(fabric: Fabric) -> Hosts:
     """The fabric's host ports, for the workload generators."""

@@ -1,29 +1,20 @@
 """Reads a fabric file. Every mistake in one is an InputError with its line."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from flowround.units import parse_round
+from flowround_controller.fabric import settings
 from flowround_controller.fabric.model import MODES, Fabric, Switch
 from flowround_controller.fabric.services import read_services
-from flowround_controller.fabric.settings import (
-    read_election,
-    read_limits,
-    read_listener,
-    read_observe,
-    read_path,
-    read_pipeline,
-    read_priority,
-    read_trial,
-)
 from flowround_controller.fabric.shorthand import read_fat_tree, read_leaf_spine
 from flowround_controller.fabric.switches import Speeds, read_switches
 from flowround_controller.fabric.yaml_entries import Entry, read_document
+from flowround_controller.listening import address_of
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import suggestion
-
-__all__ = ["find_fabric", "load_fabric", "shipped_names"]
 
 FORMAT_VERSION = 1
 # The fabric of a controller that has no file. Agents add their hosts to it.
@@ -31,23 +22,21 @@ EMPTY_SWITCH = Switch("s1", 0, openflow=False)
 
 _SHIPPED = Path(__file__).parent / "shipped"
 _LAYOUTS = {"switches": read_switches, "leaf_spine": read_leaf_spine, "fat_tree": read_fat_tree}
-_SETTINGS = (
-    "round",
-    "objective",
-    "policy",
-    "openflow",
-    "api",
-    "observe",
-    "priority",
-    "limits",
-    "forwarding",
-    "first_table",
-    "pipeline",
-    "election",
-    "mode",
-    "trial",
-    "services",
-)
+# The keys that each become the field of `Fabric` with the same name.
+_SECTIONS: dict[str, Callable[[Entry], Any]] = {
+    "objective": lambda entry: entry.choice(("average", "max", "group")),
+    "policy": settings.read_policy,
+    "openflow": lambda entry: settings.read_listener(entry, Fabric.openflow),
+    "api": lambda entry: settings.read_listener(entry, Fabric.api, "token_file"),
+    "observe": settings.read_observe,
+    "priority": settings.read_priority,
+    "limits": settings.read_limits,
+    "election": settings.read_election,
+    "mode": lambda entry: entry.choice(MODES),
+    "trial": settings.read_trial,
+    "services": read_services,
+}
+_PIPELINE_KEYS = ("forwarding", "first_table", "pipeline")
 
 
 def shipped_names() -> list[str]:
@@ -80,12 +69,18 @@ def _read_fabric(root: Entry) -> Fabric:
     for entry in root.entries():
         if entry.key == "version" and entry.count(1, 10**6) > FORMAT_VERSION:
             raise entry.error("this file is for a newer flowround: upgrade flowround")
-    fields = root.fields(*_LAYOUTS, "capacity", "line_rate", *_SETTINGS, "version")
-    fabric = Fabric(_read_layout(root, fields), file=root.path, **_read_settings(fields))
-    if fabric.api.port and (fabric.api.host, fabric.api.port) == (
-        fabric.openflow.host,
-        fabric.openflow.port,
-    ):
+    fields = root.fields(
+        *_LAYOUTS, "capacity", "line_rate", "round", *_SECTIONS, *_PIPELINE_KEYS, "version"
+    )
+    switches, found = _read_layout(root, fields), settings.read_pipeline(fields)
+    found |= {key: read(fields[key]) for key, read in _SECTIONS.items() if key in fields}
+    if "round" in fields:
+        found["round_s"] = fields["round"].parsed(parse_round)
+    for entry in fields["api"].entries() if "api" in fields else ():
+        if entry.key == "token_file":
+            found["token_file"] = settings.read_path(entry)
+    fabric = Fabric(switches, file=root.path, **found)
+    if fabric.api.port and address_of(fabric.api) == address_of(fabric.openflow):
         entry = fields.get("api") or fields["openflow"]
         raise entry.error(f"`api` and `openflow` both listen on port {fabric.api.port}: move one")
     return fabric
@@ -102,42 +97,3 @@ def _read_layout(root: Entry, fields: dict[str, Entry]) -> tuple[Switch, ...]:
         first, second = layouts[:2]
         raise second.error(f"`{first.key}` and `{second.key}` both describe the switches: keep one")
     return _LAYOUTS[layouts[0].key](layouts[0], speeds)
-
-
-def _read_settings(fields: dict[str, Entry]) -> dict[str, Any]:
-    found = read_pipeline(fields)
-    found |= _read_mode(fields)
-    if entry := fields.get("round"):
-        found["round_s"] = entry.parsed(parse_round)
-    if entry := fields.get("objective"):
-        found["objective"] = entry.choice(("average", "max", "group"))
-    if entry := fields.get("policy"):
-        from flowround_scheduler.online.registry import policy_names
-
-        found["policy"] = entry.choice(policy_names())
-    if entry := fields.get("openflow"):
-        found["openflow"] = read_listener(entry.fields("listen", "tls"), Fabric.openflow)
-    if entry := fields.get("api"):
-        api = entry.fields("listen", "tls", "token_file")
-        found["api"] = read_listener(api, Fabric.api)
-        found["token_file"] = read_path(api["token_file"]) if "token_file" in api else None
-    if entry := fields.get("observe"):
-        found["observe"] = read_observe(entry)
-    if entry := fields.get("priority"):
-        found["priority"] = read_priority(entry)
-    if entry := fields.get("limits"):
-        found["limits"] = read_limits(entry)
-    if entry := fields.get("election"):
-        found["election"] = read_election(entry)
-    if entry := fields.get("services"):
-        found["services"] = read_services(entry)
-    return found
-
-
-def _read_mode(fields: dict[str, Entry]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    if entry := fields.get("mode"):
-        found["mode"] = entry.choice(MODES)
-    if entry := fields.get("trial"):
-        found["trial"] = read_trial(entry)
-    return found

@@ -34,7 +34,14 @@ _ETCD_PORT = 2379
 SHORTEST_PERIOD_S, LONGEST_PERIOD_S = 1.0, 86_400.0
 
 
-def read_listener(fields: dict[str, Entry], default: Listener) -> Listener:
+def read_policy(entry: Entry) -> str:
+    from flowround_scheduler.online.registry import policy_names
+
+    return entry.choice(policy_names())
+
+
+def read_listener(section: Entry, default: Listener, *other_keys: str) -> Listener:
+    fields = section.fields("listen", "tls", *other_keys)
     host, port = default.host, default.port
     if "listen" in fields:
         usual = Address(host, port)
@@ -67,7 +74,7 @@ def read_observe(section: Entry) -> Observe | None:
     if entry := fields.get("ports"):
         found["ports"] = _read_ports(entry)
     if entry := fields.get("subnets"):
-        found["subnets"] = tuple({item.parsed(parse_subnet): 0 for item in entry.values()})
+        found["subnets"] = entry.distinct(parse_subnet)
         if len(found["subnets"]) > MAX_OBSERVED_SUBNETS:
             raise entry.error(f"subnets: at most {MAX_OBSERVED_SUBNETS} fit: use wider ones")
     if entry := fields.get("priority"):
@@ -162,7 +169,7 @@ def parse_period(text: str) -> float:
 def read_election(section: Entry) -> Election:
     fields = section.fields("name", required=("etcd",))
     entry = fields["etcd"]
-    urls = tuple({item.parsed(_parse_etcd_url): 0 for item in entry.values()})
+    urls = entry.distinct(_parse_etcd_url)
     if not urls:
         raise entry.error("etcd: the list is empty: name a server, such as http://10.0.0.9:2379")
     return Election(urls, fields["name"].text() if "name" in fields else Election.name)

@@ -159,22 +159,15 @@ def parse_port(text: str) -> int | str:
 
 def _assign_dpids(entries: list[Entry], fields: dict[str, dict[str, Entry]]) -> dict[str, int]:
     names: dict[int, str] = {}
-    unnumbered = []
     for entry in entries:
-        given = fields[entry.key].get("dpid")
-        digits = re.search(r"[1-9][0-9]{0,17}", entry.key)
-        if given:
-            dpid = given.parsed(parse_dpid)
-        elif digits:
-            dpid = int(digits[0])
-        else:
-            unnumbered.append(entry.key)
-            continue
-        if names.setdefault(dpid, entry.key) != entry.key:
+        given, digits = fields[entry.key].get("dpid"), re.search(r"[1-9][0-9]{0,17}", entry.key)
+        dpid = given.parsed(parse_dpid) if given else int(digits[0]) if digits else None
+        if dpid is not None and names.setdefault(dpid, entry.key) != entry.key:
             raise (given or entry).error(
                 f"switches {names[dpid]} and {entry.key} both have the datapath id {dpid:#x}: "
                 "give each a `dpid` of its own"
             )
+    unnumbered = [entry.key for entry in entries if entry.key not in names.values()]
     free = (dpid for dpid in count(1) if dpid not in names)
     return {name: dpid for dpid, name in names.items()} | dict(zip(unnumbered, free, strict=False))
 
@@ -206,8 +199,13 @@ def _take_patterns(
     patterns: dict[str, list[PortPattern]] = {}
     for ref in sorted((ref for ref in drafts if is_pattern(ref.port)), key=lambda r: r.port == "*"):
         draft = drafts[ref]
-        if draft.fields.keys() - {"capacity", "line_rate"}:
-            continue  # It leads to one host or switch, so the odd signs are part of its name.
+        if of_one_port := draft.fields.keys() - {"capacity", "line_rate"}:
+            if "*" not in ref.key:
+                continue  # It leads to one host or switch, so the odd signs are part of its name.
+            raise draft.entry.error(
+                f"{quoted(ref.key)} stands for many ports, so it cannot have "
+                f"`{min(of_one_port)}`: list that port by itself"
+            )
         if ref.switch in ordinary:
             raise draft.entry.error(
                 f"{ref.switch} has no OpenFlow, so it reports no ports for {quoted(ref.key)} to "
@@ -217,13 +215,6 @@ def _take_patterns(
         patterns.setdefault(ref.switch, []).append(PortPattern(ref.key, capacity))
         if len(patterns[ref.switch]) > _MAX_PATTERNS:
             raise draft.entry.error(f"{ref.switch} is past the limit of {_MAX_PATTERNS} patterns")
-    for ref, draft in drafts.items():
-        if "*" in ref.key:
-            key = min(draft.fields.keys() - {"capacity", "line_rate"})
-            raise draft.entry.error(
-                f"{quoted(ref.key)} stands for many ports, so it cannot have "
-                f"`{key}`: list that port by itself"
-            )
     return patterns
 
 
@@ -280,13 +271,12 @@ def _finish_port(
     draft: _Draft, drafts: dict[PortRef, _Draft], owners: dict[tuple[str, object], PortRef]
 ) -> Port:
     fields = draft.fields
-    addresses = fields["ip"].values() if "ip" in fields else []
     port = Port(
         draft.ref,
         draft.speeds.needed_capacity(draft.entry, f"port {draft.ref}"),
         draft.speeds.line_rate_bps,
         host=fields["host"].text() if "host" in fields else None,
-        ips=tuple(dict.fromkeys(entry.parsed(_parse_ip) for entry in addresses)),
+        ips=fields["ip"].distinct(_parse_ip) if "ip" in fields else (),
         mac=fields["mac"].parsed(_parse_mac) if "mac" in fields else None,
         peer=draft.peer,
         members=_read_bond(fields["bond"], draft.ref, drafts) if "bond" in fields else (),
@@ -313,7 +303,7 @@ def _finish_port(
 
 
 def _read_bond(entry: Entry, bond: PortRef, drafts: dict[PortRef, _Draft]) -> tuple[int | str, ...]:
-    members = tuple({item.parsed(parse_port): 0 for item in entry.values()})
+    members = entry.distinct(parse_port)
     if entry.flag() is not None or not 1 <= len(members) <= _MAX_BOND_MEMBERS:
         raise entry.error(f"bond: list its 1 to {_MAX_BOND_MEMBERS} members, such as [eth1, eth2]")
     for member in members:
@@ -331,7 +321,7 @@ def _read_gateway(entry: Entry) -> tuple[IPv4Network | IPv6Network, ...]:
         return EVERYWHERE if everywhere else ()
     if not entry.values():
         raise entry.error("gateway: write `true`, or the subnets beyond it, as in [10.8.0.0/16]")
-    return tuple({item.parsed(parse_subnet): 0 for item in entry.values()})
+    return entry.distinct(parse_subnet)
 
 
 def _parse_ip(text: str) -> IPv4Address | IPv6Address:

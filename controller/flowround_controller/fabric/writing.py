@@ -14,18 +14,18 @@ from flowround_controller.listening import address_of
 
 def fabric_text(fabric: Fabric) -> str:
     """The file's comments are lost. Raises `InputError` if the file is no longer valid YAML."""
-    root = read_document(fabric.file).node if fabric.file else _mapping({})
+    root = read_document(fabric.file).node if fabric.file else _node({})
     if fabric.takes_hosts:
         (switch,) = fabric.switches
         _value(_value(root, "api"), "listen", _node(str(address_of(fabric.api))))
         section = _value(_value(root, "switches"), switch.name)
-        _value(section, "openflow", _node("false"))
+        _value(section, "openflow", _node(False))
         listed = _value(section, "ports")
         taken = {parse_port(key.value) for key, _ in listed.value}
         numbers = (number for number in count(1) if number not in taken)
         for port in sorted(switch.ports, key=lambda port: port.label):
             if port.ref.port not in taken:
-                listed.value.append((_node(str(next(numbers))), _node(_line_of(port))))
+                listed.value.append((_node(next(numbers)), _node(_line_of(port))))
     return str(yaml.serialize(root, Dumper=yaml.BaseDumper, width=100, allow_unicode=True))
 
 
@@ -52,21 +52,11 @@ def _value(mapping: yaml.Node, key: str, default: yaml.Node | None = None) -> ya
             return pair[1]  # type: ignore[no-any-return]
         if pair[0].value == key:
             mapping.value.remove(pair)
-    mapping.value.append((_node(key), value := default or _mapping({})))
+    mapping.value.append((_node(key), value := default or _node({})))
     return value
 
 
-def _mapping(items: dict[str, Any]) -> yaml.MappingNode:
-    pairs = [(_node(key), _node(value)) for key, value in items.items()]
-    return yaml.MappingNode(yaml.BaseLoader.DEFAULT_MAPPING_TAG, pairs, flow_style=bool(items))
-
-
-def _node(value: str | list[str] | dict[str, Any]) -> yaml.Node:
-    if isinstance(value, dict):
-        return _mapping(value)
-    if isinstance(value, list):
-        items = list(map(_node, value))
-        return yaml.SequenceNode(yaml.BaseLoader.DEFAULT_SEQUENCE_TAG, items, flow_style=True)
-    # A host may be called null.
-    style = '"' if value in ("~", "null") else None
-    return yaml.ScalarNode(yaml.BaseLoader.DEFAULT_SCALAR_TAG, value, style=style)
+def _node(value: object) -> Any:
+    """On one line, and quoted where YAML would misread it: a host may be called null."""
+    text = yaml.safe_dump(value, default_flow_style=True, sort_keys=False, allow_unicode=True)
+    return yaml.compose(text, Loader=yaml.BaseLoader)

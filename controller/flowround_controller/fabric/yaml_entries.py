@@ -86,9 +86,11 @@ class Entry:
         return _FLAGS.get(word)
 
     def boolean(self) -> bool:
-        return (
-            self.choice(("true", "false")) == "true" if self.flag() is None else bool(self.flag())
-        )
+        return _FLAGS[self.choice(("true", "false"))] if self.flag() is None else bool(self.flag())
+
+    def distinct(self, parse: Callable[[str], T]) -> tuple[T, ...]:
+        """The items of a list, parsed, and each only once."""
+        return tuple(dict.fromkeys(item.parsed(parse) for item in self.values()))
 
     def values(self) -> list["Entry"]:
         """The items of a list. A lone value is a list of one."""
