@@ -8,11 +8,11 @@ from contextlib import ExitStack
 import pytest
 
 from flowround import shaping
+from flowround.sender_cli import build_app
 from flowround_controller.fabric.load import load_fabric
 from flowround_lab.programs import run
 from flowround_lab.queue_scripts import host_script, switch_script
 from flowround_scheduler.errors import InputError
-from flowround_tools.cli.queues import queues
 
 # Port 9 of the switch of `small`. A full frame takes 120 ms here, so a queue lasts for seconds.
 FABRIC = """
@@ -68,14 +68,18 @@ def arrivals(far, last):
     return names.decode()
 
 
+def queues(*arguments):
+    build_app("queues")(["queues", *map(str, arguments)], standalone_mode=False)
+
+
 def apply(script):
     subprocess.run(["sh"], input=script, text=True, check=True)
 
 
-@pytest.mark.parametrize("machine", [{"switch": "any-name"}, {"host": "h9", "interface": "near"}])
+@pytest.mark.parametrize("machine", ["--switch any-name", "--host h9 --interface near"])
 def test_dscp_queues_let_urgent_frames_pass_a_backlog(capsys, fabric_file, wire, machine):
     lab, near, far = wire
-    queues(str(fabric_file()), **machine)
+    queues(fabric_file(), *machine.split())
     script = capsys.readouterr().out
     apply(script)
     apply(script)
@@ -95,7 +99,7 @@ def test_unmarked_and_marked_frames_each_get_half_of_a_full_port(capsys, fabric_
     _, near, far = wire
     file = fabric_file()
     file.write_text(file.read_text().replace("100kbit/s", "1Mbit/s"))
-    queues(str(file))
+    queues(file)
     apply(capsys.readouterr().out)
     for _ in range(60):
         near.send(frame(b"u"))
@@ -183,7 +187,7 @@ def test_a_port_of_40_gbit_gets_its_whole_rate_or_no_queues(fabric_file, wire):
 
 def test_openflow_queues_let_urgent_frames_pass_a_backlog(capsys, fabric_file, wire):
     _, near, far = wire
-    queues(str(fabric_file("{queues: [5, 0]}", port="near")))
+    queues(fabric_file("{queues: [5, 0]}", port="near"))
     apply(capsys.readouterr().out)
     for queue, names in [(0, [b"-"] * BACKLOG), (5, [b"1", b"2", b"3"])]:
         # This is all that the kernel datapath does for `set_queue`.

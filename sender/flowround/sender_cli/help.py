@@ -1,9 +1,10 @@
-"""`--help` as other command-line tools write it. Typer's own shows Python's types."""
+"""Declares options, and writes `--help` as other tools do. Typer's own shows Python's types."""
 
 import re
 from collections import defaultdict
 from typing import Any
 
+import typer
 from typer.core import TyperCommand, TyperGroup
 
 VALUE_NAMES = {"bool": "", "int": "N", "float": "X", "str": "TEXT"}
@@ -13,6 +14,20 @@ IN_WORDS = {
     r"(\d+)<=x<=(\d+)": r"\1 to \2",
     r"x>=(\d+)": r"\1 or more",
 }
+
+
+def option(usage: str, help: str, default: Any = None, **settings: Any) -> Any:
+    """As a parameter's default, makes it an option. `usage` is such as `--output -o FILE`.
+
+    With the value's name alone, such as `FILE`, the option is named after its parameter.
+    """
+    *names, value = usage.split()
+    return typer.Option(default, *names, metavar=value, help=help, **settings)
+
+
+def flag(name: str, help: str) -> Any:
+    """As a parameter's default, makes it an option that takes no value, and has no `--no-` form."""
+    return typer.Option(False, name, help=help)
 
 
 def _value_name(typed: re.Match[str]) -> str:

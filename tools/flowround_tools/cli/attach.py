@@ -7,6 +7,7 @@ import typer
 
 from flowround.errors import InputError
 from flowround.printable import printable
+from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.options import parse_time
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 
@@ -20,43 +21,24 @@ BridgeArgument = Annotated[
 
 def attach(
     bridge: BridgeArgument,
-    openflow: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="[ssl:]HOST:PORT",
-            help="Where the controller listens for switches. For a standby, give several, "
-            "separated by commas.",
-            show_default="127.0.0.1:6653",
-        ),
-    ] = None,
-    wait: Annotated[
-        str, typer.Option(metavar="TIME", help="How long the controller may take.")
-    ] = "6s",
-    in_band: Annotated[
-        bool, typer.Option("--in-band", help="The way to the controller crosses this bridge.")
-    ] = False,
-    keep_controllers: Annotated[
-        bool, typer.Option("--keep-controllers", help="Keep the bridge's other controllers.")
-    ] = False,
-    replace_controllers: Annotated[
-        bool, typer.Option("--replace-controllers", help="Take their place until `detach`.")
-    ] = False,
+    openflow: list[str] | None = option(
+        "[ssl:]HOST:PORT",
+        "Where the controller listens for switches. For a standby, give several, "
+        "separated by commas.",
+        show_default="127.0.0.1:6653",
+    ),
+    wait: str = option("TIME", "How long the controller may take.", "6s"),
+    in_band: bool = flag("--in-band", "The way to the controller crosses this bridge."),
+    keep_controllers: bool = flag("--keep-controllers", "Keep the bridge's other controllers."),
+    replace_controllers: bool = flag("--replace-controllers", "Take their place until `detach`."),
     as_json: JsonFlag = False,
-    watch_only: Annotated[
-        bool,
-        typer.Option(
-            "--watch-only", help="For `mode: watch`: the bridge must never depend on flowround."
-        ),
-    ] = False,
-    no_keeper: Annotated[
-        bool, typer.Option("--no-keeper", help="Do not have the bridge mended after a reset.")
-    ] = False,
-    queues: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FABRIC", help="Give the ports this file's priority queues, new ports too."
-        ),
-    ] = None,
+    watch_only: bool = flag(
+        "--watch-only", "For `mode: watch`: the bridge must never depend on flowround."
+    ),
+    no_keeper: bool = flag("--no-keeper", "Do not have the bridge mended after a reset."),
+    queues: Path | None = option(
+        "FABRIC", "Give the ports this file's priority queues, new ports too."
+    ),
 ) -> None:
     """Save a bridge's rules and settings, and hand it to the controller.
 

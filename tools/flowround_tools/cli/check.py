@@ -5,12 +5,11 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+from typing import TYPE_CHECKING
 
 from flowround.addresses import Address
 from flowround.printable import counted
+from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.sender_cli.table import Table, print_table
 from flowround.units import format_duration, format_rate
@@ -29,13 +28,9 @@ LISTED_KINDS = 20
 
 def check(
     fabric: FabricArgument,
-    draw: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the fabric as PNG, SVG or PDF.")
-    ] = None,
+    draw: Path | None = option("FILE", "Draw the fabric as PNG, SVG or PDF."),
     as_json: JsonFlag = False,
-    every_port: Annotated[
-        bool, typer.Option("--ports", help="List every port, even of a large fabric.")
-    ] = False,
+    every_port: bool = flag("--ports", "List every port, even of a large fabric."),
 ) -> None:
     """Validate a fabric file, show what it means, and find its bottleneck."""
     from flowround_controller.fabric.as_json import describe

@@ -6,19 +6,20 @@ from dataclasses import replace
 from enum import Enum
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Literal
 
 import typer
 
 from flowround.errors import InputError
 from flowround.printable import counted
+from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.sender_cli.table import print_table
 from flowround.units import parse_duration, parse_option
 from flowround_tools.cli import controller_options as options
-from flowround_tools.cli.instance_options import ColumnsOption, load_flows
-from flowround_tools.cli.lab import DatapathOption, QueuesFlag, enter_lab
-from flowround_tools.cli.results import ReportOption, check_destinations
+from flowround_tools.cli import instance_options as inputs
+from flowround_tools.cli import results
+from flowround_tools.cli.lab import DATAPATH, QUEUES, Datapath, enter_lab
 
 if TYPE_CHECKING:
     from flowround_lab.experiment import Run, Setup
@@ -29,84 +30,57 @@ USUAL_FABRIC, FAST_FABRIC, RESTORES_FABRIC = "rack", "gigabit", "storage"
 # The switch takes a few tenths of a second to hand a port over, so its flows must last longer.
 REQUESTED_SHARD_S = 1.0
 
-
-class Baseline(str, Enum):
-    bbr = "bbr"
-    sized = "sized"
-    aged = "aged"
-    marks = "marks"
+# Typer 0.27 takes no list of a `Literal`.
+Baseline = Enum("Baseline", {"bbr": "bbr", "sized": "sized", "aged": "aged", "marks": "marks"})
 
 
 def demo(
-    fabric: Annotated[
-        str | None,
-        typer.Argument(
-            metavar="FABRIC",
-            help="A fabric file, or the name of a shipped one.",
-            show_default=f"{USUAL_FABRIC}, or {RESTORES_FABRIC} for restores",
-        ),
-    ] = None,
-    fastest: Annotated[
-        bool,
-        typer.Option("--fastest", help="With no FABRIC, run gigabit if this machine can carry it."),
-    ] = False,
-    workload: Annotated[
-        str,
-        typer.Option(
-            metavar="NAME|FILE",
-            help="websearch, hadoop, incast, shuffle, jobs, restores or a flow file.",
-        ),
-    ] = "websearch",
-    columns: ColumnsOption = None,
-    mode: Annotated[
-        Literal["declared", "observed", "agent", "requested"],
-        typer.Option(
-            help="Senders use the client, or are plain programs: observed by the switch, "
-            "requested and held by its meters, or under the agent, which needs root."
-        ),
-    ] = "declared",
-    undeclared: Annotated[
-        float,
-        typer.Option(metavar="SHARE", help="This share of the flows stays plain TCP, such as 0.5."),
-    ] = 0.0,
-    load: Annotated[
-        float | None,
-        typer.Option(
-            metavar="X",
-            help="The share of capacity in use.",
-            show_default="0.6, or 0.75 for restores",
-        ),
-    ] = None,
-    duration: Annotated[
-        str | None,
-        typer.Option(
-            metavar="TIME",
-            help="How long flows keep arriving.",
-            show_default="20s, or less on faster ports",
-        ),
-    ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Picks the flows.")] = 1,
-    baseline: Annotated[
-        list[Baseline] | None,
-        typer.Option(
-            metavar="NAME",
-            help="Add a run with no controller: bbr, or priority queues chosen by flow size "
-            "(sized), by bytes sent (aged) or by the agent alone (marks). It may be repeated.",
-        ),
-    ] = None,
-    open_connections: Annotated[
-        bool, typer.Option("--open-connections", help="Connect before the run, not for each flow.")
-    ] = False,
-    queues: QueuesFlag = False,
+    fabric: str | None = typer.Argument(
+        None,
+        metavar="FABRIC",
+        help="A fabric file, or the name of a shipped one.",
+        show_default=f"{USUAL_FABRIC}, or {RESTORES_FABRIC} for restores",
+    ),
+    fastest: bool = flag("--fastest", "With no FABRIC, run gigabit if this machine can carry it."),
+    workload: str = option(
+        "NAME|FILE",
+        "websearch, hadoop, incast, shuffle, jobs, restores or a flow file.",
+        "websearch",
+    ),
+    columns: str | None = inputs.COLUMNS,
+    mode: Literal["declared", "observed", "agent", "requested"] = typer.Option(
+        "declared",
+        help="Senders use the client, or are plain programs: observed by the switch, "
+        "requested and held by its meters, or under the agent, which needs root.",
+    ),
+    undeclared: float = option(
+        "SHARE", "This share of the flows stays plain TCP, such as 0.5.", 0.0
+    ),
+    load: float | None = option(
+        "X", "The share of capacity in use.", show_default="0.6, or 0.75 for restores"
+    ),
+    duration: str | None = option(
+        "TIME", "How long flows keep arriving.", show_default="20s, or less on faster ports"
+    ),
+    seed: int = option("N", "Picks the flows.", 1, min=0),
+    baseline: list[Baseline] | None = option(
+        "NAME",
+        "Add a run with no controller: bbr, or priority queues chosen by flow size "
+        "(sized), by bytes sent (aged) or by the agent alone (marks). It may be repeated.",
+    ),
+    open_connections: bool = flag(
+        "--open-connections", "Connect before the run, not for each flow."
+    ),
+    queues: bool = QUEUES,
     policy: options.PolicyOption = None,
     objective: options.ObjectiveOption = None,
     round_length: options.RoundOption = None,
     pipeline: options.PipelineOption = None,
-    datapath: DatapathOption = None,
-    picture: Annotated[
-        Path, typer.Option(metavar="FILE", help="Where to save the picture: .png, .svg or .pdf.")
-    ] = Path("flowround-demo.png"),
-    page: ReportOption = None,
+    datapath: Datapath | None = DATAPATH,
+    picture: Path = option(
+        "FILE", "Where to save the picture: .png, .svg or .pdf.", Path("flowround-demo.png")
+    ),
+    page: Path | None = results.REPORT,
     as_json: JsonFlag = False,
 ) -> None:
     """Send the same flows over an emulated network with plain TCP, then with flowround."""
@@ -117,7 +91,7 @@ def demo(
     if workload == "restores":
         objective = objective or "group"  # A restore is of no use until its last shard is in.
         fabric = fabric or (None if fastest else RESTORES_FABRIC)
-    check_destinations(workload, None, picture, page)
+    results.check_destinations(workload, None, picture, page)
     enter_lab(datapath)
     signal.signal(signal.SIGINT, interrupt_once)
 
@@ -157,15 +131,10 @@ def demo(
     sizes = [flow.size for flow in flows]
     span = f"Sizes: mean {sum(sizes) // len(sizes):,} bytes, from {min(sizes):,} to {max(sizes):,}."
     console(stderr=True).print(title, span, sep="\n", soft_wrap=True)
-    runs = {
-        name: play(
-            name,
-            fabric,
-            flows,
-            replace(setup, already_open=open_connections, undeclared=undeclared),
-        )
-        for name, setup in setups.items()
-    }
+    runs = {}
+    for name, setup in setups.items():
+        setup = replace(setup, already_open=open_connections, undeclared=undeclared)
+        runs[name] = play(name, fabric, flows, setup)
 
     from flowround_tools.reports import demo_plots, demo_summary, html_demo, saving
 
@@ -231,7 +200,7 @@ def choose_flows(
     if duration is not None:
         pace["duration_s"] = parse_option("--duration", duration, parse_duration)
     shard_s = REQUESTED_SHARD_S if mode == "requested" else None
-    read = partial(load_flows, columns=columns)
+    read = partial(inputs.load_flows, columns=columns)
     flows = make_flows(layout, workload, seed=seed, shard_s=shard_s, read=read, **pace)
     if pace and workload not in WORKLOADS:
         warn("a flow file sets its own pace, so --load and --duration change nothing")

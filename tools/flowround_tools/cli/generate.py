@@ -2,14 +2,15 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Literal
 
 import typer
 
+from flowround.sender_cli.help import option
 from flowround.sender_cli.output import JsonFlag, print_json
 from flowround_scheduler.errors import InputError
+from flowround_tools.cli import instance_options as inputs
 from flowround_tools.cli import workload_options as options
-from flowround_tools.cli.instance_options import CapacityOption, FabricOption
 
 Pattern = Literal["poisson", "incast", "shuffle", "permutation", "restores"]
 _OPTIONS_OF = {
@@ -22,36 +23,24 @@ _OPTIONS_OF = {
 
 
 def generate(
-    pattern: Annotated[Pattern, typer.Argument(help="Who sends to whom, and when.")] = "poisson",
-    ports: options.PortsOption = None,
-    capacity: CapacityOption = None,
-    fabric: FabricOption = None,
-    sizes: options.SizesOption = None,
-    scale: options.ScaleOption = 1.0,
-    load: Annotated[
-        float | None,
-        typer.Option(
-            help="For poisson and restores: the share of each port's capacity that is offered. "
-            "0.6 by default."
-        ),
-    ] = None,
-    duration: options.DurationOption = None,
-    skew: options.SkewOption = None,
-    bursts: Annotated[
-        int | None, typer.Option(help="For the other patterns: how many times. Once by default.")
-    ] = None,
-    interval: Annotated[
-        str | None,
-        typer.Option(metavar="ROUNDS|TIME", help="From one burst to the next. 0 by default."),
-    ] = None,
-    senders: Annotated[
-        int | None, typer.Option(help="For incast: how many hosts send. All others by default.")
-    ] = None,
-    seed: Annotated[int, typer.Option(help="The same seed gives the same flows.")] = 1,
-    output: Annotated[
-        Path,
-        typer.Option("--output", "-o", metavar="FILE", help="CSV, or JSON Lines if named .jsonl."),
-    ] = Path("-"),
+    pattern: Pattern = typer.Argument("poisson", help="Who sends to whom, and when."),
+    ports: int | None = option("N", "The number of hosts. 8 by default."),
+    capacity: str | None = inputs.CAPACITY,
+    fabric: str | None = inputs.FABRIC,
+    sizes: str | None = options.SIZES,
+    scale: float = options.SCALE,
+    load: float | None = option(
+        "X",
+        "For poisson and restores: the share of each port's capacity that is offered. "
+        "0.6 by default.",
+    ),
+    duration: str | None = options.DURATION,
+    skew: float | None = options.SKEW,
+    bursts: int | None = option("N", "For the other patterns: how many times. Once by default."),
+    interval: str | None = option("ROUNDS|TIME", "From one burst to the next. 0 by default."),
+    senders: int | None = option("N", "For incast: how many hosts send. All others by default."),
+    seed: int = option("N", "The same seed gives the same flows.", 1),
+    output: Path = option("--output -o FILE", "CSV, or JSON Lines if named .jsonl.", Path("-")),
     as_json: JsonFlag = False,
 ) -> None:
     """Write a Poisson, incast, shuffle, permutation or restores workload as a flow file."""

@@ -1,20 +1,21 @@
 """The flow file and the switch that `plan`, `simulate` and `verify` all take."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
+from flowround.sender_cli.help import option
 from flowround.sender_cli.output import warn
 from flowround.units import (
     MAX_RATE_BPS,
     NS_PER_S,
     format_rate,
     parse_count,
+    parse_option,
     parse_rate,
     parse_round,
 )
-from flowround.units import parse_option as parse_option
 from flowround_scheduler.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,48 +23,23 @@ if TYPE_CHECKING:
     from flowround_scheduler.model import Instance
     from flowround_scheduler.workloads import FlowTable
 
-FlowsArgument = Annotated[
-    Path,
-    typer.Argument(
-        metavar="FLOWS",
-        help="CSV, JSON Lines, a monitor's log or a simulator's trace. With -, standard input.",
-    ),
-]
-CapacityOption = Annotated[
-    str | None,
-    typer.Option(
-        "--capacity",
-        metavar="N|RATE",
-        help="What each port carries: a number per round (1 by default), or a rate: 20Mbit/s.",
-    ),
-]
-RoundOption = Annotated[
-    str | None,
-    typer.Option(
-        "--round", metavar="TIME", help="A round's length, such as 10ms, for flows in real units."
-    ),
-]
-FabricOption = Annotated[
-    str | None,
-    typer.Option(
-        "--fabric",
-        metavar="FABRIC",
-        help="Take the ports from a fabric file, or from a shipped fabric by name.",
-    ),
-]
-ColumnsOption = Annotated[
-    str | None,
-    typer.Option(
-        "--columns",
-        metavar="COLUMN=HEADING,...",
-        help="Which of the file's headings to read, such as src=sa,size=ibyt,start_ms=t0.",
-    ),
-]
+FLOWS = typer.Argument(
+    metavar="FLOWS",
+    help="CSV, JSON Lines, a monitor's log or a simulator's trace. With -, standard input.",
+)
+CAPACITY = option(
+    "N|RATE", "What each port carries: a number per round (1 by default), or a rate: 20Mbit/s."
+)
+ROUND = option("TIME", "A round's length, such as 10ms, for flows in real units.")
+FABRIC = option("FABRIC", "Take the ports from a fabric file, or from a shipped fabric by name.")
+COLUMNS = option(
+    "COLUMN=HEADING,...",
+    "Which of the file's headings to read, such as src=sa,size=ibyt,start_ms=t0.",
+)
 
 
 def parse_capacity(text: str | None, fabric: str | None = None) -> tuple[int | None, bool]:
     """The value of `--capacity`, and whether it is a rate."""
-
     if text is None:
         return None, False
     if fabric is not None:

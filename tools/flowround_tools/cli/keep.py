@@ -2,15 +2,12 @@
 
 import signal
 import sys
-from typing import Annotated
 
-import typer
+from flowround.sender_cli.help import flag
 
 
 def keep(
-    until_detached: Annotated[
-        bool, typer.Option("--until-detached", help="End when no bridge is attached any more.")
-    ] = False,
+    until_detached: bool = flag("--until-detached", "End when no bridge is attached any more."),
 ) -> None:
     """Keep this machine's bridges attached through restarts, reloads and new ports.
 

@@ -1,10 +1,11 @@
 """`flowround lab`, and the options that `demo` shares with it."""
 
 import os
-from typing import Annotated, Literal
+from typing import Literal
 
 import typer
 
+from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import console
 from flowround_tools.cli import controller_options as options
 
@@ -18,16 +19,13 @@ Try:  pingall
       controller log
 `help` lists the commands. `exit` or Ctrl-D ends the lab, and leaves nothing behind."""
 
-DatapathOption = Annotated[
-    Literal["auto", "kernel", "userspace"] | None,
-    typer.Option(
-        help="Open vSwitch's datapath. auto takes the kernel's if its module is loaded.",
-        show_default="FLOWROUND_DATAPATH, or auto",
-    ),
-]
-QueuesFlag = Annotated[
-    bool, typer.Option("--queues", help="Give flowround 8 priority queues on every port.")
-]
+Datapath = Literal["auto", "kernel", "userspace"]
+DATAPATH = typer.Option(
+    None,
+    help="Open vSwitch's datapath. auto takes the kernel's if its module is loaded.",
+    show_default="FLOWROUND_DATAPATH, or auto",
+)
+QUEUES = flag("--queues", "Give flowround 8 priority queues on every port.")
 
 
 def enter_lab(datapath: str | None) -> None:
@@ -42,18 +40,15 @@ def enter_lab(datapath: str | None) -> None:
 def lab(
     fabric: options.FabricArgument = "rack",
     observe: options.ObserveFlag = False,
-    queues: QueuesFlag = False,
+    queues: bool = QUEUES,
     policy: options.PolicyOption = None,
     round_length: options.RoundOption = None,
     pipeline: options.PipelineOption = None,
-    datapath: DatapathOption = None,
-    port: Annotated[
-        int,
-        typer.Option(min=0, max=65535, help="The dashboard's port.", show_default="any free one"),
-    ] = 0,
-    mn: Annotated[
-        bool, typer.Option("--mn", help="Only print the command for this fabric in stock Mininet.")
-    ] = False,
+    datapath: Datapath | None = DATAPATH,
+    port: int = option(
+        "N", "The dashboard's port.", 0, min=0, max=65535, show_default="any free one"
+    ),
+    mn: bool = flag("--mn", "Only print the command for this fabric in stock Mininet."),
 ) -> None:
     """Open a Mininet prompt on an emulated fabric, with the controller running."""
     if mn:

@@ -5,68 +5,48 @@ import gc
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Annotated, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
 
 import typer
 
+from flowround.sender_cli.help import option
 from flowround.sender_cli.output import JsonFlag, console
-from flowround.units import parse_duration
+from flowround.units import parse_duration, parse_option
 from flowround_scheduler.errors import FlowroundError
-from flowround_tools.cli.instance_options import (
-    CapacityOption,
-    ColumnsOption,
-    FabricOption,
-    FlowsArgument,
-    RoundOption,
-    load_instance,
-    parse_option,
-)
-from flowround_tools.cli.results import (
-    ObjectiveOption,
-    OutputOption,
-    PlotOption,
-    check_destinations,
-)
+from flowround_tools.cli import instance_options as inputs
+from flowround_tools.cli import results
 
 if TYPE_CHECKING:
-    from flowround_scheduler.model import Schedule
     from flowround_scheduler.offline.search import Progress
 
 LOG_EVERY_S = 3.0
 
 
 def plan(
-    flows: FlowsArgument,
-    objective: ObjectiveOption = "average",
-    algorithm: Annotated[
-        Literal["practical", "guaranteed", "exact"],
-        typer.Option(
-            help="practical is quick and near the optimum. guaranteed has the paper's proofs, "
-            "and uses extra capacity. exact searches for the optimum."
-        ),
-    ] = "practical",
-    extra: Annotated[
-        int | None,
-        typer.Option(
-            metavar="C",
-            help="With guaranteed and average, let ports carry 1 + C times their capacity.",
-            show_default="1",
-        ),
-    ] = None,
-    time_limit: Annotated[
-        str | None,
-        typer.Option(
-            metavar="TIME",
-            help="Stop then with the best schedule so far, such as 90s or 10min. So does Ctrl-C.",
-            show_default="25s for practical, else 60s",
-        ),
-    ] = None,
-    capacity: CapacityOption = None,
-    round: RoundOption = None,
-    fabric: FabricOption = None,
-    columns: ColumnsOption = None,
-    output: OutputOption = None,
-    plot: PlotOption = None,
+    flows: Path = inputs.FLOWS,
+    objective: results.Objective = results.OBJECTIVE,
+    algorithm: Literal["practical", "guaranteed", "exact"] = typer.Option(
+        "practical",
+        help="practical is quick and near the optimum. guaranteed has the paper's proofs, "
+        "and uses extra capacity. exact searches for the optimum.",
+    ),
+    extra: int | None = option(
+        "C",
+        "With guaranteed and average, let ports carry 1 + C times their capacity.",
+        show_default="1",
+    ),
+    limit: str | None = option(
+        "--time-limit TIME",
+        "Stop then with the best schedule so far, such as 90s or 10min. So does Ctrl-C.",
+        show_default="25s for practical, else 60s",
+    ),
+    capacity: str | None = inputs.CAPACITY,
+    round: str | None = inputs.ROUND,
+    fabric: str | None = inputs.FABRIC,
+    columns: str | None = inputs.COLUMNS,
+    output: Path | None = results.OUTPUT,
+    plot: Path | None = results.PLOT,
     as_json: JsonFlag = False,
 ) -> None:
     """Schedule flows that are known in advance, and show how near the optimum that is."""
@@ -74,13 +54,11 @@ def plan(
     from flowround_scheduler.schedule_files import write_schedule
     from flowround_tools.reports.comparison import Comparison
 
-    seconds = (
-        None if time_limit is None else parse_option("--time-limit", time_limit, parse_duration)
-    )
-    check_destinations(flows, output, plot)
+    seconds = None if limit is None else parse_option("--time-limit", limit, parse_duration)
+    results.check_destinations(flows, output, plot)
     # After a long trace, Python's last garbage collections would delay the exit by half a second.
     atexit.register(gc.freeze)
-    instance = load_instance(flows, capacity, round, fabric, columns)
+    instance = inputs.load_instance(flows, capacity, round, fabric, columns)
     with progress_display() as show:
         result = planner.plan(
             instance,
@@ -93,7 +71,7 @@ def plan(
         )
     if output:
         write_schedule(output, instance, result.schedule)
-    schedules: dict[str, Schedule] = {algorithm: result.schedule}
+    schedules = {str(algorithm): result.schedule}
     shown = Comparison(instance, schedules, objective, result.lower_bound, notes=result.notes)
     if as_json:
         asked = {"objective": objective, "algorithm": algorithm}

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
 from flowround.printable import printable
+from flowround.sender_cli.help import option
 from flowround.sender_cli.options import parse_time
 from flowround.sender_cli.output import JsonFlag, console, print_json, warn
 from flowround.sender_cli.table import Table, print_table
@@ -19,9 +20,7 @@ if TYPE_CHECKING:
 def probe(
     fabric: FabricArgument,
     openflow: OpenFlowOption = None,
-    wait: Annotated[
-        str, typer.Option(metavar="TIME", help="How long to wait for the switches to connect.")
-    ] = "15s",
+    wait: str = option("TIME", "How long to wait for the switches to connect.", "15s"),
     as_json: JsonFlag = False,
 ) -> None:
     """Try the pipeline on the switches, and advise a round length. Stop `run` first."""

@@ -1,31 +1,19 @@
 """`flowround queues`"""
 
 from dataclasses import replace
-from typing import Annotated
-
-import typer
 
 from flowround.errors import InputError
+from flowround.sender_cli.help import option
 from flowround.units import parse_option
 from flowround_tools.cli.controller_options import FabricArgument
 
 
 def queues(
     fabric: FabricArgument,
-    switch: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="Only this switch's ports.", show_default="every switch"),
-    ] = None,
-    host: Annotated[
-        str | None, typer.Option(metavar="NAME", help="This host's own interface instead.")
-    ] = None,
-    interface: Annotated[
-        str, typer.Option(metavar="NAME", help="The interface of --host.")
-    ] = "eth0",
-    priority: Annotated[
-        str | None,
-        typer.Option(metavar="DSCP,...", help="The classes, instead of the fabric's."),
-    ] = None,
+    switch: str | None = option("NAME", "Only this switch's ports.", show_default="every switch"),
+    host: str | None = option("NAME", "This host's own interface instead."),
+    interface: str = option("NAME", "The interface of --host.", "eth0"),
+    priority: str | None = option("DSCP,...", "The classes, instead of the fabric's."),
 ) -> None:
     """Print the tc or ovs-vsctl commands that give a fabric's ports their priority queues."""
     from flowround_controller.fabric.load import load_fabric

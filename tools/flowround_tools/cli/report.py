@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
 from flowround.printable import printable
+from flowround.sender_cli.help import option
 from flowround.sender_cli.output import JsonFlag, console, print_json
 from flowround.sender_cli.table import Table, print_table
 from flowround_tools.cli.results import check_destinations
@@ -16,26 +17,14 @@ if TYPE_CHECKING:
 
 
 def report(
-    recordings: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="RECORDING...",
-            help="What `run --record` wrote. A run's rotated files are found by themselves.",
-        ),
-    ],
-    page: Annotated[
-        Path | None,
-        typer.Option(
-            "--output", "--report", "-o", metavar="FILE", help="Also write it as one .html page."
-        ),
-    ] = None,
-    fabric: Annotated[
-        str | None,
-        typer.Option(
-            metavar="FILE",
-            help="The policy to predict with, and any capacities that the recording lacks.",
-        ),
-    ] = None,
+    recordings: list[Path] = typer.Argument(
+        metavar="RECORDING...",
+        help="What `run --record` wrote. A run's rotated files are found by themselves.",
+    ),
+    page: Path | None = option("--output --report -o FILE", "Also write it as one .html page."),
+    fabric: str | None = option(
+        "FILE", "The policy to predict with, and any capacities that the recording lacks."
+    ),
     as_json: JsonFlag = False,
 ) -> None:
     """Tell from a recording what scheduling would gain, or after a trial what it gained."""

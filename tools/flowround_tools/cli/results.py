@@ -3,42 +3,35 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Literal
 
 import typer
 
+from flowround.sender_cli.help import option
 from flowround_scheduler.errors import InputError
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
-ObjectiveOption = Annotated[
-    Literal["average", "max", "deadline", "group"],
-    typer.Option(
-        help="Least average response, least maximum response, meet the deadlines, or least "
-        "average response of the groups."
-    ),
-]
-OutputOption = Annotated[
-    Path | None,
-    typer.Option("--output", "-o", metavar="FILE", help="Save the schedule as .csv or .json."),
-]
-PlotOption = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="Draw the result as .png, .svg or .pdf."),
-]
-ReportOption = Annotated[
-    Path | None,
-    typer.Option("--report", metavar="FILE", help="Write the tables and plots as one .html page."),
-]
-BoundFlag = Annotated[bool, typer.Option(help="Compare with a certified lower bound.")]
+Objective = Literal["average", "max", "deadline", "group"]
+OBJECTIVE = typer.Option(
+    "average",
+    help="Least average response, least maximum response, meet the deadlines, or least "
+    "average response of the groups.",
+)
+OUTPUT = option("--output -o FILE", "Save the schedule as .csv or .json.")
+PLOT = option("FILE", "Draw the result as .png, .svg or .pdf.")
+REPORT = option("--report FILE", "Write the tables and plots as one .html page.")
+BOUND = typer.Option(True, help="Compare with a certified lower bound.")
 
 
-def expand_policies(words: Sequence[str]) -> list[str]:
-    """The policies' names, with `all` spelt out."""
+def policies_in(texts: Sequence[str]) -> list[str]:
+    """The names in these lists, each once, with `all` spelt out."""
     from flowround_scheduler.online import policy_names
 
-    return [name for word in words for name in (policy_names() if word == "all" else [word])]
+    words = map(str.strip, ",".join(texts).split(","))
+    names = (name for word in words for name in (policy_names() if word == "all" else [word]))
+    return list(dict.fromkeys(names))
 
 
 def check_destinations(

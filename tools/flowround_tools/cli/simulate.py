@@ -4,29 +4,13 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
-
+from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, console
 from flowround_scheduler.errors import InputError
-from flowround_tools.cli.instance_options import (
-    CapacityOption,
-    ColumnsOption,
-    FabricOption,
-    FlowsArgument,
-    RoundOption,
-    load_instance,
-)
-from flowround_tools.cli.results import (
-    BoundFlag,
-    ObjectiveOption,
-    OutputOption,
-    PlotOption,
-    ReportOption,
-    check_destinations,
-    expand_policies,
-)
+from flowround_tools.cli import instance_options as inputs
+from flowround_tools.cli import results
 from flowround_tools.executors import local_cores
 
 if TYPE_CHECKING:
@@ -37,59 +21,37 @@ LONG_TRACE_FLOWS = 10_000
 FAIR_SHARES = "fair shares"
 HEADROOM_NOTE = "{} may pass the capacity, so the bound, which keeps to it, does not bind it."
 
-PolicyOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--policy",
-        "-p",
-        metavar="NAME",
-        help="lp (the default), srpt, fifo, fair, sized, aged, edf, sebf, sincronia, max-card, "
+
+def simulate(
+    flows: Path = inputs.FLOWS,
+    policy: list[str] | None = option(
+        "--policy -p NAME",
+        "lp (the default), srpt, fifo, fair, sized, aged, edf, sebf, sincronia, max-card, "
         "min-rtime, max-weight, batch, proportional, one that you installed, or FILE:CLASS. "
         "Add :KEY=VALUE for a parameter. "
         "To compare, repeat it, list names with commas, or say all.",
     ),
-]
-ScheduleFlag = Annotated[
-    bool, typer.Option("--schedule", help="With --json, also list what each round served.")
-]
-BySizeFlag = Annotated[
-    bool,
-    typer.Option("--by-size", help="Break slowdown down by flow size, and draw that with --plot."),
-]
-PromiseFlag = Annotated[
-    bool,
-    typer.Option(
+    objective: results.Objective = results.OBJECTIVE,
+    capacity: str | None = inputs.CAPACITY,
+    round: str | None = inputs.ROUND,
+    fabric: str | None = inputs.FABRIC,
+    columns: str | None = inputs.COLUMNS,
+    promise: bool = flag(
         "--promise",
-        help="As in the controller, end each flow within 1.25 times its fair time plus a second.",
+        "As in the controller, end each flow within 1.25 times its fair time plus a second.",
     ),
-]
-HideSizesFlag = Annotated[
-    bool,
-    typer.Option("--hide-sizes", help="Show the policy only estimates from earlier flows' sizes."),
-]
-PerFlowOption = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="Save a .csv with one row for each flow and policy."),
-]
-
-
-def simulate(
-    flows: FlowsArgument,
-    policy: PolicyOption = None,
-    objective: ObjectiveOption = "average",
-    capacity: CapacityOption = None,
-    round: RoundOption = None,
-    fabric: FabricOption = None,
-    columns: ColumnsOption = None,
-    promise: PromiseFlag = False,
-    hide_sizes: HideSizesFlag = False,
-    bound: BoundFlag = True,
-    output: OutputOption = None,
-    plot: PlotOption = None,
-    page: ReportOption = None,
-    by_size: BySizeFlag = False,
-    per_flow: PerFlowOption = None,
-    with_schedule: ScheduleFlag = False,
+    hide_sizes: bool = flag(
+        "--hide-sizes", "Show the policy only estimates from earlier flows' sizes."
+    ),
+    bound: bool = results.BOUND,
+    output: Path | None = results.OUTPUT,
+    plot: Path | None = results.PLOT,
+    page: Path | None = results.REPORT,
+    by_size: bool = flag(
+        "--by-size", "Break slowdown down by flow size, and draw that with --plot."
+    ),
+    per_flow: Path | None = option("FILE", "Save a .csv with one row for each flow and policy."),
+    with_schedule: bool = flag("--schedule", "With --json, also list what each round served."),
     as_json: JsonFlag = False,
 ) -> None:
     """Replay flows against online policies, which see each flow only from its release."""
@@ -99,14 +61,14 @@ def simulate(
     from flowround_scheduler.schedule_files import write_schedule
     from flowround_tools.reports.comparison import Comparison, write_per_flow
 
-    names = expand_policies([word.strip() for word in ",".join(policy or ["lp"]).split(",")])
+    names = results.policies_in(policy or ["lp"])
     policies = {name: online.make_policy(name, objective) for name in names}
     if with_schedule and not as_json:
         raise InputError("--schedule adds to the JSON: add --json, or save it with --output FILE")
     if output and len(policies) > 1:
         raise InputError("--output saves one schedule: name one policy, or leave it out")
-    check_destinations(flows, output, plot, page, per_flow=per_flow)
-    instance = load_instance(flows, capacity, round, fabric, columns)
+    results.check_destinations(flows, output, plot, page, per_flow=per_flow)
+    instance = inputs.load_instance(flows, capacity, round, fabric, columns)
     runs = {
         name: partial(online.simulate, instance, made, promise=promise, hide_sizes=hide_sizes)
         for name, made in policies.items()
@@ -148,14 +110,11 @@ def replay(
         Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress,
     ):
         task = progress.add_task("", total=len(instance))
-
-        def show(done: int) -> None:
-            progress.update(task, completed=done)
-
+        show = None if progress.disable else lambda done: progress.update(task, completed=done)
         schedules = {}
         for name, run in runs.items():
             progress.reset(task, description=name)
-            schedules[name] = run(progress=None if progress.disable else show)
+            schedules[name] = run(progress=show)
         progress.remove_task(task)
         progress.add_task("lower bound", total=None)
         return schedules, bound()

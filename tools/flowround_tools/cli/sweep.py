@@ -4,24 +4,18 @@ import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import typer
 
+from flowround.sender_cli.help import option
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.sender_cli.table import Table, print_table
-from flowround.units import parse_count, parse_duration, parse_number, parse_round
+from flowround.units import parse_count, parse_duration, parse_number, parse_option, parse_round
 from flowround_scheduler.errors import InputError
+from flowround_tools.cli import instance_options as inputs
+from flowround_tools.cli import results
 from flowround_tools.cli import workload_options as options
-from flowround_tools.cli.instance_options import (
-    CapacityOption,
-    ColumnsOption,
-    FabricOption,
-    RoundOption,
-    load_table_and_instance,
-    parse_option,
-)
-from flowround_tools.cli.results import BoundFlag, ObjectiveOption, expand_policies
 from flowround_tools.executors import dask_cluster, local_cores
 
 if TYPE_CHECKING:
@@ -36,89 +30,47 @@ T = TypeVar("T")
 
 
 def sweep(
-    policies: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--policy",
-            "--policies",
-            metavar="NAME,...",
-            help="Named as for simulate, such as lp:max or mine:Eager. lp,srpt,fifo by default.",
-        ),
-    ] = None,
-    loads: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--load", "--loads", metavar="X,...", help="Offered loads. 0.5,0.7,0.9 by default."
-        ),
-    ] = None,
-    seeds: Annotated[
-        str | None,
-        typer.Option(
-            metavar="N|LIST", help="Seeds 1 to N, or a list, such as 1,2,7-9. 3 by default."
-        ),
-    ] = None,
-    baseline: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME", help="The policy that ratios are to: srpt, or else the first."
-        ),
-    ] = None,
-    warm_up: Annotated[
-        str | None,
-        typer.Option(
-            metavar="SHARE", help="What is not measured at each end of a run. 10% by default."
-        ),
-    ] = None,
-    objective: ObjectiveOption = "average",
-    group_size: Annotated[
-        int,
-        typer.Option(
-            min=1, max=MAX_GROUP_SIZE, metavar="N", help="Let flows arrive in groups of this many."
-        ),
-    ] = 1,
-    pattern: Annotated[
-        Literal["poisson", "restores"] | None,
-        typer.Option(help="Single flows (the default), or jobs that read shards."),
-    ] = None,
-    skew: options.SkewOption = None,
-    deadlines: Annotated[
-        str | None,
-        typer.Option(metavar="X-Y", help="Let each flow take X to Y times its time alone: 1-8."),
-    ] = None,
-    weights: Annotated[
-        str | None, typer.Option(metavar="W,...", help="Give each flow one of these, at random.")
-    ] = None,
-    trace: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Your own flows, played faster or slower for each load."),
-    ] = None,
-    columns: ColumnsOption = None,
-    ports: Annotated[
-        str | None, typer.Option(metavar="N,...", help="The numbers of hosts. 8 by default.")
-    ] = None,
-    capacity: CapacityOption = None,
-    round: RoundOption = None,
-    fabric: FabricOption = None,
-    sizes: options.SizesOption = None,
-    scale: options.ScaleOption = 1.0,
-    duration: options.DurationOption = None,
-    bound: BoundFlag = True,
-    time_limit: Annotated[
-        str, typer.Option(metavar="TIME", help="For each bound. Less time gives a weaker one.")
-    ] = "10s",
-    output: Annotated[
-        Path,
-        typer.Option("--output", "-o", metavar="FOLDER", help="For the runs, table and plots."),
-    ] = Path("sweep"),
-    plot_format: Annotated[
-        Literal["png", "pdf", "svg"], typer.Option("--format", help="Of the plots.")
-    ] = "png",
-    workers: Annotated[
-        int | None, typer.Option(min=1, max=1024, help="Processes to use. One a core by default.")
-    ] = None,
-    cluster: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask scheduler there.")
-    ] = None,
+    policies: list[str] | None = option(
+        "--policy --policies NAME,...",
+        "Named as for simulate, such as lp:max or mine:Eager. lp,srpt,fifo by default.",
+    ),
+    loads: list[str] | None = option(
+        "--load --loads X,...", "Offered loads. 0.5,0.7,0.9 by default."
+    ),
+    seeds: str | None = option("N|LIST", "Seeds 1 to N, or a list, such as 1,2,7-9. 3 by default."),
+    baseline: str | None = option(
+        "NAME", "The policy that ratios are to: srpt, or else the first."
+    ),
+    warm_up: str | None = option(
+        "SHARE", "What is not measured at each end of a run. 10% by default."
+    ),
+    objective: results.Objective = results.OBJECTIVE,
+    group_size: int = option(
+        "N", "Let flows arrive in groups of this many.", 1, min=1, max=MAX_GROUP_SIZE
+    ),
+    pattern: Literal["poisson", "restores"] | None = typer.Option(
+        None, help="Single flows (the default), or jobs that read shards."
+    ),
+    skew: float | None = options.SKEW,
+    deadlines: str | None = option("X-Y", "Let each flow take X to Y times its time alone: 1-8."),
+    weights: str | None = option("W,...", "Give each flow one of these, at random."),
+    trace: Path | None = option("FILE", "Your own flows, played faster or slower for each load."),
+    columns: str | None = inputs.COLUMNS,
+    ports: str | None = option("N,...", "The numbers of hosts. 8 by default."),
+    capacity: str | None = inputs.CAPACITY,
+    round: str | None = inputs.ROUND,
+    fabric: str | None = inputs.FABRIC,
+    sizes: str | None = options.SIZES,
+    scale: float = options.SCALE,
+    duration: str | None = options.DURATION,
+    bound: bool = results.BOUND,
+    time_limit: str = option("TIME", "For each bound. Less time gives a weaker one.", "10s"),
+    output: Path = option("--output -o FOLDER", "For the runs, table and plots.", Path("sweep")),
+    plot_format: Literal["png", "pdf", "svg"] = typer.Option(
+        "png", "--format", help="Of the plots."
+    ),
+    workers: int | None = option("N", "Processes to use. One a core by default.", min=1, max=1024),
+    cluster: str | None = option("ADDRESS", "Run on the Dask scheduler there."),
     as_json: JsonFlag = False,
 ) -> None:
     """Compare policies over loads, ports and seeds, with intervals. Run it again to resume."""
@@ -130,30 +82,23 @@ def sweep(
         raise InputError("--workers counts this machine's processes: leave it out with --cluster")
     port_counts = _distinct("--ports", [ports or ""], parse_count)
     share = parse_option("--warm-up", warm_up, _parse_share) if warm_up else saved_warm_up(output)
+    times = parse_option("--deadlines", deadlines, _parse_deadlines) if deadlines else None
     shared: dict[str, Any] = {
         "warm_up": DEFAULT_WARM_UP if share is None else share,
-        "deadlines": parse_option("--deadlines", deadlines, _parse_deadlines)
-        if deadlines
-        else None,
+        "deadlines": times,
         "weights": parse_option("--weights", weights or "", _parse_weights),
     }
     workload: Trace | Workload
     if trace is not None:
-        generated: dict[str, object] = {
-            "--ports": ports,
-            "--sizes": sizes,
-            "--duration": duration,
-            "--skew": skew,
-        }
-        generated |= {"--pattern": pattern, "--scale": scale != 1, "--group-size": group_size > 1}
+        generated: dict[str, object] = {"--ports": ports, "--sizes": sizes, "--duration": duration}
+        generated |= {"--skew": skew, "--pattern": pattern}
+        generated |= {"--scale": scale != 1, "--group-size": group_size > 1}
         if given := [name for name, value in generated.items() if value]:
             raise InputError(f"{given[0]} shapes generated flows: leave it out with --trace")
-        table, flows = load_table_and_instance(trace, capacity, round, fabric, columns)
+        table, flows = inputs.load_table_and_instance(trace, capacity, round, fabric, columns)
         workload, name = Trace(flows, table.start, **shared), trace.name
-        print(
-            f"As it stands, {name} gives its busiest port a load of {workload.own_load:.3g}.",
-            file=sys.stderr,
-        )
+        own_load = f"As it stands, {name} gives its busiest port a load of {workload.own_load:.3g}."
+        print(own_load, file=sys.stderr)
     elif columns is not None:
         raise InputError("--columns names the headings of a trace: add --trace FILE")
     else:
@@ -167,7 +112,7 @@ def sweep(
         name += f" times {scale:g}" * (scale != 1)
     experiment = Sweep(
         workload,
-        policies=tuple(dict.fromkeys(expand_policies(_items(policies or ["lp,srpt,fifo"])))),
+        policies=tuple(results.policies_in(_items(policies or ["lp,srpt,fifo"]))),
         loads=_distinct("--load", loads or ["0.5,0.7,0.9"], _parse_load),
         seeds=parse_option("--seeds", seeds or ("1" if trace else "3"), _parse_seeds),
         time_limit_s=parse_option("--time-limit", time_limit, parse_duration),
@@ -213,7 +158,6 @@ def _distinct(option: str, texts: list[str], parse: Callable[[str], T]) -> tuple
 
 
 def _parse_load(text: str) -> float:
-
     load = parse_number(text)
     if not 0 < load <= 1000:
         raise InputError(f"{text} must be above 0 and at most 1000: write it like 0.6")
@@ -221,7 +165,6 @@ def _parse_load(text: str) -> float:
 
 
 def _parse_share(text: str) -> float:
-
     try:
         share = float(parse_number(text.removesuffix("%")) / (100 if text.endswith("%") else 1))
     except InputError:

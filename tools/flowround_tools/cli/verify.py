@@ -1,46 +1,30 @@
 """`flowround verify`: checks anyone's schedule against its flows."""
 
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
+from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, console, print_json
 from flowround_scheduler.errors import FlowroundError
-from flowround_tools.cli.instance_options import (
-    CapacityOption,
-    ColumnsOption,
-    FabricOption,
-    FlowsArgument,
-    RoundOption,
-    load_instance,
-)
-from flowround_tools.cli.results import PlotOption, check_destinations
+from flowround_tools.cli import instance_options as inputs
+from flowround_tools.cli import results
 
 
 def verify(
-    flows: FlowsArgument,
-    schedule: Annotated[
-        Path,
-        typer.Argument(help="CSV or JSON with id, round and amount, or - for standard input."),
-    ],
-    capacity: CapacityOption = None,
-    round: RoundOption = None,
-    fabric: FabricOption = None,
-    columns: ColumnsOption = None,
-    whole: Annotated[
-        bool, typer.Option("--whole", help="A flow that fits in one round must not be split.")
-    ] = False,
-    extra: Annotated[
-        int, typer.Option(min=0, metavar="C", help="Let ports carry 1 + C times their capacity.")
-    ] = 0,
-    extra_capacity: Annotated[
-        int, typer.Option(min=0, metavar="N", help="Let ports carry N more in each round.")
-    ] = 0,
-    ignore_deadlines: Annotated[
-        bool, typer.Option("--ignore-deadlines", help="List missed deadlines, but allow them.")
-    ] = False,
-    plot: PlotOption = None,
+    flows: Path = inputs.FLOWS,
+    schedule: Path = typer.Argument(
+        help="CSV or JSON with id, round and amount, or - for standard input."
+    ),
+    capacity: str | None = inputs.CAPACITY,
+    round: str | None = inputs.ROUND,
+    fabric: str | None = inputs.FABRIC,
+    columns: str | None = inputs.COLUMNS,
+    whole: bool = flag("--whole", "A flow that fits in one round must not be split."),
+    extra: int = option("C", "Let ports carry 1 + C times their capacity.", 0, min=0),
+    extra_capacity: int = option("N", "Let ports carry N more in each round.", 0, min=0),
+    ignore_deadlines: bool = flag("--ignore-deadlines", "List missed deadlines, but allow them."),
+    plot: Path | None = results.PLOT,
     as_json: JsonFlag = False,
 ) -> None:
     """Check a schedule against its flows, and measure it. Exits 1 if it breaks a rule."""
@@ -48,8 +32,8 @@ def verify(
     from flowround_scheduler.schedule_files import read_schedule
     from flowround_tools.reports.comparison import Comparison
 
-    check_destinations(flows, None, plot)
-    instance = load_instance(flows, capacity, round, fabric, columns)
+    results.check_destinations(flows, None, plot)
+    instance = inputs.load_instance(flows, capacity, round, fabric, columns)
     runs = read_schedule(schedule, instance)
     violations = check_schedule(
         instance,

@@ -3,14 +3,13 @@
 import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
-
+from flowround.sender_cli.help import option
 from flowround.sender_cli.output import warn
-from flowround.units import parse_count, parse_duration
+from flowround.units import parse_count, parse_duration, parse_option
 from flowround_scheduler.errors import InputError
-from flowround_tools.cli.instance_options import load_as_one_switch, parse_capacity, parse_option
+from flowround_tools.cli.instance_options import load_as_one_switch, parse_capacity
 
 if TYPE_CHECKING:
     from flowround_scheduler.workloads import Hosts, SizeDistribution
@@ -19,34 +18,17 @@ DEFAULT_PORTS = 8
 DEFAULT_RATE_BPS = 20_000_000
 HOMA_W5_PACKETS = (1, 20_000)
 
-PortsOption = Annotated[
-    int | None, typer.Option("--ports", metavar="N", help="The number of hosts. 8 by default.")
-]
-SizesOption = Annotated[
-    str | None,
-    typer.Option(
-        "--sizes",
-        "--distribution",
-        metavar="NAME|FILE|SIZE",
-        help="websearch, hadoop, vl2, unit, a CDF file, or one size, such as 500kB. "
-        "By default unit, or websearch in real units.",
-    ),
-]
-ScaleOption = Annotated[float, typer.Option("--scale", help="Multiply every size by this.")]
-SkewOption = Annotated[
-    float | None,
-    typer.Option(
-        metavar="S", help="For poisson: host n receives 1 / n^S as much as the first. 0 by default."
-    ),
-]
-DurationOption = Annotated[
-    str | None,
-    typer.Option(
-        "--duration",
-        metavar="ROUNDS|TIME",
-        help="How long flows keep arriving: 50 rounds by default, or 20s in real units.",
-    ),
-]
+
+SIZES = option(
+    "--sizes --distribution NAME|FILE|SIZE",
+    "websearch, hadoop, vl2, unit, a CDF file, or one size, such as 500kB. "
+    "By default unit, or websearch in real units.",
+)
+SCALE = option("X", "Multiply every size by this.", 1.0)
+SKEW = option("S", "For poisson: host n receives 1 / n^S as much as the first. 0 by default.")
+DURATION = option(
+    "ROUNDS|TIME", "How long flows keep arriving: 50 rounds by default, or 20s in real units."
+)
 
 
 def load_workload(
@@ -97,7 +79,6 @@ def _show_sizes(name: str, distribution: "SizeDistribution", real_units: bool) -
 
 def parse_time(option: str, text: str, hosts: "Hosts") -> float:
     """Seconds in real units, and otherwise rounds."""
-
     if hosts.real_units:
         return parse_option(option, text, parse_duration)
     return parse_option(f"{option} counts rounds unless --capacity is a rate", text, parse_count)
