@@ -12,7 +12,8 @@ from flowround_scheduler.errors import InputError
 from flowround_scheduler.workloads import Flow
 from flowround_tools.cli.results import check_destinations
 from flowround_tools.reports.demo_plots import demo_figure
-from flowround_tools.reports.html_demo import write_demo_page
+from flowround_tools.reports.demo_summary import page_parts
+from flowround_tools.reports.html_page import Picture, write_page
 
 MARKUP = "<script>alert(1)</script>$x^$"
 
@@ -70,7 +71,8 @@ def test_the_demo_reports_both_runs_and_the_flows_that_failed(tmp_path):
             status=status,
         ),
     }
-    write_demo_page(tmp_path / "demo.html", "two flows", lay_out(load_fabric("small")), runs)
+    picture = Picture("Both", demo_figure(lay_out(load_fabric("small")), runs, "two flows"))
+    write_page(tmp_path / "demo.html", "two flows", page_parts(runs, picture))
     page = Page(tmp_path / "demo.html")
     assert ["Flows completed", "1 of 2", "2 of 2", ""] in page.rows
     assert ["1 kB to 10 kB", "1", "40.0 ms", "10.0 ms", "0.25"] in page.rows

@@ -44,7 +44,7 @@ def check(
         warn(sentence)
     if draw:
         from flowround_tools.reports.fabric_drawing import fabric_figure
-        from flowround_tools.reports.saving import save_figure
+        from flowround_tools.reports.plotting import save_figure
 
         save_figure(fabric_figure(loaded, blocking), draw)
     if as_json:

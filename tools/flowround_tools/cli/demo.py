@@ -136,7 +136,7 @@ def demo(
         setup = replace(setup, already_open=open_connections, undeclared=undeclared)
         runs[name] = play(name, fabric, flows, setup)
 
-    from flowround_tools.reports import demo_plots, demo_summary, html_demo, saving
+    from flowround_tools.reports import demo_plots, demo_summary, html_page, plotting
 
     if as_json:
         print_json(
@@ -157,10 +157,11 @@ def demo(
     else:
         print_table(demo_summary.comparison(runs))
         print("", *demo_summary.footnotes(runs), sep="\n")
-    saving.save_figure(demo_plots.demo_figure(layout, runs, title), picture)
+    drawn = html_page.Picture("Responses and ports", demo_plots.demo_figure(layout, runs, title))
+    plotting.save_figure(drawn.figure, picture)
     print(f"The picture is in {picture}", file=sys.stderr)
     if page is not None:
-        html_demo.write_demo_page(page, title, layout, runs)
+        html_page.write_page(page, title, demo_summary.page_parts(runs, drawn))
         print(f"The report is in {page}", file=sys.stderr)
     for doubt in demo_summary.doubts(runs):
         warn(doubt)

@@ -93,9 +93,9 @@ def simulate(
     if plot:
         shown.save_plot(plot, title, with_sizes=by_size)
     if page:
-        from flowround_tools.reports.html_simulation import write_simulation_page
+        from flowround_tools.reports import html_page, html_simulation
 
-        write_simulation_page(page, title, shown)
+        html_page.write_page(page, title, html_simulation.page_parts(shown))
 
 
 def replay(

@@ -18,17 +18,15 @@ NAMED = 5
 CONTENDED_SHARE = 0.01
 # Past this share of the response time, the flows that span a change blur a trial's result.
 MUCH_MIXED = 0.25
+WITH_HELP = "with the agent, the relay or the client"
 KIND_ROWS = {
     "declared": ("Declared by the client or the relay", "yes"),
     "agent": ("Reported by the agent", "yes"),
     "agent_without_queues": ("Reported by an earlier agent, with no queues", "yes"),
     "requested": ("Requested at the switch", "yes"),
     "protected": ("Of a protected service", "no, they are never held"),
-    "guessed": (
-        "Observed at the switch, and given classes",
-        "with the agent, the relay or the client",
-    ),
-    "tcp": ("Other TCP", "with the agent, the relay or the client"),
+    "guessed": ("Observed at the switch, and given classes", WITH_HELP),
+    "tcp": ("Other TCP", WITH_HELP),
     "udp": ("UDP", "no"),
     "unknown": ("Not recorded", "unknown"),
     "unseen": ("In no recorded flow", "no"),
@@ -39,6 +37,7 @@ LEFT_OUT = {
     "estimated": "whose senders do not report when the last byte arrives",
     "summed": "that were recorded only as sums",
 }
+CHANGE_COLUMNS = ("Watched", "Scheduled", "Change", "Interval")
 DIRECTIONS = {"ingress": "from", "egress": "to", "link": "out of", "cap": "of"}
 
 
@@ -118,10 +117,6 @@ def _of_prediction(
 ) -> Iterator[Part]:
     of, gains = prediction.of, prediction.gains
     agents, jobs = prediction.gain("with_agents"), prediction.gain("with_jobs")
-    agents_help, jobs_help = (
-        agents.high - gain.high >= LEAST_GAIN,
-        jobs.high - agents.high >= LEAST_GAIN,
-    )
     should = (
         f"With scheduling, the mean response of the {of}, now {format_duration(gain.mean_s)}, "
         f"should be {_between(*gain[:2])}."
@@ -143,32 +138,27 @@ def _of_prediction(
             f"A job ends with its last flow. Single flows should be {_between(*of_flows[:2])}."
         )
     bars = {"Switching on": gain}
-    if agents_help:
-        hosts = listed(
-            [name for name, _ in found.unsteered_senders.most_common()] or ["the senders"]
-        )
+    if agents.high - gain.high >= LEAST_GAIN:
+        hosts = listed([name for name, _ in found.unsteered_senders.most_common()]) or "the senders"
         yield f"With the agent on {hosts}, the mean should be {_between(*agents[:2])}."
         bars["With the agent too"] = agents
-    if jobs_help:
+    if jobs.high - agents.high >= LEAST_GAIN:
         yield (
             "The controller is not told which flows belong together. With `jobs: true` on their "
             f"service, and the agent on their senders, the mean should be {_between(*jobs[:2])}."
         )
         bars["With jobs too"] = jobs
     yield from _limits_of_the_model(found, prediction)
-    yield Bars(
-        "The predicted change in the mean response",
-        [Bar(name, -one.high, -one.low) for name, one in bars.items()],
-    )
+    ranges = [Bar(name, -one.high, -one.low) for name, one in bars.items()]
+    yield Bars("The predicted change in the mean response", ranges)
     rows = [
         [service, part, format_duration(one.mean_s), f"{-one.high:+.0%} to {-one.low:+.0%}"]
         for (scenario, part, service), one in gains.items()
         if scenario == "now" and service
     ]
     if rows:
-        yield Table(
-            "By service", ["Service", "Of", "Mean now", "Predicted change"], sorted(rows), (0, 1)
-        )
+        columns = ["Service", "Of", "Mean now", "Predicted change"]
+        yield Table("By service", columns, sorted(rows), (0, 1))
     yield from _of_contention(found, prediction)
 
 
@@ -198,17 +188,11 @@ def _of_contention(found: Findings, prediction: Prediction) -> Iterator[Part]:
     if not ports:
         yield f"No port was full, with flows competing for it, for even 1% {watched}."
         return
-    rows = [
-        [
-            _traffic(one.resource),
-            format_rate(one.resource.capacity_bps),
-            format_duration(one.contended_s),
-            f"{one.contended_s / span_s:.0%}",
-            f"{one.flows:,}",
-            format_size(one.size_bytes),
-        ]
-        for one in ports[:SHOWN_ROWS]
-    ]
+    rows = []
+    for port, contended_s, flows, size_bytes in ports[:SHOWN_ROWS]:
+        times = format_duration(contended_s), f"{contended_s / span_s:.0%}"
+        traffic = f"{flows:,}", format_size(size_bytes)
+        rows.append([_traffic(port), format_rate(port.capacity_bps), *times, *traffic])
     cut = f": the first {len(rows)} of {len(ports):,}" if len(ports) > len(rows) else ""
     columns = ["Traffic", "Capacity", "Contended", "Of the time", "Flows", "Bytes"]
     yield Table(f"Ports that were full while flows competed for them{cut}", columns, rows)
@@ -218,7 +202,7 @@ def _of_contention(found: Findings, prediction: Prediction) -> Iterator[Part]:
 
 
 def _basis(trial: TrialResult) -> str:
-    one, noun = trial.decisive, "flow" if trial.decisive is trial.cohorts[0] else "job"
+    one, noun = trial.decisive, trial.of.removesuffix("s")
     counts = f"{counted(one.watched, f'watched {noun}')} and {one.scheduled:,} scheduled"
     return f"{counts}, in {counted(trial.pairs, 'pair')} of periods"
 
@@ -234,13 +218,12 @@ def _too_little_data(trial: TrialResult) -> str:
 
 
 def _of_trial(answer: str, trial: TrialResult, mean: Change) -> Iterator[Part]:
-    what = "flows" if trial.decisive is trial.cohorts[0] else "jobs"
     times = f"from {format_duration(mean.watched_s)} to {format_duration(mean.scheduled_s)}"
     way = f"{'fell' if mean.ratio < 1 else 'rose'} by {abs(1 - mean.ratio):.0%}"
     unclear = "No overall effect can be shown. " * (mean.verdict == "unclear")
     yield (
-        f"{answer}. {unclear}With scheduling, the mean response of the {what} {way}, {times}. With "
-        f"{CONFIDENCE:.0%} confidence it is {_between(1 - mean.high, 1 - mean.low)}."
+        f"{answer}. {unclear}With scheduling, the mean response of the {trial.of} {way}, {times}. "
+        f"With {CONFIDENCE:.0%} confidence it is {_between(1 - mean.high, 1 - mean.low)}."
     )
     yield f"This compares {_basis(trial)}, over the same mix of sizes."
     # Of the hosts and the groups, which may be thousands, only those that fared worst are shown.
@@ -251,16 +234,12 @@ def _of_trial(answer: str, trial: TrialResult, mean: Change) -> Iterator[Part]:
     yield from _who_got_slower(worst_first)
     shown = [one for one in trial.cohorts if one.kind in ("overall", "service")]
     changes = [(one.name, one.mean) for one in shown if one.mean]
-    yield Bars(
-        "The change in the mean response",
-        [Bar(name, one.low - 1, one.high - 1, one.ratio - 1) for name, one in changes],
-    )
+    bars = [Bar(name, one.low - 1, one.high - 1, one.ratio - 1) for name, one in changes]
+    yield Bars("The change in the mean response", bars)
     yield _means("The mean response", shown)
     tails = [[one.name, _tail_name(one), *_cells(one.tail, one.tail)] for one in shown if one.tail]
     if tails:
-        yield Table(
-            "The tail", ["Of", "Quantile", "Watched", "Scheduled", "Change", "Interval"], tails
-        )
+        yield Table("The tail", ["Of", "Quantile", *CHANGE_COLUMNS], tails)
     for kind in ("group", "host"):
         if some := [one for one in worst_first if one.kind == kind and one.mean_alone]:
             cut = f": the worst {SHOWN_ROWS} of {len(some):,}" * (len(some) > SHOWN_ROWS)
@@ -279,9 +258,7 @@ def _who_got_slower(cohorts: Sequence[Cohort]) -> Iterator[str]:
     slower = [one for one in cohorts if one.is_slower]
     for one in slower[: 2 * SHOWN_ROWS]:
         figures = {"mean": one.mean, _tail_name(one): one.tail}
-        rises = [
-            rise(name, change) for name, change in figures.items() if change and change.low > 1
-        ]
+        rises = [rise(name, each) for name, each in figures.items() if each and each.low > 1]
         yield f"{one.name} got slower: {listed(rises)}."
     if len(slower) > 2 * SHOWN_ROWS:
         yield f"So did {len(slower) - 2 * SHOWN_ROWS:,} more, which --json lists."
@@ -311,14 +288,12 @@ def _means(title: str, cohorts: Sequence[Cohort]) -> Table:
         [one.name, f"{one.watched + one.scheduled:,}", *_cells(one.mean_alone, one.mean)]
         for one in cohorts
     ]
-    return Table(title, ["Of", "Count", "Watched", "Scheduled", "Change", "Interval"], rows)
+    return Table(title, ["Of", "Count", *CHANGE_COLUMNS], rows)
 
 
 def _left_out(trial: TrialResult) -> Iterator[str]:
-    counts = [
-        f"{trial.left_out[key]:,} {why}" for key, why in LEFT_OUT.items() if trial.left_out[key]
-    ]
-    if counts:
+    left_out = trial.left_out
+    if counts := [f"{left_out[key]:,} {why}" for key, why in LEFT_OUT.items() if left_out[key]]:
         yield f"Flows left out of the trial: {listed(counts)}."
     if any(trial.cancelled):
         yield "Cancelled: {:,} while watched, and {:,} while scheduled.".format(*trial.cancelled)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from flowround.printable import counted
 from flowround.sender_cli.output import console, warn
 from flowround.sender_cli.table import Table, print_table
 from flowround.units import format_duration, format_rate, format_size
@@ -19,6 +20,7 @@ from flowround_scheduler.summary import Summary, beside_fair, by_size, in_millis
 from flowround_scheduler.textfile import spreadsheet_safe
 
 NAMED_MISSES = 5
+LONG_SCHEDULE = "the schedule is long, so each entry stands for `rounds` equal rounds in a row"
 FAIRNESS_COLUMNS = {
     "worst_over_fair": ("Worst\nover fair", ",.2f"),
     "past_promise": ("Past\npromise", ","),
@@ -76,9 +78,7 @@ class Comparison:
                 sys.stdout.write(json.dumps(result, allow_nan=False))
                 return
             if is_long(self.schedules[name]):
-                warn(
-                    "the schedule is long, so each entry stands for `rounds` equal rounds in a row"
-                )
+                warn(LONG_SCHEDULE)
             dump_json(sys.stdout, result, self.instance, self.schedules[name])
 
         shared = {**fields, "flows": len(self.instance), "lower_bound": self.lower_bound}
@@ -149,20 +149,17 @@ class Comparison:
 
     def size_table(self) -> Table:
         columns = [by_size(self.instance, summary) for summary in self.summaries.values()]
-        rows = [
-            (
-                amount_in_words(self.instance, sizes[0].up_to),
-                f"{sizes[0].flows:,}",
-                *(f"{size.average_slowdown:,.2f} ({size.p99_slowdown:,.1f})" for size in sizes),
-            )
-            for sizes in zip(*columns, strict=True)
-        ]
+        rows = []
+        for sizes in zip(*columns, strict=True):
+            cells = (f"{size.average_slowdown:,.2f} ({size.p99_slowdown:,.1f})" for size in sizes)
+            up_to = amount_in_words(self.instance, sizes[0].up_to)
+            rows.append([up_to, f"{sizes[0].flows:,}", *cells])
         headings = ["Up to", "Flows", *self.summaries]
         return Table("Slowdown by flow size: average (p99)", headings, rows)
 
     def save_plot(self, path: Path, title: str = "", *, with_sizes: bool = False) -> None:
         # Imported here, because Matplotlib takes longer to load than most runs take.
-        from flowround_tools.reports.saving import save_figure
+        from flowround_tools.reports.plotting import save_figure
         from flowround_tools.reports.schedule_plots import response_figure, schedule_figure
         from flowround_tools.reports.sweep_plots import size_figure
 
@@ -183,9 +180,7 @@ class Comparison:
 
     def _figures(self, name: str) -> dict[str, Any]:
         instance, summary = self.instance, self.summaries[name]
-        figures = {
-            key: value for key, value in vars(summary).items() if isinstance(value, int | float)
-        }
+        figures = {key: one for key, one in vars(summary).items() if isinstance(one, int | float)}
         return {
             **figures,
             **in_milliseconds(figures, instance.round_s),
@@ -246,10 +241,6 @@ def time_in_words(instance: Instance, rounds: float) -> str:
 
 def amount_in_words(instance: Instance, amount: int) -> str:
     return format_size(amount) if instance.round_s else f"{amount:,}"
-
-
-def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
 
 
 def write_per_flow(path: Path, instance: Instance, summaries: Mapping[str, Summary]) -> None:

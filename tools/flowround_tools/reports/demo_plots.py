@@ -6,23 +6,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import (
-    EngFormatter,
-    LogFormatter,
-    MaxNLocator,
-    NullFormatter,
-    PercentFormatter,
-    StrMethodFormatter,
-)
+from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator, NullFormatter
 
 from flowround_lab.experiment import Grant, Run
 from flowround_lab.layout import Layout
 from flowround_lab.traffic.outcomes import span_s
+from flowround_tools.reports import plotting
 from flowround_tools.reports.demo_summary import RUN_NAMES
-from flowround_tools.reports.schedule_plots import LANE_HEIGHT, MAX_NAMED_PORTS, plain
+from flowround_tools.reports.plotting import MAX_NAMED_PORTS, PLAIN_NUMBERS, plain
 
 CLOSE_UP_ROUNDS = 100
 MOST_IN_LEGEND = 20
@@ -44,9 +37,12 @@ def demo_figure(layout: Layout, runs: Mapping[str, Run], title: str) -> Figure:
     above, below = figure.subfigures(2, 1, height_ratios=[3.8, ports_height], squeeze=False).flat
     shares, detail = above.subplots(1, 2)
     flowround = runs["flowround"]
-    draw_distribution(shares, runs)
+    draw_responses(shares, runs)
     has_jobs = any(outcome.flow.group for outcome in flowround.outcomes)
     (draw_jobs if has_jobs else draw_by_size)(detail, runs)
+    for axes in (shares, detail):
+        axes.grid(axis="x" if has_jobs and axes is detail else "both", alpha=0.3)
+        axes.legend(loc="best")
     whole, close_up = below.subplots(1, 2, sharey=True, width_ratios=[2, 1])
     draw_ports(whole, close_up, layout, flowround.grants)
     if flowround.grants and len(hosts) <= MOST_IN_LEGEND:
@@ -66,42 +62,27 @@ def responses_ms(run: Run) -> list[float]:
     return [outcome.response_s * 1000 for outcome in run.outcomes]
 
 
-def draw_distribution(axes: Axes, runs: Mapping[str, Run]) -> None:
+def draw_responses(axes: Axes, runs: Mapping[str, Run]) -> None:
     for name, run in runs.items():
         times = responses_ms(run)
         queues = f", {run.queues} queues" if run.queues > 1 else ""
         label = f"{RUN_NAMES[name]}{queues} (mean {np.mean(times):,.0f} ms)"
-        axes.ecdf(times, color=LOOKS[name][0], linewidth=2, label=label)
-    axes.set(xscale="log", xlabel="Response (ms)", ylabel="Flows finished", ylim=(0, 1.02))
-    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+        plotting.draw_distribution(axes, times, color=LOOKS[name][0], linewidth=2, label=label)
+    axes.set(xscale="log", xlabel="Response (ms)", ylabel="Flows finished", title="Response times")
+    axes.xaxis.set_major_formatter(PLAIN_NUMBERS)
     axes.xaxis.set_minor_formatter(LogFormatter())
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.set_title("Response times")
-    axes.grid(alpha=0.3)
-    axes.legend(loc="best")
 
 
 def draw_by_size(axes: Axes, runs: Mapping[str, Run]) -> None:
     for name, run in runs.items():
         shade, marker = LOOKS[name]
         sizes = [outcome.flow.size for outcome in run.outcomes]
-        axes.scatter(
-            sizes,
-            responses_ms(run),
-            s=9,
-            c=shade,
-            marker=marker,
-            alpha=0.5,
-            linewidths=0.8,
-            label=RUN_NAMES[name],
-        )
-    axes.set(xscale="log", yscale="log", xlabel="Size", ylabel="Response (ms)")
+        dots = axes.scatter(sizes, responses_ms(run), s=9, c=shade, marker=marker)
+        dots.set(alpha=0.5, linewidth=0.8, label=RUN_NAMES[name])
+    axes.set(xscale="log", yscale="log", xlabel="Size", ylabel="Response (ms)", title="Each flow")
     axes.xaxis.set_major_formatter(EngFormatter("B"))
     axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
-    axes.set_title("Each flow")
-    axes.grid(alpha=0.3)
-    axes.legend(loc="best")
+    axes.yaxis.set_major_formatter(PLAIN_NUMBERS)
 
 
 def draw_jobs(axes: Axes, runs: Mapping[str, Run]) -> None:
@@ -113,35 +94,26 @@ def draw_jobs(axes: Axes, runs: Mapping[str, Run]) -> None:
             if outcome.flow.group:
                 jobs[outcome.flow.group].append(outcome)
         spans_s = [span_s(members) for members in jobs.values()]
-        axes.barh(
-            np.arange(len(jobs)) + 0.6 + (place + 0.5) * height,
-            spans_s,
-            height,
-            left=[members[0].flow.start for members in jobs.values()],
-            color=LOOKS[name][0],
-            label=f"{RUN_NAMES[name]} (mean {np.mean(spans_s) * 1000:,.0f} ms)",
-        )
+        starts_s = [members[0].flow.start for members in jobs.values()]
+        levels = np.arange(len(jobs)) + 0.6 + (place + 0.5) * height
+        label = f"{RUN_NAMES[name]} (mean {np.mean(spans_s) * 1000:,.0f} ms)"
+        axes.barh(levels, spans_s, height, starts_s, color=LOOKS[name][0], label=label)
     axes.set(xlabel="Time (s)", ylabel="Job, in order of arrival", ylim=(len(jobs) + 0.6, 0.4))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set_title("Each job, from its start to its last byte")
-    axes.grid(axis="x", alpha=0.3)
-    axes.legend(loc="best")
 
 
 def draw_ports(whole: Axes, close_up: Axes, layout: Layout, grants: Sequence[Grant]) -> None:
-    hosts = [station.name for station in layout.stations]
-    named = range(0, len(hosts), -(-len(hosts) // MAX_NAMED_PORTS))
-    whole.set_yticks(named, [plain(hosts[lane], 12) for lane in named])
-    whole.set(ylim=(len(hosts) - 0.5, -0.5), ylabel="Receiving port", xlabel="Time (s)")
-    whole.set_title("Who held which port")
+    plotting.name_lanes(whole, [station.name for station in layout.stations], "Receiving port", 12)
+    whole.set(xlabel="Time (s)", title="Who held which port")
     if not grants:
         whole.text(0.5, 0.5, "No flow needed a round", ha="center", transform=whole.transAxes)
         close_up.set_visible(False)
         return
-    corners, colours = grant_boxes(layout, grants)
+    boxes, senders = grant_boxes(layout, grants)
     for axes in (whole, close_up):
-        boxes = PolyCollection(corners, facecolors=colours, linewidths=0, antialiased=False)
-        axes.add_collection(boxes).set_rasterized(True)
+        drawn = plotting.lane_boxes(boxes, facecolors=list(map(colour, senders)), linewidths=0)
+        axes.add_collection(drawn).set(antialiased=False, rasterized=True)
     round_s = grants[0].round_s
     end_s = grants[-1].at_s + round_s
     width_s = min(CLOSE_UP_ROUNDS * round_s, end_s)
@@ -153,16 +125,14 @@ def draw_ports(whole: Axes, close_up: Axes, layout: Layout, grants: Sequence[Gra
     close_up.set_title(f"Close up, in rounds of {round_s * 1000:g} ms")
 
 
-def grant_boxes(
-    layout: Layout, grants: Sequence[Grant]
-) -> tuple[list[list[tuple[float, float]]], list[tuple[float, float, float, float]]]:
+def grant_boxes(layout: Layout, grants: Sequence[Grant]) -> tuple[list[list[float]], list[int]]:
     """A box for each grant, as high as its share of the port's round, piled on those before it."""
     lanes: dict[str, int] = {}
     for lane, station in enumerate(layout.stations):
         # The controller knows a port with no `host` by its own name.
         lanes[str(station.port.spec.ref)] = lanes[station.name] = lane
     filled: dict[tuple[float, int], float] = {}
-    corners, colours = [], []
+    boxes, senders = [], []
     for grant in grants:
         if grant.src not in lanes or grant.dst not in lanes:
             continue
@@ -170,8 +140,6 @@ def grant_boxes(
         round_bytes = layout.stations[lane].port.spec.capacity.egress_bps / 8 * grant.round_s
         low = filled.get((grant.at_s, lane), 0.0)
         high = filled[grant.at_s, lane] = min(1.0, low + grant.size_bytes / round_bytes)
-        bottom, top = (lane + LANE_HEIGHT * (0.5 - share) for share in (low, high))
-        left, right = grant.at_s, grant.at_s + grant.round_s
-        corners.append([(left, bottom), (right, bottom), (right, top), (left, top)])
-        colours.append(colour(lanes[grant.src]))
-    return corners, colours
+        boxes.append([lane, grant.at_s, grant.at_s + grant.round_s, low, high])
+        senders.append(lanes[grant.src])
+    return boxes, senders

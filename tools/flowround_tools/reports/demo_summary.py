@@ -1,11 +1,16 @@
-"""The demo's table and sentences, which the terminal and the report share."""
+"""The demo's tables and sentences, for the terminal and for the page of `--report`."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from statistics import fmean
 
 from flowround.sender_cli.table import Table
+from flowround.units import format_size
 from flowround_lab.experiment import Run
 from flowround_lab.processor import TOLERABLE_BUSY_SHARE, TOLERABLE_STOLEN_SHARE
+from flowround_tools.reports.html_page import Part, Picture
 
+NAMED_FAILURES = 20
 RUN_NAMES = {
     "tcp": "Plain TCP",
     "bbr": "BBR",
@@ -51,9 +56,8 @@ def comparison(runs: Mapping[str, Run]) -> Table:
     rates_mbps = [f["throughput_bps"] / 1e6 for f in every]
     digits = 1 if max(rates_mbps) < 1000 else 0
     rows.append(["Throughput", *(f"{rate:,.{digits}f} Mbit/s" for rate in rates_mbps)])
-    return Table(
-        "Response times", headings, [row + [""] * (len(headings) - len(row)) for row in rows]
-    )
+    padded = [row + [""] * (len(headings) - len(row)) for row in rows]
+    return Table("Response times", headings, padded)
 
 
 def footnotes(runs: Mapping[str, Run]) -> Iterator[str]:
@@ -88,3 +92,30 @@ def doubts(runs: Mapping[str, Run]) -> Iterator[str]:
         )
     if lost := runs["flowround"].unscheduled:
         yield f"{lost:,} flows lost the controller, and went on as plain TCP"
+
+
+def page_parts(runs: Mapping[str, Run], picture: Picture) -> Iterator[Part]:
+    yield comparison(runs)
+    yield from footnotes(runs)
+    yield from (f"Do not rely on these figures: {doubt}." for doubt in doubts(runs))
+    for name, run in runs.items():
+        if failed := [(end.flow.id, end.failure) for end in run.outcomes if end.failure]:
+            heading = f"{RUN_NAMES[name]}: {len(failed):,} not completed, counted to the run's end"
+            yield Table(heading, ["Flow", "Why"], failed[:NAMED_FAILURES], text_columns=(0, 1))
+    yield picture
+    yield _by_size(runs)
+
+
+def _by_size(runs: Mapping[str, Run]) -> Table:
+    by_digits = defaultdict(list)
+    for index, outcome in enumerate(runs["tcp"].outcomes):
+        by_digits[len(str(outcome.flow.size))].append(index)
+    rows = []
+    for digits, flows in sorted(by_digits.items()):
+        means_s = {name: fmean(runs[name].outcomes[n].response_s for n in flows) for name in runs}
+        sizes = f"{format_size(10 ** (digits - 1))} to {format_size(10**digits)}"
+        means = (f"{mean_s * 1000:,.1f} ms" for mean_s in means_s.values())
+        ratio = means_s["flowround"] / means_s["tcp"]
+        rows.append([sizes, f"{len(flows):,}", *means, f"{ratio:.2f}"])
+    headings = ["Size", "Flows", *(RUN_NAMES[name] for name in runs), "flowround / TCP"]
+    return Table("Mean response by size", headings, rows)

@@ -12,7 +12,7 @@ from matplotlib.patches import FancyArrowPatch
 from flowround.units import format_rate
 from flowround_controller.fabric.graph import Blocking, links_of, switch_graph
 from flowround_controller.fabric.model import Capacity, Fabric
-from flowround_tools.reports.schedule_plots import plain
+from flowround_tools.reports.plotting import plain
 
 # Past this many boxes in a row their names would overlap, so they are drawn as dots.
 MAX_NAMED_IN_ROW = 48

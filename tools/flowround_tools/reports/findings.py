@@ -67,9 +67,9 @@ class Findings:
     def gain(self) -> Gain | None:
         """If a recording does not say which flows were declared, perhaps none were."""
         gain = self.prediction and self.prediction.gain()
-        return (
-            gain._replace(low=min(0.0, gain.low)) if gain and self.size_bytes["unknown"] else gain
-        )
+        if gain and self.size_bytes["unknown"]:
+            return gain._replace(low=min(0.0, gain.low))
+        return gain
 
     @property
     def answer(self) -> str:
@@ -78,15 +78,13 @@ class Findings:
             if any(cohort.is_slower for cohort in self.trial.cohorts):
                 return "partly" if change.verdict == "faster" else "no"
             return {"faster": "yes", "slower": "no", "unclear": "unknown"}[change.verdict]
-        if self.prediction is None or (gain := self.gain) is None:
+        if (model := self.prediction) is None or (gain := self.gain) is None:
             return "unknown"
         if gain.is_nothing:
             return "no"
         if self.size_bytes["unknown"]:
             return "unknown"
-        is_covered = (
-            self.prediction.queued_share <= MUCH_QUEUED and not self.prediction.unreplayed_policy
-        )
+        is_covered = model.queued_share <= MUCH_QUEUED and not model.unreplayed_policy
         return "yes" if gain.low >= LEAST_GAIN and is_covered else "perhaps"
 
 
@@ -260,7 +258,7 @@ def _trial_json(trial: TrialResult) -> dict[str, Any]:
     return {
         "pairs": trial.pairs,
         "enough_data": mean is not None,
-        "of": "flows" if trial.decisive is trial.cohorts[0] else "jobs",
+        "of": trial.of,
         "mean": mean and mean.as_json(),
         "slower": [cohort.name for cohort in trial.cohorts if cohort.is_slower],
         "perhaps_slower": [cohort.name for cohort in trial.cohorts if cohort.may_be_slower],

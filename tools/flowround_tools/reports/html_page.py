@@ -3,11 +3,10 @@
 import base64
 import io
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from flowround.sender_cli.table import Table
 
@@ -52,19 +51,16 @@ footer { margin-top: 2rem; font-size: 0.85rem; opacity: 0.7; }
 SHOWN_DPI = 90
 
 
-@dataclass(frozen=True)
-class Picture:
+class Picture(NamedTuple):
     title: str
     figure: "Figure"
 
 
-@dataclass(frozen=True)
-class Heading:
+class Heading(NamedTuple):
     text: str
 
 
-@dataclass(frozen=True)
-class Bar:
+class Bar(NamedTuple):
     """A range of changes in a time, where -0.2 is a fifth shorter, and an estimate within it."""
 
     name: str
@@ -73,8 +69,7 @@ class Bar:
     estimate: float | None = None
 
 
-@dataclass(frozen=True)
-class Bars:
+class Bars(NamedTuple):
     title: str
     bars: Sequence[Bar]
 
@@ -152,7 +147,7 @@ def bars_markup(bars: Sequence[Bar]) -> str:
 
 def picture_markup(picture: Picture) -> str:
     """A PNG, since its size does not grow with the number of flows."""
-    from flowround_tools.reports.saving import save_figure
+    from flowround_tools.reports.plotting import save_figure
 
     save_figure(picture.figure, image := io.BytesIO())
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,13 +1,12 @@
 """The page of `simulate --report`."""
 
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 
 import numpy as np
 
 from flowround.sender_cli.table import Table
 from flowround.units import format_duration
-from flowround_scheduler.model import Instance, IntArray
+from flowround_scheduler.model import Instance
 from flowround_scheduler.summary import Summary
 from flowround_tools.reports.comparison import (
     Comparison,
@@ -15,17 +14,13 @@ from flowround_tools.reports.comparison import (
     capacity_in_words,
     time_in_words,
 )
-from flowround_tools.reports.html_page import Part, Picture, write_page
+from flowround_tools.reports.html_page import Part, Picture
 from flowround_tools.reports.schedule_plots import response_figure, schedule_figure, time_origin
 
 SLOWEST_SHOWN = 10
 
 
-def write_simulation_page(path: Path, title: str, comparison: Comparison) -> None:
-    write_page(path, title, _parts(comparison))
-
-
-def _parts(comparison: Comparison) -> Iterator[Part]:
+def page_parts(comparison: Comparison) -> Iterator[Part]:
     """What the command prints, then what a reader who did not run it needs, then the details."""
     instance, summaries = comparison.instance, comparison.summaries
     yield comparison.table()
@@ -45,59 +40,34 @@ def _parts(comparison: Comparison) -> Iterator[Part]:
         )
     yield comparison.size_table()
     yield Picture("Distribution of response times", response_figure(instance, summaries))
-    yield _slowest_flows(instance, summaries)
+    yield _slowest(instance, summaries)
     if instance.group is not None:
         by_group = response_figure(instance, summaries, by_group=True)
         yield Picture("Distribution of the groups' response times", by_group)
-        yield _slowest_groups(instance, instance.group, summaries)
+        yield _slowest(instance, summaries, by_group=True)
     for name, schedule in comparison.schedules.items():
         yield Picture(f"The schedule of {name}", schedule_figure(instance, schedule, name))
 
 
-def _slowest_flows(instance: Instance, summaries: Mapping[str, Summary]) -> Table:
-    responses = np.array([summary.responses for summary in summaries.values()])
-    rows = [
-        [
-            instance.ids[flow],
-            instance.ports[instance.src[flow]],
-            instance.ports[instance.dst[flow]],
-            amount_in_words(instance, int(instance.demand[flow])),
-            _release(instance, instance.release[flow]),
-            *(time_in_words(instance, rounds) for rounds in responses[:, flow]),
-        ]
-        for flow in _slowest(responses)
-    ]
-    amount = "Size" if instance.round_s else "Demand"
-    columns = ["Flow", "From", "To", amount, "Release", *summaries]
-    return Table(_title(instance, "flows"), columns, rows, text_columns=(0, 1, 2))
-
-
-def _slowest_groups(instance: Instance, group: IntArray, summaries: Mapping[str, Summary]) -> Table:
-    responses = np.array([summary.group_responses for summary in summaries.values()])
-    rows = [
-        [
-            instance.groups[number],
-            f"{np.count_nonzero(group == number):,}",
-            amount_in_words(instance, sum(instance.demand[group == number].tolist())),
-            _release(instance, instance.release[group == number].min()),
-            *(time_in_words(instance, rounds) for rounds in responses[:, number]),
-        ]
-        for number in _slowest(responses)
-    ]
-    columns = ["Group", "Flows", "Size" if instance.round_s else "Demand", "Release", *summaries]
-    return Table(_title(instance, "groups"), columns, rows)
-
-
-def _title(instance: Instance, things: str) -> str:
-    return f"The slowest {things}, with their responses" + " in rounds" * (not instance.round_s)
-
-
-def _release(instance: Instance, release: int) -> str:
-    """The round, or the time as the schedules' pictures count it, since it may be a Unix time."""
-    return time_in_words(instance, release - time_origin(instance) if instance.round_s else release)
-
-
-def _slowest(responses: IntArray) -> list[int]:
-    """The columns that are slowest under any schedule, of which each has a row."""
-    slowest: list[int] = np.argsort(-responses.max(axis=0), kind="stable")[:SLOWEST_SHOWN].tolist()
-    return slowest
+def _slowest(instance: Instance, summaries: Mapping[str, Summary], by_group: bool = False) -> Table:
+    """The flows, or the groups, that are slowest under any of the schedules."""
+    measured = summaries.values()
+    responses = np.array([one.group_responses if by_group else one.responses for one in measured])
+    # A release may be a Unix time, so it is counted as in the schedules' pictures.
+    origin = time_origin(instance) if instance.round_s else 0
+    rows = []
+    for number in np.argsort(-responses.max(axis=0), kind="stable")[:SLOWEST_SHOWN]:
+        flows = np.flatnonzero(instance.group == number) if by_group else np.array([number])
+        if by_group:
+            names = [instance.groups[number], f"{len(flows):,}"]
+        else:
+            ends = instance.src[number], instance.dst[number]
+            names = [instance.ids[number], *(instance.ports[port] for port in ends)]
+        size = amount_in_words(instance, sum(instance.demand[flows].tolist()))
+        times = (instance.release[flows].min() - origin, *responses[:, number])
+        rows.append([*names, size, *(time_in_words(instance, rounds) for rounds in times)])
+    things = "groups" if by_group else "flows"
+    headings = ["Group", "Flows"] if by_group else ["Flow", "From", "To"]
+    headings += ["Size" if instance.round_s else "Demand", "Release", *summaries]
+    title = f"The slowest {things}, with their responses" + " in rounds" * (not instance.round_s)
+    return Table(title, headings, rows, text_columns=(0,) if by_group else (0, 1, 2))

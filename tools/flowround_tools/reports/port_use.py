@@ -91,10 +91,8 @@ class Paths:
             return sums
 
         own_s = self._size[flow] / self.rate[resource]
-        busy_s, shared_s = (
-            during_life(own_s / life_s),
-            own_s * during_life(np.ones(len(flow))) / life_s,
-        )
+        busy_s = during_life(own_s / life_s)
+        shared_s = own_s * during_life(np.ones(len(flow))) / life_s
         explained_s: FloatArray = self.alone_s.copy()
         np.maximum.at(explained_s, flow, np.minimum(busy_s, shared_s))
         return explained_s
@@ -112,11 +110,8 @@ class Paths:
                 at = np.flatnonzero(window == np.floor(end_s / length_s))
                 cell = pd.factorize(window[at] * len(self.rate) + resource[at])[0]
             total = np.bincount(cell, size[at])
-            port, first_s, last_s = (
-                np.zeros(len(total), np.int64),
-                np.full(len(total), np.inf),
-                np.zeros(len(total)),
-            )
+            port = np.zeros(len(total), np.int64)
+            first_s, last_s = np.full(len(total), np.inf), np.zeros(len(total))
             port[cell] = resource[at]
             np.minimum.at(first_s, cell, start_s[at])
             np.maximum.at(last_s, cell, end_s[at])

@@ -128,15 +128,11 @@ class Watching:
         stretches = [_Stretch(find_jobs(self._stretches[n]), policy) for n in chosen]
         rows = pd.concat([stretch.rows[["size", "job", "awaited"]] for stretch in stretches])
         share, size = len(rows) / self._replayable, rows["size"].clip(1)
-        sums = pd.DataFrame(
-            [{"stretch": n} | row for n, one in enumerate(stretches) for row in one.sums()]
-        )
+        sums = pd.concat(one.sums().assign(stretch=n) for n, one in enumerate(stretches))
         gains = {}
         for (scenario, of), table in sums.groupby(["scenario", "of"]):
             for service, part in [(None, table), *table[table.service != ""].groupby("service")]:
-                gains[scenario, of, service] = self._gain(
-                    part, of, service, unseen_share, share < 1
-                )
+                gains[scenario, of, service] = self._gain(part, of, service, unseen_share, share)
         return Prediction(
             "jobs" if 2 * size[rows.job != NO_JOB].sum() > size.sum() else "flows",
             gains,
@@ -147,22 +143,20 @@ class Watching:
         )
 
     def _gain(
-        self, sums: Rows, of: str, service: str | None, unseen_share: float, is_sample: bool
+        self, sums: Rows, of: str, service: str | None, unseen_share: float, replayed_share: float
     ) -> Gain:
         """Independent doubts add as squares: between the two ends, two runs, and the stretches."""
         each = sums.groupby("stretch")[["count", "before", "low", "high"]].sum()
         total = each.sum()
         mean_s, replayed = total["before"] / total["count"], 1.0
         if of == "flows":
-            flows, all_s, large_s = np.sum(
-                [sums for name, sums in self._totals.items() if service in (None, name)], axis=0
-            )
+            chosen = (one for name, one in self._totals.items() if service in (None, name))
+            flows, all_s, large_s = np.sum(list(chosen), axis=0)
             mean_s, replayed = all_s / flows, large_s / all_s if all_s else 1.0
         low, high = sorted(replayed * (1 - total[end] / total["before"]) for end in ("low", "high"))
         low = min(low, low * (1 - unseen_share))
-        sampling = (
-            2 * replayed * (each.high / each.before).sem() if is_sample and len(each) > 1 else 0
-        )
+        is_sample = replayed_share < 1 and len(each) > 1
+        sampling = 2 * replayed * (each.high / each.before).sem() if is_sample else 0
         middle, half_width = (low + high) / 2, math.hypot((high - low) / 2, MARGIN, sampling)
         return Gain(float(middle - half_width), float(min(1, middle + half_width)), float(mean_s))
 
@@ -179,19 +173,13 @@ class _Stretch:
         self.rows, self.paths = rows, Paths(rows)
         name, objective = rows.policy.iloc[-1] or "lp", rows.objective.iloc[-1]
         # A policy's text can name a file of code, and a recording is not trusted to choose one.
-        is_installed = name.partition(":")[0] in policy_names() and set(name.split(":")[1:]) <= set(
-            OBJECTIVES
-        )
+        stem, *settings = name.split(":")
+        is_installed = stem in policy_names() and set(settings) <= set(OBJECTIVES)
         self.unreplayed_policy = None if policy or is_installed else name
-        self._policy = policy or (
-            name if is_installed else "lp",
-            objective if objective in OBJECTIVES else "group",
-        )
-        size, job, alone_s = (
-            rows["size"].to_numpy().clip(1),
-            rows.job.to_numpy(),
-            self.paths.alone_s,
-        )
+        objective = objective if objective in OBJECTIVES else "group"
+        self._policy = policy or (name if is_installed else "lp", objective)
+        size, job = rows["size"].to_numpy().clip(1), rows.job.to_numpy()
+        alone_s = self.paths.alone_s
         self._in_job = job != NO_JOB
         unit = pd.factorize(np.where(self._in_job, job, -1 - np.arange(len(job))))[0]
 
@@ -204,9 +192,8 @@ class _Stretch:
         was_alone = explained < COMPETED * alone
         has_limit = is_measured & (was_alone | (took > UNFAIRNESS * explained + TIMEOUTS_S * flows))
         # What a flow takes beyond its bytes when nothing is in its way: a round trip, mostly.
-        self._overhead_s = (
-            np.median((took_s - alone_s)[was_alone].clip(0)) if was_alone.any() else 0.0
-        )
+        beyond_s = (took_s - alone_s)[was_alone].clip(0)
+        self._overhead_s = np.median(beyond_s) if len(beyond_s) else 0.0
         names = zip(rows.group, rows.service, strict=True)
         is_of_service = np.array([group.startswith(f"{service}@") for group, service in names])
         self._traffic = traffic = Traffic(
@@ -227,7 +214,7 @@ class _Stretch:
         took_s = np.where(is_measured, took_s, self.fair.end_s - self.fair.start_s)
         self._measured = self.fair._replace(start_s=traffic.start_s, end_s=traffic.start_s + took_s)
 
-    def sums(self) -> Iterator[dict[str, object]]:
+    def sums(self) -> Rows:
         """The total response before, and at both ends of the range, for each part of `gains`."""
         now, rows, objective = self._traffic, self.rows, self._policy[1]
         could = now.steered | ((rows.protocol == "tcp") & (rows.means != "protected")).to_numpy()
@@ -238,12 +225,14 @@ class _Stretch:
             service=np.where(is_implied, rows.service.cat.codes, now.service),
         )
         scenarios = {"now": now, "with_agents": now._replace(steered=could), "with_jobs": with_jobs}
-        done: dict[bytes, list[dict[str, object]]] = {}
+        done: dict[bytes, Rows] = {}
+        tables = []
         for scenario, traffic in scenarios.items():
             aim = "group" if traffic is with_jobs else objective
             if (key := traffic.steered.tobytes() + traffic.grouped.tobytes()) not in done:
-                done[key] = list(self._compare(traffic, *self._schedule(traffic, aim)))
-            yield from ({"scenario": scenario} | row for row in done[key])
+                done[key] = pd.DataFrame(self._compare(traffic, aim))
+            tables.append(done[key].assign(scenario=scenario))
+        return pd.concat(tables)
 
     def _schedule(self, traffic: Traffic, objective: str) -> tuple[Replayed, Replayed]:
         """The cautious replay and the hopeful one."""
@@ -254,27 +243,15 @@ class _Stretch:
             return hopeful, hopeful
         return replay(traffic, make_policy(self._policy[0], objective), cautious=True), hopeful
 
-    def _compare(
-        self, traffic: Traffic, cautious: Replayed, hopeful: Replayed
-    ) -> Iterator[dict[str, object]]:
-        runs = {
-            "before": self._measured,
-            "fair": self.fair,
-            "cautious": cautious,
-            "hopeful": hopeful,
-        }
+    def _compare(self, traffic: Traffic, objective: str) -> Iterator[dict[str, object]]:
+        runs = {"before": self._measured, "fair": self.fair}
+        runs["cautious"], runs["hopeful"] = self._schedule(traffic, objective)
         starts = pd.DataFrame({name: run.start_s for name, run in runs.items()})
         ends = pd.DataFrame({name: run.end_s for name, run in runs.items()})
-        facts = pd.DataFrame(
-            {
-                "service": self.rows.service.to_numpy(str),
-                "steered": traffic.steered,
-                "untold": traffic.steered & ~traffic.grouped,
-                "estimated": traffic.steered
-                & self.rows.known.isin(["agent", "observed"]).to_numpy(),
-                "limited": traffic.limit < np.inf,
-            }
-        )
+        facts = pd.DataFrame({"service": self.rows.service.to_numpy(str)})
+        facts["steered"], facts["limited"] = traffic.steered, traffic.limit < np.inf
+        facts["untold"] = traffic.steered & ~traffic.grouped
+        facts["estimated"] = traffic.steered & np.isin(self.rows.known, ["agent", "observed"])
         job = np.where(self._in_job, traffic.job, np.nan)
         flows = (ends - starts).clip(SHORTEST_RESPONSE_S).join(facts)
         jobs = (ends.groupby(job).max() - starts.groupby(job).min()).join(facts.groupby(job).max())
@@ -282,28 +259,20 @@ class _Stretch:
             saved_s = (one.fair - one.cautious) * (one.before / one.fair).clip(upper=1)
             saved_s = saved_s.mask(one.estimated & (saved_s > 0), SAVED_BY_ESTIMATES * saved_s)
             if of == "jobs":
-                saved_s = saved_s.mask(
-                    one.untold, saved_s.clip(upper=-UNTOLD_JOB_LOSS * one.before)
-                )
+                lost_s = UNTOLD_JOB_LOSS * one.before
+                saved_s = saved_s.mask(one.untold, saved_s.clip(upper=-lost_s))
             high_s = one.before * one.hopeful / one.fair
             relieved_s = np.minimum(high_s, one.hopeful + self._overhead_s)
-            after = one.assign(
-                low=one.before - saved_s, high=high_s.where(~one.steered | one.limited, relieved_s)
-            )
+            high_s = high_s.where(~one.steered | one.limited, relieved_s)
+            after = one.assign(low=one.before - saved_s, high=high_s)
             for service, part in after.groupby("service"):
                 # Real TCP is unfair, which ends some flows early, and so has part of the gain
                 # already. Scheduling ends that: together, its flows cannot beat their replay.
                 ours, others = part[part.steered], part[~part.steered]
-                totals_s = {
-                    end: others[end].sum() + max(ours[end].sum(), ours[ideal].sum())
-                    for end, ideal in (("low", "cautious"), ("high", "hopeful"))
-                }
-                yield {
-                    "of": of,
-                    "service": service,
-                    "count": len(part),
-                    "before": part.before.sum(),
-                } | totals_s
+                totals = {"count": len(part), "before": part.before.sum()}
+                for end, ideal in (("low", "cautious"), ("high", "hopeful")):
+                    totals[end] = others[end].sum() + max(ours[end].sum(), ours[ideal].sum())
+                yield {"of": of, "service": service, **totals}
 
 
 def _contention(stretches: list[_Stretch], replayed_share: float) -> list[Contention]:
@@ -313,11 +282,8 @@ def _contention(stretches: list[_Stretch], replayed_share: float) -> list[Conten
         path, size = stretch.paths.path, stretch.rows["size"].to_numpy()
         flow, hop = np.nonzero(path != NO_LINK)
         crossed = np.bincount(path[flow, hop]), np.bincount(path[flow, hop], size[flow])
-        for resource, *sums in zip(
-            stretch.paths.resources, stretch.fair.contended_s, *crossed, strict=True
-        ):
-            totals[resource] += np.array(sums) / replayed_share
-    found = [
-        Contention(key, float(s), round(n), round(size)) for key, (s, n, size) in totals.items()
-    ]
+        sums = np.column_stack([stretch.fair.contended_s, *crossed]) / replayed_share
+        for resource, row in zip(stretch.paths.resources, sums, strict=True):
+            totals[resource] += row
+    found = [Contention(key, float(s), round(n), round(b)) for key, (s, n, b) in totals.items()]
     return sorted((one for one in found if one.contended_s), key=lambda one: -one.contended_s)

@@ -69,8 +69,7 @@ def replay(traffic: Traffic, policy: Policy | None = None, *, cautious: bool = F
     """With no policy, every flow goes as ideal TCP."""
     start_s, left, resources = traffic.start_s.copy(), traffic.size.copy(), len(traffic.capacity)
     result = Replayed(start_s, np.zeros(len(left)), np.zeros(resources))
-    has_size = (traffic.service < 0) | (not cautious)
-    controller = None if policy is None else _Controller(traffic, policy, has_size, start_s, left)
+    controller = None if policy is None else _Controller(traffic, policy, cautious, start_s, left)
     arrivals = [(start_s[flow], flow) for flow in np.flatnonzero(traffic.awaited == 0)]
     heapify(arrivals)
     queued = {(traffic.job[n], traffic.awaited[n]): n for n in np.flatnonzero(traffic.awaited)}
@@ -83,11 +82,9 @@ def replay(traffic: Traffic, policy: Policy | None = None, *, cautious: bool = F
             start_s[flow] = now
             if controller:
                 controller.admit(int(flow))
-        rate, room = _rates(traffic, active, controller, now, cautious=cautious)
-        next_s = min(
-            arrivals[0][0] if arrivals else math.inf,
-            controller.review_at if controller else math.inf,
-        )
+        rate, room = _rates(traffic, active, controller, now, cautious)
+        review_at = controller.review_at if controller else math.inf
+        next_s = min(arrivals[0][0], review_at) if arrivals else review_at
         step_s = min(next_s - now, (left[active] / np.maximum(rate, DUST)).min())
         sharers = np.bincount(traffic.path[active].ravel() + 1, minlength=resources + 1)[1:]
         result.contended_s[(sharers > 1) & (room <= traffic.capacity * DUST)] += step_s
@@ -104,12 +101,7 @@ def replay(traffic: Traffic, policy: Policy | None = None, *, cautious: bool = F
 
 
 def _rates(
-    traffic: Traffic,
-    active: IntArray,
-    controller: "_Controller | None",
-    now: float,
-    *,
-    cautious: bool,
+    traffic: Traffic, active: IntArray, controller: "_Controller | None", now: float, cautious: bool
 ) -> tuple[FloatArray, FloatArray]:
     """Each active flow's rate, and the room that they leave."""
     path, limit, capacity = traffic.path[active], traffic.limit[active], traffic.capacity
@@ -129,25 +121,19 @@ def _rates(
         steered &= np.bincount(flow, is_crowded[resource]) == 0
     rate = water_fill(flow, resource, limit, capacity)[0] * ~steered
     rate[steered] = controller.allocate(active[steered], room_beside(rate), now)
-    more, room = water_fill(
-        flow, resource, np.where(steered, 0, limit - rate).clip(0), room_beside(rate)
-    )
+    wanted = np.where(steered, 0, limit - rate).clip(0)
+    more, room = water_fill(flow, resource, wanted, room_beside(rate))
     return rate + more, room
 
 
 class _Controller:
-    """Shows the flows to the promise and the policy. `start_s` and `left` are kept up to date."""
+    """Shows the flows to the promise and the policy. `start` and `left` are kept up to date."""
 
     def __init__(
-        self,
-        traffic: Traffic,
-        policy: Policy,
-        has_size: BoolArray,
-        start_s: FloatArray,
-        left: FloatArray,
+        self, traffic: Traffic, policy: Policy, cautious: bool, start: FloatArray, left: FloatArray
     ) -> None:
-        self._traffic, self._policy, self._start_s, self._left = traffic, policy, start_s, left
-        self._has_size = has_size
+        self._traffic, self._policy, self._start_s, self._left = traffic, policy, start, left
+        self._has_size = (traffic.service < 0) | (not cautious)
         self._solve = policy.planner() if isinstance(policy, PlanningPolicy) else None
         self._full_rate = np.append(traffic.capacity, np.inf)[traffic.path].min(axis=1)
         # Rounds and reviews follow the flows' length, so that the work does not grow with it.
@@ -157,9 +143,8 @@ class _Controller:
         self._promise, self._floor = Promise(self._round_s), np.zeros(len(left))
         self._key, self._admitted = np.zeros(len(left), dtype=np.int64), 0
         self._unreviewed: list[int] = []
-        self._group = np.where(
-            traffic.grouped, traffic.job, traffic.job.max() + 1 + np.arange(len(left))
-        )
+        own_groups = traffic.job.max() + 1 + np.arange(len(left))
+        self._group = np.where(traffic.grouped, traffic.job, own_groups)
 
         # The controller is taken to have run for long enough to know its services' jobs.
         self._history, self._members = SizeHistory(), dict[int, IntArray]()

@@ -5,31 +5,24 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from flowround.units import format_duration
 from flowround_scheduler.model import Instance, IntArray, Schedule
 from flowround_scheduler.summary import Summary, summarise
+from flowround_tools.reports import plotting
 from flowround_tools.reports.comparison import time_in_words
+from flowround_tools.reports.plotting import LANE_HEIGHT, MAX_NAMED_PORTS, plain, time_unit
 
 # Past this many boxes single flows cannot be made out, and the picture shows load instead.
 MAX_BOXES = 20_000
 MAX_NAMED_ROUNDS = 40
-MAX_NAMED_PORTS = 32
 LOAD_BINS = 600
-LANE_HEIGHT = 0.84
 LINE_STYLES = ("-", "--", "-.", ":")
 
 # The run, its first round, the round after its last, and the load below it.
 Box = tuple[int, int, int, int]
-
-
-def plain(text: str, longest: int = 24) -> str:
-    """A user's label, with nothing in it that Matplotlib would read as mathematics."""
-    short = text if len(text) <= longest else text[: longest - 1] + "…"
-    return short.replace("$", r"\$")
 
 
 def schedule_figure(instance: Instance, schedule: Schedule, name: str = "") -> Figure:
@@ -50,9 +43,7 @@ def schedule_figure(instance: Instance, schedule: Schedule, name: str = "") -> F
             draw_load(axes, shifted, lane_of[schedule.flow], capacity[ports])
         else:
             draw_boxes(axes, instance, shifted, boxes, lane_of, capacity[ports])
-        named = range(0, len(ports), max(1, -(-len(ports) // MAX_NAMED_PORTS)))
-        axes.set_yticks(named, [plain(instance.ports[ports[lane]]) for lane in named])
-        axes.set(ylim=(max(len(ports), 1) - 0.5, -0.5), ylabel=f"{direction} port")
+        plotting.name_lanes(axes, [instance.ports[port] for port in ports], f"{direction} port")
     label_time(panels[1], instance, int((shifted.first + shifted.rounds).max(initial=1)))
     figure.suptitle(f"{plain(name)}: {headline(instance, summarise(instance, schedule))}")
     return figure
@@ -120,28 +111,23 @@ def draw_boxes(
     lane = lane_of[flow]
     full = capacity.copy()
     np.maximum.at(full, lane, below + amount)
-    bottom = lane + LANE_HEIGHT * (0.5 - below / full[lane])
-    top = bottom - LANE_HEIGHT * amount / full[lane]
-    corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
+    low, high = below / full[lane], (below + amount) / full[lane]
     span = int(right.max(initial=1))
     # The flows of a group share a colour.
     colour = flow if instance.group is None else instance.group[flow]
-    axes.add_collection(
-        PolyCollection(
-            list(corners.transpose(2, 0, 1)),
-            facecolors=colormaps["tab20"](colour * 7 % 20),
-            edgecolors="white",
-            linewidths=0.5 if span <= 3 * MAX_NAMED_ROUNDS else 0,
-        )
-    )
+    drawn = plotting.lane_boxes(np.column_stack([lane, left, right, low, high]), edgecolors="white")
+    outline = 0.5 if span <= 3 * MAX_NAMED_ROUNDS else 0
+    drawn.set(facecolor=colormaps["tab20"](colour * 7 % 20), linewidth=outline)
+    axes.add_collection(drawn)
     for over in np.flatnonzero(full > capacity).tolist():
         level = over + LANE_HEIGHT * (0.5 - capacity[over] / full[over])
         axes.axhline(level, color="black", linestyle=":", linewidth=1)
     if len(capacity) <= MAX_NAMED_PORTS:
-        roomy = ((right - left) * MAX_NAMED_ROUNDS >= span) & (bottom - top >= LANE_HEIGHT / 2.01)
+        roomy = ((right - left) * MAX_NAMED_ROUNDS >= span) & (high - low >= 1 / 2.01)
+        level = lane + LANE_HEIGHT * (1 - low - high) / 2
         for box in np.flatnonzero(roomy).tolist():
             letters = max(3, int(140 * (right[box] - left[box]) / span))
-            middle = ((left[box] + right[box]) / 2, (bottom[box] + top[box]) / 2)
+            middle = ((left[box] + right[box]) / 2, level[box])
             label = plain(instance.ids[flow[box]], letters)
             axes.text(*middle, label, ha="center", va="center", fontsize=7)
 
@@ -174,38 +160,20 @@ def response_figure(
         name: row.group_responses if by_group and row.group_responses is not None else row.responses
         for name, row in summaries.items()
     }
-    count = max(map(len, samples.values()))
     longest = max(int(sample.max(initial=0)) for sample in samples.values())
     scale, unit = time_unit(instance.round_s, longest)
     for number, (name, sample) in enumerate(samples.items()):
-        responses, counts = np.unique(sample, return_counts=True)
-        average = sample.sum(dtype=np.float64) / max(count, 1)
-        axes.step(
-            np.append(responses[:1], responses) * scale,
-            np.append(np.zeros(len(counts[:1])), counts.cumsum() / max(count, 1)),
-            where="post",
-            linestyle=LINE_STYLES[number % len(LINE_STYLES)],
-            label=f"{plain(name)} (average {time_in_words(instance, average)})",
-        )
+        label = f"{plain(name)} (average {time_in_words(instance, sample.mean())})"
+        style = LINE_STYLES[number % len(LINE_STYLES)]
+        plotting.draw_distribution(axes, sample * scale, linestyle=style, label=label)
     if longest > 50:
         axes.set_xscale("log")
-        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+        axes.xaxis.set_major_formatter(plotting.PLAIN_NUMBERS)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
     things = "groups" if by_group else "flows"
-    axes.set(xlabel=f"Response ({unit})", ylabel=f"{things.title()} finished", ylim=(0, 1.02))
-    axes.set_title(f"Response times of {count:,} {things}")
+    axes.set(xlabel=f"Response ({unit})", ylabel=f"{things.title()} finished")
+    axes.set_title(f"Response times of {len(sample):,} {things}")
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
     return figure
-
-
-def time_unit(round_s: float | None, longest: int) -> tuple[float, str]:
-    """The length of a round in a unit that suits times of up to `longest` rounds, and its name."""
-    if not round_s:
-        return 1, "rounds"
-    for unit, unit_s in (("s", 1), ("ms", 1e-3), ("us", 1e-6)):
-        if longest * round_s >= 10 * unit_s:
-            return round_s / unit_s, unit
-    return round_s * 1e9, "ns"

@@ -1,20 +1,20 @@
 """A comparison of policies as papers draw it: against the load, and by the size of the flows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from flowround.units import format_size
 from flowround_scheduler.summary import SizeClass
 from flowround_scheduler.sweep import BOUND, Row
 from flowround_scheduler.sweep.intervals import Estimate
 from flowround_scheduler.sweep.results import SizeRow
-from flowround_tools.reports.schedule_plots import plain, time_unit
+from flowround_tools.reports.plotting import PLAIN_NUMBERS, plain, time_unit
 
 NAMES = {
     "average": "Average response",
@@ -23,6 +23,7 @@ NAMES = {
     "slowdown": "Average slowdown",
     "missed": "Deadlines missed",
 }
+FILE_NAMES = {"average_group": "group", "missed": "deadlines"}
 PANEL_INCHES = (4.2, 3.6)
 MOST_PANEL_ROWS = 12
 # An axis is logarithmic if its values span more than this factor.
@@ -35,16 +36,35 @@ RARE_FLOWS, RARE_SHARE = 100, 0.005
 
 # One policy's line: an estimate at each place on the horizontal axis.
 Line = Mapping[float, Estimate | None]
+# Each policy's classes of size.
+BySize = Mapping[str, Sequence[SizeClass]]
 
 
-def sweep_figure(
-    rows: Sequence[Row], measure: str, title: str, round_s: float | None = None, baseline: str = ""
+def sweep_figures(
+    rows: Sequence[Row], title: str, round_s: float | None, baseline: str
+) -> Iterator[tuple[str, Figure]]:
+    """Each plot that the rows have figures for, with the name of its file."""
+    for measure in NAMES:
+        if having := [row for row in rows if measure in row.means]:
+            figure = _measure_figure(having, measure, title, round_s, baseline)
+            yield FILE_NAMES.get(measure, measure), figure
+    if any(len(row.by_size) > 1 for row in rows):
+        rows = [row for row in rows if row.by_size]
+        labels = _labels(rows)
+        cases = {
+            f"{ports} ports, load {load:g}": {labels[row.policy]: row.by_size for row in own}
+            for (ports, load), own in groupby(rows, key=lambda row: (row.ports, row.load))
+        }
+        yield "slowdown-by-size", size_figure(cases, title, bool(round_s), baseline)
+
+
+def _measure_figure(
+    rows: Sequence[Row], measure: str, title: str, round_s: float | None, baseline: str
 ) -> Figure:
     """The measure, and its ratios to the baseline and to the bound, with a row for each switch.
 
     The horizontal axis is the load, or the number of ports if only that varies.
     """
-    rows = [row for row in rows if measure in row.means]
     by_ports = len({row.load for row in rows}) == 1 and len({row.ports for row in rows}) > 1
     switches = [list(own) for _, own in groupby(rows, key=lambda row: by_ports or row.ports)]
     scale, label = 1.0, NAMES[measure]
@@ -84,23 +104,8 @@ def sweep_figure(
     return _finished(figure, f"{NAMES[measure]}, with 95% intervals", title)
 
 
-def sweep_size_figure(rows: Sequence[Row], title: str, *, in_bytes: bool, baseline: str) -> Figure:
-    """Slowdown by size, with a row of panels for each load and number of ports."""
-    rows = [row for row in rows if row.by_size]
-    labels = _labels(rows)
-    cases = {
-        f"{ports} ports, load {load:g}": {labels[row.policy]: row.by_size for row in own}
-        for (ports, load), own in groupby(rows, key=lambda row: (row.ports, row.load))
-    }
-    return size_figure(cases, title, in_bytes=in_bytes, baseline=baseline)
-
-
 def size_figure(
-    cases: Mapping[str, Mapping[str, Sequence[SizeClass]]],
-    title: str,
-    *,
-    in_bytes: bool,
-    baseline: str = "",
+    cases: Mapping[str, BySize], title: str, in_bytes: bool, baseline: str = ""
 ) -> Figure:
     """A row for each case: the mean and p99 slowdown by size, and the ratio to `baseline`."""
     names = ["Average slowdown", "p99 slowdown"]
@@ -142,10 +147,8 @@ def _labels(rows: Sequence[Row]) -> dict[str, str]:
 
 
 def _grid(rows: int, columns: int) -> tuple[Figure, Any]:
-    width, height = PANEL_INCHES
-    figure = Figure(
-        figsize=(max(width * columns + 1.6, 9), height * rows + 0.7), layout="constrained"
-    )
+    size = max(PANEL_INCHES[0] * columns + 1.6, 9), PANEL_INCHES[1] * rows + 0.7
+    figure = Figure(figsize=size, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -154,11 +157,9 @@ def _draw(axes: Axes, lines: Mapping[str, Line], least: float) -> bool:
 
     An interval is cut off at `least`, below which the measure cannot be.
     """
-    values = [point.value for line in lines.values() for point in line.values() if point]
+    estimates = [point for line in lines.values() for point in line.values() if point]
+    values, has_intervals = [one.value for one in estimates], any(one.margin for one in estimates)
     policies = [name for name in lines if name != BOUND]
-    has_intervals = any(
-        point and point.margin for line in lines.values() for point in line.values()
-    )
     places = np.unique([place for line in lines.values() for place in line])
     step = min(np.diff(places), default=1) * has_intervals
     shifts = (np.arange(len(lines)) - (len(lines) - 1) / 2) * SPREAD * step / max(len(lines), 4)
@@ -173,23 +174,16 @@ def _draw(axes: Axes, lines: Mapping[str, Line], least: float) -> bool:
         middle = np.array([point.value for point in points.values()])
         margin = np.array([point.margin or 0 for point in points.values()])
         label = "lower bound" if name == BOUND else plain(name, 48)
-        axes.errorbar(
-            np.array(list(points)) + shift,
-            middle,
-            [np.clip(middle - least, 0, margin), margin] if margin.any() else None,
-            label=label,
-            fillstyle="none",
-            capsize=2,
-            elinewidth=0.8,
-            **style,
-        )
+        errors = [np.clip(middle - least, 0, margin), margin] if margin.any() else None
+        style |= {"fillstyle": "none", "capsize": 2, "elinewidth": 0.8}
+        axes.errorbar(np.array(list(points)) + shift, middle, errors, label=label, **style)
     if values and 0 < LOG_SPAN * min(values) < max(values):
         axes.set_yscale("log")
         # An interval that reaches down to 0 would stretch the axis without end.
         axes.set_ylim(bottom=0.8 * min(values))
         is_wide = max(values) > 300 * min(values)
         axes.yaxis.set_major_locator(LogLocator(subs=(1,) if is_wide else (1, 2, 5)))
-        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+        axes.yaxis.set_major_formatter(PLAIN_NUMBERS)
         axes.yaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)
     return has_intervals

@@ -7,6 +7,7 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
+from flowround.printable import counted
 from flowround.sender_cli.table import Table
 from flowround.units import format_duration
 from flowround_scheduler.model import NO_DEADLINE
@@ -14,15 +15,8 @@ from flowround_scheduler.sweep import BOUND, Row, Sweep, Workload
 from flowround_scheduler.sweep.intervals import Estimate
 from flowround_scheduler.textfile import spreadsheet_safe
 from flowround_scheduler.workloads.resolution import long_round_note
-from flowround_tools.reports.comparison import capacity_in_words, counted
+from flowround_tools.reports.comparison import capacity_in_words
 
-PLOT_NAMES = {
-    "average": "average",
-    "max": "max",
-    "average_group": "group",
-    "slowdown": "slowdown",
-    "missed": "deadlines",
-}
 # Each figure's heading, its name in a row, and its format. One without a format is a response.
 COLUMNS = {
     "average": ("Average", "average_response", ""),
@@ -119,16 +113,11 @@ class SweepReport:
 
     def save(self, rows: Sequence[Row], folder: Path, suffix: str) -> list[str]:
         """Writes the tables and the plots, and returns the names of the files."""
-        from flowround_tools.reports.saving import save_figure
-        from flowround_tools.reports.sweep_plots import sweep_figure, sweep_size_figure
+        from flowround_tools.reports.plotting import save_figure
+        from flowround_tools.reports.sweep_plots import sweep_figures
 
         _write_csv([row.columns(self._round_s) for row in rows], folder / "table.csv")
-        saved, baseline = ["table.csv"], self._sweep.compared_with
-        figures = {
-            name: sweep_figure(rows, measure, self.title, self._round_s, baseline)
-            for measure, name in PLOT_NAMES.items()
-            if any(measure in row.means for row in rows)
-        }
+        saved = ["table.csv"]
         if any(len(row.by_size) > 1 for row in rows):
             lines = [
                 {"ports": row.ports, "load": row.load, "policy": row.policy}
@@ -138,10 +127,8 @@ class SweepReport:
             ]
             _write_csv(lines, folder / "by-size.csv")
             saved.append("by-size.csv")
-            figures["slowdown-by-size"] = sweep_size_figure(
-                rows, self.title, in_bytes=bool(self._round_s), baseline=baseline
-            )
-        for name, figure in figures.items():
+        baseline = self._sweep.compared_with
+        for name, figure in sweep_figures(rows, self.title, self._round_s, baseline):
             saved.append(f"{name}.{suffix}")
             save_figure(figure, folder / saved[-1])
         return saved
@@ -174,10 +161,8 @@ class SweepReport:
                 form = ",.1f" if value >= 100 else ",.3f"
             yield heading, "" if value is None else format(value, form)
             if name in (aim, "slowdown", "missed"):
-                yield (
-                    f"x {baseline}",
-                    "" if row.policy == baseline else _shown(row.versus.get(name)),
-                )
+                versus = None if row.policy == baseline else row.versus.get(name)
+                yield f"x {baseline}", _shown(versus)
             if name == aim:
                 ratio = row.policy != BOUND and row.figures.get(f"{aim}_ratio")
                 yield "x bound", f"{ratio:.3f}" if ratio else ""

@@ -77,6 +77,10 @@ class TrialResult(NamedTuple):
     cancelled: tuple[int, int]
     unfollowed: set[str]
 
+    @property
+    def of(self) -> str:
+        return "flows" if self.decisive is self.cohorts[0] else "jobs"
+
 
 class Trial:
     """Takes a trial's flows in batches, and keeps only sums."""
@@ -119,18 +123,15 @@ class Trial:
 
         edges = list(map(format_size, SIZE_EDGES))
         between = (f"of {low} to {high}" for low, high in pairwise(edges))
-        sizes = [f"under {edges[0]}", *between, f"of {edges[-1]} or more"]
-        size_class = np.searchsorted(SIZE_EDGES, flows["size"], side="right")
+        names = [f"under {edges[0]}", *between, f"of {edges[-1]} or more"]
+        sizes = pd.cut(flows["size"], [0, *SIZE_EDGES, np.inf], right=False, labels=names)
         is_unsteered = flows.means.isin(["none", "protected"]).astype(np.int8)
+        can = pd.Categorical.from_codes(is_unsteered, ["can", "cannot"])
         self._add(
-            _sample(flows),
+            flows,
             ("overall", "{}", _one_name(ALL_FLOWS, flows)),
-            ("overall", "Flows {}", pd.Categorical.from_codes(size_class, sizes)),
-            (
-                "overall",
-                "Flows that {} be scheduled",
-                pd.Categorical.from_codes(is_unsteered, ["can", "cannot"]),
-            ),
+            ("overall", "Flows {}", sizes.array),
+            ("overall", "Flows that {} be scheduled", can),
             ("service", "Flows of service {}", flows.service.array),
             ("group", "Flows of group {}", flows.group.array),
             ("host", "Flows from {}", flows.src.array),
@@ -138,7 +139,7 @@ class Trial:
         )
         jobs = _as_flows(in_jobs)
         self._add(
-            _sample(jobs),
+            jobs,
             ("overall", "{}", _one_name(JOBS, jobs)),
             ("service", "Jobs of service {}", jobs.service.array),
             ("group", "Jobs of group {}", jobs.group.array),
@@ -171,9 +172,8 @@ class Trial:
     def _began_scheduled(self, rows: Rows) -> Rows:
         """1, 0, or NaN if it is unknown. Where a row does not say, the others of its pair do."""
         is_watched = (rows.treated == "watched") | (rows.began_as == "watched")
-        scheduled = (
-            (~is_watched).astype(float).where((rows.treated != "mixed") | (rows.began_as != ""))
-        )
+        is_told = (rows.treated != "mixed") | (rows.began_as != "")
+        scheduled = (~is_watched).astype(float).where(is_told)
         for period, kind in scheduled.groupby(rows.period).first().dropna().items():
             self._was_scheduled |= {period: kind, int(period) ^ 1: 1 - kind}
         return scheduled.fillna(rows.period.map(self._was_scheduled))
@@ -187,15 +187,17 @@ class Trial:
         merged, distinct = pd.factorize(np.array(names, dtype=object))
         return pd.Categorical.from_codes(merged[rows.group.cat.codes], distinct)
 
-    def _add(self, sample: Sample, *partitions: tuple[str, str, Rows]) -> None:
+    def _add(self, rows: Rows, *partitions: tuple[str, str, Rows]) -> None:
         """Each partition has its kind of cohort, a pattern for their names, and a label a flow."""
+        figures = (rows[n].to_numpy() for n in ("size", "response", "changed_after", "period_s"))
+        sample = Sample(rows.period.to_numpy(np.int64), rows.scheduled.to_numpy() > 0, *figures)
         for kind, pattern, labels in partitions:
             cohorts, counts = self._cohorts[kind], np.bincount(labels.codes)
             order, stops = labels.codes.argsort(kind="stable"), counts.cumsum()
             codes = np.flatnonzero(counts)
-            for code in (
-                codes if kind == "overall" else codes[np.argsort(-counts[codes], kind="stable")]
-            ):
+            if kind != "overall":
+                codes = codes[np.argsort(-counts[codes], kind="stable")]
+            for code in codes:
                 if not (label := labels.categories[code]):
                     continue
                 if (name := pattern.format(label)) not in cohorts:
@@ -208,11 +210,6 @@ class Trial:
 
 def _one_name(name: str, rows: Rows) -> Rows:
     return pd.Categorical.from_codes(np.zeros(len(rows), dtype=np.int8), [name])
-
-
-def _sample(rows: Rows) -> Sample:
-    times = (rows[name].to_numpy() for name in ("size", "response", "changed_after", "period_s"))
-    return Sample(rows.period.to_numpy(np.int64), rows.scheduled.to_numpy() > 0, *times)
 
 
 def _as_flows(rows: Rows) -> Rows:
