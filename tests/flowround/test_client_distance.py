@@ -2,34 +2,73 @@
 
 import asyncio
 import json
+import math
 from contextlib import AsyncExitStack, asynccontextmanager
-from functools import partial
+from types import SimpleNamespace
 
-from websockets.asyncio.server import serve
+import pytest
+from websockets.asyncio.server import ServerConnection, serve
+from websockets.frames import Opcode
 
 from flowround import wire
 from flowround.client import AsyncClient
 from flowround.stream import ROUND_TRIPS_KEPT
 
 TERMS = json.dumps([{"type": "terms", "small_bytes": 1_000, "rate": 10**6}])
-SLOW_OPENING_S = 0.5
+DISTANCE_S, SLOW_S = 0.002, 0.5
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The client's clock, which moves only when the controller or the test takes time."""
+    clock = SimpleNamespace(now=100.0, monotonic=lambda: clock.now)
+    for module in ("stream", "connection", "client.connection", "client.pacing"):
+        monkeypatch.setattr(f"flowround.{module}.time", clock)
+    monkeypatch.setattr("flowround.connection.SILENCE_LIMIT_S", math.inf)
+    monkeypatch.setattr("flowround.connection.CONNECT_TIMEOUT_S", None)
+    return clock
 
 
 @asynccontextmanager
-async def scripted_controller(opening_s=0):
-    """Gives a client, and the controller's end of its stream."""
-    ends = asyncio.Queue()
+async def scripted_controller(clock, opening_s=DISTANCE_S):
+    """Gives a client that has measured its distance, and the controller's end of its stream."""
+    ends, pings = asyncio.Queue(), asyncio.Queue()
+
+    class End(ServerConnection):
+        distance_s = DISTANCE_S
+
+        def process_event(self, event):
+            if getattr(event, "opcode", None) is Opcode.PING:
+                clock.now += self.distance_s
+                pings.put_nowait(event)
+            super().process_event(event)
+
+        async def answer_a_ping(self):
+            await asyncio.wait_for(pings.get(), 30)
+            await self.be_heard()
+
+        async def be_heard(self):
+            await (await self.ping())
 
     async def welcome(end):
-        await asyncio.sleep(opening_s)
+        clock.now += opening_s
         await end.send(TERMS)
         ends.put_nowait(end)
         await end.wait_closed()
 
-    async with serve(welcome, "127.0.0.1", 0, subprotocols=[wire.RATES_PROTOCOL]) as server:
-        address = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
-        async with AsyncClient(address) as client:
-            yield client, await ends.get()
+    options = {"subprotocols": [wire.RATES_PROTOCOL], "create_connection": End}
+    async with (
+        serve(welcome, "127.0.0.1", 0, **options) as server,
+        AsyncClient(f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}") as client,
+    ):
+        end = await ends.get()
+        for _ in range(ROUND_TRIPS_KEPT - 1):
+            await end.answer_a_ping()
+        yield client, end
+
+
+def new_flow(client):
+    return client.flow_between("10.0.0.1", "10.0.0.2", 10**9)
 
 
 async def next_declaration(end):
@@ -39,64 +78,58 @@ async def next_declaration(end):
                 return message
 
 
-def test_a_slow_opening_is_not_taken_for_distance():
+def test_a_slow_opening_is_not_taken_for_distance(clock):
     async def declared_round_trip_s():
-        async with scripted_controller(SLOW_OPENING_S) as (client, end):
-            await asyncio.sleep(2 * ROUND_TRIPS_KEPT * wire.REPORT_INTERVAL_S)
-            async with client.flow_between("10.0.0.1", "10.0.0.2", 10**8):
-                return (await next_declaration(end))["round_trip_s"]
+        async with scripted_controller(clock, SLOW_S) as (client, end), new_flow(client):
+            return (await next_declaration(end))["round_trip_s"]
 
-    assert 0 < asyncio.run(declared_round_trip_s()) < SLOW_OPENING_S
+    assert asyncio.run(declared_round_trip_s()) == DISTANCE_S
 
 
-def test_the_slow_answers_to_one_burst_are_not_taken_for_distance():
+def test_the_slow_answers_to_one_burst_are_not_taken_for_distance(clock):
     async def declared_round_trip_s():
-        async with scripted_controller() as (client, end), AsyncExitStack() as flows:
+        async with scripted_controller(clock) as (client, end), AsyncExitStack() as flows:
 
             async def declare():
-                await flows.enter_async_context(client.flow_between("10.0.0.1", "10.0.0.2", 10**9))
+                await flows.enter_async_context(new_flow(client))
                 return await next_declaration(end)
 
-            await asyncio.sleep(2 * ROUND_TRIPS_KEPT * wire.REPORT_INTERVAL_S)
             burst = [await declare() for _ in range(2 * ROUND_TRIPS_KEPT)]
-            await asyncio.sleep(SLOW_OPENING_S)
+            clock.now += SLOW_S
             await end.send(json.dumps([{"type": "rate", "id": f["id"], "rate": 0} for f in burst]))
-            await (await end.ping())
+            await end.be_heard()
             return (await declare())["round_trip_s"]
 
-    assert 0 < asyncio.run(declared_round_trip_s()) < SLOW_OPENING_S
+    assert asyncio.run(declared_round_trip_s()) == DISTANCE_S
 
 
-def test_the_distance_follows_a_path_that_has_become_slow(monkeypatch):
-    delay_s = 0.03
+def test_the_distance_follows_a_path_that_has_become_slow(clock):
+    async def declared_round_trips_s():
+        async with scripted_controller(clock) as (client, end):
+            end.distance_s = SLOW_S
+            for _ in range(ROUND_TRIPS_KEPT + 1):
+                async with new_flow(client):
+                    declared.append((await next_declaration(end))["round_trip_s"])
+                await end.answer_a_ping()
 
-    async def last_declared_round_trip_s():
-        async with scripted_controller() as (client, end):
-            await asyncio.sleep(2 * ROUND_TRIPS_KEPT * wire.REPORT_INTERVAL_S)
-            loop = asyncio.get_running_loop()
-            monkeypatch.setattr(
-                end, "data_received", partial(loop.call_later, delay_s, end.data_received)
-            )
-            for _ in range(20 * ROUND_TRIPS_KEPT):
-                async with client.flow_between("10.0.0.1", "10.0.0.2", 10**9):
-                    round_trip_s = (await next_declaration(end))["round_trip_s"]
-                if round_trip_s > delay_s / 2:
-                    break
-            return round_trip_s
-
-    assert asyncio.run(last_declared_round_trip_s()) > delay_s / 2
+    declared = []
+    asyncio.run(declared_round_trips_s())
+    assert declared == [DISTANCE_S] * ROUND_TRIPS_KEPT + [SLOW_S]
 
 
-def test_an_overloaded_controller_is_spared_though_the_refused_flow_has_ended(monkeypatch):
+@pytest.mark.parametrize(("later_s", "scheduled"), [(0, False), (SLOW_S, True)])
+def test_an_overloaded_controller_is_spared_for_a_moment_though_the_refused_flow_has_ended(
+    clock, later_s, scheduled
+):
     async def next_flow_is_scheduled():
-        async with scripted_controller() as (client, end):
-            async with client.flow_between("10.0.0.1", "10.0.0.2", 10**8):
+        async with scripted_controller(clock) as (client, end):
+            async with new_flow(client):
                 flow_id = (await next_declaration(end))["id"]
             refusal = {"type": "refusal", "id": flow_id, "status": 503, "reason": "no time"}
             await end.send(json.dumps([refusal]))
-            await (await end.ping())
-            async with client.flow_between("10.0.0.1", "10.0.0.2", 10**8) as flow:
+            await end.be_heard()
+            clock.now += later_s
+            async with new_flow(client) as flow:
                 return flow.scheduled
 
-    monkeypatch.setattr(wire, "REPORT_INTERVAL_S", 60)
-    assert not asyncio.run(next_flow_is_scheduled())
+    assert asyncio.run(next_flow_is_scheduled()) is scheduled

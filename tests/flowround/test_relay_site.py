@@ -1,20 +1,23 @@
 """What a relay needs to stand before a real site: TLS, clients' addresses and kept connections."""
 
+import asyncio
 import errno
 import fcntl
 import os
 import socket
 import ssl
 from contextlib import contextmanager, suppress
-from http.client import HTTPConnection, HTTPSConnection
+from functools import partial
+from http.client import parse_headers
 from types import SimpleNamespace
 
 import pytest
 import trustme
 
 from benchmarks.lab_relay import nginx
-from flowround.relay.sockets import PIPE_BYTES, Pipes
-from flowround_lab.programs import wait_until
+from flowround.relay import connection
+from flowround.relay.sockets import PIPE_BYTES, Peer, Pipes
+from flowround_lab.programs import run, wait_until
 from tests.flowround.relay_rig import (
     BODY,
     CHUNKED,
@@ -33,6 +36,8 @@ from tests.flowround.transfer_rig import dead_address, noise, write
 from tests.loopback import free_port
 
 AUTHORITY = trustme.CA()
+# More than a client's buffer holds, and less than nginx's does.
+LARGE = 1_000_000
 
 
 def issue(folder, name="127.0.0.1"):
@@ -149,10 +154,10 @@ def test_the_proxy_line_comes_first_and_names_both_ends(tmp_path, listen, host, 
 
 @pytest.fixture
 def site(tmp_path, start_controller):
-    """nginx, whose relay is on 127.0.0.2. `large` takes 0.8 s, four times its keep-alive."""
+    """nginx, whose relay is on 127.0.0.2. It closes a connection that is idle for 200 ms."""
     require("nginx")
     root, port, log = tmp_path / "root", free_port(), tmp_path / "access"
-    write(root / "large", 2_000_000)
+    write(root / "large", LARGE)
     write(root / "private", 10)
     more = f"""keepalive_timeout 200ms; access_log {log};
         set_real_ip_from 127.0.0.1; real_ip_header proxy_protocol;
@@ -163,39 +168,48 @@ def site(tmp_path, start_controller):
     def client(*flags, source):
         to, flags = f"127.0.0.1:{port}", ["--proxy-protocol", *flags]
         with relaying(tmp_path / "log", to, controller.url, *flags, host="127.0.0.2") as relay:
-            kind = HTTPSConnection if "--tls-cert" in flags else HTTPConnection
-            options = {"context": trusting()} if "--tls-cert" in flags else {}
-            http = kind(*relay.address, timeout=20, source_address=(source, 0), **options)
-            http.connect()
-            http.auto_open = False
-            yield http
-            http.close()
+            sock = socket.create_connection(relay.address, 20, (source, 0))
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65_536)
+            if "--tls-cert" in flags:
+                sock = trusting().wrap_socket(sock, server_hostname="127.0.0.2")
+            with sock, sock.makefile("rb") as stream:
+                yield sock, stream
+
+    def has_hung_up_after(requests):
+        connections = "ss", "-Htn", "state", "established", "sport", "=", f":{port}"
+        return log.read_text().count("\n") == requests and not run(*connections)
 
     with nginx(root, f"127.0.0.1:{port} proxy_protocol", more):
-        yield SimpleNamespace(client=client, controller=controller, log=log.read_text)
+        yield SimpleNamespace(**locals())
 
 
-def get(http, path, **headers):
-    http.request("GET", path, headers=headers)
-    response = http.getresponse()
-    return response.status, response.read()
+def response_in(stream):
+    status = int(stream.readline().split()[1])
+    return status, stream.read(int(parse_headers(stream)["Content-Length"]))
 
 
 @pytest.mark.parametrize("scheme", ["http", "https"])
 def test_a_client_of_nginx_is_scheduled_known_by_its_address_and_kept(site, tmp_path, scheme):
+    request = b"GET %b HTTP/1.1\r\nHost: site\r\nFlowround-Group: job\r\n\r\n"
     flags = issue(tmp_path) if scheme == "https" else ()
-    with site.client(*flags, source="127.0.0.3") as http:
-        for _ in range(2):
-            assert get(http, "/large", **{"Flowround-Group": "job"}) == (200, noise(2_000_000))
-        assert get(http, "/private")[0] == 403
+    with site.client(*flags, source="127.0.0.3") as (sock, stream):
+        sock.sendall(request % b"/large")
+        for count, path in enumerate([b"/large", b"/private"], start=1):
+            # The body cannot end while it is unread, so no timer of the relay's has begun.
+            wait_until(partial(site.has_hung_up_after, count), "nginx to take the client for idle")
+            sock.sendall(request % path)
+            assert response_in(stream) == (200, noise(LARGE))
+        assert response_in(stream)[0] == 403
 
     def large_flows():
         return [flow for flow in site.controller.status()["recent"] if flow["size"] > 1000]
 
-    wait_until(lambda: len(large_flows()) == 2 and site.log().count("\n") == 3, "the records")
+    wait_until(
+        lambda: len(large_flows()) == 2 and site.log.read_text().count("\n") == 3, "the records"
+    )
     facts = [(flow["src"], flow["dst"], flow["size"], flow["group"]) for flow in large_flows()]
-    assert facts == [("h2", "h3", 2_000_000, "job")] * 2
-    assert [line.split()[0] for line in site.log().splitlines()] == ["127.0.0.3"] * 3
+    assert facts == [("h2", "h3", LARGE, "job")] * 2
+    assert [line.split()[0] for line in site.log.read_text().splitlines()] == ["127.0.0.3"] * 3
 
 
 @pytest.fixture
@@ -223,6 +237,43 @@ def test_a_request_sent_midway_through_a_body_survives_the_servers_close(slow_bo
     with slow_body.server.accept()[0] as second:
         assert receive(second, len(GET)) == GET
         assert passes(SMALL, second, slow_body.near)
+
+
+def test_the_servers_close_is_held_back_for_as_long_as_the_response_took(monkeypatch):
+    async def linked():
+        """The relay's end of a connection, and the test's reader and writer at the other."""
+        relays, ours = socket.socketpair()
+        relays.setblocking(False)
+        return relays, *await asyncio.open_connection(sock=ours)
+
+    async def dial():
+        sock, *streams = await linked()
+        servers.put_nowait(streams)
+        return sock
+
+    async def fetch_twice():
+        shared = connection.Shared(connection.Settings(None, "both", "", "", 10**6, 1), None)
+        sock, near, asking = await linked()
+        peers = Peer(sock, shared.poller), Peer(await dial(), shared.poller)
+        relayed = connection.Connection(*peers, dial, shared)
+        for _ in range(2):
+            asking.write(GET)
+            far, answering = await servers.get()
+            assert await far.readexactly(len(GET)) == GET
+            for part in (SMALL[:-1], SMALL[-1:]):
+                clock.now += 3600
+                answering.write(part)
+                assert await near.readexactly(len(part)) == part
+            answering.close()
+            with pytest.raises(asyncio.TimeoutError):
+                await asyncio.wait_for(near.read(), 0.05)
+        relayed.stop()
+        await relayed.run()
+        asking.close()
+
+    clock, servers = SimpleNamespace(now=0.0, monotonic=lambda: clock.now), asyncio.Queue()
+    monkeypatch.setattr(connection, "time", clock)
+    asyncio.run(asyncio.wait_for(fetch_twice(), 20))
 
 
 def test_the_servers_close_reaches_a_client_that_asks_for_no_more(slow_body):

@@ -8,6 +8,7 @@ import pytest
 
 from flowround.client import Client, declare, declare_async
 from flowround.client.sockets import SO_MAX_PACING_RATE
+from flowround.client.stopwatch import Stopwatch
 from flowround_lab.programs import wait_until
 from tests.loopback import FABRIC, LoopbackController
 from tests.released.recordings import read_recording
@@ -34,6 +35,25 @@ def controller(tmp_path_factory):
     assert "Traceback" not in running.log()
 
 
+@pytest.fixture
+def leave_unread(monkeypatch):
+    """Waits until the client has seen its flow still under way, `UNREAD_S` from now."""
+    looks, acknowledged = [], Stopwatch._acknowledged
+
+    def look(*arguments):
+        count = acknowledged(*arguments)
+        looks.append(time.monotonic())
+        return count
+
+    def wait():
+        until = time.monotonic() + UNREAD_S
+        # The first of these may have read its clock long before.
+        wait_until(lambda: sum(at > until for at in looks) >= 2, "the client to look again")
+
+    monkeypatch.setattr(Stopwatch, "_acknowledged", look)
+    return wait
+
+
 def send_blocking(sock, controller, look):
     with declare(sock, SIZE, controller=controller.url) as flow:
         flow.sendall(bytes(SIZE - 1))
@@ -58,7 +78,9 @@ def send_as_the_relay_does(sock, controller, look):
 
 
 @pytest.mark.parametrize("send", [send_blocking, send_async, send_as_the_relay_does])
-def test_a_flow_is_timed_to_its_arrival_though_its_program_has_long_gone_on(controller, send):
+def test_a_flow_is_timed_to_its_arrival_though_its_program_has_long_gone_on(
+    controller, leave_unread, send
+):
     def look():
         [flow] = wait_until(lambda: controller.status()["flows"], "the declaration")
         assert flow["standing"] == "watched"
@@ -66,7 +88,7 @@ def test_a_flow_is_timed_to_its_arrival_though_its_program_has_long_gone_on(cont
 
     def take_it_late():
         sending.close()
-        time.sleep(UNREAD_S)
+        leave_unread()
         assert len(receiving.recv(SIZE, socket.MSG_WAITALL)) == SIZE
         return wait_until(lambda: read_recording(controller.recording)[before:], "the record")
 
@@ -91,7 +113,9 @@ def test_a_flow_is_timed_to_its_arrival_though_its_program_has_long_gone_on(cont
 
 
 @pytest.mark.parametrize("ends", [("127.0.0.1", "127.0.0.2"), ("h1", "h2")])
-def test_a_flow_with_no_socket_has_its_whole_size_and_is_timed_to_its_arrival(controller, ends):
+def test_a_flow_with_no_socket_has_its_whole_size_and_is_timed_to_its_arrival(
+    controller, leave_unread, ends
+):
     size, before = SIZE + 54_321, len(read_recording(controller.recording))
     with socket.socket() as listener, socket.socket() as sending, Client(controller.url) as client:
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 16_384)
@@ -101,7 +125,7 @@ def test_a_flow_with_no_socket_has_its_whole_size_and_is_timed_to_its_arrival(co
         sending.connect(listener.getsockname())
         with client.flow_between(*ends, size) as flow:
             sending.sendall(bytes(flow.take(size)))
-        time.sleep(UNREAD_S)
+        leave_unread()
         with listener.accept()[0] as receiving:
             assert len(receiving.recv(size, socket.MSG_WAITALL)) == size
             [row] = wait_until(lambda: read_recording(controller.recording)[before:], "the row")
