@@ -1,4 +1,7 @@
-"""Failures whose message is a sentence meant for the user."""
+"""Failures and warnings whose message is a sentence meant for the user."""
+
+import logging
+from functools import cache
 
 
 class FlowroundError(Exception):
@@ -19,3 +22,8 @@ class RefusedError(Exception):
 
     def __str__(self) -> str:
         return f"the controller refused: {self.reason}"
+
+
+@cache
+def warn_once(sentence: str) -> None:
+    logging.getLogger("flowround").warning("%s", sentence)

@@ -1,3 +1,1 @@
 """The workings of `flowround relay`, which declares the bodies of other programs' HTTP."""
-
-__all__: list[str] = []

@@ -6,13 +6,11 @@ half close as a half close, and a reset as a reset. The one exception is in `Kee
 """
 
 import asyncio
-import logging
 import socket
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Literal
 
 from flowround.addresses import Address
@@ -27,8 +25,6 @@ from flowround.relay.messages import (
 )
 from flowround.relay.sockets import PIPE_BYTES, Peer, Pipe, Pipes, Poller
 from flowround.relay.tls import Certificate
-
-log = logging.getLogger("flowround.relay")
 
 # Holds a head and a small body, which then leave in one write.
 READ_BYTES = 16_384
@@ -67,10 +63,10 @@ class Shared:
 
 
 class Direction:
-    """Passes what `source` sends on to `sink`. If it `declares`, each stated body is a flow."""
+    """Passes what `source` sends on to `sink`. If its `bodies` are declared, each is a flow."""
 
     def __init__(
-        self, source: Peer, sink: Peer, scanner: MessageScanner, shared: Shared, *, declares: bool
+        self, source: Peer, sink: Peer, scanner: MessageScanner, shared: Shared, bodies: Declare
     ) -> None:
         self.source = source
         self.sink = sink
@@ -78,7 +74,7 @@ class Direction:
         self.awaits_grant = False
         self._scanner = scanner
         self._shared = shared
-        self._declares = declares
+        self._declares = is_declared(shared.settings.declare, bodies, sink.sock)
         self._passing = False
         self._unread = 0
 
@@ -167,39 +163,32 @@ class Direction:
         while self._unread:
             if not await self.source.has_more():
                 raise EOFError
-            if can_splice and (pipe := self._shared.pipes.take()):
-                await self._splice_piece(pipe, flow)
-            else:
-                await self._copy_piece(flow)
+            await self._pass_piece(self._shared.pipes.take() if can_splice else None, flow)
             if self._unread:
                 await asyncio.sleep(0)
 
-    async def _splice_piece(self, pipe: Pipe, flow: AsyncFlow | None) -> None:
-        in_pipe = 0
+    async def _pass_piece(self, pipe: Pipe | None, flow: AsyncFlow | None) -> None:
+        size = done = 0
         try:
-            in_pipe = await self.source.splice_to(pipe, min(self._unread, PIPE_BYTES))
-            self._unread -= in_pipe
-            while in_pipe:
-                allowed = await self._take_once_there_is_room(flow, in_pipe)
-                await self.sink.splice_from(pipe, allowed)
-                in_pipe -= allowed
-                self.moved_at = time.monotonic()
+            if pipe:
+                size = await self.source.splice_to(pipe, min(self._unread, PIPE_BYTES))
+            else:
+                size = len(
+                    copy := memoryview(await self.source.read(min(self._unread, COPY_BYTES)))
+                )
+            self._unread -= size
+            while done < size:
+                # What was taken is sent even if the flow is preempted, so it is taken late.
+                await self.sink.wait_for_room()
+                allowed = await self._take(flow, size - done)
+                if pipe:
+                    await self.sink.splice_from(pipe, allowed)
+                else:
+                    await self.sink.write(copy[done : done + allowed])
+                done, self.moved_at = done + allowed, time.monotonic()
         finally:
-            self._shared.pipes.give_back(pipe, reusable=not in_pipe)
-
-    async def _copy_piece(self, flow: AsyncFlow | None) -> None:
-        piece = memoryview(await self.source.read(min(self._unread, COPY_BYTES)))
-        self._unread -= len(piece)
-        while piece:
-            allowed = await self._take_once_there_is_room(flow, len(piece))
-            await self.sink.write(piece[:allowed])
-            piece = piece[allowed:]
-            self.moved_at = time.monotonic()
-
-    async def _take_once_there_is_room(self, flow: AsyncFlow | None, wanted: int) -> int:
-        # What was taken is sent even if the flow is preempted, so take it as late as possible.
-        await self.sink.wait_for_room()
-        return await self._take(flow, wanted)
+            if pipe:
+                self._shared.pipes.give_back(pipe, reusable=done == size)
 
     async def _take(self, flow: AsyncFlow | None, wanted: int) -> int:
         if flow is None:
@@ -292,14 +281,9 @@ class Connection:
         self._exchanges = exchanges = Exchanges(
             settings.group_header.lower().encode(), settings.weight_header.lower().encode()
         )
-        uploads = is_declared(settings.declare, "uploads", server.sock)
-        downloads = is_declared(settings.declare, "responses", client.sock)
         client.on_failure = server.on_failure = self._on_failure
-        heads = RequestScanner(exchanges, explain_unscheduled_tls)
-        requests = Direction(client, server, heads, shared, declares=uploads)
-        responses = Direction(
-            server, client, ResponseScanner(exchanges), shared, declares=downloads
-        )
+        requests = Direction(client, server, RequestScanner(exchanges), shared, "uploads")
+        responses = Direction(server, client, ResponseScanner(exchanges), shared, "responses")
         keep_alive = KeepAlive(requests, responses, exchanges, dial)
         self._directions = requests, responses
         self._tasks = [
@@ -362,14 +346,6 @@ class Connection:
                 if peer.failed or not unacknowledged_bytes(peer.sock):
                     break
                 await asyncio.sleep(FLUSH_POLL_S)
-
-
-@cache  # So that it is said once.
-def explain_unscheduled_tls() -> None:
-    log.warning(
-        "A client speaks TLS, which passes unscheduled: to schedule HTTPS, give --tls-cert and "
-        "--tls-key, and point --to at a port of the server that speaks plain HTTP."
-    )
 
 
 def is_declared(declare: Declare, bodies: Declare, sink: socket.socket) -> bool:

@@ -13,6 +13,7 @@ from typing import Any
 
 import httptools
 
+from flowround.errors import warn_once
 from flowround.printable import printable
 from flowround.transfer.security import TLS_HANDSHAKE
 from flowround.wire import MAX_FLOW_BYTES, MAX_LABEL_LENGTH, MAX_WEIGHT, MIN_WEIGHT
@@ -173,33 +174,30 @@ class MessageScanner:
 
 
 class RequestScanner(MessageScanner):
-    """Follows what the client sends. It calls `on_tls` if that begins with a TLS handshake."""
+    """Follows what the client sends."""
 
     _parser_type = httptools.HttpRequestParser
 
-    def __init__(self, exchanges: Exchanges, on_tls: Callable[[], None] = lambda: None) -> None:
-        super().__init__(exchanges)
-        self._on_tls = on_tls
-
-    def scan(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
-        awaits_head = self.between_messages and not self._exchanges.left_http
-        if awaits_head and data.startswith(TLS_HANDSHAKE, start):
-            self._on_tls()
-        return super().scan(data, start)
+    def _scan_head(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
+        if not self._seen and data.startswith(TLS_HANDSHAKE, start):
+            warn_once(
+                "A client speaks TLS, which passes unscheduled: to schedule HTTPS, give --tls-cert "
+                "and --tls-key, and point --to at a port of the server that speaks plain HTTP."
+            )
+        return super()._scan_head(data, start)
 
     def _after_head(self, head: Head) -> Stretch | None:
         if len(self._exchanges.unanswered) >= MAX_UNANSWERED_REQUESTS:
             return OPAQUE
         method = self._parser.get_method()
         # The query stays out of the label, which others can read: it often holds a signature.
-        label = as_text(method + b" " + head.target.partition(b"?")[0][:MAX_LABEL_LENGTH])
+        path = head.target.partition(b"?")[0][:MAX_LABEL_LENGTH]
+        label = as_text(method + b" " + path)[:MAX_LABEL_LENGTH]
         group = as_text(head.fields.get(self._exchanges.group_header, b"").strip())
         usable = 0 < len(group) <= MAX_LABEL_LENGTH
         keeps_alive = head.keeps_alive(self._parser.get_http_version())
         weight = as_weight(head.fields.get(self._exchanges.weight_header))
-        request = Request(
-            method, label[:MAX_LABEL_LENGTH], group if usable else None, keeps_alive, weight
-        )
+        request = Request(method, label, group if usable else None, keeps_alive, weight)
         self._exchanges.unanswered.append(request)
         return self._body_of(head, request)
 

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
+from typing import cast
 
 from flowround.addresses import address_on_the_wire, cause_of
 from flowround.client import AsyncClient, RefusedError
@@ -58,9 +59,8 @@ class Relay:
         self._shared = shared
         self._loop = asyncio.get_running_loop()
         self._limit = connection_limit(shared.settings.max_connections)
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._connections: set[Connection] = set()
-        self._handshakes: set[asyncio.Task[bool]] = set()
+        # The task of each client, and its connection once the server has been reached.
+        self._clients: dict[asyncio.Task[None], Connection | None] = {}
         self._warned_at: dict[str, float] = {}
         self._paused = True
         listener.setblocking(False)
@@ -74,14 +74,14 @@ class Relay:
         self._pause()
         self._listener.close()
         give_up_at = time.monotonic() + WIND_DOWN_S
-        while self._tasks:
+        while self._clients:
             out_of_time = hurry.is_set() or time.monotonic() > give_up_at
-            for connection in self._connections:
-                if out_of_time or connection.at_rest:
+            for task, connection in self._clients.items():
+                if connection and (out_of_time or connection.at_rest):
                     connection.stop()
-            for handshake in self._handshakes if out_of_time else ():
-                handshake.cancel()
-            await asyncio.wait(self._tasks, timeout=PAUSE_S)
+                elif out_of_time:
+                    task.cancel()
+            await asyncio.wait(self._clients, timeout=PAUSE_S)
 
     def _pause(self) -> None:
         self._paused = True
@@ -93,7 +93,7 @@ class Relay:
             self._loop.add_reader(self._listener.fileno(), self._accept)
 
     def _accept(self) -> None:
-        if len(self._tasks) >= self._limit:
+        if len(self._clients) >= self._limit:
             asked = self._shared.settings.max_connections
             cure = "--max-connections" if self._limit == asked else "`ulimit -Hn`"
             self._warn(f"At the limit of {self._limit:,} connections, clients wait: raise {cure}.")
@@ -108,11 +108,12 @@ class Relay:
             self._pause()
             self._loop.call_later(PAUSE_S, self._resume)
             return
-        self._tasks.add(task := self._loop.create_task(self._carry(client)))
+        task = self._loop.create_task(self._carry(client))
         task.add_done_callback(self._on_ended)
+        self._clients[task] = None
 
     def _on_ended(self, task: "asyncio.Task[None]") -> None:
-        self._tasks.remove(task)
+        del self._clients[task]
         self._resume()
 
     async def _carry(self, sock: socket.socket) -> None:
@@ -122,34 +123,19 @@ class Relay:
             tls = settings.certificate and settings.certificate.context()
             client = TlsPeer(sock, poller, tls) if tls else Peer(sock, poller)
             try:
-                if isinstance(client, TlsPeer) and not await self._secure(client):
-                    return
+                if isinstance(client, TlsPeer):
+                    await asyncio.wait_for(client.handshake(), HANDSHAKE_S)
                 dial = partial(self._dial, proxy_line(sock) if settings.proxy_protocol else b"")
                 connection = Connection(client, Peer(await dial(), poller), dial, self._shared)
-                self._connections.add(connection)
-                try:
-                    await connection.run()
-                finally:
-                    self._connections.remove(connection)
-            except OSError:
-                pass  # The client has gone, or `_dial` has said what is wrong.
+                self._clients[cast(asyncio.Task[None], asyncio.current_task())] = connection
+                await connection.run()
+            except ssl.SSLError as error:
+                self._warn(f"A client's TLS handshake failed ({cause_of(error)}).")
+                client.close(cleanly=True)  # A reset could overtake the alert.
+            except (OSError, asyncio.TimeoutError):
+                pass  # The client has gone or is too slow, or `_dial` has said what is wrong.
             finally:
                 client.close(cleanly=False)
-
-    async def _secure(self, client: TlsPeer) -> bool:
-        """Whether the client's TLS handshake succeeded in time. The server is dialled after it."""
-        handshake = asyncio.create_task(asyncio.wait_for(client.handshake(), HANDSHAKE_S))
-        self._handshakes.add(handshake)
-        try:
-            return await handshake
-        except ssl.SSLError as error:
-            self._warn(f"A client's TLS handshake failed ({cause_of(error)}).")
-            client.close(cleanly=True)  # A reset could overtake the alert.
-        except asyncio.TimeoutError:
-            pass
-        finally:
-            self._handshakes.remove(handshake)
-        return False
 
     async def _dial(self, preamble: bytes) -> socket.socket:
         """A new connection to the server, on which the `preamble` has been sent."""

@@ -39,14 +39,13 @@ class Pipes:
         """
         if self._spare:
             return self._spare.pop()
+        pipe = None
         try:
             pipe = Pipe(*os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC))
-        except OSError:
-            return None
-        try:
             fcntl.fcntl(pipe.inlet, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
         except OSError:
-            self.give_back(pipe, reusable=False)
+            if pipe:
+                self.give_back(pipe, reusable=False)
             return None
         return pipe
 

@@ -66,18 +66,17 @@ class TlsPeer(Peer):
         self._decrypted = bytearray()
         self._ended = False
 
-    async def handshake(self) -> bool:
-        """Agrees on keys with the client. False if it left first, as a health check does."""
+    async def handshake(self) -> None:
+        """Agrees on keys with the client."""
         while True:
             try:
                 done = _completes(self._tls.do_handshake)
             finally:
                 await self._send_records()  # After a failure, they are the alert that says why.
             if done:
-                self._decrypt()
-                return True
+                return self._decrypt()
             if not (records := await super().read(RECEIVE_BYTES)):
-                return False
+                raise ConnectionError("the client has left, as a health check does")
             self._incoming.write(records)
 
     async def has_more(self) -> bool:

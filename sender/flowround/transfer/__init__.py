@@ -1,3 +1,1 @@
 """The workings of `send`, `receive` and `pipe`. Programs use `flowround.client` instead."""
-
-__all__: list[str] = []

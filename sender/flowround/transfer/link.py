@@ -23,6 +23,8 @@ RETRY_S = 0.05
 # Lets a frame's header share a packet with its body. Only Linux has it.
 MORE_FOLLOWS = getattr(socket, "MSG_MORE", 0)
 
+Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+
 
 @dataclass(frozen=True)
 class Destination:
@@ -44,23 +46,15 @@ class Link:
     `check` is the checksum that the two ends have agreed on in `greet`.
     """
 
-    def __init__(
-        self,
-        sock: socket.socket,
-        reader: asyncio.StreamReader,
-        writer: asyncio.StreamWriter,
-        destination: Destination,
-    ) -> None:
-        self.sock = sock
-        self.check = SHA256
-        self._reader = reader
-        self._writer = writer
+    def __init__(self, sock: socket.socket, streams: Streams, destination: Destination) -> None:
+        self.sock, self.check = sock, SHA256
+        self._reader, self._writer = streams
         self._destination = destination
         self._queued: list[bytes] = []
         self._give_up_at: float | None = None
         # Granted bytes belong in the kernel, which paces them. At a limit of 0, asyncio's TLS
         # transport would count even an empty buffer as full.
-        writer.transport.set_write_buffer_limits(high=1, low=0)
+        self._writer.transport.set_write_buffer_limits(high=1, low=0)
 
     @property
     def closed(self) -> bool:
@@ -196,7 +190,7 @@ async def dial(destination: Destination) -> Link:
         raise NotAdmittedError(
             f"{address} does not speak TLS: start `receive` with --tls-cert"
         ) from None
-    return Link(sock, *streams, destination)
+    return Link(sock, streams, destination)
 
 
 @asynccontextmanager

@@ -1,6 +1,5 @@
 """Copies one descriptor to another at the granted pace."""
 
-import logging
 import os
 import select
 import socket
@@ -8,12 +7,12 @@ import stat
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from flowround.addresses import Address, routes_to
 from flowround.client import Client, Flow, RefusedError
+from flowround.errors import warn_once
 from flowround.wire import MAX_FLOW_BYTES, time_left
-
-log = logging.getLogger("flowround.transfer")
 
 ANY_PORT = 9
 PIECE_BYTES = 65_536
@@ -24,8 +23,7 @@ MOST_GROWTH = 0.25
 LOOK_AHEAD_S = 0.05
 
 
-@dataclass(frozen=True)
-class Route:
+class Route(NamedTuple):
     """Where the bytes will cross the fabric, once the next program sends them."""
 
     src: str
@@ -51,27 +49,19 @@ def size_of_file(descriptor: int) -> int | None:
     return max(0, status.st_size - os.lseek(descriptor, 0, os.SEEK_CUR))
 
 
+@dataclass
 class Pipe:
     """Copies `source` to `sink`, no faster than the flows that it declares for them allow."""
 
-    def __init__(
-        self,
-        client: Client,
-        route: Route,
-        source: int,
-        sink: int,
-        group: str | None = None,
-        weight: float | None = None,
-    ) -> None:
-        self.copied = 0
-        self._client = client
-        self._route = route
-        self._group, self._weight = group, weight
-        self._source = source
-        self._sink = sink
-        self._was_refused = False
-        self._held = memoryview(b"")
-        self._ended = False
+    client: Client
+    route: Route
+    source: int
+    sink: int
+    group: str | None = None
+    weight: float | None = None
+
+    def __post_init__(self) -> None:
+        self.copied, self._held, self._ended = 0, memoryview(b""), False
 
     def copy(self, size: int, deadline_s: float | None) -> float:
         """Copies all the input, whatever its length, and returns the seconds that it took.
@@ -90,23 +80,14 @@ class Pipe:
         return time.monotonic() - began_at
 
     def _declare(self, stack: ExitStack, size: int, deadline_s: float | None) -> Flow | None:
-        route = self._route
-        declared = self._client.flow_between(
-            route.src,
-            route.dst,
-            size,
-            deadline_s,
-            dst_port=route.dst_port,
-            label="pipe",
-            group=self._group,
-            weight=self._weight,
+        fields: dict[str, Any] = self.route._asdict() | {"group": self.group, "weight": self.weight}
+        declared = self.client.flow_between(
+            size=size, deadline_s=deadline_s, label="pipe", **fields
         )
         try:
             flow = stack.enter_context(declared)
         except RefusedError as refusal:
-            if not self._was_refused:
-                log.warning("Sending as plain TCP, because %s.", str(refusal).rstrip("."))
-            self._was_refused = True
+            warn_once(f"Sending as plain TCP, because {str(refusal).rstrip('.')}.")
             return None
         flow._can_be_timed = False  # The next program may hold its bytes for any time.
         return flow
@@ -126,28 +107,28 @@ class Pipe:
 
     def _surplus_past(self, count: int) -> int:
         """How much input has come beyond the next `count` bytes."""
-        if len(self._held) == count and select.select([self._source], [], [], LOOK_AHEAD_S)[0]:
+        if len(self._held) == count and select.select([self.source], [], [], LOOK_AHEAD_S)[0]:
             self._read()
         return len(self._held) - count
 
     def _refill(self) -> bool:
         """Waits until some input is held. False at the end of the input."""
         while not self._held and not self._ended:
-            select.select([self._source], [], [])
+            select.select([self.source], [], [])
             self._read()
         return bool(self._held)
 
     def _read(self) -> None:
         with suppress(BlockingIOError):  # The descriptors may have been left non-blocking.
-            more = os.read(self._source, PIECE_BYTES)
+            more = os.read(self.source, PIECE_BYTES)
             self._held, self._ended = memoryview(bytes(self._held) + more), not more
 
     def _write(self, rest: memoryview) -> None:
         while rest:
             try:
-                written = os.write(self._sink, rest)
+                written = os.write(self.sink, rest)
             except BlockingIOError:
-                select.select([], [self._sink], [])
+                select.select([], [self.sink], [])
                 continue
             self.copied += written
             rest = rest[written:]

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from flowround.transfer.checksums import CHECKS, SHA256, add_zeros
-from flowround.transfer.protocol import MAX_HOLE_BYTES
+from flowround.transfer.protocol import HEADER, MAX_HOLE_BYTES
 from flowround.transfer.sources import Source, unreadable
 
 CHANGED = "changed while being read: send again once nothing writes there"
@@ -62,8 +62,9 @@ class Reading:
         return self.offer.size - self.offset
 
     @property
-    def checksum_bytes(self) -> int:
-        return len(self._hashes[self._check].digest())
+    def framing_bytes(self) -> int:
+        """What the file costs beyond its content. For a tiny file, that is most of its flow."""
+        return len(self.offer.encode()) + len(self._hashes[self._check].digest()) + 3 * HEADER.size
 
     def rewind(self) -> None:
         self.offset = 0

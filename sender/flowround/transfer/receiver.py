@@ -81,15 +81,12 @@ class Conversation:
                 else:
                     self._take_files()
         except OSError as error:
-            self._report(error)
-
-    def _report(self, error: OSError) -> None:
-        silent = isinstance(error, TimeoutError)
-        cause = "it fell silent" if silent else cause_of(error)
-        if self._offer is not None:
-            self._settings.tell(Receipt(self._offer, self._host, f"lost the sender ({cause})"))
-        elif silent or isinstance(error, ProtocolError):
-            log.warning("Hung up on %s: %s.", self._host, cause)
+            silent = isinstance(error, TimeoutError)
+            cause = "it fell silent" if silent else cause_of(error)
+            if self._offer is not None:
+                self._settings.tell(Receipt(self._offer, self._host, f"lost the sender ({cause})"))
+            elif silent or isinstance(error, ProtocolError):
+                log.warning("Hung up on %s: %s.", self._host, cause)
 
     def _start_tls(self, stack: ExitStack) -> None:
         """Starts TLS if the sender does. Another stays in the clear, to be told what it lacks."""

@@ -73,18 +73,16 @@ class FileSender:
         # Smallest first, or large files would hold every connection while small ones wait unseen.
         self._waiting.extend(sorted(sources, key=lambda source: source.offer.size))
         async with self._client:
-            await self._run_workers(min(self._settings.parallel, len(sources)))
+            count = min(self._settings.parallel, len(sources))
+            workers = {asyncio.create_task(self._work()) for _ in range(count)}
+            try:
+                # With the files done, do not wait for a worker that a busy receiver left queued.
+                while workers and (self._waiting or self._busy):
+                    done, workers = await asyncio.wait(workers, return_when=asyncio.FIRST_COMPLETED)
+                    await asyncio.gather(*done)
+            finally:
+                await cancel(*workers)
         return self._outcomes + [Outcome(left.offer, error=self._trouble) for left in self._waiting]
-
-    async def _run_workers(self, count: int) -> None:
-        workers = {asyncio.create_task(self._work()) for _ in range(count)}
-        try:
-            # Once the files are done, do not wait for a worker that a busy receiver left queued.
-            while workers and (self._waiting or self._busy):
-                done, workers = await asyncio.wait(workers, return_when=asyncio.FIRST_COMPLETED)
-                await asyncio.gather(*done)
-        finally:
-            await cancel(*workers)
 
     async def _work(self) -> None:
         to, reached = self._settings.to, False
@@ -136,18 +134,12 @@ class FileSender:
 
     async def _offer(self, link: Link, reading: Reading, outcome: Outcome) -> tuple[int, bytes]:
         """Sends the file unless the receiver has it, and returns the verdict."""
-        offer = reading.offer
-        if offer.size > SMALL_FILE_BYTES or self._resuming:
-            answer = await enquire(link, reading)
-            if answer[0] != Kind.CONTINUE:
-                self._advance(offer.size, 0)
-                return answer
-        else:
-            link.queue(Kind.OFFER, offer.encode())
-        return await self._transmit(link, reading, outcome)
-
-    async def _transmit(self, link: Link, reading: Reading, outcome: Outcome) -> tuple[int, bytes]:
-        """Writes the file while listening for the verdict, since a refusal may come early."""
+        if reading.offer.size <= SMALL_FILE_BYTES and not self._resuming:
+            link.queue(Kind.OFFER, reading.offer.encode())
+        elif (answer := await enquire(link, reading))[0] != Kind.CONTINUE:
+            self._advance(reading.offer.size, 0)
+            return answer
+        # It listens for the verdict while it writes, since a refusal may come early.
         async with AsyncExitStack() as stack:
             declared = await stack.enter_async_context(AsyncExitStack())
             flow = await self._declare(declared, link, reading)
@@ -173,7 +165,7 @@ class FileSender:
     async def _declare(self, stack: AsyncExitStack, link: Link, reading: Reading) -> AsyncFlow:
         offer, settings = reading.offer, self._settings
         left_s = time_left(settings.deadline_s, time.monotonic() - self._began_at)
-        size = offer.size - offer.hole_bytes + framing_bytes(reading)
+        size = offer.size - offer.hole_bytes + reading.framing_bytes
         label = printable(offer.name)[-MAX_LABEL_LENGTH:]  # The end of a path tells most.
         try:
             declared = self._client.flow(
@@ -195,7 +187,7 @@ class FileSender:
             outcome.scheduled &= flow.scheduled
             return allowed
 
-        unpaid = framing_bytes(reading)
+        unpaid = reading.framing_bytes
         while unpaid:
             unpaid -= await take(unpaid)
         while reading.left:
@@ -238,11 +230,6 @@ async def enquire(link: Link, reading: Reading) -> tuple[int, bytes]:
         raise
     reading.rewind()
     return await ask(Kind.CHECKSUM, checksum, Kind.CONTINUE, Kind.ALREADY_THERE)
-
-
-def framing_bytes(reading: Reading) -> int:
-    """What a file costs beyond its content. For a tiny file, that is most of its flow."""
-    return len(reading.offer.encode()) + reading.checksum_bytes + 3 * protocol.HEADER.size
 
 
 async def cancel(*tasks: "asyncio.Task[object]") -> None:
