@@ -65,7 +65,7 @@ def is_loopback(host: str) -> bool:
 
     Names other than `localhost` are not resolved, since their owner may point them anywhere.
     """
-    address = _ip_address(host.strip("[]"))
+    address = ip_or_none(host.strip("[]"))
     if address is None:
         return host.lower() == "localhost"
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
@@ -109,18 +109,18 @@ def cause_of(error: OSError) -> str:
 
 def _split(text: str, default_port: int) -> Address | None:
     written = text.strip()
-    if _ip_address(written):
+    if ip_or_none(written):
         return Address(written, default_port)
     parts = _HOST_AND_PORT.fullmatch(written)
     if not parts:
         return None
     literal, name = parts["literal"], parts["name"]
-    if not (_ip_address(literal) if literal else _can_be_resolved(name)):
+    if not (ip_or_none(literal) if literal else _can_be_resolved(name)):
         return None
     return Address(literal or name, int(parts["port"] or default_port))
 
 
-def _ip_address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+def ip_or_none(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     try:
         return ipaddress.ip_address(text)
     except ValueError:
@@ -135,4 +135,4 @@ def _can_be_resolved(name: str) -> bool:
 
 
 def _is_mistyped_ipv4(host: str) -> bool:
-    return bool(re.fullmatch(r"[0-9.]+", host)) and _ip_address(host) is None
+    return bool(re.fullmatch(r"[0-9.]+", host)) and ip_or_none(host) is None

@@ -36,15 +36,28 @@ async def connect(address: Address, timeout_s: float | None = None) -> socket.so
         sock = socket.socket(family, socket.SOCK_STREAM)
         try:
             await _connect(sock, where, timeout_s)
-        except OSError as error:
-            sock.close()
-            failure = error
-        except BaseException:
-            sock.close()
-            raise
-        else:
             return sock
+        except BaseException as error:
+            sock.close()
+            if not isinstance(error, OSError):
+                raise
+            failure = error
     raise failure
+
+
+async def wait_until_ready(
+    fd: int, timeout_s: float | None = None, *, to_read: bool = False
+) -> bool:
+    """Waits until a descriptor is writable, or readable. False if the time has run out."""
+    loop, outcomes = asyncio.get_running_loop(), asyncio.Queue[bool]()
+    (loop.add_reader if to_read else loop.add_writer)(fd, outcomes.put_nowait, True)
+    alarm = timeout_s and loop.call_later(timeout_s, outcomes.put_nowait, False)
+    try:
+        return await outcomes.get()
+    finally:
+        (loop.remove_reader if to_read else loop.remove_writer)(fd)
+        if alarm:
+            alarm.cancel()
 
 
 def push(sock: socket.socket) -> None:
@@ -75,14 +88,9 @@ async def _connect(sock: socket.socket, where: Any, timeout_s: float | None) -> 
         with suppress(OSError):
             sock.getpeername()  # On loopback the handshake is already over.
             return
-        loop, answered = asyncio.get_running_loop(), asyncio.Event()
-        loop.add_writer(sock.fileno(), answered.set)
-        try:
-            await asyncio.wait_for(answered.wait(), timeout_s)
-            code = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-        except asyncio.TimeoutError:
-            code = errno.ETIMEDOUT
-        finally:
-            loop.remove_writer(sock.fileno())
+        is_answered = await wait_until_ready(sock.fileno(), timeout_s)
+        code = (
+            sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) if is_answered else errno.ETIMEDOUT
+        )
     if code:
         raise OSError(code, os.strerror(code))

@@ -10,16 +10,6 @@ from typing import Literal, TypeVar
 from flowround.errors import InputError
 from flowround.printable import quoted
 
-__all__ = [
-    "format_duration",
-    "format_instant",
-    "format_rate",
-    "format_size",
-    "parse_duration",
-    "parse_rate",
-    "parse_size",
-]
-
 # What a file is known to use before its decimals. "?" is a file that may use either mark.
 # With None a point is decimal, as in any program, and only a comma can be in doubt.
 DecimalMark = Literal[".", ",", "?"] | None

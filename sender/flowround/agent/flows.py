@@ -218,10 +218,9 @@ class Flows:
         if known.notice is None or not known.gauge.is_watching:
             return None
         rate, counters = known.notice.rate, _counters(flow)
-        reading = known.gauge.read(counters._replace(unsent=0), bool(counters.unsent), now_ns / 1e9)
-        if reading is None:
+        fields = known.gauge.read(counters._replace(unsent=0), bool(counters.unsent), now_ns / 1e9)
+        if fields is None:
             return None
-        fields = reading._asdict()
         if rate and flow.was_refused:
             # A thin rate is sent in bursts, and this flow has used up its last.
             if now_ns - known.reported_ns < wire.LONGEST_SILENCE_S * 1e9:

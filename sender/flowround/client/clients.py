@@ -11,7 +11,8 @@ import os
 import socket
 import ssl
 import threading
-from collections.abc import AsyncIterator, Coroutine, Iterator
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import Future
 from contextlib import (
     AbstractAsyncContextManager,
@@ -19,17 +20,19 @@ from contextlib import (
     asynccontextmanager,
     contextmanager,
 )
+from functools import partial
 from typing import Any, Generic, Literal, TypeVar
 from weakref import WeakSet
 
 from flowround.client.connection import Connection
 from flowround.client.declarations import declaration_of
-from flowround.client.flows import AsyncFlow, Flow, call_on
+from flowround.client.flows import AsyncFlow, Flow, call_now, call_on
 from flowround.client.outlets import Carrier, socket_of
 from flowround.client.sockets import ends_of
 from flowround.wire import Declaration, find_controller, find_token
 
 Block = TypeVar("Block")
+Opening = Future[None] | asyncio.Future[None]
 
 
 class DeclaringClient(Generic[Block]):
@@ -49,7 +52,9 @@ class DeclaringClient(Generic[Block]):
         tls: ssl.SSLContext | None = None,
     ) -> None:
         self._connection = Connection(controller, token, tls)
-        self._was_forked = False
+        # The first attempt to connect in this process, and how to call the connection's methods.
+        self._opening: Opening | None = None
+        self._call: Callable[..., None] = call_now
 
     def flow(
         self,
@@ -97,18 +102,44 @@ class DeclaringClient(Generic[Block]):
     def _block(self, declaration: Declaration, carrier: Carrier | None) -> Block:
         raise NotImplementedError
 
-    def _after_fork(self) -> None:
-        """Runs in a forked child, which connects for itself if it ever declares a flow."""
-        self._connection, self._was_forked = self._connection.left_to_parent(), True
+    def _start(self) -> Opening:
+        raise NotImplementedError
+
+    def _opened(self) -> Opening:
+        """A shared client, and any client in a forked child, connects at its first flow."""
+        with _lock:
+            if self not in _open_clients:
+                raise RuntimeError("the client is not open: use it in a `with` block")
+            self._opening = self._opening or self._start()
+            return self._opening
+
+    @asynccontextmanager
+    async def _async_block(
+        self, declaration: Declaration, carrier: Carrier | None
+    ) -> AsyncIterator[AsyncFlow]:
+        if declaration.size:
+            if not (opening := self._opened()).done():
+                await asyncio.shield(asyncio.wrap_future(opening))  # Others may wait for it too.
+            opening.result()
+        flow = AsyncFlow(declaration, carrier, self._connection, self._call)
+        try:
+            while not flow._is_answered():
+                await flow._await_news()
+            yield flow
+        finally:
+            with flow._ending() as waits_s:
+                for wait_s in waits_s:
+                    await asyncio.sleep(wait_s)
 
 
 class AsyncClient(DeclaringClient[AbstractAsyncContextManager[AsyncFlow]]):
     """The client for asyncio programs."""
 
-    _reopening: "asyncio.Future[None] | None" = None
+    _block = DeclaringClient._async_block
 
     async def __aenter__(self) -> "AsyncClient":
-        await self._connection.open()
+        self._opening = self._start()
+        await self._opening
         _open_clients.add(self)
         return self
 
@@ -116,28 +147,17 @@ class AsyncClient(DeclaringClient[AbstractAsyncContextManager[AsyncFlow]]):
         _open_clients.discard(self)
         await self._connection.close()
 
-    @asynccontextmanager
-    async def _block(
-        self, declaration: Declaration, carrier: Carrier | None
-    ) -> AsyncIterator[AsyncFlow]:
-        if self._was_forked:
-            self._was_forked = False
-            self._reopening = asyncio.ensure_future(self._connection.open())
-        if self._reopening is not None:
-            await asyncio.shield(self._reopening)
-        connection = self._connection if declaration.size else None
-        async with _running(AsyncFlow(declaration, carrier, connection)) as flow:
-            yield flow
+    def _start(self) -> asyncio.Future[None]:
+        return asyncio.ensure_future(self._connection.open())
 
 
 class Client(DeclaringClient[AbstractContextManager[Flow]]):
     """The client for blocking programs. Threads may share it. Its connection has a thread too."""
 
-    _opening: "Future[None] | None" = None
-
     def __enter__(self) -> "Client":
+        _open_clients.add(self)
         try:
-            self._start().result()
+            self._opened().result()
         except BaseException:
             self.__exit__()
             raise
@@ -145,63 +165,41 @@ class Client(DeclaringClient[AbstractContextManager[Flow]]):
 
     def __exit__(self, *_: object) -> None:
         _open_clients.discard(self)
-        opening, self._opening, self._was_forked = self._opening, None, False
+        opening, self._opening = self._opening, None
         if opening is None:
             return
         opening.cancel()
         try:
-            self._submit(self._connection.close()).result()
+            asyncio.run_coroutine_threadsafe(self._connection.close(), self._loop).result()
         finally:
-            self._loop.call_soon_threadsafe(self._loop.stop)
+            self._call(self._loop.stop)
             self._thread.join()
             self._loop.close()
 
     @contextmanager
     def _block(self, declaration: Declaration, carrier: Carrier | None) -> Iterator[Flow]:
-        connection = None
+        if hasattr(carrier, "get_extra_info"):
+            raise TypeError("an asyncio stream needs `declare_async` or an `AsyncClient`")
         if declaration.size:
             self._opened().result()
-            connection = self._connection
-        flow = Flow(declaration, carrier, connection, self._call)
+        flow = Flow(declaration, carrier, self._connection, self._call)
         try:
-            flow._await_answer()
+            while not flow._is_answered():
+                flow._await_news()
             yield flow
         finally:
-            flow._close()
+            with flow._ending() as waits_s:
+                for wait_s in waits_s:
+                    time.sleep(wait_s)
 
-    def _start(self) -> "Future[None]":
-        """Starts the thread, and on it the first attempt to connect."""
-        self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(
-            target=self._loop.run_forever, name="flowround", daemon=True
-        )
+    def _start(self) -> Opening:
+        self._loop = loop = asyncio.new_event_loop()
+        self._call = partial(call_on, loop)
+        self._thread = threading.Thread(target=loop.run_forever, name="flowround", daemon=True)
         self._thread.start()
-        self._opening = self._submit(self._connection.open())
-        _open_clients.add(self)
-        return self._opening
-
-    def _opened(self) -> "Future[None]":
-        """The first attempt to connect in this process, which may still be under way."""
-        with _lock:
-            if self._was_forked:
-                self._was_forked = False
-                self._start()
-        if self._opening is None:
-            raise RuntimeError("the client is not open: use it in a `with` block")
-        return self._opening
-
-    def _after_fork(self) -> None:
-        super()._after_fork()
-        self._opening = None  # Its thread has stayed in the parent.
-
-    def _call(self, *method_and_arguments: Any) -> None:
-        call_on(self._loop, *method_and_arguments)
-
-    def _submit(self, work: Coroutine[Any, Any, None]) -> "Future[None]":
-        return asyncio.run_coroutine_threadsafe(work, self._loop)
+        return asyncio.run_coroutine_threadsafe(self._connection.open(), loop)
 
 
-@contextmanager
 def declare(
     sock: socket.socket,
     size: int,
@@ -211,15 +209,13 @@ def declare(
     label: str | None = None,
     group: str | None = None,
     weight: float | None = None,
-) -> Iterator[Flow]:
+) -> AbstractContextManager[Flow]:
     """Declares `size` bytes on a connected socket, through the process's shared client."""
-    client = _shared_client(controller, start=size > 0)
-    with client.flow(sock, size, deadline_s, label=label, group=group, weight=weight) as flow:
-        yield flow
+    client = _shared_client(controller)
+    return client.flow(sock, size, deadline_s, label=label, group=group, weight=weight)
 
 
-@asynccontextmanager
-async def declare_async(
+def declare_async(
     sock: Carrier,
     size: int,
     deadline_s: float | None = None,
@@ -228,27 +224,11 @@ async def declare_async(
     label: str | None = None,
     group: str | None = None,
     weight: float | None = None,
-) -> AsyncIterator[AsyncFlow]:
+) -> AbstractAsyncContextManager[AsyncFlow]:
     """Like `declare`, for a `StreamWriter`, a transport or a non-blocking socket."""
     wishes = {"deadline_s": deadline_s, "label": label, "group": group, "weight": weight}
     declaration = declaration_of(size=size, **ends_of(socket_of(sock)), **wishes)
-    client, connection = _shared_client(controller, start=size > 0), None
-    if size:
-        if not (opening := client._opened()).done():
-            await asyncio.shield(asyncio.wrap_future(opening))  # Others may be waiting for it too.
-        opening.result()
-        connection = client._connection
-    async with _running(AsyncFlow(declaration, sock, connection, client._call)) as flow:
-        yield flow
-
-
-@asynccontextmanager
-async def _running(flow: AsyncFlow) -> AsyncIterator[AsyncFlow]:
-    try:
-        await flow._await_answer()
-        yield flow
-    finally:
-        await flow._close()
+    return _shared_client(controller)._async_block(declaration, sock)
 
 
 # By the settings that they were made with, since a program may change those as it runs.
@@ -257,20 +237,16 @@ _open_clients: "WeakSet[DeclaringClient[Any]]" = WeakSet()
 _lock = threading.Lock()
 
 
-def _shared_client(controller: str | None, *, start: bool) -> Client:
-    """The process's client for these settings. One that was refused its token is made anew."""
+def _shared_client(controller: str | None) -> Client:
+    """The process's client for these settings. One that was refused its token starts anew."""
     address, token = find_controller(controller), find_token()
     settings = address, token, os.environ.get("FLOWROUND_CA_FILE")
     with _lock:
         client = _shared_clients.get(settings)
         if client and (opening := client._opening) and opening.done() and opening.exception():
             client.__exit__()
-            client = None
-        if client is None:
-            client = Client(address, token=token)
-            if start:
-                client._start()
-                _shared_clients[settings] = client
+        client = _shared_clients[settings] = client or Client(address, token=token)
+        _open_clients.add(client)
     return client
 
 
@@ -285,7 +261,7 @@ def _after_fork_in_child() -> None:
     global _lock
     _lock = threading.Lock()  # A thread that held it has stayed in the parent.
     for client in _open_clients:
-        client._after_fork()
+        client._connection, client._opening = client._connection.left_to_parent(), None
 
 
 if hasattr(os, "register_at_fork"):

@@ -8,12 +8,12 @@ import ssl
 import time
 from contextlib import suppress
 from functools import lru_cache, partial
-from ipaddress import ip_address
 from pathlib import Path
 
 from msgspec.structs import asdict
 
 from flowround import wire
+from flowround.addresses import ip_or_none
 from flowround.client.pacing import PLAIN_PIECE_BYTES, Pacer
 from flowround.client.stopwatch import Stopwatch, Written
 from flowround.connection import RETRY_S, ControllerConnection
@@ -31,22 +31,14 @@ OVERLOADED = 503
 
 # The parent's connections, in a forked child. They are kept so that no finaliser closes them.
 _inherited: list["Connection"] = []
-
-
-@lru_cache(maxsize=1024)
-def _is_address(name: str) -> bool:
-    try:
-        ip_address(name)
-    except ValueError:
-        return False
-    return True
+_is_address = lru_cache(maxsize=1024)(ip_or_none)
 
 
 class Connection(ControllerConnection):
     """Declares a client's flows, passes on their grants, and reports on them.
 
     Whatever goes wrong, a flow goes on as plain TCP, and is declared again later. All but
-    `begin_early` and `require_open` run on the event loop's thread.
+    `begin_early` run on the event loop's thread.
     """
 
     def __init__(
@@ -95,10 +87,6 @@ class Connection(ControllerConnection):
                 os.dup2(nothing.fileno(), sock.fileno(), inheritable=False)
         return Connection(",".join(self._uris), self._token, self._tls)
 
-    def require_open(self) -> None:
-        if self._task is None or self._task.done():
-            raise RuntimeError("the client is not open: use it in a `with` block")
-
     @property
     def wants_times(self) -> bool:
         """Whether the controller wants to know when each flow's last byte arrives."""
@@ -134,8 +122,8 @@ class Connection(ControllerConnection):
 
     def grow(self, pacer: Pacer) -> None:
         """Tells the controller that a flow has become larger, if it has the flow."""
-        if self.stream is not None and pacer.id in self._pacers and pacer not in self._undeclared:
-            self.stream.post(wire.Grow(id=pacer.id, size=pacer.declared_size))
+        if pacer.id in self._pacers and pacer not in self._undeclared:
+            self.post(wire.Grow(id=pacer.id, size=pacer.declared_size))
 
     def end(self, pacer: Pacer, unsent: int, timed: bool) -> None:
         """If the flow is `timed`, a call of `time_arrival` follows."""
@@ -148,13 +136,12 @@ class Connection(ControllerConnection):
         self._silent_s = time.monotonic() - self.heard_at
         self._pacers.pop(pacer.id, None)
         self._reporting.pop(pacer.id, None)
-        undeclared = self._undeclared.pop(pacer, None) is not None or pacer.state == "plain"
-        if self.stream is None or undeclared:
+        if self._undeclared.pop(pacer, None) is not None or pacer.state == "plain":
             return
         if pacer.unwritten and not pacer.finishing:
-            self.stream.post(wire.Cancel(id=pacer.id))
+            self.post(wire.Cancel(id=pacer.id))
         else:
-            self.stream.post(wire.Finish(id=pacer.id, unsent=unsent, timed=timed))
+            self.post(wire.Finish(id=pacer.id, unsent=unsent, timed=timed))
 
     def time_arrival(self, pacer: Pacer, written: Written | None) -> None:
         """Tells the controller when a finished flow's last byte arrives, or that nobody knows."""
@@ -168,10 +155,10 @@ class Connection(ControllerConnection):
         if pacer.state == "small":
             self._small.append((pacer, arrived_at or now, arrived_at is not None))
             self._keep_time()
-        elif self.stream is not None:
+        else:
             size, age_s = pacer.declaration.size, round(now - began_at, 6)
             took_s = arrived_at and round(arrived_at - began_at, 6)
-            self.stream.post(wire.Timed(id=pacer.id, size=size, age_s=age_s, took_s=took_s))
+            self.post(wire.Timed(id=pacer.id, size=size, age_s=age_s, took_s=took_s))
 
     def connected(self, terms: wire.Terms) -> None:
         self._terms, self._silent_s = {(None, None): terms}, 0.0

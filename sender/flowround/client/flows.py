@@ -5,9 +5,8 @@ import io
 import os
 import socket
 import threading
-import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import IO, Any
 
@@ -29,30 +28,28 @@ class PacedFlow:
     """What both kinds of flow do without waiting: begin, count their bytes, and end.
 
     `call` runs one of the connection's methods on the connection's thread, and that thread calls
-    `wake` when there is news. A flow of no bytes has no `connection`.
+    the result of `_make_waker` when there is news.
     """
 
     def __init__(
         self,
         declaration: Declaration,
         carrier: Carrier | None,
-        connection: Connection | None,
-        call: Callable[..., Any],
-        wake: Callable[[], None],
+        connection: Connection,
+        call: Callable[..., None],
     ) -> None:
         self._carrier, self._sock = carrier, None if carrier is None else socket_of(carrier)
-        self._connection, self._call = connection, call
-        self._pid = os.getpid()
+        self._call, self._pid = call, os.getpid()
         # Whether the bytes of `take` are in a socket when the block ends, and so can be timed.
         self._can_be_timed = True
-        # The connection that is owed the time of the flow's last byte.
+        # The connection that is owed the flow's end, and the one owed the time of its last byte.
+        self._connection = connection if declaration.size else None
         self._timed_for: Connection | None = None
-        if connection is None:
-            self._pacer = Pacer(declaration, None, wake)
-            self._pacer.state = "plain"
+        sock = self._sock if declaration.size else None
+        self._pacer = pacer = Pacer(declaration, sock, self._make_waker())
+        if not declaration.size:
+            pacer.state = "plain"
             return
-        connection.require_open()
-        self._pacer = pacer = Pacer(declaration, self._sock, wake)
         connection.begin_early(pacer)
         if pacer.state != "small":
             call(connection.begin, pacer)
@@ -66,6 +63,9 @@ class PacedFlow:
     def sent(self) -> int:
         """The bytes written so far."""
         return self._pacer.written
+
+    def _make_waker(self) -> Callable[[], None]:
+        raise NotImplementedError
 
     def _is_answered(self) -> bool:
         """Only a flow that could not begin early waits. If named by hand, it can be refused."""
@@ -126,6 +126,16 @@ class PacedFlow:
                 written = find_written(self._pacer.declaration)
             self._call(connection.time_arrival, self._pacer, written)
 
+    @contextmanager
+    def _ending(self) -> Iterator[Iterator[float]]:
+        """Ends the flow. The block gets the times to sleep while the socket drains."""
+        try:
+            self._end()
+            self._start_timing()
+            yield self._pacer.drain()
+        finally:
+            self._pacer.release()
+
     def _notice_fork(self) -> None:
         """A flow that was open at a `fork` stays the parent's. The child writes as plain TCP."""
         if self._pid != os.getpid():
@@ -135,18 +145,6 @@ class PacedFlow:
 
 class Flow(PacedFlow):
     """A declared flow of a blocking program."""
-
-    def __init__(
-        self,
-        declaration: Declaration,
-        carrier: Carrier | None,
-        connection: Connection | None,
-        call: Callable[..., Any],
-    ) -> None:
-        if hasattr(carrier, "get_extra_info"):
-            raise TypeError("an asyncio stream needs `declare_async` or an `AsyncClient`")
-        self._news = threading.Event()
-        super().__init__(declaration, carrier, connection, call, self._news.set)
 
     def sendall(self, data: Buffer) -> None:
         """Writes all of `data` to the socket, as the grants allow."""
@@ -176,51 +174,27 @@ class Flow(PacedFlow):
         return self._count(self._allowance(wanted), written=False)
 
     def _allowance(self, wanted: int, at_least: int = 1) -> int:
-        while True:
-            self._news.clear()
-            if (allowed := self._try_allowance(wanted, at_least)) is not None:
-                return allowed
-            self._news.wait(self._pacer.wait_s)
+        while (allowed := self._try_allowance(wanted, at_least)) is None:
+            self._await_news(self._pacer.wait_s)
+        return allowed
 
-    def _await_answer(self) -> None:
-        while not self._is_answered():
-            self._news.wait()
-            self._news.clear()
+    def _make_waker(self) -> Callable[[], None]:
+        self._news = threading.Event()
+        return self._news.set
 
-    def _close(self) -> None:
-        try:
-            self._end()
-            self._start_timing()
-            for wait_s in self._pacer.drain():
-                time.sleep(wait_s)
-        finally:
-            self._pacer.release()
+    def _await_news(self, wait_s: float | None = None) -> None:
+        self._news.wait(wait_s)
+        self._news.clear()
 
 
 class AsyncFlow(PacedFlow):
-    """A declared flow of an asyncio program, on a stream or a non-blocking socket.
-
-    With a `call`, its connection runs on another thread than the program's loop.
-    """
-
-    def __init__(
-        self,
-        declaration: Declaration,
-        carrier: Carrier | None,
-        connection: Connection | None,
-        call: Callable[..., Any] | None = None,
-    ) -> None:
-        self._news = asyncio.Event()
-        wake = self._news.set
-        if call is not None:
-            wake = partial(call_on, asyncio.get_running_loop(), self._news.set)
-        super().__init__(declaration, carrier, connection, call or _call_now, wake)
+    """A declared flow of an asyncio program, on a stream or a non-blocking socket."""
 
     async def sendall(self, data: Buffer) -> None:
         """Writes all of `data` to the connection, as the grants allow."""
         view = memoryview(data).cast("B")
         sock, least = self._socket_and_least_piece(len(view))
-        if outlet := self._outlet():
+        if outlet := outlet_of(self._carrier or sock):
             await self._pour(outlet, len(view), lambda at, size: view[at : at + size])
         else:
             await self._write(sock, len(view), least, lambda at, n: sock.send(view[at : at + n]))
@@ -244,20 +218,16 @@ class AsyncFlow(PacedFlow):
                 push(sock)
             return sent
 
-        outlet = self._outlet()
-        done = await (
-            self._pour(outlet, count, read) if outlet else self._write(sock, count, 1, send)
-        )
+        if outlet := outlet_of(self._carrier or sock):
+            done = await self._pour(outlet, count, read)
+        else:
+            done = await self._write(sock, count, 1, send)
         file.seek(offset + done)
         return done
 
     async def take(self, wanted: int) -> int:
         """Waits for a grant, and returns how many of `wanted` bytes the caller must now send."""
         return self._count(await self._allowance(wanted), written=False)
-
-    def _outlet(self) -> Outlet | None:
-        """Looked up for each write, since a stream may have begun TLS since the last."""
-        return None if self._carrier is None else outlet_of(self._carrier)
 
     async def _pour(
         self, outlet: Outlet, count: int, read: Callable[[int, int], memoryview]
@@ -295,35 +265,26 @@ class AsyncFlow(PacedFlow):
             if write_piece():
                 await _whenever_writable(sock, write_piece)
             elif pacer.written < end:
-                self._news.clear()
                 await self._await_news(pacer.wait_s)
         return end - start
 
     async def _allowance(self, wanted: int, at_least: int = 1) -> int:
         while (allowed := self._try_allowance(wanted, at_least)) is None:
-            self._news.clear()
             await self._await_news(self._pacer.wait_s)
         return allowed
 
-    async def _await_news(self, wait_s: float | None) -> None:
+    def _make_waker(self) -> Callable[[], None]:
+        self._news = asyncio.Event()
+        if self._call is call_now:  # The connection runs on the program's own loop.
+            return self._news.set
+        return partial(call_on, asyncio.get_running_loop(), self._news.set)
+
+    async def _await_news(self, wait_s: float | None = None) -> None:
+        self._news.clear()
         alarm = wait_s and asyncio.get_running_loop().call_later(wait_s, self._news.set)
         await self._news.wait()
         if alarm:
             alarm.cancel()
-
-    async def _await_answer(self) -> None:
-        while not self._is_answered():
-            self._news.clear()
-            await self._news.wait()
-
-    async def _close(self) -> None:
-        try:
-            self._end()
-            self._start_timing()
-            for wait_s in self._pacer.drain():
-                await asyncio.sleep(wait_s)
-        finally:
-            self._pacer.release()
 
 
 def call_on(
@@ -334,7 +295,7 @@ def call_on(
         loop.call_soon_threadsafe(method, *arguments)
 
 
-def _call_now(method: Callable[..., None], *arguments: object) -> None:
+def call_now(method: Callable[..., None], *arguments: object) -> None:
     method(*arguments)
 
 

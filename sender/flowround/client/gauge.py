@@ -1,6 +1,6 @@
 """Measures how fast a flow really sends, and says when the controller should hear of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flowround import wire
 
@@ -11,14 +11,6 @@ class Counters(NamedTuple):
     sent: int
     arrived: int
     unsent: int = 0
-
-
-class Reading(NamedTuple):
-    """What goes into a report: see `wire.Progress`."""
-
-    rate: int | None
-    kept_up: bool = False
-    congested: bool = False
 
 
 class Gauge:
@@ -46,12 +38,12 @@ class Gauge:
             self._slow_rate, self._is_settled, self.is_watching = None, False, True
         self._granted = granted
 
-    def read(self, counters: Counters, has_more: bool, now: float) -> Reading | None:
-        """A program that `has_more` has bytes to write."""
+    def read(self, counters: Counters, has_more: bool, now: float) -> dict[str, Any] | None:
+        """The fields of a `wire.Progress`. A program that `has_more` has bytes to write."""
         if not self._granted:
             # The flow was preempted. The controller hears once how far it got.
             self.is_watching = counters.unsent > 0
-            return None if self.is_watching else Reading(None)
+            return None if self.is_watching else {}
         self._count_offered(now)
         span_s, moved = now - self._since, max(0, counters.arrived - self._arrived)
         if span_s < wire.SHORTEST_READING_S or not self._is_news(moved, span_s):
@@ -62,7 +54,7 @@ class Gauge:
         # The controller tries a congested flow with more room at each report, so it needs them all.
         self._slow_rate, self._is_settled = None if kept_up else moved / span_s, not congested
         self._start_reading(counters, now)
-        return Reading(int(moved / span_s), kept_up, congested)
+        return {"rate": int(moved / span_s), "kept_up": kept_up, "congested": congested}
 
     def _is_news(self, moved: int, span_s: float) -> bool:
         expected = self._offered

@@ -11,7 +11,9 @@ import select
 import socket
 import ssl
 from contextlib import suppress
-from typing import Protocol, cast
+from typing import cast
+
+from flowround.connecting import wait_until_ready
 
 # A wait for room looks this often at whether the program has closed the transport.
 CLOSED_POLL_S = 0.1
@@ -19,16 +21,6 @@ BUFFERED_POLL_S = 0.001
 
 # What a flow can be declared on.
 Carrier = socket.socket | asyncio.StreamWriter | asyncio.WriteTransport
-
-
-class Outlet(Protocol):
-    """A layer above a socket, through which the program writes."""
-
-    async def wait_for_room(self) -> None:
-        """Returns once all that was written is in the socket, and the socket would take more."""
-
-    async def write(self, piece: memoryview) -> None:
-        """Writes all of `piece`."""
 
 
 class TlsSocketOutlet:
@@ -81,6 +73,9 @@ class TransportOutlet:
             raise ConnectionResetError("the connection was closed before the flow's end")
 
 
+Outlet = TlsSocketOutlet | TransportOutlet
+
+
 def socket_of(carrier: Carrier) -> socket.socket:
     """The socket whose addresses a flow declares, and whose options it sets."""
     if not hasattr(carrier, "get_extra_info"):
@@ -99,7 +94,8 @@ def buffered_bytes(carrier: Carrier | None) -> int:
 
 
 def outlet_of(carrier: Carrier) -> Outlet | None:
-    """The layer to write to, or None for a bare socket. It must be called on the event loop."""
+    """The layer to write to, or None for a bare socket. It must be called on the event loop, and
+    for each write, since a stream may have begun TLS since the last."""
     if isinstance(carrier, ssl.SSLSocket):
         return TlsSocketOutlet(carrier)
     if (sock := socket_of(carrier)) is not carrier:
@@ -123,18 +119,10 @@ async def _is_ready(sock: socket.socket, event: int) -> bool:
     poll.register(sock.fileno(), event)
     if poll.poll(0):
         return True
-    loop, ready = asyncio.get_running_loop(), asyncio.Event()
-    watch, forget = loop.add_writer, loop.remove_writer
-    if event == select.POLLIN:
-        watch, forget = loop.add_reader, loop.remove_reader
     # The loop lets only one party watch a descriptor, and the program may be that one.
     twin = os.dup(sock.fileno())
-    alarm = loop.call_later(CLOSED_POLL_S, ready.set)
     try:
-        watch(twin, ready.set)
-        await ready.wait()
+        await wait_until_ready(twin, CLOSED_POLL_S, to_read=event == select.POLLIN)
     finally:
-        alarm.cancel()
-        forget(twin)
         os.close(twin)
     return bool(poll.poll(0))

@@ -226,7 +226,7 @@ class Pacer:
         if reading is None:
             return None
         delivered = max(0, counters.sent - self._declared_from)
-        return wire.Progress(id=self.id, delivered=delivered, **reading._asdict())
+        return wire.Progress(id=self.id, delivered=delivered, **reading)
 
     def _counters(self) -> Counters:
         counted = self._options.counters() if self._options else None

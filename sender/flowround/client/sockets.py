@@ -139,7 +139,7 @@ class SocketOptions:
 
     def restore(self) -> None:
         with self._lock:
-            self._put_back(list(self._before))
+            self._put_back()
 
     def release(self) -> None:
         """Restores for good. Only the mark stays, until `unmark`, if bytes are still on their way.
@@ -152,11 +152,11 @@ class SocketOptions:
             self._released = True
             if self._before and (counters := self.counters()):
                 self._keeps_mark &= not (counters.unsent and counters.arrived <= 0 < counters.sent)
-            self._put_back([option for option in self._before if option not in MARKS])
+            self._put_back(keeping=MARKS)
             if self._before and self._keeps_mark and self._unacknowledged():
                 _still_marked[id(self._sock)] = self
             else:
-                self._put_back(list(self._before))
+                self._put_back()
 
     def unmark(self, *, at_once: bool) -> bool:
         """Returns False if it is too soon."""
@@ -165,7 +165,7 @@ class SocketOptions:
                 return False
             self._keeps_mark = False
             if self._released and self._before:
-                self._put_back(list(self._before))
+                self._put_back()
                 if _still_marked.get(id(self._sock)) is self:
                     _still_marked.pop(id(self._sock), None)
             return True
@@ -187,8 +187,8 @@ class SocketOptions:
                 return Counters(sent - self._start, min(arrived, sent) - self._start, info.unsent)
         return None
 
-    def _put_back(self, options: list[tuple[int, int]]) -> None:
-        for option in options:
+    def _put_back(self, keeping: tuple[tuple[int, int], ...] = ()) -> None:
+        for option in [option for option in self._before if option not in keeping]:
             with suppress(*UNUSABLE):
                 self._write_option(option, self._before.pop(option))
 
