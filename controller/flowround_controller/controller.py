@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import time
 from collections.abc import Callable, Sequence
-from typing import Literal, Protocol
+from typing import Protocol
 
 from flowround import wire
 from flowround_controller.engine import events
@@ -20,10 +20,9 @@ from flowround_controller.engine.pipeline.pipeline import HostSought
 from flowround_controller.engine.pipeline.wanted import SwitchUpdate
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.host_search import HostSearch, Search
+from flowround_controller.openflow.roles import Roles
 from flowround_controller.openflow.switchboard import Switchboard
 from flowround_controller.solver.process import Solver
-
-Role = Literal["active", "standby"]
 
 MAX_SENDERS = 8_192
 # Decisions may take this share of the time, and this much more in a burst. Past that, events gather
@@ -71,8 +70,8 @@ class Controller:
 
     def __init__(self, fabric: Fabric, *, recorded: bool = False) -> None:
         self.engine = Engine(fabric, recorded=recorded)
-        self.role: Role = "active"
-        self.switchboard = Switchboard(self.engine, self.settle_soon)
+        self.roles = Roles(self._stand_by, has_election=fabric.election is not None)
+        self.switchboard = Switchboard(self.engine, self.settle_soon, self.roles)
         self.solver = Solver(self.engine)
         self.solver.on_solved.append(lambda _: self.settle_soon())
         self.on_ended: list[Callable[[EndedFlow], None]] = []
@@ -107,7 +106,7 @@ class Controller:
         return begin()
 
     def require_room_for_a_sender(self) -> None:
-        if self.role != "active":
+        if self.roles.role != "active":
             raise RefusedError(503, "this controller is a standby: ask the active one")
         if len(self.outlets) >= MAX_SENDERS:
             raise RefusedError(429, f"the controller has its limit of {MAX_SENDERS} senders")
@@ -137,13 +136,11 @@ class Controller:
         self.solver.wake()
         self.settle()
 
-    def set_role(self, role: Role) -> None:
+    def _stand_by(self) -> None:
         """A standby has no flows. It hangs up on the senders, which then find the active one."""
-        before, self.role = self.role, role
-        if (before, role) == ("active", "standby"):
-            self.handle(events.StoodDown(leaving=False))
-            for outlet in set(self.outlets.values()):
-                outlet.hang_up()
+        self.handle(events.StoodDown(leaving=False))
+        for outlet in set(self.outlets.values()):
+            outlet.hang_up()
 
     def stand_down(self) -> None:
         self.handle(events.StoodDown(leaving=True))

@@ -8,9 +8,7 @@ import gc
 import logging
 import signal
 import sys
-import threading
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,25 +19,21 @@ from flowround.open_files import raise_open_file_limit
 from flowround_controller.api.app import build_app
 from flowround_controller.api.server import ApiServer
 from flowround_controller.controller import Controller
-from flowround_controller.credentials import join_command, token_for, with_credentials
+from flowround_controller.credentials import join_command, token_for
 from flowround_controller.election import Candidate
 from flowround_controller.engine.effects import EndedFlow
-from flowround_controller.fabric.load import find_fabric, load_fabric
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.listening import address_of
 from flowround_controller.openflow.app_manager import OpenFlowServer, OtherApps
-from flowround_controller.openflow.channel import Channels
 from flowround_controller.recording import Rotation, record_flows, trace_rounds
 from flowround_controller.reloading import Reloader, watch
 from flowround_controller.status import Status
-from flowround_controller.threads import call_from_thread
 from flowround_controller.trial.ledger import Ledger
 from flowround_controller.trial.modes import Modes
 
 log = logging.getLogger(__name__)
 
 LAST_WORDS_S = 0.4
-STOP_THREAD_S = 2.0
 # How long a busy thread keeps the interpreter from one that waits. Python's default, 5 ms, would
 # let an os-ken thread hold up a grant for that long, and a round hold up its own rules.
 SWITCH_INTERVAL_S = 0.0002
@@ -65,12 +59,10 @@ class Service:
         self._ledger = Ledger(controller, modes)
         self.asked_to_reload = asyncio.Event()
         self._options = options
-        self._roles = controller.switchboard.roles
-        self._roles.on_role = controller.set_role
-        self._candidate = None
-        if fabric.election:
-            self._roles.wait_for_election()
-            self._candidate = Candidate(fabric.election, self._roles.bid, self._roles.hear_election)
+        self._roles = roles = controller.roles
+        self._candidate = fabric.election and Candidate(
+            fabric.election, roles.bid, roles.hear_election
+        )
         controller.on_ended.append(log_flow)
         self._status = status = Status(controller, self.reloader, self._ledger, options.record)
         routes = build_app(controller, self.reloader, status, token_for(fabric))
@@ -137,45 +129,6 @@ async def serve_until_signal(read_fabric: Callable[[], Fabric], options: Options
         announce_listener(service.fabric)
         await service.start(stack)
         await stopping
-
-
-class ServiceThread:
-    """The service beside somebody else's main thread, which keeps the signals and the listener."""
-
-    def __init__(self, fabric_file: str) -> None:
-        path = find_fabric(fabric_file)
-        self._read_fabric = lambda: with_credentials(load_fabric(path))
-        self._started: Future[Channels] = Future()
-        self.thread = threading.Thread(target=self._run, name="flowround", daemon=True)
-
-    def start_serving(self) -> Channels:
-        """Raises whatever kept the service from starting."""
-        raise_open_file_limit()
-        self.thread.start()
-        return self._started.result()
-
-    def stop_serving(self) -> None:
-        if self._started.exception() is None:
-            call_from_thread(self._loop, self._stop.set)
-            self.thread.join(STOP_THREAD_S)
-
-    def _run(self) -> None:
-        try:
-            event_loop.run(self._serve())
-        except Exception as error:
-            if self._started.done():
-                raise
-            self._started.set_exception(error)
-
-    async def _serve(self) -> None:
-        self._stop, self._loop = asyncio.Event(), asyncio.get_running_loop()
-        service = Service(self._read_fabric, Options())
-        channels = Channels(service.controller.switchboard.serve)
-        async with AsyncExitStack() as stack:
-            stack.push_async_callback(channels.close)
-            await service.start(stack)
-            self._started.set_result(channels)
-            await self._stop.wait()
 
 
 async def cancel(tasks: list[asyncio.Task[None]]) -> None:

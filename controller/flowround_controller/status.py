@@ -67,7 +67,7 @@ class Status:
         listener = engine.fabric.openflow
         status = {
             "uptime_s": now - self._controller.started_at,
-            "role": self._controller.role,
+            "role": self._controller.roles.role,
             "mode": self._reloader.modes.fabric.mode,
             "trial": self.ledger.trial(),
             "scheduled_share": self.traffic.scheduled_share(),
@@ -78,7 +78,7 @@ class Status:
                 if each.lost or each.error
             ],
             "openflow": f"{'ssl' if listener.tls else 'tcp'}:{address_of(listener)}",
-            "election_error": self._controller.switchboard.roles.problem,
+            "election_error": self._controller.roles.problem,
             "round_ms": milliseconds(engine.fabric.round_s),
             "policy": engine.fabric.policy,
             "objective": engine.fabric.objective,

@@ -170,7 +170,7 @@ class ByteSender(Sender):
 
     def _carry_out(self, steps: list[Step], refusals: Sequence[wire.Refusal] = ()) -> None:
         # A controller that has just become a standby has no flows, and hangs up in a moment.
-        for step in steps if self.controller.role == "active" else ():
+        for step in steps if self.controller.roles.role == "active" else ():
             if isinstance(step, wire.Progress):
                 super().say(step)
             elif isinstance(step, AllGranted):

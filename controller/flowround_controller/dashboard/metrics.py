@@ -12,9 +12,10 @@ from typing import Any, get_args
 from prometheus_client import Histogram, Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from flowround_controller.controller import Controller, Role
+from flowround_controller.controller import Controller
 from flowround_controller.engine.effects import EndedFlow, Known
 from flowround_controller.fabric.model import MODES, TABLES_USED
+from flowround_controller.openflow.roles import Role
 from flowround_controller.recorded_flows import Treated
 from flowround_controller.status import DIRECTIONS, Status
 

@@ -3,20 +3,30 @@
 This is an entry point, like `flowround run`: it starts the service, and nothing imports it.
 """
 
+import asyncio
 import os
 import socket
-from contextlib import suppress
+import threading
+from concurrent.futures import Future
+from contextlib import AsyncExitStack, suppress
 from typing import Any, ClassVar
 
 import os_ken.base.app_manager
 from os_ken import cfg
 from os_ken.lib import hub
 
-from flowround_controller.openflow.event_app import EventApp
-from flowround_controller.service import ServiceThread
+from flowround import event_loop
+from flowround.open_files import raise_open_file_limit
+from flowround_controller.credentials import with_credentials
+from flowround_controller.fabric.load import find_fabric, load_fabric
+from flowround_controller.openflow.event_app import Channels, EventApp
+from flowround_controller.service import Options, Service
+from flowround_controller.threads import call_from_thread
 from flowround_scheduler.errors import InputError
 
 __all__ = ["FlowroundApp"]
+
+STOP_THREAD_S = 2.0
 
 cfg.CONF.register_opt(
     cfg.StrOpt("fabric", help="The fabric file. The default is $FLOWROUND_FABRIC."), "flowround"
@@ -44,23 +54,49 @@ class StoppableListener(hub.StreamServer):  # type: ignore[misc]
 
 
 class FlowroundApp(EventApp):
-    """Runs the whole controller on a thread, for as long as the manager runs this app."""
+    """Runs the whole controller on a thread, for as long as the manager runs this app.
+
+    The manager keeps the signals and the listener.
+    """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._service: ServiceThread | None = None
+        self._started: Future[Channels] = Future()
+        self._stopping = asyncio.Event()
+        self._service = threading.Thread(target=self._run, name="flowround", daemon=True)
         os_ken.controller.controller.StreamServer = StoppableListener
 
     def start(self) -> None:
-        self._service = ServiceThread(self._fabric_file())
-        self.channels = self._service.start_serving()
+        """Raises whatever kept the service from starting."""
+        raise_open_file_limit()
+        self._service.start()
+        self.channels = self._started.result()
         super().start()
 
     def stop(self) -> None:
         StoppableListener.stop_all()
-        if self._service:
-            self._service.stop_serving()
+        if self._service.is_alive() and self._started.exception() is None:
+            call_from_thread(self._started.result().loop, self._stopping.set)
+            self._service.join(STOP_THREAD_S)
         super().stop()
+
+    def _run(self) -> None:
+        try:
+            event_loop.run(self._serve())
+        except Exception as error:
+            if self._started.done():
+                raise
+            self._started.set_exception(error)
+
+    async def _serve(self) -> None:
+        path = find_fabric(self._fabric_file())
+        service = Service(lambda: with_credentials(load_fabric(path)), Options())
+        channels = Channels(service.controller.switchboard.serve)
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(channels.close)
+            await service.start(stack)
+            self._started.set_result(channels)
+            await self._stopping.wait()
 
     def _fabric_file(self) -> str:
         if path := self.CONF.flowround.fabric or os.environ.get("FLOWROUND_FABRIC"):

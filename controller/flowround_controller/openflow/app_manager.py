@@ -25,13 +25,8 @@ from os_ken.ofproto import ofproto_v1_3
 
 from flowround_controller.fabric.model import Listener
 from flowround_controller.listening import Certificates, bind
-from flowround_controller.openflow.channel import (
-    SILENCE_LIMIT_S,
-    Channel,
-    Channels,
-    address_of_peer,
-)
-from flowround_controller.openflow.event_app import EventApp
+from flowround_controller.openflow.channel import SILENCE_LIMIT_S, Channel, address_of_peer
+from flowround_controller.openflow.event_app import Channels, EventApp
 from flowround_controller.threads import in_daemon_thread
 from flowround_scheduler.errors import InputError
 

@@ -11,19 +11,20 @@ import struct
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import Any, Protocol
+from typing import Any
 
-from os_ken.controller.handler import DEAD_DISPATCHER, HANDSHAKE_DISPATCHER, MAIN_DISPATCHER
+from os_ken.controller.handler import MAIN_DISPATCHER
 from os_ken.ofproto import ofproto_parser, ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from flowround.addresses import Address, address_on_the_wire
 from flowround_controller.engine.pipeline.difference import Change
-from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK
+from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK, RuleKey
+from flowround_controller.fabric.matching import ReportedPort
 from flowround_controller.openflow.encoding import encode, serialized
 from flowround_controller.openflow.error_text import cause_of
 from flowround_controller.threads import call_from_thread
@@ -59,20 +60,26 @@ class RequestRefusedError(Exception):
     """The switch answered a request with an error."""
 
 
-class SwitchEvents(Protocol):
-    """`wants_packet_in` is asked on os-ken's reading thread. The rest are called on the loop."""
+class SwitchEvents:
+    """Whoever listens to a switch. This one ignores all that it says.
 
-    def wants_packet_in(self) -> bool: ...
+    `wants_packet_in` is asked on os-ken's reading thread. The rest are called on the loop.
+    """
+
+    def wants_packet_in(self) -> bool:
+        return True
+
     def packet_in(self, port: int, table: int, frame: bytes) -> None: ...
     def ports_changed(self) -> None: ...
-    def rule_removed(self, table: int, priority: int, fields: dict[str, Any]) -> None: ...
+    def rule_removed(self, key: RuleKey) -> None: ...
     def refused(self, change: Change | None, cause: str) -> None: ...
     def can_write(self) -> None: ...
 
 
 class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
-    """`closed` is set when the connection ends. `writable` is false while the switch lags.
+    """When the connection ends, `closed` is set and the task that is `serving` it is cancelled.
 
+    `writable` is false while the switch lags.
     `role_problem` says why the switch has no master, if it turns out to have no working roles.
     """
 
@@ -82,8 +89,8 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
         self.address = address_of_peer(datapath.address)
         self.versions: list[int] = []
         self.tables = 0
-        self.ports: dict[int, Any] = {}
-        self.events: SwitchEvents | None = None
+        self.events = SwitchEvents()
+        self.serving: asyncio.Task[None] | None = None
         self.role_problem: str | None = None
         self.writable = True
         self.closed = asyncio.Event()
@@ -99,6 +106,18 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
         self._heard_at = time.monotonic()
         self._watchdog = self._loop.call_later(ECHO_EVERY_S, self._check_alive)
         threading.Thread(target=self._keep_sending, name="flowround-send", daemon=True).start()
+
+    @property
+    def ports(self) -> dict[int, ReportedPort]:
+        return {
+            number: ReportedPort(
+                port.name.decode(errors="replace"),
+                not (port.config & of.OFPPC_PORT_DOWN or port.state & of.OFPPS_LINK_DOWN),
+                port.hw_addr,
+            )
+            # A copy, since os-ken's thread keeps them up to date.
+            for number, port in self._datapath.ports.copy().items()
+        }
 
     def send_changes(self, changes: list[Change]) -> None:
         """All in one write, which the switch reads in one go."""
@@ -131,36 +150,11 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
             return
         self.closed.set()
         self._watchdog.cancel()
+        if self.serving:
+            self.serving.cancel()
         with suppress(OSError):
             self._datapath.socket.shutdown(socket.SHUT_RDWR)
         self._outbox.put(None)
-
-    # What the app reports.
-
-    def on_hello(self, versions: list[int]) -> None:
-        self.versions = versions
-        if of.OFP_VERSION not in versions:
-            log.error(
-                "The switch at %s does not offer OpenFlow 1.3. On Open vSwitch, run: "
-                "ovs-vsctl set bridge BRIDGE protocols=OpenFlow13",
-                self.address,
-            )
-
-    def on_features(self, dpid: int, tables: int) -> None:
-        self.id, self.tables = dpid, tables
-
-    def on_ports(self, ports: dict[int, Any]) -> None:
-        self.ports = ports
-        if self.events:
-            self.events.ports_changed()
-
-    def on_packet_in(self, port: int, table: int, frame: bytes) -> None:
-        if self.events:
-            self.events.packet_in(port, table, frame)
-
-    def on_rule_removed(self, table: int, priority: int, fields: dict[str, Any]) -> None:
-        if self.events:
-            self.events.rule_removed(table, priority, fields)
 
     def takes(self, kind: int, xid: int, message: bytearray, *, listening: bool = False) -> bool:
         """Whether a message ends here, undecoded. It is asked on os-ken's reading thread.
@@ -172,9 +166,9 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
             call_from_thread(self._loop, self._on_reply, kind, xid, bytes(message))
             return True
         if kind == of.OFPT_PACKET_IN and (packet := our_packet_in(message)):
-            if (events := self.events) and not events.wants_packet_in():
+            if not self.events.wants_packet_in():
                 return True
-            call_from_thread(self._loop, self.on_packet_in, *packet)
+            call_from_thread(self._loop, lambda: self.events.packet_in(*packet))
             return not listening
         return False
 
@@ -183,7 +177,7 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
             self._heard_at = time.monotonic()
         first, second = REPLY_HEAD.unpack_from(message.ljust(REPLY_HEAD.size, b"\0"))
         if xid not in self._asked:
-            if kind == of.OFPT_ERROR and self.events:
+            if kind == of.OFPT_ERROR:
                 self.events.refused(self._change_of(xid), cause_of(first, second))
             return
         reply, parts = self._asked[xid]
@@ -234,8 +228,7 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
 
     def _resume_writing(self) -> None:
         self.writable = True
-        if self.events:
-            self.events.can_write()
+        self.events.can_write()
 
     def _keep_sending(self) -> None:
         while (item := self._outbox.get()) is not None:
@@ -246,60 +239,6 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
                 call_from_thread(self._loop, item)
         # os-ken's sending thread would otherwise wait for its next message for ever.
         self._datapath.send(b"", close_socket=True)
-
-
-class Channels:
-    """A channel for each of os-ken's datapaths. `serve` runs from its handshake to its end."""
-
-    def __init__(self, serve: Callable[[Channel], Coroutine[Any, Any, None]]) -> None:
-        self.by_datapath: dict[Any, Channel] = {}
-        self._serve = serve
-        self._loop = asyncio.get_running_loop()
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._open = True
-
-    def change_state(self, datapath: Any, state: str) -> None:
-        """For any thread to call."""
-        call_from_thread(self._loop, self._change_state, datapath, state)
-
-    def tell(self, datapath: Any, method: Callable[..., None], *arguments: Any) -> None:
-        """For any thread to call. The loop calls a method of the datapath's channel."""
-        call_from_thread(self._loop, self._tell, datapath, method, arguments)
-
-    async def close(self) -> None:
-        self._open = False
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
-        for channel in self.by_datapath.values():
-            channel.close()
-
-    def _tell(self, datapath: Any, method: Callable[..., None], arguments: tuple[Any, ...]) -> None:
-        if channel := self.by_datapath.get(datapath):
-            method(channel, *arguments)
-
-    def _change_state(self, datapath: Any, state: str) -> None:
-        if state == HANDSHAKE_DISPATCHER and self._open:
-            self.by_datapath[datapath] = Channel(datapath)
-        elif state == DEAD_DISPATCHER and datapath in self.by_datapath:
-            self.by_datapath.pop(datapath).close()
-        elif state == MAIN_DISPATCHER and self._open and datapath in self.by_datapath:
-            task = asyncio.create_task(self._serve_while_connected(self.by_datapath[datapath]))
-            self._tasks.add(task)
-            task.add_done_callback(self._tasks.discard)
-
-    async def _serve_while_connected(self, channel: Channel) -> None:
-        serving = asyncio.create_task(self._serve(channel))
-        closing = asyncio.create_task(channel.closed.wait())
-        try:
-            await asyncio.wait([serving, closing], return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            channel.close()
-            serving.cancel()
-            closing.cancel()
-            outcome, _ = await asyncio.gather(serving, closing, return_exceptions=True)
-            if isinstance(outcome, Exception):
-                log.error("Hung up on the switch at %s.", channel.address, exc_info=outcome)
 
 
 def our_packet_in(message: bytearray) -> tuple[int, int, bytes] | None:

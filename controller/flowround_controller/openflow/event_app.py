@@ -1,17 +1,83 @@
 """The os-ken app through which the switches' events reach flowround.
 
-The handlers run on os-ken's threads, and only pass each event on to the round loop.
+Its handler runs on os-ken's thread, and only passes each event on to the round loop.
 """
 
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import Any
 
 from os_ken.base.app_manager import OSKenApp
 from os_ken.controller import ofp_event
-from os_ken.controller.handler import HANDSHAKE_DISPATCHER, MAIN_DISPATCHER, set_ev_cls
+from os_ken.controller.handler import (
+    DEAD_DISPATCHER,
+    HANDSHAKE_DISPATCHER,
+    MAIN_DISPATCHER,
+    set_ev_cls,
+)
 from os_ken.ofproto import ofproto_parser, ofproto_v1_3, ofproto_v1_3_parser
 
-from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK
-from flowround_controller.openflow.channel import Channel, Channels
+from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK, match
+from flowround_controller.openflow.channel import Channel
+from flowround_controller.threads import call_from_thread
+
+log = logging.getLogger(__name__)
+
+EVENTS = [
+    ofp_event.EventOFPStateChange,
+    ofp_event.EventOFPHello,
+    ofp_event.EventOFPSwitchFeatures,
+    ofp_event.EventOFPPortStateChange,
+    ofp_event.EventOFPFlowRemoved,
+]
+
+
+class Channels:
+    """A channel for each of os-ken's datapaths. `serve` runs from its handshake to its end."""
+
+    def __init__(self, serve: Callable[[Channel], Coroutine[Any, Any, None]]) -> None:
+        self.by_datapath: dict[Any, Channel] = {}
+        self.loop = asyncio.get_running_loop()
+        self._serve = serve
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._open = True
+
+    async def close(self) -> None:
+        self._open = False
+        for channel in self.by_datapath.values():
+            channel.close()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def hear(self, event: Any) -> None:
+        datapath = getattr(event, "msg", event).datapath
+        if getattr(event, "state", None) == HANDSHAKE_DISPATCHER and self._open:
+            self.by_datapath[datapath] = Channel(datapath)
+        if (channel := self.by_datapath.get(datapath)) is None:
+            return
+        match event:
+            case ofp_event.EventOFPHello(msg=hello):
+                channel.versions = _versions_in(hello, channel.address)
+            case ofp_event.EventOFPSwitchFeatures(msg=switch):
+                channel.id, channel.tables = switch.datapath_id, switch.n_tables
+            case ofp_event.EventOFPPortStateChange():
+                channel.events.ports_changed()
+            case ofp_event.EventOFPFlowRemoved(msg=rule):
+                fields = match(**dict(rule.match.items()))
+                channel.events.rule_removed((rule.table_id, rule.priority, fields))
+            case _ if event.state == DEAD_DISPATCHER:
+                self.by_datapath.pop(datapath).close()
+            case _ if event.state == MAIN_DISPATCHER and not channel.closed.is_set():
+                channel.serving = asyncio.create_task(self._serve(channel))
+                channel.serving.add_done_callback(partial(self._hang_up, channel))
+                self._tasks.add(channel.serving)
+
+    def _hang_up(self, channel: Channel, serving: asyncio.Task[None]) -> None:
+        self._tasks.discard(serving)
+        channel.close()
+        if not serving.cancelled() and (error := serving.exception()):
+            log.error("Hung up on the switch at %s.", channel.address, exc_info=error)
 
 
 class EventApp(OSKenApp):  # type: ignore[misc]
@@ -50,34 +116,21 @@ class EventApp(OSKenApp):  # type: ignore[misc]
             self.logger.debug("Passed over a message of type %d that cannot be decoded.", kind)
             return None
 
-    @set_ev_cls(ofp_event.EventOFPStateChange)  # type: ignore[untyped-decorator]
-    def on_state_change(self, event: Any) -> None:
-        if event.state == MAIN_DISPATCHER:
-            self.on_port_change(event)
-        self.channels.change_state(event.datapath, event.state)
+    @set_ev_cls(EVENTS)  # type: ignore[untyped-decorator]
+    def on_event(self, event: Any) -> None:
+        is_removal = isinstance(event, ofp_event.EventOFPFlowRemoved)
+        if not is_removal or event.msg.cookie & COOKIE_MASK == COOKIE:
+            call_from_thread(self.channels.loop, self.channels.hear, event)
 
-    @set_ev_cls(ofp_event.EventOFPHello, HANDSHAKE_DISPATCHER)  # type: ignore[untyped-decorator]
-    def on_hello(self, event: Any) -> None:
-        hello = event.msg
-        listed = [v for element in getattr(hello, "elements", ()) for v in element.versions]
-        # Open vSwitch lists its versions only if it lacks one below its newest.
-        offered = listed or list(range(1, hello.version + 1))
-        self.channels.tell(hello.datapath, Channel.on_hello, offered)
 
-    @set_ev_cls(ofp_event.EventOFPSwitchFeatures)  # type: ignore[untyped-decorator]
-    def on_features(self, event: Any) -> None:
-        switch = event.msg
-        self.channels.tell(
-            switch.datapath, Channel.on_features, switch.datapath_id, switch.n_tables
+def _versions_in(hello: Any, address: str) -> list[int]:
+    listed = [v for element in getattr(hello, "elements", ()) for v in element.versions]
+    # Open vSwitch lists its versions only if it lacks one below its newest.
+    offered = listed or list(range(1, hello.version + 1))
+    if ofproto_v1_3.OFP_VERSION not in offered:
+        log.error(
+            "The switch at %s does not offer OpenFlow 1.3. On Open vSwitch, run: "
+            "ovs-vsctl set bridge BRIDGE protocols=OpenFlow13",
+            address,
         )
-
-    @set_ev_cls(ofp_event.EventOFPPortStateChange)  # type: ignore[untyped-decorator]
-    def on_port_change(self, event: Any) -> None:
-        self.channels.tell(event.datapath, Channel.on_ports, dict(event.datapath.ports))
-
-    @set_ev_cls(ofp_event.EventOFPFlowRemoved, MAIN_DISPATCHER)  # type: ignore[untyped-decorator]
-    def on_rule_removed(self, event: Any) -> None:
-        rule = event.msg
-        if rule.cookie & COOKIE_MASK == COOKIE:
-            key = rule.table_id, rule.priority, dict(rule.match.items())
-            self.channels.tell(rule.datapath, Channel.on_rule_removed, *key)
+    return offered

@@ -5,8 +5,11 @@ One that refuses a rule that forwarding needs is offered a simpler pipeline, and
 whose NORMAL action drops packets is given our own forwarding.
 """
 
+import asyncio
 import math
 from collections.abc import Iterator
+
+from os_ken.ofproto import ofproto_v1_3 as of
 
 from flowround_controller.engine.pipeline.difference import (
     Change,
@@ -20,12 +23,20 @@ from flowround_controller.engine.pipeline.difference import (
 from flowround_controller.engine.pipeline.features import Features, Layout, lack_for_multi_table
 from flowround_controller.engine.pipeline.meters import LARGEST_BURST_KBIT, smaller_burst
 from flowround_controller.engine.pipeline.rules import NORMAL_PORT, MeterName, output
-from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
+from flowround_controller.engine.pipeline.wanted import WantedSwitch
 from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import Fabric, PipelineName
-from flowround_controller.openflow import error_text, normal_action, reading
+from flowround_controller.openflow import error_text, reading
 from flowround_controller.openflow.channel import Channel
+from flowround_controller.openflow.encoding import packet_out
+from flowround_controller.openflow.packets import probe_for
 
+# An ARP request for an address that is reserved for documentation, so no host answers it.
+TEST_FRAME = probe_for("192.0.2.1")
+# Enough for that frame with its padding, a tag and a checksum, and too little for two.
+ONE_FRAME_BYTES = 80
+COUNTED_AFTER_S = 0.1
+MAX_TRIED_PORTS = 8
 GIVEN_UP: dict[PipelineName, str] = {
     "one-table": "It runs the one-table pipeline, whose ingress caps cover only floods",
     "grants": "It is scheduled by grants alone: no port is capped, and no sender is held back",
@@ -70,16 +81,15 @@ class Fitting:
     async def install(self, channel: Channel, changes: list[Change], layout: Layout) -> bool:
         """Lets packets in only once the later tables are in. Returns whether all went well."""
         self.must_restart = self.must_clear = False
-        entry = next(
-            (n for n, c in enumerate(changes) if _affects_traffic(c, layout)), len(changes)
-        )
+        live = (n for n, change in enumerate(changes) if _affects_traffic(change, layout))
+        entry = next(live, len(changes))
         for stage in (changes[:entry], changes[entry:]):
             if stage and not self.must_restart:
                 channel.send_changes(stage)
                 await channel.barrier()
         if not self.must_restart and self.can_try_normal(channel, layout):
             self._has_tried_normal = True
-            self.normal_forwards = await normal_action.normal_forwards(channel)
+            self.normal_forwards = await _normal_forwards(channel)
             if self.normal_forwards is False and self.fabric.forwarding is None:
                 self.features, self.must_restart = self.features._replace(has_normal=False), True
         self._has_fitted = None if self.must_restart else layout
@@ -87,11 +97,12 @@ class Fitting:
 
     def can_try_normal(self, channel: Channel, layout: Layout) -> bool:
         is_due = layout.uses_normal and not self._has_tried_normal
-        return is_due and bool(normal_action.ports_to_try(channel))
+        return is_due and bool(_ports_to_try(channel))
 
-    def learn(self, change: Change | None, cause: str, sync: SwitchSync, setup: Setup) -> None:
+    def learn(self, change: Change | None, cause: str, sync: SwitchSync) -> None:
         """Takes a refusal. Rules that fall with a meter, or with each other, teach nothing."""
-        features = self.features
+        features, setup = self.features, sync.setup
+        assert setup is not None
         if isinstance(change, PutMeter):
             burst = smaller_burst(change.meter) if error_text.may_be_the_burst(cause) else None
             if burst is None and change.id in sync.hold_ids.values():
@@ -108,18 +119,14 @@ class Fitting:
             isinstance(change, PutRule) and change.rule.key in setup.base and not self.must_restart
         ):
             names_normal = set(output(NORMAL_PORT)) <= set(change.rule.actions)
-            if (
-                names_normal
-                and error_text.is_about_a_port(cause)
-                and self.fabric.forwarding is None
-            ):
+            if names_normal and error_text.is_about_a_port(cause) and not self.fabric.forwarding:
                 self.features = features._replace(has_normal=False)
-            elif setup.layout == self._has_fitted:
-                self.must_clear = True  # The rules of hosts and flows may have taken the room.
             else:
                 self.must_clear = True
-                self.refusals[setup.layout.pipeline] = f"{error_text.describe(change)}: {cause}"
-                self.features = features._replace(refused=frozenset(self.refusals))
+                # If it has fitted before, the rules of hosts and flows may have taken the room.
+                if setup.layout != self._has_fitted:
+                    self.refusals[setup.layout.pipeline] = f"{error_text.describe(change)}: {cause}"
+                    self.features = features._replace(refused=frozenset(self.refusals))
             self.must_restart = True
 
     def can_forward(self, layout: Layout, held: Holdings) -> bool:
@@ -222,3 +229,32 @@ def _affects_traffic(change: Change, layout: Layout) -> bool:
     if isinstance(change, PutRule):
         return change.rule.table == layout.first_table
     return isinstance(change, DeleteRule | DeleteMeter)
+
+
+def _ports_to_try(channel: Channel) -> list[int]:
+    """Those that are up. It takes two to forward anything."""
+    up = [n for n, port in channel.ports.items() if port.up and n <= of.OFPP_MAX]
+    return up[:MAX_TRIED_PORTS] if len(up) > 1 else []
+
+
+async def _normal_forwards(channel: Channel) -> bool | None:
+    """Hands NORMAL a broadcast from each port, and looks whether any port sends something.
+
+    If none does, a frame is sent straight out of one port. The answer is False only if that frame
+    alone is counted, and None if the counters are too slow to tell.
+    """
+    if not (ports := _ports_to_try(channel)):
+        return None
+    if await _bytes_sent(channel, [(port, of.OFPP_NORMAL) for port in ports]):
+        return True
+    sent = await _bytes_sent(channel, [(of.OFPP_CONTROLLER, ports[0])])
+    return False if 0 < sent <= ONE_FRAME_BYTES else None
+
+
+async def _bytes_sent(channel: Channel, ways: list[tuple[int, int]]) -> int:
+    before = await reading.read_port_bytes(channel)
+    for in_port, out_port in ways:
+        channel.send_msg(packet_out(TEST_FRAME, [out_port], in_port))
+    await asyncio.sleep(COUNTED_AFTER_S)
+    after = await reading.read_port_bytes(channel)
+    return sum(after[port][1] - before[port][1] for port in after.keys() & before.keys())

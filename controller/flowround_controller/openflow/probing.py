@@ -30,10 +30,10 @@ from flowround_controller.fabric.model import TABLES_USED, Fabric
 from flowround_controller.listening import address_of
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.app_manager import OpenFlowServer
-from flowround_controller.openflow.channel import Channel
+from flowround_controller.openflow.channel import Channel, SwitchEvents
 from flowround_controller.openflow.error_text import describe
 from flowround_controller.openflow.pipeline_fitting import Fitting, port_shortfalls
-from flowround_controller.openflow.roles import become_an_equal
+from flowround_controller.openflow.roles import become_an_equal, wait_at_most
 from flowround_scheduler.errors import FlowroundError
 
 REPEATS = 15
@@ -74,7 +74,7 @@ class Findings:
     unverified: list[str]
 
 
-class Trial:
+class Trial(SwitchEvents):
     """Offers a switch the real pipeline, as `run` would, and takes it out again.
 
     It only adds: a rule or meter that the switch holds already has shown that it fits.
@@ -85,19 +85,19 @@ class Trial:
         self.wanted = WantedSwitch()
         self.refusal: str | None = None
         self._channel, self._name, self._fitting = channel, name, fitting
-        self._offer: tuple[SwitchSync, Setup] | None = None
+        self._offer: SwitchSync | None = None
 
     async def run(self) -> tuple[SwitchSync, Setup]:
         channel, fitting = self._channel, self._fitting
-        self.pipeline.handle(PortsReported(self._name, reading.ports_of(channel)), 0)
+        self.pipeline.handle(PortsReported(self._name, channel.ports), 0)
         while True:
             found = await reading.read_holdings(channel)
             held, setup = set(found.rules), self._want()
-            self._offer = offer = fitting.sync_for(found), setup
+            self._offer = offer = fitting.sync_for(found)
             self.refusal = None
             added: list[Change] = []
             removals: list[Change] = []
-            for change in offer[0].changes(self.wanted):
+            for change in offer.changes(self.wanted):
                 if isinstance(change, PutRule) and change.rule.key not in held:
                     added.append(PutRule(change.rule._replace(timeout_s=TRIAL_TIMEOUT_S)))
                     removals.append(DeleteRule(change.rule.key))
@@ -117,7 +117,7 @@ class Trial:
                 channel.send_changes(removals[::-1])
             await channel.barrier()
             if fits:
-                return offer
+                return offer, setup
 
     def _want(self) -> Setup:
         """The switch's rules with one host learned, and one flow held."""
@@ -136,21 +136,14 @@ class Trial:
         assert self.wanted.setup is not None
         return self.wanted.setup
 
-    # Of all that a switch may say, the probe listens only for errors.
-
     def refused(self, change: Change | None, cause: str) -> None:
         if self._offer:
-            self._fitting.learn(change, cause, *self._offer)
+            self._fitting.learn(change, cause, self._offer)
         if isinstance(change, PutRule):
             self.refusal = self.refusal or f"{describe(change)}: {cause}"
 
     def wants_packet_in(self) -> bool:
         return False
-
-    def _ignore(self, *_: object, **__: object) -> None:
-        pass
-
-    packet_in = ports_changed = rule_removed = can_write = _ignore
 
 
 async def probe_switches(fabric: Fabric, wait_s: float) -> dict[str, Findings]:
@@ -172,10 +165,8 @@ async def probe_switches(fabric: Fabric, wait_s: float) -> dict[str, Findings]:
 
     server = OpenFlowServer(examine)
     await server.start(fabric.openflow)
-    waiting = asyncio.create_task(complete.wait())
-    await asyncio.wait([waiting], timeout=wait_s)
+    await wait_at_most(complete, wait_s)
     async with one_at_a_time:
-        waiting.cancel()
         await server.stop()
     if not found:
         others = ", ".join(f"{dpid:016x}" for dpid in sorted(strangers))

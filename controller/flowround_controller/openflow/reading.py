@@ -2,7 +2,6 @@
 
 import asyncio
 import struct
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,7 +23,6 @@ from flowround_controller.engine.pipeline.rules import (
     Rule,
     match,
 )
-from flowround_controller.engine.topology.ports import ReportedPort
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.openflow.channel import Channel, RequestRefusedError
 
@@ -41,17 +39,6 @@ PORT_COUNT = struct.Struct("!I20xQQ72x")
 # those that its first band dropped.
 METER_COUNT = struct.Struct("!IH10xQQ8xQQ")
 NOT_OURS = Action("unknown", 0)
-
-
-def ports_of(channel: Channel) -> dict[int, ReportedPort]:
-    return {
-        number: ReportedPort(
-            port.name.decode(errors="replace"),
-            not (port.config & of.OFPPC_PORT_DOWN or port.state & of.OFPPS_LINK_DOWN),
-            port.hw_addr,
-        )
-        for number, port in channel.ports.items()
-    }
 
 
 async def read_holdings(channel: Channel) -> Holdings:
@@ -106,10 +93,10 @@ async def count_rules_in_table_0(channel: Channel) -> tuple[int, int, int]:
 
 
 async def read_queues(channel: Channel) -> dict[int, set[int]]:
-    queues = defaultdict(set)
+    queues: dict[int, set[int]] = {}
     for entry in await _entries(channel, parser.OFPQueueStatsRequest(channel)):
-        queues[entry.port_no].add(entry.queue_id)
-    return dict(queues)
+        queues.setdefault(entry.port_no, set()).add(entry.queue_id)
+    return queues
 
 
 async def read_description(channel: Channel) -> str:

@@ -204,21 +204,16 @@ class Leadership:
 class Roles:
     """Exchanges role messages with each switch, and lets work run on those that we are master of.
 
-    `on_role` hears of each change of role. `problem` says why etcd cannot be reached.
+    `on_standby` is called when `role` becomes that. `problem` says why etcd cannot be reached.
     """
 
-    def __init__(self) -> None:
-        self.leadership = Leadership(has_election=False)
-        self.on_role: Callable[[Role], None] = lambda role: None
+    def __init__(self, on_standby: Callable[[], None], *, has_election: bool) -> None:
+        self.leadership = Leadership(has_election=has_election)
+        self.role, self._on_standby = self.leadership.role, on_standby
         self.problem: str | None = None
         self._work: dict[Channel, asyncio.Task[None]] = {}
-        self._announced: Role = "active"
         self._took_over = asyncio.Event()
         self._resigned = False
-
-    def wait_for_election(self) -> None:
-        self.leadership = Leadership(has_election=True)
-        self._act()
 
     def bid(self) -> Bid:
         return Bid.WAIT if self._resigned else self.leadership.bid
@@ -304,17 +299,14 @@ class Roles:
             self._work[channel] = asyncio.create_task(work())
 
     def _act(self) -> None:
-        role = self.leadership.role
-        if role == self._announced:
-            return
-        self._announced = role
-        if role == "standby":
+        before, self.role = self.role, self.leadership.role
+        if (before, self.role) == ("active", "standby"):
             for task in self._work.values():
                 task.cancel()
-        else:
+            self._on_standby()
+        elif before != self.role:
             self._took_over.set()
             self._took_over = asyncio.Event()
-        self.on_role(role)
 
 
 async def ask_for(channel: Channel, request: RoleMessage) -> RoleMessage:

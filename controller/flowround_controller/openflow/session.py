@@ -13,6 +13,7 @@ from flowround_controller.engine.pipeline.counting import RuleCount
 from flowround_controller.engine.pipeline.difference import (
     Change,
     DeleteRule,
+    Holdings,
     PutMeter,
     PutRule,
     SwitchSync,
@@ -25,13 +26,12 @@ from flowround_controller.engine.pipeline.pipeline import (
     SwitchEvent,
     SwitchRead,
 )
-from flowround_controller.engine.pipeline.rules import LEASE_S, match
+from flowround_controller.engine.pipeline.rules import LEASE_S, RuleKey
 from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 from flowround_controller.openflow import reading
-from flowround_controller.openflow.channel import Channel
+from flowround_controller.openflow.channel import Channel, SwitchEvents
 from flowround_controller.openflow.encoding import packet_out
 from flowround_controller.openflow.error_text import describe
-from flowround_controller.openflow.guard_rules import GuardRules
 from flowround_controller.openflow.packets import probe_for, read_frame
 from flowround_controller.openflow.pipeline_fitting import Fitting, port_shortfalls
 from flowround_controller.openflow.statistics import SwitchGauges
@@ -53,6 +53,9 @@ PACKET_IN_TIMERS_S = 10.0
 RETRY_REFUSED_S = 10.0
 AWAIT_OWN_RULES_S = 1.0
 LOG_SAME_ERROR_EVERY_S = 60.0
+# `flowround attach` needs a fraction of this. Past it, nobody is coming, and traffic must flow.
+AWAIT_GUARD_RULES_S = 5.0
+LOOK_EVERY_S = 0.1
 # What `Session.describe` stands for, while a switch has no session.
 NOT_OURS: dict[str, Any] = {
     "ready": False,
@@ -65,7 +68,7 @@ NOT_OURS: dict[str, Any] = {
 }
 
 
-class Session:
+class Session(SwitchEvents):
     """`settle` tells the controller that the engine has had an event.
 
     The switch is `ready` while it holds every rule that forwarding needs.
@@ -78,18 +81,15 @@ class Session:
         engine: Engine,
         wanted: WantedSwitch,
         gauges: SwitchGauges,
-        guard_rules: GuardRules,
         settle: Callable[[], None],
     ) -> None:
         self.name, self.channel = name, channel
-        self.ready = False
+        self.ready, self.began_at = False, time.monotonic()
         self._engine, self._wanted, self._gauges, self._settle = engine, wanted, gauges, settle
-        self._guard_rules = guard_rules
         self._fitting: Fitting | None = None
-        self._sync: SwitchSync | None = None
+        self._sync = SwitchSync(Holdings(0))
         # A new layout counts only once the switch has confirmed all its rules.
         self._installed: Layout | None = None
-        self._setup: Setup | None = None
         self._in_step = False
         self._warnings: list[str] = []
         self._queues: dict[int, set[int]] = {}
@@ -107,9 +107,9 @@ class Session:
             "ready": self.ready,
             "pipeline": in_use.pipeline if in_use else None,
             "forwarding": in_use.forwarding.kind if in_use and has_rules else None,
-            "rules": len(sync.held.rules) - len(sync.refused) if sync else 0,
-            "refused_rules": len(sync.refused) if sync else 0,
-            "meters": len(sync.meter_ids) if sync else 0,
+            "rules": len(sync.held.rules) - len(sync.refused),
+            "refused_rules": len(sync.refused),
+            "meters": len(sync.meter_ids),
             "warnings": self._warnings,
         }
 
@@ -119,11 +119,11 @@ class Session:
         renewing = asyncio.create_task(self._keep_renewing())
         try:
             if self._engine.fabric.first_table == 0:
-                await self._guard_rules.wait_for_them(self.channel, self.name)
+                await self._wait_for_guard_rules()
             await self._keep_counting()
         finally:
             renewing.cancel()
-            self.channel.events = None
+            self.channel.events = SwitchEvents()
             self._wanted.changed = None
 
     def flush(self) -> None:
@@ -137,25 +137,20 @@ class Session:
         while wanted.probes:
             ip, vlan, ports = wanted.probes.pop()
             self.channel.send_msg(packet_out(probe_for(ip, vlan), ports))
-        is_complete, has_new_setup = wanted.changed is None, wanted.setup is not self._setup
-        if (
-            not self._in_step
-            or sync is None
-            or not (is_complete or has_new_setup or wanted.changed)
-        ):
+        is_complete, has_new_setup = wanted.changed is None, wanted.setup is not sync.setup
+        if not self._in_step or not (is_complete or has_new_setup or wanted.changed):
             return
         if is_complete and not self._still_fits(wanted.setup.layout):
             self._start_over()
             return
-        self._setup = wanted.setup
         if changes := sync.changes(wanted):
             self.channel.send_changes(changes)
         if is_complete or has_new_setup:
             self._warn_of_shortfalls()
 
     def stop_sparing(self) -> None:
-        if self._sync is not None:
-            self._sync.stop_sparing(self._wanted)
+        self._sync.stop_sparing(self._wanted)
+        self.flush()
 
     # What the channel reports.
 
@@ -170,27 +165,27 @@ class Session:
             self._tell(PacketIn(self.name, port, table, headers))
 
     def ports_changed(self) -> None:
-        self._tell(PortsReported(self.name, reading.ports_of(self.channel)))
+        self._tell(PortsReported(self.name, self.channel.ports))
         fitting, layout = self._fitting, self._installed
         if self._in_step and fitting and layout and fitting.can_try_normal(self.channel, layout):
             self._reread_at = 0.0
 
-    def rule_removed(self, table: int, priority: int, fields: dict[str, Any]) -> None:
-        if self._sync and (table, priority, match(**fields)) in self._sync.held.rules:
+    def rule_removed(self, key: RuleKey) -> None:
+        if key in self._sync.held.rules:
             self._reread_at = 0.0
 
     def refused(self, change: Change | None, cause: str) -> None:
         self._gauges.errors += 1
         now = self._gauges.last_error_at = time.monotonic()
-        if not (self._fitting and self._sync and self._setup):
+        if not (self._fitting and self._sync.setup):
             return
         fell_with_another = self._fitting.must_restart and isinstance(change, PutRule)
         if not fell_with_another and now >= self._logged_at.get(cause, -math.inf):
             self._logged_at[cause] = now + LOG_SAME_ERROR_EVERY_S
             self._gauges.last_error = f"refused {describe(change)}: {cause}"
-            outcome = _outcome_of(change, self._setup)
+            outcome = _outcome_of(change, self._sync.setup)
             log.error("Switch %s %s.%s", self.name, self._gauges.last_error, outcome)
-        self._fitting.learn(change, cause, self._sync, self._setup)
+        self._fitting.learn(change, cause, self._sync)
         if isinstance(change, PutRule):
             self._sync.rule_refused(change.rule)
             if not change.rule.is_of_one_flow:
@@ -206,8 +201,10 @@ class Session:
         self._settle()
 
     def _still_fits(self, layout: Layout) -> bool:
-        same = self._setup is not None and layout == self._setup.layout
-        return same and self._fitting is not None and self._fitting.suits(self._engine.fabric)
+        fitting = self._fitting
+        return (
+            layout == self._installed and fitting is not None and fitting.suits(self._engine.fabric)
+        )
 
     def _start_over(self) -> None:
         self._in_step, self._reread_at = False, 0.0
@@ -216,17 +213,14 @@ class Session:
         """Keeps what is right, and sends the difference, until the switch refuses nothing vital."""
         self._in_step = False
         fabric, fitting = self._engine.fabric, self._fitting
-        gave_up = self._setup and self._setup.layout.pipeline == "grants"
+        gave_up = self._installed and self._installed.pipeline == "grants"
         if fitting is None or gave_up or not fitting.suits(fabric):
             fitting = await Fitting.begin(self.channel, fabric)
         self._fitting = fitting
         self._queues = await reading.read_queues(self.channel)
-        while not await self._install(fitting):
+        while (layout := await self._install(fitting)) is None:
             pass
-        assert self._sync is not None
-        assert self._setup is not None
-        layout, was_ready = self._setup.layout, self.ready
-        self._installed = layout
+        self._installed, was_ready = layout, self.ready
         self.ready, self._in_step = fitting.can_forward(layout, self._sync.held), True
         if layout.pipeline == "grants" != fabric.pipeline:
             self._reread_at = time.monotonic() + RETRY_REFUSED_S
@@ -237,10 +231,12 @@ class Session:
             log.info("Switch %s is ready, from %s.", self.name, self.channel.address)
         self._settle()
 
-    async def _install(self, fitting: Fitting) -> bool:
+    async def _install(self, fitting: Fitting) -> Layout | None:
+        """Returns the layout that went in, or None if the switch must be offered another."""
         found = await reading.read_holdings(self.channel)
         if fitting.must_clear:
-            self._sync = None  # Or their removal would look like somebody else's doing.
+            # Or their removal would look like somebody else's doing.
+            self._sync = SwitchSync(Holdings(0))
             self.channel.send_changes([DeleteRule(key) for key in found.rules])
             found.rules.clear()
             await self.channel.barrier()
@@ -251,34 +247,51 @@ class Session:
         await self._wanted_is_known.wait()
         setup: Setup | None = self._wanted.setup
         assert setup is not None
-        self._sync, self._setup = fitting.sync_for(found), setup
-        self._wanted.changed = None
-        return await fitting.install(self.channel, self._sync.changes(self._wanted), setup.layout)
+        self._sync, self._wanted.changed = fitting.sync_for(found), None
+        fits = await fitting.install(self.channel, self._sync.changes(self._wanted), setup.layout)
+        return setup.layout if fits else None
+
+    async def _wait_for_guard_rules(self) -> None:
+        """Keeps our forwarding out of a switch that has lost the operator's rules, for a while.
+
+        An operator's drop rules work by outranking ours in table 0. A restart of Open vSwitch takes
+        both away. If ours came back first, they would forward what the operator blocks.
+        """
+        before = 0
+        while self._gauges.had_guard_rules:
+            total, ours, _ = await reading.count_rules_in_table_0(self.channel)
+            if ours or 0 < total == before:
+                return
+            if time.monotonic() > self.began_at + AWAIT_GUARD_RULES_S:
+                log.warning(
+                    "Switch %s has lost the rules that stood ahead of flowround's, so what they "
+                    "blocked now passes. Load them again, or run `flowround attach`.",
+                    self.name,
+                )
+                return
+            before = total
+            await asyncio.sleep(LOOK_EVERY_S)
 
     async def _keep_counting(self) -> None:
         gauged_at = 0.0
         while True:
             if time.monotonic() >= self._reread_at:
                 await self._take_over()
-            await self._count()
-            if self._sync and time.monotonic() - gauged_at >= GAUGES_EVERY_S:
+            if self._wanted.flow_rules and self._installed:
+                self._tell(RulesCounted(await self._read_counts(self._installed.flow_table)))
+            elif time.monotonic() < self._packet_in_at + PACKET_IN_TIMERS_S:
+                self._tell(RulesCounted(()))
+            if time.monotonic() - gauged_at >= GAUGES_EVERY_S:
                 gauged_at = time.monotonic()
                 network = self._engine.network
                 ports = [network.members[ref] for ref in network.on(self.name)]
                 await self._gauges.read(self.channel, self._sync.meter_ids, ports)
-                await self._guard_rules.look(self.channel)
-            await asyncio.sleep(self._count_every_s())
+            every_s = FRESH_COUNT_EVERY_S if self._needs_fresh_counts() else COUNT_EVERY_S
+            await asyncio.sleep(max(every_s, self._wanted.flow_rules * COUNT_S_PER_RULE))
 
-    async def _count(self) -> None:
-        if self._wanted.flow_rules and self._sync and self._setup:
-            counts = await self._read_counts(self._sync, self._setup.layout.flow_table)
-            self._tell(RulesCounted(counts))
-        elif time.monotonic() < self._packet_in_at + PACKET_IN_TIMERS_S:
-            self._tell(RulesCounted(()))
-
-    async def _read_counts(self, sync: SwitchSync, table: int) -> tuple[RuleCount, ...]:
+    async def _read_counts(self, table: int) -> tuple[RuleCount, ...]:
         """Also deletes the hold meters that have now been read for the last time."""
-        unused = sync.unused_holds()
+        sync, unused = self._sync, self._sync.unused_holds()
         if self._needs_fresh_counts() and self._in_step and self.channel.writable:
             # Writing a rule again changes nothing, but makes the switch refresh its counters.
             held = reversed(sync.held.rules.values())
@@ -296,23 +309,18 @@ class Session:
 
     def _needs_fresh_counts(self) -> bool:
         """Flows that are observed, or held by the switch, are planned by their counters."""
-        in_full = self._setup is not None and self._setup.layout.pipeline == "multi-table"
+        in_full = self._installed is not None and self._installed.pipeline == "multi-table"
         observes = in_full and self._engine.fabric.observe is not None
         return observes or self._engine.wants_fresh_counts
-
-    def _count_every_s(self) -> float:
-        every_s = FRESH_COUNT_EVERY_S if self._needs_fresh_counts() else COUNT_EVERY_S
-        return max(every_s, self._wanted.flow_rules * COUNT_S_PER_RULE)
 
     async def _keep_renewing(self) -> None:
         while True:
             await asyncio.sleep(RENEW_EVERY_S)
-            sync = self._sync
-            if self._in_step and sync and sync.leases and self.channel.writable:
-                self.channel.send_changes([PutRule(rule) for rule in sync.leases.values()])
+            if self._in_step and self._sync.leases and self.channel.writable:
+                self.channel.send_changes([PutRule(rule) for rule in self._sync.leases.values()])
 
     def _warn_of_shortfalls(self) -> None:
-        if not (self._fitting and self._sync and self._wanted.setup):
+        if not (self._fitting and self._wanted.setup):
             return
         fabric, network = self._engine.fabric, self._engine.network
         self._fitting.fabric = fabric

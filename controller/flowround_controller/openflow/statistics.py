@@ -8,12 +8,16 @@ from flowround_controller.engine.pipeline.rules import MeterName
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.channel import Channel
 
+# A table is read whole, so a larger one is read less often.
+READ_S_PER_RULE = 0.005
+
 
 class SwitchGauges:
     """The totals go on across reconnections, and across changes that zero a meter's counters.
 
     `used_bps` has each port number's ingress and egress frame rate over the last reading, and
-    `span` that reading's start and end.
+    `span` that reading's start and end. `had_guard_rules` is whether rules of the operator's stood
+    ahead of ours when we last looked.
     """
 
     def __init__(self) -> None:
@@ -27,6 +31,7 @@ class SwitchGauges:
         self.flows = FlowCounters()
         self._meter_drops: dict[int, Count] = {}
         self.span = 0.0, 0.0
+        self.had_guard_rules, self._count_rules_at = False, 0.0
 
     async def read(
         self, channel: Channel, meter_ids: dict[MeterName, int], ports: list[tuple[int, ...]]
@@ -52,3 +57,7 @@ class SwitchGauges:
             new = drops.get(number, NOTHING).since(self._meter_drops.get(number, NOTHING))
             self.dropped_packets[name] += new.packets
         self._meter_drops = drops
+        if time.monotonic() >= self._count_rules_at:
+            total, _, guards = await reading.count_rules_in_table_0(channel)
+            self.had_guard_rules = guards > 0
+            self._count_rules_at = time.monotonic() + total * READ_S_PER_RULE

@@ -10,7 +10,6 @@ from functools import partial
 from flowround_controller.engine.engine import Engine
 from flowround_controller.engine.pipeline.wanted import SwitchUpdate, WantedSwitch
 from flowround_controller.openflow.channel import Channel
-from flowround_controller.openflow.guard_rules import GuardRules
 from flowround_controller.openflow.roles import Roles
 from flowround_controller.openflow.session import Session
 from flowround_controller.openflow.statistics import SwitchGauges
@@ -30,14 +29,13 @@ class Switchboard:
     a reload names it, or once the connection that has its datapath id ends.
     """
 
-    def __init__(self, engine: Engine, settle: Callable[[], None]) -> None:
-        self.roles = Roles()
+    def __init__(self, engine: Engine, settle: Callable[[], None], roles: Roles) -> None:
+        self.roles = roles
         self.connected: dict[str, Channel] = {}
         self.sessions: dict[str, Session] = {}
         self.gauges: defaultdict[str, SwitchGauges] = defaultdict(SwitchGauges)
         self.bystanders: dict[Channel, str] = {}
         self.wanted: defaultdict[str, WantedSwitch] = defaultdict(WantedSwitch)
-        self._guard_rules: defaultdict[str, GuardRules] = defaultdict(GuardRules)
         self._engine, self._settle = engine, settle
 
     def apply(self, updates: Iterable[SwitchUpdate]) -> None:
@@ -64,16 +62,13 @@ class Switchboard:
                     del self.connected[name]
 
     async def _run_session(self, name: str, channel: Channel) -> None:
-        kept = self.wanted[name], self.gauges[name], self._guard_rules[name]
-        session = Session(name, channel, self._engine, *kept, self._settle)
-        self.sessions[name] = session
-        sparing = asyncio.create_task(self._stop_sparing_when_all_are_read(session))
+        wanted, gauges = self.wanted[name], self.gauges[name]
+        self.sessions[name] = Session(name, channel, self._engine, wanted, gauges, self._settle)
         try:
-            await session.serve()
+            await self.sessions[name].serve()
         finally:
-            sparing.cancel()
             del self.sessions[name]
-            self.gauges[name].used_bps = {}
+            gauges.used_bps = {}
 
     def _name_of(self, channel: Channel) -> str | None:
         switches = self._engine.fabric.openflow_switches
@@ -110,17 +105,14 @@ class Switchboard:
         self, name: str, channel: Channel, attending: asyncio.Task[None]
     ) -> None:
         while self._name_of(channel) == name:
-            self.roles.leadership.switches_in_fabric = len(self._engine.fabric.openflow_switches)
+            in_fabric = len(self._engine.fabric.openflow_switches)
+            self.roles.leadership.switches_in_fabric = in_fabric
             await asyncio.wait([attending], timeout=CHECK_EVERY_S)
             if attending.done():
                 attending.result()
-        log.warning("Switch %s is no longer in the fabric. It keeps its rules.", name)
-
-    async def _stop_sparing_when_all_are_read(self, session: Session) -> None:
-        give_up_at = time.monotonic() + WAIT_FOR_ALL_SWITCHES_S
-        while True:
-            await asyncio.sleep(CHECK_EVERY_S)
-            ready = sum(other.ready for other in self.sessions.values())
-            if ready == len(self._engine.fabric.openflow_switches) or time.monotonic() > give_up_at:
+            all_are_read = sum(each.ready for each in self.sessions.values()) == in_fabric
+            if (session := self.sessions.get(name)) and (
+                all_are_read or time.monotonic() > session.began_at + WAIT_FOR_ALL_SWITCHES_S
+            ):
                 session.stop_sparing()
-                session.flush()
+        log.warning("Switch %s is no longer in the fabric. It keeps its rules.", name)

@@ -62,6 +62,7 @@ class Holdings:
 class SwitchSync:
     """Tracks one switch's holdings, on the assumption that it carries out every change.
 
+    `setup` is the one that it was last brought to.
     `refused` are the rules that it turned out not to take. `leases` are those that must be renewed.
     `meter_ids` are the ports' caps. `hold_ids` are the flows' meters, at most `max_holds` of them.
     """
@@ -83,7 +84,7 @@ class SwitchSync:
         roomy = found.max_meters >= OUR_METER_IDS.stop
         self._usable_ids = OUR_METER_IDS if roomy else range(1, found.max_meters + 1)
         self._refused_meters = refused_meters
-        self._setup: Setup | None = None
+        self.setup: Setup | None = None
         # Rules toward hosts of switches that are not back yet may well be right.
         self._spared = {key for key in found.rules if _leads_to_a_host(found.rules[key])}
 
@@ -91,7 +92,7 @@ class SwitchSync:
         """Meters come before the rules that use them, and new rules before old ones go."""
         touched, wanted.changed = wanted.changed, set()
         assert wanted.setup is not None
-        if touched is not None and wanted.setup is self._setup:
+        if touched is not None and wanted.setup is self.setup:
             changes = self._rule_changes(wanted, touched)
         else:
             changes = self._follow_setup(wanted, wanted.setup, touched)
@@ -133,7 +134,7 @@ class SwitchSync:
     def _follow_setup(
         self, wanted: WantedSwitch, setup: Setup, touched: Set[RuleKey] | None
     ) -> list[Change]:
-        before, ids_before, self._setup = self._setup, self.meter_ids, setup
+        before, ids_before, self.setup = self.setup, self.meter_ids, setup
         meters = self._assign_meter_ids(setup)
         # Where ids are scarce, a new cap can take another meter's, whose rules must then follow.
         kept = setup.meters.keys() & (before.meters if before else ())
