@@ -135,7 +135,8 @@ async def other_card(scene: Scene) -> float:
 async def capped_sends(scene: Scene) -> float:
     """The mean response of the three."""
     folder, to = isolation.scratch_folder(), f"{scene.ip('h4')}:8654"
-    receiver = await scene.python("h4", "-m", "flowround", "receive", folder / "in", "--listen", to)
+    flags = "--listen", to, "--no-sync"
+    receiver = await scene.python("h4", "-m", "flowround", "receive", folder / "in", *flags)
     senders = []
     for host, size_bytes in SEND_BYTES.items():
         (folder / host).write_bytes(b"x" * size_bytes)

@@ -38,6 +38,7 @@ ON_CUE = (
 def start_receiver(lab: Lab, inbox: Path, *flags: str) -> "subprocess.Popen[str]":
     listen = f"{lab.net[RECEIVER].IP()}:{PORT}"
     command = [sys.executable, "-m", "flowround", "receive", str(inbox), "--listen", listen]
+    command.append("--no-sync")  # Nor do its rivals wait for the disk.
     receiver: subprocess.Popen[str] = lab.net[RECEIVER].popen([*command, *flags], text=True)
     assert receiver.stderr
     assert listen in receiver.stderr.readline()

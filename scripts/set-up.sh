@@ -40,6 +40,7 @@ install_system_packages() {
     want ifconfig net-tools
     want ethtool ethtool
     want ping iputils-ping
+    want openssl openssl
     if [ "$level" = test ]; then
         want iperf3 iperf3
         want curl curl
@@ -51,7 +52,6 @@ install_system_packages() {
         [ -e /usr/include/bpf/bpf_helpers.h ] || missing="$missing libbpf-dev"
         want nft nftables
         want etcd etcd-server
-        want openssl openssl
         want systemd-analyze systemd
         is_ubuntu || want chromium chromium
     fi

@@ -1,29 +1,22 @@
-"""The API's token. Off loopback, a controller that is given none makes it and a certificate."""
+"""The API's token and certificate. Off loopback, the controller makes what it is not given."""
 
 import os
+import re
 import secrets
 import shlex
 import socket
-import ssl
-import tempfile
 from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime, timezone
-from ipaddress import ip_address
 from pathlib import Path
 
 from flowround.addresses import Address, is_loopback
 from flowround.agent.host import read_network
 from flowround.errors import FlowroundError
-from flowround.trust import pin_of, pinned_token
+from flowround.trust import make_certificate
 from flowround.wire import find_token
 from flowround_controller.fabric.model import Fabric, Tls
 from flowround_controller.listening import address_of
 from flowround_scheduler.errors import InputError
-
-# Senders know the certificate by its fingerprint, so it is valid whatever their clocks say.
-VALID_FROM = datetime(2000, 1, 1, tzinfo=timezone.utc)
-VALID_UNTIL = datetime(9999, 12, 31, tzinfo=timezone.utc)
 
 
 def token_for(fabric: Fabric) -> str | None:
@@ -38,40 +31,29 @@ def token_for(fabric: Fabric) -> str | None:
 
 
 def with_credentials(fabric: Fabric) -> Fabric:
-    """Off loopback and with no token given, the fabric with a token and a certificate of its own.
-
-    A certificate that the fabric file names is used as it is. The controllers of an election must
-    share a token, so none of them makes one.
-    """
+    """The controllers of an election must share a token, so none of them makes one."""
     given = _given_token(fabric)
-    if not pin_of(given) and (given or fabric.election or is_loopback(fabric.api.host)):
+    if is_loopback(fabric.api.host) or (fabric.api.tls if given else fabric.election):
         return fabric
     folder = _state_folder()
-    tls = fabric.api.tls or Tls(folder / "certificate.pem", folder / "key.pem")
-    token_file = folder / "token"
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        if not fabric.api.tls and not (tls.cert.exists() and tls.key.exists()):
-            _make_certificate(tls, _reachable_host(fabric.api.host))
-        kept = token_file.read_text().strip() if token_file.exists() else ""
-        token = kept.rpartition(".")[2] or secrets.token_urlsafe(24)
         if not fabric.api.tls:
-            token = pinned_token(ssl.PEM_cert_to_DER_cert(tls.cert.read_text()), token)
-        if token != kept:
-            _keep(token_file, f"{token}\n".encode())
-    except (OSError, ValueError) as error:
+            tls = Tls(folder / "certificate.pem", folder / "key.pem")
+            if not (_is_kept(tls.cert) and _is_kept(tls.key)):
+                make_certificate(tls.cert, tls.key, _names_of(fabric.api.host))
+            fabric = replace(fabric, api=replace(fabric.api, tls=tls), has_own_certificate=True)
+        if not given:
+            if not _is_kept(token_file := folder / "token"):
+                token_file.touch(0o600)
+                token_file.write_text(f"{secrets.token_urlsafe(24)}\n")
+            fabric = replace(fabric, token_file=token_file, has_own_token=True)
+    except OSError as error:
         raise InputError(
-            f"Cannot keep a token and a certificate in {folder}: "
-            f"{getattr(error, 'strerror', None) or error}. Name another place in XDG_STATE_HOME, "
-            "or give a token in FLOWROUND_TOKEN."
+            f"Cannot keep a token and a certificate in {folder}: {error.strerror}. "
+            "Name another place in XDG_STATE_HOME."
         ) from error
-    if given and given != token:
-        raise InputError(
-            f"The token that was given is for another certificate than {tls.cert}. Give none, or "
-            "copy the folder of the controller that made it."
-        )
-    api = replace(fabric.api, tls=tls)
-    return replace(fabric, api=api, token_file=token_file, has_own_token=True)
+    return fabric
 
 
 def join_command(fabric: Fabric) -> str:
@@ -113,37 +95,16 @@ def _state_folder() -> Path:
         raise InputError("This user has no home for a token: set XDG_STATE_HOME.") from None
 
 
-def _make_certificate(tls: Tls, host: str) -> None:
-    from cryptography import x509
-    from cryptography.hazmat.primitives import hashes, serialization
-    from cryptography.hazmat.primitives.asymmetric import ec
-
-    # The names are for browsers, curl and Prometheus, which are given the certificate's file.
-    names: list[x509.GeneralName] = []
-    for name in dict.fromkeys((host, socket.gethostname())):
-        try:
-            names.append(x509.IPAddress(ip_address(name)))
-        except ValueError:
-            with suppress(ValueError):
-                names.append(x509.DNSName(name))
-    key = ec.generate_private_key(ec.SECP256R1())
-    subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "flowround")])
-    certificate = (
-        x509.CertificateBuilder(
-            subject, subject, key.public_key(), x509.random_serial_number(), VALID_FROM, VALID_UNTIL
-        )
-        .add_extension(x509.SubjectAlternativeName(names), critical=False)
-        .sign(key, hashes.SHA256())
-    )
-    pem, form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
-    _keep(tls.key, key.private_bytes(pem, form, serialization.NoEncryption()))
-    _keep(tls.cert, certificate.public_bytes(pem))
+def _is_kept(path: Path) -> bool:
+    """A crash may have left a new file empty."""
+    return path.exists() and path.stat().st_size > 0
 
 
-def _keep(path: Path, contents: bytes) -> None:
-    """Writes the file in one step. Only its owner can ever read it."""
-    with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
-        draft.write(contents)
-        draft.flush()
-        os.fsync(draft.fileno())
-    Path(draft.name).replace(path)
+def _names_of(listening_on: str) -> list[str]:
+    """This machine's address and name, as a certificate lists them."""
+    hosts = dict.fromkeys((_reachable_host(listening_on).partition("%")[0], socket.gethostname()))
+    return [
+        f"{'IP' if re.fullmatch('[0-9.]+|.*:.*', host) else 'DNS'}:{host}"
+        for host in hosts
+        if re.fullmatch(r"[\w.:-]+", host, re.ASCII)
+    ]

@@ -4,8 +4,10 @@ import socket
 import ssl
 from collections.abc import Callable
 from dataclasses import astuple
+from ipaddress import ip_address
 
-from flowround.addresses import Address, cause_of, listen_on
+from flowround.addresses import Address, address_on_the_wire, cause_of, listen_on
+from flowround.trust import certificate_in
 from flowround_controller.fabric.model import Listener, Tls
 from flowround_scheduler.errors import FlowroundError, InputError
 
@@ -24,6 +26,13 @@ def bind(listener: Listener, key: str) -> socket.socket:
         ) from error
 
 
+def admits(listener: Listener, host: str, own_host: str) -> bool:
+    """OpenFlow has no token, so a switch is known by its certificate, or else by its address."""
+    peer = ip_address(address_on_the_wire(host))
+    is_known = peer.is_loopback or host == own_host or any(peer in net for net in listener.allow)
+    return is_known or bool(listener.tls and listener.tls.client_ca)
+
+
 def needs_restart(old: Listener, new: Listener) -> bool:
     """A reload renews certificates. It does not move a socket, or switch a check on or off."""
 
@@ -35,13 +44,15 @@ def needs_restart(old: Listener, new: Listener) -> bool:
 
 
 class Certificates:
-    """`context` is None without TLS. Each new connection gets the newest certificates."""
+    """`context` is None without TLS. Each new connection gets the newest certificates, and is
+    `shown` the first of them."""
 
     def __init__(self, listener: Listener) -> None:
         self.context: ssl.SSLContext | None = None
+        self.shown = b""
         if listener.tls is not None:
             self._newest, self._contents = load_tls(listener.tls)
-            self.context = self._newest
+            self.context, self.shown = self._newest, certificate_in(self._contents[0])
             self.context.sni_callback = self._use_newest
 
     def renewal(self, listener: Listener) -> Callable[[], None] | None:
@@ -52,6 +63,7 @@ class Certificates:
 
         def renew() -> None:
             self._newest, self._contents = context, contents
+            self.shown = certificate_in(contents[0])
 
         return None if contents == self._contents else renew
 

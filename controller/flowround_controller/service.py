@@ -14,7 +14,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from flowround import event_loop
-from flowround.addresses import is_loopback
 from flowround.open_files import raise_open_file_limit
 from flowround_controller.api.app import build_app
 from flowround_controller.api.server import ApiServer
@@ -66,9 +65,9 @@ class Service:
         controller.on_ended.append(log_flow)
         self._status = status = Status(controller, self.reloader, self._ledger, options.record)
         routes = build_app(controller, self.reloader, status, token_for(fabric))
-        self._api = api = ApiServer(controller, routes, fabric.api)
+        self._api = api = ApiServer(controller, routes, fabric)
         self.reloader.renewals["token"] = api.token_renewal
-        self.reloader.renewals["api.tls"] = lambda new: api.certificates.renewal(new.api)
+        self.reloader.renewals["api.tls"] = api.tls_renewal
 
     async def start(self, stack: AsyncExitStack) -> None:
         """Closing `stack` stops it."""
@@ -126,6 +125,7 @@ async def serve_until_signal(read_fabric: Callable[[], Fabric], options: Options
         stack.push_async_callback(switches.stop)
         renewals = service.reloader.renewals
         renewals["openflow.tls"] = lambda new: switches.certificates.renewal(new.openflow)
+        renewals["openflow.allow"] = lambda new: switches.allow_renewal(new.openflow)
         announce_listener(service.fabric)
         await service.start(stack)
         await stopping
@@ -142,15 +142,13 @@ def announce_listener(fabric: Fabric) -> None:
         return
     tls = fabric.openflow.tls
     log.info("Switches connect to %s:%s", "ssl" if tls else "tcp", address_of(fabric.openflow))
-    if not is_loopback(fabric.openflow.host) and not (tls and tls.client_ca):
-        log.warning("Whoever reaches the OpenFlow port can pose as a switch: see `openflow.tls`.")
 
 
 def announce(fabric: Fabric) -> None:
     scheme = "https" if fabric.api.tls else "http"
     log.info("The API and the dashboard are at %s://%s/", scheme, address_of(fabric.api))
-    if not fabric.api.tls and not is_loopback(fabric.api.host):
-        log.warning("The token travels in the clear. Give none, and the controller sets up TLS.")
+    if fabric.api.tls and fabric.has_own_certificate:
+        log.info("For curl and Prometheus, its certificate is %s.", fabric.api.tls.cert)
     if fabric.has_own_token:
         log.info("The token is kept in %s. Every command and client takes it.", fabric.token_file)
     if fabric.has_own_token or fabric.takes_hosts:

@@ -72,6 +72,7 @@ class ControllerProcess:
         return {
             "FLOWROUND_TOKEN": self.token,
             "FLOWROUND_CONTROLLER": self.url,
+            "FLOWROUND_NO_TLS": "1",  # Nothing leaves the lab, and its cores are few.
             "no_proxy": proxies_skip,
         }
 

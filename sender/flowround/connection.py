@@ -32,7 +32,7 @@ class ControllerConnection:
     ) -> None:
         self._token, self._tls = token or wire.find_token(), tls
         addresses = wire.find_controllers(controller)
-        self._uris = {address: stream_uri(address, self._token) for address in addresses}
+        self._uris = {address: stream_uri(address) for address in addresses}
         self._task: asyncio.Task[None] | None = None
         self.stream: Stream | None = None
         self.address = ", ".join(self._uris)

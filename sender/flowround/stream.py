@@ -29,12 +29,9 @@ FRAME_BYTES = 4_000
 ROUND_TRIPS_KEPT = 5
 
 
-def stream_uri(controller: str, token: str | None = None) -> WebSocketURI:
-    """A token that names a certificate never goes in the clear, whatever the address says."""
+def stream_uri(controller: str) -> WebSocketURI:
     parts = urlsplit(controller if "://" in controller else f"http://{controller}")
     scheme = {"http": "ws", "https": "wss"}.get(parts.scheme, parts.scheme)
-    if scheme == "ws" and trust.pin_of(token):
-        scheme = "wss"
     with suppress(InvalidURI):
         if parts.port != 0:
             return parse_uri(f"{scheme}://{parts.netloc}{parts.path.rstrip('/')}{wire.STREAM_PATH}")
@@ -61,6 +58,7 @@ class Stream(FrameSocket):
         self._uri, self._hear = uri, hear
         self._answered = asyncio.Event()
         self._status: int | None = None
+        self._proof: list[str] = []
         self._outbox: list[wire.Message] = []
 
     async def open(self, token: str | None, tls: ssl.SSLContext | None) -> None:
@@ -69,25 +67,27 @@ class Stream(FrameSocket):
         Raises `RefusedError` if a controller says no, and `OSError` if there is none.
         """
         uri = self._uri
-        if uri.secure and tls is None:
-            tls = trust.tls_for(token)
+        if not (uri.secure and tls):
+            tls = trust.controller_tls(uri.host, token, https=uri.secure)
         loop = asyncio.get_running_loop()
-        await loop.create_connection(
-            lambda: self, uri.host, uri.port, ssl=tls if uri.secure else None
-        )
+        try:
+            await loop.create_connection(lambda: self, uri.host, uri.port, ssl=tls)
+        except ssl.SSLError as error:
+            raise OSError(trust.tls_failure(error)) from error
         keep_from_agent(self.transport.get_extra_info("socket"))
         try:
-            if not trust.is_pinned_peer(self.transport.get_extra_info("ssl_object"), token):
-                raise RefusedError(403, trust.wrong_peer(uri.host))
+            proofs = trust.proofs_on(self.transport.get_extra_info("ssl_object"), token)
             request = self._client.connect()
             if token:
-                request.headers["Authorization"] = f"Bearer {token}"
+                request.headers["Authorization"] = f"Bearer {proofs.client if proofs else token}"
             self._client.send_request(request)
             self.write_out()
             asked_at = time.monotonic()
             await self._answered.wait()
             self._note_round_trip(time.monotonic() - asked_at)
             self._require_welcome()
+            if proofs and self._proof != [proofs.server]:
+                raise RefusedError(403, trust.wrong_peer(uri.host))
         except BaseException:
             self.transport.abort()
             raise
@@ -125,6 +125,7 @@ class Stream(FrameSocket):
 
     def handshake_received(self, event: Request | Response) -> None:
         self._status = getattr(event, "status_code", None)
+        self._proof = event.headers.get_all(trust.PROOF_HEADER)
         if self.websocket.subprotocol is None:
             self._answered.set()
 

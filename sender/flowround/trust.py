@@ -1,50 +1,91 @@
-"""How a sender knows that it speaks to its controller, before it sends the token.
+"""TLS that the shared token vouches for, so that it needs no authority and no set-up.
 
-A controller that has made its own certificate puts that certificate's fingerprint in its token. A
-sender with such a token always uses TLS, and accepts no other certificate. Any other sender trusts
-the authorities in FLOWROUND_CA_FILE, or else the system's.
+The server shows a certificate of its own making. In place of the token, each end then gives a proof
+that is derived from the token and that certificate. An impostor has another certificate, so it can
+neither answer a client's proof nor use it. The server answers only a right proof, so a stranger who
+connects gets nothing to test guesses against.
 """
 
-import base64
 import hashlib
+import hmac
 import os
 import re
 import ssl
+import subprocess
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
 
-PINNED_TOKEN = re.compile(r"flowround\.([\w-]{43})\.[\w-]+")
+from flowround.addresses import cause_of, is_loopback
+from flowround.errors import InputError
 
-
-def fingerprint(certificate: bytes) -> str:
-    """Of a certificate in DER form."""
-    return base64.urlsafe_b64encode(hashlib.sha256(certificate).digest()).decode().rstrip("=")
-
-
-def pinned_token(certificate: bytes, secret: str) -> str:
-    return f"flowround.{fingerprint(certificate)}.{secret}"
-
-
-def pin_of(token: str | None) -> str | None:
-    found = PINNED_TOKEN.fullmatch(token or "")
-    return found[1] if found else None
+NO_TLS = "FLOWROUND_NO_TLS"
+PROOF_HEADER = "Flowround-Proof"
+TLS_HANDSHAKE = b"\x16"
+# An impostor that has got a client's proof pays this many hashes for each guess of the token.
+STRETCHING = 100_000
 
 
-def tls_for(token: str | None) -> ssl.SSLContext:
-    """Call `is_pinned_peer` on each connection that is made with it."""
-    if pin_of(token) is None:
-        return ssl.create_default_context(cafile=os.environ.get("FLOWROUND_CA_FILE") or None)
+class Proofs(NamedTuple):
+    client: str
+    server: str
+
+
+@lru_cache
+def proofs(token: str, certificate: bytes) -> Proofs:
+    key = hashlib.pbkdf2_hmac("sha256", os.fsencode(token), certificate, STRETCHING)
+    return Proofs(*(hmac.digest(key, end.encode(), "sha256").hex() for end in Proofs._fields))
+
+
+def proofs_on(connection: object, token: str | None) -> Proofs | None:
+    """What a client must exchange, on a TLS connection whose peer no authority has vouched for."""
+    if not (token and isinstance(connection, ssl.SSLObject | ssl.SSLSocket)):
+        return None
+    if connection.context.verify_mode == ssl.CERT_NONE:
+        return proofs(token, connection.getpeercert(binary_form=True) or b"")
+    return None
+
+
+def tls_by_token(host: str, token: str | None, *, asked: bool = False) -> ssl.SSLContext | None:
+    """With a token, TLS is the default off loopback. Call `proofs_on` for each connection."""
+    if not token or (not asked and (is_loopback(host) or os.environ.get(NO_TLS) == "1")):
+        return None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     return context
 
 
-def is_pinned_peer(connection: ssl.SSLObject | ssl.SSLSocket, token: str | None) -> bool:
-    """True also if the token names no certificate."""
-    pin = pin_of(token)
-    return pin is None or pin == fingerprint(connection.getpeercert(binary_form=True) or b"")
+def controller_tls(host: str, token: str | None, *, https: bool) -> ssl.SSLContext | None:
+    """An authority vouches for an `https://` address if one is named, or if there is no token."""
+    authority = os.environ.get("FLOWROUND_CA_FILE") or None
+    if https and (authority or not token):
+        return ssl.create_default_context(cafile=authority)
+    return tls_by_token(host, token, asked=https)
 
 
-def wrong_peer(address: str) -> str:
-    return (
-        f"the certificate of {address} is not the one that this token was made for, so the token "
-        "was not sent: use the address and the token that `flowround run` printed"
-    )
+def tls_failure(error: ssl.SSLError) -> str:
+    return f"TLS failed: {cause_of(error)}. For a controller with --no-tls, set {NO_TLS}=1"
+
+
+def wrong_peer(address: object) -> str:
+    return f"{address} did not prove that it has this token: check the address and the token"
+
+
+def certificate_in(pem: bytes) -> bytes:
+    """The first, which is the one that a server shows, in DER form."""
+    found = re.search(rf"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", pem.decode("latin-1"), re.DOTALL)
+    return ssl.PEM_cert_to_DER_cert(found[0]) if found else b""
+
+
+def make_certificate(cert: Path, key: Path, names: Sequence[str] = ("DNS:localhost",)) -> None:
+    """The `names` are for browsers, curl and Prometheus, which are given the certificate's file."""
+    command = ["openssl", "req", "-x509", "-nodes", "-days", "36500", "-subj", "/CN=flowround"]
+    command += ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"]
+    command += ["-addext", f"subjectAltName={','.join(names)}"]
+    command += ["-keyout", str(key), "-out", str(cert)]
+    try:
+        subprocess.run(command, check=True, capture_output=True, text=True, umask=0o077)
+    except (OSError, subprocess.CalledProcessError) as error:
+        cause = getattr(error, "stderr", "").strip() or "install it"
+        raise InputError(f"openssl could not make a certificate for TLS: {cause}") from None

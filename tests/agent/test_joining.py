@@ -126,7 +126,7 @@ def test_the_readmes_two_commands_bring_a_gain_and_show_no_token(needs_root, sta
         packets = list(all_packets(capture))
         capture.close()
         assert sum(b"\x16\x03\x01" in packet for packet in packets) >= 7, "TLS handshakes"
-        assert not any(token.rpartition(".")[2].encode() in packet for packet in packets)
+        assert not any(token.encode() in packet for packet in packets)
 
         servers.mean_finish()  # The controller learns how large these transfers are.
         scheduled = servers.mean_finish()

@@ -1,24 +1,31 @@
-"""A controller with no file and no token, and the senders that trust it by its token."""
+"""What a controller makes and admits off loopback, and how its senders know it."""
 
+import asyncio
 import re
-import socket
 import ssl
 import stat
 import threading
 from contextlib import suppress
 from dataclasses import replace
 
+import httpx
+import msgspec
 import pytest
+from websockets.exceptions import ConnectionClosed
+from websockets.sync.server import serve
 
-from flowround import wire
+from flowround import trust, wire
 from flowround.client import Client, RefusedError
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli.remote import Remote
+from flowround_controller.api import guard
 from flowround_controller.credentials import join_command, token_for, with_credentials
 from flowround_controller.engine.topology.joining import Joining
 from flowround_controller.fabric.load import EMPTY_SWITCH, load_fabric
 from flowround_controller.fabric.model import Election, Fabric, Listener
 from flowround_controller.fabric.writing import fabric_text
+from flowround_controller.listening import admits
+from tests.loopback import FABRIC
 
 OFF_LOOPBACK = Fabric((EMPTY_SWITCH,), api=Listener("192.0.2.1", 8653))
 
@@ -26,7 +33,7 @@ OFF_LOOPBACK = Fabric((EMPTY_SWITCH,), api=Listener("192.0.2.1", 8653))
 @pytest.fixture(autouse=True)
 def state(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
-    for name in ("FLOWROUND_TOKEN", "FLOWROUND_TOKEN_FILE", "STATE_DIRECTORY"):
+    for name in ("FLOWROUND_TOKEN", "FLOWROUND_TOKEN_FILE", "STATE_DIRECTORY", trust.NO_TLS):
         monkeypatch.delenv(name, raising=False)
     return tmp_path / "flowround"
 
@@ -38,47 +45,124 @@ def test_the_token_and_the_certificate_are_kept_where_only_their_owner_can_read_
     assert modes == {"flowround": 0o700, "token": 0o600, "key.pem": 0o600, "certificate.pem": 0o600}
 
 
-def test_nothing_is_made_on_loopback_with_a_token_or_for_an_election(state, monkeypatch):
+def test_nothing_is_made_on_loopback_and_no_token_for_an_election(state):
     elected = replace(OFF_LOOPBACK, election=Election(("http://192.0.2.2:2379",)))
     with pytest.raises(InputError, match="with no token"):
         token_for(with_credentials(elected))
     with_credentials(Fabric((EMPTY_SWITCH,)))
+    assert not state.exists()
+
+
+def test_the_operators_own_token_gets_a_certificate_and_is_not_shown(state, monkeypatch):
     monkeypatch.setenv("FLOWROUND_TOKEN", "mine")
-    assert (with_credentials(OFF_LOOPBACK), state.exists()) == (OFF_LOOPBACK, False)
-    assert "mine" not in join_command(OFF_LOOPBACK)
+    fabric = with_credentials(OFF_LOOPBACK)
+    assert {path.name for path in state.iterdir()} == {"certificate.pem", "key.pem"}
+    assert (token_for(fabric), fabric.api.tls.cert) == ("mine", state / "certificate.pem")
+    assert "mine" not in join_command(fabric)
 
 
-def test_a_controller_that_is_given_its_own_token_back_keeps_its_certificate(state, monkeypatch):
-    first = with_credentials(OFF_LOOPBACK)
-    monkeypatch.setenv("FLOWROUND_TOKEN", token_for(first))
-    assert with_credentials(OFF_LOOPBACK) == first
-    (state / "key.pem").unlink()
-    with pytest.raises(InputError, match="for another certificate"):
-        with_credentials(OFF_LOOPBACK)
+@pytest.mark.parametrize(
+    ("host", "token", "variable", "has_tls"),
+    [
+        ("192.0.2.1", "mine", "", True),
+        ("controller.example", "mine", "0", True),
+        ("192.0.2.1", "mine", "1", False),
+        ("192.0.2.1", None, "", False),
+        ("127.0.0.1", "mine", "", False),
+    ],
+)
+def test_a_token_leaves_the_machine_in_the_clear_only_by_choice(
+    monkeypatch, host, token, variable, has_tls
+):
+    monkeypatch.setenv(trust.NO_TLS, variable)
+    assert bool(trust.controller_tls(host, token, https=False)) == has_tls
+
+
+def test_one_port_serves_senders_by_their_token_and_curl_with_or_without_tls(
+    state, start_controller, monkeypatch
+):
+    plain = start_controller(FABRIC + "api: {listen: 0.0.0.0}\n", token="mine")
+    assert plain.status()["role"] == "active"
+
+    monkeypatch.setattr(trust, "is_loopback", lambda _: False)
+    for url in (plain.url, plain.url.replace("http", "https")):
+        assert Remote(url, "mine", 30).ask("GET", "/v1/status", expecting="ports")
+        with Client(url, token="mine") as client, client.flow_between("h1", "h2", 99) as flow:
+            assert (flow.scheduled, flow.take(99)) == (True, 99)
+        with pytest.raises(FlowroundError, match="refused this token"):
+            Remote(url, "wrong", 30).ask("GET", "/v1/status", expecting="ports")
+
+    authority = ssl.create_default_context(cafile=state / "certificate.pem")
+    authority.check_hostname = False
+    with httpx.Client(base_url=url, verify=authority, trust_env=False) as curl:
+        answers = [
+            curl.get("/metrics", headers={"Authorization": f"Bearer {token}"})
+            for token in ("mine", "wrong", trust.proofs("mine", b"another certificate").client)
+        ]
+    assert [answer.status_code for answer in answers] == [200, 401, 401]
+    assert not any(trust.PROOF_HEADER in answer.headers for answer in answers)
+    assert "Traceback" not in plain.log()
+
+
+def test_another_machines_browser_is_led_to_tls_before_the_page_asks_for_the_token():
+    async def ask(client, scheme):
+        transport = httpx.ASGITransport(guarded, client=(client, 1))
+        async with httpx.AsyncClient(transport=transport) as browser:
+            return (await browser.get(f"{scheme}://controller:8653/")).headers.get("location")
+
+    guarded = guard.Guard(guard.JSONResponse({}), "mine", guard.Quotas(lambda: OFF_LOOPBACK.limits))
+    guarded.proofs = trust.Proofs("client", "server")
+    cases = ("192.0.2.2", "http"), ("192.0.2.2", "https"), ("127.0.0.1", "http")
+    assert [asyncio.run(ask(*case)) for case in cases] == ["https://controller:8653/", None, None]
 
 
 @pytest.mark.parametrize("scheme", ["https", "http"])
-def test_the_token_is_sent_only_to_the_certificate_that_it_names(state, scheme):
-    token = token_for(with_credentials(OFF_LOOPBACK))
-    (state / "key.pem").unlink()
+def test_a_server_without_the_token_neither_hears_it_nor_is_believed(scheme, monkeypatch):
+    monkeypatch.setattr(trust, "is_loopback", lambda _: False)
     other, heard = with_credentials(OFF_LOOPBACK).api.tls, []
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     tls.load_cert_chain(other.cert, other.key)
 
-    def listen():
-        for _ in range(2):
-            with suppress(OSError), tls.wrap_socket(server.accept()[0], server_side=True) as peer:
-                heard.append(peer.recv(4096))
+    def answer(connection, request):
+        heard.append(request.headers["Authorization"])
+        if request.path == "/v1/status":
+            return connection.respond(200, '{"ports": []}')
+        return None
 
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        url = f"{scheme}://127.0.0.1:{server.getsockname()[1]}"
-        (listener := threading.Thread(target=listen, daemon=True)).start()
-        with pytest.raises(FlowroundError, match="the token was not sent"):
-            Remote(url, token, 30).ask("GET", "/v1/status", expecting="ports")
-        with pytest.raises(RefusedError, match="the token was not sent"), Client(url, token=token):
+    def welcome(connection):
+        with suppress(ConnectionClosed):
+            connection.send(msgspec.json.encode([wire.Terms(1, (), rate=10**6)]).decode())
+            connection.recv()
+
+    options = {"ssl": tls, "process_request": answer, "subprotocols": [wire.RATES_PROTOCOL]}
+    with serve(welcome, "127.0.0.1", 0, **options) as impostor:
+        threading.Thread(target=impostor.serve_forever, daemon=True).start()
+        url = f"{scheme}://127.0.0.1:{impostor.socket.getsockname()[1]}"
+        with pytest.raises(FlowroundError, match="did not prove"):
+            Remote(url, "mine", 30).ask("GET", "/v1/status", expecting="ports")
+        with pytest.raises(RefusedError, match="did not prove"), Client(url, token="mine"):
             pass
-        listener.join()
-    assert not any(heard)
+    assert [header.partition(" ")[2] == "mine" for header in heard] == [False, False]
+
+
+@pytest.mark.parametrize(
+    ("settings", "admitted"),
+    [
+        ("{}", "127.0.0.2 192.0.2.1"),
+        ("{allow: 192.0.2.2}", "127.0.0.2 192.0.2.1 192.0.2.2 ::ffff:192.0.2.2"),
+        ("{allow: ['fd00::/64']}", "127.0.0.2 192.0.2.1 fd00::2"),
+        ("{tls: {cert: a, key: a}}", "127.0.0.2 192.0.2.1"),
+        ("{tls: {cert: a, key: a, client_ca: a}}", None),
+    ],
+)
+def test_a_switch_on_another_machine_needs_a_listed_address_or_a_certificate(
+    tmp_path, settings, admitted
+):
+    (tmp_path / "fabric.yaml").write_text(f"{FABRIC}openflow: {settings}\n")
+    listener = load_fabric(tmp_path / "fabric.yaml").openflow
+    peers = ["127.0.0.2", "192.0.2.1", "192.0.2.2", "::ffff:192.0.2.2", "fd00::2"]
+    found = [peer for peer in peers if admits(listener, peer, own_host="192.0.2.1")]
+    assert found == (admitted.split() if admitted else peers)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import ssl
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import certifi
 import httpx
 import pytest
 import trustme
@@ -163,7 +164,7 @@ def test_no_controller_is_a_failure_in_one_sentence(flowround, closed_address):
     [
         ("FLOWROUND_TOKEN", "", FlowroundError, "needs a token"),
         ("FLOWROUND_TOKEN", "wrong", FlowroundError, "refused this token"),
-        ("FLOWROUND_CA_FILE", "", FlowroundError, "is not trusted"),
+        ("FLOWROUND_CA_FILE", certifi.where(), FlowroundError, "is not trusted"),
         ("FLOWROUND_CA_FILE", "absent.pem", InputError, "absent.pem, which cannot be used"),
         ("FLOWROUND_CONTROLLER", "ftp://127.0.0.1", InputError, "no controller address"),
         ("FLOWROUND_CONTROLLER", "127.0.0.1:port", InputError, "FLOWROUND_CONTROLLER"),
@@ -174,6 +175,11 @@ def test_a_wrong_setting_is_named(monkeypatch, variable, value, kind, words):
     with pytest.raises(kind, match=words) as raised:
         ask()
     assert raised.type is kind
+
+
+def test_with_no_authority_the_token_vouches_for_a_named_certificate(monkeypatch):
+    monkeypatch.delenv("FLOWROUND_CA_FILE")
+    assert ask_each(None, None, "GET", "/v1/status", expecting="switches")[0]
 
 
 def test_plain_http_to_a_port_with_tls_suggests_https(controller):

@@ -35,7 +35,7 @@ def assert_arrived(folder):
     assert {int(p.name): p.read_bytes() for p in folder.iterdir()} == {s: noise(s) for s in SIZES}
 
 
-@pytest.mark.parametrize("flags", [[], ["--overwrite", "--sync"]])
+@pytest.mark.parametrize("flags", [[], ["--overwrite", "--no-sync"]])
 def test_sending_again_brings_only_what_is_missing(flowround, tree, tmp_path, flags):
     with receiving(tmp_path / "inbox", *flags) as receiver:
         send = ["send", tree, "--to", receiver.address, "--parallel", 1]

@@ -1,11 +1,15 @@
 """The token and TLS of `receive`."""
 
+import hashlib
+import inspect
+import os
 import socket
 import threading
 
 import pytest
 import trustme
 
+from flowround.sender_cli.receive import receive
 from flowround.transfer import protocol
 from flowround.transfer import receiver as receiver_module
 from flowround.transfer.inbox import Inbox
@@ -66,7 +70,7 @@ def test_a_sender_with_the_keys_is_let_in(flowround, request, keys, tmp_path, re
     [
         ("with_token", "", "it needs its token"),
         ("with_token", "--receiver-token-file wrong", "the token is wrong"),
-        ("with_token", "--token-file token --ca-file ca", "does not speak TLS"),
+        ("with_token", "--token-file token --ca-file ca", "is not trusted"),
         ("with_tls", "--token-file token", "it takes only TLS"),
         ("with_tls", "--token-file token --tls", "is not trusted"),
         ("with_tls", "--ca-file ca", "it needs its token"),
@@ -81,6 +85,49 @@ def test_a_sender_without_them_is_told_the_cure(
     assert done.returncode == 1
     assert cure in done.stderr
     assert not (receiver.folder / tmp_path.name).exists()
+
+
+@pytest.fixture(scope="module")
+def with_nothing(keys):
+    with receiving(keys / "with_nothing") as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def impostor(keys):
+    """It has TLS, and takes files from anybody."""
+    with receiving(keys / "impostor", "--tls-cert", keys / "cert") as running:
+        yield running
+
+
+@pytest.mark.parametrize(
+    ("receiver", "flags", "refusal"),
+    [
+        ("with_token", "--token-file token", ""),
+        ("with_tls", "--token-file token", ""),
+        ("with_token", "--token-file wrong", "the token is wrong"),
+        ("impostor", "--token-file token", "did not prove"),
+        ("with_nothing", "--token-file token", "does not speak TLS"),
+        ("with_nothing", "--token-file token --no-tls", ""),
+    ],
+)
+def test_off_loopback_files_go_by_tls_and_only_to_a_receiver_with_the_token(
+    flowround, request, keys, tmp_path, receiver, flags, refusal
+):
+    receiver = request.getfixturevalue(receiver)
+    write(file := tmp_path / tmp_path.name, 100_000)
+    # The resolver knows that 127.1 is loopback, and flowround does not.
+    done = flowround("send", file, "--to", f"127.1:{receiver.port}", *flags.split(), cwd=keys)
+    assert (done.returncode, refusal in done.stderr) == (bool(refusal), True), done.stderr
+    assert (receiver.folder / file.name).exists() == (not refusal)
+
+
+def test_a_file_and_its_new_folder_are_on_the_disk_before_it_is_confirmed(tmp_path, monkeypatch):
+    flushed, inbox = [], Inbox(tmp_path, sync=inspect.signature(receive).parameters["sync"].default)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: flushed.append(os.fstat(descriptor).st_ino))
+    with inbox.admit(protocol.Offer(("new", "file"), (0o700, 0o600))) as arrival:
+        arrival.publish(hashlib.sha256().digest())
+    assert flushed == [(tmp_path / name).stat().st_ino for name in (".", "new/file", "new")]
 
 
 def test_a_proof_is_good_for_one_connection_only(with_token):

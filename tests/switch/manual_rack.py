@@ -63,6 +63,7 @@ class ManualRack:
         script = "\n".join(lines).replace("/etc/flowround", str(self.folder))
         known = {name: value for name, value in os.environ.items() if "FLOWROUND" not in name}
         known |= {"UNITS": str(ROOT / "deploy"), "CONTROLLER_IP": CONTROLLER_IP, "no_proxy": "*"}
+        known["STATE_DIRECTORY"] = str(self.folder / "state")
         command = ["sh", "-ec", STAND_INS + script.replace("10Gbit/s", self._rate)]
         done = subprocess.run(command, cwd=self.folder, env=known, text=True, capture_output=True)
         assert done.returncode == 0, done.stderr
@@ -79,6 +80,7 @@ class ManualRack:
         senders = {
             "FLOWROUND_CONTROLLER": f"http://{CONTROLLER_IP}:8653",
             "FLOWROUND_TOKEN": (self.folder / "token").read_text().strip() if declare else "",
+            "FLOWROUND_NO_TLS": "",
             "no_proxy": "*",
         }
         with exported(senders), closing(Conductor(self.lab.net, flows)) as conductor:

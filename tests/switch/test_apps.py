@@ -98,7 +98,8 @@ def test_a_stock_app_sees_packet_ins_while_a_transfer_is_scheduled(start_lab, tm
     assert lab.controller.process.wait(10) == 0
 
 
-def test_another_manager_loads_flowround_by_its_modules_name(start_lab, tmp_path):
+def test_another_manager_loads_flowround_by_its_modules_name(start_lab, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     lab = start_lab(THREE + "api: {listen: '172.31.0.1:8653'}\n", control="none")
     (tmp_path / "os-ken.conf").write_text(f"[flowround]\nfabric = {lab.fabric_file}\n")
     options = ["--config-file", tmp_path / "os-ken.conf", "--ofp-listen-host", "127.0.0.1"]

@@ -3,12 +3,13 @@
 import hmac
 from collections.abc import Callable
 
-from starlette.datastructures import Headers
+from starlette.datastructures import URL, Headers, MutableHeaders
 from starlette.requests import Request
-from starlette.responses import JSONResponse
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.responses import JSONResponse, RedirectResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from flowround.addresses import address_on_the_wire, host_of, is_loopback
+from flowround.trust import PROOF_HEADER, Proofs
 from flowround_controller.engine.effects import RefusedError
 from flowround_controller.fabric.model import Limits
 from flowround_controller.token_bucket import Throttle
@@ -26,6 +27,12 @@ def client_of(scope: Scope) -> str:
 def answer(refusal: RefusedError) -> JSONResponse:
     headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}}.get(refusal.status)
     return JSONResponse({"detail": str(refusal)}, refusal.status, headers)
+
+
+def _bears(scope: Scope, secret: str) -> bool:
+    scheme, _, given = Headers(scope=scope).get("authorization", "").partition(" ")
+    matches = hmac.compare_digest(given.strip().encode("latin-1"), secret.encode())
+    return matches and scheme.lower() == "bearer"
 
 
 class Quotas:
@@ -58,29 +65,44 @@ class Quotas:
 
 
 class Guard:
+    """With TLS, `proofs` are those of the token and the certificate."""
+
     def __init__(self, app: ASGIApp, token: str | None, quotas: Quotas) -> None:
         self._app, self.token, self.quotas = app, token, quotas
+        self.proofs: Proofs | None = None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_proof(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(self.proof_for(scope))
+            await send(message)
+
+        app = self._app
         try:
             self.check(scope)
         except RefusedError as refusal:
-            await answer(refusal)(scope, receive, send)
-            return
-        await self._app(scope, receive, send)
+            app = answer(refusal)
+        in_the_clear = self.proofs and scope["scheme"] == "http"
+        if in_the_clear and scope["path"] == "/" and not is_loopback(client_of(scope)):
+            # The page would ask for the token, and send it as it came itself.
+            app = RedirectResponse(URL(scope=scope).replace(scheme="https"))
+        await app(scope, receive, send_with_proof)
 
     def check(self, scope: Scope) -> None:
         headers = Headers(scope=scope)
         self._check_origin(headers)
         self.quotas.charge(client_of(scope))
         is_open = scope["path"] in OPEN_PATHS or scope["path"].startswith(OPEN_PREFIX)
-        if self.token and not is_open:
-            scheme, _, given = headers.get("authorization", "").partition(" ")
-            matches = hmac.compare_digest(given.strip().encode("latin-1"), self.token.encode())
-            if not matches or scheme.lower() != "bearer":
-                raise RefusedError(401, "send the controller's token as `Authorization: Bearer`")
+        if self.token and not (is_open or _bears(scope, self.token) or self.proof_for(scope)):
+            raise RefusedError(401, "send the controller's token as `Authorization: Bearer`")
         if (length := headers.get("content-length", "")).isdecimal():
             self.quotas.check_size(int(length))
+
+    def proof_for(self, scope: Scope) -> dict[str, str]:
+        """The header that answers a client's proof of the token, if the request has one."""
+        if self.proofs and _bears(scope, self.proofs.client):
+            return {PROOF_HEADER: self.proofs.server}
+        return {}
 
     def _check_origin(self, headers: Headers) -> None:
         host, origin = headers.get("host", ""), headers.get("origin")

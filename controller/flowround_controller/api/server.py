@@ -2,24 +2,30 @@
 
 import asyncio
 import logging
+import socket
+import ssl
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import h11
 import uvicorn
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from flowround.addresses import address_on_the_wire, is_loopback
+from flowround.trust import TLS_HANDSHAKE, proofs
 from flowround_controller.api.guard import Guard
 from flowround_controller.api.upgrade import StreamSocket
 from flowround_controller.controller import Controller
 from flowround_controller.credentials import token_for
-from flowround_controller.fabric.model import Fabric, Listener
+from flowround_controller.fabric.model import Fabric
 from flowround_controller.listening import Certificates, bind
 
 MAX_CONNECTIONS = 8_192
 MAX_HEAD_BYTES = 65_536
 GRACE_S = 0.3
+FIRST_BYTE_S = 10.0
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
@@ -29,11 +35,54 @@ def _is_worth_logging(record: logging.LogRecord) -> bool:
     return not (isinstance(error, h11.LocalProtocolError) and "event type Response" in str(error))
 
 
+class TlsOrPlain(asyncio.Protocol):
+    """Serves a connection with TLS or without, as its first byte asks.
+
+    A script that sends the operator's token to an `http://` address has given it away before it
+    could be refused. With `plain_only_here`, other machines are not served that way all the same.
+    """
+
+    def __init__(self, tls: ssl.SSLContext, plain_only_here: bool, **of_uvicorn: Any) -> None:
+        self._tls, self._plain_only_here = tls, plain_only_here
+        self._http = partial(H11Protocol, **of_uvicorn)
+        self._tasks = of_uvicorn["server_state"].tasks
+
+    def connection_made(self, transport: Any) -> None:
+        # A transport would consume the byte, so the connection goes on under a new descriptor.
+        with suppress(OSError):
+            task = asyncio.create_task(self._serve(transport.get_extra_info("socket").dup()))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+        transport.abort()
+
+    async def _serve(self, sock: socket.socket) -> None:
+        loop, has_spoken = asyncio.get_running_loop(), asyncio.Event()
+        try:
+            loop.add_reader(sock.fileno(), has_spoken.set)
+            try:
+                await asyncio.wait_for(has_spoken.wait(), FIRST_BYTE_S)
+            finally:
+                loop.remove_reader(sock.fileno())
+            is_here = is_loopback(address_on_the_wire(sock.getpeername()[0]))
+            is_plain = sock.recv(1, socket.MSG_PEEK) != TLS_HANDSHAKE
+            tls = None if is_plain and (is_here or not self._plain_only_here) else self._tls
+            await loop.connect_accepted_socket(self._http, sock, ssl=tls)
+        except (OSError, asyncio.TimeoutError):
+            sock.close()
+
+
 class ApiServer(uvicorn.Server):
-    def __init__(self, controller: Controller, app: Guard, listener: Listener) -> None:
+    def __init__(self, controller: Controller, app: Guard, fabric: Fabric) -> None:
+        self._guard, self._certificates = app, Certificates(fabric.api)
+        self._prove()
+        tls = self._certificates.context
+        # uvicorn's other parser collects a request's head without limit.
+        http: Any = H11Protocol
+        if tls and fabric.has_own_certificate:
+            http, tls = partial(TlsOrPlain, tls, fabric.has_own_token), None
         config = uvicorn.Config(
             app,
-            http="h11",  # uvicorn's other parser collects a request's head without limit.
+            http=http,
             h11_max_incomplete_event_size=MAX_HEAD_BYTES,
             ws=cast(type[asyncio.Protocol], partial(StreamSocket, controller, app)),
             lifespan="off",
@@ -46,11 +95,9 @@ class ApiServer(uvicorn.Server):
         config.load()
         for name in ("uvicorn.error", "asyncio"):
             logging.getLogger(name).addFilter(_is_worth_logging)
-        self.certificates = Certificates(listener)
-        config.ssl = self.certificates.context
+        config.ssl = tls
         super().__init__(config)
-        self._guard = app
-        self._socket = bind(listener, "api")
+        self._socket = bind(fabric.api, "api")
 
     def token_renewal(self, fabric: Fabric) -> Callable[[], None] | None:
         """Reads the token again. If it has changed, returns the call that puts it to use."""
@@ -58,8 +105,23 @@ class ApiServer(uvicorn.Server):
 
         def renew() -> None:
             self._guard.token = token
+            self._prove()
 
         return None if token == self._guard.token else renew
+
+    def tls_renewal(self, fabric: Fabric) -> Callable[[], None] | None:
+        if (renew_certificates := self._certificates.renewal(fabric.api)) is None:
+            return None
+
+        def renew() -> None:
+            renew_certificates()
+            self._prove()
+
+        return renew
+
+    def _prove(self) -> None:
+        token, shown = self._guard.token, self._certificates.shown
+        self._guard.proofs = proofs(token, shown) if token and shown else None
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:

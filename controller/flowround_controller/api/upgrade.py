@@ -63,6 +63,7 @@ class StreamSocket(FrameSocket):
             response = self._server.accept(event)
         except RefusedError as refusal:
             response = self._server.reject(HTTPStatus(refusal.status), f"{refusal}\n")
+        response.headers.update(self._guard.proof_for(scope))
         self._server.send_response(response)
         if self._server.state is State.OPEN:
             self._stream = Stream(

@@ -26,7 +26,7 @@ _LAYOUTS = {"switches": read_switches, "leaf_spine": read_leaf_spine, "fat_tree"
 _SECTIONS: dict[str, Callable[[Entry], Any]] = {
     "objective": lambda entry: entry.choice(("average", "max", "group")),
     "policy": settings.read_policy,
-    "openflow": lambda entry: settings.read_listener(entry, Fabric.openflow),
+    "openflow": lambda entry: settings.read_listener(entry, Fabric.openflow, "allow"),
     "api": lambda entry: settings.read_listener(entry, Fabric.api, "token_file"),
     "observe": settings.read_observe,
     "priority": settings.read_priority,

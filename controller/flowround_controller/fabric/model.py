@@ -125,9 +125,12 @@ class Tls:
 
 @dataclass(frozen=True)
 class Listener:
+    """`allow` are the subnets from which switches may connect without a certificate."""
+
     host: str
     port: int
     tls: Tls | None = None
+    allow: tuple[IPv4Network | IPv6Network, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -222,6 +225,7 @@ class Fabric:
     # The rest is not from the file.
     file: Path | None = field(default=None, compare=False)
     has_own_token: bool = False
+    has_own_certificate: bool = field(default=False, compare=False)
     # In a trial's watching periods, this is the fabric of its other periods.
     when_scheduling: "Fabric | None" = None
     # Nor is this: the fabric as its file has it, before the flags of `run` override any of it.

@@ -46,10 +46,13 @@ def read_listener(section: Entry, default: Listener, *other_keys: str) -> Listen
     if "listen" in fields:
         usual = Address(host, port)
         host, port = fields["listen"].parsed(lambda text: parse_listen_address(text, usual))
+    subnets = fields["allow"].values() if "allow" in fields else ()
+    allow = tuple(item.parsed(parse_subnet) for item in subnets)
     if "tls" not in fields:
-        return Listener(host, port)
+        return Listener(host, port, allow=allow)
     files = fields["tls"].fields("client_ca", required=("cert", "key"))
-    return Listener(host, port, Tls(**{key: read_path(entry) for key, entry in files.items()}))
+    tls = Tls(**{key: read_path(entry) for key, entry in files.items()})
+    return Listener(host, port, tls, allow)
 
 
 def read_path(entry: Entry) -> Path:

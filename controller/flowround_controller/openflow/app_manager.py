@@ -10,6 +10,7 @@ import select
 import socket
 import ssl
 import threading
+from collections import deque
 from collections.abc import Callable, Coroutine
 from contextlib import closing
 from dataclasses import dataclass
@@ -23,8 +24,9 @@ from os_ken.controller.ofp_handler import OFPHandler
 from os_ken.exception import OSKenException
 from os_ken.ofproto import ofproto_v1_3
 
+from flowround.addresses import address_on_the_wire
 from flowround_controller.fabric.model import Listener
-from flowround_controller.listening import Certificates, bind
+from flowround_controller.listening import Certificates, admits, bind
 from flowround_controller.openflow.channel import SILENCE_LIMIT_S, Channel, address_of_peer
 from flowround_controller.openflow.event_app import Channels, EventApp
 from flowround_controller.threads import in_daemon_thread
@@ -59,9 +61,10 @@ class OpenFlowServer:
         self._apps = apps or OtherApps()
         self._manager = app_manager.AppManager.get_instance()
         self._room = threading.BoundedSemaphore(MAX_CONNECTIONS)
+        self._turned_away: deque[str] = deque(maxlen=MAX_CONNECTIONS)
 
     async def start(self, listener: Listener) -> None:
-        self.certificates = Certificates(listener)
+        self.certificates, self._listener = Certificates(listener), listener
         await in_daemon_thread(self._load_apps)
         self._socket = bind(listener, "openflow")
         self._socket.setblocking(False)
@@ -80,6 +83,23 @@ class OpenFlowServer:
             log.exception("An app failed while it stopped.")
         await self._channels.close()
         app_manager.unregister_app(self._handshakes)
+
+    def allow_renewal(self, listener: Listener) -> Callable[[], None] | None:
+        """Switches that are connected stay."""
+
+        def renew() -> None:
+            self._listener = listener
+            self._turned_away.clear()
+
+        return None if listener.allow == self._listener.allow else renew
+
+    def _admits(self, connection: socket.socket, host: str) -> bool:
+        if admits(self._listener, host, connection.getsockname()[0]):
+            return True
+        if (peer := address_on_the_wire(host)) not in self._turned_away:
+            self._turned_away.append(peer)
+            log.warning("Hung up on %s. If it is a switch, add it to `openflow.allow`.", peer)
+        return False
 
     def _load_apps(self) -> None:
         for name in self._apps.names:
@@ -118,7 +138,7 @@ class OpenFlowServer:
                 log.debug("Could not accept a switch: %s", error)
                 await asyncio.sleep(ACCEPT_AGAIN_S)
                 continue
-            if self._room.acquire(blocking=False):
+            if self._admits(peer[0], peer[1][0]) and self._room.acquire(blocking=False):
                 threading.Thread(target=self._carry, args=peer, daemon=True).start()
             else:
                 peer[0].close()

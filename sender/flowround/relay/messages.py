@@ -15,7 +15,7 @@ import httptools
 
 from flowround.errors import warn_once
 from flowround.printable import printable
-from flowround.transfer.security import TLS_HANDSHAKE
+from flowround.trust import TLS_HANDSHAKE
 from flowround.wire import MAX_FLOW_BYTES, MAX_LABEL_LENGTH, MAX_WEIGHT, MIN_WEIGHT
 
 MAX_HEAD_BYTES = 65_536

@@ -35,18 +35,18 @@ def receive(
         ),
     ] = None,
     allow_anyone: Annotated[
-        bool, typer.Option("--allow-anyone", help="Off loopback, admit senders with no token.")
+        bool, typer.Option("--allow-anyone", help="Off loopback, need no token or TLS.")
     ] = False,
     tls_cert: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Take only TLS, with this certificate.")
+        Path | None, typer.Option(metavar="FILE", help="A certificate of your own, for TLS.")
     ] = None,
     tls_key: options.TlsKeyOption = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace files that are already there.")
     ] = False,
     sync: Annotated[
-        bool, typer.Option("--sync", help="Confirm a file only once it is on the disk itself.")
-    ] = False,
+        bool, typer.Option(help="--no-sync confirms a file before it is on the disk itself.")
+    ] = True,
     timeout: options.TimeoutOption = "60s",
     as_json: JsonFlag = False,
 ) -> None:
@@ -54,14 +54,12 @@ def receive(
     from flowround.transfer.inbox import Inbox
     from flowround.transfer.protocol import DEFAULT_PORT
     from flowround.transfer.receiver import MAX_CONNECTIONS, Receiver, Settings
-    from flowround.transfer.security import Security, server_tls
+    from flowround.transfer.security import receiver_security
 
     address = options.read_address("--listen", listen, DEFAULT_PORT, lowest_port=0)
     timeout_s = options.parse_timeout(timeout)
     if tls_key and not tls_cert:
         raise InputError("--tls-key needs --tls-cert, the certificate that the key belongs to")
-    if tls := server_tls(tls_cert, tls_key) if tls_cert else None:
-        tls.num_tickets = 0  # No sender resumes a session.
     token = options.read_receiver_token(token_file)
     listener = options.listen_at(address, MAX_CONNECTIONS)
     bound = Address(*listener.getsockname()[:2])
@@ -73,7 +71,8 @@ def receive(
         )
     tally = Tally(quiet=as_json)
     inbox = Inbox(folder, overwrite=overwrite, sync=sync)
-    receiver = Receiver(listener, Settings(inbox, Security(token, tls), timeout_s, tally.note))
+    security = receiver_security(token, tls_cert, tls_key)
+    receiver = Receiver(listener, Settings(inbox, security, timeout_s, tally.note))
     options.show_warnings()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):

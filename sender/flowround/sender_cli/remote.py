@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from http.client import HTTPConnection, HTTPException, HTTPSConnection, InvalidURL
 from pathlib import Path
-from ssl import SSLCertVerificationError
+from ssl import SSLCertVerificationError, SSLError
 from typing import Any
 
 from flowround import trust
@@ -70,8 +70,8 @@ class Remote:
     """
 
     def __init__(self, url: str, token: str | None, timeout_s: float) -> None:
-        uri = stream_uri(url, token)
-        self._secure, self._timeout_s = uri.secure, timeout_s
+        uri = stream_uri(url)
+        self._host, self._secure, self._timeout_s = uri.host, uri.secure, timeout_s
         self._place = str(Address(uri.host, uri.port))
         self._prefix = uri.path.removesuffix(STREAM_PATH)
         self._token = token
@@ -107,12 +107,18 @@ class Remote:
         )
 
     def _exchange(self, method: str, path: str, body: bytes | None) -> tuple[int, bytes]:
-        headers = {"Authorization": f"Bearer {self._token}"} if self._token else {}
         try:
             with closing(self._connection()) as connection:
+                connection.connect()
+                proofs = trust.proofs_on(connection.sock, self._token)
+                bearer = proofs.client if proofs else self._token
+                headers = {"Authorization": f"Bearer {bearer}"} if bearer else {}
                 connection.request(method, self._prefix + path, body, headers)
                 answer = connection.getresponse()
-                return answer.status, answer.read()
+                is_proven = not proofs or answer.getheader(trust.PROOF_HEADER) == proofs.server
+                if not is_proven and answer.status != 401:
+                    raise FlowroundError(trust.wrong_peer(self.address))
+                return answer.status, answer.read() if is_proven else b""
         except (InvalidURL, UnicodeError):
             raise InputError(
                 f"{self.address!r} is no controller address: write http://HOST:PORT"
@@ -120,9 +126,11 @@ class Remote:
         except SSLCertVerificationError as error:
             raise FlowroundError(
                 f"the certificate of {self.address} is not trusted ({error.verify_message}): give "
-                "the token that `flowround run` printed, or use a name that the certificate holds "
-                "and put its authority's file in FLOWROUND_CA_FILE"
+                "the controller's token and no FLOWROUND_CA_FILE, or use a name that the "
+                "certificate holds and put its authority's file there"
             ) from None
+        except SSLError as error:
+            raise FlowroundError(f"{self.address}: {trust.tls_failure(error)}") from None
         except (OSError, HTTPException) as error:
             cause = (
                 "no HTTP answer" if isinstance(error, HTTPException) else error.strerror or error
@@ -133,18 +141,13 @@ class Remote:
             ) from None
 
     def _connection(self) -> HTTPConnection:
-        if not self._secure:
-            return HTTPConnection(self._place, timeout=self._timeout_s)
         try:
-            tls = trust.tls_for(self._token)
+            tls = trust.controller_tls(self._host, self._token, https=self._secure)
         except OSError as error:
             raise InputError(
                 f"FLOWROUND_CA_FILE names {os.environ.get('FLOWROUND_CA_FILE')}, which cannot be "
                 f"used ({error.strerror}): give a certificate in PEM form"
             ) from None
-        connection = HTTPSConnection(self._place, timeout=self._timeout_s, context=tls)
-        connection.connect()
-        if not trust.is_pinned_peer(connection.sock, self._token):
-            connection.close()
-            raise FlowroundError(trust.wrong_peer(self.address))
-        return connection
+        if tls is None:
+            return HTTPConnection(self._place, timeout=self._timeout_s)
+        return HTTPSConnection(self._place, timeout=self._timeout_s, context=tls)

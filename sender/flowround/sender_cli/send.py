@@ -38,8 +38,12 @@ def send(
         ),
     ] = None,
     tls: Annotated[
-        bool, typer.Option("--tls", help="Encrypt, and verify the receiver's certificate.")
-    ] = False,
+        bool | None,
+        typer.Option(
+            help="--tls has an authority vouch for the receiver, and --no-tls sends in the clear.",
+            show_default="off loopback, TLS that the token vouches for",
+        ),
+    ] = None,
     ca_file: Annotated[
         Path | None,
         typer.Option(
@@ -70,12 +74,14 @@ def send(
     from flowround.transfer.security import Security, sender_tls
     from flowround.transfer.sender import FileSender, Settings
     from flowround.transfer.sources import select
+    from flowround.trust import tls_by_token
 
     address = options.read_address("--to", to, DEFAULT_PORT)
     deadline_s = options.parse_deadline(deadline)
     token = options.read_receiver_token(receiver_token_file) or options.read_token(token_file)
     authority = ca_file or os.environ.get("FLOWROUND_CA_FILE") or None
-    security = Security(token, sender_tls(authority) if tls or ca_file else None)
+    context = sender_tls(authority) if tls or ca_file else tls_by_token(address.host, token)
+    security = Security(token, None if tls is False else context)
     timeout_s = options.parse_timeout(timeout)
     destination = Destination(address, timeout_s, security, check or "xxh3")
     settings = Settings(destination, parallel, deadline_s, group, as_json and check is None, weight)

@@ -40,7 +40,7 @@ def rejecting_on_failure() -> Iterator[None]:
 class Inbox:
     """The folder that files arrive in, and the rules for replacing and flushing them."""
 
-    def __init__(self, folder: Path, *, overwrite: bool = False, sync: bool = False) -> None:
+    def __init__(self, folder: Path, *, overwrite: bool = False, sync: bool = True) -> None:
         self.overwrite = overwrite
         self.sync = sync
         self.naming = threading.Lock()
@@ -76,7 +76,7 @@ class Inbox:
         for name, mode in zip(offer.parts[:depth], offer.modes, strict=False):
             above = folder
             try:
-                folder = open_below(above, name, mode)
+                folder = open_below(above, name, mode, sync=self.sync)
             finally:
                 os.close(above)
         return folder
@@ -94,7 +94,7 @@ def check_path(parts: tuple[str, ...]) -> None:
         raise RejectedError(f"the path is more than {MAX_DEPTH} folders deep")
 
 
-def open_below(above: int, name: str, mode: int) -> int:
+def open_below(above: int, name: str, mode: int, *, sync: bool) -> int:
     """Opens the folder `name` inside an open one, and makes it if need be. No link is followed."""
     try:
         try:
@@ -102,6 +102,8 @@ def open_below(above: int, name: str, mode: int) -> int:
         except FileNotFoundError:
             with suppress(FileExistsError):
                 os.mkdir(name, mode & 0o777 | stat.S_IRWXU, dir_fd=above)
+            if sync:
+                os.fsync(above)
             return os.open(name, FOLDER_FLAGS | os.O_NOFOLLOW, dir_fd=above)
     except OSError as error:
         if error.errno in (errno.ENOTDIR, errno.ELOOP):

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 
+from flowround import trust
 from flowround.addresses import Address
 from flowround.connecting import connect, push
 from flowround.printable import printable
@@ -61,7 +62,10 @@ class Link:
         return self._writer.is_closing()
 
     async def greet(self) -> None:
-        """Agrees on the checksum, and proves the token if the receiver asks."""
+        """Agrees on the checksum, and proves the token if the receiver asks.
+
+        A receiver for whose certificate no authority vouches must prove the token too.
+        """
         self._writer.write(protocol.opening([self._destination.check, SHA256]))
         with self.expecting_progress():
             greeting = await self._read(len(protocol.GREETING))
@@ -69,11 +73,16 @@ class Link:
                 raise ProtocolError(protocol.TOO_OLD)
             welcome = Welcome.decode(await self._admission(Kind.WELCOME))
             self.check = welcome.check
+            token = self._destination.security.token
+            proofs = trust.proofs_on(self._writer.get_extra_info("ssl_object"), token)
+            answer = b""
             if welcome.challenge:
-                token = self._destination.security.token
-                self.queue(Kind.PROOF, proof(token, welcome.challenge) if token else b"")
+                ours = proof(token, welcome.challenge) if token else b""
+                self.queue(Kind.PROOF, proofs.client.encode() if proofs else ours)
                 self._write_queued()
-                await self._admission(Kind.CONTINUE)
+                answer = await self._admission(Kind.CONTINUE)
+            if proofs and answer != proofs.server.encode():
+                raise NotAdmittedError(trust.wrong_peer(self._destination.address))
 
     def queue(self, kind: Kind, body: bytes = b"") -> None:
         """Adds a frame to the next `flush`, so that a small file can be one packet."""
@@ -174,7 +183,7 @@ async def connect_patiently(address: Address) -> socket.socket:
 
 
 async def dial(destination: Destination) -> Link:
-    """Connects to the receiver, with TLS if that was asked for."""
+    """Connects to the receiver, with TLS if the destination has it."""
     address, tls = destination.address, destination.security.tls
     sock = await connect_patiently(address)
     try:
@@ -188,7 +197,8 @@ async def dial(destination: Destination) -> Link:
         ) from None
     except (ssl.SSLError, ConnectionResetError):
         raise NotAdmittedError(
-            f"{address} does not speak TLS: start `receive` with --tls-cert"
+            f"{address} does not speak TLS: give `receive` a token and upgrade it, or send in the "
+            "clear with --no-tls"
         ) from None
     return Link(sock, streams, destination)
 

@@ -18,7 +18,8 @@ from flowround.transfer import protocol
 from flowround.transfer.checksums import SHA256
 from flowround.transfer.inbox import Arrival, Inbox, RejectedError
 from flowround.transfer.protocol import Kind, Offer, ProtocolError, Welcome
-from flowround.transfer.security import CHALLENGE_BYTES, TLS_HANDSHAKE, Security, proof
+from flowround.transfer.security import CHALLENGE_BYTES, Security, proof
+from flowround.trust import TLS_HANDSHAKE
 
 log = logging.getLogger("flowround.transfer")
 
@@ -89,7 +90,7 @@ class Conversation:
                 log.warning("Hung up on %s: %s.", self._host, cause)
 
     def _start_tls(self, stack: ExitStack) -> None:
-        """Starts TLS if the sender does. Another stays in the clear, to be told what it lacks."""
+        """Starts TLS if the sender does."""
         tls = self._settings.security.tls
         if tls and self._sock.recv(1, socket.MSG_PEEK) == TLS_HANDSHAKE:
             try:
@@ -107,15 +108,18 @@ class Conversation:
         protocol.read_version(bytes(self._read(len(protocol.GREETING))), "send")
         _, length = protocol.read_header(bytes(self._read(protocol.HEADER.size)))
         self._check = protocol.agreed_check(bytes(self._read(length)))
-        if security.tls and not isinstance(self._sock, ssl.SSLSocket):
+        if security.tls_only and not isinstance(self._sock, ssl.SSLSocket):
             return NEEDS_TLS
         challenge = secrets.token_bytes(CHALLENGE_BYTES) if security.token else b""
         self._say(Kind.WELCOME, Welcome(self._check, challenge).encode())
         if security.token:
             given = self._next(Kind.PROOF)[1]
-            if not hmac.compare_digest(given, proof(security.token, challenge)):
+            if security.proofs and hmac.compare_digest(given, security.proofs.client.encode()):
+                self._say(Kind.CONTINUE, security.proofs.server.encode())
+            elif hmac.compare_digest(given, proof(security.token, challenge)):
+                self._say(Kind.CONTINUE)
+            else:
                 return WRONG_TOKEN if given else NEEDS_TOKEN
-            self._say(Kind.CONTINUE)
         return None
 
     def _take_files(self) -> None:

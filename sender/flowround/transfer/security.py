@@ -5,19 +5,26 @@ import os
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
+from flowround import trust
 from flowround.errors import InputError
 
 CHALLENGE_BYTES = 32
-TLS_HANDSHAKE = b"\x16"
 
 
 @dataclass(frozen=True)
 class Security:
-    """What one end asks of the other, or offers to it. With neither field, anyone may send."""
+    """What one end asks of the other, or offers to it. With no token, anyone may send.
+
+    A receiver has the `proofs` of its token and certificate. With `tls_only` it refuses a sender
+    that has chosen to go in the clear.
+    """
 
     token: str | None = None
     tls: ssl.SSLContext | None = None
+    proofs: trust.Proofs | None = None
+    tls_only: bool = False
 
 
 def proof(token: str, challenge: bytes) -> bytes:
@@ -38,6 +45,19 @@ def server_tls(cert: Path, key: Path | None) -> ssl.SSLContext:
             "certificate, and --tls-key its key, without a password"
         ) from None
     return context
+
+
+def receiver_security(token: str | None, cert: Path | None, key: Path | None) -> Security:
+    """With a token and no certificate, the receiver makes one, which lasts as long as it runs."""
+    if not (token or cert):
+        return Security()
+    with TemporaryDirectory() as folder:
+        if not (shown := cert):
+            trust.make_certificate(shown := Path(folder, "cert"), key := Path(folder, "key"))
+        tls = server_tls(shown, key)
+        tls.num_tickets = 0  # No sender resumes a session.
+        proofs = trust.proofs(token, trust.certificate_in(shown.read_bytes())) if token else None
+    return Security(token, tls, proofs, tls_only=cert is not None)
 
 
 def sender_tls(ca_file: Path | str | None) -> ssl.SSLContext:

@@ -21,6 +21,12 @@ def run(
         ),
     ] = None,
     openflow: options.OpenFlowOption = None,
+    allow: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="CIDR", help="Admit switches from this address or subnet too. May be repeated."
+        ),
+    ] = None,
     api: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Where the API and dashboard listen.")
     ] = None,
@@ -43,7 +49,7 @@ def run(
     ] = None,
     pipeline: options.PipelineOption = None,
     no_tls: Annotated[
-        bool, typer.Option("--no-tls", help="Pass over the file's TLS settings, as in a lab.")
+        bool, typer.Option("--no-tls", help="Speak only in the clear, as in a lab.")
     ] = False,
     watch: Annotated[
         bool, typer.Option("--watch", help="Reload whenever the fabric file changes.")
@@ -85,7 +91,7 @@ def run(
     from flowround_controller.fabric.graph import describe_islands, find_islands
     from flowround_controller.fabric.load import EMPTY_SWITCH, find_fabric, load_fabric
     from flowround_controller.fabric.model import Fabric, Observe
-    from flowround_controller.fabric.settings import parse_dscp_classes, parse_period
+    from flowround_controller.fabric.settings import parse_dscp_classes, parse_period, parse_subnet
     from flowround_controller.logs import start_logging
     from flowround_controller.openflow.app_manager import OtherApps
     from flowround_controller.recording import parse_rotation
@@ -96,6 +102,7 @@ def run(
         raise InputError("--watch has no fabric file to watch: name one")
     classes = None if priority is None else parse_option("--priority", priority, parse_dscp_classes)
     period_s = None if trial is None else parse_option("--trial", trial, parse_period)
+    allowed = tuple(parse_option("--allow", text, parse_subnet) for text in allow or ())
     if watch_only and trial:
         raise InputError("--watch-only and --trial are two modes: give one")
 
@@ -106,6 +113,7 @@ def run(
         if islands := find_islands(found):
             logging.getLogger("flowround_controller.fabric").warning(describe_islands(islands))
         switches_at = options.listening_at(found.openflow, "--openflow", openflow)
+        switches_at = replace(switches_at, allow=switches_at.allow + allowed)
         api_at = options.listening_at(found.api, "--api", api)
         found = replace(
             found,
