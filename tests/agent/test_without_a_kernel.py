@@ -82,6 +82,7 @@ def test_the_limit_on_buffers_is_raised_meanwhile_and_no_buffer_is_set_below_lin
     ceiling.write_text("212992\n")
     autotuning.write_text("4096\t16384\t4194304\n")
     monkeypatch.setattr(host, "CEILING_FILE", ceiling)
+    monkeypatch.setattr(host, "NOTE_FILE", tmp_path / "run" / "note")
     monkeypatch.setattr(host, "AUTOTUNING_FILE", autotuning)
     monkeypatch.setattr(host, "ceiling_bytes", lambda: 2 * int(ceiling.read_text()))
     limit = host.Ceiling()
@@ -90,6 +91,16 @@ def test_the_limit_on_buffers_is_raised_meanwhile_and_no_buffer_is_set_below_lin
         assert (limit.make_room(10**9), ceiling.read_text()) == (16_000_000, "8000000")
         limit.restore()
         assert ceiling.read_text() == "212992"
+
+    killed, beside = host.Ceiling(), host.Ceiling()
+    killed.make_room(2_500_000)
+    killed._note.close()
+    limit.make_room(10**9)
+    beside.make_room(10**9)
+    limit.restore()
+    assert ceiling.read_text() == "8000000"
+    beside.restore()
+    assert ceiling.read_text() == "212992"
 
     limit.make_room(10**9)
     ceiling.write_text("300000")  # The operator's own change stands.

@@ -10,7 +10,7 @@ import struct
 from contextlib import suppress
 from ipaddress import IPv4Interface, IPv6Interface, ip_interface, ip_network
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 from flowround.agent.kernel import Subnet
 from flowround.shaping import run_iproute
@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 # The most that a socket may ask for. Linux gives it twice what it asks.
 CEILING_FILE = Path("/proc/sys/net/core/wmem_max")
+# What the limit was, and what agents have made it. Like the limit, it lasts until a reboot.
+NOTE_FILE = Path("/run/flowround-agent/wmem_max")
 AUTOTUNING_FILE = Path("/proc/sys/net/ipv4/tcp_wmem")
 # A buffer holds this much of its port's time at most, as in gate.bpf.c. Past the largest, filling
 # it costs more than knowing the size gains.
@@ -49,22 +51,29 @@ class Ceiling:
     """The machine's limit on send buffers, which the agent raises only while it needs to.
 
     A higher limit also gives more to any program that asks for a large buffer of its own.
+
+    Each agent that relies on the limit holds a shared lock on the note. The last one to stop puts
+    the limit back, even if it was raised by an agent that has been killed.
     """
 
     def __init__(self) -> None:
-        self._before: int | None = None
-        self._raised_to = 0
+        self._note: TextIO | None = None
         self._warned = False
 
     def make_room(self, port_rate: int) -> int:
         """Returns the largest buffer that a socket may now be given, or 0 for none."""
         wanted = min(int(port_rate * BUFFER_S) or LARGEST_BUFFER_BYTES, LARGEST_BUFFER_BYTES)
         # Under a lower limit, a buffer that we have set could not grow as Linux would grow it.
-        least, before = linux_buffer_bytes(), ceiling_bytes()
-        if before < max(wanted, least):
-            with suppress(OSError):  # Only the machine's first network namespace may.
+        least = linux_buffer_bytes()
+        with suppress(OSError):
+            CEILING_FILE.stat()  # Only the machine's first network namespace has it.
+            NOTE_FILE.parent.mkdir(exist_ok=True)
+            self._note = self._note or NOTE_FILE.open("a")
+            fcntl.flock(self._note, fcntl.LOCK_SH)
+            if ceiling_bytes() < max(wanted, least):
+                original = _original_bytes()
                 CEILING_FILE.write_text(str((max(wanted, least) + 1) // 2))
-                self._before, self._raised_to = self._before or before, ceiling_bytes()
+                NOTE_FILE.write_text(f"{original} {ceiling_bytes()}")
         if (ceiling := ceiling_bytes()) >= least:
             return min(wanted, ceiling)
         if not self._warned:
@@ -74,9 +83,18 @@ class Ceiling:
 
     def restore(self) -> None:
         """Call it only when no open socket has a buffer that we have set."""
-        before, self._before = self._before, None
-        if before is not None and ceiling_bytes() == self._raised_to:
-            CEILING_FILE.write_text(str(before // 2))
+        note, self._note = self._note, None
+        if note is not None:
+            with note, suppress(OSError):
+                fcntl.flock(note, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                CEILING_FILE.write_text(str(_original_bytes() // 2))
+                note.truncate(0)
+
+
+def _original_bytes() -> int:
+    """The limit before any agent raised it. One that the operator has set since stands."""
+    original, _, raised_to = NOTE_FILE.read_text().partition(" ")
+    return int(original) if raised_to == str(ceiling_bytes()) else ceiling_bytes()
 
 
 class Network(NamedTuple):
