@@ -90,11 +90,11 @@ def test_sizes(run, name, shown):
     assert sum(sizes) / len(sizes) == pytest.approx(mean, rel=0.15)
 
 
-def test_homas_packets_bring_a_warning_until_they_are_scaled(run, tmp_path):
+@pytest.mark.parametrize(("scale", "mean"), [(1, 2_921_314), (0.1, 292_131), (1460, 2_921_314)])
+def test_homas_w5_is_read_as_packets(run, tmp_path, scale, mean):
     (tmp_path / "w5").write_text("2000.9\n1 0.9\n20000 1\n")
-    generate = ("generate", "incast", "--sizes", tmp_path / "w5")
-    assert "--scale 1460" in run(*generate).err
-    assert "warning" not in run(*generate, "--scale", 1460).err
+    done = run("generate", "incast", "--sizes", tmp_path / "w5", "--scale", scale)
+    assert f"mean {mean:,}" in done.err
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from flowround.units import MAX_SIZE_BYTES, parse_size
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.textfile import suggestion
-from flowround_scheduler.workloads.distribution_files import read_points
+from flowround_scheduler.workloads.distribution_files import PACKET_BYTES, read_points
 
 # Bytes, and the percentage of flows of at most that size.
 # fmt: off
@@ -34,6 +34,10 @@ _PUBLISHED: dict[str, dict[int, float]] = {
     "unit": {1: 100},
 }
 # fmt: on
+# Homa's W5 counts packets where its other files count bytes, and is known only by its range.
+_HOMA_W5_SPAN = (1, 20_000)
+# A scale this large is the user's own step from packets to bytes.
+_SCALE_OF_PACKETS = 100
 
 
 @dataclass(frozen=True)
@@ -99,6 +103,8 @@ def load_distribution(name_or_path: Path | str, scale: float = 1.0) -> SizeDistr
         found = SizeDistribution(tuple(points), tuple(share / 100 for share in points.values()))
     elif Path(name).exists():
         found = SizeDistribution(*read_points(Path(name)))
+        if found.steps and found.span == _HOMA_W5_SPAN and scale < _SCALE_OF_PACKETS:
+            scale *= PACKET_BYTES
     elif re.fullmatch(r"[-+0-9.,e]+ ?[A-Za-z]*", name):
         found = SizeDistribution.fixed(parse_size(name))
     else:

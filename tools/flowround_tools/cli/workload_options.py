@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from flowround.sender_cli.help import option
-from flowround.sender_cli.output import warn
 from flowround.units import parse_count, parse_duration, parse_option
 from flowround_scheduler.errors import InputError
 from flowround_tools.cli.instance_options import load_as_one_switch, parse_capacity
@@ -16,7 +15,6 @@ if TYPE_CHECKING:
 
 DEFAULT_PORTS = 8
 DEFAULT_RATE_BPS = 20_000_000
-HOMA_W5_PACKETS = (1, 20_000)
 
 
 SIZES = option(
@@ -73,8 +71,6 @@ def _show_sizes(name: str, distribution: "SizeDistribution", real_units: bool) -
         f"{' bytes' if real_units else ''}, from {least:,} to {greatest:,}.",
         file=sys.stderr,
     )
-    if distribution.steps and (least, greatest) == HOMA_W5_PACKETS:
-        warn(f"{name} looks like Homa's W5, which counts packets: add --scale 1460 for bytes")
 
 
 def parse_time(option: str, text: str, hosts: "Hosts") -> float:
