@@ -118,6 +118,24 @@ def test_a_bridge_that_the_controller_does_not_know_is_put_back(bridge, controll
     assert "is not attached" in bridge.flowround("detach", "br0").stderr
 
 
+def test_own_forwarding_is_not_left_to_break_a_vlan_or_a_bond(bridge, start_controller):
+    def refusal(*words):
+        bridge.ovs.vsctl(*words)
+        before, attached = bridge.dumps(), bridge.attach(own)
+        assert (attached.returncode, bridge.dumps()) == (1, before)
+        return attached.stderr
+
+    own = start_controller("capacity: 20Mbit/s\nforwarding: own\nswitches:\n  br0: {dpid: 1}\n")
+    assert "ignore the VLANs of p1" in refusal("set", "port", "p1", "tag=5")
+    pairs = [f"link add name {name} up type veth peer name {name}-far" for name in ("e1", "e2")]
+    run("ip", "-batch", "-", lines=[*pairs, "link set e1-far up", "link set e2-far up"])
+    bonded = refusal("clear", "port", "p1", "tag", "--", "add-bond", "br0", "bond0", "e1", "e2")
+    bridge.ovs.vsctl("del-port", "bond0")
+    run("ip", "-batch", "-", lines=["link delete dev e1", "link delete dev e2"])
+    assert "make a loop of bond0" in bonded
+    assert bridge.attach(own).returncode == 0
+
+
 def test_a_controller_that_would_drop_everything_is_not_left_in_charge(bridge, start_controller):
     fabric = "capacity: 20Mbit/s\nforwarding: {table: 9}\nswitches:\n  br0: {dpid: 1}\n"
     before = bridge.dumps()
@@ -211,9 +229,9 @@ def test_init_describes_ports_bonds_and_limits(bridge, flowround, tmp_path):
     assert ports.keys() == {"p1", "p2", "bond0", "no", 9, LOCAL_PORT}
     assert [each.pattern for each in switch.patterns] == ["*"]
     assert ports["bond0"].members == ("e1", "e2")
-    assert ports["p1"].capacity == Capacity(2_500_000, 10**10, egress_guessed=True)
-    assert ports["p2"].capacity == Capacity(10**10, 7_000_000, ingress_guessed=True)
-    assert ports["no"].capacity == Capacity(10**10, 1_500_000, ingress_guessed=True)
+    assert ports["p1"].capacity == Capacity(2_500_000, 10**11, egress_guessed=True)
+    assert ports["p2"].capacity == Capacity(10**11, 7_000_000, ingress_guessed=True)
+    assert ports["no"].capacity == Capacity(10**11, 1_500_000, ingress_guessed=True)
     warnings = "\n".join(described["warnings"])
     assert re.search("gone is left out.*no link speed.*datapath id", warnings, re.DOTALL)
     assert ("tx off" in warnings) == (bridge.ovs.datapath == "userspace")

@@ -21,7 +21,8 @@ from flowround_tools.bridge.saved import SavedFile
 from flowround_tools.bridge.shapers import Shaper, read_shapers
 from flowround_tools.bridge.sharing import fit_around, free_table
 
-ASSUMED_BPS = 10_000_000_000
+# Flows are paced even to a guess, so it errs upward: a virtual port is often faster than the card.
+GUESSED_BPS = 100_000_000_000
 LOCAL_NUMBER = 65_534
 # The fabric file's reader would take other names for numbers, ranges or patterns.
 _USABLE_NAME = re.compile(r"(?!(?i:local)$|[-+\d]|.*[*?[])[!-~]+")
@@ -122,16 +123,14 @@ def describe(
             raise InputError(
                 f"the uplink {uplink} leads back to {peer.switch}: name another switch"
             )
-    speeds = [port.speed_bps for port in ports]
-    default = _Rate(
-        capacity_bps or max(filter(None, speeds), default=ASSUMED_BPS), not capacity_bps
-    )
+    fastest_bps = max([GUESSED_BPS, *(port.speed_bps for port in ports)])
+    default = _Rate(capacity_bps or fastest_bps, is_guess=not capacity_bps)
     shapers = read_shapers()
     rates = {port.row["name"]: _rates_of(bridge, port, default, shapers) for port in ports}
     if guessed := [port for port, both in rates.items() if any(rate.is_guess for rate in both)]:
         warnings.append(
             f"no link speed is known for {listed(guessed)}, so the file guesses {default}. "
-            "A guess is planned on, but not capped: correct it, or give it with --capacity."
+            "Flows take no turns on a port that is slower: correct it, or give --capacity."
         )
     capacity = f"capacity: {default}"
     lines = [capacity, "forwarding: normal"]

@@ -1,6 +1,7 @@
 """Hands a bridge to the controller, and takes it back."""
 
 import math
+import re
 import signal
 import socket
 import time
@@ -36,6 +37,7 @@ from flowround_tools.bridge.openvswitch import (
     Bridge,
     Row,
     apply_controller_settings,
+    as_list,
     is_primary,
     vsctl,
 )
@@ -171,6 +173,7 @@ def attach(
                 mended, (own, held) = [], _make_room(Bridge.read(name), before, saved.tables)
             set_controllers(Bridge.read(name), controllers, "secure")
             tables = _wait_until_taken(name, targets, wait_s, had_rules=found is not None)
+            _require_vlans_and_bonds_kept(Bridge.read(name))
             fit = fit_around(own, tables or USUAL_TABLES)
             if tables is None:
                 fit = replace(fit, warnings=["the controller installs no rules, so caps nothing."])
@@ -285,6 +288,24 @@ def _require_fit_to_attach(bridge: Bridge, targets: Sequence[Target]) -> None:
             "Open vSwitch has no certificate for TLS: give it one with "
             "`ovs-vsctl set-ssl KEY CERTIFICATE AUTHORITY`"
         )
+
+
+def _require_vlans_and_bonds_kept(bridge: Bridge) -> None:
+    """Only NORMAL heeds a port's VLANs and runs its bond. OpenFlow shows neither of them, so a
+    controller that forwards by its own rules cannot know what it would break."""
+    ours = [rule.actions for rule in read_rules(bridge) if rule.is_flowrounds]
+    outputs = [set(map(int, re.findall(r"output:(\d+)", actions))) for actions in ours]
+    for port in bridge.referred(bridge.row["ports"]) if any(outputs) else ():
+        members = {each["ofport"] or 0 for each in bridge.referred(port["interfaces"])}
+        if as_list(port["tag"]) or as_list(port["trunks"]):
+            fault = f"ignore the VLANs of {port['name']}: remove them"
+        elif len(members) > 1 and port["lacp"] in ("active", "passive"):
+            fault = f"use one member of the LACP bond {port['name']}: turn LACP off"
+        elif any(len(members & ports) > 1 for ports in outputs):
+            fault = f"make a loop of {port['name']}: list it as a `bond` in the fabric file"
+        else:
+            continue
+        raise FlowroundError(f"the controller's own forwarding would {fault}, or use `normal`")
 
 
 def _wait_for_a_listener(name: str, targets: Sequence[Target], wait_s: float) -> None:
