@@ -43,10 +43,10 @@ def dask_cluster(address: str) -> Iterator[Executor]:
     try:
         client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except (ValueError, TypeError):
-        raise InputError(f"{address!r} is not a Dask address, such as tcp://HOST:8786") from None
+        raise InputError(f"{address!r} is not a Dask address, such as tls://HOST:8786") from None
     except OSError:
         raise FlowroundError(
-            f"no Dask scheduler answered at {address}: start one with `dask scheduler`"
+            f"no Dask scheduler answered at {address}: start one as docs/policies.md shows"
         ) from None
     with client:
         try:
