@@ -8,6 +8,7 @@ import csv
 import gzip
 import io
 import json
+import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
@@ -158,42 +159,48 @@ def read_rows(
                 file = stack.enter_context(Path(path).open("rb"))
             if file.peek(2).startswith(b"\x1f\x8b"):
                 file = gzip.GzipFile(fileobj=file)
-            header = b"" if file.peek(1).startswith(b"{") else file.readline(LONGEST_LINE_BYTES)
-            line = 2 if header else 1
-            while block := file.read(block_bytes) + file.readline(LONGEST_LINE_BYTES):
-                whole = block[: block.rfind(b"\n") + 1]
-                after = line + whole.count(b"\n")
-                if whole != block and file.peek(1):
+            # This takes any line ends. Bytes that are not UTF-8 stay, and are refused later.
+            text = io.TextIOWrapper(file, "utf-8-sig", "surrogateescape")
+            first = text.readline(LONGEST_LINE_BYTES)
+            header = first if first.endswith("\n") and not first.startswith("{") else ""
+            line, block = (2, "") if header else (1, first)
+            while block := block + text.read(block_bytes) + text.readline(LONGEST_LINE_BYTES):
+                whole = block[: block.rfind("\n") + 1]
+                after = line + whole.count("\n")
+                if whole != block and text.read(1):
                     raise error_at(path, after, "this is too long for a row of a recording")
                 if whole != block:
                     on_cut(Path(path))
                 if len(cells := _cells(path, header, whole, line, names)):
                     yield _checked(path, cells, names, is_csv=bool(header))
-                line = after
+                line, block = after, ""
     except (OSError, EOFError, zlib.error) as error:
         cause = cause_of(error) if isinstance(error, OSError) else error
         raise InputError(f"{path} cannot be read: {cause}") from None
 
 
-def _cells(path: Path | str, header: bytes, block: bytes, line: int, names: tuple[str, ...]) -> Any:
+def _cells(path: Path | str, header: str, block: str, line: int, names: tuple[str, ...]) -> Any:
     """The block's rows as they were written, with their line numbers as the index."""
     import pandas as pd
 
     if not header:
         objects, decode = {}, msgspec.json.Decoder(dict[str, str | float | None]).decode
-        for number, text in enumerate(block.splitlines(), line):
+        for number, text in enumerate(block.split("\n"), line):
             try:
                 objects[number] = decode(text) if text.strip() else {}
             except ValueError as error:
                 raise error_at(path, number, f"this is no row of a recording: {error}") from None
         return pd.DataFrame(list(objects.values()), list(objects)).dropna(how="all")
-    delimiter = max(b",\t;", key=header.count)
+    delimiter = max(",\t;", key=header.count)
+    headings = re.sub(r"\b[ -]\b", "_", header.lower()).replace(" ", "")
+    # Files that were joined end to end repeat the header.
+    rows = block.replace("\ufeff", "").replace(header, "\n")
     try:
         cells = pd.read_csv(
-            # Files that were joined end to end repeat the header.
-            io.BytesIO(header + block.replace(header, b"\n")),
-            sep=chr(delimiter),
-            decimal="," if chr(delimiter) == ";" else ".",
+            io.BytesIO((headings + rows).encode(errors="surrogateescape")),
+            sep=delimiter,
+            skipinitialspace=True,
+            decimal="," if delimiter == ";" else ".",
             usecols=names.__contains__,
             index_col=False,
             dtype=dict.fromkeys(_TEXT, "category"),
@@ -206,7 +213,8 @@ def _cells(path: Path | str, header: bytes, block: bytes, line: int, names: tupl
         raise error_at(path, line, f"the rows from here on are not CSV in UTF-8: {error}") from None
     if missing := [name for name in _REQUIRED if name not in cells]:
         raise InputError(
-            f"{path} has no `{missing[0]}`, so it is no recording: make one with --record"
+            f"{path} has no `{missing[0]}` in its first line, so it is no recording: "
+            "remove any lines above the headings, or make one with --record"
         )
     return cells.set_axis(cells.index + line).dropna(how="all")
 
@@ -218,7 +226,7 @@ def _checked(path: Path | str, cells: Any, names: tuple[str, ...], *, is_csv: bo
     def numbers(name: str, column: Any) -> Any:
         values = pd.to_numeric(column, errors="coerce").astype(np.float64)
         least = 1e-6 if name in _ABOVE_ZERO else 0
-        wrong = ~values.between(least, LARGEST_NUMBER) & (column.notna() | (name in _REQUIRED))
+        wrong = ~values.between(least, LARGEST_NUMBER) & (column.notna() | (name in required))
         if wrong.any():
             cell = quoted("".join(map(str, column[wrong][:1].dropna())).removesuffix(".0"))
             cause = f"{name}: {cell} is not a number {'above 0' if least else 'from 0 up'}"
@@ -231,13 +239,14 @@ def _checked(path: Path | str, cells: Any, names: tuple[str, ...], *, is_csv: bo
         parsed = []
         for code, cell in enumerate(distinct.tolist()):
             try:
-                text = "" if pd.isna(cell) else str(cell)
+                text = "" if pd.isna(cell) else str(cell).strip()
                 parsed.append(_parse_text(name, spreadsheet_plain(text) if is_csv else text))
             except InputError as error:
                 raise error_at(path, column.index[codes == code][0], f"{name}: {error}") from None
         merged, categories = pd.factorize(np.array(parsed, dtype=object))
         return pd.Categorical.from_codes(merged[codes], categories)
 
+    required = (*_REQUIRED, "start") if "start" in cells else _REQUIRED
     cells = cells.reindex(columns=names)
     return pd.DataFrame({n: (words if n in _TEXT else numbers)(n, cells[n]) for n in names})
 
@@ -247,7 +256,7 @@ def _parse_text(name: str, cell: str) -> str:
         raise InputError("it is empty: mend or remove the row")
     if not cell:
         return RecordedFlow._field_defaults.get(name) or ""
-    if name in _WORDS and cell not in get_args(_WORDS[name]):
+    if name in _WORDS and (cell := cell.lower()) not in get_args(_WORDS[name]):
         raise InputError(f"{quoted(cell)} is unknown: {suggestion(cell, get_args(_WORDS[name]))}")
     if name == "links":
         parse_links(cell)

@@ -248,6 +248,25 @@ def test_a_sum_of_small_flows_is_not_simulated_as_one_large_flow(tmp_path, name)
     assert [flow.flows for flow in read_recording(tmp_path / name)] == [500, 1]
 
 
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("flows.csv", "\n", "\r"),
+        ("flows.jsonl", "\n", "\r"),
+        ("flows.jsonl", '{"id', '\ufeff{"id'),
+        ("flows.csv", ",src,", ", src ,"),
+        ("flows.csv", ",udp,", ", udp ,"),
+        ("flows.csv", "ingress_bps", "Ingress Bps"),
+        ("flows.csv", "mixed", "Mixed"),
+    ],
+)
+def test_a_recording_that_was_saved_again_in_another_form_is_the_same(tmp_path, name, old, new):
+    text = (path := save(tmp_path / name, [EVERY_COLUMN])).read_text("utf-8")
+    assert old in text
+    path.write_text(text.replace(old, new), "utf-8", newline="")
+    assert read_recording(path) == [EVERY_COLUMN]
+
+
 def test_recordings_that_were_joined_and_compressed_are_read_whole(tmp_path):
     text = save(tmp_path / "flows.csv", [EVERY_COLUMN]).read_bytes()
     (tmp_path / "flows.csv.gz").write_bytes(gzip.compress(text * 3))
@@ -270,6 +289,7 @@ def test_a_released_recording_opens_and_claims_nothing_that_it_did_not_record(na
         ("h1,h2,-1,0,", "size: '-1' is not a number"),
         ("h1,h2,1,soon,", "start: 'soon' is not a number"),
         ("h1,h2,1,inf,", "start: 'inf' is not a number"),
+        ("h1,h2,1,,", "start: '' is not a number"),
         ("h1,h2", "size: '' is not a number"),
         (",h2,1,0,", "src: it is empty"),
     ],
