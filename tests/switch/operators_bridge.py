@@ -1,6 +1,5 @@
 """A private Open vSwitch with a bridge such as operators have, and a controller for it."""
 
-import fcntl
 import re
 from contextlib import closing
 
@@ -8,7 +7,7 @@ import pytest
 
 from flowround_lab.openvswitch import OpenVSwitch
 from flowround_lab.programs import run
-from flowround_tools.bridge.saved import SavedFile, saved_folder
+from flowround_tools.bridge.saved import holding_lock, saved_folder
 from tests.loopback import LoopbackController
 
 OURS = "cookie 0x464c5244"
@@ -125,8 +124,7 @@ class OperatorsBridge:
 def bridge(ovs, flowround):
     yield OperatorsBridge(ovs, flowround)
     # This also ends the keeper. Unlocked, it could write the file again, and mend the next bridge.
-    with SavedFile.open_lock(saved_folder() / "br0.bridge.lock") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with holding_lock("br0.bridge.lock"):
         for file in saved_folder().glob("*.json"):
             file.unlink()
     ovs.vsctl("--if-exists", "del-br", "br0")

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -75,11 +76,23 @@ class Contents:
     groups: dict[str, str] = field(default_factory=dict)
 
     def without_flowrounds(self) -> "Contents":
+        """On a bridge that flowround has no rule on, all meters are the operator's."""
         rules = [rule for rule in self.rules if not (rule.is_flowrounds or rule.is_fallback)]
         if not any(rule.is_flowrounds for rule in self.rules):
             return Contents(rules, self.meters, self.groups)
         meters = {key: text for key, text in self.meters.items() if not is_flowrounds_meter(key)}
         return Contents(rules, meters, self.groups)
+
+    def operators_part(self) -> "Contents":
+        """The same for an attached bridge, where a meter with one of our ids may be a leftover."""
+        rules = self.without_flowrounds().rules
+        used = {meter for rule in rules for meter in re.findall(r"meter:(\d+)", rule.actions)}
+        kept = {k: v for k, v in self.meters.items() if k in used or not is_flowrounds_meter(k)}
+        return Contents(rules, kept, self.groups)
+
+    @property
+    def has_rules(self) -> bool:
+        return not all(rule.is_default for rule in self.rules)
 
     def shared_with(self, other: "Contents") -> "Contents":
         """The part of this that has the same keys and ids as something in `other`."""
@@ -199,11 +212,8 @@ def change(bridge: Bridge, old: Contents, new: Contents) -> None:
         bridge.ofctl("add-groups", "-", lines=groups)
     held = set(old.rules)
     # In this order, no packet meets a general rule before the exceptions to it are in.
-    _write_rules(
-        bridge,
-        sorted((r for r in new.rules if r not in held), key=lambda r: (-r.table, -r.priority)),
-        lambda lines, version: bridge.ofctl("add-flows", "-", lines=lines, version=version),
-    )
+    added = sorted((r for r in new.rules if r not in held), key=lambda r: (-r.table, -r.priority))
+    _write_rules(bridge, added, partial(bridge.ofctl, "add-flows", "-"))
     if keys := {rule.key for rule in old.rules} - {rule.key for rule in new.rules}:
         bridge.ofctl("add-flows", "-", lines=(f"delete_strict {key}" for key in keys))
     for group_id in old.groups.keys() - new.groups.keys():
@@ -212,16 +222,16 @@ def change(bridge: Bridge, old: Contents, new: Contents) -> None:
         bridge.ofctl("del-meter", f"meter={meter_id}")
 
 
-def _write_rules(bridge: Bridge, rules: list[Rule], write: Callable[[list[str], str], str]) -> None:
+def _write_rules(bridge: Bridge, rules: list[Rule], write: Callable[..., str]) -> None:
     for version, alike in groupby(rules, _version_of):
         lines = [str(rule) for rule in alike]
         if version in bridge.versions:
             # OpenFlow 1.0 implies this flag, and has no way to say it.
             implied = ",reset_counts" if version == "OpenFlow10" else ""
             with suppress(FlowroundError):
-                write([line.replace(implied, "") for line in lines], version)
+                write(lines=[line.replace(implied, "") for line in lines], version=version)
                 continue
-        write(lines, ",".join(bridge.versions))
+        write(lines=lines, version=",".join(bridge.versions))
 
 
 def _version_of(rule: Rule) -> str:

@@ -7,13 +7,15 @@ import socket
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from flowround.addresses import Address, cause_of, parse_address
 from flowround.errors import FlowroundError, InputError
 from flowround_controller.fabric.load import load_fabric
+from flowround_tools.bridge import mending, openvswitch, sharing
 from flowround_tools.bridge.contents import (
     Contents,
     change,
@@ -21,43 +23,13 @@ from flowround_tools.bridge.contents import (
     is_flowrounds_meter,
     read_contents,
     read_rules,
-    require_writable,
     set_fallback,
 )
 from flowround_tools.bridge.managers import ifupdown_warnings, require_unmanaged
-from flowround_tools.bridge.mending import (
-    STAND_IN,
-    fail_mode_for,
-    mend,
-    noted,
-    operators_part,
-    state_of,
-)
-from flowround_tools.bridge.openvswitch import (
-    Bridge,
-    Row,
-    apply_controller_settings,
-    as_list,
-    is_primary,
-    vsctl,
-)
+from flowround_tools.bridge.openvswitch import Bridge, Row, as_list, is_primary, settings_of, vsctl
 from flowround_tools.bridge.queues import make_queues, remove_queues, switch_of
-from flowround_tools.bridge.saved import (
-    Attachment,
-    Saved,
-    SavedFile,
-    Snapshot,
-    set_controllers,
-    settings_of,
-)
-from flowround_tools.bridge.sharing import (
-    USUAL_TABLES,
-    dead_ends,
-    fit_around,
-    forwards_as_normal,
-    tables_of,
-    without_jumps,
-)
+from flowround_tools.bridge.saved import Saved, SavedFile, Snapshot
+from flowround_tools.bridge.sharing import USUAL_TABLES, fit_around, tables_of, without_jumps
 
 OPENFLOW_PORT = 6653
 POLL_S = 0.05
@@ -66,6 +38,10 @@ STATUS_EVERY_S = 5
 # A controller that has been master this long, and has written no rule, works with grants alone.
 IDLE_MASTER_S = 0.8
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGQUIT}
+_DOUBT = (
+    "Open vSwitch does not tell how `{}` was written. If it had mod_vlan_vid, it is saved with "
+    "push_vlan, which gives a tagged frame a second tag."
+)
 
 
 class Target(NamedTuple):
@@ -102,13 +78,12 @@ class Target(NamedTuple):
         return False
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     """What `attach` or `detach` has to tell the operator."""
 
     saved_in: Path
-    changes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    changes: list[str]
+    warnings: list[str]
 
 
 def attach(
@@ -149,38 +124,39 @@ def attach(
                 f"{name} has another controller, which may be doing its forwarding: give "
                 "--keep-controllers or --replace-controllers"
             )
-        before = _snapshot(bridge)
-        warnings += _doubts(Bridge.read(name))
+        before = Snapshot.take(bridge)
+        warnings += [_DOUBT.format(rule.key) for rule in doubtful_rules(Bridge.read(name))[:1]]
         found = tables_of(before.contents.rules)
-        saved = earlier or Saved(before, found or USUAL_TABLES)
-        attached = replace(
-            saved.attached or _first_attachment(saved),
-            controllers=controllers,
-            watch_only=watch_only,
-            is_kept=is_kept,
-            queues=str(queues.absolute()) if queues else None,
-        )
+        saved = deepcopy(earlier) or Saved(before, found or USUAL_TABLES)
+        if not (attached := saved.attached).controllers:
+            own = _lasting(saved.original.contents.operators_part())
+            attached.contents = fit_around(own, saved.tables).contents
         file.write(saved)
+        attached.controllers, attached.watch_only = controllers, watch_only
+        attached.is_kept, attached.queues = is_kept, str(queues.absolute()) if queues else None
         try:
-            # A later `attach` only warns, since it may be what brings the rules back.
-            has_rules = not all(rule.is_default for rule in attached.contents.rules)
-            if has_rules and not earlier and (gaps := ifupdown_warnings(name)):
-                raise FlowroundError(f"once attached, {gaps[0].rstrip('.')}")
             if earlier:
-                attached, mended = mend(file, saved, attached)
+                mended = mending.mend(file, saved)
                 own, held = without_jumps(attached.contents, saved.tables), attached.contents
+            elif attached.contents.has_rules and (gaps := ifupdown_warnings(name)):
+                # A later `attach` only warns, since it may be what brings the rules back.
+                raise FlowroundError(f"once attached, {gaps[0].rstrip('.')}")
             else:
-                mended, (own, held) = [], _make_room(Bridge.read(name), before, saved.tables)
-            set_controllers(Bridge.read(name), controllers, "secure")
+                # The operator's rules go where flowround's are not expected to hide them.
+                mended, own = [], before.contents.without_flowrounds()
+                held = fit_around(own, saved.tables).contents
+                mending.load(Bridge.read(name), own, held)
+            Bridge.read(name).set_controllers(controllers, "secure")
             tables = _wait_until_taken(name, targets, wait_s, had_rules=found is not None)
             _require_vlans_and_bonds_kept(Bridge.read(name))
-            fit = fit_around(own, tables or USUAL_TABLES)
+            saved.tables = tables or USUAL_TABLES
+            fit = fit_around(own, saved.tables)
             if tables is None:
-                fit = replace(fit, warnings=["the controller installs no rules, so caps nothing."])
+                fit.warnings = ["the controller installs no rules, so caps nothing."]
             change(Bridge.read(name), held, fit.contents)
-            _record(file, replace(saved, tables=tables or USUAL_TABLES), attached, fit.contents)
+            _record(file, saved, fit.contents)
             warnings += _absent_controllers(name, targets)
-            apply_controller_settings()
+            openvswitch.apply_controller_settings()
         except BaseException as error:
             _restore(name, before, file)
             file.write(earlier)
@@ -191,46 +167,31 @@ def attach(
             warnings += make_queues(Bridge.read(name), fabric) if fabric else []
         except FlowroundError as error:  # The bridge is attached by now, and needs its keeper.
             warnings.append(f"{name} has no priority queues: {error}")
-    if not all(rule.is_default for rule in fit.contents.rules):
-        warnings += ifupdown_warnings(name)
-        if not is_kept:
-            warnings.append(
-                f"with no keeper, a restart of Open vSwitch loses the rules of {name} "
-                "until you attach again."
-            )
+    warnings += ifupdown_warnings(name) if fit.contents.has_rules else []
+    if fit.contents.has_rules and not is_kept:
+        warnings.append(
+            f"with no keeper, a restart of Open vSwitch loses the rules of {name} "
+            "until you attach again."
+        )
     return Outcome(file.path, mended + fit.changes, warnings + fit.warnings)
 
 
-def _first_attachment(saved: Saved) -> Attachment:
-    own = operators_part(saved.original.contents)
-    lasting = replace(own, rules=[rule for rule in own.rules if not rule.expires])
-    return Attachment([], fit_around(lasting, saved.tables).contents)
+def _lasting(own: Contents) -> Contents:
+    return replace(own, rules=[rule for rule in own.rules if not rule.expires])
 
 
-def _record(file: SavedFile, saved: Saved, attached: Attachment, own: Contents) -> None:
+def _record(file: SavedFile, saved: Saved, own: Contents) -> None:
     """Makes the bridge as independent of the controller as it can be, and writes down how it is."""
-    bridge = Bridge.read(file.bridge)
+    bridge, attached = Bridge.read(file.bridge), saved.attached
     # Where the controller forwards as NORMAL, that is also right in its absence.
-    has_fallback = forwards_as_normal(read_rules(bridge))
-    set_fallback(bridge, saved.tables.start if has_fallback else None)
-    if not attached.is_kept:
-        # Nobody will see such a rule time out, and it must not get a second life.
-        own = replace(own, rules=[rule for rule in own.rules if not rule.expires])
-    attached = replace(
-        noted(attached, bridge, own),
-        has_fallback=has_fallback,
-        datapath_id=bridge.row["datapath_id"],
-    )
-    vsctl("set-fail-mode", bridge.name, fail_mode_for(saved, attached))
-    file.write(replace(saved, attached=replace(attached, state=state_of(Bridge.read(bridge.name)))))
-
-
-def _doubts(bridge: Bridge) -> list[str]:
-    return [
-        f"Open vSwitch does not tell how `{rule.key}` was written. If it had mod_vlan_vid, it is "
-        "saved with push_vlan, which gives a tagged frame a second tag."
-        for rule in doubtful_rules(bridge)[:1]
-    ]
+    attached.has_fallback = sharing.forwards_as_normal(read_rules(bridge))
+    set_fallback(bridge, saved.tables.start if attached.has_fallback else None)
+    # With no keeper, nobody will see a rule time out, and it must not get a second life.
+    mending.note(attached, bridge, own if attached.is_kept else _lasting(own))
+    attached.datapath_id = bridge.row["datapath_id"]
+    vsctl("set-fail-mode", bridge.name, mending.fail_mode_for(saved))
+    attached.state = mending.state_of(Bridge.read(bridge.name))
+    file.write(saved)
 
 
 def detach(name: str) -> Outcome:
@@ -252,7 +213,7 @@ def detach(name: str) -> Outcome:
         _restore(name, replace(saved.original, contents=replace(contents, rules=rules)), file)
         remove_queues(Bridge.read(name))
         file.write(None)
-    return Outcome(file.path, warnings=warnings)
+    return Outcome(file.path, [], warnings)
 
 
 @contextmanager
@@ -325,46 +286,13 @@ def _controllers(
     rows: list[Row] = [{"target": n, "max_backoff": 1000, "connection_mode": mode} for n in names]
     warnings = []
     for row in bridge.controllers:
-        if row["target"] in (*names, STAND_IN["target"]):
+        if row["target"] in (*names, mending.STAND_IN["target"]):
             continue
         if keep_others or not is_primary(row):
             rows.append(settings_of(row))
         else:
             warnings.append(f"{row['target']} is no longer a controller of {bridge.name}.")
     return rows, warnings
-
-
-def _snapshot(bridge: Bridge) -> Snapshot:
-    """Notes the bridge as it is, to be put back later.
-
-    This turns on OpenFlow 1.3, without which the bridge cannot show all that it holds.
-    """
-    uuid = bridge.row["_uuid"]
-    if "OpenFlow13" not in bridge.versions:
-        vsctl("add", "Bridge", uuid, "protocols", "OpenFlow13")
-    try:
-        speaking = Bridge.read(bridge.name)
-        contents = read_contents(speaking)
-        require_writable(speaking, contents)
-    except FlowroundError:
-        if "OpenFlow13" not in bridge.versions:
-            vsctl("remove", "Bridge", uuid, "protocols", "OpenFlow13")
-        raise
-    return Snapshot.of(bridge, contents)
-
-
-def _make_room(bridge: Bridge, before: Snapshot, tables: range) -> tuple[Contents, Contents]:
-    """Puts the operator's rules where flowround's are not expected to hide them.
-
-    Returns those rules as the operator means them, and as the bridge now holds them.
-    """
-    own = held = before.contents.without_flowrounds()
-    wanted = fit_around(own, tables).contents
-    if not any(map(is_primary, bridge.controllers)):
-        set_controllers(bridge, [*map(settings_of, bridge.controllers), STAND_IN], "secure")
-        held = Contents()
-    change(bridge, held, wanted)
-    return own, wanted
 
 
 def _wait_until_taken(
@@ -379,20 +307,20 @@ def _wait_until_taken(
     for _ in _polls(wait_s + STATUS_EVERY_S * had_rules):
         bridge = Bridge.read(name)
         rules = read_rules(bridge)
-        is_master = any(row["role"] == "master" for row in _rows_for(bridge, targets))
+        masters = {row["target"] for row in bridge.controllers if row["role"] == "master"}
+        is_master = not masters.isdisjoint(map(str, targets))
         last_tables, tables = tables, tables_of(rules)
         if tables and tables == last_tables and (is_master or not had_rules):
             return tables
         master_since = min(master_since, time.monotonic()) if is_master else math.inf
         # A controller may be waiting for table 0 to be filled, before it adds its own rules.
-        is_idle = time.monotonic() > master_since + IDLE_MASTER_S and not any(
-            rule.is_flowrounds for rule in rules
-        )
+        has_rules = any(rule.is_flowrounds for rule in rules)
+        is_idle = time.monotonic() > master_since + IDLE_MASTER_S and not has_rules
         if is_idle and any(rule.table == 0 for rule in rules):
             return None
     if is_idle:
         return None
-    if empty := dead_ends(rules):
+    if empty := sharing.dead_ends(rules):
         raise FlowroundError(
             f"the controller's rules lead to table {min(empty)}, which is empty and so drops every "
             "packet. Check `forwarding` in its fabric file, and its log for rules that were refused"
@@ -438,24 +366,12 @@ def _keep_later_changes(now: Contents, saved: Saved, file: SavedFile) -> list[st
     texts = {text for each in known for text in (*each.meters.values(), *each.groups.values())}
     meters = [text for key, text in now.meters.items() if not is_flowrounds_meter(key)]
     lines = [text for text in (*meters, *now.groups.values()) if text not in texts]
-    lines += [
-        str(rule)
-        for rule in now.rules
-        if not (
-            rule.is_flowrounds
-            or rule.is_fallback
-            or rule.expires
-            or (rule.key, rule.actions) in rules
-        )
-    ]
+    operators = _lasting(now.without_flowrounds()).rules
+    lines += [str(rule) for rule in operators if (rule.key, rule.actions) not in rules]
     if not lines:
         return []
     path = file.write_note(lines)
     return [f"the rules, meters and groups that were added after `attach` are now only in {path}."]
-
-
-def _rows_for(bridge: Bridge, targets: Sequence[Target]) -> list[Row]:
-    return [row for row in bridge.controllers if row["target"] in map(str, targets)]
 
 
 def _named(targets: Sequence[Target]) -> str:

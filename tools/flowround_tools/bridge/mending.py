@@ -7,24 +7,17 @@ So what the bridge should hold is kept in a file, and is compared with what it d
 """
 
 import re
-from dataclasses import replace
 
+from flowround_tools.bridge import openvswitch
 from flowround_tools.bridge.contents import (
     Contents,
     change,
-    is_flowrounds_meter,
     read_contents,
     read_rules,
     set_fallback,
 )
-from flowround_tools.bridge.openvswitch import (
-    Bridge,
-    Row,
-    apply_controller_settings,
-    is_primary,
-    vsctl,
-)
-from flowround_tools.bridge.saved import Attachment, Saved, SavedFile, set_controllers, settings_of
+from flowround_tools.bridge.openvswitch import Bridge, Row, is_primary, settings_of, vsctl
+from flowround_tools.bridge.saved import Attachment, Saved, SavedFile
 from flowround_tools.bridge.sharing import fit_around, without_jumps
 
 # A controller that never answers. Under it the bridge is emptied and filled again, so that the
@@ -38,113 +31,109 @@ def state_of(bridge: Bridge) -> str:
 
     It changes with everything that may have emptied the bridge, or cut it off from us.
     """
-    controllers = [row["_uuid"] for row in bridge.controllers if is_primary(row)]
+    controllers = [row["_uuid"] for row in bridge.primaries]
     settings = (bridge.row[column] for column in ("_uuid", "datapath_id", "fail_mode", "protocols"))
     return " ".join(map(str, (bridge.opened_at, *settings, *controllers)))
 
 
-def fail_mode_for(saved: Saved, attached: Attachment) -> str:
+def fail_mode_for(saved: Saved) -> str:
     """The fail mode that an attached bridge should have.
 
     `standalone` forwards with nobody's help, but gets there by flushing every rule. So it suits
     only a watched bridge with no rules to lose.
     """
-    original = saved.original
+    original, attached = saved.original, saved.attached
     stood_alone = original.fail_mode != "secure" and not any(map(is_primary, original.controllers))
-    has_no_rules = all(rule.is_default for rule in attached.contents.rules)
-    may_flush = attached.watch_only and stood_alone and has_no_rules and not saved.tables.start
-    return "standalone" if may_flush else "secure"
+    has_no_rules = not (attached.contents.has_rules or saved.tables.start)
+    return "standalone" if attached.watch_only and stood_alone and has_no_rules else "secure"
 
 
-def operators_part(contents: Contents) -> Contents:
-    """The rules, meters and groups that are not flowround's own."""
-    rules = contents.without_flowrounds().rules
-    used = {meter for rule in rules for meter in re.findall(r"meter:(\d+)", rule.actions)}
-    meters = {
-        k: text for k, text in contents.meters.items() if k in used or not is_flowrounds_meter(k)
-    }
-    return Contents(rules, meters, contents.groups)
-
-
-def noted(attached: Attachment, bridge: Bridge, contents: Contents) -> Attachment:
-    """The attachment, with the operator's rules and the ports that they name as they are now."""
-    own = operators_part(contents)
-    texts = [*map(str, own.rules), *own.groups.values()]
+def note(attached: Attachment, bridge: Bridge, contents: Contents) -> None:
+    """Notes the operator's rules, and the ports that they name, as they are now."""
+    attached.contents, attached.bridge_uuid = contents.operators_part(), bridge.row["_uuid"]
+    texts = [*map(str, attached.contents.rules), *contents.groups.values()]
     named = {int(number) for text in texts for number in _PORT_NUMBER.findall(text)}
     named -= set(attached.awaited_ports.values())
-    ports = {
-        each["name"]: each["ofport"] for each in bridge.interfaces if (each["ofport"] or 0) in named
-    }
-    return replace(attached, contents=own, ports=ports, bridge_uuid=bridge.row["_uuid"])
+    ports = (each for each in bridge.interfaces if (each["ofport"] or 0) in named)
+    attached.ports = {each["name"]: each["ofport"] for each in ports}
 
 
-def mend(file: SavedFile, saved: Saved, attached: Attachment) -> tuple[Attachment, list[str]]:
+def load(bridge: Bridge, held: Contents, wanted: Contents) -> None:
+    """Writes the operator's rules so that they outlast the coming of a controller."""
+    if not bridge.primaries:
+        bridge.set_controllers([*map(settings_of, bridge.controllers), STAND_IN], "secure")
+        held = Contents()
+    change(bridge, held, wanted)
+
+
+def mend(file: SavedFile, saved: Saved) -> list[str]:
     """Gives a bridge back the settings, the operator's rules and the controllers that it lost.
 
-    It needs no controller. Returns the attachment as it is now, and what had to be done.
+    It needs no controller. It brings `saved` and its file up to date, and returns what it did.
     """
-    name = file.bridge
+    name, attached = file.bridge, saved.attached
     # This returns only when Open vSwitch has caught up with its database, and has done any flush.
-    apply_controller_settings()
-    bridge, done = Bridge.read(name), []
-    if attached.bridge_uuid not in ("", bridge.row["_uuid"]):
-        done.append(f"{name} has been made anew since it was attached.")
-        attached = replace(attached, awaited_ports=attached.awaited_ports | attached.ports)
-    done += _mend_settings(bridge, attached)
-    attached = number_ports(Bridge.read(name), attached)
+    openvswitch.apply_controller_settings()
+    done = _mend_settings(Bridge.read(name), attached)
+    number_ports(Bridge.read(name), attached)
     bridge = Bridge.read(name)
     found = read_contents(bridge)
-    held = own = operators_part(found)
+    held = found.operators_part()
     was_cut_short = any(row["target"] == STAND_IN["target"] for row in bridge.controllers)
-    is_lost = was_cut_short or all(rule.is_default for rule in own.rules if rule.table == 0)
-    if is_lost and attached.contents.rules:
-        own = attached.contents
+    is_lost = was_cut_short or all(rule.is_default for rule in held.rules if rule.table == 0)
+    own = attached.contents if is_lost and attached.contents.rules else held
     wanted = fit_around(without_jumps(own, saved.tables), saved.tables).contents
-    if (
-        is_lost
-        and not set(wanted.rules) <= set(held.rules)
-        and not all(r.is_default for r in own.rules)
-    ):
-        done.append(f"{name} had lost your rules, so they are loaded again.")
-    elif not is_lost:
+    if not is_lost:
         done += _write_down_what_is_gone(file, attached.contents, wanted)
-    attached = noted(attached, bridge, wanted)
-    file.write(replace(saved, attached=attached))
-    if not any(map(is_primary, bridge.controllers)):
+    elif own.has_rules and not set(wanted.rules) <= set(held.rules):
+        done.append(f"{name} had lost your rules, so they are loaded again.")
+    note(attached, bridge, wanted)
+    file.write(saved)
+    if not bridge.primaries:
         done.append(f"{name} had lost its controller, so it is attached again.")
-        set_controllers(bridge, [*map(settings_of, bridge.controllers), STAND_IN], "secure")
-        held, was_cut_short = Contents(), True
-    change(Bridge.read(name), found.shared_with(wanted) if is_lost and held.rules else held, wanted)
+    load(bridge, found.shared_with(wanted) if is_lost and held.rules else held, wanted)
     set_fallback(Bridge.read(name), saved.tables.start if attached.has_fallback else None)
-    bridge, fail_mode = Bridge.read(name), fail_mode_for(saved, attached)
-    if was_cut_short:
-        set_controllers(bridge, attached.controllers, fail_mode)
-    elif bridge.row["fail_mode"] != fail_mode:
+    loaded, fail_mode = Bridge.read(name), fail_mode_for(saved)
+    if was_cut_short or not bridge.primaries:
+        loaded.set_controllers(attached.controllers, fail_mode)
+    elif loaded.row["fail_mode"] != fail_mode:
         done.append(f"The fail mode of {name} is {fail_mode} again.")
         vsctl("set-fail-mode", name, fail_mode)
-    return _closed(file, saved, attached, bridge), done
+
+    # The bridge counts as sound unless it was reset again while it was being mended.
+    bridge = Bridge.read(name)
+    keys = {rule.key for rule in read_rules(bridge)}
+    is_whole = all(rule.key in keys or rule.expires for rule in attached.contents.rules)
+    is_set = bridge.row["fail_mode"] == fail_mode and bridge.opened_at == loaded.opened_at
+    attached.state = state_of(bridge) if is_whole and is_set and bridge.primaries else ""
+    attached.datapath_id = bridge.row["datapath_id"]
+    file.write(saved)
+    return done
 
 
-def number_ports(bridge: Bridge, attached: Attachment) -> Attachment:
+def number_ports(bridge: Bridge, attached: Attachment) -> None:
     """Gives the ports of a bridge that was made anew the numbers by which the rules know them."""
     awaited = dict(attached.awaited_ports)
     for interface in bridge.interfaces:
         number = awaited.pop(interface["name"], None)
         if number and not interface["ofport_request"]:
             vsctl("set", "Interface", interface["_uuid"], f"ofport_request={number}")
-    return replace(attached, awaited_ports=awaited)
+    attached.awaited_ports = awaited
 
 
 def _mend_settings(bridge: Bridge, attached: Attachment) -> list[str]:
-    uuid = bridge.row["_uuid"]
+    uuid, done = bridge.row["_uuid"], []
+    if attached.bridge_uuid not in ("", uuid):
+        done.append(f"{bridge.name} has been made anew since it was attached.")
+        attached.awaited_ports = attached.awaited_ports | attached.ports
     if "OpenFlow13" not in bridge.versions:
         vsctl("add", "Bridge", uuid, "protocols", "OpenFlow13")
     # An id that someone has set is meant. One that follows the ports' addresses has just drifted.
     is_chosen = "datapath-id" in bridge.row["other_config"]
-    if is_chosen or attached.datapath_id in ("", bridge.row["datapath_id"]):
-        return []
-    vsctl("set", "Bridge", uuid, f"other_config:datapath-id={attached.datapath_id}")
-    return [f"{bridge.name} has its datapath id {attached.datapath_id} again."]
+    if not is_chosen and attached.datapath_id not in ("", bridge.row["datapath_id"]):
+        vsctl("set", "Bridge", uuid, f"other_config:datapath-id={attached.datapath_id}")
+        done.append(f"{bridge.name} has its datapath id {attached.datapath_id} again.")
+    return done
 
 
 def _write_down_what_is_gone(file: SavedFile, before: Contents, now: Contents) -> list[str]:
@@ -156,20 +145,3 @@ def _write_down_what_is_gone(file: SavedFile, before: Contents, now: Contents) -
         f"{file.bridge} has other rules than before, and keeps them. "
         f"Those that it lacks are in {file.write_note(gone)}."
     ]
-
-
-def _closed(file: SavedFile, saved: Saved, attached: Attachment, loaded: Bridge) -> Attachment:
-    """Records the bridge as sound, unless it was reset again while it was being mended."""
-    bridge = Bridge.read(file.bridge)
-    keys = {rule.key for rule in read_rules(bridge)}
-    is_whole = all(rule.key in keys or rule.expires for rule in attached.contents.rules)
-    is_set = (
-        bridge.row["fail_mode"] == fail_mode_for(saved, attached)
-        and bridge.opened_at == loaded.opened_at
-    )
-    is_sound = is_whole and is_set and any(map(is_primary, bridge.controllers))
-    attached = replace(
-        attached, state=state_of(bridge) if is_sound else "", datapath_id=bridge.row["datapath_id"]
-    )
-    file.write(replace(saved, attached=attached))
-    return attached

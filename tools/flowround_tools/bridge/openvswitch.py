@@ -19,6 +19,7 @@ from flowround.shaping import find_program
 Row = dict[str, Any]
 TIMEOUT_S = 30
 _ALL_VERSIONS = [f"OpenFlow1{minor}" for minor in range(6)]
+_NOT_SETTINGS = ("_uuid", "is_connected", "role", "status")
 _TABLES = ("Open_vSwitch", "Bridge", "Port", "Interface", "Controller", "QoS", "Mirror")
 
 
@@ -30,11 +31,8 @@ def program_path(program: str) -> str:
 
 def opened_at(bridge: str) -> int:
     """When ovs-vswitchd last set the bridge up, going by its socket. 0 if it has none."""
-    folders = [
-        os.environ.get("OVS_RUNDIR") or "/var/run/openvswitch",
-        "/usr/local/var/run/openvswitch",
-    ]
-    for folder in folders:
+    usual = os.environ.get("OVS_RUNDIR") or "/var/run/openvswitch"
+    for folder in (usual, "/usr/local/var/run/openvswitch"):
         with suppress(OSError):
             return Path(folder, f"{bridge}.mgmt").stat().st_mtime_ns
     return 0
@@ -101,6 +99,10 @@ def is_primary(controller: Row) -> bool:
     return bool(controller["type"] == "primary" if controller["type"] else not passive)
 
 
+def settings_of(controller: Row) -> Row:
+    return {column: value for column, value in controller.items() if column not in _NOT_SETTINGS}
+
+
 @dataclass(frozen=True)
 class Bridge:
     """One bridge, as the database had it at one moment. A column with no value is an empty list."""
@@ -135,6 +137,10 @@ class Bridge:
         return sorted(self.referred(self.row["controller"]), key=lambda row: row["target"])
 
     @property
+    def primaries(self) -> list[Row]:
+        return [row for row in self.controllers if is_primary(row)]
+
+    @property
     def interfaces(self) -> list[Row]:
         ports = self.referred(self.row["ports"])
         return [each for port in ports for each in self.referred(port["interfaces"])]
@@ -145,6 +151,21 @@ class Bridge:
 
     def referred(self, uuids: Any) -> list[Row]:
         return [self.rows_by_uuid[uuid] for uuid in as_list(uuids)]
+
+    def set_controllers(self, controllers: list[Row], fail_mode: str | list[str]) -> None:
+        """Sets the controllers and the fail mode in one step.
+
+        Open vSwitch empties a bridge that gets its first primary controller or loses its last.
+        """
+        words, references = [], []
+        for place, wanted in enumerate(controllers):
+            # A row that is right already is kept, and with it what the switch reports in it.
+            same = [row["_uuid"] for row in self.controllers if wanted.items() <= row.items()]
+            references.append(same[0] if same else f"@c{place}")
+            if not same:
+                words += ["--", f"--id=@c{place}", "create", "Controller", *assignments(wanted)]
+        words += ["--", "set", "Bridge", self.row["_uuid"], f"controller=[{','.join(references)}]"]
+        vsctl(*words, *assignments({"fail_mode": fail_mode}))
 
     def ofctl(
         self, command: str, *arguments: str, lines: Iterable[str] = (), version: str = ""

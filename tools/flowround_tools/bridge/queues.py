@@ -111,10 +111,8 @@ def _make(
         raise shaping.SlowdownError(shaping.GUESSED_RATE)
     by_tc, classes = priority.kind == "dscp", priority.classes
     recipe = (shaping.tc_commands if by_tc else shaping.openflow_queues)("", rate_bps, classes)
-    made_for, earlier = (
-        f"{zlib.crc32(''.join(recipe).encode()):x}",
-        qos["external_ids"] if qos else {},
-    )
+    made_for = f"{zlib.crc32(''.join(recipe).encode()):x}"
+    earlier = qos["external_ids"] if qos else {}
     marks = {OURS: "true", MADE_FOR: made_for, REPLACED: earlier.get(REPLACED, "none")}
     is_current = earlier.get(MADE_FOR) == made_for
     for wire in wires:

@@ -5,23 +5,21 @@ import json
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TextIO
 from urllib.parse import quote, unquote
 
 import msgspec
 
 from flowround.errors import FlowroundError
-from flowround_tools.bridge.contents import Contents, change, read_contents
-from flowround_tools.bridge.openvswitch import Bridge, Row, assignments, vsctl
+from flowround_tools.bridge.contents import Contents, change, read_contents, require_writable
+from flowround_tools.bridge.openvswitch import Bridge, Row, assignments, settings_of, vsctl
 
 FORMAT_VERSION = 1
 # The keeper holds a bridge for a moment each second, and for longer while it mends it.
 LOCK_WAIT_S = 3.0
 _UUID_START = "[0-9a-f]" * 8
-_NOT_SETTINGS = ("_uuid", "is_connected", "role", "status")
 
 
 @dataclass(frozen=True)
@@ -34,43 +32,33 @@ class Snapshot:
     contents: Contents
 
     @classmethod
-    def of(cls, bridge: Bridge, contents: Contents) -> "Snapshot":
+    def take(cls, bridge: Bridge) -> "Snapshot":
+        """This turns on OpenFlow 1.3, without which the bridge cannot show all that it holds."""
+        with ExitStack() as undo:
+            if "OpenFlow13" not in bridge.versions:
+                setting = ("Bridge", bridge.row["_uuid"], "protocols", "OpenFlow13")
+                vsctl("add", *setting)
+                undo.callback(vsctl, "remove", *setting)
+            speaking = Bridge.read(bridge.name)
+            require_writable(speaking, contents := read_contents(speaking))
+            undo.pop_all()
         controllers = [settings_of(row) for row in bridge.controllers]
         return cls(controllers, bridge.row["fail_mode"], bridge.row["protocols"], contents)
 
     def restore(self, name: str) -> None:
-        set_controllers(Bridge.read(name), self.controllers, self.fail_mode)
+        Bridge.read(name).set_controllers(self.controllers, self.fail_mode)
         bridge = Bridge.read(name)
         change(bridge, read_contents(bridge), self.contents)
         # Last, since meters can be written only while the bridge speaks OpenFlow 1.3.
         vsctl("set", "Bridge", bridge.row["_uuid"], *assignments({"protocols": self.protocols}))
 
 
-def settings_of(controller: Row) -> Row:
-    return {column: value for column, value in controller.items() if column not in _NOT_SETTINGS}
-
-
-def set_controllers(bridge: Bridge, controllers: list[Row], fail_mode: str | list[str]) -> None:
-    """Sets a bridge's controllers and its fail mode in one step.
-
-    Open vSwitch empties a bridge that gets its first primary controller or loses its last.
-    """
-    words, references = [], []
-    for place, wanted in enumerate(controllers):
-        # A row that is right already is kept, and with it what the switch reports in it.
-        same = [row["_uuid"] for row in bridge.controllers if wanted.items() <= row.items()]
-        references.append(same[0] if same else f"@c{place}")
-        if not same:
-            words += ["--", f"--id=@c{place}", "create", "Controller", *assignments(wanted)]
-    words += ["--", "set", "Bridge", bridge.row["_uuid"], f"controller=[{','.join(references)}]"]
-    vsctl(*words, *assignments({"fail_mode": fail_mode}))
-
-
-@dataclass(frozen=True)
+@dataclass
 class Attachment:
     """What an attached bridge should be like, so that it can be made so again.
 
     Attributes:
+        controllers: Empty until `attach` has succeeded. A file may then have no attachment at all.
         contents: The operator's rules, meters and groups as last seen, fitted around flowround's.
         has_fallback: Whether the bridge may forward as NORMAL while flowround's rules are missing.
         ports: The numbers of the interfaces that those rules name.
@@ -79,8 +67,8 @@ class Attachment:
         queues: The fabric file by which its ports get queues.
     """
 
-    controllers: list[Row]
-    contents: Contents
+    controllers: list[Row] = field(default_factory=list)
+    contents: Contents = field(default_factory=Contents)
     datapath_id: str = ""
     bridge_uuid: str = ""
     has_fallback: bool = False
@@ -92,18 +80,16 @@ class Attachment:
     queues: str | None = None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Saved:
     """A bridge's saved file: the bridge before `attach`, and as it should be since.
 
     `tables` are flowround's, around which `attach` last fitted the operator's rules.
-
-    `attached` is None until `attach` has succeeded, and in the files of earlier releases.
     """
 
     original: Snapshot
     tables: range
-    attached: Attachment | None = None
+    attached: Attachment = field(default_factory=Attachment)
 
 
 class BusyError(FlowroundError):
@@ -115,6 +101,31 @@ def saved_folder() -> Path:
     return Path(os.environ.get("OVS_DBDIR") or "/var/lib/openvswitch") / "flowround"
 
 
+@contextmanager
+def holding_lock(name: str, wait_s: float | None = None) -> Iterator[None]:
+    """Locks a file beside the saved ones. Raises `BusyError` if that takes over `wait_s`."""
+    began, folder = time.monotonic(), saved_folder()
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = (folder / name).open("a")
+    except OSError as error:
+        raise FlowroundError(
+            f"cannot write in {folder} ({error.strerror}): run this as root, "
+            "or name the folder of Open vSwitch's database in OVS_DBDIR"
+        ) from None
+    with lock:
+        while True:
+            with suppress(BlockingIOError):
+                fcntl.flock(lock, fcntl.LOCK_EX | (0 if wait_s is None else fcntl.LOCK_NB))
+                break
+            if time.monotonic() >= began + (wait_s or 0):
+                raise BusyError(
+                    "another `attach` or `detach` is at work on this bridge: wait for it to end"
+                )
+            time.sleep(0.01)
+        yield
+
+
 class SavedFile:
     """Reads, writes and locks what is saved of one bridge.
 
@@ -124,7 +135,6 @@ class SavedFile:
     def __init__(self, bridge: Bridge) -> None:
         self.bridge = bridge.name
         stem = quote(bridge.name, safe="")
-        self._lock_path = saved_folder() / f"{stem}.bridge.lock"
         self.path = saved_folder() / f"{stem}-{bridge.row['_uuid'][:8]}.json"
         with suppress(OSError, ValueError):
             if not self.path.exists():
@@ -133,39 +143,17 @@ class SavedFile:
 
     @staticmethod
     def kept_bridges() -> set[str]:
-        """The names of the bridges that are to be kept attached."""
+        """The bridges that are to be kept attached. A damaged file counts, to be complained of."""
         names = set()
         for path in saved_folder().glob(f"*-{_UUID_START}.json"):
-            with suppress(OSError, ValueError, KeyError, TypeError):
-                if json.loads(path.read_bytes())["attached"]["is_kept"]:
-                    names.add(unquote(path.stem.rpartition("-")[0]))
+            with suppress(FlowroundError, OSError):
+                if not ((saved := _read(path)) and saved.attached.is_kept):
+                    continue
+            names.add(unquote(path.stem.rpartition("-")[0]))
         return names
 
-    @staticmethod
-    def open_lock(path: Path) -> TextIO:
-        try:
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            return path.open("a")
-        except OSError as error:
-            raise FlowroundError(
-                f"cannot write in {path.parent} ({error.strerror}): run this as root, "
-                "or name the folder of Open vSwitch's database in OVS_DBDIR"
-            ) from None
-
-    @contextmanager
-    def locked(self, wait_s: float = LOCK_WAIT_S) -> Iterator[None]:
-        give_up_at = time.monotonic() + wait_s
-        with self.open_lock(self._lock_path) as lock:
-            while True:
-                with suppress(BlockingIOError):
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                if time.monotonic() >= give_up_at:
-                    raise BusyError(
-                        "another `attach` or `detach` is at work on this bridge: wait for it to end"
-                    )
-                time.sleep(0.01)
-            yield
+    def locked(self, wait_s: float = LOCK_WAIT_S) -> AbstractContextManager[None]:
+        return holding_lock(f"{quote(self.bridge, safe='')}.bridge.lock", wait_s)
 
     def write_note(self, lines: list[str]) -> Path:
         """Writes rules down for the operator, in a file beside this one."""
@@ -175,18 +163,7 @@ class SavedFile:
         return path
 
     def read(self) -> Saved | None:
-        try:
-            fields = json.loads(self.path.read_bytes())
-            if fields["version"] != FORMAT_VERSION:
-                raise ValueError
-            return msgspec.convert(fields, Saved, dec_hook=lambda _, ends: range(*ends))
-        except FileNotFoundError:
-            return None
-        except (ValueError, KeyError, TypeError):
-            raise FlowroundError(
-                f"{self.path} is damaged, or comes from a newer flowround: "
-                "mend it, or move it away to go on without what it saved"
-            ) from None
+        return _read(self.path)
 
     def write(self, saved: Saved | None) -> None:
         """Replaces the file, or with None removes it. It is on the disk when this returns."""
@@ -200,3 +177,19 @@ class SavedFile:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self.path)
+
+
+def _read(path: Path) -> Saved | None:
+    try:
+        fields = msgspec.convert(json.loads(path.read_bytes()), dict[str, object])
+        if (version := fields.get("version")) != FORMAT_VERSION:
+            raise ValueError(f"its version is {version!r}")
+        fields["attached"] = fields.get("attached") or {}
+        return msgspec.convert(fields, Saved, dec_hook=lambda _, ends: range(*ends))
+    except FileNotFoundError:
+        return None
+    except ValueError as error:
+        raise FlowroundError(
+            f"{path} is damaged, or comes from a newer flowround ({error}): "
+            "mend it, or move it away to go on without what it saved"
+        ) from None

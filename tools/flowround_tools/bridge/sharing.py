@@ -22,7 +22,7 @@ _ENDS_IN_NORMAL = re.compile(r"(?<![^,])NORMAL$")
 _SENDS_OUT = re.compile(r"\b(output|enqueue|group|bundle|NORMAL|FLOOD|ALL|LOCAL|IN_PORT)\b")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Fit:
     """The operator's rules, as rewritten to work beside flowround's.
 

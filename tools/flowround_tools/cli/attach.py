@@ -77,8 +77,7 @@ def attach(
 
 def report(bridge: str, outcome: "Outcome", summary: str, as_json: bool) -> None:
     if as_json:
-        sentences = {"changes": outcome.changes, "warnings": outcome.warnings}
-        print_json({"bridge": bridge, "saved_in": str(outcome.saved_in), **sentences})
+        print_json({"bridge": bridge, **outcome._asdict(), "saved_in": str(outcome.saved_in)})
     else:
         for sentence in (summary, *outcome.changes):
             print(printable(sentence))
