@@ -189,6 +189,18 @@ def test_an_edit_to_a_policys_file_makes_its_runs_again(tmp_path):
     assert means[0] > means[1]
 
 
+def test_so_does_an_edit_to_an_installed_policy(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    jobs = []
+    for edit in ("", "", "# edited"):
+        (tmp_path / "installed_policy.py").write_text(
+            "from flowround_scheduler.online.ordering_policies import Fifo\n"
+            f"class Mine(Fifo): pass\n{edit}"
+        )
+        jobs.append(Sweep(WORKLOAD, ("installed_policy:Mine",), (0.9,), (1,), bounds=False).jobs())
+    assert jobs[0] == jobs[1] != jobs[2]
+
+
 def test_skewed_traffic_offers_the_load_to_the_busiest_port():
     flows = replace(WORKLOAD, duration=20_000, skew=1).instance(0.8, 1)
     received = np.bincount(flows.dst) / 20_000

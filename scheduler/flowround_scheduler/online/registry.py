@@ -17,7 +17,7 @@ from difflib import get_close_matches
 from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
 from importlib.util import module_from_spec, spec_from_file_location
-from inspect import signature
+from inspect import getmodule, signature
 from pathlib import Path
 from traceback import extract_tb
 from types import ModuleType
@@ -78,6 +78,14 @@ class PolicySpec:
     def file(self) -> Path | None:
         """The user's own file that holds the policy, if it is in one."""
         return _file_of(self.name) if self.member else None
+
+    @property
+    def source(self) -> Path | None:
+        """That file, or the module of an installed policy. A shipped one has none."""
+        if self.file or (self.member is None and self.name in SHIPPED):
+            return self.file
+        path = Path(getattr(getmodule(_outside_factory(self)), "__file__", None) or "")
+        return path if path.is_file() else None
 
 
 def policy_names() -> list[str]:

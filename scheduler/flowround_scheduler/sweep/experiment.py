@@ -139,7 +139,7 @@ class Sweep:
         for policy in self.policies:
             spec = PolicySpec.parse(policy)
             is_complete = spec.objective or self.objective == "average"
-            checksum = zlib.crc32(spec.file.read_bytes()) if spec.file else None
+            checksum = zlib.crc32(source.read_bytes()) if (source := spec.source) else None
             identities[policy] = policy if is_complete else f"{policy}:{self.objective}", checksum
         return identities
 
