@@ -67,7 +67,7 @@ class Service:
         routes = build_app(controller, self.reloader, status, token_for(fabric))
         self._api = api = ApiServer(controller, routes, fabric)
         self.reloader.renewals["token"] = api.token_renewal
-        self.reloader.renewals["api.tls"] = api.tls_renewal
+        self.reloader.renewals["api.tls"] = lambda new: api.certificates.renewal(new.api)
 
     async def start(self, stack: AsyncExitStack) -> None:
         """Closing `stack` stops it."""

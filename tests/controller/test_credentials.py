@@ -111,7 +111,7 @@ def test_another_machines_browser_is_led_to_tls_before_the_page_asks_for_the_tok
             return (await browser.get(f"{scheme}://controller:8653/")).headers.get("location")
 
     guarded = guard.Guard(guard.JSONResponse({}), "mine", guard.Quotas(lambda: OFF_LOOPBACK.limits))
-    guarded.proofs = trust.Proofs("client", "server")
+    guarded.certificate = lambda: b"ours"
     cases = ("192.0.2.2", "http"), ("192.0.2.2", "https"), ("127.0.0.1", "http")
     assert [asyncio.run(ask(*case)) for case in cases] == ["https://controller:8653/", None, None]
 

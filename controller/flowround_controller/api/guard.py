@@ -9,7 +9,7 @@ from starlette.responses import JSONResponse, RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from flowround.addresses import address_on_the_wire, host_of, is_loopback
-from flowround.trust import PROOF_HEADER, Proofs
+from flowround.trust import PROOF_HEADER, Proofs, proofs
 from flowround_controller.engine.effects import RefusedError
 from flowround_controller.fabric.model import Limits
 from flowround_controller.token_bucket import Throttle
@@ -65,11 +65,14 @@ class Quotas:
 
 
 class Guard:
-    """With TLS, `proofs` are those of the token and the certificate."""
-
     def __init__(self, app: ASGIApp, token: str | None, quotas: Quotas) -> None:
         self._app, self.token, self.quotas = app, token, quotas
-        self.proofs: Proofs | None = None
+        self.certificate: Callable[[], bytes] = bytes  # Empty without TLS.
+
+    @property
+    def proofs(self) -> Proofs | None:
+        shown = self.certificate()
+        return proofs(self.token, shown) if self.token and shown else None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_proof(message: Message) -> None:

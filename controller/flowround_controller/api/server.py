@@ -14,7 +14,7 @@ import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from flowround.addresses import address_on_the_wire, is_loopback
-from flowround.trust import TLS_HANDSHAKE, proofs
+from flowround.trust import TLS_HANDSHAKE
 from flowround_controller.api.guard import Guard
 from flowround_controller.api.upgrade import StreamSocket
 from flowround_controller.controller import Controller
@@ -73,9 +73,8 @@ class TlsOrPlain(asyncio.Protocol):
 
 class ApiServer(uvicorn.Server):
     def __init__(self, controller: Controller, app: Guard, fabric: Fabric) -> None:
-        self._guard, self._certificates = app, Certificates(fabric.api)
-        self._prove()
-        tls = self._certificates.context
+        self._guard, self.certificates = app, Certificates(fabric.api)
+        app.certificate, tls = lambda: self.certificates.shown, self.certificates.context
         # uvicorn's other parser collects a request's head without limit.
         http: Any = H11Protocol
         if tls and fabric.has_own_certificate:
@@ -105,23 +104,8 @@ class ApiServer(uvicorn.Server):
 
         def renew() -> None:
             self._guard.token = token
-            self._prove()
 
         return None if token == self._guard.token else renew
-
-    def tls_renewal(self, fabric: Fabric) -> Callable[[], None] | None:
-        if (renew_certificates := self._certificates.renewal(fabric.api)) is None:
-            return None
-
-        def renew() -> None:
-            renew_certificates()
-            self._prove()
-
-        return renew
-
-    def _prove(self) -> None:
-        token, shown = self._guard.token, self._certificates.shown
-        self._guard.proofs = proofs(token, shown) if token and shown else None
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:

@@ -13,6 +13,7 @@ from flowround.addresses import Address, is_loopback
 from flowround.errors import InputError
 from flowround.printable import printable
 from flowround.sender_cli import options
+from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.units import format_size
 
@@ -22,28 +23,18 @@ if TYPE_CHECKING:
 
 def receive(
     folder: Annotated[Path, typer.Argument(help="Where to store files. It is made if need be.")],
-    listen: Annotated[
-        str,
-        typer.Option(metavar="HOST:PORT", help="Where senders connect. Port 0 picks a free port."),
-    ] = "127.0.0.1:8654",
-    token_file: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="Admit only senders that have this token. Default: FLOWROUND_RECEIVER_TOKEN, "
-            "and off loopback then the controller's.",
-        ),
-    ] = None,
-    allow_anyone: Annotated[
-        bool, typer.Option("--allow-anyone", help="Off loopback, need no token or TLS.")
-    ] = False,
-    tls_cert: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A certificate of your own, for TLS.")
-    ] = None,
+    listen: str = option(
+        "HOST:PORT", "Where senders connect. Port 0 picks a free port.", "127.0.0.1:8654"
+    ),
+    token_file: Path | None = option(
+        "FILE",
+        "Admit only senders that have this token. Default: FLOWROUND_RECEIVER_TOKEN, "
+        "and off loopback then the controller's.",
+    ),
+    allow_anyone: bool = flag("--allow-anyone", "Off loopback, need no token or TLS."),
+    tls_cert: Path | None = option("FILE", "A certificate of your own, for TLS."),
     tls_key: options.TlsKeyOption = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace files that are already there.")
-    ] = False,
+    overwrite: bool = flag("--overwrite", "Replace files that are already there."),
     sync: Annotated[
         bool, typer.Option(help="--no-sync confirms a file before it is on the disk itself.")
     ] = True,

@@ -2,11 +2,9 @@
 
 import socket
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from flowround.printable import printable
+from flowround.sender_cli.help import option
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.units import parse_option, parse_rate
 from flowround_tools.cli.attach import BridgeArgument
@@ -14,35 +12,22 @@ from flowround_tools.cli.attach import BridgeArgument
 
 def init(
     bridge: BridgeArgument,
-    capacity: Annotated[
-        str | None,
-        typer.Option(metavar="RATE", help="The capacity of ports that have no link speed."),
-    ] = None,
+    capacity: str | None = option("RATE", "The capacity of ports that have no link speed."),
     as_json: JsonFlag = False,
-    uplink: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="PORT=SWITCH:PORT",
-            help="A port that leads to a switch without OpenFlow: eth0=tor:1. May be repeated.",
-        ),
-    ] = None,
-    add_to: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="Add the bridge to this fabric file. With -, "
-            "read the file from standard input and print the result.",
-        ),
-    ] = None,
-    name: Annotated[
-        str | None,
-        typer.Option(
-            "--name",
-            metavar="NAME",
-            help="The bridge's name in the fabric. With --uplink or --add-to, "
-            "the default is this machine's.",
-        ),
-    ] = None,
+    uplink: list[str] | None = option(
+        "PORT=SWITCH:PORT",
+        "A port that leads to a switch without OpenFlow: eth0=tor:1. May be repeated.",
+    ),
+    add_to: Path | None = option(
+        "FILE",
+        "Add the bridge to this fabric file. With -, "
+        "read the file from standard input and print the result.",
+    ),
+    name: str | None = option(
+        "--name NAME",
+        "The bridge's name in the fabric. With --uplink or --add-to, "
+        "the default is this machine's.",
+    ),
 ) -> None:
     """Describe a bridge in a fabric file, and warn of what would change or not work."""
     from flowround_tools.bridge.describing import describe, parse_uplink

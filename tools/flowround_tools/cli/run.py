@@ -3,88 +3,50 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
 from flowround.errors import InputError
+from flowround.sender_cli.help import flag, option
 from flowround.units import parse_option
 from flowround_tools.cli import controller_options as options
 
 
 def run(
-    fabric: Annotated[
-        str | None,
-        typer.Argument(
-            metavar="FABRIC",
-            help="A fabric file, or the name of a shipped one. With none, agents add hosts.",
-        ),
-    ] = None,
+    fabric: str | None = typer.Argument(
+        None,
+        metavar="FABRIC",
+        help="A fabric file, or the name of a shipped one. With none, agents add hosts.",
+    ),
     openflow: options.OpenFlowOption = None,
-    allow: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="CIDR", help="Admit switches from this address or subnet too. May be repeated."
-        ),
-    ] = None,
-    api: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Where the API and dashboard listen.")
-    ] = None,
+    allow: list[str] | None = option("CIDR", "Also admit switches from there. May be repeated."),
+    api: str | None = option("HOST:PORT", "Where the API and dashboard listen."),
     policy: options.PolicyOption = None,
     round_length: options.RoundOption = None,
     observe: options.ObserveFlag = False,
-    watch_only: Annotated[
-        bool, typer.Option("--watch-only", help="Measure, and change nothing: `mode: watch`.")
-    ] = False,
-    trial: Annotated[
-        str | None,
-        typer.Option(
-            metavar="PERIOD", help="Schedule and watch in random periods this long: `mode: trial`."
-        ),
-    ] = None,
+    watch_only: bool = flag("--watch-only", "Measure, and change nothing: `mode: watch`."),
+    trial: str | None = option(
+        "PERIOD", "Schedule and watch in random periods this long: `mode: trial`."
+    ),
     objective: options.ObjectiveOption = None,
-    priority: Annotated[
-        str | None,
-        typer.Option(metavar="DSCP,...", help="The ports' priority classes, most urgent first."),
-    ] = None,
+    priority: str | None = option("DSCP,...", "The ports' priority classes, most urgent first."),
     pipeline: options.PipelineOption = None,
-    no_tls: Annotated[
-        bool, typer.Option("--no-tls", help="Speak only in the clear, as in a lab.")
-    ] = False,
-    watch: Annotated[
-        bool, typer.Option("--watch", help="Reload whenever the fabric file changes.")
-    ] = False,
-    record: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the flows seen to a flow file.")
-    ] = None,
-    trace: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write each round's grants as JSON Lines.")
-    ] = None,
-    rotate: Annotated[
-        str | None,
-        typer.Option(
-            metavar="SIZE|TIME",
-            help="Set the files of --record and --trace aside at this size or age: 100MB, 24h.",
-        ),
-    ] = None,
-    keep: Annotated[
-        str | None,
-        typer.Option(
-            metavar="SIZE",
-            help="Delete the oldest files of --record or --trace past this total: 2GB by default.",
-        ),
-    ] = None,
-    app: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="MODULE", help="Also run this os-ken app: a module or a file. May be repeated."
-        ),
-    ] = None,
-    app_config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="os-ken's options for those apps, as INI.")
-    ] = None,
-    log_json: Annotated[bool, typer.Option("--log-json", help="Log in JSON Lines.")] = False,
-    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log every flow.")] = False,
+    no_tls: bool = flag("--no-tls", "Speak only in the clear, as in a lab."),
+    watch: bool = flag("--watch", "Reload whenever the fabric file changes."),
+    record: Path | None = option("FILE", "Write the flows seen to a flow file."),
+    trace: Path | None = option("FILE", "Write each round's grants as JSON Lines."),
+    rotate: str | None = option(
+        "SIZE|TIME", "Set the files of --record and --trace aside at this size or age: 100MB, 24h."
+    ),
+    keep: str | None = option(
+        "SIZE", "Delete the oldest files of --record or --trace past this total: 2GB by default."
+    ),
+    app: list[str] | None = option(
+        "MODULE", "Also run this os-ken app: a module or a file. May be repeated."
+    ),
+    app_config: Path | None = option("FILE", "os-ken's options for those apps, as INI."),
+    log_json: bool = flag("--log-json", "Log in JSON Lines."),
+    verbose: bool = typer.Option(False, "--verbose", "-v", help="Log every flow."),
 ) -> None:
     """Run the controller for real switches. The options override the fabric file."""
     from flowround_controller.credentials import with_credentials
