@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from flowround_scheduler.errors import InputError
-from flowround_tools.cli.instance_options import load_instance
+from flowround_tools.cli import instance_options
 
 FILES = Path(__file__).parents[1] / "scheduler" / "flow_files"
 
@@ -15,6 +15,10 @@ def save(tmp_path):
         return tmp_path / name
 
     return write
+
+
+def load_instance(flows, capacity=None, round=None, fabric=None):
+    return instance_options.load_instance(flows, capacity, round, fabric, None)[1]
 
 
 def ends(instance):

@@ -18,7 +18,8 @@ CONNECT_TIMEOUT_S = 10
 def local_cores(workers: int | None = None) -> Iterator[Executor]:
     """One process a core. Leaving the block ends them at once, whatever they are running."""
     others = set(multiprocessing.active_children())
-    count = workers or _usable_cores()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = workers or cores or 1
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
     try:
         _start_deaf_to_ctrl_c(pool, count)
@@ -56,10 +57,6 @@ def dask_cluster(address: str) -> Iterator[Executor]:
                 f"the cluster has no worker: start one with `dask worker {address}`"
             ) from error
         yield client.get_executor(pure=False)
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _start_deaf_to_ctrl_c(pool: Executor, workers: int) -> None:

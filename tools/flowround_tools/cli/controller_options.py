@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from flowround.addresses import Address, parse_listen_address
+from flowround.sender_cli.help import flag, option
 from flowround.units import parse_option, parse_round
 
 if TYPE_CHECKING:
@@ -15,36 +16,25 @@ if TYPE_CHECKING:
 FabricArgument = Annotated[
     str, typer.Argument(metavar="FABRIC", help="A fabric file, or the name of a shipped one.")
 ]
-PolicyOption = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The policy, instead of the fabric's.")
-]
-RoundOption = Annotated[
-    str | None,
-    typer.Option("--round", metavar="TIME", help="The round length, instead of the fabric's."),
-]
-ObjectiveOption = Annotated[
-    Literal["average", "max", "group"] | None,
-    typer.Option(help="What the policy keeps low, instead of the fabric's objective."),
-]
-ObserveFlag = Annotated[
-    bool, typer.Option("--observe", help="Also measure other flows, and class them by size.")
-]
-PipelineOption = Annotated[
-    Literal["auto", "multi-table", "one-table", "grants"] | None,
-    typer.Option(help="How the switch's tables are used, instead of the fabric's pipeline."),
-]
-OpenFlowOption = Annotated[
-    str | None, typer.Option(metavar="HOST:PORT", help="Where switches connect.")
-]
+POLICY = option("NAME", "The policy, instead of the fabric's.")
+ROUND = option("--round TIME", "The round length, instead of the fabric's.")
+OBSERVE = flag("--observe", "Also measure other flows, and class them by size.")
+OPENFLOW = option("HOST:PORT", "Where switches connect.")
+Objective = Literal["average", "max", "group"]
+OBJECTIVE = typer.Option(None, help="What the policy keeps low, instead of the fabric's objective.")
+Pipeline = Literal["auto", "multi-table", "one-table", "grants"]
+PIPELINE = typer.Option(
+    None, help="How the switch's tables are used, instead of the fabric's pipeline."
+)
 
 
 def read_round(text: str | None) -> float | None:
     return None if text is None else parse_option("--round", text, parse_round)
 
 
-def listening_at(listener: "Listener", flag: str, address: str | None) -> "Listener":
+def listening_at(listener: "Listener", name: str, address: str | None) -> "Listener":
     if address is None:
         return listener
     default = Address(listener.host, listener.port)
-    host, port = parse_option(flag, address, partial(parse_listen_address, default=default))
+    host, port = parse_option(name, address, partial(parse_listen_address, default=default))
     return replace(listener, host=host, port=port)

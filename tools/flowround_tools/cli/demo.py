@@ -72,10 +72,10 @@ def demo(
         "--open-connections", "Connect before the run, not for each flow."
     ),
     queues: bool = QUEUES,
-    policy: options.PolicyOption = None,
-    objective: options.ObjectiveOption = None,
-    round_length: options.RoundOption = None,
-    pipeline: options.PipelineOption = None,
+    policy: str | None = options.POLICY,
+    objective: options.Objective | None = options.OBJECTIVE,
+    round_length: str | None = options.ROUND,
+    pipeline: options.Pipeline | None = options.PIPELINE,
     datapath: Datapath | None = DATAPATH,
     picture: Path = option(
         "FILE", "Where to save the picture: .png, .svg or .pdf.", Path("flowround-demo.png")
@@ -119,7 +119,10 @@ def demo(
         raise InputError(
             f"{fabric} has no OpenFlow switch for {mode} flows: use --mode declared or agent"
         )
-    flows = choose_flows(layout, workload, columns, load, duration, seed, mode)
+    pace = {} if load is None else {"load": load}
+    if duration is not None:
+        pace["duration_s"] = parse_option("--duration", duration, parse_duration)
+    flows = choose_flows(layout, workload, columns, seed, mode, **pace)
     policy = policy or layout.fabric.policy
     title = (
         f"{counted(len(flows), 'flow')} of {Path(workload).name} on "
@@ -187,19 +190,10 @@ def fastest_fabric() -> str:
 
 
 def choose_flows(
-    layout: "Layout",
-    workload: str,
-    columns: str | None,
-    load: float | None,
-    duration: str | None,
-    seed: int,
-    mode: str,
+    layout: "Layout", workload: str, columns: str | None, seed: int, mode: str, **pace: float
 ) -> "list[Flow]":
     from flowround_lab.traffic.workloads import WORKLOADS, make_flows
 
-    pace = {} if load is None else {"load": load}
-    if duration is not None:
-        pace["duration_s"] = parse_option("--duration", duration, parse_duration)
     shard_s = REQUESTED_SHARD_S if mode == "requested" else None
     read = partial(inputs.load_flows, columns=columns)
     flows = make_flows(layout, workload, seed=seed, shard_s=shard_s, read=read, **pace)
@@ -220,13 +214,11 @@ def play(name: str, fabric: str, flows: "list[Flow]", setup: "Setup") -> "Run":
     columns = (f"{label:9}", BarColumn(), MofNCompleteColumn(), "flows", TimeElapsedColumn())
     with Progress(*columns, console=screen, refresh_per_second=2) as bar:
         task = bar.add_task(label, total=len(flows))
-        return run_flows(
-            fabric,
-            flows,
-            setup,
-            progress=lambda ended: bar.update(task, completed=ended),
-            trace=setup.mode != "tcp",
-        )
+
+        def show(ended: int) -> None:
+            bar.update(task, completed=ended)
+
+        return run_flows(fabric, flows, setup, progress=show, trace=setup.mode != "tcp")
 
 
 def require_completed(runs: "dict[str, Run]") -> None:

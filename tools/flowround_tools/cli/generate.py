@@ -10,7 +10,6 @@ from flowround.sender_cli.help import option
 from flowround.sender_cli.output import JsonFlag, print_json
 from flowround_scheduler.errors import InputError
 from flowround_tools.cli import instance_options as inputs
-from flowround_tools.cli import workload_options as options
 
 Pattern = Literal["poisson", "incast", "shuffle", "permutation", "restores"]
 _OPTIONS_OF = {
@@ -27,15 +26,15 @@ def generate(
     ports: int | None = option("N", "The number of hosts. 8 by default."),
     capacity: str | None = inputs.CAPACITY,
     fabric: str | None = inputs.FABRIC,
-    sizes: str | None = options.SIZES,
-    scale: float = options.SCALE,
+    sizes: str | None = inputs.SIZES,
+    scale: float = inputs.SCALE,
     load: float | None = option(
         "X",
         "For poisson and restores: the share of each port's capacity that is offered. "
         "0.6 by default.",
     ),
-    duration: str | None = options.DURATION,
-    skew: float | None = options.SKEW,
+    duration: str | None = inputs.DURATION,
+    skew: float | None = inputs.SKEW,
     bursts: int | None = option("N", "For the other patterns: how many times. Once by default."),
     interval: str | None = option("ROUNDS|TIME", "From one burst to the next. 0 by default."),
     senders: int | None = option("N", "For incast: how many hosts send. All others by default."),
@@ -55,13 +54,13 @@ def generate(
         raise InputError("--json needs standard output for itself: add --output FILE")
     if output.exists() and output.resolve() in [Path(p).resolve() for p in (sizes, fabric) if p]:
         raise InputError(f"{output} is also an input, and would be lost: choose another name")
-    hosts, drawn = options.load_workload(ports, capacity, fabric, sizes, scale, duration, interval)
+    hosts, drawn = inputs.load_workload(ports, capacity, fabric, sizes, scale, duration, interval)
     shape: dict[str, float | None] = {"skew": skew, "senders": senders, "bursts": bursts}
     if "--load" in _OPTIONS_OF[pattern]:
         shape["load"] = 0.6 if load is None else load
-        shape["duration"] = options.arrival_duration(duration, hosts)
+        shape["duration"] = inputs.arrival_duration(duration, hosts)
     else:
-        shape["interval"] = options.parse_time("--interval", interval or "0", hosts)
+        shape["interval"] = inputs.parse_time("--interval", interval or "0", hosts)
     chosen = {name: value for name, value in shape.items() if value is not None}
     flows = getattr(workloads, pattern)(hosts, drawn, seed=seed, **chosen)
     if not len(flows):

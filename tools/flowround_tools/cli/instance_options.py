@@ -1,27 +1,25 @@
-"""The flow file and the switch that `plan`, `simulate` and `verify` all take."""
+"""The flows and the switch that a command studies: read from a file, or to be generated."""
 
+import math
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import typer
 
+from flowround import units
 from flowround.sender_cli.help import option
 from flowround.sender_cli.output import warn
-from flowround.units import (
-    MAX_RATE_BPS,
-    NS_PER_S,
-    format_rate,
-    parse_count,
-    parse_option,
-    parse_rate,
-    parse_round,
-)
+from flowround.units import NS_PER_S, parse_count, parse_option
 from flowround_scheduler.errors import InputError
 
 if TYPE_CHECKING:
     from flowround_controller.fabric.model import Fabric
     from flowround_scheduler.model import Instance
-    from flowround_scheduler.workloads import FlowTable
+    from flowround_scheduler.workloads import FlowTable, Hosts, SizeDistribution
+
+DEFAULT_PORTS = 8
+DEFAULT_RATE_BPS = 20_000_000
 
 FLOWS = typer.Argument(
     metavar="FLOWS",
@@ -36,6 +34,16 @@ COLUMNS = option(
     "COLUMN=HEADING,...",
     "Which of the file's headings to read, such as src=sa,size=ibyt,start_ms=t0.",
 )
+SIZES = option(
+    "--sizes --distribution NAME|FILE|SIZE",
+    "websearch, hadoop, vl2, unit, a CDF file, or one size, such as 500kB. "
+    "By default unit, or websearch in real units.",
+)
+SCALE = option("X", "Multiply every size by this.", 1.0)
+SKEW = option("S", "For poisson: host n receives 1 / n^S as much as the first. 0 by default.")
+DURATION = option(
+    "ROUNDS|TIME", "How long flows keep arriving: 50 rounds by default, or 20s in real units."
+)
 
 
 def parse_capacity(text: str | None, fabric: str | None = None) -> tuple[int | None, bool]:
@@ -45,7 +53,7 @@ def parse_capacity(text: str | None, fabric: str | None = None) -> tuple[int | N
     if fabric is not None:
         raise InputError("--capacity and --fabric both give the ports' capacities: use one")
     is_rate = not text.strip()[-1:].isdigit()
-    capacity = parse_option("--capacity", text, parse_rate if is_rate else parse_count)
+    capacity = parse_option("--capacity", text, units.parse_rate if is_rate else parse_count)
     if capacity < 1:
         raise InputError("--capacity must be at least 1")
     return capacity, is_rate
@@ -84,23 +92,13 @@ def flows_to_request(path: Path) -> list[dict[str, object]]:
 
 
 def load_instance(
-    flows: Path,
-    capacity: str | None = None,
-    round: str | None = None,
-    fabric: str | None = None,
-    columns: str | None = None,
-) -> "Instance":
-    return load_table_and_instance(flows, capacity, round, fabric, columns)[1]
-
-
-def load_table_and_instance(
     flows: Path, capacity: str | None, round: str | None, fabric: str | None, columns: str | None
 ) -> "tuple[FlowTable, Instance]":
     """A file's flows as it gives them, and the same flows in rounds on the chosen switch."""
     from flowround_scheduler.workloads.resolution import long_round_note
 
     amount, is_rate = parse_capacity(capacity, fabric)
-    round_s = None if round is None else parse_option("--round", round, parse_round)
+    round_s = None if round is None else parse_option("--round", round, units.parse_round)
     table = load_flows(flows, columns)
     if not table.real_units and (is_rate or round_s):
         raise InputError(
@@ -138,9 +136,9 @@ def _in_real_units(
 
     if amount and not is_rate and round_s:
         rate_bps = -(-8 * amount * NS_PER_S // round(round_s * NS_PER_S))
-        if rate_bps > MAX_RATE_BPS:
+        if rate_bps > units.MAX_RATE_BPS:
             raise InputError("--capacity is past the limit of 1 Pbit/s")
-        warn(f"--capacity has no unit, so it is bytes a round: {format_rate(rate_bps)}")
+        warn(f"--capacity has no unit, so it is bytes a round: {units.format_rate(rate_bps)}")
         return table.to_instance(rate_bps, round_s)
     if not is_rate and (amount or not table.rate_bps):
         raise InputError(
@@ -163,3 +161,51 @@ def _on_fabric(path: Path, table: "FlowTable", name: str, round_s: float | None)
             "the flows are in the paper's units, so a demand of 1 fills a round of the slowest port"
         )
     return instance
+
+
+def load_workload(
+    ports: int | None,
+    capacity: str | None,
+    fabric: str | None,
+    sizes: str | None,
+    scale: float,
+    *times: str | None,
+) -> tuple["Hosts", "SizeDistribution"]:
+    """A plain `--capacity` means the paper's units. A rate, bytes or seconds mean real ones."""
+    from flowround_controller.fabric.hosts import hosts_of
+    from flowround_scheduler.workloads import Hosts, load_distribution
+
+    amount, real_units = parse_capacity(capacity, fabric)
+    if fabric is not None and ports is not None:
+        raise InputError("--ports and --fabric both give the hosts: use one")
+    if fabric is not None:
+        hosts = hosts_of(load_as_one_switch(fabric))
+    else:
+        if amount is None:
+            given = [text for text in (sizes, *times) if text not in (None, "unit")]
+            real_units = any(not str(text).replace(".", "", 1).isdigit() for text in given)
+            amount = DEFAULT_RATE_BPS if real_units else 1
+        count = DEFAULT_PORTS if ports is None else ports
+        hosts = Hosts.numbered(count, amount, real_units=real_units)
+    name = sizes or ("websearch" if hosts.real_units else "unit")
+    if "," in name and not Path(name).is_file():
+        raise InputError(f"--sizes takes one name, file or size, and {name!r} is none of those")
+    distribution = load_distribution(name, scale)
+    if len(distribution.sizes) > 1 or Path(name).is_file():
+        # A misread unit is easy to see in the mean, and hard to see in the results.
+        least, greatest = (max(1, math.ceil(size)) for size in distribution.span)
+        mean = f"{distribution.mean:,.{0 if distribution.mean >= 100 else 2}f}"
+        mean += " bytes" * hosts.real_units
+        print(f"Sizes from {name}: mean {mean}, from {least:,} to {greatest:,}.", file=sys.stderr)
+    return hosts, distribution
+
+
+def parse_time(option: str, text: str, hosts: "Hosts") -> float:
+    """Seconds in real units, and otherwise rounds."""
+    if hosts.real_units:
+        return parse_option(option, text, units.parse_duration)
+    return parse_option(f"{option} counts rounds unless --capacity is a rate", text, parse_count)
+
+
+def arrival_duration(text: str | None, hosts: "Hosts") -> float:
+    return parse_time("--duration", text or ("20s" if hosts.real_units else "50"), hosts)

@@ -39,11 +39,11 @@ def enter_lab(datapath: str | None) -> None:
 
 def lab(
     fabric: options.FabricArgument = "rack",
-    observe: options.ObserveFlag = False,
+    observe: bool = options.OBSERVE,
     queues: bool = QUEUES,
-    policy: options.PolicyOption = None,
-    round_length: options.RoundOption = None,
-    pipeline: options.PipelineOption = None,
+    policy: str | None = options.POLICY,
+    round_length: str | None = options.ROUND,
+    pipeline: options.Pipeline | None = options.PIPELINE,
     datapath: Datapath | None = DATAPATH,
     port: int = option(
         "N", "The dashboard's port.", 0, min=0, max=65535, show_default="any free one"

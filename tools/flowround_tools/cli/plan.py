@@ -58,7 +58,7 @@ def plan(
     results.check_destinations(flows, output, plot)
     # After a long trace, Python's last garbage collections would delay the exit by half a second.
     atexit.register(gc.freeze)
-    instance = inputs.load_instance(flows, capacity, round, fabric, columns)
+    _, instance = inputs.load_instance(flows, capacity, round, fabric, columns)
     with progress_display() as show:
         result = planner.plan(
             instance,

@@ -11,7 +11,7 @@ from flowround.sender_cli.help import option
 from flowround.sender_cli.options import parse_time
 from flowround.sender_cli.output import JsonFlag, console, print_json, warn
 from flowround.sender_cli.table import Table, print_table
-from flowround_tools.cli.controller_options import FabricArgument, OpenFlowOption, listening_at
+from flowround_tools.cli.controller_options import OPENFLOW, FabricArgument, listening_at
 
 if TYPE_CHECKING:
     from flowround_controller.openflow.probing import Findings
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def probe(
     fabric: FabricArgument,
-    openflow: OpenFlowOption = None,
+    openflow: str | None = OPENFLOW,
     wait: str = option("TIME", "How long to wait for the switches to connect.", "15s"),
     as_json: JsonFlag = False,
 ) -> None:

@@ -1,7 +1,7 @@
 """`flowround simulate`: replay flows against online policies."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -68,14 +68,14 @@ def simulate(
     if output and len(policies) > 1:
         raise InputError("--output saves one schedule: name one policy, or leave it out")
     results.check_destinations(flows, output, plot, page, per_flow=per_flow)
-    instance = inputs.load_instance(flows, capacity, round, fabric, columns)
+    _, instance = inputs.load_instance(flows, capacity, round, fabric, columns)
     runs = {
         name: partial(online.simulate, instance, made, promise=promise, hide_sizes=hide_sizes)
         for name, made in policies.items()
     }
     if promise or ("fair" in policies and (hide_sizes or instance.weight is not None)):
         runs[FAIR_SHARES] = partial(online.simulate, instance, Fair(weighted=True))
-    schedules, lower_bound = replay(instance, runs, objective if bound else None)
+    schedules, lower_bound = replay(instance, runs, objective if bound else "")
     fair = schedules.pop(FAIR_SHARES, schedules.get("fair"))
     with_headroom = [name for name, made in policies.items() if isinstance(made, HeadroomPolicy)]
     notes = [HEADROOM_NOTE.format(name) for name in with_headroom if bound]
@@ -99,17 +99,19 @@ def simulate(
 
 
 def replay(
-    instance: "Instance", runs: "Mapping[str, Callable[..., Schedule]]", bound_on: str | None
+    instance: "Instance", runs: "Mapping[str, Callable[..., Schedule]]", bound_on: str
 ) -> "tuple[dict[str, Schedule], float | None]":
-    """Each policy's schedule and the lower bound, with progress on a terminal."""
+    """Each policy's schedule, and the bound on an objective if one is named. Shows progress."""
     from rich.progress import Progress
 
     screen = console(stderr=True)
-    with (
-        _bound_of(instance, bound_on) as bound,
-        Progress(console=screen, transient=True, disable=not screen.is_terminal) as progress,
-    ):
-        task = progress.add_task("", total=len(instance))
+    bound: Callable[[], float] = partial(_find_bound, instance, bound_on)
+    progress = Progress(console=screen, transient=True, disable=not screen.is_terminal)
+    with ExitStack() as stack:
+        if bound_on and len(instance) >= LONG_TRACE_FLOWS:
+            # A long trace's bound is found during the replay.
+            bound = stack.enter_context(local_cores(1)).submit(bound).result
+        task = stack.enter_context(progress).add_task("", total=len(instance))
         show = None if progress.disable else lambda done: progress.update(task, completed=done)
         schedules = {}
         for name, run in runs.items():
@@ -117,19 +119,7 @@ def replay(
             schedules[name] = run(progress=show)
         progress.remove_task(task)
         progress.add_task("lower bound", total=None)
-        return schedules, bound()
-
-
-@contextmanager
-def _bound_of(instance: "Instance", objective: str | None) -> Iterator[Callable[[], float | None]]:
-    """Gives a function that waits for the bound. A long trace's is found during the replay."""
-    if objective is None:
-        yield lambda: None
-    elif len(instance) < LONG_TRACE_FLOWS:
-        yield partial(_find_bound, instance, objective)
-    else:
-        with local_cores(1) as executor:
-            yield executor.submit(_find_bound, instance, objective).result
+        return schedules, bound() if bound_on else None
 
 
 def _find_bound(instance: "Instance", objective: str) -> float:

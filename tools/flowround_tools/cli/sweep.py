@@ -15,7 +15,6 @@ from flowround.units import parse_count, parse_duration, parse_number, parse_opt
 from flowround_scheduler.errors import InputError
 from flowround_tools.cli import instance_options as inputs
 from flowround_tools.cli import results
-from flowround_tools.cli import workload_options as options
 from flowround_tools.executors import dask_cluster, local_cores
 
 if TYPE_CHECKING:
@@ -51,7 +50,7 @@ def sweep(
     pattern: Literal["poisson", "restores"] | None = typer.Option(
         None, help="Single flows (the default), or jobs that read shards."
     ),
-    skew: float | None = options.SKEW,
+    skew: float | None = inputs.SKEW,
     deadlines: str | None = option("X-Y", "Let each flow take X to Y times its time alone: 1-8."),
     weights: str | None = option("W,...", "Give each flow one of these, at random."),
     trace: Path | None = option("FILE", "Your own flows, played faster or slower for each load."),
@@ -60,9 +59,9 @@ def sweep(
     capacity: str | None = inputs.CAPACITY,
     round: str | None = inputs.ROUND,
     fabric: str | None = inputs.FABRIC,
-    sizes: str | None = options.SIZES,
-    scale: float = options.SCALE,
-    duration: str | None = options.DURATION,
+    sizes: str | None = inputs.SIZES,
+    scale: float = inputs.SCALE,
+    duration: str | None = inputs.DURATION,
     bound: bool = results.BOUND,
     time_limit: str = option("TIME", "For each bound. Less time gives a weaker one.", "10s"),
     output: Path = option("--output -o FOLDER", "For the runs, table and plots.", Path("sweep")),
@@ -95,7 +94,7 @@ def sweep(
         generated |= {"--scale": scale != 1, "--group-size": group_size > 1}
         if given := [name for name, value in generated.items() if value]:
             raise InputError(f"{given[0]} shapes generated flows: leave it out with --trace")
-        table, flows = inputs.load_table_and_instance(trace, capacity, round, fabric, columns)
+        table, flows = inputs.load_instance(trace, capacity, round, fabric, columns)
         workload, name = Trace(flows, table.start, **shared), trace.name
         own_load = f"As it stands, {name} gives its busiest port a load of {workload.own_load:.3g}."
         print(own_load, file=sys.stderr)
@@ -103,8 +102,8 @@ def sweep(
         raise InputError("--columns names the headings of a trace: add --trace FILE")
     else:
         first = port_counts[0] if port_counts else None
-        hosts, drawn = options.load_workload(first, capacity, fabric, sizes, scale, duration, round)
-        span = options.arrival_duration(duration, hosts)
+        hosts, drawn = inputs.load_workload(first, capacity, fabric, sizes, scale, duration, round)
+        span = inputs.arrival_duration(duration, hosts)
         round_s = _round_s(round, fabric, hosts.real_units)
         shape = pattern or "poisson", skew or 0
         workload = Workload(hosts, drawn, span, round_s, group_size, *shape, **shared)

@@ -33,7 +33,7 @@ def verify(
     from flowround_tools.reports.comparison import Comparison
 
     results.check_destinations(flows, None, plot)
-    instance = inputs.load_instance(flows, capacity, round, fabric, columns)
+    _, instance = inputs.load_instance(flows, capacity, round, fabric, columns)
     runs = read_schedule(schedule, instance)
     violations = check_schedule(
         instance,

@@ -6,7 +6,6 @@ import networkx as nx
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
 from flowround.units import format_rate
@@ -75,31 +74,25 @@ def _inner_cables(fabric: Fabric, blocking: Blocking, place: dict[str, Point]) -
 
 
 def _draw_cables(figure: Figure, axes: Axes, cables: list[Cable]) -> None:
-    styles = {
-        kind: (BOTTLENECK_COLOUR, 2.6)
-        if kind.endswith("bottleneck")
-        else (RATE_COLOURS[rank % len(RATE_COLOURS)], 1.3)
-        for rank, (kind, _) in enumerate(Counter(kind for *_, kind in cables).most_common())
-    }
-    straight: dict[str, list[tuple[Point, Point]]] = {kind: [] for kind in styles}
     drawn: Counter[tuple[Point, Point]] = Counter()
-    for start, end, kind in cables:
-        # A cable within a row, or beside another, bends so that nothing hides it.
-        bend = drawn[start, end] + (start[1] == end[1])
-        drawn[start, end] += 1
-        if bend:
-            colour, width = styles[kind]
-            arc = f"arc3,rad={-0.1 * min(bend, 4) - 0.1}"
-            patch = FancyArrowPatch(start, end, arrowstyle="-", connectionstyle=arc, color=colour)
-            patch.set(linewidth=width, clip_on=False, in_layout=False)
-            axes.add_patch(patch)
-        else:
-            straight[kind].append((start, end))
-    for kind, (colour, width) in styles.items():
-        axes.add_collection(LineCollection(straight[kind], colors=colour, linewidths=width))
-    keys = [Line2D([], [], color=c, linewidth=w, label=kind) for kind, (c, w) in styles.items()]
-    if keys:
-        figure.legend(handles=keys[:12], loc="outside lower center", ncols=3, frameon=False)
+    for rank, (kind, _) in enumerate(Counter(kind for *_, kind in cables).most_common()):
+        colour, width = RATE_COLOURS[rank % len(RATE_COLOURS)], 1.3
+        if kind.endswith("bottleneck"):
+            colour, width = BOTTLENECK_COLOUR, 2.6
+        straight = []
+        for start, end in (cable[:2] for cable in cables if cable[2] == kind):
+            # A cable within a row, or beside another, bends so that nothing hides it.
+            if bend := drawn[start, end] + (start[1] == end[1]):
+                arc = f"arc3,rad={-0.1 * min(bend, 4) - 0.1}"
+                patch = FancyArrowPatch(start, end, arrowstyle="-", connectionstyle=arc)
+                patch.set(color=colour, linewidth=width, clip_on=False, in_layout=False)
+                axes.add_patch(patch)
+            else:
+                straight.append((start, end))
+            drawn[start, end] += 1
+        axes.add_collection(LineCollection(straight, colors=colour, linewidths=width, label=kind))
+    if keys := axes.collections[:12]:
+        figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
 
 
 def _draw_nodes(axes: Axes, names: dict[Point, str], colour: str) -> None:
