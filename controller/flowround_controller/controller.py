@@ -42,10 +42,14 @@ class Outlet(Protocol):
 
 
 class Sender:
-    """One client's or agent's way to the engine."""
+    """One client's or agent's way to the engine. One that `marks` sets its own classes."""
 
-    def __init__(self, controller: "Controller", number: int) -> None:
-        self.controller, self.number = controller, number
+    def __init__(
+        self, controller: "Controller", client: str, outlet: Outlet, *, marks: bool = False
+    ) -> None:
+        self.controller, self.number = controller, next(controller.sender_numbers)
+        controller.outlets[self.number] = outlet
+        controller.handle(events.SenderOpened(self.number, client, marks))
 
     def say(self, message: wire.SenderMessage) -> None:
         """Raises `RefusedError`, and then nothing has changed."""
@@ -81,7 +85,7 @@ class Controller:
         self.turned_away_flows = 0
         self._loop = asyncio.get_running_loop()
         self.outlets: dict[int, Outlet] = {}
-        self._numbers = itertools.count(1)
+        self.sender_numbers = itertools.count(1)
         self._soon: asyncio.Handle | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._wake_at: float | None = None
@@ -110,12 +114,6 @@ class Controller:
             raise RefusedError(503, "this controller is a standby: ask the active one")
         if len(self.outlets) >= MAX_SENDERS:
             raise RefusedError(429, f"the controller has its limit of {MAX_SENDERS} senders")
-
-    def open_sender(self, client: str, outlet: Outlet, *, marks: bool = False) -> int:
-        """Returns the number for a new `Sender`."""
-        self.outlets[number := next(self._numbers)] = outlet
-        self.handle(events.SenderOpened(number, client, marks))
-        return number
 
     def require_time_for_a_flow(self, arrived_at: float) -> None:
         """Under overload, the flows that it has come first. A new one goes as plain TCP."""

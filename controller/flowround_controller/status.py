@@ -10,8 +10,7 @@ from flowround.addresses import Address
 from flowround.services import Service
 from flowround.units import format_rate
 from flowround_controller.controller import Controller
-from flowround_controller.dashboard.advice import find_advice
-from flowround_controller.dashboard.problems import find_problems
+from flowround_controller.dashboard.notices import find_advice, find_problems
 from flowround_controller.dashboard.traffic import Traffic
 from flowround_controller.engine.effects import (
     EndedFlow,
@@ -48,12 +47,10 @@ class Status:
         self.recordings: list[Recording] = []
         self._outcomes: Counter[str] = Counter(finished=0, cancelled=0, missed_deadline=0)
         self._controller, self._engine, self._reloader = controller, controller.engine, reloader
+        self._switchboard = controller.switchboard
         self._recent: dict[str, deque[EndedFlow]] = {
             outcome: deque(maxlen=LISTED_FLOWS) for outcome in ("finished", "cancelled")
         }
-
-        self._islands_of: tuple[Switch, ...] = ()
-        self._found_islands: tuple[tuple[str, ...], ...] = ()
         controller.on_ended.append(self._note)
 
     def snapshot(
@@ -89,10 +86,10 @@ class Status:
             "reload_error": self._reloader.last_error,
             "solver": self._solver(view, now),
             "switches": [self._switch(switch) for switch in engine.fabric.switches],
-            "islands": self._islands(),
+            "islands": find_islands(engine.fabric),
             "ignored_switches": [
                 {"address": channel.address, "dpid": channel.id, "reason": reason}
-                for channel, reason in self._controller.switchboard.bystanders.items()
+                for channel, reason in self._switchboard.bystanders.items()
             ],
             "ports": [self._port(port) for port in engine.network.ports.values()],
             "matching": [
@@ -137,13 +134,13 @@ class Status:
         }
 
     def _switch(self, switch: Switch) -> dict[str, Any]:
-        session = self._controller.switchboard.sessions.get(switch.name)
-        gauges = self._controller.switchboard.gauges[switch.name]
+        session = self._switchboard.sessions.get(switch.name)
+        gauges = self._switchboard.gauges[switch.name]
         return {
             "name": switch.name,
             "dpid": switch.dpid,
             "openflow": switch.openflow,
-            "connected": switch.name in self._controller.switchboard.connected,
+            "connected": switch.name in self._switchboard.connected,
             "packet_ins": gauges.packet_ins,
             "errors": gauges.errors,
             "last_error": gauges.last_error,
@@ -153,7 +150,7 @@ class Status:
 
     def _port(self, port: Port) -> dict[str, Any]:
         network = self._engine.network
-        gauges = self._controller.switchboard.gauges[port.ref.switch]
+        gauges = self._switchboard.gauges[port.ref.switch]
         number = network.numbers.get(port.ref, 0)
         counted, use = self._use_of(port), {}
         measured = counted.span[1] > 0
@@ -163,9 +160,7 @@ class Status:
             use[f"{way}_used_bps"], use[f"{way}_bytes"] = bps, count
             use[f"{way}_unscheduled_bps"] = max(0.0, bps - scheduled_bps)
         up = port.ref not in network.down
-        known = port.ref.switch in self._controller.switchboard.sessions or (
-            measured and not port.peer
-        )
+        known = port.ref.switch in self._switchboard.sessions or (measured and not port.peer)
         return {
             "switch": port.ref.switch,
             "port": port.ref.key,
@@ -187,7 +182,7 @@ class Status:
     def _use_of(self, port: Port) -> PortUse:
         """By its switch, or else by the link's far end or the host's agent. If none has measured
         it, the `span` is empty."""
-        numbers, gauges = self._engine.network.numbers, self._controller.switchboard.gauges
+        numbers, gauges = self._engine.network.numbers, self._switchboard.gauges
         counts = gauges[port.ref.switch].port_bytes.get(numbers.get(port.ref, 0), (0, 0))
         for end in filter(None, (port.ref, port.peer)):
             if rates := gauges[end.switch].used_bps.get(numbers.get(end, 0)):
@@ -218,12 +213,6 @@ class Status:
             }
             for name, words in (settings and settings | {None: ""}).items()
         ]
-
-    def _islands(self) -> tuple[tuple[str, ...], ...]:
-        fabric = self._engine.fabric
-        if self._islands_of is not fabric.switches:
-            self._islands_of, self._found_islands = fabric.switches, find_islands(fabric)
-        return self._found_islands
 
     def _note(self, flow: EndedFlow) -> None:
         """A sum of small flows has no response time, so it is only counted."""

@@ -17,7 +17,7 @@ class Deaf:
 
 def start():
     controller = Controller(load_fabric("small"))
-    return controller, Sender(controller, controller.open_sender("test", Deaf()))
+    return controller, Sender(controller, "test", Deaf())
 
 
 def say(sender, *messages):

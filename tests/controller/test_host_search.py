@@ -20,7 +20,7 @@ def test_a_failed_search_is_remembered_for_a_while(monkeypatch, ports, remembere
         monkeypatch.setattr(controller, "settle", lambda: None)
         monkeypatch.setattr(controller, "settle_soon", lambda: None)
         controller.hosts = host_search.HostSearch(probes.append, controller.engine.knows_host)
-        sender = Sender(controller, controller.open_sender("h1", None))
+        sender = Sender(controller, "h1", None)
         asked = wire.Declare(id=1, src="10.0.0.1", dst="192.0.2.9", size=10**6, **ports)
         for _ in range(2):
             with pytest.raises(UnknownHostError):

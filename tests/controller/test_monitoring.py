@@ -15,7 +15,7 @@ from websockets.sync.client import connect
 
 from flowround import wire
 from flowround_controller.dashboard import metrics
-from flowround_controller.dashboard.problems import find_problems
+from flowround_controller.dashboard.notices import find_problems
 from flowround_lab.programs import wait_until
 from tests.loopback import FABRIC, LoopbackController
 

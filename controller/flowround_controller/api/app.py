@@ -7,8 +7,7 @@ from fastapi import FastAPI, Query, Request
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 
 from flowround_controller.api.guard import Guard, Quotas, answer
-from flowround_controller.api.polled import flow_routes
-from flowround_controller.api.requests import request_routes
+from flowround_controller.api.plain_http import flow_routes, request_routes
 from flowround_controller.controller import Controller
 from flowround_controller.dashboard.commentary import Commentary
 from flowround_controller.dashboard.metrics import CONTENT_TYPE, Metrics

@@ -128,7 +128,7 @@ class ByteSender(Sender):
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._kept_alive_at = time.monotonic()
-        super().__init__(controller, controller.open_sender(client, self))
+        super().__init__(controller, client, self)
 
     def say(self, message: wire.SenderMessage) -> None:
         if isinstance(message, wire.Grow):

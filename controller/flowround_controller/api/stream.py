@@ -44,7 +44,7 @@ class Stream:
         self._searching: dict[int, asyncio.Task[None]] = {}
         self._unscheduled: set[int] = set()
         self._sender = (
-            Sender(controller, controller.open_sender(client, self, marks=True))
+            Sender(controller, client, self, marks=True)
             if takes_rates
             else ByteSender(controller, client, self)
         )

@@ -162,10 +162,10 @@ class _Routing:
         """The share of the traffic from end s to end t that crosses the link, at [s, t]."""
         return (self.reach[:, self.tail[link], :] * self.split[:, link, None]).T
 
-    def load_ceilings(self) -> list[float]:
+    def load_bounds(self) -> list[float]:
         """For each link, a share of its capacity that no traffic loads it past."""
         most_bps: dict[tuple[int, bytes], float] = {}
-        ceilings = []
+        bounds = []
         for tail, split, capacity in zip(self.tail, self.split.T, self.capacity, strict=True):
             # The uplinks of a switch are mostly alike, and are worked out once.
             if (key := (tail, split.tobytes())) not in most_bps:
@@ -175,8 +175,8 @@ class _Routing:
                     self.sends @ shares.max(axis=0, initial=0),
                     self.takes[towards] @ shares.max(axis=1),
                 )
-            ceilings.append(float(most_bps[key] / capacity))
-        return ceilings
+            bounds.append(float(most_bps[key] / capacity))
+        return bounds
 
     def _route(self, end: int, hops: FloatArray) -> None:
         nearer = np.flatnonzero(hops[self.tail] == hops[self.head] + 1)
@@ -195,12 +195,12 @@ class _Routing:
 def _judge(routing: _Routing) -> Blocking:
     """Tries the links that the fixed routing may overload, worst first, for a true bottleneck."""
     worst = max(_cuts_round_one_switch(routing), key=lambda cut: cut.oversubscription)
-    ceilings = routing.load_ceilings()
+    bounds = routing.load_bounds()
     proved = True
-    for tried, link in enumerate(sorted(range(len(ceilings)), key=lambda link: -ceilings[link])):
+    for tried, link in enumerate(sorted(range(len(bounds)), key=lambda link: -bounds[link])):
         known = max(1, worst.oversubscription) + _TOLERANCE
-        if ceilings[link] <= known or tried == _MAX_SUSPECTS:
-            proved &= ceilings[link] <= known
+        if bounds[link] <= known or tried == _MAX_SUSPECTS:
+            proved &= bounds[link] <= known
             break
         shares = routing.shares_on(link)
         traffic = _heaviest_traffic(shares, routing.sends, routing.takes)

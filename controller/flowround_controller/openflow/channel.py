@@ -79,8 +79,8 @@ class SwitchEvents:
 class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
     """When the connection ends, `closed` is set and the task that is `serving` it is cancelled.
 
-    `writable` is false while the switch lags.
-    `role_problem` says why the switch has no master, if it turns out to have no working roles.
+    `writable` is false while the switch lags. `role_problem` says why the switch has no master, if
+    it turns out to have no working roles.
     """
 
     def __init__(self, datapath: Any) -> None:

@@ -48,20 +48,19 @@ async def read_holdings(channel: Channel) -> Holdings:
         flags = MeterFlags(features.capabilities & MeterFlags.ALL)
         found = Holdings(features.max_meter if MeterFlags.KBPS in flags else 0, meter_flags=flags)
     for part in await channel.ask(parser.OFPFlowStatsRequest(channel)):
-        for offset, (length, table, priority, cookie) in _unpack_with_offsets(part, RULE_HEAD, 0):
+        for entry, (_, table, priority, cookie) in _unpack([part], RULE_HEAD, 0):
             if cookie & COOKIE_MASK == COOKIE:
-                rule = _rule(parser.OFPFlowStats.parser(part, offset))
+                rule = _rule(parser.OFPFlowStats.parser(entry, 0))
                 found.rules[rule.key] = rule
             else:
-                _note_foreign_rule(found, table, priority, part[offset : offset + length])
+                _note_foreign_rule(found, table, priority, entry)
         # Decoding a long table would otherwise hold up the other switches' rounds.
         await asyncio.sleep(0)
     if found.max_meters:
-        for entry in await _entries(channel, parser.OFPMeterConfigStatsRequest(channel)):
-            rate, burst = (
-                (entry.bands[0].rate, entry.bands[0].burst_size) if entry.bands else (0, 0)
-            )
-            found.meters[entry.meter_id] = Meter(rate, burst, bool(entry.flags & of.OFPMF_PKTPS))
+        for meter in await _entries(channel, parser.OFPMeterConfigStatsRequest(channel)):
+            band = meter.bands[0] if meter.bands else parser.OFPMeterBandDrop(0, 0)
+            per_packet = bool(meter.flags & of.OFPMF_PKTPS)
+            found.meters[meter.meter_id] = Meter(band.rate, band.burst_size, per_packet)
     return found
 
 
@@ -85,7 +84,7 @@ async def count_rules_in_table_0(channel: Channel) -> tuple[int, int, int]:
     """How many there are, how many are ours, and how many outrank all of ours."""
     parts = await _parts(channel, parser.OFPFlowStatsRequest(channel, table_id=0))
     total = ours = guards = 0
-    for _, _, priority, cookie in _unpack(parts, RULE_HEAD, 0):
+    for _, (_, _, priority, cookie) in _unpack(parts, RULE_HEAD, 0):
         total += 1
         ours += cookie & COOKIE_MASK == COOKIE
         guards += priority > FLOW_PRIORITY
@@ -109,12 +108,12 @@ async def read_features(channel: Channel, fabric: Fabric) -> Features:
     """Only the tables that we might use are decoded, of the megabytes that a switch may send."""
     if fabric.pipeline is not None or channel.tables < fabric.first_table + len(Table):
         return Features(channel.tables)
-    described = {}
-    for part in await _parts(channel, parser.OFPTableFeaturesStatsRequest(channel, 0, [])):
-        for offset, (_, table) in _unpack_with_offsets(part, TABLE_HEAD, 0):
-            if table - fabric.first_table in range(len(Table)):
-                entry = parser.OFPTableFeaturesStats.parser(part, offset)
-                described[table] = _table_features(entry)
+    parts = await _parts(channel, parser.OFPTableFeaturesStatsRequest(channel, 0, []))
+    described = {
+        table: _table_features(parser.OFPTableFeaturesStats.parser(entry, 0))
+        for entry, (_, table) in _unpack(parts, TABLE_HEAD, 0)
+        if table - fabric.first_table in range(len(Table))
+    }
     return Features(channel.tables, described or None)
 
 
@@ -127,41 +126,37 @@ async def read_rule_counts(channel: Channel, table: int) -> dict[int, Count]:
         channel, table_id=table, cookie=COOKIE, cookie_mask=COOKIE_MASK
     )
     counts: dict[int, Count] = {}
-    for _, priority, cookie, packets, size in _unpack(await channel.ask(request), RULE_COUNT, 0):
+    for _, (_, priority, cookie, *count) in _unpack(await channel.ask(request), RULE_COUNT, 0):
         if priority >= LOWEST_FLOW_PRIORITY and (tag := cookie & TAG_MASK):
-            counts[tag] = counts.get(tag, NOTHING).plus(Count(packets, size))
+            counts[tag] = counts.get(tag, NOTHING).plus(Count(*count))
     return counts
 
 
 async def read_port_bytes(channel: Channel) -> dict[int, tuple[int, int]]:
     """The bytes that each port has received and sent."""
     parts = await _parts(channel, parser.OFPPortStatsRequest(channel))
-    return {port: (received, sent) for port, received, sent in _unpack(parts, PORT_COUNT, None)}
+    return {port: (rx, tx) for _, (port, rx, tx) in _unpack(parts, PORT_COUNT, None)}
 
 
 async def read_meter_counts(channel: Channel) -> dict[int, MeterCount]:
     parts = await _parts(channel, parser.OFPMeterStatsRequest(channel))
     return {
         meter: MeterCount(Count(packets, size).minus(Count(*dropped)), Count(*dropped))
-        for meter, _, packets, size, *dropped in _unpack(parts, METER_COUNT, 1)
+        for _, (meter, _, packets, size, *dropped) in _unpack(parts, METER_COUNT, 1)
     }
 
 
 def _unpack(
-    parts: list[bytes], entry: struct.Struct, length_field: int | None
-) -> Iterator[tuple[Any, ...]]:
+    parts: list[bytes], head: struct.Struct, length_field: int | None
+) -> Iterator[tuple[bytes, tuple[Any, ...]]]:
+    """Each entry of a reply, with the fields of its head."""
     for part in parts:
-        yield from (fields for _, fields in _unpack_with_offsets(part, entry, length_field))
-
-
-def _unpack_with_offsets(
-    part: bytes, entry: struct.Struct, length_field: int | None
-) -> Iterator[tuple[int, tuple[Any, ...]]]:
-    offset = of.OFP_MULTIPART_REPLY_SIZE
-    while offset + entry.size <= len(part):
-        fields = entry.unpack_from(part, offset)
-        yield offset, fields
-        offset += entry.size if length_field is None else max(fields[length_field], 8)
+        start = of.OFP_MULTIPART_REPLY_SIZE
+        while start + head.size <= len(part):
+            fields = head.unpack_from(part, start)
+            end = start + (head.size if length_field is None else max(fields[length_field], 8))
+            yield part[start:end], fields
+            start = end
 
 
 async def _parts(channel: Channel, request: Any) -> list[bytes]:

@@ -28,6 +28,7 @@ from flowround_controller.openflow.channel import Channel, RequestRefusedError
 log = logging.getLogger(__name__)
 
 Role = Literal["active", "standby"]
+Work = Callable[[], Coroutine[Any, Any, None]]
 
 BEAT_EVERY_S = 0.2
 # Readings are counted, and not seconds, so that a switch which stalls causes no takeover.
@@ -230,11 +231,11 @@ class Roles:
             self.leadership.tick(time.monotonic())
             self._act()
 
-    async def attend(self, channel: Channel, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        """Runs `work` whenever this controller is the switch's master, until it is cancelled."""
+    async def attend(self, channel: Channel, work: Work, goes_on: Callable[[], bool]) -> None:
+        """Runs `work` whenever this controller is the switch's master, as long as it `goes_on`."""
         self.leadership.switches[channel] = Heartbeat()
         try:
-            while True:
+            while goes_on():
                 if channel.role_problem:
                     self.leadership.add_without_roles(channel, time.monotonic())
                 elif not self._resigned:
@@ -268,9 +269,8 @@ class Roles:
         except RequestRefusedError as refusal:
             await self._go_on_as_an_equal(channel, f"has no roles: {refusal}")
             return
-        if self._resigned or not (
-            request := self.leadership.read(channel, reply, time.monotonic())
-        ):
+        request = None if self._resigned else self.leadership.read(channel, reply, time.monotonic())
+        if request is None:
             return
         try:
             granted = await ask_for(channel, request)
@@ -288,7 +288,7 @@ class Roles:
         await become_an_equal(channel)
         channel.role_problem = problem
 
-    def _run_if_ours(self, channel: Channel, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    def _run_if_ours(self, channel: Channel, work: Work) -> None:
         task = self._work.get(channel)
         if task and task.done():
             del self._work[channel]

@@ -49,17 +49,13 @@ class Switchboard:
         while (name := await self._wait_for_a_name(channel)) is not None:
             self.connected[name] = channel
             as_master = partial(self._run_session, name, channel)
-            attending = asyncio.create_task(self.roles.attend(channel, as_master))
             try:
-                await self._while_named(name, channel, attending)
+                await self.roles.attend(channel, as_master, partial(self._review, name, channel))
             finally:
-                attending.cancel()
+                del self.connected[name]
                 if channel.closed.is_set():
                     log.warning("Switch %s has disconnected.", name)
-                try:
-                    await asyncio.wait([attending])
-                finally:
-                    del self.connected[name]
+            log.warning("Switch %s is no longer in the fabric. It keeps its rules.", name)
 
     async def _run_session(self, name: str, channel: Channel) -> None:
         wanted, gauges = self.wanted[name], self.gauges[name]
@@ -101,18 +97,12 @@ class Switchboard:
         finally:
             self.bystanders.pop(channel, None)
 
-    async def _while_named(
-        self, name: str, channel: Channel, attending: asyncio.Task[None]
-    ) -> None:
-        while self._name_of(channel) == name:
-            in_fabric = len(self._engine.fabric.openflow_switches)
-            self.roles.leadership.switches_in_fabric = in_fabric
-            await asyncio.wait([attending], timeout=CHECK_EVERY_S)
-            if attending.done():
-                attending.result()
+    def _review(self, name: str, channel: Channel) -> bool:
+        """Follows the fabric before each heartbeat. Returns whether it still names the switch."""
+        in_fabric = len(self._engine.fabric.openflow_switches)
+        self.roles.leadership.switches_in_fabric = in_fabric
+        if session := self.sessions.get(name):
             all_are_read = sum(each.ready for each in self.sessions.values()) == in_fabric
-            if (session := self.sessions.get(name)) and (
-                all_are_read or time.monotonic() > session.began_at + WAIT_FOR_ALL_SWITCHES_S
-            ):
+            if all_are_read or time.monotonic() > session.began_at + WAIT_FOR_ALL_SWITCHES_S:
                 session.stop_sparing()
-        log.warning("Switch %s is no longer in the fabric. It keeps its rules.", name)
+        return self._name_of(channel) == name

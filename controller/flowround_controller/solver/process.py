@@ -119,7 +119,7 @@ class Solver:
         if self._phase == "failing":
             log.info("The solver works again.")
         if took_s > SLOW_AFTER_S >= (self.last_solve_s or 0):
-            log.warning("A plan took %.1f s. Newer flows go by the cheap rule meanwhile.", took_s)
+            log.warning("A plan took %.1f s. Newer flows go by a shortcut meanwhile.", took_s)
         self._phase, self.last_solve_s = "ok", took_s
         self.solves += 1
         for listener in self.on_solved:
@@ -127,7 +127,7 @@ class Solver:
 
     def _failed(self, cause: str) -> None:
         if self._phase != "failing":
-            log.error("The solver failed (%s). Rounds go on by the cheap rule.", cause)
+            log.error("The solver failed (%s). Rounds go on by a shortcut, without the LP.", cause)
         self._phase, self.last_error = "failing", cause
         self.failures += 1
 

@@ -62,9 +62,9 @@ class Holdings:
 class SwitchSync:
     """Tracks one switch's holdings, on the assumption that it carries out every change.
 
-    `setup` is the one that it was last brought to.
     `refused` are the rules that it turned out not to take. `leases` are those that must be renewed.
     `meter_ids` are the ports' caps. `hold_ids` are the flows' meters, at most `max_holds` of them.
+    `setup` is the one that the latest changes were for.
     """
 
     def __init__(

@@ -12,7 +12,7 @@ class Table(IntEnum):
 
     A packet passes them in order, and skips FLOW while the gate is shut. A hold meter comes before
     the ingress cap, so that a flow that is held back cannot use up the allowance of the port that
-    it shares with a flow that has its turn.
+    it shares with a flow that is sending.
     """
 
     SOURCE = 0

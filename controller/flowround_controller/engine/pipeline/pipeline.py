@@ -1,6 +1,5 @@
 """The switches as the engine sees them: events come in, and what they should hold goes out."""
 
-import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Set
 from dataclasses import replace
@@ -141,12 +140,6 @@ class Pipeline:
     def port_of(self, name: str) -> PortRef | None:
         """The port of the host with this IP address or name, or of the gateway to the address."""
         return self.hosts.port_of(name)
-
-    def muted_until(self, port: PortRef) -> float:
-        """When the switch last stopped, or will stop, keeping the port's packets from us."""
-        if (switch := self._switches.get(port.switch)) is None:
-            return -math.inf
-        return self._muting[port.switch].until(Source(port, switch.layout.flow_table))
 
     def has_rules_at(self, port: PortRef) -> bool:
         return self._switches[port.switch].layout.pipeline != "grants"

@@ -1,4 +1,5 @@
-"""Flows over plain HTTP, for senders without a WebSocket. A flow's id is its secret."""
+"""Flows over plain HTTP: of senders without a WebSocket, and requested for senders that know
+nothing of us. The id of a flow or a request is its secret."""
 
 import asyncio
 import itertools
@@ -9,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Request
+from fastapi import APIRouter, Query, Request, Response
 from msgspec.structs import asdict
 
 from flowround import wire
@@ -17,7 +18,8 @@ from flowround_controller.api.byte_grants import ByteSender
 from flowround_controller.api.guard import Quotas, client_of
 from flowround_controller.api.parsing import body_schema, parse
 from flowround_controller.controller import Controller
-from flowround_controller.engine.effects import RefusedError
+from flowround_controller.engine import events
+from flowround_controller.engine.effects import LeftAloneError, RefusedError
 
 # A dead sender's ports are free long before this, since grants stop when reports do.
 LEASE_S = 10.0
@@ -32,6 +34,15 @@ class FlowState:
     size: int
     granted: int
     delivered: int
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A flow that is not `scheduled` is left alone for the `reason`, and has no `id`."""
+
+    scheduled: bool
+    id: str | None = None
+    reason: str | None = None
 
 
 @dataclass
@@ -164,5 +175,31 @@ def flow_routes(controller: Controller, quotas: Quotas) -> APIRouter:
     async def cancel(flow_id: str) -> None:
         """Give up a flow."""
         leases.end(leases.renew(flow_id), wire.Cancel)
+
+    return routes
+
+
+def request_routes(controller: Controller, quotas: Quotas) -> APIRouter:
+    routes = APIRouter(prefix="/v1/requests")
+
+    @routes.post("", status_code=201, openapi_extra=body_schema(wire.Request))
+    async def ask(request: Request, response: Response) -> Answer:
+        """Have the switch give turns to a flow. The status is 200 if it is left alone."""
+        asked = parse(wire.Request, await quotas.read_body(request))
+        controller.require_room_for_a_sender()
+        event = events.Requested(secrets.token_urlsafe(16), client_of(request.scope), asked)
+        try:
+            await controller.find_hosts_for(asked, lambda: controller.handle(event))
+        except LeftAloneError as reason:
+            response.status_code = 200
+            return Answer(scheduled=False, reason=str(reason))
+        # The flow's rule is on its way before the answer, and so before its traffic.
+        controller.settle()
+        return Answer(scheduled=True, id=event.id)
+
+    @routes.delete("/{request_id}", status_code=204)
+    async def withdraw(request_id: str) -> None:
+        """Withdraw a request. Its traffic goes on as plain TCP."""
+        controller.handle(events.Withdrawn(request_id))
 
     return routes
