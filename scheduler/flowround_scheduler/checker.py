@@ -1,7 +1,6 @@
 """Judges a schedule against its flows. It shares no code with the algorithms that it judges.
 
-Runs are never expanded into rounds, and are read a slice at a time, so the memory used does not
-grow with the length of the schedule.
+Runs are never expanded into rounds, so the cost follows the number of runs alone.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,7 +10,6 @@ import numpy as np
 
 from flowround_scheduler.model import NO_DEADLINE, BoolArray, Instance, IntArray, Schedule
 
-SLICE_RUNS = 1_000_000
 EXAMPLES = 5
 # Below this, sums of amounts are exact in 64 bits.
 MAX_VOLUME = 2.0**62
@@ -26,14 +24,15 @@ class Service:
     last: IntArray
 
 
-@dataclass(frozen=True, eq=False)
-class Peaks:
-    """The highest load of each port in one direction, and the first round that has it."""
+@dataclass(frozen=True)
+class Peak:
+    """The highest load of a port's ingress or egress, and the first round that has it."""
 
     direction: str
-    capacity: IntArray
-    load: IntArray
-    round: IntArray
+    port: int
+    capacity: int
+    load: int
+    round: int
 
 
 def check_schedule(
@@ -55,47 +54,42 @@ def check_schedule(
     if malformed := malformed_runs(instance, schedule):
         return malformed
     violations = flow_violations(instance, service(instance, schedule), whole, deadlines)
-    for peaks in peak_loads(instance, schedule):
-        violations += overloads(instance, peaks, extra_capacity, capacity_factor)
-    return violations
+    peaks = list(peak_loads(instance, schedule))
+    allowed = [capacity_factor * peak.capacity + extra_capacity for peak in peaks]
+    return violations + examples(
+        np.array([peak.load > most for peak, most in zip(peaks, allowed, strict=True)]),
+        lambda p: (
+            f"The {peaks[p].direction} of port {instance.ports[peaks[p].port]!r} carries "
+            f"{peaks[p].load:,} in round {peaks[p].round}, but may carry {allowed[p]:,}."
+        ),
+    )
 
 
-def slices(schedule: Schedule) -> Iterator[Schedule]:
-    for start in range(0, len(schedule.flow), SLICE_RUNS):
-        part = slice(start, start + SLICE_RUNS)
-        yield Schedule(
-            schedule.flow[part], schedule.first[part], schedule.rounds[part], schedule.amount[part]
-        )
-
-
-def malformed_runs(instance: Instance, schedule: Schedule) -> list[str]:
-    columns = (schedule.flow, schedule.first, schedule.rounds, schedule.amount)
+def malformed_runs(instance: Instance, runs: Schedule) -> list[str]:
+    columns = (runs.flow, runs.first, runs.rounds, runs.amount)
     if len({column.shape for column in columns}) > 1:
         return ["The schedule's four arrays differ in length."]
     if any(column.size and column.dtype.kind != "i" for column in columns):
         return ["The schedule's arrays must hold whole numbers."]
-    volume = 0.0
-    for runs in slices(schedule):
-        faults = {
-            "names no flow of the instance": (runs.flow < 0) | (runs.flow >= len(instance)),
-            "has an amount below 1": runs.amount < 1,
-            "lasts less than a round": runs.rounds < 1,
-            "starts before round 0": runs.first < 0,
-            "ends too far in the future": np.maximum(runs.first, runs.rounds) >= NO_DEADLINE,
-        }
-        if found := [f"A run {fault}." for fault, where in faults.items() if where.any()]:
-            return found
-        volume += float((runs.amount.astype(np.float64) * runs.rounds).sum())
-    if volume >= MAX_VOLUME:
+    faults = {
+        "names no flow of the instance": (runs.flow < 0) | (runs.flow >= len(instance)),
+        "has an amount below 1": runs.amount < 1,
+        "lasts less than a round": runs.rounds < 1,
+        "starts before round 0": runs.first < 0,
+        "ends too far in the future": np.maximum(runs.first, runs.rounds) >= NO_DEADLINE,
+    }
+    if found := [f"A run {fault}." for fault, where in faults.items() if where.any()]:
+        return found
+    if np.multiply(runs.amount, runs.rounds, dtype=np.float64).sum() >= MAX_VOLUME:
         return ["The schedule's amounts add up to more than any set of flows can hold."]
     return []
 
 
-def service(instance: Instance, schedule: Schedule) -> Service:
+def service(instance: Instance, runs: Schedule) -> Service:
     sent = np.zeros(len(instance), np.int64)
     first = np.full(len(instance), NO_DEADLINE, np.int64)
     last = np.full(len(instance), -1, np.int64)
-    for runs in slices(schedule):
+    if len(runs.flow):
         np.add.at(sent, runs.flow, runs.amount * runs.rounds)
         np.minimum.at(first, runs.flow, runs.first)
         np.maximum.at(last, runs.flow, runs.first + runs.rounds - 1)
@@ -135,18 +129,6 @@ def flow_violations(instance: Instance, got: Service, whole: bool, deadlines: bo
     ]
 
 
-def overloads(instance: Instance, peaks: Peaks, extra: int, factor: int) -> list[str]:
-    allowed = [factor * capacity + extra for capacity in peaks.capacity.tolist()]
-    over = [load > most for load, most in zip(peaks.load.tolist(), allowed, strict=True)]
-    return examples(
-        np.array(over, np.bool_),
-        lambda p: (
-            f"The {peaks.direction} of port {instance.ports[p]!r} carries {peaks.load[p]:,} "
-            f"in round {peaks.round[p]}, but may carry {allowed[p]:,}."
-        ),
-    )
-
-
 def examples(wrong: BoolArray, describe: Callable[[int], str]) -> list[str]:
     found = np.flatnonzero(wrong)
     sentences = [describe(int(index)) for index in found[:EXAMPLES]]
@@ -155,65 +137,22 @@ def examples(wrong: BoolArray, describe: Callable[[int], str]) -> list[str]:
     return sentences
 
 
-def peak_loads(instance: Instance, schedule: Schedule) -> Iterator[Peaks]:
-    """Sweeps through time, a span at a go, carrying each port's load from span to span."""
-    directions = (
+def peak_loads(instance: Instance, runs: Schedule) -> Iterator[Peak]:
+    """The peak of each ingress and egress that carries anything."""
+    if not len(runs.flow):
+        return
+    for direction, port_of, capacity in (
         ("ingress", instance.src, instance.ingress),
         ("egress", instance.dst, instance.egress),
-    )
-    for direction, port_of, capacity in directions:
-        carried, load, when = np.zeros((3, len(capacity)), np.int64)
-        peaks = Peaks(direction, capacity, load, when)
-        for start, stop in spans(schedule):
-            flow, time, change = load_changes(schedule, start, stop)
-            if len(flow):
-                sweep(port_of[flow], time, change, carried, peaks)
-        yield peaks
-
-
-def spans(schedule: Schedule) -> list[tuple[int, int]]:
-    """Spans of rounds that each hold about one slice's worth of starts and ends of runs."""
-    step = max(1, SLICE_RUNS // 1000)
-    starts = schedule.first[::step]
-    sample = np.sort(np.concatenate([starts, starts + schedule.rounds[::step]]))
-    every = 2 * SLICE_RUNS // step
-    cuts = np.unique([0, *sample[every::every].tolist(), 2 * NO_DEADLINE]).tolist()
-    return [(cuts[i], cuts[i + 1]) for i in range(len(cuts) - 1)]
-
-
-def load_changes(schedule: Schedule, start: int, stop: int) -> tuple[IntArray, IntArray, IntArray]:
-    """The flow, round and size of each rise and fall in load from `start` up to `stop`."""
-    found = [np.empty((3, 0), np.int64)]
-    for runs in slices(schedule):
-        for time, sign in ((runs.first, 1), (runs.first + runs.rounds, -1)):
-            inside = (start <= time) & (time < stop)
-            found.append(np.stack([runs.flow[inside], time[inside], sign * runs.amount[inside]]))
-    flow, time, change = np.concatenate(found, axis=1)
-    return flow, time, change
-
-
-def sweep(
-    port: IntArray, time: IntArray, change: IntArray, carried: IntArray, peaks: Peaks
-) -> None:
-    origin, width = time.min(), int(time.max() - time.min()) + 1
-    net = np.zeros_like(carried)
-    np.add.at(net, port, change)
-    if width * len(carried) * len(port) < 2**62:
-        # Sorting one array that holds all three keys is several times quicker.
-        packed = np.sort((port * width + (time - origin)) * len(port) + np.arange(len(port)))
-        moment = packed // len(port)
-        order, port = packed - moment * len(port), moment // width
-        time = moment - port * width + origin
-    else:
-        order = np.lexsort((time, port))
-        port, time = port[order], time[order]
-    settled = np.flatnonzero(np.append((port[1:] != port[:-1]) | (time[1:] != time[:-1]), True))
-    port, time = port[settled], time[settled]
-    load = np.cumsum(change[order])[settled] + (carried + net - np.cumsum(net))[port]
-    carried += net
-
-    before = peaks.load.copy()
-    np.maximum.at(peaks.load, port, load)
-    records = np.flatnonzero((load == peaks.load[port]) & (load > before[port]))
-    ports, earliest = np.unique(port[records], return_index=True)
-    peaks.round[ports] = time[records[earliest]]
+    ):
+        # NumPy sorts small integers several times faster.
+        ports = port_of.astype(np.min_scalar_type(len(capacity)))[runs.flow]
+        by_port = ports.argsort(kind="stable")
+        for own in np.split(by_port, np.flatnonzero(np.diff(ports[by_port])) + 1):
+            port, first, amount = int(ports[own[0]]), runs.first[own], runs.amount[own]
+            # Ends are listed first, so that a run never overlaps one that starts as it ends.
+            time = np.concatenate([first + runs.rounds[own], first])
+            order = time.argsort(kind="stable")
+            load = np.concatenate([-amount, amount])[order].cumsum()
+            when = int(time[order[load.argmax()]])
+            yield Peak(direction, port, int(capacity[port]), int(load.max()), when)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 IntArray = NDArray[np.int64]
 FloatArray = NDArray[np.float64]
 BoolArray = NDArray[np.bool_]
+Values = TypeVar("Values", IntArray, FloatArray)
 
 # Far past any round, yet small enough that sums and differences of rounds fit in 64 bits.
 NO_DEADLINE = 2**61
@@ -85,8 +87,8 @@ def only_flows(instance: Instance, flows: IntArray) -> Instance:
     return replace(part, group=group, groups=[instance.groups[n] for n in numbers.tolist()])
 
 
-def group_weights(group: IntArray, weight: FloatArray) -> FloatArray:
-    """Each group's weight, which is the largest of its flows'. Groups are numbered from 0."""
-    largest = np.zeros(group.max(initial=-1) + 1)
-    np.maximum.at(largest, group, weight)
+def largest_by(number: IntArray, values: Values) -> Values:
+    """For each number from 0, such as a group's, the largest of the values that have it."""
+    largest = np.full(number.max(initial=-1) + 1, values.min(initial=0))
+    np.maximum.at(largest, number, values)
     return largest

@@ -56,10 +56,7 @@ def minimise(
     """
     if seconds <= 0:
         raise OutOfTimeError
-    model = glop.ModelBuilderHelper()
-    model.fill_model_from_sparse_data(
-        np.zeros(len(cost)), np.full(len(cost), np.inf), cost, lower, upper, matrix
-    )
+    model = load_model(cost, matrix, lower, upper)
     for parameters in dict.fromkeys([settings, ""]):
         solver = glop.ModelSolverHelper("glop")
         solver.set_solver_specific_parameters(parameters)
@@ -80,6 +77,16 @@ def minimise(
         f"The LP solver gave up ({status.name}). "
         "Amounts that differ by many orders of magnitude can cause this."
     )
+
+
+def load_model(
+    cost: FloatArray, matrix: sparse.csr_matrix, lower: FloatArray, upper: FloatArray
+) -> glop.ModelBuilderHelper:
+    model = glop.ModelBuilderHelper()
+    model.fill_model_from_sparse_data(
+        np.zeros(len(cost)), np.full(len(cost), np.inf), cost, lower, upper, matrix
+    )
+    return model
 
 
 def interruptibly(solve: Callable[[], T], stop: Callable[[], object]) -> T:

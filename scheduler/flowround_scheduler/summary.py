@@ -17,7 +17,7 @@ from flowround_scheduler.model import (
     Instance,
     IntArray,
     Schedule,
-    group_weights,
+    largest_by,
 )
 
 
@@ -99,7 +99,7 @@ def summarise(instance: Instance, schedule: Schedule) -> Summary:
             f"The schedule never finishes flow {instance.ids[unfinished[0]]!r}, so it has no "
             "response times. Send every flow in full."
         )
-    excess = [int((peaks.load - peaks.capacity).max()) for peaks in peak_loads(instance, schedule)]
+    excess = [peak.load - peak.capacity for peak in peak_loads(instance, schedule)]
     return summarise_ends(instance, got.last, max(0, *excess))
 
 
@@ -114,7 +114,7 @@ def summarise_ends(instance: Instance, last: IntArray, extra_capacity: int = 0) 
     if instance.weight is not None:
         weighted = float(np.average(responses, weights=instance.weight))
         if instance.group is not None and by_group is not None:
-            weights = group_weights(instance.group, instance.weight)
+            weights = largest_by(instance.group, instance.weight)
             weighted_by_group = float(np.average(by_group, weights=weights))
     return Summary(
         responses=responses,

@@ -1,4 +1,4 @@
-from collections import Counter
+from collections import defaultdict
 
 import pytest
 from hypothesis import given
@@ -52,19 +52,17 @@ def test_a_run_of_many_rounds_is_not_expanded():
 
 
 @given(st.lists(st.tuples(*(st.integers(low, 5) for low in (0, 0, 1, 1))), min_size=1, max_size=25))
-def test_peak_loads_match_a_count_by_round_whatever_the_slices(runs):
+def test_peak_loads_match_a_count_by_round(runs):
     instance = instance_of([(flow % 2, flow % 3, 1, 0) for flow in range(6)])
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(checker, "SLICE_RUNS", 3)
-        found = list(checker.peak_loads(instance, schedule_of(runs)))
-    for peaks, ports in zip(found, (2, 3), strict=True):
-        loads = Counter()
-        for flow, first, rounds, amount in runs:
-            loads.update({(flow % ports, first + step): amount for step in range(rounds)})
-        for port in range(ports):
-            by_round = [loads[port, when] for when in range(11)]
-            assert peaks.load[port] == max(by_round)
-            assert peaks.round[port] == by_round.index(max(by_round))
+    loads = defaultdict(lambda: [0] * 11)
+    for flow, first, rounds, amount in runs:
+        for when in range(first, first + rounds):
+            loads["ingress", flow % 2][when] += amount
+            loads["egress", flow % 3][when] += amount
+    found = checker.peak_loads(instance, schedule_of(runs))
+    assert {(peak.direction, peak.port): (peak.load, peak.round) for peak in found} == {
+        port: (max(by_round), by_round.index(max(by_round))) for port, by_round in loads.items()
+    }
 
 
 def test_the_summary_measures_responses_excess_and_misses():

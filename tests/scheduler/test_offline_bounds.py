@@ -81,7 +81,7 @@ def test_a_coarse_grid_never_gives_more_than_the_finest(monkeypatch, columns):
 
     def lp_bound():
         solutions = relaxation.relax(problem, problem.release + problem.longest_response, 30)
-        return max(math.ceil(one.program.certify(one.solution.prices)) for one in solutions)
+        return max(math.ceil(one.program.certify(one.prices)) for one in solutions)
 
     finest = lp_bound()
     monkeypatch.setattr(relaxation, "MAX_COLUMNS_IN_PARTS", columns)

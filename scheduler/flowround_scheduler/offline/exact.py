@@ -13,7 +13,7 @@ from ortools.sat.python import cp_model
 
 from flowround_scheduler.errors import InfeasibleError
 from flowround_scheduler.model import IntArray, Schedule
-from flowround_scheduler.offline.problem import ranges
+from flowround_scheduler.offline.problem import ranges, split_by
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import Timeline
 from flowround_scheduler.simplex import interruptibly
@@ -41,11 +41,12 @@ def longest_useful(search: Search) -> IntArray:
     return with_best
 
 
-class Model:
-    """What each flow sends in each round, with a hint from the best schedule so far."""
+class Model(cp_model.CpSolverSolutionCallback):  # type: ignore[misc]
+    """What each flow sends in each round. The solver's schedules are offered to the search."""
 
     def __init__(self, search: Search) -> None:
-        self.problem = search.problem
+        super().__init__()
+        self.search, self.problem = search, search.problem
         self.cp = cp_model.CpModel()
         self.loads: defaultdict[tuple[int, int], list[cp_model.LinearExpr]] = defaultdict(list)
         # The variable, the flow, the round, and the amount that 1 of the variable stands for.
@@ -85,52 +86,43 @@ class Model:
             if len(loads) > 1:
                 self.cp.add(cp_model.LinearExpr.sum(loads) <= int(self.problem.capacity[port]))
 
-    def minimise(self, search: Search, responses: list[cp_model.LinearExpr]) -> None:
+    def minimise(self, responses: list[cp_model.LinearExpr]) -> None:
+        search, problem, cp = self.search, self.problem, self.cp
         if search.objective == "max":
-            goal = self.cp.new_int_var(search.bound, search.worst, "")
-            self.cp.add_hint(goal, search.worst)
-            for response in responses:
-                self.cp.add(response <= goal)
-            self.cp.minimize(goal)
+            goal = self.largest(responses, search.bound, search.worst, search.worst)
         else:
-            if self.problem.group is not None:
-                responses = self.group_responses(search, responses)
-            total = cp_model.LinearExpr.weighted_sum(responses, self.problem.job_steps.tolist())
-            self.cp.add(total >= search.bound)
-            self.cp.minimize(total)
+            if problem.group is not None:
+                responses = self.group_responses(responses)
+            goal = cp_model.LinearExpr.weighted_sum(responses, problem.job_steps.tolist())
+            cp.add(goal >= search.bound)
+        cp.minimize(goal)
 
-    def group_responses(
-        self, search: Search, responses: list[cp_model.LinearExpr]
-    ) -> list[cp_model.LinearExpr]:
-        problem, groups = self.problem, []
-        start = problem.job_release
-        for least, best, steps in zip(
-            problem.job_soonest - start,
-            problem.latest(search.last) + 1 - start,
-            problem.job_steps.tolist(),
-            strict=True,
-        ):
-            groups.append(self.cp.new_int_var(int(least), search.total // steps, ""))
-            self.cp.add_hint(groups[-1], int(best))
-        for response, job, release in zip(responses, problem.job, problem.release, strict=True):
-            self.cp.add(groups[job] >= response + int(release - start[job]))
+    def group_responses(self, responses: list[cp_model.LinearExpr]) -> list[cp_model.LinearExpr]:
+        search, problem, groups = self.search, self.problem, []
+        start, end = problem.job_release, problem.latest(search.last) + 1
+        for job, flows in split_by(problem.job, problem.release):
+            own = [responses[flow] + int(problem.release[flow] - start[job]) for flow in flows]
+            least, best = int(problem.job_soonest[job] - start[job]), int(end[job] - start[job])
+            most = search.total // int(problem.job_steps[job])
+            groups.append(self.largest(own, least, most, best))
         return groups
 
-    def schedule(self, values: list[int]) -> Schedule:
-        variable, flow, when, unit = np.array(self.cells, np.int64).T
-        amount = np.array(values, np.int64)[variable] * unit
-        used = amount > 0
-        return Schedule(flow[used], when[used], np.ones_like(flow[used]), amount[used])
-
-
-class Watcher(cp_model.CpSolverSolutionCallback):  # type: ignore[misc]
-    def __init__(self, model: Model, search: Search) -> None:
-        super().__init__()
-        self.model, self.search = model, search
+    def largest(
+        self, values: list[cp_model.LinearExpr], least: int, most: int, hint: int
+    ) -> cp_model.LinearExpr:
+        """A variable that is at least each of the values."""
+        variable = self.cp.new_int_var(least, most, "")
+        self.cp.add_hint(variable, hint)
+        for value in values:
+            self.cp.add(value <= variable)
+        return variable
 
     def on_solution_callback(self) -> None:
-        found = self.model.schedule(list(self.response_proto.solution))
-        self.search.offer(Timeline(self.search.problem).load(found).pull_forward().schedule())
+        variable, flow, when, unit = np.array(self.cells, np.int64).T
+        amount = np.array(list(self.response_proto.solution), np.int64)[variable] * unit
+        used = amount > 0
+        found = Schedule(flow[used], when[used], np.ones_like(flow[used]), amount[used])
+        self.search.offer(Timeline(self.problem).load(found).pull_forward().schedule())
 
 
 def is_too_large(search: Search) -> bool:
@@ -151,15 +143,13 @@ def search_exactly(search: Search) -> None:
             return
         responses.append(model.add_flow(flow, width, hints[flow]))
     model.add_capacities()
-    model.minimise(search, responses)
+    model.minimise(responses)
 
     solver = cp_model.CpSolver()
     solver.parameters.max_time_in_seconds = max(search.seconds_left, 0.0)
     solver.parameters.num_workers = WORKERS
     solver.parameters.catch_sigint_signal = False
-    status = interruptibly(
-        lambda: solver.solve(model.cp, Watcher(model, search)), solver.stop_search
-    )
+    status = interruptibly(lambda: solver.solve(model.cp, model), solver.stop_search)
     if status == cp_model.INFEASIBLE and search.late:
         raise InfeasibleError(
             "No schedule meets the deadlines. No single port is overloaded, but an exhaustive "

@@ -4,29 +4,31 @@ A column is the share of a flow sent at some time. Each flow's shares add up to 
 loads capacity rows at its ingress and at its egress.
 """
 
-import math
 import os
 import pickle
 import signal
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from ortools.pdlp import solvers_pb2
-from ortools.pdlp.python import pdlp
+from ortools.linear_solver.python.model_builder_helper import ModelSolverHelper
 from scipy import sparse
 
 from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.model import FloatArray, IntArray
 from flowround_scheduler.offline.problem import Problem
-from flowround_scheduler.simplex import QUICK_COLUMNS, NoSolutionError, minimise
+from flowround_scheduler.simplex import QUICK_COLUMNS, load_model, minimise
 
 NO_ROW = -1
 PACKING_RULES = (1, 2)
 # Up to here the simplex method is as quick as PDLP, and its answers are exact.
 SIMPLEX_COLUMNS = 2_500
 SHARE_TOLERANCE = 1e-7
+
+# The share of each column, and the price of a unit of each capacity row.
+Solution = tuple[FloatArray, FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class Program:
     """Minimise `cost @ shares`.
 
     Attributes:
-        flow: The flow of each column. Flows are numbered from 0, ascend, and each has a column.
+        flow: The flow of each column, ascending.
         rows: The capacity rows of each column, or `NO_ROW`, with shape (ends, columns).
         load: What the whole of each column puts on its rows: on all alike, or on each.
         limit: What each capacity row may hold.
@@ -78,7 +80,7 @@ class Program:
     flow: IntArray
     cost: FloatArray
     rows: IntArray
-    load: FloatArray
+    load: FloatArray | IntArray
     limit: FloatArray
 
     @property
@@ -100,87 +102,57 @@ class Program:
         rounding_error = 1e-11 * (float(np.abs(spent).sum()) + worth)
         return float(spent.sum()) - worth - rounding_error
 
+    def solve_exactly(self, seconds: float) -> Solution:
+        """An optimal vertex, by the simplex method, whose errors it raises."""
+        constraints, scale = self._constraints()
+        vertex = minimise(self.cost, *constraints, seconds=seconds)
+        return vertex.values, _prices(vertex.duals, scale)
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The share of each column, and the price of a unit of each capacity row."""
+    def solve_roughly(self, seconds: float, tolerance: float) -> Solution:
+        """Nearly optimal shares and prices for a feasible program, or the best found in time."""
+        if len(self.flow) <= SIMPLEX_COLUMNS:
+            try:
+                return self.solve_exactly(seconds)
+            except FlowroundError:
+                seconds = min(seconds, 0.1)
+        solve = partial(self._solve_by_pdlp, max(seconds, 0.0), tolerance)
+        sees_ctrl_c = threading.current_thread() is threading.main_thread() and hasattr(os, "fork")
+        return in_a_child(solve) if sees_ctrl_c and len(self.flow) > QUICK_COLUMNS else solve()
 
-    shares: FloatArray
-    prices: FloatArray
+    def _solve_by_pdlp(self, seconds: float, tolerance: float) -> Solution:
+        (constraints, scale), solver = self._constraints(), ModelSolverHelper("pdlp")
+        solver.set_solver_specific_parameters(
+            f"termination_criteria {{ time_sec_limit: {seconds} simple_optimality_criteria "
+            f"{{ eps_optimal_relative: {tolerance} eps_optimal_absolute: {tolerance} }} }}"
+        )
+        solver.solve(load_model(self.cost, *constraints))
+        if not solver.has_response() or len(solver.variable_values()) != len(self.flow):
+            return np.zeros(len(self.flow)), np.zeros(len(self.limit))
+        return np.nan_to_num(solver.variable_values()), _prices(solver.dual_values(), scale)
 
-
-@dataclass(frozen=True, eq=False)
-class Matrix:
-    """A program as solvers take it: flows' rows, then capacity rows divided by `scale`."""
-
-    entries: sparse.csr_matrix
-    lower: FloatArray
-    upper: FloatArray
-    scale: FloatArray
-
-    @classmethod
-    def of(cls, program: Program) -> "Matrix":
-        flows, columns = int(program.flow[-1]) + 1, len(program.flow)
-        end, column = np.nonzero(program.rows != NO_ROW)
-        row = program.rows[end, column]
-        load = np.broadcast_to(program.load, program.rows.shape)[end, column]
-        scale = np.ones(len(program.limit))
+    def _constraints(self) -> tuple[tuple[sparse.csr_matrix, FloatArray, FloatArray], FloatArray]:
+        """The flows' rows and then the capacity rows, and what the latter were divided by."""
+        flow = np.cumsum(np.diff(self.flow, prepend=-1) > 0) - 1
+        flows, columns = int(flow[-1]) + 1, len(flow)
+        end, column = np.nonzero(self.rows != NO_ROW)
+        row = self.rows[end, column]
+        load = np.broadcast_to(self.load, self.rows.shape)[end, column].astype(np.float64)
+        scale = np.ones(len(self.limit))
         np.maximum.at(scale, row, load)
         values = np.concatenate([np.ones(columns), load / scale[row]])
-        places = (np.append(program.flow, flows + row), np.append(np.arange(columns), column))
-        entries = sparse.csr_matrix((values, places), shape=(flows + len(scale), columns))
+        places = (np.append(flow, flows + row), np.append(np.arange(columns), column))
+        matrix = sparse.csr_matrix((values, places), shape=(flows + len(scale), columns))
         lower = np.append(np.ones(flows), np.full(len(scale), -np.inf))
-        return cls(entries, lower, np.append(np.ones(flows), program.limit / scale), scale)
-
-    def solution(self, shares: FloatArray, duals: FloatArray) -> Solution:
-        prices = -duals[len(duals) - len(self.scale) :] / self.scale
-        return Solution(np.nan_to_num(shares), np.maximum(np.nan_to_num(prices), 0.0))
+        return (matrix, lower, np.append(np.ones(flows), self.limit / scale)), scale
 
 
-def solve_vertex(program: Program, seconds: float = math.inf) -> Solution | None:
-    """An optimal vertex, by GLOP's simplex method, or None if the program is infeasible."""
-    matrix = Matrix.of(program)
-    try:
-        vertex = minimise(program.cost, matrix.entries, matrix.lower, matrix.upper, seconds=seconds)
-    except NoSolutionError:
-        return None
-    return matrix.solution(vertex.values, vertex.duals)
-
-
-def solve_roughly(program: Program, seconds: float, tolerance: float) -> Solution:
-    """Nearly optimal shares and prices for a feasible program, or the best found in time."""
-    if len(program.flow) <= SIMPLEX_COLUMNS:
-        try:
-            if solution := solve_vertex(program, seconds):
-                return solution
-        except FlowroundError:
-            seconds = min(seconds, 0.1)
-    matrix = Matrix.of(program)
-    model = pdlp.QuadraticProgram()
-    model.objective_vector = program.cost
-    model.constraint_matrix = matrix.entries.tocsc()
-    model.constraint_lower_bounds, model.constraint_upper_bounds = matrix.lower, matrix.upper
-    model.variable_lower_bounds = np.zeros(len(program.flow))
-    model.variable_upper_bounds = np.full(len(program.flow), np.inf)
-
-    settings = solvers_pb2.PrimalDualHybridGradientParams()
-    criteria = settings.termination_criteria
-    criteria.time_sec_limit = max(seconds, 0.0)
-    criteria.simple_optimality_criteria.eps_optimal_relative = tolerance
-    criteria.simple_optimality_criteria.eps_optimal_absolute = tolerance
-
-    def solve() -> Solution:
-        result = pdlp.primal_dual_hybrid_gradient(model, settings)
-        if len(result.primal_solution) != len(program.flow):
-            return Solution(np.zeros(len(program.flow)), np.zeros(len(program.limit)))
-        return matrix.solution(result.primal_solution, result.dual_solution)
-
-    sees_ctrl_c = threading.current_thread() is threading.main_thread() and hasattr(os, "fork")
-    return in_a_child(solve) if sees_ctrl_c and len(program.flow) > QUICK_COLUMNS else solve()
+def _prices(duals: FloatArray, scale: FloatArray) -> FloatArray:
+    prices: FloatArray = np.nan_to_num(-duals[len(duals) - len(scale) :] / scale)
+    return np.maximum(prices, 0.0)
 
 
 def in_a_child(solve: Callable[[], Solution]) -> Solution:
-    """PDLP holds the interpreter until it is done, so Ctrl-C can end it only in another process."""
+    """PDLP cannot be told to stop, so Ctrl-C can end it only in another process."""
     reading, writing = os.pipe()
     with os.fdopen(reading, "rb") as answer, os.fdopen(writing, "wb") as reply:
         # Python would drop a Ctrl-C that came while it runs the hooks of a fork.

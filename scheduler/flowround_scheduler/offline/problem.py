@@ -16,7 +16,7 @@ from flowround_scheduler.model import (
     FloatArray,
     Instance,
     IntArray,
-    group_weights,
+    largest_by,
 )
 
 # Rounds and amounts up to here can be added without passing 64 bits.
@@ -29,11 +29,12 @@ WEIGHT_STEPS = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Tasks:
-    """What each job sends through each port that it uses, and the first release of that."""
+    """What each job sends through each port that it uses, in rounds as `work`, and from when."""
 
     job: IntArray
     port: IntArray
     volume: IntArray
+    work: FloatArray
     release: IntArray
     # The task of each flow at its ingress, and at its egress.
     of_flow: IntArray
@@ -83,7 +84,7 @@ class Problem:
         problem = cls(src, dst, instance.demand, instance.release, due, fits, capacity, group)
         if instance.weight is None or objective == "max" or not len(instance):
             return problem
-        given = group_weights(problem.job, instance.weight)
+        given = largest_by(problem.job, instance.weight)
         if (given == given[0]).all():
             return problem
         steps, mean = (given * WEIGHT_STEPS + 1e-3).astype(np.int64), given.mean() * WEIGHT_STEPS
@@ -153,7 +154,7 @@ class Problem:
     def job_weight(self) -> FloatArray:
         if self.weight is None:
             return np.ones(len(self.job_release))
-        return group_weights(self.job, self.weight)
+        return largest_by(self.job, self.weight)
 
     @cached_property
     def job_steps(self) -> IntArray:
@@ -166,9 +167,7 @@ class Problem:
         """The rounds of work that each job has at its busiest port."""
         if self.group is None:
             return self.demand / self.rate
-        length, tasks = np.zeros(len(self.job_release)), self.tasks
-        np.maximum.at(length, tasks.job, tasks.volume / self.capacity[tasks.port])
-        return length
+        return largest_by(self.tasks.job, self.tasks.work)
 
     @cached_property
     def job_soonest(self) -> IntArray:
@@ -188,25 +187,26 @@ class Problem:
         volume, release = np.zeros_like(keys), np.full_like(keys, MAX_COUNT)
         np.add.at(volume, task, np.tile(self.demand, 2))
         np.minimum.at(release, task, np.tile(self.release, 2))
-        return Tasks(keys // ports, keys % ports, volume, release, task.reshape(2, -1))
+        job, port = np.divmod(keys, ports)
+        return Tasks(job, port, volume, volume / self.capacity[port], release, task.reshape(2, -1))
+
+    def queues(self) -> Iterator[tuple[int, IntArray]]:
+        """Each port in use, with its flows in order of release. The ingresses come first."""
+        for port_of in (self.src, self.dst):
+            yield from split_by(port_of, self.release)
 
     def flows_by(self, jobs: IntArray) -> IntArray:
         """The flows of the jobs in turn. In a group, those at its busiest ports go first."""
         if self.group is None:
             return jobs
-        tasks = self.tasks
-        work = (tasks.volume / self.capacity[tasks.port])[tasks.of_flow].sum(axis=0)
+        work = self.tasks.work[self.tasks.of_flow].sum(axis=0)
         # Among equals, a diagonal of the traffic matrix is a matching.
         diagonal = (self.dst - self.src) % (len(self.capacity) // 2)
         return np.lexsort((diagonal, -work, np.argsort(jobs)[self.group]))
 
     def latest(self, rounds: IntArray) -> IntArray:
         """For each job, the greatest of its flows' `rounds`."""
-        if self.group is None:
-            return rounds
-        latest = np.full(self.group.max() + 1, rounds.min())
-        np.maximum.at(latest, self.group, rounds)
-        return latest
+        return rounds if self.group is None else largest_by(self.group, rounds)
 
     def only(self, flows: IntArray) -> "Problem":
         columns = (self.src, self.dst, self.demand, self.release, self.due)
@@ -257,12 +257,12 @@ def check_instance(instance: Instance) -> None:
         raise InputError("The demands add up to more than 2**60. Count them in a larger unit.")
 
 
-def queues(problem: Problem, port_of: IntArray) -> Iterator[tuple[int, IntArray]]:
-    """Each port in use, with its flows in order of release."""
-    order = np.lexsort((problem.release, port_of))
-    for flows in np.split(order, np.flatnonzero(np.diff(port_of[order])) + 1):
-        if len(flows):
-            yield int(port_of[flows[0]]), flows
+def split_by(label: IntArray, rank: IntArray) -> Iterator[tuple[int, IntArray]]:
+    """Each label in use, such as a port, with the places that have it in order of `rank`."""
+    order = np.lexsort((rank, label))
+    for places in np.split(order, np.flatnonzero(np.diff(label[order])) + 1):
+        if len(places):
+            yield int(label[places[0]]), places
 
 
 def ranges(start: IntArray, stop: IntArray) -> tuple[IntArray, IntArray]:

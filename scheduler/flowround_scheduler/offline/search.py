@@ -106,7 +106,7 @@ class Search:
 
     def offer(self, schedule: Schedule) -> None:
         """Keeps the schedule if it is better than the best so far."""
-        last = last_rounds(self.problem, schedule)
+        last = last_rounds(schedule)
         response = self.problem.latest(last) + 1 - self.problem.job_release
         total = sum(map(mul, response.tolist(), self.problem.job_steps.tolist()))
         if self.objective == "max":

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flowround_scheduler.compiling import compiled
-from flowround_scheduler.model import NO_DEADLINE, IntArray, Schedule
-from flowround_scheduler.offline.problem import Problem, queues
+from flowround_scheduler.model import NO_DEADLINE, IntArray, Schedule, largest_by
+from flowround_scheduler.offline.problem import Problem, split_by
 
 Table = NDArray[Any]
 
@@ -51,7 +51,7 @@ class Timeline:
 
         lists, used = [np.zeros(1, SPAN)], 1
         for end, port_of in (("ingress", problem.src), ("egress", problem.dst)):
-            for port, queue in queues(problem, port_of):
+            for port, queue in split_by(port_of, problem.release):
                 before = problem.release[queue] - 1
                 marks = np.unique(before)
                 marks = marks[:: 1 + len(marks) // MOST_BOOKMARKS]
@@ -103,20 +103,9 @@ class Timeline:
     def load(self, schedule: Schedule) -> "Timeline":
         """Takes in a schedule, into a timeline that is still empty."""
         order = np.lexsort((schedule.first, schedule.flow))
-        flow, row = schedule.flow[order], len(self.flows) + 1 + np.arange(len(order))
         self.reserve(2 * len(order))
-        runs = self.runs[len(self.flows) + 1 :][: len(order)]
-        runs["start"], runs["stop"] = (
-            schedule.first[order],
-            (schedule.first + schedule.rounds)[order],
-        )
-        runs["amount"], runs["owner"] = schedule.amount[order], flow
-        is_first, is_last = np.diff(flow, prepend=-1) != 0, np.diff(flow, append=-1) != 0
-        runs["next"] = np.where(is_last, 0, row + 1)
-        self.runs["next"][self.flows["head"][flow[is_first]]] = row[is_first]
-        self.flows["tail"][flow[is_last]] = row[is_last]
-        self.runs["stop"][0] += len(order)
-        compiled(_charge_all, self.fast)(self.flows, self.runs, self.room)
+        columns = [column[order] for column in vars(schedule).values()]
+        compiled(_load, self.fast)(self.flows, self.runs, self.room, *columns)
         return self
 
     def schedule(self) -> Schedule:
@@ -156,7 +145,7 @@ def greedy_schedule(problem: Problem, order: IntArray, seconds: float) -> Schedu
 
 
 def joined(parts: list[Schedule]) -> Schedule:
-    columns = zip(*((p.flow, p.first, p.rounds, p.amount) for p in parts), strict=True)
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
     return Schedule(*map(np.concatenate, columns))
 
 
@@ -165,10 +154,8 @@ def whole_schedule(problem: Problem, rounds: IntArray) -> Schedule:
     return Schedule(np.arange(len(problem)), rounds, np.ones_like(rounds), problem.demand)
 
 
-def last_rounds(problem: Problem, schedule: Schedule) -> IntArray:
-    last = np.zeros(len(problem), np.int64)
-    np.maximum.at(last, schedule.flow, schedule.first + schedule.rounds - 1)
-    return last
+def last_rounds(schedule: Schedule) -> IntArray:
+    return largest_by(schedule.flow, schedule.first + schedule.rounds - 1)
 
 
 def _send_in_order(flows: Table, runs: Table, room: Table, steps: IntArray, afresh: bool) -> int:
@@ -189,7 +176,12 @@ def _send_in_order(flows: Table, runs: Table, room: Table, steps: IntArray, afre
     return len(steps)
 
 
-def _charge_all(flows: Table, runs: Table, room: Table) -> None:
+def _load(flows: Table, runs: Table, room: Table, *schedule: IntArray) -> None:
+    owner, first, rounds, amount = schedule
+    for run in range(len(owner)):
+        row = new_span(runs, first[run], first[run] + rounds[run], amount[run], 0)
+        runs[row]["owner"], own = owner[run], flows[owner[run]]
+        runs[own["tail"]]["next"], own["tail"] = row, row
     for flow in range(len(flows)):
         charge(flows[flow], runs, room, runs[flows[flow]["head"]]["next"], -1)
 

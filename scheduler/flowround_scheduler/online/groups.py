@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowround_scheduler.model import FloatArray, IntArray, group_weights
+from flowround_scheduler.model import FloatArray, IntArray, largest_by
 from flowround_scheduler.online.backlog import Backlog, crossings, growth_threshold, look_up
 from flowround_scheduler.online.ordering_policies import OrderingPolicy
 from flowround_scheduler.online.policy import FOREVER
@@ -185,7 +185,7 @@ def _measure(backlog: Backlog) -> tuple[IntArray, GroupWork, FloatArray]:
     np.maximum.at(busiest, flow, work[entry])
     weight = np.ones(len(number))
     if backlog.weight is not None:
-        weight = group_weights(group, backlog.weight)
+        weight = largest_by(group, backlog.weight)
     return group, GroupWork(number, bottleneck, owner, used, work, weight), busiest
 
 

@@ -1,16 +1,13 @@
 """Policies that are nothing but an order of the waiting flows."""
 
 from abc import ABC, abstractmethod
-from typing import TypeVar
 
 import numpy as np
 
-from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.model import FloatArray, IntArray, Values
 from flowround_scheduler.online.backlog import Backlog
 from flowround_scheduler.online.fill import fill
 from flowround_scheduler.online.policy import FOREVER
-
-Values = TypeVar("Values", IntArray, FloatArray)
 
 
 class OrderingPolicy(ABC):

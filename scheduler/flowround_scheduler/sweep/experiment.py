@@ -15,7 +15,7 @@ from flowround_scheduler.model import (
     FloatArray,
     Instance,
     IntArray,
-    group_weights,
+    largest_by,
     only_flows,
 )
 from flowround_scheduler.offline.bounds import lower_bound
@@ -197,6 +197,6 @@ def _batches(flows: Instance, summary: Summary) -> dict[str, list[float]]:
     }
     if flows.group is not None and summary.group_responses is not None:
         start = flows.release[np.unique(flows.group, return_index=True)[1]]
-        weight = None if flows.weight is None else group_weights(flows.group, flows.weight)
+        weight = None if flows.weight is None else largest_by(flows.group, flows.weight)
         batches["average_group"] = means(summary.group_responses, start, weight)
     return batches

@@ -128,7 +128,7 @@ class Workload(Traffic):
         p E[S^2] / E[S] / (1 - p)^2 rounds (the relaxation time of an M/G/1 queue in heavy traffic).
         """
         problem = Problem.of(self.instance(load, seed, ports), "group", whole=False)
-        work = problem.tasks.volume / problem.capacity[problem.tasks.port]
+        work = problem.tasks.work
         if load >= 1:
             return np.inf
         return float(SETTLING_TIMES * load * (work @ work) / work.sum() / (1 - load) ** 2)

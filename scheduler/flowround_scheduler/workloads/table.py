@@ -15,7 +15,7 @@ from flowround_scheduler.model import (
     FloatArray,
     Instance,
     IntArray,
-    group_weights,
+    largest_by,
 )
 from flowround_scheduler.textfile import quoted
 
@@ -189,7 +189,7 @@ class FlowTable:
         if (weight := self.weight) is None:
             return None
         if group is not None:
-            weight = np.where(weight > 0, weight, group_weights(group, weight)[group])
+            weight = np.where(weight > 0, weight, largest_by(group, weight)[group])
         weight = np.where(weight > 0, weight, 1.0)
         return None if (weight == 1).all() else weight
 

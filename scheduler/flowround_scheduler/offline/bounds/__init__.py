@@ -9,13 +9,15 @@
 | `deadlines` | The maximum | Proving that deadlines cannot be met |
 """
 
+import time
+
 import numpy as np
 
 from flowround_scheduler.model import Instance
 from flowround_scheduler.offline.bounds import single_port
 from flowround_scheduler.offline.bounds.completion import raise_completion_bound
-from flowround_scheduler.offline.bounds.deadlines import raise_max_bound
-from flowround_scheduler.offline.bounds.groups import raise_group_bound
+from flowround_scheduler.offline.bounds.deadlines import refute
+from flowround_scheduler.offline.bounds.groups import tighten_group_bound as tighten_group_bound
 from flowround_scheduler.offline.bounds.relaxation import Relaxed, relax
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
@@ -61,9 +63,15 @@ def bound_quickly(search: Search) -> None:
 def tighten_max_bound(search: Search, high: int, seconds: float) -> None:
     """`high` is a maximum response that some schedule is known to reach."""
     search.announce("Bounding")
-    if len(search.problem) <= MAX_LP_FLOWS:
-        for bound in raise_max_bound(search.problem, search.bound, high, seconds):
-            search.prove(bound)
+    stop_s, step = time.monotonic() + seconds, 1
+    while search.bound < high and time.monotonic() < stop_s and len(search.problem) <= MAX_LP_FLOWS:
+        # The answer is most often at the bound or just above it, so the steps start small.
+        trial = min(search.bound + step - 1, (search.bound + high) // 2)
+        if refute(search.problem.within(trial), stop_s - time.monotonic()) is None:
+            high = trial
+        else:
+            search.prove(trial + 1)
+            step *= 2
 
 
 def tighten_total_bound(search: Search, seconds: float) -> None:
@@ -83,12 +91,6 @@ def solve_lp(search: Search, aim: Problem, seconds: float) -> Relaxed | None:
     relaxed = None
     for relaxed in relax(aim, search.last, seconds):
         if search.objective != "max":
-            program, prices = relaxed.program, relaxed.solution.prices
+            program, prices = relaxed.program, relaxed.prices
             search.learn(program.certify(prices), program.cheapest(prices))
     return relaxed
-
-
-def tighten_group_bound(search: Search, seconds: float) -> None:
-    search.announce("Solving the LP")
-    for bound in raise_group_bound(search.problem, seconds):
-        search.prove(bound)

@@ -16,7 +16,7 @@ import numpy as np
 
 from flowround_scheduler.compiling import compiled
 from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.offline.problem import Problem, queues
+from flowround_scheduler.offline.problem import Problem, split_by
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import Table
 
@@ -78,7 +78,7 @@ class Market:
         slots = 0
         for end, port_of in (("in", problem.src), ("out", problem.dst)):
             buyers[f"{end}_share"] = problem.rate / problem.capacity[port_of]
-            for _, flows in queues(problem, port_of):
+            for _, flows in split_by(port_of, problem.release):
                 # The slots between two busy periods of a port are left out.
                 busy_until = np.maximum.accumulate(closes[flows])
                 idle = np.maximum(opens[flows] - np.append(0, busy_until[:-1]), 0)

@@ -5,23 +5,14 @@ the maximum response is a deadline for every flow, so the same proof bounds the 
 """
 
 import heapq
-import time
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from flowround.units import NS_PER_S, format_duration, format_instant
 from flowround_scheduler.errors import InfeasibleError
 from flowround_scheduler.model import NO_DEADLINE, Instance, IntArray
-from flowround_scheduler.offline.linear_program import (
-    NO_ROW,
-    Program,
-    Resources,
-    number_rows,
-    solve_roughly,
-)
-from flowround_scheduler.offline.problem import Problem, queues, ranges
+from flowround_scheduler.offline.linear_program import NO_ROW, Program, Resources, number_rows
+from flowround_scheduler.offline.problem import Problem, ranges
 
 MAX_COLUMNS = 300_000
 MAX_COLUMNS_IN_PARTS = 40_000
@@ -67,47 +58,11 @@ def refute(problem: Problem, seconds: float) -> IntArray | None:
     if not len(timed):
         return None
     program, port = shortfall_program(timed)
-    prices = solve_roughly(program, seconds, TOLERANCE).prices
+    _, prices = program.solve_roughly(seconds, TOLERANCE)
     if program.certify(prices) <= 0:
         return None
     worth = prices * program.limit
     return np.unique(port[worth > worth.max() / 1000])
-
-
-def raise_max_bound(problem: Problem, low: int, high: int, seconds: float) -> Iterator[int]:
-    """Ever higher bounds on the maximum response, from the bound `low` up to at most `high`."""
-    stop_s = time.monotonic() + seconds
-    step = 1
-    while low < high and time.monotonic() < stop_s:
-        # The answer is most often at `low` or just above it, so the steps start small.
-        trial = min(low + step - 1, (low + high) // 2)
-        if refute(problem.within(trial), stop_s - time.monotonic()) is None:
-            high = trial
-        else:
-            low, step = trial + 1, 2 * step
-            yield low
-
-
-@dataclass(frozen=True)
-class Overload:
-    """The `flows` must all cross `port` in rounds `first` to `last`, and do not fit."""
-
-    port: int
-    first: int
-    last: int
-    flows: IntArray
-
-
-def find_overload(problem: Problem) -> Overload | None:
-    """A port and a span of rounds that hold more than they can carry, if there are any."""
-    timed = np.flatnonzero(problem.due < NO_DEADLINE)
-    urgent = problem.only(timed)
-    for port_of in (urgent.src, urgent.dst):
-        for port, queue in queues(urgent, port_of):
-            last = first_missed_due(urgent, port, queue)
-            if last is not None:
-                return shortest_overload(problem, port, timed[queue], last)
-    return None
 
 
 def first_missed_due(problem: Problem, port: int, flows: IntArray) -> int | None:
@@ -128,26 +83,16 @@ def first_missed_due(problem: Problem, port: int, flows: IntArray) -> int | None
     return None
 
 
-def shortest_overload(problem: Problem, port: int, queue: IntArray, last: int) -> Overload:
-    flows = queue[problem.due[queue] <= last]
-    volume = 0
-    for flow in flows[::-1].tolist():
-        volume += int(problem.demand[flow])
-        first = int(problem.release[flow])
-        if volume > int(problem.capacity[port]) * (last + 1 - first):
-            break
-    return Overload(port, first, last, flows[problem.release[flows] >= first])
-
-
 def refuse_impossible_deadlines(instance: Instance, seconds: float) -> None:
     """Raises `InfeasibleError` if the deadlines provably cannot be met."""
     problem = Problem.of(instance, "deadline", whole=True)
+    tight = problem.tightened()
     hopeless = np.flatnonzero(problem.release + problem.least_response - 1 > problem.due)
     if len(hopeless):
         reason = too_short(instance, problem, int(hopeless[0]))
-    elif overload := find_overload(problem) or find_overload(problem.tightened()):
-        reason = overloaded(instance, problem, overload)
-    elif (ports := refute(problem.tightened(), seconds)) is not None:
+    elif overload := find_overload(instance, problem) or find_overload(instance, tight):
+        reason = overload
+    elif (ports := refute(tight, seconds)) is not None:
         names = listed([port_name(instance, port) for port in ports.tolist()])
         reason = (
             f"no one port is overloaded, but the flows that cross {names} "
@@ -188,17 +133,29 @@ def span(instance: Instance, first: int, last: int) -> str:
     return f"in rounds {first} {'and' if last == first + 1 else 'to'} {last}"
 
 
-def overloaded(instance: Instance, problem: Problem, overload: Overload) -> str:
-    first, last, flows = overload.first, overload.last, overload.flows.tolist()
-    volume = sum(problem.demand[flows].tolist())
-    room = int(problem.capacity[overload.port]) * (last + 1 - first)
-    unit = " bytes" if instance.round_s else ""
-    shortage = f"it carries only {room:,}" if volume > room else "as whole flows they do not fit"
-    return (
-        f"{len(flows):,} flows ({listed([repr(instance.ids[flow]) for flow in flows])}) need "
-        f"{port_name(instance, overload.port)} {span(instance, first, last)}. "
-        f"They send {volume:,}{unit}, and {shortage} in that time"
-    )
+def find_overload(instance: Instance, problem: Problem) -> str | None:
+    """Names a port and a short span of rounds that hold more than they can carry, if any do."""
+    for port, queue in problem.queues():
+        timed = queue[problem.due[queue] < NO_DEADLINE]
+        if not len(timed) or (last := first_missed_due(problem, port, timed)) is None:
+            continue
+        due, volume = timed[problem.due[timed] <= last], 0
+        for flow in due[::-1].tolist():
+            first, volume = int(problem.release[flow]), volume + int(problem.demand[flow])
+            if volume > int(problem.capacity[port]) * (last + 1 - first):
+                break
+        flows = due[problem.release[due] >= first].tolist()
+        volume, unit = sum(problem.demand[flows].tolist()), " bytes" if instance.round_s else ""
+        room = int(np.append(instance.ingress, instance.egress)[port]) * (last + 1 - first)
+        shortage = (
+            f"it carries only {room:,}" if volume > room else "as whole flows they do not fit"
+        )
+        return (
+            f"{len(flows):,} flows ({listed([repr(instance.ids[flow]) for flow in flows])}) need "
+            f"{port_name(instance, port)} {span(instance, first, last)}. "
+            f"They send {volume:,}{unit}, and {shortage} in that time"
+        )
+    return None
 
 
 def port_name(instance: Instance, port: int) -> str:

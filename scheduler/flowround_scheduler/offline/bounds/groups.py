@@ -18,7 +18,8 @@ from scipy import sparse
 
 from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.offline.problem import Problem
+from flowround_scheduler.offline.problem import Problem, split_by
+from flowround_scheduler.offline.search import Search
 from flowround_scheduler.simplex import minimise
 
 # Broken rows are looked for among this many tasks at a time, which are neighbours by release.
@@ -38,9 +39,10 @@ class Row:
     delay: float
 
 
-def raise_group_bound(problem: Problem, seconds: float) -> Iterator[float]:
-    """A bound on the groups' weighted total response from each solve."""
-    stop_s = time.monotonic() + seconds
+def tighten_group_bound(search: Search, seconds: float) -> None:
+    """Proves a bound on the groups' weighted total response with each solve."""
+    search.announce("Solving the LP")
+    problem, stop_s = search.problem, time.monotonic() + seconds
     alone = (problem.job_soonest - problem.job_release).astype(np.float64)
     delay, rows = np.zeros(len(alone)), list[Row]()
     for _ in range(MOST_SOLVES):
@@ -65,7 +67,7 @@ def raise_group_bound(problem: Problem, seconds: float) -> Iterator[float]:
         delay, prices = vertex.values, np.maximum(vertex.duals, 0)
         # Any prices are a proof, once scaled so that no delay counts for more than its weight.
         proven = least @ prices / max((prices @ matrix / problem.job_weight).max(), 1.0)
-        yield (alone @ problem.job_weight + proven) * (1 - 1e-9)
+        search.prove((alone @ problem.job_weight + proven) * (1 - 1e-9))
         tight = matrix @ delay < 1.02 * least
         rows = [row for row, is_tight in zip(rows, tight, strict=True) if is_tight]
 
@@ -73,8 +75,7 @@ def raise_group_bound(problem: Problem, seconds: float) -> Iterator[float]:
 def blocks(problem: Problem) -> Iterator[IntArray]:
     """The tasks of each port in order of release, in blocks that overlap by half."""
     tasks = problem.tasks
-    order = np.lexsort((tasks.release, tasks.port))
-    for queue in np.split(order, np.flatnonzero(np.diff(tasks.port[order])) + 1):
+    for _, queue in split_by(tasks.port, tasks.release):
         for first in range(0, max(len(queue) - BLOCK // 2, 1), BLOCK // 2):
             yield queue[first : first + BLOCK]
 
@@ -82,8 +83,7 @@ def blocks(problem: Problem) -> Iterator[IntArray]:
 def broken_rows(problem: Problem, block: IntArray, delay: FloatArray) -> Iterator[Row]:
     """The worst sets are those released from some round on, and half sent before some other."""
     tasks = problem.tasks
-    group, release = tasks.job[block], tasks.release[block]
-    work = tasks.volume[block] / problem.capacity[tasks.port[block]]
+    group, release, work = tasks.job[block], tasks.release[block], tasks.work[block]
     middle = (problem.job_soonest[group] - release[0]) + delay[group] - work / 2
     order = np.argsort(middle, kind="stable")
     opens = np.unique(release)[:, None]

@@ -16,15 +16,8 @@ from functools import cached_property
 import numpy as np
 
 from flowround_scheduler.model import NO_DEADLINE, FloatArray, IntArray
-from flowround_scheduler.offline.linear_program import (
-    NO_ROW,
-    Program,
-    Resources,
-    Solution,
-    number_rows,
-    solve_roughly,
-)
-from flowround_scheduler.offline.problem import Problem, queues, ranges
+from flowround_scheduler.offline.linear_program import NO_ROW, Program, Resources, number_rows
+from flowround_scheduler.offline.problem import Problem, ranges
 
 MAX_COLUMNS = 400_000
 # Flows in parts have long windows, and lose little on a coarse grid.
@@ -40,11 +33,16 @@ class Relaxed:
 
     program: Program
     round: IntArray
-    solution: Solution
+    shares: FloatArray
+    prices: FloatArray
 
     @cached_property
     def priced(self) -> FloatArray:
-        return self.program.priced(self.solution.prices)
+        return self.program.priced(self.prices)
+
+    def mean_wait(self, problem: Problem) -> FloatArray:
+        wait = self.round - problem.release[self.program.flow]
+        return np.add.reduceat(self.shares * wait, self.program.flow_starts)
 
 
 def build_program(
@@ -117,11 +115,10 @@ def first_widths(problem: Problem, last: IntArray) -> IntArray:
     which flow waits. A flow far smaller than the rest pays little, so it never waits long.
     """
     emptied = last.copy()
-    for port_of in (problem.src, problem.dst):
-        for _, flows in queues(problem, port_of):
-            reach = np.maximum.accumulate(last[flows])
-            ends = reach[np.append(problem.release[flows[1:]] > reach[:-1], True)]
-            emptied[flows] = np.maximum(emptied[flows], ends[np.searchsorted(ends, last[flows])])
+    for _, flows in problem.queues():
+        reach = np.maximum.accumulate(last[flows])
+        ends = reach[np.append(problem.release[flows[1:]] > reach[:-1], True)]
+        emptied[flows] = np.maximum(emptied[flows], ends[np.searchsorted(ends, last[flows])])
     size = problem.demand / problem.demand.mean()
     if problem.weight is not None:
         size /= problem.weight
@@ -137,9 +134,9 @@ def relax(problem: Problem, last: IntArray, seconds: float) -> Iterator[Relaxed]
     while time.monotonic() < stop_s:
         grid, stop = choose_grid(problem, problem.release + width)
         program, when = build_program(problem, problem.release, stop, grid)
-        solution = solve_roughly(program, stop_s - time.monotonic(), TOLERANCE)
-        yield Relaxed(program, when, solution)
-        spilled = solution.shares[program.rows[0] == NO_ROW] * (stop > problem.release)
+        shares, prices = program.solve_roughly(stop_s - time.monotonic(), TOLERANCE)
+        yield Relaxed(program, when, shares, prices)
+        spilled = shares[program.rows[0] == NO_ROW] * (stop > problem.release)
         if spilled.sum() < 0.001 * len(problem):
             return
         width = np.where(spilled > 0.001, 2 * width, width + 2 + width // 8)

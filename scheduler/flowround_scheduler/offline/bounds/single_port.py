@@ -9,7 +9,7 @@ import heapq
 import numpy as np
 
 from flowround_scheduler.model import IntArray
-from flowround_scheduler.offline.problem import Problem, queues
+from flowround_scheduler.offline.problem import Problem, split_by
 
 MOST_LAYERS = 8
 
@@ -39,24 +39,22 @@ def weighted_total_bound(problem: Problem) -> float:
 def total_response_bound(problem: Problem) -> int:
     """The ingress ports share no flow, so their bounds add up. So do those of the egress ports."""
     totals = [0, 0]
-    for end, port_of in enumerate((problem.src, problem.dst)):
-        for port, flows in queues(problem, port_of):
-            total = least_total(
-                problem.capacity[port], problem.release[flows], problem.demand[flows]
-            )
-            totals[end] += max(total, int(problem.least_response[flows].sum()))
+    for port, flows in problem.queues():
+        total = least_total(problem.capacity[port], problem.release[flows], problem.demand[flows])
+        is_egress = 2 * port >= len(problem.capacity)
+        totals[is_egress] += max(total, int(problem.least_response[flows].sum()))
     return max(totals)
 
 
 def group_response_bound(problem: Problem) -> int:
     """Counts each group only at its busiest port, so that the ports' bounds add up."""
     tasks, total = problem.tasks, 0
-    order = np.lexsort((tasks.volume / problem.capacity[tasks.port], tasks.job))
+    order = np.lexsort((tasks.work, tasks.job))
     busiest = order[np.diff(tasks.job[order], append=-1) != 0]
-    order = busiest[np.lexsort((tasks.release[busiest], tasks.port[busiest]))]
-    for queue in np.split(order, np.flatnonzero(np.diff(tasks.port[order])) + 1):
+    for port, places in split_by(tasks.port[busiest], tasks.release[busiest]):
+        queue = busiest[places]
         release, jobs = tasks.release[queue], tasks.job[queue]
-        queued = least_total(problem.capacity[tasks.port[queue[0]]], release, tasks.volume[queue])
+        queued = least_total(problem.capacity[port], release, tasks.volume[queue])
         alone = sum((problem.job_soonest[jobs] - release).tolist())
         total += max(queued, alone) + sum((release - problem.job_release[jobs]).tolist())
     return total
@@ -85,11 +83,10 @@ def least_total(port_capacity: np.int64, release: IntArray, volume: IntArray) ->
 
 def max_response_bound(problem: Problem) -> int:
     worst = int(problem.least_response.max(initial=0))
-    for port_of in (problem.src, problem.dst):
-        for port, flows in queues(problem, port_of):
-            capacity, clock = int(problem.capacity[port]), 0
-            releases, demands = problem.release[flows].tolist(), problem.demand[flows].tolist()
-            for release, demand in zip(releases, demands, strict=True):
-                clock = max(clock, release * capacity) + demand
-                worst = max(worst, -(-clock // capacity) - release)
+    for port, flows in problem.queues():
+        capacity, clock = int(problem.capacity[port]), 0
+        releases, demands = problem.release[flows].tolist(), problem.demand[flows].tolist()
+        for release, demand in zip(releases, demands, strict=True):
+            clock = max(clock, release * capacity) + demand
+            worst = max(worst, -(-clock // capacity) - release)
     return worst

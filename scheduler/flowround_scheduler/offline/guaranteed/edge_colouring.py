@@ -12,7 +12,7 @@ from itertools import count
 import numpy as np
 
 from flowround_scheduler.model import IntArray
-from flowround_scheduler.offline.problem import Problem
+from flowround_scheduler.offline.problem import Problem, split_by
 
 
 def colour_blocks(problem: Problem, pseudo: IntArray, extra: int) -> tuple[IntArray, int]:
@@ -24,8 +24,7 @@ def colour_blocks(problem: Problem, pseudo: IntArray, extra: int) -> tuple[IntAr
     )
     block = (pseudo - origin) // length
     rounds = np.empty_like(pseudo)
-    order = np.lexsort((pseudo, block))
-    for flows in np.split(order, np.flatnonzero(np.diff(block[order])) + 1):
+    for _, flows in split_by(block, pseudo):
         ends = [deal(port_of[flows], slots) for port_of in (problem.src, problem.dst)]
         colours = np.array(colour_edges(list(zip(*ends, strict=True))))
         rounds[flows] = origin + (block[flows] + 1) * length + colours // (1 + extra)

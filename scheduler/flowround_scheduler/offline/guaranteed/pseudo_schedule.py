@@ -12,17 +12,15 @@ import numpy as np
 
 from flowround_scheduler.errors import FlowroundError, InputError
 from flowround_scheduler.model import FloatArray, IntArray
-from flowround_scheduler.offline.linear_program import (
-    NO_ROW,
-    SHARE_TOLERANCE,
-    Program,
-    number_rows,
-    solve_vertex,
-)
+from flowround_scheduler.offline.linear_program import NO_ROW, SHARE_TOLERANCE, Program, number_rows
 from flowround_scheduler.offline.problem import Problem, ranges
+from flowround_scheduler.simplex import NoSolutionError
 
 BLOCK_ROUNDS = 4
 MAX_COLUMNS = 2_000_000
+
+# The capacity rows of each column, and what each row may hold.
+Rows = tuple[IntArray, FloatArray]
 
 
 def check_columns(widths: IntArray) -> None:
@@ -46,15 +44,20 @@ def pseudo_schedule(problem: Problem, widths: IntArray, seconds: float) -> IntAr
         if not fractional.any():
             return chosen
         flow, when, shares = flow[fractional], when[fractional], shares[fractional]
-        shares = optimal_vertex(regroup(problem, flow, when, shares), stop_s)
+        shares = optimal_shares(problem, flow, when, regroup(problem, flow, when, shares), stop_s)
     raise FlowroundError("Rounding stalled, because the LP solver lost precision.")
 
 
-def optimal_vertex(program: Program, stop_s: float) -> FloatArray:
-    solution = solve_vertex(program, stop_s - time.monotonic())
-    if solution is None:
-        raise FlowroundError("Rounding failed, because the LP solver lost precision.")
-    return solution.shares
+def optimal_shares(
+    problem: Problem, flow: IntArray, when: IntArray, capacities: Rows, stop_s: float
+) -> FloatArray:
+    cost = (when - problem.release[flow]) * problem.job_weight[flow]
+    rows, limit = capacities
+    program = Program(flow, cost, rows, problem.demand[flow], limit)
+    try:
+        return program.solve_exactly(stop_s - time.monotonic())[0]
+    except NoSolutionError:
+        raise FlowroundError("Rounding failed, because the LP solver lost precision.") from None
 
 
 def solve_blocks(
@@ -77,14 +80,14 @@ def solve_blocks(
         block[spill] = NO_ROW
         rows, port, _ = number_rows(np.stack([problem.src, problem.dst])[:, flow], block)
         limit = problem.capacity[port].astype(np.float64) * BLOCK_ROUNDS
-        shares = optimal_vertex(program_for(problem, flow, when, rows, limit), stop_s)
+        shares = optimal_shares(problem, flow, when, (rows, limit), stop_s)
         spilled = shares[spill] > SHARE_TOLERANCE
         if not spilled.any():
             return flow[~spill], when[~spill], shares[~spill]
         blocks = np.where(spilled, 2 * blocks, blocks + 1)
 
 
-def regroup(problem: Problem, flow: IntArray, when: IntArray, shares: FloatArray) -> Program:
+def regroup(problem: Problem, flow: IntArray, when: IntArray, shares: FloatArray) -> Rows:
     """New capacity rows: each port's columns in order of round, cut after every 4 rounds' load."""
     load = (shares * problem.demand[flow]).tolist()
     rows = np.empty((2, len(flow)), np.int64)
@@ -99,16 +102,4 @@ def regroup(problem: Problem, flow: IntArray, when: IntArray, shares: FloatArray
                 least.append(BLOCK_ROUNDS * int(problem.capacity[port]))
             held[-1] += load[column]
             rows[end, column] = len(held) - 1
-    return program_for(problem, flow, when, rows, np.maximum(held, least))
-
-
-def program_for(
-    problem: Problem, flow: IntArray, when: IntArray, rows: IntArray, limit: FloatArray
-) -> Program:
-    return Program(
-        flow=np.unique(flow, return_inverse=True)[1],
-        cost=(when - problem.release[flow]) * problem.job_weight[flow],
-        rows=rows,
-        load=problem.demand[flow].astype(np.float64),
-        limit=limit,
-    )
+    return rows, np.maximum(held, least)

@@ -15,14 +15,9 @@ import numpy as np
 
 from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.model import IntArray
-from flowround_scheduler.offline.linear_program import (
-    NO_ROW,
-    SHARE_TOLERANCE,
-    Program,
-    number_rows,
-    solve_vertex,
-)
+from flowround_scheduler.offline.linear_program import NO_ROW, SHARE_TOLERANCE, Program, number_rows
 from flowround_scheduler.offline.problem import ranges
+from flowround_scheduler.simplex import NoSolutionError
 
 
 def fit_windows(
@@ -48,22 +43,18 @@ def fit_windows(
     headroom = 2 * int(demand.max(initial=1)) - 1
     chosen = np.full(len(src), -1, np.int64)
     while len(flow):
-        program = Program(
-            flow=np.unique(flow, return_inverse=True)[1],
-            cost=(when - first[flow]).astype(np.float64),
-            rows=rows,
-            load=demand[flow].astype(np.float64),
-            limit=np.maximum(room, 0).astype(np.float64),
-        )
-        solution = solve_vertex(program, stop_s - time.monotonic())
-        if solution is None:
+        cost, limit = (when - first[flow]).astype(np.float64), np.maximum(room, 0.0)
+        program = Program(flow, cost, rows, demand[flow], limit)
+        try:
+            shares, _ = program.solve_exactly(stop_s - time.monotonic())
+        except NoSolutionError:
             return None
         size_before = len(flow) + int((rows != NO_ROW).sum())
 
-        fixed = solution.shares > 1 - SHARE_TOLERANCE
+        fixed = shares > 1 - SHARE_TOLERANCE
         chosen[flow[fixed]] = when[fixed]
         room -= row_loads(rows[:, fixed], demand[flow[fixed]], len(room))
-        fractional = (solution.shares > 0) & (chosen[flow] < 0)
+        fractional = (shares > 0) & (chosen[flow] < 0)
         flow, when, rows = flow[fractional], when[fractional], rows[:, fractional]
 
         # A row may go once it would keep the promise even if all of its columns were chosen.

@@ -3,9 +3,8 @@
 | Module | Step |
 |---|---|
 | `replay` | Starts from the schedule of an online policy |
-| `lp_rounding` | Starts from the LP, rounded into matchings, if every flow is whole |
+| `lp_rounding` | Starts from the LP, rounded into matchings, if all flows are whole and equal |
 | `group_order` | Starts groups in the order that is best when each port works alone |
-| `swaps` | Improves whole flows along alternating paths |
 | `reorder` | Improves flows of any size, and groups, by serving a few in another order |
 | `time_windows` | Runs `reorder` on the windows of a long schedule, on all cores |
 
@@ -23,20 +22,16 @@ from flowround_scheduler.offline import bounds
 from flowround_scheduler.offline.practical.group_order import order_groups
 from flowround_scheduler.offline.practical.lp_rounding import match_rounds
 from flowround_scheduler.offline.practical.replay import replay_online
-from flowround_scheduler.offline.practical.swaps import Swaps
 from flowround_scheduler.offline.practical.time_windows import improve_windows
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import whole_schedule
 
-SWAPS_A_FLOW = 400
 REORDERS_A_JOB, UNCOMPILED_REORDERS_A_JOB = 400, 12
 WORTHWHILE_GAIN = 0.003
 MOST_PASSES = 4
 # With more flows, the LP may not be rounded in time, so a better start than greedy is worth having.
 QUICK_LP_FLOWS = 1_000
-# Annealing trades a late round for this many rounds of response.
-LATE_COST = 3.0
 
 
 def first_schedule(search: Search) -> None:
@@ -116,7 +111,7 @@ def least_maximum(search: Search) -> None:
             polish(search, aim, search.seconds_left / 2, seed)
         if search.worst == reached:
             break
-    polish(search, problem.within(search.worst), search.seconds_left, 0, tidying=True)
+    polish(search, problem.within(search.worst), search.seconds_left, 0, shortening=4)
 
 
 def offer_replay(search: Search, policy: str, seconds: float) -> None:
@@ -129,11 +124,16 @@ def offer_replay(search: Search, policy: str, seconds: float) -> None:
 def round_lp(search: Search, aim: Problem, solve_s: float) -> None:
     """Offers a schedule for `aim`, which may have tighter due rounds than the problem."""
     relaxed = bounds.solve_lp(search, aim, solve_s)
-    if relaxed is not None and not search.finished:
-        search.announce("Rounding")
-        rounds = match_rounds(aim, relaxed, search.seconds_left * 0.7)
-        if rounds is not None:
-            search.offer(whole_schedule(aim, rounds))
+    if relaxed is None or search.finished:
+        return
+    search.announce("Rounding")
+    if not aim.uniform:
+        when = aim.release - aim.release.min() + relaxed.mean_wait(aim)
+        # Small flows first is best for the average, but large ones first pack more tightly.
+        for keys in ((aim.demand, when), (-aim.demand, np.rint(when)), (-aim.demand, aim.due)):
+            search.offer_order(np.lexsort(keys))
+    elif (rounds := match_rounds(aim, relaxed, search.seconds_left * 0.7)) is not None:
+        search.offer(whole_schedule(aim, rounds))
 
 
 def improve(search: Search) -> None:
@@ -145,20 +145,9 @@ def improve(search: Search) -> None:
             return
 
 
-def polish(
-    search: Search, aim: Problem, seconds: float, seed: int, *, tidying: bool = False
-) -> None:
-    """One pass of local search. A tidying pass is short, and lets no flow become late."""
-    if min(seconds, search.seconds_left) <= 0:
-        return
-    search.announce("Improving")
-    keep_s, shortening = search.seconds_left - seconds, 4 if tidying else 1
-    if not aim.in_parts and aim.group is None:
-        swaps = Swaps(aim, search.last, 1e9 if tidying else LATE_COST, seed)
-        moves = SWAPS_A_FLOW * max(len(aim), 10) // shortening
-        rounds = swaps.anneal(search, moves, seconds / (1 if aim.uniform else 2))
-        search.offer(whole_schedule(aim, rounds))
-    # Swaps are better for the average of unit flows, but reordering ends late ones more surely.
-    if not aim.uniform or aim.group is not None or (search.last > aim.due).any():
+def polish(search: Search, aim: Problem, seconds: float, seed: int, shortening: int = 1) -> None:
+    """One pass of local search, which lowers lateness for `aim` first."""
+    if min(seconds, search.seconds_left) > 0:
+        search.announce("Improving")
         moves = REORDERS_A_JOB if aim.large_to_reorder else UNCOMPILED_REORDERS_A_JOB
-        improve_windows(search, aim, moves // shortening, search.seconds_left - keep_s, seed)
+        improve_windows(search, aim, moves // shortening, seconds, seed)

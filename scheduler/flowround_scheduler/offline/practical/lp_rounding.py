@@ -7,7 +7,7 @@ import numpy as np
 from flowround_scheduler.matching import heaviest_matching
 from flowround_scheduler.model import FloatArray, IntArray
 from flowround_scheduler.offline.bounds.relaxation import Relaxed, build_program, every_round
-from flowround_scheduler.offline.linear_program import NO_ROW, solve_roughly
+from flowround_scheduler.offline.linear_program import NO_ROW
 from flowround_scheduler.offline.problem import Problem, ranges
 
 # The columns that all the solves of one pass may hold together. It sets how often they happen.
@@ -22,7 +22,7 @@ MARGIN_ROUNDS = 6
 
 
 def match_rounds(problem: Problem, relaxed: Relaxed, seconds: float) -> IntArray | None:
-    """A round for each flow of a problem whose flows are all whole, or None if time runs out."""
+    """A round for each flow of a `uniform` problem, or None if time runs out."""
     start_s = time.monotonic()
     width = useful_widths(problem, relaxed)
     stride = 1 + int(width.sum()) * LOOKAHEAD_ROUNDS // 2 // COLUMN_BUDGET
@@ -31,7 +31,7 @@ def match_rounds(problem: Problem, relaxed: Relaxed, seconds: float) -> IntArray
     chosen = np.full(len(problem), -1, np.int64)
     waiting, planned = by_release[:0], np.arange(len(problem))
     guide, now, arrived = relaxed, int(releases[0]), 0
-    solved_at = now
+    solved_at, slots = now, np.minimum(problem.capacity // problem.demand[0], len(problem))
     while arrived < len(problem) or len(waiting):
         seconds_left = start_s + seconds - time.monotonic()
         if seconds_left <= 0:
@@ -49,7 +49,8 @@ def match_rounds(problem: Problem, relaxed: Relaxed, seconds: float) -> IntArray
             else:
                 guide, planned = relaxed, np.arange(len(problem))
         weight = weights(guide, np.searchsorted(planned, waiting), now)
-        sent = match_one_round(problem, waiting, weight)
+        src, dst = problem.src[waiting], problem.dst[waiting]
+        sent = np.flatnonzero(heaviest_matching(src, dst, np.ones_like(src), weight, slots))
         chosen[waiting[sent]] = now
         waiting, now = np.delete(waiting, sent), now + 1
     return chosen
@@ -59,8 +60,8 @@ def useful_widths(problem: Problem, relaxed: Relaxed) -> IntArray:
     """For how many rounds from its release the LP leaves each flow any reason to be sent."""
     program, starts = relaxed.program, relaxed.program.flow_starts
     wait = relaxed.round - problem.release[program.flow]
-    near = relaxed.priced <= program.cheapest(relaxed.solution.prices)[program.flow] + HOPELESS
-    mean_wait = np.add.reduceat(relaxed.solution.shares * wait, starts).astype(np.int64)
+    near = relaxed.priced <= program.cheapest(relaxed.prices)[program.flow] + HOPELESS
+    mean_wait = relaxed.mean_wait(problem).astype(np.int64)
     longest = np.maximum.reduceat(wait * near, starts)
     widths: IntArray = np.minimum(longest + 2, mean_wait + MARGIN_ROUNDS)
     return widths
@@ -71,7 +72,7 @@ def solve_again(rest: Problem, now: int, width: IntArray, seconds: float) -> Rel
     stop = np.maximum(rest.release + width, now + MARGIN_ROUNDS)
     program, when = build_program(rest, start, stop, every_round(start, stop))
     program.cost[program.rows[0] == NO_ROW] += SPILL_COST * np.maximum(rest.job_weight, 1)
-    return Relaxed(program, when, solve_roughly(program, seconds, TOLERANCE))
+    return Relaxed(program, when, *program.solve_roughly(seconds, TOLERANCE))
 
 
 def weights(guide: Relaxed, flows: IntArray, now: int) -> FloatArray:
@@ -81,30 +82,9 @@ def weights(guide: Relaxed, flows: IntArray, now: int) -> FloatArray:
     owner, column = ranges(first, stop)
     starts = np.flatnonzero(np.diff(owner, prepend=-1))
     past = when[column] <= now
-    mass = np.add.reduceat(guide.solution.shares[column] * past, starts)
+    mass = np.add.reduceat(guide.shares[column] * past, starts)
     priced = guide.priced[column]
     later = np.minimum.reduceat(np.where(past, np.inf, priced), starts)
     present = np.maximum.reduceat(np.where(past, program.cost[column], 0), starts)
     regret = np.where(np.isfinite(later), later - present, 3.0)
     return mass + np.maximum(regret, 0) / 2 + 0.01
-
-
-def match_one_round(problem: Problem, flows: IntArray, weight: FloatArray) -> IntArray:
-    """Places in `flows` that fit one round together: the heaviest set if demands are equal."""
-    src, dst, demand = problem.src[flows], problem.dst[flows], problem.demand[flows]
-    if (demand != demand[0]).any():
-        return greedy_matching(problem, flows, np.argsort(-weight / demand, kind="stable"))
-    slots = np.minimum(problem.capacity // demand[0], len(flows))
-    return np.flatnonzero(heaviest_matching(src, dst, np.ones_like(src), weight, slots))
-
-
-def greedy_matching(problem: Problem, flows: IntArray, order: IntArray) -> IntArray:
-    room, taken = problem.capacity.tolist(), []
-    columns = (problem.src, problem.dst, problem.demand)
-    rows = zip(order.tolist(), *(column[flows[order]].tolist() for column in columns), strict=True)
-    for place, src, dst, demand in rows:
-        if demand <= room[src] and demand <= room[dst]:
-            room[src] -= demand
-            room[dst] -= demand
-            taken.append(place)
-    return np.array(taken, np.int64)

@@ -13,7 +13,7 @@ import numpy as np
 
 from flowround_scheduler.compiling import compiled
 from flowround_scheduler.model import BoolArray, IntArray, Schedule
-from flowround_scheduler.offline.problem import Problem, queues
+from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import (
     FOREVER,
@@ -78,9 +78,7 @@ class Reorder:
         jobs["weight"][problem.job] = counted
         jobs["weight"] *= problem.job_weight
 
-        lines = [
-            queue for ports in (problem.src, problem.dst) for _, queue in queues(problem, ports)
-        ]
+        lines = [queue for _, queue in problem.queues()]
         flow, sizes = np.concatenate(lines), [len(queue) for queue in lines]
         self.entries = entries = np.zeros(len(flow), ENTRY)
         entries["flow"], entries["job"] = flow, problem.job[flow]

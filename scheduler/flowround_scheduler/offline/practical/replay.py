@@ -49,7 +49,7 @@ def as_instance(problem: Problem) -> Instance:
 
 def made_whole(problem: Problem, online: Schedule) -> Schedule:
     """Places the whole flows first. The runs of the others follow, as early as they fit."""
-    last = last_rounds(problem, online)
+    last = last_rounds(online)
     whole = np.lexsort((problem.demand, last))
     whole = whole[problem.whole[whole]]
     runs = np.lexsort((last[online.flow], online.first))
