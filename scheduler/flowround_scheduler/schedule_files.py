@@ -4,7 +4,6 @@ import csv
 import json
 import os
 import re
-from array import array
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TextIO
@@ -14,9 +13,9 @@ import numpy as np
 from flowround.units import parse_count
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import NO_DEADLINE, Instance, Schedule
-from flowround_scheduler.textfile import clean_label, error_at, quoted, read_text, spreadsheet_safe
+from flowround_scheduler.textfile import error_at, quoted, read_text, spreadsheet_safe
 from flowround_scheduler.workloads.headings import Layout
-from flowround_scheduler.workloads.records import read_records
+from flowround_scheduler.workloads.records import Records, read_records
 
 FORMAT = "flowround-schedule"
 VERSION = 1
@@ -103,48 +102,32 @@ def read_schedule(path: Path | str, instance: Instance) -> Schedule:
     """Reads a schedule for the instance's flows. The format is found from the content."""
     text = read_text(path)
     is_document = text.lstrip().startswith(("{", "[")) and not JSON_LINES.match(text)
-    entries = json_entries(path, text, instance) if is_document else row_entries(path, text)
-    index = {name: number for number, name in enumerate(instance.ids)}
-    table = array("q")
-    for place, entry in entries:
-        try:
-            run = parse_entry(entry, index)
-        except InputError as error:
-            raise InputError(f"{path}, {place}: {error}") from None
-        # Programs that print every variable of a model list the rounds in which nothing is sent.
-        if all(run[2:]):
-            table.extend(run)
-    return Schedule(*np.array(table, np.int64).reshape(-1, 4).T)
-
-
-def parse_entry(entry: Any, index: Mapping[str, int]) -> tuple[int, int, int, int]:
-    if not isinstance(entry, dict):
-        raise InputError("an entry must be an object with id, round and amount")
+    records = document_records(path, text, instance) if is_document else row_records(path, text)
     for field in FIELDS:
-        if entry.get(field) in (None, ""):
-            raise InputError(f"{field} is missing: every entry needs id, round and amount")
-    name = clean_label(str(entry["id"]))
-    if name not in index:
-        raise InputError(
-            f"no flow has the id {quoted(name)}: give the flow file that the schedule was made for"
-        )
-    rounds = 1 if entry.get("rounds") in (None, "") else whole_number(entry, "rounds")
-    return index[name], whole_number(entry, "round"), rounds, whole_number(entry, "amount")
+        if "" in records.cells[field]:
+            sentence = f"{field} is missing: every entry needs id, round and amount"
+            raise records.error(records.cells[field].index(""), sentence)
+    index = {name: number for number, name in enumerate(instance.ids)}
+    names = records.convert("id", records.label)
+    if -1 in (flows := [index.get(name, -1) for name in names]):
+        row, cure = flows.index(-1), "give the flow file that the schedule was made for"
+        raise records.error(row, f"no flow has the id {quoted(names[row])}: {cure}")
+    numbers = (records.convert(field, whole_number) for field in ("round", "rounds", "amount"))
+    table = np.array([flows, *numbers], np.int64)
+    # Programs that print every variable of a model list the rounds in which nothing is sent.
+    return Schedule(*table[:, table[2:].all(axis=0)])
 
 
-def whole_number(entry: Mapping[str, Any], field: str) -> int:
-    text = str(entry[field]).strip()
-    try:
-        plain = text.isascii() and text.isdigit() and len(text) < 30
-        number = int(text) if plain else parse_count(text)
-    except InputError as error:
-        raise InputError(f"{field}: {error}") from None
+def whole_number(cell: str) -> int:
+    """Only `rounds` may be empty, and is then 1."""
+    text = cell.strip() if cell else "1"
+    number = int(text) if re.fullmatch("[0-9]{1,29}", text) else parse_count(text)
     if number >= NO_DEADLINE:
-        raise InputError(f"{field} is too large: use a number below {NO_DEADLINE:,}")
+        raise InputError(f"it is too large: use a number below {NO_DEADLINE:,}")
     return number
 
 
-def json_entries(path: Path | str, text: str, instance: Instance) -> Iterator[tuple[str, Any]]:
+def document_records(path: Path | str, text: str, instance: Instance) -> Records:
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
@@ -156,8 +139,13 @@ def json_entries(path: Path | str, text: str, instance: Instance) -> Iterator[tu
         document = document.get("schedule")
     if not isinstance(document, list):
         raise InputError(f'{path} holds no schedule: it needs a list under the key "schedule"')
-    for number, entry in enumerate(document, start=1):
-        yield f"entry {number}", entry
+    records = Records(path, 1, lines=list(range(1, len(document) + 1)), row_name="entry")
+    for row, entry in enumerate(document):
+        if not isinstance(entry, dict):
+            raise records.error(row, "an entry must be an object with id, round and amount")
+    for field in COLUMNS.names:
+        records.put(field, ["" if one.get(field) is None else str(one[field]) for one in document])
+    return records
 
 
 def check_header(path: Path | str, document: Mapping[str, Any], instance: Instance) -> None:
@@ -174,12 +162,10 @@ def check_header(path: Path | str, document: Mapping[str, Any], instance: Instan
         )
 
 
-def row_entries(path: Path | str, text: str) -> Iterator[tuple[str, dict[str, str]]]:
+def row_records(path: Path | str, text: str) -> Records:
     records = read_records(path, text, COLUMNS)
     for field in FIELDS:
         if field not in records.cells:
             cure = f"name the columns `{COLUMNS.example}`"
             raise error_at(path, records.header_line, f"there is no `{field}` column: {cure}")
-    for line, *cells in zip(records.lines, *records.cells.values(), strict=True):
-        entry = dict(zip(records.cells, cells, strict=True))
-        yield f"line {line}", entry | {"id": records.label(entry["id"].strip())}
+    return records

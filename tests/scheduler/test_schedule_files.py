@@ -69,7 +69,7 @@ def test_other_programs_files_are_read(tmp_path, data):
         ("id,round,amount\nf0,0,2\nf9,1,1\n", "line 3: no flow has the id 'f9'"),
         ("id,round,amount\nf0,-1,2\n", "line 2: round"),
         ("id,round,amount\nf0,0,0.5\n", "line 2: amount"),
-        (f"id,round,amount\nf0,{10**25},1\n", "line 2: round is too large"),
+        (f"id,round,amount\nf0,{10**25},1\n", "line 2: round: it is too large"),
         ('{"schedule": [{"id": "f0", "round": 0}]}', "entry 1: amount is missing"),
         ('{"schedule": [3]}', "entry 1: an entry must be an object"),
         ('{"version": 2, "schedule": []}', "upgrade flowround"),

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flowround.units import EARLIEST_DATE_S, NS_PER_S, parse_number
+from flowround.units import EARLIEST_DATE_S, NS_PER_S, DecimalMark, parse_number
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import FloatArray, IntArray
 from flowround_scheduler.textfile import clean_label, error_at, quoted
@@ -78,8 +78,8 @@ FLOW_COLUMNS = Layout(
     guarded=("size", "demand", "start", "release", "deadline"),
 )
 
-_NUMERIC = ("size", "demand", "start", "release", "deadline")
-_NO_DEADLINE = MISSING | {"inf", "infinity"}
+_PAPER_NUMBERS = ("demand", "release", "deadline")
+_NUMERIC = ("size", "start", *_PAPER_NUMBERS)
 _DAY_NS = 86_400 * NS_PER_S
 # A spreadsheet keeps a date as the days since 1899. These are the years 2010 to 2039.
 _SPREADSHEET_DAYS = range(40_179, 51_136)
@@ -88,11 +88,16 @@ _SPREADSHEET_DAYS = range(40_179, 51_136)
 def flows_of(records: Records, layout: Layout, notes: list[str]) -> FlowTable:
     """A flow for each row. What had to be assumed is added to `notes`."""
     real_units = check_columns(records, layout)
-    notes += _unread_columns(records, layout, "start" if real_units else "release")
+    size_name, start_name = ("size", "start") if real_units else ("demand", "release")
+    notes += _unread_columns(records, layout, start_name)
     label = partial(_parse_port, records)
     ports, src, dst = index_ports(records.convert("src", label), records.convert("dst", label))
-    size, start, deadline = _real_numbers(records, notes) if real_units else _paper_numbers(records)
-    size_name, start_name = ("size", "start") if real_units else ("demand", "release")
+    mark = decimal_mark(records, _NUMERIC)
+    if real_units:
+        size = read_sizes(records, "size", mark)
+        start, deadline = _read_times(records, mark, notes)
+    else:
+        size, start, deadline = (read_counts(records, name, mark) for name in _PAPER_NUMBERS)
     for wrong, sentence in (
         (size == 0, f"{size_name} is empty or 0: give at least 1, or remove the row"),
         (
@@ -102,8 +107,8 @@ def flows_of(records: Records, layout: Layout, notes: list[str]) -> FlowTable:
     ):
         if wrong.any():
             raise records.error(int(wrong.argmax()), sentence)
-    groups, group = index_groups(_read_labels(records, "group", MISSING))
-    ids = unique_ids(records.path, _read_labels(records, "id"), records.lines)
+    groups, group = index_groups(records.convert("group", partial(_parse_group, records)))
+    ids = unique_ids(records.path, records.convert("id", records.label), records.lines)
     flows = FlowTable(ids, src, dst, size, start, deadline, ports, real_units)
     return replace(flows, group=group, groups=groups, weight=_read_weights(records))
 
@@ -205,17 +210,6 @@ def _unread_columns(records: Records, layout: Layout, start_name: str) -> list[s
     return notes
 
 
-def _read_labels(records: Records, column: str, blanks: frozenset[str] = frozenset()) -> list[str]:
-    if column not in records.cells:
-        return [""] * len(records.lines)
-
-    def parse(cell: str) -> str:
-        label = clean_label(cell)
-        return "" if blanks and label.lower() in blanks else records.label(label)
-
-    return records.convert(column, parse)
-
-
 def _read_weights(records: Records) -> FloatArray | None:
     if "weight" not in records.cells:
         return None
@@ -233,36 +227,28 @@ def _read_weights(records: Records) -> FloatArray | None:
 
 
 def _parse_port(records: Records, cell: str) -> str:
-    if label := records.label(clean_label(cell)):
+    if label := records.label(cell):
         return label
     raise InputError("it is empty: name a host or a port")
 
 
-def _paper_numbers(records: Records) -> tuple[IntArray, IntArray, IntArray]:
-    mark = decimal_mark(records, _NUMERIC)
-    return (
-        read_counts(records, "demand", mark, 0),
-        read_counts(records, "release", mark, 0),
-        read_counts(records, "deadline", mark, UNSET, _NO_DEADLINE),
-    )
+def _parse_group(records: Records, cell: str) -> str:
+    return "" if clean_label(cell).lower() in MISSING else records.label(cell)
 
 
-def _real_numbers(records: Records, notes: list[str]) -> tuple[IntArray, IntArray, IntArray]:
-    mark = decimal_mark(records, _NUMERIC)
-    size = read_sizes(records, "size", mark)
+def _read_times(records: Records, mark: DecimalMark, notes: list[str]) -> tuple[IntArray, IntArray]:
     if unit := unix_time_unit(records, "start"):
         notes.append(f"the starts are too large for seconds, so they were read as Unix {unit}.")
-    start = read_times(records, "start", mark, 0, unit=unit)
-    deadline = read_times(records, "deadline", mark, UNSET, _NO_DEADLINE, unit=unit)
+    start, deadline = (read_times(records, name, mark, unit) for name in ("start", "deadline"))
     if "start" not in records.cells:
-        return size, start, deadline
+        return start, deadline
     notes += _doubts_about_starts(records, start)
     if "deadline" not in records.cells and all(map(TIME_OF_DAY.match, records.cells["start"])):
         days = _midnights_passed(start)
         if days.any():
             notes.append("the starts pass midnight with no date, so later rows are a day later.")
         start += days * _DAY_NS
-    return size, start, deadline
+    return start, deadline
 
 
 def _doubts_about_starts(records: Records, start: IntArray) -> Iterator[str]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.random import Generator
 
 from flowround.units import NS_PER_S
 from flowround_scheduler.errors import InputError
@@ -57,8 +58,6 @@ def poisson(
     """
     if not 0 <= skew <= MAX_SKEW:
         raise InputError(f"the skew must be from 0 to {MAX_SKEW}")
-    if not (load > 0 and _ticks(hosts, duration) > 0):
-        raise InputError("the load and the duration must be above 0")
     ingress, egress = (
         np.broadcast_to(rates, len(hosts.labels)) / (8 if hosts.real_units else 1)
         for rates in (hosts.ingress, hosts.ingress if hosts.egress is None else hosts.egress)
@@ -70,13 +69,9 @@ def poisson(
         sending = ingress / _sum_of_others(receiving)
     sent, received = sending * _sum_of_others(receiving), receiving * _sum_of_others(sending)
     full_rate = sent.sum() * min((ingress / sent).min(), (egress / received).min())
-    expected = load * full_rate * duration / _distribution(sizes).mean_drawn
-    _check_flow_count(expected)
     random = _random(seed)
-    count = int(random.poisson(expected))
-    _check_flow_count(count)
-    start = np.sort(random.integers(_ticks(hosts, duration), size=count))
-    src = random.choice(len(sent), size=count, p=sent / sent.sum())
+    start = _arrivals(hosts, sizes, random, load * full_rate * duration, duration)
+    src = random.choice(len(sent), size=len(start), p=sent / sent.sum())
     return _table(hosts, sizes, random, (src, _draw_others(random, receiving, src)), start)
 
 
@@ -95,7 +90,7 @@ def incast(
     if not 1 <= fan_in < count:
         raise InputError(f"with {count} hosts, an incast has from 1 to {count - 1} senders")
 
-    def burst(random: np.random.Generator) -> _Ends:
+    def burst(random: Generator) -> _Ends:
         chosen = random.choice(count, size=fan_in + 1, replace=False)
         return np.sort(chosen[1:]), np.full(fan_in, chosen[0])
 
@@ -108,7 +103,7 @@ def shuffle(
     """In each burst, every host sends to every other."""
     count = len(hosts.labels)
 
-    def burst(_: np.random.Generator) -> _Ends:
+    def burst(_: Generator) -> _Ends:
         src, dst = np.nonzero(~np.eye(count, dtype=bool))
         return src, dst
 
@@ -121,7 +116,7 @@ def permutation(
     """In each burst, every host sends one flow and receives one."""
     src = np.arange(len(hosts.labels))
 
-    def burst(random: np.random.Generator) -> _Ends:
+    def burst(random: Generator) -> _Ends:
         while ((dst := random.permutation(src)) == src).any():
             pass
         return src, dst
@@ -146,8 +141,6 @@ def restores(
     slowest port is offered `load` times its capacity.
     """
     count = len(hosts.labels)
-    if not (load > 0 and _ticks(hosts, duration) > 0):
-        raise InputError("the load and the duration must be above 0")
     if not (1 <= readers <= count and 1 <= shards < count):
         raise InputError(
             f"with {count} hosts, a restore has from 1 to {count} readers, "
@@ -155,12 +148,9 @@ def restores(
         )
     rates = np.append(hosts.ingress, hosts.ingress if hosts.egress is None else hosts.egress)
     offered = load * duration * count * rates.min() / (8 if hosts.real_units else 1)
-    expected, width = offered / _distribution(sizes).mean_drawn, readers * shards
-    _check_flow_count(expected)
-    random = _random(seed)
-    jobs = int(random.poisson(expected / width))
-    _check_flow_count(jobs * width)
-    start = np.sort(random.integers(_ticks(hosts, duration), size=jobs))
+    random, width = _random(seed), readers * shards
+    start = _arrivals(hosts, sizes, random, offered, duration, width)
+    jobs = len(start)
     dst = np.repeat(_draw_distinct(random, jobs, readers, count), shards)
     src = (dst + 1 + _draw_distinct(random, jobs * readers, shards, count - 1)) % count
     return replace(
@@ -171,7 +161,20 @@ def restores(
     )
 
 
-def _draw_distinct(random: np.random.Generator, times: int, each: int, below: int) -> IntArray:
+def _arrivals(
+    hosts: Hosts, sizes: Sizes, random: Generator, offered: float, duration: float, width: int = 1
+) -> IntArray:
+    """The starts of jobs of `width` flows each, whose sizes add up to about `offered`."""
+    if not (_ticks(hosts, duration) > 0 and offered > 0):
+        raise InputError("the load and the duration must be above 0")
+    expected = offered / _distribution(sizes).mean_drawn
+    _check_flow_count(expected)
+    jobs = int(random.poisson(expected / width))
+    _check_flow_count(jobs * width)
+    return np.sort(random.integers(_ticks(hosts, duration), size=jobs))
+
+
+def _draw_distinct(random: Generator, times: int, each: int, below: int) -> IntArray:
     """`times` runs of `each` different numbers under `below`, end to end."""
     runs = [random.choice(below, size=each, replace=False) for _ in range(times)]
     return np.array(runs, dtype=np.int64).ravel()
@@ -180,7 +183,7 @@ def _draw_distinct(random: np.random.Generator, times: int, each: int, below: in
 def _bursts(
     hosts: Hosts,
     sizes: Sizes,
-    burst: Callable[[np.random.Generator], _Ends],
+    burst: Callable[[Generator], _Ends],
     flows_each: int,
     bursts: int,
     interval: float,
@@ -197,7 +200,7 @@ def _bursts(
 
 
 def _table(
-    hosts: Hosts, sizes: Sizes, random: np.random.Generator, ends: _Ends, start: IntArray
+    hosts: Hosts, sizes: Sizes, random: Generator, ends: _Ends, start: IntArray
 ) -> FlowTable:
     return FlowTable(
         ids=[f"f{n}" for n in range(1, len(start) + 1)],
@@ -234,7 +237,7 @@ def _sum_of_others(weights: FloatArray) -> FloatArray:
     return others
 
 
-def _draw_others(random: np.random.Generator, weights: FloatArray, src: IntArray) -> IntArray:
+def _draw_others(random: Generator, weights: FloatArray, src: IntArray) -> IntArray:
     """For each source, another host, drawn by weight from a circle that starts just past it."""
     ends = np.cumsum(np.tile(weights, 2))
     point = ends[src] + random.random(len(src)) * _sum_of_others(weights)[src]
@@ -247,7 +250,7 @@ def _distribution(sizes: Sizes) -> SizeDistribution:
     return sizes if isinstance(sizes, SizeDistribution) else SizeDistribution.fixed(sizes)
 
 
-def _random(seed: int) -> np.random.Generator:
+def _random(seed: int) -> Generator:
     if seed < 0:
         raise InputError(f"the seed {seed} must be a whole number from 0")
     return np.random.default_rng(seed)

@@ -5,7 +5,7 @@ use different ends of the ports, so each becomes a flow of its own.
 """
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,60 +13,36 @@ import numpy as np
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.workloads.columns import FLOW_COLUMNS, check_columns
-from flowround_scheduler.workloads.headings import OWN_NAME, Heading, Layout, letters
-from flowround_scheduler.workloads.quantities import MISSING, decimal_mark, read_sizes
-from flowround_scheduler.workloads.records import Records
-from flowround_scheduler.workloads.table import MAX_FLOWS
+from flowround_scheduler.workloads.headings import Layout, letters
+from flowround_scheduler.workloads.quantities import decimal_mark, read_sizes
+from flowround_scheduler.workloads.records import Records, check_row_count
 
-Names = tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Monitor:
-    """A monitor's headings, in lower case and best first.
-
-    `size` counts the bytes from `src`, `reply` those back, and `total` both together.
-    """
-
-    src: Names
-    dst: Names
-    start: Names
-    size: Names
-    reply: Names = ()
-    total: Names = ()
-
-    @property
-    def layout(self) -> Layout:
-        columns = ("src", "dst", "start", "size", "reply", "total")
-        fallbacks = {column: getattr(self, column) for column in columns}
-        # `id`, `deadline`, `group` and `weight` are there for --columns.
-        names = dict.fromkeys((*columns, "proto", "id", "deadline", "group", "weight"), ())
-        footer = ("Summary", "No matching flows", "No matched flows")
-        return replace(FLOW_COLUMNS, names=names, fallbacks=fallbacks, guarded=(), footer=footer)
-
-
-_ZEEK = Monitor(("idorigh",), ("idresph",), ("ts",), ("origbytes",), ("respbytes",))
-_ARGUS = Monitor(
-    src=("srcaddr", "saddr"),
-    dst=("dstaddr", "daddr"),
-    start=("starttime", "stime"),
-    size=("srcbytes", "sbytes"),
-    reply=("dstbytes", "dbytes"),
-    total=("totbytes",),
-)
+# A monitor's headings for each column, in lower case and best first. `size` counts the bytes from
+# `src`, `reply` those back, and `total` both together.
+_ZEEK = {"src": ["idorigh"], "dst": ["idresph"], "start": ["ts"]}
+_ARGUS = {"src": ["srcaddr", "saddr"], "dst": ["dstaddr", "daddr"], "start": ["starttime", "stime"]}
+_ARGUS_FRAMES = {"size": ["srcbytes", "sbytes"], "reply": ["dstbytes", "dbytes"]}
+_ANY_START = [*FLOW_COLUMNS.names["start"], *FLOW_COLUMNS.fallbacks["start"]]
 _MONITORS = (
-    _ZEEK,
-    replace(_ZEEK, size=("origipbytes",), reply=("respipbytes",)),
-    _ARGUS,
-    replace(_ARGUS, size=("sappbytes",), reply=("dappbytes",), total=("totappbyte",)),
+    _ZEEK | {"size": ["origbytes"], "reply": ["respbytes"]},
+    _ZEEK | {"size": ["origipbytes"], "reply": ["respipbytes"]},
+    _ARGUS | _ARGUS_FRAMES | {"total": ["totbytes"]},
+    _ARGUS | {"size": ["sappbytes"], "reply": ["dappbytes"], "total": ["totappbyte"]},
     # nfdump: the old CSV, the new CSV and JSON.
-    Monitor(
-        src=("sa", "srcaddr", "src4addr", "src6addr"),
-        dst=("da", "dstaddr", "dst4addr", "dst6addr"),
-        start=("first", "tfirst", *FLOW_COLUMNS.names["start"], *FLOW_COLUMNS.fallbacks["start"]),
-        size=("ibyt", "inbytes", "bytes", "byt"),
-        reply=("obyt", "outbytes"),
-    ),
+    {
+        "src": ["sa", "srcaddr", "src4addr", "src6addr"],
+        "dst": ["da", "dstaddr", "dst4addr", "dst6addr"],
+        "start": ["first", "tfirst", *_ANY_START],
+        "size": ["ibyt", "inbytes", "bytes", "byt"],
+        "reply": ["obyt", "outbytes"],
+    },
+)
+_KEPT = ("start", "deadline", "group", "weight")
+_LOG = replace(
+    FLOW_COLUMNS,
+    names=dict.fromkeys(("src", "dst", *_KEPT, "size", "reply", "total", "proto", "id"), ()),
+    guarded=(),
+    footer=("Summary", "No matching flows", "No matched flows"),
 )
 # For any other log, once --columns names its `reply`.
 ANY_MONITOR = replace(FLOW_COLUMNS, names={**FLOW_COLUMNS.names, "reply": ()})
@@ -82,41 +58,35 @@ def refuse_padded_table(path: Path | str, top: str) -> None:
             raise InputError(f"{path} is padded for reading by eye: print it with `{cure}`")
 
 
-def find_monitor(top: str) -> Monitor | None:
-    """The monitor whose headings stand at the top of a file, unless flowround's own do too."""
+def find_monitor(top: str) -> Layout | None:
+    """The layout of the monitor whose headings top a file, unless flowround's own do too."""
     words = {letters(word) for word in {*re.split(r'[,;|"\t\n]', top), *top.split()}}
     if words >= {"src", "dst"}:
         return None
-    for monitor in _MONITORS:
-        needed = (monitor.src, monitor.dst, monitor.size + monitor.total)
-        if all(words.intersection(names) for names in needed):
-            return monitor
+    for known in _MONITORS:
+        needed = (known["src"], known["dst"], known["size"] + known.get("total", []))
+        if all(map(words.intersection, needed)):
+            return replace(_LOG, fallbacks=known)
     return None
 
 
 def split_directions(records: Records, layout: Layout, notes: list[str]) -> Records:
     """A row for each direction that carried bytes, named N or N-reply after the Nth record."""
-    if "size" not in records.cells and "total" in records.cells:
-        _size_from_total(records, notes)
-    check_columns(records, layout)
-    sizes = _sizes_both_ways(records)
+    sizes = _sizes_both_ways(records, layout, notes)
     # In order of record, and the reply after its request.
     rows, is_reply = (index.tolist() for index in np.nonzero(sizes))
     if not rows:
         raise InputError(f"{records.path} holds no flows: none of its records has any bytes")
-    if len(rows) > MAX_FLOWS:
-        raise InputError(f"{records.path} is past the limit of {MAX_FLOWS:,} flows: split it")
+    check_row_count(records.path, len(rows), of="flows")
     if empty := int((~sizes.any(axis=1)).sum()):
         notes.append(f"records with no bytes were left out: {empty:,} of {len(sizes):,}.")
     ends = records.cells["src"], records.cells["dst"]
     ids = records.cells.get("id") or [str(row + 1) for row in range(len(sizes))]
     pairs = list(zip(rows, is_reply, strict=True))
-    kept = records.cells.keys() & {"start", "deadline", "group", "weight"}
+    kept = records.cells.keys() & _KEPT
     cells = {column: [records.cells[column][row] for row in rows] for column in kept} | {
-        "id": [f"{ids[row]}-reply" if back else ids[row] for row, back in pairs],
         "src": [ends[back][row] for row, back in pairs],
         "dst": [ends[1 - back][row] for row, back in pairs],
-        "size": list(map(str, sizes[sizes > 0].tolist())),
     }
     if _has_whole_seconds(cells.get("start", [])):
         notes.append(
@@ -124,36 +94,36 @@ def split_directions(records: Records, layout: Layout, notes: list[str]) -> Reco
             "longer than they did."
             + (" `nfdump -o json` keeps milliseconds." if "ibyt" in records.header else "")
         )
-    plain = {column: Heading(column, column, "", OWN_NAME) for column in ("id", "size")}
-    lines = [records.lines[row] for row in rows]
-    return replace(records, lines=lines, cells=cells, headings=records.headings | plain)
+    flows = replace(records, lines=[records.lines[row] for row in rows], cells=cells)
+    flows.put("id", [f"{ids[row]}-reply" if back else ids[row] for row, back in pairs])
+    flows.put("size", list(map(str, sizes[sizes > 0].tolist())))
+    return flows
 
 
-def _size_from_total(records: Records, notes: list[str]) -> None:
-    mark = decimal_mark(records, ("total", "reply"))
-    size = read_sizes(records, "total", mark, MISSING) - read_sizes(records, "reply", mark, MISSING)
-    records.cells["size"] = list(map(str, size.tolist()))
-    records.headings["size"] = replace(records.headings["total"], unit="")
-    if "reply" not in records.cells:
+def _sizes_both_ways(records: Records, layout: Layout, notes: list[str]) -> IntArray:
+    """The bytes that each record's source sent, and those that it got back."""
+    given, names = set(records.cells), ("size", "reply", "total")
+    if "size" not in given and "total" in given:
+        records.cells["size"] = records.cells["total"]
+        records.headings["size"] = records.headings["total"]
+    check_columns(records, layout)
+    mark = decimal_mark(records, names)
+    size, reply, total = (read_sizes(records, name, mark, lax=True) for name in names)
+    if "size" not in given:
+        size = total - reply
+    elif "total" in given and "reply" not in given:
+        reply = total - size
+    if not given & {"size", "reply"}:
         notes.append(
             "it gives only the bytes of both directions together, so all count as sent by the "
             "source. `ra -s +sbytes` tells them apart."
         )
-
-
-def _sizes_both_ways(records: Records) -> IntArray:
-    mark = decimal_mark(records, ("size", "reply", "total"))
-    size, reply = (read_sizes(records, column, mark, MISSING) for column in ("size", "reply"))
-    if "total" in records.cells and "reply" not in records.cells:
-        reply = read_sizes(records, "total", mark, MISSING) - size
-        if (reply < 0).any():
-            sentence = "the source's bytes are more than the total: mend or remove the row"
-            raise records.error(int(reply.argmin()), sentence)
     sizes = np.column_stack((size, reply))
+    if (below := (sizes < 0).any(axis=1)).any():
+        sentence = "one direction's bytes are more than the total: mend or remove the row"
+        raise records.error(int(below.argmax()), sentence)
     # Argus reports on itself in records of the protocol `man`, whose counts are no traffic.
-    sizes[
-        [row for row, name in enumerate(records.cells.get("proto", ())) if name.strip() == "man"]
-    ] = 0
+    sizes[records.convert("proto", lambda name: name.strip() == "man")] = 0
     return sizes
 
 

@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
 from typing import Literal
 
-import numpy as np
-
 from flowround.units import (
     MAX_DURATION_NS,
     NS_PER_S,
@@ -20,12 +18,13 @@ from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.textfile import quoted
 from flowround_scheduler.workloads.records import Records
-from flowround_scheduler.workloads.table import int_array
+from flowround_scheduler.workloads.table import UNSET, int_array
 
 # How data frames, spreadsheets and databases write that there is no value.
 MISSING = frozenset(("", "-", "na", "n/a", "#n/a", "<na>", "nan", "nat", "none", "null", "\\n"))
 TIME_OF_DAY = re.compile(r"\s*[0-9]{1,2}:[0-9]{2}")
 
+_NO_DEADLINE = MISSING | {"inf", "infinity"}
 _WHOLE_NUMBER = re.compile(r"[0-9]{1,18}")
 _DECIMAL = re.compile(r"([0-9]{1,19})(?:\.([0-9]{1,9}))?")
 _NS_DIGITS = {"": 9, "s": 9, "ms": 6, "us": 3, "ns": 0}
@@ -55,33 +54,28 @@ def decimal_mark(records: Records, columns: Iterable[str]) -> DecimalMark:
     return proven.pop() if len(proven) == 1 else "?"
 
 
-def read_counts(
-    records: Records, column: str, mark: DecimalMark, blank: int, blanks: Iterable[str] = ("",)
-) -> IntArray:
-    """Whole numbers in the paper's units. A cell among `blanks` gives `blank`."""
-    if column in records.cells:
-        unit = records.headings[column].unit
-        if unit.lower() not in ("", "round", "rounds", "units"):
-            raise records.error(
-                0, f"{column} cannot be in {quoted(unit)}: for real units use `size` and `start`"
-            )
-    return _read(records, column, partial(parse_count, mark=mark), blank, blanks, is_bare=True)
+def read_counts(records: Records, column: str, mark: DecimalMark) -> IntArray:
+    """Whole numbers in the paper's units."""
+    if (unit := records.unit(column)).lower() not in ("", "round", "rounds", "units"):
+        cure = "for real units use `size` and `start`"
+        raise records.error(0, f"{column} cannot be in {quoted(unit)}: {cure}")
+    return _read(records, column, partial(parse_count, mark=mark), is_bare=True)
 
 
-def read_sizes(
-    records: Records, column: str, mark: DecimalMark, blanks: Iterable[str] = ("",)
-) -> IntArray:
-    """Bytes, and 0 for a cell among `blanks`."""
-    unit = size_unit(records.headings[column].unit) if column in records.cells else ""
+def read_sizes(records: Records, column: str, mark: DecimalMark, *, lax: bool = False) -> IntArray:
+    """Bytes. With `lax`, a cell that is `MISSING` gives 0, as an empty one always does."""
+    unit = size_unit(records.unit(column))
 
     def parse(text: str) -> int:
+        if lax and text.lower() in MISSING:
+            return 0
         # A bare 0.05 has lost its unit, and must not pass for one byte.
         if not unit and re.fullmatch(r"[^A-Za-z]*([eE][-+]?[0-9]+)?", text):
             return parse_count(text, mark=mark)
         return parse_size(text, bare=unit or "B", mark=mark)
 
     is_bare = unit.lower() in ("", "byte", "bytes") or unit == "B"
-    return _read(records, column, parse, 0, blanks, is_bare=is_bare)
+    return _read(records, column, parse, is_bare=is_bare)
 
 
 def size_unit(unit: str) -> str:
@@ -89,17 +83,9 @@ def size_unit(unit: str) -> str:
     return re.sub("b$", "B", unit) if unit.islower() else unit
 
 
-def read_times(
-    records: Records,
-    column: str,
-    mark: DecimalMark,
-    blank: int,
-    blanks: Iterable[str] = ("",),
-    *,
-    unit: str = "",
-) -> IntArray:
+def read_times(records: Records, column: str, mark: DecimalMark, unit: str = "") -> IntArray:
     """Nanoseconds. A bare number is in the heading's unit, or else in `unit`, or else seconds."""
-    unit = (records.headings[column].unit if column in records.cells else "") or unit
+    unit = records.unit(column) or unit
     digits = _NS_DIGITS.get(unit.lower()) if mark == "." else None
     order = lru_cache(partial(day_order, records))
 
@@ -114,7 +100,7 @@ def read_times(
             return _unix_nanoseconds(text, order)
         return parse_nanoseconds(text, bare=unit or "s", mark=mark)
 
-    return _read(records, column, parse, blank, blanks)
+    return _read(records, column, parse)
 
 
 def unix_time_unit(records: Records, column: str) -> str:
@@ -123,7 +109,7 @@ def unix_time_unit(records: Records, column: str) -> str:
     As seconds, such numbers would lie over 30,000 years ahead.
     """
     cells = records.cells.get(column)
-    if not cells or records.headings[column].unit:
+    if not cells or records.unit(column):
         return ""
     for unit, per_s in (("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
         first, last = (seconds * per_s for seconds in _OUR_CENTURY)
@@ -134,17 +120,10 @@ def unix_time_unit(records: Records, column: str) -> str:
 
 
 def _read(
-    records: Records,
-    column: str,
-    parse: Callable[[str], int],
-    blank: int,
-    blanks: Iterable[str],
-    *,
-    is_bare: bool = False,
+    records: Records, column: str, parse: Callable[[str], int], *, is_bare: bool = False
 ) -> IntArray:
-    if column not in records.cells:
-        return np.full(len(records.lines), blank, dtype=np.int64)
-    empty = frozenset(blanks)
+    """An empty cell is 0, but an empty deadline is `UNSET`."""
+    blank, empty = (UNSET, _NO_DEADLINE) if column == "deadline" else (0, {""})
 
     def parse_cell(cell: str) -> int:
         text = cell.strip()

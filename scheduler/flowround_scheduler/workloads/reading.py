@@ -73,7 +73,7 @@ def _read_table(
     refuse_padded_table(path, text[:_TELLING_CHARACTERS])
     monitor = find_monitor(text[:_TELLING_CHARACTERS])
     has_replies = any(key.startswith("reply") for key in columns)
-    layout = monitor.layout if monitor else ANY_MONITOR if has_replies else FLOW_COLUMNS
+    layout = monitor or (ANY_MONITOR if has_replies else FLOW_COLUMNS)
     layout = layout.choosing({**columns, **_unlisted_times(path, text, layout, columns, notes)})
     records = read_records(path, text, layout)
     if not records.lines:

@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.textfile import error_at, quoted, spreadsheet_plain
+from flowround_scheduler.textfile import clean_label, error_at, quoted, spreadsheet_plain
 from flowround_scheduler.workloads.headings import OWN_NAME, Heading, Layout, listed
+from flowround_scheduler.workloads.table import MAX_FLOWS
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LINES_ABOVE_HEADER = 50
@@ -30,7 +31,8 @@ Row = tuple[int, list[str]]
 class Records:
     """`cells[column][row]` is text, and empty where the file gives nothing.
 
-    `header` holds every heading of the file, read or not.
+    `header` holds every heading of the file, read or not. A column that the file lacks is read as
+    if all its cells were empty.
     """
 
     path: Path | str
@@ -40,6 +42,8 @@ class Records:
     cells: dict[str, list[str]] = field(default_factory=dict)
     headings: dict[str, Heading] = field(default_factory=dict)
     header: dict[str, bool] = field(default_factory=dict)
+    # What `lines` counts.
+    row_name: str = "line"
 
     def put(self, column: str, cells: list[str], unit: str = "") -> None:
         """Sets a column that does not come from under a heading of the file."""
@@ -49,8 +53,12 @@ class Records:
     def unread(self) -> list[str]:
         return [text for text, is_read in self.header.items() if not is_read]
 
+    def unit(self, column: str) -> str:
+        return self.headings[column].unit if column in self.cells else ""
+
     def label(self, cell: str) -> str:
-        return spreadsheet_plain(cell) if self.delimiter else cell
+        label = clean_label(cell)
+        return spreadsheet_plain(label) if self.delimiter else label
 
     def leave_out(self, column: str) -> None:
         del self.cells[column]
@@ -58,7 +66,8 @@ class Records:
 
     def convert(self, column: str, parse: Callable[[str], T]) -> list[T]:
         """Parses each distinct cell once. An error names the line, the heading and the unit."""
-        cells = self.cells[column]
+        if (cells := self.cells.get(column)) is None:
+            return [parse("")] * len(self.lines)
         values: dict[str, T] = {}
         for cell in dict.fromkeys(cells):
             try:
@@ -71,21 +80,24 @@ class Records:
         return list(map(values.__getitem__, cells))
 
     def error(self, row: int, sentence: str) -> InputError:
-        return error_at(self.path, self.lines[row], sentence)
+        return InputError(f"{self.path}, {self.row_name} {self.lines[row]}: {sentence}")
 
 
 def read_records(path: Path | str, text: str, layout: Layout) -> Records:
-    if text.count("\n") > layout.max_rows + _LINES_ABOVE_HEADER:
-        raise _too_many(path, layout)
+    check_row_count(path, text.count("\n") - _LINES_ABOVE_HEADER, layout.max_rows)
     records = (_read_json if _is_json(text) else _read_csv)(path, text, layout)
-    if len(records.lines) > layout.max_rows:
-        raise _too_many(path, layout)
+    check_row_count(path, len(records.lines), layout.max_rows)
     for column, heading in (layout.chosen or {}).items():
         if heading.text and column not in records.cells and records.lines:
             found = listed(list(records.header))
             sentence = f"there is no heading {quoted(heading.text)} for `{column}`, only {found}"
             raise error_at(path, records.header_line, sentence)
     return records
+
+
+def check_row_count(path: Path | str, count: int, most: int = MAX_FLOWS, of: str = "rows") -> None:
+    if count > most:
+        raise InputError(f"{path} is past the limit of {most:,} {of}: split it")
 
 
 def sample_columns(path: Path | str, text: str, layout: Layout) -> dict[str, list[str]]:
@@ -349,7 +361,3 @@ def _objects(path: Path | str, text: str) -> Iterator[tuple[int, tuple[tuple[str
 def _skip_between_objects(text: str, start: int) -> int:
     gap = _BETWEEN_OBJECTS.match(text, start)
     return gap.end() if gap else start
-
-
-def _too_many(path: Path | str, layout: Layout) -> InputError:
-    return InputError(f"{path} is past the limit of {layout.max_rows:,} rows: split it")

@@ -95,7 +95,6 @@ def _times_ns(heading: str, cells: Sequence[str]) -> list[int]:
     column.put("start", given, split_unit(heading)[1])
     try:
         unit, mark = unix_time_unit(column, "start"), decimal_mark(column, ["start"])
-        times_ns: list[int] = read_times(column, "start", mark, 0, unit=unit).tolist()
+        return list(map(int, read_times(column, "start", mark, unit)))
     except InputError:
         return []
-    return times_ns

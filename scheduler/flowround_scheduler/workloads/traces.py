@@ -14,15 +14,8 @@ from flowround_scheduler.model import IntArray
 from flowround_scheduler.textfile import clean_label, error_at, quoted
 from flowround_scheduler.workloads.columns import unique_ids
 from flowround_scheduler.workloads.quantities import read_sizes, read_times
-from flowround_scheduler.workloads.records import Records
-from flowround_scheduler.workloads.table import (
-    MAX_FLOWS,
-    MAX_PORTS,
-    MAX_TOTAL,
-    UNSET,
-    FlowTable,
-    int_array,
-)
+from flowround_scheduler.workloads.records import Records, check_row_count
+from flowround_scheduler.workloads.table import MAX_PORTS, MAX_TOTAL, UNSET, FlowTable, int_array
 
 COFLOW_RATE_BPS = 2**30
 _COFLOW_MEGABYTE = 2**20
@@ -74,7 +67,7 @@ def _read_coflow_trace(path: Path | str, text: str, notes: list[str]) -> FlowTab
         for line, words in rows:  # noqa: B007 (the error names the line)
             src, dst, size = parse(words, ports)
             flows += len(size)
-            _check_flow_count(flows)
+            check_row_count("the trace", flows, of="flows")
             names.append(clean_label(words[0]))
             start = np.full_like(size, parse_nanoseconds(words[1], bare="ms"))
             parts.append(np.stack([src, dst, size, start])[:, size > 0])
@@ -107,16 +100,14 @@ def _parse_shuffle(words: list[str], ports: int) -> tuple[IntArray, IntArray, In
             "this is not a whole coflow: write `ID ARRIVAL_MS M`, M mapper ports, "
             "`R`, and R items PORT:MB"
         )
-    _check_flow_count(count * len(reducers))
+    check_row_count("the trace", count * len(reducers), of="flows")
     sizes = int_array(_parse_megabytes(size) for _, size in reducers)
     if sizes.min() < count:
         raise InputError("a reducer's size must be at least a byte for each mapper")
     each, spare = np.divmod(sizes, count)
-    return (
-        np.tile(int_array(_parse_node(word, ports) for word in mappers), len(reducers)),
-        np.repeat(int_array(_parse_node(word, ports) for word, _ in reducers), count),
-        (each[:, None] + (np.arange(count) < spare[:, None])).ravel(),
-    )
+    src = np.tile(_parse_nodes(mappers, ports), len(reducers))
+    dst = np.repeat(_parse_nodes([word for word, _ in reducers], ports), count)
+    return src, dst, (each[:, None] + (np.arange(count) < spare[:, None])).ravel()
 
 
 def _parse_listed_flows(words: list[str], ports: int) -> tuple[IntArray, IntArray, IntArray]:
@@ -125,11 +116,8 @@ def _parse_listed_flows(words: list[str], ports: int) -> tuple[IntArray, IntArra
             "this is not a whole coflow: write `ID ARRIVAL_MS FLOWS SOURCES DESTINATIONS`, "
             "and `SRC DST MB` for each flow"
         )
-    return (
-        int_array(_parse_node(word, ports) for word in words[5::3]),
-        int_array(_parse_node(word, ports) for word in words[6::3]),
-        int_array(map(_parse_megabytes, words[7::3])),
-    )
+    src, dst = _parse_nodes(words[5::3], ports), _parse_nodes(words[6::3], ports)
+    return src, dst, int_array(map(_parse_megabytes, words[7::3]))
 
 
 @lru_cache(maxsize=4096)
@@ -142,8 +130,7 @@ def _parse_megabytes(word: str) -> int:
 
 def _read_hpcc_flows(path: Path | str, text: str, notes: list[str]) -> FlowTable:
     """A count, then rows in the layout of HPCC, ConWeave or ns3-rdma."""
-    if text.count("\n") > MAX_FLOWS + 100:
-        raise InputError(f"{path} is past the limit of {MAX_FLOWS:,} flows: split it")
+    check_row_count(path, text.count("\n") - 100, of="flows")
     (line, [count]), *rows = _words_by_line(text)
     # The simulators' own samples explain the format below the flows.
     while not rows[-1][1][0][0].isdigit():
@@ -170,7 +157,7 @@ def _read_hpcc_flows(path: Path | str, text: str, notes: list[str]) -> FlowTable
         records.put(name, [words[place] for _, words in rows])
     node = partial(_parse_node, nodes=MAX_PORTS)
     src, dst = int_array(records.convert("src", node)), int_array(records.convert("dst", node))
-    size, start = read_sizes(records, "size", "."), read_times(records, "start", ".", 0)
+    size, start = read_sizes(records, "size", "."), read_times(records, "start", ".")
     if in_packets:
         size = np.minimum(size, MAX_TOTAL // _RDMA_PACKET_BYTES + 1) * _RDMA_PACKET_BYTES
         notes.append(
@@ -209,8 +196,7 @@ def _between_nodes(
 
 
 def _read_htsim_matrix(path: Path | str, text: str, _: list[str]) -> FlowTable:
-    if text.count("->") > MAX_FLOWS:
-        raise InputError(f"{path} is past the limit of {MAX_FLOWS:,} flows: split it")
+    check_row_count(path, text.count("->"), of="flows")
     nodes, promised = MAX_PORTS, None
     ids, lines, rows = [], [], []
     try:
@@ -259,15 +245,14 @@ def _parse_node_count(word: str) -> int:
     return nodes
 
 
+def _parse_nodes(words: list[str], nodes: int) -> IntArray:
+    return int_array(_parse_node(word, nodes) for word in words)
+
+
 def _parse_node(word: str, nodes: int) -> int:
     if not re.fullmatch("[0-9]{1,9}", word) or int(word) >= nodes:
         raise InputError(f"{quoted(word)} is not a port: they count from 0 to {nodes - 1}")
     return int(word)
-
-
-def _check_flow_count(flows: int) -> None:
-    if flows > MAX_FLOWS:
-        raise InputError(f"the trace is past the limit of {MAX_FLOWS:,} flows: split it")
 
 
 def _check_count(promised: int, found: int, what: str) -> None:
