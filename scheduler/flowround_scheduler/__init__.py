@@ -49,30 +49,17 @@ __all__ = [
     "write_schedule",
 ]
 
-_NAMES_BY_MODULE = {
-    "checker": ("check_schedule",),
-    "errors": ("FlowroundError", "InfeasibleError", "InputError"),
-    "model": ("NO_DEADLINE", "Instance", "Schedule"),
-    "offline.bounds": ("lower_bound",),
-    "offline.planner": ("Plan", "plan"),
-    "offline.search": ("Progress",),
-    "online.backlog": ("Backlog",),
-    "online.ordering_policies": ("OrderingPolicy",),
-    "online.policy": ("Policy",),
-    "online.registry": ("make_policy",),
-    "online.simulator": ("simulate",),
-    "schedule_files": ("read_schedule", "write_schedule"),
-    "summary": ("Summary", "summarise"),
-    "workloads": ("Flow", "FlowTable", "read_flows"),
-}
+# A name is looked for in each of these in turn.
+_MODULES = ("errors", "model", "checker", "summary", "online", "workloads", "schedule_files")
+_MODULES_WITH_SOLVERS = ("offline.bounds", "offline.planner")
 
 # Hidden from type checkers, which would otherwise accept any misspelt name.
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        for module, names in _NAMES_BY_MODULE.items():
-            if name in names:
-                return getattr(import_module(f"{__name__}.{module}"), name)
+        for module in (*_MODULES, *_MODULES_WITH_SOLVERS) if name in __all__ else ():
+            if hasattr(loaded := import_module(f"{__name__}.{module}"), name):
+                return getattr(loaded, name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -5,6 +5,7 @@ Runs are never expanded into rounds, so the cost follows the number of runs alon
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
@@ -54,15 +55,9 @@ def check_schedule(
     if malformed := malformed_runs(instance, schedule):
         return malformed
     violations = flow_violations(instance, service(instance, schedule), whole, deadlines)
-    peaks = list(peak_loads(instance, schedule))
-    allowed = [capacity_factor * peak.capacity + extra_capacity for peak in peaks]
-    return violations + examples(
-        np.array([peak.load > most for peak, most in zip(peaks, allowed, strict=True)]),
-        lambda p: (
-            f"The {peaks[p].direction} of port {instance.ports[peaks[p].port]!r} carries "
-            f"{peaks[p].load:,} in round {peaks[p].round}, but may carry {allowed[p]:,}."
-        ),
-    )
+    for _, peaks in groupby(peak_loads(instance, schedule), lambda peak: peak.direction):
+        violations += overloads(instance, list(peaks), extra_capacity, capacity_factor)
+    return violations
 
 
 def malformed_runs(instance: Instance, runs: Schedule) -> list[str]:
@@ -129,6 +124,17 @@ def flow_violations(instance: Instance, got: Service, whole: bool, deadlines: bo
     ]
 
 
+def overloads(instance: Instance, peaks: list[Peak], extra: int, factor: int) -> list[str]:
+    allowed = [factor * peak.capacity + extra for peak in peaks]
+    return examples(
+        np.array([peak.load > most for peak, most in zip(peaks, allowed, strict=True)]),
+        lambda p: (
+            f"The {peaks[p].direction} of port {instance.ports[peaks[p].port]!r} carries "
+            f"{peaks[p].load:,} in round {peaks[p].round}, but may carry {allowed[p]:,}."
+        ),
+    )
+
+
 def examples(wrong: BoolArray, describe: Callable[[int], str]) -> list[str]:
     found = np.flatnonzero(wrong)
     sentences = [describe(int(index)) for index in found[:EXAMPLES]]
@@ -153,6 +159,7 @@ def peak_loads(instance: Instance, runs: Schedule) -> Iterator[Peak]:
             # Ends are listed first, so that a run never overlaps one that starts as it ends.
             time = np.concatenate([first + runs.rounds[own], first])
             order = time.argsort(kind="stable")
-            load = np.concatenate([-amount, amount])[order].cumsum()
+            load = np.concatenate([-amount, amount])[order]
+            load.cumsum(out=load)
             when = int(time[order[load.argmax()]])
             yield Peak(direction, port, int(capacity[port]), int(load.max()), when)

@@ -1,8 +1,8 @@
 """Flows on a switch, and schedules for them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,17 +74,18 @@ class Schedule:
 
 def only_flows(instance: Instance, flows: IntArray) -> Instance:
     """The same switch with just these flows. Groups that keep a flow are numbered afresh."""
-    columns = ("src", "dst", "demand", "release", "deadline")
-    part = replace(
-        instance,
-        ids=[instance.ids[flow] for flow in flows.tolist()],
-        weight=None if instance.weight is None else instance.weight[flows],
-        **{name: getattr(instance, name)[flows] for name in columns},
-    )
+    ids = [instance.ids[flow] for flow in flows.tolist()]
+    part = replace(instance, ids=ids, **entries(instance, flows, but=("ingress", "egress")))
     if instance.group is None:
         return part
     numbers, group = np.unique(instance.group[flows], return_inverse=True)
     return replace(part, group=group, groups=[instance.groups[n] for n in numbers.tolist()])
+
+
+def entries(record: Any, chosen: IntArray | BoolArray, but: Container[str] = ()) -> dict[str, Any]:
+    """The chosen entries of each array in a dataclass, by name, except those named in `but`."""
+    named = ((one.name, getattr(record, one.name)) for one in fields(record) if one.name not in but)
+    return {name: array[chosen] for name, array in named if isinstance(array, np.ndarray)}
 
 
 def largest_by(number: IntArray, values: Values) -> Values:

@@ -77,16 +77,6 @@ def p99(values: ArrayLike) -> float:
     return float(np.quantile(np.asarray(values), 0.99, method="inverted_cdf"))
 
 
-def group_responses(group: IntArray, release: IntArray, last: IntArray) -> IntArray:
-    """Each group's response, given every flow's group, release and last round of service."""
-    start = np.full(group.max() + 1, release.max())
-    end = np.full(len(start), last.min())
-    np.minimum.at(start, group, release)
-    np.maximum.at(end, group, last)
-    responses: IntArray = end + 1 - start
-    return responses
-
-
 def summarise(instance: Instance, schedule: Schedule) -> Summary:
     """Measures a schedule. An unfinished flow has no response, so it raises `InputError`."""
     if not len(instance):
@@ -106,16 +96,12 @@ def summarise(instance: Instance, schedule: Schedule) -> Summary:
 def summarise_ends(instance: Instance, last: IntArray, extra_capacity: int = 0) -> Summary:
     """Measures at least one flow, given the last round in which each was served."""
     responses = last + 1 - instance.release
-    by_group = None
-    if instance.group is not None:
-        by_group = group_responses(instance.group, instance.release, last)
-    slowdowns = responses / rounds_alone(instance)
-    weighted = weighted_by_group = None
-    if instance.weight is not None:
-        weighted = float(np.average(responses, weights=instance.weight))
-        if instance.group is not None and by_group is not None:
-            weights = largest_by(instance.group, instance.weight)
-            weighted_by_group = float(np.average(by_group, weights=weights))
+    slowdowns, group, weight = responses / rounds_alone(instance), instance.group, instance.weight
+    by_group = weighted_by_group = None
+    if group is not None:
+        by_group = largest_by(group, last) + 1 + largest_by(group, -instance.release)
+        if weight is not None:
+            weighted_by_group = float(np.average(by_group, weights=largest_by(group, weight)))
     return Summary(
         responses=responses,
         average_response=_mean(responses),
@@ -128,7 +114,7 @@ def summarise_ends(instance: Instance, last: IntArray, extra_capacity: int = 0) 
         slowdowns=slowdowns,
         average_slowdown=float(slowdowns.mean()),
         p99_slowdown=p99(slowdowns),
-        weighted_response=weighted,
+        weighted_response=None if weight is None else float(np.average(responses, weights=weight)),
         weighted_group_response=weighted_by_group,
     )
 

@@ -32,41 +32,6 @@ Solution = tuple[FloatArray, FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
-class Resources:
-    """Everything with a capacity in the LPs: the ports, then the packing rules of each port.
-
-    `used` and `load` have a row for each resource that a flow may use, and a column for each
-    flow. `used` is `NO_ROW` where there is no such resource.
-    """
-
-    used: IntArray
-    load: FloatArray
-    capacity: FloatArray
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Resources":
-        """Whole flows pack worse than their sizes say: two that are over half a port never share.
-
-        Fekete and Schepers' dual feasible functions turn that into more capacity rows. Rule k
-        counts a flow by how many (k + 1)-ths of the port it passes, and allows k of them.
-        """
-        ends = np.stack([problem.src, problem.dst])
-        capacity, ports = problem.capacity[ends], len(problem.capacity)
-        used, load, limit = [ends], [np.stack([problem.demand] * 2)], [problem.capacity]
-        for rule in PACKING_RULES if problem.whole.all() else ():
-            passed, rest = np.divmod((rule + 1) * problem.demand, capacity)
-            count = np.where(rest, passed, passed * rule / (rule + 1))
-            tighter = count / rule > 1.001 * problem.demand / capacity
-            if tighter.any():
-                counted = np.isin(ends, ends[tighter]) & (count > 0)
-                used.append(np.where(counted, ends + rule * ports, NO_ROW))
-                load.append(count)
-            limit.append(np.full(ports, rule))
-        as_floats = (np.concatenate(parts).astype(np.float64) for parts in (load, limit))
-        return cls(np.concatenate(used), *as_floats)
-
-
-@dataclass(frozen=True, eq=False)
 class Program:
     """Minimise `cost @ shares`.
 
@@ -174,6 +139,32 @@ def in_a_child(solve: Callable[[], Solution]) -> Solution:
             os.kill(child, signal.SIGKILL)
             os.waitpid(child, 0)
     return solution
+
+
+def slotted_program(
+    problem: Problem, flow: IntArray, cost: FloatArray, slot: IntArray, rounds: FloatArray
+) -> tuple[Program, IntArray]:
+    """The LP whose columns send in these slots of so many `rounds`, and the port of each row.
+
+    Whole flows pack worse than their sizes say: two that are over half a port never share. Fekete
+    and Schepers' dual feasible functions turn that into more capacity rows. Rule k counts a flow
+    by how many (k + 1)-ths of the port it passes, and allows k of them.
+    """
+    ends = np.stack([problem.src, problem.dst])
+    capacity, ports = problem.capacity[ends], len(problem.capacity)
+    used, load, most = [ends], [np.stack([problem.demand] * 2)], [problem.capacity]
+    for rule in PACKING_RULES if problem.whole.all() else ():
+        passed, rest = np.divmod((rule + 1) * problem.demand, capacity)
+        count = np.where(rest, passed, passed * rule / (rule + 1))
+        tighter = count / rule > 1.001 * problem.demand / capacity
+        if tighter.any():
+            counted = np.isin(ends, ends[tighter]) & (count > 0)
+            used.append(np.where(counted, ends + rule * ports, NO_ROW))
+            load.append(count)
+        most.append(np.full(ports, rule))
+    rows, resource, row_slot = number_rows(np.concatenate(used)[:, flow], slot)
+    limit = np.concatenate(most)[resource] * rounds[row_slot]
+    return Program(flow, cost, rows, np.concatenate(load)[:, flow], limit), resource % ports
 
 
 def number_rows(used: IntArray, slot: IntArray) -> tuple[IntArray, IntArray, IntArray]:

@@ -16,6 +16,7 @@ from flowround_scheduler.model import (
     FloatArray,
     Instance,
     IntArray,
+    entries,
     largest_by,
 )
 
@@ -209,12 +210,10 @@ class Problem:
         return rounds if self.group is None else largest_by(self.group, rounds)
 
     def only(self, flows: IntArray) -> "Problem":
-        columns = (self.src, self.dst, self.demand, self.release, self.due)
-        src, dst, demand, release, due = (column[flows] for column in columns)
-        group = None if self.group is None else np.unique(self.group[flows], return_inverse=True)[1]
-        weight = None if self.weight is None else self.weight[flows]
-        part = Problem(src, dst, demand, release, due, self.whole[flows], self.capacity, group)
-        return replace(part, weight=weight, weight_step=self.weight_step)
+        part = entries(self, flows, but=("capacity",))
+        if self.group is not None:
+            part["group"] = np.unique(part["group"], return_inverse=True)[1]
+        return replace(self, **part)
 
     def within(self, response: int) -> "Problem":
         """The same flows, each due in time for the given response."""

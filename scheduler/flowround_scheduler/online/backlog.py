@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flowround_scheduler.model import BoolArray, FloatArray, IntArray
+from flowround_scheduler.model import BoolArray, FloatArray, IntArray, entries
 
 NO_LINK = -1
 
@@ -59,22 +59,8 @@ class Backlog:
 
 def select(backlog: Backlog, chosen: BoolArray | IntArray) -> Backlog:
     """A backlog of the chosen flows, which shares no array with the original."""
-    return Backlog(
-        round=backlog.round,
-        key=backlog.key[chosen],
-        src=backlog.src[chosen],
-        dst=backlog.dst[chosen],
-        links=backlog.links[chosen],
-        remaining=backlog.remaining[chosen],
-        limit=backlog.limit[chosen],
-        release=backlog.release[chosen],
-        deadline=backlog.deadline[chosen],
-        capacity=backlog.capacity.copy(),
-        room=backlog.room.copy(),
-        group=None if backlog.group is None else backlog.group[chosen],
-        size=None if backlog.size is None else backlog.size[chosen],
-        weight=None if backlog.weight is None else backlog.weight[chosen],
-    )
+    flows = entries(backlog, chosen, but=("capacity", "room"))
+    return replace(backlog, capacity=backlog.capacity.copy(), room=backlog.room.copy(), **flows)
 
 
 def after(backlog: Backlog, amounts: IntArray) -> Backlog:
@@ -94,18 +80,14 @@ def crossings(backlog: Backlog) -> tuple[IntArray, IntArray]:
     return flow, paths[flow, column]
 
 
-def least_on_path(backlog: Backlog, per_resource: IntArray) -> IntArray:
-    """For each flow, the least of `per_resource` over the resources that it crosses."""
-    least: IntArray = np.minimum(per_resource[backlog.src], per_resource[backlog.dst])
-    for hop in range(backlog.links.shape[1]):
-        link = backlog.links[:, hop]
-        least = np.where(link == NO_LINK, least, np.minimum(least, per_resource[link]))
-    return least
-
-
 def full_rate(backlog: Backlog) -> IntArray:
     """What each flow would send in a round if it were alone, and at least 1."""
-    return np.maximum(least_on_path(backlog, backlog.capacity), 1)
+    capacity = backlog.capacity
+    least = np.minimum(capacity[backlog.src], capacity[backlog.dst])
+    for hop in range(backlog.links.shape[1]):
+        link = backlog.links[:, hop]
+        least = np.where(link == NO_LINK, least, np.minimum(least, capacity[link]))
+    return np.maximum(least, 1)
 
 
 def rounds_alone(backlog: Backlog) -> FloatArray:

@@ -180,12 +180,10 @@ def _measure(backlog: Backlog) -> tuple[IntArray, GroupWork, FloatArray]:
     pairs, entry = _distinct(group[flow] * resources + resource)
     owner, used = np.divmod(pairs, resources)
     work = np.bincount(entry, backlog.remaining[flow]) / np.maximum(backlog.capacity[used], 1)
-    bottleneck, busiest = np.zeros(len(number)), np.zeros(len(backlog))
-    np.maximum.at(bottleneck, owner, work)
-    np.maximum.at(busiest, flow, work[entry])
+    bottleneck, busiest = largest_by(owner, work), largest_by(flow, work[entry])
     weight = np.ones(len(number))
     if backlog.weight is not None:
-        weight = largest_by(group, backlog.weight)
+        weight[:] = largest_by(group, backlog.weight)
     return group, GroupWork(number, bottleneck, owner, used, work, weight), busiest
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from flowround.units import NS_PER_S, format_duration, format_instant
 from flowround_scheduler.errors import InfeasibleError
 from flowround_scheduler.model import NO_DEADLINE, Instance, IntArray
-from flowround_scheduler.offline.linear_program import NO_ROW, Program, Resources, number_rows
+from flowround_scheduler.offline.linear_program import NO_ROW, Program, slotted_program
 from flowround_scheduler.offline.problem import Problem, ranges
 
 MAX_COLUMNS = 300_000
@@ -44,12 +44,8 @@ def shortfall_program(problem: Problem) -> tuple[Program, IntArray]:
     flow, slot = ranges(opens, closes + 1)
     unsent = slot == closes[flow]
     slot[unsent] = NO_ROW
-    resources = Resources.of(problem)
-    rows, resource, row_slot = number_rows(resources.used[:, flow], slot)
-    limit = resources.capacity[resource] * np.diff(cuts)[row_slot]
     cost = unsent * (problem.demand / problem.rate)[flow]
-    program = Program(flow, cost, rows, resources.load[:, flow], limit)
-    return program, resource % len(problem.capacity)
+    return slotted_program(problem, flow, cost, slot, np.diff(cuts).astype(np.float64))
 
 
 def refute(problem: Problem, seconds: float) -> IntArray | None:

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from flowround_scheduler.model import NO_DEADLINE, FloatArray, IntArray
-from flowround_scheduler.offline.linear_program import NO_ROW, Program, Resources, number_rows
+from flowround_scheduler.offline.linear_program import NO_ROW, Program, slotted_program
 from flowround_scheduler.offline.problem import Problem, ranges
 
 MAX_COLUMNS = 400_000
@@ -57,15 +57,13 @@ def build_program(
     empty = (start == stop)[flow]
     when = np.where(empty, start[flow], grid[slot])
     slot[slot == spill_slot[flow]] = NO_ROW
-    resources = Resources.of(problem)
-    rows, resource, row_slot = number_rows(resources.used[:, flow], slot)
-    limit = resources.capacity[resource] * (grid[row_slot + 1] - grid[row_slot - 1]) / 2
     cost = (when - problem.release[flow]) + tail(problem)[flow]
     cost += LATE_COST * np.maximum(when - problem.due[flow], 0)
     cost[empty] = problem.least_response[flow[empty]]
     if problem.weight is not None:
         cost *= problem.weight[flow]
-    return Program(flow, cost, rows, resources.load[:, flow], limit), when
+    rounds = np.append(0, (grid[2:] - grid[:-2]) / 2)
+    return slotted_program(problem, flow, cost, slot, rounds)[0], when
 
 
 def tail(problem: Problem) -> FloatArray:

@@ -28,6 +28,9 @@ from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import whole_schedule
 
 REORDERS_A_JOB, UNCOMPILED_REORDERS_A_JOB = 400, 12
+# Most moves of equal flows change nothing, so their last few rounds take more moves to find.
+UNIFORM_EFFORT = 4
+TIDYING_EFFORT = 0.25
 WORTHWHILE_GAIN = 0.003
 MOST_PASSES = 4
 # With more flows, the LP may not be rounded in time, so a better start than greedy is worth having.
@@ -111,7 +114,7 @@ def least_maximum(search: Search) -> None:
             polish(search, aim, search.seconds_left / 2, seed)
         if search.worst == reached:
             break
-    polish(search, problem.within(search.worst), search.seconds_left, 0, shortening=4)
+    polish(search, problem.within(search.worst), search.seconds_left, 0, effort=TIDYING_EFFORT)
 
 
 def offer_replay(search: Search, policy: str, seconds: float) -> None:
@@ -137,17 +140,19 @@ def round_lp(search: Search, aim: Problem, solve_s: float) -> None:
 
 
 def improve(search: Search) -> None:
+    problem = search.problem
+    effort = UNIFORM_EFFORT if problem.uniform and problem.group is None else 1
     for seed in range(MOST_PASSES):
         total = search.total
         if not search.optimal:
-            polish(search, search.problem, search.seconds_left, seed)
+            polish(search, problem, search.seconds_left, seed, effort)
         if not search.late and search.total > total * (1 - WORTHWHILE_GAIN):
             return
 
 
-def polish(search: Search, aim: Problem, seconds: float, seed: int, shortening: int = 1) -> None:
+def polish(search: Search, aim: Problem, seconds: float, seed: int, effort: float = 1) -> None:
     """One pass of local search, which lowers lateness for `aim` first."""
     if min(seconds, search.seconds_left) > 0:
         search.announce("Improving")
         moves = REORDERS_A_JOB if aim.large_to_reorder else UNCOMPILED_REORDERS_A_JOB
-        improve_windows(search, aim, moves // shortening, seconds, seed)
+        improve_windows(search, aim, int(moves * effort), seconds, seed)

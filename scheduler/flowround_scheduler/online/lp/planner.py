@@ -20,7 +20,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from flowround_scheduler.model import BoolArray, FloatArray, IntArray
+from flowround_scheduler.model import BoolArray, FloatArray, IntArray, largest_by
 from flowround_scheduler.online.backlog import (
     Backlog,
     carried_over,
@@ -88,10 +88,8 @@ def rank_flows(request: RankingRequest, objective: str) -> Ranking:
     backlog = replace(request.rivals, weight=None) if objective == "max" else request.rivals
     kept = keepable_deadlines(backlog)
     program = build_program(backlog, objective, kept, request.running)
-    solution = program.solve(near=nearest_flows(program))
-    wait, life = round_solution(
-        backlog, program.edges, solution, kept, order_scale(backlog, objective)
-    )
+    answer = program.solve(near=nearest_flows(program))
+    wait, life = round_solution(backlog, objective, kept, program.edges, answer)
     everyone = carried_over(backlog.key, wait, request.seen)
     return Ranking(
         request.seen, everyone, backlog.key[wait == 0], backlog.key, backlog.round + life
@@ -121,15 +119,15 @@ def build_program(
 
 
 def _edges(alone: FloatArray, horizon: float, spare: FloatArray, objective: str) -> FloatArray:
-    """Cuts up the future. The first interval is a round, or more if nothing happens that soon."""
+    """Cuts up the future into intervals that grow, with a last one past the `horizon`.
+
+    The first is a round long, or more if nothing happens that soon.
+    """
     if objective != "max" and not len(spare):
-        return _growing_edges(max(1.0, float(alone.min() // 1)), horizon, COARSE_GROWTH)
-    first = min(alone.min(), spare.min(initial=np.inf)) // 4
-    return _growing_edges(max(1.0, float(first)), horizon, FINE_GROWTH)
-
-
-def _growing_edges(first: float, horizon: float, growth: float) -> FloatArray:
-    """Intervals that start at the length `first` and grow, with a last one past the `horizon`."""
+        soonest, growth = alone.min() // 1, COARSE_GROWTH
+    else:
+        soonest, growth = min(alone.min(), spare.min(initial=np.inf)) // 4, FINE_GROWTH
+    first = max(1.0, float(soonest))
     growth = max(growth, (horizon / first) ** (1 / (MAX_INTERVALS - 2)))
     edges = [0.0, first]
     while edges[-2] < horizon:
@@ -208,19 +206,9 @@ def _penalty(used: FloatArray, power: int) -> FloatArray:
 
 # Solving it
 
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The LP's answer.
-
-    Attributes:
-        shares: The share of each flow that is sent in each interval, with one row a flow.
-        worth: What a round of service now is worth to each flow: the cost that is saved by not
-            sending that much later, at the LP's prices.
-    """
-
-    shares: FloatArray
-    worth: FloatArray
+# The share of each flow that is sent in each interval, with one row a flow, and what a round of
+# service now is worth to each: the cost saved by not sending that much later, at the LP's prices.
+Answer = tuple[FloatArray, FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,11 +231,9 @@ class IntervalProgram:
     @cached_property
     def sizes(self) -> FloatArray:
         """The rounds that each flow needs at its slowest resource."""
-        sizes = np.zeros(len(self.cost))
-        np.maximum.at(sizes, self.flow, self.work)
-        return sizes
+        return largest_by(self.flow, self.work)
 
-    def solve(self, near: IntArray | None = None) -> Solution:
+    def solve(self, near: IntArray | None = None) -> Answer:
         """Solves the LP, for each flow's shares and the worth of serving it now.
 
         With `near`, the other flows are merged into one flow at each resource. It has their
@@ -256,12 +242,12 @@ class IntervalProgram:
         """
         if near is None or len(near) == len(self.cost):
             shares, prices = self._vertex()
-            return Solution(shares, self._worth(self._priced(prices)))
+            return shares, self._worth(self._priced(prices))
         near_shares, prices = self._merged(near)._vertex()
         priced = self._priced(prices)
         shares = np.eye(self.cost.shape[1])[priced.argmin(axis=1)]
         shares[near] = near_shares[: len(near)]
-        return Solution(shares, self._worth(priced))
+        return shares, self._worth(priced)
 
     def _merged(self, near: IntArray) -> "IntervalProgram":
         """A smaller LP: the `near` flows, and one flow at each resource for all the others."""
@@ -346,17 +332,17 @@ def nearest_flows(program: IntervalProgram) -> IntArray:
 
 
 def round_solution(
-    backlog: Backlog, edges: FloatArray, solution: Solution, kept: BoolArray, scale: FloatArray
+    backlog: Backlog, objective: str, kept: BoolArray, edges: FloatArray, answer: Answer
 ) -> tuple[FloatArray, int]:
     """Gives each flow's wait, and the rounds for which the matching holds.
 
     The matching of the greatest worth waits for nothing. It holds until the LP would pause one of
     its flows, or until a waiting flow with a `kept` deadline has used half of its spare time.
     """
-    shares, alone = solution.shares, rounds_alone(backlog)
+    (shares, worth), alone, scale = answer, rounds_alone(backlog), order_scale(backlog, objective)
     ends = shares @ midpoints(edges) + alone / 2
     busy = shares * alone[:, None] / np.minimum(alone[:, None], np.diff(edges))
-    weight = solution.worth * np.minimum(alone, 1) * (1 + TIE_WEIGHT * busy[:, 0])
+    weight = worth * np.minimum(alone, 1) * (1 + TIE_WEIGHT * busy[:, 0])
     amounts = match(backlog, weight)
     matched = 2 * amounts > np.minimum(backlog.remaining, full_rate(backlog))
     # The policy sorts by scaled rounds, so a flow must follow its matched neighbours in those.
@@ -377,8 +363,4 @@ def round_solution(
 def _longest_neighbour(backlog: Backlog, rounds: FloatArray) -> FloatArray:
     """For each flow, the most `rounds` of any flow with which it shares a resource."""
     flow, resource = crossings(backlog)
-    at_resource = np.zeros(len(backlog.capacity))
-    np.maximum.at(at_resource, resource, rounds[flow])
-    longest = np.zeros(len(backlog))
-    np.maximum.at(longest, flow, at_resource[resource])
-    return longest
+    return largest_by(flow, largest_by(resource, rounds[flow])[resource])
