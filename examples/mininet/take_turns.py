@@ -40,7 +40,7 @@ def flowround(*words):
 def race(net):
     """Starts the senders together, and returns how long each one's bytes took to arrive."""
     # With -R the server sends, and the client times what really arrives.
-    options = ["-R", "-n", str(SIZE), "-C", "cubic", "--json"]
+    options = ["-R", "-n", str(SIZE), "--json"]
     clients = [net[RECEIVER].popen(["iperf3", "-c", net[name].IP(), *options]) for name in SENDERS]
     results = [json.loads(client.communicate(timeout=60)[0]) for client in clients]
     return sorted(result["end"]["sum_received"]["seconds"] for result in results)
@@ -58,6 +58,8 @@ def main(datapath):
         stack.callback(net.stop)
         net.start()
         for name in SENDERS:
+            # Plain TCP is CUBIC here, whatever this machine's own default is.
+            net[name].cmd(f"ip route replace 10.0.0.0/8 dev {name}-eth0 congctl cubic")
             stack.callback(net[name].popen(["iperf3", "-s"]).terminate)
 
         # `init` reads the links' rates from the bridge that Mininet has made.

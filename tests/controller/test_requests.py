@@ -1,5 +1,6 @@
 """Requested flows, with a switch whose meters and counters are played by the test."""
 
+import math
 from dataclasses import dataclass, replace
 
 import pytest
@@ -27,6 +28,9 @@ class Traffic:
     left: float
     most: float = PORT
     ended_s: float | None = None
+    # After a hold, its rate grows by this factor at each step.
+    growth: float = math.inf
+    rate: float = PORT
 
 
 class Switch(Bench):
@@ -53,7 +57,8 @@ class Switch(Bench):
                 met = switch.rules_met(ends.fields() | {"in_port": each.src, "eth_dst": mac_of(9)})
                 rule = next((rule for rule in met if rule.is_of_one_flow), None)
                 most = switch.meters[rule.meter].rate * 125 if rule and rule.meter else PORT
-                wants.append((min(each.most, most), each, rule and rule.tag))
+                each.rate = min(each.most, most, each.rate * each.growth)
+                wants.append((each.rate, each, rule and rule.tag))
             room = PORT
             for place, (want, each, tag) in enumerate(sorted(wants, key=lambda want: want[0])):
                 room -= (rate := min(want, room / (len(wants) - place)))
@@ -112,6 +117,16 @@ def test_a_slow_or_short_flow_leaves_the_port_to_the_next():
         switch.request(2, 4, 3 * PORT)
         switch.carry(5.2, first, other)
         assert (first.ended_s < 5.1, other.ended_s < 4.3) == (True, True)
+
+
+def test_a_flow_that_gathers_speed_slowly_after_its_hold_keeps_its_turn():
+    switch, traffic = Switch(), [Traffic(src, 4, 2 * PORT, growth=1.3) for src in (1, 2, 3)]
+    for each in traffic:
+        switch.request(each.src, 4, 2 * PORT)
+    switch.carry(2.2, *traffic)
+    while traffic[1].left > PORT / 2:
+        assert [bool(rule.meter) for rule in switch.flow_rules()].count(True) == 1
+        switch.carry(STEP_S, *traffic)
 
 
 def test_requests_for_the_same_traffic_follow_one_another():

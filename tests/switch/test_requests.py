@@ -82,6 +82,5 @@ def test_the_example_gains_in_stock_mininet(request, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     datapath = "user" if surroundings.ovs.datapath == "userspace" else "kernel"
     plain, in_turns = runpy.run_path(str(EXAMPLE))["main"](datapath)
-    # The first flow has the port to itself. On so slow a port the next two sometimes share it.
-    assert in_turns[0] < 0.6 * max(plain)
+    assert took_turns(in_turns)
     assert fmean(in_turns) < fmean(plain)

@@ -9,6 +9,7 @@ They are requested flows, and those whose senders ignore their rates. Each goes 
 4. It ends once it is quiet. If it goes on well past its size, it returns to step 2 with no size.
 """
 
+import math
 from dataclasses import dataclass
 
 from flowround import wire
@@ -21,6 +22,7 @@ from flowround_controller.engine.rounds.allocator import Allocator
 from flowround_controller.engine.rounds.demand import Demand, Reading
 from flowround_controller.engine.tuning import (
     EARLY_TURN_S,
+    GROWTH,
     IDLE_S,
     METERED_READING_S,
     PAST_SIZE_SHARE,
@@ -128,15 +130,18 @@ class MeteredFlows:
         return record._replace(size=min(flow.size, progress.sent) * progress.has_begun)
 
     def _measure(self, flow: Flow, progress: Progress, now: float) -> None:
-        """A flow that is held, or has only just been let through, is slow because of us."""
+        """A flow is slow because of us while it is held, and afterwards for as long as it gathers
+        speed. TCP leaves a hold with a window of one segment."""
         if flow in self._flows.rules.held:
             progress.awake_at = now + WAKE_S
         since, sent_then = progress.reading_from
         if (span_s := now - since) < METERED_READING_S:
             return
         progress.reading_from = now, progress.sent
-        # What leaks through a thin hold is not passed on, or the flow could overtake by waiting.
-        if flow.pace:
-            rate, excused = (progress.sent - sent_then) / span_s, since < progress.awake_at
-            reading = Reading(rate, span_s, flow.pace, excused, congested=not excused and rate > 0)
-            self._allocator.measure(flow, reading, now)
+        rate = (progress.sent - sent_then) / span_s
+        excused = since < progress.awake_at or rate > GROWTH * flow.used
+        # Counters cannot show why a flow is slow. If it was just as slow while its port had room,
+        # its program is the cause.
+        as_before = math.isclose(rate, flow.used, rel_tol=1 - wire.FULL_SHARE)
+        congested = rate > 0 and not excused and not (as_before and flow.demand.wasted_s)
+        self._allocator.measure(flow, Reading(rate, span_s, flow.pace, excused, congested), now)

@@ -50,7 +50,8 @@ class Audit:
     """What `policing.py` remembers of a flow, from when it has a rule.
 
     Attributes:
-        reported_then: What its sender had reported by `checked_at`.
+        reported_at_first: What its sender had reported before that, which the rule cannot count.
+        reported_then: What it had reported by `checked_at`.
         first_count: What its counter first showed. Open vSwitch credits a new rule with the
             connection's earlier packets.
         excess: How much more than it was allowed it had sent, when that was last noted.

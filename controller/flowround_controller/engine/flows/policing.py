@@ -8,7 +8,7 @@ from typing import Literal
 
 from flowround import wire
 from flowround_controller.engine.flows.metered import OPTION_BYTES, payload_of
-from flowround_controller.engine.flows.model import Audit, Flow
+from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.pipeline.counting import RuleCount
 from flowround_controller.engine.tuning import STOPPING_S, TRANSIENT_S
 
@@ -26,7 +26,8 @@ Verdict = Literal["obeys", "may overrun", "untrustworthy"]
 def judge(flow: Flow, count: RuleCount, now: float) -> Verdict:
     """A sender that overruns slows a better flow, and is then granted nearly all that it takes. So
     a small excess is reported too, each time that it has grown."""
-    audit = flow.audit = flow.audit or Audit(flow.report.delivered, now, flow.report.delivered)
+    audit = flow.audit
+    assert audit is not None
     packets, full_rate = count.packets + count.dropped_packets, flow.placement.full_rate
     offered = payload_of(flow, packets, count.frame_bytes + count.dropped_bytes)
     if audit.first_count is None and packets:
@@ -43,6 +44,7 @@ def judge(flow: Flow, count: RuleCount, now: float) -> Verdict:
     # A sender that knows nothing of us is granted much, but reports none of it.
     late_s = LATEST_REPORT_S if flow.sender and flow.sender.marks else 0.0
     allowed = min(flow.granted, flow.report.delivered + full_rate * late_s)
+    allowed -= min(allowed, audit.reported_at_first)
     excess = offered - (audit.first_count or 0) - allowed
     if excess > slack + RESENT_SHARE * allowed + OPTION_BYTES * packets:
         return "untrustworthy"

@@ -246,6 +246,8 @@ class ReportedFlows:
             allocator.update(flow, matters=False)
             return
         allocator.measure(flow, reading, now)
+        if reading.congested and not reading.rate:
+            self.watch_closely_until = now + RECOVERY_S
         if reading.congested and flow.demand.wasted_s > STARVED_S:
             self._rescue(flow, now)
 
@@ -253,10 +255,7 @@ class ReportedFlows:
         """Strict queues starve a lower class beside unmarked traffic, so the flow joins that. It
         has lost its window by then, which the sender's next flows to that host are spared."""
         sender, ends = flow.sender, (flow.src_name, flow.dst_name)
-        is_stuck = flow.demand.share < SAME_RATE_WITHIN
-        if is_stuck:
-            self.watch_closely_until = now + RECOVERY_S
-        if is_stuck and sender and flow.rank:
+        if flow.demand.share < SAME_RATE_WITHIN and sender and flow.rank:
             flow.starved = True
             self._flows.follow_size(flow, now)
             terms = self._briefing.terms(flow.placement.full_rate, *ends)

@@ -96,7 +96,7 @@ class Allocator:
     # Events
 
     def add(self, flow: Flow, now: float) -> None:
-        flow.counted_at = now
+        flow.counted_at, flow.used = now, 0.0
         row = self._table.add(flow)
         self._changed[flow] = None
         self._note_change(self._components.join(flow, row), now)
@@ -135,6 +135,8 @@ class Allocator:
     def measure(self, flow: Flow, reading: Reading, now: float) -> None:
         """Step 1: takes a report of how fast the flow goes."""
         self._usage.note_rate(flow, reading.rate)
+        if not reading.allowed:
+            return  # What leaks through a thin hold says nothing of demand.
         resources, slow = flow.placement.resources, self._slow_in_a_row
         port_is_full = self._usage.any_is_full(flow, now)
         before, patient = flow.demand.share, slow.keys().isdisjoint(resources)

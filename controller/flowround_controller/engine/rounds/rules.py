@@ -10,7 +10,7 @@ import math
 from itertools import islice, takewhile
 
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES
-from flowround_controller.engine.flows.model import Flow
+from flowround_controller.engine.flows.model import Audit, Flow
 from flowround_controller.engine.pipeline.forwarding import FlowRule
 from flowround_controller.engine.pipeline.meters import Hold
 from flowround_controller.engine.pipeline.pipeline import Pipeline
@@ -136,6 +136,7 @@ class Rules:
         rule = rule_of(flow, flow.connection, self._pipeline.fabric, now)
         if self._pipeline.put_flow_rule(rule):
             self.by_tag[rule.tag] = flow
+            flow.audit = flow.audit or Audit(flow.report.delivered, now, flow.report.delivered)
             self.without_a_rule.pop(flow, None)
             if flow in self.held and not rule.hold and flow.sender is None:
                 flow.open_until = now + WAKE_S

@@ -32,8 +32,10 @@ class Usage:
                 self._used[resource] += more
 
     def note_slowdown(self, flow: Flow, now: float) -> None:
-        """The flow's last bytes at its old pace still show in the others' next reports."""
-        self._slowing.setdefault(flow, now + 2 * wire.REPORT_INTERVAL_S)
+        """The flow's last bytes at its old pace still show in the others' next reports. A meter
+        slows it only once its bucket is empty, and there the counters will tell."""
+        if not flow.is_metered:
+            self._slowing.setdefault(flow, now + 2 * wire.REPORT_INTERVAL_S)
 
     def note_full(self, flow: Flow, until: float) -> None:
         for resource in flow.placement.resources:
