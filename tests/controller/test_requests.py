@@ -129,6 +129,22 @@ def test_a_flow_that_gathers_speed_slowly_after_its_hold_keeps_its_turn():
         switch.carry(STEP_S, *traffic)
 
 
+def test_a_better_flow_keeps_asking_for_more_while_a_meters_bucket_lets_another_fill_the_port():
+    switch, rates = Switch(), []
+    switch.request(2, 4, 100 * PORT, protocol="udp")
+    better = switch.declare(1, 4, round(10 * PORT))
+    better.reports = False
+    for step in range(1, 30):
+        switch.run(STEP_S / RACK.round_s)
+        packets = round(step * STEP_S * 0.9 * PORT / 1448)
+        switch.engine.handle(RulesCounted((RuleCount(1, packets, packets * 1514),)), switch.now)
+        crowded = wire.Progress(id=better.id, delivered=0, rate=round(PORT / 10), congested=True)
+        switch.say(better.sender, crowded)
+        switch.flush()
+        rates.append(switch.view_of(better).rate)
+    assert min(rates[15:]) > 0.95 * PORT
+
+
 def test_requests_for_the_same_traffic_follow_one_another():
     switch = Switch()
     for label in "abc":

@@ -50,6 +50,27 @@ def test_flows_under_way_follow_each_change_of_mode():
     assert shares == pytest.approx([1, 0.5, 1, 0.5], abs=0.04)
 
 
+def test_what_a_flow_sent_while_watched_does_not_make_its_port_look_free_later():
+    bench = Bench(WATCHING)
+    watched = bench.declare(1, 4, 10**9)
+    full_rate = round(bench.view_of(watched).full_rate)
+    bench.say(watched.sender, wire.Progress(id=watched.id, delivered=1, rate=full_rate))
+    bench.reconfigure(SCHEDULING)
+    bench.end(watched)
+    better, worse = bench.declare(1, 4, 10**8), bench.declare(2, 4, 10**9)
+    better.reports = worse.reports = False
+    for _ in range(20):
+        bench.run(2)
+        for flow in (better, worse):
+            if flow.rate:
+                half = wire.Progress(id=flow.id, delivered=0, rate=full_rate // 2, congested=True)
+                bench.say(flow.sender, half)
+        bench.flush()
+        if worse.rate and bench.view_of(better).rate > 0.6 * full_rate:
+            return
+    pytest.fail("two flows that fill a port were left to share it")
+
+
 def test_a_switch_holds_no_meter_and_no_mark_while_watched_and_gets_them_back():
     def changes_traffic():
         switch = bench.switches["s1"]

@@ -77,14 +77,11 @@ class MeteredFlows:
     def count(self, flow: Flow, count: RuleCount, now: float) -> None:
         progress, placement = self.progress[flow], flow.placement
         last, progress.last = progress.last, count
-        packets, dropped = (
-            count.packets - last.packets,
-            count.dropped_packets - last.dropped_packets,
-        )
+        packets = count.packets - last.packets
         passed = payload_of(flow, packets, count.frame_bytes - last.frame_bytes)
         if passed > OPTION_BYTES * packets:
             progress.sent += passed
-        if passed > OPTION_BYTES * packets or dropped:
+        if passed > OPTION_BYTES * packets or count.dropped_packets > last.dropped_packets:
             progress.active_at = max(progress.active_at, now)
         if not progress.has_begun:
             if progress.sent < min(wire.UNSCHEDULED_BYTES, flow.size):

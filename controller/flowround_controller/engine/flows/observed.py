@@ -3,7 +3,6 @@
 Nobody can hold such a flow, so it is in no plan. It sinks through the classes as it sends.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from flowround.ethernet import HEADER_BYTES
@@ -75,31 +74,6 @@ class Sighting:
             self.sent_at, self.awaited = now, None
 
 
-class Sightings:
-    """The most recently seen connections that have no rule, at most `MAX_PAIRS` of them."""
-
-    def __init__(self) -> None:
-        self._recent: dict[Connection, Sighting] = {}
-
-    def renew(self, connection: Connection, placement: Placement, now: float) -> Sighting:
-        sighting = self._recent.pop(connection, None) or Sighting(connection, placement, now)
-        sighting.seen_at, self._recent[connection] = now, sighting
-        return sighting
-
-    def get(self, connection: Connection) -> Sighting | None:
-        return self._recent.get(connection)
-
-    def forget(self, connection: Connection) -> None:
-        del self._recent[connection]
-
-    def expire(self, now: float) -> Iterator[Sighting]:
-        while self._recent:
-            connection, oldest = next(iter(self._recent.items()))
-            if now - oldest.seen_at < IDLE_S and len(self._recent) <= MAX_PAIRS:
-                return
-            yield self._recent.pop(connection)
-
-
 @dataclass(slots=True)
 class Counters:
     """What an observed flow's rule had counted when it last moved."""
@@ -120,10 +94,8 @@ class Counters:
                 # Counters move in steps, so the rate is a running mean.
                 span_s = max(now - self.active_at, 0.001)
                 weight = span_s / max(span_s, min(IDLE_S, now - flow.began_at))
-                flow.sent, flow.used = (
-                    flow.size,
-                    flow.used + weight * (payload / span_s - flow.used),
-                )
+                flow.sent = flow.size
+                flow.used += weight * (payload / span_s - flow.used)
             # Should its packets be copied again, the counter has had those in between.
             self.active_at, self.sighting.next_sequence = now, None
         if now - self.sighting.sent_at > IDLE_S / 2:
@@ -134,7 +106,9 @@ class ObservedFlows:
     """Makes flows and records of packet-ins and counters."""
 
     def __init__(self, flows: LiveFlows) -> None:
-        self._flows, self._sightings = flows, Sightings()
+        self._flows = flows
+        # The connections that have no rule, the most recently seen last.
+        self._sightings: dict[Connection, Sighting] = {}
         self._counters: dict[Flow, Counters] = {}
 
     def see(self, packet: SeenPacket, limits: Limits, now: float) -> None:
@@ -149,12 +123,12 @@ class ObservedFlows:
                 counters.active_at = now
             return
         placement = self._flows.places.between(packet.src, packet.dst)
-        sighting = self._sightings.renew(packet.connection, placement, now)
+        sighting = self._renew(packet.connection, placement, now)
         sighting.see(packet, now)
         # Half of the room is kept for declared flows.
         has_room = 2 * len(self._counters) < min(limits.flows, limits.rules_per_switch)
         if sighting.packets >= PACKETS_BEFORE_A_RULE and has_room:
-            self._sightings.forget(packet.connection)
+            del self._sightings[packet.connection]
             flow = self._flow(placement, sighting)
             self._counters[flow] = Counters(sighting, now)
             self._flows.begin(flow, now)
@@ -175,7 +149,7 @@ class ObservedFlows:
         if (flow := self._flows.by_connection.get(connection)) and flow in self._counters:
             self._counters[flow].sighting.reported |= now - flow.began_at < IDLE_S
             self.end(flow, "finished", now)
-        self._sightings.renew(connection, placement, now).reported = True
+        self._renew(connection, placement, now).reported = True
         self._record_short_flows(now)
 
     def expire(self, now: float, *, everything: bool = False) -> None:
@@ -196,8 +170,16 @@ class ObservedFlows:
             return self._counters[flow].sighting
         return self._sightings.get(connection)
 
+    def _renew(self, connection: Connection, placement: Placement, now: float) -> Sighting:
+        sighting = self._sightings.pop(connection, None) or Sighting(connection, placement, now)
+        sighting.seen_at, self._sightings[connection] = now, sighting
+        return sighting
+
     def _record_short_flows(self, now: float) -> None:
-        for sighting in self._sightings.expire(now):
+        while sighting := next(iter(self._sightings.values()), None):
+            if now - sighting.seen_at < IDLE_S and len(self._sightings) <= MAX_PAIRS:
+                return
+            del self._sightings[sighting.connection]
             if not sighting.reported:
                 self._flows.services.note_short(flow := self._flow(sighting.placement, sighting))
                 self._record(flow, "finished", sighting)

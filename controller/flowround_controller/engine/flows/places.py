@@ -48,7 +48,13 @@ class Places:
         src, dst = self._port_of(src_name), self._port_of(dst_name)
         if src is dst or src == dst:
             raise OffFabricError(f"{src_name} and {dst_name} are both on {src}")
-        return self._placements.get((src, dst)) or self._locate(src_name, src, dst_name, dst)
+        if placement := self._placements.get((src, dst)):
+            return placement
+        for name, port in ((src_name, src), (dst_name, dst)):
+            if port not in self._pipeline.network.ports:
+                cure = "list that port in the fabric file"
+                raise OffFabricError(f"{name} is on {port}, which has no capacity: {cure}")
+        return self.between(src, dst)
 
     def between(self, src: PortRef, dst: PortRef) -> Placement:
         if (placement := self._placements.get((src, dst))) is None:
@@ -83,13 +89,6 @@ class Places:
         if (port := self._pipeline.port_of(name)) is None:
             raise UnknownHostError(name)
         return port
-
-    def _locate(self, src_name: str, src: PortRef, dst_name: str, dst: PortRef) -> Placement:
-        for name, port in ((src_name, src), (dst_name, dst)):
-            if port not in self._pipeline.network.ports:
-                cure = "list that port in the fabric file"
-                raise OffFabricError(f"{name} is on {port}, which has no capacity: {cure}")
-        return self.between(src, dst)
 
     def _route(self, src: PortRef, dst: PortRef) -> Placement:
         capacities, route = self._capacities, self._pipeline.routes.route(src.switch, dst)

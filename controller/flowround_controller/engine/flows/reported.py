@@ -53,11 +53,11 @@ class ReportedFlows:
         metered: MeteredFlows,
         requested: RequestedFlows,
     ) -> None:
-        self._metered, self._requested = metered, requested
         self.senders: dict[int, Sender] = {}
         self._sums, self.watch_closely_until = Sums(), 0.0
         self._flows, self._observed, self._allocator = flows, observed, allocator
         self._pipeline, self._briefing = pipeline, briefing
+        self._metered, self._requested = metered, requested
         self._services = flows.services
         self._jobs, self._history = Jobs(flows), SizeHistory()
         self._per_client: Counter[str] = Counter()
@@ -215,9 +215,8 @@ class ReportedFlows:
             left = self._history.left(_kind_of(flow), flow.size - 1)
             flow.expected_size = None if left is None else flow.size - 1 + left
         if flow.known == "agent":
-            flow.buffered = max(
-                flow.buffered, flow.size - int(max(flow.sent, flow.report.delivered))
-            )
+            in_socket = flow.size - int(max(flow.sent, flow.report.delivered))
+            flow.buffered = max(flow.buffered, in_socket)
 
     def _report(self, flow: Flow, progress: wire.Progress, now: float) -> None:
         if flow.is_metered:

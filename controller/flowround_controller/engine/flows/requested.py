@@ -80,11 +80,8 @@ class RequestedFlows:
         if len(queue) == 1:
             # The rule of a single observed connection would win over ours.
             for other in list(flows.by_key.values()) if self._pipeline.fabric.observe else ():
-                if (
-                    other.known == "observed"
-                    and (ends := other.connection)
-                    and connection.covers(ends)
-                ):
+                ends = other.connection
+                if other.known == "observed" and ends and connection.covers(ends):
                     self._observed.give_way(ends, placement, now)
             self._await(request, now)
         if flow in flows.rules.without_a_rule:

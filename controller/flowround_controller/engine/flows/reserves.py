@@ -58,10 +58,8 @@ class Reserves:
 
     def use_of(self, port: PortRef, now: float) -> PortUse | None:
         """The mean over about the last second."""
-        if (
-            port not in self._readings
-            or now - (last := self._readings[port].use).span[1] >= STALE_S
-        ):
+        last = self._readings[port].use if port in self._readings else None
+        if last is None or now - last.span[1] >= STALE_S:
             return None
         uses = [use for use in self._earlier[port] if use.span[1] > last.span[1] - 1]
         span_s = sum(use.span[1] - use.span[0] for use in uses)
@@ -125,9 +123,8 @@ class Reserves:
         for flow, counted in self._counted.items():
             self.count(flow, flow.sent - counted)
             self._counted[flow] = flow.sent
-        shares = self._left_by_protected(services, span_s, now) | self._left_by_debts(
-            services, span_s
-        )
+        shares = self._left_by_protected(services, span_s, now)
+        shares |= self._left_by_debts(services, span_s)
         self._protected.clear()
         self._capped.clear()
         least = LEAST_SCHEDULED_SHARE

@@ -55,13 +55,9 @@ class Services:
         self._history = SizeHistory()
         # The cgroups at the receiving ends of connections, as their own requests have shown them.
         self._receivers: dict[Connection, str] = {}
-        self._look_up(())
+        self.configure(())
 
     def configure(self, listed: tuple[Service, ...]) -> None:
-        if listed != self.all:
-            self._look_up(listed)
-
-    def _look_up(self, listed: tuple[Service, ...]) -> None:
         self.all, self.matched = listed, self.matched.intersection(listed)
         self.by_name = {service.name: service for service in listed}
         self.by_port: dict[int | None, Service] = dict(services.by_port(listed).items())

@@ -140,12 +140,9 @@ class Allocator:
         resources, slow = flow.placement.resources, self._slow_in_a_row
         port_is_full = self._usage.any_is_full(flow, now)
         before, patient = flow.demand.share, slow.keys().isdisjoint(resources)
+        full_rate = flow.placement.full_rate
         flow.demand = next_demand(
-            flow.demand,
-            reading,
-            flow.placement.full_rate,
-            port_is_full=port_is_full,
-            patient=patient,
+            flow.demand, reading, full_rate, port_is_full=port_is_full, patient=patient
         )
         for resource in resources:
             if port_is_full and not flow.demand.wasted_s:
