@@ -12,7 +12,6 @@ import os
 import sys
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Annotated
 
 import typer
 
@@ -48,10 +47,9 @@ def show_version(asked: bool) -> None:
 
 
 def overview(
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=show_version, is_eager=True, help="Show the version."),
-    ] = False,
+    version: bool = typer.Option(
+        False, "--version", callback=show_version, is_eager=True, help="Show the version."
+    ),
 ) -> None:
     """Schedule flows on an OpenFlow switch in rounds, so that transfers finish sooner."""
 

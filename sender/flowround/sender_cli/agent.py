@@ -3,12 +3,10 @@
 import sys
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli import options
+from flowround.sender_cli.help import flag, option
 from flowround.shaping import without_network_control
 from flowround.units import parse_option, parse_rate, parse_size
 
@@ -16,44 +14,24 @@ from flowround.units import parse_option, parse_rate, parse_size
 def agent(
     controller: options.ControllerOption = None,
     token_file: options.TokenFileOption = None,
-    cgroup: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="PATH", help="Only this cgroup's programs.", show_default="the whole host"
-        ),
-    ] = None,
-    subnet: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="CIDR",
-            help="The peers that are on the fabric. Repeat it for more.",
-            show_default="what the controller says",
-        ),
-    ] = None,
-    queues: Annotated[
-        bool, typer.Option("--queues", help="Give this host's interface priority queues meanwhile.")
-    ] = False,
-    rate: Annotated[
-        str | None,
-        typer.Option(
-            metavar="RATE", help="The speed of this host's port.", show_default="its card's"
-        ),
-    ] = None,
-    memory: Annotated[
-        str | None,
-        typer.Option(
-            metavar="SIZE",
-            help="The most that the agent may add to all send buffers.",
-            show_default="1/32 of the host's",
-        ),
-    ] = None,
-    priority: Annotated[
-        str | None,
-        typer.Option(
-            metavar="DSCP,...",
-            help="Use no controller, and mark by size in these classes, most urgent first.",
-        ),
-    ] = None,
+    cgroup: Path | None = option(
+        "PATH", "Only this cgroup's programs.", show_default="the whole host"
+    ),
+    subnet: list[str] | None = option(
+        "CIDR",
+        "The peers that are on the fabric. Repeat it for more.",
+        show_default="what the controller says",
+    ),
+    queues: bool = flag("--queues", "Give this host's interface priority queues meanwhile."),
+    rate: str | None = option("RATE", "The speed of this host's port.", show_default="its card's"),
+    memory: str | None = option(
+        "SIZE",
+        "The most that the agent may add to all send buffers.",
+        show_default="1/32 of the host's",
+    ),
+    priority: str | None = option(
+        "DSCP,...", "Use no controller, and mark by size in these classes, most urgent first."
+    ),
 ) -> None:
     """Get this host's TCP flows scheduled, with no change to any program. It needs root."""
     if sys.platform != "linux":

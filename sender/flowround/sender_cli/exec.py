@@ -4,7 +4,6 @@ import os
 import signal
 import sys
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
@@ -17,10 +16,9 @@ NOT_FOUND, NOT_RUNNABLE = 127, 126
 
 
 def exec(
-    command: Annotated[
-        list[str],
-        typer.Argument(metavar="COMMAND...", help="The command and its arguments, after `--`."),
-    ],
+    command: list[str] = typer.Argument(
+        metavar="COMMAND...", help="The command and its arguments, after `--`."
+    ),
     group: options.GroupOption = None,
     deadline: options.DeadlineOption = None,
     weight: options.WeightOption = None,

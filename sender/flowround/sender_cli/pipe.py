@@ -1,11 +1,8 @@
 """`flowround pipe`: paces a stream that another program, such as ssh, carries."""
 
-from typing import Annotated
-
-import typer
-
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli import options
+from flowround.sender_cli.help import option
 from flowround.sender_cli.output import warn
 from flowround.units import format_size, parse_option, parse_size
 from flowround.wire import MAX_FLOW_BYTES
@@ -14,24 +11,13 @@ STDIN, STDOUT = 0, 1
 
 
 def pipe(
-    to: Annotated[
-        str,
-        typer.Option(metavar="HOST[:PORT]", help="Where the next program carries the bytes."),
-    ],
-    size: Annotated[
-        str | None,
-        typer.Option(
-            metavar="N", help="How much will come, such as 1.5GB. Not needed if input is a file."
-        ),
-    ] = None,
-    source: Annotated[
-        str | None,
-        typer.Option(
-            "--from",
-            metavar="HOST",
-            help="Where they enter the fabric. Default: this machine's address toward --to.",
-        ),
-    ] = None,
+    to: str = option("HOST[:PORT]", "Where the next program carries the bytes.", ...),
+    size: str | None = option(
+        "N", "How much will come, such as 1.5GB. Not needed if input is a file."
+    ),
+    source: str | None = option(
+        "--from HOST", "Where they enter the fabric. Default: this machine's address toward --to."
+    ),
     controller: options.ControllerOption = None,
     token_file: options.TokenFileOption = None,
     deadline: options.DeadlineOption = None,
@@ -40,12 +26,16 @@ def pipe(
 ) -> None:
     """Copy standard input to standard output at the granted pace, for another program to carry."""
     from flowround.client import Client
-    from flowround.transfer.pipe import Pipe, find_route
+    from flowround.transfer.pipe import Pipe, find_route, size_of_file
 
     address = options.read_address("--to", to, 0)
     if source is not None:
         source = options.read_address("--from", source, 0).host
-    size_bytes = expected_size(size)
+    size_bytes = size_of_file(STDIN) if size is None else parse_option("--size", size, parse_size)
+    if size_bytes is None:
+        raise InputError("the input is a stream: say how much will come with --size, such as 20MB")
+    if size_bytes > MAX_FLOW_BYTES:
+        raise InputError(f"--size is past the limit of a flow, {format_size(MAX_FLOW_BYTES)}")
     deadline_s = options.parse_deadline(deadline)
     options.read_controllers(controller)
     client = Client(controller, token=options.read_token(token_file))
@@ -67,15 +57,3 @@ def pipe(
         )
     if deadline_s is not None and took_s > deadline_s:
         warn(f"the last byte left after the deadline of {deadline}")
-
-
-def expected_size(text: str | None) -> int:
-    """The size to declare: that of `--size`, or else what is left of the file on standard input."""
-    from flowround.transfer.pipe import size_of_file
-
-    size_bytes = size_of_file(STDIN) if text is None else parse_option("--size", text, parse_size)
-    if size_bytes is None:
-        raise InputError("the input is a stream: say how much will come with --size, such as 20MB")
-    if size_bytes > MAX_FLOW_BYTES:
-        raise InputError(f"--size is past the limit of a flow, {format_size(MAX_FLOW_BYTES)}")
-    return size_bytes

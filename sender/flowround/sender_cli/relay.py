@@ -3,13 +3,14 @@
 import re
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Literal
 
 import typer
 
 from flowround.addresses import Address, is_loopback, routes_to
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli import options
+from flowround.sender_cli.help import flag, option
 
 HTTP_PORT = 80
 BACKLOG = 4096
@@ -17,58 +18,36 @@ HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 
 
 def relay(
-    listen: Annotated[
-        str,
-        typer.Option(metavar="HOST:PORT", help="Where clients connect. Port 0 picks a free port."),
-    ],
-    to: Annotated[str, typer.Option(metavar="HOST:PORT", help="The HTTP server.")],
+    listen: str = option("HOST:PORT", "Where clients connect. Port 0 picks a free port.", ...),
+    to: str = option("HOST:PORT", "The HTTP server.", ...),
     controller: options.ControllerOption = None,
     token_file: options.TokenFileOption = None,
-    tls_cert: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE", help="End clients' TLS here, with this certificate. It may be renewed."
-        ),
-    ] = None,
+    tls_cert: Path | None = option(
+        "FILE", "End clients' TLS here, with this certificate. It may be renewed."
+    ),
     tls_key: options.TlsKeyOption = None,
-    proxy_protocol: Annotated[
-        bool,
-        typer.Option(
-            "--proxy-protocol", help="Tell the server each client's address, in a PROXY line."
-        ),
-    ] = False,
-    hide_clients: Annotated[
-        bool,
-        typer.Option(
-            "--hide-clients",
-            help="Let the server take every client for this host. It must trust no address.",
-        ),
-    ] = False,
-    declare: Annotated[
-        Literal["auto", "responses", "uploads", "both"],
-        typer.Option(help="Which bodies cross the fabric. With auto, those that leave this host."),
-    ] = "auto",
-    group_header: Annotated[
-        str, typer.Option(metavar="NAME", help="The request header that names a flow's group.")
-    ] = "Flowround-Group",
-    weight_header: Annotated[
-        str,
-        typer.Option(
-            metavar="NAME",
-            help="Let clients set their own weights in this request header.",
-            show_default="none",
-        ),
-    ] = "",
-    idle_timeout: Annotated[
-        str,
-        typer.Option(
-            metavar="TIME",
-            help="Close a connection that moves no byte this long. Grants may take any time.",
-        ),
-    ] = "10min",
-    max_connections: Annotated[
-        int, typer.Option(min=1, max=100_000, metavar="N", help="Further clients wait.")
-    ] = 4096,
+    proxy_protocol: bool = flag(
+        "--proxy-protocol", "Tell the server each client's address, in a PROXY line."
+    ),
+    hide_clients: bool = flag(
+        "--hide-clients",
+        "Let the server take every client for this host. It must trust no address.",
+    ),
+    declare: Literal["auto", "responses", "uploads", "both"] = typer.Option(
+        "auto", help="Which bodies cross the fabric. With auto, those that leave this host."
+    ),
+    group_header: str = option(
+        "NAME", "The request header that names a flow's group.", "Flowround-Group"
+    ),
+    weight_header: str = option(
+        "NAME", "Let clients set their own weights in this request header.", "", show_default="none"
+    ),
+    idle_timeout: str = option(
+        "TIME",
+        "Close a connection that moves no byte this long. Grants may take any time.",
+        "10min",
+    ),
+    max_connections: int = option("N", "Further clients wait.", 4096, min=1, max=100_000),
 ) -> None:
     """Pass HTTP on unchanged, and send each body of a stated length as a declared flow."""
     if sys.platform != "linux":
@@ -81,9 +60,9 @@ def relay(
 
     address = options.read_address("--listen", listen, HTTP_PORT, lowest_port=0)
     server = options.read_address("--to", to, HTTP_PORT)
-    for option, name in (("--group-header", group_header), ("--weight-header", weight_header)):
+    for setting, name in (("--group-header", group_header), ("--weight-header", weight_header)):
         if name and not HEADER_NAME.fullmatch(name):
-            raise InputError(f"{option} must be a header's name alone, such as X-Job")
+            raise InputError(f"{setting} must be a header's name alone, such as X-Job")
     if proxy_protocol and hide_clients:
         raise InputError("give --proxy-protocol or --hide-clients, not both")
     idle_s = options.parse_time("--idle-timeout", idle_timeout, least_s=0.1)

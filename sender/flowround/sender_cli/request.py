@@ -13,35 +13,27 @@ from flowround import wire
 from flowround.errors import FlowroundError, InputError
 from flowround.printable import printable
 from flowround.sender_cli import FULL_PACKAGE, INSTALL_ALL, options
+from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, print_json
 from flowround.units import format_size, parse_option, parse_size
 
 Host = Annotated[
     str | None, typer.Argument(help="An IP address, or a host's name in the fabric file.")
 ]
-Port = Annotated[
-    int | None, typer.Option(metavar="PORT", min=1, max=65_535, help="Cover only this port.")
-]
+PORT = option("PORT", "Cover only this port.", min=1, max=65_535)
 
 
 def request(
     src: Host = None,
     dst: Host = None,
-    size: Annotated[
-        str | None, typer.Option("--size", metavar="SIZE", help="The flow's size, such as 20MB.")
-    ] = None,
-    src_port: Port = None,
-    dst_port: Port = None,
-    udp: Annotated[bool, typer.Option("--udp", help="The flow is UDP, and not TCP.")] = False,
+    size: str | None = option("--size SIZE", "The flow's size, such as 20MB."),
+    src_port: int | None = PORT,
+    dst_port: int | None = PORT,
+    udp: bool = flag("--udp", "The flow is UDP, and not TCP."),
     deadline: options.DeadlineOption = None,
     group: options.GroupOption = None,
     weight: options.WeightOption = None,
-    flows: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE", help="Request each flow of a flow file. Its clock starts now."
-        ),
-    ] = None,
+    flows: Path | None = option("FILE", "Request each flow of a flow file. Its clock starts now."),
     controller: options.ControllerOption = None,
     token_file: options.TokenFileOption = None,
     as_json: JsonFlag = False,
@@ -56,7 +48,9 @@ def request(
         "weight": weight,
     }
     if flows and not (src or size):
-        each_flow = read_file(flows)
+        if not find_spec(FULL_PACKAGE):
+            raise FlowroundError(f"reading a flow file needs the full package: {INSTALL_ALL}")
+        each_flow = import_module(f"{FULL_PACKAGE}.cli.instance_options").flows_to_request(flows)
     elif src and dst and size and not flows:
         each_flow = [{"src": src, "dst": dst, "size": parse_option("--size", size, parse_size)}]
     else:
@@ -77,12 +71,6 @@ def request(
         flow = f"{name}{format_size(answer['size'])} from {answer['src']} to {answer['dst']}"
         fate = "is requested" if answer["scheduled"] else f"is left alone, as {answer['reason']}"
         print(printable(f"{flow} {fate}."))
-
-
-def read_file(path: Path) -> list[dict[str, Any]]:
-    if not find_spec(FULL_PACKAGE):
-        raise FlowroundError(f"reading a flow file needs the full package: {INSTALL_ALL}")
-    return list(import_module(f"{FULL_PACKAGE}.cli.instance_options").flows_to_request(path))
 
 
 def make(

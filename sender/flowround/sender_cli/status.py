@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 from urllib.parse import urlencode
 
 import typer
 
 from flowround.errors import InputError
 from flowround.printable import printable
+from flowround.sender_cli.help import option
 from flowround.sender_cli.options import ControllerOption, TokenFileOption
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.sender_cli.table import Table, print_table
@@ -33,12 +34,10 @@ CHOSEN_BY = {"lp": "by the LP", "shortcut": "by a shortcut", "floor": "on its fl
 
 def status(
     controller: ControllerOption = None,
-    port: Annotated[
-        str, typer.Option(metavar="NAME", help="Show only who is on this host's port, or link.")
-    ] = "",
-    follow: Annotated[
-        bool, typer.Option("--follow", "-f", help="Print each new matching, rule and meter.")
-    ] = False,
+    port: str = option("NAME", "Show only who is on this host's port, or link.", ""),
+    follow: bool = typer.Option(
+        False, "--follow", "-f", help="Print each new matching, rule and meter."
+    ),
     token_file: TokenFileOption = None,
     as_json: JsonFlag = False,
 ) -> None:
