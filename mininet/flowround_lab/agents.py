@@ -18,7 +18,7 @@ from flowround.errors import FlowroundError, InputError
 from flowround_lab import namespaces
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.lab import Lab
-from flowround_lab.programs import python_module, wait_until
+from flowround_lab.programs import end, python_module, wait_until
 
 PREFIX = "flowround-lab-"
 # An empty cgroup this old was left by a lab that was killed.
@@ -106,8 +106,7 @@ class AgentProcess:
         wait_until(has_said, f"an agent to say {beginning}")
 
     def close(self) -> None:
-        self.process.kill()
-        self.process.wait()
+        end(self.process)
         self._log.close()
 
 

@@ -6,7 +6,7 @@ import secrets
 import signal
 import subprocess
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 
@@ -20,7 +20,6 @@ from flowround_scheduler.online.registry import make_policy
 
 OPENFLOW_ADDRESS = "127.0.0.1:6653"
 API_HOST, API_PORT = str(MANAGEMENT_IP), 8653
-# The class selectors, most urgent first. Unmarked packets, such as ACKs, are in the first.
 # Enough for an emulated processor. A wait ends at once if the controller dies.
 START_S = 180
 
@@ -95,27 +94,21 @@ class ControllerProcess:
     def wait_for_api(self) -> None:
         def answers() -> bool:
             self.require_running()
-            try:
+            with suppress(OSError, HTTPException):
                 return self.request("GET", "/healthz")[0] == 200
-            except (OSError, HTTPException):
-                return False
+            return False
 
         wait_until(answers, "the controller's API", START_S)
 
     def wait_for_switches(self) -> None:
         def all_ready() -> bool:
-            self.require_running()
-            switches = self.status()["switches"]
-            return bool(switches) and all(switch["ready"] for switch in switches)
+            return {switch["ready"] for switch in self.status()["switches"]} == {True}
 
         wait_until(all_ready, "the controller to take charge of every switch", START_S)
 
     def wait_for_solver(self) -> None:
-        def loaded() -> bool:
-            self.require_running()
-            return bool(self.status()["solver"]["state"] != "starting")
-
-        wait_until(loaded, "the controller's solver to load", START_S)
+        what = "the controller's solver to load"
+        wait_until(lambda: self.status()["solver"]["state"] != "starting", what, START_S)
 
     def require_running(self) -> None:
         if self.process is not None and (status := self.process.poll()) is not None:
@@ -146,13 +139,10 @@ class ControllerProcess:
     def request(self, method: str, path: str, body: object = None) -> tuple[int, str]:
         """The status and text of the API's answer. `body` is sent as JSON."""
         headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
-        connection = HTTPConnection(API_HOST, API_PORT, timeout=10)
-        try:
+        with closing(HTTPConnection(API_HOST, API_PORT, timeout=10)) as connection:
             connection.request(method, path, None if body is None else json.dumps(body), headers)
             answer = connection.getresponse()
             return answer.status, answer.read().decode()
-        finally:
-            connection.close()
 
     def get(self, path: str) -> str:
         try:

@@ -4,7 +4,7 @@ import json
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, closing
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import fmean
@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
 from flowround.units import format_rate
-from flowround_lab.agents import AgentProcess, running_agents
+from flowround_lab.agents import running_agents
 from flowround_lab.controller_process import controller_flags
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.lab import Lab, open_lab
@@ -153,9 +153,11 @@ def run_flows(
     trace_file = scratch_folder() / "trace.jsonl"
     flags = setup.flags() + (["--trace", str(trace_file)] if trace else [])
     control: Literal["plain", "flowround"] = "plain" if setup.mode == "tcp" else "flowround"
+    has_agents = setup.mode == "agent" or setup.agents_alone
+    with_agents = sorted({flow.src for flow in flows}) if has_agents else []
     with (
         open_lab(fabric_source, control=control, flags=flags) as lab,
-        agents_for(lab, setup, flows) as agents,
+        running_agents(lab, with_agents, alone=setup.agents_alone) as agents,
         closing(Conductor(lab.net, flows, agents)) as conductor,
     ):
         run = play(lab, conductor, setup, progress)
@@ -222,14 +224,6 @@ def play(
         queue_drops=lab.net.queue_drops(),
         agent_cores=max((agent.use().process_cores for agent in agents), default=None),
     )
-
-
-def agents_for(
-    lab: Lab, setup: Setup, flows: Sequence[Flow]
-) -> AbstractContextManager[dict[str, AgentProcess]]:
-    has_agents = setup.mode == "agent" or setup.agents_alone
-    senders = sorted({flow.src for flow in flows}) if has_agents else []
-    return running_agents(lab, senders, alone=setup.agents_alone)
 
 
 def share_the_cores(lab: Lab, hosts: list[int], controller: list[int]) -> None:

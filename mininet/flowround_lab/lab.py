@@ -16,8 +16,6 @@ from flowround_lab.plain_forwarding import forward_plainly
 from flowround_scheduler.errors import InputError
 from flowround_tools.bridge.openvswitch import apply_controller_settings
 
-__all__ = ["Lab", "load_lab_fabric", "open_lab"]
-
 Control = Literal["flowround", "plain", "none"]
 
 

@@ -15,14 +15,15 @@ import sys
 from pathlib import Path
 from typing import NoReturn
 
+from flowround import linux
+from flowround.linux import system_call
+
 MARK = "FLOWROUND_LAB_NAMESPACE"
 # Hidden under a private tmpfs, so that the lab's files vanish with it. Users keep nothing there.
 SCRATCH = Path("/run/lock" if Path("/run/lock").is_dir() else "/dev/shm")
 OVS_FOLDER = SCRATCH / "openvswitch"
 
-CLONE_NEWNS, CLONE_NEWUSER = 0x00020000, 0x10000000
-CLONE_NEWPID, CLONE_NEWNET = 0x20000000, 0x40000000
-MS_NOSUID_NODEV_NOEXEC, MS_RECURSIVE_PRIVATE = 0xE, 0x44000
+MS_NOSUID_NODEV_NOEXEC = 0xE
 PR_SET_PDEATHSIG = 1
 SI_KERNEL = 0x80
 PASSED_ON = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT}
@@ -30,15 +31,10 @@ PASSED_ON = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT}
 OPEN_FILES = 16_384
 
 
-def system_call(name: str, *arguments: object) -> None:
-    if getattr(ctypes.CDLL(None, use_errno=True), name)(*arguments) != 0:
-        raise OSError(f"{name}: {os.strerror(ctypes.get_errno())}")
-
-
 def unshare() -> None:
     user, group = os.geteuid(), os.getegid()
-    flags = CLONE_NEWNET | CLONE_NEWNS | CLONE_NEWPID
-    system_call("unshare", flags | (CLONE_NEWUSER if user else 0))
+    flags = linux.CLONE_NEWNET | linux.CLONE_NEWNS | linux.CLONE_NEWPID
+    system_call("unshare", flags | (linux.CLONE_NEWUSER if user else 0))
     if user:
         Path("/proc/self/setgroups").write_text("deny")
         Path("/proc/self/uid_map").write_text(f"0 {user} 1")
@@ -50,7 +46,7 @@ def mount(kind: str, target: Path, flags: int = MS_NOSUID_NODEV_NOEXEC) -> None:
 
 
 def furnish() -> None:
-    mount("none", Path("/"), MS_RECURSIVE_PRIVATE)
+    mount("none", Path("/"), linux.MS_RECURSIVE_PRIVATE)
     mount("proc", Path("/proc"))
     mount("sysfs", Path("/sys"))
     mount("tmpfs", SCRATCH)

@@ -2,9 +2,9 @@
 
 import json
 import socket
-import subprocess
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,13 @@ from mininet.net import Mininet
 from mininet.node import Switch
 
 from flowround import shaping
+from flowround.linux import in_network
 from flowround_controller.fabric.model import Priority
 from flowround_lab import wiring
 from flowround_lab.layout import LabPort, Layout, Station
-from flowround_lab.namespaces import CLONE_NEWNET, system_call
 from flowround_lab.openvswitch import OpenVSwitch
 from flowround_lab.programs import run
-from flowround_scheduler.errors import InputError
+from flowround_scheduler.errors import FlowroundError, InputError
 
 # These belong to the lab's own network namespace: the wires neither chatter nor filter.
 QUIET_WIRES = {
@@ -100,13 +100,8 @@ class Network(Mininet):  # type: ignore[misc]
         # One by one, each deletion would wait tens of milliseconds for the kernel.
         names = [link["ifname"] for link in json.loads(run("ip", "-json", "link"))]
         doomed = [f"link set dev {name} group 1" for name in names if name != "lo"]
-        subprocess.run(
-            ["ip", "-force", "-batch", "-"],
-            input="\n".join([*doomed, "link delete group 1\n"]),
-            text=True,
-            capture_output=True,
-            check=False,  # The cables of hosts that have just ended vanish meanwhile.
-        )
+        with suppress(FlowroundError):  # The cables of hosts that have just ended vanish meanwhile.
+            run("ip", "-force", "-batch", "-", lines=[*doomed, "link delete group 1"])
 
     def cable(self, port: LabPort) -> str:
         """The interface that holds a switch port's queues."""
@@ -171,14 +166,8 @@ class Network(Mininet):  # type: ignore[misc]
             words += ["--", "set", "Bridge", bridge, f"controller={','.join(records)}"]
         self.ovs.vsctl(*words)
 
-    def cut(self, one: str, other: str) -> None:
-        """Takes down the links between two nodes. A switch at either end sees its port go down."""
-        self.configLinkStatus(one, other, "down")
-
-    def restore(self, one: str, other: str) -> None:
-        self.configLinkStatus(one, other, "up")
-
     def configLinkStatus(self, src: str, dst: str, status: str) -> None:  # noqa: N802
+        """Sets the links between two nodes `up` or `down`. A switch at either end sees that."""
         # A host's own interface stays up, or it would lose its routes and IPv6 addresses.
         ends = [(s.port, s.name) for s in self.layout.stations]
         ends += [(port, port.spec.peer.switch) for port in self.layout.ports if port.spec.peer]
@@ -195,15 +184,8 @@ class Network(Mininet):  # type: ignore[misc]
 
     def socket_on(self, host: str) -> socket.socket:
         """A TCP socket of that host, for this process to use."""
-        with (
-            Path("/proc/thread-self/ns/net").open("rb") as home,
-            Path(f"/proc/{self[host].pid}/ns/net").open("rb") as there,
-        ):
-            system_call("setns", there.fileno(), CLONE_NEWNET)
-            try:
-                return socket.socket()
-            finally:
-                system_call("setns", home.fileno(), CLONE_NEWNET)
+        with in_network(Path(f"/proc/{self[host].pid}/ns/net")):
+            return socket.socket()
 
     def unreachable(
         self, pairs: Iterable[tuple[str, str]] | None = None, timeout_s: int = 5

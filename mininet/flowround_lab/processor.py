@@ -66,15 +66,12 @@ def make_real_time(pid: int, priority: int) -> None:
 
 def set_session_niceness(leader: int, niceness: int) -> None:
     """Where Linux shares the processor by session, a process's own niceness counts only in it."""
-    for _ in range(TRIES):
-        try:
-            Path(f"/proc/{leader}/autogroup").write_text(str(niceness))
-        except BlockingIOError:
+    with suppress(OSError):  # This kernel may not share by session.
+        for _ in range(TRIES):
+            with suppress(BlockingIOError):
+                Path(f"/proc/{leader}/autogroup").write_text(str(niceness))
+                return
             time.sleep(RETRY_S)
-            continue
-        except OSError:
-            pass  # This kernel does not share by session.
-        return
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 from mininet.cli import CLI
@@ -56,25 +57,21 @@ class Prompt(CLI):  # type: ignore[misc]
         """Show the controller's log, or stop, kill or start it.
         Usage: controller log|stop|kill|start"""
         controller = self.lab.controller
-        actions = {
-            "log": lambda: output(controller.log()),
-            "stop": controller.stop,
-            "kill": controller.kill,
-            "start": self.lab.start_controller,
-        }
-        if action := actions.get(line.strip()):
-            action()
-        else:
-            error("usage: controller log|stop|kill|start\n")
+        log, start = lambda: output(controller.log()), self.lab.start_controller
+        choose("controller", line, log=log, stop=controller.stop, kill=controller.kill, start=start)
 
     def do_switch(self, line: str) -> None:
         """Pause, resume or restart Open vSwitch, and so every switch.
         Usage: switch pause|resume|restart"""
-        ovs = self.lab.ovs
-        actions = {"pause": ovs.pause, "resume": ovs.resume, "restart": self.lab.restart_switches}
-        if not self.lab.net.layout.bridges:
-            error("this fabric has only Linux bridges, so Open vSwitch is not running\n")
-        elif action := actions.get(line.strip()):
-            action()
+        lab, ovs = self.lab, self.lab.ovs
+        if lab.net.layout.bridges:
+            choose("switch", line, pause=ovs.pause, resume=ovs.resume, restart=lab.restart_switches)
         else:
-            error("usage: switch pause|resume|restart\n")
+            error("this fabric has only Linux bridges, so Open vSwitch is not running\n")
+
+
+def choose(command: str, line: str, **actions: Callable[[], object]) -> None:
+    if action := actions.get(line.strip()):
+        action()
+    else:
+        error(f"usage: {command} {'|'.join(actions)}\n")

@@ -68,16 +68,15 @@ def namespaces_cure() -> str:
     return "run as root: this machine gives ordinary users no user namespaces"
 
 
+def try_out(*command: str) -> "subprocess.CompletedProcess[str]":
+    environment = {**os.environ, "PATH": search_path()}
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+
+
 def check_kernel() -> Iterator[Finding]:
     """Tries each feature, in namespaces that are thrown away."""
     script = "".join(f"{command}; echo $?\n" for _, command in KERNEL_FEATURES.values())
-    trial = subprocess.run(
-        [*python_module("flowround_lab.namespaces"), "sh", "-c", script],
-        env={**os.environ, "PATH": search_path()},
-        capture_output=True,
-        text=True,
-        check=False,
-    )
+    trial = try_out(*python_module("flowround_lab.namespaces"), "sh", "-c", script)
     yield Finding("network, mount and PID namespaces", trial.returncode == 0, namespaces_cure())
     statuses = trial.stdout.split()
     for (feature, (module, _)), status in zip(KERNEL_FEATURES.items(), statuses, strict=False):
@@ -105,12 +104,7 @@ def kernel_datapath_lack() -> str | None:
     mapped_users = Path("/proc/self/uid_map").read_text().split()
     if os.geteuid() != 0 or mapped_users != ["0", "0", str(2**32 - 1)]:
         return "root"
-    trial = subprocess.run(
-        ["unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", "netem"],
-        env={**os.environ, "PATH": search_path()},
-        capture_output=True,
-        check=False,
-    )
+    trial = try_out("unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", "netem")
     return "the netem queue (sudo modprobe sch_netem)" if trial.returncode else None
 
 

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from flowround_lab import agents, namespaces
+from flowround import linux
+from flowround_lab import agents
 from flowround_lab.programs import run
 from tests.agent.rig import ALONE, QUEUE_BPS, Capture, Peer, Puppet
 from tests.switch.conftest import pytest_collection_finish, pytest_itemcollected, start_lab
@@ -36,7 +37,7 @@ def needs_root():
 @pytest.fixture
 def cgroup(needs_root):
     home = os.open("/proc/thread-self/ns/net", os.O_RDONLY)
-    namespaces.system_call("unshare", namespaces.CLONE_NEWNET)
+    linux.system_call("unshare", linux.CLONE_NEWNET)
     try:
         run("ip", "link", "set", "lo", "up", "mtu", 1500, "gso_max_segs", 8)
         run("tc", "-batch", "-", lines=SLOW_QUEUE)
@@ -44,7 +45,7 @@ def cgroup(needs_root):
             made.adopt(os.getpid())
             yield made
     finally:
-        namespaces.system_call("setns", home, namespaces.CLONE_NEWNET)
+        linux.system_call("setns", home, linux.CLONE_NEWNET)
         os.close(home)
 
 

@@ -142,9 +142,9 @@ def described_ports(lab, bridge):
 def test_both_switches_see_a_cut_link_go_down_and_come_back(start_lab):
     lab = start_lab("leaf-spine", control="plain")
     ends = [port.bridge for port in lab.net.layout.trunks[0]]
-    lab.net.cut(*ends)
+    lab.net.configLinkStatus(*ends, "down")
     wait_until(lambda: sorted(ports_down(lab)) == sorted(ends), "both ports to go down")
-    lab.net.restore(*ends)
+    lab.net.configLinkStatus(*ends, "up")
     wait_until(lambda: not ports_down(lab), "both ports to come back")
     assert lab.net.unreachable() == []
 

@@ -47,7 +47,7 @@ def test_flows_leave_a_cut_link_within_a_second_and_all_complete(start_lab):
         plain = Transfer(lab, "h8", "h2", 2_000_000)
         wait_until(lambda: all(t.received > 300_000 for t in declared), "all to get going")
         assert ["leaf1:3", "spine1:2"] in [f["path"] for f in lab.controller.status()["flows"]]
-        lab.net.cut("leaf1", "spine1")
+        lab.net.configLinkStatus("leaf1", "spine1", "down")
         time.sleep(0.9)
         assert all("leaf1:3" not in flow["path"] for flow in lab.controller.status()["flows"])
         assert [t.arrives_whole() for t in [*declared, plain]] == [True] * 5

@@ -139,10 +139,10 @@ def lose_a_port(lab):
     def port_is_up():
         return lab.controller.status()["ports"][2]["up"]
 
-    lab.net.cut("h3", "s1")
+    lab.net.configLinkStatus("h3", "s1", "down")
     wait_until(lambda: not port_is_up(), "the port to be seen down")
     assert lab.net.unreachable([("h1", "h2")]) == []
-    lab.net.restore("h3", "s1")
+    lab.net.configLinkStatus("h3", "s1", "up")
     wait_until(port_is_up, "the port to be seen up")
 
 

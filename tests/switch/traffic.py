@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES
-from flowround_lab.namespaces import CLONE_NEWNET
+from flowround.linux import CLONE_NEWNET
 from flowround_lab.programs import wait_until
 
 BLOCK = random.Random(0).randbytes(1_100_000)

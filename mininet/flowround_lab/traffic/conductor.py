@@ -48,7 +48,6 @@ class Conductor:
         self.unscheduled = 0
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._selector, self._containers = selectors.DefaultSelector(), ExitStack()
-        self._index_of_sender: dict[tuple[str, int], int] = {}
         self._source_ports: dict[int, int] = {}
         self._arrived_s: dict[int, float] = {}
         self._failures: dict[int, str] = {}
@@ -81,8 +80,9 @@ class Conductor:
                 self.agents[host].cgroup.adopt(process.pid)
             self._selector.register(process.stdout, selectors.EVENT_READ, (host, bytearray()))
         incoming = defaultdict(list)
-        for sender, index in self._index_of_sender.items():
-            incoming[self.flows[index].dst].append([*sender, self.flows[index].size])
+        for index, flow in enumerate(self.flows):
+            sender = self.network[flow.src].IP(), self._source_ports[index]
+            incoming[flow.dst].append([*sender, index, flow.size])
         for host, flows in by_host.items():
             own = {"ip": self.network[host].IP(), "port": port, "flows": flows}
             own["has_agent"] = host in self.agents
@@ -146,7 +146,6 @@ class Conductor:
         )
         for index, flow in sorted(enumerate(self.flows), key=lambda pair: pair[1].start):
             port = self._source_ports[index] = next(ports[flow.src])
-            self._index_of_sender[self.network[flow.src].IP(), port] = index
             ends = {"from_port": port, "to_ip": self.network[flow.dst].IP()}
             times = {"start_s": flow.start, "deadline_s": flow.deadline}
             parts = marking.parts(flow.size) if marking else [(flow.size, 0)]
@@ -196,14 +195,11 @@ class Conductor:
             self.unscheduled += 1
         elif report["event"] == "failed" and report["index"] not in self._arrived_s:
             self._failures[report["index"]] = report["why"]
+        elif report["event"] == "cut short":
+            self._failures.setdefault(report["index"], report["why"])
         elif report["event"] == "received":
-            index = self._index_of_sender[tuple(report["sender"])]
-            size_bytes = self.flows[index].size
-            if report["size"] == size_bytes:
-                self._arrived_s[index] = report["at_s"]
-                self._failures.pop(index, None)
-            else:
-                self._failures.setdefault(index, f"{report['size']} of {size_bytes} bytes arrived")
+            self._arrived_s[report["index"]] = report["at_s"]
+            self._failures.pop(report["index"], None)
         return True
 
     def _outcome(self, index: int, end_s: float) -> Outcome:

@@ -22,6 +22,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from flowround import event_loop
+from flowround.connecting import wait_until_ready
+from flowround.linux import CLONE_NEWNET, system_call
 from flowround.open_files import raise_open_file_limit
 
 if TYPE_CHECKING:
@@ -79,18 +81,23 @@ class Receiver:
     """
 
     def __init__(self, orders: dict[str, Any]) -> None:
-        self.received_bytes = 0
+        self._received_bytes = 0
         self._wake_bytes = orders["wake_bytes"]
-        self._sizes = {(ip, port): size for ip, port, size in orders["incoming"]}
+        self._flows = {(ip, port): (index, size) for ip, port, index, size in orders["incoming"]}
         self._loop = asyncio.get_running_loop()
         self._listener = tcp_socket(orders["congestion"], orders["ip"], orders["port"])
         self._listener.listen(4096)
         self._loop.add_reader(self._listener, self._accept)
 
+    async def pulse(self) -> None:
+        while True:
+            await asyncio.sleep(PULSE_S)
+            report(event="pulse", size=self._received_bytes)
+
     def _accept(self) -> None:
         sock, sender = self._listener.accept()
         sock.setblocking(False)
-        expected, got, last_byte_s = self._sizes.get(sender, 0), 0, 0.0
+        (index, expected), got, last_byte_s = self._flows.get(sender, (0, 0)), 0, 0.0
 
         def wake_for(size_bytes: int) -> None:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, max(1, size_bytes))
@@ -105,14 +112,16 @@ class Receiver:
                 count = 0
             if count:
                 got, last_byte_s = got + count, time.monotonic()
-                self.received_bytes += count
+                self._received_bytes += count
                 if expected - got < self._wake_bytes:
                     wake_for(expected - got)
                 return
             self._loop.remove_reader(sock.fileno())
             sock.close()
-            if expected:
-                report(event="received", sender=sender, size=got, at_s=last_byte_s)
+            if expected and got == expected:
+                report(event="received", index=index, at_s=last_byte_s)
+            elif expected:
+                report(event="cut short", index=index, why=f"{got} of {expected} bytes arrived")
 
         wake_for(min(self._wake_bytes, expected))
         self._loop.add_reader(sock.fileno(), read)
@@ -130,22 +139,20 @@ class FlowPlayer:
         await asyncio.get_running_loop().sock_connect(sock, (flow["to_ip"], self.orders["port"]))
         return sock
 
-    async def open_all(self) -> None:
-        for flow in self.orders["flows"]:
-            if not (flow["group"] and self.orders["has_agent"]):
-                self.opened[flow["index"]] = await self.connect(flow)
+    async def open_ahead(self) -> None:
+        """Under an agent, a group's connections open inside a job, as with `flowround exec`.
 
-    async def open_jobs(self) -> None:
-        """Opens each group's connections inside a job, which it joins as `flowround exec` does."""
-        from flowround.agent.jobs import Job, join
-
-        groups = defaultdict(list)
+        A process cannot leave a job, so beside jobs the other connections open first.
+        """
+        jobs = defaultdict(list)
         for flow in self.orders["flows"]:
-            if flow["group"]:
-                groups[flow["group"]].append(flow)
-        for group, flows in groups.items():
-            join(Job(group))
-            for flow in flows:
+            jobs[self.orders["has_agent"] and flow["group"]].append(flow)
+        for group in sorted(jobs, key=bool) if self.orders["already_open"] or any(jobs) else ():
+            if group:
+                from flowround.agent.jobs import Job, join
+
+                join(Job(group))
+            for flow in jobs[group]:
                 self.opened[flow["index"]] = await self.connect(flow)
 
     async def send_all(self, zero_s: float) -> None:
@@ -183,19 +190,13 @@ async def send_plain(sock: socket.socket, parts: list[tuple[int, int]]) -> None:
     """`parts` are the flow's bytes, as pairs of a size and the DSCP that they carry."""
     for number, (size_bytes, dscp) in enumerate(parts):
         if number:
-            await all_sent(sock)  # A packet takes the mark that its socket has when it leaves.
+            # A packet takes the mark that its socket has when it leaves, so all must have left.
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1)
+            await wait_until_ready(sock.fileno())
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 0)
         if dscp or number:
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
         await write(partial(asyncio.get_running_loop().sock_sendall, sock), size_bytes)
-
-
-async def all_sent(sock: socket.socket) -> None:
-    loop, writable = asyncio.get_running_loop(), asyncio.Event()
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1)
-    loop.add_writer(sock.fileno(), writable.set)
-    await writable.wait()
-    loop.remove_writer(sock.fileno())
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 0)
 
 
 async def write(sendall: Callable[[memoryview], Awaitable[None]], size_bytes: int) -> None:
@@ -203,18 +204,11 @@ async def write(sendall: Callable[[memoryview], Awaitable[None]], size_bytes: in
         await sendall(PAYLOAD[: size_bytes - offset])
 
 
-async def pulse(receiver: Receiver) -> None:
-    while True:
-        await asyncio.sleep(PULSE_S)
-        report(event="pulse", size=receiver.received_bytes)
-
-
 async def serve(orders: dict[str, Any]) -> None:
     receiver = Receiver(orders)
     if "container" in orders:  # The receiver stays on the host, and the senders move in.
         namespace, orders["ip"] = orders["container"]
-        if ctypes.CDLL(None).setns(os.open(namespace, os.O_RDONLY), 0):
-            raise OSError("it cannot enter its container")
+        system_call("setns", os.open(namespace, os.O_RDONLY), CLONE_NEWNET)
     if declares := orders["declare"] and orders["flows"]:
         from flowround.client import AsyncClient
     report(event="listening")
@@ -222,16 +216,11 @@ async def serve(orders: dict[str, Any]) -> None:
     async with AsyncExitStack() as stack:
         client = await stack.enter_async_context(AsyncClient()) if declares else None
         player = FlowPlayer(orders, client)
-        has_jobs = orders["has_agent"] and any(flow["group"] for flow in orders["flows"])
-        # A process cannot leave a job, so beside jobs the other connections open first.
-        if orders["already_open"] or has_jobs:
-            await player.open_all()
-        if has_jobs:
-            await player.open_jobs()
+        await player.open_ahead()
         gc.freeze()
         report(event="ready")
         zero_s = json.loads(await asyncio.to_thread(sys.stdin.readline))
-        await asyncio.gather(player.send_all(zero_s), pulse(receiver))
+        await asyncio.gather(player.send_all(zero_s), receiver.pulse())
 
 
 if __name__ == "__main__":

@@ -10,8 +10,6 @@ import numpy as np
 from flowround_scheduler.summary import p99
 from flowround_scheduler.workloads import Flow
 
-__all__ = ["SMALL_BYTES", "Outcome", "summarise"]
-
 SMALL_BYTES = 20_000
 SHORT_BYTES = 100_000
 
@@ -75,12 +73,9 @@ def summarise(outcomes: Sequence[Outcome]) -> dict[str, float | None]:
 
 def summarise_apart(outcomes: Sequence[Outcome], undeclared: float) -> dict[str, float | None]:
     """The count and the mean of the flows that `is_undeclared` leaves, and of those it picks."""
-    responses_ms: dict[str, list[float]] = {"declared": [], "undeclared": []}
-    for outcome in outcomes:
-        part = "undeclared" if is_undeclared(outcome.flow, undeclared) else "declared"
-        responses_ms[part].append(1000 * outcome.response_s)
     figures: dict[str, float | None] = {}
-    for part, times_ms in responses_ms.items():
-        figures[f"{part}_flows"] = len(times_ms)
-        figures[f"{part}_mean_ms"] = float(np.mean(times_ms)) if times_ms else None
+    for part, picked in (("declared", False), ("undeclared", True)):
+        times_s = [o.response_s for o in outcomes if is_undeclared(o.flow, undeclared) == picked]
+        figures[f"{part}_flows"] = len(times_s)
+        figures[f"{part}_mean_ms"] = 1000 * float(np.mean(times_s)) if times_s else None
     return figures

@@ -1,7 +1,7 @@
 """The demo's workloads on a fabric's hosts: six by name, or the user's flow file."""
 
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,8 +25,6 @@ from flowround_scheduler.workloads import (
     shuffle,
 )
 
-__all__ = ["DEFAULT_DURATION_S", "DEFAULT_LOAD", "WORKLOADS", "make_flows"]
-
 DEFAULT_LOAD = 0.6
 DEFAULT_DURATION_S = 20.0
 POISSON_WORKLOADS = ("websearch", "hadoop")
@@ -37,7 +35,6 @@ MOST_HOSTS_A_STAGE = 8
 JOB_SIZE_RANGE = 30
 MOST_FLOWS_A_HOST = 50_000
 LONGEST_RUN_S = 3600
-MEDIUM_BPS, FAST_BPS = 200_000_000, 500_000_000
 RESTORES_LOAD, SHARDS_A_READER = 0.75, 4
 
 
@@ -55,15 +52,12 @@ class Scale:
     shard_s: float = 0.2
 
 
-SLOW = Scale(websearch=0.1, burst_flow_bytes=500_000, duration_s=DEFAULT_DURATION_S)
-MEDIUM = Scale(websearch=0.5, burst_flow_bytes=2_500_000, duration_s=13.0)
-FAST = Scale(websearch=1.0, burst_flow_bytes=10_000_000, duration_s=8.0, shard_s=0.16)
-
-
-def scale_of(layout: Layout) -> Scale:
-    if layout.slowest_bps >= FAST_BPS:
-        return FAST
-    return MEDIUM if layout.slowest_bps >= MEDIUM_BPS else SLOW
+# By the least rate of the slowest wire.
+SCALES = {
+    500_000_000: Scale(websearch=1.0, burst_flow_bytes=10_000_000, duration_s=8.0, shard_s=0.16),
+    200_000_000: Scale(websearch=0.5, burst_flow_bytes=2_500_000, duration_s=13.0),
+    0: Scale(websearch=0.1, burst_flow_bytes=500_000, duration_s=DEFAULT_DURATION_S),
+}
 
 
 def make_flows(
@@ -77,7 +71,7 @@ def make_flows(
     read: Callable[[str], FlowTable] = read_flows,
 ) -> list[Flow]:
     """Flows between the lab's hosts, in bytes and seconds. A flow file sets its own pace."""
-    scale = scale_of(layout)
+    scale = next(scale for least_bps, scale in SCALES.items() if layout.slowest_bps >= least_bps)
     if load is None:
         load = RESTORES_LOAD if workload == "restores" else DEFAULT_LOAD
     duration_s = scale.duration_s if duration_s is None else duration_s
@@ -104,10 +98,9 @@ def make_flows(
     elif workload == "restores":
         shard_bytes = max(1, round((shard_s or scale.shard_s) * layout.slowest_bps / 8))
         shards = min(SHARDS_A_READER, len(hosts.labels) - 1)
-        jobs = restores(
-            hosts, shard_bytes, load=load, duration=duration_s, shards=shards, seed=seed
+        flows = list(
+            restores(hosts, shard_bytes, load=load, duration=duration_s, shards=shards, seed=seed)
         )
-        flows = list(jobs)
     else:
         flows = from_file(fabric, workload, read)
     check_playable(fabric, flows, workload)
@@ -168,14 +161,10 @@ def overlapping_shuffles(
 
 def busiest_port_s(fabric: Fabric, flows: Iterable[Flow]) -> float:
     capacity = {port.label: port.capacity for port in fabric.host_ports}
-    busy_s: dict[tuple[str, str], float] = {}
+    busy_s = defaultdict[tuple[str, str], float](float)
     for flow in flows:
-        directions = {
-            (flow.src, "ingress"): capacity[flow.src].ingress_bps,
-            (flow.dst, "egress"): capacity[flow.dst].egress_bps,
-        }
-        for direction, rate_bps in directions.items():
-            busy_s[direction] = busy_s.get(direction, 0) + 8 * flow.size / rate_bps
+        busy_s[flow.src, "ingress"] += 8 * flow.size / capacity[flow.src].ingress_bps
+        busy_s[flow.dst, "egress"] += 8 * flow.size / capacity[flow.dst].egress_bps
     return max(busy_s.values())
 
 

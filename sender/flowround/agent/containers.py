@@ -1,22 +1,21 @@
 """Reaches the sockets of containers, and finds the addresses that NAT gives their connections."""
 
-import ctypes
 import os
 import socket
 import struct
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-CLONE_NEWNET = 0x40000000
+from flowround.linux import ATTRIBUTE, OWN_NETWORK, in_network, netlink_records
+
 # /proc is searched for a namespace no more often than this.
 SEARCH_S = 1.0
 
 NETLINK_NETFILTER, CONNTRACK_NEW, CONNTRACK_GET, REQUEST, NESTED = 12, 0x100, 0x101, 1, 0x8000
 ORIGINAL_TUPLE, REPLY_TUPLE, TUPLE_ADDRESSES, TUPLE_PORTS = 1, 2, 1, 2
-MESSAGE, ATTRIBUTE = struct.Struct("=IHH8xB3x"), struct.Struct("=HH")
+MESSAGE = struct.Struct("=IHH8xB3x")
 
 
 class Ends(NamedTuple):
@@ -29,41 +28,19 @@ class Ends(NamedTuple):
 
 
 class Namespaces:
-    """Takes the calling thread into other network namespaces for a moment.
+    """Takes the calling thread into the network namespace of a socket for a moment.
 
     It keeps none of them open, since that would keep a stopped container's network alive.
     """
 
     def __init__(self) -> None:
-        self._libc = ctypes.CDLL(None, use_errno=True)
-        self._home = os.open("/proc/thread-self/ns/net", os.O_RDONLY)
-        self._home_inode = os.fstat(self._home).st_ino
+        self._home_inode = OWN_NETWORK.stat().st_ino
         self._paths: dict[int, Path] = {}
         self._searched_at = 0.0
 
-    def close(self) -> None:
-        os.close(self._home)
-
-    @contextmanager
-    def new(self) -> Iterator[None]:
-        check(self._libc.unshare(CLONE_NEWNET))
-        try:
-            yield
-        finally:
-            check(self._libc.setns(self._home, CLONE_NEWNET))
-
-    @contextmanager
-    def entered(self, inode: int) -> Iterator[None]:
+    def entered(self, inode: int) -> AbstractContextManager[None]:
         """Raises `OSError` if no process is found in that namespace."""
-        if inode == self._home_inode:
-            yield
-            return
-        with self._find(inode).open("rb") as namespace:
-            check(self._libc.setns(namespace.fileno(), CLONE_NEWNET))
-        try:
-            yield
-        finally:
-            check(self._libc.setns(self._home, CLONE_NEWNET))
+        return nullcontext() if inode == self._home_inode else in_network(self._find(inode))
 
     def _find(self, inode: int) -> Path:
         with suppress(KeyError, OSError):
@@ -78,12 +55,6 @@ class Namespaces:
             if inode in self._paths:
                 return self._paths[inode]
         raise FileNotFoundError("no process is in that network namespace")
-
-
-def check(result: int) -> None:
-    """Raises `OSError` for a call of the C library that has failed."""
-    if result:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
 def translated(ends: Ends) -> Ends:
@@ -121,9 +92,4 @@ def _pack(kind: int, value: bytes) -> bytes:
 
 
 def _unpack(attributes: bytes) -> dict[int, bytes]:
-    found = {}
-    while attributes:
-        length, kind = ATTRIBUTE.unpack_from(attributes)
-        found[kind & ~NESTED] = attributes[ATTRIBUTE.size : length]
-        attributes = attributes[length + -length % 4 :]
-    return found
+    return {kind & ~NESTED: value for kind, value in netlink_records(attributes)}

@@ -7,7 +7,7 @@ from itertools import count
 from typing import Any
 
 from flowround import wire
-from flowround.agent.kernel import NO_DSCP, Ending, Order, Program, Reading
+from flowround.agent.kernel import ABANDONED, NO_DSCP, Order, Program, Reading
 from flowround.client.gauge import Counters, Gauge
 
 MS = 1_000_000
@@ -281,7 +281,7 @@ class Flows:
             self._post(wire.Cancel(id=known.id))
 
     def _report_unasked(self, flow: Reading, now_ns: int) -> None:
-        if flow.size and flow.ending != Ending.ABANDONED:
+        if flow.size and flow.ending != ABANDONED:
             is_whole = flow.acked >= flow.size or bool(flow.summed)
             sent = wire.Sent(
                 size=flow.size,

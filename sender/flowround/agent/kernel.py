@@ -8,9 +8,8 @@ import socket
 import struct
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from ctypes import c_bool, c_int64, c_uint8, c_uint32, c_uint64
-from enum import IntEnum
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import NamedTuple
@@ -18,12 +17,16 @@ from typing import NamedTuple
 from flowround.agent import containers, kernel_types, libbpf
 from flowround.agent.containers import Ends
 from flowround.errors import FlowroundError
+from flowround.linux import CLONE_NEWNET, OWN_NETWORK, in_network, system_call
 
 OBJECT_FILE = Path(__file__).with_name("gate.bpf.o")
 # Nothing is held, and every socket is given back, this long after the agent was last alive.
 LEASE_S = 1.5
 MAX_CLASSES, THIN_FRACTION, NEVER_THIN_RATE = 8, 4, 16_000_000
 NO_DSCP = 0xFF
+# A flow's `ending` is 0 while it goes on, and 1 once its connection has closed or begun another.
+# It is this if the program stopped following it: the lease ran out, or the client took the socket.
+ABANDONED = 2
 JOB_BYTES = 1024
 IPV4_PREFIX = bytes(10) + b"\xff\xff"
 
@@ -35,14 +38,6 @@ MEMBERSHIP = struct.Struct(f"=Q{ENDS.size}sI")
 JOB = struct.Struct(f"=Q{JOB_BYTES}s")
 
 Subnet = IPv4Network | IPv6Network
-
-
-class Ending(IntEnum):
-    GOING_ON = 0
-    # The connection has closed, or gone on to another flow.
-    OVER = 1
-    # The program has stopped following the flow: the lease ran out, or the client took the socket.
-    ABANDONED = 2
 
 
 class Shared(ctypes.Structure):
@@ -203,13 +198,11 @@ class Program:
 
     def can_wake(self) -> bool:
         """Whether this kernel can wake a held socket. It is tried in a namespace of its own."""
-        with self._namespaces.new(), socket.socket() as listener:
-            listener.listen()
-            walk = self.object.open_iterator("flowround_try")
-            try:
-                return _stops(walk)
-            finally:
-                os.close(walk)
+        with in_network(OWN_NETWORK), ExitStack() as stack:
+            system_call("unshare", CLONE_NEWNET)
+            stack.enter_context(socket.socket()).listen()
+            stack.callback(os.close, walk := self.object.open_iterator("flowround_try"))
+            return _stops(walk)
 
     def renew(self) -> None:
         self.shared.lease_ns = time.monotonic_ns() + int(LEASE_S * 1e9)
@@ -217,7 +210,6 @@ class Program:
     def close(self) -> None:
         self.shared.lease_ns = 0
         self._events.close()
-        self._namespaces.close()
         for key in list(self._walks):
             self._end_walk(key)
         self.object.close()

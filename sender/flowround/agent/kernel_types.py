@@ -4,7 +4,6 @@ That library gives up on the kernel's description of its types (BTF) at the firs
 it does not know. We use no such type, so it is shown a copy that has older kinds in their places.
 """
 
-import ctypes
 import struct
 import tempfile
 from array import array
@@ -13,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
-from flowround.agent.containers import check
+from flowround.linux import CLONE_NEWNS, MS_BIND, MS_RECURSIVE_PRIVATE, system_call
 
 FILE = Path("/sys/kernel/btf/vmlinux")
 HEADER = struct.Struct("=4xIII")
@@ -23,7 +22,6 @@ MEMBER_WORDS = {4: 3, 5: 3, 6: 2, 13: 2, 15: 3, 19: 3}
 # Each new kind becomes an old one of the same length, so that every type keeps its number: a
 # declaration's tag a variable, a type's tag `const`, and an enum of 64 bits a union.
 OLDER_KINDS = {17: 14, 18: 10, 19: 5}
-CLONE_NEWNS, MS_BIND, MS_REC, MS_PRIVATE = 0x20000, 1 << 12, 1 << 14, 1 << 18
 
 Result = TypeVar("Result")
 
@@ -44,10 +42,9 @@ def with_older_kinds(load: Callable[[], Result]) -> Result:
     """Calls `load` in a thread whose mounts are its own, so that nobody else sees the copy."""
 
     def load_apart() -> Result:
-        libc = ctypes.CDLL(None, use_errno=True)
-        check(libc.unshare(CLONE_NEWNS))
-        check(libc.mount(None, b"/", None, MS_REC | MS_PRIVATE, None))
-        check(libc.mount(copy.name.encode(), bytes(FILE), None, MS_BIND, None))
+        system_call("unshare", CLONE_NEWNS)
+        system_call("mount", None, b"/", None, MS_RECURSIVE_PRIVATE, None)
+        system_call("mount", copy.name.encode(), bytes(FILE), None, MS_BIND, None)
         return load()
 
     with tempfile.NamedTemporaryFile() as copy, ThreadPoolExecutor(1) as thread:

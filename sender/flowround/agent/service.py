@@ -26,7 +26,7 @@ from flowround.agent.jobs import Jobs
 from flowround.agent.kernel import JobRequest, Membership, Program, Reading, Subnet
 from flowround.agent.services import Services
 from flowround.connection import ControllerConnection
-from flowround.errors import FlowroundError, RefusedError
+from flowround.errors import FlowroundError, RefusedError, warn_once
 from flowround.open_files import raise_open_file_limit
 from flowround.shaping import HostQueues
 
@@ -80,7 +80,6 @@ class Agent(ControllerConnection):
         self._doing = self._said = ""
         self._knows_its_rate = False
         self._obstacle: str | None = None
-        self._warned: set[str] = set()
         self._has_declared = asyncio.Event()
         self._second_look: asyncio.TimerHandle | None = None
 
@@ -100,20 +99,15 @@ class Agent(ControllerConnection):
     async def _find_work(self) -> None:
         if self._settings.dscps:
             self._obey(self._host_alone())
-        else:
-            while not await self._try_to_open():
+        while not self._settings.dscps and self._task is None:
+            try:
+                await self.open()
+            except RefusedError as refusal:
+                self.lost(str(refusal))
                 await asyncio.sleep(HELLO_S)
         while True:
             await asyncio.sleep(HELLO_S)
             self._greet()
-
-    async def _try_to_open(self) -> bool:
-        try:
-            await self.open()
-        except RefusedError as refusal:
-            self.lost(str(refusal))
-            return False
-        return True
 
     def _host_alone(self) -> wire.Host:
         subnets, dscps = self._settings.subnets, self._settings.dscps
@@ -292,7 +286,7 @@ class Agent(ControllerConnection):
             if not shared.acts and not shared.sized_sockets:
                 self._ceiling.restore()
             if self._attachment.is_overridden:
-                self._warn_once(
+                warn_once(
                     "a sockops program on a cgroup above the agent's takes its callbacks away, so "
                     "flows are held but not paced or marked: run the agent on that cgroup"
                 )
@@ -303,12 +297,12 @@ class Agent(ControllerConnection):
             self._follow_network()
             self._keep_queues()
             if self._program.shared.unmarkable_flows and not self._program.shared.holds:
-                self._warn_once(
+                warn_once(
                     "this kernel cannot mark IPv4 flows of IPv6 sockets, so they go unmarked: "
                     "have servers listen on 0.0.0.0 and on :: separately"
                 )
             if self._program.shared.unlisted_flows:
-                self._warn_once("too many flows are under way to list, so some go as plain TCP")
+                warn_once("too many flows are under way to list, so some go as plain TCP")
             await asyncio.sleep(SURVEY_S)
             self._network = await asyncio.to_thread(host.read_network)
 
@@ -326,12 +320,12 @@ class Agent(ControllerConnection):
             return
         interface = self._network.interface_of(told.address)
         if interface is None or not (rate_bps := self._settings.rate_bps or told.rate_bps):
-            self._warn_once("no queues were made, since this host's port or its rate is not known")
+            warn_once("no queues were made, since this host's port or its rate is not known")
             return
         try:
             self._queues.make(interface, rate_bps, told.dscps)
         except FlowroundError as error:
-            self._warn_once(str(error))
+            warn_once(str(error))
 
     def _announce(self, doing: str) -> None:
         self._doing = doing
@@ -339,11 +333,6 @@ class Agent(ControllerConnection):
         if sentence and sentence != self._said:
             self._said = sentence
             self._say(sentence)
-
-    def _warn_once(self, sentence: str) -> None:
-        if sentence not in self._warned:
-            self._warned.add(sentence)
-            log.warning("%s", sentence)
 
 
 async def until_one_ends(*work: Coroutine[Any, Any, Any]) -> None:

@@ -2,7 +2,6 @@
 
 import ctypes
 import errno
-import logging
 import mmap
 import os
 import struct
@@ -13,9 +12,9 @@ from pathlib import Path
 
 from flowround import services, wire
 from flowround.agent import cgroups, libbpf
+from flowround.errors import warn_once
+from flowround.linux import system_call
 from flowround.services import MAX_SERVICES, Service
-
-log = logging.getLogger(__name__)
 
 # These are as in gate.bpf.c.
 PROTECTED, CAPPED, JOBS = 1, 2, 4
@@ -104,20 +103,19 @@ class Services:
                         key, bytes([self._listed.index(service) + 1 if service else 0])
                     )
         if self._obstacle:
-            log.warning("no flow can be matched to a `unit` or a `cgroup`: %s", self._obstacle)
-            self._obstacle = ""
+            warn_once(f"no flow can be matched to a `unit` or a `cgroup`: {self._obstacle}")
 
     def _path_of(self, cgroup_id: int) -> str | None:
         """As /proc/PID/cgroup has it. None if the cgroup has gone, or is out of our sight."""
         handle = HANDLE.pack(8, FILEID_KERNFS, cgroup_id.to_bytes(8, "little"))
         top = os.open(self._top.folder, os.O_RDONLY)
-        fd = ctypes.CDLL(None, use_errno=True).open_by_handle_at(top, handle, os.O_PATH)
-        failure = ctypes.get_errno()
-        os.close(top)
-        if fd < 0:
-            if failure != errno.ESTALE and self._obstacle is None:
-                self._obstacle = f"open_by_handle_at: {os.strerror(failure)}"
+        try:
+            fd = system_call("open_by_handle_at", top, handle, os.O_PATH)
+        except OSError as error:
+            self._obstacle = self._obstacle if error.errno == errno.ESTALE else error.strerror
             return None
+        finally:
+            os.close(top)
         folder = Path(f"/proc/self/fd/{fd}").readlink()
         os.close(fd)
         if not folder.is_relative_to(self._top.folder):

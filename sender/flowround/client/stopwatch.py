@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 from flowround.addresses import address_on_the_wire
 from flowround.client.sockets import TCP_COUNTERS, UNUSABLE, TcpInfo, tcp_info, written_bytes
+from flowround.linux import netlink_records
 from flowround.wire import Declaration
 
 # A flow is looked at again after this share of its age, so its time is right to within half of it.
@@ -34,7 +35,7 @@ SEARCH_SHARE = 0.1
 # From Linux's netlink.h, sock_diag.h and inet_diag.h.
 NETLINK_SOCK_DIAG, SOCK_DIAG_BY_FAMILY, NLMSG_ERROR, NLMSG_DONE = 4, 20, 2, 3
 NLM_F_REQUEST, NLM_F_DUMP, INET_DIAG_INFO, NO_COOKIE = 1, 0x300, 2, 2**64 - 1
-HEADER, REQUEST, ATTRIBUTE = map(struct.Struct, ("=IHHII", "=BBBxI40sQ", "=HH"))
+HEADER, REQUEST = struct.Struct("=IHHII"), struct.Struct("=BBBxI40sQ")
 # A connection's ports, addresses and interface. An answer has them between its family and state,
 # and its unacknowledged bytes.
 ENDS, ANSWER = struct.Struct("!HH16s16s4s"), struct.Struct("=BBxx40s16xI8x")
@@ -61,6 +62,10 @@ class _Described(NamedTuple):
     ends: bytes
     unacknowledged: int
     info: TcpInfo | None
+
+    @property
+    def total(self) -> int:
+        return self.info.acknowledged + self.unacknowledged if self.info else 0
 
 
 def note_written(sock: socket.socket, buffered: int = 0) -> Written | None:
@@ -100,13 +105,9 @@ def find_written(flow: Declaration) -> Written | None:
         _searching_until = max(_searching_until, began_at - 1) + spent_s / SEARCH_SHARE
     # The flow has only just been written, so a connection with bytes under way is the likeliest.
     best = min(
-        found, key=lambda c: (not c.unacknowledged, _total(c), -c.unacknowledged), default=None
+        found, key=lambda c: (not c.unacknowledged, c.total, -c.unacknowledged), default=None
     )
-    return best and Written(None, namespace, best.family, best.ends, _total(best))
-
-
-def _total(connection: _Described) -> int:
-    return connection.info.acknowledged + connection.unacknowledged if connection.info else 0
+    return best and Written(None, namespace, best.family, best.ends, best.total)
 
 
 def _may_carry(connection: _Described, flow: Declaration) -> bool:
@@ -118,8 +119,8 @@ def _may_carry(connection: _Described, flow: Declaration) -> bool:
                 return False
             is_identified |= name == flow.dst
     if not is_identified:  # Only its size can tell it from unrelated connections.
-        return flow.size <= _total(connection) <= 1.1 * flow.size
-    return connection.info is None or flow.size <= _total(connection)
+        return flow.size <= connection.total <= 1.1 * flow.size
+    return connection.info is None or flow.size <= connection.total
 
 
 def _open_kernel() -> socket.socket:
@@ -137,28 +138,19 @@ def _ask(
     flags = NLM_F_REQUEST | dump
     kernel.send(HEADER.pack(HEADER.size + REQUEST.size, SOCK_DIAG_BY_FAMILY, flags, 0, 0) + request)
     while True:
-        for kind, body in _records(kernel.recv(65_536), HEADER):
+        for kind, body in netlink_records(kernel.recv(65_536), HEADER):
             if kind in (NLMSG_ERROR, NLMSG_DONE):
                 number = -struct.unpack_from("=i", body)[0]
                 if number and (dump or number != errno.ENOENT):
                     raise OSError(number, "the kernel will not describe TCP connections")
                 return
             its_family, state, its_ends, unacknowledged = ANSWER.unpack_from(body)
-            raw = dict(_records(body[ANSWER.size :], ATTRIBUTE)).get(INET_DIAG_INFO)
+            raw = dict(netlink_records(body[ANSWER.size :])).get(INET_DIAG_INFO)
             if state != LISTENING:  # In a connection's absence, the kernel gives its listener.
                 info = TcpInfo(*TCP_COUNTERS.unpack_from(raw)) if raw else None
                 yield _Described(its_family, its_ends, unacknowledged, info)
         if not dump:
             return
-
-
-def _records(data: bytes, header: struct.Struct) -> Iterator[tuple[int, bytes]]:
-    """The kind and body of each netlink message or attribute."""
-    place = 0
-    while place < len(data):
-        length, kind = header.unpack_from(data, place)[:2]
-        yield kind, data[place + header.size : place + length]
-        place += max(header.size, (length + 3) // 4 * 4)
 
 
 def _namespace_of(sock: socket.socket) -> bytes | None:
