@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 import pytest
 
 from flowround_controller.fabric.load import load_fabric
-from flowround_lab.experiment import Run, Setup
+from flowround_lab.experiment import Grant, Run, Setup
 from flowround_lab.layout import lay_out
 from flowround_lab.traffic.outcomes import Outcome
 from flowround_scheduler.errors import InputError
@@ -90,6 +90,14 @@ def test_the_demos_picture_shows_jobs_where_there_are_any():
     panel = demo_figure(lay_out(load_fabric("small")), runs, "restores").axes[1]
     bars = [(bar.get_x(), bar.get_width()) for bar in panel.patches]
     assert bars == [(0, 4), (1, 3), (0, 2), (1, 3)]
+
+
+def test_the_demos_picture_names_the_usual_round_and_not_the_first():
+    outcomes = [Outcome(Flow("a", "h1", "h2", 10**6, 0.0), 0.5)]
+    grants = [Grant(n / 100, s, "h1", "h2", 1000) for n, s in enumerate((0.0067, 0.01002, 0.0101))]
+    runs = {"flowround": Run(Setup("declared"), outcomes, grants=grants)}
+    close_up = demo_figure(lay_out(load_fabric("small")), runs, "one flow").axes[3]
+    assert close_up.get_title() == "Close up, in rounds of 10 ms"
 
 
 @pytest.mark.parametrize(("name", "cure"), [("f.csv", "end it with .html"), ("no/r.html", "make")])

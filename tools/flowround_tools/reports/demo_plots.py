@@ -114,8 +114,9 @@ def draw_ports(whole: Axes, close_up: Axes, layout: Layout, grants: Sequence[Gra
     for axes in (whole, close_up):
         drawn = plotting.lane_boxes(boxes, facecolors=list(map(colour, senders)), linewidths=0)
         axes.add_collection(drawn).set(antialiased=False, rasterized=True)
-    round_s = grants[0].round_s
-    end_s = grants[-1].at_s + round_s
+    # The trace has each round's real length, which varies around the chosen one.
+    round_s = float(f"{np.median([grant.round_s for grant in grants]):.2g}")
+    end_s = grants[-1].at_s + grants[-1].round_s
     width_s = min(CLOSE_UP_ROUNDS * round_s, end_s)
     busiest, _ = Counter(max(0, grant.at_s // width_s) for grant in grants).most_common(1)[0]
     left_s = min(busiest * width_s, end_s - width_s)
