@@ -84,7 +84,8 @@ class ControllerProcess:
         with self.log_file.open("ab") as log:
             self.process = subprocess.Popen(
                 [*self.program, "run", *addresses, *map(str, self.flags), "--", self.fabric_source],
-                env={**os.environ, **self.environment},
+                # A certificate that it makes goes with the lab, and not in the user's home.
+                env={**os.environ, **self.environment, "XDG_STATE_HOME": str(scratch_folder())},
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
