@@ -32,7 +32,7 @@ class LesserSwitch:
     def __init__(
         self, max_burst_kbit=2**32, has_normal=True, refresh_s=0.0, faults=(), max_meters=256
     ):
-        self.max_meters = max_meters
+        self.max_meters, self.takes_new_meters = max_meters, True
         self.faults, self._is_slave = faults, "slave" in faults
         self.max_burst_kbit, self.has_normal, self.refresh_s = max_burst_kbit, has_normal, refresh_s
         self._counters, self._refreshed_at = {}, 0.0
@@ -87,6 +87,8 @@ class LesserSwitch:
             return of.OFPET_BAD_REQUEST, of.OFPBRC_IS_SLAVE
         if kind == of.OFPT_METER_MOD and len(message) > 24:
             flags, number, burst = struct.unpack_from("!10xHI8xI", message)
+            if not self.takes_new_meters:
+                return of.OFPET_METER_MOD_FAILED, of.OFPMMFC_OUT_OF_METERS
             if burst > self.max_burst_kbit:
                 return of.OFPET_METER_MOD_FAILED, of.OFPMMFC_BAD_BURST
             if "meters" in self.faults and (flags & of.OFPMF_PKTPS or number > self.max_meters):

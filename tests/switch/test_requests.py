@@ -14,6 +14,7 @@ from flowround_controller.fabric.load import load_fabric
 from flowround_lab.layout import lay_out
 from flowround_lab.network import Network
 from flowround_lab.programs import wait_until
+from tests.switch.lesser_switch import LesserSwitch
 from tests.switch.traffic import Transfer, connect, fabric, holdings, meet_every_host
 
 EXAMPLE = Path(__file__).parents[2] / "examples/mininet/take_turns.py"
@@ -70,6 +71,19 @@ def test_flows_declared_for_senders_that_know_nothing_of_it_take_turns_too(start
     assert times[0] < 0.75 * times[-1]
     assert silence_s < 1
     wait_until(lambda: not lab.controller.status()["waiting_flows"], "the flows to end", 5)
+
+
+def test_a_switch_that_refuses_hold_meters_still_carries_the_requested_flows(start_lab, flowround):
+    lab, switch = start_lab(fabric("", "", "", ""), control="none"), LesserSwitch()
+    with switch.before(lab):
+        switch.takes_new_meters = False
+        for src in SENDERS:
+            assert flowround("request", src, "h4", "--size", SIZE // 2).returncode == 0
+        transfers = [Transfer(lab, src, "h4", SIZE // 2) for src in SENDERS]
+        assert all(transfer.arrives_whole() for transfer in transfers)
+        wait_until(lambda: not lab.controller.status()["waiting_flows"], "the flows to end")
+        assert "meter" in lab.controller.status()["switches"][0]["last_error"]
+        assert lab.ovs.ofctl("dump-meters", "s1").count("kbps") == 8
 
 
 @pytest.mark.switch
