@@ -13,6 +13,7 @@ from flowround_controller.fabric.model import Fabric, Port, PortRef, Switch
 def describe(fabric: Fabric, blocking: Blocking) -> Any:
     cut, forwarding = blocking.bottleneck, fabric.forwarding
     kind = forwarding.kind if forwarding else "own" if fabric.is_openflow_mesh else "normal"
+    api = {key: getattr(fabric.api, key) for key in ("host", "port", "tls")}
     described = {
         "round_ms": round(fabric.round_s * NS_PER_S) / 10**6,
         "mode": fabric.mode,
@@ -20,7 +21,7 @@ def describe(fabric: Fabric, blocking: Blocking) -> Any:
         "objective": fabric.objective,
         "policy": fabric.policy,
         "openflow": fabric.openflow,
-        "api": asdict(fabric.api) | {"token_file": fabric.token_file},
+        "api": api | {"token_file": fabric.token_file},
         "observe": fabric.observe,
         "priority": fabric.classes and {fabric.classes.kind: fabric.classes.classes},
         "forwarding": {kind: forwarding.table} if forwarding and kind == "table" else kind,
