@@ -25,7 +25,7 @@ HANG_UP_S = 1.0
 # Keeps a frame well under the controller's limit on a body.
 FRAME_BYTES = 4_000
 # The distance to the controller is the least of so many pings. Its answers to flows also hold the
-# time that it spent on a burst, and a sender that took that for distance would begin out of turn.
+# time that it spent on a burst, and a sender that took that for distance would begin too soon.
 ROUND_TRIPS_KEPT = 5
 
 

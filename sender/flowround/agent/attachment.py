@@ -25,16 +25,15 @@ class Copy(NamedTuple):
     id: int
     is_leased: bool
     has_changes: bool
-    sizes_buffers: bool
 
 
 def copies(cgroup_fd: int, *, effective: bool = False) -> Iterator[Copy]:
     for program_id in libbpf.sockops_ids(cgroup_fd, effective=effective):
         for shared in libbpf.find_map(program_id, "flowround_", "shared"):
             with mmap.mmap(shared.fd, mmap.PAGESIZE) as memory:
-                lease_ns, options, added_bytes, sized = TENURE.unpack_from(memory)
+                lease_ns, options, added_bytes, _ = TENURE.unpack_from(memory)
             is_leased = lease_ns > time.monotonic_ns()
-            yield Copy(program_id, is_leased, bool(options or added_bytes), bool(sized))
+            yield Copy(program_id, is_leased, bool(options or added_bytes))
 
 
 class Attachment:

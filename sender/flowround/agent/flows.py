@@ -21,8 +21,8 @@ SETTLING_NS = 200 * MS
 # TCP sends something at least every two minutes, so a flow that is silent for longer is gone.
 GONE_NS = 150_000 * MS
 LEAST_RETRY_NS = 250 * MS
-# A held socket is found before its turn, so that it then starts at once. That may take this share
-# of a core, of which a second's worth can be saved up.
+# A held socket is found before it gets a rate, so that it then starts at once. That may take this
+# share of a core, of which a second's worth can be saved up.
 FINDING_SHARE = 0.04
 # Linux's pacer forgets the time by which its timer fires late. Above this rate that costs a tenth.
 LOSSY_PACING_RATE, PACING_ALLOWANCE = 2e9 / 8, 1.15

@@ -3,7 +3,6 @@
 import ctypes
 import fcntl
 import json
-import logging
 import os
 import socket
 import struct
@@ -13,9 +12,8 @@ from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from flowround.agent.kernel import Subnet
+from flowround.errors import warn_once
 from flowround.shaping import run_iproute
-
-log = logging.getLogger(__name__)
 
 # The most that a socket may ask for. Linux gives it twice what it asks.
 CEILING_FILE = Path("/proc/sys/net/core/wmem_max")
@@ -58,7 +56,6 @@ class Ceiling:
 
     def __init__(self) -> None:
         self._note: TextIO | None = None
-        self._warned = False
 
     def make_room(self, port_rate: int) -> int:
         """Returns the largest buffer that a socket may now be given, or 0 for none."""
@@ -76,9 +73,7 @@ class Ceiling:
                 NOTE_FILE.write_text(f"{original} {ceiling_bytes()}")
         if (ceiling := ceiling_bytes()) >= least:
             return min(wanted, ceiling)
-        if not self._warned:
-            self._warned = True
-            log.warning("buffers cannot be enlarged to show the flows' sizes: %s", CEILING_CURE)
+        warn_once(f"buffers cannot be enlarged to show the flows' sizes: {CEILING_CURE}")
         return 0
 
     def restore(self) -> None:

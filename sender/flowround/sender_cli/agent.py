@@ -12,8 +12,8 @@ from flowround.units import parse_option, parse_rate, parse_size
 
 
 def agent(
-    controller: options.ControllerOption = None,
-    token_file: options.TokenFileOption = None,
+    controller: str | None = options.CONTROLLER,
+    token_file: Path | None = options.TOKEN_FILE,
     cgroup: Path | None = option(
         "PATH", "Only this cgroup's programs.", show_default="the whole host"
     ),

@@ -19,9 +19,9 @@ def exec(
     command: list[str] = typer.Argument(
         metavar="COMMAND...", help="The command and its arguments, after `--`."
     ),
-    group: options.GroupOption = None,
-    deadline: options.DeadlineOption = None,
-    weight: options.WeightOption = None,
+    group: str | None = options.GROUP,
+    deadline: str | None = options.DEADLINE,
+    weight: float | None = options.WEIGHT,
 ) -> None:
     """Run a command, and have all that it sends and fetches planned as one job."""
     if sys.platform != "linux":

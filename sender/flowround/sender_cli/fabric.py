@@ -1,9 +1,11 @@
 """`flowround fabric`"""
 
-from flowround.sender_cli.options import ControllerOption, TokenFileOption
+from pathlib import Path
+
+from flowround.sender_cli.options import CONTROLLER, TOKEN_FILE
 
 
-def fabric(controller: ControllerOption = None, token_file: TokenFileOption = None) -> None:
+def fabric(controller: str | None = CONTROLLER, token_file: Path | None = TOKEN_FILE) -> None:
     """Print a running controller's fabric as a file, with the hosts that agents have brought."""
     from flowround.sender_cli.remote import ask_each
 

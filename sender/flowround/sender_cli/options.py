@@ -5,12 +5,10 @@ import os
 import socket
 from functools import partial
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from flowround.addresses import Address, cause_of, listen_on, parse_address
 from flowround.errors import FlowroundError, InputError
+from flowround.sender_cli.help import option
 from flowround.units import format_duration, parse_duration, parse_option
 from flowround.wire import (
     MAX_DEADLINE_S,
@@ -34,57 +32,27 @@ def check_weight(weight: float | None) -> float | None:
     return weight
 
 
-ControllerOption = Annotated[
-    str | None,
-    typer.Option(
-        metavar="URL",
-        help="The controller's API. Default: FLOWROUND_CONTROLLER, then this machine.",
-    ),
-]
-TokenFileOption = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="FILE",
-        help="The controller's token. Default: FLOWROUND_TOKEN, then FLOWROUND_TOKEN_FILE.",
-    ),
-]
-TlsKeyOption = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="The certificate's key, if it is in a file of its own."),
-]
-DeadlineOption = Annotated[
-    str | None,
-    typer.Option(metavar="TIME", help="Ask to be done this long from now, such as 500ms."),
-]
-GroupOption = Annotated[
-    str | None,
-    typer.Option(
-        metavar="NAME",
-        callback=check_group,
-        help="The job that this is part of. A job ends with its last flow.",
-    ),
-]
-WeightOption = Annotated[
-    float | None,
-    typer.Option(
-        metavar="N",
-        callback=check_weight,
-        help="How much its time counts beside a flow of weight 1.",
-    ),
-]
-TimeoutOption = Annotated[
-    str,
-    typer.Option(
-        metavar="TIME",
-        help="Give up on the other end once it is silent this long. Grants may take any time.",
-    ),
-]
+CONTROLLER = option(
+    "URL", "The controller's API. Default: FLOWROUND_CONTROLLER, then this machine."
+)
+TOKEN_FILE = option(
+    "FILE", "The controller's token. Default: FLOWROUND_TOKEN, then FLOWROUND_TOKEN_FILE."
+)
+TLS_KEY = option("FILE", "The certificate's key, if it is in a file of its own.")
+DEADLINE = option("TIME", "Ask to be done this long from now, such as 500ms.")
+GROUP = option(
+    "NAME", "The job that this is part of. A job ends with its last flow.", callback=check_group
+)
+WEIGHT = option("N", "How much its time counts beside a flow of weight 1.", callback=check_weight)
+TIMEOUT = option(
+    "TIME", "Give up on the other end once it is silent this long. Grants may take any time.", "60s"
+)
 
 
-def read_address(option: str, text: str, default_port: int, *, lowest_port: int = 1) -> Address:
+def read_address(name: str, text: str, default_port: int, *, lowest_port: int = 1) -> Address:
     """Reads an option's HOST:PORT, and names the option if it is wrong."""
     parse = partial(parse_address, default_port=default_port, lowest_port=lowest_port)
-    return parse_option(option, text, parse)
+    return parse_option(name, text, parse)
 
 
 def listen_at(address: Address, backlog: int) -> socket.socket:
@@ -98,11 +66,11 @@ def listen_at(address: Address, backlog: int) -> socket.socket:
         ) from None
 
 
-def parse_time(option: str, text: str, *, least_s: float) -> float:
+def parse_time(name: str, text: str, *, least_s: float) -> float:
     """Reads an option's duration in seconds, from `least_s` to a year."""
-    seconds = parse_option(option, text, parse_duration)
+    seconds = parse_option(name, text, parse_duration)
     if not least_s <= seconds <= MAX_DEADLINE_S:
-        raise InputError(f"{option} is {text}: give from {format_duration(least_s)} to a year")
+        raise InputError(f"{name} is {text}: give from {format_duration(least_s)} to a year")
     return seconds
 
 

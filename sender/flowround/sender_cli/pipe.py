@@ -1,5 +1,7 @@
 """`flowround pipe`: paces a stream that another program, such as ssh, carries."""
 
+from pathlib import Path
+
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli import options
 from flowround.sender_cli.help import option
@@ -18,11 +20,11 @@ def pipe(
     source: str | None = option(
         "--from HOST", "Where they enter the fabric. Default: this machine's address toward --to."
     ),
-    controller: options.ControllerOption = None,
-    token_file: options.TokenFileOption = None,
-    deadline: options.DeadlineOption = None,
-    group: options.GroupOption = None,
-    weight: options.WeightOption = None,
+    controller: str | None = options.CONTROLLER,
+    token_file: Path | None = options.TOKEN_FILE,
+    deadline: str | None = options.DEADLINE,
+    group: str | None = options.GROUP,
+    weight: float | None = options.WEIGHT,
 ) -> None:
     """Copy standard input to standard output at the granted pace, for another program to carry."""
     from flowround.client import Client

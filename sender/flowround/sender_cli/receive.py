@@ -33,18 +33,18 @@ def receive(
     ),
     allow_anyone: bool = flag("--allow-anyone", "Off loopback, need no token or TLS."),
     tls_cert: Path | None = option("FILE", "A certificate of your own, for TLS."),
-    tls_key: options.TlsKeyOption = None,
+    tls_key: Path | None = options.TLS_KEY,
     overwrite: bool = flag("--overwrite", "Replace files that are already there."),
     sync: Annotated[
         bool, typer.Option(help="--no-sync confirms a file before it is on the disk itself.")
     ] = True,
-    timeout: options.TimeoutOption = "60s",
+    timeout: str = options.TIMEOUT,
     as_json: JsonFlag = False,
 ) -> None:
     """Store the files that `flowround send` brings, until stopped."""
     from flowround.transfer.inbox import Inbox
     from flowround.transfer.protocol import DEFAULT_PORT
-    from flowround.transfer.receiver import MAX_CONNECTIONS, Receiver, Settings
+    from flowround.transfer.receiver import MAX_CONNECTIONS, Settings, serve
     from flowround.transfer.security import receiver_security
 
     address = options.read_address("--listen", listen, DEFAULT_PORT, lowest_port=0)
@@ -63,12 +63,11 @@ def receive(
     tally = Tally(quiet=as_json)
     inbox = Inbox(folder, overwrite=overwrite, sync=sync)
     security = receiver_security(token, tls_cert, tls_key)
-    receiver = Receiver(listener, Settings(inbox, security, timeout_s, tally.note))
     options.show_warnings()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         print(f"Receiving into {folder} on {bound}", file=sys.stderr)
-        receiver.serve()
+        serve(listener, Settings(inbox, security, timeout_s, tally.note))
     if as_json:
         print_json(tally.counts)
 

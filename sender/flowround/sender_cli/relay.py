@@ -20,12 +20,12 @@ HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 def relay(
     listen: str = option("HOST:PORT", "Where clients connect. Port 0 picks a free port.", ...),
     to: str = option("HOST:PORT", "The HTTP server.", ...),
-    controller: options.ControllerOption = None,
-    token_file: options.TokenFileOption = None,
+    controller: str | None = options.CONTROLLER,
+    token_file: Path | None = options.TOKEN_FILE,
     tls_cert: Path | None = option(
         "FILE", "End clients' TLS here, with this certificate. It may be renewed."
     ),
-    tls_key: options.TlsKeyOption = None,
+    tls_key: Path | None = options.TLS_KEY,
     proxy_protocol: bool = flag(
         "--proxy-protocol", "Tell the server each client's address, in a PROXY line."
     ),

@@ -30,12 +30,12 @@ def request(
     src_port: int | None = PORT,
     dst_port: int | None = PORT,
     udp: bool = flag("--udp", "The flow is UDP, and not TCP."),
-    deadline: options.DeadlineOption = None,
-    group: options.GroupOption = None,
-    weight: options.WeightOption = None,
+    deadline: str | None = options.DEADLINE,
+    group: str | None = options.GROUP,
+    weight: float | None = options.WEIGHT,
     flows: Path | None = option("FILE", "Request each flow of a flow file. Its clock starts now."),
-    controller: options.ControllerOption = None,
-    token_file: options.TokenFileOption = None,
+    controller: str | None = options.CONTROLLER,
+    token_file: Path | None = options.TOKEN_FILE,
     as_json: JsonFlag = False,
 ) -> None:
     """Have the switch give turns to a flow whose sender knows nothing of flowround."""

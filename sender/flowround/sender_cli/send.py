@@ -5,12 +5,13 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import typer
 
 from flowround.printable import counted, printable
 from flowround.sender_cli import options
+from flowround.sender_cli.help import option
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.units import format_duration, format_size
 
@@ -21,48 +22,34 @@ LINES_SHOWN = 20
 
 
 def send(
-    files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", readable=False, help="Files and folders.")
-    ],
-    to: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where `receive` listens.")],
-    controller: options.ControllerOption = None,
-    token_file: options.TokenFileOption = None,
-    deadline: options.DeadlineOption = None,
-    group: options.GroupOption = None,
-    weight: options.WeightOption = None,
-    receiver_token_file: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="The receiver's token. Default: FLOWROUND_RECEIVER_TOKEN, then the controller's.",
-        ),
-    ] = None,
-    tls: Annotated[
-        bool | None,
-        typer.Option(
-            help="--tls has an authority vouch for the receiver, and --no-tls sends in the clear.",
-            show_default="off loopback, TLS that the token vouches for",
-        ),
-    ] = None,
-    ca_file: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="Use TLS, and trust this authority. Default: FLOWROUND_CA_FILE, then the system.",
-        ),
-    ] = None,
-    check: Annotated[
-        Literal["xxh3", "sha256"] | None,
-        typer.Option(help="The one checksum to compute. Default: xxh3, and for --json sha256 too."),
-    ] = None,
-    parallel: Annotated[
-        int, typer.Option(min=1, max=256, metavar="N", help="How many files to declare at once.")
-    ] = 16,
-    follow_links: Annotated[
-        bool,
-        typer.Option("--follow-links", "-L", help="Send what the links inside folders lead to."),
-    ] = False,
-    timeout: options.TimeoutOption = "60s",
+    files: list[Path] = typer.Argument(
+        metavar="FILE...", readable=False, help="Files and folders."
+    ),
+    to: str = option("HOST:PORT", "Where `receive` listens.", ...),
+    controller: str | None = options.CONTROLLER,
+    token_file: Path | None = options.TOKEN_FILE,
+    deadline: str | None = options.DEADLINE,
+    group: str | None = options.GROUP,
+    weight: float | None = options.WEIGHT,
+    receiver_token_file: Path | None = option(
+        "FILE", "The receiver's token. Default: FLOWROUND_RECEIVER_TOKEN, then the controller's."
+    ),
+    tls: bool | None = typer.Option(
+        None,
+        help="--tls has an authority vouch for the receiver, and --no-tls sends in the clear.",
+        show_default="off loopback, TLS that the token vouches for",
+    ),
+    ca_file: Path | None = option(
+        "FILE", "Use TLS, and trust this authority. Default: FLOWROUND_CA_FILE, then the system."
+    ),
+    check: Literal["xxh3", "sha256"] | None = typer.Option(
+        None, help="The one checksum to compute. Default: xxh3, and for --json sha256 too."
+    ),
+    parallel: int = option("N", "How many files to declare at once.", 16, min=1, max=256),
+    follow_links: bool = typer.Option(
+        False, "--follow-links", "-L", help="Send what the links inside folders lead to."
+    ),
+    timeout: str = options.TIMEOUT,
     as_json: JsonFlag = False,
 ) -> None:
     """Send files and folders to `flowround receive`, each file as a declared flow."""

@@ -13,7 +13,7 @@ import typer
 from flowround.errors import InputError
 from flowround.printable import printable
 from flowround.sender_cli.help import option
-from flowround.sender_cli.options import ControllerOption, TokenFileOption
+from flowround.sender_cli.options import CONTROLLER, TOKEN_FILE
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.sender_cli.table import Table, print_table
 from flowround.units import format_duration, format_rate, format_size
@@ -33,12 +33,12 @@ CHOSEN_BY = {"lp": "by the LP", "shortcut": "by a shortcut", "floor": "on its fl
 
 
 def status(
-    controller: ControllerOption = None,
+    controller: str | None = CONTROLLER,
     port: str = option("NAME", "Show only who is on this host's port, or link.", ""),
     follow: bool = typer.Option(
         False, "--follow", "-f", help="Print each new matching, rule and meter."
     ),
-    token_file: TokenFileOption = None,
+    token_file: Path | None = TOKEN_FILE,
     as_json: JsonFlag = False,
 ) -> None:
     """Show a controller's switches, ports and flows. Of several, show the active one."""

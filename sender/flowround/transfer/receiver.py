@@ -94,7 +94,7 @@ class Conversation:
         tls = self._settings.security.tls
         if tls and self._sock.recv(1, socket.MSG_PEEK) == TLS_HANDSHAKE:
             try:
-                # Wrapping takes over a descriptor, and `Receiver` needs its own to stop us.
+                # Wrapping takes over a descriptor, and `serve` needs its own to stop us.
                 self._sock = stack.enter_context(
                     tls.wrap_socket(self._sock.dup(), server_side=True)
                 )
@@ -209,55 +209,39 @@ class Conversation:
             self._sock.settimeout(min(left_s, self._settings.timeout_s))
 
 
-class Receiver:
-    """Accepts senders up to a limit, and starts a `Conversation` with each."""
+def serve(listener: socket.socket, settings: Settings) -> None:
+    """Takes senders until it is interrupted, and then discards the files that are not whole.
 
-    def __init__(self, listener: socket.socket, settings: Settings) -> None:
-        self._listener = listener
-        self._settings = settings
-        self._room = threading.Semaphore(connection_limit())
-        self._threads: dict[socket.socket, threading.Thread] = {}
-
-    def serve(self) -> None:
-        """Runs until it is interrupted, and then discards the files that are not whole."""
-        try:
-            while self._room.acquire():
-                self._accept()
-        finally:
-            self._listener.close()
-            for sock, thread in self._threads.copy().items():
-                with suppress(OSError):
-                    sock.shutdown(socket.SHUT_RDWR)
-                if thread.is_alive():
-                    thread.join()
-
-    def _accept(self) -> None:
-        sock = None
-        try:
-            sock, peer = self._listener.accept()
-            thread = threading.Thread(target=self._converse, args=(sock, peer[0]), daemon=True)
-            self._threads[sock] = thread
-            thread.start()
-        except (OSError, RuntimeError) as error:  # Out of descriptors or of threads, for now.
-            log.warning("Could not take a connection: %s.", error)
-            self._release(sock)
-            time.sleep(ACCEPT_PAUSE_S)
-
-    def _converse(self, sock: socket.socket, host: str) -> None:
-        try:
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            Conversation(sock, address_on_the_wire(host), self._settings).run()
-        finally:
-            self._release(sock)
-
-    def _release(self, sock: socket.socket | None) -> None:
-        if sock is not None:
-            self._threads.pop(sock)
-            sock.close()
-        self._room.release()
-
-
-def connection_limit() -> int:
-    """How many senders there are descriptors for. Further ones wait in the kernel's queue."""
+    It takes as many as there are descriptors for. Further ones wait in the kernel's queue.
+    """
     allowed = raise_open_file_limit((MAX_CONNECTIONS + 4) * DESCRIPTORS_PER_CONNECTION)
-    return max(1, allowed // DESCRIPTORS_PER_CONNECTION - 4)
+    room = threading.Semaphore(max(1, allowed // DESCRIPTORS_PER_CONNECTION - 4))
+    threads: dict[socket.socket, threading.Thread] = {}
+
+    def converse(sock: socket.socket, host: str, undo: ExitStack) -> None:
+        with undo:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            Conversation(sock, address_on_the_wire(host), settings).run()
+
+    try:
+        while True:
+            undo = ExitStack()
+            undo.enter_context(room)
+            try:
+                sock, peer = listener.accept()
+                threads[sock] = threading.Thread(
+                    target=converse, args=(sock, peer[0], undo), daemon=True
+                )
+                undo.callback(threads.pop, undo.enter_context(sock))
+                threads[sock].start()
+            except (OSError, RuntimeError) as error:  # Out of descriptors or of threads, for now.
+                log.warning("Could not take a connection: %s.", error)
+                undo.close()
+                time.sleep(ACCEPT_PAUSE_S)
+    finally:
+        listener.close()
+        for sock, thread in threads.copy().items():
+            with suppress(OSError):
+                sock.shutdown(socket.SHUT_RDWR)
+            if thread.is_alive():
+                thread.join()

@@ -1,13 +1,15 @@
 """`flowround reload`"""
 
+from pathlib import Path
+
 from flowround.printable import printable
-from flowround.sender_cli.options import ControllerOption, TokenFileOption
+from flowround.sender_cli.options import CONTROLLER, TOKEN_FILE
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 
 
 def reload(
-    controller: ControllerOption = None,
-    token_file: TokenFileOption = None,
+    controller: str | None = CONTROLLER,
+    token_file: Path | None = TOKEN_FILE,
     as_json: JsonFlag = False,
 ) -> None:
     """Make running controllers read their fabric files again. A bad file changes nothing."""
