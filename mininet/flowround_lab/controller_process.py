@@ -45,8 +45,7 @@ def controller_flags(
         "--round": None if round_s is None else f"{round_s:.9f}s",
         "--pipeline": pipeline,
     }
-    # A production file's certificates are not for the lab's addresses.
-    flags = ["--no-tls", "--observe"] if observe else ["--no-tls"]
+    flags = ["--observe"] if observe else []
     return flags + [word for flag, value in values.items() if value for word in (flag, value)]
 
 
@@ -58,6 +57,8 @@ class ControllerProcess:
     def __init__(self, fabric_source: str, flags: Sequence[object] = ()) -> None:
         self.fabric_source = fabric_source
         self.flags = list(flags)
+        # A production file's certificates are not for the lab's addresses.
+        self.has_tls = False
         self.program = python_module("flowround")
         self.token = secrets.token_urlsafe(24)
         self.log_file = scratch_folder() / "controller.log"
@@ -81,6 +82,7 @@ class ControllerProcess:
 
     def spawn(self) -> None:
         addresses = ["--openflow", OPENFLOW_ADDRESS, "--api", f"{API_HOST}:{API_PORT}"]
+        addresses += [] if self.has_tls else ["--no-tls"]
         with self.log_file.open("ab") as log:
             self.process = subprocess.Popen(
                 [*self.program, "run", *addresses, *map(str, self.flags), "--", self.fabric_source],

@@ -14,6 +14,7 @@ def test_only_a_switch_with_a_trusted_certificate_is_served(start_lab, tmp_path)
         pem = issuer.issue_cert(f"{name}.example").private_key_and_cert_chain_pem
         pem.write_to_path(tmp_path / f"{name}.pem")
     lab = start_lab(fabric("", "", top=TLS), control="none")
+    lab.controller.has_tls = True
     lab.controller.spawn()
     lab.controller.wait_for_api()
 
