@@ -93,7 +93,8 @@ def on(lab: Lab, host: str) -> list[str]:
 def relay(lab: Lab, host: str, *flags: object) -> Iterator["subprocess.Popen[str]"]:
     """Beside the host's nginx. Any warning is an error, since it means flows went undeclared."""
     ends = ["--listen", f"{lab.net[host].IP()}:{RELAY_PORT}", "--to", f"127.0.0.1:{NGINX_PORT}"]
-    ends.append("--hide-clients")
+    if "--proxy-protocol" not in flags:
+        ends.append("--hide-clients")
     command = [*on(lab, host), sys.executable, "-m", "flowround", "relay", *ends, *flags]
     with running(*command, stderr=subprocess.PIPE) as process:
         assert process.stderr

@@ -245,7 +245,7 @@ class ReportedFlows:
             allocator.update(flow, matters=False)
             return
         allocator.measure(flow, reading, now)
-        if reading.congested and not reading.rate:
+        if reading.congested and not reading.rate and flow.demand.share < 1:
             self.watch_closely_until = now + RECOVERY_S
         if reading.congested and flow.demand.wasted_s > STARVED_S:
             self._rescue(flow, now)
