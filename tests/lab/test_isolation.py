@@ -89,6 +89,24 @@ def test_a_demo_that_is_cut_short_leaves_nothing(tmp_path, mishap, status, last_
     assert after | {"processes": None} == before | {"processes": None}
 
 
+@pytest.mark.parametrize("has_orders", [False, True])
+def test_a_host_whose_run_has_gone_ends_without_a_word(has_orders):
+    orders = '{"ip": "127.0.0.1", "port": 0, "congestion": "cubic", "incoming": [], '
+    orders += '"flows": [], "declare": false, "wake_bytes": 1}\n'
+    unread, reports = os.pipe()
+    os.close(unread)
+    done = subprocess.run(
+        [sys.executable, "-m", "flowround_lab.traffic.host"],
+        input=orders * has_orders,
+        stdout=reports,
+        stderr=subprocess.PIPE,
+        text=True,
+        timeout=20,
+    )
+    os.close(reports)
+    assert (done.returncode, done.stderr) == (1, "")
+
+
 def test_a_lab_cannot_be_built_outside_its_namespaces():
     attempt = "from flowround_lab.lab import open_lab; open_lab('small').__enter__()"
     done = subprocess.run([sys.executable, "-c", attempt], capture_output=True, text=True)

@@ -37,7 +37,14 @@ TFD_TIMER_ABSTIME = 1
 
 
 def report(**fields: object) -> None:
-    os.write(1, json.dumps(fields).encode() + b"\n")
+    try:
+        os.write(1, json.dumps(fields).encode() + b"\n")
+    except BrokenPipeError:
+        os._exit(1)  # The run was cut short, and nobody is left to tell.
+
+
+def next_order() -> str:
+    return sys.stdin.readline() or os._exit(1)
 
 
 def tcp_socket(congestion: str, ip: str, port: int) -> socket.socket:
@@ -212,20 +219,20 @@ async def serve(orders: dict[str, Any]) -> None:
     if declares := orders["declare"] and orders["flows"]:
         from flowround.client import AsyncClient
     report(event="listening")
-    await asyncio.to_thread(sys.stdin.readline)
+    await asyncio.to_thread(next_order)
     async with AsyncExitStack() as stack:
         client = await stack.enter_async_context(AsyncClient()) if declares else None
         player = FlowPlayer(orders, client)
         await player.open_ahead()
         gc.freeze()
         report(event="ready")
-        zero_s = json.loads(await asyncio.to_thread(sys.stdin.readline))
+        zero_s = json.loads(await asyncio.to_thread(next_order))
         await asyncio.gather(player.send_all(zero_s), receiver.pulse())
 
 
 if __name__ == "__main__":
     raise_open_file_limit()
     try:
-        event_loop.run(serve(json.loads(sys.stdin.readline())))
+        event_loop.run(serve(json.loads(next_order())))
     except OSError as failure:
         report(event="broken", why=str(failure))
