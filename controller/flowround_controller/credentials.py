@@ -15,7 +15,6 @@ from flowround.errors import FlowroundError
 from flowround.trust import make_certificate
 from flowround.wire import find_token
 from flowround_controller.fabric.model import Fabric, Tls
-from flowround_controller.listening import address_of
 from flowround_scheduler.errors import InputError
 
 
@@ -24,7 +23,7 @@ def token_for(fabric: Fabric) -> str | None:
     token = _given_token(fabric)
     if token is None and not is_loopback(fabric.api.host):
         raise InputError(
-            f"The API would listen on {address_of(fabric.api)}, off loopback, with no token. "
+            f"The API would listen on {fabric.api.address}, off loopback, with no token. "
             "Set FLOWROUND_TOKEN, or `api.token_file` in the fabric file."
         )
     return token

@@ -6,22 +6,18 @@ from collections.abc import Callable
 from dataclasses import astuple
 from ipaddress import ip_address
 
-from flowround.addresses import Address, address_on_the_wire, cause_of, listen_on
+from flowround.addresses import address_on_the_wire, cause_of, listen_on
 from flowround.trust import certificate_in
 from flowround_controller.fabric.model import Listener, Tls
 from flowround_scheduler.errors import FlowroundError, InputError
 
 
-def address_of(listener: Listener) -> Address:
-    return Address(listener.host, listener.port)
-
-
 def bind(listener: Listener, key: str) -> socket.socket:
     try:
-        return listen_on(address_of(listener))
+        return listen_on(listener.address)
     except OSError as error:
         raise FlowroundError(
-            f"Cannot listen on {address_of(listener)}: {cause_of(error)}. Give another address "
+            f"Cannot listen on {listener.address}: {cause_of(error)}. Give another address "
             f"with --{key}, or as `{key}.listen` in the fabric file."
         ) from error
 
@@ -38,7 +34,7 @@ def needs_restart(old: Listener, new: Listener) -> bool:
 
     def fixed(listener: Listener) -> tuple[object, ...]:
         tls = listener.tls
-        return address_of(listener), tls is None, tls is None or tls.client_ca is None
+        return listener.address, tls is None, tls is None or tls.client_ca is None
 
     return fixed(old) != fixed(new)
 

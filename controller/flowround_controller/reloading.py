@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 from flowround_controller.fabric.model import Fabric
-from flowround_controller.listening import address_of, needs_restart
+from flowround_controller.listening import needs_restart
 from flowround_controller.threads import in_daemon_thread
 from flowround_controller.trial.modes import Modes
 from flowround_scheduler.errors import InputError
@@ -71,9 +71,7 @@ class Reloader:
         edited = _differing(self._first_written, written)
         # A listener may have been given a certificate, which is no flag's doing.
         kept = [
-            key
-            for key in LISTENERS
-            if address_of(getattr(written, key)) == address_of(getattr(new, key))
+            key for key in LISTENERS if getattr(written, key).address == getattr(new, key).address
         ]
         overridden = [key for key in _differing(written, new) if key in edited and key not in kept]
         waiting = [key for key in LISTENERS if needs_restart(getattr(old, key), getattr(new, key))]

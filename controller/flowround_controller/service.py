@@ -22,7 +22,6 @@ from flowround_controller.credentials import join_command, token_for
 from flowround_controller.election import Candidate
 from flowround_controller.engine.effects import EndedFlow
 from flowround_controller.fabric.model import Fabric
-from flowround_controller.listening import address_of
 from flowround_controller.openflow.app_manager import OpenFlowServer, OtherApps
 from flowround_controller.recording import Rotation, record_flows, trace_rounds
 from flowround_controller.reloading import Reloader, watch
@@ -141,12 +140,12 @@ def announce_listener(fabric: Fabric) -> None:
     if fabric.takes_hosts:
         return
     tls = fabric.openflow.tls
-    log.info("Switches connect to %s:%s", "ssl" if tls else "tcp", address_of(fabric.openflow))
+    log.info("Switches connect to %s:%s", "ssl" if tls else "tcp", fabric.openflow.address)
 
 
 def announce(fabric: Fabric) -> None:
     scheme = "https" if fabric.api.tls else "http"
-    log.info("The API and the dashboard are at %s://%s/", scheme, address_of(fabric.api))
+    log.info("The API and the dashboard are at %s://%s/", scheme, fabric.api.address)
     if fabric.api.tls and fabric.has_own_certificate:
         log.info("For curl and Prometheus, its certificate is %s.", fabric.api.tls.cert)
     if fabric.has_own_token:

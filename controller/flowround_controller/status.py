@@ -2,29 +2,21 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from heapq import nlargest
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
-from flowround.addresses import Address
 from flowround.services import Service
 from flowround.units import format_rate
 from flowround_controller.controller import Controller
+from flowround_controller.dashboard import flows
 from flowround_controller.dashboard.notices import find_advice, find_problems
 from flowround_controller.dashboard.traffic import Traffic
-from flowround_controller.engine.effects import (
-    EndedFlow,
-    EngineView,
-    FlowState,
-    FlowView,
-    PortUse,
-    RefusedError,
-)
+from flowround_controller.engine.effects import EndedFlow, EngineView, PortUse, RefusedError
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.pipeline.rules import MeterName, Purpose
 from flowround_controller.fabric.graph import find_islands
 from flowround_controller.fabric.model import Port, Switch
-from flowround_controller.listening import address_of
 from flowround_controller.openflow.session import NOT_OURS
 from flowround_controller.recording import Recording
 from flowround_controller.reloading import Reloader
@@ -32,10 +24,6 @@ from flowround_controller.trial.ledger import Ledger
 
 LISTED_FLOWS = 200
 DIRECTIONS = ("ingress", "egress")
-
-
-def milliseconds(seconds: float | None) -> float | None:
-    return None if seconds is None else seconds * 1000
 
 
 class Status:
@@ -56,11 +44,22 @@ class Status:
     def snapshot(
         self, port_name: str = "", containing: str = "", listed: int = LISTED_FLOWS
     ) -> dict[str, Any]:
-        """A port's name and some text narrow down the flows, their counts and the groups."""
+        """A port's name and some text narrow down the flows, their counts and the groups.
+
+        Of more than `listed` flows, the fastest are kept, and then the oldest of the others.
+        """
         self.traffic.count()
         engine, now = self._engine, time.monotonic()
-        chosen = self._port_named(port_name) if port_name else None
-        view = engine.view(listed, _matcher(chosen, containing.strip().lower()))
+        view, live = engine.view(), engine.flows()
+        port = self._port_named(port_name) if port_name else None
+        chosen = live if listed else []
+        if port:
+            chosen = [flow for flow in chosen if flows.uses_port(flow, port)]
+        if text := containing.strip().lower():
+            chosen = [flow for flow in chosen if text in flows.searchable_text(flow)]
+        shown = sorted(nlargest(listed, chosen, lambda f: f.used or f.rate), key=lambda f: f.key)
+        running = engine.running() if listed else []
+        states = Counter(map(flows.state_of, chosen))
         listener = engine.fabric.openflow
         status = {
             "uptime_s": now - self._controller.started_at,
@@ -74,9 +73,9 @@ class Status:
                 for each in self.recordings
                 if each.lost or each.error
             ],
-            "openflow": f"{'ssl' if listener.tls else 'tcp'}:{address_of(listener)}",
+            "openflow": f"{'ssl' if listener.tls else 'tcp'}:{listener.address}",
             "election_error": self._controller.roles.problem,
-            "round_ms": milliseconds(engine.fabric.round_s),
+            "round_ms": engine.fabric.round_s * 1000,
             "policy": engine.fabric.policy,
             "objective": engine.fabric.objective,
             "rounds": view.rounds,
@@ -84,44 +83,33 @@ class Status:
             "granted_bytes": view.granted_bytes,
             "planned_share": view.planned_bytes / max(1, view.granted_bytes),
             "reload_error": self._reloader.last_error,
-            "solver": self._solver(view, now),
+            "solver": self._solver(view, now, has_flows=bool(live)),
             "switches": [self._switch(switch) for switch in engine.fabric.switches],
             "islands": find_islands(engine.fabric),
             "ignored_switches": [
                 {"address": channel.address, "dpid": channel.id, "reason": reason}
                 for channel, reason in self._switchboard.bystanders.items()
             ],
-            "ports": [self._port(port) for port in engine.network.ports.values()],
-            "matching": [
-                {"flow": flow.key, "src": flow.src, "dst": flow.dst, "bytes": flow.size}
-                for flow in view.matching
-            ],
-            "waiting_flows": view.waiting_flows,
-            "flow_states": _by_state(sum(view.counts.values(), Counter())),
-            "flows": [_live(flow, now) for flow in view.flows],
-            "services": self._services(view, chosen),
+            "ports": list(map(self._port, engine.network.ports.values())),
+            "matching": [flows.describe_match(flow, engine.fabric.round_s) for flow in running],
+            "waiting_flows": len(live),
+            "flow_states": {state: states[state] for state in flows.STATES},
+            "flows": [flows.describe_live(flow, engine.chosen_by(flow), now) for flow in shown],
+            "services": self._services(chosen, port),
             "unknown_hosts": engine.unknown_hosts,
             "hosts_without_a_rate": engine.hosts_without_a_rate,
-            "groups": [
-                {
-                    "group": group.name,
-                    "flows": group.flows,
-                    "remaining": group.remaining,
-                    "waited_ms": milliseconds(now - group.began_at),
-                }
-                for group in view.groups
-            ],
+            "groups": flows.describe_groups(chosen, now)[:listed],
             "flows_without_a_rule": view.flows_without_a_rule,
             "ended_flows": dict(self._outcomes),
             "turned_away_flows": self._controller.turned_away_flows,
-            "recent": [_ended(flow, now) for flow in self._recent["finished"]],
-            "recently_cancelled": [_ended(flow, now) for flow in self._recent["cancelled"]],
+            "recent": [flows.describe_ended(flow, now) for flow in self._recent["finished"]],
+            "recently_cancelled": [flows.describe_ended(f, now) for f in self._recent["cancelled"]],
         }
         return {**status, "problems": find_problems(status), "advice": find_advice(status)}
 
-    def _solver(self, view: EngineView, now: float) -> dict[str, Any]:
+    def _solver(self, view: EngineView, now: float, *, has_flows: bool) -> dict[str, Any]:
         solver = self._controller.solver
-        in_use = view.planned_at is not None and view.waiting_flows > 0
+        planned_at = view.planned_at if has_flows else None
         return {
             "state": solver.state,
             "pid": solver.pid,
@@ -129,8 +117,8 @@ class Status:
             "failures": solver.failures,
             "policy_failures": view.policy_failures,
             "last_error": solver.last_error,
-            "last_solve_ms": milliseconds(solver.last_solve_s),
-            "plan_age_ms": milliseconds(now - (view.planned_at or 0) if in_use else None),
+            "last_solve_ms": solver.last_solve_s and solver.last_solve_s * 1000,
+            "plan_age_ms": None if planned_at is None else (now - planned_at) * 1000,
         }
 
     def _switch(self, switch: Switch) -> dict[str, Any]:
@@ -196,10 +184,13 @@ class Status:
                 return port
         raise RefusedError(400, f"there is no port {name!r}: give a host's name, or SWITCH:PORT")
 
-    def _services(self, view: EngineView, port: Port | None) -> list[dict[str, Any]]:
+    def _services(self, chosen: list[Flow], port: Port | None) -> list[dict[str, Any]]:
         """The file's services, and then all the flows that belong to none."""
         services, unmatched = self._engine.fabric.services, self._engine.unmatched_services
-        rates = self.traffic.service_bps(port) if services else {}
+        if not services:
+            return []
+        rates = self.traffic.service_bps(port)
+        counts = Counter((flow.service_name, flows.state_of(flow)) for flow in chosen)
         settings: dict[str | None, str] = {each.name: _settings_of(each) for each in services}
         return [
             {
@@ -209,9 +200,9 @@ class Status:
                 "used_bps": rates[name],
                 "ended": self.traffic.service_flows[name],
                 "bytes": self.traffic.service_bytes(name),
-                "flow_states": _by_state(view.counts.get(name, Counter())),
+                "flow_states": {state: counts[name, state] for state in flows.STATES},
             }
-            for name, words in (settings and settings | {None: ""}).items()
+            for name, words in (settings | {None: ""}).items()
         ]
 
     def _note(self, flow: EndedFlow) -> None:
@@ -222,32 +213,6 @@ class Status:
             self._recent[flow.outcome].append(flow)
 
 
-def _matcher(port: Port | None, text: str) -> Callable[[Flow], bool] | None:
-    """Tells whether a flow is on the port or waits for it, and has the text in one of its names."""
-
-    def is_on(port: Port, flow: Flow) -> bool:
-        if port.peer is None:
-            return port.label in flow.placement.labels
-        paths = flow.placement.paths
-        possible = [paths[flow.path]] if flow.rate or not flow.is_scheduled else paths
-        return any(port.ref in path or port.peer in path for path in possible)
-
-    def matches(flow: Flow) -> bool:
-        if port and not is_on(port, flow):
-            return False
-        names = [flow.label, flow.group, flow.service_name, *flow.placement.labels]
-        return not text or text in " ".join(filter(None, names + _addresses(flow))).lower()
-
-    return matches if port or text else None
-
-
-def _addresses(flow: Flow | FlowView) -> list[str | None]:
-    if (ends := flow.connection) is None:
-        return [None, None]
-    pairs = (ends.src_ip, ends.src_port), (ends.dst_ip, ends.dst_port)
-    return [str(Address(ip, port)) if port else ip for ip, port in pairs]
-
-
 def _settings_of(service: Service) -> str:
     settings = {
         "protected": service.protect,
@@ -256,42 +221,3 @@ def _settings_of(service: Service) -> str:
         "jobs": service.jobs,
     }
     return ", ".join(words for words, holds in settings.items() if holds)
-
-
-def _by_state(counts: Counter[FlowState]) -> dict[str, int]:
-    return {state: counts[state] for state in get_args(FlowState)}
-
-
-def _identity(flow: FlowView | EndedFlow) -> dict[str, Any]:
-    fields = "label", "service", "group", "src", "dst", "known", "size"
-    named = {name: getattr(flow, name) for name in fields}
-    return {"flow": flow.key, **named, "observed": flow.known == "observed"}
-
-
-def _live(flow: FlowView, now: float) -> dict[str, Any]:
-    src_address, dst_address = _addresses(flow)
-    return _identity(flow) | {
-        "src_address": src_address,
-        "dst_address": dst_address,
-        "sent": flow.sent,
-        "size_known": flow.is_sized,
-        "remaining": flow.remaining,
-        "used_bps": flow.used * 8,
-        "granted_bps": flow.rate * 8,
-        "full_bps": flow.full_rate * 8,
-        "waited_ms": milliseconds(now - flow.began_at),
-        "deadline_ms": milliseconds(flow.deadline_at and flow.deadline_at - now),
-        "state": flow.state,
-        "chosen_by": flow.chosen_by,
-        "holder": flow.holder,
-        "standing": flow.conduct,
-        "path": list(flow.path),
-    }
-
-
-def _ended(flow: EndedFlow, now: float) -> dict[str, Any]:
-    return _identity(flow) | {
-        "response_ms": milliseconds(flow.ended_at - flow.began_at),
-        "ago_s": max(0.0, now - flow.ended_at),
-        "missed_deadline": flow.missed_deadline,
-    }

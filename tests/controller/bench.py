@@ -4,9 +4,11 @@ import itertools
 import struct
 from collections import defaultdict
 from socket import inet_aton
+from types import SimpleNamespace
 
 from flowround import wire
 from flowround_controller.api.byte_grants import AllGranted, ByteGrants
+from flowround_controller.dashboard.flows import describe_live
 from flowround_controller.engine import events
 from flowround_controller.engine.engine import Engine
 from flowround_controller.engine.pipeline import difference
@@ -222,7 +224,7 @@ class Bench:
         asked = wire.Declare(id=number, size=size, **ends, **fields)
         sender = sender or self.open_sender(asked.src, marks=rates)
         self.say(sender, asked)
-        key = self.engine.view(10**6).flows[-1].key
+        key = self.engine.flows()[-1].key
         self.flows[number] = flow = FakeFlow(sender, number, asked, key)
         flow.src, flow.dst, flow.takes_bytes = self.port_of(src), self.port_of(dst), not rates
         if flow.takes_bytes:
@@ -270,7 +272,10 @@ class Bench:
             self.say(flow.sender, progress)
 
     def view_of(self, flow):
-        return next(view for view in self.engine.view(10**6).flows if view.key == flow.key)
+        """The flow's row in the status, with its rates in bytes a second too."""
+        [live] = [each for each in self.engine.flows() if each.key == flow.key]
+        row = describe_live(live, self.engine.chosen_by(live), self.now)
+        return SimpleNamespace(**row, rate=live.rate, full_rate=live.placement.full_rate)
 
     def count(self, flow, frame_bytes, packets=None):
         packets = frame_bytes // 1514 if packets is None else packets

@@ -5,6 +5,7 @@ import pytest
 
 from flowround import wire
 from flowround_controller.api.byte_grants import ByteGrants
+from flowround_controller.dashboard.flows import describe_groups
 from flowround_controller.engine.effects import RefusedError
 from flowround_controller.engine.pipeline.features import Table
 from flowround_controller.engine.pipeline.rules import Action
@@ -199,11 +200,11 @@ def test_a_stalled_flow_may_still_send_and_has_the_port_again_when_it_does():
     stalled, other = bench.declare(1, 3, 10**7), bench.declare(2, 3, 10**8)
     stalled.pace = 0
     bench.run(5)
-    assert bench.view_of(stalled).conduct == "stalled"
+    assert bench.view_of(stalled).standing == "stalled"
     assert min(stalled.rate, other.rate) > 0.95 * 100 * ROUND_BYTES
     stalled.pace = 1
     bench.run(5)
-    assert (bench.view_of(stalled).conduct, other.rate) == ("good", 0)
+    assert (bench.view_of(stalled).standing, other.rate) == ("good", 0)
 
 
 def test_a_frozen_sender_gives_up_its_ports_within_a_second():
@@ -274,7 +275,7 @@ def test_a_flow_that_ignores_its_rate_is_held_by_the_switch_while_another_wants_
     bench.count(rogue, 100_000)
     assert bench.view_of(rogue).holder == "sender"
     bench.count(rogue, 2_000_000)
-    assert (bench.view_of(rogue).holder, bench.view_of(rogue).conduct) == ("switch", "overrunning")
+    assert (bench.view_of(rogue).holder, bench.view_of(rogue).standing) == ("switch", "overrunning")
     meter = bench.switches["s1"].meters[bench.rule_of(rogue).meter]
     assert meter.rate * 1000 < 0.05 * 20e6
     bench.end(better)
@@ -357,12 +358,12 @@ def test_the_flows_of_a_group_go_together_under_the_group_objective():
             bench.declare(1, 3, 400_000, group="shuffle")
         bench.declare(2, 3, 600_000, group="checkpoint")
         bench.solve()
-        view = bench.engine.view(9)
-        assert [(group.name, group.flows) for group in view.groups] == [
+        flows = bench.engine.flows()
+        assert [(each["group"], each["flows"]) for each in describe_groups(flows, bench.now)] == [
             ("shuffle", 4),
             ("checkpoint", 1),
         ]
-        return {flow.group for flow in view.flows if flow.rate}
+        return {flow.group for flow in flows if flow.rate}
 
     assert first_served("average") == {"shuffle"}
     assert first_served("group") == {"checkpoint"}
@@ -445,7 +446,7 @@ def observe(bench, src, dst, src_port, packets=10, payload=1448):
         bench.hear(host)
     for _ in range(packets):
         bench.hear(src, dst, src_port, Table.FLOW, payload)
-    return next(reversed(bench.engine.view(99).flows), None)
+    return next(reversed(bench.engine.flows()), None)
 
 
 def test_an_observed_flow_sinks_by_the_bytes_it_has_sent_and_holds_no_other_flow_back():

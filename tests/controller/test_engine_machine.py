@@ -93,15 +93,15 @@ class EngineMachine(RuleBasedStateMachine):
 
     @invariant()
     def the_rates_at_a_port_fit_its_capacity(self):
-        flows = self.engine.view(10**6).flows
+        flows = self.engine.flows()
         for port in self.engine.fabric.host_ports:
-            for end in ("src", "dst"):
-                rate = sum(flow.rate for flow in flows if getattr(flow, end) == port.label)
+            for end in (0, 1):
+                rate = sum(flow.rate for flow in flows if flow.placement.labels[end] == port.label)
                 assert rate * 8 * 1538 / 1448 <= port.capacity.ingress_bps * 1.02
 
     @invariant()
     def no_flow_is_lost(self):
-        known = [*self.engine.view(10**6).flows, *self.bench.ended]
+        known = [*self.engine.flows(), *self.bench.ended]
         assert sorted(flow.key for flow in known) == [flow.key for flow in self.flows]
         assert all(flow.granted <= flow.size for flow in self.flows)
 

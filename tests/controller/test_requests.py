@@ -163,7 +163,7 @@ def test_a_flow_that_the_switch_cannot_act_on_is_left_alone(fabric, size, reason
     switch = Switch(fabric)
     with pytest.raises(LeftAloneError, match=reason):
         switch.request(1, 4, size)
-    assert switch.engine.view().waiting_flows == 0
+    assert switch.engine.flows() == []
 
 
 def test_a_senders_own_word_replaces_a_request():
@@ -171,7 +171,7 @@ def test_a_senders_own_word_replaces_a_request():
     sender = switch.open_sender("10.0.0.1")
     switch.request(1, 4, 10**7, src_port=sender + 1, dst_port=80)
     switch.declare(1, 4, 10**8, sender)
-    assert [flow.known for flow in switch.engine.view(9).flows] == ["declared"]
+    assert [flow.known for flow in switch.engine.flows()] == ["declared"]
     with pytest.raises(RefusedError, match="no such request"):
         switch.engine.handle(events.Withdrawn("1"), switch.now)
     with pytest.raises(LeftAloneError, match="declared it already"):

@@ -130,7 +130,7 @@ def observed(fabric, packets, unseen=0, counted=0, before=lambda bench: None):
     before(bench)
     rule = None
     if counted:
-        flow = SimpleNamespace(key=bench.engine.view(1).flows[0].key)
+        flow = SimpleNamespace(key=bench.engine.flows()[0].key)
         bench.run(10)
         bench.count(flow, counted * 1514)
         rule = bench.rule_of(flow)
@@ -172,8 +172,7 @@ def test_a_connection_that_only_acknowledges_is_not_listed_as_a_flow():
     for _ in range(20):
         bench.hear(1, 2, 5000, Table.FLOW)
         bench.hear(2, 1, 5001, Table.FLOW, payload=0)
-    view = bench.engine.view(10)
-    assert (view.waiting_flows, [flow.src for flow in view.flows]) == (1, ["h1"])
+    assert [flow.placement.labels[0] for flow in bench.engine.flows()] == ["h1"]
 
 
 def test_an_agent_keeps_its_classes_through_a_trials_watching_periods():

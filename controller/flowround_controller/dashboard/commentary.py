@@ -13,7 +13,8 @@ from typing import Any
 
 from flowround.units import format_rate
 from flowround_controller.controller import Controller
-from flowround_controller.engine.effects import FlowView
+from flowround_controller.dashboard.flows import state_of
+from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.pipeline.rules import HoldMeter, Rule
 from flowround_controller.engine.pipeline.wanted import SwitchUpdate, WantedSwitch
 
@@ -63,34 +64,39 @@ class Commentary:
             self._write([GAP])
             return
         changes = (f"  {u.switch}: {line}" for u in updates for line in _of(u, wanted[u.switch]))
-        if lines := list(islice(chain(self._of_matching(now), changes), room)):
+        if lines := list(islice(chain(self._of_matching(), changes), room)):
             what = "the switch is told" if lines[0].startswith(" ") else lines.pop(0)
-            uptime_s, rounds = now - self._controller.started_at, self._engine.rounds
+            uptime_s, rounds = now - self._controller.started_at, self._engine.view().rounds
             self._write([f"{uptime_s:.3f} s, round {rounds:,}: {what}", *lines])
 
     def _write(self, lines: list[str]) -> None:
         self._lines.extend(lines)
         self._written += len(lines)
 
-    def _of_matching(self, now: float) -> Iterator[str]:
-        served, waiting = self._engine.turns(now, NAMED_WAITING + 1)
-        steps = {(f.key, f.chosen_by, round(RATE_STEPS * f.rate / f.full_rate)) for f in served}
+    def _of_matching(self) -> Iterator[str]:
+        engine = self._engine
+        served = {flow: why for flow in engine.running() if (why := engine.chosen_by(flow))}
+        waiting = list(islice(engine.waiting(), NAMED_WAITING + 1))
+        steps = {
+            (flow.key, why, round(RATE_STEPS * flow.rate / flow.placement.full_rate))
+            for flow, why in served.items()
+        }
         before, self._matching = self._matching, (steps, [flow.key for flow in waiting])
         if before == self._matching:
             return
         yield "a new matching" if served or waiting else "no flow wants a turn"
-        for flow in served:
-            state, reason = "sends" if flow.state == "sending" else "waits", flow.chosen_by or ""
-            yield f"  {_name(flow)} {state} at {format_rate(8 * flow.rate)}: {REASONS[reason]}"
+        for flow, why in served.items():
+            verb = "sends" if state_of(flow) == "sending" else "waits"
+            yield f"  {_name(flow)} {verb} at {format_rate(8 * flow.rate)}: {REASONS[why]}"
         for flow in waiting[:NAMED_WAITING]:
             yield f"  {_name(flow)} waits, held by the {flow.holder}"
         if len(waiting) > NAMED_WAITING:
             yield "  more flows wait"
 
 
-def _name(flow: FlowView) -> str:
-    known_as = flow.label or flow.service
-    return f"flow {flow.key}{f' ({known_as})' if known_as else ''}, {flow.src} to {flow.dst},"
+def _name(flow: Flow) -> str:
+    known_as, (src, dst) = flow.label or flow.service_name, flow.placement.labels
+    return f"flow {flow.key}{f' ({known_as})' if known_as else ''}, {src} to {dst},"
 
 
 def _of(update: SwitchUpdate, before: WantedSwitch) -> Iterator[str]:

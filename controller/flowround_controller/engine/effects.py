@@ -1,20 +1,16 @@
 """All that leaves the engine: effects to carry out, views to show, and refusals."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from flowround import wire
 from flowround_controller.engine.pipeline.wanted import SwitchUpdate
-from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.fabric.model import PortRef
 
 Outcome = Literal["finished", "cancelled"]
 # Where a flow's size comes from, and who can hold it back.
 Known = Literal["declared", "agent", "requested", "observed"]
 Holder = Literal["sender", "agent", "switch", "nobody"]
-# A requested flow is `expected` until its traffic begins.
-FlowState = Literal["sending", "waiting", "unscheduled", "expected"]
 ChosenBy = Literal["lp", "shortcut", "policy", "floor", "alone"]
 # What traffic is tallied by: its ports' labels, its path, its service, and whether it is scheduled.
 Origin = tuple[tuple[str, str], tuple[PortRef, ...], str | None, bool]
@@ -139,41 +135,6 @@ class Effects(NamedTuple):
     wake_at: float | None
 
 
-class FlowView(NamedTuple):
-    """A flow under way. Rates are payload bytes a second.
-
-    Attributes:
-        rate: What it is allocated.
-        used: What it was last seen to send.
-        conduct: One of good, watched, stalled and overrunning.
-        chosen_by: Why it has its rate, if it has one.
-        is_sized: Whether `size` is all of it. Otherwise `remaining` is a guess.
-    """
-
-    key: int
-    label: str | None
-    group: str | None
-    src: str
-    dst: str
-    known: Known
-    size: int
-    remaining: int
-    rate: float
-    began_at: float
-    deadline_at: float | None
-    conduct: str
-    path: tuple[str, ...]
-    used: float
-    holder: Holder
-    service: str | None
-    connection: Connection | None
-    sent: int
-    state: FlowState
-    chosen_by: ChosenBy | None
-    full_rate: float
-    is_sized: bool
-
-
 class PortUse(NamedTuple):
     """All that a port carries, as its host's agent counted it over the times of `span`.
 
@@ -188,26 +149,13 @@ class PortUse(NamedTuple):
     span: tuple[float, float] = (0.0, 0.0)
 
 
-class GroupView(NamedTuple):
-    name: str
-    flows: int
-    remaining: int
-    began_at: float
-
-
 class EngineView(NamedTuple):
-    """`planned_at` is when the plan was asked for. `counts` is by service and state, and includes
-    the flows that `flows` has no room for."""
+    """The engine's totals. `planned_at` is when the plan in use was asked for."""
 
     rounds: int
     late_rounds: int
     granted_bytes: int
     planned_bytes: int
-    waiting_flows: int
     flows_without_a_rule: int
     policy_failures: int
     planned_at: float | None
-    matching: tuple[Served, ...]
-    flows: tuple[FlowView, ...]
-    groups: tuple[GroupView, ...]
-    counts: Mapping[str | None, Counter[FlowState]]

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from itertools import islice
 from typing import Any
 
 from flowround import wire
 from flowround_controller.engine import events
 from flowround_controller.engine.effects import (
+    ChosenBy,
     Effects,
     EngineView,
-    FlowView,
     Origin,
     PortUse,
     RefusedError,
@@ -34,7 +33,6 @@ from flowround_controller.engine.rounds.planning import Planning
 from flowround_controller.engine.topology.joining import Joining
 from flowround_controller.engine.topology.ports import Network
 from flowround_controller.engine.tuning import EARLY_S, REST_S_PER_FLOW, UNKNOWN_FOR_S
-from flowround_controller.engine.views import listing, view_of
 from flowround_controller.fabric.model import Fabric, PortRef
 from flowround_scheduler.online.promise import REVIEW_S
 
@@ -198,50 +196,47 @@ class Engine:
     def plan_request(self) -> Any | None:
         return self._allocator.planning.request()
 
-    @property
-    def rounds(self) -> int:
-        return self._clock.rounds_run
-
-    def view(self, listed: int = 0, keeps: Callable[[Flow], bool] | None = None) -> EngineView:
-        """The totals. If any are `listed`, also the matching, and the flows that `keeps` takes."""
-        flows, allocator = self._flows, self._allocator
-        unlisted = self._observed.unlisted()
-        transfers = (flow for flow in flows.by_key.values() if flow not in unlisted)
-        kept = filter(keeps, transfers) if listed else ()
-        views, groups, counts = listing(kept, listed, allocator, self._now)
+    def view(self) -> EngineView:
+        allocator = self._allocator
         return EngineView(
-            rounds=self.rounds,
+            rounds=self._clock.rounds_run,
             late_rounds=self._clock.late_rounds,
             granted_bytes=round(allocator.accounts.granted_bytes),
             planned_bytes=round(allocator.accounts.planned_bytes),
-            waiting_flows=len(flows.by_key) - len(unlisted),
-            flows_without_a_rule=len(flows.rules.without_a_rule),
+            flows_without_a_rule=len(self._flows.rules.without_a_rule),
             policy_failures=allocator.planning.failures,
             planned_at=allocator.planning.planned_at,
-            matching=tuple(
-                served(flow, min(flow.rate * self._clock.round_s, flow.expected_size or 2**62))
-                for flow in (allocator.running if listed else ())
-            ),
-            flows=views,
-            groups=groups,
-            counts=counts,
         )
 
-    def turns(self, now: float, listed: int) -> tuple[list[FlowView], list[FlowView]]:
-        """The flows that have a rate, and the oldest `listed` of those that wait for one."""
-        allocator = self._allocator
-        waiting = (f for f in self._flows.by_key.values() if not f.pace and f in allocator)
-        return (
-            [view_of(flow, allocator, now) for flow in allocator.running if flow.rate],
-            [view_of(flow, allocator, now) for flow in islice(waiting, listed)],
-        )
+    def flows(self) -> list[Flow]:
+        """The flows under way, only to be read. Connections that just acknowledge are left out."""
+        unlisted = self._observed.unlisted()
+        return [flow for flow in self._flows.by_key.values() if flow not in unlisted]
+
+    def running(self) -> list[Flow]:
+        return list(self._allocator.running)
+
+    def waiting(self) -> Iterator[Flow]:
+        """The flows that wait for a rate, oldest first."""
+        return (f for f in self._flows.by_key.values() if not f.pace and f in self._allocator)
+
+    def chosen_by(self, flow: Flow) -> ChosenBy | None:
+        """Why the flow has its rate, if it has one."""
+        if not flow.rate:
+            return None
+        if self._allocator.is_alone(flow):
+            return "alone"
+        if flow.has_only_its_floor:
+            return "floor"
+        if self._allocator.planning.plans:
+            return "lp" if flow.planned else "shortcut"
+        return "policy"
 
     def take_progress(self, now: float) -> Iterator[tuple[Origin, int]]:
         """The bytes that each flow under way has sent since this was last asked."""
-        unlisted = self._observed.unlisted()
-        for flow in self._flows.by_key.values():
+        for flow in self.flows():
             may_have_moved = flow.rate or flow.sent >= flow.tallied + 1
-            if may_have_moved and flow not in unlisted and flow.progress(now) > flow.tallied:
+            if may_have_moved and flow.progress(now) > flow.tallied:
                 before, flow.tallied = flow.tallied, flow.progress(now)
                 labels, path = flow.placement.labels, flow.placement.paths[flow.path]
                 yield (labels, path, flow.service_name, flow.is_scheduled), flow.tallied - before

@@ -12,7 +12,6 @@ from flowround_controller.fabric.services import read_services
 from flowround_controller.fabric.shorthand import read_fat_tree, read_leaf_spine
 from flowround_controller.fabric.switches import Speeds, read_switches
 from flowround_controller.fabric.yaml_entries import Entry, read_document
-from flowround_controller.listening import address_of
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import suggestion
 
@@ -80,7 +79,7 @@ def _read_fabric(root: Entry) -> Fabric:
         if entry.key == "token_file":
             found["token_file"] = settings.read_path(entry)
     fabric = Fabric(switches, file=root.path, **found)
-    if fabric.api.port and address_of(fabric.api) == address_of(fabric.openflow):
+    if fabric.api.port and fabric.api.address == fabric.openflow.address:
         entry = fields.get("api") or fields["openflow"]
         raise entry.error(f"`api` and `openflow` both listen on port {fabric.api.port}: move one")
     return fabric

@@ -6,6 +6,7 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from pathlib import Path
 from typing import Literal
 
+from flowround.addresses import Address
 from flowround.services import Service
 from flowround.shaping import without_network_control
 from flowround_controller.fabric.matching import fits_pattern
@@ -131,6 +132,10 @@ class Listener:
     port: int
     tls: Tls | None = None
     allow: tuple[IPv4Network | IPv6Network, ...] = ()
+
+    @property
+    def address(self) -> Address:
+        return Address(self.host, self.port)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from flowround.units import format_rate, parse_rate
 from flowround_controller.fabric.model import Fabric, Port
 from flowround_controller.fabric.switches import parse_port
 from flowround_controller.fabric.yaml_entries import read_document
-from flowround_controller.listening import address_of
 
 
 def fabric_text(fabric: Fabric) -> str:
@@ -17,7 +16,7 @@ def fabric_text(fabric: Fabric) -> str:
     root = read_document(fabric.file).node if fabric.file else _node({})
     if fabric.takes_hosts:
         (switch,) = fabric.switches
-        _value(_value(root, "api"), "listen", _node(str(address_of(fabric.api))))
+        _value(_value(root, "api"), "listen", _node(str(fabric.api.address)))
         section = _value(_value(root, "switches"), switch.name)
         _value(section, "openflow", _node(False))
         listed = _value(section, "ports")

@@ -27,7 +27,6 @@ from flowround_controller.engine.pipeline.rules import Rule, match
 from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 from flowround_controller.engine.topology.packets import Connection, Frame
 from flowround_controller.fabric.model import TABLES_USED, Fabric
-from flowround_controller.listening import address_of
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.app_manager import OpenFlowServer
 from flowround_controller.openflow.channel import Channel, SwitchEvents
@@ -172,7 +171,7 @@ async def probe_switches(fabric: Fabric, wait_s: float) -> dict[str, Findings]:
         others = ", ".join(f"{dpid:016x}" for dpid in sorted(strangers))
         cure = f"These datapath ids did: {others}" if others else "Set it as their controller"
         raise FlowroundError(
-            f"No switch of the fabric connected to {address_of(fabric.openflow)} "
+            f"No switch of the fabric connected to {fabric.openflow.address} "
             f"in {wait_s:g} s. {cure}."
         )
     return found

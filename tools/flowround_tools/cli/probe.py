@@ -27,13 +27,12 @@ def probe(
     import asyncio
 
     from flowround_controller.fabric.load import load_fabric
-    from flowround_controller.listening import address_of
     from flowround_controller.openflow.probing import probe_switches
 
     wait_s = parse_time("--wait", wait, least_s=0.1)
     loaded = load_fabric(fabric)
     loaded = replace(loaded, openflow=listening_at(loaded.openflow, "--openflow", openflow))
-    console(stderr=True).print(f"Waiting for switches at {address_of(loaded.openflow)} ...")
+    console(stderr=True).print(f"Waiting for switches at {loaded.openflow.address} ...")
     found = asyncio.run(probe_switches(loaded, wait_s))
     missing = [switch.name for switch in loaded.openflow_switches if switch.name not in found]
     advice = [findings.advised_round_ms for findings in found.values()]

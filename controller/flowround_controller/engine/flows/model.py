@@ -13,6 +13,7 @@ from flowround_controller.engine.effects import EndedFlow, Holder, Known, Outcom
 from flowround_controller.engine.rounds.demand import Demand
 from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.engine.topology.routes import Path
+from flowround_controller.engine.tuning import SAME_RATE_WITHIN
 from flowround_controller.fabric.model import PortRef
 
 
@@ -178,6 +179,10 @@ class Flow:
     def is_scheduled(self) -> bool:
         """A flow that the switch has held is let go just before its end, and still counts."""
         return self.holder != "nobody" or (self.is_watched and self.granted > 0)
+
+    @property
+    def has_only_its_floor(self) -> bool:
+        return self.rate <= self.floor * (1 + SAME_RATE_WITHIN)
 
     @property
     def path(self) -> int:
