@@ -4,17 +4,16 @@ The client library blocks, so it runs on another thread, and the rounds never wa
 """
 
 import asyncio
-import enum
 import logging
 import os
 import secrets
 import socket
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
 from flowround_controller.fabric.model import Election
+from flowround_controller.openflow.roles import Bid, Roles
 from flowround_controller.threads import in_daemon_thread
 from flowround_scheduler.errors import InputError
 
@@ -28,42 +27,29 @@ RESIGN_S = 0.3
 ETCD_PORT = 2379
 
 
-class Bid(enum.Enum):
-    WAIT = "stay out of the election, and give up the key if we hold it"
-    STAND = "take the key if it is free, and keep it"
-    DEPOSE = "take the key from its holder, whose heartbeat has stopped on every switch"
-
-
 class Candidate:
-    """`report` hears whether we hold the key, or None and the cause if no server answers."""
+    """Makes the bids of `roles`, and tells it whether this controller holds the key."""
 
-    def __init__(
-        self,
-        election: Election,
-        bid: Callable[[], Bid],
-        report: Callable[[bool | None, str | None], None],
-    ) -> None:
+    def __init__(self, election: Election, roles: Roles) -> None:
         self._clients = {url: client_for(url) for url in election.etcd}
         self._key = f"/flowround/{election.name}/active"
         self._name = f"{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(4)}"
-        self._bid, self._report = bid, report
-        self._in_use = election.etcd[0]
+        self._roles, self._in_use = roles, election.etcd[0]
 
     async def run(self) -> None:
         """Takes part until it is cancelled, and then gives up the key."""
-        was_reached = True
+        roles = self._roles
         try:
             while True:
                 try:
-                    elected, problem = await in_daemon_thread(self._ask, self._bid()), None
+                    elected, problem = await in_daemon_thread(self._ask, roles.bid()), None
                 except ConnectionError as error:
                     elected, problem = None, str(error)
-                if problem and was_reached:
+                if problem and not roles.problem:
                     log.warning("%s The switches decide the roles meanwhile.", problem)
-                elif not problem and not was_reached:
+                elif roles.problem and not problem:
                     log.info("etcd answers again.")
-                was_reached = problem is None
-                self._report(elected, problem)
+                roles.hear_election(elected, problem)
                 await asyncio.sleep(ASK_EVERY_S)
         finally:
             with suppress(ConnectionError, asyncio.TimeoutError):

@@ -17,7 +17,7 @@ MAX_SEARCHES, MAX_NOT_FOUND = 64, 4_096
 
 
 class Search(NamedTuple):
-    """A look for a host's address.
+    """A search for a host's address, with probes or only by listening.
 
     A TCP connection that crosses the fabric has shown both its hosts with its handshake, so for one
     of those it is enough to listen a moment. A probe would be answered for a host's other network

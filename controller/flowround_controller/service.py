@@ -58,9 +58,7 @@ class Service:
         self.asked_to_reload = asyncio.Event()
         self._options = options
         self._roles = roles = controller.roles
-        self._candidate = fabric.election and Candidate(
-            fabric.election, roles.bid, roles.hear_election
-        )
+        self._candidate = fabric.election and Candidate(fabric.election, roles)
         controller.on_ended.append(log_flow)
         self._status = status = Status(controller, self.reloader, self._ledger, options.record)
         routes = build_app(controller, self.reloader, status, token_for(fabric))

@@ -6,11 +6,11 @@ from os_ken.ofproto.ofproto_v1_3 import OFPCR_ROLE_EQUAL as EQUAL
 from os_ken.ofproto.ofproto_v1_3 import OFPCR_ROLE_MASTER as MASTER
 from os_ken.ofproto.ofproto_v1_3 import OFPCR_ROLE_SLAVE as SLAVE
 
-from flowround_controller.election import Bid
 from flowround_controller.openflow.roles import (
     BEAT_EVERY_S,
     MISSED_BEATS,
     NEVER_CLAIMED,
+    Bid,
     Leadership,
     RoleMessage,
 )

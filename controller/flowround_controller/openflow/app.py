@@ -24,8 +24,6 @@ from flowround_controller.service import Options, Service
 from flowround_controller.threads import call_from_thread
 from flowround_scheduler.errors import InputError
 
-__all__ = ["FlowroundApp"]
-
 STOP_THREAD_S = 2.0
 
 cfg.CONF.register_opt(
@@ -89,7 +87,12 @@ class FlowroundApp(EventApp):
             self._started.set_exception(error)
 
     async def _serve(self) -> None:
-        path = find_fabric(self._fabric_file())
+        if not (name := self.CONF.flowround.fabric or os.environ.get("FLOWROUND_FABRIC")):
+            raise InputError(
+                "flowround has no fabric file. Set FLOWROUND_FABRIC, or `fabric` in the "
+                "[flowround] section of os-ken's configuration."
+            )
+        path = find_fabric(name)
         service = Service(lambda: with_credentials(load_fabric(path)), Options())
         channels = Channels(service.controller.switchboard.serve)
         async with AsyncExitStack() as stack:
@@ -97,11 +100,3 @@ class FlowroundApp(EventApp):
             await service.start(stack)
             self._started.set_result(channels)
             await self._stopping.wait()
-
-    def _fabric_file(self) -> str:
-        if path := self.CONF.flowround.fabric or os.environ.get("FLOWROUND_FABRIC"):
-            return str(path)
-        raise InputError(
-            "flowround has no fabric file. Set FLOWROUND_FABRIC, or `fabric` in the [flowround] "
-            "section of os-ken's configuration."
-        )

@@ -11,7 +11,7 @@ import socket
 import ssl
 import threading
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,8 +27,8 @@ from os_ken.ofproto import ofproto_v1_3
 from flowround.addresses import address_on_the_wire
 from flowround_controller.fabric.model import Listener
 from flowround_controller.listening import Certificates, admits, bind
-from flowround_controller.openflow.channel import SILENCE_LIMIT_S, Channel, address_of_peer
-from flowround_controller.openflow.event_app import Channels, EventApp
+from flowround_controller.openflow.channel import SILENCE_LIMIT_S, address_of_peer
+from flowround_controller.openflow.event_app import Channels, EventApp, Serve
 from flowround_controller.threads import in_daemon_thread
 from flowround_scheduler.errors import InputError
 
@@ -54,9 +54,7 @@ class OtherApps:
 class OpenFlowServer:
     """Runs `serve` for each switch that completes the handshake, until its connection ends."""
 
-    def __init__(
-        self, serve: Callable[[Channel], Coroutine[Any, Any, None]], apps: OtherApps | None = None
-    ) -> None:
+    def __init__(self, serve: Serve, apps: OtherApps | None = None) -> None:
         self._channels = Channels(serve)
         self._apps = apps or OtherApps()
         self._manager = app_manager.AppManager.get_instance()
@@ -85,7 +83,7 @@ class OpenFlowServer:
         app_manager.unregister_app(self._handshakes)
 
     def allow_renewal(self, listener: Listener) -> Callable[[], None] | None:
-        """Switches that are connected stay."""
+        """The call that applies a changed `openflow.allow`. Switches that are connected stay."""
 
         def renew() -> None:
             self._listener = listener
@@ -108,7 +106,11 @@ class OpenFlowServer:
         for already_running in (OFPHandler.__module__, STANDALONE_APP):
             self._manager.applications_cls.pop(already_running, None)
         # Only now, since an app registers its options when it is imported.
-        read_options(self._apps.config)
+        files = [str(self._apps.config)] if self._apps.config else []
+        try:
+            cfg.CONF(args=[], default_config_files=files, default_config_dirs=[])
+        except Exception as error:
+            raise InputError(f"--app-config: {error}. Give a readable INI file.") from error
 
     def _start_apps(self) -> None:
         # Its handlers run on each datapath's thread. Starting it would only open os-ken's listener.
@@ -154,7 +156,7 @@ class OpenFlowServer:
         finally:
             self._room.release()
 
-    def _secured(self, connection: socket.socket) -> "EagerSocket | SharedTlsSocket":
+    def _secured(self, connection: socket.socket) -> "EagerSocket":
         if (context := self.certificates.context) is None:
             return EagerSocket(connection)
         connection.settimeout(SILENCE_LIMIT_S)
@@ -177,7 +179,7 @@ class EagerSocket:
         return self._connection.recv(max(size, READ_BYTES))
 
 
-class SharedTlsSocket:
+class SharedTlsSocket(EagerSocket):
     """A `Datapath` reads on one thread and writes on another, which OpenSSL does not allow.
 
     This socket lets one of them in at a time, and neither waits for the network while it is in.
@@ -185,18 +187,15 @@ class SharedTlsSocket:
 
     def __init__(self, secured: ssl.SSLSocket) -> None:
         secured.setblocking(False)
-        self._secured, self._lock = secured, threading.Lock()
-        self._timeout_s = SILENCE_LIMIT_S
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._secured, name)
+        super().__init__(secured)
+        self._lock, self._timeout_s = threading.Lock(), SILENCE_LIMIT_S
 
     def settimeout(self, timeout_s: float) -> None:
         self._timeout_s = timeout_s
 
     def recv(self, size: int) -> bytes:
         try:
-            return bytes(self._when_ready(self._secured.recv, max(size, READ_BYTES)))
+            return bytes(self._when_ready(super().recv, size))
         except ssl.SSLError:
             # os-ken would take it for a timeout, and try again for ever.
             return b""
@@ -204,15 +203,15 @@ class SharedTlsSocket:
     def sendall(self, data: bytes) -> None:
         unsent = memoryview(data)
         while unsent:
-            unsent = unsent[self._when_ready(self._secured.send, unsent) :]
+            unsent = unsent[self._when_ready(self._connection.send, unsent) :]
 
     def shutdown(self, how: int) -> None:
         # An `SSLSocket` would go on without TLS after its own `shutdown`.
-        socket.socket.shutdown(self._secured, how)
+        socket.socket.shutdown(self._connection, how)
 
     def close(self) -> None:
         with self._lock:
-            self._secured.close()
+            self._connection.close()
 
     def _when_ready(self, operation: Callable[[Any], Any], argument: Any) -> Any:
         while True:
@@ -222,7 +221,7 @@ class SharedTlsSocket:
                 except (ssl.SSLWantReadError, ssl.SSLWantWriteError) as wanted:
                     reading = isinstance(wanted, ssl.SSLWantReadError)
                     waiting = select.poll()
-                    waiting.register(self._secured, select.POLLIN if reading else select.POLLOUT)
+                    waiting.register(self._connection, select.POLLIN if reading else select.POLLOUT)
             if not waiting.poll(self._timeout_s * 1000):
                 raise TimeoutError
 
@@ -252,10 +251,3 @@ def check_app(manager: Any, name: str) -> None:
         raise InputError(f"--app {name} holds no app. Define a subclass of OSKenApp in it.")
     if ofproto_v1_3.OFP_VERSION not in (app.OFP_VERSIONS or [ofproto_v1_3.OFP_VERSION]):
         raise InputError(f"--app {name} must have OpenFlow 1.3 among its OFP_VERSIONS.")
-
-
-def read_options(path: Path | None) -> None:
-    try:
-        cfg.CONF(args=[], default_config_files=[str(path)] if path else [], default_config_dirs=[])
-    except Exception as error:
-        raise InputError(f"--app-config: {error}. Give a readable INI file.") from error

@@ -26,7 +26,7 @@ from flowround_controller.engine.pipeline.difference import Change
 from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK, RuleKey
 from flowround_controller.fabric.matching import ReportedPort
 from flowround_controller.openflow.encoding import encode, serialized
-from flowround_controller.openflow.error_text import cause_of
+from flowround_controller.openflow.error_text import Cause
 from flowround_controller.threads import call_from_thread
 
 log = logging.getLogger(__name__)
@@ -39,15 +39,13 @@ PACKET_IN = struct.Struct("!15xBQ2xH")
 MATCH_AT = 24
 # A field of a match begins with a word whose last byte is the field's length.
 WORD = struct.Struct("!I")
-REPLIES = frozenset(
-    (
-        of.OFPT_MULTIPART_REPLY,
-        of.OFPT_BARRIER_REPLY,
-        of.OFPT_ROLE_REPLY,
-        of.OFPT_ECHO_REPLY,
-        of.OFPT_ERROR,
-    )
-)
+REPLIES = {
+    of.OFPT_MULTIPART_REPLY,
+    of.OFPT_BARRIER_REPLY,
+    of.OFPT_ROLE_REPLY,
+    of.OFPT_ECHO_REPLY,
+    of.OFPT_ERROR,
+}
 ECHO_EVERY_S = 1.0
 SILENCE_LIMIT_S = 5.0
 MAX_UNSENT_BYTES = 64 * 1024
@@ -61,7 +59,7 @@ class RequestRefusedError(Exception):
 
 
 class SwitchEvents:
-    """Whoever listens to a switch. This one ignores all that it says.
+    """What a channel reports of its switch. This base class ignores it all.
 
     `wants_packet_in` is asked on os-ken's reading thread. The rest are called on the loop.
     """
@@ -72,7 +70,7 @@ class SwitchEvents:
     def packet_in(self, port: int, table: int, frame: bytes) -> None: ...
     def ports_changed(self) -> None: ...
     def rule_removed(self, key: RuleKey) -> None: ...
-    def refused(self, change: Change | None, cause: str) -> None: ...
+    def refused(self, change: Change | None, cause: Cause) -> None: ...
     def can_write(self) -> None: ...
 
 
@@ -157,10 +155,10 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
         self._outbox.put(None)
 
     def takes(self, kind: int, xid: int, message: bytearray, *, listening: bool = False) -> bool:
-        """Whether a message ends here, undecoded. It is asked on os-ken's reading thread.
+        """Handles a message on os-ken's reading thread. Returns whether os-ken should skip it.
 
-        The replies to our own requests do, and so do the packet-ins from our rules, unless other
-        apps are `listening` for those that are within the limit.
+        It skips the replies to our requests, and the packet-ins from our rules. If other apps are
+        `listening`, they also get those packet-ins that are within the rate limit.
         """
         if kind in REPLIES and (self._xid - xid) & XID_MASK < RECENT_XIDS:
             call_from_thread(self._loop, self._on_reply, kind, xid, bytes(message))
@@ -178,14 +176,14 @@ class Channel(ofproto_protocol.ProtocolDesc):  # type: ignore[misc]
         first, second = REPLY_HEAD.unpack_from(message.ljust(REPLY_HEAD.size, b"\0"))
         if xid not in self._asked:
             if kind == of.OFPT_ERROR:
-                self.events.refused(self._change_of(xid), cause_of(first, second))
+                self.events.refused(self._change_of(xid), Cause(first, second))
             return
         reply, parts = self._asked[xid]
         if reply.done():
             return
         parts.append(message)
         if kind == of.OFPT_ERROR:
-            reply.set_exception(RequestRefusedError(cause_of(first, second)))
+            reply.set_exception(RequestRefusedError(Cause(first, second)))
         elif kind != of.OFPT_MULTIPART_REPLY or not second & of.OFPMPF_REPLY_MORE:
             reply.set_result(parts)
 

@@ -13,20 +13,8 @@ from os_ken.ofproto import ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from flowround_controller.engine.pipeline.difference import (
-    Change,
-    DeleteMeter,
-    DeleteRule,
-    PutMeter,
-    PutRule,
-)
-from flowround_controller.engine.pipeline.rules import (
-    COOKIE,
-    COOKIE_MASK,
-    Action,
-    Match,
-    Rule,
-)
+from flowround_controller.engine.pipeline import difference, rules
+from flowround_controller.engine.pipeline.rules import Action, Match, Rule
 
 OPENFLOW_13 = ofproto_protocol.ProtocolDesc(of.OFP_VERSION)
 FLOW_MOD = struct.Struct(of.OFP_HEADER_PACK_STR + of.OFP_FLOW_MOD_PACK_STR0[1:])
@@ -42,13 +30,13 @@ def serialized(message: Any, xid: int) -> bytes:
     return bytes(message.buf)
 
 
-def encode(change: Change, xid: int) -> bytes:
+def encode(change: difference.Change, xid: int) -> bytes:
     match change:
-        case PutRule(rule):
+        case difference.PutRule(rule):
             return _flow_mod(of.OFPFC_ADD, rule, xid)
-        case DeleteRule(key):
+        case difference.DeleteRule(key):
             return _flow_mod(of.OFPFC_DELETE_STRICT, Rule(*key), xid)
-        case PutMeter(number, meter, is_new, allowed):
+        case difference.PutMeter(number, meter, is_new, allowed):
             unit = of.OFPMF_PKTPS if meter.per_packet else of.OFPMF_KBPS
             message = parser.OFPMeterMod(
                 OPENFLOW_13,
@@ -57,7 +45,7 @@ def encode(change: Change, xid: int) -> bytes:
                 number,
                 [parser.OFPMeterBandDrop(meter.rate, meter.burst)],
             )
-        case DeleteMeter(number):
+        case difference.DeleteMeter(number):
             message = parser.OFPMeterMod(OPENFLOW_13, of.OFPMC_DELETE, 0, number)
         case _:
             message = parser.OFPBarrierRequest(OPENFLOW_13)
@@ -79,8 +67,8 @@ def _flow_mod(command: int, rule: Rule, xid: int) -> bytes:
         of.OFPT_FLOW_MOD,
         FLOW_MOD.size + len(body),
         xid,
-        COOKIE | rule.tag,
-        0 if adding else COOKIE_MASK,
+        rules.COOKIE | rule.tag,
+        0 if adding else rules.COOKIE_MASK,
         rule.table,
         command,
         0,

@@ -1,14 +1,10 @@
 """OpenFlow's errors, and the changes that cause them, in plain words."""
 
+from typing import NamedTuple
+
 from os_ken.ofproto import ofproto_v1_3 as of
 
-from flowround_controller.engine.pipeline.difference import (
-    Change,
-    DeleteMeter,
-    DeleteRule,
-    PutMeter,
-    PutRule,
-)
+from flowround_controller.engine.pipeline import difference
 from flowround_controller.engine.pipeline.rules import Rule
 
 CAUSES = {
@@ -38,41 +34,37 @@ KINDS = {
 }
 
 
-def cause_of(kind: int, code: int) -> str:
-    words = CAUSES.get((kind, code)) or KINDS.get(kind, "it gave no known reason")
-    return f"{words} ({of.ofp_error_code_to_str(kind, code)})"
+class Cause(NamedTuple):
+    """The type and the code of a switch's error."""
+
+    kind: int
+    code: int
+
+    def __str__(self) -> str:
+        words = CAUSES.get(self) or KINDS.get(self.kind, "it gave no known reason")
+        return f"{words} ({of.ofp_error_code_to_str(*self)})"
+
+    def may_be_the_burst(self) -> bool:
+        """Switches word a refused burst in several ways, some with codes of their own."""
+        vague = of.OFPMMFC_UNKNOWN, of.OFPMMFC_BAD_COMMAND, of.OFPMMFC_BAD_BAND_VALUE
+        is_known = self.kind == of.OFPET_METER_MOD_FAILED and self.code <= of.OFPMMFC_OUT_OF_BANDS
+        return not is_known or self.code in (of.OFPMMFC_BAD_BURST, *vague)
+
+    def is_about_a_port(self) -> bool:
+        codes = of.OFPBAC_BAD_OUT_PORT, of.OFPBAC_BAD_ARGUMENT
+        return self.kind == of.OFPET_BAD_ACTION and self.code in codes
 
 
-def may_be_the_burst(cause: str) -> bool:
-    """Switches word a refused burst in several ways, but not in these."""
-    others = (
-        of.OFPMMFC_OUT_OF_METERS,
-        of.OFPMMFC_INVALID_METER,
-        of.OFPMMFC_UNKNOWN_METER,
-        of.OFPMMFC_METER_EXISTS,
-        of.OFPMMFC_BAD_RATE,
-        of.OFPMMFC_BAD_FLAGS,
-        of.OFPMMFC_BAD_BAND,
-        of.OFPMMFC_OUT_OF_BANDS,
-    )
-    return all(cause != cause_of(of.OFPET_METER_MOD_FAILED, code) for code in others)
-
-
-def is_about_a_port(cause: str) -> bool:
-    codes = (of.OFPBAC_BAD_OUT_PORT, of.OFPBAC_BAD_ARGUMENT)
-    return any(cause == cause_of(of.OFPET_BAD_ACTION, code) for code in codes)
-
-
-def describe(change: Change | None) -> str:
+def describe(change: difference.Change | None) -> str:
     match change:
-        case PutRule(rule):
+        case difference.PutRule(rule):
             return f"the rule [{_rule(rule)}]"
-        case DeleteRule(key):
+        case difference.DeleteRule(key):
             return f"to delete the rule [{_rule(Rule(*key))}]"
-        case PutMeter(number, meter):
+        case difference.PutMeter(number, meter):
             unit = "packets a second" if meter.per_packet else "kbit/s"
             return f"meter {number} at {meter.rate} {unit}, with a burst of {meter.burst}"
-        case DeleteMeter(number):
+        case difference.DeleteMeter(number):
             return f"to delete meter {number}"
     return "a request"
 

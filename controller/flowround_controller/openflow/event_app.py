@@ -10,13 +10,7 @@ from functools import partial
 from typing import Any
 
 from os_ken.base.app_manager import OSKenApp
-from os_ken.controller import ofp_event
-from os_ken.controller.handler import (
-    DEAD_DISPATCHER,
-    HANDSHAKE_DISPATCHER,
-    MAIN_DISPATCHER,
-    set_ev_cls,
-)
+from os_ken.controller import handler, ofp_event
 from os_ken.ofproto import ofproto_parser, ofproto_v1_3, ofproto_v1_3_parser
 
 from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK, match
@@ -25,6 +19,7 @@ from flowround_controller.threads import call_from_thread
 
 log = logging.getLogger(__name__)
 
+Serve = Callable[[Channel], Coroutine[Any, Any, None]]
 EVENTS = [
     ofp_event.EventOFPStateChange,
     ofp_event.EventOFPHello,
@@ -37,7 +32,7 @@ EVENTS = [
 class Channels:
     """A channel for each of os-ken's datapaths. `serve` runs from its handshake to its end."""
 
-    def __init__(self, serve: Callable[[Channel], Coroutine[Any, Any, None]]) -> None:
+    def __init__(self, serve: Serve) -> None:
         self.by_datapath: dict[Any, Channel] = {}
         self.loop = asyncio.get_running_loop()
         self._serve = serve
@@ -52,7 +47,7 @@ class Channels:
 
     def hear(self, event: Any) -> None:
         datapath = getattr(event, "msg", event).datapath
-        if getattr(event, "state", None) == HANDSHAKE_DISPATCHER and self._open:
+        if getattr(event, "state", None) == handler.HANDSHAKE_DISPATCHER and self._open:
             self.by_datapath[datapath] = Channel(datapath)
         if (channel := self.by_datapath.get(datapath)) is None:
             return
@@ -66,9 +61,9 @@ class Channels:
             case ofp_event.EventOFPFlowRemoved(msg=rule):
                 fields = match(**dict(rule.match.items()))
                 channel.events.rule_removed((rule.table_id, rule.priority, fields))
-            case _ if event.state == DEAD_DISPATCHER:
+            case _ if event.state == handler.DEAD_DISPATCHER:
                 self.by_datapath.pop(datapath).close()
-            case _ if event.state == MAIN_DISPATCHER and not channel.closed.is_set():
+            case _ if event.state == handler.MAIN_DISPATCHER and not channel.closed.is_set():
                 channel.serving = asyncio.create_task(self._serve(channel))
                 channel.serving.add_done_callback(partial(self._hang_up, channel))
                 self._tasks.add(channel.serving)
@@ -116,7 +111,7 @@ class EventApp(OSKenApp):  # type: ignore[misc]
             self.logger.debug("Passed over a message of type %d that cannot be decoded.", kind)
             return None
 
-    @set_ev_cls(EVENTS)  # type: ignore[untyped-decorator]
+    @handler.set_ev_cls(EVENTS)  # type: ignore[untyped-decorator]
     def on_event(self, event: Any) -> None:
         is_removal = isinstance(event, ofp_event.EventOFPFlowRemoved)
         if not is_removal or event.msg.cookie & COOKIE_MASK == COOKIE:

@@ -4,28 +4,15 @@
 headers are taken one by one, and no further than the transport's.
 """
 
-import socket
 import struct
 from contextlib import suppress
+from ipaddress import IPv6Address
 from typing import Any
 
 from os_ken.lib.packet import arp, ethernet, icmpv6, ipv4, ipv6, packet, tcp, udp, vlan
 
-from flowround_controller.engine.topology.packets import (
-    ARP,
-    ICMPV6,
-    IPV4,
-    IPV6,
-    NEIGHBOUR_ADVERTISEMENT,
-    NEIGHBOUR_SOLICITATION,
-    PROBE_MAC,
-    TAGGED,
-    TCP,
-    UDP,
-    UNTAGGED,
-    Connection,
-    Frame,
-)
+from flowround_controller.engine.topology import packets
+from flowround_controller.engine.topology.packets import UNTAGGED, Connection, Frame
 
 VLAN_TAG, SERVICE_TAG = 0x8100, 0x88A8
 PROBE_IPV6 = "fe80::46:4cff:fe52:4400"
@@ -46,12 +33,13 @@ def read_frame(data: bytes) -> Frame | None:
     with suppress(*MALFORMED):
         while ether_type in (VLAN_TAG, SERVICE_TAG):
             tag, _, rest = vlan.vlan.parser(rest)
-            frame, ether_type = frame._replace(vlan=frame.vlan or TAGGED | tag.vid), tag.ethertype
-        if ether_type == ARP:
+            frame = frame._replace(vlan=frame.vlan or packets.TAGGED | tag.vid)
+            ether_type = tag.ethertype
+        if ether_type == packets.ARP:
             frame = frame._replace(src_ip=arp.arp.parser(rest)[0].src_ip)
-        elif ether_type == IPV4:
+        elif ether_type == packets.IPV4:
             frame = _read_ipv4(frame, rest)
-        elif ether_type == IPV6:
+        elif ether_type == packets.IPV6:
             frame = _read_ipv6(frame, rest)
     return frame._replace(src_ip=None, connection=None) if frame.src_ip in NO_ADDRESS else frame
 
@@ -67,25 +55,24 @@ def _read_ipv4(frame: Frame, data: bytes) -> Frame:
 
 def _read_ipv6(frame: Frame, data: bytes) -> Frame:
     header, _, rest = ipv6.ipv6.parser(data)
-    kind = rest[0] if header.nxt == ICMPV6 and rest else None
-    if kind == NEIGHBOUR_ADVERTISEMENT:
-        return frame._replace(src_ip=_canonical(icmpv6.icmpv6.parser(rest)[0].data.dst))
-    frame = frame._replace(src_ip=_canonical(header.src))
-    if kind == NEIGHBOUR_SOLICITATION:
+    kind = rest[0] if header.nxt == packets.ICMPV6 and rest else None
+    if kind == packets.NEIGHBOUR_ADVERTISEMENT:
+        return frame._replace(src_ip=icmpv6.icmpv6.parser(rest)[0].data.dst)
+    frame = frame._replace(src_ip=header.src)
+    if kind == packets.NEIGHBOUR_SOLICITATION:
         return frame
     frame = frame._replace(hop_limit=header.hop_limit)
-    return _read_transport(frame, _canonical(header.dst), header.nxt, rest, header.payload_length)
+    return _read_transport(frame, header.dst, header.nxt, rest, header.payload_length)
 
 
 def _read_transport(frame: Frame, dst_ip: str, protocol: int, data: bytes, length: int) -> Frame:
     with suppress(*MALFORMED):
-        if protocol in (TCP, UDP) and frame.src_ip:
-            header = (tcp.tcp if protocol == TCP else udp.udp).parser(data)[0]
-            name, size = (
-                ("tcp", 4 * header.offset) if protocol == TCP else ("udp", UDP_HEADER_BYTES)
-            )
+        if protocol in (packets.TCP, packets.UDP) and frame.src_ip:
+            name, kind = ("tcp", tcp.tcp) if protocol == packets.TCP else ("udp", udp.udp)
+            header = kind.parser(data)[0]
             connection = Connection(frame.src_ip, dst_ip, name, header.src_port, header.dst_port)
-            if protocol == TCP:
+            size = 4 * header.offset if name == "tcp" else UDP_HEADER_BYTES
+            if name == "tcp":
                 # A SYN takes a number of its own, before the first byte's.
                 sequence = header.seq + bool(header.bits & tcp.TCP_SYN)
                 acknowledged = header.ack if header.bits & tcp.TCP_ACK else None
@@ -94,29 +81,26 @@ def _read_transport(frame: Frame, dst_ip: str, protocol: int, data: bytes, lengt
     return frame
 
 
-def _canonical(ip: str) -> str:
-    return socket.inet_ntop(socket.AF_INET6, socket.inet_pton(socket.AF_INET6, ip))
-
-
 def probe_for(ip: str, in_vlan: int = UNTAGGED) -> bytes:
     """A frame that makes the host with this address answer."""
     headers: list[Any]
+    src = packets.PROBE_MAC
     if ":" in ip:
-        low_bits = socket.inet_pton(socket.AF_INET6, ip)[13:]
-        group = socket.inet_pton(socket.AF_INET6, "ff02::1:ff00:0")[:13] + low_bits
-        question = icmpv6.nd_neighbor(dst=ip, option=icmpv6.nd_option_sla(hw_src=PROBE_MAC))
-        dst, ether_type = f"33:33:ff:{low_bits.hex(':')}", IPV6
+        low_bits = IPv6Address(ip).packed[13:]
+        group = IPv6Address("ff02::1:ff00:0") + int.from_bytes(low_bits, "big")
+        question = icmpv6.nd_neighbor(dst=ip, option=icmpv6.nd_option_sla(hw_src=src))
+        dst, ether_type = f"33:33:ff:{low_bits.hex(':')}", packets.IPV6
         headers = [
-            ipv6.ipv6(nxt=ICMPV6, src=PROBE_IPV6, dst=socket.inet_ntop(socket.AF_INET6, group)),
-            icmpv6.icmpv6(NEIGHBOUR_SOLICITATION, data=question),
+            ipv6.ipv6(nxt=packets.ICMPV6, src=PROBE_IPV6, dst=str(group)),
+            icmpv6.icmpv6(packets.NEIGHBOUR_SOLICITATION, data=question),
         ]
     else:
         # With no sender address, the probe leaves no entry in the hosts' ARP tables.
-        dst, ether_type = "ff:ff:ff:ff:ff:ff", ARP
-        headers = [arp.arp_ip(arp.ARP_REQUEST, PROBE_MAC, "0.0.0.0", "00:00:00:00:00:00", ip)]
+        dst, ether_type = "ff:ff:ff:ff:ff:ff", packets.ARP
+        headers = [arp.arp_ip(arp.ARP_REQUEST, src, "0.0.0.0", "00:00:00:00:00:00", ip)]
     if in_vlan != UNTAGGED:
-        headers.insert(0, vlan.vlan(vid=in_vlan & ~TAGGED, ethertype=ether_type))
+        headers.insert(0, vlan.vlan(vid=in_vlan & ~packets.TAGGED, ethertype=ether_type))
         ether_type = VLAN_TAG
-    frame = packet.Packet(protocols=[ethernet.ethernet(dst, PROBE_MAC, ether_type), *headers])
+    frame = packet.Packet(protocols=[ethernet.ethernet(dst, src, ether_type), *headers])
     frame.serialize()
     return bytes(frame.data)

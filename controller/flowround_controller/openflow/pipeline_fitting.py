@@ -1,8 +1,8 @@
 """Fits the pipeline to a switch: by what it says of itself, then by what it refuses.
 
 A switch that refuses a burst is offered a smaller one, and one that refuses a meter goes without.
-One that refuses a rule that forwarding needs is offered a simpler pipeline, and one
-whose NORMAL action drops packets is given our own forwarding.
+One that refuses a rule that forwarding needs is offered a simpler pipeline, and one whose NORMAL
+action drops packets is given our own forwarding.
 """
 
 import asyncio
@@ -11,18 +11,11 @@ from collections.abc import Iterator
 
 from os_ken.ofproto import ofproto_v1_3 as of
 
-from flowround_controller.engine.pipeline.difference import (
-    Change,
-    DeleteMeter,
-    DeleteRule,
-    Holdings,
-    PutMeter,
-    PutRule,
-    SwitchSync,
-)
+from flowround_controller.engine.pipeline import difference
+from flowround_controller.engine.pipeline.difference import Holdings, SwitchSync
 from flowround_controller.engine.pipeline.features import Features, Layout, lack_for_multi_table
 from flowround_controller.engine.pipeline.meters import LARGEST_BURST_KBIT, smaller_burst
-from flowround_controller.engine.pipeline.rules import NORMAL_PORT, MeterName, output
+from flowround_controller.engine.pipeline.rules import NORMAL_PORT, Action, MeterName
 from flowround_controller.engine.pipeline.wanted import WantedSwitch
 from flowround_controller.engine.topology.ports import Network
 from flowround_controller.fabric.model import Fabric, PipelineName
@@ -78,7 +71,9 @@ class Fitting:
         asked = (fabric.pipeline, fabric.forwarding, fabric.first_table)
         return asked == (was.pipeline, was.forwarding, was.first_table)
 
-    async def install(self, channel: Channel, changes: list[Change], layout: Layout) -> bool:
+    async def install(
+        self, channel: Channel, changes: list[difference.Change], layout: Layout
+    ) -> bool:
         """Lets packets in only once the later tables are in. Returns whether all went well."""
         self.must_restart = self.must_clear = False
         live = (n for n, change in enumerate(changes) if _affects_traffic(change, layout))
@@ -87,57 +82,60 @@ class Fitting:
             if stage and not self.must_restart:
                 channel.send_changes(stage)
                 await channel.barrier()
-        if not self.must_restart and self.can_try_normal(channel, layout):
+        if not self.must_restart and (ports := self.ports_to_try_normal_on(channel, layout)):
             self._has_tried_normal = True
-            self.normal_forwards = await _normal_forwards(channel)
+            self.normal_forwards = await _normal_forwards(channel, ports)
             if self.normal_forwards is False and self.fabric.forwarding is None:
                 self.features, self.must_restart = self.features._replace(has_normal=False), True
         self._has_fitted = None if self.must_restart else layout
         return not self.must_restart
 
-    def can_try_normal(self, channel: Channel, layout: Layout) -> bool:
-        is_due = layout.uses_normal and not self._has_tried_normal
-        return is_due and bool(_ports_to_try(channel))
+    def ports_to_try_normal_on(self, channel: Channel, layout: Layout) -> list[int]:
+        """Empty unless that test is due. It takes two ports that are up to forward anything."""
+        if self._has_tried_normal or not layout.uses_normal:
+            return []
+        up = [n for n, port in channel.ports.items() if port.up and n <= of.OFPP_MAX]
+        return up[:MAX_TRIED_PORTS] if len(up) > 1 else []
 
-    def learn(self, change: Change | None, cause: str, sync: SwitchSync) -> None:
-        """Takes a refusal. Rules that fall with a meter, or with each other, teach nothing."""
+    def learn(
+        self, change: difference.Change | None, cause: error_text.Cause, sync: SwitchSync
+    ) -> None:
+        """Adapts to a refusal. A rule that fails after an earlier refusal teaches nothing."""
         features, setup = self.features, sync.setup
         assert setup is not None
-        if isinstance(change, PutMeter):
-            burst = smaller_burst(change.meter) if error_text.may_be_the_burst(cause) else None
-            if burst is None and change.id in sync.hold_ids.values():
-                self._max_holds = max(0, min(self._max_holds, len(sync.hold_ids)) - 1)
-            elif burst is None:
-                names = {number: name for name, number in sync.meter_ids.items()}
-                self._refused_meters.add(names.get(change.id, change.id))
-            else:
-                self.features = features._replace(
-                    max_burst_kbit=min(burst, features.max_burst_kbit)
-                )
-            self.must_restart = True
-        elif (
-            isinstance(change, PutRule) and change.rule.key in setup.base and not self.must_restart
-        ):
-            names_normal = set(output(NORMAL_PORT)) <= set(change.rule.actions)
-            if names_normal and error_text.is_about_a_port(cause) and not self.fabric.forwarding:
-                self.features = features._replace(has_normal=False)
-            else:
-                self.must_clear = True
-                # If it has fitted before, the rules of hosts and flows may have taken the room.
-                if setup.layout != self._has_fitted:
-                    self.refusals[setup.layout.pipeline] = f"{error_text.describe(change)}: {cause}"
-                    self.features = features._replace(refused=frozenset(self.refusals))
-            self.must_restart = True
+        match change:
+            case difference.PutMeter(number, meter):
+                if cause.may_be_the_burst() and (burst := smaller_burst(meter)):
+                    burst = min(burst, features.max_burst_kbit)
+                    self.features = features._replace(max_burst_kbit=burst)
+                elif number in sync.hold_ids.values():
+                    self._max_holds = max(0, min(self._max_holds, len(sync.hold_ids)) - 1)
+                else:
+                    names = {cap_id: name for name, cap_id in sync.meter_ids.items()}
+                    self._refused_meters.add(names.get(number, number))
+                self.must_restart = True
+            case difference.PutRule(rule) if rule.key in setup.base and not self.must_restart:
+                names_normal = Action("output", NORMAL_PORT) in rule.actions
+                if names_normal and cause.is_about_a_port() and not self.fabric.forwarding:
+                    self.features = features._replace(has_normal=False)
+                else:
+                    self.must_clear = True
+                    # If it has fitted before, the rules of hosts and flows may have taken the room.
+                    if setup.layout != self._has_fitted:
+                        refusal = f"{error_text.describe(change)}: {cause}"
+                        self.refusals[setup.layout.pipeline] = refusal
+                        self.features = features._replace(refused=frozenset(self.refusals))
+                self.must_restart = True
 
     def can_forward(self, layout: Layout, held: Holdings) -> bool:
         """With none of our rules, a switch needs rules of its own. Where the file asks for grants
         alone, a switch other than Open vSwitch is trusted to forward outside OpenFlow."""
-        if layout.pipeline != "grants":
+        if layout.has_rules:
             return not (layout.uses_normal and self.normal_forwards is False)
-        has_rules = any(key[0] == 0 for key in held.foreign_rules)
+        has_own_rules = any(key[0] == 0 for key in held.foreign_rules)
         if self.fabric.pipeline == "grants":
-            return has_rules or not self._is_open_vswitch
-        return has_rules and self.fabric.pipeline is None
+            return has_own_rules or not self._is_open_vswitch
+        return has_own_rules and self.fabric.pipeline is None
 
     def shortfalls(self, sync: SwitchSync, wanted: WantedSwitch) -> Iterator[str]:
         """What the switch cannot do of what the fabric asks, and what follows from that."""
@@ -147,7 +145,7 @@ class Fitting:
         if meters.keys() - sync.meter_ids.keys():
             has = f"only {len(sync.meter_ids)}" if sync.meter_ids else "no"
             yield f"has {has} meters for the {len(meters)} caps of its ports: some are not capped."
-        if layout.pipeline != "grants" and self.fabric.mode != "watch" and not sync.can_hold:
+        if layout.has_rules and self.fabric.mode != "watch" and not sync.can_hold:
             yield (
                 "has no meter to spare for flows, so it holds none back. Grants still schedule "
                 "the senders that obey them."
@@ -202,13 +200,12 @@ def port_shortfalls(
 ) -> Iterator[str]:
     if absent := [ref.key for ref in network.absent if ref.switch == switch]:
         yield f"has no port {', '.join(absent)}, which the fabric file lists."
-    if layout.pipeline == "grants":
+    if not layout.has_rules:
         return
-    unlisted = [ref for ref in network.unlisted if ref.switch == switch and ref not in network.down]
-    if unlisted:
+    up = (ref for ref in network.on(switch) if ref not in network.down)
+    if keys := ", ".join(ref.key for ref in up if ref not in network.ports):
         could_loop = fabric.is_openflow_mesh and layout.forwarding.kind == "own"
         fate = "carry nothing, as they could close a loop" if could_loop else "are not capped"
-        keys = ", ".join(ref.key for ref in unlisted)
         yield f"has ports that the fabric file leaves out, which {fate}: {keys}"
     if (classes := fabric.classes) and classes.kind == "queues":
         needed = set(classes.classes)
@@ -225,26 +222,18 @@ def port_shortfalls(
             )
 
 
-def _affects_traffic(change: Change, layout: Layout) -> bool:
-    if isinstance(change, PutRule):
+def _affects_traffic(change: difference.Change, layout: Layout) -> bool:
+    if isinstance(change, difference.PutRule):
         return change.rule.table == layout.first_table
-    return isinstance(change, DeleteRule | DeleteMeter)
+    return isinstance(change, difference.DeleteRule | difference.DeleteMeter)
 
 
-def _ports_to_try(channel: Channel) -> list[int]:
-    """Those that are up. It takes two to forward anything."""
-    up = [n for n, port in channel.ports.items() if port.up and n <= of.OFPP_MAX]
-    return up[:MAX_TRIED_PORTS] if len(up) > 1 else []
-
-
-async def _normal_forwards(channel: Channel) -> bool | None:
+async def _normal_forwards(channel: Channel, ports: list[int]) -> bool | None:
     """Hands NORMAL a broadcast from each port, and looks whether any port sends something.
 
     If none does, a frame is sent straight out of one port. The answer is False only if that frame
     alone is counted, and None if the counters are too slow to tell.
     """
-    if not (ports := _ports_to_try(channel)):
-        return None
     if await _bytes_sent(channel, [(port, of.OFPP_NORMAL) for port in ports]):
         return True
     sent = await _bytes_sent(channel, [(of.OFPP_CONTROLLER, ports[0])])

@@ -5,24 +5,9 @@ import statistics
 import time
 from dataclasses import dataclass
 
-from flowround_controller.engine.pipeline.difference import (
-    PACKET_IN_METER_ID,
-    Barrier,
-    Change,
-    DeleteMeter,
-    DeleteRule,
-    PutMeter,
-    PutRule,
-    SwitchSync,
-)
+from flowround_controller.engine.pipeline import difference, pipeline
 from flowround_controller.engine.pipeline.forwarding import FlowRule
 from flowround_controller.engine.pipeline.meters import Hold, caps_of
-from flowround_controller.engine.pipeline.pipeline import (
-    PacketIn,
-    Pipeline,
-    PortsReported,
-    SwitchRead,
-)
 from flowround_controller.engine.pipeline.rules import Rule, match
 from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 from flowround_controller.engine.topology.packets import Connection, Frame
@@ -30,7 +15,7 @@ from flowround_controller.fabric.model import TABLES_USED, Fabric
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.app_manager import OpenFlowServer
 from flowround_controller.openflow.channel import Channel, SwitchEvents
-from flowround_controller.openflow.error_text import describe
+from flowround_controller.openflow.error_text import Cause, describe
 from flowround_controller.openflow.pipeline_fitting import Fitting, port_shortfalls
 from flowround_controller.openflow.roles import become_an_equal, wait_at_most
 from flowround_scheduler.errors import FlowroundError
@@ -77,38 +62,38 @@ class Trial(SwitchEvents):
     """Offers a switch the real pipeline, as `run` would, and takes it out again.
 
     It only adds: a rule or meter that the switch holds already has shown that it fits.
+    `model` stands in for the engine, and works out what the switch should hold.
     """
 
     def __init__(self, channel: Channel, name: str, fitting: Fitting) -> None:
-        self.pipeline = Pipeline(fitting.fabric)
+        self.model = pipeline.Pipeline(fitting.fabric)
         self.wanted = WantedSwitch()
         self.refusal: str | None = None
         self._channel, self._name, self._fitting = channel, name, fitting
-        self._offer: SwitchSync | None = None
+        self._offer: difference.SwitchSync | None = None
 
-    async def run(self) -> tuple[SwitchSync, Setup]:
+    async def run(self) -> tuple[difference.SwitchSync, Setup]:
         channel, fitting = self._channel, self._fitting
-        self.pipeline.handle(PortsReported(self._name, channel.ports), 0)
+        self.model.handle(pipeline.PortsReported(self._name, channel.ports), 0)
         while True:
             found = await reading.read_holdings(channel)
             held, setup = set(found.rules), self._want()
             self._offer = offer = fitting.sync_for(found)
             self.refusal = None
-            added: list[Change] = []
-            removals: list[Change] = []
+            added: list[difference.Change] = []
+            removals: list[difference.Change] = []
             for change in offer.changes(self.wanted):
-                if isinstance(change, PutRule) and change.rule.key not in held:
-                    added.append(PutRule(change.rule._replace(timeout_s=TRIAL_TIMEOUT_S)))
-                    removals.append(DeleteRule(change.rule.key))
-                elif (
-                    isinstance(change, PutMeter)
-                    and change.is_new
-                    and change.id != PACKET_IN_METER_ID
-                ):
-                    added.append(change)
-                    removals.append(DeleteMeter(change.id))
-                elif isinstance(change, Barrier):
-                    added.append(change)
+                match change:
+                    case difference.PutRule(rule) if rule.key not in held:
+                        added.append(difference.PutRule(rule._replace(timeout_s=TRIAL_TIMEOUT_S)))
+                        removals.append(difference.DeleteRule(rule.key))
+                    case difference.PutMeter(difference.PACKET_IN_METER_ID):
+                        continue
+                    case difference.PutMeter(number, is_new=True):
+                        added.append(change)
+                        removals.append(difference.DeleteMeter(number))
+                    case difference.Barrier():
+                        added.append(change)
             try:
                 fits = await fitting.install(channel, added, setup.layout)
             finally:
@@ -120,25 +105,25 @@ class Trial(SwitchEvents):
 
     def _want(self) -> Setup:
         """The switch's rules with one host learned, and one flow held."""
-        pipeline, name = self.pipeline, self._name
-        pipeline.handle(SwitchRead(name, self._fitting.features, ()), 0)
-        network = pipeline.network
+        model, name = self.model, self._name
+        model.handle(pipeline.SwitchRead(name, self._fitting.features, ()), 0)
+        network = model.network
         for port in [ref for ref in network.on(name) if network.faces_hosts(ref)][:1]:
             claim = Frame(TRIAL_MAC, TRIAL_MAC, src_ip=TRIAL_HOSTS[1])
-            table = pipeline.fabric.first_table
-            pipeline.handle(PacketIn(name, network.active[port], table, claim), 0)
+            table = model.fabric.first_table
+            model.handle(pipeline.PacketIn(name, network.active[port], table, claim), 0)
             connection = Connection(*TRIAL_HOSTS, "tcp", 9, 9)
-            pipeline.put_flow_rule(FlowRule(connection, 1, port, port, (), Hold(10_000, 0), 1))
-        for update in pipeline.take_updates():
+            model.put_flow_rule(FlowRule(connection, 1, port, port, (), Hold(10_000, 0), 1))
+        for update in model.take_updates():
             if update.switch == name:
                 self.wanted.apply(update)
         assert self.wanted.setup is not None
         return self.wanted.setup
 
-    def refused(self, change: Change | None, cause: str) -> None:
+    def refused(self, change: difference.Change | None, cause: Cause) -> None:
         if self._offer:
             self._fitting.learn(change, cause, self._offer)
-        if isinstance(change, PutRule):
+        if isinstance(change, difference.PutRule):
             self.refusal = self.refusal or f"{describe(change)}: {cause}"
 
     def wants_packet_in(self) -> bool:
@@ -182,22 +167,23 @@ async def _examine(channel: Channel, name: str, fabric: Fabric) -> Findings:
     fitting = await Fitting.begin(channel, fabric)
     trial = channel.events = Trial(channel, name, fitting)
     sync, setup = await trial.run()
-    layout, network = setup.layout, trial.pipeline.network
+    layout, network = setup.layout, trial.model.network
     ports = sum(ref in network.ports for ref in network.on(name))
     one_ms = all_ms = advised_ms = None
-    if layout.pipeline != "grants" and trial.refusal is None:
+    if layout.has_rules and trial.refusal is None:
         times_ms = [await _install_ms(channel, layout.flow_table, n) for n in (1, max(1, ports))]
         if trial.refusal is None:
             one_ms, all_ms = times_ms
             long_enough = (ms for ms in ROUND_CHOICES_MS if times_ms[1] <= ms * BUSY_SHARE)
             advised_ms = next(long_enough, all_ms / BUSY_SHARE)
     queues = await reading.read_queues(channel)
-    has_rules = layout.pipeline != "grants"
-    unverified = ["that packets follow the rules, and that meters drop at their rates"] * has_rules
+    if layout.has_rules:
+        unverified = ["that packets follow the rules, and that meters drop at their rates"]
+    else:
+        unverified = ["that the switch forwards by itself"]
+        trial.refusal = trial.refusal or next(iter(fitting.refusals.values()), None)
     if layout.uses_normal and fitting.normal_forwards is None:
         unverified.append("that the NORMAL action forwards packets")
-    if not has_rules:
-        unverified.append("that the switch forwards by itself")
     return Findings(
         dpid=channel.id,
         description=fitting.description,
@@ -211,10 +197,9 @@ async def _examine(channel: Channel, name: str, fabric: Fabric) -> Findings:
         rule_install_ms=one_ms,
         round_of_rules_ms=all_ms,
         advised_round_ms=advised_ms,
-        refusal=trial.refusal
-        or (None if has_rules else next(iter(fitting.refusals.values()), None)),
+        refusal=trial.refusal,
         pipeline=layout.pipeline if fitting.can_forward(layout, sync.held) else None,
-        forwarding=layout.forwarding.kind if has_rules else None,
+        forwarding=layout.forwarding.kind if layout.has_rules else None,
         unverified=unverified,
         warnings=[
             *fitting.shortfalls(sync, trial.wanted),
@@ -230,10 +215,10 @@ async def _install_ms(channel: Channel, table: int, count: int) -> float:
     for _ in range(REPEATS):
         began = time.perf_counter()
         try:
-            channel.send_changes([PutRule(rule) for rule in rules])
+            channel.send_changes([difference.PutRule(rule) for rule in rules])
             await channel.barrier()
             times_s.append(time.perf_counter() - began)
         finally:
-            channel.send_changes([DeleteRule(rule.key) for rule in rules])
+            channel.send_changes([difference.DeleteRule(rule.key) for rule in rules])
         await channel.barrier()
     return statistics.median(times_s) * 1000

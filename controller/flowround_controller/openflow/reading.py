@@ -1,4 +1,4 @@
-"""Questions put to a switch, and its answers as plain data."""
+"""Reads a switch's rules, meters, features and counters, as plain data."""
 
 import asyncio
 import struct
@@ -8,21 +8,11 @@ from typing import Any
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
+from flowround_controller.engine.pipeline import rules
 from flowround_controller.engine.pipeline.counting import NOTHING, Count, MeterCount
-from flowround_controller.engine.pipeline.difference import Holdings
+from flowround_controller.engine.pipeline.difference import Holdings, MeterFlags
 from flowround_controller.engine.pipeline.features import Features, Table, TableFeatures
-from flowround_controller.engine.pipeline.rules import (
-    COOKIE,
-    COOKIE_MASK,
-    FLOW_PRIORITY,
-    LOWEST_FLOW_PRIORITY,
-    TAG_MASK,
-    Action,
-    Meter,
-    MeterFlags,
-    Rule,
-    match,
-)
+from flowround_controller.engine.pipeline.rules import Action, Meter, Rule, match
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.openflow.channel import Channel, RequestRefusedError
 
@@ -48,8 +38,8 @@ async def read_holdings(channel: Channel) -> Holdings:
         flags = MeterFlags(features.capabilities & MeterFlags.ALL)
         found = Holdings(features.max_meter if MeterFlags.KBPS in flags else 0, meter_flags=flags)
     for part in await channel.ask(parser.OFPFlowStatsRequest(channel)):
-        for entry, (_, table, priority, cookie) in _unpack([part], RULE_HEAD, 0):
-            if cookie & COOKIE_MASK == COOKIE:
+        for entry, (_, table, priority, cookie) in _unpack([part], RULE_HEAD):
+            if cookie & rules.COOKIE_MASK == rules.COOKIE:
                 rule = _rule(parser.OFPFlowStats.parser(entry, 0))
                 found.rules[rule.key] = rule
             else:
@@ -83,12 +73,9 @@ def _note_foreign_rule(found: Holdings, table: int, priority: int, entry: bytes)
 async def count_rules_in_table_0(channel: Channel) -> tuple[int, int, int]:
     """How many there are, how many are ours, and how many outrank all of ours."""
     parts = await _parts(channel, parser.OFPFlowStatsRequest(channel, table_id=0))
-    total = ours = guards = 0
-    for _, (_, _, priority, cookie) in _unpack(parts, RULE_HEAD, 0):
-        total += 1
-        ours += cookie & COOKIE_MASK == COOKIE
-        guards += priority > FLOW_PRIORITY
-    return total, ours, guards
+    heads = [(priority, cookie) for _, (_, _, priority, cookie) in _unpack(parts, RULE_HEAD)]
+    ours = sum(cookie & rules.COOKIE_MASK == rules.COOKIE for _, cookie in heads)
+    return len(heads), ours, sum(priority > rules.FLOW_PRIORITY for priority, _ in heads)
 
 
 async def read_queues(channel: Channel) -> dict[int, set[int]]:
@@ -111,7 +98,7 @@ async def read_features(channel: Channel, fabric: Fabric) -> Features:
     parts = await _parts(channel, parser.OFPTableFeaturesStatsRequest(channel, 0, []))
     described = {
         table: _table_features(parser.OFPTableFeaturesStats.parser(entry, 0))
-        for entry, (_, table) in _unpack(parts, TABLE_HEAD, 0)
+        for entry, (_, table) in _unpack(parts, TABLE_HEAD)
         if table - fabric.first_table in range(len(Table))
     }
     return Features(channel.tables, described or None)
@@ -123,11 +110,11 @@ async def read_rule_counts(channel: Channel, table: int) -> dict[int, Count]:
     A flow has several rules where it enters by a bond or is pinned to a path. They are summed.
     """
     request = parser.OFPFlowStatsRequest(
-        channel, table_id=table, cookie=COOKIE, cookie_mask=COOKIE_MASK
+        channel, table_id=table, cookie=rules.COOKIE, cookie_mask=rules.COOKIE_MASK
     )
     counts: dict[int, Count] = {}
-    for _, (_, priority, cookie, *count) in _unpack(await channel.ask(request), RULE_COUNT, 0):
-        if priority >= LOWEST_FLOW_PRIORITY and (tag := cookie & TAG_MASK):
+    for _, (_, priority, cookie, *count) in _unpack(await channel.ask(request), RULE_COUNT):
+        if priority >= rules.LOWEST_FLOW_PRIORITY and (tag := cookie & rules.TAG_MASK):
             counts[tag] = counts.get(tag, NOTHING).plus(Count(*count))
     return counts
 
@@ -147,9 +134,9 @@ async def read_meter_counts(channel: Channel) -> dict[int, MeterCount]:
 
 
 def _unpack(
-    parts: list[bytes], head: struct.Struct, length_field: int | None
+    parts: list[bytes], head: struct.Struct, length_field: int | None = 0
 ) -> Iterator[tuple[bytes, tuple[Any, ...]]]:
-    """Each entry of a reply, with the fields of its head."""
+    """Each entry of a reply, with the fields of its head. One of those may be its length."""
     for part in parts:
         start = of.OFP_MULTIPART_REPLY_SIZE
         while start + head.size <= len(part):
@@ -180,22 +167,13 @@ def _table_features(entry: Any) -> TableFeatures:
     properties = {found.type: found for found in entry.properties}
     next_tables = getattr(properties.get(of.OFPTFPT_NEXT_TABLES), "table_ids", ())
     fields = getattr(properties.get(of.OFPTFPT_MATCH), "oxm_ids", ())
-    return TableFeatures(
-        entry.max_entries,
-        frozenset(next_tables),
-        frozenset(field.type for field in fields),
-        writes_metadata=bool(entry.metadata_write),
-    )
+    names = frozenset(field.type for field in fields)
+    return TableFeatures(entry.max_entries, frozenset(next_tables), names, entry.metadata_write > 0)
 
 
 def _rule(entry: Any) -> Rule:
-    rule = Rule(
-        entry.table_id,
-        entry.priority,
-        match(**dict(entry.match.items())),
-        timeout_s=entry.hard_timeout,
-        tag=entry.cookie & TAG_MASK,
-    )
+    key = entry.table_id, entry.priority, match(**dict(entry.match.items()))
+    rule = Rule(*key, timeout_s=entry.hard_timeout, tag=entry.cookie & rules.TAG_MASK)
     for instruction in entry.instructions:
         if instruction.type == of.OFPIT_METER:
             rule = rule._replace(meter=instruction.meter_id)

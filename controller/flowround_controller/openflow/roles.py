@@ -11,6 +11,7 @@ times in a row claims a later term, and from then on the switch refuses the old 
 """
 
 import asyncio
+import enum
 import logging
 import random
 import time
@@ -22,7 +23,6 @@ from typing import Any, Literal, NamedTuple
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from flowround_controller.election import Bid
 from flowround_controller.openflow.channel import Channel, RequestRefusedError
 
 log = logging.getLogger(__name__)
@@ -44,6 +44,12 @@ NEVER_CLAIMED = (1 << 64) - 1
 MOST_TERMS_SKIPPED = 4_096
 # A rival's claim changes the generation id. Refusals with no such change are the switch's fault.
 MAX_REFUSED_CLAIMS = 3
+
+
+class Bid(enum.Enum):
+    WAIT = "stay out of the election, and give up the key if we hold it"
+    STAND = "take the key if it is free, and keep it"
+    DEPOSE = "take the key from its holder, whose heartbeat has stopped on every switch"
 
 
 class RoleMessage(NamedTuple):
@@ -98,7 +104,7 @@ class Leadership:
         self._standby_seen_at = float("-inf")
 
     def read(self, switch: Hashable, reply: RoleMessage, now: float) -> RoleMessage | None:
-        """Takes a switch's account of our role, and returns the role to ask it for, if any."""
+        """Takes a switch's role reply. Returns the role request to send it next, if any."""
         beat = self.switches.setdefault(switch, Heartbeat())
         demoted = beat.ours and reply.role == of.OFPCR_ROLE_SLAVE
         self._note(beat, reply, demoted)
@@ -125,7 +131,7 @@ class Leadership:
         self.confirm(switch, now)
 
     def tick(self, now: float) -> None:
-        """With no standby there is nobody to give way to, so senders keep getting grants."""
+        """Steps down if no switch answers. With no standby it stays, so senders get grants."""
         has_standby = self._standby_seen_at > self._confirmed_at - STANDBY_REMEMBERED_S
         if self.term is not None and has_standby and now - self._confirmed_at > LEASE_S:
             self._step_down(f"no switch has answered for {LEASE_S:g} s")
@@ -223,16 +229,16 @@ class Roles:
         self.problem = problem
         if not self._resigned:
             self.leadership.hear_election(elected, time.monotonic())
-            self._act()
+            self._follow_role()
 
     async def watch_lease(self) -> None:
         while True:
             await asyncio.sleep(BEAT_EVERY_S / 2)
             self.leadership.tick(time.monotonic())
-            self._act()
+            self._follow_role()
 
     async def attend(self, channel: Channel, work: Work, goes_on: Callable[[], bool]) -> None:
-        """Runs `work` whenever this controller is the switch's master, as long as it `goes_on`."""
+        """Sends heartbeats while `goes_on()`, and runs `work` while we are the switch's master."""
         self.leadership.switches[channel] = Heartbeat()
         try:
             while goes_on():
@@ -240,7 +246,7 @@ class Roles:
                     self.leadership.add_without_roles(channel, time.monotonic())
                 elif not self._resigned:
                     await self._beat(channel)
-                self._act()
+                self._follow_role()
                 self._run_if_ours(channel, work)
                 await wait_at_most(self._took_over, BEAT_EVERY_S)
         finally:
@@ -298,7 +304,7 @@ class Roles:
         if ours and channel not in self._work:
             self._work[channel] = asyncio.create_task(work())
 
-    def _act(self) -> None:
+    def _follow_role(self) -> None:
         before, self.role = self.role, self.leadership.role
         if (before, self.role) == ("active", "standby"):
             for task in self._work.values():

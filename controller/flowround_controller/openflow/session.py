@@ -1,4 +1,4 @@
-"""One switch while it is ours: read it, keep it as wanted, and pass on what it says."""
+"""One switch while we are its master: installs its rules, and tells the engine its events."""
 
 import asyncio
 import logging
@@ -9,29 +9,14 @@ from itertools import islice
 from typing import Any
 
 from flowround_controller.engine.engine import Engine
-from flowround_controller.engine.pipeline.counting import RuleCount
-from flowround_controller.engine.pipeline.difference import (
-    Change,
-    DeleteRule,
-    Holdings,
-    PutMeter,
-    PutRule,
-    SwitchSync,
-)
+from flowround_controller.engine.pipeline import difference, pipeline
 from flowround_controller.engine.pipeline.features import Layout
-from flowround_controller.engine.pipeline.pipeline import (
-    PacketIn,
-    PortsReported,
-    RulesCounted,
-    SwitchEvent,
-    SwitchRead,
-)
 from flowround_controller.engine.pipeline.rules import LEASE_S, RuleKey
 from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 from flowround_controller.openflow import reading
 from flowround_controller.openflow.channel import Channel, SwitchEvents
 from flowround_controller.openflow.encoding import packet_out
-from flowround_controller.openflow.error_text import describe
+from flowround_controller.openflow.error_text import Cause, describe
 from flowround_controller.openflow.packets import probe_for, read_frame
 from flowround_controller.openflow.pipeline_fitting import Fitting, port_shortfalls
 from flowround_controller.openflow.statistics import SwitchGauges
@@ -56,7 +41,7 @@ LOG_SAME_ERROR_EVERY_S = 60.0
 # `flowround attach` needs a fraction of this. Past it, nobody is coming, and traffic must flow.
 AWAIT_GUARD_RULES_S = 5.0
 LOOK_EVERY_S = 0.1
-# What `Session.describe` stands for, while a switch has no session.
+# What `status` shows in place of `Session.describe`, while a switch has no session.
 NOT_OURS: dict[str, Any] = {
     "ready": False,
     "pipeline": None,
@@ -69,7 +54,7 @@ NOT_OURS: dict[str, Any] = {
 
 
 class Session(SwitchEvents):
-    """`settle` tells the controller that the engine has had an event.
+    """Keeps one switch as the engine wants it. `settle` is called after each event for it.
 
     The switch is `ready` while it holds every rule that forwarding needs.
     """
@@ -86,27 +71,26 @@ class Session(SwitchEvents):
         self.name, self.channel = name, channel
         self.ready, self.began_at = False, time.monotonic()
         self._engine, self._wanted, self._gauges, self._settle = engine, wanted, gauges, settle
-        self._fitting: Fitting | None = None
-        self._sync = SwitchSync(Holdings(0))
+        self._fitting: Fitting  # It is set before the first rule is sent.
+        self._sync = difference.SwitchSync(difference.Holdings(0))
         # A new layout counts only once the switch has confirmed all its rules.
         self._installed: Layout | None = None
-        self._in_step = False
+        self._in_sync = False
         self._warnings: list[str] = []
         self._queues: dict[int, set[int]] = {}
         self._reread_at = 0.0
         self._wanted_is_known = asyncio.Event()
         self._packet_ins = Throttle()
-        self._logged_at: dict[str, float] = {}
+        self._logged_at: dict[Cause, float] = {}
         self._packet_in_at = -math.inf
 
     def describe(self) -> dict[str, Any]:
         """What the switch holds, for `status`."""
         sync, in_use = self._sync, self._installed if self.ready else None
-        has_rules = in_use and in_use.pipeline != "grants"
         return {
             "ready": self.ready,
             "pipeline": in_use.pipeline if in_use else None,
-            "forwarding": in_use.forwarding.kind if in_use and has_rules else None,
+            "forwarding": in_use.forwarding.kind if in_use and in_use.has_rules else None,
             "rules": len(sync.held.rules) - len(sync.refused),
             "refused_rules": len(sync.refused),
             "meters": len(sync.meter_ids),
@@ -127,7 +111,7 @@ class Session(SwitchEvents):
             self._wanted.changed = None
 
     def flush(self) -> None:
-        """While the switch is not reading, changes wait in the wanted state, where they merge."""
+        """Sends what has changed. While the switch lags, changes merge in the wanted state."""
         wanted, sync = self._wanted, self._sync
         if wanted.setup is None:
             return
@@ -138,9 +122,10 @@ class Session(SwitchEvents):
             ip, vlan, ports = wanted.probes.pop()
             self.channel.send_msg(packet_out(probe_for(ip, vlan), ports))
         is_complete, has_new_setup = wanted.changed is None, wanted.setup is not sync.setup
-        if not self._in_step or not (is_complete or has_new_setup or wanted.changed):
+        if not self._in_sync or not (is_complete or has_new_setup or wanted.changed):
             return
-        if is_complete and not self._still_fits(wanted.setup.layout):
+        same_layout = wanted.setup.layout == self._installed
+        if is_complete and not (same_layout and self._fitting.suits(self._engine.fabric)):
             self._start_over()
             return
         if changes := sync.changes(wanted):
@@ -155,38 +140,38 @@ class Session(SwitchEvents):
     # What the channel reports.
 
     def wants_packet_in(self) -> bool:
-        """The switch's own meter does this better, where there is one."""
+        """Limits their rate, for a switch that has no meter to do so."""
         return self._packet_ins.allows(self._engine.fabric.limits.packet_ins_per_s)
 
     def packet_in(self, port: int, table: int, frame: bytes) -> None:
         self._gauges.packet_ins += 1
         self._packet_in_at = time.monotonic()
         if headers := read_frame(frame):
-            self._tell(PacketIn(self.name, port, table, headers))
+            self._tell(pipeline.PacketIn(self.name, port, table, headers))
 
     def ports_changed(self) -> None:
-        self._tell(PortsReported(self.name, self.channel.ports))
-        fitting, layout = self._fitting, self._installed
-        if self._in_step and fitting and layout and fitting.can_try_normal(self.channel, layout):
+        self._tell(pipeline.PortsReported(self.name, self.channel.ports))
+        layout = self._installed
+        if self._in_sync and layout and self._fitting.ports_to_try_normal_on(self.channel, layout):
             self._reread_at = 0.0
 
     def rule_removed(self, key: RuleKey) -> None:
         if key in self._sync.held.rules:
             self._reread_at = 0.0
 
-    def refused(self, change: Change | None, cause: str) -> None:
+    def refused(self, change: difference.Change | None, cause: Cause) -> None:
         self._gauges.errors += 1
         now = self._gauges.last_error_at = time.monotonic()
-        if not (self._fitting and self._sync.setup):
+        if not self._sync.setup:
             return
-        fell_with_another = self._fitting.must_restart and isinstance(change, PutRule)
-        if not fell_with_another and now >= self._logged_at.get(cause, -math.inf):
+        follows_another = self._fitting.must_restart and isinstance(change, difference.PutRule)
+        if not follows_another and now >= self._logged_at.get(cause, -math.inf):
             self._logged_at[cause] = now + LOG_SAME_ERROR_EVERY_S
             self._gauges.last_error = f"refused {describe(change)}: {cause}"
             outcome = _outcome_of(change, self._sync.setup)
             log.error("Switch %s %s.%s", self.name, self._gauges.last_error, outcome)
         self._fitting.learn(change, cause, self._sync)
-        if isinstance(change, PutRule):
+        if isinstance(change, difference.PutRule):
             self._sync.rule_refused(change.rule)
             if not change.rule.is_of_one_flow:
                 self._reread_at = min(self._reread_at, now + RETRY_REFUSED_S)
@@ -196,35 +181,27 @@ class Session(SwitchEvents):
     def can_write(self) -> None:
         self._settle()
 
-    def _tell(self, event: SwitchEvent) -> None:
+    def _tell(self, event: pipeline.SwitchEvent) -> None:
         self._engine.handle(event, time.monotonic())
         self._settle()
 
-    def _still_fits(self, layout: Layout) -> bool:
-        fitting = self._fitting
-        return (
-            layout == self._installed and fitting is not None and fitting.suits(self._engine.fabric)
-        )
-
     def _start_over(self) -> None:
-        self._in_step, self._reread_at = False, 0.0
+        self._in_sync, self._reread_at = False, 0.0
 
     async def _take_over(self) -> None:
         """Keeps what is right, and sends the difference, until the switch refuses nothing vital."""
-        self._in_step = False
-        fabric, fitting = self._engine.fabric, self._fitting
-        gave_up = self._installed and self._installed.pipeline == "grants"
-        if fitting is None or gave_up or not fitting.suits(fabric):
-            fitting = await Fitting.begin(self.channel, fabric)
-        self._fitting = fitting
+        self._in_sync = False
+        fabric, before = self._engine.fabric, self._installed
+        if before is None or not before.has_rules or not self._fitting.suits(fabric):
+            self._fitting = await Fitting.begin(self.channel, fabric)
         self._queues = await reading.read_queues(self.channel)
-        while (layout := await self._install(fitting)) is None:
+        while (layout := await self._install(self._fitting)) is None:
             pass
         self._installed, was_ready = layout, self.ready
-        self.ready, self._in_step = fitting.can_forward(layout, self._sync.held), True
-        if layout.pipeline == "grants" != fabric.pipeline:
+        self.ready, self._in_sync = self._fitting.can_forward(layout, self._sync.held), True
+        if not layout.has_rules and fabric.pipeline != "grants":
             self._reread_at = time.monotonic() + RETRY_REFUSED_S
-        elif layout.pipeline == "grants" and not self.ready:
+        elif not layout.has_rules and not self.ready:
             self._reread_at = time.monotonic() + AWAIT_OWN_RULES_S
         self._warn_of_shortfalls()
         if self.ready and not was_ready:
@@ -235,15 +212,15 @@ class Session(SwitchEvents):
         """Returns the layout that went in, or None if the switch must be offered another."""
         found = await reading.read_holdings(self.channel)
         if fitting.must_clear:
-            # Or their removal would look like somebody else's doing.
-            self._sync = SwitchSync(Holdings(0))
-            self.channel.send_changes([DeleteRule(key) for key in found.rules])
+            # Forget the rules first, or their removal would look like somebody else's doing.
+            self._sync = difference.SwitchSync(difference.Holdings(0))
+            self.channel.send_changes([difference.DeleteRule(key) for key in found.rules])
             found.rules.clear()
             await self.channel.barrier()
         self._reread_at, self._wanted.setup = math.inf, None
         self._wanted_is_known.clear()
         self.ports_changed()
-        self._tell(SwitchRead(self.name, fitting.features, tuple(found.rules.values())))
+        self._tell(pipeline.SwitchRead(self.name, fitting.features, tuple(found.rules.values())))
         await self._wanted_is_known.wait()
         setup: Setup | None = self._wanted.setup
         assert setup is not None
@@ -278,9 +255,9 @@ class Session(SwitchEvents):
             if time.monotonic() >= self._reread_at:
                 await self._take_over()
             if self._wanted.flow_rules and self._installed:
-                self._tell(RulesCounted(await self._read_counts(self._installed.flow_table)))
+                await self._read_counts(self._installed.flow_table)
             elif time.monotonic() < self._packet_in_at + PACKET_IN_TIMERS_S:
-                self._tell(RulesCounted(()))
+                self._tell(pipeline.RulesCounted(()))
             if time.monotonic() - gauged_at >= GAUGES_EVERY_S:
                 gauged_at = time.monotonic()
                 network = self._engine.network
@@ -289,23 +266,23 @@ class Session(SwitchEvents):
             every_s = FRESH_COUNT_EVERY_S if self._needs_fresh_counts() else COUNT_EVERY_S
             await asyncio.sleep(max(every_s, self._wanted.flow_rules * COUNT_S_PER_RULE))
 
-    async def _read_counts(self, table: int) -> tuple[RuleCount, ...]:
-        """Also deletes the hold meters that have now been read for the last time."""
+    async def _read_counts(self, table: int) -> None:
+        """Tells the engine the flows' counters, and deletes the hold meters that are unused."""
         sync, unused = self._sync, self._sync.unused_holds()
-        if self._needs_fresh_counts() and self._in_step and self.channel.writable:
+        if self._needs_fresh_counts() and self._in_sync and self.channel.writable:
             # Writing a rule again changes nothing, but makes the switch refresh its counters.
             held = reversed(sync.held.rules.values())
             taken = (rule for rule in held if rule.is_of_one_flow and rule.key not in sync.refused)
-            self.channel.send_changes([PutRule(rule) for rule in islice(taken, 1)])
+            self.channel.send_changes([difference.PutRule(rule) for rule in islice(taken, 1)])
             await asyncio.sleep(REFRESH_S)
         matched, holds = await reading.read_rule_counts(self.channel, table), dict(sync.hold_ids)
         meters = await reading.read_meter_counts(self.channel) if holds else {}
-        if self._in_step and (deletes := sync.free_holds(unused, self._wanted)):
+        if self._in_sync and (deletes := sync.free_holds(unused, self._wanted)):
             self.channel.send_changes(deletes)
         metered = {hold: meters[number] for hold, number in holds.items() if number in meters}
         counts = self._gauges.flows.update(matched, metered)
         self._gauges.flows.forget(holds.keys() - sync.hold_ids.keys())
-        return counts
+        self._tell(pipeline.RulesCounted(counts))
 
     def _needs_fresh_counts(self) -> bool:
         """Flows that are observed, or held by the switch, are planned by their counters."""
@@ -316,11 +293,13 @@ class Session(SwitchEvents):
     async def _keep_renewing(self) -> None:
         while True:
             await asyncio.sleep(RENEW_EVERY_S)
-            if self._in_step and self._sync.leases and self.channel.writable:
-                self.channel.send_changes([PutRule(rule) for rule in self._sync.leases.values()])
+            if self._in_sync and self._sync.leases and self.channel.writable:
+                self.channel.send_changes(
+                    [difference.PutRule(rule) for rule in self._sync.leases.values()]
+                )
 
     def _warn_of_shortfalls(self) -> None:
-        if not (self._fitting and self._wanted.setup):
+        if not self._wanted.setup:
             return
         fabric, network = self._engine.fabric, self._engine.network
         self._fitting.fabric = fabric
@@ -339,10 +318,10 @@ class Session(SwitchEvents):
         self._warnings = warnings
 
 
-def _outcome_of(change: Change | None, setup: Setup) -> str:
-    if isinstance(change, PutMeter):
+def _outcome_of(change: difference.Change | None, setup: Setup) -> str:
+    if isinstance(change, difference.PutMeter):
         return " A smaller burst is tried, or else the switch goes without that meter."
-    if not isinstance(change, PutRule) or change.rule.key in setup.base:
+    if not isinstance(change, difference.PutRule) or change.rule.key in setup.base:
         return ""
     if change.rule.is_of_one_flow:
         return " Such flows keep their grants, but the switch does not enforce them."

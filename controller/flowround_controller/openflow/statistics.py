@@ -13,7 +13,7 @@ READ_S_PER_RULE = 0.005
 
 
 class SwitchGauges:
-    """The totals go on across reconnections, and across changes that zero a meter's counters.
+    """One switch's totals. They survive reconnections, and changes that zero a meter.
 
     `used_bps` has each port number's ingress and egress frame rate over the last reading, and
     `span` that reading's start and end. `had_guard_rules` is whether rules of the operator's stood

@@ -1,4 +1,4 @@
-"""Which connection is which of the fabric's switches."""
+"""Matches each connection to one of the fabric's switches, and runs a session for it."""
 
 import asyncio
 import logging
@@ -39,7 +39,7 @@ class Switchboard:
         self._engine, self._settle = engine, settle
 
     def apply(self, updates: Iterable[SwitchUpdate]) -> None:
-        """Takes up the engine's changes, and sends each switch all that it is still owed."""
+        """Applies the engine's changes to the wanted state, and sends each switch its own."""
         for update in updates:
             self.wanted[update.switch].apply(update)
         for session in self.sessions.values():
@@ -83,12 +83,8 @@ class Switchboard:
         try:
             while objection := self._objection(channel):
                 if self.bystanders.get(channel) != objection:
-                    log.warning(
-                        "Left alone the switch at %s with datapath id %016x: %s.",
-                        channel.address,
-                        channel.id,
-                        objection,
-                    )
+                    which = f"at {channel.address} with datapath id {channel.id:016x}"
+                    log.warning("Left alone the switch %s: %s.", which, objection)
                 self.bystanders[channel] = objection
                 if len(self.bystanders) > MAX_BYSTANDERS:
                     return None

@@ -3,22 +3,25 @@
 import math
 from collections.abc import Iterable, Set
 from dataclasses import dataclass, field
+from enum import IntFlag
 from typing import NamedTuple
 
-from flowround_controller.engine.pipeline.rules import (
-    HoldMeter,
-    Meter,
-    MeterFlags,
-    MeterName,
-    Purpose,
-    Rule,
-    RuleKey,
-)
+from flowround_controller.engine.pipeline.rules import HoldMeter, Meter, MeterName, Rule, RuleKey
 from flowround_controller.engine.pipeline.wanted import Setup, WantedSwitch
 
 PACKET_IN_METER_ID = 0xFFFFFFFE
-# Meters have no cookie, so ours are known by their ids: these, on a switch that has so many.
+# Meters have no cookie, so ours are known by their ids. A switch with enough meters gets these.
 OUR_METER_IDS = range(32_768, 49_152)
+
+
+class MeterFlags(IntFlag):
+    """What a switch's meters can do, as OpenFlow numbers it."""
+
+    KBPS = 1
+    PACKETS_PER_S = 2
+    BURST = 4
+    STATS = 8
+    ALL = 15
 
 
 class PutRule(NamedTuple):
@@ -60,11 +63,11 @@ class Holdings:
 
 
 class SwitchSync:
-    """Tracks one switch's holdings, on the assumption that it carries out every change.
+    """Works out the changes for one switch, and tracks what it holds once it has made them.
 
     `refused` are the rules that it turned out not to take. `leases` are those that must be renewed.
     `meter_ids` are the ports' caps. `hold_ids` are the flows' meters, at most `max_holds` of them.
-    `setup` is the one that the latest changes were for.
+    `setup` is the one that the latest changes were made for.
     """
 
     def __init__(
@@ -85,8 +88,9 @@ class SwitchSync:
         self._usable_ids = OUR_METER_IDS if roomy else range(1, found.max_meters + 1)
         self._refused_meters = refused_meters
         self.setup: Setup | None = None
-        # Rules toward hosts of switches that are not back yet may well be right.
-        self._spared = {key for key in found.rules if _leads_to_a_host(found.rules[key])}
+        # These are not deleted yet: their hosts may be on switches that have not reconnected.
+        to_hosts = (rule for rule in found.rules.values() if "eth_dst" in dict(rule.match))
+        self._spared = {rule.key for rule in to_hosts if not rule.is_of_one_flow}
 
     def changes(self, wanted: WantedSwitch) -> list[Change]:
         """Meters come before the rules that use them, and new rules before old ones go."""
@@ -105,17 +109,13 @@ class SwitchSync:
         return self.hold_ids.keys() - self._hold_of.values()
 
     def free_holds(self, holds: Set[HoldMeter], wanted: WantedSwitch) -> list[Change]:
-        """Deletes those that are still unused, and offers their ids to the flows that got none."""
-        if not (freed := [self.hold_ids.pop(hold) for hold in holds & self.unused_holds()]):
-            return []
-        for number in freed:
-            del self.held.meters[number]
+        """Deletes the hold meters that are still unused. Flows that got no meter may now."""
+        freed = [self.hold_ids.pop(hold) for hold in holds & self.unused_holds()]
         self._free_ids += freed
-        if wanted.changed is not None:
-            wanted.changed.update(
-                k for k, hold in self._hold_of.items() if hold not in self.hold_ids
-            )
-        return [Barrier(), *map(DeleteMeter, freed)]
+        if freed and wanted.changed is not None:
+            unmetered = (key for key, hold in self._hold_of.items() if hold not in self.hold_ids)
+            wanted.changed.update(unmetered)
+        return self._meter_deletes(freed)
 
     @property
     def can_hold(self) -> bool:
@@ -144,11 +144,10 @@ class SwitchSync:
         taken = {*meters, *self.hold_ids.values(), *self.held.foreign_meters}
         # Holds take the last ids first, far from those of the caps.
         self._free_ids = [number for number in self._usable_ids if number not in taken]
-        return [
-            *self._meter_puts(meters),
-            *self._rule_changes(wanted, {*touched, *self._hold_of}),
-            *self._meter_deletes({*meters, *self.hold_ids.values()}),
-        ]
+        changes = self._meter_puts(meters) + self._rule_changes(wanted, {*touched, *self._hold_of})
+        in_use = {*taken, *self.hold_ids.values(), *(r.meter for r in self.held.rules.values())}
+        stale = [n for n in self.held.meters if n in self._usable_ids and n not in in_use]
+        return changes + self._meter_deletes(stale)
 
     def _assign_meter_ids(self, setup: Setup) -> dict[int, Meter]:
         """A meter's id follows from its name, so it outlives reloads and restarts."""
@@ -156,18 +155,15 @@ class SwitchSync:
         taken = {number for number in self.held.foreign_meters if number in ids}
         self.meter_ids = {}
         for name in sorted(setup.meters.keys() - self._refused_meters)[: len(ids) - len(taken)]:
-            place = name.port * len(Purpose) + name.purpose
+            place = 2 * name.port + name.purpose  # Each port has two caps.
             while ids[place % len(ids)] in taken:
                 place += 1
             self.meter_ids[name] = ids[place % len(ids)]
             taken.add(self.meter_ids[name])
         meters = {number: setup.meters[name] for name, number in self.meter_ids.items()}
-        counts_packets = ids and MeterFlags.PACKETS_PER_S in self.held.meter_flags
-        if (
-            setup.packet_in_limit
-            and counts_packets
-            and PACKET_IN_METER_ID not in self._refused_meters
-        ):
+        can_limit = MeterFlags.PACKETS_PER_S in self.held.meter_flags
+        can_limit &= PACKET_IN_METER_ID not in self._refused_meters
+        if setup.packet_in_limit and ids and can_limit:
             meters[PACKET_IN_METER_ID] = setup.packet_in_limit
         return meters
 
@@ -181,16 +177,10 @@ class SwitchSync:
         self.held.meters.update(meters)
         return [*puts, Barrier()] if puts else []
 
-    def _meter_deletes(self, meters: Set[int]) -> list[Change]:
-        in_use = {rule.meter for rule in self.held.rules.values()} | self.held.foreign_meters
-        stale = [
-            number
-            for number in self.held.meters
-            if number in self._usable_ids and number not in meters and number not in in_use
-        ]
-        for number in stale:
+    def _meter_deletes(self, numbers: list[int]) -> list[Change]:
+        for number in numbers:
             del self.held.meters[number]
-        return [Barrier(), *map(DeleteMeter, stale)] if stale else []
+        return [Barrier(), *map(DeleteMeter, numbers)] if numbers else []
 
     def _rule_changes(self, wanted: WantedSwitch, keys: Iterable[RuleKey]) -> list[Change]:
         held = self.held.rules
@@ -232,7 +222,3 @@ class SwitchSync:
         base = wanted.setup.base if wanted.setup else ()
         puts.sort(key=lambda put: (-put.rule.table, put.rule.key not in base))
         return [*self._meter_puts(new_meters), *restarted, *puts, *deletes]
-
-
-def _leads_to_a_host(rule: Rule) -> bool:
-    return not rule.is_of_one_flow and any(name == "eth_dst" for name, _ in rule.match)

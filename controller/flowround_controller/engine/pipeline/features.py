@@ -23,7 +23,7 @@ class Table(IntEnum):
 
 
 class TableFeatures(NamedTuple):
-    """`fields` are the names of those that it can match."""
+    """What a switch says of one table. `fields` names the header fields that it can match."""
 
     max_rules: int
     next_tables: frozenset[int]
@@ -55,12 +55,20 @@ class Layout(NamedTuple):
     first_table: int
 
     @property
+    def has_rules(self) -> bool:
+        return self.pipeline != "grants"
+
+    @property
     def uses_normal(self) -> bool:
-        return self.pipeline != "grants" and self.forwarding.kind == "normal"
+        return self.has_rules and self.forwarding.kind == "normal"
 
     @property
     def flow_table(self) -> int:
         return self.first_table + (Table.FLOW if self.pipeline == "multi-table" else 0)
+
+    @property
+    def forward_table(self) -> int:
+        return self.first_table + (Table.FORWARD if self.pipeline == "multi-table" else 0)
 
 
 NEEDED_FIELDS = {

@@ -1,29 +1,20 @@
-"""What the pipelines share: who moves a packet once we have metered and marked it.
+"""What the pipelines share: how a packet is metered, marked and then forwarded.
 
 Our priorities are low, so that an operator's own rules in the same tables win. No rule waits for
 the controller: a packet that it should learn from is copied to it, and goes on at once.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
+from flowround_controller.engine.pipeline import rules
 from flowround_controller.engine.pipeline.features import Layout
-from flowround_controller.engine.pipeline.meters import Hold, cap_bps, meter_for
-from flowround_controller.engine.pipeline.rules import (
-    FLOW_PRIORITY,
-    NORMAL_PORT,
-    Action,
-    HoldMeter,
-    MeterName,
-    Purpose,
-    Rule,
-    match,
-    output,
-)
+from flowround_controller.engine.pipeline.meters import Hold, caps_of, meter_for
+from flowround_controller.engine.pipeline.rules import Action, MeterName, Purpose, Rule, match
 from flowround_controller.engine.topology import packets
 from flowround_controller.engine.topology.learning import HostKey, Hosts
 from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.topology.ports import Network
 from flowround_controller.engine.topology.routes import Path, Routes
 from flowround_controller.fabric.model import Fabric, PortRef
 
@@ -56,10 +47,11 @@ class FlowRule(NamedTuple):
     """What the switches should do with one flow's packets.
 
     Attributes:
-        tag: What the flow's counter is known by.
+        tag: The low half of its rules' cookie, by which their counters are found.
         hold: What its own meter lets through, or None while it passes freely. Each new hold
             starts with a full bucket.
         rank: Its priority class, where 0 is the most urgent. With None, the flow is only counted.
+        dst_mac: Where its packets go, if that is known. The pipeline fills it in.
     """
 
     connection: Connection
@@ -69,39 +61,37 @@ class FlowRule(NamedTuple):
     path: Path
     hold: Hold | None
     rank: int | None
+    dst_mac: str | None = None
 
     @property
     def priority(self) -> int:
         """A rule that names more ports wins. Each level leaves the next priority free."""
-        return FLOW_PRIORITY - 2 * (self.connection.src_port, self.connection.dst_port).count(0)
+        return rules.FLOW_PRIORITY - 2 * (self.connection.src_port, self.connection.dst_port).count(
+            0
+        )
 
 
 class SwitchRules:
     """The rules of one switch. This class writes none, which is the pipeline `grants`."""
 
     def __init__(
-        self,
-        switch: str,
-        layout: Layout,
-        network: Network,
-        routes: Routes,
-        fabric: Fabric,
-        max_burst_kbit: int,
+        self, switch: str, layout: Layout, fabric: Fabric, routes: Routes, max_burst_kbit: int
     ) -> None:
         self.switch, self.layout, self._max_burst_kbit = switch, layout, max_burst_kbit
         self.forwards = layout.forwarding.kind == "own"
-        self._fabric, self._network, self._routes = fabric, network, routes
+        self._fabric, self._network, self._routes = fabric, routes.network, routes
 
-    def base(self) -> Iterator[Rule]:
-        """The rules without which the switch does not forward."""
-        return iter(())
+    @cached_property
+    def caps(self) -> dict[MeterName, rules.Meter]:
+        is_capped = self.layout.has_rules and self._fabric.mode != "watch"
+        return caps_of(self.switch, self._network, self._max_burst_kbit) if is_capped else {}
 
-    def watching(self) -> Iterator[Rule]:
-        """The rules that show the controller the flows to observe."""
+    def base(self, *, observing: bool) -> Iterator[Rule]:
+        """The rules without which the switch does not forward, or observe if it is to."""
         return iter(())
 
     def gate(self) -> Iterator[Rule]:
-        """What else it takes for the rules of flows, and those that watch, to be reached."""
+        """The rules that let packets reach the flows' rules, and the rules that observe."""
         return iter(())
 
     def muting(self, port: PortRef, table: int) -> Iterator[Rule]:
@@ -110,21 +100,33 @@ class SwitchRules:
 
     def for_host(self, key: HostKey, hosts: Hosts) -> Iterator[Rule]:
         """The rules for a learned host in its VLAN."""
-        return iter(())
+        host = hosts.learned.get(key)
+        leaving = self._exit_toward(host.port if host else None)
+        if leaving and (self.forwards or key.vlan != packets.UNTAGGED):
+            matched = match(eth_dst=key.mac, vlan_vid=key.vlan)
+            rule = Rule(self.layout.forward_table, HOST_IN_VLAN_PRIORITY, matched)
+            yield self._capped(rule, leaving)
 
     def for_mac(self, mac: str, hosts: Hosts) -> Iterator[Rule]:
-        """The rules for a MAC address in any other VLAN."""
-        return iter(())
+        """The rules for a MAC address in any other VLAN.
 
-    def adopt(self, rules: tuple[Rule, ...], hosts: Hosts) -> None:
+        A switch's own logic may add or remove a tag, so its egress caps go by the MAC alone.
+        Ours keeps VLANs apart, unless the file names the MAC.
+        """
+        leaving = self._exit_toward(hosts.port_of_mac(mac))
+        if leaving and (not self.forwards or mac in hosts.listed_macs):
+            rule = Rule(self.layout.forward_table, HOST_PRIORITY, match(eth_dst=mac))
+            yield self._capped(rule, leaving)
+
+    def adopt(self, found: tuple[Rule, ...], hosts: Hosts) -> None:
         """Learns the hosts for which an earlier run of the controller left rules."""
 
-    def entering(self, flow: FlowRule, leaving: PortRef, mac: str | None) -> Iterator[Rule]:
+    def entering(self, flow: FlowRule, leaving: PortRef) -> Iterator[Rule]:
         """The rules that meter, mark and count a flow. They match the port by which it enters, so
         a flow that comes by again, from a router say, is policed only once."""
         return iter(())
 
-    def passing(self, flow: FlowRule, leaving: PortRef, mac: str | None) -> Iterator[Rule]:
+    def passing(self, flow: FlowRule, leaving: PortRef) -> Iterator[Rule]:
         """The rules for a flow at a later switch of its path."""
         return iter(())
 
@@ -146,19 +148,17 @@ class SwitchRules:
         return tuple(action for action in self._class(rank) if action.kind == "queue")
 
     def _meter(self, purpose: Purpose, port: PortRef) -> MeterName | None:
-        if self._fabric.mode == "watch":
-            return None
-        number, known = self._network.numbers.get(port), self._network.ports.get(port)
-        return MeterName(purpose, number) if number and known and cap_bps(known, purpose) else None
+        name = MeterName(purpose, self._network.numbers.get(port, 0))
+        return name if name in self.caps else None
 
-    def _hold_meter(self, flow: FlowRule, leaving: PortRef) -> HoldMeter | None:
+    def _hold_meter(self, flow: FlowRule, leaving: PortRef) -> rules.HoldMeter | None:
         if flow.hold is None or self._fabric.mode == "watch":
             return None
         meter = meter_for(flow.hold, self._max_burst_kbit)
-        return HoldMeter(flow.tag, meter, self._network.numbers.get(leaving, 0))
+        return rules.HoldMeter(flow.tag, meter, self._network.numbers.get(leaving, 0))
 
     def _numbers(self, port: PortRef) -> tuple[int, ...]:
-        """Those by which its packets enter. Our own forwarding uses one member of a bond."""
+        """The port numbers by which its packets enter. Our own forwarding uses one of a bond's."""
         numbers = self._network.members.get(port, ())
         return (self._network.active[port],) if numbers and self.forwards else numbers
 
@@ -168,7 +168,7 @@ class SwitchRules:
 
     def _exit_toward(self, home: PortRef | None) -> PortRef | None:
         """Where a host's packets leave this switch, if we know. Otherwise they are flooded."""
-        if home is None or home in self._network.down:
+        if home is None or home in self._network.down or not self.layout.has_rules:
             return None
         if not self.forwards and home.switch != self.switch:
             return None
@@ -181,41 +181,24 @@ class SwitchRules:
         return self.forwards and leaving != usual and leaving in self._network.numbers
 
     def _sent_on(self, rule: Rule, leaving: PortRef | None) -> Rule:
-        """The rule, with the step that moves the packet. With no port known, that is a flood."""
+        """Adds the action that forwards the packet. With no port known, it is flooded."""
         forwarding, network = self.layout.forwarding, self._network
         if forwarding.kind == "table":
             return rule._replace(goto=forwarding.table)
         if forwarding.kind == "normal":
-            ports = [NORMAL_PORT]
+            ports = [rules.NORMAL_PORT]
         elif leaving is not None:
             ports = [network.active[leaving]]
         else:
             # A switch never sends a packet back out of the port that it came in by.
-            ports = sorted(map(network.active.__getitem__, filter(self._floods, self._ports())))
-        return rule._replace(actions=rule.actions + output(*ports))
+            ports = sorted(network.active[p] for p in network.on(self.switch) if self._floods(p))
+        return rule._replace(actions=rule.actions + rules.output(*ports))
 
     def _capped(self, rule: Rule, leaving: PortRef) -> Rule:
         return self._sent_on(rule._replace(meter=self._meter(Purpose.EGRESS, leaving)), leaving)
 
-    def _ports(self) -> list[PortRef]:
-        return self._network.on(self.switch)
-
     def _floods(self, port: PortRef) -> bool:
         return self._network.faces_hosts(port) or port in self._routes.flood_links
-
-    def _toward_host(self, table: int, key: HostKey, hosts: Hosts) -> Iterator[Rule]:
-        host = hosts.learned.get(key)
-        leaving = self._exit_toward(host.port if host else None)
-        if leaving and (self.forwards or key.vlan != packets.UNTAGGED):
-            matched = match(eth_dst=key.mac, vlan_vid=key.vlan)
-            yield self._capped(Rule(table, HOST_IN_VLAN_PRIORITY, matched), leaving)
-
-    def _toward_mac(self, table: int, mac: str, hosts: Hosts) -> Iterator[Rule]:
-        """A switch's own logic may add or remove a tag, so its egress caps go by the MAC alone.
-        Ours keeps VLANs apart, unless the file names the MAC."""
-        leaving = self._exit_toward(hosts.port_of_mac(mac))
-        if leaving and (not self.forwards or mac in hosts.listed_macs):
-            yield self._capped(Rule(table, HOST_PRIORITY, match(eth_dst=mac)), leaving)
 
     def _bridge_drops(self, table: int) -> Iterator[Rule]:
         """What our own forwarding must not take in: link-local frames, and all that could loop."""
@@ -224,7 +207,7 @@ class SwitchRules:
         for address in LINK_LOCAL:
             yield Rule(table, DROP_PRIORITY, match(eth_dst=address))
         network = self._network
-        for port in self._ports():
+        for port in network.on(self.switch):
             in_use = self._numbers(port) if network.faces_hosts(port) or network.peer(port) else ()
             for number in network.members[port]:
                 if number not in in_use:

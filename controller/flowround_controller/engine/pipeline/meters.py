@@ -5,7 +5,6 @@ from typing import NamedTuple
 from flowround.ethernet import FRAME_BYTES, OFFLOADED_PACKET_BYTES
 from flowround_controller.engine.pipeline.rules import Meter, MeterName, Purpose
 from flowround_controller.engine.topology.ports import Network
-from flowround_controller.fabric.model import Port
 
 # TCP through a meter with a small burst gets a fraction of the rate.
 CAP_BURST_S = 1.0
@@ -27,23 +26,22 @@ class Hold(NamedTuple):
     burst: float
 
 
-def cap_bps(port: Port, purpose: Purpose) -> int | None:
-    """None for a capacity that is only a guess, which must not limit anybody."""
-    capacity = port.capacity if purpose == Purpose.EGRESS else port.capacity.reversed
-    return None if capacity.egress_guessed else capacity.egress_bps
-
-
 def caps_of(
     switch: str, network: Network, max_burst_kbit: int = LARGEST_BURST_KBIT
 ) -> dict[MeterName, Meter]:
-    """`max_burst_kbit` is the largest burst that this switch is thought to take."""
+    """The meters that cap a switch's ports. A capacity that is only a guess gets none.
+
+    `max_burst_kbit` is the largest burst that this switch is thought to take.
+    """
     meters = {}
     for port in filter(None, map(network.ports.get, network.on(switch))):
         for purpose in Purpose:
-            if rate_bps := cap_bps(port, purpose):
-                burst_bytes = max(LEAST_CAP_BURST_BYTES, rate_bps / 8 * CAP_BURST_S)
+            capacity = port.capacity if purpose == Purpose.EGRESS else port.capacity.reversed
+            if capacity.egress_bps and not capacity.egress_guessed:
+                rate = capacity.egress_bps / 8
                 name = MeterName(purpose, network.numbers[port.ref])
-                meters[name] = _meter(rate_bps / 8, burst_bytes, max_burst_kbit)
+                burst_bytes = max(LEAST_CAP_BURST_BYTES, rate * CAP_BURST_S)
+                meters[name] = _meter(rate, burst_bytes, max_burst_kbit)
     return meters
 
 

@@ -1,6 +1,6 @@
 """The switches as the engine sees them: events come in, and what they should hold goes out."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Hashable, Iterable, Iterator, Set
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from flowround_controller.engine.pipeline.counting import RuleCount
 from flowround_controller.engine.pipeline.features import Features, choose_layout
 from flowround_controller.engine.pipeline.forwarding import FlowRule, SwitchRules
-from flowround_controller.engine.pipeline.meters import caps_of, packet_in_meter
+from flowround_controller.engine.pipeline.meters import packet_in_meter
 from flowround_controller.engine.pipeline.multi_table import MultiTable
 from flowround_controller.engine.pipeline.one_table import OneTable
 from flowround_controller.engine.pipeline.packet_in_sharing import WINDOW_S, Muting, Source
@@ -54,7 +54,7 @@ class PacketIn(NamedTuple):
 
 
 class RulesCounted(NamedTuple):
-    """It keeps coming for a while after a packet-in, even with nothing to count, to end mutes."""
+    """The flows' counters. For a while after a packet-in it comes even if empty, to end mutes."""
 
     counts: tuple[RuleCount, ...]
 
@@ -101,15 +101,13 @@ class Pipeline:
         self._flows: dict[Connection, FlowRule] = {}
         # The other ports by which each flow has been seen to enter.
         self._returns: dict[Connection, set[PortRef]] = {}
-        # The MAC that each flow's rules were written for.
-        self._macs: dict[Connection, str | None] = {}
-        self._probed: dict[str, None] = {}
-        self._in_charge = True
+        self._probed: deque[str] = deque(maxlen=REMEMBERED_PROBES)
+        self._is_running = True
         self.fabric = fabric
         self._start_afresh()
 
     def configure(self, fabric: Fabric) -> None:
-        """Takes up another fabric. The switches are sent only the difference."""
+        """Changes to another fabric. The switches are sent only the difference."""
         before, self.fabric = self.fabric, fabric
         if _without_ports(before) == _without_ports(fabric):
             self._follow_ports(Network(fabric, self._reports))
@@ -142,39 +140,40 @@ class Pipeline:
         return self.hosts.port_of(name)
 
     def has_rules_at(self, port: PortRef) -> bool:
-        return self._switches[port.switch].layout.pipeline != "grants"
+        return self._switches[port.switch].layout.has_rules
 
     def put_flow_rule(self, flow: FlowRule) -> bool:
         """Returns False, and changes nothing, if a switch has its limit of rules."""
-        if self._flows.get(flow.connection) == flow:
+        known = self._flows.get(flow.connection)
+        if known and known._replace(dst_mac=None) == flow:
             return True
+        flow = flow._replace(dst_mac=self._mac_of(flow))
         rules = list(self._rules_of(flow))
-        if flow.connection not in self._flows:
+        if known is None:
             limit = self.fabric.limits.rules_per_switch
             if any(self._wanted.switches[switch].flow_rules >= limit for switch, _ in rules):
                 return False
             self._look_for(flow.connection.src_ip)
             self._look_for(flow.connection.dst_ip)
-        self._flows[flow.connection], self._macs[flow.connection] = flow, self._mac_of(flow)
+        self._flows[flow.connection] = flow
         self._wanted.put(flow.connection, rules)
         return True
 
     def remove_flow_rule(self, connection: Connection) -> None:
         self._flows.pop(connection, None)
         self._returns.pop(connection, None)
-        self._macs.pop(connection, None)
         self._wanted.put(connection, ())
 
     def stand_down(self) -> None:
         """Takes out the rules that need a controller."""
-        self._in_charge = False
+        self._is_running = False
         self._start_afresh()
 
     def take_updates(self) -> tuple[SwitchUpdate, ...]:
         updates = []
         for name, wanted in self._wanted.switches.items():
             if name in self._switches and wanted.has_update:
-                is_open = wanted.flow_rules or name in self._watched
+                is_open = wanted.flow_rules or (self._is_running and self.fabric.observe)
                 self._put("gate", name, self._switches[name].gate() if is_open else ())
                 updates.append(wanted.take_update(name))
         return tuple(updates)
@@ -197,7 +196,7 @@ class Pipeline:
         hosts.changed.update(hosts.heard_on(changed))
         hosts.follow(network)
         self._switches = {name: self._rules_for(name) for name in network.switches}
-        # A file can also name a port that its switch lacks, which only the new setup brings out.
+        # A listed port that its switch lacks changes no rule, but a new setup gets it reported.
         for name in {ref.switch for ref in (*changed, *before.absent, *network.absent)}:
             self._set_up(name)
             self._write_muting(name)
@@ -220,7 +219,6 @@ class Pipeline:
         self.hosts.follow(self.network)
         self._wanted = WantedState()
         self._muting: defaultdict[str, Muting] = defaultdict(Muting)
-        self._watched: set[str] = set()
         self._switches = {name: self._rules_for(name) for name in self.network.switches}
         for name in self._switches:
             self._set_up(name)
@@ -233,27 +231,17 @@ class Pipeline:
         layout = choose_layout(self.fabric, features)
         if name in self.network.ordinary:
             layout = layout._replace(pipeline="grants")
-        return PIPELINES[layout.pipeline](
-            name, layout, self.network, self.routes, self.fabric, features.max_burst_kbit
-        )
+        kind = PIPELINES[layout.pipeline]
+        return kind(name, layout, self.fabric, self.routes, features.max_burst_kbit)
 
     def _set_up(self, name: str) -> None:
         """Writes the switch's meters, and the rules that belong to no host and no flow."""
-        fabric, features = self.fabric, self._features.get(name, Features())
         switch = self._switches[name]
-        watching = list(switch.watching()) if self._in_charge else []
-        if watching:
-            self._watched.add(name)
-        base = [*switch.base(), *watching]
+        base = list(switch.base(observing=self._is_running))
         self._put("base", name, base)
-        setup = Setup(switch.layout, frozenset(rule.key for rule in base), {}, None)
-        if base:
-            meters = caps_of(name, self.network, features.max_burst_kbit)
-            setup = setup._replace(
-                meters={} if fabric.mode == "watch" else meters,
-                packet_in_limit=packet_in_meter(fabric.limits.packet_ins_per_s),
-            )
-        self._wanted.switches[name].setup = setup
+        keys = frozenset(rule.key for rule in base)
+        limit = packet_in_meter(self.fabric.limits.packet_ins_per_s) if base else None
+        self._wanted.switches[name].setup = Setup(switch.layout, keys, switch.caps, limit)
 
     def _take_over(self, switch: str, features: Features, rules: tuple[Rule, ...]) -> None:
         """Adopts the hosts that an earlier run learned, so that their traffic goes on as it did."""
@@ -280,12 +268,13 @@ class Pipeline:
             return News()
         if packet.table == layout.first_table:
             return News(hosts_moved=self._learn(port, frame, now))
-        return News(packet=self._observe(port, frame, now < muting.until(source) + WINDOW_S))
+        was_muted = now < muting.latest[source].until + WINDOW_S
+        return News(packet=self._observe(port, frame, was_muted))
 
     def _learn(self, port: PortRef, frame: Frame, now: float) -> bool:
         """Returns whether a host or an address is not where it was thought to be."""
         hosts, ip = self.hosts, frame.src_ip or ""
-        place, mac, routers = hosts.port_of(ip), hosts.mac_of(ip, port), hosts.routers()
+        place, mac, routers = hosts.port_of(ip), hosts.mac_of(ip, port), dict(hosts.routers)
         router_ports = hosts.router_ports()
         may_echo = not self._switches[port.switch].forwards
         moved = hosts.hear(port, frame, now, may_echo=may_echo)
@@ -293,7 +282,7 @@ class Pipeline:
         if may_echo and moved and left and sources and left not in moved.echoes:
             # If it answers at its old port, this frame was an echo.
             self._probe(max(sources, key=sources.__getitem__), [left])
-        if hosts.changed or hosts.routers() != routers or hosts.mac_of(ip, port) != mac:
+        if hosts.changed or hosts.routers != routers or hosts.mac_of(ip, port) != mac:
             self._follow_hosts(router_ports)
         self._write_hosts()
         return moved is not None or place not in (None, hosts.port_of(ip))
@@ -319,14 +308,13 @@ class Pipeline:
         return SeenPacket(port, dst, frame.connection, frame.payload_bytes, *numbers, was_muted)
 
     def _rules_of(self, flow: FlowRule) -> Iterator[tuple[str, Rule]]:
-        mac = self._mac_of(flow)
         first, *later = hops = *flow.path, flow.dst
         if first.switch != flow.src.switch or any(h.switch not in self._switches for h in hops):
             return  # No link leads there.
-        for rule in self._switches[first.switch].entering(flow, first, mac):
+        for rule in self._switches[first.switch].entering(flow, first):
             yield first.switch, rule
         for hop in later:
-            for rule in self._switches[hop.switch].passing(flow, hop, mac):
+            for rule in self._switches[hop.switch].passing(flow, hop):
                 yield hop.switch, rule
         returns = self._returns.get(flow.connection, set())
         if (classes := self.fabric.classes) and classes.kind == "queues":
@@ -338,7 +326,7 @@ class Pipeline:
 
     def _write_flows(self, flows: Iterable[FlowRule]) -> None:
         for flow in flows:
-            self._macs[flow.connection] = self._mac_of(flow)
+            flow = self._flows[flow.connection] = flow._replace(dst_mac=self._mac_of(flow))
             self._wanted.put(flow.connection, self._rules_of(flow))
 
     def _mac_of(self, flow: FlowRule) -> str | None:
@@ -353,11 +341,8 @@ class Pipeline:
         """
         classes, now = self.fabric.classes, self.hosts.router_ports()
         every_flow = classes and classes.kind == "queues" and (now != router_ports or now & changed)
-        self._write_flows(
-            flow
-            for connection, flow in self._flows.items()
-            if every_flow or self._mac_of(flow) != self._macs[connection]
-        )
+        flows = self._flows.values()
+        self._write_flows(f for f in flows if every_flow or self._mac_of(f) != f.dst_mac)
 
     def _write_hosts(self, macs: Iterable[str] = ()) -> None:
         hosts, switches = self.hosts, self._switches.items()
@@ -378,11 +363,9 @@ class Pipeline:
         self._wanted.put((owner, switch), ((switch, rule) for rule in rules))
 
     def _look_for(self, ip: str) -> None:
-        """Asks once for a flow's address that only the file, or a guess at a gateway, places."""
+        """Probes once for an address that no packet has shown, whatever the file says of it."""
         if not self.hosts.has_seen(ip) and ip not in self._probed:
-            self._probed[ip] = None
-            if len(self._probed) > REMEMBERED_PROBES:
-                del self._probed[next(iter(self._probed))]
+            self._probed.append(ip)
             self._probe(ip, self._everywhere())
 
     def _everywhere(self) -> Iterator[Place]:
@@ -396,7 +379,7 @@ class Pipeline:
             if port in self.network.active and port not in self.network.down:
                 numbers[port.switch, vlan].append(self.network.active[port])
         for (switch, vlan), out in numbers.items():
-            if self._switches[switch].layout.pipeline != "grants":
+            if self._switches[switch].layout.has_rules:
                 self._wanted.switches[switch].probes.append(Probe(ip, vlan, tuple(out)))
 
 

@@ -1,6 +1,6 @@
 """Rules and meters as values that can be compared."""
 
-from enum import IntEnum, IntFlag
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 # The top half of a cookie marks a rule as ours. The bottom half is the rule's tag.
@@ -34,16 +34,6 @@ class Meter(NamedTuple):
     rate: int
     burst: int
     per_packet: bool = False
-
-
-class MeterFlags(IntFlag):
-    """What a switch's meters can do, as OpenFlow numbers it."""
-
-    KBPS = 1
-    PACKETS_PER_S = 2
-    BURST = 4
-    STATS = 8
-    ALL = 15
 
 
 class HoldMeter(NamedTuple):

@@ -6,13 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from flowround_controller.engine.pipeline.features import Layout
-from flowround_controller.engine.pipeline.rules import (
-    LOWEST_FLOW_PRIORITY,
-    Meter,
-    MeterName,
-    Rule,
-    RuleKey,
-)
+from flowround_controller.engine.pipeline.rules import Meter, MeterName, Rule, RuleKey
 
 
 class Setup(NamedTuple):
@@ -28,7 +22,7 @@ class Setup(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """A question to send out of these ports, which the host with this address will answer."""
+    """An ARP request or neighbour solicitation for this address, to send out of these ports."""
 
     ip: str
     vlan: int
@@ -69,11 +63,10 @@ class WantedSwitch:
         if rule == before:
             return
         if rule is None:
-            del self.rules[key]
+            self.flow_rules -= self.rules.pop(key).is_of_one_flow
         else:
+            self.flow_rules += before is None and rule.is_of_one_flow
             self.rules[key] = rule
-        if key[1] >= LOWEST_FLOW_PRIORITY:
-            self.flow_rules += (before is None) - (rule is None)
         if self.changed is not None:
             self.changed.add(key)
 

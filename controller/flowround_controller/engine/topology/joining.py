@@ -20,7 +20,7 @@ class Newcomer(NamedTuple):
 
 
 class Joining:
-    """`written` is the fabric as its file has it. Joins that come together take effect together.
+    """Adds agents' hosts to `written`, the file's fabric. Joins close in time are batched.
 
     Attributes:
         due_at: When `fabric` should next be asked for.
@@ -31,7 +31,7 @@ class Joining:
         self.written, self.due_at = written, math.inf
         self.without_a_rate: list[str] = []
         self._agents: dict[int, Newcomer] = {}
-        self._rested_at = 0.0
+        self._next_join_at = 0.0
 
     def hear(self, agent: int, hello: wire.Hello | None, now: float) -> None:
         """With no `hello`, the agent has gone."""
@@ -45,11 +45,11 @@ class Joining:
                 name, ips[: hello.on_card], ips[hello.on_card :], hello.rate_bps
             )
         if self._agents.get(agent) != before and self.written.takes_hosts:
-            self.due_at = min(self.due_at, max(now, self._rested_at))
+            self.due_at = min(self.due_at, max(now, self._next_join_at))
 
     def fabric(self, now: float) -> Fabric:
         """The file's fabric with the agents' hosts in it. Whatever the file says of a host wins."""
-        self.due_at, self._rested_at, self.without_a_rate = math.inf, now + JOINS_EVERY_S, []
+        self.due_at, self._next_join_at, self.without_a_rate = math.inf, now + JOINS_EVERY_S, []
         if not self.written.takes_hosts:
             return self.written
         (switch,) = self.written.switches

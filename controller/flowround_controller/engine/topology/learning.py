@@ -20,7 +20,7 @@ MAX_ADDRESSES = 16_384
 # discovery teach more of them.
 ADDRESS_RULES_PER_HOST = 8
 HOSTS_WITH_ADDRESS_RULES_PER_PORT = 256
-# How near a host is to an address: the TTL of its packets from there, or this if it claims it.
+# An address's nearness is the TTL of its packets, or this if a host claims it as its own.
 CLAIMED = 256
 # Systems start a TTL at 64, 128 or 255. A packet with a little less has come through a router.
 ROUTED = frozenset((*range(33, 64), *range(97, 128), *range(225, 255)))
@@ -95,7 +95,7 @@ class FairShare(Generic[Key]):
 
 
 class Hosts:
-    """`changed` collects the hosts whose rules must be written again, for the owner to empty."""
+    """`changed` collects the hosts whose rules must be written again. The pipeline empties it."""
 
     def __init__(self) -> None:
         self.learned: dict[HostKey, Host] = {}
@@ -104,7 +104,7 @@ class Hosts:
         self._by_mac: dict[str, dict[int, Host]] = {}
         self._addresses: dict[str, Address] = {}
         # For each IP version, the router, and the addresses that each host seems to route for.
-        self._routers: dict[int, HostKey] = {}
+        self.routers: dict[int, HostKey] = {}
         self._routed: dict[int, dict[HostKey, set[str]]] = {4: {}, 6: {}}
         self._host_room: FairShare[HostKey] = FairShare(MAX_HOSTS)
         self._address_room: FairShare[str] = FairShare(MAX_ADDRESSES)
@@ -144,18 +144,15 @@ class Hosts:
     def mac_of(self, ip: str, port: PortRef) -> str | None:
         """Where packets for this address go to, if that is a host on this port."""
         address = self._addresses.get(ip)
-        key = address.host if address else self._routers.get(_version(ip))
+        key = address.host if address else self.routers.get(_version(ip))
         host = self.learned.get(key) if key else None
         return key.mac if key and host and host.port == port else None
 
     def has_seen(self, ip: str) -> bool:
         return ip in self._addresses and self._addresses[ip].host in self.learned
 
-    def routers(self) -> set[HostKey]:
-        return set(self._routers.values())
-
     def router_ports(self) -> set[PortRef]:
-        learned = (self.learned[key].port for key in self._routers.values())
+        learned = (self.learned[key].port for key in self.routers.values())
         return {*learned, *(port for _, port in self._gateways)}
 
     def heard_on(self, ports: Set[PortRef]) -> Iterator[HostKey]:
@@ -227,13 +224,13 @@ class Hosts:
     def _note_routing(self, key: HostKey, ip: str, *, is_routed: bool) -> None:
         """The router is the host that routes for the most addresses, so a wrong guess passes."""
         version = _version(ip)
-        routed, router = self._routed[version], self._routers.get(version)
+        routed, router = self._routed[version], self.routers.get(version)
         if is_routed:
             sources = routed.setdefault(key, set())
             if len(sources) < ADDRESS_RULES_PER_HOST:
                 sources.add(ip)
             if len(sources) > (len(routed[router]) if router else LEAST_ROUTED_SOURCES - 1):
-                self._routers[version] = key
+                self.routers[version] = key
         elif ip in routed.get(key, ()):
             routed[key].remove(ip)
             if key == router:
@@ -243,9 +240,9 @@ class Hosts:
         routed = self._routed[version]
         best = max(routed, key=lambda key: len(routed[key]), default=None)
         if best and len(routed[best]) >= LEAST_ROUTED_SOURCES:
-            self._routers[version] = best
+            self.routers[version] = best
         else:
-            del self._routers[version]
+            del self.routers[version]
 
     def _before_retagging(self, key: HostKey, port: PortRef) -> HostKey:
         """A MAC that is untagged on one port and tagged on another is taken for one host."""
@@ -283,12 +280,12 @@ class Hosts:
         self._host_room.remove(key)
         for version, routed in self._routed.items():
             routed.pop(key, None)
-            if self._routers.get(version) == key:
+            if self.routers.get(version) == key:
                 self._choose_router(version)
         self.changed.add(key)
 
     def _gateway_to(self, name: str) -> PortRef | None:
-        if not self._gateways and not self._routers:
+        if not self._gateways and not self.routers:
             return None
         try:
             address = ip_address(name)
@@ -297,7 +294,7 @@ class Hosts:
         if address.is_loopback or address.is_link_local or address.is_multicast:
             return None
         listed = next((port for subnet, port in self._gateways if address in subnet), None)
-        router = self._routers.get(address.version)
+        router = self.routers.get(address.version)
         return listed or (self.learned[router].port if router else None)
 
 

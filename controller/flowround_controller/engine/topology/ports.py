@@ -9,17 +9,15 @@ Reports = dict[str, dict[int, ReportedPort]]
 
 
 class Network:
-    """A switch that has not reported yet is taken at the file's word, with every port up.
+    """Until a switch reports its ports, it is assumed to have those of the file, all up.
 
     Attributes:
-        ports: The ports that have a capacity.
-        unlisted: The other ports that the switches report.
-        members: The OpenFlow numbers of each port. Only a bond has more than one.
+        ports: The ports that have a capacity, and the one for all beyond an ordinary switch.
+        members: The OpenFlow numbers of each port, listed or not. Only a bond has more than one.
         numbers: The first of those, by which the port's meters and counters are known.
         active: The first of those that is up.
         absent: The ports and bond members that the file lists, and the switch does not have.
         ordinary: The switches without OpenFlow.
-        outside: Where an address is taken to be if no port has it: beyond the ordinary switch.
     """
 
     def __init__(self, fabric: Fabric, reports: Reports) -> None:
@@ -28,7 +26,6 @@ class Network:
         self.ordinary = {switch.name for switch in fabric.switches if not switch.openflow}
         self._is_mesh = fabric.is_openflow_mesh
         self.ports: dict[PortRef, Port] = {port.ref: port for port in fabric.ports}
-        self.unlisted: list[PortRef] = []
         self.members: dict[PortRef, tuple[int, ...]] = {}
         self.numbers: dict[PortRef, int] = {}
         self.active: dict[PortRef, int] = {}
@@ -37,9 +34,8 @@ class Network:
         self._refs: dict[str, dict[int, PortRef]] = {name: {} for name in self.switches}
         for switch in fabric.switches:
             self._add_switch(switch, reports.get(switch.name))
-        self.outside: PortRef | None = None
         if outside := fabric.outside:
-            self.outside, self.ports[outside.ref] = outside.ref, outside
+            self.ports[outside.ref] = outside
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Network) and vars(self) == vars(other)
@@ -59,14 +55,6 @@ class Network:
         """The switch's only link, if that leads to an ordinary switch."""
         links = [(ref, peer) for ref in self.on(switch) if (peer := self.peer(ref))]
         return links[0][0] if len(links) == 1 and links[0][1].switch in self.ordinary else None
-
-    def live_links(self) -> list[tuple[PortRef, PortRef]]:
-        """Each direction of each link whose ends are both up."""
-        return [
-            (ref, port.peer)
-            for ref, port in self.ports.items()
-            if port.peer and ref not in self.down and port.peer not in self.down
-        ]
 
     def faces_hosts(self, ref: PortRef) -> bool:
         """In a mesh, a port that the file leaves out may lead to another switch."""
@@ -106,8 +94,6 @@ class Network:
                 self.ports[ref] = Port(ref, capacity, host=label)
             elif switch.default_capacity and not (switch.ports and self._is_mesh):
                 self.ports[ref] = Port(ref, switch.default_capacity)
-            else:
-                self.unlisted.append(ref)
 
     def _add_port(
         self, ref: PortRef, numbers: list[int], reported: dict[int, ReportedPort] | None

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from functools import cache, partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -29,14 +30,15 @@ class Route(NamedTuple):
 
 class Routes:
     def __init__(self, network: Network) -> None:
-        self._graph = nx.Graph()
+        self.network, self._graph = network, nx.Graph()
         self._graph.add_nodes_from(network.switches)
         self._exits: defaultdict[str, list[PortRef]] = defaultdict(list)
         self._far_switch: dict[PortRef, str] = {}
-        for near, far in network.live_links():
-            self._graph.add_edge(near.switch, far.switch, ends=(near, far))
-            self._exits[near.switch].append(near)
-            self._far_switch[near] = far.switch
+        for near in network.ports:
+            if (far := network.peer(near)) and network.down.isdisjoint((near, far)):
+                self._graph.add_edge(near.switch, far.switch, ends=(near, far))
+                self._exits[near.switch].append(near)
+                self._far_switch[near] = far.switch
         self.flood_links: set[PortRef] = {
             end for *_, link in nx.minimum_spanning_edges(self._graph) for end in link["ends"]
         }
@@ -46,7 +48,7 @@ class Routes:
         for ref in filter(network.faces_hosts, network.ports):
             self.places[ref] = seen[ref.switch]
             seen[ref.switch] += 1
-        self._distances: dict[str, dict[str, int]] = {}
+        self._hops_to = cache(partial(nx.single_source_shortest_path_length, self._graph))
         self._routes: dict[tuple[str, PortRef], Route] = {}
 
     def exit_toward(self, switch: str, dst: PortRef) -> PortRef | None:
@@ -61,10 +63,7 @@ class Routes:
 
     def _choices(self, switch: str, dst: PortRef) -> list[PortRef]:
         """The ports that lead one hop closer, the usual one first."""
-        if dst.switch not in self._distances:
-            hops = nx.single_source_shortest_path_length(self._graph, dst.switch)
-            self._distances[dst.switch] = hops
-        hops = self._distances[dst.switch]
+        hops = self._hops_to(dst.switch)
         if switch not in hops:
             return []
         closer = [ref for ref in self._exits[switch] if hops[self._far_switch[ref]] < hops[switch]]
