@@ -29,8 +29,8 @@ MAX_SENDERS = 8_192
 # and are decided together, so that the sockets are still read and rounds start on time.
 DECIDING_SHARE = 0.3
 DECIDING_BURST_S = 0.003
-# The controller lags while the events that it handles are this old. It sheds load only after it has
-# lagged for the second time, so that one burst or stall turns no flow away.
+# The controller lags when the events that it handles are older than LAG_S. It sheds load only after
+# lagging for SHED_AFTER_S, so that one burst or stall turns no flow away.
 LAG_S, SHED_AFTER_S = 0.01, 0.15
 
 
@@ -68,8 +68,8 @@ class Sender:
 class Controller:
     """Runs the engine on the event loop, for the API, the switches and the solver.
 
-    `on_ended` hear of each flow that ends, and `on_round_end` of each round that served any.
-    `on_decided` hear of each decision, before the switches are told of its changes.
+    Listeners in `on_ended` get each flow that ends, and those in `on_round_end` each round that
+    served a flow. Those in `on_decided` get each decision's updates before the switches do.
     """
 
     def __init__(self, fabric: Fabric, *, recorded: bool = False) -> None:
@@ -116,7 +116,7 @@ class Controller:
             raise RefusedError(429, f"the controller has its limit of {MAX_SENDERS} senders")
 
     def require_time_for_a_flow(self, arrived_at: float) -> None:
-        """Under overload, the flows that it has come first. A new one goes as plain TCP."""
+        """Under overload, existing flows come first, and a new one goes as plain TCP."""
         now = time.monotonic()
         if now - (min(arrived_at, self._unsettled_since) if self._soon else arrived_at) > LAG_S:
             if now - self._lagged_at > SHED_AFTER_S:

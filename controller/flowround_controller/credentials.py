@@ -30,7 +30,8 @@ def token_for(fabric: Fabric) -> str | None:
 
 
 def with_credentials(fabric: Fabric) -> Fabric:
-    """The controllers of an election must share a token, so none of them makes one."""
+    """Adds a token and a certificate where they are missing. The controllers of an election must
+    share a token, so none of them makes one."""
     given = _given_token(fabric)
     if is_loopback(fabric.api.host) or (fabric.api.tls if given else fabric.election):
         return fabric

@@ -40,8 +40,8 @@ def needs_restart(old: Listener, new: Listener) -> bool:
 
 
 class Certificates:
-    """`context` is None without TLS. Each new connection gets the newest certificates, and is
-    `shown` the first of them."""
+    """`context` is None without TLS. Each new connection gets the newest certificate chain, and
+    `shown` is that chain's first certificate."""
 
     def __init__(self, listener: Listener) -> None:
         self.context: ssl.SSLContext | None = None

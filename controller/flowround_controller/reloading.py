@@ -69,7 +69,7 @@ class Reloader:
         old, new = self.modes.fabric, await in_daemon_thread(self._read)
         written = new.as_written or new
         edited = _differing(self._first_written, written)
-        # A listener may have been given a certificate, which is no flag's doing.
+        # A listener that differs only by the controller's own certificate is not overridden.
         kept = [
             key for key in LISTENERS if getattr(written, key).address == getattr(new, key).address
         ]

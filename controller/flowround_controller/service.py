@@ -31,7 +31,7 @@ from flowround_controller.trial.modes import Modes
 
 log = logging.getLogger(__name__)
 
-LAST_WORDS_S = 0.4
+RESIGN_WITHIN_S = 0.4
 # How long a busy thread keeps the interpreter from one that waits. Python's default, 5 ms, would
 # let an os-ken thread hold up a grant for that long, and a round hold up its own rules.
 SWITCH_INTERVAL_S = 0.0002
@@ -95,7 +95,7 @@ class Service:
         self.reloader.modes.stop()
         self.controller.stand_down()
         with suppress(asyncio.TimeoutError):
-            await asyncio.wait_for(self._roles.resign(), LAST_WORDS_S)
+            await asyncio.wait_for(self._roles.resign(), RESIGN_WITHIN_S)
 
 
 def run_controller(read_fabric: Callable[[], Fabric], options: Options) -> None:
@@ -123,7 +123,9 @@ async def serve_until_signal(read_fabric: Callable[[], Fabric], options: Options
         renewals = service.reloader.renewals
         renewals["openflow.tls"] = lambda new: switches.certificates.renewal(new.openflow)
         renewals["openflow.allow"] = lambda new: switches.allow_renewal(new.openflow)
-        announce_listener(service.fabric)
+        if not service.fabric.takes_hosts:
+            scheme = "ssl" if service.fabric.openflow.tls else "tcp"
+            log.info("Switches connect to %s:%s", scheme, service.fabric.openflow.address)
         await service.start(stack)
         await stopping
 
@@ -132,13 +134,6 @@ async def cancel(tasks: list[asyncio.Task[None]]) -> None:
     for task in tasks:
         task.cancel()
     await asyncio.wait(tasks)
-
-
-def announce_listener(fabric: Fabric) -> None:
-    if fabric.takes_hosts:
-        return
-    tls = fabric.openflow.tls
-    log.info("Switches connect to %s:%s", "ssl" if tls else "tcp", fabric.openflow.address)
 
 
 def announce(fabric: Fabric) -> None:

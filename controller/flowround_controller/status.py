@@ -168,8 +168,8 @@ class Status:
         }
 
     def _use_of(self, port: Port) -> PortUse:
-        """By its switch, or else by the link's far end or the host's agent. If none has measured
-        it, the `span` is empty."""
+        """The port's traffic, as measured by its switch, the link's far end or the host's agent, in
+        that order. If none has measured it, the `span` is empty."""
         numbers, gauges = self._engine.network.numbers, self._switchboard.gauges
         counts = gauges[port.ref.switch].port_bytes.get(numbers.get(port.ref, 0), (0, 0))
         for end in filter(None, (port.ref, port.peer)):

@@ -116,6 +116,21 @@ def test_another_machines_browser_is_led_to_tls_before_the_page_asks_for_the_tok
     assert [asyncio.run(ask(*case)) for case in cases] == ["https://controller:8653/", None, None]
 
 
+def test_the_answer_to_a_reload_that_replaces_the_token_proves_the_old_one():
+    async def reload(scope, receive, send):
+        guarded.token = "new"
+        await guard.JSONResponse({})(scope, receive, send)
+
+    async def ask():
+        async with httpx.AsyncClient(transport=httpx.ASGITransport(guarded)) as client:
+            headers = {"Authorization": f"Bearer {proofs.client}"}
+            return await client.post("https://controller/v1/reload", headers=headers)
+
+    guarded = guard.Guard(reload, "old", guard.Quotas(lambda: OFF_LOOPBACK.limits))
+    guarded.certificate, proofs = lambda: b"ours", trust.proofs("old", b"ours")
+    assert asyncio.run(ask()).headers[trust.PROOF_HEADER] == proofs.server
+
+
 @pytest.mark.parametrize("scheme", ["https", "http"])
 def test_a_server_without_the_token_neither_hears_it_nor_is_believed(scheme, monkeypatch):
     monkeypatch.setattr(trust, "is_loopback", lambda _: False)

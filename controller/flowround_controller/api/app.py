@@ -7,7 +7,7 @@ from fastapi import FastAPI, Query, Request
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 
 from flowround_controller.api.guard import Guard, Quotas, answer
-from flowround_controller.api.plain_http import flow_routes, request_routes
+from flowround_controller.api.plain_http import flow_routes
 from flowround_controller.controller import Controller
 from flowround_controller.dashboard.commentary import Commentary
 from flowround_controller.dashboard.metrics import CONTENT_TYPE, Metrics
@@ -35,7 +35,6 @@ def build_app(
     quotas = Quotas(lambda: controller.engine.fabric.limits)
     metrics, commentary = Metrics(controller, status), Commentary(controller)
     app.include_router(flow_routes(controller, quotas))
-    app.include_router(request_routes(controller, quotas))
     app.include_router(page_routes())
 
     @app.exception_handler(RefusedError)

@@ -46,8 +46,8 @@ class Account:
 
 
 class ByteGrants:
-    """The accounts of one sender's flows. It does no I/O: its steps are for the sender if they are
-    grants, and otherwise for the engine."""
+    """The accounts of one sender's flows. It does no I/O, but yields steps: a `Grant` is for the
+    sender, and the other steps are for the engine."""
 
     def __init__(self) -> None:
         self.accounts: dict[int, Account] = {}

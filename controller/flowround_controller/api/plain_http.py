@@ -1,5 +1,5 @@
-"""Flows over plain HTTP: of senders without a WebSocket, and requested for senders that know
-nothing of us. The id of a flow or a request is its secret."""
+"""Plain HTTP routes, for senders that have no WebSocket and for requests on behalf of unmodified
+programs. The id of a flow or a request is a secret, and whoever knows it controls the flow."""
 
 import asyncio
 import itertools
@@ -8,15 +8,14 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, Any
 
+import msgspec
 from fastapi import APIRouter, Query, Request, Response
-from msgspec.structs import asdict
 
 from flowround import wire
 from flowround_controller.api.byte_grants import ByteSender
 from flowround_controller.api.guard import Quotas, client_of
-from flowround_controller.api.parsing import body_schema, parse
 from flowround_controller.controller import Controller
 from flowround_controller.engine import events
 from flowround_controller.engine.effects import LeftAloneError, RefusedError
@@ -26,7 +25,7 @@ LEASE_S = 10.0
 LONGEST_WAIT_S = 5.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class FlowState:
     """The flow may have sent `granted` of its `size` bytes in all."""
 
@@ -47,17 +46,11 @@ class Answer:
 
 @dataclass
 class Lease:
-    secret: str
+    state: FlowState
     id: int
     client: str
-    size: int
-    granted: int = 0
-    delivered: int = 0
     expiry: asyncio.TimerHandle | None = None
     news: asyncio.Event = field(default_factory=asyncio.Event)
-
-    def state(self) -> FlowState:
-        return FlowState(self.secret, self.size, self.granted, self.delivered)
 
 
 class Leases:
@@ -74,7 +67,7 @@ class Leases:
     def tell(self, notices: Sequence[wire.Notice]) -> None:
         for notice in notices:
             if isinstance(notice, wire.Grant) and (lease := self._by_id.get(notice.id)):
-                lease.granted = notice.granted
+                lease.state.granted = notice.granted
                 lease.news.set()
             elif isinstance(notice, wire.Refusal) and (lease := self._by_id.get(notice.id)):
                 self._forget(lease)
@@ -87,18 +80,19 @@ class Leases:
         if client not in self._senders:
             self._controller.require_room_for_a_sender()
             self._senders[client] = ByteSender(self._controller, client, self)
-        lease = Lease(secrets.token_urlsafe(16), next(self._ids), client, asked.size)
+        secret = secrets.token_urlsafe(16)
+        lease = Lease(FlowState(secret, asked.size, 0, 0), next(self._ids), client)
         self._per_client[client] += 1
-        sender, declare = self._senders[client], wire.Declare(id=lease.id, **asdict(asked))
+        declare = wire.Declare(id=lease.id, **msgspec.structs.asdict(asked))
         try:
-            await sender.find_and_declare(declare)
+            await self._senders[client].find_and_declare(declare)
         except BaseException:
             self._leave(client)
             raise
-        self._by_secret[lease.secret] = self._by_id[lease.id] = lease
+        self._by_secret[secret] = self._by_id[lease.id] = lease
         # The answer holds the first grant.
         self._controller.settle()
-        return self.renew(lease.secret)
+        return self.renew(secret)
 
     def renew(self, secret: str) -> Lease:
         lease = self._by_secret.get(secret)
@@ -110,7 +104,7 @@ class Leases:
         return lease
 
     def report(self, lease: Lease, delivered: int) -> None:
-        lease.delivered = max(lease.delivered, min(delivered, lease.granted))
+        lease.state.delivered = max(lease.state.delivered, min(delivered, lease.state.granted))
         self._senders[lease.client].say(wire.Progress(id=lease.id, delivered=delivered))
 
     def end(self, lease: Lease, how: type[wire.Finish]) -> None:
@@ -118,14 +112,14 @@ class Leases:
         self._forget(lease)
 
     def _expire(self, lease: Lease) -> None:
-        """A flow whose sender turned out to know nothing of us lasts until its traffic ends."""
+        """A flow that the switch holds in its sender's place lasts until its traffic ends."""
         if self._controller.engine.is_metered(self._senders[lease.client].number, lease.id):
-            self.renew(lease.secret)
+            self.renew(lease.state.id)
         else:
             self.end(lease, wire.Cancel)
 
     def _forget(self, lease: Lease) -> None:
-        del self._by_secret[lease.secret], self._by_id[lease.id]
+        del self._by_secret[lease.state.id], self._by_id[lease.id]
         if lease.expiry:
             lease.expiry.cancel()
         lease.news.set()
@@ -138,54 +132,53 @@ class Leases:
             self._senders.pop(client).close()
 
 
-def flow_routes(controller: Controller, quotas: Quotas) -> APIRouter:
-    routes = APIRouter(prefix="/v1/flows")
-    leases = Leases(controller)
+def body_schema(kind: type[wire.Message]) -> dict[str, Any]:
+    """Describes, for OpenAPI, a body that the route reads by itself."""
+    schema = msgspec.json.schema(kind)["$defs"][kind.__name__]
+    return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
 
-    @routes.post("", status_code=201, openapi_extra=body_schema(wire.Declaration))
+
+def flow_routes(controller: Controller, quotas: Quotas) -> APIRouter:
+    routes, leases = APIRouter(prefix="/v1"), Leases(controller)
+
+    @routes.post("/flows", status_code=201, openapi_extra=body_schema(wire.Declaration))
     async def declare(request: Request) -> FlowState:
         """Declare a flow. The answer holds its id and its first grant."""
-        asked = parse(wire.Declaration, await quotas.read_body(request))
-        return (await leases.open(client_of(request.scope), asked)).state()
+        asked = await quotas.read_body(request, wire.Declaration)
+        return (await leases.open(client_of(request.scope), asked)).state
 
-    @routes.get("/{flow_id}")
+    @routes.get("/flows/{flow_id}")
     async def grants(flow_id: str, after: Annotated[int | None, Query(ge=0)] = None) -> FlowState:
         """The flow's grants. With `after`, wait up to 5 s for `granted` to pass that."""
         lease = leases.renew(flow_id)
-        if after is not None and lease.granted <= after < lease.size:
+        if after is not None and lease.state.granted <= after < lease.state.size:
             lease.news.clear()
             with suppress(asyncio.TimeoutError):
                 await asyncio.wait_for(lease.news.wait(), LONGEST_WAIT_S)
-        return leases.renew(flow_id).state()
+        return leases.renew(flow_id).state
 
-    @routes.post("/{flow_id}/progress", openapi_extra=body_schema(wire.Report))
+    @routes.post("/flows/{flow_id}/progress", openapi_extra=body_schema(wire.Report))
     async def report(flow_id: str, request: Request) -> FlowState:
         """Say how many bytes have been delivered. Grants run only a little ahead of this."""
-        delivered = parse(wire.Report, await quotas.read_body(request)).delivered
+        delivered = (await quotas.read_body(request, wire.Report)).delivered
         lease = leases.renew(flow_id)
         leases.report(lease, delivered)
-        return lease.state()
+        return lease.state
 
-    @routes.post("/{flow_id}/finish", status_code=204)
+    @routes.post("/flows/{flow_id}/finish", status_code=204)
     async def finish(flow_id: str) -> None:
         """End a flow whose bytes are all sent."""
         leases.end(leases.renew(flow_id), wire.Finish)
 
-    @routes.delete("/{flow_id}", status_code=204)
+    @routes.delete("/flows/{flow_id}", status_code=204)
     async def cancel(flow_id: str) -> None:
         """Give up a flow."""
         leases.end(leases.renew(flow_id), wire.Cancel)
 
-    return routes
-
-
-def request_routes(controller: Controller, quotas: Quotas) -> APIRouter:
-    routes = APIRouter(prefix="/v1/requests")
-
-    @routes.post("", status_code=201, openapi_extra=body_schema(wire.Request))
+    @routes.post("/requests", status_code=201, openapi_extra=body_schema(wire.Request))
     async def ask(request: Request, response: Response) -> Answer:
         """Have the switch give turns to a flow. The status is 200 if it is left alone."""
-        asked = parse(wire.Request, await quotas.read_body(request))
+        asked = await quotas.read_body(request, wire.Request)
         controller.require_room_for_a_sender()
         event = events.Requested(secrets.token_urlsafe(16), client_of(request.scope), asked)
         try:
@@ -197,7 +190,7 @@ def request_routes(controller: Controller, quotas: Quotas) -> APIRouter:
         controller.settle()
         return Answer(scheduled=True, id=event.id)
 
-    @routes.delete("/{request_id}", status_code=204)
+    @routes.delete("/requests/{request_id}", status_code=204)
     async def withdraw(request_id: str) -> None:
         """Withdraw a request. Its traffic goes on as plain TCP."""
         controller.handle(events.Withdrawn(request_id))

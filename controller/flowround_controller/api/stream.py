@@ -9,8 +9,7 @@ import msgspec
 
 from flowround import wire
 from flowround_controller.api.byte_grants import ByteSender
-from flowround_controller.api.guard import Quotas
-from flowround_controller.api.parsing import parse
+from flowround_controller.api.guard import Quotas, parse
 from flowround_controller.controller import Controller, Sender
 from flowround_controller.engine.effects import (
     OverloadedError,
@@ -40,7 +39,7 @@ class Stream:
         self._client, self._send, self._controller, self._quotas = client, send, controller, quotas
         self._spoke = False
         self._answers: list[wire.Notice] = []
-        # The flows that the engine does not have: not yet, or since they were granted whole.
+        # Flows that the engine does not have: a host is still sought, or they were granted whole.
         self._searching: dict[int, asyncio.Task[None]] = {}
         self._unscheduled: set[int] = set()
         self._sender = (
@@ -66,7 +65,7 @@ class Stream:
         self._sender.close()
 
     def read(self, frame: bytes, arrived_at: float) -> bool:
-        """Returns False if the sender is past its rate. Reports and ends count all the same."""
+        """Returns False if the sender is over its rate limit. Reports and ends still apply."""
         for message in self._messages(frame):
             flow_id = getattr(message, "id", None)
             try:
@@ -88,13 +87,13 @@ class Stream:
         return True
 
     def _answer(self) -> None:
-        """All that one frame was refused goes back in one, which matters under overload."""
+        """Sends all the answers to one frame together, which matters under overload."""
         if self._answers:
             self.tell(self._answers)
             self._answers = []
 
     def _messages(self, frame: bytes) -> list[wire.SenderMessage]:
-        """One bad message costs only itself."""
+        """The frame's valid messages. Each invalid one is refused by itself."""
         try:
             self._quotas.check_size(len(frame))
             with suppress(ValueError, RecursionError):
@@ -103,17 +102,17 @@ class Stream:
         except RefusedError as refusal:
             self._answers.append(refusal.as_notice(None))
             return []
-        sound = []
+        valid = []
         for item in items if isinstance(items, list) else [items]:
             try:
-                sound.append(msgspec.convert(item, cast(Any, wire.SenderMessage)))
+                valid.append(msgspec.convert(item, cast(Any, wire.SenderMessage)))
             except msgspec.ValidationError as error:
                 fields = item if isinstance(item, dict) else {}
                 flow_id = fields["id"] if isinstance(fields.get("id"), int) else None
                 # A small flow has no id, and a refusal with none ends all of a client's flows.
                 if fields.get("type") != "sent":
                     self._answers.append(wire.Refusal(flow_id, 422, wire.in_words(error)))
-        return sound
+        return valid
 
     def _declare(self, asked: wire.Declare, arrived_at: float) -> None:
         try:
@@ -138,13 +137,13 @@ class Stream:
         self._answer()
 
     def _turn_away(self, asked: wire.Declare, refusal: RefusedError) -> None:
-        """A sender that waits for its answer takes a refusal for an error. If its flow is sound,
+        """A sender that waits for its answer takes a refusal for an error. If its flow is valid,
         and only cannot be scheduled, it is granted the whole flow instead."""
         self._controller.turned_away_flows += isinstance(refusal, OverloadedError)
-        is_sound = isinstance(refusal, UnscheduledError) and (
+        is_valid = isinstance(refusal, UnscheduledError) and (
             refusal.status != 404 or asked.src_port is not None
         )
-        if asked.round_trip_s is None and is_sound and len(self._unscheduled) < MAX_UNSCHEDULED:
+        if asked.round_trip_s is None and is_valid and len(self._unscheduled) < MAX_UNSCHEDULED:
             self._unscheduled.add(asked.id)
             self._answers.append(wire.Grant(asked.id, asked.size))
         else:

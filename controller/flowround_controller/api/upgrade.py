@@ -18,7 +18,7 @@ from flowround_controller.api.stream import Stream
 from flowround_controller.controller import Controller
 from flowround_controller.engine.effects import RefusedError
 
-# A frame past the body limit is refused in words. One past this ends the connection.
+# A frame over the body limit gets an error message. A frame over this closes the connection.
 LARGEST_FRAME_BYTES = 2**20
 # No more of one sender's input is handled at a time, so that none can hold up a round.
 SLICE_BYTES = 4_096
@@ -54,8 +54,9 @@ class StreamSocket(FrameSocket):
     def handshake_received(self, event: Request | Response) -> None:
         assert isinstance(event, Request)
         scope = self._scope(event)
+        proof = self._guard.proof_for(scope)
         try:
-            self._guard.check(scope)
+            self._guard.check(scope, has_proof=bool(proof))
             if scope["path"] != wire.STREAM_PATH:
                 cure = "upgrade the sender, or else its flows go as plain TCP"
                 raise RefusedError(426, f"the only stream is at {wire.STREAM_PATH}: {cure}")
@@ -63,7 +64,7 @@ class StreamSocket(FrameSocket):
             response = self._server.accept(event)
         except RefusedError as refusal:
             response = self._server.reject(HTTPStatus(refusal.status), f"{refusal}\n")
-        response.headers.update(self._guard.proof_for(scope))
+        response.headers.update(proof)
         self._server.send_response(response)
         if self._server.state is State.OPEN:
             self._stream = Stream(

@@ -21,7 +21,7 @@ from flowround_controller.engine.pipeline.wanted import SwitchUpdate, WantedSwit
 LAPSES_AFTER_S = 3.0
 KEPT_LINES = 1_000
 NAMED_WAITING = 6
-# A matching is new when a rate has moved to another of this many steps of its port.
+# Rates are rounded to this many steps of a port's capacity, so a small change is no new matching.
 RATE_STEPS = 5
 GAP = "(Some changes are left out here. They came faster than they were read.)"
 REASONS = {

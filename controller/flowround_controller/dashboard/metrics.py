@@ -27,20 +27,6 @@ SMALL_FLOW_BYTES = 20_000
 SOLVER_STATES = ("unused", "starting", "ok", "slow", "failing")
 RESPONSE_BUCKETS_S = [step * 10**power / 1000 for power in range(6) for step in (1, 2, 5)]
 SOLVE_BUCKETS_S = [step * 10**power / 1000 for power in range(4) for step in (1, 2, 5)] + [10, 30]
-# Each metric's field in the status, and its meaning.
-AS_IN_THE_STATUS = {
-    "rounds_total": ("rounds", "Rounds run. None run while no flow waits."),
-    "late_rounds_total": ("late_rounds", "Rounds over half a round late."),
-    "granted_bytes_total": ("granted_bytes", "Bytes granted."),
-    "waiting_flows": ("waiting_flows", "Flows that have not ended."),
-    "flows_without_a_rule": ("flows_without_a_rule", "Flows past the limit on rules."),
-    "turned_away_flows_total": ("turned_away_flows", "Flows that it had no time for."),
-}
-OF_A_SERVICE = {
-    "service_bytes_total": ("bytes", "Bytes that it sent."),
-    "service_ended_flows_total": ("ended", "Its flows that ended."),
-    "service_matched": ("matched", "0 until it has had any traffic."),
-}
 
 Series = Iterable[tuple[dict[str, str], float]]
 
@@ -135,23 +121,33 @@ class Metrics:
         yield family("ended_flows_total", "Flows that have ended.", ended)
         yield family("missed_deadlines_total", "Flows that were late.", outcomes["missed_deadline"])
         services = [service for service in status["services"] if service["service"]]
-        for name, (key, meaning) in OF_A_SERVICE.items():
+        for name, meaning, key in (
+            ("service_bytes_total", "Bytes that it sent.", "bytes"),
+            ("service_ended_flows_total", "Its flows that ended.", "ended"),
+            ("service_matched", "0 until it has had any traffic.", "matched"),
+        ):
             yield family(name, meaning, [({"service": s["service"]}, s[key]) for s in services])
 
 
 def _of_controller(status: dict[str, Any], release: str) -> Iterator[Metric]:
     """A figure that is not known yet is NaN, which is a gap in a graph and not a zero."""
     solver, trial, share = status["solver"], status["trial"] or {}, status["scheduled_share"]
-    for name, (key, meaning) in AS_IN_THE_STATUS.items():
-        yield family(name, meaning, status[key])
+    for name, meaning in {
+        "rounds_total": "Rounds run. None run while no flow waits.",
+        "late_rounds_total": "Rounds over half a round late.",
+        "granted_bytes_total": "Bytes granted.",
+        "waiting_flows": "Flows that have not ended.",
+        "flows_without_a_rule": "Flows past the limit on rules.",
+        "turned_away_flows_total": "Flows that it had no time for.",
+    }.items():
+        yield family(name, meaning, status[name.removesuffix("_total")])
     for name, label, present, choices in (
         ("role", "role", status["role"], get_args(Role)),
         ("mode", "mode", status["mode"], MODES),
         ("solver_state", "state", solver["state"], SOLVER_STATES),
     ):
-        yield family(
-            name, f"1 for the present {label}.", [({label: c}, c == present) for c in choices]
-        )
+        series = [({label: choice}, choice == present) for choice in choices]
+        yield family(name, f"1 for the present {label}.", series)
     settings = {"version": release, "policy": status["policy"], "objective": status["objective"]}
     watching = status["mode"] == "watch" or trial.get("now") == "watching"
     planned = round(status["planned_share"] * status["granted_bytes"])

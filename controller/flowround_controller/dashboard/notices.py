@@ -30,10 +30,6 @@ def _subject(one: str, many: str, names: list[str], verbs: tuple[str, str] = ("i
     return f"{one} {named} {verbs[0]}" if len(names) == 1 else f"{many} {named} {verbs[1]}"
 
 
-def _times(count: int) -> str:
-    return "once" if count == 1 else f"{count:,} times"
-
-
 def _of_switches(status: dict[str, Any]) -> Iterator[Problem]:
     if status["islands"]:
         yield "warning", describe_islands(status["islands"])
@@ -64,7 +60,8 @@ def _of_planning(status: dict[str, Any]) -> Iterator[Problem]:
     if solver["state"] == "slow":
         yield "warning", f"The solver takes over a second for a plan. Newer flows {meanwhile}."
     if count := solver["policy_failures"]:
-        yield "warning", f"The policy {status['policy']} failed {_times(count)}. The log says why."
+        times = "once" if count == 1 else f"{count:,} times"
+        yield "warning", f"The policy {status['policy']} failed {times}. The log says why."
     if status["election_error"]:
         yield "warning", f"{status['election_error']} The switches decide the roles meanwhile."
     if status["reload_error"]:
@@ -78,14 +75,11 @@ def _of_traffic(status: dict[str, Any]) -> Iterator[Problem]:
             yield "error", f"{lost} It cannot be written ({loss['error']}). Scheduling goes on."
         else:
             yield "warning", f"{lost} It is being written again."
-    if status["role"] == "active" and (
-        idle := [each["service"] for each in status["services"] if not each["matched"]]
-    ):
+    idle = [each["service"] for each in status["services"] if not each["matched"]]
+    if idle and status["role"] == "active":
+        subject = _subject("Service", "Services", idle, HAVE)
         cure = "Check the `ports`, or that an agent runs beside the `unit` or `cgroup`."
-        yield (
-            "warning",
-            f"{_subject('Service', 'Services', idle, HAVE)} matched nothing yet. {cure}",
-        )
+        yield "warning", f"{subject} matched nothing yet. {cure}"
     if hosts := status["unknown_hosts"]:
         lack = "neither an agent nor a line in the fabric file, and such flows go as plain TCP"
         yield "warning", f"{_subject('Host', 'Hosts', hosts, HAVE)} {lack}."

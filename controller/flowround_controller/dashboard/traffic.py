@@ -35,8 +35,8 @@ class Slice(NamedTuple):
 
 
 class Traffic:
-    """A service is known by its flows, and by what agents count, which has its UDP too. Each may
-    lack some of its bytes, so the larger is taken. `service_flows` counts the flows that ended."""
+    """A service's bytes are counted twice: from its flows, and by agents, which see UDP too. Either
+    count may be short, so the larger is used. `service_flows` counts the flows that ended."""
 
     def __init__(self, controller: Controller, modes: Modes, ledger: Ledger) -> None:
         self._service_bytes: Counter[str | None] = Counter()
@@ -114,7 +114,7 @@ class Traffic:
         return rates
 
     def _within(self, span: Span) -> Iterator[tuple[Slice, float]]:
-        """The slices that overlap the span, each with what turns its bytes into part of a rate."""
+        """The slices that overlap the span, each with its factor from bytes to bytes a second."""
         for each in self._slices:
             if (overlap_s := min(span[1], each.span[1]) - max(span[0], each.span[0])) > 0:
                 yield each, overlap_s / (each.span[1] - each.span[0]) / (span[1] - span[0])

@@ -65,9 +65,8 @@ def load_fabric(path_or_name: Path | str, *, text: str | None = None) -> Fabric:
 
 
 def _read_fabric(root: Entry) -> Fabric:
-    for entry in root.entries():
-        if entry.key == "version" and entry.count(1, 10**6) > FORMAT_VERSION:
-            raise entry.error("this file is for a newer flowround: upgrade flowround")
+    if (version := root.get("version")) and version.count(1, 10**6) > FORMAT_VERSION:
+        raise version.error("this file is for a newer flowround: upgrade flowround")
     fields = root.fields(
         *_LAYOUTS, "capacity", "line_rate", "round", *_SECTIONS, *_PIPELINE_KEYS, "version"
     )
@@ -75,9 +74,8 @@ def _read_fabric(root: Entry) -> Fabric:
     found |= {key: read(fields[key]) for key, read in _SECTIONS.items() if key in fields}
     if "round" in fields:
         found["round_s"] = fields["round"].parsed(parse_round)
-    for entry in fields["api"].entries() if "api" in fields else ():
-        if entry.key == "token_file":
-            found["token_file"] = settings.read_path(entry)
+    if "api" in fields and (token_file := fields["api"].get("token_file")):
+        found["token_file"] = settings.read_path(token_file)
     fabric = Fabric(switches, file=root.path, **found)
     if fabric.api.port and fabric.api.address == fabric.openflow.address:
         entry = fields.get("api") or fields["openflow"]

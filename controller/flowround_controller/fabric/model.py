@@ -233,7 +233,7 @@ class Fabric:
     has_own_certificate: bool = field(default=False, compare=False)
     # In a trial's watching periods, this is the fabric of its other periods.
     when_scheduling: "Fabric | None" = None
-    # Nor is this: the fabric as its file has it, before the flags of `run` override any of it.
+    # The fabric as its file has it, before the flags of `run` override any of it.
     as_written: "Fabric | None" = field(default=None, compare=False)
 
     @property

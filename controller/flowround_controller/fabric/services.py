@@ -35,7 +35,7 @@ def _read_service(entry: Entry, earlier: list[Service]) -> Service:
     fields = entry.fields("ports", "unit", "cgroup", "weight", "cap", "protect", "jobs")
     found: dict[str, Any] = {}
     for key, field, parse in (
-        ("ports", "ports", _parse_ports),
+        ("ports", "ports", parse_port_range),
         ("unit", "units", _parse_unit),
         ("cgroup", "cgroups", _parse_cgroup),
     ):
@@ -68,11 +68,6 @@ def _read_service(entry: Entry, earlier: list[Service]) -> Service:
 
 def _overlap(one: tuple[int, int] | str, other: Any) -> bool:
     return bool(one == other if isinstance(one, str) else one[0] <= other[1] and other[0] <= one[1])
-
-
-def _parse_ports(text: str) -> tuple[int, int]:
-    ports = parse_port_range(text)
-    return ports[0], ports[-1]
 
 
 def _parse_unit(text: str) -> str:

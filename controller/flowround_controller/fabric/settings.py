@@ -6,20 +6,9 @@ from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Any
 
-from flowround.addresses import Address, parse_address, parse_listen_address
+from flowround.addresses import parse_address, parse_listen_address
 from flowround.units import parse_duration, parse_size
-from flowround_controller.fabric.model import (
-    LAST_TABLE,
-    TABLES_USED,
-    Election,
-    Forwarding,
-    Limits,
-    Listener,
-    Observe,
-    Priority,
-    Tls,
-    Trial,
-)
+from flowround_controller.fabric import model
 from flowround_controller.fabric.yaml_entries import Entry
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted
@@ -40,19 +29,16 @@ def read_policy(entry: Entry) -> str:
     return entry.choice(policy_names())
 
 
-def read_listener(section: Entry, default: Listener, *other_keys: str) -> Listener:
+def read_listener(section: Entry, default: model.Listener, *other_keys: str) -> model.Listener:
     fields = section.fields("listen", "tls", *other_keys)
-    host, port = default.host, default.port
+    address, tls = default.address, None
     if "listen" in fields:
-        usual = Address(host, port)
-        host, port = fields["listen"].parsed(lambda text: parse_listen_address(text, usual))
+        address = fields["listen"].parsed(lambda text: parse_listen_address(text, default.address))
     subnets = fields["allow"].values() if "allow" in fields else ()
-    allow = tuple(item.parsed(parse_subnet) for item in subnets)
-    if "tls" not in fields:
-        return Listener(host, port, allow=allow)
-    files = fields["tls"].fields("client_ca", required=("cert", "key"))
-    tls = Tls(**{key: read_path(entry) for key, entry in files.items()})
-    return Listener(host, port, tls, allow)
+    if "tls" in fields:
+        files = fields["tls"].fields("client_ca", required=("cert", "key"))
+        tls = model.Tls(**{key: read_path(entry) for key, entry in files.items()})
+    return model.Listener(*address, tls, tuple(item.parsed(parse_subnet) for item in subnets))
 
 
 def read_path(entry: Entry) -> Path:
@@ -65,9 +51,9 @@ def read_path(entry: Entry) -> Path:
         ) from None
 
 
-def read_observe(section: Entry) -> Observe | None:
+def read_observe(section: Entry) -> model.Observe | None:
     if not section.is_mapping and not section.is_empty:
-        return Observe() if section.boolean() else None
+        return model.Observe() if section.boolean() else None
     fields = section.fields("protocols", "ports", "subnets", "priority", "classes")
     found: dict[str, Any] = {}
     if entry := fields.get("protocols"):
@@ -82,15 +68,15 @@ def read_observe(section: Entry) -> Observe | None:
             raise entry.error(f"subnets: at most {MAX_OBSERVED_SUBNETS} fit: use wider ones")
     if entry := fields.get("priority"):
         found["priority"] = entry.choice(_HIGHEST_CLASS)
-    priority = found.get("priority", Observe.priority)
+    priority = found.get("priority", model.Observe.priority)
     if entry := fields.get("classes"):
         found["classes"] = _read_classes(entry, _HIGHEST_CLASS[priority])
     elif priority == "queues":
         found["classes"] = _DEFAULT_QUEUES
-    return Observe(**found)
+    return model.Observe(**found)
 
 
-def read_priority(section: Entry) -> Priority:
+def read_priority(section: Entry) -> model.Priority:
     fields = section.fields(*_HIGHEST_CLASS)
     if len(fields) != 1:
         raise section.error("priority: give either `dscp` or `queues`, as in {dscp: [0, 3, 5]}")
@@ -98,15 +84,15 @@ def read_priority(section: Entry) -> Priority:
     classes = tuple(item.count(0, _HIGHEST_CLASS[kind]) for item in entry.values())
     if not _are_classes(classes):
         raise entry.error(f"{kind}: give 2 to {MAX_CLASSES}, all different, most urgent first")
-    return Priority("dscp" if kind == "dscp" else "queues", classes)
+    return model.Priority("dscp" if kind == "dscp" else "queues", classes)
 
 
-def parse_dscp_classes(text: str) -> Priority:
+def parse_dscp_classes(text: str) -> model.Priority:
     values = [value.strip() for value in text.split(",")]
     if all(value.isdecimal() and int(value) <= _HIGHEST_CLASS["dscp"] for value in values):
         classes = tuple(map(int, values))
         if _are_classes(classes):
-            return Priority("dscp", classes)
+            return model.Priority("dscp", classes)
     raise InputError(f"{quoted(text)} is not 2 to {MAX_CLASSES} different DSCP values: write 0,3,5")
 
 
@@ -114,50 +100,50 @@ def _are_classes(classes: tuple[int, ...]) -> bool:
     return 2 <= len(set(classes)) == len(classes) <= MAX_CLASSES
 
 
-def read_limits(section: Entry) -> Limits:
-    fields = section.fields(*(field.name for field in dataclasses.fields(Limits)))
+def read_limits(section: Entry) -> model.Limits:
+    fields = section.fields(*(field.name for field in dataclasses.fields(model.Limits)))
     found = {key: entry.count(1, 10**9) for key, entry in fields.items() if key != "body_bytes"}
     if entry := fields.get("body_bytes"):
         found["body_bytes"] = entry.parsed(parse_size)
         if not 256 <= found["body_bytes"] <= 10**9:
             raise entry.error("body_bytes must be from 256 B, which a request needs, to 1 GB")
-    return Limits(**found)
+    return model.Limits(**found)
 
 
 def read_pipeline(fields: dict[str, Entry]) -> dict[str, Any]:
     """`pipeline`, `first_table` and `forwarding`, which must leave each other room."""
     found: dict[str, Any] = {}
-    if (entry := fields.get("pipeline")) and entry.choice(("auto", *TABLES_USED)) != "auto":
-        found["pipeline"] = entry.choice(TABLES_USED)
-    tables = TABLES_USED[found.get("pipeline", "multi-table")]
+    if (entry := fields.get("pipeline")) and entry.choice(("auto", *model.TABLES_USED)) != "auto":
+        found["pipeline"] = entry.choice(model.TABLES_USED)
+    tables = model.TABLES_USED[found.get("pipeline", "multi-table")]
     if entry := fields.get("first_table"):
-        found["first_table"] = entry.count(0, LAST_TABLE + 1 - max(1, tables))
+        found["first_table"] = entry.count(0, model.LAST_TABLE + 1 - max(1, tables))
     if entry := fields.get("forwarding"):
         found["forwarding"] = _read_forwarding(entry, found.get("first_table", 0), tables)
     return found
 
 
-def _read_forwarding(entry: Entry, first_table: int, tables: int) -> Forwarding | None:
+def _read_forwarding(entry: Entry, first_table: int, tables: int) -> model.Forwarding | None:
     if not entry.is_mapping:
         if entry.text().lower().startswith("table") or entry.text().isdecimal():
             raise entry.error("forwarding: write another application's table like {table: 10}")
         kind = entry.choice(("auto", "normal", "own"))
-        return None if kind == "auto" else Forwarding("own" if kind == "own" else "normal")
+        return None if kind == "auto" else model.Forwarding("own" if kind == "own" else "normal")
     table = entry.fields(required=("table",))["table"]
-    number, free = table.count(0, LAST_TABLE), first_table + tables
+    number, free = table.count(0, model.LAST_TABLE), first_table + tables
     if number < free:
         ours = f"tables {first_table} to {free - 1}" if tables > 1 else f"table {first_table}"
         raise table.error(
             f"table: flowround uses {ours}, and a packet can only go on to a later table: "
             f"name table {free} or higher, or change `first_table` or `pipeline`"
         )
-    return Forwarding("table", number)
+    return model.Forwarding("table", number)
 
 
-def read_trial(section: Entry) -> Trial:
+def read_trial(section: Entry) -> model.Trial:
     fields = section.fields("period", "seed")
-    return Trial(
-        fields["period"].parsed(parse_period) if "period" in fields else Trial.period_s,
+    return model.Trial(
+        fields["period"].parsed(parse_period) if "period" in fields else model.Trial.period_s,
         fields["seed"].count(0, 2**63) if "seed" in fields else None,
     )
 
@@ -169,13 +155,13 @@ def parse_period(text: str) -> float:
     return period_s
 
 
-def read_election(section: Entry) -> Election:
+def read_election(section: Entry) -> model.Election:
     fields = section.fields("name", required=("etcd",))
     entry = fields["etcd"]
     urls = entry.distinct(_parse_etcd_url)
     if not urls:
         raise entry.error("etcd: the list is empty: name a server, such as http://10.0.0.9:2379")
-    return Election(urls, fields["name"].text() if "name" in fields else Election.name)
+    return model.Election(urls, fields["name"].text() if "name" in fields else model.Election.name)
 
 
 def _parse_etcd_url(text: str) -> str:
@@ -188,7 +174,8 @@ def _parse_etcd_url(text: str) -> str:
 def _read_ports(entry: Entry) -> tuple[int, ...]:
     ports: dict[int, None] = {}
     for item in entry.values():
-        ports |= dict.fromkeys(item.parsed(parse_port_range))
+        first, last = item.parsed(parse_port_range)
+        ports |= dict.fromkeys(range(first, last + 1))
         if len(ports) > MAX_OBSERVED_PORTS:
             raise item.error(
                 f"ports: at most {MAX_OBSERVED_PORTS} fit, since each costs rules: "
@@ -197,14 +184,14 @@ def _read_ports(entry: Entry) -> tuple[int, ...]:
     return tuple(ports)
 
 
-def parse_port_range(text: str) -> range:
+def parse_port_range(text: str) -> tuple[int, int]:
     ends = re.fullmatch(r"([0-9]+)(?: *(?:[-\u2013:]|\.\.) *([0-9]+))?", text)
     first, last = (int(ends[1]), int(ends[2] or ends[1])) if ends else (0, 0)
     if not 1 <= first <= last <= 65535:
         raise InputError(
             f"{quoted(text)} is not a port from 1 to 65535 or a range: write [80, 5201-5210]"
         )
-    return range(first, last + 1)
+    return first, last
 
 
 def parse_subnet(text: str) -> IPv4Network | IPv6Network:

@@ -8,53 +8,8 @@ from flowround_controller.fabric.model import Capacity, Port, PortRef, Switch
 from flowround_controller.fabric.switches import MAX_PORTS, MAX_SWITCHES, Speeds
 from flowround_controller.fabric.yaml_entries import Entry
 
-_FIRST_ADDRESS = IPv4Address("10.0.0.1")
+_HOSTS_NETWORK = IPv4Address("10.0.0.0")
 _DPIDS_PER_TIER = 0x1000
-
-
-class _Wiring:
-    """Plugs each cable into the lowest free port of its switch."""
-
-    def __init__(self, entry: Entry, speeds: Speeds, uplink: Entry | None) -> None:
-        self._capacity = speeds.needed_capacity(entry, entry.key)
-        self._line_rate_bps = speeds.line_rate_bps
-        self._uplink = self._capacity
-        if uplink:
-            self._uplink = Capacity(rate_bps := uplink.parsed(parse_rate), rate_bps)
-        self._ports: dict[str, list[Port]] = {}
-        self._dpids: dict[str, int] = {}
-        self._hosts = 0
-
-    def add_tier(self, level: int, prefix: str, switches: int) -> list[str]:
-        names = [f"{prefix}{number}" for number in range(1, switches + 1)]
-        for number, name in enumerate(names, start=1):
-            self._ports[name] = []
-            self._dpids[name] = level * _DPIDS_PER_TIER + number
-        return names
-
-    def add_hosts(self, switches: list[str], each: int) -> None:
-        for switch, _ in product(switches, range(each)):
-            address = _FIRST_ADDRESS + self._hosts
-            self._hosts += 1
-            ref, host = self._free_port(switch), f"h{self._hosts}"
-            port = Port(ref, self._capacity, self._line_rate_bps, host, (address,))
-            self._ports[switch].append(port)
-
-    def link_all(self, lower: list[str], upper: list[str]) -> None:
-        fast_enough = (self._line_rate_bps or 0) >= self._uplink.egress_bps
-        line_rate_bps = self._line_rate_bps if fast_enough else None
-        for pair in product(lower, upper):
-            ends = [self._free_port(switch) for switch in pair]
-            for near, far in (ends, ends[::-1]):
-                self._ports[near.switch].append(Port(near, self._uplink, line_rate_bps, peer=far))
-
-    def switches(self) -> tuple[Switch, ...]:
-        return tuple(
-            Switch(name, dpid, tuple(self._ports[name])) for name, dpid in self._dpids.items()
-        )
-
-    def _free_port(self, switch: str) -> PortRef:
-        return PortRef(switch, len(self._ports[switch]) + 1)
 
 
 def read_leaf_spine(entry: Entry, speeds: Speeds) -> tuple[Switch, ...]:
@@ -66,11 +21,8 @@ def read_leaf_spine(entry: Entry, speeds: Speeds) -> tuple[Switch, ...]:
         raise entry.error(
             f"the fabric is past the limit of {MAX_SWITCHES} switches or {MAX_PORTS:,} ports"
         )
-    wiring = _Wiring(entry, speeds, fields.get("uplink"))
-    lower = wiring.add_tier(1, "leaf", leaves)
-    wiring.add_hosts(lower, hosts)
-    wiring.link_all(lower, wiring.add_tier(2, "spine", spines))
-    return wiring.switches()
+    tiers = [_names("leaf", leaves), _names("spine", spines)]
+    return _wire(entry, speeds, tiers, hosts, list(product(tiers[0], tiers[1])))
 
 
 def read_fat_tree(entry: Entry, speeds: Speeds) -> tuple[Switch, ...]:
@@ -80,13 +32,39 @@ def read_fat_tree(entry: Entry, speeds: Speeds) -> tuple[Switch, ...]:
     if k % 2:
         raise fields["k"].error(f"k: {k} must be even, since half of a switch's ports face up")
     half = k // 2
-    wiring = _Wiring(entry, speeds, fields.get("uplink"))
-    edges = wiring.add_tier(1, "edge", k * half)
-    aggregates = wiring.add_tier(2, "agg", k * half)
-    cores = wiring.add_tier(3, "core", half * half)
-    wiring.add_hosts(edges, half)
+    tiers = [_names("edge", k * half), _names("agg", k * half), _names("core", half * half)]
+    edges, aggregates, cores = tiers
+    cables: list[tuple[str, str]] = []
     for first in range(0, k * half, half):
-        wiring.link_all(edges[first : first + half], aggregates[first : first + half])
+        cables += product(edges[first : first + half], aggregates[first : first + half])
     for place in range(half):
-        wiring.link_all(aggregates[place::half], cores[place * half : (place + 1) * half])
-    return wiring.switches()
+        cables += product(aggregates[place::half], cores[place * half : (place + 1) * half])
+    return _wire(entry, speeds, tiers, half, cables)
+
+
+def _names(prefix: str, count: int) -> list[str]:
+    return [f"{prefix}{number}" for number in range(1, count + 1)]
+
+
+def _wire(
+    entry: Entry, speeds: Speeds, tiers: list[list[str]], hosts: int, cables: list[tuple[str, str]]
+) -> tuple[Switch, ...]:
+    """Each switch of the first tier gets `hosts` hosts. Each cable takes the lowest free ports."""
+    capacity = uplink = speeds.needed_capacity(entry, entry.key)
+    if given := entry.get("uplink"):
+        uplink = Capacity(rate_bps := given.parsed(parse_rate), rate_bps)
+    line_rate = speeds.line_rate_bps
+    uplink_line_rate = line_rate if (line_rate or 0) >= uplink.egress_bps else None
+    ports: dict[str, list[Port]] = {name: [] for tier in tiers for name in tier}
+    for host, (name, number) in enumerate(product(tiers[0], range(1, hosts + 1)), start=1):
+        ips = (_HOSTS_NETWORK + host,)
+        ports[name].append(Port(PortRef(name, number), capacity, line_rate, f"h{host}", ips))
+    for cable in cables:
+        ends = [PortRef(name, len(ports[name]) + 1) for name in cable]
+        for near, far in (ends, ends[::-1]):
+            ports[near.switch].append(Port(near, uplink, uplink_line_rate, peer=far))
+    return tuple(
+        Switch(name, level * _DPIDS_PER_TIER + number, tuple(ports[name]))
+        for level, tier in enumerate(tiers, start=1)
+        for number, name in enumerate(tier, start=1)
+    )

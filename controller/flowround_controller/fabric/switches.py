@@ -230,7 +230,7 @@ def _join_links(
                 raise entry.error(
                     f"{end.ref} is linked to both {end.peer} and {other.ref}: keep one link"
                 )
-            # Only a bridge's own forwarding can run a bond, and it does so under such a switch.
+            # A bond needs the bridge's own forwarding, which is used under an ordinary switch.
             allowed = {"bond"} if other.ref.switch in ordinary else set()
             if for_host := (end.fields.keys() & _HOST_KEYS) - allowed:
                 raise entry.error(

@@ -52,16 +52,15 @@ class Entry:
     def text(self) -> str:
         if not isinstance(self.node, yaml.ScalarNode):
             raise self.error(f"{quoted(self.key)} takes one value, not a list or keys")
-        try:
-            text = clean_label(self.node.value)
-        except InputError as error:
-            raise self.error(f"{self.key}: {error}") from None
+        text = self._checked(clean_label, self.node.value)
         if self.is_empty or not text:
             raise self.error(f"{quoted(self.key)} has no value: give one, or remove the key")
         return text
 
     def parsed(self, parse: Callable[[str], T]) -> T:
-        text = self.text()
+        return self._checked(parse, self.text())
+
+    def _checked(self, parse: Callable[[str], T], text: str) -> T:
         try:
             return parse(text)
         except InputError as error:
@@ -103,6 +102,9 @@ class Entry:
         if self.is_empty:
             return []
         return [self._child(name, *nodes) for name, nodes in self._pairs(self.node).items()]
+
+    def get(self, key: str) -> "Entry | None":
+        return next((entry for entry in self.entries() if entry.key == key), None)
 
     def fields(self, *known: str, required: tuple[str, ...] = ()) -> dict[str, "Entry"]:
         """The entries of a mapping whose keys are all among `required` and `known`."""

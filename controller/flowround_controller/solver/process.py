@@ -51,20 +51,22 @@ class Solver:
 
     async def run(self) -> None:
         while True:
-            version = self._engine.policy_version
             try:
-                if (planner := self._engine.planner()) is not None:
-                    await self._serve(planner)
+                await self._serve()
+            except (asyncio.IncompleteReadError, ConnectionError, RuntimeError):
+                cause = f"its process ended, or was ended after {GIVE_UP_AFTER_S:.0f} s"
+                await self._back_off(cause)
             except Exception as error:
-                self._failed(_explain(error))
-                await asyncio.sleep(RETRY_AFTER_S)
-                continue
+                await self._back_off(f"{type(error).__name__}: {error}")
+
+    async def _serve(self) -> None:
+        """Serves the present policy, until a reload replaces it."""
+        version = self._engine.policy_version
+        if (planner := self._engine.planner()) is None:
             self._phase = "unused"
             while self._engine.policy_version is version:
                 await self._woken()
-
-    async def _serve(self, planner: object) -> None:
-        version = self._engine.policy_version
+            return
         self._phase = "failing" if self._phase == "failing" else "starting"
         # In a session of its own, Ctrl-C does not reach it. It ends when its input does.
         process = await asyncio.create_subprocess_exec(
@@ -90,8 +92,7 @@ class Solver:
                     self._engine.handle(PlanSolved(plan, asked_at), time.monotonic())
                     self._solved(time.monotonic() - asked_at)
                 else:
-                    self._failed(error)
-                    await asyncio.sleep(RETRY_AFTER_S)
+                    await self._back_off(error)
         finally:
             self.pid = None
             with suppress(ProcessLookupError):
@@ -125,11 +126,12 @@ class Solver:
         for listener in self.on_solved:
             listener(took_s)
 
-    def _failed(self, cause: str) -> None:
+    async def _back_off(self, cause: str) -> None:
         if self._phase != "failing":
             log.error("The solver failed (%s). Rounds go on by a shortcut, without the LP.", cause)
         self._phase, self.last_error = "failing", cause
         self.failures += 1
+        await asyncio.sleep(RETRY_AFTER_S)
 
 
 async def _end_when_stuck(process: asyncio.subprocess.Process) -> None:
@@ -152,9 +154,3 @@ def _processor_use(pid: int) -> tuple[bool, float]:
         return False, 0.0
     state, user_ticks, system_ticks = fields[0], int(fields[11]), int(fields[12])
     return state == "R", (user_ticks + system_ticks) / os.sysconf("SC_CLK_TCK")
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, asyncio.IncompleteReadError | ConnectionError | RuntimeError):
-        return f"its process ended, or was ended after {GIVE_UP_AFTER_S:.0f} s"
-    return f"{type(error).__name__}: {error}"

@@ -55,7 +55,7 @@ def main() -> None:
         if rehearsal is not None:
             attempt(copy.deepcopy(solve), rehearsal)
         gc.freeze()
-        # Only now: loading takes a second of processor time, which a busy machine never has spare.
+        # Not before loading: at idle priority, a busy machine would never spare that CPU second.
         give_way()
         answers.write(framed(None))
         answers.flush()

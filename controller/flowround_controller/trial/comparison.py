@@ -199,13 +199,11 @@ def _if_narrow_enough(change: Change) -> Change | None:
 
 def _means_of_one_mix(begun: FloatArray, count: FloatArray, total_s: FloatArray) -> FloatArray:
     """Each kind's mean response. The last two axes are the kind and the size class."""
-
-    def pooled(table: FloatArray) -> FloatArray:
-        both_kinds: FloatArray = table.sum(axis=-2, keepdims=True)
-        return both_kinds
-
-    stands_for = pooled(begun) / pooled(count).clip(1)
-    expected_s = count * pooled(total_s) / pooled(count).clip(1)
+    pooled_begun, pooled_count, pooled_s = (
+        table.sum(axis=-2, keepdims=True) for table in (begun, count, total_s)
+    )
+    stands_for = pooled_begun / pooled_count.clip(1)
+    expected_s = count * pooled_s / pooled_count.clip(1)
     actual, expected, flows = ((stands_for * x).sum(axis=-1) for x in (total_s, expected_s, count))
     mean_s = actual.sum(axis=-1, keepdims=True) / flows.sum(axis=-1, keepdims=True)
     means: FloatArray = mean_s * actual / expected

@@ -1,4 +1,4 @@
-"""The account of the flows that have ended: how each was treated, and what that adds up to."""
+"""Keeps track of ended flows: how each was treated, their bytes, and a trial's result so far."""
 
 import asyncio
 import math
@@ -13,13 +13,7 @@ from flowround_controller.controller import Controller
 from flowround_controller.engine.effects import EndedFlow, Known
 from flowround_controller.fabric.model import PortRef
 from flowround_controller.recorded_flows import Means, RecordedFlow, Treated
-from flowround_controller.trial.comparison import (
-    LEAST_PAIRS,
-    Change,
-    Comparison,
-    Sample,
-    whole_pairs,
-)
+from flowround_controller.trial import comparison
 from flowround_controller.trial.modes import Modes
 
 READ_PORTS_EVERY_S = 1.0
@@ -46,7 +40,7 @@ class Ledger:
         self._capacities: dict[str, tuple[int, int]] = {}
         self._network: object = None
         self._settings: object = None
-        self._result: tuple[int, Change | None] = 0, None
+        self._result: tuple[int, comparison.Change | None] = 0, None
         self._result_in: int | None = None
         self._follow_mode()
         controller.on_ended.append(self._note)
@@ -112,14 +106,14 @@ class Ledger:
         # Every page asks once a second, so the result is worked out only once a period.
         if self._result_in != timeline.present.period:
             self._result_in = timeline.present.period
-            self._result = whole_pairs(self._periods), self._comparison.mean()
+            self._result = comparison.whole_pairs(self._periods), self._comparison.mean()
         pairs, change = self._result
         return {
             "period_s": fabric.trial.period_s,
             "now": "scheduling" if timeline.present.scheduled else "watching",
             "period_left_s": max(0.0, timeline.next_change_at - time.monotonic()),
             "pairs": pairs,
-            "pairs_needed": LEAST_PAIRS,
+            "pairs_needed": comparison.LEAST_PAIRS,
             "compared_flows": sum(self._comparison.counts),
             "left_out_flows": self._left_out,
             "mean": change and change.as_json(),
@@ -129,7 +123,7 @@ class Ledger:
         fabric = self._modes.fabric
         if (settings := (fabric.mode, fabric.trial)) != self._settings:
             self._settings = settings
-            self._comparison, self._left_out = Comparison(), 0
+            self._comparison, self._left_out = comparison.Comparison(), 0
             self._periods: set[int] = set()
             self._new_flows: list[tuple[int, bool, int, float, float, float]] = []
             self._result_in = None
@@ -151,7 +145,8 @@ class Ledger:
 
     def _compare_new_flows(self) -> None:
         if self._new_flows:
-            self._comparison.add(Sample(*map(np.array, zip(*self._new_flows, strict=True))))
+            columns = map(np.array, zip(*self._new_flows, strict=True))
+            self._comparison.add(comparison.Sample(*columns))
             self._new_flows.clear()
 
     def _means(self, known: Known) -> Means:

@@ -25,15 +25,11 @@ def is_scheduled(period: int, seed: int) -> bool:
 
 
 class Stretch(NamedTuple):
-    """A time in which flows are treated alike. Only a trial's have a `period`.
-
-    `changes` counts the changes between scheduling and watching that came before it.
-    """
+    """A time in which flows are treated alike. It has a `period` only in a trial."""
 
     since: float
     scheduled: bool
     period: int | None
-    changes: int
 
 
 class Timeline:
@@ -80,22 +76,19 @@ class Timeline:
             period = math.floor((now + self._to_unix_s) / period_s)
             scheduled = is_scheduled(period, self._own_seed if seed is None else seed)
             self.next_change_at = (period + 1) * period_s - self._to_unix_s
-        if not self._stretches:
-            self._stretches.append(Stretch(now, scheduled, period, 0))
-        elif (scheduled, period) != (self.present.scheduled, self.present.period):
-            changes = self.present.changes + (scheduled != self.present.scheduled)
-            self._stretches.append(Stretch(now, scheduled, period, changes))
+        last = self._stretches[-1] if self._stretches else None
+        if last is None or (last.scheduled, last.period) != (scheduled, period):
+            self._stretches.append(Stretch(now, scheduled, period))
             del self._stretches[:-REMEMBERED_STRETCHES]
 
     def at(self, time: float) -> Stretch:
-        """The first that is remembered, for a time before it."""
-        place = bisect_right(self._stretches, time, key=attrgetter("since"))
-        return self._stretches[max(0, place - 1)]
+        """The stretch that holds this time. For a time before them all, it is the oldest."""
+        return self._stretches[self._index_at(time)]
 
     def first_change(self, began_at: float, ended_at: float) -> float | None:
         """When the first change between scheduling and watching fell in this time, if any did."""
-        changes = self.at(began_at).changes
-        place = bisect_right(self._stretches, changes, key=attrgetter("changes"))
-        if place < len(self._stretches) and self._stretches[place].since <= ended_at:
-            return self._stretches[place].since
-        return None
+        spanned = self._stretches[self._index_at(began_at) : self._index_at(ended_at) + 1]
+        return next((one.since for one in spanned if one.scheduled != spanned[0].scheduled), None)
+
+    def _index_at(self, time: float) -> int:
+        return max(0, bisect_right(self._stretches, time, key=attrgetter("since")) - 1)
