@@ -3,26 +3,18 @@
 Runs are never expanded into rounds, so the cost follows the number of runs alone.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 
-from flowround_scheduler.model import NO_DEADLINE, BoolArray, Instance, IntArray, Schedule
+from flowround_scheduler.model import NO_DEADLINE, Instance, IntArray, Schedule
 
 EXAMPLES = 5
+# Loads are added up for this many runs at a time, which limits the memory that a busy port needs.
+BATCH = 50_000
 # Below this, sums of amounts are exact in 64 bits.
 MAX_VOLUME = 2.0**62
-
-
-@dataclass(frozen=True, eq=False)
-class Service:
-    """What each flow got: the total, and its first and last round. `last` is -1 if it got none."""
-
-    sent: IntArray
-    first: IntArray
-    last: IntArray
 
 
 @dataclass(frozen=True)
@@ -54,9 +46,16 @@ def check_schedule(
     """
     if malformed := malformed_runs(instance, schedule):
         return malformed
-    violations = flow_violations(instance, service(instance, schedule), whole, deadlines)
-    for _, peaks in groupby(peak_loads(instance, schedule), lambda peak: peak.direction):
-        violations += overloads(instance, list(peaks), extra_capacity, capacity_factor)
+    violations = flow_violations(instance, schedule, whole, deadlines)
+    overloads: dict[str, list[str]] = {"ingress": [], "egress": []}
+    for peak in peak_loads(instance, schedule):
+        if peak.load > (allowed := capacity_factor * peak.capacity + extra_capacity):
+            overloads[peak.direction].append(
+                f"The {peak.direction} of port {instance.ports[peak.port]!r} carries "
+                f"{peak.load:,} in round {peak.round}, but may carry {allowed:,}."
+            )
+    for sentences in overloads.values():
+        violations += sentences[:EXAMPLES] + left_out(len(sentences))
     return violations
 
 
@@ -80,67 +79,42 @@ def malformed_runs(instance: Instance, runs: Schedule) -> list[str]:
     return []
 
 
-def service(instance: Instance, runs: Schedule) -> Service:
+def service(instance: Instance, runs: Schedule) -> tuple[IntArray, IntArray, IntArray]:
+    """What each flow sent, its first round and its last, which is -1 if it sent nothing."""
     sent = np.zeros(len(instance), np.int64)
-    first = np.full(len(instance), NO_DEADLINE, np.int64)
-    last = np.full(len(instance), -1, np.int64)
+    first, last = np.full_like(sent, NO_DEADLINE), np.full_like(sent, -1)
     if len(runs.flow):
         np.add.at(sent, runs.flow, runs.amount * runs.rounds)
         np.minimum.at(first, runs.flow, runs.first)
         np.maximum.at(last, runs.flow, runs.first + runs.rounds - 1)
-    return Service(sent, first, last)
+    return sent, first, last
 
 
-def flow_violations(instance: Instance, got: Service, whole: bool, deadlines: bool) -> list[str]:
-    ids, demand = instance.ids, instance.demand
+def flow_violations(instance: Instance, runs: Schedule, whole: bool, deadlines: bool) -> list[str]:
+    sent, first, last = service(instance, runs)
+    demand, release, deadline = instance.demand, instance.release, instance.deadline
     fits = demand <= np.minimum(instance.ingress[instance.src], instance.egress[instance.dst])
-    return [
-        *examples(got.sent == 0, lambda e: f"Flow {ids[e]!r} is never sent."),
-        *examples(
-            (got.sent > 0) & (got.sent != demand),
-            lambda e: f"Flow {ids[e]!r} sends {got.sent[e]:,}, but its demand is {demand[e]:,}.",
-        ),
-        *examples(
-            got.first < instance.release,
-            lambda e: (
-                f"Flow {ids[e]!r} is sent in round {got.first[e]}, "
-                f"before its release in round {instance.release[e]}."
-            ),
-        ),
-        *examples(
-            whole & fits & (got.first < got.last),
-            lambda e: (
-                f"Flow {ids[e]!r} fits in one round, "
-                f"but is split over rounds {got.first[e]} to {got.last[e]}."
-            ),
-        ),
-        *examples(
-            deadlines & (got.last > instance.deadline),
-            lambda e: (
-                f"Flow {ids[e]!r} ends in round {got.last[e]}, "
-                f"after its deadline in round {instance.deadline[e]}."
-            ),
-        ),
+    split, late = whole & fits & (first < last), deadlines & (last > deadline)
+    # Each fault: its words, the flows that have it, and the figures that the words quote.
+    faults = [
+        ("is never sent", sent == 0, []),
+        ("sends {:,}, but its demand is {:,}", (sent > 0) & (sent != demand), [sent, demand]),
+        ("is sent in round {}, before its release in round {}", first < release, [first, release]),
+        ("fits in one round, but is split over rounds {} to {}", split, [first, last]),
+        ("ends in round {}, after its deadline in round {}", late, [last, deadline]),
     ]
+    violations = []
+    for words, wrong, figures in faults:
+        for flow in np.flatnonzero(wrong)[:EXAMPLES].tolist():
+            fault = words.format(*(figure[flow] for figure in figures))
+            violations.append(f"Flow {instance.ids[flow]!r} {fault}.")
+        violations += left_out(int(wrong.sum()))
+    return violations
 
 
-def overloads(instance: Instance, peaks: list[Peak], extra: int, factor: int) -> list[str]:
-    allowed = [factor * peak.capacity + extra for peak in peaks]
-    return examples(
-        np.array([peak.load > most for peak, most in zip(peaks, allowed, strict=True)]),
-        lambda p: (
-            f"The {peaks[p].direction} of port {instance.ports[peaks[p].port]!r} carries "
-            f"{peaks[p].load:,} in round {peaks[p].round}, but may carry {allowed[p]:,}."
-        ),
-    )
-
-
-def examples(wrong: BoolArray, describe: Callable[[int], str]) -> list[str]:
-    found = np.flatnonzero(wrong)
-    sentences = [describe(int(index)) for index in found[:EXAMPLES]]
-    if len(found) > EXAMPLES:
-        sentences.append(f"The same goes for {len(found) - EXAMPLES:,} more.")
-    return sentences
+def left_out(faults: int) -> list[str]:
+    """A sentence for the faults of one kind that come after the examples, if any do."""
+    return [f"The same goes for {faults - EXAMPLES:,} more."] if faults > EXAMPLES else []
 
 
 def peak_loads(instance: Instance, runs: Schedule) -> Iterator[Peak]:
@@ -155,11 +129,18 @@ def peak_loads(instance: Instance, runs: Schedule) -> Iterator[Peak]:
         ports = port_of.astype(np.min_scalar_type(len(capacity)))[runs.flow]
         by_port = ports.argsort(kind="stable")
         for own in np.split(by_port, np.flatnonzero(np.diff(ports[by_port])) + 1):
-            port, first, amount = int(ports[own[0]]), runs.first[own], runs.amount[own]
-            # Ends are listed first, so that a run never overlaps one that starts as it ends.
-            time = np.concatenate([first + runs.rounds[own], first])
-            order = time.argsort(kind="stable")
-            load = np.concatenate([-amount, amount])[order]
-            load.cumsum(out=load)
-            when = int(time[order[load.argmax()]])
-            yield Peak(direction, port, int(capacity[port]), int(load.max()), when)
+            port = int(ports[own[0]])
+            yield Peak(direction, port, int(capacity[port]), *highest_load(runs, own))
+
+
+def highest_load(runs: Schedule, chosen: IntArray) -> tuple[int, int]:
+    """The most that the chosen runs send in one round, and the first round in which they do."""
+    # A load rises only where a run starts, so no other round needs to be looked at.
+    chosen = chosen[runs.first[chosen].argsort(kind="stable")]
+    change, starts = np.append(runs.amount[chosen], 0), runs.first[chosen]
+    for batch in np.array_split(chosen, 1 + len(chosen) // BATCH):
+        # A run stops counting at the first start that comes after its last round.
+        ends = starts.searchsorted(runs.first[batch] + runs.rounds[batch])
+        np.subtract.at(change, ends, runs.amount[batch])
+    load = change.cumsum(out=change)
+    return int(load.max()), int(starts[load.argmax()])

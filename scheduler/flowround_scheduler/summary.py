@@ -7,18 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flowround_scheduler import model
 from flowround_scheduler.checker import peak_loads, service
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.model import (
-    PROMISED_SLACK_S,
-    PROMISED_STRETCH,
-    SIZE_STEPS,
-    FloatArray,
-    Instance,
-    IntArray,
-    Schedule,
-    largest_by,
-)
+from flowround_scheduler.model import FloatArray, Instance, IntArray, Schedule, largest_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +19,8 @@ class Summary:
 
     Attributes:
         responses: The response of each flow.
-        p99_response: The least response that 99% of the flows do not pass.
-        extra_capacity: The most by which a port's load in a round passes its capacity, or 0.
+        p99_response: The smallest response that 99% of the flows do not exceed.
+        extra_capacity: The largest excess of a port's load in a round over its capacity, or 0.
         missed_deadlines: The flows that end after their deadlines, as indices.
         group_responses: For each group, the rounds from its first release to its last flow's end.
             It and `average_group_response` are None when the flows have no groups.
@@ -73,7 +65,7 @@ class SizeClass:
 
 
 def p99(values: ArrayLike) -> float:
-    """The least of the values that 99% of them do not pass. There must be at least one."""
+    """The smallest value that 99% of the values do not exceed. There must be at least one."""
     return float(np.quantile(np.asarray(values), 0.99, method="inverted_cdf"))
 
 
@@ -82,15 +74,15 @@ def summarise(instance: Instance, schedule: Schedule) -> Summary:
     if not len(instance):
         nothing = np.empty(0, np.int64)
         return Summary(nothing, 0.0, 0, 0, 0, nothing)
-    got = service(instance, schedule)
-    unfinished = np.flatnonzero(got.sent < instance.demand)
+    sent, _, last = service(instance, schedule)
+    unfinished = np.flatnonzero(sent < instance.demand)
     if len(unfinished):
         raise InputError(
             f"The schedule never finishes flow {instance.ids[unfinished[0]]!r}, so it has no "
             "response times. Send every flow in full."
         )
     excess = [peak.load - peak.capacity for peak in peak_loads(instance, schedule)]
-    return summarise_ends(instance, got.last, max(0, *excess))
+    return summarise_ends(instance, last, max(0, *excess))
 
 
 def summarise_ends(instance: Instance, last: IntArray, extra_capacity: int = 0) -> Summary:
@@ -130,7 +122,7 @@ def beside_fair(instance: Instance, summary: Summary, fair: Summary) -> dict[str
     )
     figures = {"worst_over_fair": float((own / shared).max(initial=0))}
     if instance.round_s:
-        promised = PROMISED_STRETCH * shared + PROMISED_SLACK_S / instance.round_s
+        promised = model.PROMISED_STRETCH * shared + model.PROMISED_SLACK_S / instance.round_s
         figures["past_promise"] = int(np.count_nonzero(own > promised))
     return figures
 
@@ -147,19 +139,18 @@ def by_size(instance: Instance, summary: Summary) -> list[SizeClass]:
 
     Classes end at 1, 3, 10, 30 and so on, so those of different runs can be compared.
     """
-    size_class = np.searchsorted(SIZE_STEPS, instance.demand)
-    classes = []
+    edges, classes = (0, *model.SIZE_STEPS), []
+    size_class = np.searchsorted(model.SIZE_STEPS, instance.demand)
     for number in np.unique(size_class).tolist():
         own = np.flatnonzero(size_class == number)
         slowdowns = summary.slowdowns[own]
-        sizes = SIZE_STEPS[number - 1] if number else 0, SIZE_STEPS[number]
         figures = _mean(summary.responses[own]), float(slowdowns.mean()), p99(slowdowns)
-        classes.append(SizeClass(*sizes, len(own), *figures))
+        classes.append(SizeClass(edges[number], edges[number + 1], len(own), *figures))
     return classes
 
 
 def in_milliseconds(figures: Mapping[str, Any], round_s: float | None) -> dict[str, float | None]:
-    """With real units, each of the figures that is a response, under its name with `_ms` added."""
+    """The responses among the figures, as `NAME_ms`. There are none without real units."""
     return {
         f"{name}_ms": rounds and rounds * round_s * 1000
         for name, rounds in figures.items()

@@ -38,6 +38,14 @@ def test_each_broken_rule_is_named(runs, sentence):
     assert sentence in violation
 
 
+def test_faults_past_the_examples_are_counted():
+    instance = instance_of([(port, port, 1, 1) for port in range(7)])
+    violations = check_schedule(instance, schedule_of([(flow, 0, 1, 2) for flow in range(7)]))
+    # Each flow sends too much, too early, and overloads an ingress and an egress.
+    assert violations[5::6] == ["The same goes for 2 more."] * 4
+    assert len(violations) == 24
+
+
 def test_splits_late_flows_and_extra_capacity_can_be_allowed():
     schedule = schedule_of([(0, 2, 2, 1), (1, 0, 3, 2)])
     assert len(check_schedule(FLOWS, schedule)) == 1
@@ -59,7 +67,9 @@ def test_peak_loads_match_a_count_by_round(runs):
         for when in range(first, first + rounds):
             loads["ingress", flow % 2][when] += amount
             loads["egress", flow % 3][when] += amount
-    found = checker.peak_loads(instance, schedule_of(runs))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(checker, "BATCH", 4)
+        found = list(checker.peak_loads(instance, schedule_of(runs)))
     assert {(peak.direction, peak.port): (peak.load, peak.round) for peak in found} == {
         port: (max(by_round), by_round.index(max(by_round))) for port, by_round in loads.items()
     }
