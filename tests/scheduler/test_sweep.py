@@ -12,7 +12,7 @@ from flowround_scheduler.online.registry import make_policy
 from flowround_scheduler.online.simulator import simulate
 from flowround_scheduler.summary import summarise
 from flowround_scheduler.sweep import BOUND, Sweep, Trace, Workload, run_sweep
-from flowround_scheduler.sweep.intervals import mean_of, paired_ratio
+from flowround_scheduler.sweep.intervals import Estimate, margin_of, paired_ratio
 from flowround_scheduler.workloads import Hosts, load_distribution
 from tests.scheduler.small_instances import instance_of
 
@@ -131,7 +131,8 @@ def test_the_warm_up_and_the_end_are_simulated_but_not_measured(tmp_path):
 def test_a_mean_has_students_interval():
     values = [3.0, 5.0, 4.5, 9.0]
     expected = stats.ttest_1samp(values, 0).confidence_interval()
-    assert (mean_of(values).low, mean_of(values).high) == pytest.approx(expected)
+    mean = Estimate(fmean(values), margin_of(values))
+    assert (mean.low, mean.high) == pytest.approx(expected)
 
 
 def test_a_paired_interval_holds_the_true_ratio_nineteen_times_in_twenty():

@@ -2,26 +2,21 @@
 
 import time
 import zlib
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from flowround_scheduler import model
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.model import (
-    NO_DEADLINE,
-    FloatArray,
-    Instance,
-    IntArray,
-    largest_by,
-    only_flows,
-)
+from flowround_scheduler.model import NO_DEADLINE, FloatArray, Instance, IntArray
 from flowround_scheduler.offline.bounds import lower_bound
 from flowround_scheduler.online.registry import PolicySpec, make_policy
 from flowround_scheduler.online.simulator import simulate
-from flowround_scheduler.summary import Summary, by_size, summarise, summarise_ends
+from flowround_scheduler.summary import SizeClass, Summary, by_size, summarise, summarise_ends
 from flowround_scheduler.sweep.workload import Trace, Traffic
 
 # Stands where a policy's name would, for the job that computes the lower bounds.
@@ -46,8 +41,8 @@ class Job:
 class Outcome:
     """The figures of one run's measured flows. Responses are in rounds, and averages weighted.
 
-    A bound has only responses. `by_size` holds the fields of each `SizeClass`. `batches` has, for
-    each measure, its means over equally many flows in order of arrival.
+    A bound has only responses. `batches` splits the flows into equal parts in order of arrival, and
+    has each measure's mean in each part.
     """
 
     flows: int
@@ -60,7 +55,7 @@ class Outcome:
     average_slowdown: float | None = None
     p99_slowdown: float | None = None
     missed_share: float | None = None
-    by_size: list[dict[str, Any]] = field(default_factory=list)
+    by_size: list[SizeClass] = field(default_factory=list)
     batches: dict[str, list[float]] = field(default_factory=dict)
 
 
@@ -119,18 +114,15 @@ class Sweep:
 
     def jobs(self) -> list[Job]:
         """The slowest first, so that no core is left with a long job at the end."""
-        return [
-            self.job(policy, load, seed, ports)
-            for (ports, load), policy, seed in product(
-                self.points[::-1], self.contenders, self.seeds
-            )
-        ]
+        rows = product(self.points[::-1], self.contenders)
+        return [job for (ports, load), policy in rows for job in self.jobs_of(policy, load, ports)]
 
-    def job(self, policy: str, load: float, seed: int, ports: int) -> Job:
+    def jobs_of(self, policy: str, load: float, ports: int) -> list[Job]:
+        """A job for each seed."""
         if policy == BOUND:
-            return Job(policy, load, seed, self.time_limit_s, ports)
+            return [Job(policy, load, seed, self.time_limit_s, ports) for seed in self.seeds]
         name, checksum = self._identities[policy]
-        return Job(name, load, seed, None, ports, checksum)
+        return [Job(name, load, seed, None, ports, checksum) for seed in self.seeds]
 
     @cached_property
     def _identities(self) -> dict[str, tuple[str, int | None]]:
@@ -148,7 +140,7 @@ def run_job(workload: Traffic, job: Job) -> Outcome:
     started_s = time.process_time()
     instance = workload.instance(job.load, job.seed, job.ports)
     chosen = workload.measured(instance, job.load)
-    measured = only_flows(instance, chosen)
+    measured = model.only_flows(instance, chosen)
     if job.time_limit_s is not None:
         # The flows that are not measured can only delay these, so a bound without them holds.
         # A policy may split any flow, unless none is larger than one unit.
@@ -173,7 +165,7 @@ def run_job(workload: Traffic, job: Job) -> Outcome:
         average_slowdown=summary.average_slowdown,
         p99_slowdown=summary.p99_slowdown,
         missed_share=len(summary.missed_deadlines) / timed if timed else None,
-        by_size=[asdict(size_class) for size_class in by_size(measured, summary)],
+        by_size=by_size(measured, summary),
         batches=_batches(measured, summary),
     )
 
@@ -181,15 +173,13 @@ def run_job(workload: Traffic, job: Job) -> Outcome:
 def _batches(flows: Instance, summary: Summary) -> dict[str, list[float]]:
     """Each measure over stretches of a run, to show a drift and to give one seed an interval."""
 
-    def means(
-        values: FloatArray | IntArray, start: IntArray, weight: FloatArray | None
-    ) -> list[float]:
-        parts = np.array_split(start.argsort(kind="stable"), min(BATCHES, len(start) or 1))
+    def means(values: NDArray[Any], start: IntArray, weight: FloatArray | None) -> list[float]:
         weighted = values if weight is None else values * weight / weight.mean()
-        return [float(weighted[part].mean()) for part in parts if len(part)]
+        parts = np.array_split(weighted[start.argsort(kind="stable")], BATCHES)
+        return [float(part.mean()) for part in parts if len(part)]
 
     timed = flows.deadline < NO_DEADLINE
-    late = (flows.release + summary.responses - 1 > flows.deadline).astype(np.int64)
+    late = flows.release + summary.responses - 1 > flows.deadline
     batches = {
         "average": means(summary.responses, flows.release, flows.weight),
         "slowdown": means(summary.slowdowns, flows.release, None),
@@ -197,6 +187,6 @@ def _batches(flows: Instance, summary: Summary) -> dict[str, list[float]]:
     }
     if flows.group is not None and summary.group_responses is not None:
         start = flows.release[np.unique(flows.group, return_index=True)[1]]
-        weight = None if flows.weight is None else largest_by(flows.group, flows.weight)
+        weight = None if flows.weight is None else model.largest_by(flows.group, flows.weight)
         batches["average_group"] = means(summary.group_responses, start, weight)
     return batches

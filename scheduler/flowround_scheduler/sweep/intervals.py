@@ -33,12 +33,11 @@ def standard_error(values: Sequence[float]) -> float:
     return float(stdev(values) / len(values) ** 0.5) if len(values) > 1 else 0.0
 
 
-def mean_of(values: Sequence[float]) -> Estimate:
-    """With Student's interval, for values that are independent."""
-    if len(values) < 2:
-        return Estimate(fmean(values))
-    quantile = float(stdtrit(len(values) - 1, (1 + CONFIDENCE) / 2))
-    return Estimate(fmean(values), quantile * standard_error(values))
+def margin_of(samples: Sequence[float]) -> float | None:
+    """Student's margin on the mean of independent samples, or None for fewer than two."""
+    if len(samples) < 2:
+        return None
+    return float(stdtrit(len(samples) - 1, (1 + CONFIDENCE) / 2)) * standard_error(samples)
 
 
 def paired_ratio(ours: Sequence[float], theirs: Sequence[float]) -> Estimate | None:
@@ -51,4 +50,4 @@ def paired_ratio(ours: Sequence[float], theirs: Sequence[float]) -> Estimate | N
         # Seeing none, as of missed deadlines, does not prove that there are none.
         return Estimate(ratio)
     residuals = [(one - ratio * other) / base for one, other in zip(ours, theirs, strict=True)]
-    return Estimate(ratio, mean_of(residuals).margin)
+    return Estimate(ratio, margin_of(residuals))

@@ -1,6 +1,6 @@
 """A sweep's runs, averaged over the seeds and compared with the bound and the baseline."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from operator import truediv
@@ -11,7 +11,7 @@ import numpy as np
 
 from flowround_scheduler.summary import SizeClass, in_milliseconds
 from flowround_scheduler.sweep.experiment import BATCHES, BOUND, Job, Outcome, Sweep
-from flowround_scheduler.sweep.intervals import Estimate, mean_of, paired_ratio, standard_error
+from flowround_scheduler.sweep.intervals import Estimate, margin_of, paired_ratio, standard_error
 
 # Each measure that policies are compared on, and the field of an outcome that holds it.
 MEASURES = {
@@ -73,14 +73,15 @@ def tabulate(sweep: Sweep, outcomes: Mapping[Job, Outcome]) -> list[Row]:
     rows = []
     for ports, load in sweep.points:
         runs = {
-            policy: [outcomes[sweep.job(policy, load, seed, ports)] for seed in sweep.seeds]
+            policy: [outcomes[job] for job in sweep.jobs_of(policy, load, ports)]
             for policy in sweep.contenders
         }
         for policy, own in runs.items():
             baseline = [] if policy == BOUND else runs[sweep.compared_with]
             figures = _figures(own, runs.get(BOUND, []), ports)
             means, versus = _estimates(own, baseline, sweep.by_batches)
-            sizes = _size_rows(own, baseline, not sweep.by_batches)
+            classes = sorted({size.up_to for run in own for size in run.by_size})
+            sizes = [_size_row(up_to, own, baseline, not sweep.by_batches) for up_to in classes]
             rows.append(Row(ports, load, policy, figures, means, versus, sizes))
     return rows
 
@@ -128,44 +129,26 @@ def _estimates(
             continue
         our_samples = _batch_means(runs, measure) if by_batches else ours
         their_samples = _batch_means(baseline, measure) if by_batches else theirs
-        means[measure] = Estimate(fmean(ours), mean_of(our_samples).margin if our_samples else None)
+        means[measure] = Estimate(fmean(ours), margin_of(our_samples))
         if ratio := paired_ratio(ours, theirs):
             sampled = paired_ratio(our_samples, their_samples)
             versus[measure] = Estimate(ratio.value, sampled.margin if sampled else None)
     return means, versus
 
 
-def _size_rows(runs: list[Outcome], baseline: list[Outcome], has_margins: bool) -> list[SizeRow]:
-    def estimate(values: Iterable[float]) -> Estimate:
-        mean = mean_of(list(values))
-        return mean if has_margins else Estimate(mean.value)
-
-    rows = []
-    for up_to in sorted({size["up_to"] for run in runs for size in run.by_size}):
-        ours, theirs = (
-            [SizeClass(**size) for run in each for size in run.by_size if size["up_to"] == up_to]
-            for each in (runs, baseline)
-        )
-        slowdowns = [size.average_slowdown for size in ours]
-        mean, tail = estimate(slowdowns), estimate(size.p99_slowdown for size in ours)
-        versus = paired_ratio(slowdowns, [size.average_slowdown for size in theirs])
-        rows.append(
-            SizeRow(
-                above=ours[0].above,
-                up_to=up_to,
-                flows=sum(size.flows for size in ours),
-                average_response=fmean(size.average_response for size in ours),
-                average_slowdown=mean.value,
-                p99_slowdown=tail.value,
-                slowdown_margin=mean.margin,
-                p99_margin=tail.margin,
-                versus=Estimate(versus.value) if versus and not has_margins else versus,
-            )
-        )
-    return rows
+def _size_row(up_to: int, runs: list[Outcome], baseline: list[Outcome], margins: bool) -> SizeRow:
+    ours = [size for run in runs for size in run.by_size if size.up_to == up_to]
+    theirs = [size for run in baseline for size in run.by_size if size.up_to == up_to]
+    slowdowns, tails = _values(ours, "average_slowdown"), _values(ours, "p99_slowdown")
+    means = fmean(_values(ours, "average_response")), fmean(slowdowns), fmean(tails)
+    figures = ours[0].above, up_to, sum(size.flows for size in ours), *means
+    versus = paired_ratio(slowdowns, _values(theirs, "average_slowdown"))
+    if margins:
+        return SizeRow(*figures, margin_of(slowdowns), margin_of(tails), versus)
+    return SizeRow(*figures, versus=versus and Estimate(versus.value))
 
 
-def _values(runs: list[Outcome], name: str) -> list[float]:
+def _values(runs: Sequence[Outcome | SizeClass], name: str) -> list[float]:
     """One field of each run, or nothing if any lacks it, as a run from an older release may."""
     values = [getattr(run, name) for run in runs]
     return [] if None in values else values

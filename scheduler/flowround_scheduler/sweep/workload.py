@@ -8,7 +8,7 @@ time again at the end.
 import zlib
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.summary import rounds_alone
 from flowround_scheduler.workloads import Hosts, SizeDistribution, poisson, restores
 
-PATTERNS = ("poisson", "restores")
 # A run has settled once it lasts this many times as long as a queue takes to forget its start.
 SETTLING_TIMES = 10
 
@@ -28,20 +27,14 @@ class Traffic(ABC):
     """What a sweep needs of its flows, wherever they come from.
 
     Attributes:
-        warm_up: The share of the arrivals' time that is not measured, at each end.
-        deadlines: Each flow may take from the first to the second of these times its time alone.
+        warm_up: The share of the arrivals' time that is not measured at each end, under a half.
+        deadlines: A range. A flow may take a random multiple, from it, of its time alone.
         weights: Each flow or group gets one of these, at random.
     """
 
     warm_up: float = 0
     deadlines: tuple[float, float] | None = None
     weights: tuple[float, ...] = ()
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.warm_up < 0.5:
-            raise InputError(
-                "the warm-up is left out at both ends, so it must be under half the run"
-            )
 
     @property
     @abstractmethod
@@ -53,7 +46,7 @@ class Traffic(ABC):
 
     @abstractmethod
     def description(self) -> dict[str, Any]:
-        """All that decides the flows, by which saved runs are known to belong to them."""
+        """Everything that decides the flows. A journal is resumed only if its own is the same."""
 
     @abstractmethod
     def _arrivals(self, load: float, seed: int, ports: int) -> Instance: ...
@@ -99,13 +92,10 @@ class Workload(Traffic):
     duration: float
     round_s: float | None = None
     group_size: int = 1
-    pattern: str = "poisson"
+    pattern: Literal["poisson", "restores"] = "poisson"
     skew: float = 0
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.pattern not in PATTERNS:
-            raise InputError(f"a sweep's pattern is {' or '.join(PATTERNS)}, not {self.pattern!r}")
         if self.pattern == "restores" and (self.skew or self.group_size > 1):
             raise InputError(
                 "restores makes its own groups on even ports: it takes no skew or group size"
@@ -127,10 +117,9 @@ class Workload(Traffic):
         A queue at load p, whose jobs need S rounds, forgets its start in about
         p E[S^2] / E[S] / (1 - p)^2 rounds (the relaxation time of an M/G/1 queue in heavy traffic).
         """
-        problem = Problem.of(self.instance(load, seed, ports), "group", whole=False)
-        work = problem.tasks.work
         if load >= 1:
             return np.inf
+        work = Problem.of(self.instance(load, seed, ports), "group", whole=False).tasks.work
         return float(SETTLING_TIMES * load * (work @ work) / work.sum() / (1 - load) ** 2)
 
     def _arrivals(self, load: float, seed: int, ports: int) -> Instance:
@@ -170,7 +159,6 @@ class Trace(Traffic):
     start: IntArray
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         if self.start.min() == self.start.max():
             raise InputError("all the trace's flows start together, so it has no load to vary")
 
