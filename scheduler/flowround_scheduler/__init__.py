@@ -14,11 +14,7 @@ if TYPE_CHECKING:
     from flowround_scheduler.offline.bounds import lower_bound
     from flowround_scheduler.offline.planner import Plan, plan
     from flowround_scheduler.offline.search import Progress
-    from flowround_scheduler.online.backlog import Backlog
-    from flowround_scheduler.online.ordering_policies import OrderingPolicy
-    from flowround_scheduler.online.policy import Policy
-    from flowround_scheduler.online.registry import make_policy
-    from flowround_scheduler.online.simulator import simulate
+    from flowround_scheduler.online import Backlog, OrderingPolicy, Policy, make_policy, simulate
     from flowround_scheduler.schedule_files import read_schedule, write_schedule
     from flowround_scheduler.summary import Summary, summarise
     from flowround_scheduler.workloads import Flow, FlowTable, read_flows

@@ -93,3 +93,10 @@ def largest_by(number: IntArray, values: Values) -> Values:
     largest = np.full(number.max(initial=-1) + 1, values.min(initial=0))
     np.maximum.at(largest, number, values)
     return largest
+
+
+def ranges(start: IntArray, stop: IntArray) -> tuple[IntArray, IntArray]:
+    """Every pair (i, t) with start[i] <= t < stop[i], sorted, as two arrays."""
+    length = stop - start
+    owner = np.repeat(np.arange(len(start)), length)
+    return owner, np.arange(len(owner)) + (stop - np.cumsum(length))[owner]

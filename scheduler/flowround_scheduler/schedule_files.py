@@ -4,7 +4,7 @@ import csv
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from flowround.units import parse_count
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.model import NO_DEADLINE, Instance, Schedule
+from flowround_scheduler.model import NO_DEADLINE, Instance, Schedule, ranges
 from flowround_scheduler.textfile import error_at, quoted, read_text, spreadsheet_safe
 from flowround_scheduler.workloads.headings import Layout
 from flowround_scheduler.workloads.records import Records, read_records
@@ -36,21 +36,19 @@ def is_long(schedule: Schedule) -> bool:
     return bool(schedule.rounds.sum(dtype=np.float64) > MAX_SINGLE_ROUND_ENTRIES)
 
 
-def entry_chunks(instance: Instance, schedule: Schedule) -> Iterator[list[dict[str, Any]]]:
+def entry_chunks(ids: Sequence[str], schedule: Schedule) -> Iterator[list[dict[str, Any]]]:
     """The entries in order of round, a chunk at a time."""
     if is_long(schedule):
         flow, columns = schedule.flow, [schedule.first, schedule.amount, schedule.rounds]
     else:
-        run = np.repeat(np.arange(len(schedule.flow)), schedule.rounds)
-        offset = np.arange(len(run)) - (np.cumsum(schedule.rounds) - schedule.rounds)[run]
-        flow, columns = schedule.flow[run], [schedule.first[run] + offset, schedule.amount[run]]
-    names = (*FIELDS, "rounds")
+        run, when = ranges(schedule.first, schedule.first + schedule.rounds)
+        flow, columns = schedule.flow[run], [when, schedule.amount[run]]
     order = np.lexsort((flow, columns[0]))
     for start in range(0, len(order), CHUNK):
         part = order[start : start + CHUNK]
-        ids = [instance.ids[index] for index in flow[part].tolist()]
-        rows = zip(ids, *(column[part].tolist() for column in columns), strict=True)
-        yield [dict(zip(names, row, strict=False)) for row in rows]
+        names = [ids[index] for index in flow[part].tolist()]
+        rows = zip(names, *(column[part].tolist() for column in columns), strict=True)
+        yield [dict(zip(COLUMNS.names, row, strict=False)) for row in rows]
 
 
 def dump_json(
@@ -59,7 +57,7 @@ def dump_json(
     """Writes one object: the format's own keys, `fields`, then the entries as `schedule`."""
     head = {"format": FORMAT, "version": VERSION, "round_s": instance.round_s, **fields}
     file.write(json.dumps(head, allow_nan=False)[:-1] + ', "schedule": [')
-    for number, chunk in enumerate(entry_chunks(instance, schedule)):
+    for number, chunk in enumerate(entry_chunks(instance.ids, schedule)):
         file.write((", " if number else "") + json.dumps(chunk)[1:-1])
     file.write("]}")
 
@@ -68,9 +66,7 @@ def dump_csv(file: TextIO, instance: Instance, schedule: Schedule) -> None:
     names = (*FIELDS, "rounds") if is_long(schedule) else FIELDS
     writer = csv.DictWriter(file, names, lineterminator="\n")
     writer.writeheader()
-    for chunk in entry_chunks(instance, schedule):
-        for entry in chunk:
-            entry["id"] = spreadsheet_safe(entry["id"])
+    for chunk in entry_chunks([spreadsheet_safe(name) for name in instance.ids], schedule):
         writer.writerows(chunk)
 
 
@@ -101,8 +97,13 @@ def write_schedule(path: Path | str, instance: Instance, schedule: Schedule) -> 
 def read_schedule(path: Path | str, instance: Instance) -> Schedule:
     """Reads a schedule for the instance's flows. The format is found from the content."""
     text = read_text(path)
-    is_document = text.lstrip().startswith(("{", "[")) and not JSON_LINES.match(text)
-    records = document_records(path, text, instance) if is_document else row_records(path, text)
+    if text.lstrip().startswith(("{", "[")) and not JSON_LINES.match(text):
+        records = document_records(path, text, instance)
+    else:
+        records = read_records(path, text, COLUMNS)
+    if absent := [field for field in FIELDS if field not in records.cells]:
+        cure = f"name the columns `{COLUMNS.example}`"
+        raise error_at(path, records.header_line, f"there is no `{absent[0]}` column: {cure}")
     for field in FIELDS:
         if "" in records.cells[field]:
             sentence = f"{field} is missing: every entry needs id, round and amount"
@@ -160,12 +161,3 @@ def check_header(path: Path | str, document: Mapping[str, Any], instance: Instan
         raise InputError(
             f"{path} was made for rounds of {round_s} s: give the same --round or --fabric again"
         )
-
-
-def row_records(path: Path | str, text: str) -> Records:
-    records = read_records(path, text, COLUMNS)
-    for field in FIELDS:
-        if field not in records.cells:
-            cure = f"name the columns `{COLUMNS.example}`"
-            raise error_at(path, records.header_line, f"there is no `{field}` column: {cure}")
-    return records

@@ -15,7 +15,7 @@ from flowround_scheduler.errors import FlowroundError
 from flowround_scheduler.model import FloatArray
 
 DUAL_SIMPLEX = "use_dual_simplex: true"
-# A program with no more columns is solved before anyone could tire of waiting for it.
+# A program with at most this many columns is solved so soon that Ctrl-C can wait for it.
 QUICK_COLUMNS = 5_000
 
 T = TypeVar("T")
@@ -52,7 +52,7 @@ def minimise(
 ) -> Vertex:
     """An optimal vertex of: least `cost @ x`, with `x >= 0` and `lower <= matrix @ x <= upper`.
 
-    `settings` are GLOP's parameters, as text. If they lead it astray, its defaults are tried too.
+    `settings` are GLOP's parameters, as text. If it fails with them, its defaults are tried.
     """
     if seconds <= 0:
         raise OutOfTimeError

@@ -1,5 +1,4 @@
 import math
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -15,11 +14,11 @@ from flowround_scheduler import (
     plan,
     summarise,
 )
-from flowround_scheduler.offline.guaranteed.edge_colouring import colour_blocks, colour_edges
+from flowround_scheduler.offline.guaranteed.edge_colouring import colour_blocks
 from flowround_scheduler.offline.guaranteed.pseudo_schedule import pseudo_schedule
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.timeline import whole_schedule
-from tests.scheduler.small_instances import brute_force, instances, random_instance
+from tests.scheduler.small_instances import brute_force, instance_of, instances, random_instance
 
 CROWDED = [
     *(random_instance(seed, 150, ports=6, rounds=12) for seed in range(2)),
@@ -95,7 +94,7 @@ def test_a_pseudo_schedule_beats_the_bound_and_overloads_no_span_by_much(instanc
 @pytest.mark.parametrize("instance", CROWDED[:4])
 def test_colouring_keeps_the_capacity_and_delays_no_flow_past_two_blocks(instance, extra):
     problem, pseudo = pseudo_rounds(instance)
-    rounds, block = colour_blocks(problem, pseudo, extra)
+    rounds, block = colour_blocks(problem, pseudo, problem.capacity * (1 + extra))
     assert not check_schedule(instance, whole_schedule(problem, rounds), capacity_factor=1 + extra)
     assert (rounds - pseudo).max() <= 2 * block
     assert block <= math.ceil((4 + math.log2(len(instance))) / extra)
@@ -119,7 +118,8 @@ def test_uneven_demands_get_the_pseudo_schedule_and_are_told_so():
 
 @given(st.lists(st.tuples(st.integers(0, 4), st.integers(5, 9)), min_size=1, max_size=60))
 def test_edges_take_as_many_colours_as_the_largest_degree(edges):
-    colours = colour_edges(edges)
-    seen = [(end, colour) for edge, colour in zip(edges, colours, strict=True) for end in edge]
-    assert len(set(seen)) == len(seen)
-    assert max(colours) + 1 == max(Counter(end for end, _ in seen).values())
+    instance = instance_of([(src, dst, 1, 0) for src, dst in edges])
+    problem = Problem.of(instance, whole=True)
+    rounds, block = colour_blocks(problem, problem.release, problem.capacity)
+    assert check_schedule(instance, whole_schedule(problem, rounds)) == []
+    assert len(set(rounds)) == block == np.bincount(np.ravel(edges)).max()

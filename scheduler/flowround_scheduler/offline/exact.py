@@ -12,8 +12,8 @@ import numpy as np
 from ortools.sat.python import cp_model
 
 from flowround_scheduler.errors import InfeasibleError
-from flowround_scheduler.model import IntArray, Schedule
-from flowround_scheduler.offline.problem import ranges, split_by
+from flowround_scheduler.model import IntArray, Schedule, ranges
+from flowround_scheduler.offline.problem import split_by
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import Timeline
 from flowround_scheduler.simplex import interruptibly
@@ -24,7 +24,7 @@ WORKERS = 8
 
 
 def longest_useful(search: Search) -> IntArray:
-    """For each flow, a response that some optimal schedule does not pass."""
+    """For each flow, a response that some optimal schedule does not exceed."""
     problem = search.problem
     longest: IntArray = np.minimum(problem.longest_response, problem.due + 1 - problem.release)
     if search.late:
@@ -99,7 +99,7 @@ class Model(cp_model.CpSolverSolutionCallback):  # type: ignore[misc]
 
     def group_responses(self, responses: list[cp_model.LinearExpr]) -> list[cp_model.LinearExpr]:
         search, problem, groups = self.search, self.problem, []
-        start, end = problem.job_release, problem.latest(search.last) + 1
+        start, end = problem.job_release, problem.job_max(search.last) + 1
         for job, flows in split_by(problem.job, problem.release):
             own = [responses[flow] + int(problem.release[flow] - start[job]) for flow in flows]
             least, best = int(problem.job_soonest[job] - start[job]), int(end[job] - start[job])

@@ -59,7 +59,7 @@ def plan(
     Args:
         objective: "average", "max", "deadline" for the least average that meets the deadlines,
             or "group" for the least average response of the groups.
-        algorithm: "practical", "guaranteed" or "exact". Only "guaranteed" passes a capacity.
+        algorithm: "practical", "guaranteed" or "exact". Only "guaranteed" exceeds a capacity.
         extra: For "guaranteed" and "average", ports carry 1 + extra times their capacity.
             The default is 1.
         time_limit_s: When it runs out, the best schedule so far is returned. That one may miss
@@ -90,7 +90,7 @@ def plan(
 
 @contextmanager
 def stopping_at_ctrl_c(search: Search) -> Iterator[None]:
-    """Stops the clock too, as the exception is lost if it is raised inside a library's callback."""
+    """Makes Ctrl-C stop the search's clock too, as a library's callback swallows the exception."""
 
     def stop(*_: object) -> None:
         search.stop()
@@ -107,7 +107,6 @@ def stopping_at_ctrl_c(search: Search) -> Iterator[None]:
 
 
 def run(instance: Instance, search: Search, algorithm: str, extra: int) -> Plan:
-    seconds = search.seconds_left
     first_schedule(search)
     if search.late:
         search.announce("Checking the deadlines")
@@ -123,7 +122,7 @@ def run(instance: Instance, search: Search, algorithm: str, extra: int) -> Plan:
     if algorithm == "exact" or search.late:
         exact.search_exactly(search)
     # Each step is given a share of the time, so a run that was cut short ends a little early.
-    hurried = search.seconds_left < seconds / 20
+    hurried = search.seconds_left < search.time_limit_s / 20
     return best_so_far(search, algorithm, OUT_OF_TIME if hurried and not search.optimal else "")
 
 

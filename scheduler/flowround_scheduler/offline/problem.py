@@ -6,39 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
+from flowround_scheduler import model
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.model import (
-    MAX_WEIGHT,
-    MIN_WEIGHT,
-    NO_DEADLINE,
-    OBJECTIVES,
-    BoolArray,
-    FloatArray,
-    Instance,
-    IntArray,
-    entries,
-    largest_by,
-)
+from flowround_scheduler.model import BoolArray, FloatArray, Instance, IntArray, largest_by
 
-# Rounds and amounts up to here can be added without passing 64 bits.
+# Rounds and amounts up to this can be added without overflowing 64 bits.
 MAX_COUNT = 2**60
 # With more flows than these, compiled loops repay the time that they take to load.
 LARGE_UNIFORM, LARGE_UNEVEN = 2_000, 20
-# Weights are rounded down to whole steps of one over this, which keeps every bound true.
+# Weights are rounded down to multiples of 1 / WEIGHT_STEPS, which keeps every bound valid.
 WEIGHT_STEPS = 1_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Tasks:
-    """What each job sends through each port that it uses, in rounds as `work`, and from when."""
-
-    job: IntArray
-    port: IntArray
-    volume: IntArray
-    work: FloatArray
-    release: IntArray
-    # The task of each flow at its ingress, and at its egress.
-    of_flow: IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,16 +45,16 @@ class Problem:
     @classmethod
     def of(cls, instance: Instance, objective: str = "average", *, whole: bool) -> "Problem":
         """With `whole`, each flow that fits in one round of its ports must stay whole."""
-        if objective not in OBJECTIVES:
-            raise InputError(f"There is no objective {objective!r}. Use {', '.join(OBJECTIVES)}.")
+        if objective not in model.OBJECTIVES:
+            choices = ", ".join(model.OBJECTIVES)
+            raise InputError(f"There is no objective {objective!r}. Use {choices}.")
         check_instance(instance)
         src, dst = instance.src, instance.dst + len(instance.ports)
         capacity = np.concatenate([instance.ingress, instance.egress])
         fits = whole & (instance.demand <= np.minimum(capacity[src], capacity[dst]))
         # Amounts are whole numbers, so a demand of 1 cannot be split by any schedule.
         fits |= instance.demand == 1
-        timed = objective == "deadline"
-        due = instance.deadline if timed else np.full(len(instance), NO_DEADLINE, np.int64)
+        due = instance.deadline if objective == "deadline" else np.full_like(src, model.NO_DEADLINE)
         group = None
         if objective == "group" and instance.group is not None:
             numbers, place = np.unique(instance.group, return_inverse=True)
@@ -85,7 +62,7 @@ class Problem:
         problem = cls(src, dst, instance.demand, instance.release, due, fits, capacity, group)
         if instance.weight is None or objective == "max" or not len(instance):
             return problem
-        given = largest_by(problem.job, instance.weight)
+        given = problem.job_max(instance.weight)
         if (given == given[0]).all():
             return problem
         steps, mean = (given * WEIGHT_STEPS + 1e-3).astype(np.int64), given.mean() * WEIGHT_STEPS
@@ -97,7 +74,7 @@ class Problem:
 
     @cached_property
     def uniform(self) -> bool:
-        """Whether the flows are unit flows in all but name: whole, and all of one size."""
+        """Whether the flows are all whole and of one size, and so behave as unit flows."""
         return bool(self.whole.all() and (self.demand == self.demand[:1]).all())
 
     @cached_property
@@ -120,13 +97,18 @@ class Problem:
         return np.minimum(self.capacity[self.src], self.capacity[self.dst])
 
     @cached_property
+    def work(self) -> FloatArray:
+        """The rounds that each flow needs at its full rate, not rounded up."""
+        return self.demand / self.rate
+
+    @cached_property
     def least_response(self) -> IntArray:
         """The response of each flow on an otherwise empty switch."""
         return -(-self.demand // self.rate)
 
     @cached_property
     def longest_response(self) -> IntArray:
-        """A response that a flow never needs to pass, under any objective.
+        """An upper bound on the response that each flow needs, under any objective.
 
         A flow that cannot move earlier is blocked at one of its ports in every round that it
         waits, and the other flows of a port can block it only so often.
@@ -144,52 +126,57 @@ class Problem:
 
     @cached_property
     def job(self) -> IntArray:
-        """What each flow's end counts for: its group, or else the flow itself."""
+        """The job of each flow: its group, or else the flow itself."""
         return np.arange(len(self)) if self.group is None else self.group
 
     @cached_property
     def job_release(self) -> IntArray:
-        return -self.latest(-self.release)
+        return -self.job_max(-self.release)
 
     @cached_property
     def job_weight(self) -> FloatArray:
-        if self.weight is None:
-            return np.ones(len(self.job_release))
-        return largest_by(self.job, self.weight)
+        return self.job_max(np.ones(len(self)) if self.weight is None else self.weight)
 
     @cached_property
     def job_steps(self) -> IntArray:
         """Each job's weight as a whole number of `weight_step`."""
-        steps: IntArray = np.rint(self.job_weight / self.weight_step).astype(np.int64)
-        return steps
+        return (self.job_weight / self.weight_step).round().astype(np.int64)
 
     @cached_property
     def job_length(self) -> FloatArray:
         """The rounds of work that each job has at its busiest port."""
-        if self.group is None:
-            return self.demand / self.rate
-        return largest_by(self.tasks.job, self.tasks.work)
+        return self.work if self.group is None else self.tasks.job_max(self.tasks.work)
 
     @cached_property
     def job_soonest(self) -> IntArray:
-        """The round after each job's last is never before this one."""
-        soonest = self.latest(self.release + self.least_response)
+        """A lower bound on the round after each job's last."""
+        soonest = self.job_max(self.release + self.least_response)
         if self.group is not None:
-            tasks = self.tasks
-            rounds = -(-tasks.volume // self.capacity[tasks.port])
-            np.maximum.at(soonest, tasks.job, tasks.release + rounds)
+            np.maximum.at(soonest, self.tasks.job, self.tasks.release + self.tasks.least_response)
         return soonest
 
     @cached_property
-    def tasks(self) -> Tasks:
-        ports = len(self.capacity)
-        pairs = np.append(self.job * ports + self.src, self.job * ports + self.dst)
-        keys, task = np.unique(pairs, return_inverse=True)
-        volume, release = np.zeros_like(keys), np.full_like(keys, MAX_COUNT)
-        np.add.at(volume, task, np.tile(self.demand, 2))
+    def tasks(self) -> "Problem":
+        """The easier problem in which each port works alone.
+
+        Its flows are *tasks*: all that one job sends through one port. A task goes from that port
+        to a copy of it, which nothing else uses.
+        """
+        keys, task = self._task_keys
+        job, port = np.divmod(keys, len(self.capacity))
+        demand, release = np.zeros_like(keys), np.full_like(keys, MAX_COUNT)
+        np.add.at(demand, task, np.tile(self.demand, 2))
         np.minimum.at(release, task, np.tile(self.release, 2))
-        job, port = np.divmod(keys, ports)
-        return Tasks(job, port, volume, volume / self.capacity[port], release, task.reshape(2, -1))
+        due, copy = np.full_like(keys, model.NO_DEADLINE), port + len(self.capacity)
+        alone = Problem(port, copy, demand, release, due, demand == 1, np.tile(self.capacity, 2))
+        weight = None if self.weight is None else self.job_weight[job]
+        return replace(alone, group=job, weight=weight, weight_step=self.weight_step)
+
+    @cached_property
+    def _task_keys(self) -> tuple[IntArray, IntArray]:
+        """A key for each task, and the task of each flow at its ingress and then at its egress."""
+        first = self.job * len(self.capacity)
+        return np.unique(np.append(first + self.src, first + self.dst), return_inverse=True)
 
     def queues(self) -> Iterator[tuple[int, IntArray]]:
         """Each port in use, with its flows in order of release. The ingresses come first."""
@@ -200,17 +187,17 @@ class Problem:
         """The flows of the jobs in turn. In a group, those at its busiest ports go first."""
         if self.group is None:
             return jobs
-        work = self.tasks.work[self.tasks.of_flow].sum(axis=0)
+        work = self.tasks.work[self._task_keys[1]].reshape(2, -1).sum(axis=0)
         # Among equals, a diagonal of the traffic matrix is a matching.
         diagonal = (self.dst - self.src) % (len(self.capacity) // 2)
         return np.lexsort((diagonal, -work, np.argsort(jobs)[self.group]))
 
-    def latest(self, rounds: IntArray) -> IntArray:
-        """For each job, the greatest of its flows' `rounds`."""
-        return rounds if self.group is None else largest_by(self.group, rounds)
+    def job_max(self, values: model.Values) -> model.Values:
+        """For each job, the greatest of its flows' values."""
+        return values if self.group is None else largest_by(self.group, values)
 
     def only(self, flows: IntArray) -> "Problem":
-        part = entries(self, flows, but=("capacity",))
+        part = model.entries(self, flows, but=("capacity",))
         if self.group is not None:
             part["group"] = np.unique(part["group"], return_inverse=True)[1]
         return replace(self, **part)
@@ -247,8 +234,8 @@ def check_instance(instance: Instance) -> None:
     if (weight := instance.weight) is not None:
         if weight.shape != (len(instance),):
             raise InputError("An instance's weights must have one entry a flow.")
-        in_range = (weight >= MIN_WEIGHT) & (weight <= MAX_WEIGHT)
-        faults[f"a weight from {MIN_WEIGHT:g} to {MAX_WEIGHT:g}"] = ~in_range
+        in_range = (weight >= model.MIN_WEIGHT) & (weight <= model.MAX_WEIGHT)
+        faults[f"a weight from {model.MIN_WEIGHT:g} to {model.MAX_WEIGHT:g}"] = ~in_range
     for need, wrong in faults.items():
         if wrong.any():
             raise InputError(f"Flow {instance.ids[int(wrong.argmax())]!r} needs {need}.")
@@ -262,10 +249,3 @@ def split_by(label: IntArray, rank: IntArray) -> Iterator[tuple[int, IntArray]]:
     for places in np.split(order, np.flatnonzero(np.diff(label[order])) + 1):
         if len(places):
             yield int(label[places[0]]), places
-
-
-def ranges(start: IntArray, stop: IntArray) -> tuple[IntArray, IntArray]:
-    """Every pair (i, t) with start[i] <= t < stop[i], sorted, as two arrays."""
-    length = stop - start
-    owner = np.repeat(np.arange(len(start)), length)
-    return owner, np.arange(len(owner)) + (stop - np.cumsum(length))[owner]

@@ -13,8 +13,8 @@ from flowround_scheduler.model import FloatArray, IntArray, Schedule
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.timeline import greedy_schedule, last_rounds
 
-# The share of its time by which a run may fall behind before the clock hurries it.
-HEAD_START = 0.15
+# A run is hurried once it is behind an even pace by this share of its time.
+ALLOWED_LAG = 0.15
 # Weighted bounds are lowered by this share, so that no rounding error lifts one past the optimum.
 ROUNDING_ERROR = 1e-12
 
@@ -28,6 +28,7 @@ class Progress:
     lower_bound: float
 
 
+@dataclass(eq=False)
 class Search:
     """Keeps the best of the schedules offered to it, all of which are within the capacities.
 
@@ -40,17 +41,13 @@ class Search:
         others: For each job, a bound on the weighted total response of all the other jobs.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        objective: str,
-        time_limit_s: float,
-        on_progress: Callable[[Progress], None] | None = None,
-    ) -> None:
-        self.problem = problem
-        self.objective = objective
-        self.stop_s = time.monotonic() + time_limit_s
-        self.on_progress = on_progress
+    problem: Problem
+    objective: str
+    time_limit_s: float
+    on_progress: Callable[[Progress], None] | None = None
+
+    def __post_init__(self) -> None:
+        problem, self.stop_s = self.problem, time.monotonic() + self.time_limit_s
         self.stage = ""
         self.announcing = threading.Lock()
         self.schedule = Schedule(*np.empty((4, 0), np.int64))
@@ -90,16 +87,16 @@ class Search:
         self.stop_s = -math.inf
 
     def pace(self, steps: int, seconds: float) -> Iterator[float]:
-        """How far a run has come at each step, from 0 to 1, by its steps or else by its time.
+        """A run's progress at each step, from 0 to 1: by its steps, or by its time if it lags.
 
-        The clock plays no part while the run keeps pace with it, so such a run can be repeated.
+        A run that keeps up does not depend on the clock, so it gives the same result each time.
         """
         start_s = time.monotonic()
         for step in range(steps):
             spent = (time.monotonic() - start_s) / max(seconds, 1e-9)
             if spent >= 1 or self.seconds_left <= 0:
                 return
-            yield max(step / steps, (spent - HEAD_START) / (1 - HEAD_START))
+            yield max(step / steps, (spent - ALLOWED_LAG) / (1 - ALLOWED_LAG))
 
     def offer_order(self, order: IntArray) -> None:
         self.offer(greedy_schedule(self.problem, order, self.seconds_left))
@@ -107,7 +104,7 @@ class Search:
     def offer(self, schedule: Schedule) -> None:
         """Keeps the schedule if it is better than the best so far."""
         last = last_rounds(schedule)
-        response = self.problem.latest(last) + 1 - self.problem.job_release
+        response = self.problem.job_max(last) + 1 - self.problem.job_release
         total = sum(map(mul, response.tolist(), self.problem.job_steps.tolist()))
         if self.objective == "max":
             worst = int(response.max())

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from flowround_scheduler.compiling import compiled
 from flowround_scheduler.model import NO_DEADLINE, IntArray, Schedule, largest_by
+from flowround_scheduler.offline.compiling import compiled
 from flowround_scheduler.offline.problem import Problem, split_by
 
 Table = NDArray[Any]
@@ -29,10 +29,10 @@ SPAN = np.dtype(
 FLOW = np.dtype([(name, "i8") for name in ("demand", "least", "head", "tail", "ingress", "egress")])
 
 FOREVER = 2 * NO_DEADLINE
-# Every walk through a backlog passes its bookmarks, so a very busy port shares them among flows.
+# Each bookmark slows every walk past it, so at a very busy port several flows share one.
 MOST_BOOKMARKS = 8192
 FILL_BATCH = 2_000
-# A greedy schedule may take this long whatever the time limit, as a hasty one is far worse.
+# A greedy schedule may take this long whatever the time limit, as one cut short is far worse.
 GRACE_S = 3.0
 
 

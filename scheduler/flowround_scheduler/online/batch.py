@@ -123,6 +123,7 @@ class Batch:
 
 def plan_batch(request: BatchRequest) -> Timetable:
     from flowround_scheduler.offline.guaranteed.windows import fit_windows
+    from flowround_scheduler.offline.problem import Problem
 
     flows = request.flows
     offset = flows.release - flows.release.min()
@@ -136,10 +137,11 @@ def plan_batch(request: BatchRequest) -> Timetable:
         int(_divide_up(flows.remaining, rate).max()),
     )
     first = flows.round + offset
-    while (flows.remaining <= rate).all() and len(flows) * guess <= MAX_COLUMNS:
+    whole = flows.remaining <= rate
+    while whole.all() and len(flows) * guess <= MAX_COLUMNS:
         last = first + guess - 1
-        due = fit_windows(flows.src, flows.dst, flows.remaining, first, last, flows.capacity)
-        if due is not None:
+        batch = Problem(flows.src, flows.dst, flows.remaining, first, last, whole, flows.capacity)
+        if (due := fit_windows(batch)) is not None:
             return Timetable(flows.key, due, None, guess, flows.round + guess)
         guess += 1
     pace = np.maximum(flows.capacity, _divide_up(work, guess))

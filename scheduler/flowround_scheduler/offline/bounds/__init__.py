@@ -22,7 +22,7 @@ from flowround_scheduler.offline.bounds.relaxation import Relaxed, relax
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
 
-# Past this many flows an LP with columns for each of them cannot pay for its time.
+# With more flows than this, an LP with columns for each takes too long to be useful.
 MAX_LP_FLOWS = 50_000
 
 

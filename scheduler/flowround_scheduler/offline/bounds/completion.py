@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from flowround_scheduler.compiling import compiled
 from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.offline.compiling import compiled
 from flowround_scheduler.offline.problem import Problem, split_by
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import Table
@@ -71,7 +71,7 @@ class Market:
         closes = reach // slot + 1
         self.buyers = buyers = np.zeros(len(problem), BUYER)
         # A little less, so that a rounding error never makes a flow need one slot more.
-        buyers["length"] = problem.demand / problem.rate / slot * (1 - 1e-12)
+        buyers["length"] = problem.work / slot * (1 - 1e-12)
         buyers["least"], buyers["response"] = problem.least_response, 1 - offset
         buyers["weight"] = problem.job_weight
         buyers["last"] = problem.due // slot - opens

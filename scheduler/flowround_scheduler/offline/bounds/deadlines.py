@@ -8,16 +8,16 @@ import heapq
 
 import numpy as np
 
+from flowround.printable import listed
 from flowround.units import NS_PER_S, format_duration, format_instant
 from flowround_scheduler.errors import InfeasibleError
-from flowround_scheduler.model import NO_DEADLINE, Instance, IntArray
-from flowround_scheduler.offline.linear_program import NO_ROW, Program, slotted_program
-from flowround_scheduler.offline.problem import Problem, ranges
+from flowround_scheduler.model import NO_DEADLINE, Instance, IntArray, ranges
+from flowround_scheduler.offline.linear_program import NO_ROW, slotted_program
+from flowround_scheduler.offline.problem import Problem
 
 MAX_COLUMNS = 300_000
 MAX_COLUMNS_IN_PARTS = 40_000
 TOLERANCE = 1e-6
-NAMED = 5
 
 
 def intervals(problem: Problem) -> tuple[IntArray, IntArray, IntArray]:
@@ -38,22 +38,20 @@ def largest_timed_flows(problem: Problem) -> IntArray:
         flows = flows[: len(flows) * 4 // 5]
 
 
-def shortfall_program(problem: Problem) -> tuple[Program, IntArray]:
-    """Minimises what cannot be sent on time. Also returns the port of each capacity row."""
-    cuts, opens, closes = intervals(problem)
-    flow, slot = ranges(opens, closes + 1)
-    unsent = slot == closes[flow]
-    slot[unsent] = NO_ROW
-    cost = unsent * (problem.demand / problem.rate)[flow]
-    return slotted_program(problem, flow, cost, slot, np.diff(cuts).astype(np.float64))
-
-
 def refute(problem: Problem, seconds: float) -> IntArray | None:
-    """Ports whose capacities together rule out every schedule, or None if none were found."""
+    """Ports whose capacities together rule out every schedule, or None if none were found.
+
+    The LP minimises what is not sent on time, for which each flow has a last column.
+    """
     timed = problem.only(largest_timed_flows(problem))
     if not len(timed):
         return None
-    program, port = shortfall_program(timed)
+    cuts, opens, closes = intervals(timed)
+    flow, slot = ranges(opens, closes + 1)
+    unsent = slot == closes[flow]
+    slot[unsent] = NO_ROW
+    cost = unsent * timed.work[flow]
+    program, port = slotted_program(timed, flow, cost, slot, np.diff(cuts).astype(np.float64))
     _, prices = program.solve_roughly(seconds, TOLERANCE)
     if program.certify(prices) <= 0:
         return None
@@ -62,6 +60,7 @@ def refute(problem: Problem, seconds: float) -> IntArray | None:
 
 
 def first_missed_due(problem: Problem, port: int, flows: IntArray) -> int | None:
+    """The first due round that a port alone misses, if it serves the earliest due first."""
     capacity = int(problem.capacity[port])
     arrivals = [release * capacity for release in problem.release[flows].tolist()]
     dues, demands = problem.due[flows].tolist(), problem.demand[flows].tolist()
@@ -157,9 +156,3 @@ def find_overload(instance: Instance, problem: Problem) -> str | None:
 def port_name(instance: Instance, port: int) -> str:
     is_egress, label = divmod(port, len(instance.ports))
     return f"the {'egress' if is_egress else 'ingress'} of port {instance.ports[label]!r}"
-
-
-def listed(names: list[str]) -> str:
-    if len(names) > NAMED:
-        names = [*names[:NAMED], f"{len(names) - NAMED:,} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

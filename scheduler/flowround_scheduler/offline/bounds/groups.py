@@ -11,7 +11,8 @@ that its last solution breaks most. Its size depends on the groups, and not on t
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -30,8 +31,7 @@ MOST_SOLVES = 40
 LEAST_DELAY = 0.01
 
 
-@dataclass(frozen=True, eq=False)
-class Row:
+class Row(NamedTuple):
     """The `groups`, averaged by `weights`, end at least `delay` rounds later than if alone."""
 
     groups: IntArray
@@ -53,11 +53,11 @@ def tighten_group_bound(search: Search, seconds: float) -> None:
             rows += broken_rows(problem, block, delay)
         if len(rows) == kept:
             return
-        groups, weights = [row.groups for row in rows], [row.weights for row in rows]
+        groups, weights, delays = zip(*rows, strict=True)
         starts = np.cumsum([0, *map(len, groups)])
         entries = (np.concatenate(weights), np.concatenate(groups), starts)
         matrix = sparse.csr_matrix(entries, shape=(len(rows), len(alone)))
-        least, most = np.array([row.delay for row in rows]), np.full(len(rows), np.inf)
+        least, most = np.array(delays), np.full(len(rows), np.inf)
         try:
             vertex = minimise(
                 problem.job_weight, matrix, least, most, seconds=stop_s - time.monotonic()
@@ -68,20 +68,20 @@ def tighten_group_bound(search: Search, seconds: float) -> None:
         # Any prices are a proof, once scaled so that no delay counts for more than its weight.
         proven = least @ prices / max((prices @ matrix / problem.job_weight).max(), 1.0)
         search.prove((alone @ problem.job_weight + proven) * (1 - 1e-9))
-        tight = matrix @ delay < 1.02 * least
-        rows = [row for row, is_tight in zip(rows, tight, strict=True) if is_tight]
+        # Rows with much slack are dropped, to keep the LP small.
+        rows = list(compress(rows, matrix @ delay < 1.02 * least))
 
 
 def blocks(problem: Problem) -> Iterator[IntArray]:
     """The tasks of each port in order of release, in blocks that overlap by half."""
     tasks = problem.tasks
-    for _, queue in split_by(tasks.port, tasks.release):
+    for _, queue in split_by(tasks.src, tasks.release):
         for first in range(0, max(len(queue) - BLOCK // 2, 1), BLOCK // 2):
             yield queue[first : first + BLOCK]
 
 
 def broken_rows(problem: Problem, block: IntArray, delay: FloatArray) -> Iterator[Row]:
-    """The worst sets are those released from some round on, and half sent before some other."""
+    """The most violated rows. Each has tasks released from one round, and half sent by another."""
     tasks = problem.tasks
     group, release, work = tasks.job[block], tasks.release[block], tasks.work[block]
     middle = (problem.job_soonest[group] - release[0]) + delay[group] - work / 2

@@ -15,9 +15,9 @@ from functools import cached_property
 
 import numpy as np
 
-from flowround_scheduler.model import NO_DEADLINE, FloatArray, IntArray
+from flowround_scheduler.model import NO_DEADLINE, FloatArray, IntArray, ranges
 from flowround_scheduler.offline.linear_program import NO_ROW, Program, slotted_program
-from flowround_scheduler.offline.problem import Problem, ranges
+from flowround_scheduler.offline.problem import Problem
 
 MAX_COLUMNS = 400_000
 # Flows in parts have long windows, and lose little on a coarse grid.
@@ -60,24 +60,20 @@ def build_program(
     cost = (when - problem.release[flow]) + tail(problem)[flow]
     cost += LATE_COST * np.maximum(when - problem.due[flow], 0)
     cost[empty] = problem.least_response[flow[empty]]
-    if problem.weight is not None:
-        cost *= problem.weight[flow]
+    cost *= problem.job_weight[flow]
     rounds = np.append(0, (grid[2:] - grid[:-2]) / 2)
     return slotted_program(problem, flow, cost, slot, rounds)[0], when
 
 
 def tail(problem: Problem) -> FloatArray:
-    """The least by which the end of a flow's last round follows the mean round of its units."""
+    """The shortest time from the mean round of a flow's units to the end of its last round."""
     full, rest = np.divmod(problem.demand, problem.rate)
     return 1.0 + full * (problem.rate * (full - 1.0) / 2 + rest) / problem.demand
 
 
 def every_round(start: IntArray, stop: IntArray) -> IntArray:
     """The finest grid: each round of each window, and a round more at both ends."""
-    order = np.argsort(start)
-    reach = np.maximum.accumulate(stop[order] + 2)
-    fresh = np.maximum(start[order] - 1, np.append(start[order[0]] - 1, reach[:-1]))
-    return ranges(fresh, reach)[1]
+    return np.unique(ranges(start - 1, stop + 2)[1])
 
 
 def choose_grid(problem: Problem, stop: IntArray) -> tuple[IntArray, IntArray]:
@@ -117,16 +113,14 @@ def first_widths(problem: Problem, last: IntArray) -> IntArray:
         reach = np.maximum.accumulate(last[flows])
         ends = reach[np.append(problem.release[flows[1:]] > reach[:-1], True)]
         emptied[flows] = np.maximum(emptied[flows], ends[np.searchsorted(ends, last[flows])])
-    size = problem.demand / problem.demand.mean()
-    if problem.weight is not None:
-        size /= problem.weight
+    size = problem.demand / problem.demand.mean() / problem.job_weight
     patience = np.minimum(size, 1) * (np.minimum(emptied, np.maximum(problem.due, last)) - last)
     widths: IntArray = last - problem.release + 4 + patience.astype(np.int64)
     return widths
 
 
 def relax(problem: Problem, last: IntArray, seconds: float) -> Iterator[Relaxed]:
-    """Ever better solutions. `last` is the last round of each flow in any schedule."""
+    """Solves the LP with wider and wider windows. `last` is each flow's end in some schedule."""
     stop_s = time.monotonic() + seconds
     width = first_widths(problem, last)
     while time.monotonic() < stop_s:

@@ -51,10 +51,10 @@ def group_response_bound(problem: Problem) -> int:
     tasks, total = problem.tasks, 0
     order = np.lexsort((tasks.work, tasks.job))
     busiest = order[np.diff(tasks.job[order], append=-1) != 0]
-    for port, places in split_by(tasks.port[busiest], tasks.release[busiest]):
+    for port, places in split_by(tasks.src[busiest], tasks.release[busiest]):
         queue = busiest[places]
         release, jobs = tasks.release[queue], tasks.job[queue]
-        queued = least_total(problem.capacity[port], release, tasks.volume[queue])
+        queued = least_total(problem.capacity[port], release, tasks.demand[queue])
         alone = sum((problem.job_soonest[jobs] - release).tolist())
         total += max(queued, alone) + sum((release - problem.job_release[jobs]).tolist())
     return total

@@ -29,9 +29,9 @@ def plan_guaranteed(search: Search, extra: int) -> tuple[Schedule, str]:
     if search.objective == "max":
         return least_maximum(search)
     tighten_total_bound(search, search.seconds_left / 4)
-    return (
-        meet_deadlines(search) if search.objective == "deadline" else least_average(search, extra)
-    )
+    if search.objective == "deadline":
+        return meet_deadlines(search)
+    return least_average(search, extra)
 
 
 def least_average(search: Search, extra: int) -> tuple[Schedule, str]:
@@ -43,11 +43,11 @@ def least_average(search: Search, extra: int) -> tuple[Schedule, str]:
             "The demands differ, so this is the pseudo-schedule, and --extra plays no part. Its "
             "average is at most the optimum, at up to 1 + O(log n) times the capacity."
         )
-    # A port can use no more than one slot a flow, and this keeps the product within 64 bits.
-    useful = min(extra, len(problem))
-    rounds, block_rounds = colour_blocks(problem, pseudo, useful)
-    slots = np.minimum(problem.capacity // problem.demand[0], len(problem)) * (1 + useful)
-    widened = replace(problem, capacity=np.minimum(slots, len(problem)) * problem.demand[0])
+    # No port needs more slots than there are flows. That limit keeps the product within 64 bits.
+    size, most = problem.demand[0], len(problem)
+    slots = np.minimum(np.minimum(problem.capacity // size, most) * (1 + min(extra, most)), most)
+    rounds, block_rounds = colour_blocks(problem, pseudo, slots)
+    widened = replace(problem, capacity=slots * size)
     schedule = Timeline(widened).load(whole_schedule(problem, rounds)).pull_forward().schedule()
     return schedule, (
         f"Guaranteed: the average is at most {2 * block_rounds} rounds above the optimum, "
@@ -85,8 +85,7 @@ def meet_deadlines(search: Search) -> tuple[Schedule, str]:
 def round_windows(problem: Problem, search: Search) -> IntArray | None:
     last = np.minimum(problem.due, problem.release + problem.longest_response - 1)
     check_columns(last + 1 - problem.release)
-    flows = (problem.src, problem.dst, problem.demand, problem.release, last)
-    return fit_windows(*flows, problem.capacity, time_limit_s=search.seconds_left)
+    return fit_windows(replace(problem, due=last), search.seconds_left)
 
 
 def headroom(problem: Problem) -> str:

@@ -11,9 +11,9 @@ import time
 import numpy as np
 
 from flowround_scheduler.errors import FlowroundError, InputError
-from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.model import FloatArray, IntArray, ranges
 from flowround_scheduler.offline.linear_program import NO_ROW, SHARE_TOLERANCE, Program, number_rows
-from flowround_scheduler.offline.problem import Problem, ranges
+from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.simplex import NoSolutionError
 
 BLOCK_ROUNDS = 4

@@ -14,34 +14,26 @@ import time
 import numpy as np
 
 from flowround_scheduler.errors import FlowroundError
-from flowround_scheduler.model import IntArray
+from flowround_scheduler.model import IntArray, ranges
 from flowround_scheduler.offline.linear_program import NO_ROW, SHARE_TOLERANCE, Program, number_rows
-from flowround_scheduler.offline.problem import ranges
+from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.simplex import NoSolutionError
 
 
-def fit_windows(
-    src: IntArray,
-    dst: IntArray,
-    demand: IntArray,
-    first: IntArray,
-    last: IntArray,
-    capacity: IntArray,
-    *,
-    time_limit_s: float = math.inf,
-) -> IntArray | None:
-    """A round in [first, last] for each flow, or None if not even split flows would fit.
+def fit_windows(problem: Problem, seconds: float = math.inf) -> IntArray | None:
+    """A round from release to due for each flow, or None if not even split flows would fit.
 
-    `src` and `dst` index `capacity`, and no port is both. Earlier rounds are preferred.
+    Earlier rounds are preferred.
     """
+    first, last, demand = problem.release, problem.due, problem.demand
     if (last < first).any():
         return None
-    stop_s = time.monotonic() + time_limit_s
+    stop_s = time.monotonic() + seconds
     flow, when = ranges(first, last + 1)
-    rows, port, _ = number_rows(np.stack([src, dst])[:, flow], when)
-    room = capacity[port].copy()
+    rows, port, _ = number_rows(np.stack([problem.src, problem.dst])[:, flow], when)
+    room = problem.capacity[port]
     headroom = 2 * int(demand.max(initial=1)) - 1
-    chosen = np.full(len(src), -1, np.int64)
+    chosen = np.full(len(problem), -1, np.int64)
     while len(flow):
         cost, limit = (when - first[flow]).astype(np.float64), np.maximum(room, 0.0)
         program = Program(flow, cost, rows, demand[flow], limit)

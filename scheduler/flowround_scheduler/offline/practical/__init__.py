@@ -4,7 +4,6 @@
 |---|---|
 | `replay` | Starts from the schedule of an online policy |
 | `lp_rounding` | Starts from the LP, rounded into matchings, if all flows are whole and equal |
-| `group_order` | Starts groups in the order that is best when each port works alone |
 | `reorder` | Improves flows of any size, and groups, by serving a few in another order |
 | `time_windows` | Runs `reorder` on the windows of a long schedule, on all cores |
 
@@ -19,16 +18,15 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from flowround_scheduler.offline import bounds
-from flowround_scheduler.offline.practical.group_order import order_groups
 from flowround_scheduler.offline.practical.lp_rounding import match_rounds
-from flowround_scheduler.offline.practical.replay import replay_online
+from flowround_scheduler.offline.practical.replay import offer_replay
 from flowround_scheduler.offline.practical.time_windows import improve_windows
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import whole_schedule
 
 REORDERS_A_JOB, UNCOMPILED_REORDERS_A_JOB = 400, 12
-# Most moves of equal flows change nothing, so their last few rounds take more moves to find.
+# Most moves of equal flows change nothing, so they get this many times more moves.
 UNIFORM_EFFORT = 4
 TIDYING_EFFORT = 0.25
 WORTHWHILE_GAIN = 0.003
@@ -91,12 +89,26 @@ def least_group_average(search: Search) -> None:
     problem = search.problem
     bounds.tighten_group_bound(search, search.seconds_left * 0.25)
     if problem.large and not search.finished:
-        search.announce("Ordering the groups")
-        order = order_groups(problem, REORDERS_A_JOB // 4, search.seconds_left * 0.4)
-        search.offer_order(problem.flows_by(order))
+        order_groups(search, search.seconds_left * 0.4)
     for policy in ("sebf", "lp"):
         offer_replay(search, policy, search.seconds_left * 0.4)
     improve(search)
+
+
+def order_groups(search: Search, seconds: float) -> None:
+    """Offers the groups in the order in which they end when each port works alone.
+
+    There a group has one task at each port, in place of up to one flow for each pair of ports, so
+    even the largest groups are cheap to reorder. A group of many flows can usually keep its busiest
+    port full, so the real schedule in the same order ends the groups at nearly the same times.
+    """
+    search.announce("Ordering the groups")
+    tasks = search.problem.tasks
+    alone, length = Search(tasks, "group", seconds), tasks.job_length / tasks.job_weight
+    alone.offer_order(tasks.flows_by(np.argsort(length, kind="stable")))
+    for seed, share in enumerate((0.5, 1)):
+        improve_windows(alone, tasks, REORDERS_A_JOB // 4, alone.seconds_left * share, seed)
+    search.offer_order(search.problem.flows_by(np.lexsort((length, tasks.job_max(alone.last)))))
 
 
 def least_maximum(search: Search) -> None:
@@ -115,13 +127,6 @@ def least_maximum(search: Search) -> None:
         if search.worst == reached:
             break
     polish(search, problem.within(search.worst), search.seconds_left, 0, effort=TIDYING_EFFORT)
-
-
-def offer_replay(search: Search, policy: str, seconds: float) -> None:
-    if not search.finished:
-        search.announce(f"Replaying {policy}")
-        if schedule := replay_online(search.problem, policy, search.objective, seconds):
-            search.offer(schedule)
 
 
 def round_lp(search: Search, aim: Problem, solve_s: float) -> None:

@@ -5,18 +5,18 @@ import time
 import numpy as np
 
 from flowround_scheduler.matching import heaviest_matching
-from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.model import FloatArray, IntArray, ranges
 from flowround_scheduler.offline.bounds.relaxation import Relaxed, build_program, every_round
 from flowround_scheduler.offline.linear_program import NO_ROW
-from flowround_scheduler.offline.problem import Problem, ranges
+from flowround_scheduler.offline.problem import Problem
 
 # The columns that all the solves of one pass may hold together. It sets how often they happen.
 COLUMN_BUDGET = 200_000
 LOOKAHEAD_ROUNDS = 30
 TOLERANCE = 1e-3
-# A column that costs this many rounds more than its flow's best is not worth solving for again.
+# A column that costs this many rounds more than its flow's cheapest is left out of later solves.
 HOPELESS = 1.5
-# Spilling is free of capacity, so it is made dear: here it only keeps the LP feasible.
+# A spill column uses no capacity, so it is made costly: here it only keeps the LP feasible.
 SPILL_COST = 30
 MARGIN_ROUNDS = 6
 
@@ -57,7 +57,7 @@ def match_rounds(problem: Problem, relaxed: Relaxed, seconds: float) -> IntArray
 
 
 def useful_widths(problem: Problem, relaxed: Relaxed) -> IntArray:
-    """For how many rounds from its release the LP leaves each flow any reason to be sent."""
+    """For each flow, the number of rounds from its release in which the LP might send it."""
     program, starts = relaxed.program, relaxed.program.flow_starts
     wait = relaxed.round - problem.release[program.flow]
     near = relaxed.priced <= program.cheapest(relaxed.prices)[program.flow] + HOPELESS

@@ -11,18 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from flowround_scheduler.compiling import compiled
 from flowround_scheduler.model import BoolArray, IntArray, Schedule
+from flowround_scheduler.offline.compiling import compiled
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
-from flowround_scheduler.offline.timeline import (
-    FOREVER,
-    Table,
-    Timeline,
-    charge,
-    discard,
-    earliest_runs,
-)
+from flowround_scheduler.offline.timeline import Table, Timeline, charge, discard, earliest_runs
 
 MOST_RIVALS = 8
 MOST_FLOWS = 1_500
@@ -30,7 +23,7 @@ RIVALS_SCANNED = 60
 FLOWS_A_STEP = 250
 LATE_COST = 1e6
 # The loss that a move is typically allowed at the start, in rounds, for a job of the mean length.
-# A run with fewer moves than these could not win back what a hot start loses.
+# A run with under HOT_MOVES_A_JOB starts cooler, as it could not win back what a hot start loses.
 START_TEMPERATURE = 0.3
 HOT_MOVES_A_JOB = 100
 MOVES_A_SECOND = 20_000
@@ -53,24 +46,16 @@ class Reorder:
     """Lowers lateness first, and the weighted total response second."""
 
     def __init__(
-        self,
-        problem: Problem,
-        schedule: Schedule,
-        counted: BoolArray,
-        horizon: int,
-        seed: int,
-        *,
-        fast: bool,
+        self, problem: Problem, timeline: Timeline, counted: BoolArray, horizon: int, seed: int
     ) -> None:
         """Only the `counted` flows have a response, and none is sent from round `horizon` on."""
-        self.timeline = Timeline(problem, fast=fast).load(schedule)
-        self.timeline.reserve(len(schedule.flow) + 1_000)
+        self.timeline = timeline
         self.horizon, self.random = horizon, np.random.default_rng(seed)
         self.jobs = jobs = np.zeros(len(problem.job_release), JOB)
         jobs["stop"] = np.cumsum(np.bincount(problem.job))
         jobs["first"] = np.append(0, jobs["stop"][:-1])
-        jobs["end"], jobs["soonest"] = problem.latest(self.timeline.stops), problem.job_soonest
-        jobs["due"], jobs["length"] = problem.latest(problem.due), problem.job_length
+        jobs["end"], jobs["soonest"] = problem.job_max(timeline.stops), problem.job_soonest
+        jobs["due"], jobs["length"] = problem.job_max(problem.due), problem.job_length
         # By Smith's rule, a heavier job is ordered as if it were shorter.
         jobs["length"] /= problem.job_weight
         length = np.maximum(problem.job_length, 1)
@@ -103,9 +88,9 @@ class Reorder:
             batches = 1 + len(jobs) // count
             drawn = self.random.choice(len(jobs), batches * count, p=odds / odds.sum())
             # In order of time, a move finds much of what it needs in the processor's cache.
-            yield from (
-                drawn[np.argsort(jobs["soonest"][drawn])] if batches > 2 else drawn
-            ).reshape(batches, count)
+            if batches > 2:
+                drawn = drawn[np.argsort(jobs["soonest"][drawn])]
+            yield from drawn.reshape(batches, count)
 
     def anneal(self, search: Search, moves_a_job: int, seconds: float) -> Schedule | None:
         """The schedule that it ends with, if that is better than the one that it was given."""
@@ -132,13 +117,6 @@ class Reorder:
             temperature,
             self.horizon,
         )
-
-
-def compile_now(problem: Problem) -> None:
-    """Ctrl-C reaches only the main thread, so it should compile before other threads need to."""
-    one, first = problem.only(np.arange(1)), np.arange(1)
-    schedule = Timeline(one, fast=True).fill(first).schedule()
-    Reorder(one, schedule, first == 0, FOREVER, 0, fast=True).try_moves(first, 0.0)
 
 
 def _try_moves(

@@ -11,31 +11,31 @@ import numpy as np
 
 from flowround_scheduler.model import Instance, Schedule
 from flowround_scheduler.offline.problem import Problem
+from flowround_scheduler.offline.search import Search
 from flowround_scheduler.offline.timeline import Timeline, last_rounds
-from flowround_scheduler.online.registry import make_policy
-from flowround_scheduler.online.simulator import simulate
+from flowround_scheduler.online import make_policy, simulate
+from flowround_scheduler.simplex import OutOfTimeError
 
-# A replay that is this share of its time behind an even pace is given up.
+# A replay is given up once it is behind an even pace by this share of its time.
 SLACK = 0.12
 
 
-class _TooSlowError(Exception):
-    pass
-
-
-def replay_online(problem: Problem, policy: str, objective: str, seconds: float) -> Schedule | None:
-    """The policy's schedule with no whole flow split, or None if it would take too long."""
-    start_s = time.monotonic()
+def offer_replay(search: Search, policy: str, seconds: float) -> None:
+    """Offers the policy's schedule with no whole flow split, unless that takes too long."""
+    if search.finished:
+        return
+    search.announce(f"Replaying {policy}")
+    problem, start_s = search.problem, time.monotonic()
 
     def keep_pace(done: int) -> None:
         spent = (time.monotonic() - start_s) / max(seconds, 1e-9)
         if spent > 1 or spent > SLACK + 1.5 * done / len(problem):
-            raise _TooSlowError
+            raise OutOfTimeError
 
-    with suppress(_TooSlowError):
-        online = simulate(as_instance(problem), make_policy(policy, objective), progress=keep_pace)
-        return made_whole(problem, online)
-    return None
+    with suppress(OutOfTimeError):
+        replayed = make_policy(policy, search.objective)
+        online = simulate(as_instance(problem), replayed, progress=keep_pace)
+        search.offer(made_whole(problem, online))
 
 
 def as_instance(problem: Problem) -> Instance:

@@ -13,10 +13,10 @@ from itertools import pairwise
 import numpy as np
 
 from flowround_scheduler.model import NO_DEADLINE, IntArray, Schedule
-from flowround_scheduler.offline.practical.reorder import Reorder, compile_now
+from flowround_scheduler.offline.practical.reorder import Reorder
 from flowround_scheduler.offline.problem import Problem
 from flowround_scheduler.offline.search import Search
-from flowround_scheduler.offline.timeline import FOREVER, joined
+from flowround_scheduler.offline.timeline import FOREVER, Timeline, joined, whole_schedule
 
 # Flows that cross a window's edge cannot move freely, so windows are as few as the cores allow.
 LEAST_FLOWS, MOST_FLOWS = 1_000, 20_000
@@ -34,8 +34,11 @@ def improve_windows(
     """Offers a better schedule, with what was gained so far even if Ctrl-C ends the work."""
     stop_s, cores = time.monotonic() + seconds, usable_cores()
     if fast := aim.large_to_reorder:
-        compile_now(aim)
-    schedule, job_last = search.schedule, aim.latest(search.last)
+        # Ctrl-C reaches only the main thread, so it compiles before the others need to.
+        one = aim.only(np.arange(1))
+        timeline = Timeline(one, fast=True).load(whole_schedule(one, one.release))
+        Reorder(one, timeline, one.whole, FOREVER, seed).try_moves(np.arange(0), 0.0)
+    schedule, job_last = search.schedule, aim.job_max(search.last)
     windows = list(pairwise(edges(search.last, cores, shifted=seed % 2 == 1)))
     parts = [inside(schedule, *window) for window in windows]
 
@@ -56,7 +59,9 @@ def improve_windows(
             release=np.maximum(aim.release[flows], start),
             due=np.where(ends_here, aim.due[flows], NO_DEADLINE),
         )
-        reorder = Reorder(piece, replace(part, flow=place), ends_here, stop, seed, fast=fast)
+        timeline = Timeline(piece, fast=fast).load(replace(part, flow=place))
+        timeline.reserve(len(place) + 1_000)
+        reorder = Reorder(piece, timeline, ends_here, stop, seed)
         if better := reorder.anneal(search, moves_a_job, share_s):
             parts[number] = replace(better, flow=flows[better.flow])
 
@@ -72,7 +77,7 @@ def improve_windows(
 
 
 def edges(last: IntArray, cores: int, *, shifted: bool) -> list[int]:
-    """Rounds between which equally many flows end. Shifted ones fall between the others."""
+    """The windows' edges, with as many flows ending in each. `shifted` moves the inner ones."""
     per_core = -(-len(last) // (cores * MOST_FLOWS))
     count = min(cores * per_core, max(len(last) // LEAST_FLOWS, 1))
     shares = (np.arange(1, count) + 0.3 * shifted) / count
