@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from flowround.sender_cli.table import Table
 from flowround_controller.trial.comparison import Change
-from flowround_tools.reports.html_page import Bar, Bars, write_page
+from flowround_tools.reports.rendering import Bar, Bars, write_page
 from tests.controller.browser import open_chromium
 from tests.loopback import FABRIC, LoopbackController
 

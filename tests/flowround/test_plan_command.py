@@ -101,7 +101,7 @@ def test_plan_pipes_into_verify(flowround, tmp_path):
 @pytest.mark.parametrize(
     ("options", "sentence"),
     [
-        ("--output flows.csv", "is the flow file"),
+        ("--output flows.csv", "is also an input"),
         ("--output s.xlsx", "end the name with .csv or .json"),
         ("--output absent/s.csv", "make the folder absent"),
         ("--plot s.txt", "end the name with .png"),

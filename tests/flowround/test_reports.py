@@ -10,10 +10,10 @@ from flowround_lab.layout import lay_out
 from flowround_lab.traffic.outcomes import Outcome
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.workloads import Flow
-from flowround_tools.cli.results import check_destinations
+from flowround_tools.cli.study_options import check_destinations
 from flowround_tools.reports.demo_plots import demo_figure
 from flowround_tools.reports.demo_summary import page_parts
-from flowround_tools.reports.html_page import Picture, write_page
+from flowround_tools.reports.rendering import Picture, write_page
 
 MARKUP = "<script>alert(1)</script>$x^$"
 
@@ -100,7 +100,16 @@ def test_the_demos_picture_names_the_usual_round_and_not_the_first():
     assert close_up.get_title() == "Close up, in rounds of 10 ms"
 
 
-@pytest.mark.parametrize(("name", "cure"), [("f.csv", "end it with .html"), ("no/r.html", "make")])
+@pytest.mark.parametrize(("name", "cure"), [("f.csv", "with .html"), ("no/r.html", "make")])
 def test_a_report_that_cannot_be_saved_is_refused_before_the_work(tmp_path, name, cure):
     with pytest.raises(InputError, match=cure):
-        check_destinations("flows.csv", None, None, tmp_path / name)
+        check_destinations("flows.csv", report=tmp_path / name)
+
+
+def test_no_input_is_replaced_whatever_it_holds(flowround, tmp_path):
+    fabric, flows = tmp_path / "fabric.json", tmp_path / "flows.csv"
+    fabric.write_text(text := '{"capacity": "1M", "switches": {"s1": null}}')
+    flows.write_text("src,dst,size\na,b,1kB\n")
+    done = flowround("plan", flows, "--fabric", fabric, "--output", fabric)
+    assert (done.returncode, fabric.read_text()) == (2, text)
+    assert "fabric.json is also an input" in done.stderr

@@ -22,7 +22,7 @@ def local_cores(workers: int | None = None) -> Iterator[Executor]:
     count = workers or cores or 1
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
     try:
-        _start_deaf_to_ctrl_c(pool, count)
+        _start_with_ctrl_c_blocked(pool, count)
         yield pool
     finally:
         for worker in set(multiprocessing.active_children()) - others:
@@ -59,7 +59,7 @@ def dask_cluster(address: str) -> Iterator[Executor]:
         yield client.get_executor(pure=False)
 
 
-def _start_deaf_to_ctrl_c(pool: Executor, workers: int) -> None:
+def _start_with_ctrl_c_blocked(pool: Executor, workers: int) -> None:
     """Workers inherit the blocked signal, so none prints a traceback even while it starts."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:

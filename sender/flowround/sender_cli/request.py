@@ -50,7 +50,7 @@ def request(
     if flows and not (src or size):
         if not find_spec(FULL_PACKAGE):
             raise FlowroundError(f"reading a flow file needs the full package: {INSTALL_ALL}")
-        each_flow = import_module(f"{FULL_PACKAGE}.cli.instance_options").flows_to_request(flows)
+        each_flow = import_module(f"{FULL_PACKAGE}.cli.inputs").flows_to_request(flows)
     elif src and dst and size and not flows:
         each_flow = [{"src": src, "dst": dst, "size": parse_option("--size", size, parse_size)}]
     else:

@@ -5,24 +5,22 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from flowround.addresses import Address
 from flowround.printable import counted
 from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.sender_cli.table import Table, print_table
+from flowround.services import Service
 from flowround.units import format_duration, format_rate
+from flowround_controller.fabric.load import load_fabric
+from flowround_controller.fabric.model import Capacity, Fabric, Switch
 from flowround_tools.cli.controller_options import FabricArgument
-from flowround_tools.cli.results import check_destinations
-
-if TYPE_CHECKING:
-    from flowround.services import Service
-    from flowround_controller.fabric.model import Capacity, Fabric, Listener, Switch
+from flowround_tools.cli.study_options import check_destinations
 
 # Past this many ports, a row for each would hide what the fabric is like.
 LISTED_PORTS = 64
 PORT_COLUMNS = ("Switch", "Port", "Leads to", "Addresses", "Ingress", "Egress")
+# The most kinds of switch, or of port on one switch, that a summary lists.
 LISTED_KINDS = 20
 
 
@@ -35,18 +33,16 @@ def check(
     """Validate a fabric file, show what it means, and find its bottleneck."""
     from flowround_controller.fabric.as_json import describe
     from flowround_controller.fabric.graph import find_blocking
-    from flowround_controller.fabric.load import load_fabric
 
-    check_destinations(fabric, None, draw)
+    check_destinations(fabric, picture=draw)
     loaded = load_fabric(fabric)
     blocking = find_blocking(loaded)
     for sentence in _doubts(loaded):
         warn(sentence)
     if draw:
-        from flowround_tools.reports.fabric_drawing import fabric_figure
-        from flowround_tools.reports.plotting import save_figure
+        from flowround_tools.reports import fabric_drawing, plotting
 
-        save_figure(fabric_figure(loaded, blocking), draw)
+        plotting.save_figure(fabric_drawing.fabric_figure(loaded, blocking), draw)
     if as_json:
         print_json(describe(loaded, blocking))
         return
@@ -59,8 +55,8 @@ def check(
     print(*_settings(loaded), blocking, sep="\n")
 
 
-def _doubts(fabric: "Fabric") -> Iterator[str]:
-    """What is legal, but will not work as its writer hopes."""
+def _doubts(fabric: Fabric) -> Iterator[str]:
+    """Warnings about settings that are valid, but will not work as intended."""
     files = [fabric.token_file]
     for tls in (fabric.openflow.tls, fabric.api.tls):
         files += [tls.cert, tls.key, tls.client_ca] if tls else []
@@ -78,7 +74,7 @@ def _doubts(fabric: "Fabric") -> Iterator[str]:
         yield f"the line_rate of {slow[0]}{others} is below its capacity, so the lab cannot fill it"
 
 
-def _port_table(fabric: "Fabric") -> Table:
+def _port_table(fabric: Fabric) -> Table:
     rows = []
     for switch in fabric.switches:
         kind = f"dpid {switch.dpid:#x}" if switch.openflow else "no OpenFlow"
@@ -87,7 +83,7 @@ def _port_table(fabric: "Fabric") -> Table:
     return Table("", PORT_COLUMNS, rows, text_columns=range(4))
 
 
-def _port_lines(fabric: "Fabric") -> Iterator[str]:
+def _port_lines(fabric: Fabric) -> Iterator[str]:
     """The same as plain lines, since drawing a table takes seconds for each thousand rows."""
     rows: list[tuple[str, ...]] = [PORT_COLUMNS]
     rows += [(switch.name, *row) for switch in fabric.switches for row in _port_rows(switch, " ")]
@@ -95,7 +91,7 @@ def _port_lines(fabric: "Fabric") -> Iterator[str]:
     return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _port_rows(switch: "Switch", between_addresses: str) -> Iterator[tuple[str, ...]]:
+def _port_rows(switch: Switch, between_addresses: str) -> Iterator[tuple[str, ...]]:
     for port in switch.ports:
         members = ", ".join(replace(port.ref, port=member).key for member in port.members)
         addresses = () if port.peer else filter(None, (*port.ips, port.mac))
@@ -112,14 +108,14 @@ def _port_rows(switch: "Switch", between_addresses: str) -> Iterator[tuple[str, 
         yield "any other" if switch.ports else "any", "a host", "", *_rates(switch.default_capacity)
 
 
-def _rates(capacity: "Capacity") -> tuple[str, str]:
+def _rates(capacity: Capacity) -> tuple[str, str]:
     return (
         "about " * capacity.ingress_guessed + format_rate(capacity.ingress_bps),
         "about " * capacity.egress_guessed + format_rate(capacity.egress_bps),
     )
 
 
-def _summary(fabric: "Fabric") -> Iterator[str]:
+def _summary(fabric: Fabric) -> Iterator[str]:
     """Totals, and a line for each set of switches whose ports are alike."""
     hosts = len(fabric.host_ports)
     yield (
@@ -137,8 +133,8 @@ def _summary(fabric: "Fabric") -> Iterator[str]:
         yield f"  and {counted(unlisted, 'other switch', 'other switches')}"
 
 
-def _describe_ports(switch: "Switch") -> str:
-    def speed(capacity: "Capacity") -> str:
+def _describe_ports(switch: Switch) -> str:
+    def speed(capacity: Capacity) -> str:
         ingress, egress = _rates(capacity)
         return ingress if ingress == egress else f"{ingress} in and {egress} out"
 
@@ -155,7 +151,7 @@ def _describe_ports(switch: "Switch") -> str:
     return ", ".join(parts) or "no ports"
 
 
-def _settings(fabric: "Fabric") -> Iterator[str]:
+def _settings(fabric: Fabric) -> Iterator[str]:
     yield (
         f"Rounds last {format_duration(fabric.round_s)}, with the policy {fabric.policy} "
         f"and the objective {fabric.objective}."
@@ -164,7 +160,9 @@ def _settings(fabric: "Fabric") -> Iterator[str]:
         yield "The mode is watch, so none of this is enforced: flows are only measured."
     if fabric.mode == "trial":
         yield f"The mode is trial, in periods of {format_duration(fabric.trial.period_s)}."
-    yield f"Switches connect to {_address(fabric.openflow)}. The API is at {_address(fabric.api)}."
+    listeners = fabric.openflow, fabric.api
+    openflow, api = (f"{one.address}{' with TLS' if one.tls else ''}" for one in listeners)
+    yield f"Switches connect to {openflow}. The API is at {api}."
     yield _tables(fabric)
     if priority := fabric.classes:
         kind = "DSCP values" if priority.kind == "dscp" else "queues"
@@ -182,7 +180,7 @@ def _settings(fabric: "Fabric") -> Iterator[str]:
         yield f"The controllers of {election.name} elect the active one through etcd at {servers}."
 
 
-def _service(service: "Service") -> str:
+def _service(service: Service) -> str:
     ranges = ("-".join(map(str, dict.fromkeys(ends))) for ends in service.ports)
     chosen = [*(f"port {each}" for each in ranges), *service.units, *service.cgroups]
     terms = [
@@ -195,7 +193,7 @@ def _service(service: "Service") -> str:
     return f"The service {service.name} ({', '.join(chosen)}): {treated}."
 
 
-def _tables(fabric: "Fabric") -> str:
+def _tables(fabric: Fabric) -> str:
     forwarding = fabric.forwarding
     kind = forwarding.kind if forwarding else "own" if fabric.is_openflow_mesh else "normal"
     mover = {
@@ -209,7 +207,3 @@ def _tables(fabric: "Fabric") -> str:
         else "Each switch gets the best pipeline that it can hold"
     )
     return f"{pipeline}, from table {fabric.first_table}. Packets are forwarded by {mover}."
-
-
-def _address(listener: "Listener") -> str:
-    return f"{Address(listener.host, listener.port)}{' with TLS' if listener.tls else ''}"

@@ -2,16 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
-from flowround.addresses import Address, parse_listen_address
+from flowround.addresses import parse_listen_address
 from flowround.sender_cli.help import flag, option
 from flowround.units import parse_option, parse_round
-
-if TYPE_CHECKING:
-    from flowround_controller.fabric.model import Listener
+from flowround_controller.fabric.model import Listener
 
 FabricArgument = Annotated[
     str, typer.Argument(metavar="FABRIC", help="A fabric file, or the name of a shipped one.")
@@ -32,9 +30,9 @@ def read_round(text: str | None) -> float | None:
     return None if text is None else parse_option("--round", text, parse_round)
 
 
-def listening_at(listener: "Listener", name: str, address: str | None) -> "Listener":
+def listening_at(listener: Listener, name: str, address: str | None) -> Listener:
     if address is None:
         return listener
-    default = Address(listener.host, listener.port)
-    host, port = parse_option(name, address, partial(parse_listen_address, default=default))
+    parse = partial(parse_listen_address, default=listener.address)
+    host, port = parse_option(name, address, parse)
     return replace(listener, host=host, port=port)

@@ -13,16 +13,16 @@ import typer
 from flowround.errors import InputError
 from flowround.printable import counted
 from flowround.sender_cli.help import flag, option
-from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
+from flowround.sender_cli.output import JsonFlag, fail, print_json, warn
 from flowround.sender_cli.table import print_table
 from flowround.units import parse_duration, parse_option
 from flowround_tools.cli import controller_options as options
-from flowround_tools.cli import instance_options as inputs
-from flowround_tools.cli import results
+from flowround_tools.cli import study_options
 from flowround_tools.cli.lab import DATAPATH, QUEUES, Datapath, enter_lab
+from flowround_tools.cli.progress import progress_bar
 
 if TYPE_CHECKING:
-    from flowround_lab.experiment import Run, Setup
+    from flowround_lab.experiment import Run
     from flowround_lab.layout import Layout
     from flowround_scheduler.workloads import Flow
 
@@ -47,7 +47,7 @@ def demo(
         "websearch, hadoop, incast, shuffle, jobs, restores or a flow file.",
         "websearch",
     ),
-    columns: str | None = inputs.COLUMNS,
+    columns: str | None = study_options.COLUMNS,
     mode: Literal["declared", "observed", "agent", "requested"] = typer.Option(
         "declared",
         help="Senders use the client, or are plain programs: observed by the switch, "
@@ -80,7 +80,7 @@ def demo(
     picture: Path = option(
         "FILE", "Where to save the picture: .png, .svg or .pdf.", Path("flowround-demo.png")
     ),
-    page: Path | None = results.REPORT,
+    page: Path | None = study_options.REPORT,
     as_json: JsonFlag = False,
 ) -> None:
     """Send the same flows over an emulated network with plain TCP, then with flowround."""
@@ -91,14 +91,15 @@ def demo(
     if workload == "restores":
         objective = objective or "group"  # A restore is of no use until its last shard is in.
         fabric = fabric or (None if fastest else RESTORES_FABRIC)
-    results.check_destinations(workload, None, picture, page)
+    study_options.check_destinations(workload, fabric, picture=picture, report=page)
     enter_lab(datapath)
     signal.signal(signal.SIGINT, interrupt_once)
 
-    from flowround_lab.experiment import BASELINES, Setup
+    from flowround_lab.experiment import BASELINES, Setup, run_flows
     from flowround_lab.lab import load_lab_fabric
     from flowround_lab.layout import lay_out
     from flowround_lab.requirements import choose_datapath
+    from flowround_tools.reports import demo_summary, rendering
 
     scheduled = Setup(
         mode,
@@ -133,13 +134,15 @@ def demo(
     )
     sizes = [flow.size for flow in flows]
     span = f"Sizes: mean {sum(sizes) // len(sizes):,} bytes, from {min(sizes):,} to {max(sizes):,}."
-    console(stderr=True).print(title, span, sep="\n", soft_wrap=True)
+    print(title, span, sep="\n", file=sys.stderr)
     runs = {}
     for name, setup in setups.items():
         setup = replace(setup, already_open=open_connections, undeclared=undeclared)
-        runs[name] = play(name, fabric, flows, setup)
+        print(f"Sending them: {demo_summary.RUN_NAMES[name]}...", file=sys.stderr)
+        with progress_bar("Flows ended", len(flows)) as bar:
+            runs[name] = run_flows(fabric, flows, setup, progress=bar, trace=setup.mode != "tcp")
 
-    from flowround_tools.reports import demo_plots, demo_summary, html_page, plotting
+    from flowround_tools.reports import demo_plots, plotting
 
     if as_json:
         print_json(
@@ -160,11 +163,11 @@ def demo(
     else:
         print_table(demo_summary.comparison(runs))
         print("", *demo_summary.footnotes(runs), sep="\n")
-    drawn = html_page.Picture("Responses and ports", demo_plots.demo_figure(layout, runs, title))
+    drawn = rendering.Picture("Responses and ports", demo_plots.demo_figure(layout, runs, title))
     plotting.save_figure(drawn.figure, picture)
     print(f"The picture is in {picture}", file=sys.stderr)
     if page is not None:
-        html_page.write_page(page, title, demo_summary.page_parts(runs, drawn))
+        rendering.write_page(page, title, demo_summary.page_parts(runs, drawn))
         print(f"The report is in {page}", file=sys.stderr)
     for doubt in demo_summary.doubts(runs):
         warn(doubt)
@@ -193,32 +196,14 @@ def choose_flows(
     layout: "Layout", workload: str, columns: str | None, seed: int, mode: str, **pace: float
 ) -> "list[Flow]":
     from flowround_lab.traffic.workloads import WORKLOADS, make_flows
+    from flowround_tools.cli.inputs import load_flows
 
     shard_s = REQUESTED_SHARD_S if mode == "requested" else None
-    read = partial(inputs.load_flows, columns=columns)
+    read = partial(load_flows, columns=columns)
     flows = make_flows(layout, workload, seed=seed, shard_s=shard_s, read=read, **pace)
     if pace and workload not in WORKLOADS:
         warn("a flow file sets its own pace, so --load and --duration change nothing")
     return flows
-
-
-def play(name: str, fabric: str, flows: "list[Flow]", setup: "Setup") -> "Run":
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
-
-    from flowround_lab.experiment import run_flows
-    from flowround_tools.reports.demo_summary import RUN_NAMES
-
-    screen, label = console(stderr=True), RUN_NAMES[name]
-    if not screen.is_terminal:
-        screen.print(f"Sending them: {label}...")
-    columns = (f"{label:9}", BarColumn(), MofNCompleteColumn(), "flows", TimeElapsedColumn())
-    with Progress(*columns, console=screen, refresh_per_second=2) as bar:
-        task = bar.add_task(label, total=len(flows))
-
-        def show(ended: int) -> None:
-            bar.update(task, completed=ended)
-
-        return run_flows(fabric, flows, setup, progress=show, trace=setup.mode != "tcp")
 
 
 def require_completed(runs: "dict[str, Run]") -> None:

@@ -3,29 +3,26 @@
 import atexit
 import gc
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import typer
 
+import flowround_scheduler as scheduler
+from flowround.errors import FlowroundError
 from flowround.sender_cli.help import option
 from flowround.sender_cli.output import JsonFlag, console
 from flowround.units import parse_duration, parse_option
-from flowround_scheduler.errors import FlowroundError
-from flowround_tools.cli import instance_options as inputs
-from flowround_tools.cli import results
-
-if TYPE_CHECKING:
-    from flowround_scheduler.offline.search import Progress
+from flowround_tools.cli import study_options as options
+from flowround_tools.cli.progress import progress_bar
 
 LOG_EVERY_S = 3.0
 
 
 def plan(
-    flows: Path = inputs.FLOWS,
-    objective: results.Objective = results.OBJECTIVE,
+    flows: Path = options.FLOWS,
+    objective: options.Objective = options.OBJECTIVE,
     algorithm: Literal["practical", "guaranteed", "exact"] = typer.Option(
         "practical",
         help="practical is quick and near the optimum. guaranteed has the paper's proofs, "
@@ -41,32 +38,33 @@ def plan(
         "Stop then with the best schedule so far, such as 90s or 10min. So does Ctrl-C.",
         show_default="25s for practical, else 60s",
     ),
-    capacity: str | None = inputs.CAPACITY,
-    round: str | None = inputs.ROUND,
-    fabric: str | None = inputs.FABRIC,
-    columns: str | None = inputs.COLUMNS,
-    output: Path | None = results.OUTPUT,
-    plot: Path | None = results.PLOT,
+    capacity: str | None = options.CAPACITY,
+    round: str | None = options.ROUND,
+    fabric: str | None = options.FABRIC,
+    columns: str | None = options.COLUMNS,
+    output: Path | None = options.OUTPUT,
+    plot: Path | None = options.PLOT,
     as_json: JsonFlag = False,
 ) -> None:
     """Schedule flows that are known in advance, and show how near the optimum that is."""
     from flowround_scheduler.offline import planner
     from flowround_scheduler.schedule_files import write_schedule
+    from flowround_tools.cli import inputs
     from flowround_tools.reports.comparison import Comparison
 
     seconds = None if limit is None else parse_option("--time-limit", limit, parse_duration)
-    results.check_destinations(flows, output, plot)
+    options.check_destinations(flows, fabric, schedule=output, picture=plot)
     # After a long trace, Python's last garbage collections would delay the exit by half a second.
     atexit.register(gc.freeze)
     _, instance = inputs.load_instance(flows, capacity, round, fabric, columns)
-    with progress_display() as show:
+    with progress_bar("Planning") as bar:
         result = planner.plan(
             instance,
             objective,
             algorithm,
             extra=extra,
             time_limit_s=seconds,
-            on_progress=show,
+            on_progress=_reporter(bar),
             interruptible=True,
         )
     if output:
@@ -88,30 +86,18 @@ def plan(
         )
 
 
-def describe(progress: "Progress") -> str:
-    if progress.best is None:
-        return progress.stage
-    return f"{progress.stage}: best {progress.best:,.3f}, bound {progress.lower_bound:,.3f}"
+def _reporter(bar: Callable[..., None]) -> "Callable[[scheduler.Progress], None]":
+    """Shows the search's progress beside the bar, or with no terminal every few seconds."""
+    screen, logged_s = console(stderr=True), time.monotonic()
 
-
-@contextmanager
-def progress_display() -> "Iterator[Callable[[Progress], None]]":
-    """A live line on a terminal. Elsewhere, a line every few seconds."""
-    from rich import progress as bars
-
-    screen = console(stderr=True)
-    if screen.is_terminal:
-        columns = (bars.SpinnerColumn(), "{task.description}", bars.TimeElapsedColumn())
-        with bars.Progress(*columns, console=screen, transient=True) as line:
-            task = line.add_task("Planning", total=None)
-            yield lambda progress: line.update(task, description=describe(progress))
-        return
-    logged_s = time.monotonic()
-
-    def log(progress: "Progress") -> None:
+    def report(progress: "scheduler.Progress") -> None:
         nonlocal logged_s
-        if time.monotonic() - logged_s >= LOG_EVERY_S:
+        text = progress.stage
+        if progress.best is not None:
+            text += f": best {progress.best:,.3f}, bound {progress.lower_bound:,.3f}"
+        bar(description=text)
+        if not screen.is_terminal and time.monotonic() - logged_s >= LOG_EVERY_S:
             logged_s = time.monotonic()
-            screen.print(describe(progress))
+            screen.print(text)
 
-    yield log
+    return report

@@ -1,20 +1,21 @@
 """`flowround sweep`: policies x loads x ports x seeds, compared with each other and the bounds."""
 
+import math
 import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal
 
 import typer
 
 from flowround.sender_cli.help import option
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
-from flowround.sender_cli.table import Table, print_table
-from flowround.units import parse_count, parse_duration, parse_number, parse_option, parse_round
+from flowround.sender_cli.table import print_table
+from flowround.units import parse_count, parse_duration, parse_number, parse_option
 from flowround_scheduler.errors import InputError
-from flowround_tools.cli import instance_options as inputs
-from flowround_tools.cli import results
+from flowround_tools.cli import study_options as options
+from flowround_tools.cli.progress import progress_bar
 from flowround_tools.executors import dask_cluster, local_cores
 
 if TYPE_CHECKING:
@@ -24,8 +25,6 @@ MAX_SEEDS = 10_000
 MAX_GROUP_SIZE = 1_000_000
 MAX_DEADLINE_TIMES = 1_000_000
 DEFAULT_WARM_UP = 0.1
-
-T = TypeVar("T")
 
 
 def sweep(
@@ -43,26 +42,26 @@ def sweep(
     warm_up: str | None = option(
         "SHARE", "What is not measured at each end of a run. 10% by default."
     ),
-    objective: results.Objective = results.OBJECTIVE,
+    objective: options.Objective = options.OBJECTIVE,
     group_size: int = option(
         "N", "Let flows arrive in groups of this many.", 1, min=1, max=MAX_GROUP_SIZE
     ),
     pattern: Literal["poisson", "restores"] | None = typer.Option(
         None, help="Single flows (the default), or jobs that read shards."
     ),
-    skew: float | None = inputs.SKEW,
+    skew: float | None = options.SKEW,
     deadlines: str | None = option("X-Y", "Let each flow take X to Y times its time alone: 1-8."),
     weights: str | None = option("W,...", "Give each flow one of these, at random."),
     trace: Path | None = option("FILE", "Your own flows, played faster or slower for each load."),
-    columns: str | None = inputs.COLUMNS,
+    columns: str | None = options.COLUMNS,
     ports: str | None = option("N,...", "The numbers of hosts. 8 by default."),
-    capacity: str | None = inputs.CAPACITY,
-    round: str | None = inputs.ROUND,
-    fabric: str | None = inputs.FABRIC,
-    sizes: str | None = inputs.SIZES,
-    scale: float = inputs.SCALE,
-    duration: str | None = inputs.DURATION,
-    bound: bool = results.BOUND,
+    capacity: str | None = options.CAPACITY,
+    round: str | None = options.ROUND,
+    fabric: str | None = options.FABRIC,
+    sizes: str | None = options.SIZES,
+    scale: float = options.SCALE,
+    duration: str | None = options.DURATION,
+    bound: bool = options.BOUND,
     time_limit: str = option("TIME", "For each bound. Less time gives a weaker one.", "10s"),
     output: Path = option("--output -o FOLDER", "For the runs, table and plots.", Path("sweep")),
     plot_format: Literal["png", "pdf", "svg"] = typer.Option(
@@ -75,6 +74,7 @@ def sweep(
     """Compare policies over loads, ports and seeds, with intervals. Run it again to resume."""
     from flowround_scheduler.sweep import Sweep, Trace, Workload
     from flowround_scheduler.sweep.journal import saved_warm_up
+    from flowround_tools.cli import inputs
     from flowround_tools.reports import sweep_report
 
     if cluster is not None and workers is not None:
@@ -104,14 +104,14 @@ def sweep(
         first = port_counts[0] if port_counts else None
         hosts, drawn = inputs.load_workload(first, capacity, fabric, sizes, scale, duration, round)
         span = inputs.arrival_duration(duration, hosts)
-        round_s = _round_s(round, fabric, hosts.real_units)
+        round_s = inputs.round_length(round, fabric, hosts)
         shape = pattern or "poisson", skew or 0
         workload = Workload(hosts, drawn, span, round_s, group_size, *shape, **shared)
         name = Path(sizes or ("websearch" if round_s else "unit")).name + " sizes"
         name += f" times {scale:g}" * (scale != 1)
     experiment = Sweep(
         workload,
-        policies=tuple(results.policies_in(_items(policies or ["lp,srpt,fifo"]))),
+        policies=tuple(options.policies_in(_items(policies or ["lp,srpt,fifo"]))),
         loads=_distinct("--load", loads or ["0.5,0.7,0.9"], _parse_load),
         seeds=parse_option("--seeds", seeds or ("1" if trace else "3"), _parse_seeds),
         time_limit_s=parse_option("--time-limit", time_limit, parse_duration),
@@ -128,31 +128,19 @@ def sweep(
     if as_json:
         print_json(report.as_json(rows))
     else:
-        print_table(_fitted(report.table(rows)))
-        console().print(report.legend(rows), soft_wrap=True)
+        screen = console()
+        print_table(report.table(rows, screen.width if screen.is_terminal else math.inf))
+        screen.print(report.legend(rows), soft_wrap=True)
         print(f"Saved {', '.join(saved)} and {last} in {output}.", file=sys.stderr)
     for sentence in report.doubts_after(rows):
         warn(sentence)
-
-
-def _fitted(table: Table) -> Table:
-    """The table without the last columns that a narrow terminal has no room for."""
-    screen, (title, headings, rows, _) = console(), table
-    columns = zip(headings, *filter(None, rows), strict=True)
-    widths = [max(len(line) for cell in cells for line in cell.split("\n")) for cells in columns]
-    shown = len(widths)
-    while screen.is_terminal and shown > 4 and sum(widths[:shown]) + 2 * shown - 2 > screen.width:
-        shown -= 1
-    if shown < len(widths):
-        title += " (table.csv has more columns)"
-    return Table(title, headings[:shown], [row[:shown] for row in rows])
 
 
 def _items(texts: list[str]) -> list[str]:
     return " ".join(texts).replace(",", " ").split()
 
 
-def _distinct(option: str, texts: list[str], parse: Callable[[str], T]) -> tuple[T, ...]:
+def _distinct(option: str, texts: list[str], parse: Callable[[str], Any]) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(parse_option(option, item, parse) for item in _items(texts)))
 
 
@@ -198,42 +186,24 @@ def _parse_seeds(text: str) -> tuple[int, ...]:
     return tuple(dict.fromkeys(seeds))
 
 
-def _round_s(text: str | None, fabric: str | None, real_units: bool) -> float | None:
-    from flowround_controller.fabric.load import load_fabric
-    from flowround_controller.fabric.model import DEFAULT_ROUND_S
-
-    if text is None:
-        default_s = load_fabric(fabric).round_s if fabric else DEFAULT_ROUND_S
-        return default_s if real_units else None
-    round_s = parse_option("--round", text, parse_round)
-    if not real_units:
-        raise InputError("--round is for real units: give --capacity as a rate, such as 20Mbit/s")
-    return round_s
-
-
 def _run(
     experiment: "Sweep", folder: Path, workers: int | None, cluster: str | None
 ) -> list["Row"]:
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
-
     from flowround_scheduler.sweep import run_sweep
 
-    terminal = console(stderr=True)
-    columns = ("Runs", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    bar = Progress(*columns, console=terminal, transient=True, disable=not terminal.is_terminal)
-    task = bar.add_task("")
-    counts: list[int] = []
+    has_bar, counts = console(stderr=True).is_terminal, list[int]()
 
     def show(done: int, total: int) -> None:
         if done and not counts:
-            terminal.print(f"Resuming: {done} of {total} runs are in {folder}.", soft_wrap=True)
-        elif counts and bar.disable and 10 * done // total > 10 * counts[-1] // total:
-            terminal.print(f"{done} of {total} runs done.")
+            print(f"Resuming: {done} of {total} runs are in {folder}.", file=sys.stderr)
+        elif counts and not has_bar and 10 * done // total > 10 * counts[-1] // total:
+            print(f"{done} of {total} runs done.", file=sys.stderr)
         counts.append(done)
-        bar.update(task, completed=done, total=total)
+        bar(done, total=total)
 
+    machines = local_cores(workers) if cluster is None else dask_cluster(cluster)
     try:
-        with local_cores(workers) if cluster is None else dask_cluster(cluster) as executor, bar:
+        with machines as executor, progress_bar("Runs") as bar:
             return run_sweep(experiment, folder, executor, show)
     except KeyboardInterrupt:
         fail(f"interrupted: the same command resumes from the runs saved in {folder}", status=1)

@@ -7,35 +7,34 @@ import typer
 from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, console, print_json
 from flowround_scheduler.errors import FlowroundError
-from flowround_tools.cli import instance_options as inputs
-from flowround_tools.cli import results
+from flowround_tools.cli import study_options as options
 
 
 def verify(
-    flows: Path = inputs.FLOWS,
+    flows: Path = options.FLOWS,
     schedule: Path = typer.Argument(
         help="CSV or JSON with id, round and amount, or - for standard input."
     ),
-    capacity: str | None = inputs.CAPACITY,
-    round: str | None = inputs.ROUND,
-    fabric: str | None = inputs.FABRIC,
-    columns: str | None = inputs.COLUMNS,
+    capacity: str | None = options.CAPACITY,
+    round: str | None = options.ROUND,
+    fabric: str | None = options.FABRIC,
+    columns: str | None = options.COLUMNS,
     whole: bool = flag("--whole", "A flow that fits in one round must not be split."),
     extra: int = option("C", "Let ports carry 1 + C times their capacity.", 0, min=0),
     extra_capacity: int = option("N", "Let ports carry N more in each round.", 0, min=0),
     ignore_deadlines: bool = flag("--ignore-deadlines", "List missed deadlines, but allow them."),
-    plot: Path | None = results.PLOT,
+    plot: Path | None = options.PLOT,
     as_json: JsonFlag = False,
 ) -> None:
     """Check a schedule against its flows, and measure it. Exits 1 if it breaks a rule."""
-    from flowround_scheduler.checker import check_schedule
-    from flowround_scheduler.schedule_files import read_schedule
+    from flowround_scheduler import checker, schedule_files
+    from flowround_tools.cli import inputs
     from flowround_tools.reports.comparison import Comparison
 
-    results.check_destinations(flows, None, plot)
+    options.check_destinations(flows, schedule, fabric, picture=plot)
     _, instance = inputs.load_instance(flows, capacity, round, fabric, columns)
-    runs = read_schedule(schedule, instance)
-    violations = check_schedule(
+    runs = schedule_files.read_schedule(schedule, instance)
+    violations = checker.check_schedule(
         instance,
         runs,
         whole=whole,

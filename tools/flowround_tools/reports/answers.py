@@ -1,16 +1,16 @@
 """The sentences and tables of `flowround report`, for a terminal and a page alike."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from flowround.printable import counted, listed
 from flowround.sender_cli.table import Table
 from flowround.units import format_duration, format_rate, format_size
 from flowround_controller.trial.comparison import CONFIDENCE, LEAST_FLOWS, LEAST_PAIRS, Change
 from flowround_tools.reports.findings import MUCH_QUEUED, SCHEDULABLE, Findings
-from flowround_tools.reports.html_page import Bar, Bars, Heading, Part
 from flowround_tools.reports.port_use import Resource
-from flowround_tools.reports.prediction import LEAST_GAIN, Gain, Prediction
-from flowround_tools.reports.trial_result import JOINT_CONFIDENCE, Cohort, TrialResult
+from flowround_tools.reports.prediction import LEAST_GAIN, Contention, Gain, Prediction
+from flowround_tools.reports.rendering import Bar, Bars, Heading, Part
+from flowround_tools.reports.trial_result import JOINT_CONFIDENCE, Cohort, Trial
 
 SHOWN_ROWS = 10
 NAMED = 5
@@ -38,7 +38,6 @@ LEFT_OUT = {
     "summed": "that were recorded only as sums",
 }
 CHANGE_COLUMNS = ("Watched", "Scheduled", "Change", "Interval")
-DIRECTIONS = {"ingress": "from", "egress": "to", "link": "out of", "cap": "of"}
 
 
 def answers(found: Findings) -> Iterator[Part]:
@@ -47,7 +46,8 @@ def answers(found: Findings) -> Iterator[Part]:
         yield from _of_gaps(found)
         return
     yield Heading("Is it worth switching on?")
-    yield from _the_answer(found)
+    reason, *details = _reasons(found)
+    yield from (f"{found.answer.capitalize()}. {reason}", *details)
     yield Heading("What can be scheduled?")
     yield from _of_traffic(found)
     if gaps := list(_of_gaps(found)):
@@ -55,27 +55,28 @@ def answers(found: Findings) -> Iterator[Part]:
         yield from gaps
 
 
-def _the_answer(found: Findings) -> Iterator[Part]:
-    answer, trial = found.answer.capitalize(), found.trial
+def _reasons(found: Findings) -> Iterator[Part]:
+    """Why the answer is what it is. The first part is a sentence."""
+    trial = found.trial
     if found.is_unsound:
-        yield f"{answer}. The recording contradicts itself, so it is no ground for a verdict."
+        yield "The recording contradicts itself, so it is no ground for a verdict."
     elif trial and (change := trial.decisive.mean_alone):
-        yield from _of_trial(answer, trial, change)
+        yield from _of_trial(trial, change)
     elif found.prediction and found.gain:
-        yield from _of_prediction(answer, found, found.prediction, found.gain)
+        yield from _of_prediction(found, found.prediction, found.gain)
         if trial:
             yield _too_little_data(trial)
     elif trial:
-        yield f"{answer}. {_too_little_data(trial)}"
+        yield _too_little_data(trial)
     elif not found.counts["watched"]:
         yield (
-            f"{answer}. This cannot be told from flows that were scheduled. Record in watch mode "
-            "to predict the gain, or in a trial to measure it."
+            "This cannot be told from flows that were scheduled. Record in watch mode to predict "
+            "the gain, or in a trial to measure it."
         )
     else:
         yield (
-            f"{answer}. No finished flow here has its own times and the capacities of its ports. "
-            "For a recording of an earlier release, add --fabric FILE."
+            "No finished flow here has its own times and the capacities of its ports. For a "
+            "recording of an earlier release, add --fabric FILE."
         )
     yield from _of_overloads(found)
     if trial:
@@ -83,7 +84,7 @@ def _the_answer(found: Findings) -> Iterator[Part]:
 
 
 def _between(least_gain: float, most_gain: float) -> str:
-    """Finishes "The response is ..."."""
+    """A range of gains in words, such as "10% to 20% shorter"."""
     if least_gain >= 0:
         return f"{least_gain:.0%} to {most_gain:.0%} shorter"
     if most_gain <= 0:
@@ -91,14 +92,10 @@ def _between(least_gain: float, most_gain: float) -> str:
     return f"between {most_gain:.0%} shorter and {-least_gain:.0%} longer"
 
 
-def _traffic(resource: Resource) -> str:
-    return f"{DIRECTIONS[resource.direction]} {resource.name}"
-
-
 def _of_overloads(found: Findings) -> Iterator[str]:
-    for resource, size_bytes, span_s in list(found.overloads.values())[:NAMED]:
+    for resource, (size_bytes, span_s) in list(found.overloads.items())[:NAMED]:
         yield (
-            f"The flows {_traffic(resource)} hold {format_size(round(size_bytes))} within "
+            f"The flows {resource} hold {format_size(round(size_bytes))} within "
             f"{format_duration(span_s)}, more than {format_rate(resource.capacity_bps)} can carry."
         )
     if found.overloads:
@@ -112,9 +109,7 @@ def _of_overloads(found: Findings) -> Iterator[str]:
 # After watching
 
 
-def _of_prediction(
-    answer: str, found: Findings, prediction: Prediction, gain: Gain
-) -> Iterator[Part]:
+def _of_prediction(found: Findings, prediction: Prediction, gain: Gain) -> Iterator[Part]:
     of, gains = prediction.of, prediction.gains
     agents, jobs = prediction.gain("with_agents"), prediction.gain("with_jobs")
     should = (
@@ -122,15 +117,15 @@ def _of_prediction(
         f"should be {_between(*gain[:2])}."
     )
     if gain.is_nothing and gain.high >= 0:
-        yield f"{answer}. There is nothing to gain as things are. {should}"
+        yield f"There is nothing to gain as things are. {should}"
     elif found.answer == "unknown":
         yield (
-            f"{answer}. If every flow were declared, the mean response would be up to "
+            f"If every flow were declared, the mean response would be up to "
             f"{gain.high:.0%} shorter, and if none were, there would be nothing to gain. This "
             "recording does not say which were. Record again in watch mode."
         )
     else:
-        yield f"{answer}. {should}"
+        yield should
     if of == "jobs":
         of_flows = gains["now", "flows", None]
         yield (
@@ -139,7 +134,7 @@ def _of_prediction(
         )
     bars = {"Switching on": gain}
     if agents.high - gain.high >= LEAST_GAIN:
-        hosts = listed([name for name, _ in found.unsteered_senders.most_common()]) or "the senders"
+        hosts = listed([name for name, _ in found.agentless_senders.most_common()]) or "the senders"
         yield f"With the agent on {hosts}, the mean should be {_between(*agents[:2])}."
         bars["With the agent too"] = agents
     if jobs.high - agents.high >= LEAST_GAIN:
@@ -159,7 +154,7 @@ def _of_prediction(
     if rows:
         columns = ["Service", "Of", "Mean now", "Predicted change"]
         yield Table("By service", columns, sorted(rows), (0, 1))
-    yield from _of_contention(found, prediction)
+    yield from _of_contention(found.watched_s, prediction.contended)
 
 
 def _limits_of_the_model(found: Findings, prediction: Prediction) -> Iterator[str]:
@@ -181,18 +176,19 @@ def _limits_of_the_model(found: Findings, prediction: Prediction) -> Iterator[st
     yield "This is a prediction. To measure the gain, set the fabric's mode to trial."
 
 
-def _of_contention(found: Findings, prediction: Prediction) -> Iterator[Part]:
-    span_s = max([found.watched_s, *(one.contended_s for one in prediction.contended)])
-    ports = [one for one in prediction.contended if one.contended_s >= CONTENDED_SHARE * span_s]
+def _of_contention(watched_s: float, contended: Mapping[Resource, Contention]) -> Iterator[Part]:
+    span_s = max([watched_s, *(one.contended_s for one in contended.values())])
+    ports = [port for port, one in contended.items() if one.contended_s >= CONTENDED_SHARE * span_s]
     watched = f"of the {format_duration(span_s)} that were watched"
     if not ports:
         yield f"No port was full, with flows competing for it, for even 1% {watched}."
         return
     rows = []
-    for port, contended_s, flows, size_bytes in ports[:SHOWN_ROWS]:
+    for port in ports[:SHOWN_ROWS]:
+        contended_s, flows, size_bytes = contended[port]
         times = format_duration(contended_s), f"{contended_s / span_s:.0%}"
         traffic = f"{flows:,}", format_size(size_bytes)
-        rows.append([_traffic(port), format_rate(port.capacity_bps), *times, *traffic])
+        rows.append([str(port), format_rate(port.capacity_bps), *times, *traffic])
     cut = f": the first {len(rows)} of {len(ports):,}" if len(ports) > len(rows) else ""
     columns = ["Traffic", "Capacity", "Contended", "Of the time", "Flows", "Bytes"]
     yield Table(f"Ports that were full while flows competed for them{cut}", columns, rows)
@@ -201,13 +197,13 @@ def _of_contention(found: Findings, prediction: Prediction) -> Iterator[Part]:
 # After a trial
 
 
-def _basis(trial: TrialResult) -> str:
+def _basis(trial: Trial) -> str:
     one, noun = trial.decisive, trial.of.removesuffix("s")
     counts = f"{counted(one.watched, f'watched {noun}')} and {one.scheduled:,} scheduled"
     return f"{counts}, in {counted(trial.pairs, 'pair')} of periods"
 
 
-def _too_little_data(trial: TrialResult) -> str:
+def _too_little_data(trial: Trial) -> str:
     cure = "Let the trial run longer."
     if trial.left_out.total() > trial.decisive.watched + trial.decisive.scheduled:
         cure = "Most flows are left out, so a longer trial may not help."
@@ -217,12 +213,12 @@ def _too_little_data(trial: TrialResult) -> str:
     )
 
 
-def _of_trial(answer: str, trial: TrialResult, mean: Change) -> Iterator[Part]:
+def _of_trial(trial: Trial, mean: Change) -> Iterator[Part]:
     times = f"from {format_duration(mean.watched_s)} to {format_duration(mean.scheduled_s)}"
     way = f"{'fell' if mean.ratio < 1 else 'rose'} by {abs(1 - mean.ratio):.0%}"
     unclear = "No overall effect can be shown. " * (mean.verdict == "unclear")
     yield (
-        f"{answer}. {unclear}With scheduling, the mean response of the {trial.of} {way}, {times}. "
+        f"{unclear}With scheduling, the mean response of the {trial.of} {way}, {times}. "
         f"With {CONFIDENCE:.0%} confidence it is {_between(1 - mean.high, 1 - mean.low)}."
     )
     yield f"This compares {_basis(trial)}, over the same mix of sizes."
@@ -237,7 +233,7 @@ def _of_trial(answer: str, trial: TrialResult, mean: Change) -> Iterator[Part]:
     bars = [Bar(name, one.low - 1, one.high - 1, one.ratio - 1) for name, one in changes]
     yield Bars("The change in the mean response", bars)
     yield _means("The mean response", shown)
-    tails = [[one.name, _tail_name(one), *_cells(one.tail, one.tail)] for one in shown if one.tail]
+    tails = [[one.name, one.tail_name, *_cells(one.tail, one.tail)] for one in shown if one.tail]
     if tails:
         yield Table("The tail", ["Of", "Quantile", *CHANGE_COLUMNS], tails)
     for kind in ("group", "host"):
@@ -251,14 +247,10 @@ def _of_trial(answer: str, trial: TrialResult, mean: Change) -> Iterator[Part]:
 
 
 def _who_got_slower(cohorts: Sequence[Cohort]) -> Iterator[str]:
-    def rise(figure: str, change: Change) -> str:
-        times = map(format_duration, (change.watched_s, change.scheduled_s))
-        return "their {} rose from {} to {}".format(figure, *times)
-
     slower = [one for one in cohorts if one.is_slower]
     for one in slower[: 2 * SHOWN_ROWS]:
-        figures = {"mean": one.mean, _tail_name(one): one.tail}
-        rises = [rise(name, each) for name, each in figures.items() if each and each.low > 1]
+        figures = {"mean": one.mean, one.tail_name: one.tail}
+        rises = [_rise(name, each) for name, each in figures.items() if each and each.low > 1]
         yield f"{one.name} got slower: {listed(rises)}."
     if len(slower) > 2 * SHOWN_ROWS:
         yield f"So did {len(slower) - 2 * SHOWN_ROWS:,} more, which --json lists."
@@ -266,11 +258,12 @@ def _who_got_slower(cohorts: Sequence[Cohort]) -> Iterator[str]:
         yield "No host, service, group or kind of flow is proved to have got slower."
     for one in [one for one in cohorts if one.may_be_slower][:NAMED]:
         assert one.mean_alone
-        yield f"{one.name} may have got slower: {rise('mean', one.mean_alone)}."
+        yield f"{one.name} may have got slower: {_rise('mean', one.mean_alone)}."
 
 
-def _tail_name(cohort: Cohort) -> str:
-    return f"p{100 * (cohort.quantile or 0):g}"
+def _rise(figure: str, change: Change) -> str:
+    before, after = map(format_duration, (change.watched_s, change.scheduled_s))
+    return f"their {figure} rose from {before} to {after}"
 
 
 def _cells(change: Change | None, bounded: Change | None) -> list[str]:
@@ -291,12 +284,12 @@ def _means(title: str, cohorts: Sequence[Cohort]) -> Table:
     return Table(title, ["Of", "Count", *CHANGE_COLUMNS], rows)
 
 
-def _left_out(trial: TrialResult) -> Iterator[str]:
+def _left_out(trial: Trial) -> Iterator[str]:
     left_out = trial.left_out
     if counts := [f"{left_out[key]:,} {why}" for key, why in LEFT_OUT.items() if left_out[key]]:
         yield f"Flows left out of the trial: {listed(counts)}."
-    if any(trial.cancelled):
-        yield "Cancelled: {:,} while watched, and {:,} while scheduled.".format(*trial.cancelled)
+    if cancelled := trial.cancelled:
+        yield f"Cancelled: {cancelled[0]:,} while watched, and {cancelled[1]:,} while scheduled."
     for kind in sorted(trial.unfollowed):
         yield f"There are too many {kind}s to follow, so only the busiest were."
     if trial.mixed_time_share > MUCH_MIXED:

@@ -4,13 +4,13 @@ import csv
 import json
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flowround.printable import counted
+from flowround.printable import counted, listed
 from flowround.sender_cli.output import console, warn
 from flowround.sender_cli.table import Table, print_table
 from flowround.units import format_duration, format_rate, format_size
@@ -21,35 +21,29 @@ from flowround_scheduler.textfile import spreadsheet_safe
 
 NAMED_MISSES = 5
 LONG_SCHEDULE = "the schedule is long, so each entry stands for `rounds` equal rounds in a row"
-FAIRNESS_COLUMNS = {
-    "worst_over_fair": ("Worst\nover fair", ",.2f"),
-    "past_promise": ("Past\npromise", ","),
-}
 
 
+@dataclass
 class Comparison:
     """One or more named schedules, measured and set against the lower bound on their objective.
 
     Each is also compared with the schedule `fair`, if that is given. `notes` follow the table.
     """
 
-    def __init__(
-        self,
-        instance: Instance,
-        schedules: Mapping[str, Schedule],
-        objective: str = "average",
-        lower_bound: float | None = None,
-        *,
-        fair: Schedule | None = None,
-        notes: Sequence[str] = (),
-    ) -> None:
-        self.instance, self.schedules, self.notes = instance, schedules, notes
-        self.objective, self.lower_bound = objective, lower_bound
-        self.by_group = objective == "group" and instance.group is not None
-        self.summaries = {name: summarise(instance, one) for name, one in schedules.items()}
-        shared = fair and summarise(instance, fair)
+    instance: Instance
+    schedules: Mapping[str, Schedule]
+    objective: str = "average"
+    lower_bound: float | None = None
+    fair: Schedule | None = None
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        instance = self.instance
+        self.by_group = self.objective == "group" and instance.group is not None
+        self.summaries = {name: summarise(instance, one) for name, one in self.schedules.items()}
+        fair = self.fair and summarise(instance, self.fair)
         self._fairness = {
-            name: beside_fair(instance, summary, shared) if shared else {}
+            name: beside_fair(instance, summary, fair) if fair else {}
             for name, summary in self.summaries.items()
         }
 
@@ -116,9 +110,11 @@ class Comparison:
             columns[f"Weighted\n{bounded}"] = [response(row.value_of(measure)) for row in rows]
             bounded = "weighted"
         columns["Slowdown"] = [f"{row.average_slowdown:,.3f}" for row in rows]
-        for key in next(iter(self._fairness.values())):
-            heading, style = FAIRNESS_COLUMNS[key]
-            columns[heading] = [format(row[key], style) for row in self._fairness.values()]
+        fairness = list(self._fairness.values())
+        if "worst_over_fair" in fairness[0]:
+            columns["Worst\nover fair"] = [f"{row['worst_over_fair']:,.2f}" for row in fairness]
+        if "past_promise" in fairness[0]:
+            columns["Past\npromise"] = [f"{row['past_promise']:,}" for row in fairness]
         if bound := self.lower_bound:
             if objective == "max":
                 bounded, bound = "maximum", round(bound)
@@ -137,14 +133,14 @@ class Comparison:
 
     def sentences(self) -> Iterator[str]:
         """What follows the table: the winner, the notes, and the flows that were late."""
-        if verdict := self._verdict():
-            yield verdict
+        within = {name: row for name, row in self.summaries.items() if not row.extra_capacity}
+        if len(within) > 1:
+            yield self._verdict(within)
         yield from self.notes
         for name, summary in self.summaries.items():
             if missed := summary.missed_deadlines.tolist():
-                ids = ", ".join(repr(self.instance.ids[flow]) for flow in missed[:NAMED_MISSES])
-                more = len(missed) - NAMED_MISSES
-                rest = f" and {more:,} more (--json lists them all)" if more > 0 else ""
+                ids = listed([repr(self.instance.ids[flow]) for flow in missed], NAMED_MISSES)
+                rest = " (--json lists them all)" if len(missed) > NAMED_MISSES else ""
                 yield f"Late under {name}: {ids}{rest}."
 
     def size_table(self) -> Table:
@@ -159,20 +155,20 @@ class Comparison:
 
     def save_plot(self, path: Path, title: str = "", *, with_sizes: bool = False) -> None:
         # Imported here, because Matplotlib takes longer to load than most runs take.
-        from flowround_tools.reports.plotting import save_figure
-        from flowround_tools.reports.schedule_plots import response_figure, schedule_figure
-        from flowround_tools.reports.sweep_plots import size_figure
+        from flowround_tools.reports import plotting, schedule_plots, sweep_plots
 
         instance = self.instance
         if with_sizes:
-            sizes = {name: by_size(instance, summary) for name, summary in self.summaries.items()}
-            figure = size_figure({"": sizes}, title, in_bytes=bool(instance.round_s))
+            sizes = {("", name): by_size(instance, one) for name, one in self.summaries.items()}
+            figure = sweep_plots.size_figure(sizes, title, in_bytes=bool(instance.round_s))
         elif len(self.schedules) == 1:
             [(name, schedule)] = self.schedules.items()
-            figure = schedule_figure(instance, schedule, name)
+            figure = schedule_plots.schedule_figure(instance, schedule, name)
         else:
-            figure = response_figure(instance, self.summaries, by_group=self.by_group)
-        save_figure(figure, path)
+            figure = schedule_plots.response_figure(
+                instance, self.summaries, by_group=self.by_group
+            )
+        plotting.save_figure(figure, path)
 
     def _gap(self, summary: Summary) -> float | None:
         """How far the objective is above the bound, as a share of the bound."""
@@ -190,11 +186,8 @@ class Comparison:
             **self._fairness[name],
         }
 
-    def _verdict(self) -> str | None:
-        """The winner and its margin, if two or more schedules keep to the capacity."""
-        within = {name: row for name, row in self.summaries.items() if not row.extra_capacity}
-        if len(within) < 2:
-            return None
+    def _verdict(self, within: Mapping[str, Summary]) -> str:
+        """The winner and its margin, among the schedules that keep within the capacity."""
         among = " within the capacity" if len(within) < len(self.summaries) else ""
         missed = {name: len(row.missed_deadlines) for name, row in within.items()}
         winners, runner_up = _ranked(missed)

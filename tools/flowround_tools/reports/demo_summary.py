@@ -8,7 +8,7 @@ from flowround.sender_cli.table import Table
 from flowround.units import format_size
 from flowround_lab.experiment import Run
 from flowround_lab.processor import TOLERABLE_BUSY_SHARE, TOLERABLE_STOLEN_SHARE
-from flowround_tools.reports.html_page import Part, Picture
+from flowround_tools.reports.rendering import Part, Picture
 
 NAMED_FAILURES = 20
 RUN_NAMES = {

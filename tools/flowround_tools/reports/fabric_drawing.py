@@ -1,6 +1,6 @@
 """A picture of a fabric: hosts at the bottom, switches above them, the bottleneck in red."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 
 import networkx as nx
 from matplotlib.axes import Axes
@@ -19,7 +19,6 @@ RATE_COLOURS = ("#5b6b7c", "#2a9d8f", "#7b5ea7", "#c58b1b", "#3d85c6", "#8c6d4f"
 BOTTLENECK_COLOUR = "#d62728"
 
 Point = tuple[float, float]
-Cable = tuple[Point, Point, str]
 
 
 def fabric_figure(fabric: Fabric, blocking: Blocking) -> Figure:
@@ -38,11 +37,17 @@ def fabric_figure(fabric: Fabric, blocking: Blocking) -> Figure:
     }
     ports = sorted(fabric.host_ports, key=lambda port: place[port.ref.switch][0])
     feet = [((column + 0.5) / hosts, 0.0) for column in range(hosts)]
-    host_cables = [
-        (foot, place[port.ref.switch], _rate(port.capacity))
-        for foot, port in zip(feet, ports, strict=True)
-    ]
-    _draw_cables(figure, axes, host_cables + _inner_cables(fabric, blocking, place))
+    cables = defaultdict(list)
+    for foot, port in zip(feet, ports, strict=True):
+        cables[_rate(port.capacity)].append((foot, place[port.ref.switch]))
+    cut = {link.src for link in blocking.bottleneck.links} if blocking.bottleneck else set()
+    rates = {link.src: link.capacity_bps for link in links_of(fabric)}
+    for port in fabric.ports:
+        if port.peer and place[port.ref.switch] < place[port.peer.switch]:
+            kind = _rate(Capacity(rates[port.ref], rates[port.peer]))
+            kind += ", bottleneck" if cut & {port.ref, port.peer} else ""
+            cables[kind].append((place[port.ref.switch], place[port.peer.switch]))
+    _draw_cables(figure, axes, cables)
     _draw_nodes(axes, dict(zip(feet, (port.label for port in ports), strict=True)), "#ffffff")
     for row in rows:
         _draw_nodes(axes, {place[name]: name for name in row}, "#d7e6f7")
@@ -61,26 +66,15 @@ def _rows(fabric: Fabric) -> list[list[str]]:
     return [[name for name in graph if hops.get(name, 0) == level] for level in levels]
 
 
-def _inner_cables(fabric: Fabric, blocking: Blocking, place: dict[str, Point]) -> list[Cable]:
-    cut = {link.src for link in blocking.bottleneck.links} if blocking.bottleneck else set()
-    rates = {link.src: link.capacity_bps for link in links_of(fabric)}
-    cables = []
-    for port in fabric.ports:
-        if port.peer and place[port.ref.switch] < place[port.peer.switch]:
-            kind = _rate(Capacity(rates[port.ref], rates[port.peer]))
-            kind += ", bottleneck" if cut & {port.ref, port.peer} else ""
-            cables.append((place[port.ref.switch], place[port.peer.switch], kind))
-    return cables
-
-
-def _draw_cables(figure: Figure, axes: Axes, cables: list[Cable]) -> None:
+def _draw_cables(figure: Figure, axes: Axes, cables: dict[str, list[tuple[Point, Point]]]) -> None:
+    """`cables` has the ends of each, under its words in the legend."""
     drawn: Counter[tuple[Point, Point]] = Counter()
-    for rank, (kind, _) in enumerate(Counter(kind for *_, kind in cables).most_common()):
+    for rank, kind in enumerate(sorted(cables, key=lambda kind: -len(cables[kind]))):
         colour, width = RATE_COLOURS[rank % len(RATE_COLOURS)], 1.3
         if kind.endswith("bottleneck"):
             colour, width = BOTTLENECK_COLOUR, 2.6
         straight = []
-        for start, end in (cable[:2] for cable in cables if cable[2] == kind):
+        for start, end in cables[kind]:
             # A cable within a row, or beside another, bends so that nothing hides it.
             if bend := drawn[start, end] + (start[1] == end[1]):
                 arc = f"arc3,rad={-0.1 * min(bend, 4) - 0.1}"

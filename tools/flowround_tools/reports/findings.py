@@ -20,12 +20,12 @@ from flowround_controller.recording import files_set_aside
 from flowround_tools.reports.jobs import in_batches
 from flowround_tools.reports.port_use import Overload, Paths, Resource
 from flowround_tools.reports.prediction import LEAST_GAIN, Gain, Prediction, Watching
-from flowround_tools.reports.trial_result import Trial, TrialResult
+from flowround_tools.reports.trial_result import Trial
 
 # The ports' counters are read once a second, and include headers and acknowledgements of unknown
 # size. A smaller gap between them and the flows means nothing.
 LEAST_UNSEEN_SHARE = 0.05
-# If more of the bytes than this are in flows that cannot be true, no verdict is given.
+# No verdict is given if more of the bytes than this are in flows too fast for their ports.
 MOST_OVERLOADED_SHARE = 0.01
 # If more of the bytes than this waited in their programs' queues, only a trial can say yes.
 MUCH_QUEUED = 0.25
@@ -35,14 +35,15 @@ KINDS = (*SCHEDULABLE, "protected", "guessed", "tcp", "udp", "unknown", "unseen"
 
 @dataclass
 class Findings:
-    """`counts` has the `flows`, and those `watched` outside a trial, `cancelled`, `partial`,
-    `summed`, `overloaded` or `lost`.
+    """What some recordings hold, and what scheduling would gain or did gain.
 
     Attributes:
+        counts: Of all `flows`, and of those that were `watched` outside a trial, `in_trial`,
+            `cancelled`, `partial`, `summed`, `overloaded` or `lost`.
         cut_files: The files whose last line was cut.
         other_runs: How many files beside those that were read are from other runs.
         size_bytes: By the kind of flow, one of `KINDS`. `unseen` bytes were in no recorded flow.
-        unsteered_senders: The bytes of each host that only the agent could schedule.
+        agentless_senders: The bytes of each host that only the agent could schedule.
         is_unsound: Whether the overloads are too many for any verdict.
         prediction: None if no flow was watched, or the capacities are unknown.
     """
@@ -54,18 +55,18 @@ class Findings:
     span_s: float = 0.0
     watched_s: float = 0.0
     size_bytes: Counter[str] = field(default_factory=Counter)
-    unsteered_senders: Counter[str] = field(default_factory=Counter)
+    agentless_senders: Counter[str] = field(default_factory=Counter)
     overloads: dict[Resource, Overload] = field(default_factory=dict)
     is_unsound: bool = False
     prediction: Prediction | None = None
-    trial: TrialResult | None = None
+    trial: Trial | None = None
 
     def share(self, *kinds: str) -> float:
         return sum(self.size_bytes[kind] for kind in kinds) / max(1, self.size_bytes.total())
 
     @property
     def gain(self) -> Gain | None:
-        """If a recording does not say which flows were declared, perhaps none were."""
+        """The predicted gain. It may be 0 if the recording does not say what was declared."""
         gain = self.prediction and self.prediction.gain()
         if gain and self.size_bytes["unknown"]:
             return gain._replace(low=min(0.0, gain.low))
@@ -96,17 +97,17 @@ def find(paths: Sequence[Path], fabric: Fabric | None = None) -> Findings:
     for rows in in_batches(_blocks(found, fabric)):
         is_finished = rows.outcome == "finished"
         is_watched = rows.period.isna() & rows.treated.isin(["watched", ""])
-        is_placed = is_finished & (rows.flows == 1) & (rows.ingress_bps * rows.egress_bps > 0)
+        is_usable = is_finished & (rows.flows == 1) & (rows.ingress_bps * rows.egress_bps > 0)
         runs.append(_count(found, rows, is_finished, is_watched))
         lacking_bytes["summed"] += rows["size"][rows.flows > 1].sum()
-        if len(timed := rows[is_placed & (rows.timed == "measured") & rows.response.notna()]):
+        if len(timed := rows[is_usable & (rows.timed == "measured") & rows.response.notna()]):
             is_wrong, overloads = Paths(timed).overloads(timed.response.to_numpy())
-            found.overloads = {one.resource: one for one in overloads} | found.overloads
+            found.overloads = overloads | found.overloads
             found.counts["overloaded"] += int(is_wrong.sum())
             lacking_bytes["overloaded"] += timed["size"][is_wrong].sum()
-            is_placed[timed.index[is_wrong]] = False
-        if (is_placed & is_watched).any():
-            watching.add(rows[is_placed & is_watched])
+            is_usable[timed.index[is_wrong]] = False
+        if (is_usable & is_watched).any():
+            watching.add(rows[is_usable & is_watched])
         if rows.period.notna().any():
             trial.add(rows[rows.period.notna()])
     if not runs:
@@ -124,12 +125,12 @@ def find(paths: Sequence[Path], fabric: Fabric | None = None) -> Findings:
         untimed_share = (unseen + lacking_bytes["summed"]) / (total + unseen)
         policy = (fabric.policy, fabric.objective) if fabric else None
         found.prediction = watching.predict(untimed_share, policy)
-        found.trial = trial.result() if trial.flows else None
+        found.trial = trial if found.counts["in_trial"] else None
     return found
 
 
 def _find_files(found: Findings, paths: Sequence[Path]) -> None:
-    """Each file comes after those that the same run set aside, and none comes twice."""
+    """Lists each file once, after the earlier files that rotation left from the same run."""
 
     def run_of(path: Path) -> float:
         rows = next(read_rows(path, block_bytes=10_000), None)
@@ -166,10 +167,11 @@ def _add_capacities(rows: Rows, fabric: Fabric) -> None:
 
 
 def _count(found: Findings, rows: Rows, is_finished: Rows, is_watched: Rows) -> dict[str, float]:
-    """Adds a batch to the totals, and returns what is needed of it by its run."""
+    """Adds a batch to the totals, and returns the figures that are combined for each run."""
     for name, holds in {
         "flows": rows.flows > 0,
         "watched": is_watched,
+        "in_trial": rows.period.notna(),
         "cancelled": ~is_finished,
         "partial": rows.counted == "partial",
         "summed": rows.flows > 1,
@@ -180,7 +182,7 @@ def _count(found: Findings, rows: Rows, is_finished: Rows, is_watched: Rows) -> 
     for (known, means, protocol, src), total in size.groupby(ways, observed=True).sum().items():
         found.size_bytes[kind := _kind(known, means, protocol)] += int(total)
         if kind in ("tcp", "guessed") and protocol == "tcp":
-            found.unsteered_senders[src] += int(total)
+            found.agentless_senders[src] += int(total)
     end_s = rows.start + rows.response.fillna(0)
     return {
         "run_at": rows.run_at.max(),
@@ -212,10 +214,7 @@ def as_json(found: Findings) -> dict[str, Any]:
         "span_s": found.span_s,
         **{f"{how}_flows": found.counts[how] for how in ("cancelled", "partial", "summed")},
         "lost_rows": found.counts["lost"],
-        "overloads": [
-            one.resource._asdict() | {"bytes": one.size_bytes, "span_s": one.span_s}
-            for one in found.overloads.values()
-        ],
+        "overloads": [port._asdict() | one._asdict() for port, one in found.overloads.items()],
         "bytes": {kind: found.size_bytes[kind] for kind in KINDS},
         "schedulable_share": None if found.size_bytes["unknown"] else found.share(*SCHEDULABLE),
         "watch": _prediction_json(found),
@@ -226,34 +225,26 @@ def as_json(found: Findings) -> dict[str, Any]:
 def _prediction_json(found: Findings) -> dict[str, Any] | None:
     if (prediction := found.prediction) is None or found.gain is None:
         return None
-
-    def figures(gain: Gain) -> dict[str, float]:
-        return {"mean_ms": gain.mean_s * 1000, "gain_low": gain.low, "gain_high": gain.high}
-
     return {
         "flows": found.counts["watched"],
         "span_s": found.watched_s,
         "of": prediction.of,
-        **figures(found.gain),
+        **found.gain.as_json(),
         "nothing_to_gain": found.gain.is_nothing,
-        **{later: figures(prediction.gain(later)) for later in ("with_agents", "with_jobs")},
+        **{later: prediction.gain(later).as_json() for later in ("with_agents", "with_jobs")},
         "parts": [
-            {"of": of, "service": service} | figures(gain)
+            {"of": of, "service": service} | gain.as_json()
             for (scenario, of, service), gain in prediction.gains.items()
             if scenario == "now"
         ],
         "flows_past_the_cap": found.counts["overloaded"],
         "replayed_share": prediction.replayed_share,
         "queued_share": prediction.queued_share,
-        "contended": [
-            one.resource._asdict()
-            | {"contended_s": one.contended_s, "flows": one.flows, "bytes": one.size_bytes}
-            for one in prediction.contended
-        ],
+        "contended": [port._asdict() | one._asdict() for port, one in prediction.contended.items()],
     }
 
 
-def _trial_json(trial: TrialResult) -> dict[str, Any]:
+def _trial_json(trial: Trial) -> dict[str, Any]:
     mean = trial.decisive.mean_alone
     return {
         "pairs": trial.pairs,

@@ -8,44 +8,40 @@ from flowround.sender_cli.table import Table
 from flowround.units import format_duration
 from flowround_scheduler.model import Instance
 from flowround_scheduler.summary import Summary
-from flowround_tools.reports.comparison import (
-    Comparison,
-    amount_in_words,
-    capacity_in_words,
-    time_in_words,
-)
-from flowround_tools.reports.html_page import Part, Picture
+from flowround_tools.reports import comparison
+from flowround_tools.reports.rendering import Part, Picture
 from flowround_tools.reports.schedule_plots import response_figure, schedule_figure, time_origin
 
 SLOWEST_SHOWN = 10
 
 
-def page_parts(comparison: Comparison) -> Iterator[Part]:
+def page_parts(shown: comparison.Comparison) -> Iterator[Part]:
     """What the command prints, then what a reader who did not run it needs, then the details."""
-    instance, summaries = comparison.instance, comparison.summaries
-    yield comparison.table()
-    yield from comparison.sentences()
+    instance, summaries = shown.instance, shown.summaries
+    yield shown.table()
+    yield from shown.sentences()
     rounds = f", in rounds of {format_duration(instance.round_s)}" if instance.round_s else ""
-    deadlines = "to meet the deadlines, and then " * (comparison.objective == "deadline")
+    capacity = comparison.capacity_in_words(instance)
+    deadlines = "to meet the deadlines, and then " * (shown.objective == "deadline")
     yield (
-        f"There are {len(instance.ports):,} ports of {capacity_in_words(instance)}{rounds}. "
-        f"The objective is {deadlines}the least {comparison.aim}."
+        f"There are {len(instance.ports):,} ports of {capacity}{rounds}. "
+        f"The objective is {deadlines}the least {shown.aim}."
     )
     yield "A flow's slowdown is its response over the response that it would have alone."
-    if comparison.lower_bound:
+    if shown.lower_bound:
         yield (
             "The bound is a response that no schedule within the capacity can beat, even one that "
             "knows the future. Gap is how far a schedule is above the bound, so it is the most "
             "that any schedule could still gain. The true room for gain may be far less."
         )
-    yield comparison.size_table()
+    yield shown.size_table()
     yield Picture("Distribution of response times", response_figure(instance, summaries))
     yield _slowest(instance, summaries)
     if instance.group is not None:
         by_group = response_figure(instance, summaries, by_group=True)
         yield Picture("Distribution of the groups' response times", by_group)
         yield _slowest(instance, summaries, by_group=True)
-    for name, schedule in comparison.schedules.items():
+    for name, schedule in shown.schedules.items():
         yield Picture(f"The schedule of {name}", schedule_figure(instance, schedule, name))
 
 
@@ -63,9 +59,11 @@ def _slowest(instance: Instance, summaries: Mapping[str, Summary], by_group: boo
         else:
             ends = instance.src[number], instance.dst[number]
             names = [instance.ids[number], *(instance.ports[port] for port in ends)]
-        size = amount_in_words(instance, sum(instance.demand[flows].tolist()))
+        size = comparison.amount_in_words(instance, sum(instance.demand[flows].tolist()))
         times = (instance.release[flows].min() - origin, *responses[:, number])
-        rows.append([*names, size, *(time_in_words(instance, rounds) for rounds in times)])
+        rows.append(
+            [*names, size, *(comparison.time_in_words(instance, rounds) for rounds in times)]
+        )
     things = "groups" if by_group else "flows"
     headings = ["Group", "Flows"] if by_group else ["Flow", "From", "To"]
     headings += ["Size" if instance.round_s else "Demand", "Release", *summaries]

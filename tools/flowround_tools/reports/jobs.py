@@ -19,12 +19,12 @@ BATCH_ROWS = 150_000
 # "At once" is within this share of a flow's response. No job is idle for longer than the gap.
 AT_ONCE, LONGEST_GAP_S = 0.2, 0.1
 LEAST_QUEUED, QUEUED_SHARE = 5, 0.6
-# Beside flows a hundred times its size, one this small is a request or a header, and in no job.
+# A flow this small, beside flows a hundred times larger, is a request or a header and joins no job.
 MESSAGE_BYTES = 16_000
 
 
 def in_batches(blocks: Iterable[Rows]) -> Iterator[Rows]:
-    """Regroups blocks of rows into batches on one clock, each marked by `find_jobs`.
+    """Regroups blocks of rows into batches, each from one run and marked by `find_jobs`.
 
     The flows that may belong to an unfinished job are kept for the next batch.
     """
@@ -36,9 +36,9 @@ def in_batches(blocks: Iterable[Rows]) -> Iterator[Rows]:
         pending.append(rows)
         if (count := sum(map(len, pending))) >= BATCH_ROWS:
             batch = find_jobs(_joined(pending))
-            place = pd.Series(np.arange(count) / count).groupby(batch.spell)
+            place = pd.Series(np.arange(count) / count).groupby(batch.burst)
             is_open = (place.transform("max") > 0.9) & (place.transform("min") > 0.4)
-            is_open &= batch.spell != NO_JOB
+            is_open &= batch.burst != NO_JOB
             yield batch[~is_open]
             pending = [batch.loc[is_open, rows.columns]] if is_open.any() else []
     if pending:
@@ -56,10 +56,10 @@ def _joined(parts: list[Rows]) -> Rows:
 
 
 def find_jobs(rows: Rows) -> Rows:
-    """The rows, which are on one clock, with four more columns.
+    """Adds four columns to rows that are all from one run.
 
-    `spell` numbers each busy period of a group or of a pair of hosts. `job` is the same, or
-    `NO_JOB` if the spell is none. A flow that waited in a queue began `gap` seconds after
+    `burst` numbers each busy period of a group or of a pair of hosts. `job` is the same, or
+    `NO_JOB` if the burst is no job. A flow that waited in a queue began `gap` seconds after
     `awaited` flows of its job had ended. For any other flow, `awaited` is 0.
     """
     is_named, size = (rows.group != "").to_numpy(), rows["size"].to_numpy()
@@ -67,7 +67,7 @@ def find_jobs(rows: Rows) -> Rows:
     key = pd.factorize(np.where(is_named, -1 - rows.group.cat.codes.astype(np.int64), pair))[0]
     largest = pd.Series(size).groupby(key).transform("max").to_numpy()
     is_member = (size >= np.minimum(MESSAGE_BYTES, largest / 100)) & (rows.flows == 1).to_numpy()
-    # Each key gets a stretch of one time line to itself, so that one sort serves them all.
+    # Each key's times are shifted past the previous key's, so that one sort serves them all.
     took_s = rows.response.fillna(LONGEST_GAP_S / AT_ONCE).to_numpy()
     start = (rows.start - rows.start.min()).to_numpy()
     start = start + key * ((start + took_s).max() + 1)
@@ -75,29 +75,29 @@ def find_jobs(rows: Rows) -> Rows:
     start, took_s, place = start[order], took_s[order], np.arange(len(order))
     ends, soon_s = np.sort(start + took_s), np.minimum(AT_ONCE * took_s, LONGEST_GAP_S)
     opens = start - soon_s > np.append(-np.inf, np.maximum.accumulate(start + took_s))[:-1]
-    first, spell = np.flatnonzero(opens), opens.cumsum() - 1
-    count = np.bincount(spell)
+    first, burst = np.flatnonzero(opens), opens.cumsum() - 1
+    count = np.bincount(burst)
 
     # With W workers, flow W + 1 starts when one has ended. An end may be noted a little late.
     under_way = place + 1 - ends.searchsorted(start + soon_s / 4, side="right")
-    workers = np.maximum.reduceat(under_way, first).clip(1)[spell]
-    awaited = (place - first[spell] + 1 - workers).clip(0)
+    workers = np.maximum.reduceat(under_way, first).clip(1)[burst]
+    awaited = (place - first[burst] + 1 - workers).clip(0)
     gap_s = start - ends[(place - workers).clip(0)]
-    queued = np.bincount(spell, (awaited > 0) & (np.abs(gap_s) <= AT_ONCE * took_s))
-    has_queue = 2 * queued > np.bincount(spell, awaited > 0)
+    queued = np.bincount(burst, (awaited > 0) & (np.abs(gap_s) <= AT_ONCE * took_s))
+    has_queue = 2 * queued > np.bincount(burst, awaited > 0)
 
     three = np.minimum(first[:, None] + np.arange(3), len(order) - 1)
     together = (count >= 3) & (np.ptp(start[three], axis=1) <= AT_ONCE * took_s[three].min(axis=1))
     # A pause in the server can cut a flow short, so any five that start with the first count too.
-    with_the_first = np.bincount(spell, start - start[first][spell] <= AT_ONCE * took_s)
+    with_the_first = np.bincount(burst, start - start[first][burst] <= AT_ONCE * took_s)
     together |= with_the_first >= LEAST_QUEUED
     mostly_queued = queued >= np.maximum(LEAST_QUEUED, QUEUED_SHARE * count)
     is_timed = rows.response.notna().to_numpy()[order[first]]
     is_job = is_named[order[first]] | (is_timed & (together | mostly_queued))
 
     columns = np.repeat([[NO_JOB], [NO_JOB], [0]], len(rows), axis=1)
-    job = np.where(is_job[spell], spell, NO_JOB)
-    columns[:, order] = spell, job, awaited * (is_job & has_queue)[spell]
+    job = np.where(is_job[burst], burst, NO_JOB)
+    columns[:, order] = burst, job, awaited * (is_job & has_queue)[burst]
     gaps_s = np.zeros(len(rows))
     gaps_s[order] = gap_s.clip(0)
-    return rows.assign(spell=columns[0], job=columns[1], awaited=columns[2], gap=gaps_s)
+    return rows.assign(burst=columns[0], job=columns[1], awaited=columns[2], gap=gaps_s)

@@ -1,4 +1,4 @@
-"""What a recording's own times say about its ports: how busy they were, and what cannot be true."""
+"""What a recording's own times say about its ports: how busy they were, and any overload."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from flowround_scheduler.online.backlog import NO_LINK
 TOLERANCE, TOLERANCE_S = 1.25, 0.02
 # The flows that lie wholly within a window of each of these lengths are added up.
 WINDOWS_S = (0.5, 16.0, 512.0, np.inf)
+PREPOSITIONS = {"ingress": "from", "egress": "to", "link": "out of", "cap": "of"}
 
 
 class Resource(NamedTuple):
@@ -23,12 +24,15 @@ class Resource(NamedTuple):
     direction: str
     capacity_bps: int
 
+    def __str__(self) -> str:
+        """Names its traffic, such as "from h1"."""
+        return f"{PREPOSITIONS[self.direction]} {self.name}"
+
 
 class Overload(NamedTuple):
-    """Flows that began and ended within `span_s`, and hold more bytes than that allows."""
+    """Flows that began and ended within `span_s`, with more bytes than a port can carry in it."""
 
-    resource: Resource
-    size_bytes: float
+    bytes: float
     span_s: float
 
 
@@ -78,7 +82,7 @@ class Paths:
         """
         flow, hop = np.nonzero(self.path[:, :-1] != NO_LINK)
         resource, life_s = self.path[flow, hop], response_s[flow]
-        # Each resource gets a stretch of one time line to itself.
+        # Each resource's times are shifted past the previous one's, so one sort serves them all.
         start = self._start_s[flow] - self._start_s.min()
         start = start + resource * (start + life_s).max()
         times = np.concatenate([start, start + life_s])
@@ -97,28 +101,28 @@ class Paths:
         np.maximum.at(explained_s, flow, np.minimum(busy_s, shared_s))
         return explained_s
 
-    def overloads(self, response_s: FloatArray) -> tuple[BoolArray, list[Overload]]:
+    def overloads(self, response_s: FloatArray) -> tuple[BoolArray, dict[Resource, Overload]]:
         """The flows that their ports cannot have carried, and the worst case at each such port."""
         flow, hop = np.nonzero(self.path[:, :-1] != NO_LINK)
         resource, size, start_s = self.path[flow, hop], self._size[flow], self._start_s[flow]
         end_s, is_wrong = start_s + response_s[flow], np.zeros(len(response_s), dtype=np.bool_)
-        found: dict[int, Overload] = {}
+        found: dict[Resource, Overload] = {}
         for length_s in (None, *WINDOWS_S):
-            at = cell = np.arange(len(flow))
+            at = group = np.arange(len(flow))
             if length_s:
                 window = np.floor(start_s / length_s)
                 at = np.flatnonzero(window == np.floor(end_s / length_s))
-                cell = pd.factorize(window[at] * len(self.rate) + resource[at])[0]
-            total = np.bincount(cell, size[at])
+                group = pd.factorize(window[at] * len(self.rate) + resource[at])[0]
+            total = np.bincount(group, size[at])
             port = np.zeros(len(total), np.int64)
             first_s, last_s = np.full(len(total), np.inf), np.zeros(len(total))
-            port[cell] = resource[at]
-            np.minimum.at(first_s, cell, start_s[at])
-            np.maximum.at(last_s, cell, end_s[at])
+            port[group] = resource[at]
+            np.minimum.at(first_s, group, start_s[at])
+            np.maximum.at(last_s, group, end_s[at])
             excess_s = total / self.rate[port] - TOLERANCE * (last_s - first_s) - TOLERANCE_S
-            is_wrong[flow[at[excess_s[cell] > 0]]] = True
+            is_wrong[flow[at[excess_s[group] > 0]]] = True
             worst_first = np.flatnonzero(excess_s > 0)[np.argsort(-excess_s[excess_s > 0])]
             for one in worst_first[np.unique(port[worst_first], return_index=True)[1]]:
                 span_s = float(last_s[one] - first_s[one])
-                found[port[one]] = Overload(self.resources[port[one]], float(total[one]), span_s)
-        return is_wrong, list(found.values())
+                found[self.resources[port[one]]] = Overload(float(total[one]), span_s)
+        return is_wrong, found

@@ -51,10 +51,9 @@ TINY_SHARE = 0.01
 
 
 class Contention(NamedTuple):
-    resource: Resource
     contended_s: float
     flows: int
-    size_bytes: int
+    bytes: int
 
 
 class Gain(NamedTuple):
@@ -68,9 +67,12 @@ class Gain(NamedTuple):
     def is_nothing(self) -> bool:
         return self.high < LEAST_GAIN + MARGIN
 
+    def as_json(self) -> dict[str, float]:
+        return {"mean_ms": self.mean_s * 1000, "gain_low": self.low, "gain_high": self.high}
+
 
 class Prediction(NamedTuple):
-    """`of` is what most of the bytes are waited for as: `flows` or `jobs`.
+    """`of` is `jobs` if most of the bytes are in jobs, and otherwise `flows`.
 
     Attributes:
         gains: By scenario, then `flows` or `jobs`, then a service or else None for all. The
@@ -81,7 +83,7 @@ class Prediction(NamedTuple):
 
     of: str
     gains: dict[tuple[str, str, str | None], Gain]
-    contended: list[Contention]
+    contended: dict[Resource, Contention]
     replayed_share: float
     queued_share: float
     unreplayed_policy: str | None
@@ -118,7 +120,7 @@ class Watching:
     def predict(self, unseen_share: float, policy: tuple[str, str] | None) -> Prediction | None:
         """`unseen_share` of the bytes have no times, and may have shared a port with any flow.
 
-        `policy`, with its objective, stands for the recorded one.
+        `policy` is a name and an objective, to replay with instead of the recorded ones.
         """
         if not self._stretches:
             return None
@@ -145,7 +147,7 @@ class Watching:
     def _gain(
         self, sums: Rows, of: str, service: str | None, unseen_share: float, replayed_share: float
     ) -> Gain:
-        """Independent doubts add as squares: between the two ends, two runs, and the stretches."""
+        """The range adds three errors in quadrature: the model's, `MARGIN`, and the sample's."""
         each = sums.groupby("stretch")[["count", "before", "low", "high"]].sum()
         total = each.sum()
         mean_s, replayed = total["before"] / total["count"], 1.0
@@ -183,7 +185,8 @@ class _Stretch:
         self._in_job = job != NO_JOB
         unit = pd.factorize(np.where(self._in_job, job, -1 - np.arange(len(job))))[0]
 
-        is_measured, took_s = _measured_s(rows).notna().to_numpy(), _measured_s(rows).to_numpy()
+        took_s = _measured_s(rows).to_numpy()
+        is_measured = ~np.isnan(took_s)
         took_s = np.where(is_measured, took_s, alone_s + SHORTEST_RESPONSE_S)
         took, explained, alone, flows = (
             np.bincount(unit, each)[unit]
@@ -266,8 +269,8 @@ class _Stretch:
             high_s = high_s.where(~one.steered | one.limited, relieved_s)
             after = one.assign(low=one.before - saved_s, high=high_s)
             for service, part in after.groupby("service"):
-                # Real TCP is unfair, which ends some flows early, and so has part of the gain
-                # already. Scheduling ends that: together, its flows cannot beat their replay.
+                # Real TCP's unfairness ends some flows early, which is part of the gain already.
+                # So the scheduled flows together are never predicted to beat their replay.
                 ours, others = part[part.steered], part[~part.steered]
                 totals = {"count": len(part), "before": part.before.sum()}
                 for end, ideal in (("low", "cautious"), ("high", "hopeful")):
@@ -275,7 +278,7 @@ class _Stretch:
                 yield {"of": of, "service": service, **totals}
 
 
-def _contention(stretches: list[_Stretch], replayed_share: float) -> list[Contention]:
+def _contention(stretches: list[_Stretch], replayed_share: float) -> dict[Resource, Contention]:
     """Of the resources that were ever contended, the longest first."""
     totals: defaultdict[Resource, FloatArray] = defaultdict(lambda: np.zeros(3))
     for stretch in stretches:
@@ -285,5 +288,5 @@ def _contention(stretches: list[_Stretch], replayed_share: float) -> list[Conten
         sums = np.column_stack([stretch.fair.contended_s, *crossed]) / replayed_share
         for resource, row in zip(stretch.paths.resources, sums, strict=True):
             totals[resource] += row
-    found = [Contention(key, float(s), round(n), round(b)) for key, (s, n, b) in totals.items()]
-    return sorted((one for one in found if one.contended_s), key=lambda one: -one.contended_s)
+    ranked = sorted(totals.items(), key=lambda item: -item[1][0])
+    return {port: Contention(float(s), round(n), round(b)) for port, (s, n, b) in ranked if s}

@@ -25,8 +25,8 @@ from flowround_scheduler.online.estimates import SizeHistory
 from flowround_scheduler.online.fair import water_fill
 from flowround_scheduler.online.promise import REVIEW_S, Promise
 
-# Of a rate or a size: what is left of it only by rounding.
-DUST = 1e-9
+# Less than this share of a rate or a size is a rounding error.
+EPSILON = 1e-9
 # A policy gives whole bytes for a round, so a round must carry this many at the slowest port.
 LEAST_ROUND_BYTES = 1_000
 
@@ -36,7 +36,7 @@ class Traffic(NamedTuple):
 
     Attributes:
         limit: The most that each flow can send, for reasons of its own, or infinity.
-        steered: The flows that the policy allocates.
+        steered: The flows whose rates the policy sets.
         grouped: The flows whose job the policy is told.
         service: For the flows of a service with `jobs: true`, its number. Otherwise -1.
         path: A row for each flow, of the resources that it crosses, padded with `NO_LINK`.
@@ -85,12 +85,12 @@ def replay(traffic: Traffic, policy: Policy | None = None, *, cautious: bool = F
         rate, room = _rates(traffic, active, controller, now, cautious)
         review_at = controller.review_at if controller else math.inf
         next_s = min(arrivals[0][0], review_at) if arrivals else review_at
-        step_s = min(next_s - now, (left[active] / np.maximum(rate, DUST)).min())
+        step_s = min(next_s - now, (left[active] / np.maximum(rate, EPSILON)).min())
         sharers = np.bincount(traffic.path[active].ravel() + 1, minlength=resources + 1)[1:]
-        result.contended_s[(sharers > 1) & (room <= traffic.capacity * DUST)] += step_s
+        result.contended_s[(sharers > 1) & (room <= traffic.capacity * EPSILON)] += step_s
         now = next_s if step_s == next_s - now else now + step_s
         left[active] -= rate * step_s
-        is_done = left[active] <= traffic.size[active] * DUST
+        is_done = left[active] <= traffic.size[active] * EPSILON
         for flow in active[is_done]:
             result.end_s[flow], job = now, traffic.job[flow]
             ended[job] += 1
@@ -183,7 +183,7 @@ class _Controller:
         return rates
 
     def _unseen_parts(self, flows: IntArray) -> FloatArray:
-        """A client shows only the requests under way. They share the expected rest of its job."""
+        """The estimated rest of each job, split among its flows that the controller can see."""
         traffic, parts = self._traffic, np.zeros(len(flows))
         for job in self._members.keys() & set(traffic.job[flows].tolist()):
             members, is_shown = self._members[job], traffic.job[flows] == job

@@ -1,6 +1,7 @@
 """Pictures of schedules: one port by port, or the response times of several."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import islice
 
 import numpy as np
 from matplotlib import colormaps
@@ -21,9 +22,6 @@ MAX_NAMED_ROUNDS = 40
 LOAD_BINS = 600
 LINE_STYLES = ("-", "--", "-.", ":")
 
-# The run, its first round, the round after its last, and the load below it.
-Box = tuple[int, int, int, int]
-
 
 def schedule_figure(instance: Instance, schedule: Schedule, name: str = "") -> Figure:
     """Two panels, ingress and egress, with a lane for each port in use."""
@@ -38,14 +36,15 @@ def schedule_figure(instance: Instance, schedule: Schedule, name: str = "") -> F
     shifted = Schedule(schedule.flow, schedule.first - origin, schedule.rounds, schedule.amount)
     for axes, (direction, port_of, capacity) in zip(panels, directions, strict=True):
         ports, lane_of = np.unique(port_of, return_inverse=True)
-        boxes = stack_runs(shifted, lane_of[schedule.flow])
-        if boxes is None:
-            draw_load(axes, shifted, lane_of[schedule.flow], capacity[ports])
+        lane = lane_of[schedule.flow]
+        boxes = np.array(list(islice(stack_runs(shifted, lane), MAX_BOXES + 1)))
+        if len(boxes) > MAX_BOXES:
+            draw_load(axes, shifted, lane, capacity[ports])
         else:
-            draw_boxes(axes, instance, shifted, boxes, lane_of, capacity[ports])
+            draw_boxes(axes, instance, boxes, capacity[ports])
         plotting.name_lanes(axes, [instance.ports[port] for port in ports], f"{direction} port")
-    label_time(panels[1], instance, int((shifted.first + shifted.rounds).max(initial=1)))
-    figure.suptitle(f"{plain(name)}: {headline(instance, summarise(instance, schedule))}")
+    label_time(panels[1], instance, int((shifted.first + shifted.rounds).max()))
+    figure.suptitle(f"{plain(name)}: {headline(instance, schedule)}")
     return figure
 
 
@@ -65,54 +64,40 @@ def label_time(axes: Axes, instance: Instance, rounds: int) -> None:
 
 def time_origin(instance: Instance) -> int:
     """The first release if it is far from round 0, so that the picture is not mostly empty."""
-    first = int(instance.release.min()) if len(instance) else 0
+    first = int(instance.release.min())
     return first if first > 10 else 0
 
 
-def headline(instance: Instance, summary: Summary) -> str:
+def headline(instance: Instance, schedule: Schedule) -> str:
+    summary = summarise(instance, schedule)
     average = time_in_words(instance, summary.average_response) + " rounds" * (not instance.round_s)
-    by_group = summary.average_group_response
-    return (
-        f"{len(instance):,} flows, average response {average}, "
-        f"maximum {time_in_words(instance, summary.max_response)}"
-        + ("" if by_group is None else f", group average {time_in_words(instance, by_group)}")
-    )
+    text = f"{len(instance):,} flows, average response {average}, "
+    text += f"maximum {time_in_words(instance, summary.max_response)}"
+    if summary.average_group_response is not None:
+        text += f", group average {time_in_words(instance, summary.average_group_response)}"
+    return text
 
 
-def stack_runs(schedule: Schedule, lane: IntArray) -> list[Box] | None:
-    """Piles up the runs that share a port, or gives None if that takes too many boxes."""
-    if len(lane) > MAX_BOXES:
-        return None
-    boxes: list[Box] = []
+def stack_runs(schedule: Schedule, lane: IntArray) -> Iterator[tuple[int, ...]]:
+    """Stacks the runs that share a port. A box is a lane, a flow, and left, right, bottom, top."""
     stop = schedule.first + schedule.rounds
     for port in np.unique(lane):
         runs = np.flatnonzero(lane == port)
         cuts = np.union1d(schedule.first[runs], stop[runs])
-        below = np.zeros(len(cuts), np.int64)
-        for run in runs[np.argsort(-schedule.rounds[runs], kind="stable")].tolist():
-            low, high = np.searchsorted(cuts, [schedule.first[run], stop[run]])
-            boxes += [(run, cuts[i], cuts[i + 1], below[i]) for i in range(low, high)]
-            below[low:high] += schedule.amount[run]
-            if len(boxes) > MAX_BOXES:
-                return None
-    return boxes
+        load = np.zeros(len(cuts), np.int64)
+        for run in runs[np.argsort(-schedule.rounds[runs], kind="stable")]:
+            flow, amount = schedule.flow[run], schedule.amount[run]
+            for n in range(*cuts.searchsorted([schedule.first[run], stop[run]])):
+                yield port, flow, cuts[n], cuts[n + 1], load[n], load[n] + amount
+                load[n] += amount
 
 
-def draw_boxes(
-    axes: Axes,
-    instance: Instance,
-    schedule: Schedule,
-    boxes: list[Box],
-    lane_of: IntArray,
-    capacity: IntArray,
-) -> None:
-    run, left, right, below = np.array(boxes, np.int64).reshape(-1, 4).T
-    flow, amount = schedule.flow[run], schedule.amount[run]
-    lane = lane_of[flow]
+def draw_boxes(axes: Axes, instance: Instance, boxes: IntArray, capacity: IntArray) -> None:
+    lane, flow, left, right, bottom, top = boxes.T
     full = capacity.copy()
-    np.maximum.at(full, lane, below + amount)
-    low, high = below / full[lane], (below + amount) / full[lane]
-    span = int(right.max(initial=1))
+    np.maximum.at(full, lane, top)
+    low, high = bottom / full[lane], top / full[lane]
+    span = int(right.max())
     # The flows of a group share a colour.
     colour = flow if instance.group is None else instance.group[flow]
     drawn = plotting.lane_boxes(np.column_stack([lane, left, right, low, high]), edgecolors="white")
@@ -160,7 +145,7 @@ def response_figure(
         name: row.group_responses if by_group and row.group_responses is not None else row.responses
         for name, row in summaries.items()
     }
-    longest = max(int(sample.max(initial=0)) for sample in samples.values())
+    longest = max(int(sample.max()) for sample in samples.values())
     scale, unit = time_unit(instance.round_s, longest)
     for number, (name, sample) in enumerate(samples.items()):
         label = f"{plain(name)} (average {time_in_words(instance, sample.mean())})"

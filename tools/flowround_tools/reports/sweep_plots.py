@@ -1,8 +1,9 @@
 """A comparison of policies as papers draw it: against the load, and by the size of the flows."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -34,28 +35,34 @@ SPREAD = 0.3
 # A class of size with fewer flows than both of these would show only noise, and is not drawn.
 RARE_FLOWS, RARE_SHARE = 100, 0.005
 
-# One policy's line: an estimate at each place on the horizontal axis.
-Line = Mapping[float, Estimate | None]
-# Each policy's classes of size.
-BySize = Mapping[str, Sequence[SizeClass]]
+SLOWDOWN, P99_SLOWDOWN = NAMES["slowdown"], "p99 slowdown"
+
+# The classes of size of each case and policy.
+BySize = Mapping[tuple[str, str], Sequence[SizeClass]]
+
+
+class Point(NamedTuple):
+    """A policy's estimates at one place on the horizontal axis, by the label of their panel."""
+
+    case: str
+    policy: str
+    place: float
+    estimates: Mapping[str, Estimate | None]
 
 
 def sweep_figures(
     rows: Sequence[Row], title: str, round_s: float | None, baseline: str
 ) -> Iterator[tuple[str, Figure]]:
     """Each plot that the rows have figures for, with the name of its file."""
+    over = {row.policy for row in rows if row.figures["extra_capacity"]}
+    rows = [replace(r, policy=r.policy + " (over capacity)" * (r.policy in over)) for r in rows]
     for measure in NAMES:
         if having := [row for row in rows if measure in row.means]:
             figure = _measure_figure(having, measure, title, round_s, baseline)
             yield FILE_NAMES.get(measure, measure), figure
     if any(len(row.by_size) > 1 for row in rows):
-        rows = [row for row in rows if row.by_size]
-        labels = _labels(rows)
-        cases = {
-            f"{ports} ports, load {load:g}": {labels[row.policy]: row.by_size for row in own}
-            for (ports, load), own in groupby(rows, key=lambda row: (row.ports, row.load))
-        }
-        yield "slowdown-by-size", size_figure(cases, title, bool(round_s), baseline)
+        sizes = {(f"{r.ports} ports, load {r.load:g}", r.policy): r.by_size for r in rows}
+        yield "slowdown-by-size", size_figure(sizes, title, bool(round_s), baseline)
 
 
 def _measure_figure(
@@ -66,117 +73,101 @@ def _measure_figure(
     The horizontal axis is the load, or the number of ports if only that varies.
     """
     by_ports = len({row.load for row in rows}) == 1 and len({row.ports for row in rows}) > 1
-    switches = [list(own) for _, own in groupby(rows, key=lambda row: by_ports or row.ports)]
     scale, label = 1.0, NAMES[measure]
     if measure not in ("slowdown", "missed"):
         scale, unit = time_unit(round_s, round(max(row.means[measure].value for row in rows)))
         label += f" ({unit})"
-
-    def absolute(row: Row) -> Estimate:
-        mean = row.means[measure]
-        return Estimate(mean.value * scale, mean.margin and mean.margin * scale)
-
-    def to_bound(row: Row) -> Estimate | None:
-        ratio = row.figures.get(f"{measure}_ratio")
-        return None if ratio is None else Estimate(ratio)
-
-    panels = {
-        label: absolute,
-        f"Ratio to {plain(baseline)}": lambda row: row.versus.get(measure),
-        "Ratio to the lower bound": to_bound,
-    }
-    panels = {name: value for name, value in panels.items() if any(map(value, rows))}
-    switches, labels = switches[-MOST_PANEL_ROWS:], _labels(rows)
-    figure, grid = _grid(len(switches), len(panels))
-    for own, panel_row in zip(switches, grid, strict=True):
-        for axes, (name, value) in zip(panel_row, panels.items(), strict=True):
-            lines: dict[str, dict[float, Estimate | None]] = {text: {} for text in labels.values()}
-            for row in own:
-                lines[labels[row.policy]][row.ports if by_ports else row.load] = value(row)
-            _draw(axes, lines, least=1 if name == NAMES["slowdown"] else 0)
-            axes.set(xlabel="Ports" if by_ports else "Offered load", ylabel=name)
-            places = sorted({place for line in lines.values() for place in line})
-            if len(places) <= 8:
-                axes.set_xticks(places, [f"{place:g}" for place in places])
-            axes.set_title(f"{own[0].ports} ports" if len(switches) > 1 else "")
-        if measure == "missed":
-            panel_row[0].yaxis.set_major_formatter(PercentFormatter(1, decimals=1))
-    return _finished(figure, f"{NAMES[measure]}, with 95% intervals", title)
+    points = []
+    for row in rows:
+        mean, to_bound = row.means[measure], row.figures.get(f"{measure}_ratio")
+        estimates = {
+            label: Estimate(mean.value * scale, mean.margin and mean.margin * scale),
+            f"Ratio to {plain(baseline)}": row.versus.get(measure),
+            "Ratio to the lower bound": None if to_bound is None else Estimate(to_bound),
+        }
+        case, place = ("", row.ports) if by_ports else (f"{row.ports} ports", row.load)
+        points.append(Point(case, row.policy, place, estimates))
+    figure = _figure(points, "Ports" if by_ports else "Offered load", NAMES[measure], title)
+    places = sorted({point.place for point in points})
+    for axes in figure.axes:
+        if len(places) <= 8:
+            axes.set_xticks(places, [f"{place:g}" for place in places])
+        if axes.get_ylabel() == NAMES["missed"]:
+            axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=1))
+    return figure
 
 
-def size_figure(
-    cases: Mapping[str, BySize], title: str, in_bytes: bool, baseline: str = ""
-) -> Figure:
-    """A row for each case: the mean and p99 slowdown by size, and the ratio to `baseline`."""
-    names = ["Average slowdown", "p99 slowdown"]
-    names += [f"Average slowdown over {plain(baseline)}'s"] if baseline else []
-    shown = list(cases.items())[-MOST_PANEL_ROWS:]
-    figure, grid = _grid(len(shown), len(names))
-    has_intervals = False
-    for (case, every_size), panel_row in zip(shown, grid, strict=True):
-        policies = {policy: _common_sizes(sizes) for policy, sizes in every_size.items()}
-        ends = sorted({size.up_to for sizes in policies.values() for size in sizes})
-        ticks = [format_size(end) if in_bytes else f"{end:,}" for end in ends]
-        for panel, (axes, name) in enumerate(zip(panel_row, names, strict=True)):
-            lines = {
-                policy: {float(ends.index(size.up_to)): _figures(size)[panel] for size in sizes}
-                for policy, sizes in policies.items()
-            }
-            has_intervals |= _draw(axes, lines, least=1 if panel < 2 else 0)
-            axes.set_xticks(range(len(ends)), ticks, rotation=45, ha="right")
-            axes.set(xlabel="Flow size, up to", ylabel=name, title=case * (len(shown) > 1))
-    heading = "Slowdown by flow size" + ", with 95% intervals" * has_intervals
-    return _finished(figure, heading, title)
+def size_figure(sizes: BySize, title: str, in_bytes: bool, baseline: str = "") -> Figure:
+    """The slowdown by size: mean, p99 and ratio to `baseline`."""
+    common = [
+        (case, policy, size)
+        for (case, policy), classes in sizes.items()
+        for size in classes
+        if size.flows >= min(RARE_FLOWS, RARE_SHARE * sum(one.flows for one in classes))
+    ]
+    ends = sorted({size.up_to for *_, size in common})
+    points = []
+    for case, policy, size in common:
+        # One run's classes have no margins and no baseline.
+        row = SizeRow(**vars(size))
+        estimates = {
+            SLOWDOWN: Estimate(row.average_slowdown, row.slowdown_margin),
+            P99_SLOWDOWN: Estimate(row.p99_slowdown, row.p99_margin),
+            f"Average slowdown over {plain(baseline)}'s": row.versus,
+        }
+        points.append(Point(case, policy, ends.index(size.up_to), estimates))
+    figure = _figure(points, "Flow size, up to", "Slowdown by flow size", title)
+    ticks = [format_size(end) if in_bytes else f"{end:,}" for end in ends]
+    for axes in figure.axes:
+        axes.set_xticks(range(len(ends)), ticks, rotation=45, ha="right")
+    return figure
 
 
-def _common_sizes(sizes: Sequence[SizeClass]) -> list[SizeClass]:
-    total = sum(size.flows for size in sizes)
-    return [size for size in sizes if size.flows >= min(RARE_FLOWS, RARE_SHARE * total)]
-
-
-def _figures(size: SizeClass) -> tuple[Estimate, Estimate, Estimate | None]:
-    if not isinstance(size, SizeRow):
-        return Estimate(size.average_slowdown), Estimate(size.p99_slowdown), None
-    mean = Estimate(size.average_slowdown, size.slowdown_margin)
-    return mean, Estimate(size.p99_slowdown, size.p99_margin), size.versus
-
-
-def _labels(rows: Sequence[Row]) -> dict[str, str]:
-    over = {row.policy for row in rows if row.figures["extra_capacity"]}
-    return {row.policy: row.policy + " (over capacity)" * (row.policy in over) for row in rows}
-
-
-def _grid(rows: int, columns: int) -> tuple[Figure, Any]:
-    size = max(PANEL_INCHES[0] * columns + 1.6, 9), PANEL_INCHES[1] * rows + 0.7
+def _figure(points: Sequence[Point], xlabel: str, heading: str, title: str) -> Figure:
+    """A row of panels for each case, and a column for each label that has an estimate."""
+    cases = [list(own) for _, own in groupby(points, key=lambda one: one.case)][-MOST_PANEL_ROWS:]
+    labels = [name for name in points[0].estimates if any(one.estimates[name] for one in points)]
+    size = max(PANEL_INCHES[0] * len(labels) + 1.6, 9), PANEL_INCHES[1] * len(cases) + 0.7
     figure = Figure(figsize=size, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    grid = figure.subplots(len(cases), len(labels), squeeze=False)
+    for own, row in zip(cases, grid, strict=True):
+        for axes, label in zip(row, labels, strict=True):
+            _draw(axes, own, label)
+            axes.set(xlabel=xlabel, ylabel=label, title=own[0].case if len(cases) > 1 else "")
+    if any(one and one.margin for point in points for one in point.estimates.values()):
+        heading += ", with 95% intervals"
+    handles, names = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, names, loc="outside right center", frameon=False)
+    figure.suptitle(f"{heading}\n{plain(title, 200)}", fontsize=10, wrap=True)
+    return figure
 
 
-def _draw(axes: Axes, lines: Mapping[str, Line], least: float) -> bool:
-    """Draws each line with its intervals, and returns whether there were any.
-
-    An interval is cut off at `least`, below which the measure cannot be.
-    """
-    estimates = [point for line in lines.values() for point in line.values() if point]
+def _draw(axes: Axes, points: Sequence[Point], label: str) -> None:
+    """One panel: each policy's line, with its intervals."""
+    lines: dict[str, dict[float, Estimate]] = {point.policy: {} for point in points}
+    for point in points:
+        if estimate := point.estimates[label]:
+            lines[point.policy][point.place] = estimate
+    estimates = [one for line in lines.values() for one in line.values()]
     values, has_intervals = [one.value for one in estimates], any(one.margin for one in estimates)
     policies = [name for name in lines if name != BOUND]
-    places = np.unique([place for line in lines.values() for place in line])
-    step = min(np.diff(places), default=1) * has_intervals
+    step = min(np.diff(np.unique([point.place for point in points])), default=1) * has_intervals
     shifts = (np.arange(len(lines)) - (len(lines) - 1) / 2) * SPREAD * step / max(len(lines), 4)
+    # An interval is cut off at the least value that the measure can have.
+    least = 1 if label in (SLOWDOWN, P99_SLOWDOWN) else 0
     for shift, (name, line) in zip(shifts, lines.items(), strict=True):
-        if not (points := {place: point for place, point in line.items() if point}):
+        if not line:
             continue
         style: dict[str, Any] = {"color": "black", "linestyle": "--", "marker": "_"}
         if name != BOUND:
             number = policies.index(name)
-            # Hollow markers, so that a policy does not hide another with the same result.
             style = {"color": f"C{number % 10}", "marker": "osD^vPX*<>h"[number % 11]}
-        middle = np.array([point.value for point in points.values()])
-        margin = np.array([point.margin or 0 for point in points.values()])
-        label = "lower bound" if name == BOUND else plain(name, 48)
-        errors = [np.clip(middle - least, 0, margin), margin] if margin.any() else None
+        # Hollow markers, so that a policy does not hide another with the same result.
         style |= {"fillstyle": "none", "capsize": 2, "elinewidth": 0.8}
-        axes.errorbar(np.array(list(points)) + shift, middle, errors, label=label, **style)
+        middle, margin = np.array([(one.value, one.margin or 0) for one in line.values()]).T
+        errors = [np.clip(middle - least, 0, margin), margin] if margin.any() else None
+        key = "lower bound" if name == BOUND else plain(name, 48)
+        axes.errorbar(np.array(list(line)) + shift, middle, errors, label=key, **style)
     if values and 0 < LOG_SPAN * min(values) < max(values):
         axes.set_yscale("log")
         # An interval that reaches down to 0 would stretch the axis without end.
@@ -186,11 +177,3 @@ def _draw(axes: Axes, lines: Mapping[str, Line], least: float) -> bool:
         axes.yaxis.set_major_formatter(PLAIN_NUMBERS)
         axes.yaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)
-    return has_intervals
-
-
-def _finished(figure: Figure, heading: str, title: str) -> Figure:
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside right center", frameon=False)
-    figure.suptitle(f"{heading}\n{plain(title, 200)}", fontsize=10, wrap=True)
-    return figure

@@ -3,7 +3,6 @@
 import csv
 import math
 from collections.abc import Iterator, Sequence
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -145,42 +144,46 @@ class SweepReport:
             ],
         }
 
-    def table(self, rows: Sequence[Row]) -> Table:
-        """Columns that no row has a figure for are left out."""
-        scale, unit = (self._round_s * 1000, "ms") if self._round_s else (1, "rounds")
+    def table(self, rows: Sequence[Row], width: float) -> Table:
+        """Leaves out the empty columns, and the last ones if the table is wider than `width`."""
         aim = {"max": "max", "group": "average_group"}.get(self._sweep.objective, "average")
         aim = aim if any(aim in row.means for row in rows) else "average"
-        baseline, varies_ports = self._sweep.compared_with, len(self._sweep.ports) > 1
+        cells = zip(*(self._cells(row, aim) for row in rows), strict=True)
+        columns = [[column[0][0], *(text for _, text in column)] for column in cells]
+        columns = [column for column in columns if any(column[1:])]
+        widths = [max(map(len, "\n".join(column).split("\n"))) for column in columns]
+        title = f"Responses in {'ms' if self._round_s else 'rounds'}: {self.title}"
+        shown = len(columns)
+        while shown > 4 and sum(widths[:shown]) + 2 * (shown - 1) > width:
+            shown -= 1
+        title += " (table.csv has more columns)" * (shown < len(columns))
+        headings, *lines = zip(*columns[:shown], strict=True)
+        # A line that names its load opens a section.
+        sections = [part for line in lines for part in ([(), line] if line[0] else [line])]
+        return Table(title, headings, sections)
 
-        def cells(row: Row, name: str) -> Iterator[tuple[str, str]]:
-            """The headings and cells of one figure, and of its ratios."""
-            heading, key, form = COLUMNS[name]
+    def _cells(self, row: Row, aim: str) -> Iterator[tuple[str, str]]:
+        """The heading and the text of each cell of a row. The measure `aim` comes first."""
+        sweep, baseline = self._sweep, self._sweep.compared_with
+        heading, point = "Load", f"{row.load:g}"
+        if len(sweep.ports) > 1:
+            heading, point = "Ports,\nload", f"{row.ports}, {point}"
+        yield heading, point if row.policy == sweep.contenders[0] else ""
+        name = "lower bound" if row.policy == BOUND else row.policy
+        yield "Policy", name + " *" * bool(row.figures["extra_capacity"])
+        for measure in dict.fromkeys([aim, *COLUMNS]):
+            heading, key, form = COLUMNS[measure]
             value = row.figures.get(key)
             if value is not None and not form:
-                value *= scale
+                value *= self._round_s * 1000 if self._round_s else 1
                 form = ",.1f" if value >= 100 else ",.3f"
             yield heading, "" if value is None else format(value, form)
-            if name in (aim, "slowdown", "missed"):
-                versus = None if row.policy == baseline else row.versus.get(name)
-                yield f"x {baseline}", _shown(versus)
-            if name == aim:
+            if measure in (aim, "slowdown", "missed"):
+                versus = row.policy != baseline and row.versus.get(measure)
+                yield f"x {baseline}", _with_margin(versus) if versus else ""
+            if measure == aim:
                 ratio = row.policy != BOUND and row.figures.get(f"{aim}_ratio")
                 yield "x bound", f"{ratio:.3f}" if ratio else ""
-
-        names = dict.fromkeys([aim, *COLUMNS])
-        grid = [[cell for name in names for cell in cells(row, name)] for row in rows]
-        used = [any(text for _, text in column) for column in zip(*grid, strict=True)]
-        lines: list[tuple[str, ...]] = []
-        for row, own in zip(rows, grid, strict=True):
-            point = f"{row.ports}, " * varies_ports + f"{row.load:g}"
-            if is_first := row.policy == self._sweep.contenders[0]:
-                lines.append(())
-            name = "lower bound" if row.policy == BOUND else row.policy
-            name += " *" * bool(row.figures["extra_capacity"])
-            lines.append((point * is_first, name, *(text for _, text in compress(own, used))))
-        headings = ["Ports,\nload" if varies_ports else "Load", "Policy"]
-        headings += [heading for heading, _ in compress(grid[0], used)]
-        return Table(f"Responses in {unit}: {self.title}", headings, lines)
 
     def legend(self, rows: Sequence[Row]) -> str:
         """What the table's marks mean."""
@@ -196,9 +199,7 @@ class SweepReport:
         return format_duration(rounds * self._round_s) if self._round_s else f"{rounds:,.0f} rounds"
 
 
-def _shown(ratio: Estimate | None) -> str:
-    if ratio is None:
-        return ""
+def _with_margin(ratio: Estimate) -> str:
     digits = 3 if ratio.value < 10 else 1
     margin = "" if ratio.margin is None else f" ±{ratio.margin:.{digits}f}"
     return f"{ratio.value:.{digits}f}{margin}"

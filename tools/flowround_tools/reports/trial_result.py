@@ -2,52 +2,49 @@
 
 import re
 from collections import Counter
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from flowround.units import format_size
 from flowround_controller.recorded_flows import Rows
-from flowround_controller.trial.comparison import (
-    LEAST_FLOWS,
-    LEAST_PAIRS,
-    Change,
-    Comparison,
-    Sample,
-    whole_pairs,
-)
+from flowround_controller.trial import comparison
+from flowround_controller.trial.comparison import Comparison, Sample
 from flowround_tools.reports.jobs import NO_JOB
 
 ALL_FLOWS, JOBS = "All flows", "Jobs"
 SIZE_EDGES = (100_000, 1_000_000, 10_000_000, 100_000_000)
-# The highest of these that there are enough flows for.
+# A tail is the highest of these quantiles that there are enough flows for.
 TAILS = (0.99, 0.9)
 # Among many intervals some would exclude the truth by chance. So all but the overall mean's are
 # widened, until they hold together with this chance.
 JOINT_CONFIDENCE = 0.99
 # The kinds of cohort, and how many of each are followed. The busiest come first.
 MOST_COHORTS = {"overall": 100, "service": 100, "group": 400, "host": 2_000}
+WITH_TAILS = ("overall", "service")
 # A number, or a hexadecimal id, in a group's name.
 SERIAL = re.compile(r"\b[0-9a-f-]{8,}\b|\d+")
 
 
-class Cohort(NamedTuple):
+class Cohort:
     """Some of the flows, or of the jobs. A change is None if there is too little data for it.
 
-    `mean` and `tail` hold together with those of all other cohorts. `mean_alone` is narrower, since
-    it has the usual confidence by itself.
+    The intervals of `mean` and `tail` have the given `confidence`, so that those of all cohorts
+    hold together. That of `mean_alone` is narrower: it has the usual confidence by itself.
     """
 
-    name: str
-    kind: str
-    watched: int
-    scheduled: int
-    mean: Change | None
-    mean_alone: Change | None
-    quantile: float | None
-    tail: Change | None
+    def __init__(self, name: str, kind: str, sums: Comparison, confidence: float) -> None:
+        self.name, self.kind = name, kind
+        self.watched, self.scheduled = sums.counts
+        least = comparison.LEAST_FLOWS if name == ALL_FLOWS else comparison.LEAST_PAIRS
+        self.mean_alone = sums.mean(least_flows=least)
+        self.mean = self.mean_alone if name == ALL_FLOWS else sums.mean(confidence, least)
+        tails = {quantile: sums.tail(quantile, confidence) for quantile in TAILS}
+        self.quantile = next((quantile for quantile in TAILS if tails[quantile]), None)
+        self.tail = tails[self.quantile] if self.quantile else None
+        self.tail_name = f"p{100 * (self.quantile or 0):g}"
 
     @property
     def is_slower(self) -> bool:
@@ -58,47 +55,29 @@ class Cohort(NamedTuple):
         return not self.is_slower and self.mean_alone is not None and self.mean_alone.low > 1
 
 
-class TrialResult(NamedTuple):
-    """`cohorts` begins with all flows. `decisive` is the jobs if they hold most of the bytes.
+class Trial:
+    """Takes a trial's flows in batches, and keeps only sums. Read it after the last batch.
 
     Attributes:
         left_out: The counts of flows by the reason: `cancelled`, `estimated`, `summed`, or `mixed`
             if the flow spans a change and nothing tells how it began.
-        mixed_time_share: The share of all response time that was in flows that span a change.
-        cancelled: How many flows were cancelled while watched, and while scheduled.
+        cancelled: How many flows were cancelled while watched (0), and while scheduled (1).
         unfollowed: The kinds of cohort of which there were too many to follow all.
     """
 
-    pairs: int
-    cohorts: list[Cohort]
-    decisive: Cohort
-    left_out: Counter[str]
-    mixed_time_share: float
-    cancelled: tuple[int, int]
-    unfollowed: set[str]
-
-    @property
-    def of(self) -> str:
-        return "flows" if self.decisive is self.cohorts[0] else "jobs"
-
-
-class Trial:
-    """Takes a trial's flows in batches, and keeps only sums."""
-
     def __init__(self) -> None:
-        self.flows = 0
-        self._cohorts: dict[str, dict[str, Comparison]] = {kind: {} for kind in MOST_COHORTS}
-        self._cohorts["overall"][ALL_FLOWS] = Comparison(with_tail=True)
+        self.left_out: Counter[str] = Counter()
+        self.cancelled: Counter[float] = Counter()
+        self.unfollowed: set[str] = set()
+        self._comparisons: dict[str, dict[str, Comparison]] = {kind: {} for kind in MOST_COHORTS}
+        self._comparisons["overall"][ALL_FLOWS] = Comparison(with_tail=True)
         self._was_scheduled: dict[float, bool] = {}
         self._periods: set[int] = set()
         self._recurring_groups: set[str] = set()
-        self._unfollowed: set[str] = set()
-        self._left_out: Counter[str] = Counter()
         self._sums: Counter[str] = Counter()
 
     def add(self, rows: Rows) -> None:
         """The rows are on one clock, have periods, and are marked by `find_jobs`."""
-        self.flows += len(rows)
         scheduled = self._began_scheduled(rows)
         reasons = {
             "summed": rows.flows > 1,
@@ -108,10 +87,9 @@ class Trial:
         }
         is_left_out = pd.Series(False, rows.index)
         for reason, holds in reasons.items():
-            self._left_out[reason] += int(rows.flows[holds & ~is_left_out].sum())
+            self.left_out[reason] += int(rows.flows[holds & ~is_left_out].sum())
             is_left_out |= holds
-        self._sums["cancelled watched"] += int((reasons["cancelled"] & (scheduled == 0)).sum())
-        self._sums["cancelled scheduled"] += int((reasons["cancelled"] & (scheduled == 1)).sum())
+        self.cancelled.update(scheduled[reasons["cancelled"]].dropna())
         rows = rows.assign(scheduled=scheduled, group=self._lasting_names(rows))
         flows = rows[~is_left_out]
         in_jobs = flows[(flows.job != NO_JOB) & ~flows.job.isin(rows.job[is_left_out].unique())]
@@ -125,8 +103,8 @@ class Trial:
         between = (f"of {low} to {high}" for low, high in pairwise(edges))
         names = [f"under {edges[0]}", *between, f"of {edges[-1]} or more"]
         sizes = pd.cut(flows["size"], [0, *SIZE_EDGES, np.inf], right=False, labels=names)
-        is_unsteered = flows.means.isin(["none", "protected"]).astype(np.int8)
-        can = pd.Categorical.from_codes(is_unsteered, ["can", "cannot"])
+        cannot = flows.means.isin(["none", "protected"]).astype(np.int8)
+        can = pd.Categorical.from_codes(cannot, ["can", "cannot"])
         self._add(
             flows,
             ("overall", "{}", _one_name(ALL_FLOWS, flows)),
@@ -145,32 +123,41 @@ class Trial:
             ("group", "Jobs of group {}", jobs.group.array),
         )
 
-    def result(self) -> TrialResult:
-        all_flows = self._cohorts["overall"][ALL_FLOWS]
+    @cached_property
+    def cohorts(self) -> list[Cohort]:
+        """All flows come first. A host or a kind of flow that has all of them is not repeated."""
+        of_all = self._comparisons["overall"][ALL_FLOWS].counts
         kept = [
-            (name, kind, comparison)
-            for kind, cohorts in self._cohorts.items()
-            for name, comparison in cohorts.items()
-            if name in (ALL_FLOWS, JOBS)
-            or kind in ("service", "group")
-            or comparison.counts != all_flows.counts
+            (name, kind, sums)
+            for kind, by_name in self._comparisons.items()
+            for name, sums in by_name.items()
+            if name in (ALL_FLOWS, JOBS) or kind in ("service", "group") or sums.counts != of_all
         ]
-        intervals = sum(1 + (kind in ("overall", "service")) for _, kind, _ in kept)
-        cohorts = [_cohort(*one, 1 - (1 - JOINT_CONFIDENCE) / intervals) for one in kept]
-        cohorts[0] = cohorts[0]._replace(mean=cohorts[0].mean_alone)
-        sums, jobs = self._sums, [one for one in cohorts if one.name == JOBS and one.mean_alone]
-        return TrialResult(
-            whole_pairs(self._periods),
-            cohorts,
-            jobs[0] if jobs and 2 * sums["bytes in jobs"] > sums["bytes"] else cohorts[0],
-            self._left_out,
-            sums["mixed time"] / sums["time"] if sums["time"] else 0.0,
-            (sums["cancelled watched"], sums["cancelled scheduled"]),
-            self._unfollowed,
-        )
+        intervals = sum(1 + (kind in WITH_TAILS) for _, kind, _ in kept)
+        return [Cohort(*one, 1 - (1 - JOINT_CONFIDENCE) / intervals) for one in kept]
+
+    @property
+    def decisive(self) -> Cohort:
+        """The cohort that gives the answer: the jobs if they hold most of the bytes."""
+        jobs = [one for one in self.cohorts if one.name == JOBS and one.mean_alone]
+        is_mostly_jobs = 2 * self._sums["bytes in jobs"] > self._sums["bytes"]
+        return jobs[0] if jobs and is_mostly_jobs else self.cohorts[0]
+
+    @property
+    def of(self) -> str:
+        return "jobs" if self.decisive.name == JOBS else "flows"
+
+    @property
+    def pairs(self) -> int:
+        return comparison.whole_pairs(self._periods)
+
+    @property
+    def mixed_time_share(self) -> float:
+        """The share of all response time that was in flows that span a change."""
+        return self._sums["mixed time"] / (self._sums["time"] or 1)
 
     def _began_scheduled(self, rows: Rows) -> Rows:
-        """1, 0, or NaN if it is unknown. Where a row does not say, the others of its pair do."""
+        """1, 0, or NaN if unknown. If a row does not say, its pair of periods may show it."""
         is_watched = (rows.treated == "watched") | (rows.began_as == "watched")
         is_told = (rows.treated != "mixed") | (rows.began_as != "")
         scheduled = (~is_watched).astype(float).where(is_told)
@@ -188,11 +175,11 @@ class Trial:
         return pd.Categorical.from_codes(merged[rows.group.cat.codes], distinct)
 
     def _add(self, rows: Rows, *partitions: tuple[str, str, Rows]) -> None:
-        """Each partition has its kind of cohort, a pattern for their names, and a label a flow."""
+        """A partition is a kind of cohort, a pattern for their names, and each flow's label."""
         figures = (rows[n].to_numpy() for n in ("size", "response", "changed_after", "period_s"))
         sample = Sample(rows.period.to_numpy(np.int64), rows.scheduled.to_numpy() > 0, *figures)
         for kind, pattern, labels in partitions:
-            cohorts, counts = self._cohorts[kind], np.bincount(labels.codes)
+            cohorts, counts = self._comparisons[kind], np.bincount(labels.codes)
             order, stops = labels.codes.argsort(kind="stable"), counts.cumsum()
             codes = np.flatnonzero(counts)
             if kind != "overall":
@@ -202,9 +189,9 @@ class Trial:
                     continue
                 if (name := pattern.format(label)) not in cohorts:
                     if len(cohorts) >= MOST_COHORTS[kind]:
-                        self._unfollowed.add(kind)
+                        self.unfollowed.add(kind)
                         continue
-                    cohorts[name] = Comparison(with_tail=kind in ("overall", "service"))
+                    cohorts[name] = Comparison(with_tail=kind in WITH_TAILS)
                 cohorts[name].add(sample.only(order[stops[code] - counts[code] : stops[code]]))
 
 
@@ -219,12 +206,3 @@ def _as_flows(rows: Rows) -> Rows:
     jobs = rows.loc[rows.groupby("job").start.idxmin()].set_index("job")
     times = {"response": whole.end - jobs.start, "changed_after": whole.change - jobs.start}
     return jobs.assign(size=whole["size"], **times)
-
-
-def _cohort(name: str, kind: str, comparison: Comparison, confidence: float) -> Cohort:
-    tails = ((quantile, comparison.tail(quantile, confidence)) for quantile in TAILS)
-    quantile, tail = next((found for found in tails if found[1]), (None, None))
-    least = LEAST_FLOWS if name == ALL_FLOWS else LEAST_PAIRS
-    means = comparison.mean(confidence, least), comparison.mean(least_flows=least)
-    watched, scheduled = comparison.counts
-    return Cohort(name, kind, watched, scheduled, *means, quantile, tail)

@@ -3,47 +3,22 @@
 import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import typer
 
 from flowround import units
-from flowround.sender_cli.help import option
+from flowround.errors import InputError
 from flowround.sender_cli.output import warn
 from flowround.units import NS_PER_S, parse_count, parse_option
-from flowround_scheduler.errors import InputError
-
-if TYPE_CHECKING:
-    from flowround_controller.fabric.model import Fabric
-    from flowround_scheduler.model import Instance
-    from flowround_scheduler.workloads import FlowTable, Hosts, SizeDistribution
+from flowround_controller.fabric.hosts import hosts_of, instance_on
+from flowround_controller.fabric.load import load_fabric
+from flowround_controller.fabric.model import DEFAULT_ROUND_S, Fabric
+from flowround_scheduler import workloads
+from flowround_scheduler.model import Instance
+from flowround_scheduler.workloads import FlowTable, Hosts, SizeDistribution
+from flowround_scheduler.workloads.resolution import long_round_note
+from flowround_tools.cli.controller_options import read_round
 
 DEFAULT_PORTS = 8
 DEFAULT_RATE_BPS = 20_000_000
-
-FLOWS = typer.Argument(
-    metavar="FLOWS",
-    help="CSV, JSON Lines, a monitor's log or a simulator's trace. With -, standard input.",
-)
-CAPACITY = option(
-    "N|RATE", "What each port carries: a number per round (1 by default), or a rate: 20Mbit/s."
-)
-ROUND = option("TIME", "A round's length, such as 10ms, for flows in real units.")
-FABRIC = option("FABRIC", "Take the ports from a fabric file, or from a shipped fabric by name.")
-COLUMNS = option(
-    "COLUMN=HEADING,...",
-    "Which of the file's headings to read, such as src=sa,size=ibyt,start_ms=t0.",
-)
-SIZES = option(
-    "--sizes --distribution NAME|FILE|SIZE",
-    "websearch, hadoop, vl2, unit, a CDF file, or one size, such as 500kB. "
-    "By default unit, or websearch in real units.",
-)
-SCALE = option("X", "Multiply every size by this.", 1.0)
-SKEW = option("S", "For poisson: host n receives 1 / n^S as much as the first. 0 by default.")
-DURATION = option(
-    "ROUNDS|TIME", "How long flows keep arriving: 50 rounds by default, or 20s in real units."
-)
 
 
 def parse_capacity(text: str | None, fabric: str | None = None) -> tuple[int | None, bool]:
@@ -69,11 +44,10 @@ def parse_columns(text: str) -> dict[str, str]:
     return columns
 
 
-def load_flows(path: Path | str, columns: str | None = None) -> "FlowTable":
+def load_flows(path: Path | str, columns: str | None = None) -> FlowTable:
     """Reads a flow file, and warns of whatever the reader had to assume or leave out."""
-    from flowround_scheduler.workloads import read_flows
-
-    table = read_flows(path, columns=parse_option("--columns", columns or "", parse_columns))
+    headings = parse_option("--columns", columns or "", parse_columns)
+    table = workloads.read_flows(path, columns=headings)
     for sentence in table.notes:
         warn(f"{path}: {sentence}")
     return table
@@ -93,12 +67,10 @@ def flows_to_request(path: Path) -> list[dict[str, object]]:
 
 def load_instance(
     flows: Path, capacity: str | None, round: str | None, fabric: str | None, columns: str | None
-) -> "tuple[FlowTable, Instance]":
+) -> tuple[FlowTable, Instance]:
     """A file's flows as it gives them, and the same flows in rounds on the chosen switch."""
-    from flowround_scheduler.workloads.resolution import long_round_note
-
     amount, is_rate = parse_capacity(capacity, fabric)
-    round_s = None if round is None else parse_option("--round", round, units.parse_round)
+    round_s = read_round(round)
     table = load_flows(flows, columns)
     if not table.real_units and (is_rate or round_s):
         raise InputError(
@@ -116,10 +88,8 @@ def load_instance(
     return table, instance
 
 
-def load_as_one_switch(name: str) -> "Fabric":
-    """A fabric for a study that counts only its host ports, with a warning if that flatters it."""
-    from flowround_controller.fabric.load import load_fabric
-
+def load_as_one_switch(name: str) -> Fabric:
+    """A fabric for a study that counts only its host ports, with a warning if its links block."""
     fabric = load_fabric(name)
     if len(fabric.switches) > 1:
         from flowround_controller.fabric.graph import find_blocking
@@ -130,10 +100,8 @@ def load_as_one_switch(name: str) -> "Fabric":
 
 
 def _in_real_units(
-    path: Path, table: "FlowTable", amount: int | None, is_rate: bool, round_s: float | None
-) -> "Instance":
-    from flowround_controller.fabric.model import DEFAULT_ROUND_S
-
+    path: Path, table: FlowTable, amount: int | None, is_rate: bool, round_s: float | None
+) -> Instance:
     if amount and not is_rate and round_s:
         rate_bps = -(-8 * amount * NS_PER_S // round(round_s * NS_PER_S))
         if rate_bps > units.MAX_RATE_BPS:
@@ -148,9 +116,7 @@ def _in_real_units(
     return table.to_instance(amount, round_s or DEFAULT_ROUND_S)
 
 
-def _on_fabric(path: Path, table: "FlowTable", name: str, round_s: float | None) -> "Instance":
-    from flowround_controller.fabric.hosts import instance_on
-
+def _on_fabric(path: Path, table: FlowTable, name: str, round_s: float | None) -> Instance:
     fabric = load_as_one_switch(name)
     try:
         instance = instance_on(table, fabric, round_s)
@@ -170,11 +136,8 @@ def load_workload(
     sizes: str | None,
     scale: float,
     *times: str | None,
-) -> tuple["Hosts", "SizeDistribution"]:
+) -> tuple[Hosts, SizeDistribution]:
     """A plain `--capacity` means the paper's units. A rate, bytes or seconds mean real ones."""
-    from flowround_controller.fabric.hosts import hosts_of
-    from flowround_scheduler.workloads import Hosts, load_distribution
-
     amount, real_units = parse_capacity(capacity, fabric)
     if fabric is not None and ports is not None:
         raise InputError("--ports and --fabric both give the hosts: use one")
@@ -190,7 +153,7 @@ def load_workload(
     name = sizes or ("websearch" if hosts.real_units else "unit")
     if "," in name and not Path(name).is_file():
         raise InputError(f"--sizes takes one name, file or size, and {name!r} is none of those")
-    distribution = load_distribution(name, scale)
+    distribution = workloads.load_distribution(name, scale)
     if len(distribution.sizes) > 1 or Path(name).is_file():
         # A misread unit is easy to see in the mean, and hard to see in the results.
         least, greatest = (max(1, math.ceil(size)) for size in distribution.span)
@@ -200,12 +163,22 @@ def load_workload(
     return hosts, distribution
 
 
-def parse_time(option: str, text: str, hosts: "Hosts") -> float:
+def parse_time(option: str, text: str, hosts: Hosts) -> float:
     """Seconds in real units, and otherwise rounds."""
     if hosts.real_units:
         return parse_option(option, text, units.parse_duration)
     return parse_option(f"{option} counts rounds unless --capacity is a rate", text, parse_count)
 
 
-def arrival_duration(text: str | None, hosts: "Hosts") -> float:
+def arrival_duration(text: str | None, hosts: Hosts) -> float:
     return parse_time("--duration", text or ("20s" if hosts.real_units else "50"), hosts)
+
+
+def round_length(text: str | None, fabric: str | None, hosts: Hosts) -> float | None:
+    """In seconds, from `--round` or else the fabric. It is None in the paper's units."""
+    round_s = read_round(text)
+    if round_s and not hosts.real_units:
+        raise InputError("--round is for real units: give --capacity as a rate, such as 20Mbit/s")
+    if round_s or not hosts.real_units:
+        return round_s
+    return load_fabric(fabric).round_s if fabric else DEFAULT_ROUND_S

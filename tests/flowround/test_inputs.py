@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from flowround_scheduler.errors import InputError
-from flowround_tools.cli import instance_options
+from flowround_tools.cli import inputs
 
 FILES = Path(__file__).parents[1] / "scheduler" / "flow_files"
 
@@ -18,7 +18,7 @@ def save(tmp_path):
 
 
 def load_instance(flows, capacity=None, round=None, fabric=None):
-    return instance_options.load_instance(flows, capacity, round, fabric, None)[1]
+    return inputs.load_instance(flows, capacity, round, fabric, None)[1]
 
 
 def ends(instance):

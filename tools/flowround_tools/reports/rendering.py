@@ -1,4 +1,4 @@
-"""One HTML page that needs no other file: sentences, tables and pictures."""
+"""The parts of a report, shown on a terminal or as one HTML page that needs no other file."""
 
 import base64
 import io
@@ -8,7 +8,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from flowround.sender_cli.table import Table
+from flowround.printable import printable
+from flowround.sender_cli.output import console
+from flowround.sender_cli.table import Table, print_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,6 +79,20 @@ class Bars(NamedTuple):
 Part = str | Heading | Table | Picture | Bars
 
 
+def print_parts(parts: Iterable[Part]) -> None:
+    """The pictures are for the page alone: the sentences and tables hold their figures."""
+    screen, after_table = console(), False
+    for place, part in enumerate(parts):
+        if isinstance(part, Heading):
+            screen.print("\n" * bool(place) + part.text, style="bold")
+        elif isinstance(part, str):
+            screen.print("\n" * after_table + printable(part), soft_wrap=not screen.is_terminal)
+        elif isinstance(part, Table):
+            screen.print()
+            print_table(part)
+        after_table = isinstance(part, Table)
+
+
 def write_page(path: Path, title: str, parts: Iterable[Part]) -> None:
     """Every string is taken as text. The file is touched only once the whole page is made."""
     lines = [
@@ -102,7 +118,8 @@ def markup(part: Part) -> str:
     if isinstance(part, Heading):
         return f"<h2>{escape(part.text)}</h2>"
     if isinstance(part, Bars):
-        body = bars_markup(part.bars)
+        body = f'<div class="bars">{"".join(map(bar_markup, part.bars))}</div>'
+        body += "<p>The thin line is no change. Left of it is faster.</p>"
     else:
         body = table_markup(part) if isinstance(part, Table) else picture_markup(part)
     return f"<section><h2>{escape(part.title)}</h2>\n{body}</section>"
@@ -121,28 +138,18 @@ def table_markup(table: Table) -> str:
     return f"<table><thead>{row('th', table.columns)}</thead><tbody>\n{body}</tbody></table>"
 
 
-def bars_markup(bars: Sequence[Bar]) -> str:
-    """Each runs from -100% to +100%, so that the line for no change is in the middle."""
-
-    def across(change: float) -> float:
-        return 50 + 50 * max(-1.0, min(1.0, change))
-
-    def line(change: float, width: int) -> str:
-        x = f"{across(change):.1f}%"
-        return f'<line x1="{x}" x2="{x}" y2="100%" stroke-width="{width}"/>'
-
-    def row(bar: Bar) -> str:
-        kind = "faster" if bar.high < 0 else "slower" if bar.low > 0 else "unclear"
-        left, width = across(bar.low), max(0.5, across(bar.high) - across(bar.low))
-        box = f'x="{left:.1f}%" width="{width:.1f}%" y="20%" height="60%" stroke="none"'
-        lines = line(0, 1) + ("" if bar.estimate is None else line(bar.estimate, 3))
-        return (
-            f'<b>{escape(bar.name)}</b><svg aria-hidden="true"><rect class="{kind}" {box}/>{lines}'
-            f"</svg><span>{bar.low:+.0%} to {bar.high:+.0%}</span>\n"
-        )
-
-    key = "<p>The thin line is no change. Left of it is faster.</p>"
-    return f'<div class="bars">{"".join(map(row, bars))}</div>{key}'
+def bar_markup(bar: Bar) -> str:
+    """The scale runs from -100% to +100%, so that the line for no change is in the middle."""
+    changes = bar.low, bar.high, bar.estimate or 0
+    left, right, estimate = (50 + 50 * max(-1, min(1, change)) for change in changes)
+    kind = "faster" if bar.high < 0 else "slower" if bar.low > 0 else "unclear"
+    box = f'x="{left:.1f}%" width="{max(0.5, right - left):.1f}%" y="20%" height="60%"'
+    line = '<line x1="{0:.1f}%" x2="{0:.1f}%" y2="100%" stroke-width="{1}"/>'
+    lines = line.format(50, 1) + ("" if bar.estimate is None else line.format(estimate, 3))
+    return (
+        f'<b>{escape(bar.name)}</b><svg aria-hidden="true"><rect class="{kind}" {box} '
+        f'stroke="none"/>{lines}</svg><span>{bar.low:+.0%} to {bar.high:+.0%}</span>\n'
+    )
 
 
 def picture_markup(picture: Picture) -> str:
