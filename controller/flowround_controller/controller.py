@@ -166,9 +166,9 @@ class Controller:
                 outlet.tell(notices)
         if effects.may_need_a_plan:
             self.solver.wake()
-        for account in effects.rounds:
+        if effects.round:
             for on_round_end in self.on_round_end:
-                on_round_end(account)
+                on_round_end(effects.round)
         for flow in effects.ended:
             for on_ended in self.on_ended:
                 on_ended(flow)

@@ -231,9 +231,8 @@ def trace_rounds(
     """Writes each round's grants, until the recording is closed."""
 
     def trace(account: RoundAccount) -> None:
-        grants = [[flow.src, flow.dst, flow.size, flow.key] for flow in account.served]
         times = {"run_at": ledger.run_at, "at_s": account.began_at, "round_s": account.round_s}
-        recording.write(json.dumps(times | {"grants": grants}) + "\n")
+        recording.write(json.dumps(times | {"grants": account.served}) + "\n")
 
     recording = Recording(path, "", rotation)
     controller.on_round_end.append(trace)

@@ -149,7 +149,7 @@ class Bench:
         effects = self.engine.advance(self.now, traced=True)
         self.wake_at = effects.wake_at
         self.ended += effects.ended
-        self.rounds += effects.rounds
+        self.rounds += [effects.round] if effects.round else []
         for update in effects.switch_updates:
             self.wanted[update.switch].apply(update)
         for name, sync in self.syncs.items():

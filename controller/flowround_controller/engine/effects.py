@@ -37,7 +37,7 @@ class OverloadedError(UnscheduledError):
 
 
 class LeftAloneError(UnscheduledError):
-    """The switch cannot give turns to a requested flow."""
+    """The switch cannot schedule a requested flow."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(200, reason)
@@ -97,13 +97,12 @@ class EndedFlow(NamedTuple):
 
 
 class Served(NamedTuple):
-    """The bytes that one flow is granted in one round, and whether the LP placed the flow."""
+    """The bytes that one flow is granted in one round."""
 
-    key: int
     src: str
     dst: str
     size: int
-    planned: bool
+    key: int
 
 
 class RoundAccount(NamedTuple):
@@ -122,7 +121,7 @@ class Effects(NamedTuple):
         switch_updates: The changes to what each switch should hold.
         notices: The messages for each sender, by the sender's number.
         ended: The flows that have ended.
-        rounds: The rounds that have ended.
+        round: The round that has ended, if it is traced and served a flow.
         may_need_a_plan: Whether `Engine.plan_request` may have a new question for the solver.
         wake_at: When to call `Engine.advance` again, if no event comes sooner.
     """
@@ -130,7 +129,7 @@ class Effects(NamedTuple):
     switch_updates: tuple[SwitchUpdate, ...]
     notices: Mapping[int, Sequence[wire.Notice]]
     ended: tuple[EndedFlow, ...]
-    rounds: tuple[RoundAccount, ...]
+    round: RoundAccount | None
     may_need_a_plan: bool
     wake_at: float | None
 

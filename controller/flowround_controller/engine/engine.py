@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from flowround import wire
-from flowround_controller.engine import events
+from flowround_controller.engine import events, tuning
 from flowround_controller.engine.effects import (
     ChosenBy,
     Effects,
@@ -14,6 +14,7 @@ from flowround_controller.engine.effects import (
     PortUse,
     RefusedError,
     RoundAccount,
+    Served,
     UnknownHostError,
 )
 from flowround_controller.engine.flows.live import LiveFlows, holder_of
@@ -25,14 +26,12 @@ from flowround_controller.engine.flows.requested import RequestedFlows
 from flowround_controller.engine.flows.terms import Briefing
 from flowround_controller.engine.pipeline.counting import RuleCount
 from flowround_controller.engine.pipeline.pipeline import Pipeline, SwitchEvent
-from flowround_controller.engine.rounds.accounts import served
 from flowround_controller.engine.rounds.allocator import Allocator
 from flowround_controller.engine.rounds.capacity import Capacities
 from flowround_controller.engine.rounds.clock import RoundClock
 from flowround_controller.engine.rounds.planning import Planning
 from flowround_controller.engine.topology.joining import Joining
 from flowround_controller.engine.topology.ports import Network
-from flowround_controller.engine.tuning import EARLY_S, REST_S_PER_FLOW, UNKNOWN_FOR_S
 from flowround_controller.fabric.model import Fabric, PortRef
 from flowround_scheduler.online.promise import REVIEW_S
 
@@ -57,11 +56,10 @@ class Engine:
         self._observed = ObservedFlows(flows)
         self._joining = Joining(fabric)
         self._unknown_hosts: dict[str, float] = {}
-
-        self._metered = metered = MeteredFlows(flows, allocator)
-        self._requested = RequestedFlows(flows, metered, self._observed, pipeline)
+        self._metered = MeteredFlows(flows)
+        self._requested = RequestedFlows(flows, self._metered, self._observed)
         self._reported = ReportedFlows(
-            flows, self._observed, allocator, pipeline, self._briefing, metered, self._requested
+            flows, self._briefing, self._observed, self._metered, self._requested
         )
         self._hosts_moved = False
         self._now = self._round_began_at = self._review_at = 0.0
@@ -75,10 +73,11 @@ class Engine:
             case events.PlanSolved(plan, asked_at):
                 self._allocator.adopt(plan, asked_at)
             case events.AllGranted(sender, flow_id, unsent):
-                if not (flow := self._reported.flow_of(senders[sender], flow_id)).is_metered:
-                    self._flows.finish(flow, unsent, now)
-            case events.Requested() | events.Withdrawn():
-                self._requested.hear(event, now)
+                self._reported.stop_granting(senders[sender], flow_id, unsent, now)
+            case events.Requested():
+                self._requested.request(event, now)
+            case events.Withdrawn(request_id):
+                self._requested.withdraw(request_id, now)
             case events.SenderOpened(sender, client, marks):
                 self._reported.open(Sender(sender, client, marks))
             case events.SenderClosed(sender):
@@ -99,17 +98,17 @@ class Engine:
         """Begins a round if one is due, allocates, and returns all that has changed. If `traced`,
         that includes the account of each round."""
         self._now, clock, allocator, flows = now, self._clock, self._allocator, self._flows
-        rounds: tuple[RoundAccount, ...] = ()
-        if self._joining.due_at <= now + EARLY_S:
+        account = None
+        if self._joining.due_at <= now + tuning.EARLY_S:
             self._pipeline.configure(self._joining.fabric(now))
             self._follow_ports(now)
         if clock.is_due(now):
-            rounds = self._close_round(now, traced)
+            account = self._close_round(now, traced)
             clock.advance(now)
             self._begin_round(now)
         for flow in allocator.allocate(now):
             flows.enforce(flow, now)
-        has_work = flows.rules.has_work or self._reported.has_work or allocator.accounts.of_round
+        has_work = flows.rules.has_work or self._reported.has_work or allocator.this_round
         clock.running = bool(allocator.is_busy or has_work or self._hosts_moved)
         wake_at = min(clock.ends_at, allocator.due_at) if clock.running else math.inf
         wake_at = min(wake_at, self._joining.due_at)
@@ -117,7 +116,7 @@ class Engine:
             self._pipeline.take_updates(),
             dict(flows.notices),
             tuple(flows.ended),
-            rounds,
+            account,
             allocator.planning.may_ask,
             wake_at if wake_at < math.inf else None,
         )
@@ -161,7 +160,9 @@ class Engine:
     def unknown_hosts(self) -> list[str]:
         """The hosts of recent large flows that have neither an agent nor a line in the file."""
         recent = (
-            host for host, at in self._unknown_hosts.items() if self._now < at + UNKNOWN_FOR_S
+            host
+            for host, at in self._unknown_hosts.items()
+            if self._now < at + tuning.UNKNOWN_FOR_S
         )
         return [host for host in recent if not self.knows_host(host)]
 
@@ -201,8 +202,8 @@ class Engine:
         return EngineView(
             rounds=self._clock.rounds_run,
             late_rounds=self._clock.late_rounds,
-            granted_bytes=round(allocator.accounts.granted_bytes),
-            planned_bytes=round(allocator.accounts.planned_bytes),
+            granted_bytes=round(allocator.granted_bytes),
+            planned_bytes=round(allocator.planned_bytes),
             flows_without_a_rule=len(self._flows.rules.without_a_rule),
             policy_failures=allocator.planning.failures,
             planned_at=allocator.planning.planned_at,
@@ -243,23 +244,23 @@ class Engine:
 
     # Rounds
 
-    def _close_round(self, now: float, traced: bool) -> tuple[RoundAccount, ...]:
+    def _close_round(self, now: float, traced: bool) -> RoundAccount | None:
         """A round lasts until the next begins, so one that ran late is longer."""
-        allocator, accounts = self._allocator, self._allocator.accounts
+        allocator = self._allocator
         for flow in allocator.running if traced else ():
             allocator.count(flow, now)
-        amounts, accounts.of_round = accounts.of_round, {} if traced else None
+        amounts, allocator.this_round = allocator.this_round or {}, {} if traced else None
         began_at, self._round_began_at = self._round_began_at, now
-        if not amounts:
-            return ()
-        flows = tuple(served(flow, amount) for flow, amount in amounts.items())
-        return (RoundAccount(began_at, now - began_at, flows),)
+        served = [Served(*f.placement.labels, round(size), f.key) for f, size in amounts.items()]
+        return RoundAccount(began_at, now - began_at, tuple(served)) if served else None
 
     def _begin_round(self, now: float) -> None:
         if self._hosts_moved:
             self._place_again(now)
-        if now + EARLY_S >= self._review_at:
-            self._review_at = now + max(REVIEW_S, 5 * REST_S_PER_FLOW * len(self._flows.by_key))
+        if now + tuning.EARLY_S >= self._review_at:
+            self._review_at = now + max(
+                REVIEW_S, 5 * tuning.REST_S_PER_FLOW * len(self._flows.by_key)
+            )
             self._flows.services.review(now)
             self._allocator.review(now)
             self._flows.rules.review(now)
@@ -292,7 +293,7 @@ class Engine:
         if news.ports_changed:
             self._follow_ports(now)
         if news.packet is not None:
-            self._observed.see(news.packet, self.fabric.limits, now)
+            self._observed.see(news.packet, now)
         if news.counts is not None:
             self._read_counters(news.counts, now)
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import product
 
 from flowround import wire
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.model import Flow
-from flowround_controller.engine.tuning import MAX_PAIRS
 
 # The program's word and its packets may be this far apart.
 SLACK_S = 0.02
@@ -43,7 +43,7 @@ class Duplicates:
         declared.first_began_at = min(declared.first_began_at, flow.began_at)
         declared.live += 1
         declared.unseen_bytes += told.size
-        if len(self._by_ends) > MAX_PAIRS:
+        if len(self._by_ends) > tuning.MAX_PAIRS:
             del self._by_ends[next(iter(self._by_ends))]
 
     def end(self, flow: Flow, ended_at: float) -> None:

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from flowround import wire
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.live import LiveFlows
 from flowround_controller.engine.flows.model import Flow, Sender
 from flowround_controller.engine.flows.places import connection_of
 from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.tuning import MAX_PAIRS
 
 
 class Job(NamedTuple):
@@ -27,8 +27,8 @@ class Jobs:
         self._jobs: dict[Connection, Job] = {}
         self._told_by: dict[Sender, set[Connection]] = {}
 
-    def apply(self, flow: Flow, connection: Connection | None) -> None:
-        if connection and (job := self._jobs.get(connection)):
+    def apply(self, flow: Flow) -> None:
+        if flow.connection and (job := self._jobs.get(flow.connection)):
             _, flow.own_group, flow.deadline_at, flow.own_weight = job
 
     def note(self, agent: Sender, member: wire.Member, now: float) -> None:
@@ -42,14 +42,14 @@ class Jobs:
             other = self._jobs.get(connection)
             if job[1:] == (None, None, None):
                 self._forget(agent, connection)
-            elif len(told) < 2 * MAX_PAIRS and (
+            elif len(told) < 2 * tuning.MAX_PAIRS and (
                 connection is own or not other or other.agent is agent
             ):
                 told.add(connection)
                 self._jobs[connection] = job
                 if (flow := self._flows.by_connection.get(connection)) and flow.known == "agent":
                     with self._flows.changing([flow], now):
-                        self.apply(flow, connection)
+                        self.apply(flow)
 
     def forget_all_of(self, agent: Sender) -> None:
         for connection in list(self._told_by.get(agent, ())):

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from flowround import wire
-from flowround_controller.engine.effects import EndedFlow, Holder, RefusedError
+from flowround_controller.engine import tuning
+from flowround_controller.engine.effects import EndedFlow, Holder, Known, RefusedError
 from flowround_controller.engine.flows.duplicates import Duplicates
 from flowround_controller.engine.flows.model import Flow
-from flowround_controller.engine.flows.places import Places
+from flowround_controller.engine.flows.places import Places, canonical_ip
 from flowround_controller.engine.flows.reserves import Reserves
 from flowround_controller.engine.flows.services import Services
 from flowround_controller.engine.pipeline.pipeline import Pipeline
@@ -18,7 +19,6 @@ from flowround_controller.engine.rounds.capacity import Capacities
 from flowround_controller.engine.rounds.classes import class_of
 from flowround_controller.engine.rounds.rules import Rules
 from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.tuning import IDLE_S, LONGEST_DRAIN_S
 from flowround_controller.fabric.model import Fabric, Limits
 
 
@@ -57,9 +57,30 @@ class LiveFlows:
         self.places, self.rules = Places(pipeline, capacities), Rules(pipeline)
         self.reserves = Reserves(capacities)
         self.services = Services(self.places, allocator, self.reserves)
-        self._pipeline, self._allocator = pipeline, allocator
+        self.pipeline, self.allocator = pipeline, allocator
         # For each resource, the rank of the last bytes that ended a flow there, and until when.
         self._tails: dict[int, tuple[int, float]] = {}
+
+    def make(self, asked: wire.Declaration, known: Known, began_at: float) -> Flow:
+        """The flow that is declared, not yet begun. Raises if its hosts are not on the fabric."""
+        src, dst = canonical_ip(asked.src) or asked.src, canonical_ip(asked.dst) or asked.dst
+        return Flow(
+            placement=self.places.locate(src, dst),
+            key=next(self.keys),
+            known=known,
+            src_name=src,
+            dst_name=dst,
+            began_at=began_at,
+            deadline_at=None if asked.deadline_s is None else began_at + asked.deadline_s,
+            label=asked.label,
+            group=asked.group,
+            weight=asked.weight,
+            ports=(asked.src_port, asked.dst_port),
+            cgroup=asked.cgroup,
+            protocol=asked.protocol,
+            accepted=asked.accepted,
+            size=asked.size,
+        )
 
     def begin(self, flow: Flow, now: float) -> None:
         self.by_key[flow.key] = flow
@@ -71,15 +92,15 @@ class LiveFlows:
         """The flow needs no more rates. Returns when its `unsent` bytes should have left."""
         if flow.holder == "nobody":
             # Its rule stays so long, and must go before its connection is taken to be idle.
-            return now + min(unsent / flow.placement.full_rate, IDLE_S / 2)
-        through_at = self._allocator.finish(flow, unsent, now)
+            return now + min(unsent / flow.placement.full_rate, tuning.IDLE_S / 2)
+        through_at = self.allocator.finish(flow, unsent, now)
         if flow.rank and flow.waiting_since is None:
-            tail = flow.rank, through_at + LONGEST_DRAIN_S / 2
+            tail = flow.rank, through_at + tuning.LONGEST_DRAIN_S / 2
             self._tails |= dict.fromkeys(flow.placement.resources, tail)
         return through_at
 
     def end(self, flow: Flow, now: float, ended_at: float) -> None:
-        self._allocator.remove(flow, now)
+        self.allocator.remove(flow, now)
         self.services.end(flow, now)
         self.rules.remove(flow, ended_at)
         self.duplicates.end(flow, now)
@@ -94,23 +115,23 @@ class LiveFlows:
     @contextmanager
     def changing(self, flows: list[Flow], now: float) -> Iterator[None]:
         """Within it the flows' ports, terms or holders may change. They then begin afresh."""
-        unfinished = [flow for flow in flows if flow.holder == "nobody" or flow in self._allocator]
+        unfinished = [flow for flow in flows if flow.holder == "nobody" or flow in self.allocator]
         for flow in unfinished:
-            self._allocator.remove(flow, now, ended=False)
+            self.allocator.remove(flow, now, ended=False)
         yield
         for flow in unfinished:
             self._schedule(flow, now)
 
     def follow_size(self, flow: Flow, now: float) -> None:
         """A flow that has grown may have sunk a class."""
-        classes = self._pipeline.fabric.classes
+        classes = self.pipeline.fabric.classes
         is_sending = flow.pace or flow.known == "observed"
         if classes and is_sending and class_of(flow, classes, 0) != flow.rank:
             self.enforce(flow, now)
 
     def enforce(self, flow: Flow, now: float) -> None:
         """Gives the flow its class, and tells its holder and the switch of that and its pace."""
-        classes, is_starting = self._pipeline.fabric.classes, flow.waiting_since is not None
+        classes, is_starting = self.pipeline.fabric.classes, flow.waiting_since is not None
         if flow.pace or flow.holder == "nobody":
             flow.waiting_since = None
         elif flow.waiting_since is None:
@@ -133,9 +154,9 @@ class LiveFlows:
 
     def _schedule(self, flow: Flow, now: float) -> None:
         self.services.begin(flow, now)
-        flow.holder, flow.waiting_since = holder_of(flow, self._pipeline.fabric), now
+        flow.holder, flow.waiting_since = holder_of(flow, self.pipeline.fabric), now
         if flow.holder == "nobody":
             flow.was_free = True
             self.enforce(flow, now)
         else:
-            self._allocator.add(flow, now)
+            self.allocator.add(flow, now)

@@ -14,21 +14,12 @@ from dataclasses import dataclass
 
 from flowround import wire
 from flowround.ethernet import HEADER_BYTES, UDP_HEADER_BYTES
+from flowround_controller.engine import tuning
 from flowround_controller.engine.effects import EndedFlow
 from flowround_controller.engine.flows.live import LiveFlows
 from flowround_controller.engine.flows.model import Flow, Report
 from flowround_controller.engine.pipeline.counting import RuleCount
-from flowround_controller.engine.rounds.allocator import Allocator
 from flowround_controller.engine.rounds.demand import Demand, Reading
-from flowround_controller.engine.tuning import (
-    EARLY_TURN_S,
-    GROWTH,
-    IDLE_S,
-    METERED_READING_S,
-    PAST_SIZE_SHARE,
-    SHORTEST_METERED_S,
-    WAKE_S,
-)
 
 # An acknowledgement can seem to have this much payload, which is really TCP's options.
 OPTION_BYTES = 40
@@ -58,9 +49,9 @@ class Progress:
 
 
 class MeteredFlows:
-    def __init__(self, flows: LiveFlows, allocator: Allocator) -> None:
+    def __init__(self, flows: LiveFlows) -> None:
         self.progress: dict[Flow, Progress] = {}
-        self._flows, self._allocator = flows, allocator
+        self._flows, self._allocator = flows, flows.allocator
 
     def expect(self, flow: Flow, until: float, sent: int = 0) -> None:
         """Watches a new flow's rule for its traffic."""
@@ -69,13 +60,13 @@ class MeteredFlows:
     def take_over(self, flow: Flow, count: RuleCount, now: float) -> None:
         """From now on the switch holds a flow that is under way."""
         sent = payload_of(flow, count.packets, count.frame_bytes)
-        self.progress[flow] = Progress(now, count, True, sent, now + WAKE_S, (now, sent))
+        self.progress[flow] = Progress(now, count, True, sent, now + tuning.WAKE_S, (now, sent))
         with self._flows.changing([flow], now):
             flow.is_metered, flow.sent = True, sent
             flow.demand = Demand()
 
     def count(self, flow: Flow, count: RuleCount, now: float) -> None:
-        progress, placement = self.progress[flow], flow.placement
+        progress, full_rate = self.progress[flow], flow.placement.full_rate
         last, progress.last = progress.last, count
         packets = count.packets - last.packets
         passed = payload_of(flow, packets, count.frame_bytes - last.frame_bytes)
@@ -93,11 +84,11 @@ class MeteredFlows:
         flow.report = Report(progress.sent, flow.granted, flow.running_s)
 
         # The counters see retransmissions too, so a little more than the size proves nothing.
-        slack = max(PAST_SIZE_SHARE * flow.size, placement.full_rate * SHORTEST_METERED_S)
+        slack = max(tuning.PAST_SIZE_SHARE * flow.size, full_rate * tuning.SHORTEST_METERED_S)
         left = (flow.expected_size or progress.sent + slack) - progress.sent
-        is_ending = -slack <= left <= placement.full_rate * EARLY_TURN_S
+        is_ending = -slack <= left <= full_rate * tuning.EARLY_TURN_S
         if is_ending != flow.is_watched or left < -slack:
-            progress.awake_at, progress.reading_from = now + WAKE_S, (now, progress.sent)
+            progress.awake_at, progress.reading_from = now + tuning.WAKE_S, (now, progress.sent)
             with self._flows.changing([flow], now):
                 flow.is_watched = is_ending
                 if left < -slack:
@@ -105,9 +96,9 @@ class MeteredFlows:
         elif flow in self._allocator:
             self._flows.rules.follow(flow, now)  # A hold that had to wait may now be due.
             self._measure(flow, progress, now)
-        elif passed > placement.full_rate * METERED_READING_S / 10:
+        elif passed > full_rate * tuning.METERED_READING_S / 10:
             # Its last bytes share the port with the next flow, which is not slow by itself.
-            self._allocator.note_full(flow, now + 2 * METERED_READING_S)
+            self._allocator.note_full(flow, now + 2 * tuning.METERED_READING_S)
         if flow.expected_size is None:
             flow.size = max(flow.size, progress.sent)
 
@@ -117,7 +108,7 @@ class MeteredFlows:
             flow
             for flow, seen in self.progress.items()
             if now - seen.active_at
-            > (WAKE_S if flow.is_watched and seen.sent >= flow.size else IDLE_S)
+            > (tuning.WAKE_S if flow.is_watched and seen.sent >= flow.size else tuning.IDLE_S)
         ]
 
     def close(self, flow: Flow) -> EndedFlow:
@@ -130,13 +121,13 @@ class MeteredFlows:
         """A flow is slow because of us while it is held, and afterwards for as long as it gathers
         speed. TCP leaves a hold with a window of one segment."""
         if flow in self._flows.rules.held:
-            progress.awake_at = now + WAKE_S
+            progress.awake_at = now + tuning.WAKE_S
         since, sent_then = progress.reading_from
-        if (span_s := now - since) < METERED_READING_S:
+        if (span_s := now - since) < tuning.METERED_READING_S:
             return
         progress.reading_from = now, progress.sent
         rate = (progress.sent - sent_then) / span_s
-        excused = since < progress.awake_at or rate > GROWTH * flow.used
+        excused = since < progress.awake_at or rate > tuning.GROWTH * flow.used
         # Counters cannot show why a flow is slow. If it was just as slow while its port had room,
         # its program is the cause.
         as_before = math.isclose(rate, flow.used, rel_tol=1 - wire.FULL_SHARE)

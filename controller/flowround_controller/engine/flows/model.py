@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from flowround import wire
 from flowround.services import Service
+from flowround_controller.engine import tuning
 from flowround_controller.engine.effects import EndedFlow, Holder, Known, Outcome
 from flowround_controller.engine.rounds.demand import Demand
 from flowround_controller.engine.topology.packets import Connection
 from flowround_controller.engine.topology.routes import Path
-from flowround_controller.engine.tuning import SAME_RATE_WITHIN
 from flowround_controller.fabric.model import PortRef
 
 
@@ -96,9 +96,9 @@ class Flow:
     known: Known
     src_name: str
     dst_name: str
-    connection: Connection | None
     placement: Placement
     began_at: float
+    connection: Connection | None = None
     deadline_at: float | None = None
     label: str | None = None
     group: str | None = None
@@ -164,8 +164,6 @@ class Flow:
 
     def __post_init__(self) -> None:
         self.own_group, self.own_weight = self.group, self.weight
-        if self.connection:
-            self.ports = self.connection.src_port, self.connection.dst_port
 
     @property
     def service_name(self) -> str | None:
@@ -182,7 +180,7 @@ class Flow:
 
     @property
     def has_only_its_floor(self) -> bool:
-        return self.rate <= self.floor * (1 + SAME_RATE_WITHIN)
+        return self.rate <= self.floor * (1 + tuning.SAME_RATE_WITHIN)
 
     @property
     def path(self) -> int:

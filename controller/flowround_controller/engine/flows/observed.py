@@ -6,19 +6,13 @@ Nobody can hold such a flow, so it is in no plan. It sinks through the classes a
 from dataclasses import dataclass
 
 from flowround.ethernet import HEADER_BYTES
+from flowround_controller.engine import tuning
 from flowround_controller.engine.effects import Outcome
 from flowround_controller.engine.flows.live import LiveFlows
 from flowround_controller.engine.flows.model import Flow, Placement
 from flowround_controller.engine.pipeline.counting import RuleCount
 from flowround_controller.engine.pipeline.pipeline import SeenPacket
 from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.tuning import (
-    IDLE_S,
-    LEAST_PAYLOAD_PER_PACKET,
-    MAX_PAIRS,
-    PACKETS_BEFORE_A_RULE,
-)
-from flowround_controller.fabric.model import Limits
 
 SEQUENCE_NUMBERS = 2**32
 # No TCP window is larger, so a sequence number further ahead is an old one, or a new connection's.
@@ -89,16 +83,16 @@ class Counters:
         payload = max(0, count.frame_bytes - self.frame_bytes - new_packets * HEADER_BYTES)
         self.frame_bytes, self.packets = count.frame_bytes, count.packets
         if new_packets:
-            if payload >= new_packets * LEAST_PAYLOAD_PER_PACKET:
+            if payload >= new_packets * tuning.LEAST_PAYLOAD_PER_PACKET:
                 flow.size, self.sighting.sent_at = flow.size + payload, now
                 # Counters move in steps, so the rate is a running mean.
                 span_s = max(now - self.active_at, 0.001)
-                weight = span_s / max(span_s, min(IDLE_S, now - flow.began_at))
+                weight = span_s / max(span_s, min(tuning.IDLE_S, now - flow.began_at))
                 flow.sent = flow.size
                 flow.used += weight * (payload / span_s - flow.used)
             # Should its packets be copied again, the counter has had those in between.
             self.active_at, self.sighting.next_sequence = now, None
-        if now - self.sighting.sent_at > IDLE_S / 2:
+        if now - self.sighting.sent_at > tuning.IDLE_S / 2:
             flow.used = 0.0
 
 
@@ -111,7 +105,7 @@ class ObservedFlows:
         self._sightings: dict[Connection, Sighting] = {}
         self._counters: dict[Flow, Counters] = {}
 
-    def see(self, packet: SeenPacket, limits: Limits, now: float) -> None:
+    def see(self, packet: SeenPacket, now: float) -> None:
         """Counts a packet-in. Its connection becomes a flow once it has earned a rule."""
         if packet.acknowledged is not None and (other := self._sighting(packet.connection.reverse)):
             other.acknowledge(packet.acknowledged, now)
@@ -126,8 +120,9 @@ class ObservedFlows:
         sighting = self._renew(packet.connection, placement, now)
         sighting.see(packet, now)
         # Half of the room is kept for declared flows.
+        limits = self._flows.pipeline.fabric.limits
         has_room = 2 * len(self._counters) < min(limits.flows, limits.rules_per_switch)
-        if sighting.packets >= PACKETS_BEFORE_A_RULE and has_room:
+        if sighting.packets >= tuning.PACKETS_BEFORE_A_RULE and has_room:
             del self._sightings[packet.connection]
             flow = self._flow(placement, sighting)
             self._counters[flow] = Counters(sighting, now)
@@ -143,11 +138,13 @@ class ObservedFlows:
         of a flow that its sender has told of."""
         return {f for f, seen in self._counters.items() if not f.size or seen.sighting.reported}
 
-    def give_way(self, connection: Connection, placement: Placement, now: float) -> None:
+    def give_way(self, connection: Connection | None, placement: Placement, now: float) -> None:
         """The connection's sender tells of a flow on it. Its packets may have come sooner than
         that word, and may go on after it. So until it is idle, they make no flow of their own."""
+        if connection is None or not self._flows.pipeline.fabric.observe:
+            return
         if (flow := self._flows.by_connection.get(connection)) and flow in self._counters:
-            self._counters[flow].sighting.reported |= now - flow.began_at < IDLE_S
+            self._counters[flow].sighting.reported |= now - flow.began_at < tuning.IDLE_S
             self.end(flow, "finished", now)
         self._renew(connection, placement, now).reported = True
         self._record_short_flows(now)
@@ -155,11 +152,11 @@ class ObservedFlows:
     def expire(self, now: float, *, everything: bool = False) -> None:
         """Ends the flows that have been idle a while."""
         for flow, counters in list(self._counters.items()):
-            is_idle = now - counters.active_at > IDLE_S
+            is_idle = now - counters.active_at > tuning.IDLE_S
             if everything or is_idle:
                 counters.sighting.partial |= not is_idle
                 self.end(flow, "finished", now)
-        self._record_short_flows(now + IDLE_S if everything else now)
+        self._record_short_flows(now + tuning.IDLE_S if everything else now)
 
     def end(self, flow: Flow, outcome: Outcome, now: float) -> None:
         self._record(flow, outcome, self._counters.pop(flow).sighting)
@@ -177,7 +174,7 @@ class ObservedFlows:
 
     def _record_short_flows(self, now: float) -> None:
         while sighting := next(iter(self._sightings.values()), None):
-            if now - sighting.seen_at < IDLE_S and len(self._sightings) <= MAX_PAIRS:
+            if now - sighting.seen_at < tuning.IDLE_S and len(self._sightings) <= tuning.MAX_PAIRS:
                 return
             del self._sightings[sighting.connection]
             if not sighting.reported:
@@ -199,6 +196,7 @@ class ObservedFlows:
             src_name=connection.src_ip,
             dst_name=connection.dst_ip,
             connection=connection,
+            ports=(connection.src_port, connection.dst_port),
             protocol=connection.protocol,
             began_at=sighting.began_at,
             size=sighting.payload_bytes,

@@ -5,12 +5,12 @@ from ipaddress import ip_address
 
 from flowround import wire
 from flowround.services import Service
+from flowround_controller.engine import tuning
 from flowround_controller.engine.effects import OffFabricError, RefusedError, UnknownHostError
 from flowround_controller.engine.flows.model import Flow, Placement
 from flowround_controller.engine.pipeline.pipeline import Pipeline
 from flowround_controller.engine.rounds.capacity import Capacities
 from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.tuning import MAX_INNER_RESOURCES, MAX_PAIRS
 from flowround_controller.fabric.model import PortRef
 
 
@@ -58,7 +58,7 @@ class Places:
 
     def between(self, src: PortRef, dst: PortRef) -> Placement:
         if (placement := self._placements.get((src, dst))) is None:
-            if len(self._placements) >= MAX_PAIRS:
+            if len(self._placements) >= tuning.MAX_PAIRS:
                 self.forget()
             placement = self._placements[src, dst] = self._route(src, dst)
         return placement
@@ -80,7 +80,7 @@ class Places:
             return placement
         cap = self._capacities.cap(service.name)
         return placement._replace(
-            resources=(*placement.resources[: 1 + MAX_INNER_RESOURCES], cap),
+            resources=(*placement.resources[: 1 + tuning.MAX_INNER_RESOURCES], cap),
             full_rate=min(placement.full_rate, self._capacities.full_rates[cap]),
             cap=cap,
         )
@@ -93,7 +93,7 @@ class Places:
     def _route(self, src: PortRef, dst: PortRef) -> Placement:
         capacities, route = self._capacities, self._pipeline.routes.route(src.switch, dst)
         paths = route.paths or ((),)
-        bundles = map(capacities.bundle, route.stages[:MAX_INNER_RESOURCES])
+        bundles = map(capacities.bundle, route.stages[: tuning.MAX_INNER_RESOURCES])
         resources = (capacities.ingress(src), capacities.egress(dst), *bundles)
         return Placement(
             src,

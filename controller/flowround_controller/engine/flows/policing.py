@@ -7,10 +7,10 @@ which only ever makes it too low, so a sender that obeys is never blamed.
 from typing import Literal
 
 from flowround import wire
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.metered import OPTION_BYTES, payload_of
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.pipeline.counting import RuleCount
-from flowround_controller.engine.tuning import STOPPING_S, TRANSIENT_S
 
 # Room for retransmissions.
 RESENT_SHARE = 0.02
@@ -32,7 +32,7 @@ def judge(flow: Flow, count: RuleCount, now: float) -> Verdict:
     offered = payload_of(flow, packets, count.frame_bytes + count.dropped_bytes)
     if audit.first_count is None and packets:
         audit.first_count = offered
-    slack = full_rate * (STOPPING_S + 2 * flow.distance_s) + wire.BURST_BYTES
+    slack = full_rate * (tuning.STOPPING_S + 2 * flow.distance_s) + wire.BURST_BYTES
 
     if now - audit.checked_at > OLDEST_COUNT_S:
         if audit.reported_then - audit.reported_at_first > 2 * offered + slack:
@@ -48,7 +48,7 @@ def judge(flow: Flow, count: RuleCount, now: float) -> Verdict:
     excess = offered - (audit.first_count or 0) - allowed
     if excess > slack + RESENT_SHARE * allowed + OPTION_BYTES * packets:
         return "untrustworthy"
-    if excess > audit.excess + full_rate * TRANSIENT_S + wire.BURST_BYTES:
+    if excess > audit.excess + full_rate * tuning.TRANSIENT_S + wire.BURST_BYTES:
         audit.excess = excess
         return "may overrun"
     return "obeys"

@@ -8,30 +8,21 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from flowround import wire
+from flowround_controller.engine import tuning
 from flowround_controller.engine.effects import EndedFlow, Outcome, OverloadedError, RefusedError
 from flowround_controller.engine.flows.jobs import Jobs
 from flowround_controller.engine.flows.live import LiveFlows, holder_of, require_room
 from flowround_controller.engine.flows.metered import MeteredFlows
 from flowround_controller.engine.flows.model import Flow, Report, Sender
 from flowround_controller.engine.flows.observed import ObservedFlows
-from flowround_controller.engine.flows.places import canonical_ip, connection_of
+from flowround_controller.engine.flows.places import connection_of
 from flowround_controller.engine.flows.policing import judge
 from flowround_controller.engine.flows.requested import RequestedFlows
 from flowround_controller.engine.flows.sums import Sums
 from flowround_controller.engine.flows.terms import Briefing
 from flowround_controller.engine.pipeline.counting import RuleCount
-from flowround_controller.engine.pipeline.pipeline import Pipeline
-from flowround_controller.engine.rounds.allocator import Allocator
 from flowround_controller.engine.rounds.demand import Reading
 from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.tuning import (
-    GROWTH,
-    IDLE_S,
-    MAX_PAIRS,
-    RECOVERY_S,
-    SAME_RATE_WITHIN,
-    STARVED_S,
-)
 from flowround_scheduler.online.estimates import SizeHistory
 
 log = logging.getLogger(__name__)
@@ -46,19 +37,16 @@ class ReportedFlows:
     def __init__(
         self,
         flows: LiveFlows,
-        observed: ObservedFlows,
-        allocator: Allocator,
-        pipeline: Pipeline,
         briefing: Briefing,
+        observed: ObservedFlows,
         metered: MeteredFlows,
         requested: RequestedFlows,
     ) -> None:
         self.senders: dict[int, Sender] = {}
         self._sums, self.watch_closely_until = Sums(), 0.0
-        self._flows, self._observed, self._allocator = flows, observed, allocator
-        self._pipeline, self._briefing = pipeline, briefing
-        self._metered, self._requested = metered, requested
-        self._services = flows.services
+        self._flows, self._allocator, self._services = flows, flows.allocator, flows.services
+        self._briefing, self._pipeline = briefing, flows.pipeline
+        self._observed, self._metered, self._requested = observed, metered, requested
         self._jobs, self._history = Jobs(flows), SizeHistory()
         self._per_client: Counter[str] = Counter()
         # Small flows that an agent has seen, until their programs could have told of them too.
@@ -92,15 +80,15 @@ class ReportedFlows:
     def hear(self, sender: Sender, message: wire.SenderMessage, now: float) -> None:
         match message:
             case wire.Progress():
-                self._report(self.flow_of(sender, message.id), message, now)
+                self._report(self._flow_of(sender, message.id), message, now)
             case wire.Declare():
                 self._declare(sender, message, now)
             case wire.Finish():
-                self._finish(sender, self.flow_of(sender, message.id), message, now)
+                self._finish(sender, self._flow_of(sender, message.id), message, now)
             case wire.Sent() if not self._sums.takes(sender, message, self._services.by_port, now):
                 self._record_small(sender, message, now)
             case wire.Grow():
-                self._grow(self.flow_of(sender, message.id), message, now)
+                self._grow(self._flow_of(sender, message.id), message, now)
             case wire.Timed():
                 self._take_time(sender, message, now)
             case wire.Hello():
@@ -108,7 +96,11 @@ class ReportedFlows:
             case wire.Member():
                 self._jobs.note(sender, message, now)
 
-    def flow_of(self, sender: Sender, flow_id: int) -> Flow:
+    def stop_granting(self, sender: Sender, flow_id: int, unsent: int, now: float) -> None:
+        if not (flow := self._flow_of(sender, flow_id)).is_metered:
+            self._flows.finish(flow, unsent, now)
+
+    def _flow_of(self, sender: Sender, flow_id: int) -> Flow:
         if (flow := sender.flows.get(flow_id)) is None:
             raise RefusedError(404, "this connection has no such flow")
         return flow
@@ -137,8 +129,8 @@ class ReportedFlows:
         elif flow.holder == "sender" and flow in self._allocator:
             self._allocator.count(flow, now)
             if (verdict := judge(flow, count, now)) != "obeys":
-                self._allocator.note_full(flow, now + RECOVERY_S)
-                self.watch_closely_until = now + RECOVERY_S
+                self._allocator.note_full(flow, now + tuning.RECOVERY_S)
+                self.watch_closely_until = now + tuning.RECOVERY_S
             if verdict == "untrustworthy":
                 ends = flow.src_name, flow.dst_name
                 log.warning("The flow from %s to %s ignores its rate: the switch holds it.", *ends)
@@ -158,12 +150,11 @@ class ReportedFlows:
             sender.untimed.pop(asked.id, None)
         limits, client = self._pipeline.fabric.limits, sender.client
         require_room(limits, len(self._flows.by_key), client, self._per_client[client])
-        connection = connection_of(asked)
-        flow = self._flow(sender, asked, connection, now)
+        flow = self._flow(sender, asked, now)
         if not (asked.open_ended or self._allocator.has_time_for(flow)):
             raise OverloadedError
-        if connection is not None:
-            self._make_way(flow, connection, now)
+        if flow.connection:
+            self._make_way(flow, flow.connection, now)
         if flow.known == "declared":
             self._flows.duplicates.begin(flow, asked)
         flow.id, flow.distance_s = asked.id, (asked.round_trip_s or 0.0) / 2
@@ -193,8 +184,7 @@ class ReportedFlows:
             if (other.known, flow.known) != ("agent", "declared"):
                 raise taken
             self.evict(other, taken, now)
-        if self._pipeline.fabric.observe:
-            self._observed.give_way(connection, flow.placement, now)
+        self._observed.give_way(connection, flow.placement, now)
 
     def _grow(self, flow: Flow, growth: wire.Grow, now: float) -> None:
         """A size is never made smaller, which would move the flow ahead."""
@@ -203,9 +193,7 @@ class ReportedFlows:
         before = flow.expected_size and flow.remaining(now)
         self._set_size(flow, growth)
         self._services.estimate(flow)
-        after = flow.expected_size and flow.remaining(now)
-        is_alike = before == after or (before and after and 1 / GROWTH < after / before < GROWTH)
-        self._allocator.update(flow, matters=not is_alike)
+        self._allocator.resize(flow, before, flow.expected_size and flow.remaining(now))
         self._flows.follow_size(flow, now)
 
     def _set_size(self, flow: Flow, told: wire.Declare | wire.Grow) -> None:
@@ -246,23 +234,23 @@ class ReportedFlows:
             return
         allocator.measure(flow, reading, now)
         if reading.congested and not reading.rate and flow.demand.share < 1:
-            self.watch_closely_until = now + RECOVERY_S
-        if reading.congested and flow.demand.wasted_s > STARVED_S:
+            self.watch_closely_until = now + tuning.RECOVERY_S
+        if reading.congested and flow.demand.wasted_s > tuning.STARVED_S:
             self._rescue(flow, now)
 
     def _rescue(self, flow: Flow, now: float) -> None:
         """Strict queues starve a lower class beside unmarked traffic, so the flow joins that. It
         has lost its window by then, which the sender's next flows to that host are spared."""
         sender, ends = flow.sender, (flow.src_name, flow.dst_name)
-        if flow.demand.share < SAME_RATE_WITHIN and sender and flow.rank:
+        if flow.demand.share < tuning.SAME_RATE_WITHIN and sender and flow.rank:
             flow.starved = True
             self._flows.follow_size(flow, now)
             terms = self._briefing.terms(flow.placement.full_rate, *ends)
             self._flows.notices[sender.number].append(replace(terms, marks=()))
         if flow.starved:
-            if len(self._starved_until) >= MAX_PAIRS:
+            if len(self._starved_until) >= tuning.MAX_PAIRS:
                 self._starved_until.clear()
-            self._starved_until[ends] = now + IDLE_S
+            self._starved_until[ends] = now + tuning.IDLE_S
 
     def _finish(self, sender: Sender, flow: Flow, end: wire.Finish, now: float) -> None:
         """The record of a flow that is timed waits for its time."""
@@ -285,9 +273,8 @@ class ReportedFlows:
         assert sender is not None
         self._flows.end(flow, now, ended_at)
         self._metered.progress.pop(flow, None)
-        if self._pipeline.fabric.observe and flow.connection:
-            # Its last bytes may outlast its rule.
-            self._observed.give_way(flow.connection, flow.placement, now)
+        # Its last bytes may outlast its rule.
+        self._observed.give_way(flow.connection, flow.placement, now)
         del sender.flows[flow.id]
         self._per_client[sender.client] -= 1
         if not self._per_client[sender.client]:
@@ -311,8 +298,7 @@ class ReportedFlows:
     def _record_small(self, sender: Sender, sent: wire.Sent, now: float) -> None:
         # Its bytes have gone, so a refusal could change nothing.
         with suppress(RefusedError):
-            connection = connection_of(sent)
-            flow = self._flow(sender, sent, connection, now)
+            flow = self._flow(sender, sent, now)
             flow.holder = holder_of(flow, self._pipeline.fabric)
             least_s = 0.0 if sent.timed else flow.size / flow.placement.full_rate
             self._services.note_short(flow)
@@ -325,50 +311,24 @@ class ReportedFlows:
                 self._unconfirmed.append((now + CLIENTS_LAG_S, flow, record))
             else:
                 self._flows.record(record)
-            if connection and self._pipeline.fabric.observe:
-                self._observed.give_way(connection, flow.placement, now)
-            elif not connection and flow.known == "declared":
+            self._observed.give_way(flow.connection, flow.placement, now)
+            if not flow.connection and flow.known == "declared":
                 self._flows.duplicates.begin(flow, sent)
                 self._flows.duplicates.end(flow, ended_at)
 
-    def _flow(
-        self,
-        sender: Sender,
-        asked: wire.Declare | wire.Sent,
-        connection: Connection | None,
-        now: float,
-    ) -> Flow:
-        src_name = canonical_ip(asked.src) or asked.src
-        dst_name = canonical_ip(asked.dst) or asked.dst
-        placement = self._flows.places.locate(src_name, dst_name)
-        if not sender.hello and (asked.src, asked.dst) not in sender.pairs_told:
-            if len(sender.pairs_told) >= MAX_PAIRS:
+    def _flow(self, sender: Sender, asked: wire.Declare | wire.Sent, now: float) -> Flow:
+        """A client gets the terms for a pair of hosts with its first flow between them."""
+        connection = connection_of(asked)
+        flow = self._flows.make(asked, "agent" if sender.hello else "declared", now - asked.age_s)
+        flow.sender, flow.connection = sender, connection
+        if sender.hello:
+            self._jobs.apply(flow)
+        elif (asked.src, asked.dst) not in sender.pairs_told:
+            if len(sender.pairs_told) >= tuning.MAX_PAIRS:
                 self.brief(sender)
             sender.pairs_told.add((asked.src, asked.dst))
-            terms = self._briefing.terms(placement.full_rate, asked.src, asked.dst)
+            terms = self._briefing.terms(flow.placement.full_rate, asked.src, asked.dst)
             self._flows.notices[sender.number].append(terms)
-        began_at = now - asked.age_s
-        flow = Flow(
-            key=next(self._flows.keys),
-            known="agent" if sender.hello else "declared",
-            src_name=src_name,
-            dst_name=dst_name,
-            connection=connection,
-            placement=placement,
-            began_at=began_at,
-            deadline_at=None if asked.deadline_s is None else began_at + asked.deadline_s,
-            label=asked.label,
-            group=asked.group,
-            weight=asked.weight,
-            ports=(asked.src_port, asked.dst_port),
-            cgroup=asked.cgroup,
-            protocol=asked.protocol,
-            accepted=asked.accepted,
-            size=asked.size,
-            sender=sender,
-        )
-        if sender.hello:
-            self._jobs.apply(flow, connection)
         return flow
 
 

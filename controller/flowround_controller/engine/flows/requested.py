@@ -4,17 +4,16 @@ from collections import Counter, deque
 from typing import NamedTuple
 
 from flowround import wire
+from flowround_controller.engine import tuning
 from flowround_controller.engine.effects import LeftAloneError, Outcome, RefusedError
-from flowround_controller.engine.events import Requested, Withdrawn
+from flowround_controller.engine.events import Requested
 from flowround_controller.engine.flows.live import LiveFlows, require_room
 from flowround_controller.engine.flows.metered import MeteredFlows
 from flowround_controller.engine.flows.model import Flow, Placement
 from flowround_controller.engine.flows.observed import ObservedFlows
 from flowround_controller.engine.flows.places import canonical_ip
 from flowround_controller.engine.pipeline.counting import RuleCount
-from flowround_controller.engine.pipeline.pipeline import Pipeline
 from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.tuning import AWAIT_TRAFFIC_S, EARLY_TURN_S, SHORTEST_METERED_S
 
 
 class Request(NamedTuple):
@@ -28,51 +27,26 @@ class RequestedFlows:
     """The switch cannot tell apart flows with the same addresses and ports. So requests for those
     form a queue, and each takes the bytes that follow the last one's."""
 
-    def __init__(
-        self, flows: LiveFlows, metered: MeteredFlows, observed: ObservedFlows, pipeline: Pipeline
-    ) -> None:
+    def __init__(self, flows: LiveFlows, metered: MeteredFlows, observed: ObservedFlows) -> None:
         self._flows, self._metered = flows, metered
-        self._observed, self._pipeline = observed, pipeline
+        self._observed, self._pipeline = observed, flows.pipeline
         self._by_id: dict[str, Request] = {}
         self._queues: dict[Connection | None, deque[Request]] = {}
         self._per_client: Counter[str] = Counter()
 
-    def hear(self, event: Requested | Withdrawn, now: float) -> None:
-        if isinstance(event, Requested):
-            self._request(event, now)
-        else:
-            self._cancel(event.id, now)
-
-    def _request(self, event: Requested, now: float) -> None:
-        """Raises `LeftAloneError` for a flow to which the switch cannot give turns."""
+    def request(self, event: Requested, now: float) -> None:
+        """Raises `LeftAloneError` for a flow that the switch cannot schedule."""
         asked, flows, limits = event.asked, self._flows, self._pipeline.fabric.limits
         count = max(len(flows.by_key), len(self._by_id))
         require_room(limits, count, event.client, self._per_client[event.client])
-        src, dst = (canonical_ip(name) or name for name in (asked.src, asked.dst))
-        placement = flows.places.locate(src, dst)
-        connection = self._connection(asked, placement)
-        self._require_a_turn_to_help(asked, connection, placement)
-        flow = Flow(
-            key=next(flows.keys),
-            known="requested",
-            src_name=src,
-            dst_name=dst,
-            connection=connection,
-            placement=placement,
-            began_at=now,
-            deadline_at=None if asked.deadline_s is None else now + asked.deadline_s,
-            label=asked.label,
-            group=asked.group,
-            weight=asked.weight,
-            ports=(asked.src_port, asked.dst_port),
-            protocol=asked.protocol,
-            size=asked.size,
-            expected_size=asked.size,
-            distance_s=EARLY_TURN_S,
-            is_metered=True,
-            is_watched=True,
+        flow = flows.make(asked, "requested", now)
+        flow.connection = connection = self._connection(asked, flow.placement)
+        self._require_a_meter_to_help(asked, connection, flow.placement)
+        flow.expected_size, flow.distance_s = asked.size, tuning.EARLY_TURN_S
+        flow.is_metered = flow.is_watched = True
+        request = Request(
+            event.id, event.client, flow, now + asked.start_s + tuning.AWAIT_TRAFFIC_S
         )
-        request = Request(event.id, event.client, flow, now + asked.start_s + AWAIT_TRAFFIC_S)
         self._by_id[event.id] = request
         self._per_client[event.client] += 1
         queue = self._queues.setdefault(connection, deque())
@@ -82,13 +56,13 @@ class RequestedFlows:
             for other in list(flows.by_key.values()) if self._pipeline.fabric.observe else ():
                 ends = other.connection
                 if other.known == "observed" and ends and connection.covers(ends):
-                    self._observed.give_way(ends, placement, now)
+                    self._observed.give_way(ends, flow.placement, now)
             self._await(request, now)
         if flow in flows.rules.without_a_rule:
             self.end(flow, "cancelled", now)
             raise LeftAloneError("the switch has its limit of rules")
 
-    def _cancel(self, request_id: str, now: float) -> None:
+    def withdraw(self, request_id: str, now: float) -> None:
         if (request := self._by_id.get(request_id)) is None:
             raise RefusedError(404, "there is no such request: it has ended, or was never made")
         if request.flow in self._metered.progress:
@@ -110,13 +84,13 @@ class RequestedFlows:
         self._forget(queue[0])
         if queue:
             self._await(queue[0], now, sent=max(0, int(flow.sent) - flow.size))
-        elif self._pipeline.fabric.observe and flow.connection:
+        else:
             self._observed.give_way(flow.connection, flow.placement, now)
 
     def drop(self, connection: Connection | None, now: float) -> None:
         """Cancels every request for these addresses and ports."""
         while queue := self._queues.get(connection):
-            self._cancel(queue[-1].id, now)
+            self.withdraw(queue[-1].id, now)
 
     def drop_all(self, now: float) -> None:
         for connection in list(self._queues):
@@ -126,7 +100,7 @@ class RequestedFlows:
         flow = request.flow
         if (placement := self._flows.places.again(flow)) is not None:
             flow.placement = placement
-        # Its turn in the queue may come long after the time that it named.
+        # It may reach the front of its queue long after the time that it named.
         self._metered.expect(flow, max(request.awaited_until, now), sent)
         self._flows.begin(flow, now)
 
@@ -153,10 +127,10 @@ class RequestedFlows:
                 )
         raise RefusedError(422, "src and dst are an IPv4 and an IPv6 address: give two of a kind")
 
-    def _require_a_turn_to_help(
+    def _require_a_meter_to_help(
         self, asked: wire.Request, connection: Connection, placement: Placement
     ) -> None:
-        least = int(placement.full_rate * SHORTEST_METERED_S)
+        least = int(placement.full_rate * tuning.SHORTEST_METERED_S)
         if asked.size < least:
             raise LeftAloneError(
                 f"it is too short for the switch to act on: that takes {least:,} bytes on its ports"

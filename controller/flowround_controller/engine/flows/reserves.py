@@ -10,19 +10,13 @@ A host's agent counts all those bytes. Elsewhere, only the flows that we know of
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from flowround import wire
 from flowround.services import Service
+from flowround_controller.engine import tuning
 from flowround_controller.engine.effects import PortUse
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.rounds.capacity import Capacities
-from flowround_controller.engine.tuning import (
-    LEAST_SCHEDULED_SHARE,
-    PROTECTED_FOR_S,
-    PROTECTION_MARGIN,
-    REPAY_S,
-)
 from flowround_controller.fabric.model import PortRef
 
 # An agent reports at least once a second, so an older reading is that of one that has stopped.
@@ -32,20 +26,13 @@ MOST_CREDIT_S = 2 * wire.USE_INTERVAL_S
 READINGS_A_SECOND = round(1 / wire.USE_INTERVAL_S)
 
 
-class Reading(NamedTuple):
-    """What an agent last said of its port, and the rates of the protected services in that."""
-
-    use: PortUse
-    protected: tuple[float, float]
-
-
 class Reserves:
     """`sent` has all the bytes that agents have counted of each service."""
 
     def __init__(self, capacities: Capacities) -> None:
         self._capacities = capacities
-        self._readings: dict[PortRef, Reading] = {}
-        self._earlier: dict[PortRef, deque[PortUse]] = {}
+        # What each agent has said of its port in the last second.
+        self._readings: dict[PortRef, deque[PortUse]] = {}
         self.sent: Counter[str] = Counter()
         # The flows of protected and capped services, each with the bytes that have been counted.
         self._counted: dict[Flow, float] = {}
@@ -58,10 +45,10 @@ class Reserves:
 
     def use_of(self, port: PortRef, now: float) -> PortUse | None:
         """The mean over about the last second."""
-        last = self._readings[port].use if port in self._readings else None
+        last = self._readings[port][-1] if port in self._readings else None
         if last is None or now - last.span[1] >= STALE_S:
             return None
-        uses = [use for use in self._earlier[port] if use.span[1] > last.span[1] - 1]
+        uses = [use for use in self._readings[port] if use.span[1] > last.span[1] - 1]
         span_s = sum(use.span[1] - use.span[0] for use in uses)
         means: defaultdict[str | None, tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
         for use in uses:
@@ -73,21 +60,18 @@ class Reserves:
 
     def forget(self, port: PortRef) -> None:
         self._readings.pop(port, None)
-        self._earlier.pop(port, None)
 
     def read(self, port: PortRef, use: wire.Use, known: Mapping[str, Service], now: float) -> None:
         """Takes what an agent has counted at its port."""
-        rates, protected_in, protected_out = {}, 0.0, 0.0
+        rates = {}
         for name in use.services.keys() & known.keys():
             sent, received = use.services[name]
             rates[name] = 8 * sent / use.span_s, 8 * received / use.span_s
             self.sent[name] += sent
             if known[name].cap_bps:
                 self._capped[name] += sent
-            if known[name].protect:
-                protected_in += sent / use.span_s
-                protected_out += received / use.span_s
-        before = self._readings[port].use if port in self._readings else PortUse()
+        readings = self._readings.setdefault(port, deque(maxlen=READINGS_A_SECOND))
+        before = readings[-1] if readings else PortUse()
         card = PortUse(
             8 * use.sent / use.span_s,
             8 * use.received / use.span_s,
@@ -96,8 +80,7 @@ class Reserves:
             rates,
             (now - use.span_s, now),
         )
-        self._readings[port] = Reading(card, (protected_in, protected_out))
-        self._earlier.setdefault(port, deque(maxlen=READINGS_A_SECOND)).append(card)
+        readings.append(card)
 
     def follow(self, flow: Flow) -> None:
         if flow.service and (flow.service.protect or flow.service.cap_bps):
@@ -127,27 +110,29 @@ class Reserves:
         shares |= self._left_by_debts(services, span_s)
         self._protected.clear()
         self._capped.clear()
-        least = LEAST_SCHEDULED_SHARE
+        least = tuning.LEAST_SCHEDULED_SHARE
         return self._capacities.plan_for({r: max(least, round(s, 2)) for r, s in shares.items()})
 
     def _left_by_protected(
         self, services: tuple[Service, ...], span_s: float, now: float
     ) -> dict[int, float]:
-        if not any(service.protect for service in services):
+        if not (protected := {service.name for service in services if service.protect}):
             self._active_until.clear()
             return {}
         capacities = self._capacities
         rates = {resource: amount / span_s for resource, amount in self._protected.items()}
-        for port, (use, both_ways) in self._readings.items():
+        for port, (*_, use) in self._readings.items():
+            each = (use.services[name] for name in protected & use.services.keys())
+            both_ways = [sum(rates_bps) / 8 for rates_bps in zip(*each, strict=True)]
             if any(both_ways) and now - use.span[1] < STALE_S:
                 resources = capacities.ingress(port), capacities.egress(port)
                 for resource, rate in zip(resources, both_ways, strict=True):
                     rates[resource] = max(rate, rates.get(resource, 0.0))
         self._active_until = {r: until for r, until in self._active_until.items() if until > now}
-        self._active_until |= dict.fromkeys(rates, now + PROTECTED_FOR_S)
+        self._active_until |= dict.fromkeys(rates, now + tuning.PROTECTED_FOR_S)
         return {
             resource: (1 - rates.get(resource, 0.0) / capacities.full_rates[resource])
-            * (1 - PROTECTION_MARGIN)
+            * (1 - tuning.PROTECTION_MARGIN)
             for resource in self._active_until
         }
 
@@ -155,7 +140,7 @@ class Reserves:
         debts, self._debts, shares = self._debts, {}, {}
         for name, cap_bps in ((each.name, each.cap_bps) for each in services if each.cap_bps):
             debt_s = debts.get(name, 0.0) + 8 * self._capped[name] / cap_bps - span_s
-            self._debts[name] = debt_s = min(max(debt_s, -MOST_CREDIT_S), REPAY_S)
+            self._debts[name] = debt_s = min(max(debt_s, -MOST_CREDIT_S), tuning.REPAY_S)
             if debt_s > 0:
-                shares[self._capacities.cap(name)] = 1 - debt_s / REPAY_S
+                shares[self._capacities.cap(name)] = 1 - debt_s / tuning.REPAY_S
         return shares

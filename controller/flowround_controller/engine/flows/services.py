@@ -12,12 +12,12 @@ from functools import lru_cache, partial
 
 from flowround import services, wire
 from flowround.services import Service
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.flows.places import Places
 from flowround_controller.engine.flows.reserves import Reserves
 from flowround_controller.engine.rounds.allocator import Allocator
 from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.tuning import GROWTH, JOB_GAP_S, MAX_PAIRS
 from flowround_controller.fabric.model import PortRef
 from flowround_scheduler.online.estimates import SizeHistory
 
@@ -78,7 +78,7 @@ class Services:
         before = self._receivers.pop(answers := flow.connection.reverse, None)
         if self._of_cgroup(flow.cgroup):
             self._receivers[answers] = flow.cgroup
-            if len(self._receivers) > MAX_PAIRS:
+            if len(self._receivers) > tuning.MAX_PAIRS:
                 del self._receivers[next(iter(self._receivers))]
         return self._receivers.get(answers) != before
 
@@ -102,7 +102,7 @@ class Services:
         self._leave_job(flow, flow.sent, now)
         self.apply(flow)
         self._reserves.follow(flow)
-        # The switch ends a requested flow's turn by its expected size, which must stay its own.
+        # The switch lets a requested flow go by its expected size, which must stay its own.
         if flow.service and flow.group and flow.group != flow.own_group and flow.sender:
             job = self._jobs.get(flow.group)
             if job is None or self._has_ended(job, now):
@@ -153,8 +153,7 @@ class Services:
         for flow, before in job.parts.items():
             job.parts[flow] = part
             self.estimate(flow)
-            is_alike = part == before or (part and before and 1 / GROWTH < part / before < GROWTH)
-            self._allocator.update(flow, matters=not is_alike)
+            self._allocator.resize(flow, before, part)
 
     def _client_of(self, flow: Flow, service: Service) -> str:
         src_serves, dst_serves = (self.by_port.get(port) is service for port in flow.ports)
@@ -169,7 +168,7 @@ class Services:
             job.idle_since, flow.expected_size = now, flow.size
 
     def _has_ended(self, job: Job, now: float) -> bool:
-        return not job.parts and now - job.idle_since > JOB_GAP_S
+        return not job.parts and now - job.idle_since > tuning.JOB_GAP_S
 
     def _close(self, name: str) -> None:
         if (job := self._jobs.pop(name, None)) and job.is_parallel and job.done >= 1:

@@ -5,8 +5,8 @@ from collections.abc import Container, Iterator
 from msgspec.structs import replace
 
 from flowround import wire
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.model import Sender
-from flowround_controller.engine.tuning import MAX_PAIRS, SMALL_FLOWS_PER_S
 
 
 class Sums:
@@ -25,7 +25,7 @@ class Sums:
         """Whether the flow has gone into a sum. A sum keeps only the services' `ports`."""
         if not self._sums and now - self._began_at >= 1:
             self._began_at, self._singly = now, 0
-        if self._singly < SMALL_FLOWS_PER_S:
+        if self._singly < tuning.SMALL_FLOWS_PER_S:
             self._singly += 1
             return False
         kind = wire.Sent(
@@ -45,7 +45,7 @@ class Sums:
     def due(self, now: float, *, everything: bool = False) -> Iterator[tuple[Sender, wire.Sent]]:
         """The sums of a second that is over."""
         age_s = now - self._began_at
-        if everything or age_s >= 1 or len(self._sums) > MAX_PAIRS:
+        if everything or age_s >= 1 or len(self._sums) > tuning.MAX_PAIRS:
             sums, self._sums = self._sums, {}
             for (sender, kind), (flows, size) in sums.items():
                 yield sender, replace(kind, size=size, flows=flows, age_s=age_s, took_s=age_s)

@@ -26,8 +26,8 @@ import math
 import numpy as np
 
 from flowround import wire
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.model import Flow
-from flowround_controller.engine.rounds.accounts import Accounts
 from flowround_controller.engine.rounds.capacity import Capacities
 from flowround_controller.engine.rounds.clock import RoundClock
 from flowround_controller.engine.rounds.components import Component, Components
@@ -38,25 +38,20 @@ from flowround_controller.engine.rounds.path_choice import PathChooser
 from flowround_controller.engine.rounds.planning import Planning
 from flowround_controller.engine.rounds.table import FlowTable, State
 from flowround_controller.engine.rounds.usage import Usage
-from flowround_controller.engine.tuning import (
-    EARLY_S,
-    MAX_HALVINGS,
-    REST_S_PER_FLOW,
-    SAME_RATE_WITHIN,
-    SILENT_S,
-    SMALL_FLOW_S,
-)
 from flowround_scheduler.model import FloatArray, IntArray
 
 
 class Allocator:
     """The owner tells it of each event, and calls `allocate` afterwards and again at `due_at`.
 
-    `running` has the flows that have a rate.
+    `running` has the flows that have a rate. Of all the `granted_bytes`, `planned_bytes` went to
+    flows that the LP placed. `this_round` has each flow's bytes, while rounds are traced.
     """
 
     def __init__(self, planning: Planning, capacities: Capacities, clock: RoundClock) -> None:
-        self.planning, self.accounts = planning, Accounts()
+        self.planning = planning
+        self.granted_bytes = self.planned_bytes = 0.0
+        self.this_round: dict[Flow, float] | None = None
         self.running: dict[Flow, None] = {}
         self._capacities, self._clock = capacities, clock
         self._table = FlowTable(capacities, clock)
@@ -90,8 +85,8 @@ class Allocator:
         """False if the backlog at its ports is so long that the flow would end between two
         allocations. It then does better as plain TCP, and the backlog stops growing."""
         components = map(self._components.by_tie.get, flow.placement.resources)
-        rest_s = REST_S_PER_FLOW * max(len(each.rows) if each else 0 for each in components)
-        return rest_s <= max(SMALL_FLOW_S, flow.size / flow.placement.full_rate)
+        rest_s = tuning.REST_S_PER_FLOW * max(len(each.rows) if each else 0 for each in components)
+        return rest_s <= max(tuning.SMALL_FLOW_S, flow.size / flow.placement.full_rate)
 
     # Events
 
@@ -132,6 +127,11 @@ class Allocator:
             if matters:
                 self._note_change(self._components.of(flow))
 
+    def resize(self, flow: Flow, before: int | None, after: int | None) -> None:
+        """An estimate of what the flow has left has changed. Only a large change matters."""
+        is_close = before and after and 1 / tuning.GROWTH < after / before < tuning.GROWTH
+        self.update(flow, matters=before != after and not is_close)
+
     def measure(self, flow: Flow, reading: Reading, now: float) -> None:
         """Step 1: takes a report of how fast the flow goes."""
         self._usage.note_rate(flow, reading.rate)
@@ -149,7 +149,7 @@ class Allocator:
                 slow.pop(resource, None)
             elif 2 * flow.demand.share < before:
                 slow[resource] = slow.get(resource, 0) + 1
-        least_change = SAME_RATE_WITHIN * max(before, 1 - wire.FULL_SHARE)
+        least_change = tuning.SAME_RATE_WITHIN * max(before, 1 - wire.FULL_SHARE)
         self.update(flow, matters=abs(flow.demand.share - before) >= least_change)
 
     def note_full(self, flow: Flow, until: float) -> None:
@@ -175,10 +175,14 @@ class Allocator:
         """Brings the flow's totals up to `now`. Its row needs no change, since it agrees."""
         span_s, flow.counted_at = now - flow.counted_at, now
         if flow.pace:
-            flow.sent += flow.rate * span_s
+            amount = flow.rate * span_s
+            flow.sent += amount
             flow.granted += flow.pace * span_s
             flow.running_s += span_s
-            self.accounts.add(flow, flow.rate * span_s)
+            self.granted_bytes += amount
+            self.planned_bytes += amount if flow.planned else 0.0
+            if self.this_round is not None:
+                self.this_round[flow] = self.this_round.get(flow, 0.0) + amount
 
     def begin_round(self) -> None:
         round_number, slices = self._clock.round, self._capacities.slices
@@ -192,7 +196,7 @@ class Allocator:
         """Finds the flows that have fallen silent, and step 2."""
         for flow in self.running:
             silent_s = flow.running_s + now - flow.counted_at - flow.report.running_s
-            if flow.demand.share and silent_s > SILENT_S + 2 * flow.distance_s:
+            if flow.demand.share and silent_s > tuning.SILENT_S + 2 * flow.distance_s:
                 self.count(flow, now)
                 flow.sent = flow.report.delivered
                 self.measure(flow, Reading(0.0, silent_s, flow.placement.full_rate), now)
@@ -203,11 +207,11 @@ class Allocator:
     def allocate(self, now: float) -> list[Flow]:
         """Allocates each component in which something has changed. Returns the flows whose holders
         must now be told their pace."""
-        for component in [each for each in self._stale if each.rested_at <= now + EARLY_S]:
+        for component in [each for each in self._stale if each.rested_at <= now + tuning.EARLY_S]:
             lag_s = now - self._stale.pop(component)
             if component.rows:
                 self._allocate(component, lag_s, now)
-                component.rested_at = now + REST_S_PER_FLOW * len(component.rows)
+                component.rested_at = now + tuning.REST_S_PER_FLOW * len(component.rows)
         changed, self._changed = self._changed, {}
         if self._stale:
             # A new flow has no answer before its component has been allocated.
@@ -228,7 +232,7 @@ class Allocator:
         rates = amounts / slice_s
         if self._capacities.has_links:
             self._choose_paths(rows, rates)
-        is_met = rates >= (1 - SAME_RATE_WITHIN) * demand
+        is_met = rates >= (1 - tuning.SAME_RATE_WITHIN) * demand
         paces = np.where(is_met, state.full_rate, rates)
         touched = (rates != state.rate) | (paces > state.pace) | (planned != state.planned)
         touched |= ~is_met & (state.pace == state.full_rate)
@@ -249,8 +253,8 @@ class Allocator:
             in_a_row = np.ones(len(self._capacities.rates))
             in_a_row[list(slow)] = list(slow.values())
             halvings = in_a_row[self._table.ports(rows)].max(axis=1) - 1
-            demand = demand / 2 ** np.minimum(halvings * (1 - state.tried), MAX_HALVINGS)
-        if lag_s > EARLY_S:
+            demand = demand / 2 ** np.minimum(halvings * (1 - state.tried), tuning.MAX_HALVINGS)
+        if lag_s > tuning.EARLY_S:
             # A flow that is shorter than our own delay would leave its ports idle for the rest.
             enough = np.minimum(demand, state.expected_size / lag_s)
             demand = np.where(state.expected_size * (1 - state.tried), enough, demand)
@@ -272,7 +276,7 @@ class Allocator:
     def _set_pace(self, flow: Flow, pace: float, now: float) -> None:
         if self._capacities.shares:
             pace = min(pace, *(self._capacities.rates[each] for each in flow.placement.resources))
-        if not math.isclose(pace, flow.pace, rel_tol=SAME_RATE_WITHIN):
+        if not math.isclose(pace, flow.pace, rel_tol=tuning.SAME_RATE_WITHIN):
             flow.pace, self._changed[flow] = pace, None
             if pace < flow.used:
                 self._usage.note_slowdown(flow, now)

@@ -11,8 +11,8 @@ import numpy as np
 
 from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES
 from flowround.services import Service
+from flowround_controller.engine import tuning
 from flowround_controller.engine.topology.ports import Network
-from flowround_controller.engine.tuning import HEADROOM, MAX_SLICES
 from flowround_controller.fabric.model import PortRef
 
 # What senders are told while the fabric has no port at all.
@@ -21,7 +21,7 @@ USUAL_BPS = 10**9
 
 def payload_rate(frame_rate_bps: float) -> float:
     """The bytes a second that may be granted on a wire of this rate."""
-    return frame_rate_bps / 8 * SEGMENT_BYTES / WIRE_BYTES * HEADROOM
+    return frame_rate_bps / 8 * SEGMENT_BYTES / WIRE_BYTES * tuning.HEADROOM
 
 
 class Capacities:
@@ -45,7 +45,7 @@ class Capacities:
         slowest_bps = min((min(c.ingress_bps, c.egress_bps) for c in capacities), default=USUAL_BPS)
         self.slowest_rate = payload_rate(slowest_bps)
         narrowest = min((self.slowest_rate, *self._caps.values()))
-        self.slices = max(1, min(int(narrowest * round_s / SEGMENT_BYTES), MAX_SLICES))
+        self.slices = max(1, min(int(narrowest * round_s / SEGMENT_BYTES), tuning.MAX_SLICES))
         self.slice_s = round_s / self.slices
         self.full_rates = [measure() for measure in self._measures]
         self._count_rounds()
@@ -58,19 +58,16 @@ class Capacities:
         return is_news
 
     def ingress(self, port: PortRef) -> int:
-        return self._resource("ingress_bps", port, [port])
+        return self._number(("ingress", port), partial(self._rate_of, "ingress_bps", [port]))
 
     def egress(self, port: PortRef) -> int:
-        return self._resource("egress_bps", port, [port])
+        return self._number(("egress", port), partial(self._rate_of, "egress_bps", [port]))
 
     def bundle(self, links: frozenset[PortRef]) -> int:
-        return self._resource("egress_bps", links, links)
+        return self._number(("bundle", links), partial(self._rate_of, "egress_bps", links))
 
     def cap(self, service: str) -> int:
         return self._number(("cap", service), lambda: max(1.0, self._caps.get(service, 0.0)))
-
-    def _resource(self, direction: str, name: Hashable, ports: Iterable[PortRef]) -> int:
-        return self._number((direction, name), partial(self._rate_of, direction, ports))
 
     def _number(self, name: Hashable, measure: Callable[[], float]) -> int:
         number = self._numbers.get(name)

@@ -4,15 +4,16 @@ from bisect import bisect_left
 from functools import lru_cache
 
 from flowround import wire
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.model import Flow
-from flowround_controller.engine.tuning import CLASS_STEP, SMALL_FLOW_S
 from flowround_controller.fabric.model import Priority
 
 
 @lru_cache(maxsize=256)
 def class_edges(full_rate: float, classes: int) -> tuple[int, ...]:
     """The largest flow of each class but the last, in bytes. The first class is for small flows."""
-    sizes = (int(full_rate * SMALL_FLOW_S * CLASS_STEP**rank) for rank in range(classes - 1))
+    small_bytes = full_rate * tuning.SMALL_FLOW_S
+    sizes = (int(small_bytes * tuning.CLASS_STEP**rank) for rank in range(classes - 1))
     return tuple(max(size, wire.UNSCHEDULED_BYTES) for size in sizes)
 
 

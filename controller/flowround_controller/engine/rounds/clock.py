@@ -1,6 +1,6 @@
 """Which round it is. Rounds are counted only while there is work."""
 
-from flowround_controller.engine.tuning import EARLY_S
+from flowround_controller.engine import tuning
 
 
 class RoundClock:
@@ -31,4 +31,4 @@ class RoundClock:
         self.round = self._round_at(now)
 
     def _round_at(self, now: float) -> int:
-        return int((now + min(EARLY_S, self.round_s / 4)) / self.round_s)
+        return int((now + min(tuning.EARLY_S, self.round_s / 4)) / self.round_s)

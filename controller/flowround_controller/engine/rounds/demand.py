@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from flowround import wire
 from flowround.ethernet import SEGMENT_BYTES
-from flowround_controller.engine.tuning import GROWTH, TRANSIENT_S
+from flowround_controller.engine import tuning
 
 
 class Reading(NamedTuple):
@@ -47,10 +47,10 @@ def next_demand(
     if reading.congested and port_is_full:
         # A flow that got nothing through starts again from one segment for each report.
         least = SEGMENT_BYTES / wire.REPORT_INTERVAL_S / full_rate
-        return Demand(min(1.0, GROWTH * max(before.share, share or least)))
+        return Demand(min(1.0, tuning.GROWTH * max(before.share, share or least)))
     if reading.kept_up:
-        return Demand(min(1.0, max(before.share, GROWTH * share)))
+        return Demand(min(1.0, max(before.share, tuning.GROWTH * share)))
     wasted_s = before.wasted_s + max(0.0, reading.allowed / full_rate - share) * reading.span_s
     # Even a flow that keeps up can lag by two bursts.
-    patience_s = max(TRANSIENT_S if patient else 0.0, 2 * wire.BURST_BYTES / full_rate)
+    patience_s = max(tuning.TRANSIENT_S if patient else 0.0, 2 * wire.BURST_BYTES / full_rate)
     return Demand(1.0 if before.share == 1 and wasted_s <= patience_s else share, wasted_s)

@@ -16,17 +16,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from flowround import wire
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.rounds.table import FlowTable
-from flowround_controller.engine.tuning import (
-    FLOOR_AFTER_S,
-    FLUSH_S,
-    GROWTH,
-    MAX_WRITERS,
-    SAME_RATE_WITHIN,
-    WRITER_AFTER_S,
-    WRITER_RATE,
-)
 from flowround_scheduler.online.promise import Promise
 
 
@@ -67,11 +59,12 @@ class Floors:
         promised = self._promise.review(backlog, state.expected_size > 0, passed)
 
         fair, demand = promised.fair / self._round_s, state.demand
-        is_modest = (demand <= fair * GROWTH) & (demand < wire.FULL_SHARE * state.full_rate)
+        is_modest = (demand <= fair * tuning.GROWTH) & (demand < wire.FULL_SHARE * state.full_rate)
         age_s = (backlog.round - backlog.release) * self._round_s
-        is_writer = (age_s >= WRITER_AFTER_S) & (np.arange(len(rows)) < MAX_WRITERS)
-        flush = np.maximum(state.buffered / FLUSH_S, WRITER_RATE * is_writer)
-        floor = np.minimum(np.where(is_modest, np.inf, flush), fair) * (age_s >= FLOOR_AFTER_S)
-        floor = np.maximum(floor, promised.floor / self._round_s)
-        for place in np.flatnonzero(abs(floor - state.floor) > SAME_RATE_WITHIN * state.floor):
+        is_writer = (age_s >= tuning.WRITER_AFTER_S) & (np.arange(len(rows)) < tuning.MAX_WRITERS)
+        flush = np.maximum(state.buffered / tuning.FLUSH_S, tuning.WRITER_RATE * is_writer)
+        floor = np.minimum(np.where(is_modest, np.inf, flush), fair)
+        floor = np.maximum(floor * (age_s >= tuning.FLOOR_AFTER_S), promised.floor / self._round_s)
+        has_changed = abs(floor - state.floor) > tuning.SAME_RATE_WITHIN * state.floor
+        for place in np.flatnonzero(has_changed):
             yield table.flows[rows.item(place)], floor.item(place)

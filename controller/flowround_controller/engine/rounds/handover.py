@@ -4,20 +4,15 @@ import math
 from collections import defaultdict
 
 from flowround import wire
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.rounds.capacity import Capacities
-from flowround_controller.engine.tuning import (
-    EARLY_S,
-    LONGEST_DRAIN_S,
-    RAMP_LIMITS_S,
-    RAMP_S_PER_RATE,
-)
 
 
 def lead_time_s(flow: Flow) -> float:
     """How long the flow needs to hear of a rate, and reach it."""
-    shortest_s, longest_s = RAMP_LIMITS_S
-    ramp_s = flow.placement.full_rate * RAMP_S_PER_RATE
+    shortest_s, longest_s = tuning.RAMP_LIMITS_S
+    ramp_s = flow.placement.full_rate * tuning.RAMP_S_PER_RATE
     return flow.distance_s + min(max(shortest_s, ramp_s), longest_s)
 
 
@@ -53,7 +48,7 @@ class Handover:
 
     def note_last_bytes(self, flow: Flow, unsent: int, now: float) -> float:
         """Returns when they should have left the flow's host."""
-        longest_s = LONGEST_DRAIN_S + flow.lead_s + flow.distance_s
+        longest_s = tuning.LONGEST_DRAIN_S + flow.lead_s + flow.distance_s
         for resource in flow.placement.resources:
             rate = self._capacities.rates[resource]
             # A flow that reached full speed sooner than we allow for has left a queue.
@@ -80,7 +75,7 @@ class Handover:
             if self._notice_s(flow) > flow.lead_s:
                 self._starting.setdefault(flow, now)
         self._warned.clear()
-        due = [flow for flow, at in self._starting.items() if at <= now + EARLY_S]
+        due = [flow for flow, at in self._starting.items() if at <= now + tuning.EARLY_S]
         for flow in due:
             del self._starting[flow]
             flow.lead_s = self._notice_s(flow) if flow.pace else 0.0

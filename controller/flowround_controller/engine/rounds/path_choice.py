@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from flowround import wire
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.model import Flow
-from flowround_controller.engine.tuning import MAX_DISPLACEMENTS, MAX_TRIES
 
 
 class PathChooser:
@@ -32,23 +32,22 @@ class PathChooser:
         for flow in settled_first:
             self._tries = 0
             if flow not in self._chosen and not self._seat(flow, frozenset()):
-                self._put(
-                    flow, max(range(len(flow.placement.paths)), key=partial(self._room, flow))
-                )
+                paths = range(len(flow.placement.paths))
+                self._put(flow, max(paths, key=partial(self._room, flow)))
         return self._chosen
 
-    def _seat(self, flow: Flow, pinned: frozenset[Flow]) -> bool:
-        for path in range(len(flow.placement.paths)):
+    def _seat(self, flow: Flow, pinned: frozenset[Flow], preferred: int = 0) -> bool:
+        paths = range(len(flow.placement.paths))
+        for path in (preferred, *paths):
             if self._fits(flow, path):
                 self._put(flow, path)
                 return True
-        return len(pinned) < MAX_DISPLACEMENTS and any(
-            self._displace(flow, path, pinned | {flow}) for path in range(len(flow.placement.paths))
-        )
+        may_displace = len(pinned) < tuning.MAX_DISPLACEMENTS
+        return may_displace and any(self._displace(flow, path, pinned | {flow}) for path in paths)
 
     def _displace(self, flow: Flow, path: int, pinned: frozenset[Flow]) -> bool:
         self._tries += 1
-        if self._tries > MAX_TRIES:
+        if self._tries > tuning.MAX_TRIES:
             return False
         before = dict(self._chosen), self._load.copy()
         links = set(flow.placement.paths[path])
@@ -61,16 +60,10 @@ class PathChooser:
             self._lift(other)
         if self._fits(flow, path):
             self._put(flow, path)
-            if all(self._reseat(other, before[0][other], pinned) for other in in_the_way):
+            if all(self._seat(other, pinned, before[0][other]) for other in in_the_way):
                 return True
         self._chosen, self._load = before
         return False
-
-    def _reseat(self, flow: Flow, path: int, pinned: frozenset[Flow]) -> bool:
-        if self._fits(flow, path):
-            self._put(flow, path)
-            return True
-        return self._seat(flow, pinned)
 
     def _room(self, flow: Flow, path: int) -> float:
         return min(self._capacity[link] - self._load[link] for link in flow.placement.links[path])

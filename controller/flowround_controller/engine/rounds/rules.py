@@ -10,23 +10,13 @@ import math
 from itertools import islice, takewhile
 
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.model import Audit, Flow
 from flowround_controller.engine.pipeline.forwarding import FlowRule
 from flowround_controller.engine.pipeline.meters import Hold
 from flowround_controller.engine.pipeline.pipeline import Pipeline
 from flowround_controller.engine.pipeline.rules import TAG_MASK
 from flowround_controller.engine.topology.packets import Connection
-from flowround_controller.engine.tuning import (
-    HOLD_SHARE,
-    HOLD_STEP,
-    KEEP_ALIVE_FRAMES_PER_S,
-    LEAST_HOLD_SHARE,
-    RULE_AFTER_S,
-    RULE_DELAY_S,
-    RULES_PER_REVIEW,
-    STOPPING_S,
-    WAKE_S,
-)
 from flowround_controller.fabric.model import Fabric
 
 
@@ -39,7 +29,7 @@ def rule_of(flow: Flow, connection: Connection, fabric: Fabric, now: float) -> F
     elif flow.holder == "sender" and not flow.was_free and _has_waited(flow, now):
         # When its rate comes, its first bytes still meet the meter, until the switch acts on the
         # new rule. The bucket covers those, so an obedient sender loses no packet.
-        hold = Hold(frame_rate * HOLD_SHARE, frame_rate * STOPPING_S)
+        hold = Hold(frame_rate * tuning.HOLD_SHARE, frame_rate * tuning.STOPPING_S)
     is_marked = flow.is_scheduled or (flow.known == "observed" and fabric.steers_observed)
     path, rank = placement.paths[flow.path], flow.rank if is_marked else None
     return FlowRule(connection, flow.key & TAG_MASK, placement.src, placement.dst, path, hold, rank)
@@ -52,15 +42,15 @@ def _hold_for_pace(flow: Flow, frame_rate: float) -> Hold | None:
     yields = flow.sender is None and flow.protocol == "tcp"
     if flow.placement.cap is None and share >= (0.5 if yields else 1):
         return None
-    steps = round(share / HOLD_STEP) if yields else share // HOLD_STEP
-    keep_alive = min(KEEP_ALIVE_FRAMES_PER_S * FRAME_BYTES, frame_rate * HOLD_SHARE)
-    rate = max(keep_alive, frame_rate * max(LEAST_HOLD_SHARE, steps * HOLD_STEP))
+    steps = round(share / tuning.HOLD_STEP) if yields else share // tuning.HOLD_STEP
+    keep_alive = min(tuning.KEEP_ALIVE_FRAMES_PER_S * FRAME_BYTES, frame_rate * tuning.HOLD_SHARE)
+    rate = max(keep_alive, frame_rate * max(tuning.LEAST_HOLD_SHARE, steps * tuning.HOLD_STEP))
     # The bucket keeps what a flow earns while it waits for TCP's timer.
-    return Hold(rate, rate * WAKE_S)
+    return Hold(rate, rate * tuning.WAKE_S)
 
 
 def _has_waited(flow: Flow, now: float) -> bool:
-    return flow.waiting_since is not None and flow.waiting_since + RULE_AFTER_S <= now
+    return flow.waiting_since is not None and flow.waiting_since + tuning.RULE_AFTER_S <= now
 
 
 def _needs_a_rule_at_once(flow: Flow, fabric: Fabric) -> bool:
@@ -102,7 +92,7 @@ class Rules:
         if has_rule or _needs_a_rule_at_once(flow, self._pipeline.fabric):
             self._write(flow, now)
         if flow.holder == "sender" and not (flow.pace if has_rule else flow in self.held):
-            self._due.setdefault(flow, now + RULE_AFTER_S)
+            self._due.setdefault(flow, now + tuning.RULE_AFTER_S)
 
     def remove(self, flow: Flow, ended_at: float) -> None:
         """An open rule stays for the flow's last bytes. A hold goes at once, since the connection
@@ -113,18 +103,18 @@ class Rules:
             if flow in self.held or flow.sender is None:
                 self._pipeline.remove_flow_rule(flow.connection)
             else:
-                self._lingering[flow.connection] = ended_at + RULE_DELAY_S
+                self._lingering[flow.connection] = ended_at + tuning.RULE_DELAY_S
         self.held.discard(flow)
 
     def review(self, now: float) -> None:
         """Makes the changes that can wait. Made together, they cost the switch one revalidation."""
         self.remove_lingering(now)
         due = takewhile(lambda flow: self._due[flow] <= now, self._due)
-        for flow in [*islice(due, RULES_PER_REVIEW), *islice(self.without_a_rule, 1)]:
+        for flow in [*islice(due, tuning.RULES_PER_REVIEW), *islice(self.without_a_rule, 1)]:
             self._due.pop(flow, None)
             self._write(flow, now)
             if flow.waiting_since is not None and not _has_waited(flow, now):
-                self._due[flow] = now + RULE_AFTER_S
+                self._due[flow] = now + tuning.RULE_AFTER_S
 
     def remove_lingering(self, now: float = math.inf) -> None:
         for connection in [key for key, until in self._lingering.items() if until <= now]:
@@ -136,10 +126,11 @@ class Rules:
         rule = rule_of(flow, flow.connection, self._pipeline.fabric, now)
         if self._pipeline.put_flow_rule(rule):
             self.by_tag[rule.tag] = flow
-            flow.audit = flow.audit or Audit(flow.report.delivered, now, flow.report.delivered)
+            if flow.sender and flow.audit is None:
+                flow.audit = Audit(flow.report.delivered, now, flow.report.delivered)
             self.without_a_rule.pop(flow, None)
             if flow in self.held and not rule.hold and flow.sender is None:
-                flow.open_until = now + WAKE_S
+                flow.open_until = now + tuning.WAKE_S
             (self.held.add if rule.hold else self.held.discard)(flow)
         else:
             self.without_a_rule[flow] = None

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowround_controller.engine import tuning
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.rounds.capacity import Capacities
 from flowround_controller.engine.rounds.clock import RoundClock
-from flowround_controller.engine.tuning import MAX_INNER_RESOURCES
 from flowround_scheduler.model import NO_DEADLINE, FloatArray, IntArray
 from flowround_scheduler.online.backlog import NO_LINK, Backlog
 from flowround_scheduler.online.estimates import UNKNOWN_SIZE
@@ -40,7 +40,7 @@ class FlowTable:
         self.rows: dict[Flow, int] = {}
         self.flows: dict[int, Flow] = {}
         self._capacities, self._clock = capacities, clock
-        self._fixed = np.zeros((0, INNER + MAX_INNER_RESOURCES), dtype=np.int64)
+        self._fixed = np.zeros((0, INNER + tuning.MAX_INNER_RESOURCES), dtype=np.int64)
         self._state = np.zeros((0, len(State._fields)))
         self._free: list[int] = []
         self._columns = INNER
@@ -67,7 +67,7 @@ class FlowTable:
             self._groups[flow.group] = group, count + 1
         self._weighted += flow.weight is not None
         self._columns = max(self._columns, SRC + len(resources))
-        unused = (NO_LINK,) * (2 + MAX_INNER_RESOURCES - len(resources))
+        unused = (NO_LINK,) * (2 + tuning.MAX_INNER_RESOURCES - len(resources))
         release = int(flow.began_at / round_s)
         self._fixed[row] = flow.key, release, deadline, group, *resources, *unused
         self.write(flow)
