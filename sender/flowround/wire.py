@@ -9,9 +9,9 @@ round. It asks for rates with the WebSocket subprotocol `RATES_PROTOCOL`.
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Literal, TypeVar, get_args
 
 import msgspec
 from msgspec import Meta, Struct
@@ -30,8 +30,8 @@ MAX_CGROUP_LENGTH = 400
 MIN_WEIGHT, MAX_WEIGHT = 0.001, 1000
 MAX_ROUND_TRIP_S = 10
 MAX_ADDRESSES = 32
-# A sender looks at its flows this often, and measures over no less time than the second. It reports
-# at once what is news, and otherwise only to show that it is alive.
+# How often a sender checks its flows, the shortest span over which it measures a rate, and the
+# longest gap between two reports of a running flow. It reports a change at once.
 REPORT_INTERVAL_S = 0.020
 SHORTEST_READING_S = 0.75 * REPORT_INTERVAL_S
 LONGEST_SILENCE_S = 0.1
@@ -68,14 +68,12 @@ def time_left(deadline_s: float | None, spent_s: float) -> float | None:
     return None if deadline_s is None else max(deadline_s - spent_s, SOONEST_DEADLINE_S)
 
 
-def find_controller(address: str | None = None) -> str:
-    """The `address` given, else FLOWROUND_CONTROLLER, else this machine's."""
-    return address or os.environ.get("FLOWROUND_CONTROLLER") or DEFAULT_CONTROLLER
-
-
 def find_controllers(addresses: str | None = None) -> list[str]:
-    """Like `find_controller`, for a list with commas between an active controller and standbys."""
-    listed = find_controller(addresses)
+    """The `addresses` given, else FLOWROUND_CONTROLLER, else this machine's.
+
+    Commas separate an active controller and its standbys.
+    """
+    listed = addresses or os.environ.get("FLOWROUND_CONTROLLER") or DEFAULT_CONTROLLER
     return [address.strip() for address in listed.split(",") if address.strip()] or [listed]
 
 
@@ -100,6 +98,7 @@ class Message(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omi
 
 
 Checked = TypeVar("Checked", bound=Message)
+Post = Callable[[Message], None]
 
 
 def checked(message: Checked) -> Checked:
@@ -146,7 +145,7 @@ class Declaration(Message, frozen=True, kw_only=True):
 
 
 class Request(Declaration, frozen=True, kw_only=True):
-    """Asks the switch to give turns to a flow whose sender knows nothing of us.
+    """Asks the switch to schedule a flow whose sender knows nothing of flowround.
 
     A port that is not given stands for any. The traffic is expected to begin in `start_s`.
     """
@@ -369,9 +368,7 @@ class Refusal(Struct, frozen=True, tag="refusal"):
 
 
 Notice = Grant | Rate | Terms | Host | Refusal
-_NOTICES: dict[object, type[Notice]] = {
-    kind.__struct_config__.tag: kind for kind in (Grant, Rate, Terms, Host, Refusal)
-}
+_NOTICES = {kind.__struct_config__.tag: kind for kind in get_args(Notice)}
 
 
 def read_notices(frame: bytes) -> Iterator[Notice]:

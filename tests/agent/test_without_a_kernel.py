@@ -61,17 +61,20 @@ def test_a_size_is_a_lower_bound_only_while_the_program_has_more(flow, open_ende
 
 
 def test_a_request_that_makes_no_sense_is_passed_over_and_one_user_cannot_crowd_out_another():
-    known = jobs.Jobs(lambda _: Ends("10.0.0.1", "10.0.0.2", 4000, 443))
+    posted = []
+    known = jobs.Jobs(posted.append, lambda _: Ends("10.0.0.1", "10.0.0.2", 4000, 443))
 
     def groups_of(number):
-        return [member.group for member in known.follow(kernel.Membership(number, b"", 1))]
+        posted.clear()
+        known.follow(number, b"", 1)
+        return [member.group for member in posted]
 
     for text in (b"", b"\xff", b"[1]", b'[1,{"weight":-1}]', b'[1,{"group":7}]', b"[" * 1000):
-        known.admit(kernel.JobRequest(1000, jobs.FIRST_WORD + text))
+        known.admit(1000, jobs.FIRST_WORD + text)
     assert groups_of(1) == []
-    known.admit(kernel.JobRequest(1000, jobs.FIRST_WORD + b'[1,{"group":"mine"}]'))
+    known.admit(1000, jobs.FIRST_WORD + b'[1,{"group":"mine"}]')
     for number in range(1, jobs.MAX_JOBS_A_USER + 3):
-        known.admit(kernel.JobRequest(1001, jobs.FIRST_WORD + b'[%d,{"group":"x"}]' % number))
+        known.admit(1001, jobs.FIRST_WORD + b'[%d,{"group":"x"}]' % number)
     assert (groups_of(1), groups_of(2), groups_of(3)) == (["mine"], [], ["x"])
 
 

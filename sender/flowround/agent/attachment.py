@@ -1,39 +1,28 @@
 """Keeps the agent's program attached to its cgroup, whatever comes and goes there."""
 
+import asyncio
 import mmap
 import os
-import struct
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from flowround.agent import libbpf
-from flowround.agent.kernel import Program
-from flowround.errors import FlowroundError
+from flowround.agent.kernel import LEASE_S, Program, Shared
+from flowround.errors import FlowroundError, warn_once
 
 TUNER = "flowround_tune"
-# The fields of `kernel.Shared` that every release of the program has, in this order.
-TENURE = struct.Struct("=Qqqq")
 GIVING_BACK_S = 1.0
 
 
-class Copy(NamedTuple):
-    """An agent's program in the kernel. It `has_changes` to give back to their sockets."""
-
-    id: int
-    is_leased: bool
-    has_changes: bool
-
-
-def copies(cgroup_fd: int, *, effective: bool = False) -> Iterator[Copy]:
+def agents_on(cgroup_fd: int, *, effective: bool = False) -> dict[int, Shared]:
+    """The state of each agent's program on a cgroup, by id. If `effective`, with those above it."""
+    found = {}
     for program_id in libbpf.sockops_ids(cgroup_fd, effective=effective):
         for shared in libbpf.find_map(program_id, "flowround_", "shared"):
             with mmap.mmap(shared.fd, mmap.PAGESIZE) as memory:
-                lease_ns, options, added_bytes, _ = TENURE.unpack_from(memory)
-            is_leased = lease_ns > time.monotonic_ns()
-            yield Copy(program_id, is_leased, bool(options or added_bytes))
+                found[program_id] = Shared.from_buffer_copy(memory)
+    return found
 
 
 class Attachment:
@@ -43,13 +32,16 @@ class Attachment:
         self._program, self._folder = program, folder
         self._id = program.object.program_id(TUNER)
         self._fd: int | None = None
-        self._is_linked = False
         self._unsubscribed = 0
-        self.is_overridden = False
 
-    def has_rival(self) -> bool:
-        """Whether another agent is at work on this very cgroup."""
-        return (fd := self._open()) is not None and any(copy.is_leased for copy in copies(fd))
+    async def refuse_rival(self) -> None:
+        """Raises if another agent is at work on this very cgroup."""
+        for wait_s in (0, LEASE_S):  # One that was killed a moment ago still has its lease.
+            await asyncio.sleep(wait_s)
+            fd = self._open()
+            if fd is None or not any(other.is_leased for other in agents_on(fd).values()):
+                return
+        raise FlowroundError(f"another agent already watches {self._folder}: stop it first")
 
     def keep(self) -> str | None:
         """Attaches the program if need be, and renews its lease. Or says why it must wait."""
@@ -66,8 +58,9 @@ class Attachment:
         return f"the cgroup {self._folder} does not exist now"
 
     def _keep_on(self, fd: int) -> str | None:
-        others = [copy for copy in copies(fd, effective=True) if copy.id != self._id]
-        if any(copy.is_leased for copy in others):
+        others = agents_on(fd, effective=True)
+        others.pop(self._id, None)
+        if any(other.is_leased for other in others.values()):
             self._unlink()
             return f"another agent watches all the programs of {self._folder}"
         self._program.renew()
@@ -76,17 +69,16 @@ class Attachment:
         lost_callbacks, self._unsubscribed = unsubscribed > self._unsubscribed, unsubscribed
         if self._id not in attached or (lost_callbacks and attached[-1] != self._id):
             self._program.object.attach_sockops(TUNER, fd)
-        self.is_overridden = lost_callbacks and any(
-            each not in attached and each not in [copy.id for copy in others]
-            for each in libbpf.sockops_ids(fd, effective=True)
-        )
-        if not self._is_linked:
-            self._program.object.link("flowround_acks", fd)
-            self._program.object.link("flowround_gate", fd)
-            self._is_linked = True
-        for copy in others:
-            if copy.id in attached and not copy.has_changes:
-                libbpf.detach_sockops(copy.id, fd)
+        if lost_callbacks and set(libbpf.sockops_ids(fd, effective=True)) - {*attached, *others}:
+            warn_once(
+                "a sockops program on a cgroup above the agent's takes its callbacks away, so "
+                "flows are held but not paced or marked: run the agent on that cgroup"
+            )
+        self._program.object.link("flowround_acks", fd)
+        self._program.object.link("flowround_gate", fd)
+        for program_id, other in others.items():
+            if program_id in attached and not other.has_changes:
+                libbpf.detach_sockops(program_id, fd)
         return None
 
     def close(self) -> bool:
@@ -95,12 +87,18 @@ class Attachment:
         if self._fd is None:
             return True
         shared, give_up_at = self._program.shared, time.monotonic() + GIVING_BACK_S
-        # A socket is given back at its next packet, which for most comes at once.
-        while (shared.changed_options or shared.added_bytes) and time.monotonic() < give_up_at:
+        # A socket gets its own settings back at its next packet, which for most comes at once.
+        while shared.has_changes and time.monotonic() < give_up_at:
             time.sleep(0.02)
-        is_done = not (shared.changed_options or shared.added_bytes or shared.sized_sockets)
+        is_done = not (shared.has_changes or shared.sized_sockets)
         if is_done:
             libbpf.detach_sockops(self._id, self._fd)
+        else:
+            warn_once(
+                "some open sockets have a buffer that the agent has set, so the kernel keeps the "
+                "agent's program to size those as Linux would. It does nothing else, and the next "
+                "agent removes it"
+            )
         os.close(self._fd)
         return is_done
 
@@ -118,5 +116,5 @@ class Attachment:
         return self._fd
 
     def _unlink(self) -> None:
-        self._program.shared.lease_ns, self._is_linked = 0, False
+        self._program.shared.lease_ns = 0
         self._program.object.unlink()

@@ -6,17 +6,15 @@ which is where that place is mounted.
 
 import os
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 from flowround.errors import FlowroundError, InputError
 
 MOUNT_CURE = "sudo mkdir -p /run/cgroup2 && sudo mount -t cgroup2 none /run/cgroup2"
 
 
-@dataclass(frozen=True)
-class Cgroup:
+class Cgroup(NamedTuple):
     name: PurePosixPath
     folder: Path
 
@@ -33,7 +31,7 @@ class Cgroup:
         return [pid for pid in listed if pid]
 
 
-def mounts() -> Iterator[Cgroup]:
+def mounts() -> list[Cgroup]:
     """The top of each mount that no later one hides, the nearest to the root first."""
     found = []
     for line in os.fsdecode(Path("/proc/self/mountinfo").read_bytes()).split("\n"):
@@ -42,7 +40,7 @@ def mounts() -> Iterator[Cgroup]:
             name, folder = map(_unescaped, fields.split(" ")[3:5])
             if os.access(Path(folder, "cgroup.controllers"), os.F_OK):
                 found.append(Cgroup(PurePosixPath(name), Path(folder)))
-    return iter(sorted(found, key=lambda cgroup: len(cgroup.name.parts)))
+    return sorted(found, key=lambda cgroup: len(cgroup.name.parts))
 
 
 def _unescaped(field: str) -> str:
@@ -50,8 +48,8 @@ def _unescaped(field: str) -> str:
 
 
 def whole_host() -> Cgroup:
-    if top := next(mounts(), None):
-        return top
+    if tops := mounts():
+        return tops[0]
     raise FlowroundError(f"the agent needs cgroups of version 2, and none is mounted: {MOUNT_CURE}")
 
 

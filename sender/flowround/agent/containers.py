@@ -2,20 +2,18 @@
 
 import os
 import socket
-import struct
 import time
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from flowround.linux import ATTRIBUTE, OWN_NETWORK, in_network, netlink_records
+from flowround import linux
 
 # /proc is searched for a namespace no more often than this.
 SEARCH_S = 1.0
 
-NETLINK_NETFILTER, CONNTRACK_NEW, CONNTRACK_GET, REQUEST, NESTED = 12, 0x100, 0x101, 1, 0x8000
+NETLINK_NETFILTER, CONNTRACK_GET, NESTED = 12, 0x101, 0x8000
 ORIGINAL_TUPLE, REPLY_TUPLE, TUPLE_ADDRESSES, TUPLE_PORTS = 1, 2, 1, 2
-MESSAGE = struct.Struct("=IHH8xB3x")
 
 
 class Ends(NamedTuple):
@@ -34,13 +32,13 @@ class Namespaces:
     """
 
     def __init__(self) -> None:
-        self._home_inode = OWN_NETWORK.stat().st_ino
+        self._home_inode = linux.OWN_NETWORK.stat().st_ino
         self._paths: dict[int, Path] = {}
         self._searched_at = 0.0
 
     def entered(self, inode: int) -> AbstractContextManager[None]:
         """Raises `OSError` if no process is found in that namespace."""
-        return nullcontext() if inode == self._home_inode else in_network(self._find(inode))
+        return nullcontext() if inode == self._home_inode else linux.in_network(self._find(inode))
 
     def _find(self, inode: int) -> Path:
         with suppress(KeyError, OSError):
@@ -65,31 +63,25 @@ def translated(ends: Ends) -> Ends:
     ports = _pack(1, bytes([socket.IPPROTO_TCP]))
     ports += _pack(2, ends.src_port.to_bytes(2, "big")) + _pack(3, ends.dst_port.to_bytes(2, "big"))
     wanted = _pack(NESTED | TUPLE_ADDRESSES, addresses) + _pack(NESTED | TUPLE_PORTS, ports)
-    body = _pack(NESTED | ORIGINAL_TUPLE, wanted)
-    head = MESSAGE.pack(MESSAGE.size + len(body), CONNTRACK_GET, REQUEST, family)
-    try:
-        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_NETFILTER) as kernel:
-            kernel.send(head + body)
-            answer = kernel.recv(4096, socket.MSG_DONTWAIT)
-    except OSError:
-        return ends
-    if MESSAGE.unpack_from(answer)[1] != CONNTRACK_NEW:
-        return ends
-    entry = _unpack(answer[MESSAGE.size :])
-    # One tuple is what the socket sends. The other is what comes back from outside.
-    for kind in (ORIGINAL_TUPLE, REPLY_TUPLE):
-        parts = _unpack(entry[kind])
-        hosts, numbers = _unpack(parts[TUPLE_ADDRESSES]), _unpack(parts[TUPLE_PORTS])
-        src, dst = (socket.inet_ntop(family, hosts[place]) for place in (first, first + 1))
-        src_port, dst_port = (int.from_bytes(numbers[place], "big") for place in (2, 3))
-        if (src, dst, src_port, dst_port) != ends:
-            return Ends(dst, src, dst_port, src_port)
+    # A request and its answer both begin with the family, padded to four bytes.
+    request = bytes([family, 0, 0, 0]) + _pack(NESTED | ORIGINAL_TUPLE, wanted)
+    with suppress(OSError), linux.open_netlink(NETLINK_NETFILTER) as kernel:
+        for answer in linux.ask_netlink(kernel, CONNTRACK_GET, request, dump=False):
+            # One tuple is what the socket sends. The other is what comes back from outside.
+            for kind in (ORIGINAL_TUPLE, REPLY_TUPLE):
+                parts = _unpack(_unpack(answer[4:])[kind])
+                hosts, numbers = _unpack(parts[TUPLE_ADDRESSES]), _unpack(parts[TUPLE_PORTS])
+                src, dst = (socket.inet_ntop(family, hosts[place]) for place in (first, first + 1))
+                src_port, dst_port = (int.from_bytes(numbers[place], "big") for place in (2, 3))
+                if (src, dst, src_port, dst_port) != ends:
+                    return Ends(dst, src, dst_port, src_port)
     return ends
 
 
 def _pack(kind: int, value: bytes) -> bytes:
-    return ATTRIBUTE.pack(ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
+    header = linux.ATTRIBUTE
+    return header.pack(header.size + len(value), kind) + value + bytes(-len(value) % 4)
 
 
 def _unpack(attributes: bytes) -> dict[int, bytes]:
-    return {kind & ~NESTED: value for kind, value in netlink_records(attributes)}
+    return {kind & ~NESTED: value for kind, value in linux.netlink_records(attributes)}

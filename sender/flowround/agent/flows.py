@@ -1,5 +1,6 @@
 """Tells the controller of the kernel's flows, and turns its rates into the kernel's orders."""
 
+import asyncio
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -26,10 +27,13 @@ LEAST_RETRY_NS = 250 * MS
 FINDING_SHARE = 0.04
 # Linux's pacer forgets the time by which its timer fires late. Above this rate that costs a tenth.
 LOSSY_PACING_RATE, PACING_ALLOWANCE = 2e9 / 8, 1.15
-# A buffer that cannot show a flow's size only raises the rate that the flow needs while it waits.
-# So a service gets none while not one of its last so many large flows would have fitted.
+# A larger buffer helps only if the flow fits in it. Otherwise it only raises the rate that the flow
+# needs while it waits. So a service gets none once this many large flows in a row have not fitted.
 RECENT_FLOWS = 8
 FREE = Order(is_free=True)
+
+# Gives the fields that name a flow in a declaration.
+Describe = Callable[[Reading], dict[str, Any]]
 
 
 def is_open_ended(flow: Reading, now_ns: int) -> bool:
@@ -54,7 +58,7 @@ def is_open_ended(flow: Reading, now_ns: int) -> bool:
 
 
 def has_ended(flow: Reading, now_ns: int) -> bool:
-    """By twice its own limit on idleness, the kernel would take a write for a new flow."""
+    """An idle flow ends after twice the time past which the kernel takes a write for a new one."""
     if flow.ending or now_ns - flow.seen_ns > GONE_NS:
         return True
     idle_ns = min(max((flow.acked_ns - flow.began_ns) // 8, LEAST_IDLE_NS), MOST_IDLE_NS)
@@ -87,33 +91,27 @@ class Declared:
 
 
 class Flows:
-    """What one connection to the controller knows.
-
-    `describe` gives the fields that name a flow in a declaration.
+    """The flows that the present controller has been told of.
 
     Attributes:
         declared: By their keys in the kernel.
         round_trip_s: The distance to the controller.
-        look_again: Flows whose programs may have just written their last.
+        has_declared: Is set at each declaration.
     """
 
-    def __init__(
-        self,
-        program: Program,
-        post: Callable[[wire.Message], None],
-        describe: Callable[[Reading], dict[str, Any]],
-    ) -> None:
+    def __init__(self, program: Program, post: wire.Post, describe: Describe) -> None:
         self._program, self._post, self._describe = program, post, describe
         self.declared: dict[bytes, Declared] = {}
         self.round_trip_s = self._may_find_at = 0.0
-        self.look_again: set[bytes] = set()
+        self.has_declared = asyncio.Event()
+        self._to_review: set[bytes] = set()
         self._by_id: dict[int, Declared] = {}
         self._ids = count(1)
         # For each service, how many flows have outgrown the largest buffer since one fitted.
         self._outgrown: dict[int, int] = {}
 
     def review(self, key: bytes) -> None:
-        """Looks at a large flow."""
+        """Declares a large flow, or reports on it, or ends it, as its state requires."""
         # The time is read first, so that no flow looks idle because this process was held up.
         now_ns = time.monotonic_ns()
         if (flow := self._program.read(key)) is None:
@@ -132,7 +130,7 @@ class Flows:
             self._wake(key, known.order, flow)
 
     def sweep(self, key: bytes, flow: Reading, now_ns: int) -> None:
-        """Looks at any flow, and reports one that has ended without asking."""
+        """Checks any flow. One that has ended without being declared is reported now."""
         if key in self.declared:
             return
         if not has_ended(flow, now_ns):
@@ -140,11 +138,6 @@ class Flows:
                 self.review(key)
         elif now_ns - flow.seen_ns > SETTLING_NS:
             self._report_unasked(self._program.read(key, remove=True) or flow, now_ns)
-
-    def discard_if_ended(self, key: bytes, flow: Reading, now_ns: int) -> None:
-        """For when there is no controller to tell."""
-        if has_ended(flow, now_ns):
-            self._program.read(key, remove=True)
 
     def take_rate(self, notice: wire.Rate) -> None:
         known = self._by_id.get(notice.id)
@@ -171,7 +164,7 @@ class Flows:
             # Finding them all would take longer than their keep-alives do.
             if self._program.has_found(known.key) and (flow := self._program.read(known.key)):
                 self._wake(known.key, FREE, flow)
-        self.declared, self._by_id = {}, {}
+        self.declared, self._by_id, self._to_review = {}, {}, set()
 
     def _declare(self, key: bytes, before: Declared | None, flow: Reading, now_ns: int) -> None:
         """A flow that goes on after it had finished keeps its id, and so stays one flow."""
@@ -180,6 +173,7 @@ class Flows:
             del self._by_id[before.id]
         known = Declared(flow_id, key, flow.size, is_open_ended(flow, now_ns), now_ns)
         self.declared[key] = self._by_id[flow_id] = known
+        self.has_declared.set()
         self._post(
             wire.Declare(
                 id=flow_id,
@@ -192,7 +186,7 @@ class Flows:
             )
         )
         if known.open_ended and not flow.was_blocked:
-            self.look_again.add(key)
+            self._review_soon(key)
 
     def _follow(self, known: Declared, flow: Reading, now_ns: int) -> None:
         if self._finish_if_due(known, flow, now_ns):
@@ -205,7 +199,7 @@ class Flows:
             self._post(report)
         is_young = now_ns - known.declared_ns < ANSWER_NS
         if open_ended and is_young and not flow.was_blocked:
-            self.look_again.add(known.key)
+            self._review_soon(known.key)
         if known.notice is None:
             if not is_young:
                 port_rate = self._program.shared.port_rate
@@ -213,6 +207,17 @@ class Flows:
         elif known.order:
             self._wake(known.key, known.order, flow)
             self._find_ahead(known.key, known.order, flow)
+
+    def _review_soon(self, key: bytes) -> None:
+        """For a flow whose program may have just written its last byte."""
+        if not self._to_review:
+            asyncio.get_running_loop().call_later(WRITING_NS / 1e9, self._review_again)
+        self._to_review.add(key)
+
+    def _review_again(self) -> None:
+        keys, self._to_review = self._to_review, set()
+        for key in keys:
+            self.review(key)
 
     def _progress(self, known: Declared, flow: Reading, now_ns: int) -> wire.Progress | None:
         if known.notice is None or not known.gauge.is_watching:
@@ -249,7 +254,7 @@ class Flows:
             return False
         if is_open_ended(flow, now_ns):
             if now_ns - max(flow.wrote_ns, flow.blocked_ns) < LEAST_IDLE_NS:
-                self.look_again.add(known.key)
+                self._review_soon(known.key)
             return False
         self._finish(known, flow)
         if order.rate < order.full_rate:
@@ -310,9 +315,9 @@ class Flows:
         self._wake(known.key, order, self._program.read(known.key) or flow)
 
     def _wake(self, key: bytes, order: Order, flow: Reading) -> None:
-        """Every review repeats this, which is how a flow on a thin rate gets to send its share.
+        """Wakes a held socket. Each review repeats this, so a flow on a thin rate gets its share.
 
-        Until such a flow has been found, its keep-alive wakes it.
+        Until the socket of such a flow has been found, only its keep-alive wakes it.
         """
         is_worth_it = self._program.has_found(key) or not order.is_thin
         if flow.was_refused and (order.rate or order.is_free) and is_worth_it:

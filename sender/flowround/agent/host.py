@@ -20,8 +20,8 @@ CEILING_FILE = Path("/proc/sys/net/core/wmem_max")
 # What the limit was, and what agents have made it. Like the limit, it lasts until a reboot.
 NOTE_FILE = Path("/run/flowround-agent/wmem_max")
 AUTOTUNING_FILE = Path("/proc/sys/net/ipv4/tcp_wmem")
-# A buffer holds this much of its port's time at most, as in gate.bpf.c. Past the largest, filling
-# it costs more than knowing the size gains.
+# A buffer holds at most what its port sends in this time, as in gate.bpf.c. Past the largest size,
+# the cost of filling it outweighs the gain from knowing the flow's size.
 BUFFER_S, LARGEST_BUFFER_BYTES = 0.1, 16_000_000
 CEILING_CURE = f"on the host itself, run `sysctl net.core.wmem_max={LARGEST_BUFFER_BYTES // 2}`"
 SIOCETHTOOL, ETHTOOL_GSET, UNKNOWN_SPEED = 0x8946, 1, 2**32 - 1

@@ -10,14 +10,14 @@ import secrets
 import socket
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import msgspec
 
 from flowround import wire
 from flowround.agent.containers import Ends
-from flowround.agent.kernel import JOB_BYTES, JobRequest, Membership
+from flowround.agent.kernel import JOB_BYTES
 from flowround.errors import FlowroundError
 
 RLIMIT_LOCKS = 10
@@ -62,60 +62,61 @@ class Running(NamedTuple):
     began_at: float
     user: int
 
-    def member(self, ends: Ends) -> wire.Member:
-        deadline_s = wire.time_left(self.job.deadline_s, time.monotonic() - self.began_at)
-        terms = {"group": self.job.group, "deadline_s": deadline_s, "weight": self.job.weight}
-        return wire.Member(**ends._asdict(), **terms)  # type: ignore[arg-type]
-
 
 class Jobs:
-    """The agent's side: the jobs by their numbers, and their open connections.
+    """The agent's side: it tells the controller which connections belong to which job.
 
     `locate` gives the ends that a connection has on the fabric.
     """
 
-    def __init__(self, locate: Callable[[bytes], Ends]) -> None:
-        self._locate = locate
+    def __init__(self, post: wire.Post, locate: Callable[[bytes], Ends]) -> None:
+        self._post, self._locate = post, locate
         self._running: dict[int, Running] = {}
+        # The numbers of each user's jobs, the longest unused first.
         self._by_user: defaultdict[int, dict[int, None]] = defaultdict(dict)
         self._members: dict[bytes, tuple[Ends, Running]] = {}
         self._closed_at: dict[bytes, float] = {}
 
-    def members(self) -> list[wire.Member]:
-        return [running.member(ends) for ends, running in self._members.values()]
-
-    def admit(self, request: JobRequest) -> None:
-        """Any user may send a request, so one that makes no sense is passed over."""
+    def admit(self, user: int, datagram: bytes) -> None:
+        """Takes what `join` has sent. Any user may send one, so nonsense is ignored."""
+        request = datagram.removeprefix(FIRST_WORD)
         try:
-            number, job = msgspec.json.decode(
-                request.datagram.removeprefix(FIRST_WORD), type=tuple[int, Job]
-            )
+            number, job = msgspec.json.decode(request, type=tuple[int, Job])
         except (ValueError, RecursionError):
             return
         if number not in self._running:
-            self._running[number] = Running(job, time.monotonic(), request.user)
-            own = self._by_user[request.user]
+            self._running[number] = Running(job, time.monotonic(), user)
+            own = self._by_user[user]
             own[number] = None
             if len(own) > MAX_JOBS_A_USER:
                 del own[oldest := next(iter(own))], self._running[oldest]
 
-    def follow(self, event: Membership) -> Iterator[wire.Member]:
-        self._closed_at.pop(event.packed_ends, None)
-        if not event.is_open:
-            self._closed_at[event.packed_ends] = time.monotonic()
-        elif running := self._running.get(event.job):
+    def follow(self, number: int, packed_ends: bytes, is_open: int) -> None:
+        """A connection of the job with this number has opened or closed."""
+        self._closed_at.pop(packed_ends, None)
+        if not is_open:
+            self._closed_at[packed_ends] = time.monotonic()
+        elif running := self._running.get(number):
             own = self._by_user[running.user]
-            own[event.job] = own.pop(event.job)
-            ends = self._locate(event.packed_ends)
-            self._members[event.packed_ends] = ends, running
-            yield running.member(ends)
+            own[number] = own.pop(number)
+            self._members[packed_ends] = self._locate(packed_ends), running
+            self._report(*self._members[packed_ends])
 
-    def departures(self) -> Iterator[wire.Member]:
-        """The connections that no longer belong to a job."""
+    def report_all(self) -> None:
+        for ends, running in self._members.values():
+            self._report(ends, running)
+
+    def report_departures(self) -> None:
+        """Reports the connections that no longer belong to a job."""
         closed_before = time.monotonic() - MEMBER_LINGER_S
         gone = [packed for packed, at in self._closed_at.items() if at < closed_before]
         gone += list(self._members)[: max(0, len(self._members) - len(gone) - MAX_MEMBERS)]
         for packed in gone:
             self._closed_at.pop(packed, None)
             if member := self._members.pop(packed, None):
-                yield wire.Member(**member[0]._asdict())
+                self._post(wire.Member(**member[0]._asdict()))
+
+    def _report(self, ends: Ends, running: Running) -> None:
+        left_s = wire.time_left(running.job.deadline_s, time.monotonic() - running.began_at)
+        terms: dict[str, Any] = msgspec.structs.asdict(running.job) | {"deadline_s": left_s}
+        self._post(wire.Member(**ends._asdict(), **terms))

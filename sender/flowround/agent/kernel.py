@@ -30,10 +30,10 @@ ABANDONED = 2
 JOB_BYTES = 1024
 IPV4_PREFIX = bytes(10) + b"\xff\xff"
 
-KEY_BYTES = 8
 ENDS = struct.Struct("=16s16sHH")
 FLOW = struct.Struct(f"=12Q4xII{ENDS.size}s16sB7?")
 ORDER = struct.Struct("=QQQB?6x")
+# An event is the key of a flow that has news, or else the arguments of `Jobs.follow` or `admit`.
 MEMBERSHIP = struct.Struct(f"=Q{ENDS.size}sI")
 JOB = struct.Struct(f"=Q{JOB_BYTES}s")
 
@@ -41,7 +41,10 @@ Subnet = IPv4Network | IPv6Network
 
 
 class Shared(ctypes.Structure):
-    """The settings that the agent writes and the counts that the program keeps."""
+    """The settings that the agent writes and the counts that the program keeps.
+
+    Every release of the program has the first four fields, in this order.
+    """
 
     _fields_ = (
         ("lease_ns", c_uint64),
@@ -64,6 +67,15 @@ class Shared(ctypes.Structure):
         ("acts", c_bool),
         ("holds", c_bool),
     )
+
+    @property
+    def is_leased(self) -> bool:
+        return bool(self.lease_ns > time.monotonic_ns())
+
+    @property
+    def has_changes(self) -> bool:
+        """Whether some sockets have yet to get their own options and buffers back."""
+        return bool(self.changed_options or self.added_bytes)
 
 
 class Reading(NamedTuple):
@@ -138,23 +150,8 @@ class Order(NamedTuple):
 
     @property
     def is_thin(self) -> bool:
-        """Whether the kernel lets the flow send only in bursts, if at all."""
+        """Whether the rate is too low to pace, so that the flow sends in bursts, if at all."""
         return self.rate < min(self.full_rate // THIN_FRACTION, NEVER_THIN_RATE)
-
-
-class Membership(NamedTuple):
-    """A connection of a job has opened or closed."""
-
-    job: int
-    packed_ends: bytes
-    is_open: int
-
-
-class JobRequest(NamedTuple):
-    """What `flowround exec` has sent."""
-
-    user: int
-    datagram: bytes
 
 
 def unpack_ends(packed: bytes) -> Ends:
@@ -190,8 +187,7 @@ class Program:
         self._flows = self.object.map("flows", FLOW.size)
         self._peers, self._orders = self.object.map("peers"), self.object.map("orders")
         self._outgrowing = self.object.map("outgrowing")
-        self._events = libbpf.Ring(self.object.map("events"))
-        self.events_fd = self._events.fd
+        self.events = libbpf.Ring(self.object.map("events"))
         self._subnets: dict[bytes, bytes] = {}
         self._namespaces = containers.Namespaces()
         self._walks: dict[bytes, int] = {}
@@ -209,7 +205,7 @@ class Program:
 
     def close(self) -> None:
         self.shared.lease_ns = 0
-        self._events.close()
+        self.events.close()
         for key in list(self._walks):
             self._end_walk(key)
         self.object.close()
@@ -244,7 +240,7 @@ class Program:
         return None if value is None else Reading._make(FLOW.unpack(value))
 
     def read_all(self) -> Iterator[list[tuple[bytes, Reading]]]:
-        for batch in self._flows.batches(KEY_BYTES):
+        for batch in self._flows.batches():
             yield [(key, Reading._make(FLOW.unpack(value))) for key, value in batch]
 
     def give(self, key: bytes, order: Order) -> None:
@@ -269,19 +265,9 @@ class Program:
         if key in self._walks:
             os.close(self._walks.pop(key))
 
-    def take_events(self) -> Iterator[bytes | Membership | JobRequest]:
-        """Bytes are the key of a flow that has news."""
-        for record in self._events.take():
-            if len(record) == KEY_BYTES:
-                yield record
-            elif len(record) == MEMBERSHIP.size:
-                yield Membership._make(MEMBERSHIP.unpack(record))
-            else:
-                yield JobRequest._make(JOB.unpack(record))
-
 
 def _stops(walk: int) -> bool:
-    """Walks on, and says whether the program stopped at a socket before the end."""
+    """Continues a walk over the sockets. Returns whether the program stopped it at one of them."""
     try:
         os.read(walk, 1)
     except BlockingIOError:

@@ -9,7 +9,7 @@ import errno
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from ctypes import byref, c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
+from ctypes import byref, c_char, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ CURE = "sudo apt-get install libbpf1"
 CGROUP_SOCK_OPS = 3
 ALLOW_MULTI, QUERY_EFFECTIVE = 2, 1
 MAX_ATTACHED = MAX_MAPS = BATCH = 64
+KEY_BYTES = 8
 # libbpf's own codes for errors begin above this.
 LAST_ERRNO = 4095
 POINTER_CALLS = {
@@ -42,14 +43,14 @@ class ProgramInfo(ctypes.Structure):
         ("skipped", ctypes.c_byte * 44),
         ("map_count", c_uint32),
         ("map_ids", c_uint64),
-        ("name", ctypes.c_char * 16),
+        ("name", c_char * 16),
     )
 
 
 class MapInfo(ctypes.Structure):
     """The beginning of the kernel's `bpf_map_info`."""
 
-    _fields_ = (("skipped", ctypes.c_byte * 24), ("name", ctypes.c_char * 16))
+    _fields_ = (("skipped", ctypes.c_byte * 24), ("name", c_char * 16))
 
 
 @cache
@@ -94,22 +95,17 @@ class Map:
     def discard(self, key: bytes) -> None:
         library().bpf_map_delete_elem(self.fd, key)
 
-    def batches(self, key_bytes: int) -> Iterator[list[tuple[bytes, bytes]]]:
-        """All the entries of a hash map. Each batch is read when it is asked for."""
-        size, place, is_last = len(self._value), c_uint64(), False
-        keys, values = (ctypes.create_string_buffer(BATCH * each) for each in (key_bytes, size))
+    def batches(self) -> Iterator[list[tuple[bytes, bytes]]]:
+        """All the entries of a hash map with keys of `KEY_BYTES`. Each batch is read on demand."""
+        keys, values = (c_char * KEY_BYTES * BATCH)(), (type(self._value) * BATCH)()
+        at, is_last = byref(c_uint64()), False
         while not is_last:
             count = c_uint32(BATCH)
             try:
-                arguments = byref(place), byref(place), keys, values, byref(count), None
-                call("bpf_map_lookup_batch", self.fd, *arguments)
+                call("bpf_map_lookup_batch", self.fd, at, at, keys, values, byref(count), None)
             except FileNotFoundError:  # This is how the kernel says that it has given all.
                 is_last = True
-            all_keys, all_values = keys.raw, values.raw
-            yield [
-                (all_keys[n * key_bytes :][:key_bytes], all_values[n * size : (n + 1) * size])
-                for n in range(count.value)
-            ]
+            yield [(keys[n].raw, values[n].raw) for n in range(count.value)]
 
 
 class Ring:
@@ -138,8 +134,8 @@ class Object:
     """A compiled file's programs and maps, loaded into the kernel."""
 
     def __init__(self, path: Path) -> None:
-        self._object = call("bpf_object__open_file", c_char_p(bytes(path)), None)
-        self._cgroup_links: list[c_void_p] = []
+        self._object = call("bpf_object__open_file", bytes(path), None)
+        self._links: dict[str, c_void_p] = {}
         self._iterators: dict[str, c_void_p] = {}
         try:
             call("bpf_object__load", self._object)
@@ -156,13 +152,13 @@ class Object:
         return int(info.id)
 
     def link(self, name: str, cgroup_fd: int) -> None:
-        """Attaches a program until `unlink`, or until this process ends."""
-        link = call("bpf_program__attach_cgroup", self._program(name), cgroup_fd)
-        self._cgroup_links.append(link)
+        """Attaches a program if need be, until `unlink` or until this process ends."""
+        if name not in self._links:
+            self._links[name] = call("bpf_program__attach_cgroup", self._program(name), cgroup_fd)
 
     def unlink(self) -> None:
-        while self._cgroup_links:
-            library().bpf_link__destroy(self._cgroup_links.pop())
+        while self._links:
+            library().bpf_link__destroy(self._links.popitem()[1])
 
     def attach_sockops(self, name: str, cgroup_fd: int) -> None:
         """The program runs after the cgroup's others, until it is detached or the cgroup goes."""

@@ -6,9 +6,10 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
+from flowround.agent import cgroups, libbpf
 from flowround.errors import FlowroundError
 from flowround.shaping import find_program
 from flowround.units import format_size
@@ -17,8 +18,7 @@ OLDEST_KERNEL = (5, 15)
 KERNEL_TYPES = Path("/sys/kernel/btf/vmlinux")
 
 
-@dataclass(frozen=True)
-class Finding:
+class Finding(NamedTuple):
     need: str
     met: bool
     cure: str
@@ -35,8 +35,6 @@ def examine() -> list[Finding]:
 
 
 def _check_machine() -> Iterator[Finding]:
-    from flowround.agent import cgroups, libbpf
-
     release = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
     oldest = ".".join(map(str, OLDEST_KERNEL))
     yield Finding(f"Linux {oldest} or newer", release >= OLDEST_KERNEL, "upgrade the kernel")
@@ -45,14 +43,13 @@ def _check_machine() -> Iterator[Finding]:
         KERNEL_TYPES.exists(),
         "use a kernel built with CONFIG_DEBUG_INFO_BTF, as Debian's and Ubuntu's are",
     )
-    yield Finding("cgroups of version 2", any(cgroups.mounts()), cgroups.MOUNT_CURE)
+    yield Finding("cgroups of version 2", bool(cgroups.mounts()), cgroups.MOUNT_CURE)
     try:
         has_libbpf = bool(libbpf.library())
     except FlowroundError:
         has_libbpf = False
     yield Finding("libbpf", has_libbpf, libbpf.CURE)
-    has_iproute = all(map(find_program, ("ip", "tc")))
-    yield Finding("ip, tc", has_iproute, "sudo apt-get install iproute2")
+    yield Finding("ip, tc", all(map(find_program, ("ip", "tc"))), "sudo apt-get install iproute2")
     yield Finding("root", os.geteuid() == 0, "run the agent, and this check, with sudo")
 
 

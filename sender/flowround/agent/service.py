@@ -6,31 +6,27 @@ Whenever there is no controller, flows go as plain TCP.
 """
 
 import asyncio
-import logging
 import signal
 import socket
 import time
-from collections.abc import Callable, Coroutine, Iterable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from ipaddress import ip_address, ip_network
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from flowround import wire
 from flowround.agent import containers, host, kernel
 from flowround.agent.attachment import Attachment
 from flowround.agent.containers import Ends
-from flowround.agent.flows import WRITING_NS, Flows
+from flowround.agent.flows import Flows, has_ended
 from flowround.agent.jobs import Jobs
-from flowround.agent.kernel import JobRequest, Membership, Program, Reading, Subnet
+from flowround.agent.kernel import Program, Reading, Subnet
 from flowround.agent.services import Services
 from flowround.connection import ControllerConnection
 from flowround.errors import FlowroundError, RefusedError, warn_once
 from flowround.open_files import raise_open_file_limit
 from flowround.shaping import HostQueues
-
-log = logging.getLogger(__name__)
 
 RENEW_S, HELLO_S, SURVEY_S = kernel.LEASE_S / 6, 1.0, 5.0
 SWEEP_S, IDLE_SWEEP_S = 0.1, 0.5
@@ -42,8 +38,7 @@ REPORTS_A_SWEEP = 1_000
 EDGES = (10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000, 10_000_000, wire.MAX_FLOW_BYTES)
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     """With `dscps`, the agent uses no controller, and marks by size alone in those classes."""
 
     cgroup: Path
@@ -59,18 +54,12 @@ class Settings:
 class Agent(ControllerConnection):
     """`say` is given a sentence whenever what the agent does has changed."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        program: Program,
-        attachment: Attachment,
-        ceiling: host.Ceiling,
-        say: Callable[[str], None],
-    ) -> None:
+    def __init__(self, settings: Settings, program: Program, say: Callable[[str], None]) -> None:
         super().__init__(settings.controller, settings.token, None)
-        self._settings, self._program, self._attachment = settings, program, attachment
-        self._ceiling, self._say = ceiling, say
-        self._flows, self._jobs = Flows(program, self.post, self._describe), Jobs(self._locate)
+        self._settings, self._program, self._say = settings, program, say
+        self._attachment, self._ceiling = Attachment(program, settings.cgroup), host.Ceiling()
+        self._flows = Flows(program, self.post, self._describe)
+        self._jobs = Jobs(self.post, self._locate)
         self._services, self._card = Services(program.object), ""
         self._queues, self._network = HostQueues(), host.read_network()
         # What the controller has said of this host. It is None while there is no controller.
@@ -80,19 +69,30 @@ class Agent(ControllerConnection):
         self._doing = self._said = ""
         self._knows_its_rate = False
         self._obstacle: str | None = None
-        self._has_declared = asyncio.Event()
-        self._second_look: asyncio.TimerHandle | None = None
 
-    async def run(self) -> None:
-        """Works until it is cancelled."""
-        loop = asyncio.get_running_loop()
-        loop.add_reader(self._program.events_fd, self._take_events)
-        self._obstacle = self._attachment.keep()
+    async def run(self, stop: asyncio.Event) -> None:
+        """Works until `stop` is set, and then undoes all that it can."""
         try:
-            work = self._keep_alive(), self._survey(), self._review(), self._sweep()
-            await until_one_ends(self._find_work(), self._measure(), *work)
+            await self._attachment.refuse_rival()
+            await self._work_until(stop)
         finally:
-            loop.remove_reader(self._program.events_fd)
+            if self._attachment.close():
+                self._ceiling.restore()
+
+    async def _work_until(self, stop: asyncio.Event) -> None:
+        loop = asyncio.get_running_loop()
+        loop.add_reader(self._program.events.fd, self._take_events)
+        self._obstacle = self._attachment.keep()
+        with_controller = self._find_work(), self._measure()
+        on_host = self._keep_alive(), self._survey(), self._review(), self._sweep()
+        tasks = [asyncio.create_task(each) for each in (*with_controller, *on_host, stop.wait())]
+        try:
+            await next(asyncio.as_completed(tasks))  # Only `stop` or a failure ends one.
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+            loop.remove_reader(self._program.events.fd)
             self._stand_down()
             await self.close()
 
@@ -121,8 +121,7 @@ class Agent(ControllerConnection):
 
     def connected(self, terms: wire.Terms) -> None:
         self._greet()
-        for member in self._jobs.members():
-            self.post(member)
+        self._jobs.report_all()
 
     def lost(self, cause: str | None) -> None:
         self._stand_down()
@@ -136,7 +135,6 @@ class Agent(ControllerConnection):
             self._flows.take_refusal(notice.id)
         elif isinstance(notice, wire.Host):
             self._obey(notice)
-        self._settle()
 
     def _greet(self) -> None:
         if self.stream is None:
@@ -220,12 +218,11 @@ class Agent(ControllerConnection):
 
     def _take_events(self) -> None:
         news: dict[bytes, None] = {}
-        for event in self._program.take_events():
-            if isinstance(event, JobRequest):
-                self._jobs.admit(event)
-            elif isinstance(event, Membership):
-                for member in self._jobs.follow(event):
-                    self.post(member)
+        for event in self._program.events.take():
+            if len(event) == kernel.JOB.size:
+                self._jobs.admit(*kernel.JOB.unpack(event))
+            elif len(event) == kernel.MEMBERSHIP.size:
+                self._jobs.follow(*kernel.MEMBERSHIP.unpack(event))
             else:
                 news[event] = None
         self._look_at(news)
@@ -235,26 +232,14 @@ class Agent(ControllerConnection):
             self._flows.round_trip_s = self.stream.round_trip_s
             for key in keys:
                 self._flows.review(key)
-            self._settle()
-
-    def _settle(self) -> None:
-        if self._flows.declared:
-            self._has_declared.set()
-        if self._flows.look_again and not self._second_look:
-            loop = asyncio.get_running_loop()
-            self._second_look = loop.call_later(WRITING_NS / 1e9, self._look_again)
-
-    def _look_again(self) -> None:
-        keys, self._flows.look_again, self._second_look = self._flows.look_again, set(), None
-        self._look_at(keys)
 
     async def _review(self) -> None:
-        while await self._has_declared.wait():
+        while await self._flows.has_declared.wait():
             began_s = time.thread_time()
             self._look_at(list(self._flows.declared))
             rest_s = (time.thread_time() - began_s) / CORE_SHARE
             if not self._flows.declared:
-                self._has_declared.clear()
+                self._flows.has_declared.clear()
             await asyncio.sleep(min(max(wire.REPORT_INTERVAL_S, rest_s), wire.LONGEST_SILENCE_S))
 
     async def _sweep(self) -> None:
@@ -265,10 +250,9 @@ class Agent(ControllerConnection):
                 for key, flow in batch:
                     if self.stream and self._host:
                         self._flows.sweep(key, flow, now_ns)
-                    else:
-                        self._flows.discard_if_ended(key, flow, now_ns)
+                    elif has_ended(flow, now_ns):  # There is no controller to tell.
+                        self._program.read(key, remove=True)
                 seen += len(batch)
-                self._settle()
                 await asyncio.sleep((time.thread_time() - began_s) / CORE_SHARE)
                 now_ns, began_s = time.monotonic_ns(), time.thread_time()
             await asyncio.sleep(SWEEP_S if seen else IDLE_SWEEP_S)
@@ -281,15 +265,9 @@ class Agent(ControllerConnection):
             self._obstacle = self._attachment.keep()
             self._announce(self._doing)
             self.give_up_if_silent(time.monotonic())
-            for member in self._jobs.departures():
-                self.post(member)
+            self._jobs.report_departures()
             if not shared.acts and not shared.sized_sockets:
                 self._ceiling.restore()
-            if self._attachment.is_overridden:
-                warn_once(
-                    "a sockops program on a cgroup above the agent's takes its callbacks away, so "
-                    "flows are held but not paced or marked: run the agent on that cgroup"
-                )
             await asyncio.sleep(RENEW_S)
 
     async def _survey(self) -> None:
@@ -335,47 +313,14 @@ class Agent(ControllerConnection):
             self._say(sentence)
 
 
-async def until_one_ends(*work: Coroutine[Any, Any, Any]) -> None:
-    """Runs them together. When one ends, cancels the others, and raises what that one raised."""
-    tasks = [asyncio.ensure_future(each) for each in work]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        done.pop().result()
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
-
-
 async def serve(settings: Settings, say: Callable[[str], None]) -> None:
-    """Runs an agent until a signal stops it, and then undoes all that it can."""
+    """Runs an agent until a signal stops it."""
     raise_open_file_limit()  # Each held flow takes a descriptor.
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    with ExitStack() as undo:
-        program, ceiling = kernel.load(), host.Ceiling()
-        undo.callback(program.close)
-        attachment = Attachment(program, settings.cgroup)
-        undo.callback(_detach, attachment, ceiling)
-        if attachment.has_rival():
-            await asyncio.sleep(kernel.LEASE_S)  # It may have been killed a moment ago.
-            if attachment.has_rival():
-                raise FlowroundError(
-                    f"another agent already watches {settings.cgroup}: stop it first"
-                )
+    with closing(kernel.load()) as program:
         program.shared.holds = not settings.dscps and program.can_wake()
         program.shared.linux_buffer_bytes = host.linux_buffer_bytes()
         program.shared.memory_limit_bytes = settings.memory_bytes
-        await until_one_ends(Agent(settings, program, attachment, ceiling, say).run(), stop.wait())
-
-
-def _detach(attachment: Attachment, ceiling: host.Ceiling) -> None:
-    if attachment.close():
-        ceiling.restore()
-    else:
-        log.warning(
-            "some open sockets have a buffer that the agent has set, so the kernel keeps the "
-            "agent's program to size those as Linux would. It does nothing else, and the next "
-            "agent removes it"
-        )
+        await Agent(settings, program, say).run(stop)

@@ -94,14 +94,13 @@ class Services:
         return wire.Use(span_s=round(span_s, 4), sent=sent, received=received, services=by_service)
 
     def _resolve_cgroups(self, *, everything: bool = False) -> None:
-        for batch in list(self._cgroups.batches(8)):
+        for batch in list(self._cgroups.batches()):
             for key, number in batch:
                 if everything or number == UNRESOLVED:
                     path = self.path_of(int.from_bytes(key, "little"))
                     service = services.of_cgroup(self._listed, path) if path else None
-                    self._cgroups.put(
-                        key, bytes([self._listed.index(service) + 1 if service else 0])
-                    )
+                    resolved = self._listed.index(service) + 1 if service else 0
+                    self._cgroups.put(key, bytes([resolved]))
         if self._obstacle:
             warn_once(f"no flow can be matched to a `unit` or a `cgroup`: {self._obstacle}")
 

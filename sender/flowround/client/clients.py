@@ -7,6 +7,7 @@ and no handshake, and a controller that does not answer is waited for only once.
 
 import asyncio
 import atexit
+import contextlib
 import os
 import socket
 import ssl
@@ -14,22 +15,16 @@ import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import Future
-from contextlib import (
-    AbstractAsyncContextManager,
-    AbstractContextManager,
-    asynccontextmanager,
-    contextmanager,
-)
+from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from functools import partial
 from typing import Any, Generic, Literal, TypeVar
 from weakref import WeakSet
 
 from flowround.client.connection import Connection
-from flowround.client.declarations import declaration_of
+from flowround.client.declarations import declaration_of, declaration_on
 from flowround.client.flows import AsyncFlow, Flow, call_now, call_on
 from flowround.client.outlets import Carrier, socket_of
-from flowround.client.sockets import ends_of
-from flowround.wire import Declaration, find_controller, find_token
+from flowround.wire import Declaration, find_controllers, find_token
 
 Block = TypeVar("Block")
 Opening = Future[None] | asyncio.Future[None]
@@ -68,7 +63,7 @@ class DeclaringClient(Generic[Block]):
     ) -> Block:
         """Declares `size` bytes on a connected socket or stream. Leaving the block ends it."""
         wishes = {"deadline_s": deadline_s, "label": label, "group": group, "weight": weight}
-        return self._block(declaration_of(size=size, **ends_of(socket_of(sock)), **wishes), sock)
+        return self._block(declaration_on(socket_of(sock), size=size, **wishes), sock)
 
     def flow_between(
         self,
@@ -85,19 +80,9 @@ class DeclaringClient(Generic[Block]):
         weight: float | None = None,
     ) -> Block:
         """Declares bytes that something else carries. Pace them with the flow's `take`."""
-        declaration = declaration_of(
-            src=src,
-            dst=dst,
-            size=size,
-            src_port=src_port,
-            dst_port=dst_port,
-            protocol=protocol,
-            deadline_s=deadline_s,
-            label=label,
-            group=group,
-            weight=weight,
-        )
-        return self._block(declaration, None)
+        ends = {"src": src, "dst": dst, "src_port": src_port, "dst_port": dst_port}
+        wishes = {"deadline_s": deadline_s, "label": label, "group": group, "weight": weight}
+        return self._block(declaration_of(size=size, protocol=protocol, **ends, **wishes), None)
 
     def _block(self, declaration: Declaration, carrier: Carrier | None) -> Block:
         raise NotImplementedError
@@ -113,7 +98,7 @@ class DeclaringClient(Generic[Block]):
             self._opening = self._opening or self._start()
             return self._opening
 
-    @asynccontextmanager
+    @contextlib.asynccontextmanager
     async def _async_block(
         self, declaration: Declaration, carrier: Carrier | None
     ) -> AsyncIterator[AsyncFlow]:
@@ -176,7 +161,7 @@ class Client(DeclaringClient[AbstractContextManager[Flow]]):
             self._thread.join()
             self._loop.close()
 
-    @contextmanager
+    @contextlib.contextmanager
     def _block(self, declaration: Declaration, carrier: Carrier | None) -> Iterator[Flow]:
         if hasattr(carrier, "get_extra_info"):
             raise TypeError("an asyncio stream needs `declare_async` or an `AsyncClient`")
@@ -227,7 +212,7 @@ def declare_async(
 ) -> AbstractAsyncContextManager[AsyncFlow]:
     """Like `declare`, for a `StreamWriter`, a transport or a non-blocking socket."""
     wishes = {"deadline_s": deadline_s, "label": label, "group": group, "weight": weight}
-    declaration = declaration_of(size=size, **ends_of(socket_of(sock)), **wishes)
+    declaration = declaration_on(socket_of(sock), size=size, **wishes)
     return _shared_client(controller)._async_block(declaration, sock)
 
 
@@ -239,7 +224,7 @@ _lock = threading.Lock()
 
 def _shared_client(controller: str | None) -> Client:
     """The process's client for these settings. One that was refused its token starts anew."""
-    address, token = find_controller(controller), find_token()
+    address, token = ",".join(find_controllers(controller)), find_token()
     settings = address, token, os.environ.get("FLOWROUND_CA_FILE")
     with _lock:
         client = _shared_clients.get(settings)

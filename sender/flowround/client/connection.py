@@ -69,7 +69,7 @@ class Connection(ControllerConnection):
             await asyncio.sleep(wire.REPORT_INTERVAL_S / 4)
         self._stopwatch.stop()
         while self._ended:
-            self._ended.pop().unmark(at_once=True)
+            self._ended.pop().options.unmark(at_once=True)
         self._tell_of_small_flows()
         self._go_plain()
         await super().close()
@@ -200,7 +200,7 @@ class Connection(ControllerConnection):
     def _take_refusal(self, flow_id: int, refusal: RefusedError, now: float) -> None:
         """Lets the flow go as plain TCP. Each kind of refusal is logged once.
 
-        An overloaded controller gets a moment's peace, even if the flow has ended meanwhile.
+        Nothing is declared to an overloaded controller for a moment, even if this flow has ended.
         """
         if refusal.status == OVERLOADED:
             self._overloaded_until = now + wire.REPORT_INTERVAL_S
@@ -225,7 +225,7 @@ class Connection(ControllerConnection):
     def _on_timer(self) -> None:
         """Says all that can wait, in one frame, and gives up a controller that has gone silent."""
         self._timer, stream, now = None, self.stream, time.monotonic()
-        self._ended = [pacer for pacer in self._ended if not pacer.unmark()]
+        self._ended = [pacer for pacer in self._ended if not pacer.options.unmark(at_once=False)]
         if self._ended:
             self._keep_time()
         if stream is None:
@@ -247,8 +247,8 @@ class Connection(ControllerConnection):
         self._keep_time()
 
     def _declare_again(self, pacer: Pacer, stream: Stream) -> None:
-        """Its bytes in the socket could not be held back, so they must leave first. Its id is new,
-        so that no late answer to the old one is taken for its own."""
+        """Waits for the socket to drain, since the bytes in it could not be held back. The flow
+        gets a new id, so that a late answer to the old one is ignored."""
         pacer.pause()
         if pacer.unsent <= DRAINED_BYTES:
             del self._undeclared[pacer], self._pacers[pacer.id]

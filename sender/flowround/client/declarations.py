@@ -6,6 +6,7 @@ Each is therefore converted here, or else refused here, in the caller's own thre
 
 import operator
 import os
+import socket
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from flowround.addresses import address_on_the_wire
 from flowround.wire import MAX_CGROUP_LENGTH, MAX_LABEL_LENGTH, Declaration, checked
 
 
@@ -25,12 +27,20 @@ def declaration_of(**given: Any) -> Declaration:
     }
     # A flow of no bytes is checked like any other, and never sent.
     declaration = checked(Declaration(**dict[str, Any](fields, size=fields["size"] or 1)))
-    unsendable = {
-        name: _escaped(text)[:MAX_LABEL_LENGTH]
-        for name, text in fields.items()
-        if isinstance(text, str) and not text.isascii()
-    }
-    return replace(declaration, size=fields["size"], cgroup=_own_cgroup(), **unsendable)
+    return replace(declaration, size=fields["size"], cgroup=_own_cgroup())
+
+
+def declaration_on(sock: socket.socket, **given: Any) -> Declaration:
+    """The same, with the addresses, ports and protocol of a connected socket."""
+    if sock.family not in (socket.AF_INET, socket.AF_INET6):
+        raise ValueError("a flow needs an IPv4 or IPv6 socket")
+    try:
+        (src, src_port), (dst, dst_port) = sock.getsockname()[:2], sock.getpeername()[:2]
+    except OSError as error:
+        raise ValueError(f"connect the socket before declaring its flow ({error})") from error
+    hosts = {"src": address_on_the_wire(src), "dst": address_on_the_wire(dst)}
+    protocol = "udp" if sock.type == socket.SOCK_DGRAM else "tcp"
+    return declaration_of(**hosts, src_port=src_port, dst_port=dst_port, protocol=protocol, **given)
 
 
 @cache
@@ -43,15 +53,15 @@ def _own_cgroup() -> str | None:
 
 
 def _text(value: object) -> str:
-    return os.fsdecode(value) if isinstance(value, bytes | os.PathLike) else str(value)
-
-
-def _escaped(text: str) -> str:
     """Spells out what UTF-8 cannot hold, such as the stray bytes of a Latin-1 file name."""
+    text = os.fsdecode(value) if isinstance(value, bytes | os.PathLike) else str(value)
+    if text.isascii() or len(text) > MAX_LABEL_LENGTH:  # A text that is too long will be refused.
+        return text
     try:
-        return text.encode(errors="surrogateescape").decode(errors="backslashreplace")
+        text = text.encode(errors="surrogateescape").decode(errors="backslashreplace")
     except UnicodeError:
-        return text.encode(errors="backslashreplace").decode()
+        text = text.encode(errors="backslashreplace").decode()
+    return text[:MAX_LABEL_LENGTH]
 
 
 CONVERSIONS: dict[str, Callable[[Any], Any]] = {

@@ -134,7 +134,7 @@ class PacedFlow:
             self._start_timing()
             yield self._pacer.drain()
         finally:
-            self._pacer.release()
+            self._pacer.options.release()
 
     def _notice_fork(self) -> None:
         """A flow that was open at a `fork` stays the parent's. The child writes as plain TCP."""

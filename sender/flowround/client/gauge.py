@@ -23,10 +23,10 @@ class Gauge:
     def __init__(self) -> None:
         self.is_watching = False
         self._granted = 0.0
-        # Since the last reading: when that was, what had arrived, and what the grants allowed.
+        # When the last reading was, the bytes granted since then, and when those were last counted.
         self._since = self._offered = self._offered_at = 0.0
         self._arrived = 0
-        # The rate in the last reading since it was last held, if that fell short of the grant.
+        # The rate in the last reading, if that was below the grant. A new allocation resets it.
         self._slow_rate: float | None = None
         self._is_settled = False
 
@@ -51,7 +51,7 @@ class Gauge:
         kept_up = moved >= wire.FULL_SHARE * self._offered
         is_moving = moved > 0 or counters.sent > counters.arrived
         congested = not kept_up and bool(has_more or counters.unsent) and is_moving
-        # The controller tries a congested flow with more room at each report, so it needs them all.
+        # The controller offers a congested flow more at each report, so none may be skipped.
         self._slow_rate, self._is_settled = None if kept_up else moved / span_s, not congested
         self._start_reading(counters, now)
         return {"rate": int(moved / span_s), "kept_up": kept_up, "congested": congested}

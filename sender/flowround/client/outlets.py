@@ -11,11 +11,11 @@ import select
 import socket
 import ssl
 from contextlib import suppress
-from typing import cast
+from typing import NamedTuple, cast
 
 from flowround.connecting import wait_until_ready
 
-# A wait for room looks this often at whether the program has closed the transport.
+# While waiting for room, check this often whether the program has closed the transport.
 CLOSED_POLL_S = 0.1
 BUFFERED_POLL_S = 0.001
 
@@ -23,53 +23,52 @@ BUFFERED_POLL_S = 0.001
 Carrier = socket.socket | asyncio.StreamWriter | asyncio.WriteTransport
 
 
-class TlsSocketOutlet:
+class TlsSocketOutlet(NamedTuple):
     """An `ssl.SSLSocket` that does not block. OpenSSL must be given a piece until it has it all."""
 
-    def __init__(self, sock: ssl.SSLSocket) -> None:
-        self._sock = sock
+    sock: ssl.SSLSocket
 
     async def wait_for_room(self) -> None:
-        while not await _is_ready(self._sock, select.POLLOUT):
+        while not await _is_ready(self.sock, select.POLLOUT):
             pass
 
     async def write(self, piece: memoryview) -> None:
         while piece:
             try:
-                piece = piece[self._sock.send(piece) :]
+                piece = piece[self.sock.send(piece) :]
             except ssl.SSLWantWriteError:
                 await self.wait_for_room()
             except ssl.SSLWantReadError:
-                await _is_ready(self._sock, select.POLLIN)
+                await _is_ready(self.sock, select.POLLIN)
 
 
-class TransportOutlet:
+class TransportOutlet(NamedTuple):
     """An asyncio transport, with or without TLS.
 
     Its own flow control lets hundreds of kilobytes gather above the socket, and they would go on
     leaving after the flow was preempted. So this waits for room in the socket itself.
     """
 
-    def __init__(self, transport: asyncio.WriteTransport, sock: socket.socket) -> None:
-        self._transport, self._sock = transport, sock
+    transport: asyncio.WriteTransport
+    sock: socket.socket
 
     async def wait_for_room(self) -> None:
         while True:
             self._require_open()
-            if await _is_ready(self._sock, select.POLLOUT):
+            if await _is_ready(self.sock, select.POLLOUT):
                 self._require_open()
-                if not self._transport.get_write_buffer_size():
+                if not self.transport.get_write_buffer_size():
                     return
                 await asyncio.sleep(BUFFERED_POLL_S)
 
     async def write(self, piece: memoryview) -> None:
         self._require_open()
-        self._transport.write(bytes(piece))  # A copy, since a transport may keep what it is given.
+        self.transport.write(bytes(piece))  # A copy, since a transport may keep what it is given.
         await asyncio.sleep(0)  # A write that fails closes the transport on the loop's next pass.
         self._require_open()
 
     def _require_open(self) -> None:
-        if self._transport.is_closing():
+        if self.transport.is_closing():
             raise ConnectionResetError("the connection was closed before the flow's end")
 
 

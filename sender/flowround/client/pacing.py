@@ -18,9 +18,9 @@ from flowround.client.sockets import SocketOptions
 from flowround.errors import RefusedError
 from flowround.ethernet import SEGMENT_BYTES
 
-# A flow with a rate is written in pieces, and its socket holds one piece unsent. That is enough to
-# outlast a delay of the writer, and it is what still goes after the flow is preempted. Where
-# ports have classes those bytes hold up no more urgent flow, so there the piece is longer.
+# A flow with a rate is written in pieces, and its socket holds one piece unsent. That covers a
+# short delay of the writer, but it still leaves after the flow is preempted. With priority classes
+# those bytes cannot delay a more urgent flow, so a marked flow has longer pieces.
 UNSENT_S = 0.002
 MARKED_UNSENT_S = 0.003
 LEAST_PIECE_BYTES = wire.BURST_BYTES // 2
@@ -63,7 +63,7 @@ class Pacer:
             controller only watches it. It is `small` if it never asks, and `plain` while no
             controller has it.
         rate: The bytes a second that it may send now.
-        terms: Those under which it began, if there were any.
+        terms: The controller's terms when the flow began, if there were any.
         finishing: Whether it has said that it needs no more grants.
         wait_s: For how long a writer that was allowed nothing should wait.
     """
@@ -79,10 +79,8 @@ class Pacer:
         self.finishing = False
         self.wait_s: float | None = None
         self.began_at = now = time.monotonic()
-        self.gauge = Gauge()
+        self.gauge, self.options = Gauge(), SocketOptions(sock)
         self._wake = wake
-        self._options = SocketOptions(sock) if sock else None
-        self._kernel_paces = self._options is not None and self._options.can_pace
         self._changing_pace = threading.Lock()
         # What it may write with no rate, and the pace at which it begins if no answer has come.
         self._unscheduled, self._allowed_at = 0, now
@@ -113,7 +111,7 @@ class Pacer:
 
     @property
     def unsent(self) -> int:
-        return self._options.unsent_bytes() if self._options else 0
+        return self.options.unsent_bytes()
 
     # Called by the program
 
@@ -125,13 +123,11 @@ class Pacer:
             # It is declared from its first byte, even if it is all written before that happens.
             self._unscheduled = wire.UNSCHEDULED_BYTES
             return
-        if self._options:
-            self._options.send_at_once()
+        self.options.send_at_once()
         dscp = next((dscp for most, dscp in terms.marks if size <= most), None)
         if size <= terms.small_bytes:
             self.state = "small"
-            if self._options:
-                self._options.mark(dscp)
+            self.options.mark(dscp)
             return
         is_short = size < terms.rate * round_trip_s * SHORT_ROUND_TRIPS
         self._unscheduled, self._round_trip_s = wire.UNSCHEDULED_BYTES, round_trip_s
@@ -150,7 +146,10 @@ class Pacer:
             return wanted
         now = time.monotonic()
         if self.state == "asking" and now >= self._begin_at:
-            self._begin_unanswered(now)
+            with self._changing_pace:
+                if self.state == "asking":  # The answer may have just come.
+                    self._begin_at = math.inf
+                    self._set_pace(self._unanswered, now)
         allowed: int | None
         if self.state in ("plain", "free"):
             allowed = min(wanted, max(PLAIN_PIECE_BYTES, at_least))
@@ -164,7 +163,7 @@ class Pacer:
 
     def drain(self) -> Iterator[float]:
         """Times to sleep, so that the last bytes leave with the flow's rate and mark."""
-        if self._options is None or not self._options.changed or self.unwritten:
+        if not self.options.changed or self.unwritten:
             return
         give_up_at = time.monotonic() + LONGEST_DRAIN_S * self._stretch
         while (unsent := self.unsent) and (left_s := give_up_at - time.monotonic()) > 0:
@@ -172,11 +171,7 @@ class Pacer:
 
     def leave_to_parent(self) -> None:
         """In the child of a `fork`, no grant will come, and the socket's options are not ours."""
-        self.state, self.rate, self._options = "plain", 0, None
-
-    def release(self) -> None:
-        if self._options:
-            self._options.release()
+        self.state, self.rate, self.options = "plain", 0, SocketOptions(None)
 
     # Called by the connection
 
@@ -215,12 +210,8 @@ class Pacer:
             self._lift_limits("plain")
         self._wake()
 
-    def unmark(self, *, at_once: bool = False) -> bool:
-        """Returns whether the socket is rid of the ended flow's mark."""
-        return self._options is None or self._options.unmark(at_once=at_once)
-
     def report(self, now: float) -> wire.Progress | None:
-        """News of how fast the flow goes, if the controller should have any."""
+        """A report of how fast the flow goes, if one is due."""
         counters = self._counters()
         reading = self.gauge.read(counters, self._has_more, now)
         if reading is None:
@@ -229,14 +220,8 @@ class Pacer:
         return wire.Progress(id=self.id, delivered=delivered, **reading)
 
     def _counters(self) -> Counters:
-        counted = self._options.counters() if self._options else None
+        counted = self.options.counters()
         return counted or Counters(self.written - self.unsent, self.written - self.unsent)
-
-    def _begin_unanswered(self, now: float) -> None:
-        with self._changing_pace:
-            if self.state == "asking":
-                self._begin_at = math.inf
-                self._set_pace(self._unanswered, now)
 
     def _while_waiting(self, wanted: int, at_least: int, now: float) -> int | None:
         """The unscheduled bytes, and then a keep-alive, so that no receiver's read times out."""
@@ -251,7 +236,7 @@ class Pacer:
 
     def _at_the_rate(self, wanted: int, at_least: int, rate: int, now: float) -> int | None:
         self.finishing |= wanted == self.unwritten <= rate * self._ahead_s
-        if not self._kernel_paces or rate < SLOWEST_PACING_SHARE * self.terms.rate:
+        if not self.options.can_pace or rate < SLOWEST_PACING_SHARE * self.terms.rate:
             return self._from_the_bucket(min(wanted, max(self._piece, at_least)), rate, now)
         if self.finishing:
             return wanted
@@ -261,42 +246,40 @@ class Pacer:
         return min(wanted, max(self._piece, at_least))
 
     def _lift_limits(self, state: State) -> None:
-        if self._options:
-            self._options.restore()
+        self.options.restore()
         self.state, self.rate = state, 0
-        self.gauge.follow(
-            wire.UNLIMITED_RATE * (state == "free"), self._counters(), time.monotonic()
-        )
+        granted = wire.UNLIMITED_RATE if state == "free" else 0
+        self.gauge.follow(granted, self._counters(), time.monotonic())
 
     def _set_pace(self, notice: wire.Rate, now: float) -> None:
         rate = notice.rate
         self.gauge.follow(rate, self._counters(), now)
         if bool(rate) != bool(self.rate):
             self._tokens, self._filled_at, self._allowed_at = LEAST_PIECE_BYTES, now, now
-        if self._options:
-            self._options.send_at_once()
-            self._options.mark(notice.dscp)
+        self.options.send_at_once()
+        self.options.mark(notice.dscp)
         if rate:
             self._ahead_s = wire.FINISH_AHEAD_S + self._round_trip_s / 2 + notice.lead_s
             self._piece_s = UNSENT_S if notice.dscp is None else MARKED_UNSENT_S
             self._catching_up, self._due, self._due_at = False, self.written, now
             self._pace_socket(rate)
-        elif self._options and self.terms.rate and self.unsent > self._piece + PLAIN_PIECE_BYTES:
-            self._options.pace(int(self.terms.rate * BACKLOG_SHARE), self._piece)
+        elif self.terms.rate and self.unsent > self._piece + PLAIN_PIECE_BYTES:
+            self.options.pace(int(self.terms.rate * BACKLOG_SHARE), self._piece)
         self.rate = rate
 
     def _pace_socket(self, rate: int) -> None:
         piece = max(LEAST_PIECE_BYTES, rate * self._piece_s) * self._stretch
         self._piece = int(piece) // SEGMENT_BYTES * SEGMENT_BYTES
-        if self._options:
-            paced = max(rate, SLOWEST_PACING_SHARE * self.terms.rate)
-            self._options.pace(int(paced * CATCH_UP if self._catching_up else paced), self._piece)
+        paced = max(rate, SLOWEST_PACING_SHARE * self.terms.rate)
+        self.options.pace(int(paced * CATCH_UP if self._catching_up else paced), self._piece)
 
     def _fit_piece(self, rate: int, now: float) -> None:
-        """Makes a piece as long as the program takes to come back for the next."""
+        """Lengthens the pieces while the program comes back too late for the next one."""
         stretch, piece_s = self._stretch, self._piece / rate
         if self._has_more and now - self._allowed_at > piece_s and not self.unsent:
-            stretch, self._late_at = stretch * (1 + (2 * piece_s <= LONGEST_PIECE_S)), now
+            self._late_at = now
+            if 2 * piece_s <= LONGEST_PIECE_S:
+                stretch *= 2
         elif stretch > 1 and now - self._late_at > ON_TIME_S:
             stretch, self._late_at = stretch // 2, now
         if stretch != self._stretch:
@@ -306,7 +289,7 @@ class Pacer:
                     self._pace_socket(self.rate)
 
     def _catch_up(self, now: float) -> None:
-        """`_due` is how much the grant would have had written by now."""
+        """Paces faster while the flow is behind `_due`, which is what its rate allowed by now."""
         with self._changing_pace:
             rate = self.rate
             most = self.written + rate * CATCH_UP_S

@@ -5,10 +5,10 @@ import socket
 import struct
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
-from flowround.addresses import address_on_the_wire
 from flowround.client.gauge import Counters
 from flowround.connecting import keep_from_agent
 
@@ -33,22 +33,8 @@ MARKS = ((socket.IPPROTO_IP, socket.IP_TOS), (socket.IPPROTO_IPV6, socket.IPV6_T
 # By the id of each socket that still carries the mark of a flow that has ended.
 _still_marked: dict[int, "SocketOptions"] = {}
 
-
-def ends_of(sock: socket.socket) -> dict[str, Any]:
-    """The fields of a declaration that a connected socket gives."""
-    if sock.family not in (socket.AF_INET, socket.AF_INET6):
-        raise ValueError("a flow needs an IPv4 or IPv6 socket")
-    try:
-        local, remote = sock.getsockname(), sock.getpeername()
-    except OSError as error:
-        raise ValueError(f"connect the socket before declaring its flow ({error})") from error
-    return {
-        "src": address_on_the_wire(local[0]),
-        "dst": address_on_the_wire(remote[0]),
-        "src_port": local[1],
-        "dst_port": remote[1],
-        "protocol": "udp" if sock.type == socket.SOCK_DGRAM else "tcp",
-    }
+Option = tuple[int, int]
+T = TypeVar("T")
 
 
 class TcpInfo(NamedTuple):
@@ -84,26 +70,24 @@ class SocketOptions:
     """The options that a flow changes on its socket, and their values from before.
 
     The client's thread sets them while the program's thread may be restoring them, or closing the
-    socket. Whatever cannot be set is passed over: the flow then merely bursts, or goes unmarked.
+    socket. Whatever cannot be set is skipped: the flow then merely bursts, or goes unmarked. For a
+    flow with no socket, nothing is set or counted.
     """
 
-    def __init__(self, sock: socket.socket) -> None:
+    def __init__(self, sock: socket.socket | None) -> None:
         self._sock = sock
-        self._before: dict[tuple[int, int], bytes] = {}
+        self._before: dict[Option, bytes] = {}
         self._lock = threading.Lock()
-        self._released = False
+        self._released, self._keeps_mark = False, True
         if earlier := _still_marked.pop(id(sock), None):
             with earlier._lock:
                 self._before, earlier._before = earlier._before, {}
-        keep_from_agent(sock)
-        self._keeps_mark = True
-        self.can_pace = sys.platform == "linux" and sock.type == socket.SOCK_STREAM
-        self._delays = sock.type == socket.SOCK_STREAM
+        if sock:
+            keep_from_agent(sock)
+        self._delays = sock is not None and sock.type == socket.SOCK_STREAM
+        self.can_pace = self._delays and sys.platform == "linux"
         # Where the flow begins among the connection's bytes.
-        self._start = 0
-        if self.can_pace:
-            with suppress(*UNUSABLE):
-                self._start = written_bytes(sock)
+        self._start = self._ask(written_bytes) or 0
 
     @property
     def changed(self) -> bool:
@@ -111,31 +95,31 @@ class SocketOptions:
 
     def send_at_once(self) -> None:
         """Turns off Nagle's algorithm, which would hold back the end of each write."""
-        if self._delays:
+        if self._sock and self._delays:
             self._delays = False
             with suppress(*UNUSABLE):
                 self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def pace(self, rate: int, unsent_limit: int) -> None:
-        """The kernel spreads the packets out. Few bytes wait unsent, so the flow can stop soon.
+        """Has the kernel spread the packets out, and keep so few unsent that the flow stops soon.
 
         A lower rate that the program has set on the socket itself still holds.
         """
-        if self.can_pace:
+        if self._sock and self.can_pace:
             pacing = socket.SOL_SOCKET, SO_MAX_PACING_RATE
             with self._lock, suppress(*UNUSABLE):
-                (own,) = UNSIGNED_LONG.unpack(self._original(pacing, UNSIGNED_LONG))
-                self._set(pacing, UNSIGNED_LONG, min(rate, own))
-                self._set((socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT), INT, unsent_limit)
+                own = self._before.get(pacing) or _get(self._sock, pacing, UNSIGNED_LONG.size)
+                self._set(pacing, UNSIGNED_LONG.pack(min(rate, *UNSIGNED_LONG.unpack(own))))
+                self._set((socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT), INT.pack(unsent_limit))
 
     def mark(self, dscp: int | None) -> None:
-        if dscp is None:
+        if dscp is None or self._sock is None:
             return
-        for option in MARKS[: 1 + (self._sock.family == socket.AF_INET6)]:
+        for option in MARKS if self._sock.family == socket.AF_INET6 else MARKS[:1]:
             with self._lock, suppress(*UNUSABLE):
                 present = self._sock.getsockopt(*option)
                 if present >> 2 != dscp:
-                    self._set(option, INT, dscp << 2 | present & ECN_BITS)
+                    self._set(option, INT.pack(dscp << 2 | present & ECN_BITS))
 
     def restore(self) -> None:
         with self._lock:
@@ -153,15 +137,15 @@ class SocketOptions:
             if self._before and (counters := self.counters()):
                 self._keeps_mark &= not (counters.unsent and counters.arrived <= 0 < counters.sent)
             self._put_back(keeping=MARKS)
-            if self._before and self._keeps_mark and self._unacknowledged():
+            if self._before and self._keeps_mark and self._is_under_way():
                 _still_marked[id(self._sock)] = self
             else:
                 self._put_back()
 
     def unmark(self, *, at_once: bool) -> bool:
-        """Returns False if it is too soon."""
+        """Removes the mark of a flow that has ended. Returns False if it is too soon."""
         with self._lock:
-            if self._before and not at_once and (not self._released or self._unacknowledged()):
+            if self._before and not at_once and (not self._released or self._is_under_way()):
                 return False
             self._keeps_mark = False
             if self._released and self._before:
@@ -172,46 +156,48 @@ class SocketOptions:
 
     def unsent_bytes(self) -> int:
         """What has been written and has not left yet."""
-        if self.can_pace:
-            with suppress(*UNUSABLE):
-                return tcp_info(self._sock).unsent
-        return 0
+        info = self._ask(tcp_info)
+        return info.unsent if info else 0
 
     def counters(self) -> Counters | None:
         """The kernel's count of the flow's bytes, if it has one."""
-        if self.can_pace:
+        written, info = self._ask(written_bytes), self._ask(tcp_info)
+        if written is None or info is None:
+            return None
+        sent = max(written - info.unsent, info.acknowledged)
+        arrived = info.acknowledged + info.segment_bytes * info.segments_out_of_order
+        return Counters(sent - self._start, min(arrived, sent) - self._start, info.unsent)
+
+    def _is_under_way(self) -> bool:
+        return bool(self._ask(unacknowledged_bytes))
+
+    def _ask(self, question: Callable[[socket.socket], T]) -> T | None:
+        """None where the kernel will not say."""
+        if self._sock and self.can_pace:
             with suppress(*UNUSABLE):
-                written, info = written_bytes(self._sock), tcp_info(self._sock)
-                sent = max(written - info.unsent, info.acknowledged)
-                arrived = info.acknowledged + info.segment_bytes * info.segments_out_of_order
-                return Counters(sent - self._start, min(arrived, sent) - self._start, info.unsent)
+                return question(self._sock)
         return None
 
-    def _put_back(self, keeping: tuple[tuple[int, int], ...] = ()) -> None:
-        for option in [option for option in self._before if option not in keeping]:
-            with suppress(*UNUSABLE):
-                self._write_option(option, self._before.pop(option))
+    def _set(self, option: Option, value: bytes) -> None:
+        if self._sock and not self._released:
+            self._before[option] = self._before.get(option) or _get(self._sock, option, len(value))
+            _put(self._sock, option, value)
 
-    def _unacknowledged(self) -> int:
-        """0 where the kernel will not say."""
-        if self.can_pace:
-            with suppress(*UNUSABLE):
-                return unacknowledged_bytes(self._sock)
-        return 0
+    def _put_back(self, keeping: tuple[Option, ...] = ()) -> None:
+        for option in list(self._before):
+            if self._sock and option not in keeping:
+                with suppress(*UNUSABLE):
+                    _put(self._sock, option, self._before.pop(option))
 
-    def _original(self, option: tuple[int, int], layout: struct.Struct) -> bytes:
-        known = self._before.get(option)
-        return known or self._sock.getsockopt(*option, layout.size).ljust(layout.size, b"\0")
 
-    def _set(self, option: tuple[int, int], layout: struct.Struct, value: int) -> None:
-        if not self._released:
-            self._before[option] = self._original(option, layout)
-            self._write_option(option, layout.pack(value))
+def _get(sock: socket.socket, option: Option, size: int) -> bytes:
+    return sock.getsockopt(*option, size).ljust(size, b"\0")
 
-    def _write_option(self, option: tuple[int, int], value: bytes) -> None:
-        """Sets one option and no other. Linux derives a new SO_PRIORITY from each new IP_TOS."""
-        if option != MARKS[0] or sys.platform != "linux":
-            return self._sock.setsockopt(*option, value)
-        priority = self._sock.getsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY)
-        self._sock.setsockopt(*option, value)
-        return self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, priority)
+
+def _put(sock: socket.socket, option: Option, value: bytes) -> None:
+    """Sets one option and no other. Linux derives a new SO_PRIORITY from each new IP_TOS."""
+    if option != MARKS[0] or sys.platform != "linux":
+        return sock.setsockopt(*option, value)
+    priority = sock.getsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY)
+    sock.setsockopt(*option, value)
+    return sock.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, priority)

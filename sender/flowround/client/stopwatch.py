@@ -6,7 +6,6 @@ the socket open instead would delay its FIN, and watching must change nothing.
 """
 
 import asyncio
-import errno
 import heapq
 import ipaddress
 import itertools
@@ -21,10 +20,10 @@ from typing import NamedTuple
 
 from flowround.addresses import address_on_the_wire
 from flowround.client.sockets import TCP_COUNTERS, UNUSABLE, TcpInfo, tcp_info, written_bytes
-from flowround.linux import netlink_records
+from flowround.linux import ask_netlink, netlink_records, open_netlink
 from flowround.wire import Declaration
 
-# A flow is looked at again after this share of its age, so its time is right to within half of it.
+# A flow is polled again after this share of its age, so the error in its time is at most half that.
 PRECISION = 0.04
 SHORTEST_WAIT_S = 0.001
 # A connection that has not delivered by then has most likely lost its peer.
@@ -32,10 +31,9 @@ LONGEST_WAIT_S = 120.0
 # Searching for flows' connections takes at most this share of the time, taken over a second.
 SEARCH_SHARE = 0.1
 
-# From Linux's netlink.h, sock_diag.h and inet_diag.h.
-NETLINK_SOCK_DIAG, SOCK_DIAG_BY_FAMILY, NLMSG_ERROR, NLMSG_DONE = 4, 20, 2, 3
-NLM_F_REQUEST, NLM_F_DUMP, INET_DIAG_INFO, NO_COOKIE = 1, 0x300, 2, 2**64 - 1
-HEADER, REQUEST = struct.Struct("=IHHII"), struct.Struct("=BBBxI40sQ")
+# From Linux's sock_diag.h and inet_diag.h.
+NETLINK_SOCK_DIAG, SOCK_DIAG_BY_FAMILY, INET_DIAG_INFO, NO_COOKIE = 4, 20, 2, 2**64 - 1
+REQUEST = struct.Struct("=BBBxI40sQ")
 # A connection's ports, addresses and interface. An answer has them between its family and state,
 # and its unacknowledged bytes.
 ENDS, ANSWER = struct.Struct("!HH16s16s4s"), struct.Struct("=BBxx40s16xI8x")
@@ -94,8 +92,8 @@ def find_written(flow: Declaration) -> Written | None:
         return None
     ports = ENDS.pack(flow.src_port or 0, flow.dst_port or 0, b"", b"", b"")
     try:
-        with _open_kernel() as kernel:
-            listed = (_ask(kernel, f, ports, NLM_F_DUMP) for f in (socket.AF_INET, socket.AF_INET6))
+        with open_netlink(NETLINK_SOCK_DIAG) as kernel:
+            listed = (_ask(kernel, f, ports, dump=True) for f in (socket.AF_INET, socket.AF_INET6))
             found = [each for each in itertools.chain(*listed) if _may_carry(each, flow)]
             namespace = _namespace_of(kernel)
     except UNUSABLE:
@@ -123,34 +121,18 @@ def _may_carry(connection: _Described, flow: Declaration) -> bool:
     return connection.info is None or flow.size <= connection.total
 
 
-def _open_kernel() -> socket.socket:
-    kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
-    return socket.socket(socket.AF_NETLINK, kind, NETLINK_SOCK_DIAG)
-
-
 def _ask(
-    kernel: socket.socket, family: int, ends: bytes, dump: int = 0, states: int = CONNECTED_STATES
+    kernel: socket.socket, family: int, ends: bytes, *, dump: bool, states: int = CONNECTED_STATES
 ) -> Iterator[_Described]:
     """The connection with these ends, or with `dump` every one with these ports."""
-    request = REQUEST.pack(
-        family, socket.IPPROTO_TCP, 1 << INET_DIAG_INFO - 1, states, ends, NO_COOKIE
-    )
-    flags = NLM_F_REQUEST | dump
-    kernel.send(HEADER.pack(HEADER.size + REQUEST.size, SOCK_DIAG_BY_FAMILY, flags, 0, 0) + request)
-    while True:
-        for kind, body in netlink_records(kernel.recv(65_536), HEADER):
-            if kind in (NLMSG_ERROR, NLMSG_DONE):
-                number = -struct.unpack_from("=i", body)[0]
-                if number and (dump or number != errno.ENOENT):
-                    raise OSError(number, "the kernel will not describe TCP connections")
-                return
-            its_family, state, its_ends, unacknowledged = ANSWER.unpack_from(body)
-            raw = dict(netlink_records(body[ANSWER.size :])).get(INET_DIAG_INFO)
-            if state != LISTENING:  # In a connection's absence, the kernel gives its listener.
-                info = TcpInfo(*TCP_COUNTERS.unpack_from(raw)) if raw else None
-                yield _Described(its_family, its_ends, unacknowledged, info)
-        if not dump:
-            return
+    wanted = 1 << INET_DIAG_INFO - 1
+    request = REQUEST.pack(family, socket.IPPROTO_TCP, wanted, states, ends, NO_COOKIE)
+    for answer in ask_netlink(kernel, SOCK_DIAG_BY_FAMILY, request, dump=dump):
+        its_family, state, its_ends, unacknowledged = ANSWER.unpack_from(answer)
+        raw = dict(netlink_records(answer[ANSWER.size :])).get(INET_DIAG_INFO)
+        if state != LISTENING:  # In a connection's absence, the kernel gives its listener.
+            info = TcpInfo(*TCP_COUNTERS.unpack_from(raw)) if raw else None
+            yield _Described(its_family, its_ends, unacknowledged, info)
 
 
 def _namespace_of(sock: socket.socket) -> bytes | None:
@@ -174,7 +156,7 @@ class Stopwatch:
     """
 
     def __init__(self) -> None:
-        # By when each is next looked at. The third is when it was last seen to be under way.
+        # A heap of: when to poll, a tie-breaker, when the flow was last seen unfinished, the flow.
         self._due: list[tuple[float, int, float, _Timing]] = []
         self._numbers = itertools.count()
         self._timer: asyncio.TimerHandle | None = None
@@ -232,10 +214,10 @@ class Stopwatch:
             if self._kernel is None:
                 # Without its `tcp_diag` module, a kernel says that no connection exists. Only a
                 # dump shows that for an error.
-                with _open_kernel() as probe:
-                    list(_ask(probe, socket.AF_INET, b"", NLM_F_DUMP, states=0))
-                self._kernel = _open_kernel()
+                with open_netlink(NETLINK_SOCK_DIAG) as probe:
+                    list(_ask(probe, socket.AF_INET, b"", dump=True, states=0))
+                self._kernel = open_netlink(NETLINK_SOCK_DIAG)
             if written.namespace == _namespace_of(self._kernel):
-                infos = [each.info for each in _ask(self._kernel, written.family, written.ends)]
-                return min((info.acknowledged for info in infos if info), default=math.inf)
+                found = _ask(self._kernel, written.family, written.ends, dump=False)
+                return min((c.info.acknowledged for c in found if c.info), default=math.inf)
         return None
