@@ -31,9 +31,9 @@ CREDIT_S = 0.001
 MOST_OFFLOADED_SEGMENTS = 64_000 // SEGMENT_BYTES
 # Each marked class is guaranteed this share of its port, so that none can starve.
 CLASS_SHARE = 0.02
-# Unmarked traffic goes first up to this share of a port, and last beyond it. Always first, one
-# bulk flow would starve every marked one. Always last, it would starve, and so would the
-# acknowledgements of the marked flows. It is over half, since it includes everybody's
+# Unmarked traffic goes first up to this share of a port, and last beyond it. If it always went
+# first, one bulk flow would starve every marked one. If always last, it would starve, and so would
+# the acknowledgements of the marked flows. The share is over half, since it includes everybody's
 # acknowledgements, and at half, unmarked flows were measured to lose what marked ones gained.
 # Past 0.58, a marked flow beside one unmarked flow would take a fifth longer than as plain TCP.
 UNMARKED_SHARE = 0.55

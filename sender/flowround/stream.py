@@ -24,8 +24,8 @@ from flowround.frames import FrameSocket
 HANG_UP_S = 1.0
 # Keeps a frame well under the controller's limit on a body.
 FRAME_BYTES = 4_000
-# The distance to the controller is the least of so many pings. Its answers to flows also hold the
-# time that it spent on a burst, and a sender that took that for distance would begin too soon.
+# The round trip to the controller is the least of this many pings. Its answers to flows are no
+# measure: they include its time on a burst, so the sender would begin flows too soon.
 ROUND_TRIPS_KEPT = 5
 
 
@@ -76,17 +76,16 @@ class Stream(FrameSocket):
             raise OSError(trust.tls_failure(error)) from error
         keep_from_agent(self.transport.get_extra_info("socket"))
         try:
-            proofs = trust.proofs_on(self.transport.get_extra_info("ssl_object"), token)
+            headers, proof = trust.authorize(self.transport.get_extra_info("ssl_object"), token)
             request = self._client.connect()
-            if token:
-                request.headers["Authorization"] = f"Bearer {proofs.client if proofs else token}"
+            request.headers.update(headers)
             self._client.send_request(request)
             self.write_out()
             asked_at = time.monotonic()
             await self._answered.wait()
             self._note_round_trip(time.monotonic() - asked_at)
             self._require_welcome()
-            if proofs and self._proof != [proofs.server]:
+            if proof and self._proof != [proof]:
                 raise RefusedError(403, trust.wrong_peer(uri.host))
         except BaseException:
             self.transport.abort()

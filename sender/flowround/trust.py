@@ -47,6 +47,12 @@ def proofs_on(connection: object, token: str | None) -> Proofs | None:
     return None
 
 
+def authorize(connection: object, token: str | None) -> tuple[dict[str, str], str | None]:
+    """The headers for an HTTP request, and the proof that its answer must hold, if any."""
+    bearer, server_proof = proofs_on(connection, token) or (token, None)
+    return {"Authorization": f"Bearer {bearer}"} if bearer else {}, server_proof
+
+
 def tls_by_token(host: str, token: str | None, *, asked: bool = False) -> ssl.SSLContext | None:
     """With a token, TLS is the default off loopback. Call `proofs_on` for each connection."""
     if not token or (not asked and (is_loopback(host) or os.environ.get(NO_TLS) == "1")):

@@ -75,7 +75,7 @@ def parse_rate(text: str) -> int:
     parts = _DATA_UNIT.fullmatch(unit)
     if not parts or not (parts["prefix"] or parts["base"]):
         raise InputError(f"{quoted(text)} is not {kind}")
-    rate_bps = round(number * _prefix(parts) * (8 if _means_bytes(parts["base"]) else 1))
+    rate_bps = round(number * _bits_in(parts, default_base="bit"))
     if not 1 <= rate_bps <= MAX_RATE_BPS:
         raise InputError(f"the rate {quoted(text)} must be from 1 bit/s to 1 Pbit/s")
     return rate_bps
@@ -95,8 +95,7 @@ def exact_size(text: str, *, bare: str = "B", mark: DecimalMark = None) -> Fract
         raise InputError(f"{quoted(text)} is not {kind}")
     if parts["base"] == "b":
         raise InputError(f"{quoted(text)} could be bits or bytes: write B for bytes, or bit")
-    in_bits = parts["base"] and not _means_bytes(parts["base"])
-    size = number * _prefix(parts) / (8 if in_bits else 1)
+    size = number * _bits_in(parts, default_base="B") / 8
     if size > MAX_SIZE_BYTES:
         raise InputError(f"the size {quoted(text)} is past the limit of 1,000 PB")
     return size
@@ -226,10 +225,9 @@ def _doubtful_mark(text: str, digits: str, mark: DecimalMark) -> str:
     return "."
 
 
-def _prefix(parts: re.Match[str]) -> int:
-    power = " kmgtp".index((parts["prefix"] or " ")[0].lower())
-    return int((1024 if parts["binary"] else 1000) ** power)
-
-
-def _means_bytes(base: str | None) -> bool:
-    return base == "B" or (base or "").lower().startswith("byte")
+def _bits_in(unit: re.Match[str], default_base: str) -> int:
+    """The bits in one of a unit such as MiB. One such as M has the `default_base`."""
+    power = " kmgtp".index((unit["prefix"] or " ")[0].lower())
+    base = unit["base"] or default_base
+    bits = 8 if base == "B" or base.lower().startswith("byte") else 1
+    return int(bits * (1024 if unit["binary"] else 1000) ** power)

@@ -110,12 +110,10 @@ class Remote:
         try:
             with closing(self._connection()) as connection:
                 connection.connect()
-                proofs = trust.proofs_on(connection.sock, self._token)
-                bearer = proofs.client if proofs else self._token
-                headers = {"Authorization": f"Bearer {bearer}"} if bearer else {}
+                headers, proof = trust.authorize(connection.sock, self._token)
                 connection.request(method, self._prefix + path, body, headers)
                 answer = connection.getresponse()
-                is_proven = not proofs or answer.getheader(trust.PROOF_HEADER) == proofs.server
+                is_proven = not proof or answer.getheader(trust.PROOF_HEADER) == proof
                 if not is_proven and answer.status != 401:
                     raise FlowroundError(trust.wrong_peer(self.address))
                 return answer.status, answer.read() if is_proven else b""
