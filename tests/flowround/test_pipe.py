@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from flowround.transfer.pipe import Route, find_route
+from flowround.transfer.pipe import find_route
 from tests.flowround.transfer_rig import dead_address, noise, started
 
 DATA = noise(300_000)
@@ -66,8 +66,8 @@ def test_a_reader_that_leaves_is_an_error(pipe):
 
 
 def test_the_source_is_the_address_toward_the_destination():
-    assert find_route("127.0.0.2", 22, None) == Route("127.0.0.1", "127.0.0.2", 22)
-    assert find_route("127.0.0.2", None, "h7") == Route("h7", "127.0.0.2", None)
+    for port in (22, 0):
+        assert find_route("127.0.0.2", port) == ("127.0.0.1", "127.0.0.2")
 
 
 def test_a_name_that_does_not_resolve_is_left_to_the_controller(monkeypatch):
@@ -75,4 +75,4 @@ def test_a_name_that_does_not_resolve_is_left_to_the_controller(monkeypatch):
         raise socket.gaierror
 
     monkeypatch.setattr(socket, "getaddrinfo", unknown)
-    assert find_route("h2", None, None) == Route(socket.gethostname(), "h2", None)
+    assert find_route("h2", 0) == (socket.gethostname(), "h2")

@@ -252,7 +252,8 @@ def test_the_servers_close_is_held_back_for_as_long_as_the_response_took(monkeyp
         return sock
 
     async def fetch_twice():
-        shared = connection.Shared(connection.Settings(None, "both", "", "", 10**6, 1), None)
+        shared = connection.Shared(None, "both", "", "", 10**6, 1)
+        asyncio.get_running_loop().add_reader(shared.poller.epoll.fileno(), shared.poller.dispatch)
         sock, near, asking = await linked()
         peers = Peer(sock, shared.poller), Peer(await dial(), shared.poller)
         relayed = connection.Connection(*peers, dial, shared)

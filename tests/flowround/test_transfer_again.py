@@ -73,7 +73,7 @@ def test_a_different_file_of_the_same_size_and_time_is_not_taken_for_ours(
 def test_a_file_that_is_there_is_settled_without_its_bytes(tmp_path):
     write(tmp_path / "inbox/file", 100_000)
     with receiving(tmp_path / "inbox") as receiver, peer_of(receiver) as peer:
-        assert peer.welcome.check == "sha256"
+        assert peer.check == "sha256"
         peer.say(Kind.ENQUIRY, offer_of("file", 100_000).encode())
         assert peer.hear() == (Kind.COMPARE, b"")
         peer.say(Kind.CHECKSUM, hashlib.sha256(noise(100_000)).digest())

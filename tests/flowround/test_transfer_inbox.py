@@ -6,7 +6,8 @@ from dataclasses import replace
 import pytest
 
 from flowround.transfer import inbox as inbox_module
-from flowround.transfer.inbox import Inbox, RejectedError
+from flowround.transfer.inbox import Inbox
+from flowround.transfer.protocol import FileError
 from flowround_scheduler.errors import InputError
 from tests.flowround.transfer_rig import offer_of
 
@@ -68,14 +69,14 @@ def test_a_file_has_its_name_only_once_it_is_whole(folder, options):
 )
 def test_a_damaged_file_leaves_the_old_one_and_nothing_else(folder, fault):
     (folder / "file").write_bytes(b"old")
-    with pytest.raises(RejectedError):
+    with pytest.raises(FileError):
         store(folder, "file", overwrite=True, **fault)
     assert names(folder) == ["file"]
     assert (folder / "file").read_bytes() == b"old"
 
 
 def test_a_name_taken_in_the_middle_of_a_transfer_is_not_overwritten(folder):
-    with pytest.raises(RejectedError, match="--overwrite"):
+    with pytest.raises(FileError, match="--overwrite"):
         store(folder, "file", meanwhile=lambda: (folder / "file").write_bytes(b"first"))
     assert names(folder) == ["file"]
     assert (folder / "file").read_bytes() == b"first"
@@ -85,19 +86,19 @@ def test_a_name_taken_in_the_middle_of_a_transfer_is_not_overwritten(folder):
     "parts", [("..", "outside", "x"), ("../outside/x",), ("",), (".",), ("a\0b",), ("\ud800",)]
 )
 def test_a_path_that_is_not_plain_is_rejected(tmp_path, outside, parts):
-    with pytest.raises(RejectedError):
+    with pytest.raises(FileError):
         store(tmp_path / "inbox", parts, overwrite=True)
     assert names(tmp_path / "inbox") == []
 
 
 def test_an_absolute_path_is_rejected(tmp_path, outside):
-    with pytest.raises(RejectedError, match="inside its folder"):
+    with pytest.raises(FileError, match="inside its folder"):
         store(tmp_path / "inbox", (str(outside / "kept"),), overwrite=True)
 
 
 def test_a_link_to_a_folder_is_not_entered(folder, outside):
     (folder / "link").symlink_to(outside)
-    with pytest.raises(RejectedError, match="a link there"):
+    with pytest.raises(FileError, match="a link there"):
         store(folder, "link/kept", overwrite=True)
 
 
@@ -113,7 +114,7 @@ def test_a_folder_swapped_for_a_link_midway_leads_nowhere(folder, outside):
 @pytest.mark.parametrize("target", ["kept", "missing"])
 def test_a_link_is_replaced_only_when_told_and_never_written_through(folder, outside, target):
     (folder / "link").symlink_to(outside / target)
-    with pytest.raises(RejectedError, match="taken"):
+    with pytest.raises(FileError, match="taken"):
         store(folder, "link")
     store(folder, "link", overwrite=True)
     assert not (folder / "link").is_symlink()
@@ -122,7 +123,7 @@ def test_a_link_is_replaced_only_when_told_and_never_written_through(folder, out
 
 def test_a_file_never_replaces_a_folder(folder):
     (folder / "name").mkdir()
-    with pytest.raises(RejectedError, match="a folder has that name"):
+    with pytest.raises(FileError, match="a folder has that name"):
         store(folder, "name", overwrite=True)
 
 
@@ -133,14 +134,14 @@ def test_permissions_are_kept_except_for_set_user_id(folder):
 
 
 def test_a_file_larger_than_the_free_space_is_rejected_before_it_comes(folder):
-    with pytest.raises(RejectedError, match="too little room"):
+    with pytest.raises(FileError, match="too little room"):
         store(folder, "", offer=offer_of("huge", 2**60))
 
 
 def test_a_disk_that_fills_midway_leaves_nothing(folder, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(os, "write", failing_with(errno.ENOSPC))
-        with pytest.raises(RejectedError, match="No space left"):
+        with pytest.raises(FileError, match="No space left"):
             store(folder, "file")
     assert names(folder) == []
 

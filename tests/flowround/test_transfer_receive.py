@@ -32,15 +32,14 @@ def test_others_are_served_while_a_sender_stalls(receiver):
 
 
 def test_a_silent_sender_is_dropped_with_its_partial_file(tmp_path):
-    (ours, theirs), receipts = socket.socketpair(), []
+    (ours, theirs), told = socket.socketpair(), []
     with ours, theirs:
         ours.sendall(
             OPENING + frame(Kind.OFFER, offer_of("x", 9).encode()) + frame(Kind.DATA, b"1")
         )
-        Conversation(
-            theirs, "h", Settings(Inbox(tmp_path), Security(), 0.01, receipts.append)
-        ).run()
-    assert [receipt.failure for receipt in receipts] == ["lost the sender (it fell silent)"]
+        settings = Settings(Inbox(tmp_path), Security(), 0.01, lambda *news: told.append(news[2:]))
+        Conversation(theirs, "h", settings).run()
+    assert told == [(Kind.REFUSED, "lost the sender (it fell silent)")]
     assert list(tmp_path.iterdir()) == []
 
 

@@ -12,9 +12,8 @@ import pytest
 from flowround.addresses import Address
 from flowround.client import Client
 from flowround.transfer import link
-from flowround.transfer.pipe import Pipe, Route
-from flowround.transfer.security import Security
-from flowround.transfer.sender import FileSender, Settings
+from flowround.transfer.pipe import Pipe
+from flowround.transfer.sender import FileSender
 from flowround.transfer.sources import select
 from flowround_lab.programs import wait_until
 from tests.flowround.transfer_rig import noise, receiving, started
@@ -141,10 +140,10 @@ def test_a_long_wait_for_a_grant_is_not_taken_for_a_stall(receiver, tmp_path, mo
     clock, client = SimpleNamespace(now=0.0), MagicMock()
     monkeypatch.setattr(link, "time", SimpleNamespace(monotonic=lambda: clock.now))
     client.flow.return_value.__aenter__.return_value = SimpleNamespace(take=take, scheduled=True)
-    to = link.Destination(Address("127.0.0.2", receiver.port), 0.04, Security())
-    sender = FileSender(client, Settings(to, parallel=1), lambda *_: None)
-    (outcome,) = asyncio.run(sender.send(select(files_of(tmp_path, 300_000)).sources))
-    assert (outcome.error, clock.now >= 3600) == (None, True)
+    to = link.Destination(Address("127.0.0.2", receiver.port), 0.04)
+    sender = FileSender(client, to, lambda *_: None, parallel=1)
+    asyncio.run(sender.send(select(files_of(tmp_path, 300_000)).sources))
+    assert (len(sender.arrived), sender.failed, clock.now >= 3600) == (1, [], True)
 
 
 @pytest.mark.parametrize("size", [1_000_000, 100_000])
@@ -160,7 +159,7 @@ def test_pipe_writes_only_what_it_is_granted_even_past_its_size(tmp_path, size):
         files_of(tmp_path, 1_000_000)[0].open("rb") as source,
         (tmp_path / "copy").open("wb") as sink,
     ):
-        pipe = Pipe(client, Route("h1", "h2", 22), source.fileno(), sink.fileno())
+        pipe = Pipe(client.flow_between, source.fileno(), sink.fileno())
         pipe.copy(size, None)
     assert (sum(grants), (tmp_path / "copy").read_bytes()) == (1_000_000, noise(1_000_000))
 

@@ -123,7 +123,8 @@ def test_off_loopback_files_go_by_tls_and_only_to_a_receiver_with_the_token(
 
 
 def test_a_file_and_its_new_folder_are_on_the_disk_before_it_is_confirmed(tmp_path, monkeypatch):
-    flushed, inbox = [], Inbox(tmp_path, sync=inspect.signature(receive).parameters["sync"].default)
+    option = inspect.signature(receive).parameters["sync"].default
+    flushed, inbox = [], Inbox(tmp_path, sync=option.default)
     monkeypatch.setattr(os, "fsync", lambda descriptor: flushed.append(os.fstat(descriptor).st_ino))
     with inbox.admit(protocol.Offer(("new", "file"), (0o700, 0o600))) as arrival:
         arrival.publish(hashlib.sha256().digest())
@@ -134,7 +135,7 @@ def test_a_proof_is_good_for_one_connection_only(with_token):
     answers, proofs = [], []
     for _ in range(2):
         with peer_of(with_token) as peer:
-            proofs.append(proof(TOKEN, peer.welcome.challenge))
+            proofs.append(proof(TOKEN, peer.challenge))
             peer.say(Kind.PROOF, proofs[0])
             answers.append(peer.hear()[0])
     assert answers == [Kind.CONTINUE, Kind.REFUSED]
@@ -158,7 +159,7 @@ def test_a_sender_that_only_stays_alive_is_not_kept_unadmitted(tmp_path, monkeyp
 def test_off_loopback_it_takes_a_token_or_the_operators_word(flowround, tmp_path, monkeypatch):
     def asks_for_a_token(host, *flags):
         with receiving(tmp_path / "inbox", *flags, host=host) as running, peer_of(running) as peer:
-            return bool(peer.welcome.challenge)
+            return bool(peer.challenge)
 
     monkeypatch.delenv("FLOWROUND_TOKEN", raising=False)
     done = flowround("receive", tmp_path / "inbox", "--listen", "0.0.0.0:0", timeout=20)

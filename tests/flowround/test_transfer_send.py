@@ -5,14 +5,14 @@ import pty
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import pytest
 
 from flowround.sender_cli.options import parse_deadline, read_token
 from flowround.transfer import protocol
-from flowround.transfer.protocol import Kind, Offer
-from flowround.transfer.reading import Reading, UnreadableError
+from flowround.transfer.protocol import FileError, Kind, Offer
+from flowround.transfer.reading import Reading
 from flowround.transfer.sources import select
 from flowround_scheduler.errors import InputError
 from tests.flowround.transfer_rig import (  # noqa: F401
@@ -191,10 +191,10 @@ def test_no_receiver_is_an_error_and_nothing_heavy_is_loaded(tmp_path):
 
 def test_a_file_that_grows_is_not_passed_off_as_whole(tmp_path):
     file = write(tmp_path / "log", 10)
-    with Reading(select([file]).sources[0], "xxh3") as reading:
+    with closing(Reading(select([file]).sources[0], "xxh3")) as reading:
         reading.read(10)
         write(file, 11)
-        with pytest.raises(UnreadableError, match="changed"):
+        with pytest.raises(FileError, match="changed"):
             reading.checksum()
 
 

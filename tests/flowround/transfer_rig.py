@@ -90,10 +90,10 @@ class Peer:
         sock.sendall(protocol.opening(checks) if checks else protocol.GREETING)
         assert self.stream.read(len(protocol.GREETING)) == protocol.GREETING
         if checks:
-            self.welcome = protocol.Welcome.decode(self.hear()[1])
+            self.check, self.challenge = protocol.read_welcome(self.hear()[1])
         else:
             self.hear()
-            self.say(Kind.WELCOME, protocol.Welcome("sha256").encode())
+            self.say(Kind.WELCOME, protocol.welcome("sha256"))
 
     def __enter__(self):
         return self

@@ -99,7 +99,7 @@ class Receivers(ExitStack):
         )
         with self.listener.accept()[0] as sock:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            Conversation(sock, "h1", Settings(inbox, Security(), 20, lambda _: None)).run()
+            Conversation(sock, "h1", Settings(inbox, Security(), 20, lambda *_: None)).run()
         assert send.wait() == 0
 
     def play(self, senders):

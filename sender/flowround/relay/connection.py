@@ -9,20 +9,14 @@ import asyncio
 import socket
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Literal
 
 from flowround.addresses import Address
 from flowround.client import AsyncClient, AsyncFlow
 from flowround.client.sockets import unacknowledged_bytes
-from flowround.relay.messages import (
-    Exchanges,
-    MessageScanner,
-    Request,
-    RequestScanner,
-    ResponseScanner,
-)
+from flowround.relay import messages
 from flowround.relay.sockets import PIPE_BYTES, Peer, Pipe, Pipes, Poller
 from flowround.relay.tls import Certificate
 
@@ -35,12 +29,13 @@ FLUSH_S = 2.0
 FLUSH_POLL_S = 0.005
 
 Declare = Literal["auto", "responses", "uploads", "both"]
+FlowBlock = AbstractAsyncContextManager[AsyncFlow | None]
 Dial = Callable[[], Awaitable[socket.socket]]
 
 
-@dataclass(frozen=True)
-class Settings:
-    """What the command line chose."""
+@dataclass
+class Shared:
+    """What all of a relay's connections use. Without a `client`, nothing is declared."""
 
     to: Address
     declare: Declare
@@ -50,43 +45,37 @@ class Settings:
     max_connections: int
     certificate: Certificate | None = None
     proxy_protocol: bool = False
-
-
-@dataclass(frozen=True)
-class Shared:
-    """What all of a relay's connections use. Without a `client`, nothing is declared."""
-
-    settings: Settings
-    client: AsyncClient | None
+    client: AsyncClient | None = None
     poller: Poller = field(default_factory=Poller)
     pipes: Pipes = field(default_factory=Pipes)
 
 
+@dataclass
 class Direction:
     """Passes what `source` sends on to `sink`. If its `bodies` are declared, each is a flow."""
 
-    def __init__(
-        self, source: Peer, sink: Peer, scanner: MessageScanner, shared: Shared, bodies: Declare
-    ) -> None:
-        self.source = source
-        self.sink = sink
+    source: Peer
+    sink: Peer
+    scanner: messages.MessageScanner
+    shared: Shared
+    bodies: Declare
+
+    def __post_init__(self) -> None:
         self.moved_at = self.message_began_at = time.monotonic()
         self.awaits_grant = False
-        self._scanner = scanner
-        self._shared = shared
-        self._declares = is_declared(shared.settings.declare, bodies, sink.sock)
+        self._declares = is_declared(self.shared.declare, self.bodies, self.sink.sock)
         self._passing = False
         self._unread = 0
 
     @property
     def between_messages(self) -> bool:
-        """Whether the last message has been read whole. Some of it may still be in our hands."""
-        return not self._unread and self._scanner.between_messages
+        """Whether the last message has been read whole. Some of it may not be passed on yet."""
+        return not self._unread and self.scanner.between_messages
 
     @property
     def at_rest(self) -> bool:
         """Whether the last message has also been passed on whole."""
-        return not self._passing and self._scanner.between_messages
+        return not self._passing and self.scanner.between_messages
 
     async def run(self, read: Callable[[], Awaitable[bytes]]) -> bool:
         """Passes on all that `read` gives. Returns whether that ended in order at both ends."""
@@ -94,7 +83,7 @@ class Direction:
             while data := await read():
                 self._passing = True
                 self.moved_at = time.monotonic()
-                if self._scanner.between_messages:
+                if self.scanner.between_messages:
                     self.message_began_at = self.moved_at
                 await self._pass_on(data)
                 self._passing = False
@@ -114,7 +103,7 @@ class Direction:
         """Sends `data`, and the rest of any stretch that begins in it."""
         scanned = sent = 0
         while scanned < len(data):
-            start, stretch = self._scanner.scan(data, scanned)
+            start, stretch = self.scanner.scan(data, scanned)
             scanned = min(start + (stretch.size if stretch else 0), len(data))
             if stretch is None:
                 continue
@@ -129,33 +118,28 @@ class Direction:
                 await self.sink.write(data[sent:])
                 await self._pass_unread(None)
                 return
-        if sent < len(data):
-            await self.sink.write(data[sent:])
+        await self.sink.write(data[sent:])
 
-    async def _pass_body(self, read: bytes, size: int, request: Request) -> None:
+    async def _pass_body(self, read: bytes, size: int, request: messages.Request) -> None:
         """Sends a body as a flow: first what has been `read` with its head, and then the rest."""
         # A body is declared with its first byte, so that a slow producer holds no port.
         if not read and not await self.source.has_more():
             raise EOFError
-        async with AsyncExitStack() as stack:
-            flow, client = None, self._shared.client
-            with suppress(ValueError):  # The socket is no longer connected, as a write will find.
-                if client is not None:
-                    declared = client.flow(
-                        self.sink.sock,
-                        size,
-                        label=request.label,
-                        group=request.group,
-                        weight=request.weight,
-                    )
-                    flow = await stack.enter_async_context(declared)
-            unpaid = size - self._unread
-            while unpaid:
+        async with self._declare(size, request) as flow:
+            ungranted = size - self._unread
+            while ungranted:
                 # Each piece goes as soon as it may, the first together with any head before it.
-                unpaid -= await self._take(flow, unpaid)
-                await self.sink.write(read[: len(read) - unpaid])
-                read = read[len(read) - unpaid :]
+                ungranted -= await self._take(flow, ungranted)
+                await self.sink.write(read[: len(read) - ungranted])
+                read = read[len(read) - ungranted :]
             await self._pass_unread(flow)
+
+    def _declare(self, size: int, request: messages.Request) -> FlowBlock:
+        with suppress(ValueError):  # The socket is no longer connected, as a write will find.
+            if client := self.shared.client:
+                label, group, weight = request.label, request.group, request.weight
+                return client.flow(self.sink.sock, size, label=label, group=group, weight=weight)
+        return nullcontext()
 
     async def _pass_unread(self, flow: AsyncFlow | None) -> None:
         """Moves the rest of a stretch piece by piece, inside the kernel where that can be done."""
@@ -163,7 +147,7 @@ class Direction:
         while self._unread:
             if not await self.source.has_more():
                 raise EOFError
-            await self._pass_piece(self._shared.pipes.take() if can_splice else None, flow)
+            await self._pass_piece(self.shared.pipes.take() if can_splice else None, flow)
             if self._unread:
                 await asyncio.sleep(0)
 
@@ -173,12 +157,11 @@ class Direction:
             if pipe:
                 size = await self.source.splice_to(pipe, min(self._unread, PIPE_BYTES))
             else:
-                size = len(
-                    copy := memoryview(await self.source.read(min(self._unread, COPY_BYTES)))
-                )
+                copy = memoryview(await self.source.read(min(self._unread, COPY_BYTES)))
+                size = len(copy)
             self._unread -= size
             while done < size:
-                # What was taken is sent even if the flow is preempted, so it is taken late.
+                # Bytes once taken are sent even if the flow is preempted, so wait for room first.
                 await self.sink.wait_for_room()
                 allowed = await self._take(flow, size - done)
                 if pipe:
@@ -188,7 +171,7 @@ class Direction:
                 done, self.moved_at = done + allowed, time.monotonic()
         finally:
             if pipe:
-                self._shared.pipes.give_back(pipe, reusable=done == size)
+                self.shared.pipes.give_back(pipe, reusable=done == size)
 
     async def _take(self, flow: AsyncFlow | None, wanted: int) -> int:
         if flow is None:
@@ -212,22 +195,19 @@ class KeepAlive:
     meanwhile goes on a new connection to the server. No request is ever sent twice.
     """
 
-    def __init__(
-        self, requests: Direction, responses: Direction, exchanges: Exchanges, dial: Dial
-    ) -> None:
+    def __init__(self, requests: Direction, responses: Direction, dial: Dial) -> None:
         self._requests, self._responses = requests, responses
         self._client, self._server = requests.source, responses.source
-        self._exchanges = exchanges
+        self._exchanges = requests.scanner.exchanges
         self._dial = dial
-        self._request_waits = False
         self._over = False
-        self._server_moved, self._client_moved = asyncio.Event(), asyncio.Event()
+        self._server_moved, self._request_waits = asyncio.Event(), asyncio.Event()
 
     def end(self) -> None:
-        """Lets go of whatever waits here, because one direction has ended."""
+        """Wakes whatever waits here, because one direction has ended."""
         self._over = True
         self._server_moved.set()
-        self._client_moved.set()
+        self._request_waits.set()
 
     async def read_from_client(self) -> bytes:
         """Reads for the requests. A new one is held until there is a server to take it."""
@@ -238,11 +218,10 @@ class KeepAlive:
             while self._may_be_reused() and (
                 not self._responses.between_messages or self._server.has_ended()
             ):
-                self._request_waits = True
-                self._client_moved.set()
+                self._request_waits.set()
                 self._server_moved.clear()
                 await self._server_moved.wait()
-            self._request_waits = False
+            self._request_waits.clear()
         return data
 
     async def read_from_server(self) -> bytes:
@@ -254,7 +233,9 @@ class KeepAlive:
                 return data
             if not await self._another_request_comes():
                 return b""
-            self._server.replace_socket(await self._dial())
+            sock = await self._dial()
+            self._server.close(cleanly=True)
+            self._server.adopt(sock)
             self._exchanges.keeps_alive = False  # This one has promised nothing yet.
 
     def _may_be_reused(self) -> bool:
@@ -263,28 +244,25 @@ class KeepAlive:
     async def _another_request_comes(self) -> bool:
         if not (self._may_be_reused() and self._responses.at_rest and self._requests.at_rest):
             return False
-        if not self._request_waits:
-            self._client_moved.clear()
-            took_s = self._responses.moved_at - self._responses.message_began_at
-            with suppress(asyncio.TimeoutError):
-                await asyncio.wait_for(self._client_moved.wait(), took_s)
-        return self._request_waits
+        took_s = self._responses.moved_at - self._responses.message_began_at
+        with suppress(asyncio.TimeoutError):
+            await asyncio.wait_for(self._request_waits.wait(), took_s)
+        return self._request_waits.is_set() and not self._over
 
 
 class Connection:
     """A client, the server that it was given, and the two directions between them."""
 
     def __init__(self, client: Peer, server: Peer, dial: Dial, shared: Shared) -> None:
-        settings = shared.settings
-        self._idle_s = settings.idle_s
+        self._idle_s = shared.idle_s
         self._loop = asyncio.get_running_loop()
-        self._exchanges = exchanges = Exchanges(
-            settings.group_header.lower().encode(), settings.weight_header.lower().encode()
-        )
+        headers = shared.group_header.lower().encode(), shared.weight_header.lower().encode()
+        self._exchanges = exchanges = messages.Exchanges(*headers)
         client.on_failure = server.on_failure = self._on_failure
-        requests = Direction(client, server, RequestScanner(exchanges), shared, "uploads")
-        responses = Direction(server, client, ResponseScanner(exchanges), shared, "responses")
-        keep_alive = KeepAlive(requests, responses, exchanges, dial)
+        scanners = messages.RequestScanner(exchanges), messages.ResponseScanner(exchanges)
+        requests = Direction(client, server, scanners[0], shared, "uploads")
+        responses = Direction(server, client, scanners[1], shared, "responses")
+        keep_alive = KeepAlive(requests, responses, dial)
         self._directions = requests, responses
         self._tasks = [
             asyncio.create_task(requests.run(keep_alive.read_from_client)),

@@ -1,7 +1,7 @@
 """Finds where the bodies are in the two byte streams of an HTTP/1.1 connection. It does no I/O.
 
-Nothing here changes or withholds a byte, so a misjudged stream costs only its scheduling. Whatever
-llhttp will not parse is opaque: the rest of that stream passes unread.
+Nothing here changes or holds back a byte, so a stream that is misread only loses its scheduling.
+Whatever llhttp will not parse is opaque: the rest of that stream is passed on without parsing.
 """
 
 import re
@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import httptools
 
@@ -38,7 +38,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Stretch:
-    """The next `size` bytes need no reading. With a `request`, they are a body to declare."""
+    """The next `size` bytes need no parsing. With a `request`, they are a body to declare."""
 
     size: int
     request: Request | None = None
@@ -90,12 +90,12 @@ class MessageScanner:
     _parser_type: Callable[[Head], Any]
 
     def __init__(self, exchanges: Exchanges) -> None:
-        self._exchanges = exchanges
+        self.exchanges = exchanges
         self._expect_head()
 
     @property
     def between_messages(self) -> bool:
-        return self._step == self._scan_head and not self._seen
+        return self._expecting == "head" and not self._seen
 
     def scan(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
         """Reads on from `start`. Returns where it stopped, and the stretch that begins there.
@@ -103,11 +103,11 @@ class MessageScanner:
         The caller passes a stretch by itself, and scans again from the byte after it.
         """
         try:
-            end, stretch = (start, OPAQUE) if self._exchanges.left_http else self._step(data, start)
+            end, stretch = self._parse(data, start)
         except (httptools.HttpParserError, ValueError):
             end, stretch = start, OPAQUE
         if stretch is OPAQUE:
-            self._exchanges.keeps_alive = False
+            self.exchanges.keeps_alive = False
         return end, stretch
 
     def _after_head(self, head: Head) -> Stretch | None:
@@ -118,55 +118,58 @@ class MessageScanner:
         self._head = Head()
         self._parser = self._parser_type(self._head)
         self._seen = bytearray()
-        self._step = self._scan_head
+        self._expecting: Literal["head", "chunk size", "trailers"] = "head"
 
-    def _scan_head(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
-        end, whole = self._collect(data, start, END_OF_HEAD)
+    def _parse(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
+        if self.exchanges.left_http:
+            return start, OPAQUE
+        ending = END_OF_LINE if self._expecting == "chunk size" else END_OF_HEAD
+        end, whole = self._collect(data, start, ending)
+        if self._expecting == "head":
+            return end, self._parse_head(data[start:end], whole)
+        if whole and self._expecting == "chunk size":
+            return end, self._after_chunk_size()
+        if whole:
+            self._expect_head()
+        return end, None
+
+    def _parse_head(self, piece: bytes, whole: bool) -> Stretch | None:
+        if self._seen.startswith(TLS_HANDSHAKE):
+            warn_once(
+                "A client speaks TLS, which passes unscheduled: to schedule HTTPS, give --tls-cert "
+                "and --tls-key, and point --to at a port of the server that speaks plain HTTP."
+            )
         with suppress(httptools.HttpParserUpgrade):  # Only the response makes it one.
-            self._parser.feed_data(data[start:end])
-        if whole != self._head.complete:
-            if self._seen.strip(END_OF_LINE):
-                raise ValueError("the head does not end in an empty line")
-            return end, None  # Empty lines may come before a request.
-        return end, self._after_head(self._head) if whole else None
+            self._parser.feed_data(piece)
+        # Empty lines may come before a request.
+        if whole != self._head.complete and self._seen.strip(END_OF_LINE):
+            raise ValueError("the head does not end in an empty line")
+        return self._after_head(self._head) if self._head.complete else None
 
     def _body_of(self, head: Head, request: Request) -> Stretch | None:
         """The body that the head announces, or OPAQUE if only the stream's end will end it."""
         self._expect_head()
         if (codings := head.fields.get(b"transfer-encoding")) is not None:
-            self._step = self._scan_chunk_size
+            self._expecting = "chunk size"
             return None if codings.rpartition(b",")[2].strip().lower() == b"chunked" else OPAQUE
         size = int(head.fields.get(b"content-length", 0))
         return Stretch(size, request if size <= MAX_FLOW_BYTES else None) if size else None
 
-    def _scan_chunk_size(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
-        end, whole = self._collect(data, start, END_OF_LINE)
-        if not whole:
-            return end, None
+    def _after_chunk_size(self) -> Stretch | None:
         if not (line := CHUNK_SIZE.fullmatch(bytes(self._seen))):
             raise ValueError("no chunk size")
         self._seen.clear()
         if size := int(line[1], 16):
-            return end, Stretch(size + len(END_OF_LINE))
+            return Stretch(size + len(END_OF_LINE))
         self._seen += END_OF_LINE  # The trailers then end as a head does, even if there are none.
-        self._step = self._scan_trailers
-        return end, None
-
-    def _scan_trailers(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
-        end, whole = self._collect(data, start, END_OF_HEAD)
-        if whole:
-            self._expect_head()
-        return end, None
+        self._expecting = "trailers"
+        return None
 
     def _collect(self, data: bytes, start: int, ending: bytes) -> tuple[int, bool]:
         """Takes bytes up to `ending`, which may have begun in an earlier read."""
         tail = bytes(self._seen[1 - len(ending) :])
-        if (found := (tail + data[start : start + len(ending) - 1]).find(ending)) >= 0:
-            end = start + found - len(tail) + len(ending)
-        elif (found := data.find(ending, start)) >= 0:
-            end = found + len(ending)
-        else:
-            end = len(data)
+        found = (tail + data[start:]).find(ending)
+        end = len(data) if found < 0 else start - len(tail) + found + len(ending)
         self._seen += data[start:end]
         if len(self._seen) > MAX_HEAD_BYTES:
             raise ValueError("the head is too long")
@@ -178,27 +181,19 @@ class RequestScanner(MessageScanner):
 
     _parser_type = httptools.HttpRequestParser
 
-    def _scan_head(self, data: bytes, start: int) -> tuple[int, Stretch | None]:
-        if not self._seen and data.startswith(TLS_HANDSHAKE, start):
-            warn_once(
-                "A client speaks TLS, which passes unscheduled: to schedule HTTPS, give --tls-cert "
-                "and --tls-key, and point --to at a port of the server that speaks plain HTTP."
-            )
-        return super()._scan_head(data, start)
-
     def _after_head(self, head: Head) -> Stretch | None:
-        if len(self._exchanges.unanswered) >= MAX_UNANSWERED_REQUESTS:
+        if len(self.exchanges.unanswered) >= MAX_UNANSWERED_REQUESTS:
             return OPAQUE
         method = self._parser.get_method()
         # The query stays out of the label, which others can read: it often holds a signature.
         path = head.target.partition(b"?")[0][:MAX_LABEL_LENGTH]
         label = as_text(method + b" " + path)[:MAX_LABEL_LENGTH]
-        group = as_text(head.fields.get(self._exchanges.group_header, b"").strip())
+        group = as_text(head.fields.get(self.exchanges.group_header, b"").strip())
         usable = 0 < len(group) <= MAX_LABEL_LENGTH
         keeps_alive = head.keeps_alive(self._parser.get_http_version())
-        weight = as_weight(head.fields.get(self._exchanges.weight_header))
+        weight = as_weight(head.fields.get(self.exchanges.weight_header))
         request = Request(method, label, group if usable else None, keeps_alive, weight)
-        self._exchanges.unanswered.append(request)
+        self.exchanges.unanswered.append(request)
         return self._body_of(head, request)
 
 
@@ -209,14 +204,14 @@ class ResponseScanner(MessageScanner):
 
     def _after_head(self, head: Head) -> Stretch | None:
         """The body that follows a response's head, by the rules of RFC 9112, section 6.3."""
-        status, unanswered = self._parser.get_status_code(), self._exchanges.unanswered
+        status, unanswered = self._parser.get_status_code(), self.exchanges.unanswered
         if not unanswered:
             return OPAQUE
         request = unanswered[0] if status < 200 else unanswered.popleft()
         version = self._parser.get_http_version()
-        self._exchanges.keeps_alive = request.keeps_alive and head.keeps_alive(version)
+        self.exchanges.keeps_alive = request.keeps_alive and head.keeps_alive(version)
         if status == 101 or (request.method == b"CONNECT" and status // 100 == 2):
-            self._exchanges.left_http = True
+            self.exchanges.left_http = True
             return OPAQUE
         if status < 200 or status in (204, 304) or request.method == b"HEAD":
             self._expect_head()
@@ -232,7 +227,7 @@ def as_text(raw: bytes) -> str:
 
 
 def as_weight(raw: bytes | None) -> float | None:
-    """The weight that a header gives. One that is no weight is ignored, and the request goes on."""
+    """The weight that a header gives. An invalid one is ignored, and the request goes on."""
     with suppress(ValueError):
         if raw and MIN_WEIGHT <= (weight := float(raw)) <= MAX_WEIGHT:
             return weight

@@ -1,4 +1,4 @@
-"""Takes clients, gives each a connection to the server, and winds down when told to stop."""
+"""Takes clients, gives each a connection to the server, and shuts down when told to."""
 
 import asyncio
 import logging
@@ -15,7 +15,7 @@ from flowround.addresses import address_on_the_wire, cause_of
 from flowround.client import AsyncClient, RefusedError
 from flowround.connecting import connect
 from flowround.open_files import raise_open_file_limit
-from flowround.relay.connection import Connection, Settings, Shared
+from flowround.relay.connection import Connection, Shared
 from flowround.relay.sockets import SPARE_PIPES, Peer, reset_on_close
 from flowround.relay.tls import TlsPeer
 
@@ -32,7 +32,7 @@ OTHER_DESCRIPTORS = 32 + 2 * SPARE_PIPES
 
 
 async def serve(
-    listener: socket.socket, settings: Settings, client: AsyncClient, on_ready: Callable[[], None]
+    listener: socket.socket, shared: Shared, client: AsyncClient, on_ready: Callable[[], None]
 ) -> None:
     """Runs until SIGTERM or SIGINT. A second signal cuts the winding down short."""
     signalled = asyncio.Event()
@@ -40,10 +40,9 @@ async def serve(
         asyncio.get_running_loop().add_signal_handler(number, signalled.set)
     async with AsyncExitStack() as stack:
         try:
-            shared = Shared(settings, await stack.enter_async_context(client))
+            shared.client = await stack.enter_async_context(client)
         except RefusedError as refusal:  # A wrong token must not take down the site behind us.
             log.warning("Declaring nothing until restarted, because %s.", refusal)
-            shared = Shared(settings, None)
         relay = Relay(listener, shared)
         on_ready()
         await signalled.wait()
@@ -58,20 +57,22 @@ class Relay:
         self._listener = listener
         self._shared = shared
         self._loop = asyncio.get_running_loop()
-        self._limit = connection_limit(shared.settings.max_connections)
+        wanted = shared.max_connections * DESCRIPTORS_PER_CONNECTION + OTHER_DESCRIPTORS
+        allowed = raise_open_file_limit(wanted)
+        self._limit = max(1, (allowed - OTHER_DESCRIPTORS) // DESCRIPTORS_PER_CONNECTION)
         # The task of each client, and its connection once the server has been reached.
         self._clients: dict[asyncio.Task[None], Connection | None] = {}
         self._warned_at: dict[str, float] = {}
-        self._paused = True
         listener.setblocking(False)
         # Clients' sockets inherit both.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         reset_on_close(listener)
+        self._loop.add_reader(shared.poller.epoll.fileno(), shared.poller.dispatch)
         self._resume()
 
     async def wind_down(self, hurry: asyncio.Event) -> None:
         """Takes no more clients, and gives the fetches under way some time to finish."""
-        self._pause()
+        self._loop.remove_reader(self._listener.fileno())
         self._listener.close()
         give_up_at = time.monotonic() + WIND_DOWN_S
         while self._clients:
@@ -83,21 +84,16 @@ class Relay:
                     task.cancel()
             await asyncio.wait(self._clients, timeout=PAUSE_S)
 
-    def _pause(self) -> None:
-        self._paused = True
-        self._loop.remove_reader(self._listener.fileno())
-
     def _resume(self) -> None:
-        if self._paused and self._listener.fileno() >= 0:
-            self._paused = False
+        if self._listener.fileno() >= 0:
             self._loop.add_reader(self._listener.fileno(), self._accept)
 
     def _accept(self) -> None:
         if len(self._clients) >= self._limit:
-            asked = self._shared.settings.max_connections
+            asked = self._shared.max_connections
             cure = "--max-connections" if self._limit == asked else "`ulimit -Hn`"
             self._warn(f"At the limit of {self._limit:,} connections, clients wait: raise {cure}.")
-            self._pause()
+            self._loop.remove_reader(self._listener.fileno())
             return
         try:
             client, _ = self._listener.accept()
@@ -105,7 +101,7 @@ class Relay:
             return
         except OSError as error:
             self._warn(f"Could not take a connection: {cause_of(error)}.")
-            self._pause()
+            self._loop.remove_reader(self._listener.fileno())
             self._loop.call_later(PAUSE_S, self._resume)
             return
         task = self._loop.create_task(self._carry(client))
@@ -113,20 +109,21 @@ class Relay:
         self._clients[task] = None
 
     def _on_ended(self, task: "asyncio.Task[None]") -> None:
+        if len(self._clients) >= self._limit:
+            self._resume()
         del self._clients[task]
-        self._resume()
 
     async def _carry(self, sock: socket.socket) -> None:
-        settings, poller = self._shared.settings, self._shared.poller
+        shared, poller = self._shared, self._shared.poller
         with sock:
             sock.setblocking(False)
-            tls = settings.certificate and settings.certificate.context()
+            tls = shared.certificate and shared.certificate.context()
             client = TlsPeer(sock, poller, tls) if tls else Peer(sock, poller)
             try:
                 if isinstance(client, TlsPeer):
                     await asyncio.wait_for(client.handshake(), HANDSHAKE_S)
-                dial = partial(self._dial, proxy_line(sock) if settings.proxy_protocol else b"")
-                connection = Connection(client, Peer(await dial(), poller), dial, self._shared)
+                dial = partial(self._dial, proxy_line(sock) if shared.proxy_protocol else b"")
+                connection = Connection(client, Peer(await dial(), poller), dial, shared)
                 self._clients[cast(asyncio.Task[None], asyncio.current_task())] = connection
                 await connection.run()
             except ssl.SSLError as error:
@@ -139,12 +136,11 @@ class Relay:
 
     async def _dial(self, preamble: bytes) -> socket.socket:
         """A new connection to the server, on which the `preamble` has been sent."""
-        to = self._shared.settings.to
         try:
-            server = await connect(to, CONNECT_S)
+            server = await connect(self._shared.to, CONNECT_S)
         except OSError as error:
             self._warn(
-                f"Cannot reach {to} ({cause_of(error)}), so its clients are reset: "
+                f"Cannot reach {self._shared.to} ({cause_of(error)}), so its clients are reset: "
                 "check --to, and that the server runs."
             )
             raise
@@ -167,9 +163,3 @@ def proxy_line(client: socket.socket) -> bytes:
     source, destination = (address_on_the_wire(end[0]) for end in ends)
     family = "TCP6" if ":" in source else "TCP4"
     return f"PROXY {family} {source} {destination} {ends[0][1]} {ends[1][1]}\r\n".encode()
-
-
-def connection_limit(wanted: int) -> int:
-    """As many of the `wanted` connections as there can be descriptors for."""
-    allowed = raise_open_file_limit(wanted * DESCRIPTORS_PER_CONNECTION + OTHER_DESCRIPTORS)
-    return max(1, (allowed - OTHER_DESCRIPTORS) // DESCRIPTORS_PER_CONNECTION)

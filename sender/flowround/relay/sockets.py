@@ -7,6 +7,7 @@ import select
 import socket
 import struct
 from collections.abc import Callable
+from select import EPOLLERR, EPOLLET, EPOLLHUP, EPOLLIN, EPOLLOUT
 from typing import NamedTuple, TypeVar
 
 from flowround.connecting import push
@@ -15,12 +16,12 @@ T = TypeVar("T")
 
 PIPE_BYTES = 2**18
 SPARE_PIPES = 16
-EVERY_EDGE = select.EPOLLIN | select.EPOLLOUT | select.EPOLLET
+EVERY_EDGE = EPOLLIN | EPOLLOUT | EPOLLET
 RESET_ON_CLOSE, FLUSH_ON_CLOSE = struct.pack("ii", 1, 0), struct.pack("ii", 0, 0)
 
 
 class Pipe(NamedTuple):
-    """The way from one socket to another inside the kernel: `splice` needs a pipe at one end."""
+    """Joins two sockets inside the kernel, since `splice` needs a pipe at one end."""
 
     outlet: int
     inlet: int
@@ -58,28 +59,20 @@ class Pipes:
 
 
 class Poller:
-    """Watches each socket for its whole life, edge-triggered.
+    """Watches each socket for its whole life, edge-triggered. `peers` is by descriptor.
 
     The event loop's own readers must be added and removed for each wait, and would miss a reset
-    that comes while nobody reads, as when a flow is held.
+    that comes while nobody reads, as when a flow waits for a grant.
     """
 
     def __init__(self) -> None:
-        self._epoll = select.epoll()
-        self._peers: dict[int, Peer] = {}
-        asyncio.get_running_loop().add_reader(self._epoll.fileno(), self._dispatch)
+        self.epoll = select.epoll()
+        self.peers: dict[int, Peer] = {}
 
-    def watch(self, peer: "Peer") -> None:
-        self._epoll.register(peer.sock, EVERY_EDGE)
-        self._peers[peer.sock.fileno()] = peer
-
-    def forget(self, peer: "Peer") -> None:
-        # Closing its socket then takes it out of the epoll set.
-        del self._peers[peer.sock.fileno()]
-
-    def _dispatch(self) -> None:
-        for descriptor, events in self._epoll.poll(0):
-            self._peers[descriptor].notice(events)
+    def dispatch(self) -> None:
+        """Wakes the peers that have news. The event loop calls it when `epoll` is readable."""
+        for descriptor, events in self.epoll.poll(0):
+            self.peers[descriptor].notice(events)
 
 
 class Peer:
@@ -93,32 +86,29 @@ class Peer:
         self._poller = poller
         self._loop = asyncio.get_running_loop()
         self._waiters: dict[int, asyncio.Future[None]] = {}
-        self._adopt(sock)
+        self.adopt(sock)
 
-    def replace_socket(self, sock: socket.socket) -> None:
-        """Goes on with a new connection to the same peer. Nothing may be waiting on the old."""
-        self.close(cleanly=True)
-        self._adopt(sock)
-
-    def _adopt(self, sock: socket.socket) -> None:
+    def adopt(self, sock: socket.socket) -> None:
+        """Goes on with a new connection. Any old one must be closed, with nothing waiting on it."""
         self.sock = sock
         self._room = select.poll()
         self._room.register(sock, select.POLLOUT)
-        self._poller.watch(self)
+        self._poller.epoll.register(sock, EVERY_EDGE)
+        self._poller.peers[sock.fileno()] = self
 
     def notice(self, events: int) -> None:
         for event, waiter in self._waiters.items():
-            if events & (event | select.EPOLLERR | select.EPOLLHUP) and not waiter.done():
+            if events & (event | EPOLLERR | EPOLLHUP) and not waiter.done():
                 waiter.set_result(None)
-        if events & select.EPOLLERR:
+        if events & EPOLLERR:
             self.fail()
 
     async def read(self, most: int) -> bytes:
-        return await self._when_ready(select.EPOLLIN, self.sock.recv, most)
+        return await self._when_ready(EPOLLIN, self.sock.recv, most)
 
     async def has_more(self) -> bool:
         """Waits for the next byte, and leaves it unread. False at the end of the stream."""
-        return bool(await self._when_ready(select.EPOLLIN, self.sock.recv, 1, socket.MSG_PEEK))
+        return bool(await self._when_ready(EPOLLIN, self.sock.recv, 1, socket.MSG_PEEK))
 
     def has_ended(self) -> bool:
         """Whether the end of the stream is all that is left to read. It does not wait."""
@@ -131,25 +121,22 @@ class Peer:
             return False
 
     async def splice_to(self, pipe: Pipe, most: int) -> int:
-        return await self._when_ready(
-            select.EPOLLIN, os.splice, self.sock.fileno(), pipe.inlet, most
-        )
+        return await self._when_ready(EPOLLIN, os.splice, self.sock.fileno(), pipe.inlet, most)
 
     async def write(self, data: bytes | memoryview) -> None:
         while data:
-            data = data[await self._when_ready(select.EPOLLOUT, self.sock.send, data) :]
+            data = data[await self._when_ready(EPOLLOUT, self.sock.send, data) :]
 
     async def splice_from(self, pipe: Pipe, count: int) -> None:
+        ends = pipe.outlet, self.sock.fileno()
         while count:
-            count -= await self._when_ready(
-                select.EPOLLOUT, os.splice, pipe.outlet, self.sock.fileno(), count
-            )
+            count -= await self._when_ready(EPOLLOUT, os.splice, *ends, count)
             if count:
                 push(self.sock)
 
     async def wait_for_room(self) -> None:
         while not self._room.poll(0):
-            await self._next(select.EPOLLOUT)
+            await self._next(EPOLLOUT)
 
     async def end_stream(self) -> None:
         try:
@@ -161,7 +148,7 @@ class Peer:
         """Closes the socket, with a reset unless `cleanly`. A second call does nothing."""
         if self.sock.fileno() < 0:
             return
-        self._poller.forget(self)
+        del self._poller.peers[self.sock.fileno()]  # Closing also takes it out of the epoll set.
         if cleanly:
             self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, FLUSH_ON_CLOSE)
         self.sock.close()
@@ -171,11 +158,10 @@ class Peer:
             try:
                 return operation(*arguments)
             except BlockingIOError:
-                pass
+                await self._next(event)
             except OSError:
                 self.fail()
                 raise
-            await self._next(event)
 
     def _next(self, event: int) -> "asyncio.Future[None]":
         waiter = self._waiters[event] = self._loop.create_future()

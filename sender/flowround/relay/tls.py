@@ -3,7 +3,6 @@
 import logging
 import socket
 import ssl
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -70,18 +69,19 @@ class TlsPeer(Peer):
         """Agrees on keys with the client."""
         while True:
             try:
-                done = _completes(self._tls.do_handshake)
+                with suppress(ssl.SSLWantReadError):
+                    self._tls.do_handshake()
+                    break
             finally:
                 await self._send_records()  # After a failure, they are the alert that says why.
-            if done:
-                return self._decrypt()
             if not (records := await super().read(RECEIVE_BYTES)):
                 raise ConnectionError("the client has left, as a health check does")
             self._incoming.write(records)
+        self._decrypt()
 
     async def has_more(self) -> bool:
         while not self._decrypted and not self._ended:
-            # Many clients close without TLS's own farewell. HTTP shows if a request is cut short.
+            # Many clients close without a close_notify. HTTP shows if a request is cut short.
             records = await super().read(RECEIVE_BYTES)
             self._ended = not records
             self._incoming.write(records)
@@ -101,15 +101,13 @@ class TlsPeer(Peer):
 
     async def end_stream(self) -> None:
         with suppress(OSError):
-            _completes(self._tls.unwrap)
-            await self._send_records()
+            await super().write(self._close_notify())
         await super().end_stream()
 
     def close(self, *, cleanly: bool) -> None:
         if cleanly:
             with suppress(OSError):
-                _completes(self._tls.unwrap)
-                self.sock.send(self._outgoing.read())
+                self.sock.send(self._close_notify())
         super().close(cleanly=cleanly)
 
     def _decrypt(self) -> None:
@@ -123,14 +121,10 @@ class TlsPeer(Peer):
             pass
         self._ended = True
 
+    def _close_notify(self) -> bytes:
+        with suppress(ssl.SSLWantReadError):  # We do not wait for the client's own.
+            self._tls.unwrap()
+        return self._outgoing.read()
+
     async def _send_records(self) -> None:
         await super().write(self._outgoing.read())
-
-
-def _completes(step: Callable[[], object]) -> bool:
-    """Takes a step of TLS. False if it needs more from the client."""
-    try:
-        step()
-    except ssl.SSLWantReadError:
-        return False
-    return True

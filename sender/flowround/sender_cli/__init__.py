@@ -16,7 +16,7 @@ from importlib.util import find_spec
 import typer
 
 from flowround.errors import FlowroundError, InputError, RefusedError
-from flowround.sender_cli.help import HELP_WIDTH, Command, CommandGroup
+from flowround.sender_cli.help import HELP_WIDTH, Command, CommandGroup, flag
 from flowround.sender_cli.output import fail
 
 PANELS = {
@@ -38,20 +38,15 @@ def module_of(command: str) -> str | None:
     return f"{FULL_PACKAGE}.cli.{command}" if find_spec(FULL_PACKAGE) else None
 
 
-def show_version(asked: bool) -> None:
-    if asked:
-        from importlib.metadata import version
-
-        typer.echo(f"flowround {version('flowround')}")
-        raise typer.Exit
-
-
-def overview(
-    version: bool = typer.Option(
-        False, "--version", callback=show_version, is_eager=True, help="Show the version."
-    ),
-) -> None:
+def overview(ctx: typer.Context, version: bool = flag("--version", "Show the version.")) -> None:
     """Schedule flows on an OpenFlow switch in rounds, so that transfers finish sooner."""
+    if version:
+        from importlib import metadata
+
+        typer.echo(f"flowround {metadata.version('flowround')}")
+        raise typer.Exit
+    if ctx.invoked_subcommand is None:
+        ctx.fail("Missing command.")
 
 
 def build_app(wanted: str | None = None) -> typer.Typer:
@@ -67,6 +62,7 @@ def build_app(wanted: str | None = None) -> typer.Typer:
     app = typer.Typer(
         cls=CommandGroup,
         callback=overview,
+        invoke_without_command=True,
         epilog=f"For {', '.join(lacking)}: {INSTALL_ALL}." if lacking else None,
         no_args_is_help=True,
         pretty_exceptions_enable=False,

@@ -1,16 +1,12 @@
 """`flowround doctor`"""
 
-from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-from flowround.agent import requirements
-from flowround.agent.requirements import Finding
+from flowround.agent.requirements import Finding, examine
 from flowround.sender_cli.help import flag
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json
-
-STYLES = {True: "green", False: "bold red"}
 
 
 def doctor(
@@ -18,7 +14,7 @@ def doctor(
     as_json: JsonFlag = False,
 ) -> None:
     """Say what this machine lacks for the lab or for the agent, and the cure."""
-    findings = requirements.examine()
+    findings = examine()
     result, verdict = summary(findings), ["This machine can run `flowround agent`."]
     failure = "`agent` cannot do its work here yet."
     if not agent and find_spec("flowround_lab"):
@@ -42,7 +38,7 @@ def doctor(
         fail(failure, status=1)
 
 
-def summary(findings: Sequence[Finding]) -> dict[str, Any]:
+def summary(findings: list[Finding]) -> dict[str, Any]:
     checks = [{"need": f.need, "met": f.met, "cure": None if f.met else f.cure} for f in findings]
     return {"ready": all(finding.met for finding in findings), "checks": checks}
 
@@ -50,7 +46,8 @@ def summary(findings: Sequence[Finding]) -> dict[str, Any]:
 def show(result: dict[str, Any], if_ready: list[str]) -> None:
     out = console()
     for check in result["checks"]:
-        out.print("ok     " if check["met"] else "MISSING", style=STYLES[check["met"]], end="  ")
+        word, style = ("ok     ", "green") if check["met"] else ("MISSING", "bold red")
+        out.print(word, style=style, end="  ")
         cure = "" if check["met"] else f"\n         cure: {check['cure']}"
         out.print(check["need"] + cure, soft_wrap=True)
     if result["ready"]:

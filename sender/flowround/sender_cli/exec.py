@@ -49,7 +49,6 @@ def exec(
 
 def first_environment() -> dict[bytes, bytes]:
     """The environment as it was given. Python and our own start-up have since added to it."""
-    entries = (
-        each.partition(b"=") for each in Path("/proc/self/environ").read_bytes().split(b"\0")
-    )
+    given = Path("/proc/self/environ").read_bytes()
+    entries = (entry.partition(b"=") for entry in given.split(b"\0"))
     return {name: value for name, equals, value in entries if name and equals}

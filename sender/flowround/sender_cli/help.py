@@ -25,9 +25,9 @@ def option(usage: str, help: str, default: Any = None, **settings: Any) -> Any:
     return typer.Option(default, *names, metavar=value, help=help, **settings)
 
 
-def flag(name: str, help: str) -> Any:
+def flag(names: str, help: str) -> Any:
     """As a parameter's default, makes it an option that takes no value, and has no `--no-` form."""
-    return typer.Option(False, name, help=help)
+    return typer.Option(False, *names.split(), help=help)
 
 
 def _value_name(typed: re.Match[str]) -> str:
@@ -36,9 +36,14 @@ def _value_name(typed: re.Match[str]) -> str:
     return kind if "|" in kind else VALUE_NAMES.get(kind, kind.upper())
 
 
-def _write_parameters(command: TyperCommand | TyperGroup, ctx: Any, formatter: Any) -> None:
-    sections: dict[str, list[tuple[str, str]]] = {"argument": [], "option": []}
-    for parameter in command.get_params(ctx):
+def _write_help(command: TyperCommand | TyperGroup, ctx: Any, formatter: Any) -> None:
+    """Writes the subcommands under the headings of their panels, and then the parameters."""
+    sections: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
+    subcommands = getattr(command, "commands", {})
+    for name, each in subcommands.items():
+        summary = each.get_short_help_str(limit=HELP_WIDTH)
+        sections[each.rich_help_panel].append((name.ljust(max(map(len, subcommands))), summary))
+    for parameter in sorted(command.get_params(ctx), key=lambda each: each.param_type_name):
         if record := parameter.get_help_record(ctx):
             name, text = record
             if parameter.param_type_name == "argument":
@@ -46,35 +51,23 @@ def _write_parameters(command: TyperCommand | TyperGroup, ctx: Any, formatter: A
             name = re.sub(r"<([^>]*)>", _value_name, name)
             for notation, words in IN_WORDS.items():
                 text = re.sub(notation, words, text)
-            sections[parameter.param_type_name].append((name.strip(), text.strip()))
-    for kind, rows in sections.items():
-        if rows:
-            with formatter.section(f"{kind.title()}s"):
-                formatter.write_dl(rows)
+            sections[f"{parameter.param_type_name.title()}s"].append((name.strip(), text.strip()))
+    for heading, rows in sections.items():
+        with formatter.section(heading):
+            formatter.write_dl(rows)
 
 
 class Command(TyperCommand):
     """A subcommand whose usage line and options are free of Python's notation."""
 
+    format_options = _write_help
+
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         pieces = super().collect_usage_pieces(ctx)
         return [re.sub(r"^\{(.*)\}", r"\1", piece).replace("......", "...") for piece in pieces]
 
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        _write_parameters(self, ctx, formatter)
-
 
 class CommandGroup(TyperGroup):
-    """Lists the commands under the headings of their panels."""
+    """The top command, which lists the others."""
 
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        panels: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
-        widest = max(map(len, self.commands))
-        for name, command in self.commands.items():
-            assert isinstance(command, Command)
-            summary = command.get_short_help_str(limit=HELP_WIDTH)
-            panels[str(command.rich_help_panel)].append((name.ljust(widest), summary))
-        for heading, rows in panels.items():
-            with formatter.section(heading):
-                formatter.write_dl(rows)
-        _write_parameters(self, ctx, formatter)
+    format_options = _write_help

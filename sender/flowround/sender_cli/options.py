@@ -3,21 +3,17 @@
 import logging
 import os
 import socket
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from flowround import wire
 from flowround.addresses import Address, cause_of, listen_on, parse_address
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli.help import option
+from flowround.transfer.protocol import ALIVE_EVERY_S
 from flowround.units import format_duration, parse_duration, parse_option
-from flowround.wire import (
-    MAX_DEADLINE_S,
-    MAX_LABEL_LENGTH,
-    MAX_WEIGHT,
-    MIN_WEIGHT,
-    find_controllers,
-    find_token,
-)
+from flowround.wire import MAX_DEADLINE_S, MAX_LABEL_LENGTH, MAX_WEIGHT, MIN_WEIGHT
 
 
 def check_group(group: str | None) -> str | None:
@@ -55,10 +51,11 @@ def read_address(name: str, text: str, default_port: int, *, lowest_port: int = 
     return parse_option(name, text, parse)
 
 
-def listen_at(address: Address, backlog: int) -> socket.socket:
-    """Opens the socket that `--listen` asks for, or says why that cannot be done."""
+def listen_at(address: Address, backlog: int) -> tuple[socket.socket, Address]:
+    """The socket that `--listen` asks for, and the address that it got."""
     try:
-        return listen_on(address, backlog)
+        listener = listen_on(address, backlog)
+        return listener, Address(*listener.getsockname()[:2])
     except OSError as error:
         raise FlowroundError(
             f"cannot listen on {address} ({cause_of(error)}): give --listen an address "
@@ -79,28 +76,23 @@ def parse_deadline(text: str | None) -> float | None:
 
 
 def parse_timeout(text: str) -> float:
-    from flowround.transfer.protocol import ALIVE_EVERY_S
-
     return parse_time("--timeout", text, least_s=2 * ALIVE_EVERY_S)
 
 
 def read_token(token_file: Path | None) -> str | None:
     """The controller's token, from the file or the environment. None if neither has one."""
     try:
-        token = find_token(token_file)
-        usable = token is not None or token_file is None
+        with suppress(ValueError):
+            if (token := wire.find_token(token_file)) or token_file is None:
+                return token
     except OSError as error:
         raise InputError(
             f"the token file {error.filename} cannot be read ({error.strerror}): "
             "check its name and permissions"
         ) from None
-    except ValueError:
-        usable = False
-    if not usable:
-        raise InputError(
-            f"{token_file or 'the environment'} holds no usable token: give one line of ASCII text"
-        )
-    return token
+    raise InputError(
+        f"{token_file or 'the environment'} holds no usable token: give one line of ASCII text"
+    )
 
 
 def read_receiver_token(token_file: Path | None) -> str | None:
@@ -118,7 +110,7 @@ def read_controllers(controller: str | None) -> list[str]:
     from flowround.stream import stream_uri
 
     try:
-        urls = find_controllers(controller)
+        urls = wire.find_controllers(controller)
         for url in urls:
             stream_uri(url)
     except ValueError as error:

@@ -1,5 +1,6 @@
 """`flowround pipe`: paces a stream that another program, such as ssh, carries."""
 
+from functools import partial
 from pathlib import Path
 
 from flowround.errors import FlowroundError, InputError
@@ -41,8 +42,9 @@ def pipe(
     deadline_s = options.parse_deadline(deadline)
     options.read_controllers(controller)
     client = Client(controller, token=options.read_token(token_file))
-    route = find_route(address.host, address.port or None, source)
-    copier = Pipe(client, route, STDIN, STDOUT, group, weight)
+    src, dst = find_route(*address)
+    between = partial(client.flow_between, source or src, dst, dst_port=address.port or None)
+    copier = Pipe(partial(between, label="pipe", group=group, weight=weight), STDIN, STDOUT)
     options.show_warnings()
     try:
         with client:

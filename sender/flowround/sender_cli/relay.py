@@ -54,7 +54,7 @@ def relay(
         raise FlowroundError("the relay needs Linux, for `splice`")
     from flowround import event_loop
     from flowround.client import AsyncClient
-    from flowround.relay.connection import Settings
+    from flowround.relay.connection import Shared
     from flowround.relay.server import serve
     from flowround.relay.tls import Certificate
 
@@ -69,12 +69,11 @@ def relay(
     if tls_key and not tls_cert:
         raise InputError("--tls-key needs its certificate: add --tls-cert")
     certificate = Certificate(tls_cert, tls_key) if tls_cert else None
-    headers, limits = (group_header, weight_header), (idle_s, max_connections)
-    settings = Settings(server, declare, *headers, *limits, certificate, proxy_protocol)
     options.read_controllers(controller)
     client = AsyncClient(controller, token=options.read_token(token_file))
-    listener = options.listen_at(address, BACKLOG)
-    bound = Address(*listener.getsockname()[:2])
+    headers, limits = (group_header, weight_header), (idle_s, max_connections)
+    shared = Shared(server, declare, *headers, *limits, certificate, proxy_protocol)
+    listener, bound = options.listen_at(address, BACKLOG)
     if leads_back(server, bound):
         raise InputError(f"--to {server} is the relay itself: give the server's own port")
     if not (is_loopback(bound.host) or proxy_protocol or hide_clients):
@@ -85,7 +84,7 @@ def relay(
         )
     options.show_warnings()
     announcement = f"Relaying to {server} from {bound}"
-    event_loop.run(serve(listener, settings, client, lambda: print(announcement, file=sys.stderr)))
+    event_loop.run(serve(listener, shared, client, lambda: print(announcement, file=sys.stderr)))
 
 
 def leads_back(server: Address, bound: Address) -> bool:

@@ -10,7 +10,7 @@ from ssl import SSLCertVerificationError, SSLError
 from typing import Any
 
 from flowround import trust
-from flowround.addresses import Address
+from flowround.addresses import Address, cause_of
 from flowround.errors import FlowroundError, InputError
 from flowround.printable import printable
 from flowround.sender_cli.options import read_controllers, read_token
@@ -30,27 +30,28 @@ def ask_each(
     *,
     expecting: str,
     body: bytes | None = None,
-    timeout_among_several_s: float = TIMEOUT_S,
+    patience_s: float = TIMEOUT_S,
 ) -> tuple[dict[str, Answer], dict[str, FlowroundError]]:
     """Makes one request of every controller, and returns the answers and errors by address.
 
-    `controllers` are URLs, separated by commas. It raises if none of them answers.
+    `controllers` are URLs, separated by commas. Each of several has `patience_s` to answer. It
+    raises if none of them does.
     """
     urls = read_controllers(controllers)
-    timeout_s = TIMEOUT_S if len(urls) == 1 else timeout_among_several_s
+    timeout_s = TIMEOUT_S if len(urls) == 1 else patience_s
     token = read_token(token_file)
     remotes = {r.address: r for r in (Remote(url, token, timeout_s) for url in urls)}
     answers, errors = {}, {}
     with ThreadPoolExecutor(len(remotes)) as threads:
-        asked = [
-            threads.submit(r.ask, method, path, expecting=expecting, body=body)
-            for r in remotes.values()
-        ]
-        for address, outcome in zip(remotes, asked, strict=True):
-            try:
-                answers[address] = outcome.result()
-            except FlowroundError as error:
-                errors[address] = error
+        asked = {
+            address: threads.submit(remote.ask, method, path, expecting=expecting, body=body)
+            for address, remote in remotes.items()
+        }
+    for address, outcome in asked.items():
+        try:
+            answers[address] = outcome.result()
+        except FlowroundError as error:
+            errors[address] = error
     if not answers:
         raise failure_of(errors)
     return answers, errors
@@ -130,9 +131,7 @@ class Remote:
         except SSLError as error:
             raise FlowroundError(f"{self.address}: {trust.tls_failure(error)}") from None
         except (OSError, HTTPException) as error:
-            cause = (
-                "no HTTP answer" if isinstance(error, HTTPException) else error.strerror or error
-            )
+            cause = "no HTTP answer" if isinstance(error, HTTPException) else cause_of(error)
             raise FlowroundError(
                 f"no controller answers at {self.address} ({cause}): start `flowround run`, or "
                 "give its API's address with --controller (https:// if it has TLS)"

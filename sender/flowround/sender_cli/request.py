@@ -4,7 +4,7 @@ from contextlib import ExitStack, suppress
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import msgspec
 import typer
@@ -17,15 +17,13 @@ from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, print_json
 from flowround.units import format_size, parse_option, parse_size
 
-Host = Annotated[
-    str | None, typer.Argument(help="An IP address, or a host's name in the fabric file.")
-]
+HOST = typer.Argument(None, help="An IP address, or a host's name in the fabric file.")
 PORT = option("PORT", "Cover only this port.", min=1, max=65_535)
 
 
 def request(
-    src: Host = None,
-    dst: Host = None,
+    src: str | None = HOST,
+    dst: str | None = HOST,
     size: str | None = option("--size SIZE", "The flow's size, such as 20MB."),
     src_port: int | None = PORT,
     dst_port: int | None = PORT,
@@ -93,8 +91,7 @@ def make(
             controllers, answer = next(iter(answered.items()))
             if answer["scheduled"]:
                 undo.callback(withdraw, controllers, answer["id"])
-            answers.append(
-                answer | {key: getattr(each, key) for key in ("label", "src", "dst", "size")}
-            )
+            asked = {key: getattr(each, key) for key in ("label", "src", "dst", "size")}
+            answers.append(answer | asked)
         undo.pop_all()
     return answers

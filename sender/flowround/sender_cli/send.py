@@ -5,18 +5,16 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import typer
 
 from flowround.printable import counted, printable
 from flowround.sender_cli import options
-from flowround.sender_cli.help import option
+from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
+from flowround.transfer.protocol import DEFAULT_PORT
 from flowround.units import format_duration, format_size
-
-if TYPE_CHECKING:
-    from flowround.transfer.sender import Outcome
 
 LINES_SHOWN = 20
 
@@ -46,9 +44,7 @@ def send(
         None, help="The one checksum to compute. Default: xxh3, and for --json sha256 too."
     ),
     parallel: int = option("N", "How many files to declare at once.", 16, min=1, max=256),
-    follow_links: bool = typer.Option(
-        False, "--follow-links", "-L", help="Send what the links inside folders lead to."
-    ),
+    follow_links: bool = flag("--follow-links -L", "Send what the links inside folders lead to."),
     timeout: str = options.TIMEOUT,
     as_json: JsonFlag = False,
 ) -> None:
@@ -57,9 +53,8 @@ def send(
 
     from flowround.client import AsyncClient
     from flowround.transfer.link import Destination
-    from flowround.transfer.protocol import DEFAULT_PORT
-    from flowround.transfer.security import Security, sender_tls
-    from flowround.transfer.sender import FileSender, Settings
+    from flowround.transfer.security import sender_tls
+    from flowround.transfer.sender import FileSender
     from flowround.transfer.sources import select
     from flowround.trust import tls_by_token
 
@@ -68,22 +63,20 @@ def send(
     token = options.read_receiver_token(receiver_token_file) or options.read_token(token_file)
     authority = ca_file or os.environ.get("FLOWROUND_CA_FILE") or None
     context = sender_tls(authority) if tls or ca_file else tls_by_token(address.host, token)
-    security = Security(token, None if tls is False else context)
     timeout_s = options.parse_timeout(timeout)
-    destination = Destination(address, timeout_s, security, check or "xxh3")
-    settings = Settings(destination, parallel, deadline_s, group, as_json and check is None, weight)
+    context = None if tls is False else context
+    receiver = Destination(address, timeout_s, token, context, check or "xxh3")
     options.read_controllers(controller)
     client = AsyncClient(controller, token=options.read_token(token_file))
     selection = select(files, follow_links=follow_links)
     options.show_warnings()
     sizes = [source.offer.size for source in selection.sources]
     with progress_bar(sizes) as advance:
-        outcomes = asyncio.run(FileSender(client, settings, advance).send(selection.sources))
+        sender = FileSender(client, receiver, advance, parallel, deadline_s, group, weight)
+        asyncio.run(sender.send(selection.sources, with_sha256=as_json and not check))
 
-    arrived = [each for each in outcomes if each.error is None and not each.offer.is_folder]
-    failed = [*selection.failed.items()]
-    failed += [(each.offer.name, each.error) for each in outcomes if each.error is not None]
-    flows = [describe(each, deadline_s) for each in arrived]
+    flows = [vars(outcome) for outcome in sender.arrived]
+    failed = [*selection.failed.items(), *sender.failed]
     if as_json:
         failures = [{"file": name, "error": error} for name, error in failed]
         print_json({"flows": flows, "failed": failures, "skipped": [*selection.skipped]})
@@ -92,20 +85,7 @@ def send(
     if late := sum(flow["deadline_met"] is False for flow in flows):
         warn(f"{late} of {len(flows)} files arrived after the deadline of {deadline}")
     if missing := [*failed, *selection.skipped.items()]:
-        report_failures(missing, len(arrived) + len(missing))
-
-
-def describe(outcome: "Outcome", deadline_s: float | None) -> dict[str, Any]:
-    """A file that arrived, as `--json` reports it."""
-    return {
-        "file": outcome.offer.name,
-        "bytes": outcome.offer.size,
-        "response_ms": outcome.response_s * 1000,
-        "scheduled": outcome.scheduled,
-        "deadline_met": None if deadline_s is None else outcome.response_s <= deadline_s,
-        "sha256": outcome.sha256,
-        "already_there": outcome.already_there,
-    }
+        report_failures(missing, len(flows) + len(missing))
 
 
 def show(flows: list[dict[str, Any]]) -> None:

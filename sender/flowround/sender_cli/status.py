@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
-import typer
-
 from flowround.errors import InputError
 from flowround.printable import printable
-from flowround.sender_cli.help import option
+from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.options import CONTROLLER, TOKEN_FILE
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.sender_cli.table import Table, print_table
@@ -21,7 +19,7 @@ from flowround.units import format_duration, format_rate, format_size
 SHOWN_FLOWS = 20
 FOLLOW_EVERY_S = 0.2
 # A frozen controller should not keep us from hearing the one that took over.
-TIMEOUT_AMONG_SEVERAL_S = 2.0
+FROZEN_AFTER_S = 2.0
 # A heading that starts with ">" is over a column of numbers.
 SWITCH_HEADINGS = "Switch,Datapath id,State,Pipeline,>Rules,>Refused,>Meters,>Errors"
 PORT_HEADINGS = "Port,To,State,>Capacity,>Ingress,>Egress,>Unscheduled,>Dropped"
@@ -35,9 +33,7 @@ CHOSEN_BY = {"lp": "by the LP", "shortcut": "by a shortcut", "floor": "on its fl
 def status(
     controller: str | None = CONTROLLER,
     port: str = option("NAME", "Show only who is on this host's port, or link.", ""),
-    follow: bool = typer.Option(
-        False, "--follow", "-f", help="Print each new matching, rule and meter."
-    ),
+    follow: bool = flag("--follow -f", "Print each new matching, rule and meter."),
     token_file: Path | None = TOKEN_FILE,
     as_json: JsonFlag = False,
 ) -> None:
@@ -46,13 +42,9 @@ def status(
 
     if follow and (as_json or port):
         raise InputError("--follow prints every round, in words: leave out --json and --port")
+    path = f"/v1/status?{urlencode({'port': port}, errors='replace')}"
     answers, errors = ask_each(
-        controller,
-        token_file,
-        "GET",
-        f"/v1/status?{urlencode({'port': port}, errors='replace')}",
-        expecting="flow_states",
-        timeout_among_several_s=TIMEOUT_AMONG_SEVERAL_S,
+        controller, token_file, "GET", path, expecting="flow_states", patience_s=FROZEN_AFTER_S
     )
     for error in errors.values():
         warn(str(error))

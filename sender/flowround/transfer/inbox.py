@@ -1,7 +1,7 @@
 """Stores arriving files: never outside the receiver's folder, and by name only once whole.
 
-Every step down is taken from the open folder above, and never through a link. So a link that
-appears in the middle of a transfer leads nowhere either.
+Each folder is opened relative to the open one above it, and no link is followed. So even a link
+that appears in the middle of a transfer cannot lead outside.
 """
 
 import errno
@@ -10,31 +10,19 @@ import secrets
 import stat
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from flowround.errors import InputError
-from flowround.transfer.checksums import CHECKS, READ_BYTES, SHA256, add_zeros
-from flowround.transfer.protocol import MAX_DEPTH, Offer
+from flowround.transfer import protocol
+from flowround.transfer.protocol import MAX_DEPTH, FileError, Offer, blaming_the_file
 
 FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY
 OWN_DESCRIPTORS = Path("/proc/self/fd")
 NAMELESS = getattr(os, "O_TMPFILE", 0) if OWN_DESCRIPTORS.is_dir() else 0
 NO_HARD_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
+UNWRITABLE = "it cannot write there"
 EXISTS = "the name is taken by a different file: remove it, or start `receive` with --overwrite"
-
-
-class RejectedError(Exception):
-    """This file will not be stored. The message goes to its sender."""
-
-
-@contextmanager
-def rejecting_on_failure() -> Iterator[None]:
-    """Turns a failure of the disk into the refusal of one file."""
-    try:
-        yield
-    except OSError as error:
-        raise RejectedError(f"it cannot write there ({error.strerror})") from error
 
 
 class Inbox:
@@ -57,18 +45,17 @@ class Inbox:
             raise InputError(f"{folder} cannot be written to: give another folder")
 
     @contextmanager
-    def admit(self, offer: Offer, check: str = SHA256) -> Iterator["Arrival"]:
+    def admit(self, offer: Offer, check: str = protocol.SHA256) -> Iterator["Arrival"]:
         """Makes a place for an offered file. Unless it is published, it leaves nothing behind."""
         check_path(offer.parts)
-        with ExitStack() as stack:
-            with rejecting_on_failure():
-                folder = self._descend(offer)
-                stack.callback(os.close, folder)
-                arrival = Arrival(self, offer, folder, check)
-                stack.callback(arrival.close)
-                arrival.open()
-            yield arrival
+        folder = self._descend(offer)
+        try:
+            with closing(Arrival(self, offer, folder, check)) as arrival:
+                yield arrival
+        finally:
+            os.close(folder)
 
+    @blaming_the_file(UNWRITABLE)
     def _descend(self, offer: Offer) -> int:
         """Opens the folder that the offer is, or is in, and makes what is missing on the way."""
         folder = os.open(self._folder, FOLDER_FLAGS)
@@ -76,7 +63,16 @@ class Inbox:
         for name, mode in zip(offer.parts[:depth], offer.modes, strict=False):
             above = folder
             try:
-                folder = open_below(above, name, mode, sync=self.sync)
+                if not os.access(name, os.F_OK, dir_fd=above, follow_symlinks=False):
+                    with suppress(FileExistsError):
+                        os.mkdir(name, mode & 0o777 | stat.S_IRWXU, dir_fd=above)
+                    if self.sync:
+                        os.fsync(above)
+                folder = os.open(name, FOLDER_FLAGS | os.O_NOFOLLOW, dir_fd=above)
+            except OSError as error:
+                if error.errno in (errno.ENOTDIR, errno.ELOOP):
+                    raise FileError(f"{name} is a file or a link there, not a folder") from None
+                raise
             finally:
                 os.close(above)
         return folder
@@ -87,33 +83,17 @@ def check_path(parts: tuple[str, ...]) -> None:
     try:
         names = [os.fsencode(part) for part in parts]
     except UnicodeError:
-        raise RejectedError("its file system cannot spell that name") from None
+        raise FileError("its file system cannot spell that name") from None
     if any(name in (b"", b".", b"..") or b"/" in name or b"\0" in name for name in names):
-        raise RejectedError("the path is not a plain one inside its folder")
+        raise FileError("the path is not a plain one inside its folder")
     if len(names) > MAX_DEPTH:
-        raise RejectedError(f"the path is more than {MAX_DEPTH} folders deep")
-
-
-def open_below(above: int, name: str, mode: int, *, sync: bool) -> int:
-    """Opens the folder `name` inside an open one, and makes it if need be. No link is followed."""
-    try:
-        try:
-            return os.open(name, FOLDER_FLAGS | os.O_NOFOLLOW, dir_fd=above)
-        except FileNotFoundError:
-            with suppress(FileExistsError):
-                os.mkdir(name, mode & 0o777 | stat.S_IRWXU, dir_fd=above)
-            if sync:
-                os.fsync(above)
-            return os.open(name, FOLDER_FLAGS | os.O_NOFOLLOW, dir_fd=above)
-    except OSError as error:
-        if error.errno in (errno.ENOTDIR, errno.ELOOP):
-            raise RejectedError(f"{name} is a file or a link there, not a folder") from None
-        raise
+        raise FileError(f"the path is more than {MAX_DEPTH} folders deep")
 
 
 class Arrival:
     """One file on its way in. It `may_be_there` if a file of its name and size already is."""
 
+    @blaming_the_file(UNWRITABLE)
     def __init__(self, inbox: Inbox, offer: Offer, folder: int, check: str) -> None:
         self.may_be_there = False
         self._inbox = inbox
@@ -123,20 +103,18 @@ class Arrival:
         self._descriptor = -1
         self._hidden_name: str | None = None
         self._replaces = False
-        self._new_hash = CHECKS[check]
+        self._new_hash = protocol.CHECKS[check]
         self._hash = self._new_hash()
         self._left = 0 if offer.is_folder else offer.size
-
-    def open(self) -> None:
-        if self._offer.is_folder:
+        if offer.is_folder:
             return
         with suppress(FileNotFoundError):
             there = os.lstat(self._name, dir_fd=self._folder)
             if stat.S_ISDIR(there.st_mode):
-                raise RejectedError("a folder has that name there")
+                raise FileError("a folder has that name there")
             self.may_be_there, self._replaces = self._resembles(there), self._inbox.overwrite
             if not (self.may_be_there or self._inbox.overwrite):
-                raise RejectedError(EXISTS)
+                raise FileError(EXISTS)
         if self._inbox.overwrite or not self.may_be_there:
             self._create()
 
@@ -148,7 +126,7 @@ class Arrival:
             stack.callback(os.close, descriptor)
             if self._resembles(os.fstat(descriptor)):
                 there = self._new_hash()
-                while piece := os.read(descriptor, READ_BYTES):
+                while piece := os.read(descriptor, protocol.READ_BYTES):
                     there.update(piece)
                 if self._inbox.sync:
                     os.fsync(descriptor)
@@ -160,14 +138,14 @@ class Arrival:
         """Notes that the file there is a different one, which refuses ours unless we overwrite."""
         self.may_be_there = False
         if not self._inbox.overwrite:
-            raise RejectedError(EXISTS)
+            raise FileError(EXISTS)
 
     def leave_hole(self, count: int) -> None:
-        """Passes over zeros that the sender's file does not store either."""
+        """Skips zeros that the sender's file does not store either."""
         self._count(count)
-        add_zeros(self._hash, count)
+        protocol.add_zeros(self._hash, count)
         if self._descriptor >= 0:
-            with rejecting_on_failure():
+            with blaming_the_file(UNWRITABLE):
                 # Without the new length, a hole at the end would be left out.
                 os.ftruncate(self._descriptor, os.lseek(self._descriptor, count, os.SEEK_CUR))
 
@@ -175,23 +153,23 @@ class Arrival:
         self._count(len(piece))
         self._hash.update(piece)
         rest = memoryview(piece)
-        with rejecting_on_failure():
+        with blaming_the_file(UNWRITABLE):
             while rest and self._descriptor >= 0:
                 rest = rest[os.write(self._descriptor, rest) :]
 
     def publish(self, checksum: bytes) -> bool:
         """Gives the file its name. False means that the same file already had it."""
         if self._left or checksum != self._hash.digest():
-            raise RejectedError("the checksum is wrong, so the file was damaged: send again")
+            raise FileError("the checksum is wrong, so the file was damaged: send again")
         if self._offer.is_folder:
             return True
         if self.may_be_there and self.checksum_there() == checksum:
             return False
         if self._descriptor < 0:  # Its bytes were only compared.
-            raise RejectedError(EXISTS)
+            raise FileError(EXISTS)
         with suppress(OSError):  # Some file systems keep no times.
             os.utime(self._descriptor, ns=(self._offer.mtime_ns, self._offer.mtime_ns))
-        with rejecting_on_failure():
+        with blaming_the_file(UNWRITABLE):
             # A power cut must not leave a part of the new file in place of a whole old one.
             if self._inbox.sync or self._replaces:
                 os.fsync(self._descriptor)
@@ -200,7 +178,7 @@ class Arrival:
             elif not self._name_unless_taken():
                 # Another sender has finished first, perhaps with the same file.
                 if self.checksum_there() != checksum:
-                    raise RejectedError(EXISTS)
+                    raise FileError(EXISTS)
                 return False
             if self._inbox.sync:
                 os.fsync(self._folder)
@@ -217,7 +195,7 @@ class Arrival:
     def _count(self, size: int) -> None:
         self._left -= size
         if self._left < 0:
-            raise RejectedError("more bytes came than were offered")
+            raise FileError("more bytes came than were offered")
 
     def _resembles(self, status: os.stat_result) -> bool:
         offer = self._offer
@@ -230,10 +208,10 @@ class Arrival:
     def _create(self) -> None:
         disk = os.fstatvfs(self._folder)
         if disk.f_blocks and self._left - self._offer.hole_bytes > disk.f_bavail * disk.f_frsize:
-            raise RejectedError("its disk has too little room")
+            raise FileError("its disk has too little room")
         mode = self._offer.modes[-1] & 0o777
         if NAMELESS:
-            # Not every file system has nameless files, which even a killed receiver cannot leave.
+            # Even a killed receiver leaves no nameless file, but not every file system has them.
             with suppress(OSError):
                 self._descriptor = os.open(".", NAMELESS | os.O_RDWR, mode, dir_fd=self._folder)
                 return
@@ -245,13 +223,8 @@ class Arrival:
         return self._hidden_name
 
     def _link(self, source: str | None, name: str) -> None:
-        os.link(
-            source or OWN_DESCRIPTORS / str(self._descriptor),
-            name,
-            src_dir_fd=self._folder,
-            dst_dir_fd=self._folder,
-            follow_symlinks=source is None,
-        )
+        path, folder = source or OWN_DESCRIPTORS / str(self._descriptor), self._folder
+        os.link(path, name, src_dir_fd=folder, dst_dir_fd=folder, follow_symlinks=source is None)
 
     def _replace(self) -> None:
         hidden = self._hidden_name

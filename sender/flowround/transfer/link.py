@@ -14,9 +14,8 @@ from flowround.addresses import Address
 from flowround.connecting import connect, push
 from flowround.printable import printable
 from flowround.transfer import protocol
-from flowround.transfer.checksums import SHA256, XXH3
-from flowround.transfer.protocol import Kind, ProtocolError, Welcome
-from flowround.transfer.security import Security, proof
+from flowround.transfer.protocol import SHA256, Kind, ProtocolError
+from flowround.transfer.security import proof
 
 # A script may start the receiver and the sender together.
 RECEIVER_START_S = 2.0
@@ -33,8 +32,9 @@ class Destination:
 
     address: Address
     timeout_s: float
-    security: Security
-    check: str = XXH3
+    token: str | None = None
+    tls: ssl.SSLContext | None = None
+    check: str = protocol.XXH3
 
 
 class NotAdmittedError(ConnectionError):
@@ -50,36 +50,31 @@ class Link:
     def __init__(self, sock: socket.socket, streams: Streams, destination: Destination) -> None:
         self.sock, self.check = sock, SHA256
         self._reader, self._writer = streams
+        self.transport = self._writer.transport
         self._destination = destination
         self._queued: list[bytes] = []
         self._give_up_at: float | None = None
         # Granted bytes belong in the kernel, which paces them. At a limit of 0, asyncio's TLS
         # transport would count even an empty buffer as full.
-        self._writer.transport.set_write_buffer_limits(high=1, low=0)
-
-    @property
-    def closed(self) -> bool:
-        return self._writer.is_closing()
+        self.transport.set_write_buffer_limits(high=1, low=0)
 
     async def greet(self) -> None:
         """Agrees on the checksum, and proves the token if the receiver asks.
 
-        A receiver for whose certificate no authority vouches must prove the token too.
+        If no authority vouches for the receiver's certificate, it must prove the token too.
         """
         self._writer.write(protocol.opening([self._destination.check, SHA256]))
         with self.expecting_progress():
             greeting = await self._read(len(protocol.GREETING))
             if protocol.read_version(greeting, "receive") < protocol.VERSION:
                 raise ProtocolError(protocol.TOO_OLD)
-            welcome = Welcome.decode(await self._admission(Kind.WELCOME))
-            self.check = welcome.check
-            token = self._destination.security.token
-            proofs = trust.proofs_on(self._writer.get_extra_info("ssl_object"), token)
-            answer = b""
-            if welcome.challenge:
-                ours = proof(token, welcome.challenge) if token else b""
-                self.queue(Kind.PROOF, proofs.client.encode() if proofs else ours)
-                self._write_queued()
+            self.check, challenge = protocol.read_welcome(await self._admission(Kind.WELCOME))
+            token, answer = self._destination.token, b""
+            proofs = trust.proofs_on(self.transport.get_extra_info("ssl_object"), token)
+            if challenge:
+                ours = proof(token, challenge) if token else b""
+                body = proofs.client.encode() if proofs else ours
+                self.transport.write(protocol.frame(Kind.PROOF, body))
                 answer = await self._admission(Kind.CONTINUE)
             if proofs and answer != proofs.server.encode():
                 raise NotAdmittedError(trust.wrong_peer(self._destination.address))
@@ -96,8 +91,8 @@ class Link:
         """
         self._write_queued()
         header, sent = protocol.HEADER.pack(Kind.DATA, len(piece)), 0
-        backlog = self._writer.transport.get_write_buffer_size()
-        if not (self._destination.security.tls or backlog or self.closed):
+        backlog = self.transport.get_write_buffer_size()
+        if not (self._destination.tls or backlog or self.transport.is_closing()):
             with suppress(OSError):  # The transport meets any lasting error again, and reports it.
                 header = header[self.sock.send(header, MORE_FOLLOWS) :]
                 if not header:
@@ -130,18 +125,15 @@ class Link:
             self._give_up_at = None
 
     async def watch(self) -> None:
-        """Shows the receiver that we are alive, and ends a wait for it that takes too long."""
-        transport, timeout_s = self._writer.transport, self._destination.timeout_s
-        while not self.closed:
+        """Sends keep-alives, and ends a wait for the receiver that takes too long."""
+        transport, timeout_s = self.transport, self._destination.timeout_s
+        while not transport.is_closing():
             await asyncio.sleep(min(protocol.ALIVE_EVERY_S, timeout_s / 4))
             if self._give_up_at is not None and time.monotonic() > self._give_up_at:
                 self._reader.set_exception(ConnectionError(silence(timeout_s)))
                 transport.abort()
-            elif not self.closed and not transport.get_write_buffer_size():
+            elif not transport.is_closing() and not transport.get_write_buffer_size():
                 transport.write(protocol.frame(Kind.ALIVE))
-
-    def abort(self) -> None:
-        self._writer.transport.abort()
 
     async def _admission(self, expected: Kind) -> bytes:
         kind, body = await self.answer(expected)
@@ -150,8 +142,8 @@ class Link:
         return body
 
     def _write_queued(self) -> None:
-        frames, self._queued = self._queued, []
-        self._writer.write(b"".join(frames))
+        self._writer.write(b"".join(self._queued))
+        self._queued.clear()
 
     async def _read(self, count: int) -> bytes:
         try:
@@ -174,22 +166,19 @@ async def connect_patiently(address: Address) -> socket.socket:
     while True:
         try:
             return await connect(address)
-        except socket.gaierror:
-            raise
-        except OSError:
-            if time.monotonic() > give_up_at:
+        except OSError as error:
+            if isinstance(error, socket.gaierror) or time.monotonic() > give_up_at:
                 raise
         await asyncio.sleep(RETRY_S)
 
 
 async def dial(destination: Destination) -> Link:
     """Connects to the receiver, with TLS if the destination has it."""
-    address, tls = destination.address, destination.security.tls
+    address, tls = destination.address, destination.tls
     sock = await connect_patiently(address)
     try:
-        streams = await asyncio.open_connection(
-            sock=sock, ssl=tls, server_hostname=address.host if tls else None
-        )
+        name = address.host if tls else None
+        streams = await asyncio.open_connection(sock=sock, ssl=tls, server_hostname=name)
     except ssl.SSLCertVerificationError as error:
         raise NotAdmittedError(
             f"the certificate of {address} is not trusted ({error.verify_message.rstrip('.')}): "
@@ -216,4 +205,4 @@ async def open_link(destination: Destination) -> AsyncIterator[Link]:
         yield link
     finally:
         watching.cancel()
-        link.abort()
+        link.transport.abort()

@@ -5,40 +5,30 @@ import select
 import socket
 import stat
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 from flowround.addresses import Address, routes_to
-from flowround.client import Client, Flow, RefusedError
+from flowround.client import Flow, RefusedError
 from flowround.errors import warn_once
 from flowround.wire import MAX_FLOW_BYTES, time_left
 
 ANY_PORT = 9
 PIECE_BYTES = 65_536
-# A flow may grow by this share of its size, which covers MB written for MiB, or tar's headers. It
-# looks nearly done meanwhile, and so goes first, which a much larger one must not.
+# A flow may grow by this share of its size, which covers MB written for MiB, or tar's headers.
+# While it grows it looks nearly done and is served first, so it must not grow much.
 MOST_GROWTH = 0.25
 # At a flow's last bytes, how long to wait and see whether more input follows.
 LOOK_AHEAD_S = 0.05
 
 
-class Route(NamedTuple):
-    """Where the bytes will cross the fabric, once the next program sends them."""
-
-    src: str
-    dst: str
-    dst_port: int | None
-
-
-def find_route(host: str, port: int | None, src: str | None) -> Route:
-    """The addresses that a connection to `host` would have.
+def find_route(host: str, port: int) -> tuple[str, str]:
+    """The source and destination addresses that a connection to `host` would have.
 
     A name that this machine does not know may be one from the fabric file, so it is passed on.
     """
-    for here, there in routes_to(Address(host, port or ANY_PORT)):
-        return Route(src or here, there, port)
-    return Route(src or socket.gethostname(), host, port)
+    return next(routes_to(Address(host, port or ANY_PORT)), (socket.gethostname(), host))
 
 
 def size_of_file(descriptor: int) -> int | None:
@@ -51,14 +41,11 @@ def size_of_file(descriptor: int) -> int | None:
 
 @dataclass
 class Pipe:
-    """Copies `source` to `sink`, no faster than the flows that it declares for them allow."""
+    """Copies `source` to `sink`, as flows that `declare` makes from a size and a deadline."""
 
-    client: Client
-    route: Route
+    declare: Callable[[int, float | None], AbstractContextManager[Flow]]
     source: int
     sink: int
-    group: str | None = None
-    weight: float | None = None
 
     def __post_init__(self) -> None:
         self.copied, self._held, self._ended = 0, memoryview(b""), False
@@ -80,12 +67,8 @@ class Pipe:
         return time.monotonic() - began_at
 
     def _declare(self, stack: ExitStack, size: int, deadline_s: float | None) -> Flow | None:
-        fields: dict[str, Any] = self.route._asdict() | {"group": self.group, "weight": self.weight}
-        declared = self.client.flow_between(
-            size=size, deadline_s=deadline_s, label="pipe", **fields
-        )
         try:
-            flow = stack.enter_context(declared)
+            flow = stack.enter_context(self.declare(size, deadline_s))
         except RefusedError as refusal:
             warn_once(f"Sending as plain TCP, because {str(refusal).rstrip('.')}.")
             return None
@@ -96,7 +79,9 @@ class Pipe:
         spare = min(int(left * MOST_GROWTH) + PIECE_BYTES, MAX_FLOW_BYTES - left)
         while left and self._refill():
             count = min(left, len(self._held))
-            if flow and count == left and (more := min(self._surplus_past(left), spare)):
+            if flow and len(self._held) == left:
+                self._read(LOOK_AHEAD_S)
+            if flow and (more := min(len(self._held) - left, spare)) > 0:
                 flow._grow(more)
                 left, spare = left + more, spare - more
             left -= count
@@ -105,23 +90,17 @@ class Pipe:
                 self._write(self._held[:allowed])
                 self._held, count = self._held[allowed:], count - allowed
 
-    def _surplus_past(self, count: int) -> int:
-        """How much input has come beyond the next `count` bytes."""
-        if len(self._held) == count and select.select([self.source], [], [], LOOK_AHEAD_S)[0]:
-            self._read()
-        return len(self._held) - count
-
     def _refill(self) -> bool:
         """Waits until some input is held. False at the end of the input."""
         while not self._held and not self._ended:
-            select.select([self.source], [], [])
-            self._read()
+            self._read(None)
         return bool(self._held)
 
-    def _read(self) -> None:
-        with suppress(BlockingIOError):  # The descriptors may have been left non-blocking.
-            more = os.read(self.source, PIECE_BYTES)
-            self._held, self._ended = memoryview(bytes(self._held) + more), not more
+    def _read(self, timeout_s: float | None) -> None:
+        if select.select([self.source], [], [], timeout_s)[0]:
+            with suppress(BlockingIOError):  # The descriptors may have been left non-blocking.
+                more = os.read(self.source, PIECE_BYTES)
+                self._held, self._ended = memoryview(bytes(self._held) + more), not more
 
     def _write(self, rest: memoryview) -> None:
         while rest:

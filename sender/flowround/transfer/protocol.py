@@ -8,15 +8,17 @@ one verdict. A refusal may come at any time, and the sender then withdraws the f
 an offer whose sender waits to hear if the file is needed. docs/transfers.md has the whole exchange.
 """
 
+import hashlib
 import json
 import struct
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Annotated
+from typing import Annotated, TypeAlias
 
 import msgspec
-
-from flowround.transfer.checksums import CHECKS, SHA256
+import xxhash
 
 MAGIC = b"flowround-files"
 VERSION = 2
@@ -28,11 +30,19 @@ HOLE = struct.Struct("!I")
 # Both ends put a hole's zeros through the checksum, so this bounds the work of one frame.
 MAX_HOLE_BYTES = 2**22
 MAX_DEPTH = 256
-# A flow may wait long for its round. Its sender shows this often that it is still there.
+# A flow may wait long for a grant, so its sender sends a keep-alive this often.
 ALIVE_EVERY_S = 1.0
 TOO_OLD = "its flowround is too old: upgrade it"
+# What the JSON of a broken peer can raise.
+MALFORMED = (ValueError, TypeError, KeyError, RecursionError)
+READ_BYTES = 2**18
+ZEROS = memoryview(bytes(READ_BYTES))
 
 Int64 = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+Hash: TypeAlias = "hashlib._Hash | xxhash.xxh3_128"
+# The checksums that two ends can agree on.
+XXH3, SHA256 = "xxh3", "sha256"
+CHECKS: dict[str, Callable[[], Hash]] = {XXH3: xxhash.xxh3_128, SHA256: hashlib.sha256}
 
 
 class Kind(IntEnum):
@@ -56,6 +66,19 @@ class Kind(IntEnum):
 
 class ProtocolError(ConnectionError):
     """The other end broke the protocol, so the connection is of no more use."""
+
+
+class FileError(Exception):
+    """One file cannot be sent or stored. The connection can go on to the next."""
+
+
+@contextmanager
+def blaming_the_file(fault: str) -> Iterator[None]:
+    """Tells a failure of the disk from one of the connection, which is an `OSError` too."""
+    try:
+        yield
+    except OSError as error:
+        raise FileError(f"{fault} ({error.strerror})") from error
 
 
 @dataclass(frozen=True)
@@ -86,35 +109,27 @@ class Offer:
         try:
             # msgspec's own JSON cannot hold the stray bytes of a name that is not UTF-8.
             offer = msgspec.convert(json.loads(body), cls)
-        except (ValueError, RecursionError):
+        except MALFORMED:
             raise ProtocolError("it sent an offer that cannot be read") from None
         if not (len(offer.parts) == len(offer.modes) > 0 and offer.size >= offer.hole_bytes >= 0):
             raise ProtocolError("it sent an offer that makes no sense")
         return offer
 
 
-@dataclass(frozen=True)
-class Welcome:
+def welcome(check: str, challenge: bytes = b"") -> bytes:
     """The receiver's choice of checksum. With a `challenge`, it wants proof of the token."""
+    return json.dumps({"check": check, "challenge": challenge.hex(), "holes": True}).encode()
 
-    check: str
-    challenge: bytes = b""
 
-    def encode(self) -> bytes:
-        fields = {"check": self.check, "challenge": self.challenge.hex(), "holes": True}
-        return json.dumps(fields).encode()
-
-    @classmethod
-    def decode(cls, body: bytes) -> "Welcome":
-        try:
-            fields = json.loads(body)
-            if "holes" not in fields:
-                raise ProtocolError(TOO_OLD)
-            if fields["check"] in CHECKS:
-                return cls(fields["check"], bytes.fromhex(fields["challenge"]))
-        except (ValueError, TypeError, KeyError, RecursionError):
-            pass
-        raise ProtocolError("it sent a welcome that cannot be read")
+def read_welcome(body: bytes) -> tuple[str, bytes]:
+    """The check and the challenge of a WELCOME."""
+    with suppress(*MALFORMED):
+        fields = json.loads(body)
+        if "holes" not in fields:
+            raise ProtocolError(TOO_OLD)
+        if fields["check"] in CHECKS:
+            return fields["check"], bytes.fromhex(fields["challenge"])
+    raise ProtocolError("it sent a welcome that cannot be read")
 
 
 def opening(checks: list[str]) -> bytes:
@@ -127,7 +142,7 @@ def agreed_check(hello: bytes) -> str:
     """The check to use with a sender that said this HELLO."""
     try:
         return next((check for check in json.loads(hello)["checks"] if check in CHECKS), SHA256)
-    except (ValueError, TypeError, KeyError, RecursionError):
+    except MALFORMED:
         raise ProtocolError(TOO_OLD) from None
 
 
@@ -135,7 +150,7 @@ def frame(kind: Kind, body: bytes = b"") -> bytes:
     return HEADER.pack(kind, len(body)) + body
 
 
-def read_header(header: bytes) -> tuple[int, int]:
+def read_header(header: bytes | memoryview) -> tuple[int, int]:
     """A frame's kind, and the length of its body."""
     kind, length = HEADER.unpack(header)
     if length > MAX_BODY_BYTES:
@@ -143,11 +158,17 @@ def read_header(header: bytes) -> tuple[int, int]:
     return kind, length
 
 
-def read_hole(body: bytes) -> int:
+def read_hole(body: memoryview) -> int:
     """The length of the hole that a HOLE frame stands for."""
     if len(body) != HOLE.size or (length := int(HOLE.unpack(body)[0])) > MAX_HOLE_BYTES:
         raise ProtocolError("it sent a hole that makes no sense")
     return length
+
+
+def add_zeros(checksum: Hash, count: int) -> None:
+    """Adds a hole to a checksum as zeros, so that a sparse copy and a full one have the same."""
+    for done in range(0, count, len(ZEROS)):
+        checksum.update(ZEROS[: count - done])
 
 
 def read_version(greeting: bytes, expected: str) -> int:

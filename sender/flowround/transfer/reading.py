@@ -3,59 +3,49 @@
 import errno
 import os
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
-from flowround.transfer.checksums import CHECKS, SHA256, add_zeros
-from flowround.transfer.protocol import HEADER, MAX_HOLE_BYTES
-from flowround.transfer.sources import Source, unreadable
+from flowround.transfer import protocol
+from flowround.transfer.protocol import CHECKS, SHA256, FileError, blaming_the_file
+from flowround.transfer.sources import UNREADABLE, Source
 
+# A file up to this size goes in one write. It is not worth a search for holes, or a round trip to
+# ask if the receiver needs it.
+SMALL_FILE_BYTES = 65_536
 CHANGED = "changed while being read: send again once nothing writes there"
-
-
-class UnreadableError(Exception):
-    """One file cannot be sent. The connection can go on to the next."""
-
-
-@contextmanager
-def blaming_the_file() -> Iterator[None]:
-    """Tells a fault of the file from one of the connection, which is an `OSError` too."""
-    try:
-        yield
-    except OSError as error:
-        raise UnreadableError(unreadable(error)) from error
 
 
 class Reading:
     """A file that is open for sending. It gives pieces in order, and keeps their checksum.
 
     `offer` describes the file as it was when opened, which may be long after it was found.
-    `sha256` is known after `checksum`, if it is the check or `with_sha256` asked for it too.
     """
 
     def __init__(self, source: Source, check: str, *, with_sha256: bool = False) -> None:
-        self.offer = source.offer
-        self.descriptor = -1
-        self.sha256: str | None = None
-        self._path = source.path
+        self.offer, self.descriptor, holes = source.offer, -1, []
+        if not self.offer.is_folder:
+            with blaming_the_file(UNREADABLE):
+                self.descriptor = os.open(source.path, os.O_RDONLY | os.O_NONBLOCK)
+                status = os.fstat(self.descriptor)
+            if (size := status.st_size) > SMALL_FILE_BYTES:
+                holes = holes_of(self.descriptor, size)
+            self.offer = replace(
+                self.offer, size=size, mtime_ns=status.st_mtime_ns, hole_bytes=sum(map(len, holes))
+            )
         self._check = check
         self._checks = {check, SHA256} if with_sha256 else {check}
-        self._buffer = memoryview(bytearray())
-        self._holes: list[range] = []
+        self._holes = deque(holes)
+        self._buffer = memoryview(bytearray(min(self.offer.size, protocol.READ_BYTES)))
         self.rewind()
 
-    def __enter__(self) -> "Reading":
-        if not self.offer.is_folder:
-            with blaming_the_file():
-                self.descriptor = os.open(self._path, os.O_RDONLY | os.O_NONBLOCK)
-                status = os.fstat(self.descriptor)
-            self.offer = replace(self.offer, size=status.st_size, mtime_ns=status.st_mtime_ns)
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         if self.descriptor >= 0:
             os.close(self.descriptor)
+
+    @property
+    def sha256(self) -> str | None:
+        """The SHA-256 of what was read, if that is the check or `with_sha256` asked for it too."""
+        return self._hashes[SHA256].hexdigest() if SHA256 in self._hashes else None
 
     @property
     def left(self) -> int:
@@ -64,45 +54,38 @@ class Reading:
     @property
     def framing_bytes(self) -> int:
         """What the file costs beyond its content. For a tiny file, that is most of its flow."""
-        return len(self.offer.encode()) + len(self._hashes[self._check].digest()) + 3 * HEADER.size
+        checksum_bytes = self._hashes[self._check].digest_size
+        return len(self.offer.encode()) + checksum_bytes + 3 * protocol.HEADER.size
 
     def rewind(self) -> None:
+        """Starts again. No hole may have been skipped yet."""
         self.offset = 0
-        self._holes_ahead = deque(self._holes)
         self._hashes = {check: CHECKS[check]() for check in self._checks}
-
-    def find_holes(self) -> None:
-        """Prepares to skip what a sparse file does not store, and says so in the offer."""
-        self._holes = holes_of(self.descriptor, self.offer.size)
-        self.offer = replace(self.offer, hole_bytes=sum(map(len, self._holes)))
-        self.rewind()
 
     @property
     def data_ahead(self) -> int:
         """The bytes up to the next hole, or to the end. At 0, call `skip_hole`."""
-        return max(0, self._holes_ahead[0].start - self.offset) if self._holes_ahead else self.left
+        return max(0, self._holes[0].start - self.offset) if self._holes else self.left
 
     def skip_hole(self) -> int:
-        """Passes over as much of the hole that is next as one frame can stand for."""
-        end = self._holes_ahead[0].stop
-        count = min(end - self.offset, MAX_HOLE_BYTES)
+        """Skips the next hole, or as much of it as one frame can stand for."""
+        end = self._holes[0].stop
+        count = min(end - self.offset, protocol.MAX_HOLE_BYTES)
         for each in self._hashes.values():
-            add_zeros(each, count)
+            protocol.add_zeros(each, count)
         self.offset += count
         if self.offset == end:
-            self._holes_ahead.popleft()
+            self._holes.popleft()
         return count
 
     def read(self, count: int) -> memoryview:
-        """The next bytes, which are valid until the next read."""
-        if len(self._buffer) < count:
-            self._buffer = memoryview(bytearray(count))
+        """The next bytes, up to `READ_BYTES`, which are valid until the next read."""
         piece = rest = self._buffer[:count]
         while rest:
-            with blaming_the_file():
+            with blaming_the_file(UNREADABLE):
                 more = os.preadv(self.descriptor, [rest], self.offset)
             if not more:
-                raise UnreadableError(CHANGED)
+                raise FileError(CHANGED)
             self.offset += more
             rest = rest[more:]
         for each in self._hashes.values():
@@ -112,12 +95,10 @@ class Reading:
     def checksum(self) -> bytes:
         """The checksum of what was read, if that is still the whole file."""
         if not self.offer.is_folder:
-            with blaming_the_file():
+            with blaming_the_file(UNREADABLE):
                 touched = os.fstat(self.descriptor).st_mtime_ns != self.offer.mtime_ns
                 if touched or os.pread(self.descriptor, 1, self.offset):
-                    raise UnreadableError(CHANGED)
-        if SHA256 in self._hashes:
-            self.sha256 = self._hashes[SHA256].digest().hex()
+                    raise FileError(CHANGED)
         return self._hashes[self._check].digest()
 
 

@@ -15,9 +15,8 @@ from flowround.addresses import address_on_the_wire, cause_of
 from flowround.open_files import raise_open_file_limit
 from flowround.printable import printable
 from flowround.transfer import protocol
-from flowround.transfer.checksums import SHA256
-from flowround.transfer.inbox import Arrival, Inbox, RejectedError
-from flowround.transfer.protocol import Kind, Offer, ProtocolError, Welcome
+from flowround.transfer.inbox import Arrival, Inbox
+from flowround.transfer.protocol import FileError, Kind, Offer, ProtocolError
 from flowround.transfer.security import CHALLENGE_BYTES, Security, proof
 from flowround.trust import TLS_HANDSHAKE
 
@@ -26,10 +25,10 @@ log = logging.getLogger("flowround.transfer")
 MAX_CONNECTIONS = 2048
 DESCRIPTORS_PER_CONNECTION = 5
 ACCEPT_PAUSE_S = 0.1
-# In all, so that a stranger cannot keep a connection by sending a byte now and then.
+# For the whole admission, so that a stranger cannot keep a connection by sending slowly.
 ADMISSION_S = 10.0
 
-CONTENT = (Kind.DATA, Kind.HOLE)
+OF_A_FILE = (Kind.DATA, Kind.HOLE, Kind.CHECKSUM, Kind.WITHDRAW)
 NEEDS_TLS = "it takes only TLS: give `send` --tls or --ca-file"
 NEEDS_TOKEN = "it needs its token: give `send` --receiver-token-file or FLOWROUND_RECEIVER_TOKEN"
 WRONG_TOKEN = "the token is wrong: give `send` the receiver's with --receiver-token-file"
@@ -37,23 +36,16 @@ WITHDRAWN = "the sender withdrew it"
 
 
 @dataclass(frozen=True)
-class Receipt:
-    """How one offer ended. Without a `failure`, the file is in the folder."""
-
-    offer: Offer
-    host: str
-    failure: str | None = None
-    already_there: bool = False
-
-
-@dataclass(frozen=True)
 class Settings:
-    """What all conversations share. `tell` is given each receipt, on any thread."""
+    """What all conversations share.
+
+    `tell` is called on any thread with each offer, its sender's host, the verdict and the reason.
+    """
 
     inbox: Inbox
     security: Security
     timeout_s: float
-    tell: Callable[[Receipt], None]
+    tell: Callable[[Offer, str, Kind, str], None]
 
 
 class Conversation:
@@ -63,7 +55,6 @@ class Conversation:
         self._sock = sock
         self._host = host
         self._settings = settings
-        self._check = SHA256
         self._buffer = memoryview(bytearray())
         self._admit_by: float | None = time.monotonic() + ADMISSION_S
         self._offer: Offer | None = None
@@ -85,7 +76,8 @@ class Conversation:
             silent = isinstance(error, TimeoutError)
             cause = "it fell silent" if silent else cause_of(error)
             if self._offer is not None:
-                self._settings.tell(Receipt(self._offer, self._host, f"lost the sender ({cause})"))
+                reason = f"lost the sender ({cause})"
+                self._settings.tell(self._offer, self._host, Kind.REFUSED, reason)
             elif silent or isinstance(error, ProtocolError):
                 log.warning("Hung up on %s: %s.", self._host, cause)
 
@@ -95,23 +87,22 @@ class Conversation:
         if tls and self._sock.recv(1, socket.MSG_PEEK) == TLS_HANDSHAKE:
             try:
                 # Wrapping takes over a descriptor, and `serve` needs its own to stop us.
-                self._sock = stack.enter_context(
-                    tls.wrap_socket(self._sock.dup(), server_side=True)
-                )
+                self._sock = tls.wrap_socket(self._sock.dup(), server_side=True)
             except ssl.SSLError as error:
                 raise ProtocolError(f"TLS failed ({cause_of(error)})") from None
+            stack.enter_context(self._sock)
 
     def _admit(self) -> str | None:
         """Agrees on the checksum. Returns what is wrong with the sender, if anything."""
         security = self._settings.security
         self._sock.sendall(protocol.GREETING)
         protocol.read_version(bytes(self._read(len(protocol.GREETING))), "send")
-        _, length = protocol.read_header(bytes(self._read(protocol.HEADER.size)))
-        self._check = protocol.agreed_check(bytes(self._read(length)))
+        # A sender that is too old begins with an offer, and `agreed_check` says so.
+        self._check = protocol.agreed_check(bytes(self._next(Kind.HELLO, Kind.OFFER)[1]))
         if security.tls_only and not isinstance(self._sock, ssl.SSLSocket):
             return NEEDS_TLS
         challenge = secrets.token_bytes(CHALLENGE_BYTES) if security.token else b""
-        self._say(Kind.WELCOME, Welcome(self._check, challenge).encode())
+        self._say(Kind.WELCOME, protocol.welcome(self._check, challenge))
         if security.token:
             given = self._next(Kind.PROOF)[1]
             if security.proofs and hmac.compare_digest(given, security.proofs.client.encode()):
@@ -128,17 +119,18 @@ class Conversation:
         while True:
             kind, body = self._next(Kind.OFFER, Kind.ENQUIRY)
             offer = self._offer = Offer.decode(bytes(body))
-            self._inside_a_file = kind == Kind.OFFER
             try:
                 with self._settings.inbox.admit(offer, self._check) as arrival:
                     needed = kind == Kind.OFFER or self._answer_enquiry(arrival)
                     stored = needed and self._store(arrival)
-                receipt = Receipt(offer, self._host, already_there=not stored)
-            except RejectedError as rejection:
-                receipt = Receipt(offer, self._host, printable(str(rejection)))
+                verdict, reason = Kind.STORED if stored else Kind.ALREADY_THERE, ""
+            except FileError as error:
+                verdict, reason = Kind.REFUSED, printable(error)
             self._offer = None
-            self._settings.tell(receipt)
-            self._give_verdict(receipt)
+            self._settings.tell(offer, self._host, verdict, reason)
+            self._say(verdict, reason.encode())
+            while self._inside_a_file:  # What was on its way before the sender heard the refusal.
+                self._next(*OF_A_FILE)
 
     def _answer_enquiry(self, arrival: Arrival) -> bool:
         """Whether the file is needed. Our checksum is never sent: it would reveal a short file."""
@@ -147,7 +139,7 @@ class Conversation:
             ours = arrival.checksum_there()
             kind, theirs = self._next(Kind.CHECKSUM, Kind.WITHDRAW)
             if kind == Kind.WITHDRAW:
-                raise RejectedError(WITHDRAWN)
+                raise FileError(WITHDRAWN)
             if bytes(theirs) == ours:
                 return False
             arrival.rule_out_there()
@@ -156,38 +148,29 @@ class Conversation:
         return True
 
     def _store(self, arrival: Arrival) -> bool:
-        while (frame := self._next_of_file())[0] in CONTENT:
-            if frame[0] == Kind.HOLE:
-                arrival.leave_hole(protocol.read_hole(bytes(frame[1])))
+        while True:
+            kind, body = self._next(*OF_A_FILE)
+            if kind == Kind.DATA:
+                arrival.write(body)
+            elif kind == Kind.HOLE:
+                arrival.leave_hole(protocol.read_hole(body))
+            elif kind == Kind.CHECKSUM:
+                return arrival.publish(bytes(body))
             else:
-                arrival.write(frame[1])
-        if frame[0] == Kind.WITHDRAW:
-            raise RejectedError(WITHDRAWN)
-        return arrival.publish(bytes(frame[1]))
-
-    def _give_verdict(self, receipt: Receipt) -> None:
-        if receipt.failure is not None:
-            self._say(Kind.REFUSED, receipt.failure.encode())
-        else:
-            self._say(Kind.ALREADY_THERE if receipt.already_there else Kind.STORED)
-        while self._inside_a_file:  # What was on its way before the sender heard the refusal.
-            self._next_of_file()
+                raise FileError(WITHDRAWN)
 
     def _say(self, kind: Kind, body: bytes = b"") -> None:
         self._sock.sendall(protocol.frame(kind, body))
 
-    def _next_of_file(self) -> tuple[int, memoryview]:
-        kind, body = self._next(*CONTENT, Kind.CHECKSUM, Kind.WITHDRAW)
-        self._inside_a_file = kind in CONTENT
-        return kind, body
-
     def _next(self, *expected: Kind) -> tuple[int, memoryview]:
+        """The sender's next frame, past any keep-alives."""
         while True:
-            kind, length = protocol.read_header(bytes(self._read(protocol.HEADER.size)))
+            kind, length = protocol.read_header(self._read(protocol.HEADER.size))
             if kind not in expected and kind != Kind.ALIVE:
                 raise ProtocolError("it sent a frame out of turn")
             body = self._read(length)
-            if kind != Kind.ALIVE:
+            if kind in expected:
+                self._inside_a_file = kind in (Kind.OFFER, Kind.DATA, Kind.HOLE)
                 return kind, body
 
     def _read(self, count: int) -> memoryview:

@@ -3,7 +3,6 @@
 import hmac
 import os
 import ssl
-from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,18 +12,26 @@ from flowround.errors import InputError
 CHALLENGE_BYTES = 32
 
 
-@dataclass(frozen=True)
 class Security:
-    """What one end asks of the other, or offers to it. With no token, anyone may send.
+    """What a receiver asks of senders. With no token, anyone may send.
 
-    A receiver has the `proofs` of its token and certificate. With `tls_only` it refuses a sender
-    that has chosen to go in the clear.
+    With a certificate it takes only TLS. With a token alone it makes a certificate, which lasts as
+    long as it runs, and offers TLS.
     """
 
-    token: str | None = None
-    tls: ssl.SSLContext | None = None
-    proofs: trust.Proofs | None = None
-    tls_only: bool = False
+    def __init__(self, token: str | None = None, cert: Path | None = None, key: Path | None = None):
+        self.token, self.tls_only = token, cert is not None
+        self.tls: ssl.SSLContext | None = None
+        self.proofs: trust.Proofs | None = None
+        if token or cert:
+            with TemporaryDirectory() as folder:
+                if cert is None:
+                    cert, key = Path(folder, "cert"), Path(folder, "key")
+                    trust.make_certificate(cert, key)
+                self.tls = server_tls(cert, key)
+                self.tls.num_tickets = 0  # No sender resumes a session.
+                if token:
+                    self.proofs = trust.proofs(token, trust.certificate_in(cert.read_bytes()))
 
 
 def proof(token: str, challenge: bytes) -> bytes:
@@ -45,19 +52,6 @@ def server_tls(cert: Path, key: Path | None) -> ssl.SSLContext:
             "certificate, and --tls-key its key, without a password"
         ) from None
     return context
-
-
-def receiver_security(token: str | None, cert: Path | None, key: Path | None) -> Security:
-    """With a token and no certificate, the receiver makes one, which lasts as long as it runs."""
-    if not (token or cert):
-        return Security()
-    with TemporaryDirectory() as folder:
-        if not (shown := cert):
-            trust.make_certificate(shown := Path(folder, "cert"), key := Path(folder, "key"))
-        tls = server_tls(shown, key)
-        tls.num_tickets = 0  # No sender resumes a session.
-        proofs = trust.proofs(token, trust.certificate_in(shown.read_bytes())) if token else None
-    return Security(token, tls, proofs, tls_only=cert is not None)
 
 
 def sender_tls(ca_file: Path | str | None) -> ssl.SSLContext:

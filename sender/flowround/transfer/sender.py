@@ -4,88 +4,72 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, closing
+from dataclasses import dataclass, field
 
 from flowround.addresses import cause_of
 from flowround.client import AsyncClient, AsyncFlow
 from flowround.printable import printable
 from flowround.transfer import protocol
-from flowround.transfer.checksums import READ_BYTES
 from flowround.transfer.link import Destination, Link, NotAdmittedError, open_link, refusal
-from flowround.transfer.protocol import Kind, Offer
-from flowround.transfer.reading import Reading, UnreadableError
+from flowround.transfer.protocol import READ_BYTES, FileError, Kind
+from flowround.transfer.reading import SMALL_FILE_BYTES, Reading
 from flowround.transfer.sources import Source
 from flowround.wire import MAX_LABEL_LENGTH, time_left
 
 # Before it confirms a file, the receiver may wait for its disk, which can be this slow.
 SLOW_DISK_BYTES_PER_S = 10**7
-# A file up to this size goes in one write, and is not worth a round trip to ask if it is needed.
-SMALL_FILE_BYTES = 65_536
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What the command line chose."""
-
-    to: Destination
-    parallel: int
-    deadline_s: float | None = None
-    group: str | None = None
-    with_sha256: bool = False
-    weight: float | None = None
 
 
 @dataclass
 class Outcome:
-    """What became of one file. It arrived if it has no `error`."""
+    """How a file arrived. The fields are the keys of a flow in `send --json`."""
 
-    offer: Offer
-    response_s: float = 0.0
-    error: str | None = None
-    sha256: str | None = None
+    file: str
+    bytes: int
+    response_ms: float = 0.0
     scheduled: bool = False
+    deadline_met: bool | None = None
+    sha256: str | None = None
     already_there: bool = False
 
 
+@dataclass
 class FileSender:
-    """Sends a list of files. Each of several workers holds a link, and takes the next file.
+    """Sends a list of files. Each of `parallel` workers holds a link, and takes the next file.
 
-    `advance` is told of the bytes and the files that are done, as they are done.
+    `advance` is told of the bytes and the files that are done, as they are done. `arrived` and
+    `failed`, which has each name with its error, are in the order in which the files ended.
     """
 
-    def __init__(
-        self, client: AsyncClient, settings: Settings, advance: Callable[[int, int], None]
-    ) -> None:
-        self._client = client
-        self._settings = settings
-        self._advance = advance
-        self._waiting: deque[Source] = deque()
-        self._outcomes: list[Outcome] = []
-        self._busy = 0
-        self._began_at = 0.0
-        self._trouble = ""
-        self._resuming = False
+    client: AsyncClient
+    to: Destination
+    advance: Callable[[int, int], None]
+    parallel: int
+    deadline_s: float | None = None
+    group: str | None = None
+    weight: float | None = None
+    arrived: list[Outcome] = field(default_factory=list)
+    failed: list[tuple[str, str]] = field(default_factory=list)
 
-    async def send(self, sources: Sequence[Source]) -> list[Outcome]:
-        """Sends the files, and returns what became of each, in the order in which they ended."""
-        self._began_at = time.monotonic()
+    async def send(self, sources: Sequence[Source], *, with_sha256: bool = False) -> None:
+        self._began_at, self._with_sha256 = time.monotonic(), with_sha256
         # Smallest first, or large files would hold every connection while small ones wait unseen.
-        self._waiting.extend(sorted(sources, key=lambda source: source.offer.size))
-        async with self._client:
-            count = min(self._settings.parallel, len(sources))
-            workers = {asyncio.create_task(self._work()) for _ in range(count)}
+        self._waiting = deque(sorted(sources, key=lambda source: source.offer.size))
+        self._unsettled, self._trouble, self._resuming = len(sources), "", False
+        async with self.client:
+            workers = {asyncio.create_task(self._work()) for _ in sources[: self.parallel]}
             try:
                 # With the files done, do not wait for a worker that a busy receiver left queued.
-                while workers and (self._waiting or self._busy):
+                while workers and self._unsettled:
                     done, workers = await asyncio.wait(workers, return_when=asyncio.FIRST_COMPLETED)
                     await asyncio.gather(*done)
             finally:
                 await cancel(*workers)
-        return self._outcomes + [Outcome(left.offer, error=self._trouble) for left in self._waiting]
+        self.failed += [(left.offer.name, self._trouble) for left in self._waiting]
 
     async def _work(self) -> None:
-        to, reached = self._settings.to, False
+        to, reached = self.to, False
         try:
             async with open_link(to) as link:
                 reached = True
@@ -105,44 +89,44 @@ class FileSender:
                 )
 
     def _lost(self, error: OSError) -> str:
-        return f"lost the receiver at {self._settings.to.address} ({cause_of(error)}): send again"
+        return f"lost the receiver at {self.to.address} ({cause_of(error)}): send again"
 
     async def _send_one(self, link: Link, source: Source) -> None:
         """Sends one file and records its outcome. It raises only if the link is lost."""
-        outcome = Outcome(source.offer)
-        self._busy += 1
         try:
-            with Reading(source, link.check, with_sha256=self._settings.with_sha256) as reading:
-                if reading.offer.size > SMALL_FILE_BYTES:
-                    reading.find_holes()
-                outcome.offer = reading.offer
+            with closing(Reading(source, link.check, with_sha256=self._with_sha256)) as reading:
+                outcome = Outcome(source.offer.name, reading.offer.size)
                 verdict, reason = await self._offer(link, reading, outcome)
-            outcome.response_s = time.monotonic() - self._began_at
-            outcome.sha256 = reading.sha256
-            outcome.error = refusal(reason) if verdict == Kind.REFUSED else None
-            outcome.already_there = verdict == Kind.ALREADY_THERE
-            self._resuming |= outcome.already_there
-        except UnreadableError as error:
-            outcome.error = str(error)
+            if verdict == Kind.REFUSED:
+                raise FileError(refusal(reason))
+            response_s = time.monotonic() - self._began_at
+            outcome.response_ms, outcome.sha256 = response_s * 1000, reading.sha256
+            if self.deadline_s is not None:
+                outcome.deadline_met = response_s <= self.deadline_s
+            if verdict == Kind.ALREADY_THERE:
+                outcome.already_there = self._resuming = True
+            if not source.offer.is_folder:
+                self.arrived.append(outcome)
+        except FileError as error:
+            self.failed.append((source.offer.name, str(error)))
         except OSError as error:
-            outcome.error = self._lost(error)
+            self.failed.append((source.offer.name, self._lost(error)))
             raise
         finally:
-            self._busy -= 1
-            self._outcomes.append(outcome)
-            self._advance(0, 1)
+            self._unsettled -= 1
+            self.advance(0, 1)
 
     async def _offer(self, link: Link, reading: Reading, outcome: Outcome) -> tuple[int, bytes]:
         """Sends the file unless the receiver has it, and returns the verdict."""
         if reading.offer.size <= SMALL_FILE_BYTES and not self._resuming:
             link.queue(Kind.OFFER, reading.offer.encode())
         elif (answer := await enquire(link, reading))[0] != Kind.CONTINUE:
-            self._advance(reading.offer.size, 0)
+            self.advance(reading.offer.size, 0)
             return answer
         # It listens for the verdict while it writes, since a refusal may come early.
         async with AsyncExitStack() as stack:
             declared = await stack.enter_async_context(AsyncExitStack())
-            flow = await self._declare(declared, link, reading)
+            flow = await declared.enter_async_context(self._declare(link, reading))
             verdict = asyncio.create_task(link.answer(Kind.STORED, Kind.ALREADY_THERE))
             writing = asyncio.create_task(self._write(link, reading, flow, outcome))
             stack.push_async_callback(cancel, verdict, writing)
@@ -151,7 +135,7 @@ class FileSender:
             whole = not writing.cancelled() and writing.exception() is None
             if not whole:
                 link.queue(Kind.WITHDRAW)
-            if not link.closed:
+            if not link.transport.is_closing():
                 await link.flush()
             await declared.aclose()  # The port is not kept while the receiver waits for its disk.
             with link.expecting_progress(reading.offer.size / SLOW_DISK_BYTES_PER_S):
@@ -162,16 +146,15 @@ class FileSender:
                 raise protocol.ProtocolError("it confirmed a file before it had all of it")
             return kind, reason
 
-    async def _declare(self, stack: AsyncExitStack, link: Link, reading: Reading) -> AsyncFlow:
-        offer, settings = reading.offer, self._settings
-        left_s = time_left(settings.deadline_s, time.monotonic() - self._began_at)
+    def _declare(self, link: Link, reading: Reading) -> AbstractAsyncContextManager[AsyncFlow]:
+        offer = reading.offer
+        left_s = time_left(self.deadline_s, time.monotonic() - self._began_at)
         size = offer.size - offer.hole_bytes + reading.framing_bytes
         label = printable(offer.name)[-MAX_LABEL_LENGTH:]  # The end of a path tells most.
         try:
-            declared = self._client.flow(
-                link.sock, size, left_s, label=label, group=settings.group, weight=settings.weight
+            return self.client.flow(
+                link.sock, size, left_s, label=label, group=self.group, weight=self.weight
             )
-            return await stack.enter_async_context(declared)
         except ValueError:  # The socket is no longer connected.
             raise ConnectionError("it hung up") from None
 
@@ -187,9 +170,9 @@ class FileSender:
             outcome.scheduled &= flow.scheduled
             return allowed
 
-        unpaid = reading.framing_bytes
-        while unpaid:
-            unpaid -= await take(unpaid)
+        ungranted = reading.framing_bytes
+        while ungranted:
+            ungranted -= await take(ungranted)
         while reading.left:
             offset = reading.offset
             if not reading.data_ahead:
@@ -200,7 +183,7 @@ class FileSender:
                     link.send_from_file(piece, reading.descriptor, offset)
                 else:
                     link.queue(Kind.DATA, bytes(piece))
-            self._advance(reading.offset - offset, 0)
+            self.advance(reading.offset - offset, 0)
             if reading.left:
                 await link.flush()
                 await asyncio.sleep(0)  # On a fast wire nothing else here waits.
@@ -225,11 +208,13 @@ async def enquire(link: Link, reading: Reading) -> tuple[int, bytes]:
             reading.read(min(reading.left, READ_BYTES))
             await asyncio.sleep(0)
         checksum = reading.checksum()
-    except UnreadableError:
+    except FileError:
         await ask(Kind.WITHDRAW, b"")
         raise
-    reading.rewind()
-    return await ask(Kind.CHECKSUM, checksum, Kind.CONTINUE, Kind.ALREADY_THERE)
+    answer = await ask(Kind.CHECKSUM, checksum, Kind.CONTINUE, Kind.ALREADY_THERE)
+    if answer[0] == Kind.CONTINUE:
+        reading.rewind()
+    return answer
 
 
 async def cancel(*tasks: "asyncio.Task[object]") -> None:
