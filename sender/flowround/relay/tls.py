@@ -73,7 +73,7 @@ class TlsPeer(Peer):
                     self._tls.do_handshake()
                     break
             finally:
-                await self._send_records()  # After a failure, they are the alert that says why.
+                await super().write(self._outgoing.read())  # After a failure, an alert says why.
             if not (records := await super().read(RECEIVE_BYTES)):
                 raise ConnectionError("the client has left, as a health check does")
             self._incoming.write(records)
@@ -97,7 +97,7 @@ class TlsPeer(Peer):
     async def write(self, data: bytes | memoryview) -> None:
         if data:
             self._tls.write(data)
-            await self._send_records()
+            await super().write(self._outgoing.read())
 
     async def end_stream(self) -> None:
         with suppress(OSError):
@@ -125,6 +125,3 @@ class TlsPeer(Peer):
         with suppress(ssl.SSLWantReadError):  # We do not wait for the client's own.
             self._tls.unwrap()
         return self._outgoing.read()
-
-    async def _send_records(self) -> None:
-        await super().write(self._outgoing.read())

@@ -7,7 +7,6 @@ from typing import Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-VALUE_NAMES = {"bool": "", "int": "N", "float": "X", "str": "TEXT"}
 HELP_WIDTH = 100
 IN_WORDS = {
     r"default: \(([^)]*)\)": r"default: \1",
@@ -30,12 +29,6 @@ def flag(names: str, help: str) -> Any:
     return typer.Option(False, *names.split(), help=help)
 
 
-def _value_name(typed: re.Match[str]) -> str:
-    """What to show for an option's value: the words of a choice, or else a name in capitals."""
-    kind = typed[1].removesuffix(" range")
-    return kind if "|" in kind else VALUE_NAMES.get(kind, kind.upper())
-
-
 def _write_help(command: TyperCommand | TyperGroup, ctx: Any, formatter: Any) -> None:
     """Writes the subcommands under the headings of their panels, and then the parameters."""
     sections: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
@@ -48,7 +41,7 @@ def _write_help(command: TyperCommand | TyperGroup, ctx: Any, formatter: Any) ->
             name, text = record
             if parameter.param_type_name == "argument":
                 name, text = name.split()[0], text.removesuffix("[required]")
-            name = re.sub(r"<([^>]*)>", _value_name, name)
+            name = re.sub(r"<(.*\|.*)>", r"\1", name)  # The words of a choice.
             for notation, words in IN_WORDS.items():
                 text = re.sub(notation, words, text)
             sections[f"{parameter.param_type_name.title()}s"].append((name.strip(), text.strip()))

@@ -18,7 +18,7 @@ from flowround.units import format_duration, format_rate, format_size
 
 SHOWN_FLOWS = 20
 FOLLOW_EVERY_S = 0.2
-# A frozen controller should not keep us from hearing the one that took over.
+# A frozen controller must not delay the answer of the one that took over.
 FROZEN_AFTER_S = 2.0
 # A heading that starts with ">" is over a column of numbers.
 SWITCH_HEADINGS = "Switch,Datapath id,State,Pipeline,>Rules,>Refused,>Meters,>Errors"

@@ -37,8 +37,8 @@ class Destination:
     check: str = protocol.XXH3
 
 
-class NotAdmittedError(ConnectionError):
-    """A receiver is there, but one end does not accept the other. The message has the cure."""
+class LinkError(ConnectionError):
+    """The link was refused or lost. The message is a whole sentence, with the cure."""
 
 
 class Link:
@@ -77,7 +77,7 @@ class Link:
                 self.transport.write(protocol.frame(Kind.PROOF, body))
                 answer = await self._admission(Kind.CONTINUE)
             if proofs and answer != proofs.server.encode():
-                raise NotAdmittedError(trust.wrong_peer(self._destination.address))
+                raise LinkError(trust.wrong_peer(self._destination.address))
 
     def queue(self, kind: Kind, body: bytes = b"") -> None:
         """Adds a frame to the next `flush`, so that a small file can be one packet."""
@@ -138,7 +138,7 @@ class Link:
     async def _admission(self, expected: Kind) -> bytes:
         kind, body = await self.answer(expected)
         if kind == Kind.REFUSED:
-            raise NotAdmittedError(refusal(body))
+            raise LinkError(refusal(body))
         return body
 
     def _write_queued(self) -> None:
@@ -180,12 +180,12 @@ async def dial(destination: Destination) -> Link:
         name = address.host if tls else None
         streams = await asyncio.open_connection(sock=sock, ssl=tls, server_hostname=name)
     except ssl.SSLCertVerificationError as error:
-        raise NotAdmittedError(
+        raise LinkError(
             f"the certificate of {address} is not trusted ({error.verify_message.rstrip('.')}): "
             "give its authority with --ca-file, and use a name or address that it lists in --to"
         ) from None
     except (ssl.SSLError, ConnectionResetError):
-        raise NotAdmittedError(
+        raise LinkError(
             f"{address} does not speak TLS: give `receive` a token and upgrade it, or send in the "
             "clear with --no-tls"
         ) from None

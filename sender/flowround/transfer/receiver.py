@@ -17,7 +17,7 @@ from flowround.printable import printable
 from flowround.transfer import protocol
 from flowround.transfer.inbox import Arrival, Inbox
 from flowround.transfer.protocol import FileError, Kind, Offer, ProtocolError
-from flowround.transfer.security import CHALLENGE_BYTES, Security, proof
+from flowround.transfer.security import Security, proof
 from flowround.trust import TLS_HANDSHAKE
 
 log = logging.getLogger("flowround.transfer")
@@ -27,12 +27,12 @@ DESCRIPTORS_PER_CONNECTION = 5
 ACCEPT_PAUSE_S = 0.1
 # For the whole admission, so that a stranger cannot keep a connection by sending slowly.
 ADMISSION_S = 10.0
+CHALLENGE_BYTES = 32
 
 OF_A_FILE = (Kind.DATA, Kind.HOLE, Kind.CHECKSUM, Kind.WITHDRAW)
 NEEDS_TLS = "it takes only TLS: give `send` --tls or --ca-file"
 NEEDS_TOKEN = "it needs its token: give `send` --receiver-token-file or FLOWROUND_RECEIVER_TOKEN"
 WRONG_TOKEN = "the token is wrong: give `send` the receiver's with --receiver-token-file"
-WITHDRAWN = "the sender withdrew it"
 
 
 @dataclass(frozen=True)
@@ -129,18 +129,16 @@ class Conversation:
             self._offer = None
             self._settings.tell(offer, self._host, verdict, reason)
             self._say(verdict, reason.encode())
-            while self._inside_a_file:  # What was on its way before the sender heard the refusal.
-                self._next(*OF_A_FILE)
+            with suppress(FileError):  # Discards what was sent before a refusal was heard.
+                while self._inside_a_file:
+                    self._next(*OF_A_FILE)
 
     def _answer_enquiry(self, arrival: Arrival) -> bool:
         """Whether the file is needed. Our checksum is never sent: it would reveal a short file."""
         if arrival.may_be_there:
             self._say(Kind.COMPARE)
             ours = arrival.checksum_there()
-            kind, theirs = self._next(Kind.CHECKSUM, Kind.WITHDRAW)
-            if kind == Kind.WITHDRAW:
-                raise FileError(WITHDRAWN)
-            if bytes(theirs) == ours:
+            if bytes(self._next(Kind.CHECKSUM, Kind.WITHDRAW)[1]) == ours:
                 return False
             arrival.rule_out_there()
         self._say(Kind.CONTINUE)
@@ -154,16 +152,14 @@ class Conversation:
                 arrival.write(body)
             elif kind == Kind.HOLE:
                 arrival.leave_hole(protocol.read_hole(body))
-            elif kind == Kind.CHECKSUM:
-                return arrival.publish(bytes(body))
             else:
-                raise FileError(WITHDRAWN)
+                return arrival.publish(bytes(body))
 
     def _say(self, kind: Kind, body: bytes = b"") -> None:
         self._sock.sendall(protocol.frame(kind, body))
 
     def _next(self, *expected: Kind) -> tuple[int, memoryview]:
-        """The sender's next frame, past any keep-alives."""
+        """The sender's next frame, past any keep-alives. A WITHDRAW raises `FileError`."""
         while True:
             kind, length = protocol.read_header(self._read(protocol.HEADER.size))
             if kind not in expected and kind != Kind.ALIVE:
@@ -171,6 +167,8 @@ class Conversation:
             body = self._read(length)
             if kind in expected:
                 self._inside_a_file = kind in (Kind.OFFER, Kind.DATA, Kind.HOLE)
+                if kind == Kind.WITHDRAW:
+                    raise FileError("the sender withdrew it")
                 return kind, body
 
     def _read(self, count: int) -> memoryview:

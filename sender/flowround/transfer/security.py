@@ -9,8 +9,6 @@ from tempfile import TemporaryDirectory
 from flowround import trust
 from flowround.errors import InputError
 
-CHALLENGE_BYTES = 32
-
 
 class Security:
     """What a receiver asks of senders. With no token, anyone may send.

@@ -11,7 +11,7 @@ from flowround.addresses import cause_of
 from flowround.client import AsyncClient, AsyncFlow
 from flowround.printable import printable
 from flowround.transfer import protocol
-from flowround.transfer.link import Destination, Link, NotAdmittedError, open_link, refusal
+from flowround.transfer.link import Destination, Link, LinkError, open_link, refusal
 from flowround.transfer.protocol import READ_BYTES, FileError, Kind
 from flowround.transfer.reading import SMALL_FILE_BYTES, Reading
 from flowround.transfer.sources import Source
@@ -69,27 +69,19 @@ class FileSender:
         self.failed += [(left.offer.name, self._trouble) for left in self._waiting]
 
     async def _work(self) -> None:
-        to, reached = self.to, False
         try:
-            async with open_link(to) as link:
-                reached = True
+            async with open_link(self.to) as link:
                 while self._waiting:
                     await self._send_one(link, self._waiting.popleft())
-        except NotAdmittedError as error:
+        except LinkError as error:
             self._trouble = str(error)
+        except protocol.ProtocolError as error:
+            self._trouble = f"cannot send to {self.to.address}, because {error}"
         except OSError as error:
-            if reached:
-                self._trouble = self._lost(error)
-            elif isinstance(error, protocol.ProtocolError):
-                self._trouble = f"cannot send to {to.address}, because {error}"
-            elif not self._trouble:
-                self._trouble = (
-                    f"no receiver at {to.address} ({cause_of(error)}): check the address, and that "
-                    "`flowround receive` listens on it"
-                )
-
-    def _lost(self, error: OSError) -> str:
-        return f"lost the receiver at {self.to.address} ({cause_of(error)}): send again"
+            self._trouble = self._trouble or (
+                f"no receiver at {self.to.address} ({cause_of(error)}): check the address, and "
+                "that `flowround receive` listens on it"
+            )
 
     async def _send_one(self, link: Link, source: Source) -> None:
         """Sends one file and records its outcome. It raises only if the link is lost."""
@@ -110,8 +102,9 @@ class FileSender:
         except FileError as error:
             self.failed.append((source.offer.name, str(error)))
         except OSError as error:
-            self.failed.append((source.offer.name, self._lost(error)))
-            raise
+            lost = f"lost the receiver at {self.to.address} ({cause_of(error)}): send again"
+            self.failed.append((source.offer.name, lost))
+            raise LinkError(lost) from error
         finally:
             self._unsettled -= 1
             self.advance(0, 1)
