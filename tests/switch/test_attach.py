@@ -14,6 +14,7 @@ import pytest
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import LOCAL_PORT, Capacity
 from flowround_lab.programs import run, wait_until
+from flowround_tools.bridge import handover
 from tests.loopback import free_port
 from tests.switch.operators_bridge import METERS, OURS, bridge, controller, ovs  # noqa: F401
 
@@ -134,6 +135,18 @@ def test_own_forwarding_is_not_left_to_break_a_vlan_or_a_bond(bridge, start_cont
     run("ip", "-batch", "-", lines=["link delete dev e1", "link delete dev e2"])
     assert "make a loop of bond0" in bonded
     assert bridge.attach(own).returncode == 0
+
+
+def test_our_rules_get_no_packet_until_they_are_checked(bridge, controller, monkeypatch):
+    def check(_):
+        seen.append((any("0x464c5244" in rule for rule in bridge.rules()), OURS in bridge.trace(8)))
+
+    seen = []
+    monkeypatch.setattr(handover, "_require_vlans_and_bonds_kept", check)
+    target = handover.Target.parse(f"127.0.0.1:{controller.openflow_port}")
+    handover.attach("br0", [target], wait_s=20)
+    check(None)
+    assert seen == [(True, False), (True, True)]
 
 
 def test_a_controller_that_would_drop_everything_is_not_left_in_charge(bridge, start_controller):

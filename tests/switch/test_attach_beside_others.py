@@ -244,10 +244,10 @@ def test_actions_are_read_as_they_were_given_by_any_version(bridge, monkeypatch,
     listing = f"{cookie}table_id=3, duration=0s, n_packets=0, n_bytes=0, "
     listing += "udp,actions=mod_vlan_vid:3,NORMAL\n"
     monkeypatch.setattr(contents, "run", lambda *_: listing)
-    assert contents.read_contents(Bridge.read("br0")).rules[-1].actions == "mod_vlan_vid:3,NORMAL"
-    assert contents.doubtful_rules(Bridge.read("br0")) == []
+    assert contents.read_contents(Bridge("br0")).rules[-1].actions == "mod_vlan_vid:3,NORMAL"
+    assert contents.doubtful_rules(Bridge("br0")) == []
     listing = "a form that no version has had yet"
-    assert len(contents.doubtful_rules(Bridge.read("br0"))) == 1
+    assert len(contents.doubtful_rules(Bridge("br0"))) == 1
 
 
 @pytest.fixture

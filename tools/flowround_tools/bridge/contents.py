@@ -26,10 +26,7 @@ _PAST_OPENFLOW_10 = re.compile(r"meter:|goto_table:|write_|clear_actions|push_vl
 
 
 class Rule(NamedTuple):
-    """One OpenFlow rule, in the words of `ovs-ofctl`.
-
-    `options` are the cookie, timeouts and flags.
-    """
+    """One OpenFlow rule in `ovs-ofctl`'s syntax. `options` are its cookie, timeouts and flags."""
 
     table: int
     priority: int
@@ -66,21 +63,18 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True)
 class Contents:
-    """All that a bridge holds, and loses when it is flushed.
-
-    Meters and groups are their whole text, by their id.
-    """
+    """What a bridge loses when it is flushed. Meters and groups map an id to its whole text."""
 
     rules: list[Rule] = field(default_factory=list)
     meters: dict[str, str] = field(default_factory=dict)
     groups: dict[str, str] = field(default_factory=dict)
 
     def without_flowrounds(self) -> "Contents":
-        """On a bridge that flowround has no rule on, all meters are the operator's."""
+        """The operator's part. If flowround has no rule on the bridge, that is every meter."""
         rules = [rule for rule in self.rules if not (rule.is_flowrounds or rule.is_fallback)]
-        if not any(rule.is_flowrounds for rule in self.rules):
-            return Contents(rules, self.meters, self.groups)
-        meters = {key: text for key, text in self.meters.items() if not is_flowrounds_meter(key)}
+        meters = self.meters
+        if any(rule.is_flowrounds for rule in self.rules):
+            meters = {key: text for key, text in meters.items() if not is_flowrounds_meter(key)}
         return Contents(rules, meters, self.groups)
 
     def operators_part(self) -> "Contents":
@@ -89,6 +83,10 @@ class Contents:
         used = {meter for rule in rules for meter in re.findall(r"meter:(\d+)", rule.actions)}
         kept = {k: v for k, v in self.meters.items() if k in used or not is_flowrounds_meter(k)}
         return Contents(rules, kept, self.groups)
+
+    def lasting(self) -> "Contents":
+        """Without the rules that time out."""
+        return Contents([rule for rule in self.rules if not rule.expires], self.meters, self.groups)
 
     @property
     def has_rules(self) -> bool:
@@ -170,7 +168,7 @@ def doubtful_rules(bridge: Bridge) -> list[Rule]:
 
 
 def set_fallback(bridge: Bridge, table: int | None) -> None:
-    """Puts a rule under all others in this table, and in no other, that forwards as NORMAL."""
+    """Keeps a NORMAL rule of the lowest priority in this table only. None removes it."""
     rules = read_rules(bridge)
     if any(rule.is_fallback and rule.table != table for rule in rules):
         bridge.ofctl("del-flows", f"{_FALLBACK_COOKIE}/-1")

@@ -15,16 +15,8 @@ from typing import NamedTuple
 from flowround.addresses import Address, cause_of, parse_address
 from flowround.errors import FlowroundError, InputError
 from flowround_controller.fabric.load import load_fabric
-from flowround_tools.bridge import mending, openvswitch, sharing
-from flowround_tools.bridge.contents import (
-    Contents,
-    change,
-    doubtful_rules,
-    is_flowrounds_meter,
-    read_contents,
-    read_rules,
-    set_fallback,
-)
+from flowround_tools.bridge import contents, mending, openvswitch, sharing
+from flowround_tools.bridge.contents import Contents, read_contents, read_rules
 from flowround_tools.bridge.managers import ifupdown_warnings, require_unmanaged
 from flowround_tools.bridge.openvswitch import Bridge, Row, as_list, is_primary, settings_of, vsctl
 from flowround_tools.bridge.queues import make_queues, remove_queues, switch_of
@@ -105,10 +97,10 @@ def attach(
     With `is_kept`, a keeper that runs on this machine will mend the bridge from then on. `queues`
     is the fabric file by which its ports get their priority queues.
     """
-    file = SavedFile(Bridge.read(name))
+    file = SavedFile(Bridge(name))
     with file.locked(), _signals_held():
-        bridge, earlier = Bridge.read(name), file.read()
-        _require_fit_to_attach(bridge, targets)
+        bridge, earlier = Bridge(name), file.read()
+        require_unmanaged(bridge)
         fabric = load_fabric(queues) if queues else None
         if fabric:
             switch_of(bridge, fabric)
@@ -117,7 +109,7 @@ def attach(
                     f"{queues} does not say `mode: watch`, so its queues would limit the ports: "
                     "add that line, or leave out --watch-only"
                 )
-        _wait_for_a_listener(name, targets, wait_s)
+        _require_reachable(bridge, targets, wait_s)
         controllers, warnings = _controllers(bridge, targets, in_band, keep_controllers)
         if warnings and not (earlier or replace_controllers):
             raise InputError(
@@ -125,11 +117,11 @@ def attach(
                 "--keep-controllers or --replace-controllers"
             )
         before = Snapshot.take(bridge)
-        warnings += [_DOUBT.format(rule.key) for rule in doubtful_rules(Bridge.read(name))[:1]]
+        warnings += [_DOUBT.format(rule.key) for rule in contents.doubtful_rules(Bridge(name))[:1]]
         found = tables_of(before.contents.rules)
         saved = deepcopy(earlier) or Saved(before, found or USUAL_TABLES)
         if not (attached := saved.attached).controllers:
-            own = _lasting(saved.original.contents.operators_part())
+            own = saved.original.contents.operators_part().lasting()
             attached.contents = fit_around(own, saved.tables).contents
         file.write(saved)
         attached.controllers, attached.watch_only = controllers, watch_only
@@ -144,16 +136,16 @@ def attach(
             else:
                 # The operator's rules go where flowround's are not expected to hide them.
                 mended, own = [], before.contents.without_flowrounds()
-                held = fit_around(own, saved.tables).contents
-                mending.load(Bridge.read(name), own, held)
-            Bridge.read(name).set_controllers(controllers, "secure")
+                held = sharing.with_normal_ahead(fit_around(own, saved.tables).contents)
+                mending.load(Bridge(name), own, held)
+            Bridge(name).set_controllers(controllers, "secure")
             tables = _wait_until_taken(name, targets, wait_s, had_rules=found is not None)
-            _require_vlans_and_bonds_kept(Bridge.read(name))
+            _require_vlans_and_bonds_kept(Bridge(name))
             saved.tables = tables or USUAL_TABLES
             fit = fit_around(own, saved.tables)
             if tables is None:
                 fit.warnings = ["the controller installs no rules, so caps nothing."]
-            change(Bridge.read(name), held, fit.contents)
+            contents.change(Bridge(name), held, fit.contents)
             _record(file, saved, fit.contents)
             warnings += _absent_controllers(name, targets)
             openvswitch.apply_controller_settings()
@@ -164,7 +156,7 @@ def attach(
                 raise FlowroundError(f"{error}. {name} is back as it was") from None
             raise
         try:
-            warnings += make_queues(Bridge.read(name), fabric) if fabric else []
+            warnings += make_queues(Bridge(name), fabric) if fabric else []
         except FlowroundError as error:  # The bridge is attached by now, and needs its keeper.
             warnings.append(f"{name} has no priority queues: {error}")
     warnings += ifupdown_warnings(name) if fit.contents.has_rules else []
@@ -176,27 +168,23 @@ def attach(
     return Outcome(file.path, mended + fit.changes, warnings + fit.warnings)
 
 
-def _lasting(own: Contents) -> Contents:
-    return replace(own, rules=[rule for rule in own.rules if not rule.expires])
-
-
 def _record(file: SavedFile, saved: Saved, own: Contents) -> None:
-    """Makes the bridge as independent of the controller as it can be, and writes down how it is."""
-    bridge, attached = Bridge.read(file.bridge), saved.attached
+    """Sets what the bridge does without its controller, and saves the state for the keeper."""
+    bridge, attached = Bridge(file.bridge), saved.attached
     # Where the controller forwards as NORMAL, that is also right in its absence.
     attached.has_fallback = sharing.forwards_as_normal(read_rules(bridge))
-    set_fallback(bridge, saved.tables.start if attached.has_fallback else None)
+    contents.set_fallback(bridge, saved.tables.start if attached.has_fallback else None)
     # With no keeper, nobody will see a rule time out, and it must not get a second life.
-    mending.note(attached, bridge, own if attached.is_kept else _lasting(own))
+    mending.note(attached, bridge, own if attached.is_kept else own.lasting())
     attached.datapath_id = bridge.row["datapath_id"]
     vsctl("set-fail-mode", bridge.name, mending.fail_mode_for(saved))
-    attached.state = mending.state_of(Bridge.read(bridge.name))
+    attached.state = mending.state_of(Bridge(bridge.name))
     file.write(saved)
 
 
 def detach(name: str) -> Outcome:
     """Gives a bridge back the contents and settings that `attach` saved, with no controller."""
-    file = SavedFile(Bridge.read(name))
+    file = SavedFile(Bridge(name))
     with file.locked(), _signals_held():
         saved = file.read()
         if saved is None:
@@ -204,14 +192,14 @@ def detach(name: str) -> Outcome:
                 f"{name} is not attached, so there is nothing to put back: "
                 f"`flowround attach` would have saved it in {file.path}"
             )
-        now = read_contents(Bridge.read(name))
+        now = read_contents(Bridge(name))
         warnings = _keep_later_changes(now, saved, file)
         # A rule that has timed out since must not get a second life.
         alive = {(rule.match, rule.options) for rule in now.rules}
-        contents = saved.original.contents
-        rules = [r for r in contents.rules if not r.expires or (r.match, r.options) in alive]
-        _restore(name, replace(saved.original, contents=replace(contents, rules=rules)), file)
-        remove_queues(Bridge.read(name))
+        own = saved.original.contents
+        rules = [r for r in own.rules if not r.expires or (r.match, r.options) in alive]
+        _restore(name, replace(saved.original, contents=replace(own, rules=rules)), file)
+        remove_queues(Bridge(name))
         file.write(None)
     return Outcome(file.path, [], warnings)
 
@@ -233,7 +221,7 @@ def _signals_held() -> Iterator[None]:
 
 
 def _polls(wait_s: float) -> Iterator[None]:
-    """Yields again and again for `wait_s`. These are the moments at which a signal is heeded."""
+    """Yields at once, and then at intervals for `wait_s`. Only here does a signal interrupt."""
     deadline, pause_s = time.monotonic() + wait_s, 0.0
     while not pause_s or time.monotonic() < deadline:
         if signal.sigtimedwait(_STOP_SIGNALS, pause_s):
@@ -242,37 +230,35 @@ def _polls(wait_s: float) -> Iterator[None]:
         yield
 
 
-def _require_fit_to_attach(bridge: Bridge, targets: Sequence[Target]) -> None:
-    require_unmanaged(bridge)
-    if any(target.method == "ssl" for target in targets) and not bridge.switch["ssl"]:
-        raise InputError(
-            "Open vSwitch has no certificate for TLS: give it one with "
-            "`ovs-vsctl set-ssl KEY CERTIFICATE AUTHORITY`"
-        )
-
-
 def _require_vlans_and_bonds_kept(bridge: Bridge) -> None:
-    """Only NORMAL heeds a port's VLANs and runs its bond. OpenFlow shows neither of them, so a
-    controller that forwards by its own rules cannot know what it would break."""
+    """Refuses rules that would break a VLAN or a bond, which the controller cannot see by OpenFlow.
+
+    Only NORMAL obeys a port's VLANs and runs its bond.
+    """
     ours = [rule.actions for rule in read_rules(bridge) if rule.is_flowrounds]
     outputs = [set(map(int, re.findall(r"output:(\d+)", actions))) for actions in ours]
-    for port in bridge.referred(bridge.row["ports"]) if any(outputs) else ():
-        members = {each["ofport"] or 0 for each in bridge.referred(port["interfaces"])}
-        if as_list(port["tag"]) or as_list(port["trunks"]):
-            fault = f"ignore the VLANs of {port['name']}: remove them"
-        elif len(members) > 1 and port["lacp"] in ("active", "passive"):
-            fault = f"use one member of the LACP bond {port['name']}: turn LACP off"
+    for port in bridge.ports if any(outputs) else ():
+        members = {each["ofport"] or 0 for each in port.interfaces}
+        if as_list(port.row["tag"]) or as_list(port.row["trunks"]):
+            fault = f"ignore the VLANs of {port.name}: remove them"
+        elif len(members) > 1 and port.row["lacp"] in ("active", "passive"):
+            fault = f"use one member of the LACP bond {port.name}: turn LACP off"
         elif any(len(members & ports) > 1 for ports in outputs):
-            fault = f"make a loop of {port['name']}: list it as a `bond` in the fabric file"
+            fault = f"make a loop of {port.name}: list it as a `bond` in the fabric file"
         else:
             continue
         raise FlowroundError(f"the controller's own forwarding would {fault}, or use `normal`")
 
 
-def _wait_for_a_listener(name: str, targets: Sequence[Target], wait_s: float) -> None:
+def _require_reachable(bridge: Bridge, targets: Sequence[Target], wait_s: float) -> None:
+    if any(target.method == "ssl" for target in targets) and not bridge.switch["ssl"]:
+        raise InputError(
+            "Open vSwitch has no certificate for TLS: give it one with "
+            "`ovs-vsctl set-ssl KEY CERTIFICATE AUTHORITY`"
+        )
     if not any(target.listens() for _ in _polls(wait_s) for target in targets):
         raise FlowroundError(
-            f"no controller listens at {_named(targets)}, so {name} was left as it is: "
+            f"no controller listens at {_named(targets)}, so {bridge.name} was left as it is: "
             "start `flowround run`, or give its address with --openflow"
         )
 
@@ -305,7 +291,7 @@ def _wait_until_taken(
     """
     tables, master_since = None, math.inf
     for _ in _polls(wait_s + STATUS_EVERY_S * had_rules):
-        bridge = Bridge.read(name)
+        bridge = Bridge(name)
         rules = read_rules(bridge)
         masters = {row["target"] for row in bridge.controllers if row["role"] == "master"}
         is_master = not masters.isdisjoint(map(str, targets))
@@ -337,7 +323,7 @@ def _absent_controllers(name: str, targets: Sequence[Target]) -> list[str]:
         return []
     listening = [target for target in targets if target.listens()]
     for _ in _polls(STATUS_EVERY_S + 1):
-        connected = {r["target"] for r in Bridge.read(name).controllers if r["is_connected"]}
+        connected = {r["target"] for r in Bridge(name).controllers if r["is_connected"]}
         if connected >= set(map(str, listening)):
             break
     return [
@@ -358,15 +344,15 @@ def _restore(name: str, snapshot: Snapshot, file: SavedFile) -> None:
 
 
 def _keep_later_changes(now: Contents, saved: Saved, file: SavedFile) -> list[str]:
-    """What the operator added while attached leaves the bridge, and is written down."""
+    """Writes down what the operator added after `attach`, since `detach` removes it."""
     own = saved.original.contents.without_flowrounds()
     forms = (own, fit_around(own).contents)
     known = [own, *(fit_around(form, saved.tables).contents for form in forms)]
-    rules = {(rule.key, rule.actions) for contents in known for rule in contents.rules}
+    rules = {(rule.key, rule.actions) for each in known for rule in each.rules}
     texts = {text for each in known for text in (*each.meters.values(), *each.groups.values())}
-    meters = [text for key, text in now.meters.items() if not is_flowrounds_meter(key)]
+    meters = [text for key, text in now.meters.items() if not contents.is_flowrounds_meter(key)]
     lines = [text for text in (*meters, *now.groups.values()) if text not in texts]
-    operators = _lasting(now.without_flowrounds()).rules
+    operators = now.without_flowrounds().lasting().rules
     lines += [str(rule) for rule in operators if (rule.key, rule.actions) not in rules]
     if not lines:
         return []

@@ -18,15 +18,10 @@ from pathlib import Path
 from flowround.errors import FlowroundError
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Fabric
-from flowround_tools.bridge import mending
+from flowround_tools.bridge import mending, openvswitch
 from flowround_tools.bridge.contents import Rule, read_contents, read_rules, set_fallback
 from flowround_tools.bridge.managers import manager_of
-from flowround_tools.bridge.openvswitch import (
-    Bridge,
-    apply_controller_settings,
-    opened_at,
-    program_path,
-)
+from flowround_tools.bridge.openvswitch import Bridge, program_path
 from flowround_tools.bridge.queues import make_queues
 from flowround_tools.bridge.saved import BusyError, Saved, SavedFile, holding_lock, saved_folder
 from flowround_tools.bridge.sharing import forwards_as_normal, tables_of
@@ -62,7 +57,7 @@ class KeptBridge:
     def tick(self, database_changed: bool) -> None:
         """Looks at the bridge if something has changed, or if a look is due anyway."""
         began = time.monotonic()
-        before, self._opened_at = self._opened_at, opened_at(self.name)
+        before, self._opened_at = self._opened_at, openvswitch.opened_at(self.name)
         if database_changed or before != self._opened_at:
             self._eager_until = began + EAGER_S
         elif began < self._look_at:
@@ -83,7 +78,7 @@ class KeptBridge:
 
     def _look(self) -> bool:
         """Mends the bridge if it was reset, or else notes its rules. True if it is sound."""
-        bridge = Bridge.read(self.name)
+        bridge = Bridge(self.name)
         if bridge.switch["other_config"].get("flow-restore-wait") == "true":
             self._eager_until = time.monotonic() + EAGER_S
             return False
@@ -92,7 +87,7 @@ class KeptBridge:
             saved = file.read()
             if not (saved and (attached := saved.attached).is_kept):
                 return True
-            bridge = Bridge.read(self.name)
+            bridge = Bridge(self.name)
             targets = {row["target"] for row in bridge.primaries}
             ours = {row["target"] for row in (*attached.controllers, mending.STAND_IN)}
             if manager_of(bridge) or (targets and not targets & ours):
@@ -109,7 +104,7 @@ class KeptBridge:
             self._note(file, saved, bridge, rules)
             connected = {row["_uuid"] for row in bridge.controllers if row["is_connected"]}
             if connected - self._connected:
-                apply_controller_settings()  # This shortens the new connections' back-off.
+                openvswitch.apply_controller_settings()  # This shortens their back-off.
                 self._connected |= connected
             if attached.queues:
                 self._make_queues(bridge, Path(attached.queues))
@@ -124,9 +119,9 @@ class KeptBridge:
             now.has_fallback = False
         others = {rule for rule in rules if not rule.is_flowrounds}
         is_due = others != self._rules or now != before or time.monotonic() >= self._read_all_at
-        # An empty table is a loss, or a script's half-way point. Nobody means it to stay so.
+        # An empty table 0 is not saved: the rules were lost, or a script is replacing them.
         if is_due and any(rule.table == 0 for rule in others):
-            contents, bridge = read_contents(bridge), Bridge.read(self.name)
+            contents, bridge = read_contents(bridge), Bridge(self.name)
             if mending.state_of(bridge) != now.state:
                 return  # It was reset while it was being read.
             mending.note(now, bridge, contents)

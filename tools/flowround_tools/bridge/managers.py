@@ -28,10 +28,9 @@ def manager_of(bridge: Bridge) -> str | None:
         or (is_made_like_ovns and bridge.row["fail_mode"] == "secure")
     ):
         return "OVN"
-    ports = bridge.referred(bridge.row["ports"])
-    if any("antrea-type" in port["external_ids"] for port in ports):
+    if any("antrea-type" in port.row["external_ids"] for port in bridge.ports):
         return "Antrea"
-    if any("net_uuid" in port["other_config"] for port in ports):
+    if any("net_uuid" in port.row["other_config"] for port in bridge.ports):
         return "OpenStack Neutron"
     return None
 

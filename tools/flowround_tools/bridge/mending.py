@@ -8,14 +8,8 @@ So what the bridge should hold is kept in a file, and is compared with what it d
 
 import re
 
-from flowround_tools.bridge import openvswitch
-from flowround_tools.bridge.contents import (
-    Contents,
-    change,
-    read_contents,
-    read_rules,
-    set_fallback,
-)
+from flowround_tools.bridge import contents, openvswitch
+from flowround_tools.bridge.contents import Contents, read_contents, read_rules
 from flowround_tools.bridge.openvswitch import Bridge, Row, is_primary, settings_of, vsctl
 from flowround_tools.bridge.saved import Attachment, Saved, SavedFile
 from flowround_tools.bridge.sharing import fit_around, without_jumps
@@ -48,10 +42,10 @@ def fail_mode_for(saved: Saved) -> str:
     return "standalone" if attached.watch_only and stood_alone and has_no_rules else "secure"
 
 
-def note(attached: Attachment, bridge: Bridge, contents: Contents) -> None:
+def note(attached: Attachment, bridge: Bridge, found: Contents) -> None:
     """Notes the operator's rules, and the ports that they name, as they are now."""
-    attached.contents, attached.bridge_uuid = contents.operators_part(), bridge.row["_uuid"]
-    texts = [*map(str, attached.contents.rules), *contents.groups.values()]
+    attached.contents, attached.bridge_uuid = found.operators_part(), bridge.row["_uuid"]
+    texts = [*map(str, attached.contents.rules), *found.groups.values()]
     named = {int(number) for text in texts for number in _PORT_NUMBER.findall(text)}
     named -= set(attached.awaited_ports.values())
     ports = (each for each in bridge.interfaces if (each["ofport"] or 0) in named)
@@ -63,7 +57,7 @@ def load(bridge: Bridge, held: Contents, wanted: Contents) -> None:
     if not bridge.primaries:
         bridge.set_controllers([*map(settings_of, bridge.controllers), STAND_IN], "secure")
         held = Contents()
-    change(bridge, held, wanted)
+    contents.change(bridge, held, wanted)
 
 
 def mend(file: SavedFile, saved: Saved) -> list[str]:
@@ -74,9 +68,9 @@ def mend(file: SavedFile, saved: Saved) -> list[str]:
     name, attached = file.bridge, saved.attached
     # This returns only when Open vSwitch has caught up with its database, and has done any flush.
     openvswitch.apply_controller_settings()
-    done = _mend_settings(Bridge.read(name), attached)
-    number_ports(Bridge.read(name), attached)
-    bridge = Bridge.read(name)
+    done = _mend_settings(Bridge(name), attached)
+    number_ports(Bridge(name), attached)
+    bridge = Bridge(name)
     found = read_contents(bridge)
     held = found.operators_part()
     was_cut_short = any(row["target"] == STAND_IN["target"] for row in bridge.controllers)
@@ -92,8 +86,8 @@ def mend(file: SavedFile, saved: Saved) -> list[str]:
     if not bridge.primaries:
         done.append(f"{name} had lost its controller, so it is attached again.")
     load(bridge, found.shared_with(wanted) if is_lost and held.rules else held, wanted)
-    set_fallback(Bridge.read(name), saved.tables.start if attached.has_fallback else None)
-    loaded, fail_mode = Bridge.read(name), fail_mode_for(saved)
+    contents.set_fallback(Bridge(name), saved.tables.start if attached.has_fallback else None)
+    loaded, fail_mode = Bridge(name), fail_mode_for(saved)
     if was_cut_short or not bridge.primaries:
         loaded.set_controllers(attached.controllers, fail_mode)
     elif loaded.row["fail_mode"] != fail_mode:
@@ -101,7 +95,7 @@ def mend(file: SavedFile, saved: Saved) -> list[str]:
         vsctl("set-fail-mode", name, fail_mode)
 
     # The bridge counts as sound unless it was reset again while it was being mended.
-    bridge = Bridge.read(name)
+    bridge = Bridge(name)
     keys = {rule.key for rule in read_rules(bridge)}
     is_whole = all(rule.key in keys or rule.expires for rule in attached.contents.rules)
     is_set = bridge.row["fail_mode"] == fail_mode and bridge.opened_at == loaded.opened_at

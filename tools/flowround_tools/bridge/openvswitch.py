@@ -9,6 +9,7 @@ import subprocess
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -66,15 +67,11 @@ def vsctl(*arguments: str) -> str:
 
 
 def assignments(row: Row) -> list[str]:
-    """Columns and their values, as `ovs-vsctl set` and `create` take them."""
-
-    def written(value: Any) -> str:
-        if isinstance(value, dict):
-            pairs = (f"{written(key)}={written(each)}" for key, each in value.items())
-            return f"{{{','.join(pairs)}}}"
-        return json.dumps(value, ensure_ascii=False)
-
-    return [f"{column}={written(value)}" for column, value in row.items()]
+    """Columns and their values, as `ovs-vsctl set` and `create` take them: JSON, with = for :."""
+    return [
+        f"{column}={json.dumps(value, ensure_ascii=False, separators=(',', '='))}"
+        for column, value in row.items()
+    ]
 
 
 def apply_controller_settings() -> None:
@@ -104,16 +101,32 @@ def settings_of(controller: Row) -> Row:
 
 
 @dataclass(frozen=True)
-class Bridge:
-    """One bridge, as the database had it at one moment. A column with no value is an empty list."""
+class Port:
+    """A port of a bridge. A bond has several interfaces, which are sorted by name."""
 
+    name: str
     row: Row
-    switch: Row
-    rows_by_uuid: dict[str, Row]
-    opened_at: int
+    interfaces: list[Row]
+    qos: Row | None
 
-    @classmethod
-    def read(cls, name: str) -> "Bridge":
+    @property
+    def working(self) -> list[Row]:
+        """The interfaces that Open vSwitch has opened."""
+        return [each for each in self.interfaces if (each["ofport"] or 0) > 0]
+
+    @property
+    def shares_load(self) -> bool:
+        """Whether it is a bond that uses all its members at once."""
+        return self.row["bond_mode"] in ("balance-slb", "balance-tcp")
+
+
+class Bridge:
+    """A bridge's settings, read from the database when this object is made.
+
+    Make a new one to see a change. A column with no value is an empty list.
+    """
+
+    def __init__(self, name: str) -> None:
         listing = [word for table in _TABLES for word in ("--", "list", table)]
         answers = vsctl("--format=json", *listing).splitlines()
         tables = dict(zip(_TABLES, map(_rows, answers), strict=True))
@@ -125,29 +138,18 @@ class Bridge:
             raise FlowroundError(
                 f"ovs-vswitchd has not set up {name}: start it, or see `ovs-vsctl show` for a fault"
             )
-        by_uuid = {row["_uuid"]: row for rows in tables.values() for row in rows}
-        return cls(bridges[name], tables["Open_vSwitch"][0], by_uuid, opened_at(name))
-
-    @property
-    def name(self) -> str:
-        return str(self.row["name"])
-
-    @property
-    def controllers(self) -> list[Row]:
-        return sorted(self.referred(self.row["controller"]), key=lambda row: row["target"])
-
-    @property
-    def primaries(self) -> list[Row]:
-        return [row for row in self.controllers if is_primary(row)]
-
-    @property
-    def interfaces(self) -> list[Row]:
-        ports = self.referred(self.row["ports"])
-        return [each for port in ports for each in self.referred(port["interfaces"])]
-
-    @property
-    def versions(self) -> list[str]:
-        return as_list(self.row["protocols"]) or _ALL_VERSIONS
+        self.name, self.row, self.switch = name, bridges[name], tables["Open_vSwitch"][0]
+        self.rows_by_uuid = {row["_uuid"]: row for rows in tables.values() for row in rows}
+        self.opened_at = opened_at(name)
+        self.versions = as_list(self.row["protocols"]) or _ALL_VERSIONS
+        self.controllers = sorted(self.referred(self.row["controller"]), key=itemgetter("target"))
+        self.primaries = [row for row in self.controllers if is_primary(row)]
+        self.ports = []
+        for row in self.referred(self.row["ports"]):
+            interfaces = sorted(self.referred(row["interfaces"]), key=itemgetter("name"))
+            qos = self.rows_by_uuid[row["qos"]] if row["qos"] else None
+            self.ports.append(Port(row["name"], row, interfaces, qos))
+        self.interfaces = [each for port in self.ports for each in port.interfaces]
 
     def referred(self, uuids: Any) -> list[Row]:
         return [self.rows_by_uuid[uuid] for uuid in as_list(uuids)]

@@ -5,14 +5,15 @@ Each row that flowround makes in the database is marked, by this module or by th
 """
 
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 from flowround import shaping
 from flowround.errors import FlowroundError, InputError
+from flowround.shaping import Qdiscs
 from flowround_controller.engine.topology.ports import Network, ReportedPort
 from flowround_controller.fabric.matching import LONGEST_NAME
 from flowround_controller.fabric.model import Fabric, Priority, Switch
-from flowround_tools.bridge.openvswitch import Bridge, Row, vsctl
+from flowround_tools.bridge.openvswitch import Bridge, Port, vsctl
 
 # Keys in a QoS row's `external_ids`: that it is ours, what it was made for, and the row that the
 # port had before.
@@ -49,18 +50,29 @@ def make_queues(bridge: Bridge, fabric: Fabric) -> list[str]:
         remove_queues(bridge)
         return []
     switch, qdiscs, warnings = switch_of(bridge, fabric), shaping.read_qdiscs(), []
-    wanted = {port["_uuid"]: (wires, bps) for port, wires, bps in _wires(bridge, fabric, switch)}
-    for port in bridge.referred(bridge.row["ports"]):
-        qos = next(iter(bridge.referred(port["qos"])), None)
+    reported = {
+        each["ofport"]: ReportedPort(each["name"][:LONGEST_NAME], True, each["mac_in_use"] or "")
+        for port in bridge.ports
+        for each in port.working
+    }
+    network = Network(fabric, {switch.name: reported})
+    for port in bridge.ports:
+        # An internal port, a patch or a tunnel hands its packets on at once, and queues nothing.
+        wires = [each for each in port.working if each["type"] in ("", "system")]
+        ref = network.at(switch.name, wires[0]["ofport"]) if wires else None
         try:
-            if port["_uuid"] not in wanted:
+            if ref is None or ref not in network.ports:
                 _remove(bridge, port)
-            elif qos and OURS not in qos["external_ids"]:
-                warnings.append(f"{port['name']} has QoS settings of its own, and keeps them.")
+            elif port.qos and OURS not in port.qos["external_ids"]:
+                warnings.append(f"{port.name} has QoS settings of its own, and keeps them.")
+            elif (capacity := network.ports[ref].capacity).egress_guessed:
+                raise shaping.SlowdownError(shaping.GUESSED_RATE)
             else:
-                _make(port, qos, classes_of(fabric), *wanted[port["_uuid"]], qdiscs)
+                sharing = len(network.members[ref]) if port.shares_load else 1
+                names = [wire["name"] for wire in wires]
+                _make(port, classes_of(fabric), names, capacity.egress_bps // sharing, qdiscs)
         except FlowroundError as error:
-            warnings.append(f"{port['name']} has no priority queues: {error}")
+            warnings.append(f"{port.name} has no priority queues: {error}")
             if isinstance(error, shaping.SlowdownError):
                 _remove(bridge, port)  # Those that were made for a slower port, if any.
     _sweep(bridge)
@@ -68,87 +80,55 @@ def make_queues(bridge: Bridge, fabric: Fabric) -> list[str]:
 
 
 def remove_queues(bridge: Bridge) -> None:
-    for port in bridge.referred(bridge.row["ports"]):
+    for port in bridge.ports:
         _remove(bridge, port)
     _sweep(bridge)
 
 
-def _wires(
-    bridge: Bridge, fabric: Fabric, switch: Switch
-) -> Iterator[tuple[Row, list[str], int | None]]:
-    """Each port that can hold a queue, with its interfaces and their rate if that is known."""
-    reported = {
-        each["ofport"]: ReportedPort(each["name"][:LONGEST_NAME], True, each["mac_in_use"] or "")
-        for each in bridge.interfaces
-        if (each["ofport"] or 0) > 0
-    }
-    network = Network(fabric, {switch.name: reported})
-    for port in bridge.referred(bridge.row["ports"]):
-        # An internal port, a patch or a tunnel hands its packets on at once, and queues nothing.
-        members = bridge.referred(port["interfaces"])
-        wires = [
-            each for each in members if each["type"] in ("", "system") and (each["ofport"] or 0) > 0
-        ]
-        ref = network.at(switch.name, wires[0]["ofport"]) if wires else None
-        if ref and ref in network.ports:
-            shares_load = port["bond_mode"] in ("balance-slb", "balance-tcp")
-            sharing = len(network.members[ref]) if shares_load else 1
-            names = [wire["name"] for wire in wires]
-            capacity = network.ports[ref].capacity
-            yield port, names, None if capacity.egress_guessed else capacity.egress_bps // sharing
-
-
 def _make(
-    port: Row,
-    qos: Row | None,
-    priority: Priority,
-    wires: list[str],
-    rate_bps: int | None,
-    qdiscs: Mapping[str, shaping.Qdiscs],
+    port: Port, priority: Priority, wires: list[str], rate_bps: int, qdiscs: Mapping[str, Qdiscs]
 ) -> None:
-    """The database says what the queues were made for. Only the kernel knows if they are there."""
-    if rate_bps is None:
-        raise shaping.SlowdownError(shaping.GUESSED_RATE)
+    """Makes a port's queues, unless the database has these settings and the kernel has them too."""
     by_tc, classes = priority.kind == "dscp", priority.classes
     recipe = (shaping.tc_commands if by_tc else shaping.openflow_queues)("", rate_bps, classes)
     made_for = f"{zlib.crc32(''.join(recipe).encode()):x}"
-    earlier = qos["external_ids"] if qos else {}
+    earlier = port.qos["external_ids"] if port.qos else {}
     marks = {OURS: "true", MADE_FOR: made_for, REPLACED: earlier.get(REPLACED, "none")}
     is_current = earlier.get(MADE_FOR) == made_for
     for wire in wires:
         shaping.require_full_speed(wire, rate_bps)
-        if qos is None:
+        if port.qos is None:
             shaping.require_default_qdisc(wire, qdiscs[wire])
     if by_tc:
         if not is_current:
-            vsctl(*shaping.leave_to_tc(port["_uuid"], marks))
+            vsctl(*shaping.leave_to_tc(port.row["_uuid"], marks))
         for wire in wires:
             if not (is_current and qdiscs[wire].has_classes(classes)):
                 shaping.replace_queues(wire, rate_bps, classes)
     elif not is_current or any(qdiscs[wire].kind != "htb" for wire in wires):
         # Open vSwitch makes a qdisc anew only when the type of the port's QoS changes.
-        vsctl("clear", "Port", port["_uuid"], "qos")
-        vsctl(*shaping.openflow_queues(port["_uuid"], rate_bps, classes, marks))
+        vsctl("clear", "Port", port.row["_uuid"], "qos")
+        vsctl(*shaping.openflow_queues(port.row["_uuid"], rate_bps, classes, marks))
 
 
-def _remove(bridge: Bridge, port: Row) -> None:
-    for qos in bridge.referred(port["qos"]):
-        if OURS not in qos["external_ids"]:
-            continue
-        replaced = bridge.rows_by_uuid.get(qos["external_ids"].get(REPLACED, ""))
-        wires = [wire["name"] for wire in bridge.referred(port["interfaces"])]
-        # Under the type linux-noop, Open vSwitch leaves whatever queues there are.
-        for wire in wires if qos["type"] == "linux-noop" else ():
-            shaping.remove_queues(wire)
-        vsctl("set", "Port", port["_uuid"], f"qos={replaced['_uuid'] if replaced else '[]'}")
-        for wire in wires if replaced and replaced["type"] == "linux-noop" else ():
-            shaping.remove_queues(wire)
+def _remove(bridge: Bridge, port: Port) -> None:
+    """Takes flowround's queues off a port, and gives it back the QoS row that they replaced."""
+    if not port.qos or OURS not in port.qos["external_ids"]:
+        return
+    replaced = bridge.rows_by_uuid.get(port.qos["external_ids"].get(REPLACED, ""))
+    # Under the type linux-noop, Open vSwitch leaves whatever queues there are.
+    for wire in port.interfaces if port.qos["type"] == "linux-noop" else ():
+        shaping.remove_queues(wire["name"])
+    vsctl("set", "Port", port.row["_uuid"], f"qos={replaced['_uuid'] if replaced else '[]'}")
+    for wire in port.interfaces if replaced and replaced["type"] == "linux-noop" else ():
+        shaping.remove_queues(wire["name"])
 
 
 def _sweep(bridge: Bridge) -> None:
+    """Deletes flowround's QoS rows that no port uses, with their queues."""
     if not any("queues" in row for row in bridge.rows_by_uuid.values()):
         return
-    rows = Bridge.read(bridge.name).rows_by_uuid
+    rows = Bridge(bridge.name).rows_by_uuid
     in_use = {row["qos"] for row in rows.values() if row.get("qos")}
     words = []
     for uuid, row in rows.items():

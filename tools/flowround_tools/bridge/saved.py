@@ -33,21 +33,21 @@ class Snapshot:
 
     @classmethod
     def take(cls, bridge: Bridge) -> "Snapshot":
-        """This turns on OpenFlow 1.3, without which the bridge cannot show all that it holds."""
+        """Reads a bridge. It turns on OpenFlow 1.3, which is needed to read the meters."""
         with ExitStack() as undo:
             if "OpenFlow13" not in bridge.versions:
                 setting = ("Bridge", bridge.row["_uuid"], "protocols", "OpenFlow13")
                 vsctl("add", *setting)
                 undo.callback(vsctl, "remove", *setting)
-            speaking = Bridge.read(bridge.name)
+            speaking = Bridge(bridge.name)
             require_writable(speaking, contents := read_contents(speaking))
             undo.pop_all()
         controllers = [settings_of(row) for row in bridge.controllers]
         return cls(controllers, bridge.row["fail_mode"], bridge.row["protocols"], contents)
 
     def restore(self, name: str) -> None:
-        Bridge.read(name).set_controllers(self.controllers, self.fail_mode)
-        bridge = Bridge.read(name)
+        Bridge(name).set_controllers(self.controllers, self.fail_mode)
+        bridge = Bridge(name)
         change(bridge, read_contents(bridge), self.contents)
         # Last, since meters can be written only while the bridge speaks OpenFlow 1.3.
         vsctl("set", "Bridge", bridge.row["_uuid"], *assignments({"protocols": self.protocols}))

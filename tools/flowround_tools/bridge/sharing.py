@@ -27,8 +27,7 @@ class Fit:
     """The operator's rules, as rewritten to work beside flowround's.
 
     `changes` say what had to move, and `warnings` what flowround will not see or leave alone.
-
-    `is_bypassed` if the operator's rules take traffic from flowround's in table 0.
+    `is_bypassed` is true if the operator's rules take traffic from flowround's in table 0.
     """
 
     contents: Contents
@@ -68,6 +67,15 @@ def tables_of(rules: Sequence[Rule]) -> range | None:
     return range(min(tables), max(tables) + 1) if tables and not dead_ends(rules) else None
 
 
+def with_normal_ahead(fitted: Contents) -> Contents:
+    """The same rules, and a copy of the bridge's NORMAL rule that outranks flowround's.
+
+    That keeps the forwarding as it was while `attach` checks the controller's rules.
+    """
+    ahead = [rule._replace(priority=FLOW_PRIORITY) for rule in fitted.rules if rule.is_default]
+    return replace(fitted, rules=fitted.rules + ahead)
+
+
 def forwards_as_normal(rules: Sequence[Rule]) -> bool:
     """Whether flowround's rules leave the forwarding to the bridge's own logic."""
     return any(rule.is_flowrounds and "NORMAL" in rule.actions for rule in rules)
@@ -103,7 +111,7 @@ def _outrank(fit: Fit, free: int) -> Fit:
     rules = [rule for rule in fit.contents.rules if rule.table]
     if first and not first[-1].match:
         if re.fullmatch(r"NORMAL|CONTROLLER:\d+", first[-1].actions):
-            # flowround takes over this rule's job. It stays as a net until flowround's are in.
+            # flowround takes over this rule's job. It stays as a fallback until then.
             rules.append(first.pop()._replace(priority=0))
     elif any(rule.actions != "drop" for rule in first):
         first.append(Rule(0, -1, "", "drop"))  # What a list of allowed traffic leaves out.

@@ -37,7 +37,7 @@ def init(
     uplinks = dict(parse_option("--uplink", text, parse_uplink) for text in uplink or ())
     if name is None and (uplinks or add_to):
         name = socket.gethostname().partition(".")[0]
-    described = describe(bridge, capacity_bps, uplinks=uplinks, switch_name=name)
+    described = describe(bridge, capacity_bps, uplinks, name)
     fabric, warnings = joined(add_to, described) if add_to else (described.fabric, [])
     warnings = described.warnings + warnings
     in_place = add_to if str(add_to) != "-" else None
