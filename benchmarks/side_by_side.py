@@ -26,10 +26,10 @@ from flowround.errors import FlowroundError
 from flowround.shaping import find_program
 from flowround_lab import isolation
 from flowround_lab.agents import AgentProcess, own_cgroup, running_agents
-from flowround_lab.controller_process import controller_flags
 from flowround_lab.lab import Lab, open_lab
 from flowround_lab.processor import favour
 from flowround_lab.programs import run, wait_until
+from flowround_lab.setups import Setup
 
 PROGRAMS = Path(__file__).with_name("programs")
 ROLES = "abc"
@@ -308,7 +308,7 @@ def play_all(
     runs = [Run(n, key, cases[key], way) for n, (key, way) in enumerate(pairs, start=1)]
     with tempfile.TemporaryDirectory(dir=isolation.scratch_folder()) as folder:
         recording = Path(folder, "flows.csv")
-        flags = [*controller_flags(queues=queues), "--record", recording]
+        flags = [*Setup("agent", queues=queues).flags(), "--record", recording]
         with open_lab(str(fabric_for(runs, openflow=openflow)), control="none", flags=flags) as lab:
             if program:
                 lab.controller.program = [program]

@@ -41,7 +41,7 @@ def own_cgroup() -> Cgroup:
 
 @contextmanager
 def new_cgroup() -> Iterator[Cgroup]:
-    """Afterwards its processes are moved out, and it goes with all that was attached to it."""
+    """A temporary cgroup. At the end its processes move out, and its eBPF programs go with it."""
     home = own_cgroup()
     for stale in home.folder.glob(f"{PREFIX}*"):
         with suppress(OSError):
@@ -95,7 +95,7 @@ class AgentProcess:
         return os.pread(self._log.fileno(), 1 << 20, 0).decode()
 
     def wait_until_it_says(self, beginning: str | tuple[str, ...] = WORKING) -> None:
-        """Waits until the last thing that it has said of its work begins so."""
+        """Waits until the last line of its log, warnings aside, has this beginning."""
 
         def has_said() -> bool:
             if self.process.poll() is not None:
@@ -126,9 +126,7 @@ def running_agents(
             if host.ceiling_bytes() < host.linux_buffer_bytes():
                 sizes = f"4096 {STAND_IN_BUFFER_BYTES} {STAND_IN_BUFFER_BYTES}"
                 lab.net.run_on(name, "tee", host.AUTOTUNING_FILE, lines=[sizes])
-            # `mnexec` would also enter the host's mounts, which lack the cgroups.
-            on_host = ["nsenter", f"--net=/proc/{lab.net[name].pid}/ns/net"]
-            cgroup = stack.enter_context(new_cgroup())
+            cgroup, on_host = stack.enter_context(new_cgroup()), lab.net.enter_command(name)
             agents[name] = AgentProcess(cgroup, flags, on_host, lab.controller.program)
             stack.callback(agents[name].close)
         for agent in agents.values():

@@ -3,50 +3,21 @@
 import json
 import os
 import secrets
-import signal
 import subprocess
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 
-from flowround.shaping import RECOMMENDED_DSCPS
-from flowround_controller.fabric.model import TABLES_USED
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.layout import MANAGEMENT_IP
 from flowround_lab.programs import end, python_module, wait_until
-from flowround_scheduler.errors import FlowroundError, InputError
-from flowround_scheduler.online.registry import make_policy
+from flowround_scheduler.errors import FlowroundError
 
 OPENFLOW_ADDRESS = "127.0.0.1:6653"
 API_HOST, API_PORT = str(MANAGEMENT_IP), 8653
-# Enough for an emulated processor. A wait ends at once if the controller dies.
-START_S = 180
-
-
-def controller_flags(
-    *,
-    observe: bool = False,
-    queues: bool = False,
-    policy: str | None = None,
-    objective: str | None = None,
-    round_s: float | None = None,
-    pipeline: str | None = None,
-) -> list[str]:
-    """The flags of `flowround run` for these choices. A wrong name is refused here."""
-    if policy is not None:
-        make_policy(policy)
-    if pipeline not in (None, "auto", *TABLES_USED):
-        raise InputError(f"there is no pipeline {pipeline!r}: choose from {', '.join(TABLES_USED)}")
-    values = {
-        "--priority": ",".join(map(str, RECOMMENDED_DSCPS)) if queues else None,
-        "--policy": policy,
-        "--objective": objective,
-        "--round": None if round_s is None else f"{round_s:.9f}s",
-        "--pipeline": pipeline,
-    }
-    flags = ["--observe"] if observe else []
-    return flags + [word for flag, value in values.items() if value for word in (flag, value)]
+# The start may take this long on an emulated processor. A wait ends at once if the controller dies.
+START_S, STOP_S = 180, 10
 
 
 class ControllerProcess:
@@ -64,16 +35,12 @@ class ControllerProcess:
         self.log_file = scratch_folder() / "controller.log"
         self.log_file.write_text("")
         self.process: subprocess.Popen[bytes] | None = None
-
-    @property
-    def environment(self) -> dict[str, str]:
-        """What a client needs to find and use the API."""
-        proxies_skip = ",".join(filter(None, [os.environ.get("no_proxy"), API_HOST]))
-        return {
+        # What a client needs to find and use the API.
+        self.environment = {
             "FLOWROUND_TOKEN": self.token,
             "FLOWROUND_CONTROLLER": self.url,
             "FLOWROUND_NO_TLS": "1",  # Nothing leaves the lab, and its cores are few.
-            "no_proxy": proxies_skip,
+            "no_proxy": ",".join(filter(None, [os.environ.get("no_proxy"), API_HOST])),
         }
 
     @property
@@ -123,15 +90,15 @@ class ControllerProcess:
         assert self.process is not None, "the controller has not been started"
         self.process.send_signal(number)
 
-    def stop(self, timeout_s: float = 10) -> int:
+    def stop(self) -> int:
         """Sends SIGTERM, and returns the exit status."""
         assert self.process is not None, "the controller has not been started"
-        self.signal(signal.SIGTERM)
+        self.process.terminate()
         try:
-            return self.process.wait(timeout_s)
+            return self.process.wait(STOP_S)
         except subprocess.TimeoutExpired:
             self.kill()
-            raise FlowroundError(f"the controller ignored SIGTERM for {timeout_s:g} s") from None
+            raise FlowroundError(f"the controller ignored SIGTERM for {STOP_S} s") from None
 
     def kill(self) -> None:
         end(self.process)
@@ -147,9 +114,9 @@ class ControllerProcess:
             answer = connection.getresponse()
             return answer.status, answer.read().decode()
 
-    def get(self, path: str) -> str:
+    def status(self) -> dict[str, Any]:
         try:
-            status, text = self.request("GET", path)
+            code, text = self.request("GET", "/v1/status")
         except (OSError, HTTPException):
             # A dying process closes its sockets a moment before it can be seen to have ended.
             if self.process is not None:
@@ -157,9 +124,6 @@ class ControllerProcess:
                     self.process.wait(1)
             self.require_running()
             raise
-        if status != 200:
-            raise FlowroundError(f"the controller answered GET {path} with {status}: {text}")
-        return text
-
-    def status(self) -> dict[str, Any]:
-        return dict(json.loads(self.get("/v1/status")))
+        if code != 200:
+            raise FlowroundError(f"the controller answered GET /v1/status with {code}: {text}")
+        return dict(json.loads(text))

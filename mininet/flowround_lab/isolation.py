@@ -7,7 +7,7 @@ from pathlib import Path
 
 from flowround_lab import namespaces
 from flowround_lab.programs import python_module
-from flowround_lab.requirements import require_lab, search_path
+from flowround_lab.requirements import examine, search_path
 from flowround_scheduler.errors import FlowroundError
 
 __all__ = ["enter", "inside"]
@@ -15,7 +15,7 @@ __all__ = ["enter", "inside"]
 
 @cache
 def inside() -> bool:
-    # The mark is taken, not just read: a lab started from this one gets namespaces of its own.
+    # The mark is removed, so that a lab started from this one gets namespaces of its own.
     mark = os.environ.pop(namespaces.MARK, None)
     return mark is not None and mark == namespaces.network_namespace()
 
@@ -24,7 +24,8 @@ def enter() -> None:
     """Starts this program again from its beginning, inside the namespaces. There, it returns."""
     if inside():
         return
-    require_lab()
+    if lacking := [f"{finding.need} ({finding.cure})" for finding in examine() if not finding.met]:
+        raise FlowroundError(f"the lab needs {'; '.join(lacking)}")
     sys.stdout.flush()
     sys.stderr.flush()
     os.environ["PATH"] = search_path()

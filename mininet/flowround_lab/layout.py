@@ -18,9 +18,8 @@ MANAGEMENT_IP = MANAGEMENT_NETWORK[1]
 HOSTS_ON_A_BARE_SWITCH = 4
 MOST_PORTS = 512
 HIGHEST_PORT_NUMBER = 65_279
-INTERFACE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,14}")
-# The lab's own interfaces, and Open vSwitch's.
-RESERVED_NAME = re.compile(r"lo|ovs-netdev|fr-.*")
+# A name that an interface can have, and that neither the lab nor Open vSwitch uses itself.
+USABLE_NAME = re.compile(r"(?!(lo|ovs-netdev|fr-.*)$)[A-Za-z0-9][A-Za-z0-9_.-]{0,14}")
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,14 @@ class LabPort:
     bridge: str
     number: int
     interface: str
+
+    def end(self, side: int) -> dict[str, object]:
+        """The arguments of Mininet's `addLink` that make this port side 1 or 2 of a link."""
+        return {f"port{side}": self.number, f"intfName{side}": self.interface}
+
+    @property
+    def switch(self) -> str:
+        return self.spec.ref.switch
 
     @property
     def ingress_bps(self) -> int:
@@ -65,14 +72,14 @@ class Layout:
 
     fabric: Fabric
     bridges: dict[str, str]
-    ports: tuple[LabPort, ...]
-    stations: tuple[Station, ...]
-    trunks: tuple[tuple[LabPort, LabPort], ...]
+    ports: list[LabPort]
+    stations: list[Station]
+    trunks: list[tuple[LabPort, LabPort]]
     linux_bridges: dict[str, str]
 
     @property
     def openflow_ports(self) -> list[LabPort]:
-        return [port for port in self.ports if port.spec.ref.switch in self.bridges]
+        return [port for port in self.ports if port.switch in self.bridges]
 
     @property
     def slowest_bps(self) -> int:
@@ -100,15 +107,12 @@ class Layout:
 
 def lay_out(fabric: Fabric) -> Layout:
     bridges = {
-        switch.name: switch.name if is_usable(switch.name) else f"fr-switch{index}"
+        switch.name: switch.name if USABLE_NAME.fullmatch(switch.name) else f"fr-switch{index}"
         for index, switch in enumerate(fabric.switches)
     }
-    indexes = count(1)
-    ports = tuple(
-        port
-        for switch in fabric.switches
-        for port in lab_ports_of(switch, bridges[switch.name], indexes)
-    )
+    ports: list[LabPort] = []
+    for switch in fabric.switches:
+        ports += lab_ports_of(switch, bridges[switch.name], first_index=len(ports) + 1)
     if len(ports) > MOST_PORTS:
         raise InputError(
             f"the fabric has {len(ports)} ports and the lab emulates at most {MOST_PORTS}: "
@@ -117,25 +121,17 @@ def lay_out(fabric: Fabric) -> Layout:
     refuse_repeats([*bridges.values(), *(port.interface for port in ports)])
     at = {port.spec.ref: port for port in ports}
     ends = [(port, at[port.spec.peer]) for port in ports if port.spec.peer]
-    trunks = tuple((near, far) for near, far in ends if near.index < far.index)
-    stations = tuple(stations_at([port for port in ports if not port.spec.peer], set(bridges)))
+    trunks = [(near, far) for near, far in ends if near.index < far.index]
+    stations = list(stations_at([port for port in ports if not port.spec.peer], set(bridges)))
     refuse_repeats([*bridges, *(station.name for station in stations)])
     linux_bridges = {s.name: bridges.pop(s.name) for s in fabric.switches if not s.openflow}
-    if linux_bridges:
-        refuse_loops(trunks)
-    return Layout(fabric, bridges, ports, stations, trunks, linux_bridges)
-
-
-def refuse_loops(trunks: tuple[tuple[LabPort, LabPort], ...]) -> None:
-    if trunks and not nx.is_forest(nx.MultiGraph((a.bridge, b.bridge) for a, b in trunks)):
+    cabling = nx.MultiGraph((near.bridge, far.bridge) for near, far in trunks)
+    if linux_bridges and trunks and not nx.is_forest(cabling):
         raise InputError(
             "the lab's switches run no spanning tree, so a fabric with an ordinary switch must "
             "have no loop: remove a link"
         )
-
-
-def is_usable(interface: str) -> bool:
-    return bool(INTERFACE_NAME.fullmatch(interface)) and not RESERVED_NAME.fullmatch(interface)
+    return Layout(fabric, bridges, ports, stations, trunks, linux_bridges)
 
 
 def refuse_repeats(names: list[str]) -> None:
@@ -147,33 +143,27 @@ def refuse_repeats(names: list[str]) -> None:
             )
 
 
-def ports_of(switch: Switch) -> tuple[Port, ...]:
+def lab_ports_of(switch: Switch, bridge: str, first_index: int) -> Iterator[LabPort]:
+    # LOCAL is the switch's own machine, which the lab has no host for.
+    specs = [port for port in switch.ports if port.ref.port != LOCAL_PORT]
     capacity = switch.default_capacity or next((p.capacity for p in switch.patterns), None)
-    if switch.ports or capacity is None:
-        # LOCAL is the switch's own machine, which the lab has no host for.
-        return tuple(port for port in switch.ports if port.ref.port != LOCAL_PORT)
-    numbers = range(1, HOSTS_ON_A_BARE_SWITCH + 1)
-    return tuple(Port(PortRef(switch.name, number), capacity) for number in numbers)
-
-
-def lab_ports_of(switch: Switch, bridge: str, indexes: Iterator[int]) -> Iterator[LabPort]:
-    specs = ports_of(switch)
+    if not switch.ports and capacity is not None:
+        specs = [Port(PortRef(switch.name, n + 1), capacity) for n in range(HOSTS_ON_A_BARE_SWITCH)]
     taken = {spec.ref.port for spec in specs}
     free_numbers = (number for number in count(1) if number not in taken)
-    for spec, index in zip(specs, indexes, strict=False):
-        key = spec.ref.port
+    for index, spec in enumerate(specs, first_index):
+        key, name = spec.ref.port, f"fr-port{index}"
         if isinstance(key, int):
             if key > HIGHEST_PORT_NUMBER:
                 raise InputError(
                     f"Open vSwitch numbers ports up to {HIGHEST_PORT_NUMBER}: "
                     f"give port {key} of {switch.name!r} a lower number"
                 )
-            name = f"{bridge}-eth{key}"
-            yield LabPort(index, spec, bridge, key, name if is_usable(name) else f"fr-port{index}")
-        elif is_mac(key):
-            yield LabPort(index, spec, bridge, next(free_numbers), f"fr-port{index}")
-        elif is_usable(key):
-            yield LabPort(index, spec, bridge, next(free_numbers), key)
+            if USABLE_NAME.fullmatch(f"{bridge}-eth{key}"):
+                name = f"{bridge}-eth{key}"
+            yield LabPort(index, spec, bridge, key, name)
+        elif is_mac(key) or USABLE_NAME.fullmatch(key):
+            yield LabPort(index, spec, bridge, next(free_numbers), name if is_mac(key) else key)
         else:
             raise InputError(
                 f"the lab cannot make an interface named {key!r}: give that port of "
@@ -185,11 +175,10 @@ def stations_at(ports: list[LabPort], switch_names: set[str]) -> Iterator[Statio
     specs = [port.spec for port in ports]
     taken: set[object] = {*switch_names}
     taken.update(given for spec in specs for given in (spec.host, spec.mac, *spec.ips))
-    names = (name for n in count(1) if (name := f"h{n}") not in taken)
+    names = (f"h{n}" for n in count(1) if f"h{n}" not in taken)
     ips = (ip for ip in IPv4Network("10.0.0.0/8").hosts() if ip not in taken)
-    macs = (
-        mac for n in count(1) if (mac := f"02:00:00:00:{n >> 8:02x}:{n & 255:02x}") not in taken
-    )
+    every_mac = (f"02:00:00:00:{n >> 8:02x}:{n & 255:02x}" for n in count(1))
+    macs = (mac for mac in every_mac if mac not in taken)
     for port in ports:
         spec = port.spec
         given = [ip for ip in spec.ips if isinstance(ip, IPv4Address)]

@@ -5,6 +5,7 @@ import socket
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -51,7 +52,7 @@ class Bridge(Switch):  # type: ignore[misc]
     """A switch of the fabric, as the Mininet prompt sees it."""
 
     def dpctl(self, command: str, *arguments: str) -> Any:
-        if not self.params["openflow"]:
+        if not self.params["bridge"]:
             return "This switch is a Linux bridge, which has no OpenFlow rules.\n"
         return self.cmd("ovs-ofctl -O OpenFlow13", command, self.params["bridge"], *arguments)
 
@@ -70,7 +71,7 @@ class Network(Mininet):  # type: ignore[misc]
         for setting, value in QUIET_WIRES.items():
             if (path := Path("/proc/sys/net", setting)).exists():
                 path.write_text(value)
-        run("ip", "-batch", "-", lines=wiring.management_commands())
+        run("ip", "-batch", "-", lines=wiring.MANAGEMENT_COMMANDS)
 
     def start(self, priority: Priority | None = None) -> None:
         """Makes hosts, wires and switches. OpenFlow switches forward nothing without rules."""
@@ -79,10 +80,8 @@ class Network(Mininet):  # type: ignore[misc]
         for station in self.layout.stations:
             self.addHost(station.name)
         for switch in self.layout.fabric.switches:
-            bridge = (self.layout.bridges | self.layout.linux_bridges)[switch.name]
-            self.addSwitch(
-                switch.name, dpid=f"{switch.dpid:016x}", bridge=bridge, openflow=switch.openflow
-            )
+            bridge = self.layout.bridges.get(switch.name)
+            self.addSwitch(switch.name, dpid=f"{switch.dpid:016x}", bridge=bridge)
         pids = {host.name: host.pid for host in self.hosts}
         run("ip", "-batch", "-", lines=wiring.link_commands(self.layout, pids, self.ovs.datapath))
         with ThreadPoolExecutor(4) as pool:
@@ -114,18 +113,17 @@ class Network(Mininet):  # type: ignore[misc]
         """
         self.priority = priority
         dscps = priority.classes if priority and priority.kind == "dscp" else ()
+        queues = partial(shaping.tc_commands, dscps=dscps, strict=strict)
         for station in self.layout.stations:
-            queues = shaping.tc_commands(
-                wiring.HOST_INTERFACE, station.port.ingress_bps, dscps, strict=strict
-            )
-            lines = [*self._unshape(wiring.HOST_INTERFACE), *queues]
+            lines = self._unshape(wiring.HOST_INTERFACE)
+            lines += queues(wiring.HOST_INTERFACE, station.port.ingress_bps)
             self.run_on(station.name, "tc", "-batch", "-", lines=lines)
         lines = []
         for port in self.layout.ports:
             cable, wire_bps = self.cable(port), self.layout.sending_bps(port)
             if self.ovs.datapath == "userspace" or port not in self.layout.openflow_ports:
                 lines += self._unshape(cable)
-                lines += shaping.tc_commands(cable, wire_bps, dscps, strict=strict)
+                lines += queues(cable, wire_bps)
             elif priority and priority.kind == "queues":
                 run("tc", "-batch", "-", lines=self._unshape(cable))
                 self.ovs.vsctl(*shaping.openflow_queues(cable, wire_bps, priority.classes))
@@ -133,7 +131,8 @@ class Network(Mininet):  # type: ignore[misc]
             else:
                 self.ovs.vsctl(*shaping.leave_to_tc(cable))
                 lines += self._unshape(cable)
-                lines += wiring.kernel_port_queues(cable, wire_bps, dscps, strict=strict)
+                lines.append(f"qdisc add dev {cable} root handle 2: {wiring.DISOWN} limit 100000")
+                lines += queues(cable, wire_bps, parent="parent 2:1")
         run("tc", "-batch", "-", lines=lines)
 
     def _unshape(self, interface: str) -> list[str]:
@@ -171,7 +170,7 @@ class Network(Mininet):  # type: ignore[misc]
         # A host's own interface stays up, or it would lose its routes and IPv6 addresses.
         ends = [(s.port, s.name) for s in self.layout.stations]
         ends += [(port, port.spec.peer.switch) for port in self.layout.ports if port.spec.peer]
-        ports = [port for port, far in ends if {port.spec.ref.switch, far} == {src, dst}]
+        ports = [port for port, far in ends if {port.switch, far} == {src, dst}]
         if not ports:
             raise InputError(f"no link joins {src!r} and {dst!r}")
         names = [self.cable(port) for port in ports]
@@ -182,10 +181,14 @@ class Network(Mininet):  # type: ignore[misc]
         """The output of a command on a host. Failure is an error."""
         return run("mnexec", "-a", self[host].pid, *command, lines=lines)
 
-    def socket_on(self, host: str) -> socket.socket:
-        """A TCP socket of that host, for this process to use."""
+    def enter_command(self, host: str) -> list[str]:
+        """A prefix that enters only a host's network. `mnexec` would also hide the cgroups."""
+        return ["nsenter", f"--net=/proc/{self[host].pid}/ns/net"]
+
+    def socket_on(self, host: str, *arguments: int) -> socket.socket:
+        """A socket of that host, for this process to use. `arguments` go to `socket.socket`."""
         with in_network(Path(f"/proc/{self[host].pid}/ns/net")):
-            return socket.socket()
+            return socket.socket(*arguments)
 
     def unreachable(
         self, pairs: Iterable[tuple[str, str]] | None = None, timeout_s: int = 5
@@ -210,17 +213,12 @@ class Network(Mininet):  # type: ignore[misc]
         self.run_on(name, "ip", "-batch", "-", lines=wiring.address_commands(station))
 
     def _register_links(self) -> None:
-        def far_end(port: LabPort) -> dict[str, object]:
-            switch = port.spec.ref.switch
-            return {"node2": switch, "port2": port.number, "intfName2": port.interface}
-
         for station in self.layout.stations:
-            near_end = {"intfName1": wiring.HOST_INTERFACE, "addr1": station.mac}
-            link = self.addLink(station.name, **near_end, **far_end(station.port))
+            ends = {"intfName1": wiring.HOST_INTERFACE, "addr1": station.mac, **station.port.end(2)}
+            link = self.addLink(station.name, station.port.switch, **ends)
             link.intf1.ip, link.intf1.prefixLen = str(station.ip), 8
         for near, far in self.layout.trunks:
-            switch = near.spec.ref.switch
-            self.addLink(switch, port1=near.number, intfName1=near.interface, **far_end(far))
+            self.addLink(near.switch, far.switch, **near.end(1), **far.end(2))
 
     def _add_bridges(self) -> None:
         words: list[str] = []

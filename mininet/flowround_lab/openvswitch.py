@@ -1,5 +1,6 @@
 """A private Open vSwitch, on the kernel's datapath or on its own, which needs no module."""
 
+import os
 import re
 import shutil
 import signal
@@ -36,7 +37,7 @@ class OpenVSwitch:
         self.start()
 
     def close(self) -> None:
-        self.kill()
+        end(self.process)
         end(self.database)
         shutil.rmtree(self.folder, ignore_errors=True)
 
@@ -45,26 +46,24 @@ class OpenVSwitch:
         self.process = self._daemon("ovs-vswitchd", *only_userspace)
         favour(self.pid)
 
-    def kill(self) -> None:
-        end(self.process)
-
     def restart(self) -> None:
         """The switches come back with their ports and controller, and no rules or meters."""
-        self.kill()
+        end(self.process)
         self.start()
         # ovs-vsctl returns only when the daemon has applied the change, and so all that is stored.
         self.vsctl("set", "Open_vSwitch", ".", f"external_ids:pid={self.pid}")
 
     def pause(self) -> None:
         """The switches stop forwarding and reading, and their connections stay open."""
-        self._running().send_signal(signal.SIGSTOP)
+        os.kill(self.pid, signal.SIGSTOP)
 
     def resume(self) -> None:
-        self._running().send_signal(signal.SIGCONT)
+        os.kill(self.pid, signal.SIGCONT)
 
     @property
     def pid(self) -> int:
-        return self._running().pid
+        assert self.process is not None, "Open vSwitch has not been started"
+        return self.process.pid
 
     def meter_drops(self, bridges: Iterable[str]) -> int:
         """The packets that meters kept from their destinations, by the switch's own count."""
@@ -88,10 +87,6 @@ class OpenVSwitch:
 
     def appctl(self, *arguments: object) -> str:
         return run("ovs-appctl", "--timeout=30", *arguments)
-
-    def _running(self) -> "subprocess.Popen[bytes]":
-        assert self.process is not None, "Open vSwitch has not been started"
-        return self.process
 
     def _daemon(self, *command: str) -> "subprocess.Popen[bytes]":
         logging = ["--log-file", "-vconsole:off", "-vsyslog:off"]

@@ -56,8 +56,10 @@ def put_in_strict_order(*ranks: Sequence[int]) -> None:
 
 
 def make_real_time(pid: int, priority: int) -> None:
-    """Its other threads get the lowest such priority. They must not starve, since they share locks
-    with the main one. A process that it starts later, such as a solver, is an ordinary one."""
+    """Gives a process a real-time priority. Its children, such as a solver, do not inherit that.
+
+    Its other threads get the lowest one. They share locks with the main thread, so must not starve.
+    """
     for thread in (int(task.name) for task in Path(f"/proc/{pid}/task").iterdir()):
         with suppress(ProcessLookupError):
             rank = os.sched_param(priority if thread == pid else 1)
@@ -84,7 +86,7 @@ class ProcessorUse:
 
 
 class ProcessorWatch:
-    """Counts from when it is made: the whole machine, and `leader` with its children."""
+    """Measures from now on the processor use of the machine, and of `leader` with its children."""
 
     def __init__(self, leader: int | None = None) -> None:
         self._leader = leader

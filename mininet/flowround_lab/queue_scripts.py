@@ -7,14 +7,7 @@ from collections.abc import Iterator
 
 from flowround import shaping
 from flowround_controller.fabric.matching import is_mac, port_addresses
-from flowround_controller.fabric.model import (
-    LOCAL_PORT,
-    Capacity,
-    Fabric,
-    PortPattern,
-    Priority,
-    Switch,
-)
+from flowround_controller.fabric.model import LOCAL_PORT, Capacity, Fabric, Priority, Switch
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
 from flowround_tools.bridge.queues import OURS, REPLACED, classes_of
@@ -85,14 +78,8 @@ def host_script(fabric: Fabric, name: str, interface: str) -> list[str]:
         raise InputError(f"{quoted(name)} gets no queues: {shaping.GUESSED_RATE}")
     wire_bps = ports[name].capacity.ingress_bps
     queues = unless_multiqueue(wire_bps, tc_lines(wire_bps, priority))
-    where = f"on the host {json.dumps(name)}"
-    return [
-        *opening(priority, where),
-        "",
-        f"port={shlex.quote(interface)}",
-        *queues,
-        'exit "$status"',
-    ]
+    lines = opening(priority, f"on the host {json.dumps(name)}")
+    return [*lines, "", f"port={shlex.quote(interface)}", *queues, 'exit "$status"']
 
 
 def opening(priority: Priority, where: str) -> list[str]:
@@ -111,15 +98,14 @@ def opening(priority: Priority, where: str) -> list[str]:
 
 def switch_lines(switch: Switch, priority: Priority) -> Iterator[str]:
     """The ports that the file lists come last, so that their settings win."""
-    patterns = switch.patterns
+    patterns = {shell_pattern(each.pattern): each.capacity for each in switch.patterns}
     if not switch.ports and switch.default_capacity is not None:
-        patterns = (PortPattern("*", switch.default_capacity),)
+        patterns = {"*": switch.default_capacity}
     if patterns or any(isinstance(p.ref.port, int) or is_mac(p.ref.port) for p in switch.ports):
         yield f"ports=$(ports_of {switch.dpid:016x})"
     if patterns:
         yield "# Ports that are made later need this script again, or `flowround attach --queues`."
-        cases = {shell_pattern(each.pattern): each.capacity for each in patterns}
-        yield from for_each_port(PORT, cases, priority)
+        yield from for_each_port(PORT, patterns, priority)
     for port in switch.ports:
         key = port.ref.port
         yield ""
@@ -139,11 +125,9 @@ def switch_lines(switch: Switch, priority: Priority) -> Iterator[str]:
 
 def for_each_port(word: str, cases: dict[str, Capacity], priority: Priority) -> Iterator[str]:
     """Gives each port the rate of the first shell pattern that `word` fits."""
-    yield from (
-        "for port in $ports; do",
-        f"    has_a_wire {PORT} || continue",
-        f"    case {word} in",
-    )
+    yield "for port in $ports; do"
+    yield f"    has_a_wire {PORT} || continue"
+    yield f"    case {word} in"
     for pattern, capacity in cases.items():
         yield f"    {pattern})"
         yield from (f"        {line}" for line in (*port_lines(capacity, priority), ";;"))
@@ -151,23 +135,24 @@ def for_each_port(word: str, cases: dict[str, Capacity], priority: Priority) -> 
 
 
 def shell_pattern(pattern: str) -> str:
-    """All but its wildcards stays text."""
+    """The pattern for the shell's `case`, with everything quoted except its wildcards."""
     parts = re.split(r"(\*|\?|\[!?[\w-]+\])", pattern)
     return "".join(part if n % 2 or not part else shlex.quote(part) for n, part in enumerate(parts))
 
 
 def port_lines(capacity: Capacity, priority: Priority) -> list[str]:
-    if capacity.egress_guessed:
-        return [refusal_line(f"has no priority queues: {shaping.GUESSED_RATE}")]
     wire_bps = capacity.egress_bps
-    if priority.kind == "dscp":
-        lines = [vsctl_line(shaping.leave_to_tc(PORT, MARKS)), *tc_lines(wire_bps, priority)]
-    else:
-        try:
-            lines = [vsctl_line(shaping.openflow_queues(PORT, wire_bps, priority.classes, MARKS))]
-        except shaping.SlowdownError as error:
-            return [refusal_line(f"has no priority queues: {error}")]
-    return unless_multiqueue(wire_bps, [f"replaced=$(replaced_qos {PORT})", *lines])
+    try:
+        if capacity.egress_guessed:
+            raise shaping.SlowdownError(shaping.GUESSED_RATE)
+        if priority.kind == "dscp":
+            arguments, lines = shaping.leave_to_tc(PORT, MARKS), tc_lines(wire_bps, priority)
+        else:
+            arguments, lines = shaping.openflow_queues(PORT, wire_bps, priority.classes, MARKS), []
+    except shaping.SlowdownError as error:
+        return [refusal_line(f"has no priority queues: {error}")]
+    vsctl = f"ovs-vsctl {' '.join(arguments)} >/dev/null".replace(" -- ", " \\\n    -- ")
+    return unless_multiqueue(wire_bps, [f"replaced=$(replaced_qos {PORT})", vsctl, *lines])
 
 
 def unless_multiqueue(wire_bps: int, lines: list[str]) -> list[str]:
@@ -180,10 +165,6 @@ def unless_multiqueue(wire_bps: int, lines: list[str]) -> list[str]:
 def refusal_line(reason: str) -> str:
     """The script goes on with the other ports, and fails at its end."""
     return f"echo {PORT} {shlex.quote(reason)} >&2; status=1"
-
-
-def vsctl_line(arguments: list[str]) -> str:
-    return f"ovs-vsctl {' '.join(arguments)} >/dev/null".replace(" -- ", " \\\n    -- ")
 
 
 def tc_lines(wire_bps: int, priority: Priority) -> list[str]:

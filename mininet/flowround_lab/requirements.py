@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import socket
 import subprocess
 import sys
 import sysconfig
@@ -46,12 +45,6 @@ def search_path() -> str:
     return os.pathsep.join(dict.fromkeys(folders))
 
 
-def check_programs() -> Iterator[Finding]:
-    for package, programs in PROGRAMS.items():
-        found = all(shutil.which(program, path=search_path()) for program in programs)
-        yield Finding(", ".join(programs), found, f"sudo apt-get install {package}")
-
-
 def check_tun() -> Finding:
     if TUN.exists():
         cure = f"run as root, or give it its usual mode: sudo chmod 666 {TUN}"
@@ -84,17 +77,6 @@ def check_kernel() -> Iterator[Finding]:
             yield Finding(feature, status == "0", f"sudo modprobe {module}")
 
 
-def require_congestion_control(name: str) -> None:
-    with socket.socket() as sock:
-        try:
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name.encode())
-        except OSError:
-            raise FlowroundError(
-                f"this kernel does not offer the congestion control {name!r}: "
-                f"try `sudo modprobe tcp_{name}`"
-            ) from None
-
-
 @cache
 def kernel_datapath_lack() -> str | None:
     """What keeps the lab from Open vSwitch's kernel datapath, if anything does."""
@@ -124,13 +106,11 @@ def choose_datapath() -> Datapath:
 def examine() -> list[Finding]:
     if sys.platform != "linux":
         return [Finding("Linux", False, "run the lab in a Linux virtual machine")]
-    findings = [*check_programs(), check_tun()]
+    findings = []
+    for package, programs in PROGRAMS.items():
+        found = all(shutil.which(program, path=search_path()) for program in programs)
+        findings.append(Finding(", ".join(programs), found, f"sudo apt-get install {package}"))
+    findings.append(check_tun())
     if shutil.which("ip", path=search_path()):
         findings += check_kernel()
     return findings
-
-
-def require_lab() -> None:
-    lacking = [f"{finding.need} ({finding.cure})" for finding in examine() if not finding.met]
-    if lacking:
-        raise FlowroundError(f"the lab needs {'; '.join(lacking)}")

@@ -42,15 +42,13 @@ def fabric_topology(source: str) -> Any:
         topology.addHost(station.name, cls=ChecksummingHost, **addresses)
         topology.addLink(station.name, station.port.bridge, **switch_end(station.port))
     for near, far in layout.trunks:
-        near_end = {"port1": near.number, "intfName1": near.interface}
-        topology.addLink(near.bridge, far.bridge, **near_end, **switch_end(far))
+        topology.addLink(near.bridge, far.bridge, **near.end(1), **switch_end(far))
     return topology
 
 
 def switch_end(port: LabPort) -> dict[str, object]:
     # Only `--link tc` reads `bw`. It gives both directions one rate, and meters cap the slower.
-    rate_mbps = max(port.ingress_bps, port.egress_bps) / 1e6
-    return {"port2": port.number, "intfName2": port.interface, "bw": rate_mbps}
+    return port.end(2) | {"bw": max(port.ingress_bps, port.egress_bps) / 1e6}
 
 
 def mn_command(source: str) -> str:

@@ -13,7 +13,7 @@ A switch without OpenFlow is a Linux bridge, and its ports are the shaped veths 
 from collections.abc import Iterator, Sequence
 
 from flowround.ethernet import FRAME_BYTES
-from flowround.shaping import offloaded_segments, queue_bytes, tc_commands
+from flowround.shaping import offloaded_segments, queue_bytes
 from flowround_controller.fabric.matching import is_mac, port_addresses
 from flowround_lab.layout import MANAGEMENT_IP, MANAGEMENT_NETWORK, LabPort, Layout, Station
 from flowround_lab.requirements import Datapath
@@ -21,6 +21,11 @@ from flowround_lab.requirements import Datapath
 HOST_INTERFACE = "eth0"
 MANAGEMENT_INTERFACE = "mgmt0"
 MANAGEMENT_BRIDGE = "fr-mgmt"
+# A bridge with no address of its own changes it as ports come, which would strand ARP caches.
+MANAGEMENT_COMMANDS = (
+    f"link add {MANAGEMENT_BRIDGE} up address 02:00:00:ff:00:01 type bridge mcast_snooping 0",
+    f"address add {MANAGEMENT_IP}/{MANAGEMENT_NETWORK.prefixlen} dev {MANAGEMENT_BRIDGE}",
+)
 # Across a veth and the kernel datapath, a packet stays charged to its sender's socket. TCP would
 # count the switch's queue as its own, keep two packets there, and never fill it as it does across
 # a real cable. netem, with any delay at all, takes a packet off its socket's account.
@@ -35,12 +40,6 @@ def cable(port: LabPort, datapath: Datapath) -> str:
 def uses_offloads(layout: Layout) -> bool:
     """Slow wires take one frame at a time, so any Open vSwitch can carry them."""
     return offloaded_segments(layout.slowest_bps) > 1
-
-
-def management_commands() -> Iterator[str]:
-    # A bridge with no address of its own changes it as ports come, which would strand ARP caches.
-    yield f"link add {MANAGEMENT_BRIDGE} up address 02:00:00:ff:00:01 type bridge mcast_snooping 0"
-    yield f"address add {MANAGEMENT_IP}/{MANAGEMENT_NETWORK.prefixlen} dev {MANAGEMENT_BRIDGE}"
 
 
 def link_commands(layout: Layout, host_pids: dict[str, int], datapath: Datapath) -> Iterator[str]:
@@ -81,16 +80,8 @@ def _joint_commands(layout: Layout) -> Iterator[str]:
             yield f"link set dev {member} type bridge_slave learning off"
 
 
-def kernel_port_queues(
-    interface: str, wire_bps: int, dscps: Sequence[int], *, strict: bool
-) -> Iterator[str]:
-    """Arguments of `tc` for the queues of a port of the kernel datapath."""
-    yield f"qdisc add dev {interface} root handle 2: {DISOWN} limit 100000"
-    yield from tc_commands(interface, wire_bps, dscps, parent="parent 2:1", strict=strict)
-
-
 def openflow_queue_leaves(layout: Layout, port: LabPort, queue_ids: Sequence[int]) -> Iterator[str]:
-    """The same where Open vSwitch has made the classes. netem's limit counts packets."""
+    """Arguments of `tc` that put netem under Open vSwitch's queues. Its limit counts packets."""
     packet_bytes = FRAME_BYTES * offloaded_segments(layout.slowest_bps)
     packets = queue_bytes(layout.sending_bps(port)) // packet_bytes
     for number in queue_ids:

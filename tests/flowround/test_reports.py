@@ -61,14 +61,15 @@ def test_simulate_reports_its_figures_and_plots_with_labels_as_text(flowround, t
 
 def test_the_demo_reports_both_runs_and_the_flows_that_failed(tmp_path):
     small, large = Flow("small", "h1", "h2", 2_000, 0.0), Flow(MARKUP, "h3", "h2", 10**6, 0.0)
-    status = {"planned_share": 0.5, "rounds": 100, "late_rounds": 1}
+    measured = {"planned_share": 0.5, "rounds": 100, "late_rounds": 1}
+    measured |= {"unscheduled": 0, "controller_cores": 0.1, "meter_drops": 0}
     runs = {
         "tcp": Run(Setup("tcp"), [Outcome(small, 0.04), Outcome(large, 1.0, "reset")]),
         "flowround": Run(
             Setup("declared"),
             [Outcome(small, 0.01), Outcome(large, 0.5)],
             stolen_share=0.4,
-            status=status,
+            measured=measured,
         ),
     }
     picture = Picture("Both", demo_figure(lay_out(load_fabric("small")), runs, "two flows"))

@@ -92,7 +92,7 @@ def test_a_demo_that_is_cut_short_leaves_nothing(tmp_path, mishap, status, last_
 @pytest.mark.parametrize("has_orders", [False, True])
 def test_a_host_whose_run_has_gone_ends_without_a_word(has_orders):
     orders = '{"ip": "127.0.0.1", "port": 0, "congestion": "cubic", "incoming": [], '
-    orders += '"flows": [], "declare": false, "wake_bytes": 1}\n'
+    orders += '"flows": [], "mode": "tcp", "wake_bytes": 1}\n'
     unread, reports = os.pipe()
     os.close(unread)
     done = subprocess.run(

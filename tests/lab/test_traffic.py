@@ -10,7 +10,6 @@ import pytest
 
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES, WIRE_BYTES
 from flowround.shaping import RECOMMENDED_DSCPS
-from flowround_lab.controller_process import controller_flags
 from flowround_lab.experiment import Setup, run_flows, why_too_fast
 from flowround_lab.processor import put_in_strict_order
 from flowround_lab.programs import end, run
@@ -24,7 +23,7 @@ EIGHT = RECOMMENDED_DSCPS
 
 def play(lab, flows, marking=None):
     with closing(conductor.Conductor(lab.net, flows)) as traffic:
-        traffic.prepare(congestion="cubic", declare=False, already_open=True, marking=marking)
+        traffic.prepare(Setup("tcp", already_open=True), marking)
         return traffic.play()
 
 
@@ -78,7 +77,7 @@ def test_a_lost_flow_is_kept_in_the_results(start_lab, monkeypatch):
     lab = start_lab("small", control="plain")
     lab.ovs.ofctl("add-flow", "s1", "priority=40000,tcp,nw_dst=10.0.0.4,actions=drop")
     with closing(conductor.Conductor(lab.net, [Flow("a", "h3", "h4", 100)])) as traffic:
-        traffic.prepare(congestion="cubic", declare=False, already_open=False)
+        traffic.prepare(Setup("tcp"))
         assert "cubic" in lab.net.run_on("h4", "ss", "-Hltni")
         (lost,) = traffic.play()
     assert "stalled" in lost.failure
@@ -91,7 +90,7 @@ def bytes_by_class(output):
 
 
 def test_marks_pick_the_queue_at_both_ends_of_a_gigabit_wire(start_lab):
-    lab = start_lab("gigabit", control="plain", flags=controller_flags(queues=True))
+    lab = start_lab("gigabit", control="plain", flags=Setup("tcp", queues=True).flags())
     edges = [100_000 * n for n in range(1, 8)]
     for by, src, dst, sizes in [
         ("size", 0, 1, [0, 0, 0, 350_000, 0, 0, 0, 0]),
@@ -122,6 +121,7 @@ def test_a_fabric_that_no_machine_can_carry_is_found_out(tmp_path):
 def test_a_fabric_without_openflow_is_scheduled_on_a_linux_bridge(queues):
     flows = [Flow(name, name, "h8", 5_000_000) for name in ("h1", "h2", "h3")]
     played = run_flows("linux-bridge", flows, Setup("declared", queues=queues > 1), trace=True)
-    assert (played.figures()["completed"], played.unscheduled, played.queues) == (3, 0, queues)
+    figures = played.figures()
+    assert (figures["completed"], figures["unscheduled"], played.queues) == (3, 0, queues)
     assert {grant.src for grant in played.grants} == {"h1", "h2", "h3"}
     assert max(outcome.response_s for outcome in played.outcomes) > 15_000_000 * 8 / 1e9

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from flowround_lab.lab import exported, open_lab
 from flowround_lab.programs import run
+from flowround_lab.setups import Setup
 from flowround_lab.traffic.conductor import Conductor
 
 ROOT = Path(__file__).parents[2]
@@ -84,7 +85,7 @@ class ManualRack:
             "no_proxy": "*",
         }
         with exported(senders), closing(Conductor(self.lab.net, flows)) as conductor:
-            conductor.prepare(congestion="cubic", declare=declare, already_open=False)
+            conductor.prepare(Setup("declared" if declare else "tcp"))
             before(conductor)
             return conductor.play(), conductor.unscheduled
 

@@ -1,18 +1,14 @@
 """Traffic between a lab's hosts, driven from the test's own threads."""
 
-import ctypes
 import hashlib
-import os
 import random
 import re
 import socket
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES
-from flowround.linux import CLONE_NEWNET
 from flowround_lab.programs import wait_until
 
 BLOCK = random.Random(0).randbytes(1_100_000)
@@ -32,16 +28,7 @@ def fabric(*ports, top="capacity: 20Mbit/s"):
 
 
 def socket_on(lab, host, family=socket.AF_INET, kind=socket.SOCK_STREAM, protocol=0):
-    """A socket stays in the network namespace that its thread was in when it was made."""
-
-    def make():
-        namespace = os.open(f"/proc/{lab.net[host].pid}/ns/net", os.O_RDONLY)
-        assert ctypes.CDLL(None).setns(namespace, CLONE_NEWNET) == 0
-        os.close(namespace)
-        return socket.socket(family, kind, protocol)
-
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(make).result()
+    return lab.net.socket_on(host, family, kind, protocol)
 
 
 def connect(lab, src, dst, address=None):

@@ -6,9 +6,10 @@ import os
 import selectors
 import subprocess
 import time
-from collections import defaultdict
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import asdict
 from itertools import count
 from typing import Any
 
@@ -18,6 +19,7 @@ from flowround_lab import containers
 from flowround_lab.agents import AgentProcess
 from flowround_lab.network import Network
 from flowround_lab.programs import end, python_module, run
+from flowround_lab.setups import Setup
 from flowround_lab.traffic.marking import Marking
 from flowround_lab.traffic.outcomes import Outcome, is_undeclared
 from flowround_scheduler.errors import FlowroundError
@@ -27,6 +29,7 @@ RECEIVER_PORT = 5001
 # A flow is known at the receiver by its source port, so no byte is added to it.
 FIRST_SOURCE_PORT = 10_000
 LEAD_S = 0.1
+REQUEST_AHEAD_S = 0.5
 SET_UP_S = 120
 # Longer than the gaps between TCP's first five tries at a connection.
 STALL_S = 35
@@ -47,57 +50,46 @@ class Conductor:
         self.zero_s = 0.0
         self.unscheduled = 0
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._selector, self._containers = selectors.DefaultSelector(), ExitStack()
-        self._source_ports: dict[int, int] = {}
+        self._stack = ExitStack()
+        self._selector = self._stack.enter_context(selectors.DefaultSelector())
+        self._unrequested = deque[tuple[Flow, int]]()  # With each flow's source port.
         self._arrived_s: dict[int, float] = {}
         self._failures: dict[int, str] = {}
-        self._bytes_at: dict[str, int] = {}
 
     @property
     def pids(self) -> list[int]:
         return [process.pid for process in self._processes.values()]
 
-    def prepare(
-        self,
-        *,
-        congestion: str,
-        declare: bool,
-        already_open: bool,
-        marking: Marking | None = None,
-        undeclared: float = 0.0,
-        behind_nat: bool = False,
-    ) -> None:
-        observe = self.network.layout.fabric.observe
-        port = observe.ports[0] if observe and observe.ports else RECEIVER_PORT
-        shared = {"congestion": congestion, "declare": declare, "already_open": already_open}
-        wake_bytes = max(LEAST_WAKE_BYTES, round(self.network.layout.slowest_bps / 8 * WAKE_S))
-        by_host = self._flows_by_host(port, marking, undeclared)
-        for host in by_host:
+    def prepare(self, setup: Setup, marking: Marking | None = None) -> None:
+        """Starts the hosts' processes, tells them their flows, and waits until they are ready."""
+        orders = self._orders(setup, marking)
+        for host in orders:
             command = python_module(f"{__package__}.host")
             process = self.network[host].popen(command, stdin=subprocess.PIPE, stderr=None)
-            self._processes[host] = process
+            self._processes[host] = self._stack.enter_context(process)
+            self._stack.callback(end, process)
             if host in self.agents:
                 self.agents[host].cgroup.adopt(process.pid)
             self._selector.register(process.stdout, selectors.EVENT_READ, (host, bytearray()))
-        incoming = defaultdict(list)
-        for index, flow in enumerate(self.flows):
-            sender = self.network[flow.src].IP(), self._source_ports[index]
-            incoming[flow.dst].append([*sender, index, flow.size])
-        for host, flows in by_host.items():
-            own = {"ip": self.network[host].IP(), "port": port, "flows": flows}
-            own["has_agent"] = host in self.agents
-            if behind_nat:
-                on_host = ["nsenter", f"--net=/proc/{self.network[host].pid}/ns/net"]
-                namespace = self._containers.enter_context(containers.container(on_host))
+        for host, own in orders.items():
+            if setup.behind_nat:
+                container = containers.container(self.network.enter_command(host))
+                namespace = self._stack.enter_context(container)
                 # As on the lab's hosts, an offloaded packet takes no more than a millisecond.
                 segments = offloaded_segments(self.network.layout.slowest_bps)
                 limit = f"ip link set eth0 gso_max_segs {segments}".split()
                 run("nsenter", f"--net={namespace}", *limit)
                 own["container"] = str(namespace), containers.ADDRESS
-            self._tell(host, shared | own | {"incoming": incoming[host], "wake_bytes": wake_bytes})
-        self._warm_arp()
+            self._tell(host, own)
+        # The pings also fill the ARP caches.
+        pairs = {(min(flow.src, flow.dst), max(flow.src, flow.dst)) for flow in self.flows}
+        if silent := self.network.unreachable(sorted(pairs)):
+            raise FlowroundError(
+                f"{silent[0][0]!r} cannot ping {silent[0][1]!r} in the lab: "
+                "see whether `flowround check` finds a path between them"
+            )
         self._wait_for_all("listening")
-        for host in by_host:
+        for host in orders:
             self._tell(host, "go on")
         self._wait_for_all("ready")
 
@@ -114,53 +106,54 @@ class Conductor:
             if time.monotonic() > min(last_news_s + STALL_S, self.zero_s + limit_s):
                 break
             time.sleep(0.1)  # Reports carry their own times, so reading them in batches is free.
-            for host, report in self._reports(timeout_s=0):
-                if self._note(host, report):
+            for _, report in self._reports(timeout_s=0):
+                self._note(report)
+                if report["event"] != "idle":
                     last_news_s = max(last_news_s, time.monotonic())
         watch(ended)
-        end_s = time.monotonic()
-        return [self._outcome(index, end_s) for index in range(len(self.flows))]
+        end_s, outcomes = time.monotonic(), []
+        for index, flow in enumerate(self.flows):
+            response_s = self._arrived_s.get(index, end_s) - self.zero_s - flow.start
+            why = self._failures.get(index, f"stalled for {STALL_S} s")
+            outcomes.append(Outcome(flow, response_s, None if index in self._arrived_s else why))
+        return outcomes
 
-    def request_for(self, index: int) -> dict[str, object]:
-        """The body of a request for a flow that is about to start."""
-        flow, elapsed_s = self.flows[index], time.monotonic() - self.zero_s if self.zero_s else 0.0
-        ends = {"src": self.network[flow.src].IP(), "dst": self.network[flow.dst].IP()}
-        terms = {"group": flow.group, "deadline_s": time_left(flow.deadline, elapsed_s)}
-        return {"size": flow.size, "src_port": self._source_ports[index], **ends, **terms}
+    def due_requests(self) -> Iterator[dict[str, object]]:
+        """The body of a request for each flow that is about to start, and has had none yet."""
+        while self._unrequested:
+            elapsed_s = time.monotonic() - self.zero_s if self.zero_s else 0.0
+            if self._unrequested[0][0].start > elapsed_s + REQUEST_AHEAD_S:
+                return
+            flow, src_port = self._unrequested.popleft()
+            ends = {"src": self.network[flow.src].IP(), "dst": self.network[flow.dst].IP()}
+            terms = {"group": flow.group, "deadline_s": time_left(flow.deadline, elapsed_s)}
+            yield {"size": flow.size, "src_port": src_port, **ends, **terms}
 
     def close(self) -> None:
-        self._selector.close()
-        self._containers.close()
-        for process in self._processes.values():
-            with process:
-                end(process)
+        self._stack.close()
 
-    def _flows_by_host(
-        self, receiver_port: int, marking: Marking | None, undeclared: float
-    ) -> dict[str, list[dict[str, object]]]:
-        by_host: dict[str, list[dict[str, object]]] = {
-            host: [] for flow in self.flows for host in (flow.src, flow.dst)
+    def _orders(self, setup: Setup, marking: Marking | None) -> dict[str, dict[str, Any]]:
+        """What each host is to send and to receive, as `host.py` reads it."""
+        observe = self.network.layout.fabric.observe
+        port = observe.ports[0] if observe and observe.ports else RECEIVER_PORT
+        wake_bytes = max(LEAST_WAKE_BYTES, round(self.network.layout.slowest_bps / 8 * WAKE_S))
+        shared = asdict(setup) | {"port": port, "wake_bytes": wake_bytes}
+        ips = {host: self.network[host].IP() for f in self.flows for host in (f.src, f.dst)}
+        orders: dict[str, dict[str, Any]] = {
+            host: shared | {"ip": ip, "has_agent": host in self.agents, "flows": [], "incoming": []}
+            for host, ip in ips.items()
         }
-        ports: dict[str, Iterator[int]] = defaultdict(
-            lambda: (port for port in count(FIRST_SOURCE_PORT) if port != receiver_port)
-        )
+        free_ports = {host: (n for n in count(FIRST_SOURCE_PORT) if n != port) for host in ips}
         for index, flow in sorted(enumerate(self.flows), key=lambda pair: pair[1].start):
-            port = self._source_ports[index] = next(ports[flow.src])
-            ends = {"from_port": port, "to_ip": self.network[flow.dst].IP()}
-            times = {"start_s": flow.start, "deadline_s": flow.deadline}
-            parts = marking.parts(flow.size) if marking else [(flow.size, 0)]
-            sizes = {"size": flow.size, "parts": parts, "group": flow.group}
-            plain = is_undeclared(flow, undeclared)
-            by_host[flow.src].append({"index": index, "plain": plain, **sizes, **ends, **times})
-        return by_host
-
-    def _warm_arp(self) -> None:
-        pairs = {(min(flow.src, flow.dst), max(flow.src, flow.dst)) for flow in self.flows}
-        if silent := self.network.unreachable(sorted(pairs)):
-            raise FlowroundError(
-                f"{silent[0][0]!r} cannot ping {silent[0][1]!r} in the lab: "
-                "see whether `flowround check` finds a path between them"
-            )
+            from_port = next(free_ports[flow.src])
+            if setup.mode == "requested":
+                self._unrequested.append((flow, from_port))
+            sent = vars(flow) | {"index": index, "from_port": from_port, "to_ip": ips[flow.dst]}
+            sent["parts"] = marking.parts(flow.size) if marking else [(flow.size, 0)]
+            sent["plain"] = is_undeclared(flow, setup.undeclared)
+            orders[flow.src]["flows"].append(sent)
+            orders[flow.dst]["incoming"].append([ips[flow.src], from_port, index, flow.size])
+        return orders
 
     def _tell(self, host: str, message: object) -> None:
         orders = self._processes[host].stdin
@@ -186,11 +179,7 @@ class Conductor:
                     raise FlowroundError(f"{host!r} cannot send or receive: {report['why']}")
                 yield host, report
 
-    def _note(self, host: str, report: dict[str, Any]) -> bool:
-        """Takes in a report, and says whether it shows that anything moved."""
-        if report["event"] == "pulse":
-            before, self._bytes_at[host] = self._bytes_at.get(host, 0), report["size"]
-            return bool(report["size"] > before)
+    def _note(self, report: dict[str, Any]) -> None:
         if report["event"] == "unscheduled":
             self.unscheduled += 1
         elif report["event"] == "failed" and report["index"] not in self._arrived_s:
@@ -200,11 +189,3 @@ class Conductor:
         elif report["event"] == "received":
             self._arrived_s[report["index"]] = report["at_s"]
             self._failures.pop(report["index"], None)
-        return True
-
-    def _outcome(self, index: int, end_s: float) -> Outcome:
-        flow = self.flows[index]
-        response_s = self._arrived_s.get(index, end_s) - self.zero_s - flow.start
-        if index in self._arrived_s:
-            return Outcome(flow, response_s)
-        return Outcome(flow, response_s, self._failures.get(index, f"stalled for {STALL_S} s"))

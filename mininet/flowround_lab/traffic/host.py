@@ -1,6 +1,6 @@
-"""One host's senders and receiver. Every host runs a copy, on the cores that also run the switch,
-so it loads little, copies no byte in Python, and wakes seldom.
+"""One host's senders and receiver.
 
+It shares the cores with the switch, so it imports little, copies no payload, and seldom wakes.
 Orders come on standard input and reports go to standard output, one JSON object a line:
 
     orders (the flows)  ->  "listening"  ->  go on  ->  "ready"  ->  the start time  ->  reports
@@ -58,8 +58,7 @@ def tcp_socket(congestion: str, ip: str, port: int) -> socket.socket:
 
 
 class Alarm:
-    """A timerfd. The event loop's own timers count whole milliseconds, and a small flow at a
-    gigabit is over in less."""
+    """A timerfd. The event loop's timers count whole milliseconds, and a small flow takes less."""
 
     def __init__(self) -> None:
         self._libc = ctypes.CDLL(None)
@@ -88,7 +87,7 @@ class Receiver:
     """
 
     def __init__(self, orders: dict[str, Any]) -> None:
-        self._received_bytes = 0
+        self._has_received = False
         self._wake_bytes = orders["wake_bytes"]
         self._flows = {(ip, port): (index, size) for ip, port, index, size in orders["incoming"]}
         self._loop = asyncio.get_running_loop()
@@ -99,7 +98,8 @@ class Receiver:
     async def pulse(self) -> None:
         while True:
             await asyncio.sleep(PULSE_S)
-            report(event="pulse", size=self._received_bytes)
+            report(event="receiving" if self._has_received else "idle")
+            self._has_received = False
 
     def _accept(self) -> None:
         sock, sender = self._listener.accept()
@@ -119,7 +119,7 @@ class Receiver:
                 count = 0
             if count:
                 got, last_byte_s = got + count, time.monotonic()
-                self._received_bytes += count
+                self._has_received = True
                 if expected - got < self._wake_bytes:
                     wake_for(expected - got)
                 return
@@ -165,7 +165,7 @@ class FlowPlayer:
     async def send_all(self, zero_s: float) -> None:
         alarm, sending = Alarm(), set()
         for flow in self.orders["flows"]:
-            await alarm.sleep_until(zero_s + flow["start_s"])
+            await alarm.sleep_until(zero_s + flow["start"])
             sending.add(task := asyncio.create_task(self.send(flow, zero_s)))
             task.add_done_callback(sending.discard)
         await asyncio.gather(*sending)
@@ -185,8 +185,8 @@ async def send_declared(
     client: "AsyncClient", sock: socket.socket, flow: dict[str, Any], zero_s: float
 ) -> None:
     left_s = None
-    if flow["deadline_s"] is not None:
-        left_s = max(zero_s + flow["deadline_s"] - time.monotonic(), 0.001)
+    if flow["deadline"] is not None:
+        left_s = max(zero_s + flow["deadline"] - time.monotonic(), 0.001)
     async with client.flow(sock, flow["size"], deadline_s=left_s, group=flow["group"]) as declared:
         await write(declared.sendall, flow["size"])
     if not declared.scheduled:
@@ -216,7 +216,7 @@ async def serve(orders: dict[str, Any]) -> None:
     if "container" in orders:  # The receiver stays on the host, and the senders move in.
         namespace, orders["ip"] = orders["container"]
         system_call("setns", os.open(namespace, os.O_RDONLY), CLONE_NEWNET)
-    if declares := orders["declare"] and orders["flows"]:
+    if declares := orders["mode"] == "declared" and orders["flows"]:
         from flowround.client import AsyncClient
     report(event="listening")
     await asyncio.to_thread(next_order)

@@ -46,15 +46,18 @@ def span_s(outcomes: Sequence[Outcome]) -> float:
     return last_end_s - min(outcome.flow.start for outcome in outcomes)
 
 
-def summarise(outcomes: Sequence[Outcome]) -> dict[str, float | None]:
-    """The figures of a run. Those of small flows, or of groups, are None if there are none."""
+def summarise(outcomes: Sequence[Outcome], undeclared: float = 0.0) -> dict[str, float | None]:
+    """The figures of a run. Those of small flows, or of groups, are None if there are none.
+
+    With an `undeclared` share, there is also a count and a mean for those flows and for the others.
+    """
     flows = [outcome.flow for outcome in outcomes]
     response_ms = np.array([outcome.response_s for outcome in outcomes]) * 1000
     small_ms = response_ms[[flow.size < SMALL_BYTES for flow in flows]]
     short_ms = response_ms[[flow.size <= SHORT_BYTES for flow in flows]]
     completed = [outcome.flow for outcome in outcomes if outcome.failure is None]
     groups_s = group_responses_s(outcomes)
-    return {
+    figures = {
         "flows": len(flows),
         "completed": len(completed),
         "mean_ms": float(response_ms.mean()),
@@ -69,13 +72,9 @@ def summarise(outcomes: Sequence[Outcome]) -> dict[str, float | None]:
         "group_mean_ms": 1000 * float(np.mean(groups_s)) if groups_s else None,
         "throughput_bps": 8 * sum(flow.size for flow in completed) / span_s(outcomes),
     }
-
-
-def summarise_apart(outcomes: Sequence[Outcome], undeclared: float) -> dict[str, float | None]:
-    """The count and the mean of the flows that `is_undeclared` leaves, and of those it picks."""
-    figures: dict[str, float | None] = {}
-    for part, picked in (("declared", False), ("undeclared", True)):
-        times_s = [o.response_s for o in outcomes if is_undeclared(o.flow, undeclared) == picked]
-        figures[f"{part}_flows"] = len(times_s)
-        figures[f"{part}_mean_ms"] = 1000 * float(np.mean(times_s)) if times_s else None
+    picked = np.array([is_undeclared(flow, undeclared) for flow in flows])
+    parts = {"declared": response_ms[~picked], "undeclared": response_ms[picked]}
+    for part, times_ms in parts.items() if undeclared else ():
+        figures[f"{part}_flows"] = len(times_ms)
+        figures[f"{part}_mean_ms"] = float(times_ms.mean()) if len(times_ms) else None
     return figures

@@ -2,7 +2,7 @@
 
 import random
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -14,19 +14,9 @@ from flowround_controller.fabric.model import Fabric
 from flowround_lab.layout import Layout
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
-from flowround_scheduler.workloads import (
-    Flow,
-    FlowTable,
-    incast,
-    load_distribution,
-    poisson,
-    read_flows,
-    restores,
-    shuffle,
-)
+from flowround_scheduler.workloads import Flow, FlowTable, generators, load_distribution, read_flows
 
 DEFAULT_LOAD = 0.6
-DEFAULT_DURATION_S = 20.0
 POISSON_WORKLOADS = ("websearch", "hadoop")
 WORKLOADS = (*POISSON_WORKLOADS, "incast", "shuffle", "jobs", "restores")
 INCAST_SENDERS = 7
@@ -56,7 +46,7 @@ class Scale:
 SCALES = {
     500_000_000: Scale(websearch=1.0, burst_flow_bytes=10_000_000, duration_s=8.0, shard_s=0.16),
     200_000_000: Scale(websearch=0.5, burst_flow_bytes=2_500_000, duration_s=13.0),
-    0: Scale(websearch=0.1, burst_flow_bytes=500_000, duration_s=DEFAULT_DURATION_S),
+    0: Scale(websearch=0.1, burst_flow_bytes=500_000, duration_s=20.0),
 }
 
 
@@ -83,34 +73,33 @@ def make_flows(
     load /= uplink_pressure(layout.fabric)
     fabric = layout.named_fabric
     hosts = hosts_of(fabric)
+    others = len(hosts.labels) - 1
     if workload in POISSON_WORKLOADS:
         sizes = load_distribution(workload, scale.websearch if workload == "websearch" else 1.0)
-        flows = list(poisson(hosts, sizes, load=load, duration=duration_s, seed=seed))
-    elif workload == "incast":
-        senders = min(INCAST_SENDERS, len(hosts.labels) - 1)
-        generate = partial(incast, hosts, scale.burst_flow_bytes, senders=senders, seed=seed)
-        flows = in_bursts(fabric, generate, load, duration_s)
-    elif workload == "shuffle":
-        generate = partial(shuffle, hosts, scale.burst_flow_bytes, seed=seed)
-        flows = in_bursts(fabric, generate, load, duration_s)
+        flows = list(generators.poisson(hosts, sizes, load=load, duration=duration_s, seed=seed))
+    elif workload in ("incast", "shuffle"):
+        incast = partial(generators.incast, senders=min(INCAST_SENDERS, others))
+        pattern = incast if workload == "incast" else generators.shuffle
+        generate = partial(pattern, hosts, scale.burst_flow_bytes, seed=seed)
+        # Bursts are so far apart that a burst's busiest port is in use for `load` of the time.
+        interval_s = busiest_port_s(fabric, generate()) / load
+        flows = list(generate(bursts=max(1, int(duration_s / interval_s)), interval=interval_s))
     elif workload == "jobs":
         flows = overlapping_shuffles(fabric, scale.burst_flow_bytes, load, duration_s, seed)
     elif workload == "restores":
         shard_bytes = max(1, round((shard_s or scale.shard_s) * layout.slowest_bps / 8))
-        shards = min(SHARDS_A_READER, len(hosts.labels) - 1)
-        flows = list(
-            restores(hosts, shard_bytes, load=load, duration=duration_s, shards=shards, seed=seed)
-        )
+        restores = partial(generators.restores, load=load, duration=duration_s, seed=seed)
+        flows = list(restores(hosts, shard_bytes, shards=min(SHARDS_A_READER, others)))
     else:
-        flows = from_file(fabric, workload, read)
+        flows = list(from_file(fabric, workload, read))
     check_playable(fabric, flows, workload)
     return flows
 
 
 def uplink_pressure(fabric: Fabric) -> float:
-    """How many times as busy as the hosts' ports even traffic makes the busiest server's uplink.
+    """The load of the busiest server's uplink under even traffic, relative to that of the hosts.
 
-    Under an ordinary switch the uplinks are what fills up, so a load is meant of them.
+    Under a switch without OpenFlow the uplinks fill up first, so `load` refers to them.
     """
     ordinary = {switch.name for switch in fabric.switches if not switch.openflow}
     hosts, pressure = fabric.host_ports, 1.0
@@ -121,14 +110,6 @@ def uplink_pressure(fabric: Fabric) -> float:
             sent_bps = leaving * sum(port.capacity.ingress_bps for port in behind)
             pressure = max(pressure, sent_bps / uplink.capacity.egress_bps)
     return pressure
-
-
-def in_bursts(
-    fabric: Fabric, generate: Callable[..., FlowTable], load: float, duration_s: float
-) -> list[Flow]:
-    """Bursts so far apart that a burst's busiest port is in use for `load` of the time."""
-    interval_s = busiest_port_s(fabric, generate()) / load
-    return list(generate(bursts=max(1, int(duration_s / interval_s)), interval=interval_s))
 
 
 def overlapping_shuffles(
@@ -168,7 +149,7 @@ def busiest_port_s(fabric: Fabric, flows: Iterable[Flow]) -> float:
     return max(busy_s.values())
 
 
-def from_file(fabric: Fabric, name: str, read: Callable[[str], FlowTable]) -> list[Flow]:
+def from_file(fabric: Fabric, name: str, read: Callable[[str], FlowTable]) -> Iterator[Flow]:
     """The file's flows, with the clock set to 0 at the first start."""
     if name != "-" and not Path(name).exists():
         raise InputError(f"{name} is neither a file nor a workload: {suggestion(name, WORKLOADS)}")
@@ -183,14 +164,9 @@ def from_file(fabric: Fabric, name: str, read: Callable[[str], FlowTable]) -> li
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     zero_s = min(flow.start for flow in flows)
-    return [
-        replace(
-            flow,
-            start=flow.start - zero_s,
-            deadline=None if flow.deadline is None else flow.deadline - zero_s,
-        )
-        for flow in flows
-    ]
+    for flow in flows:
+        deadline = None if flow.deadline is None else flow.deadline - zero_s
+        yield replace(flow, start=flow.start - zero_s, deadline=deadline)
 
 
 def check_playable(fabric: Fabric, flows: list[Flow], workload: str) -> None:

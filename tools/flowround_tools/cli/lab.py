@@ -62,19 +62,16 @@ def lab(
     listener = dashboard_tunnel.outside_listener(port)
     enter_lab(datapath)
 
-    from flowround_lab.controller_process import API_HOST, API_PORT, controller_flags
+    from flowround_lab.controller_process import API_HOST, API_PORT
     from flowround_lab.lab import load_lab_fabric, open_lab
     from flowround_lab.layout import lay_out
     from flowround_lab.prompt import Prompt, publish_host_names
+    from flowround_lab.setups import Setup
 
     layout = lay_out(load_lab_fabric(fabric))
-    flags = controller_flags(
-        observe=observe,
-        queues=queues,
-        pipeline=pipeline,
-        policy=policy,
-        round_s=options.read_round(round_length),
-    )
+    mode: Literal["observed", "declared"] = "observed" if observe else "declared"
+    round_s = options.read_round(round_length)
+    flags = Setup(mode, policy=policy, round_s=round_s, queues=queues, pipeline=pipeline).flags()
     publish_host_names(layout)
     with open_lab(fabric, flags=flags) as running:
         dashboard_tunnel.forward(listener, (API_HOST, API_PORT))

@@ -90,7 +90,7 @@ def doubts(runs: Mapping[str, Run]) -> Iterator[str]:
             f"the machine was {busy:.0%} busy during a run, so the figures measure it and not the "
             "fabric: stop other work, or use slower ports"
         )
-    if lost := runs["flowround"].unscheduled:
+    if lost := runs["flowround"].measured["unscheduled"]:
         yield f"{lost:,} flows lost the controller, and went on as plain TCP"
 
 
