@@ -26,7 +26,7 @@ MAX_SINGLE_ROUND_ENTRIES = 2_000_000
 CHUNK = 100_000
 JSON_LINES = re.compile(r'\s*\{(?![^\n]*"schedule")[^\n]*"amount"')
 COLUMNS = Layout(
-    {"id": ("flow", "flowid"), "round": ("slot",), "amount": ("bytes", "sent"), "rounds": ()},
+    {"id": "flow flowid", "round": "slot", "amount": "bytes sent", "rounds": ""},
     example="id,round,amount",
     max_rows=10_000_000,
 )

@@ -17,7 +17,6 @@ from flowround_scheduler.errors import InputError
 
 MAX_FILE_BYTES = 256 * 10**6
 MAX_LABEL_LENGTH = 256
-UNDECODED = "\ufffd"
 
 _NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -47,7 +46,11 @@ def read_text(
     if found.encoding == "cp1252" and notes is not None:
         notes.append("it is not UTF-8, so it was read as Windows-1252. Check the names' letters.")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
-    return _unfenced(text.replace("\r", "\n"))
+    text = text.replace("\r", "\n")
+    if text.startswith("```"):
+        # It was copied from Markdown with its fences. The first line stays, empty, for the count.
+        text = text[len(text.partition("\n")[0]) :].rstrip().removesuffix("```")
+    return text
 
 
 def error_at(path: Path | str, line: int, sentence: object) -> InputError:
@@ -66,7 +69,7 @@ def clean_label(text: str) -> str:
     """A name from a file, trimmed, so that names that look the same are the same."""
     label = text.strip()
     if not label.isascii():
-        if UNDECODED in label:
+        if "\N{REPLACEMENT CHARACTER}" in label:
             raise InputError(f"{quoted(label)} is not valid UTF-8: save the file as UTF-8")
         visible = label.translate(_INVISIBLE).replace("\u00a0", " ")
         label = unicodedata.normalize("NFC", visible).strip()
@@ -105,10 +108,3 @@ def _read_bytes(path: Path | str, limit_bytes: int) -> bytes:
     if len(data) > limit_bytes:
         raise InputError(f"{path} is past the limit of {limit_bytes:,} bytes: use a smaller file")
     return data
-
-
-def _unfenced(text: str) -> str:
-    """Text copied from Markdown with its fences, less the fences. Line numbers stay."""
-    if not text.startswith("```"):
-        return text
-    return text[len(text.partition("\n")[0]) :].rstrip().removesuffix("```")

@@ -3,77 +3,46 @@
 import re
 import shlex
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from flowround.units import EARLIEST_DATE_S, NS_PER_S, DecimalMark, parse_number
+from flowround.units import EARLIEST_DATE_S, NS_PER_S, parse_number
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.model import FloatArray, IntArray
+from flowround_scheduler.model import IntArray
 from flowround_scheduler.textfile import clean_label, error_at, quoted
 from flowround_scheduler.workloads.headings import FALLBACK, OWN_NAME, Layout, listed, resembled
-from flowround_scheduler.workloads.quantities import (
-    MISSING,
-    TIME_OF_DAY,
-    day_order,
-    decimal_mark,
-    read_counts,
-    read_sizes,
-    read_times,
-    unix_time_unit,
-)
+from flowround_scheduler.workloads.quantities import MISSING, TIME_OF_DAY, Quantities
 from flowround_scheduler.workloads.records import Records
-from flowround_scheduler.workloads.table import (
-    MAX_FLOWS,
-    UNSET,
-    FlowTable,
-    check_weight,
-    index_groups,
-    index_ports,
-    weight_array,
-)
+from flowround_scheduler.workloads.table import UNSET, FlowTable, check_weight, index_ports
 
 FLOW_COLUMNS = Layout(
     {
-        "id": ("flow", "flowid", "name"),
-        "src": ("source", "from", "sender", "srchost", "sourcehost", "srcip", "sourceip"),
-        "dst": (
-            *("destination", "dest", "to", "receiver", "target"),
-            *("dsthost", "destinationhost", "dstip", "destinationip"),
-        ),
-        "size": ("bytes", "flowsize"),
-        "demand": (),
-        "start": ("starttime", "arrival", "arrivaltime", "time", "timestamp"),
-        "release": ("releasetime", "released"),
-        "deadline": ("due",),
-        "group": (),
-        "weight": (),
-        "date": (),
+        "id": "flow flowid name",
+        "src": "source from sender srchost sourcehost srcip sourceip",
+        "dst": "destination dest to receiver target dsthost destinationhost dstip destinationip",
+        "size": "bytes flowsize",
+        "demand": "",
+        "start": "starttime arrival arrivaltime time timestamp",
+        "release": "releasetime released",
+        "deadline": "due",
+        "group": "",
+        "weight": "",
+        "date": "",
     },
     example="id,src,dst,size,start",
-    max_rows=MAX_FLOWS,
     fallbacks={
-        "src": (
-            *("srcaddr", "srcaddress", "sourceaddress", "sourceipv4address", "sourceipv6address"),
-            *("ipv4srcaddr", "ipsrc", "saddr", "sip", "sa", "srcnode", "srcid"),
-        ),
-        "dst": (
-            *("dstaddr", "dstaddress", "destinationaddress", "destinationipv4address"),
-            *("destinationipv6address", "ipv4dstaddr", "destip", "ipdst", "daddr", "dip", "da"),
-            *("dstnode", "dstid"),
-        ),
-        "size": ("flowbytes", "numbytes", "nbytes", "bytecount", "octets", "octetdeltacount"),
-        "start": (
-            *("started", "startedat", "startts", "starttimestamp", "tstart", "stime"),
-            *("flowstart", "flowstarttime", "timeflowstart", "begin", "begintime"),
-            *("firstseen", "datefirstseen", "submittime", "submit", "submitted", "submittedat"),
-            *("submissiontime", "arrived", "arrivedat", "createdat", "sendtime"),
-            *("ts", "datetime", "unixtime", "t"),
-        ),
-        "group": ("groupid", "coflow", "coflowid"),
-        "weight": ("flowweight", "groupweight", "coflowweight"),
+        "src": "srcaddr srcaddress sourceaddress sourceipv4address sourceipv6address ipv4srcaddr "
+        "ipsrc saddr sip sa srcnode srcid",
+        "dst": "dstaddr dstaddress destinationaddress destinationipv4address "
+        "destinationipv6address ipv4dstaddr destip ipdst daddr dip da dstnode dstid",
+        "size": "flowbytes numbytes nbytes bytecount octets octetdeltacount",
+        "start": "started startedat startts starttimestamp tstart stime flowstart flowstarttime "
+        "timeflowstart begin begintime firstseen datefirstseen submittime submit submitted "
+        "submittedat submissiontime arrived arrivedat createdat sendtime ts datetime unixtime t",
+        "group": "groupid coflow coflowid",
+        "weight": "flowweight groupweight coflowweight",
     },
     guarded=("size", "demand", "start", "release", "deadline"),
 )
@@ -85,32 +54,25 @@ _DAY_NS = 86_400 * NS_PER_S
 _SPREADSHEET_DAYS = range(40_179, 51_136)
 
 
-def flows_of(records: Records, layout: Layout, notes: list[str]) -> FlowTable:
-    """A flow for each row. What had to be assumed is added to `notes`."""
+def flows_of(records: Records, layout: Layout) -> FlowTable:
+    """A flow for each row, with notes on what had to be assumed."""
     real_units = check_columns(records, layout)
     size_name, start_name = ("size", "start") if real_units else ("demand", "release")
-    notes += _unread_columns(records, layout, start_name)
+    records.notes += _unread_columns(records, layout, start_name)
     label = partial(_parse_port, records)
     ports, src, dst = index_ports(records.convert("src", label), records.convert("dst", label))
-    mark = decimal_mark(records, _NUMERIC)
+    numbers = Quantities(records, _NUMERIC)
     if real_units:
-        size = read_sizes(records, "size", mark)
-        start, deadline = _read_times(records, mark, notes)
+        size, (start, deadline) = numbers.sizes("size"), _read_times(records, numbers)
     else:
-        size, start, deadline = (read_counts(records, name, mark) for name in _PAPER_NUMBERS)
-    for wrong, sentence in (
-        (size == 0, f"{size_name} is empty or 0: give at least 1, or remove the row"),
-        (
-            (deadline != UNSET) & (deadline < start),
-            f"the deadline is before the {start_name}: give both on the same clock",
-        ),
-    ):
-        if wrong.any():
-            raise records.error(int(wrong.argmax()), sentence)
-    groups, group = index_groups(records.convert("group", partial(_parse_group, records)))
+        size, start, deadline = map(numbers.counts, _PAPER_NUMBERS)
+    records.refuse(size == 0, f"{size_name} is empty or 0: give at least 1, or remove the row")
+    early = (deadline != UNSET) & (deadline < start)
+    records.refuse(early, f"the deadline is before the {start_name}: give both on the same clock")
+    groups = records.convert("group", partial(_parse_group, records))
     ids = unique_ids(records.path, records.convert("id", records.label), records.lines)
-    flows = FlowTable(ids, src, dst, size, start, deadline, ports, real_units)
-    return replace(flows, group=group, groups=groups, weight=_read_weights(records))
+    flows = FlowTable(ids, src, dst, size, start, deadline, ports, real_units, notes=records.notes)
+    return flows.with_groups(groups).with_weights(_read_weights(records))
 
 
 def unique_ids(path: Path | str, given: list[str], lines: list[int]) -> list[str]:
@@ -188,32 +150,29 @@ def _join_date(records: Records, layout: Layout) -> None:
         records.leave_out("date")
 
 
-def _unread_columns(records: Records, layout: Layout, start_name: str) -> list[str]:
+def _unread_columns(records: Records, layout: Layout, start_name: str) -> Iterator[str]:
     """Notes on columns that were ignored, and may hold what the file seems to lack."""
-    notes, settled = [], {*records.cells, *(layout.chosen or ())}
+    settled = {*records.cells, *(layout.chosen or ())}
     if records.unread and not settled & {"start", "release"}:
-        notes.append(
+        yield (
             f"no {start_name} column was found, so every flow starts at 0. These were not read: "
             f"{listed(records.unread)}. If one is the {start_name}, add "
             f"--columns {start_name}=HEADING."
         )
     if {"known", "treated"} <= set(records.unread):
-        notes.append(
+        yield (
             "it is a recording, and here every flow in it counts as declared. For what scheduling "
             "would gain on this traffic, use `flowround report`."
         )
     like_group = [text for text in records.unread if resembled(text, ["group"])]
     if like_group and "group" not in settled:
-        notes.append(
-            f"{listed(like_group)} was not read. If it names groups, add --columns group=HEADING."
-        )
-    return notes
+        yield f"{listed(like_group)} was not read. If it names groups, add --columns group=HEADING."
 
 
-def _read_weights(records: Records) -> FloatArray | None:
+def _read_weights(records: Records) -> list[float | None]:
     if "weight" not in records.cells:
-        return None
-    mark = decimal_mark(records, (*_NUMERIC, "weight"))
+        return []
+    mark = Quantities(records, (*_NUMERIC, "weight")).mark
 
     def parse(cell: str) -> float | None:
         if cell.strip().lower() in MISSING:
@@ -223,7 +182,7 @@ def _read_weights(records: Records) -> FloatArray | None:
         except InputError as error:
             raise InputError(f"{error}. To ignore the column, add --columns weight=") from None
 
-    return weight_array(records.convert("weight", parse))
+    return records.convert("weight", parse)
 
 
 def _parse_port(records: Records, cell: str) -> str:
@@ -236,22 +195,25 @@ def _parse_group(records: Records, cell: str) -> str:
     return "" if clean_label(cell).lower() in MISSING else records.label(cell)
 
 
-def _read_times(records: Records, mark: DecimalMark, notes: list[str]) -> tuple[IntArray, IntArray]:
-    if unit := unix_time_unit(records, "start"):
+def _read_times(records: Records, numbers: Quantities) -> tuple[IntArray, IntArray]:
+    notes = records.notes
+    if unit := numbers.unix_unit():
         notes.append(f"the starts are too large for seconds, so they were read as Unix {unit}.")
-    start, deadline = (read_times(records, name, mark, unit) for name in ("start", "deadline"))
+    start, deadline = numbers.times("start", unit), numbers.times("deadline", unit)
     if "start" not in records.cells:
         return start, deadline
-    notes += _doubts_about_starts(records, start)
+    notes += _doubts_about_starts(records, numbers, start)
     if "deadline" not in records.cells and all(map(TIME_OF_DAY.match, records.cells["start"])):
-        days = _midnights_passed(start)
-        if days.any():
+        # Times of day are nearly in order, so a step back of over 20 hours is a new day.
+        steps, leap_ns = np.diff(start, prepend=start[0]), _DAY_NS * 20 // 24
+        if start.max() < _DAY_NS and (steps < -leap_ns).any():
             notes.append("the starts pass midnight with no date, so later rows are a day later.")
-        start += days * _DAY_NS
+            days = np.cumsum(steps < -leap_ns) - np.cumsum(steps > leap_ns)
+            start += (days - days.min()) * _DAY_NS
     return start, deadline
 
 
-def _doubts_about_starts(records: Records, start: IntArray) -> Iterator[str]:
+def _doubts_about_starts(records: Records, numbers: Quantities, start: IntArray) -> Iterator[str]:
     cells, heading = records.cells["start"], records.headings["start"]
     first, last = int(start.min()) // NS_PER_S, int(start.max()) // NS_PER_S
     empty = 0 if first else sum(not cell.strip() for cell in cells)
@@ -264,16 +226,5 @@ def _doubts_about_starts(records: Records, start: IntArray) -> Iterator[str]:
             "the starts were read as seconds, but may be a spreadsheet's dates. If so, add "
             f"--columns start_days={shlex.quote(heading.text)}."
         )
-    if re.match(r"\s*[0-9]{1,2}[-/][0-9]", cells[0]) and day_order(records) == "either":
+    if re.match(r"\s*[0-9]{1,2}[-/][0-9]", cells[0]) and numbers.day_order == "either":
         yield "its one date was read with the month first. Response times are the same either way."
-
-
-def _midnights_passed(time_ns: IntArray) -> IntArray:
-    """For times of day that are nearly in order: a step back of over 20 hours is a new day."""
-    steps = np.diff(time_ns, prepend=time_ns[0])
-    leap_ns = _DAY_NS * 20 // 24
-    days = np.cumsum((steps < -leap_ns).astype(np.int64) - (steps > leap_ns))
-    if time_ns.max() >= _DAY_NS or not (steps < -leap_ns).any():
-        return np.zeros_like(time_ns)
-    passed: IntArray = days - days.min()
-    return passed

@@ -9,14 +9,8 @@ from flowround.units import MAX_SIZE_BYTES, DecimalMark, exact_size, parse_numbe
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import error_at, read_text
 from flowround_scheduler.workloads.headings import Layout, letters, listed, split_unit
-from flowround_scheduler.workloads.quantities import decimal_mark, size_unit
-from flowround_scheduler.workloads.records import (
-    Records,
-    Row,
-    has_header,
-    read_records,
-    rows_without_header,
-)
+from flowround_scheduler.workloads.quantities import Quantities, size_unit
+from flowround_scheduler.workloads.records import Records, Row, bare_rows, has_header, read_records
 
 PACKET_BYTES = 1460
 _MAX_FILE_BYTES = 4 * 10**6
@@ -26,31 +20,16 @@ _PACKETS = ("packets", "packet", "pkts", "pkt", "mss", "segments")
 _BARE_UNIT = re.compile(r"(?:[kmgt]i?b|(?:kilo|mega|giga|[kmg])?(?:byte|bit)s?|[kmgb]|%)", re.I)
 
 _COLUMNS = Layout(
-    {"size": ("flowsize", "messagesize", "msgsize"), "cdf": (), "weight": ()},
+    {"size": "flowsize messagesize msgsize", "cdf": "", "weight": ""},
     example="size,cdf",
     max_rows=1_000_000,
     fallbacks={
-        "size": (
-            "sizes",
-            "sizepackets",
-            "sizepkts",
-            "bytes",
-            "kb",
-            "mb",
-            "kib",
-            "mib",
-            *_PACKETS,
-            "length",
-            "value",
-            "x",
-        ),
-        "cdf": (
-            *("cumulative", "cumulativeprobability", "cumulativeshare", "cumulativefraction"),
-            *("cumulativepercent", "cumulativepercentage", "cumprob", "cum", "ecdf"),
-            *("percentile", "quantile", "share", "fraction", "percent", "percentage"),
-            *("probability", "prob", "p", "y"),
-        ),
-        "weight": ("pdf", "pmf", "count", "frequency", "flows"),
+        "size": f"sizes sizepackets sizepkts bytes kb mb kib mib {' '.join(_PACKETS)} "
+        "length value x",
+        "cdf": "cumulative cumulativeprobability cumulativeshare cumulativefraction "
+        "cumulativepercent cumulativepercentage cumprob cum ecdf percentile quantile share "
+        "fraction percent percentage probability prob p y",
+        "weight": "pdf pmf count frequency flows",
     },
     guarded=(),
 )
@@ -71,7 +50,7 @@ def read_points(path: Path) -> Points:
         found = listed(list(records.header))
         sentence = f"the columns `size` and `cdf` are needed, and it has {found}: mend the header"
         raise error_at(path, records.header_line, sentence)
-    mark = decimal_mark(records, ("size", "cdf", "weight"))
+    mark = Quantities(records, ("size", "cdf", "weight")).mark
     sizes = _read_sizes(records, mark)
     if not 0 < max(sizes) <= MAX_SIZE_BYTES / 10**4:
         raise records.error(-1, "the greatest size must be above 0 and at most 10^14 bytes")
@@ -79,15 +58,18 @@ def read_points(path: Path) -> Points:
         return _from_weights(records, sizes, mark)
     shares = _read_shares(records, mark)
     order = sorted(range(len(sizes)), key=lambda row: (sizes[row], shares[row]))
-    sizes = [sizes[row] for row in order]
-    fractions = _rising(records, shares, order, dip=_HOMA_DIP if above else 0)
+    highest, whole = list(accumulate((shares[row] for row in order), max)), max(shares)
+    for row, reached in zip(order, highest, strict=True):
+        if shares[row] < reached - (_HOMA_DIP if above else 0) * whole:
+            raise records.error(row, "cumulative shares must not fall as sizes grow: mend the row")
+    sizes, fractions = sorted(sizes), [share / whole for share in highest]
     steps = above is not None and _is_mean(path, above, sizes, fractions)
     return tuple(sizes), tuple(fractions), steps
 
 
 def _read_bare_rows(path: Path, text: str) -> tuple[Records, Row | None]:
     """Rows of `SIZE SHARE` or `SIZE COUNT SHARE`, and the lone number above them if any."""
-    delimiter, split = rows_without_header(path, text)
+    delimiter, split = bare_rows(path, text)
     rows = [(line, _cells(row, delimiter)) for line, row in split]
     first = next((place for place, (_, row) in enumerate(rows) if _is_point(row)), len(rows))
     rows = rows[first:]
@@ -142,10 +124,8 @@ def _middle_unit(records: Records, first: list[str], middle: list[str]) -> str:
         return "packets"
     counted = [str(row) for row in range(len(first) + 1)]
     if first in (counted[:-1], counted[1:]):
-        raise records.error(
-            0,
-            "the first column could be sizes or row numbers: add a header, such as `row,size,cdf`",
-        )
+        cure = "add a header, such as `row,size,cdf`"
+        raise records.error(0, f"the first column could be sizes or row numbers: {cure}")
     for row, cell in enumerate(middle):
         if not re.fullmatch(r"(0|[1-9][0-9]*)(\.[0-9]*)?([eE][-+]?[0-9]+)?", cell):
             raise records.error(row, "the middle one of three columns must be a count: mend it")
@@ -174,24 +154,14 @@ def _read_shares(records: Records, mark: DecimalMark) -> list[float]:
         return share * 100 if in_percent and "%" not in cell and share <= 1 else share
 
     shares = list(map(float, records.convert("cdf", parse)))
-    if not any(
-        abs(max(shares) / whole - 1) < 1e-3 for whole in ((100,) if in_percent else (1, 100))
-    ):
+    wholes = (100,) if in_percent else (1, 100)
+    if not any(abs(max(shares) / whole - 1) < 1e-3 for whole in wholes):
         raise records.error(
             shares.index(max(shares)),
             "the last share must be 1 or 100, since each counts the flows up to its size: add the "
             "missing rows, or head the columns `size,weight` if each counts its own size alone",
         )
     return shares
-
-
-def _rising(records: Records, shares: list[float], order: list[int], dip: float) -> list[float]:
-    """The shares in order of size, as fractions that never fall."""
-    highest, whole = list(accumulate((shares[row] for row in order), max)), max(shares)
-    for row, reached in zip(order, highest, strict=True):
-        if shares[row] < reached - dip * whole:
-            raise records.error(row, "cumulative shares must not fall as sizes grow: mend the row")
-    return [share / whole for share in highest]
 
 
 def _from_weights(records: Records, sizes: list[float], mark: DecimalMark) -> Points:

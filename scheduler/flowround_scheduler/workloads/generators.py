@@ -4,25 +4,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.random import Generator
 
 from flowround.units import NS_PER_S
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import FloatArray, IntArray
 from flowround_scheduler.workloads.distributions import SizeDistribution
-from flowround_scheduler.workloads.table import (
-    MAX_FLOWS,
-    MAX_PORTS,
-    MAX_TOTAL,
-    UNSET,
-    FlowTable,
-    PerPort,
-)
+from flowround_scheduler.workloads.table import MAX_FLOWS, MAX_PORTS, MAX_TOTAL, UNSET, FlowTable
 
 MAX_SKEW = 5
 
 Sizes = SizeDistribution | int
-_Ends = tuple[IntArray, IntArray]
+_Ends = tuple[IntArray, ...]
 
 
 @dataclass(frozen=True)
@@ -34,8 +26,8 @@ class Hosts:
     """
 
     labels: Sequence[str]
-    ingress: PerPort = 1
-    egress: PerPort | None = None
+    ingress: int | Sequence[int] = 1
+    egress: int | Sequence[int] | None = None
     real_units: bool = False
 
     def __post_init__(self) -> None:
@@ -58,10 +50,8 @@ def poisson(
     """
     if not 0 <= skew <= MAX_SKEW:
         raise InputError(f"the skew must be from 0 to {MAX_SKEW}")
-    ingress, egress = (
-        np.broadcast_to(rates, len(hosts.labels)) / (8 if hosts.real_units else 1)
-        for rates in (hosts.ingress, hosts.ingress if hosts.egress is None else hosts.egress)
-    )
+    draw = _Draw(hosts, sizes, seed)
+    ingress, egress = draw.capacities()
     sending, receiving = _balanced_weights(ingress, egress)
     receiving = receiving / np.arange(1.0, len(receiving) + 1) ** skew
     if skew:
@@ -69,10 +59,9 @@ def poisson(
         sending = ingress / _sum_of_others(receiving)
     sent, received = sending * _sum_of_others(receiving), receiving * _sum_of_others(sending)
     full_rate = sent.sum() * min((ingress / sent).min(), (egress / received).min())
-    random = _random(seed)
-    start = _arrivals(hosts, sizes, random, load * full_rate * duration, duration)
-    src = random.choice(len(sent), size=len(start), p=sent / sent.sum())
-    return _table(hosts, sizes, random, (src, _draw_others(random, receiving, src)), start)
+    start = draw.arrivals(load * full_rate * duration, duration)
+    src = draw.random.choice(len(sent), size=len(start), p=sent / sent.sum())
+    return draw.table(src, draw.other_hosts(src, receiving), start)
 
 
 def incast(
@@ -85,43 +74,39 @@ def incast(
     seed: int = 1,
 ) -> FlowTable:
     """In each burst, `senders` hosts (all others by default) send to one host drawn at random."""
-    count = len(hosts.labels)
+    draw, count = _Draw(hosts, sizes, seed), len(hosts.labels)
     fan_in = count - 1 if senders is None else senders
     if not 1 <= fan_in < count:
         raise InputError(f"with {count} hosts, an incast has from 1 to {count - 1} senders")
 
-    def burst(random: Generator) -> _Ends:
-        chosen = random.choice(count, size=fan_in + 1, replace=False)
+    def burst() -> _Ends:
+        chosen = draw.random.choice(count, size=fan_in + 1, replace=False)
         return np.sort(chosen[1:]), np.full(fan_in, chosen[0])
 
-    return _bursts(hosts, sizes, burst, fan_in, bursts, interval, seed)
+    return draw.bursts(burst, fan_in, bursts, interval)
 
 
 def shuffle(
     hosts: Hosts, sizes: Sizes = 1, *, bursts: int = 1, interval: float = 0, seed: int = 1
 ) -> FlowTable:
     """In each burst, every host sends to every other."""
-    count = len(hosts.labels)
-
-    def burst(_: Generator) -> _Ends:
-        src, dst = np.nonzero(~np.eye(count, dtype=bool))
-        return src, dst
-
-    return _bursts(hosts, sizes, burst, count * (count - 1), bursts, interval, seed)
+    draw, count = _Draw(hosts, sizes, seed), len(hosts.labels)
+    pairs = count * (count - 1)
+    return draw.bursts(lambda: np.nonzero(~np.eye(count, dtype=bool)), pairs, bursts, interval)
 
 
 def permutation(
     hosts: Hosts, sizes: Sizes = 1, *, bursts: int = 1, interval: float = 0, seed: int = 1
 ) -> FlowTable:
     """In each burst, every host sends one flow and receives one."""
-    src = np.arange(len(hosts.labels))
+    draw, src = _Draw(hosts, sizes, seed), np.arange(len(hosts.labels))
 
-    def burst(random: Generator) -> _Ends:
-        while ((dst := random.permutation(src)) == src).any():
+    def burst() -> _Ends:
+        while ((dst := draw.random.permutation(src)) == src).any():
             pass
         return src, dst
 
-    return _bursts(hosts, sizes, burst, len(src), bursts, interval, seed)
+    return draw.bursts(burst, len(src), bursts, interval)
 
 
 def restores(
@@ -146,72 +131,77 @@ def restores(
             f"with {count} hosts, a restore has from 1 to {count} readers, "
             f"of 1 to {count - 1} shards each"
         )
-    rates = np.append(hosts.ingress, hosts.ingress if hosts.egress is None else hosts.egress)
-    offered = load * duration * count * rates.min() / (8 if hosts.real_units else 1)
-    random, width = _random(seed), readers * shards
-    start = _arrivals(hosts, sizes, random, offered, duration, width)
+    draw, width = _Draw(hosts, sizes, seed), readers * shards
+    start = draw.arrivals(load * duration * count * np.min(draw.capacities()), duration, width)
     jobs = len(start)
-    dst = np.repeat(_draw_distinct(random, jobs, readers, count), shards)
-    src = (dst + 1 + _draw_distinct(random, jobs * readers, shards, count - 1)) % count
+    dst = np.repeat(draw.distinct(jobs, readers, count), shards)
+    src = (dst + 1 + draw.distinct(jobs * readers, shards, count - 1)) % count
     return replace(
-        _table(hosts, 1, random, (src, dst), np.repeat(start, width)),
-        size=np.repeat(_distribution(sizes).sample(random, jobs), width),
+        draw.table(src, dst, np.repeat(start, width)),
+        size=np.repeat(draw.sizes.sample(draw.random, jobs), width),
         group=np.repeat(np.arange(jobs), width),
         groups=[f"job{n}" for n in range(1, jobs + 1)],
     )
 
 
-def _arrivals(
-    hosts: Hosts, sizes: Sizes, random: Generator, offered: float, duration: float, width: int = 1
-) -> IntArray:
-    """The starts of jobs of `width` flows each, whose sizes add up to about `offered`."""
-    if not (_ticks(hosts, duration) > 0 and offered > 0):
-        raise InputError("the load and the duration must be above 0")
-    expected = offered / _distribution(sizes).mean_drawn
-    _check_flow_count(expected)
-    jobs = int(random.poisson(expected / width))
-    _check_flow_count(jobs * width)
-    return np.sort(random.integers(_ticks(hosts, duration), size=jobs))
+class _Draw:
+    """The random choices behind one workload."""
 
+    def __init__(self, hosts: Hosts, sizes: Sizes, seed: int) -> None:
+        if seed < 0:
+            raise InputError(f"the seed {seed} must be a whole number from 0")
+        self._hosts, self.random = hosts, np.random.default_rng(seed)
+        self.sizes = sizes if isinstance(sizes, SizeDistribution) else SizeDistribution.fixed(sizes)
 
-def _draw_distinct(random: Generator, times: int, each: int, below: int) -> IntArray:
-    """`times` runs of `each` different numbers under `below`, end to end."""
-    runs = [random.choice(below, size=each, replace=False) for _ in range(times)]
-    return np.array(runs, dtype=np.int64).ravel()
+    def capacities(self) -> list[FloatArray]:
+        """The hosts' ingress and egress capacities, in bytes a second or demand a round."""
+        hosts, bits = self._hosts, 8 if self._hosts.real_units else 1
+        both = hosts.ingress, hosts.ingress if hosts.egress is None else hosts.egress
+        return [np.broadcast_to(rates, len(hosts.labels)) / bits for rates in both]
 
+    def arrivals(self, offered: float, duration: float, width: int = 1) -> IntArray:
+        """The starts of jobs of `width` flows each, whose sizes add up to about `offered`."""
+        if not (self._ticks(duration) > 0 and offered > 0):
+            raise InputError("the load and the duration must be above 0")
+        expected = offered / self.sizes.mean_drawn
+        _check_flow_count(expected)
+        jobs = int(self.random.poisson(expected / width))
+        _check_flow_count(jobs * width)
+        return np.sort(self.random.integers(self._ticks(duration), size=jobs))
 
-def _bursts(
-    hosts: Hosts,
-    sizes: Sizes,
-    burst: Callable[[Generator], _Ends],
-    flows_each: int,
-    bursts: int,
-    interval: float,
-    seed: int,
-) -> FlowTable:
-    if bursts < 1:
-        raise InputError("there must be at least 1 burst")
-    _check_flow_count(flows_each * bursts)
-    _ticks(hosts, interval * bursts)
-    random = _random(seed)
-    src, dst = np.concatenate([burst(random) for _ in range(bursts)], axis=1)
-    start = np.repeat(np.arange(bursts) * _ticks(hosts, interval), flows_each)
-    return _table(hosts, sizes, random, (src, dst), start)
+    def distinct(self, times: int, each: int, below: int) -> IntArray:
+        """`times` runs of `each` different numbers under `below`, end to end."""
+        runs = [self.random.choice(below, size=each, replace=False) for _ in range(times)]
+        return np.array(runs, dtype=np.int64).ravel()
 
+    def other_hosts(self, src: IntArray, weights: FloatArray) -> IntArray:
+        """For each source, another host, drawn by weight from a circle that starts just past it."""
+        ends = np.cumsum(np.tile(weights, 2))
+        point = ends[src] + self.random.random(len(src)) * _sum_of_others(weights)[src]
+        drawn = np.clip(np.searchsorted(ends, point, side="right"), src + 1, src + len(weights) - 1)
+        others: IntArray = drawn % len(weights)
+        return others
 
-def _table(
-    hosts: Hosts, sizes: Sizes, random: Generator, ends: _Ends, start: IntArray
-) -> FlowTable:
-    return FlowTable(
-        ids=[f"f{n}" for n in range(1, len(start) + 1)],
-        src=ends[0],
-        dst=ends[1],
-        size=_distribution(sizes).sample(random, len(start)),
-        start=start,
-        deadline=np.full(len(start), UNSET, dtype=np.int64),
-        ports=list(hosts.labels),
-        real_units=hosts.real_units,
-    )
+    def bursts(self, ends: Callable[[], _Ends], each: int, count: int, gap: float) -> FlowTable:
+        """`count` bursts of `each` flows, a `gap` apart. `ends` draws the hosts of one burst."""
+        if count < 1:
+            raise InputError("there must be at least 1 burst")
+        _check_flow_count(each * count)
+        self._ticks(gap * count)
+        src, dst = np.concatenate([ends() for _ in range(count)], axis=1)
+        return self.table(src, dst, np.repeat(np.arange(count) * self._ticks(gap), each))
+
+    def table(self, src: IntArray, dst: IntArray, start: IntArray) -> FlowTable:
+        ids, ports = [f"f{n}" for n in range(1, len(start) + 1)], list(self._hosts.labels)
+        size, deadline = self.sizes.sample(self.random, len(ids)), np.full(len(ids), UNSET)
+        return FlowTable(ids, src, dst, size, start, deadline, ports, self._hosts.real_units)
+
+    def _ticks(self, time: float) -> int:
+        """A time in nanoseconds or in rounds, as a `FlowTable` holds it."""
+        ticks = time * NS_PER_S if self._hosts.real_units else time
+        if not 0 <= ticks <= MAX_TOTAL:
+            raise InputError("a workload must last from 0 to 10^18 rounds, or 30 years")
+        return round(ticks)
 
 
 def _balanced_weights(ingress: FloatArray, egress: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -220,11 +210,8 @@ def _balanced_weights(ingress: FloatArray, egress: FloatArray) -> tuple[FloatArr
     This is Sinkhorn's scaling.
     """
     # A host can send no more than all the others can take, nor take more than they send.
-    ingress, egress = (
-        np.minimum(ingress, _sum_of_others(egress)),
-        np.minimum(egress, _sum_of_others(ingress)),
-    )
-    receiving = egress
+    receiving = np.minimum(egress, _sum_of_others(ingress))
+    ingress, egress = np.minimum(ingress, _sum_of_others(egress)), receiving
     for _ in range(200):
         sending = ingress / _sum_of_others(receiving)
         receiving = egress / _sum_of_others(sending)
@@ -235,32 +222,6 @@ def _balanced_weights(ingress: FloatArray, egress: FloatArray) -> tuple[FloatArr
 def _sum_of_others(weights: FloatArray) -> FloatArray:
     others: FloatArray = np.maximum(weights.sum() - weights, np.finfo(float).eps)
     return others
-
-
-def _draw_others(random: Generator, weights: FloatArray, src: IntArray) -> IntArray:
-    """For each source, another host, drawn by weight from a circle that starts just past it."""
-    ends = np.cumsum(np.tile(weights, 2))
-    point = ends[src] + random.random(len(src)) * _sum_of_others(weights)[src]
-    drawn = np.clip(np.searchsorted(ends, point, side="right"), src + 1, src + len(weights) - 1)
-    others: IntArray = drawn % len(weights)
-    return others
-
-
-def _distribution(sizes: Sizes) -> SizeDistribution:
-    return sizes if isinstance(sizes, SizeDistribution) else SizeDistribution.fixed(sizes)
-
-
-def _random(seed: int) -> Generator:
-    if seed < 0:
-        raise InputError(f"the seed {seed} must be a whole number from 0")
-    return np.random.default_rng(seed)
-
-
-def _ticks(hosts: Hosts, time: float) -> int:
-    ticks = time * NS_PER_S if hosts.real_units else time
-    if not 0 <= ticks <= MAX_TOTAL:
-        raise InputError("a workload must last from 0 to 10^18 rounds, or 30 years")
-    return round(ticks)
 
 
 def _check_host_count(count: int) -> None:

@@ -8,6 +8,7 @@ from difflib import get_close_matches
 
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
+from flowround_scheduler.workloads.table import MAX_FLOWS
 
 _UNIT_SUFFIX = re.compile(
     r"(?P<name>.*?)(?:\s*[(\[](?:in )?(?P<bracketed>[^)\]]+)[)\]]"
@@ -38,18 +39,20 @@ class Heading:
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of a kind of file, each with the other names that people give it.
+    """The columns of one kind of file.
 
-    `fallbacks` are less certain names, best first, read only if the column has no other. A heading
-    that looks like a misspelling of a `guarded` column (by default, any) is refused. The rows from
-    one that starts with a `footer` word to the next header are no data. `chosen` holds the
-    headings that the user named, and is None for a kind of file in which they cannot.
+    Attributes:
+        names: For each column, the other names that people give it, with spaces between them.
+        fallbacks: Less certain names, best first. One is read only if the column has no other.
+        guarded: The columns for which a misspelt heading is an error. By default, all.
+        footer: Words that start a summary. Its rows are skipped, up to the next header.
+        chosen: The headings that the user named. None if this kind of file has no `--columns`.
     """
 
-    names: Mapping[str, Sequence[str]]
+    names: Mapping[str, str]
     example: str
-    max_rows: int
-    fallbacks: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    max_rows: int = MAX_FLOWS
+    fallbacks: Mapping[str, str] = field(default_factory=dict)
     guarded: Sequence[str] | None = None
     footer: tuple[str, ...] = ()
     chosen: Mapping[str, Heading] | None = None
@@ -97,33 +100,30 @@ class Layout:
         return None
 
     def match(self, texts: Sequence[str]) -> dict[Heading, int]:
-        """Where each column is."""
-        known, unknown = [], []
-        for place, text in enumerate(texts):
-            if heading := self.read_heading(text):
-                known.append(((heading.rank, bool(heading.unit)), place, heading))
-            else:
-                unknown.append(text)
-        found: dict[str, tuple[tuple[int, bool], int, Heading]] = {}
-        for rank, place, heading in sorted(known):
-            best_rank, best, _ = found.setdefault(heading.column, (rank, place, heading))
-            if best != place and best_rank == rank:
+        """The best heading for each column that these texts name, with its place among them."""
+        headings = {place: one for place, one in enumerate(map(self.read_heading, texts)) if one}
+        ranks = {place: (one.rank, bool(one.unit)) for place, one in headings.items()}
+        found: dict[str, int] = {}
+        for place in sorted(ranks, key=ranks.__getitem__):
+            column = headings[place].column
+            if (best := found.setdefault(column, place)) != place and ranks[best] == ranks[place]:
                 raise InputError(
                     f"{quoted(texts[best])} and {quoted(texts[place])} both give "
-                    f"`{heading.column}`: keep one{self.or_choose(heading.column)}"
+                    f"`{column}`: keep one{self.or_choose(column)}"
                 )
+        unknown = [text for place, text in enumerate(texts) if place not in headings]
         self._refuse_misspelt(unknown, {*found, *(self.chosen or ())})
-        return {heading: place for _, place, heading in found.values()}
+        return {headings[place]: place for place in found.values()}
 
     def or_choose(self, column: str) -> str:
         """The end of a sentence that offers `--columns`, where there is such an option."""
         return "" if self.chosen is None else f", or add --columns {column}=HEADING"
 
     def _rank(self, column: str, name: str) -> int | None:
-        word, fallbacks = letters(name), self.fallbacks.get(column, ())
+        word, fallbacks = letters(name), self.fallbacks.get(column, "").split()
         if word == column:
             return OWN_NAME
-        if word in self.names[column]:
+        if word in self.names[column].split():
             return OTHER_NAME
         return FALLBACK + fallbacks.index(word) if word in fallbacks else None
 

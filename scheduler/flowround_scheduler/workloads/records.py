@@ -6,12 +6,13 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice, product
 from pathlib import Path
 from typing import TypeVar
 
 from flowround_scheduler.errors import InputError
+from flowround_scheduler.model import BoolArray
 from flowround_scheduler.textfile import clean_label, error_at, quoted, spreadsheet_plain
 from flowround_scheduler.workloads.headings import OWN_NAME, Heading, Layout, listed
 from flowround_scheduler.workloads.table import MAX_FLOWS
@@ -42,6 +43,8 @@ class Records:
     cells: dict[str, list[str]] = field(default_factory=dict)
     headings: dict[str, Heading] = field(default_factory=dict)
     header: dict[str, bool] = field(default_factory=dict)
+    # Sentences on what the reader assumed or left out.
+    notes: list[str] = field(default_factory=list)
     # What `lines` counts.
     row_name: str = "line"
 
@@ -64,6 +67,10 @@ class Records:
         del self.cells[column]
         self.header[self.headings.pop(column).text] = False
 
+    def only(self, rows: Sequence[int]) -> "Records":
+        cells = {name: [column[row] for row in rows] for name, column in self.cells.items()}
+        return replace(self, lines=[self.lines[row] for row in rows], cells=cells)
+
     def convert(self, column: str, parse: Callable[[str], T]) -> list[T]:
         """Parses each distinct cell once. An error names the line, the heading and the unit."""
         if (cells := self.cells.get(column)) is None:
@@ -81,6 +88,11 @@ class Records:
 
     def error(self, row: int, sentence: str) -> InputError:
         return InputError(f"{self.path}, {self.row_name} {self.lines[row]}: {sentence}")
+
+    def refuse(self, is_wrong: BoolArray, sentence: str) -> None:
+        """Raises an error at the first row that is wrong, if there is one."""
+        if is_wrong.any():
+            raise self.error(int(is_wrong.argmax()), sentence)
 
 
 def read_records(path: Path | str, text: str, layout: Layout) -> Records:
@@ -129,7 +141,7 @@ def has_header(text: str, layout: Layout) -> bool:
     return not _widths_differ([top[above].lstrip("#"), *top[above + 1 :]], delimiter)
 
 
-def rows_without_header(path: Path | str, text: str) -> tuple[str, Iterator[Row]]:
+def bare_rows(path: Path | str, text: str) -> tuple[str, Iterator[Row]]:
     """The delimiter, judged by the rows alone, and the rows that hold something."""
     # Titles stand first, so the later lines are the ones to judge by.
     lines = [line for line in _top_lines(text) if re.match(r"[^#]*[0-9]", line)]
@@ -140,9 +152,7 @@ def rows_without_header(path: Path | str, text: str) -> tuple[str, Iterator[Row]
         spaced = r'^[^\s"]*[^\s",][ \t]+[0-9.][0-9.,]*$'
         by_comma = all("," in line and not re.match(spaced, line) for line in lines)
         delimiter = "," if by_comma else " "
-    rows = _rows(
-        path, io.StringIO(text.replace("\t", " ") if delimiter == " " else text), delimiter
-    )
+    rows = _rows(path, text.replace("\t", " ") if delimiter == " " else text, delimiter)
     return delimiter, ((line, row) for line, row in rows if not _is_filler(row, 0))
 
 
@@ -166,7 +176,7 @@ def _read_csv(path: Path | str, text: str, layout: Layout) -> Records:
         is_plain = len(row) == len(header) and row[0][:1].isalnum() and row != header
         if in_footer or not is_plain or row[0].startswith(layout.footer):
             if row[: len(header)] == header or row[1:] == header:
-                # Files joined end to end repeat the header, and a record on a pipe may widen it.
+                # Files joined end to end repeat the header, and a recording may add columns.
                 in_footer = False
                 if row[1:] != header and "".join(row[len(header) :]).strip():
                     header, places = row, _take_header(records, line, row, layout)
@@ -175,8 +185,9 @@ def _read_csv(path: Path | str, text: str, layout: Layout) -> Records:
             in_footer = in_footer or (bool(row) and row[0].startswith(layout.footer))
             if in_footer or _is_filler(row, len(header)):
                 continue
-            row = _fitted(path, line, row, header, places)
         records.lines.append(line)
+        if len(row) != len(header):
+            row = _fitted(records, row, len(header), places)
         for cells, place in columns:
             cells.append(row[place])
     return records
@@ -188,7 +199,7 @@ def _named_header(path: Path | str, text: str, layout: Layout) -> tuple[str, Row
     if found is None:
         raise _no_header(path, text, layout)
     above, delimiter = found
-    rows = _rows(path, io.StringIO(text[sum(map(len, top[:above])) :]), delimiter, above)
+    rows = _rows(path, text, delimiter, above)
     line, header = next(rows)
     # Zeek starts its header with `#fields`, and NumPy with `#`. Neither heads a column.
     if header[0] == "#fields" or (header[0] == "#" and _widths_differ(top[above:], delimiter)):
@@ -198,7 +209,7 @@ def _named_header(path: Path | str, text: str, layout: Layout) -> tuple[str, Row
 
 def _counted_header(path: Path | str, text: str, _: Layout) -> tuple[str, Row, Iterator[Row]]:
     """Headings 1, 2, 3... The rows start at the first that holds a number and more."""
-    delimiter, rows = rows_without_header(path, text)
+    delimiter, rows = bare_rows(path, text)
     for line, row in rows:
         if len(row) > 1 and any(re.match(r"\s*[0-9]", cell) for cell in row):
             header = [str(place + 1) for place in range(len(row))]
@@ -243,18 +254,18 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _no_header(path: Path | str, text: str, layout: Layout) -> InputError:
-    _, rows = rows_without_header(path, text[:100_000])
+    _, rows = bare_rows(path, text[:100_000])
     line, cells = max(islice(rows, 10), key=lambda row: min(len(row[1]), 3), default=(1, []))
     found = f"this line has {listed(cells)}, and " if cells else ""
     cure = "name the columns so"
     if layout.chosen is not None:
         cure += ", or say which is which, by heading or by place: --columns src=1,dst=2,size=5"
-    return error_at(
-        path, line, f"there is no header: {found}a header is like `{layout.example}`: {cure}"
-    )
+    sentence = f"there is no header: {found}a header is like `{layout.example}`: {cure}"
+    return error_at(path, line, sentence)
 
 
-def _rows(path: Path | str, file: io.StringIO, delimiter: str, above: int = 0) -> Iterator[Row]:
+def _rows(path: Path | str, text: str, delimiter: str, above: int = 0) -> Iterator[Row]:
+    file = islice(io.StringIO(text), above, None)
     lines = map(str.strip, file) if delimiter == " " else file
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = above + 1
@@ -262,47 +273,37 @@ def _rows(path: Path | str, file: io.StringIO, delimiter: str, above: int = 0) -
         for row in reader:
             following = above + reader.line_num + 1
             # A note may span lines, but a quote that swallows whole rows was never closed.
-            if following > line + 1 and any(_holds_rows(cell, delimiter) for cell in row):
-                raise csv.Error
+            if following > line + 1:
+                spanned = (part for cell in row for part in cell.split("\n")[1:])
+                if any(part.count(delimiter) >= 2 for part in spanned):
+                    raise csv.Error
             yield line, row
             line = following
     except csv.Error:
-        raise error_at(
-            path, line, "a quote is not closed, or a cell is too long: mend it"
-        ) from None
-
-
-def _holds_rows(cell: str, delimiter: str) -> bool:
-    return any(line.count(delimiter) >= 2 for line in cell.split("\n")[1:])
+        sentence = "a quote is not closed, or a cell is too long: mend it"
+        raise error_at(path, line, sentence) from None
 
 
 def _is_filler(row: list[str], width: int) -> bool:
+    """Whether a row is blank, a rule or a comment. A full row may start with an id such as `#3`."""
     first = row[0].strip() if row else ""
     if first.startswith("#"):
         return len(row) != width or first[1:2] in ("", " ") or not "".join(row[1:]).strip()
     return not first.strip("-=:") and not "".join(row).strip(" \t\u00a0-=:")
 
 
-def _fitted(
-    path: Path | str, line: int, row: list[str], header: list[str], places: dict[str, int]
-) -> list[str]:
-    """A row as wide as the header."""
+def _fitted(records: Records, row: list[str], width: int, places: dict[str, int]) -> list[str]:
+    """The newest row, made as wide as the header."""
     lost = [name for name, place in places.items() if place >= len(row) and name not in _OPTIONAL]
     if lost:
-        raise error_at(path, line, f"the row ends before its `{lost[0]}`: complete or remove it")
-    if "".join(row[len(header) :]).strip():
-        raise error_at(
-            path,
-            line,
-            f"the row has {len(row)} cells and the header {len(header)}: "
-            "put quotes round a value that holds the delimiter",
-        )
-    return row + [""] * (len(header) - len(row))
+        raise records.error(-1, f"the row ends before its `{lost[0]}`: complete or remove it")
+    if "".join(row[width:]).strip():
+        cure = "put quotes round a value that holds the delimiter"
+        raise records.error(-1, f"the row has {len(row)} cells and the header {width}: {cure}")
+    return row + [""] * (width - len(row))
 
 
-def _take_header(
-    records: Records, line: int, texts: Sequence[str], layout: Layout
-) -> dict[str, int]:
+def _take_header(records: Records, line: int, texts: list[str], layout: Layout) -> dict[str, int]:
     """Adds the columns that are new, and returns each column's place among these headings."""
     try:
         found = layout.match(texts)
@@ -327,7 +328,7 @@ def _read_json(path: Path | str, text: str, layout: Layout) -> Records:
     for line, pairs in _objects(path, text):
         keys = tuple([key for key, _ in pairs])
         if keys not in places_of:
-            places_of[keys] = _take_header(records, line, keys, layout)
+            places_of[keys] = _take_header(records, line, list(keys), layout)
         places = places_of[keys]
         for column, cells in records.cells.items():
             key, value = pairs[places[column]] if column in places else (column, None)

@@ -51,13 +51,15 @@ class Flow:
 class FlowTable:
     """One array entry a flow. `src` and `dst` index `ports`.
 
-    With `real_units`, `size` is bytes and times are whole nanoseconds, so that a time on the edge
-    of a round falls on the right side. Otherwise they are demands and rounds. A flow without a
-    deadline has -1. `rate_bps` is the port rate of a trace that states one. With `by_position`,
-    the labels are a simulator's node numbers, which count a fabric's hosts from 0. `group`
-    indexes `groups`, with -1 for a flow in no group, and is None if no flow has one. `notes`
-    are sentences on what the reader assumed or left out. `weight` is 0 for a flow that gives none,
-    and is None if no flow gives one.
+    Attributes:
+        real_units: Whether sizes are bytes and times nanoseconds, or else demands and rounds.
+            Nanoseconds are whole, so that a time on the edge of a round falls on the right side.
+        deadline: -1 for a flow that has none.
+        rate_bps: The port rate, for a trace that states one.
+        by_position: Whether `ports` are a simulator's node numbers, which count a fabric's hosts.
+        group: Indexes `groups`, with -1 for a flow in no group. None if no flow has one.
+        notes: Sentences on what the reader assumed or left out.
+        weight: 0 for a flow that gives none. None if no flow gives one.
     """
 
     ids: Sequence[str]
@@ -89,24 +91,25 @@ class FlowTable:
                 raise InputError(f"flow {quoted(flow.id)} needs a size from 1 and times from 0")
         tick = NS_PER_S if real_units else 1
         ports, src, dst = index_ports([flow.src for flow in rows], [flow.dst for flow in rows])
-        groups, group = index_groups([flow.group or "" for flow in rows])
-        return cls(
-            ids=[flow.id for flow in rows],
-            src=src,
-            dst=dst,
-            size=int_array(flow.size for flow in rows),
-            start=int_array(round(flow.start * tick) for flow in rows),
-            deadline=int_array(
-                UNSET if flow.deadline is None else round(flow.deadline * tick) for flow in rows
-            ),
-            ports=ports,
-            real_units=real_units,
-            group=group,
-            groups=groups,
-            weight=weight_array(
-                None if flow.weight is None else check_weight(flow.weight) for flow in rows
-            ),
-        )
+        size = int_array(flow.size for flow in rows)
+        start = int_array(round(flow.start * tick) for flow in rows)
+        times = (flow.deadline for flow in rows)
+        due = int_array(UNSET if time is None else round(time * tick) for time in times)
+        table = cls([flow.id for flow in rows], src, dst, size, start, due, ports, real_units)
+        weights = [None if flow.weight is None else check_weight(flow.weight) for flow in rows]
+        return table.with_groups([flow.group or "" for flow in rows]).with_weights(weights)
+
+    def with_groups(self, names: Sequence[str]) -> "FlowTable":
+        """The same flows, each in the named group. An empty name is no group."""
+        groups = [name for name in dict.fromkeys(names) if name]
+        if not groups:
+            return replace(self, group=None, groups=())
+        index = {name: place for place, name in enumerate(groups)} | {"": UNSET}
+        return replace(self, group=int_array(map(index.__getitem__, names)), groups=groups)
+
+    def with_weights(self, weights: Iterable[float | None]) -> "FlowTable":
+        array = np.fromiter((weight or 0.0 for weight in weights), dtype=np.float64)
+        return replace(self, weight=array if array.any() else None)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -155,15 +158,9 @@ class FlowTable:
             capacity = self.rate_bps if self.real_units else 1
         if capacity is None or (self.real_units and not round_s):
             raise InputError("flows in real units need a port rate and a round length")
-        directions = [
-            self._per_port(rates) for rates in (capacity, capacity if egress is None else egress)
-        ]
+        round_ns = max(1, round(round_s * NS_PER_S)) if self.real_units and round_s else None
         release, last = self.start, self.deadline
-        if self.real_units and round_s:
-            round_ns = max(1, round(round_s * NS_PER_S))
-            directions = [
-                [_bytes_per_round(rate, round_ns) for rate in rates] for rates in directions
-            ]
+        if round_ns:
             release, last = -(-self.start // round_ns), self.deadline // round_ns - 1
         if release.max(initial=0) > MAX_TOTAL:
             raise InputError("a flow starts past the limit of 10^18 rounds: use longer rounds")
@@ -176,8 +173,8 @@ class FlowTable:
             release=release,
             deadline=np.where(self.deadline == UNSET, NO_DEADLINE, np.minimum(last, NO_DEADLINE)),
             ports=self.ports,
-            ingress=int_array(directions[0]),
-            egress=int_array(directions[1]),
+            ingress=self._per_round(capacity, round_ns),
+            egress=self._per_round(capacity if egress is None else egress, round_ns),
             round_s=round_s if self.real_units else None,
             group=group,
             groups=groups,
@@ -205,11 +202,18 @@ class FlowTable:
     def _time(self, ticks: int) -> float:
         return ticks / NS_PER_S if self.real_units else ticks
 
-    def _per_port(self, capacity: PerPort) -> list[int]:
-        values: list[int] = np.broadcast_to(capacity, len(self.ports)).tolist()
-        if min(values, default=1) < 1:
+    def _per_round(self, capacity: PerPort, round_ns: int | None) -> IntArray:
+        """What each port carries in a round. With `round_ns`, the capacity is in bit/s."""
+        rates: list[int] = np.broadcast_to(capacity, len(self.ports)).tolist()
+        if min(rates, default=1) < 1:
             raise InputError("a port's capacity must be at least 1")
-        return values
+        carried = [rate * round_ns // (8 * NS_PER_S) for rate in rates] if round_ns else rates
+        if round_ns and 0 in carried:
+            raise InputError(
+                f"at {format_rate(min(rates))}, a round of {format_duration(round_ns / NS_PER_S)} "
+                "carries less than a byte: use longer rounds"
+            )
+        return int_array(carried)
 
 
 def int_array(values: Iterable[int]) -> IntArray:
@@ -222,12 +226,6 @@ def check_weight(weight: float) -> float:
     return weight
 
 
-def weight_array(weights: Iterable[float | None]) -> FloatArray | None:
-    """The weights as `FlowTable` holds them."""
-    array = np.fromiter((weight or 0.0 for weight in weights), dtype=np.float64)
-    return array if array.any() else None
-
-
 def index_ports(src: Sequence[str], dst: Sequence[str]) -> tuple[list[str], IntArray, IntArray]:
     """The labels in natural order, h2 before h10, and both columns as indexes of them."""
     ports = sorted({*src, *dst}, key=_natural_order)
@@ -235,24 +233,5 @@ def index_ports(src: Sequence[str], dst: Sequence[str]) -> tuple[list[str], IntA
     return ports, int_array(map(index, src)), int_array(map(index, dst))
 
 
-def index_groups(names: Sequence[str]) -> tuple[Sequence[str], IntArray | None]:
-    """The groups in order of first mention, and each flow's place among them. "" is no group."""
-    groups = [name for name in dict.fromkeys(names) if name]
-    if not groups:
-        return (), None
-    index = {name: place for place, name in enumerate(groups)} | {"": UNSET}
-    return groups, int_array(map(index.__getitem__, names))
-
-
 def _natural_order(label: str) -> tuple[str, str]:
     return re.sub("[0-9]+", lambda digits: digits[0].zfill(20), label), label
-
-
-def _bytes_per_round(rate_bps: int, round_ns: int) -> int:
-    size_bytes = rate_bps * round_ns // (8 * NS_PER_S)
-    if size_bytes < 1:
-        raise InputError(
-            f"at {format_rate(rate_bps)}, a round of {format_duration(round_ns / NS_PER_S)} "
-            "carries less than a byte: use longer rounds"
-        )
-    return size_bytes

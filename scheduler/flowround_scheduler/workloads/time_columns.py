@@ -10,19 +10,15 @@ Of several columns that pass, the start is one whose heading says so, and then t
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from pathlib import Path
 from statistics import median
 
 from flowround.units import NS_PER_S
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.workloads.headings import split_unit
-from flowround_scheduler.workloads.quantities import (
-    MISSING,
-    decimal_mark,
-    read_times,
-    unix_time_unit,
-)
-from flowround_scheduler.workloads.records import Records
+from flowround_scheduler.workloads.headings import Layout, split_unit
+from flowround_scheduler.workloads.quantities import MISSING, Quantities
+from flowround_scheduler.workloads.records import Records, sample_columns
 
 _START = re.compile(
     r"start(ed|s)?|begin|began|first|earliest|arriv(al|ed?)|submi(t|tted|ssion)|creat(ed|ion)"
@@ -45,7 +41,26 @@ _NEUTRAL = re.compile(
 _RECENT_NS = range(946_684_800 * NS_PER_S, 2_208_988_800 * NS_PER_S)
 
 
-def find_start(sample: Mapping[str, Sequence[str]]) -> str | None:
+def find_time_columns(path: Path | str, text: str, layout: Layout) -> dict[str, str]:
+    """Headings for the start and the deadline, where neither a known name nor the user gave one."""
+    if layout.is_by_place:
+        return {}
+    settled, unknown = set(layout.chosen or ()), {}
+    for name, cells in sample_columns(path, text, layout).items():
+        if (heading := layout.read_heading(name)) is None:
+            unknown[name] = [cell for cell in cells if cell.strip().lower() not in MISSING]
+        elif heading.column == "date" and all(":" in cell for cell in cells):
+            settled.add("start")
+        else:
+            settled.add(heading.column)
+    if settled & {"demand", "release"}:
+        return {}
+    finders = {"start": _find_start, "deadline": _find_deadline}
+    found = {column: find(unknown) for column, find in finders.items() if column not in settled}
+    return {column: heading for column, heading in found.items() if heading}
+
+
+def _find_start(sample: Mapping[str, list[str]]) -> str | None:
     """The heading of the flows' starts, given the first cells under each unknown heading."""
     candidates = []
     for heading, cells in sample.items():
@@ -55,14 +70,14 @@ def find_start(sample: Mapping[str, Sequence[str]]) -> str | None:
         says_start = _any(words, _START)
         says_time = says_start or _any(words, _TIME)
         is_dated = all(time_ns in _RECENT_NS for time_ns in times_ns)
-        is_clock = all(":" in cell for cell in cells if cell.strip().lower() not in MISSING)
+        is_clock = all(":" in cell for cell in cells)
         is_moment = is_dated and (is_clock or says_time or _any(words, _HINT))
         if is_moment or (says_time and _only(words, _START)):
             candidates.append((not says_start, not says_time, median(times_ns), heading))
     return min(candidates)[-1] if candidates else None
 
 
-def find_deadline(sample: Mapping[str, Sequence[str]]) -> str | None:
+def _find_deadline(sample: Mapping[str, list[str]]) -> str | None:
     """The heading of the deadlines. Only words can tell a deadline from the time of an end."""
     for heading, cells in sample.items():
         words = _words(heading)
@@ -82,19 +97,16 @@ def _any(words: list[str], kind: re.Pattern[str]) -> bool:
 
 
 def _only(words: list[str], kind: re.Pattern[str]) -> bool:
-    """Whether the heading names that kind of time and nothing else, as `start_port` does."""
+    """Whether the heading names nothing but that kind of time. `start_port` names more."""
     return all(any(known.fullmatch(word) for known in (kind, _TIME, _NEUTRAL)) for word in words)
 
 
-def _times_ns(heading: str, cells: Sequence[str]) -> list[int]:
+def _times_ns(heading: str, cells: list[str]) -> list[int]:
     """The cells as the reader would take them for starts. Empty if one of them is no time."""
-    given = [cell for cell in cells if cell.strip().lower() not in MISSING]
-    if not given:
-        return []
-    column = Records("", 0, lines=[0] * len(given))
-    column.put("start", given, split_unit(heading)[1])
+    column = Records("", 0, lines=[0] * len(cells))
+    column.put("start", cells, split_unit(heading)[1])
+    numbers = Quantities(column, ["start"])
     try:
-        unit, mark = unix_time_unit(column, "start"), decimal_mark(column, ["start"])
-        return list(map(int, read_times(column, "start", mark, unit)))
+        return list(map(int, numbers.times("start", numbers.unix_unit())))
     except InputError:
         return []

@@ -13,7 +13,7 @@ from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.textfile import clean_label, error_at, quoted
 from flowround_scheduler.workloads.columns import unique_ids
-from flowround_scheduler.workloads.quantities import read_sizes, read_times
+from flowround_scheduler.workloads.quantities import Quantities
 from flowround_scheduler.workloads.records import Records, check_row_count
 from flowround_scheduler.workloads.table import MAX_PORTS, MAX_TOTAL, UNSET, FlowTable, int_array
 
@@ -30,11 +30,9 @@ _NS3_RDMA_ROW = re.compile(rf"{_CLASS} [0-9]+ (?P<start>{_SECONDS}) (?P<stop>{_S
 _RDMA_PACKET_BYTES = 1000
 
 Lines = list[tuple[int, list[str]]]
-# A reader is given the path and the text, and adds to a list of notes.
-TraceReader = Callable[[Path | str, str, list[str]], FlowTable]
 
 
-def find_trace_reader(top: str) -> TraceReader | None:
+def find_trace_reader(top: str) -> Callable[[Path | str, str], FlowTable] | None:
     """The reader for the simulator's trace that starts with this text, if it is one."""
     lines = (words for _, words in _words_by_line(top))
     first, second = next(lines, [""]), next(lines, [""])
@@ -55,7 +53,7 @@ def _words_by_line(text: str) -> Lines:
     return [(number, words) for number, words in lines if words]
 
 
-def _read_coflow_trace(path: Path | str, text: str, notes: list[str]) -> FlowTable:
+def _read_coflow_trace(path: Path | str, text: str) -> FlowTable:
     """The coflow benchmark's trace or Sincronia's. Each coflow is a group of flows COFLOW-N."""
     (line, header), *rows = _words_by_line(text)
     lists_flows = bool(rows) and ":" not in "".join(rows[0][1]) and len(rows[0][1]) % 3 == 2
@@ -78,15 +76,15 @@ def _read_coflow_trace(path: Path | str, text: str, notes: list[str]) -> FlowTab
     ids = [f"{name}-{n + 1}" for name, width in widths.items() for n in range(width)]
     if not ids:
         raise InputError(f"{path} holds no flows: every size is 0")
-    if len(ids) < flows:
-        notes.append(f"flows of size 0 were left out: {flows - len(ids):,} of {flows:,}.")
+    note = f"flows of size 0 were left out: {flows - len(ids):,} of {flows:,}."
     return replace(
-        _between_nodes(ids, *np.ascontiguousarray(np.concatenate(parts, axis=1))),
+        _between_nodes(ids, np.concatenate(parts, axis=1)),
         ports=[str(port) for port in range(ports)],
         # Sincronia's generator is told the rate, and does not write it down.
         rate_bps=None if lists_flows else COFLOW_RATE_BPS,
         group=np.repeat(np.arange(len(widths)), list(widths.values())),
         groups=list(widths),
+        notes=[note] if len(ids) < flows else [],
     )
 
 
@@ -128,7 +126,7 @@ def _parse_megabytes(word: str) -> int:
     return size
 
 
-def _read_hpcc_flows(path: Path | str, text: str, notes: list[str]) -> FlowTable:
+def _read_hpcc_flows(path: Path | str, text: str) -> FlowTable:
     """A count, then rows in the layout of HPCC, ConWeave or ns3-rdma."""
     check_row_count(path, text.count("\n") - 100, of="flows")
     (line, [count]), *rows = _words_by_line(text)
@@ -142,6 +140,7 @@ def _read_hpcc_flows(path: Path | str, text: str, notes: list[str]) -> FlowTable
         _check_count(promised, min(promised, len(rows)), "flows")
     except InputError as error:
         raise error_at(path, line, error) from None
+    notes = []
     if is_overwritten:
         notes.append(f"its first line counts {count} flows, and all {len(rows):,} were read.")
     elif promised < len(rows):
@@ -157,16 +156,17 @@ def _read_hpcc_flows(path: Path | str, text: str, notes: list[str]) -> FlowTable
         records.put(name, [words[place] for _, words in rows])
     node = partial(_parse_node, nodes=MAX_PORTS)
     src, dst = int_array(records.convert("src", node)), int_array(records.convert("dst", node))
-    size, start = read_sizes(records, "size", "."), read_times(records, "start", ".")
+    numbers = Quantities(records, ())
+    size, start = numbers.sizes("size"), numbers.times("start")
     if in_packets:
         size = np.minimum(size, MAX_TOTAL // _RDMA_PACKET_BYTES + 1) * _RDMA_PACKET_BYTES
         notes.append(
             "it was read as ns3-rdma's `SRC DST CLASS PACKETS START STOP`, with packets of "
             f"{_RDMA_PACKET_BYTES:,} bytes. The stop times are ignored."
         )
-    if not size.all():
-        raise records.error(int(size.argmin()), "size is 0: give at least 1, or remove the row")
-    return _between_nodes([str(n + 1) for n in range(len(rows))], src, dst, size, start)
+    records.refuse(size == 0, "size is 0: give at least 1, or remove the row")
+    ids = [str(n + 1) for n in range(len(rows))]
+    return replace(_between_nodes(ids, np.array([src, dst, size, start])), notes=notes)
 
 
 def _find_layout(path: Path | str, rows: Lines) -> re.Pattern[str]:
@@ -187,15 +187,14 @@ def _find_layout(path: Path | str, rows: Lines) -> re.Pattern[str]:
     return layout
 
 
-def _between_nodes(
-    ids: list[str], src: IntArray, dst: IntArray, size: IntArray, start: IntArray
-) -> FlowTable:
+def _between_nodes(ids: list[str], columns: IntArray) -> FlowTable:
+    src, dst, size, start = np.ascontiguousarray(columns)
     ports = [str(port) for port in range(max(src.max(), dst.max()) + 1)]
     deadline = np.full(len(ids), UNSET, dtype=np.int64)
     return FlowTable(ids, src, dst, size, start, deadline, ports, True, by_position=True)
 
 
-def _read_htsim_matrix(path: Path | str, text: str, _: list[str]) -> FlowTable:
+def _read_htsim_matrix(path: Path | str, text: str) -> FlowTable:
     check_row_count(path, text.count("->"), of="flows")
     nodes, promised = MAX_PORTS, None
     ids, lines, rows = [], [], []
@@ -214,7 +213,7 @@ def _read_htsim_matrix(path: Path | str, text: str, _: list[str]) -> FlowTable:
         _check_count(count, len(rows), "connections")
     except InputError as error:
         raise error_at(path, line, error) from None
-    return _between_nodes(unique_ids(path, ids, lines), *np.array(rows, dtype=np.int64).T.copy())
+    return _between_nodes(unique_ids(path, ids, lines), np.array(rows, dtype=np.int64).T)
 
 
 def _parse_connection(words: list[str], nodes: int) -> tuple[str, int, int, int, int]:

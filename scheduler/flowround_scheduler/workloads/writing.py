@@ -4,9 +4,8 @@ import csv
 import json
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TextIO
 
 from flowround.units import NS_PER_S
 from flowround_scheduler.errors import InputError
@@ -20,15 +19,20 @@ def write_flows(flows: FlowTable, path: Path | str) -> None:
     is_json = suffix in (".jsonl", ".ndjson", ".json")
     columns = _columns(flows, json.dumps if is_json else spreadsheet_safe)
     rows = zip(*columns.values(), strict=True)
-    with _create(path) as file:
+    with ExitStack() as closing:
+        file = sys.stdout
+        try:
+            if str(path) != "-":
+                file = closing.enter_context(Path(path).open("w", encoding="utf-8", newline=""))
+        except OSError as error:
+            raise InputError(f"{path} cannot be written: {error.strerror}") from None
         if is_json:
             for row in rows:
                 pairs = (f'"{key}": {cell}' for key, cell in zip(columns, row, strict=True) if cell)
                 file.write(f"{{{', '.join(pairs)}}}\n")
         else:
-            writer = csv.writer(
-                file, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n"
-            )
+            delimiter = "\t" if suffix == ".tsv" else ","
+            writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
             writer.writerow(columns)
             writer.writerows(rows)
         file.flush()
@@ -63,12 +67,3 @@ def _readable(label: str) -> str:
         return clean_label(label)
     except InputError:
         return label.encode("unicode_escape").decode()[:MAX_LABEL_LENGTH]
-
-
-def _create(path: Path | str) -> AbstractContextManager[TextIO]:
-    if str(path) == "-":
-        return nullcontext(sys.stdout)
-    try:
-        return Path(path).open("w", encoding="utf-8", newline="")
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}") from None
