@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.table import Row, show
 from flowround_scheduler.model import NO_DEADLINE, IntArray
 from flowround_scheduler.online import Backlog
-from flowround_scheduler.online.lp.planner import build_program
-from flowround_scheduler.online.lp.policy import Lp, RankingRequest
+from flowround_scheduler.online.lp.planner import Problem
+from flowround_scheduler.online.lp.policy import Lp, PlanRequest
 from flowround_scheduler.workloads import load_distribution
 
 T = TypeVar("T")
@@ -58,8 +58,8 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
     return answer, (time.process_time() - start_s) * 1000
 
 
-def first_request(backlog: Backlog) -> RankingRequest:
-    return RankingRequest.of(backlog, backlog.remaining > 0, running=backlog.remaining < 0)
+def first_request(backlog: Backlog) -> PlanRequest:
+    return PlanRequest.of(backlog, backlog.remaining > 0, running=backlog.remaining < 0)
 
 
 def rounds_of(
@@ -102,7 +102,7 @@ def plan_row() -> Row:
 
     def whole_lp(backlog: Backlog) -> object:
         none = np.zeros(len(backlog), dtype=np.bool_)
-        return build_program(backlog, "average", kept=none, running=none).solve()
+        return Problem(backlog, "average").program(running=none).solve(np.arange(len(backlog)))
 
     policy = Lp()
     backlogs = [backlog for backlog, _ in rounds_of(policy, Traffic(32, 500), 40, 1)][::4]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import online_quality as quality
+from flowround_scheduler.checker import check_schedule
 from flowround_scheduler.online import make_policy, simulate
 from flowround_scheduler.online.lp import planner
 from flowround_scheduler.online.lp.deadlines import keepable_deadlines
@@ -183,6 +184,13 @@ def test_a_deadline_is_kept_under_every_objective():
     instance = instance_of([(0, 0, 40, 0, 41), (1, 0, 10, 0), (2, 0, 5, 20)])
     for objective in ("average", "max", "deadline"):
         assert run(instance, objective=objective).missed_deadlines.tolist() == []
+
+
+def test_deadlines_are_planned_beside_flows_of_unknown_size():
+    flows, random = quality.web_search(8, 0.9, seed=1, duration_s=1), np.random.default_rng(1)
+    due = flows.release + random.integers(1, 60, len(flows))
+    flows = replace(flows, deadline=np.where(random.random(len(flows)) < 0.4, due, flows.deadline))
+    assert check_schedule(flows, simulate(flows, make_policy("lp"), hide_sizes=True)) == []
 
 
 def test_slack_before_a_deadline_goes_to_smaller_flows_unless_deadlines_are_the_aim():

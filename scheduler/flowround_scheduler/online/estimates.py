@@ -59,20 +59,19 @@ class _Sizes:
 
     def rank(self, written: int) -> int | None:
         # A busy service ends a flow for every few reports, and one more size changes little.
-        if 20 * self._changes > len(self._sizes):
+        is_old = 20 * self._changes > len(self._sizes)
+        if is_old or (self._changes and self._sizes[-1] <= written < max(self._recent)):
             self._tabulate()
         sizes, spent, corner = self._sizes, self._spent, self._next_corner
         ended = bisect_right(sizes, written)
         if ended == len(sizes):
-            if self._changes and max(self._recent) > written:
-                self._tabulate()
-                return self.rank(written)
             return None
         so_far = spent[ended] - (sizes[ended] - written) * (len(sizes) - ended)
         stop, best = ended, float(spent[ended] - so_far)
-        while (stop := corner[stop]) and (
-            rank := (spent[stop] - so_far) / (stop + 1 - ended)
-        ) <= best:
+        while stop := corner[stop]:
+            rank = (spent[stop] - so_far) / (stop + 1 - ended)
+            if rank > best:
+                break
             best = rank
         return max(1, round(best))
 

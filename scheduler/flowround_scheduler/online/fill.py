@@ -5,7 +5,7 @@ import numpy as np
 from flowround_scheduler.model import IntArray
 from flowround_scheduler.online.backlog import NO_LINK, Backlog
 
-# After looking at this many flows one by one, it pays to sift out those that are now blocked.
+# After looking at this many flows one by one, it pays to filter out those that are now blocked.
 STRETCH = 256
 
 
@@ -16,14 +16,13 @@ def fill(backlog: Backlog, order: IntArray) -> IntArray:
     """
     amounts = np.zeros(len(backlog.key), dtype=np.int64)
     room = backlog.room.tolist()
-    serve = _serve_across_links if backlog.links.shape[1] else _serve
-    serve(backlog, order[:STRETCH], room, amounts)
+    _serve(backlog, order[:STRETCH], room, amounts)
     start, window = STRETCH, 4 * STRETCH
     while start < len(order):
         ahead = order[start : start + window]
         is_open = np.array(room) > 0
         unblocked = (is_open[backlog.src[ahead]] & is_open[backlog.dst[ahead]]).nonzero()[0]
-        serve(backlog, ahead[unblocked[:STRETCH]], room, amounts)
+        _serve(backlog, ahead[unblocked[:STRETCH]], room, amounts)
         passed = window if len(unblocked) <= STRETCH else unblocked.item(STRETCH)
         start, window = start + passed, 2 * passed
     return amounts
@@ -31,7 +30,7 @@ def fill(backlog: Backlog, order: IntArray) -> IntArray:
 
 def _serve(backlog: Backlog, flows: IntArray, room: list[int], amounts: IntArray) -> None:
     """The innermost loop of most policies. Two comparisons cost half of one call to `min`."""
-    limit_of = backlog.limit.item
+    limit_of, has_links = backlog.limit.item, backlog.links.shape[1] > 0
     for flow, src, dst in zip(
         flows.tolist(), backlog.src[flows].tolist(), backlog.dst[flows].tolist(), strict=True
     ):
@@ -41,21 +40,11 @@ def _serve(backlog: Backlog, flows: IntArray, room: list[int], amounts: IntArray
                 amount = room[src]
             if room[dst] < amount:
                 amount = room[dst]
+            if has_links:
+                links = [link for link in backlog.links[flow].tolist() if link != NO_LINK]
+                amount = max(0, min([amount, *(room[link] for link in links)]))
+                for link in links:
+                    room[link] -= amount
             amounts[flow] = amount
             room[src] -= amount
             room[dst] -= amount
-
-
-def _serve_across_links(
-    backlog: Backlog, flows: IntArray, room: list[int], amounts: IntArray
-) -> None:
-    for flow, src, dst in zip(
-        flows.tolist(), backlog.src[flows].tolist(), backlog.dst[flows].tolist(), strict=True
-    ):
-        if room[src] > 0 and room[dst] > 0:
-            path = [src, dst, *(link for link in backlog.links[flow].tolist() if link != NO_LINK)]
-            amount = min(backlog.limit.item(flow), *(room[resource] for resource in path))
-            if amount > 0:
-                amounts[flow] = amount
-                for resource in path:
-                    room[resource] -= amount

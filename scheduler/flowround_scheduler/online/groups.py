@@ -7,6 +7,7 @@ group cannot use passes to the next.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,47 +46,46 @@ class GroupWork:
     weight: FloatArray
 
 
-@dataclass(frozen=True, eq=False)
 class Lineup:
-    """The flows as they stood when they were last sorted.
+    """The flows in order of service, as they were last sorted. It lasts until the round `expires`.
 
     Attributes:
-        key: The flows, ascending.
-        threshold: The remaining size above which each flow counts as changed.
         group: Each flow's group, as an index into the arrays of `work`.
-        order: Places in `key`, the most urgent first.
-        expires: The round in which the flows are sorted again.
+        order: The flows' places, the most urgent first.
+        place: Where each flow of the latest backlog is in this lineup.
     """
 
-    key: IntArray
-    threshold: FloatArray
-    group: IntArray
-    work: GroupWork
-    order: IntArray
-    expires: int
+    def __init__(self, backlog: Backlog, order_groups: Callable[[GroupWork], IntArray]) -> None:
+        self._key, self._threshold = backlog.key.copy(), growth_threshold(backlog)
+        self._latest, self.place = backlog, np.arange(len(backlog))
+        group, work, busiest = _measure(backlog)
+        position = order_groups(work).argsort()
+        slack = (LOAD_STEPS * (1 - busiest / work.bottleneck[group])).astype(np.int64)
+        # Flows on one diagonal share no port, so the first few of a shuffle fill all its ports.
+        diagonals = len(backlog.capacity) // 2
+        diagonal = (backlog.src + backlog.dst) % diagonals
+        rank = (position[group] * (LOAD_STEPS + 1) + slack) * diagonals + diagonal
+        self.group, self.work, self.order = group, work, rank.argsort(kind="stable")
+        life = REFRESH_SHARE * work.bottleneck[np.bincount(group) > 1].min(initial=FOREVER)
+        self.expires = backlog.round + max(1, int(life))
 
-    def places(self, backlog: Backlog) -> IntArray | None:
-        """Where each waiting flow is in `key`, or None if the flows must be sorted again."""
-        if backlog.round >= self.expires or len(backlog) < (1 - ENDED_SHARE) * len(self.key):
-            return None
-        place, known = look_up(self.key, backlog.key)
-        holds = known.all() and (backlog.remaining <= self.threshold[place]).all()
-        return place if holds else None
-
-    def order_of(self, place: IntArray) -> IntArray:
-        """The order of the flows at those places, as indices into `place`."""
-        index = np.full(len(self.key), -1)
-        index[place] = np.arange(len(place))
-        order = index[self.order]
-        return order[order >= 0]
+    def update(self, backlog: Backlog) -> bool:
+        """Finds the waiting flows' places. Returns False if they must be sorted again."""
+        if backlog is self._latest:
+            return True
+        if backlog.round >= self.expires or len(backlog) < (1 - ENDED_SHARE) * len(self._key):
+            return False
+        place, known = look_up(self._key, backlog.key)
+        if not known.all() or (backlog.remaining > self._threshold[place]).any():
+            return False
+        self._latest, self.place = backlog, place
+        return True
 
 
 class GroupOrdering(OrderingPolicy):
     """Give an order of the groups, and each in turn takes all that its resources allow."""
 
-    def __init__(self) -> None:
-        self._lineup: Lineup | None = None
-        self._last: tuple[Backlog, IntArray] | None = None
+    _lineup: Lineup | None = None
 
     @abstractmethod
     def order_groups(self, work: GroupWork) -> IntArray:
@@ -94,38 +94,22 @@ class GroupOrdering(OrderingPolicy):
     def order(self, backlog: Backlog) -> IntArray:
         if not len(backlog):
             return np.zeros(0, dtype=np.int64)
-        lineup, place = self._line_up(backlog)
-        return lineup.order_of(place)
+        lineup = self._line_up(backlog)
+        in_backlog = np.full(len(lineup.order), -1)
+        in_backlog[lineup.place] = np.arange(len(backlog))
+        order = in_backlog[lineup.order]
+        return order[order >= 0]
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
-        return self._line_up(backlog)[0].expires - backlog.round
+        return self._line_up(backlog).expires - backlog.round
 
-    def _line_up(self, backlog: Backlog) -> tuple[Lineup, IntArray]:
-        """A lineup that holds for these flows, and the place of each of them in it."""
-        if self._lineup and self._last and self._last[0] is backlog:
-            return self._lineup, self._last[1]
-        if self._lineup is None or (place := self._lineup.places(backlog)) is None:
-            self._lineup, place = self._sort(backlog), np.arange(len(backlog))
-        self._last = backlog, place
-        return self._lineup, place
+    def _line_up(self, backlog: Backlog) -> Lineup:
+        if self._lineup is None or not self._lineup.update(backlog):
+            self._lineup = self._sort(backlog)
+        return self._lineup
 
     def _sort(self, backlog: Backlog) -> Lineup:
-        group, work, busiest = _measure(backlog)
-        position = self.order_groups(work).argsort()
-        slack = (LOAD_STEPS * (1 - busiest / work.bottleneck[group])).astype(np.int64)
-        # Flows on one diagonal share no port, so the first few of a shuffle fill all its ports.
-        diagonals = len(backlog.capacity) // 2
-        diagonal = (backlog.src + backlog.dst) % diagonals
-        rank = (position[group] * (LOAD_STEPS + 1) + slack) * diagonals + diagonal
-        life = REFRESH_SHARE * work.bottleneck[np.bincount(group) > 1].min(initial=FOREVER)
-        return Lineup(
-            key=backlog.key.copy(),
-            threshold=growth_threshold(backlog),
-            group=group,
-            work=work,
-            order=rank.argsort(kind="stable"),
-            expires=backlog.round + max(1, int(life)),
-        )
+        return Lineup(backlog, self.order_groups)
 
 
 class Sebf(GroupOrdering):

@@ -18,7 +18,6 @@ class Policy(Protocol):
 
     def allocate(self, backlog: Backlog) -> IntArray:
         """The amount for each flow: within its `limit`, and within each resource's `room`."""
-        ...
 
 
 @runtime_checkable
@@ -31,19 +30,15 @@ class PlanningPolicy(Policy, Protocol):
 
     def plan_request(self, backlog: Backlog) -> Any | None:
         """A picklable question for the planner, or None while the last one still stands."""
-        ...
 
     def planner(self) -> Callable[[Any], Any]:
         """A picklable solver from requests to picklable plans. It may keep state between calls."""
-        ...
 
     def adopt(self, plan: Any) -> None:
         """Take a solved plan. Some of its flows may have left since it was asked for."""
-        ...
 
     def planned(self, backlog: Backlog) -> BoolArray:
         """Which of the waiting flows have their place from a solved plan, and not a shortcut."""
-        ...
 
 
 @runtime_checkable
@@ -55,7 +50,6 @@ class SteadyPolicy(Policy, Protocol):
 
         Assume that no flow arrives and that each served flow has enough left. May be `FOREVER`.
         """
-        ...
 
 
 @runtime_checkable
@@ -64,4 +58,3 @@ class HeadroomPolicy(Policy, Protocol):
 
     def allocate_with_headroom(self, backlog: Backlog) -> IntArray:
         """The amount for each flow: within its `limit`, but perhaps past a resource's `room`."""
-        ...

@@ -7,8 +7,8 @@
 `twins` keeps account of the fair shares. Each review turns that account into *floors*, the rates
 that are served before the policy allocates the rest:
 
-1. A flow of unknown size is kept up with where its twin was `LAG_S` ago.
-2. Every other flow gets a deadline, from the time at which its twin is foreseen to end.
+1. A flow of unknown size gets enough to send what its twin had sent `LAG_S` ago.
+2. Every other flow gets a deadline, from the time at which its twin is predicted to end.
 3. At each resource, the work that is due by each deadline is added up. Where it does not fit, the
    flows that are due by then are owed a part of the capacity, which grows with the shortfall.
 4. The earliest deadline takes all that it can use of what is owed, and then the next.
@@ -29,7 +29,7 @@ from flowround_scheduler.online.twins import LOOP_STREAK, TOLERANCE, FairAccount
 
 REVIEW_S = 0.05
 
-# The floors aim well inside the promise. The rest of it is for senders that start late or send
+# The floors aim well inside the promise. The margin is for senders that start late or send
 # less than their floor, and for late flows that block each other at their other ports.
 STRETCH = 1.1
 GRACE_S = 0.3
@@ -38,9 +38,9 @@ LAG_S = 0.5
 CATCH_UP_S = 0.2
 # A flow of unknown size has its fair share for this long at first. Most are short and end by then.
 FIRST_SHARE_S = 0.1
-# In rounds, and in bytes a round.
+# Stand-ins for an endless time, in rounds, and for a rate of 0, in bytes a round.
 NEVER, NOTHING = 1e15, 1e-6
-# After giving floors to this many flows one by one, it pays to sift out those that now get none.
+# After giving floors to this many flows one by one, it pays to drop those that can get no more.
 BATCH = 64
 
 
@@ -89,7 +89,7 @@ class Promise:
         flow, resource = flow[wants], resource[wants]
         floor, room = water_fill(flow, resource, wanted, capacity, live.weight, TOLERANCE)
         if np.count_nonzero(has_size):
-            _Deadlines(account, capacity, self._round_s).add_floors(floor, room)
+            floor += _Deadlines(account, capacity, self._round_s).floors(room)[: len(floor)]
         return Floors(floor, fair)
 
     def _rates_to_keep_up(self, account: FairAccount, has_size: BoolArray) -> FloatArray:
@@ -122,10 +122,10 @@ class _Deadlines:
         self._remaining = np.where(self._sized, twins.size - twins.sent, 0)
         self._in_loop = (twins.streak >= LOOP_STREAK) & (self._remaining > 0)
         self._job = None if twins.job.max() < 0 else np.unique(twins.job, return_inverse=True)[1]
-        self._due, self._time = self._foresee(account)
+        self._due, self._time = self._predict(account)
 
-    def add_floors(self, floor: FloatArray, room: FloatArray) -> None:
-        """Sets the floors of the flows that are late, within the `room` that others have left."""
+    def floors(self, room: FloatArray) -> FloatArray:
+        """The floors of the flows that are late, within the `room` that other floors have left."""
         remaining, due, path = self._remaining, self._due, self._twins.path
         alone = remaining / self._full_rate
         # A long flow that can no longer be on time does not make short ones wait for all of it.
@@ -137,19 +137,44 @@ class _Deadlines:
         # A flow that is slower than its ports can be late while they have room to spare.
         own = ((alone - due) / catch_up).clip(0, 1) * (remaining > 0) * self._full_rate
         if not np.count_nonzero(share) and not np.count_nonzero(own):
-            return
+            return np.zeros(len(path))
         owed = np.zeros(path.shape)
         owed[queues.flow, queues.hop] = queues.largest_from(share) * capacity
         most = np.minimum(self._full_rate, 1.25 * remaining * min(self._round_s / REVIEW_S, 1))
         # To end a closed loop's flow early only brings the next one, so it is kept just on time.
         most = np.where(self._in_loop, np.minimum(most, remaining / np.maximum(due, 1)), most)
-        _hand_out(queues.order[most[queues.order] > 0], path, owed, own, most, room, floor)
+        return self._hand_out(queues.order[most[queues.order] > 0], owed, own, most, room)
 
-    def _foresee(self, account: FairAccount) -> tuple[FloatArray, FloatArray]:
-        """Each flow's deadline, and the time that it can count on until then at each of its hops.
+    def _hand_out(
+        self, order: IntArray, owed: FloatArray, own: FloatArray, most: FloatArray, room: FloatArray
+    ) -> FloatArray:
+        """Gives each flow in turn its `own` need, or what a hop still owes if that is more."""
+        paths, floor = self._twins.path, np.zeros(len(own))
+        # The extra resource is the one that `NO_LINK` indexes.
+        rooms, given = [*room.tolist(), np.inf], [0.0] * (len(room) + 1)
+        while len(order):
+            has_room, wants = np.array(rooms) > NOTHING, own[order] > 0
+            is_open, so_far = np.ones(len(order), dtype=np.bool_), np.array(given) + NOTHING
+            for hops, owed_there in zip(paths.T, owed.T, strict=True):
+                is_open &= has_room[hops[order]]
+                wants |= owed_there[order] > so_far[hops[order]]
+            batch, order = np.split(order[is_open & wants], [BATCH])
+            columns = (column[batch].tolist() for column in (paths, owed, own, most))
+            for flow, path, needs, need, top in zip(batch.tolist(), *columns, strict=True):
+                for hop, there in zip(path, needs, strict=True):
+                    need, top = max(need, there - given[hop]), min(top, rooms[hop])
+                if (amount := min(need, top)) > NOTHING:
+                    floor[flow] = amount
+                    for hop in path:
+                        rooms[hop] -= amount
+                        given[hop] += amount
+        return floor
+
+    def _predict(self, account: FairAccount) -> tuple[FloatArray, FloatArray]:
+        """Each flow's deadline, and the time that each of its hops has for flows with a size.
 
         A resource is taken to stay busy, and its twins to keep their rates in proportion. So a
-        twin's end is foreseen too early rather than too late.
+        twin's end is predicted too early rather than too late.
         """
         twins, sized, rate, now = self._twins, self._sized, account.rate, account.round
         left = np.where(sized, np.maximum(twins.size - twins.served, 0), 0)
@@ -215,33 +240,3 @@ class _Queues:
         offset = 2.0 * self.resource
         largest: FloatArray = np.maximum.accumulate((shares - offset)[::-1])[::-1] + offset
         return largest
-
-
-def _hand_out(
-    order: IntArray,
-    paths: IntArray,
-    owed: FloatArray,
-    own: FloatArray,
-    most: FloatArray,
-    room: FloatArray,
-    floor: FloatArray,
-) -> None:
-    """Gives each flow in turn its `own` need, or what is still `owed` at a hop if that is more."""
-    # The extra resource is the one that `NO_LINK` indexes.
-    rooms, given = [*room.tolist(), np.inf], [0.0] * (len(room) + 1)
-    while len(order):
-        has_room, wants = np.array(rooms) > NOTHING, own[order] > 0
-        is_open, so_far = np.ones(len(order), dtype=np.bool_), np.array(given) + NOTHING
-        for hops, owed_there in zip(paths.T, owed.T, strict=True):
-            is_open &= has_room[hops[order]]
-            wants |= owed_there[order] > so_far[hops[order]]
-        batch, order = np.split(order[is_open & wants], [BATCH])
-        columns = (column[batch].tolist() for column in (paths, owed, own, most))
-        for flow, path, needs, need, top in zip(batch.tolist(), *columns, strict=True):
-            for hop, there in zip(path, needs, strict=True):
-                need, top = max(need, there - given[hop]), min(top, rooms[hop])
-            if (amount := min(need, top)) > NOTHING:
-                floor[flow] = amount
-                for hop in path:
-                    rooms[hop] -= amount
-                    given[hop] += amount

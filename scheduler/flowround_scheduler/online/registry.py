@@ -14,11 +14,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cache
 from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
-from importlib.util import module_from_spec, spec_from_file_location
-from inspect import getmodule, signature
+from inspect import getmembers, getmodule, isclass, signature
 from pathlib import Path
+from pkgutil import resolve_name
 from traceback import extract_tb
 from types import ModuleType
 from typing import Any
@@ -75,17 +76,35 @@ class PolicySpec:
         return cls(name, member, objective, parameters)
 
     @property
-    def file(self) -> Path | None:
-        """The user's own file that holds the policy, if it is in one."""
-        return _file_of(self.name) if self.member else None
+    def is_shipped(self) -> bool:
+        return self.member is None and self.name in SHIPPED
 
     @property
     def source(self) -> Path | None:
-        """That file, or the module of an installed policy. A shipped one has none."""
-        if self.file or (self.member is None and self.name in SHIPPED):
-            return self.file
-        path = Path(getattr(getmodule(_outside_factory(self)), "__file__", None) or "")
+        """The file that holds a policy which does not ship."""
+        if self.is_shipped:
+            return None
+        own_file = _file_of(self.name) if self.member else None
+        path = own_file or Path(getattr(getmodule(self.factory()), "__file__", None) or "")
         return path if path.is_file() else None
+
+    def factory(self) -> Any:
+        """The class or function that makes the policy."""
+        if self.is_shipped:
+            return resolve_name(f"{__package__}.{SHIPPED[self.name]}")
+        if self.member is None:
+            if plug_in := _plug_ins().get(self.name):
+                return plug_in.load()
+            if _file_of(self.name):
+                raise InputError(f"Name the policy's class after its file: {self.name}:CLASS.")
+            raise _unknown("policy", self.name, policy_names())
+        path = _file_of(self.name)
+        module = _load_file(path, path.read_bytes()) if path else _import(self.name)
+        if not hasattr(module, self.member):
+            classes = getmembers(module, isclass)
+            own = [name for name, one in classes if one.__module__ == module.__name__]
+            raise _unknown(f"class in {self.name}", self.member, own)
+        return getattr(module, self.member)
 
 
 def policy_names() -> list[str]:
@@ -100,18 +119,17 @@ def make_policy(name: str, objective: str = "average") -> Policy:
     """
     spec = PolicySpec.parse(name)
     objective = spec.objective or _check_objective(objective)
-    if spec.member is None and spec.name in SHIPPED:
-        module, _, member = SHIPPED[spec.name].partition(":")
-        return _build(getattr(import_module(f"{__package__}.{module}"), member), spec, objective)
     try:
-        return _build(_outside_factory(spec), spec, objective)
-    except InputError:
-        raise
+        return _build(spec, objective)
     except Exception as error:
+        if spec.is_shipped or isinstance(error, InputError):
+            raise
         if spec.member is None:
             source, cure = _plug_ins()[spec.name].value, "Mend or reinstall its package"
         else:
-            source, cure = _place_of(error, spec.file or spec.name), "Mend it"
+            source, cure = str(_file_of(spec.name) or spec.name), "Mend it"
+            if frames := [at for at in extract_tb(error.__traceback__) if at.filename == source]:
+                source += f", line {frames[-1].lineno}"
         raise InputError(
             f"The policy {name!r} ({source}) could not be loaded: "
             f"{type(error).__name__}: {error}. {cure}."
@@ -120,25 +138,6 @@ def make_policy(name: str, objective: str = "average") -> Policy:
 
 def _plug_ins() -> dict[str, EntryPoint]:
     return {point.name: point for point in entry_points(group=ENTRY_POINT_GROUP)}
-
-
-def _outside_factory(spec: PolicySpec) -> Any:
-    """The class or function behind a policy that does not ship."""
-    if spec.member is None:
-        if plug_in := _plug_ins().get(spec.name):
-            return plug_in.load()
-        if _file_of(spec.name):
-            raise InputError(f"Name the policy's class after its file: {spec.name}:CLASS.")
-        raise InputError(_unknown("policy", spec.name, policy_names()))
-    module = _load_file(spec.file) if spec.file else _import(spec.name)
-    if not hasattr(module, spec.member):
-        own = [
-            name
-            for name, value in vars(module).items()
-            if isinstance(value, type) and value.__module__ == module.__name__
-        ]
-        raise InputError(_unknown(f"class in {spec.name}", spec.member, own))
-    return getattr(module, spec.member)
 
 
 def _file_of(name: str) -> Path | None:
@@ -163,38 +162,31 @@ def _import(name: str) -> ModuleType:
         raise
 
 
-def _load_file(path: Path) -> ModuleType:
-    """Under a name of its own, so that a user's `queue.py` does not stand in for Python's."""
-    source = path.read_bytes()
-    name = f"_flowround_policy_{zlib.crc32(bytes(path) + source):x}"
-    if name not in sys.modules:
-        spec = spec_from_file_location(name, path)
-        assert spec
-        # The file may import the files beside it.
-        sys.path += [] if str(path.parent) in sys.path else [str(path.parent)]
-        sys.modules[name] = module = module_from_spec(spec)
-        try:
-            # Not by the loader, whose cache misses an edit that keeps the size within a second.
-            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+@cache
+def _load_file(path: Path, source: bytes) -> ModuleType:
+    """Runs a user's file as a module, and again only when it has been edited.
+
+    Python's own loader would miss an edit that keeps the size and comes within a second.
+    """
+    # A name of its own, so that a user's `queue.py` does not stand in for Python's.
+    module = ModuleType(f"_flowround_policy_{zlib.crc32(bytes(path) + source):x}")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    # The file may import the files beside it.
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    return module
 
 
-def _place_of(error: Exception, source: Path | str) -> str:
-    lines = [at.lineno for at in extract_tb(error.__traceback__) if at.filename == str(source)]
-    return f"{source}, line {lines[-1]}" if lines else str(source)
-
-
-def _build(factory: Callable[..., Policy], spec: PolicySpec, objective: str) -> Policy:
+def _build(spec: PolicySpec, objective: str) -> Policy:
+    factory: Callable[..., Policy] = spec.factory()
     accepted = signature(factory).parameters
     named = [name for name, one in accepted.items() if one.kind is not one.VAR_POSITIONAL]
     takes_any = any(one.kind is one.VAR_KEYWORD for one in accepted.values())
     arguments: dict[str, object] = {"objective": objective} if "objective" in accepted else {}
     for key, text in spec.parameters.items():
         if key not in named and not takes_any:
-            raise InputError(_unknown(f"parameter of {spec.member or spec.name}", key, named))
+            raise _unknown(f"parameter of {spec.member or spec.name}", key, named)
         is_text = key in accepted and accepted[key].annotation in (str, "str")
         arguments[key] = text if is_text else _value(text)
     if "objective" in spec.parameters:
@@ -210,31 +202,29 @@ def _build(factory: Callable[..., Policy], spec: PolicySpec, objective: str) -> 
 
 def _value(text: str) -> object:
     """A parameter as a number, a size in bytes or a truth value, a tuple of those, or else text."""
-    values: list[object] = []
-    for item in text.split("/"):
-        readers: tuple[Callable[[str], object], ...] = (int, float, parse_size, _truth)
-        for read in readers:
-            with suppress(ValueError):
-                values.append(read(item))
-                break
-        else:
-            return text
-    return values[0] if len(values) == 1 else tuple(values)
+    try:
+        values = tuple(map(_single_value, text.split("/")))
+    except ValueError:
+        return text
+    return values[0] if len(values) == 1 else values
 
 
-def _truth(text: str) -> bool:
-    return bool(("false", "true").index(text.lower()))
+def _single_value(text: str) -> object:
+    for read in (int, float):
+        with suppress(ValueError):
+            return read(text)
+    return text.lower() == "true" if text.lower() in ("true", "false") else parse_size(text)
 
 
 def _check_objective(objective: str) -> str:
     if objective not in OBJECTIVES:
-        raise InputError(_unknown("objective", objective, list(OBJECTIVES)))
+        raise _unknown("objective", objective, list(OBJECTIVES))
     return objective
 
 
-def _unknown(kind: str, name: str, known: list[str]) -> str:
+def _unknown(kind: str, name: str, known: list[str]) -> InputError:
     by_case = {option.lower(): option for option in known}
     nearest = get_close_matches(name.lower(), by_case, n=1, cutoff=0.5)
     hint = f" Did you mean {by_case[nearest[0]]!r}?" if nearest else ""
     choice = f"Choose from {', '.join(known)}." if known else "It has none."
-    return f"There is no {kind} named {name!r}.{hint} {choice}"
+    return InputError(f"There is no {kind} named {name!r}.{hint} {choice}")

@@ -18,14 +18,14 @@ from flowround_scheduler.model import BoolArray, FloatArray, IntArray
 from flowround_scheduler.online.backlog import NO_LINK, Backlog, look_up, whole_size
 from flowround_scheduler.online.fair import water_fill
 
-# A sender is a closed loop once this many flows in a row have begun while the ghost of an earlier
-# one lived. A flow counts twice if it began this soon after that one was last seen.
+# A sender counts as a closed loop once `LOOP_STREAK` flows in a row have begun while the ghost of
+# an earlier one lived. A flow counts twice if it began within `LOOP_GAP_S` of that one's end.
 LOOP_STREAK = 4
 LOOP_GAP_S = 0.125
 # An estimate that has changed by this factor this often gives no deadline that could be trusted.
 # Its flow is then treated as one of unknown size, which keeps the promise whatever its size is.
 REVISION, MOST_REVISIONS = 1.25, 3
-# A refund that nobody can use fades in about this time.
+# Capacity that a twin took in error is refunded to the others. Unused, it fades in about this time.
 REFUND_S = 1.0
 # Past this, the ghosts with the least to send are forgotten, which only makes deadlines earlier.
 MAX_GHOSTS = 2000
@@ -223,7 +223,7 @@ class FairAccount:
 
     def _send(self, now: int, capacity: FloatArray) -> None:
         """Shares out the time since the last update as one long round."""
-        # A flow that has only just come still needs a rate, from which its end is foreseen.
+        # A flow that has only just come still needs a rate, from which its end is predicted.
         twins, elapsed = self.twins, max(now - self.round, 1e-3)
         in_place = (twins.inherited > 0) * (LOOP_GAP_S / self._round_s)
         present = (now - twins.release + in_place).clip(1e-3, elapsed)

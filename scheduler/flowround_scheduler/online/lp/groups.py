@@ -11,7 +11,7 @@ Groups are sorted by their ends. Each is then moved to its best place, until non
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from flowround_scheduler.online.backlog import Backlog, look_up
 from flowround_scheduler.online.groups import GroupOrdering, GroupWork, Lineup
 from flowround_scheduler.online.lp.deadlines import keepable_deadlines
 from flowround_scheduler.online.lp.policy import NO_KEYS, STALE_SHARE, Lp
-from flowround_scheduler.online.lp.ranking import Ranking, RankingRequest
+from flowround_scheduler.online.lp.ranking import PlanRequest, Ranking
 
 # The LP has a column for each pair of groups, so it orders only those with the least to do.
 MAX_GROUPS = 24
@@ -59,11 +59,9 @@ class GroupLp(GroupOrdering):
     """
 
     def __init__(self) -> None:
-        super().__init__()
         self._ungrouped = Lp()
         self._ranking = GroupRanking(NO_KEYS, last_key=-1)
-        self._rivals = np.zeros(0, dtype=np.bool_)
-        self._stale = False
+        self._to_plan = NO_KEYS
 
     def order_groups(self, work: GroupWork) -> IntArray:
         """Smallest bottleneck first, but no ranked group passes one that the LP put before it."""
@@ -83,17 +81,16 @@ class GroupLp(GroupOrdering):
             return self._ungrouped.steady_rounds(backlog, amounts)
         return super().steady_rounds(backlog, amounts)
 
-    def plan_request(self, backlog: Backlog) -> GroupRequest | RankingRequest | None:
+    def plan_request(self, backlog: Backlog) -> GroupRequest | PlanRequest | None:
         """The question for the planner, once groups that compete have gained flows.
 
-        A departure leaves the order good, and asks for nothing.
+        A flow that ends does not spoil the order, so it needs no new plan.
         """
         if not _has_jobs(backlog):
             return self._ungrouped.plan_request(backlog)
-        work = self._line_up(backlog)[0].work
-        if not self._stale:
+        work = self._line_up(backlog).work
+        if not len(rivals := self._to_plan):
             return None
-        rivals = self._rivals.nonzero()[0]
         size = work.bottleneck / work.weight
         front = np.sort(rivals[size[rivals].argsort(kind="stable")[:MAX_GROUPS]])
         row, chosen = look_up(front, work.group)
@@ -102,7 +99,7 @@ class GroupLp(GroupOrdering):
         table = table[:, table.any(axis=0)]
         return GroupRequest(work.number[front], table, work.weight[front], backlog.key.item(-1))
 
-    def planner(self) -> Callable[[GroupRequest | RankingRequest], GroupRanking | Ranking]:
+    def planner(self) -> Callable[[GroupRequest | PlanRequest], GroupRanking | Ranking]:
         return _solve
 
     def adopt(self, plan: GroupRanking | Ranking) -> None:
@@ -114,22 +111,22 @@ class GroupLp(GroupOrdering):
     def planned(self, backlog: Backlog) -> BoolArray:
         if not _has_jobs(backlog):
             return self._ungrouped.planned(backlog)
-        lineup, place = self._line_up(backlog)
-        solved = np.isin(lineup.work.number, self._ranking.number)[lineup.group[place]]
+        lineup = self._line_up(backlog)
+        solved = np.isin(lineup.work.number, self._ranking.number)[lineup.group[lineup.place]]
         return solved & (backlog.key <= self._ranking.last_key)
 
     def _sort(self, backlog: Backlog) -> Lineup:
-        """Lines the flows up by group, with keepable deadlines first, and notes a stale plan."""
+        """Puts the flows with keepable deadlines first, and notes the groups to plan, if any."""
         lineup = super()._sort(backlog)
-        self._rivals = _rivals(lineup.work)
-        grown = np.zeros_like(self._rivals)
-        grown[lineup.group[backlog.key > self._ranking.last_key]] = True
-        self._stale = bool((grown & self._rivals).sum() > STALE_SHARE * self._rivals.sum())
+        rivals = _rivals(lineup.work)
+        has_new_flows = np.bincount(lineup.group, backlog.key > self._ranking.last_key) > 0
+        is_stale = has_new_flows[rivals].sum() > STALE_SHARE * len(rivals)
+        self._to_plan = rivals if is_stale else NO_KEYS
         kept = keepable_deadlines(backlog)
-        if not kept.any():
-            return lineup
-        due = np.where(kept, backlog.deadline, NO_DEADLINE)[lineup.order]
-        return replace(lineup, order=lineup.order[due.argsort(kind="stable")])
+        if kept.any():
+            due = np.where(kept, backlog.deadline, NO_DEADLINE)[lineup.order]
+            lineup.order = lineup.order[due.argsort(kind="stable")]
+        return lineup
 
 
 def make_lp(objective: str = "average") -> Lp | GroupLp:
@@ -138,28 +135,36 @@ def make_lp(objective: str = "average") -> Lp | GroupLp:
 
 
 def _has_jobs(backlog: Backlog) -> bool:
-    """Whether two of the flows share a group. In a crowd, the first few nearly always tell."""
+    """Whether two of the flows share a group. Among many, the first 64 nearly always tell."""
     parts = () if backlog.group is None else (backlog.group[:64], backlog.group)
     return any(len(set(part.tolist())) < len(part) for part in parts)
 
 
-def _rivals(work: GroupWork) -> BoolArray:
+def _rivals(work: GroupWork) -> IntArray:
     """The groups that need a round or more, and share a resource with another that does."""
     large = (work.bottleneck >= 1)[work.group]
     is_shared = np.bincount(work.resource, large) > 1
-    return np.bincount(work.group, large & is_shared[work.resource]) > 0
+    return np.bincount(work.group, large & is_shared[work.resource]).nonzero()[0]
 
 
-def _solve(request: GroupRequest | RankingRequest) -> GroupRanking | Ranking:
-    if isinstance(request, RankingRequest):
+def _solve(request: GroupRequest | PlanRequest) -> GroupRanking | Ranking:
+    if isinstance(request, PlanRequest):
         return Lp().planner()(request)
     return GroupRanking(request.number[best_order(request.work, request.weight)], request.last_key)
 
 
 def best_order(work: FloatArray, weight: FloatArray) -> IntArray:
-    """An order of service, as rows of `work`, which has a column for each resource."""
+    """An order of the rows of `work`: the LP's, improved by moving one group at a time."""
     work = work / work.max()
-    return _improved(work, weight, relaxed_ends(work, weight).argsort(kind="stable"))
+    order, moved = relaxed_ends(work, weight).argsort(kind="stable"), True
+    while moved:
+        moved = False
+        for group in order.tolist():
+            rest = order[order != group]
+            totals = _totals_by_place(work[rest], weight[rest], work[group], weight[group])
+            if totals.min() < (1 - LEAST_GAIN) * totals[order == group].item():
+                order, moved = np.insert(rest, totals.argmin(), group), True
+    return order
 
 
 def relaxed_ends(work: FloatArray, weight: FloatArray) -> FloatArray:
@@ -169,35 +174,24 @@ def relaxed_ends(work: FloatArray, weight: FloatArray) -> FloatArray:
 
     from flowround_scheduler.simplex import minimise
 
+    # The columns are the ends, then x[earlier, later] for each pair. Its opposite is 1 - x.
     groups = len(work)
     earlier, later = np.triu_indices(groups, 1)
-    pairs = len(earlier)
-    # One column for each pair holds x[earlier, later]. The other way round is 1 less that.
-    column = np.zeros((groups, groups), dtype=np.int64)
-    column[earlier, later] = column[later, earlier] = groups + np.arange(pairs)
-
     group, resource = _likely_last(work)
-    rows = len(group)
-    others = work[:, resource].T.copy()
-    others[np.arange(rows), group] = 0
-    row, other = others.nonzero()
-    ahead, is_earlier = others[row, other], other < group[row]
-    values = np.concatenate([np.ones(rows + pairs), np.where(is_earlier, -ahead, ahead)])
-    places = (
-        np.concatenate([np.arange(rows + pairs), row]),
-        np.concatenate([group, column[earlier, later], column[other, group[row]]]),
-    )
-    least = work[group, resource] + np.bincount(row, ahead * ~is_earlier, rows)
+    ahead = work[:, resource][earlier] * (later[:, None] == group)
+    behind = work[:, resource][later] * (earlier[:, None] == group)
+    end_rows = np.hstack([np.eye(groups)[group], (behind - ahead).T])
+    pair_rows = np.eye(len(later), groups + len(later), k=groups)
     vertex = minimise(
-        np.concatenate([weight, np.zeros(pairs)]),
-        sparse.csr_matrix((values, places), shape=(rows + pairs, groups + pairs)),
-        np.concatenate([least, np.zeros(pairs)]),
-        np.concatenate([np.full(rows, np.inf), np.ones(pairs)]),
+        np.append(weight, np.zeros(len(later))),
+        sparse.csr_matrix(np.vstack([end_rows, pair_rows])),
+        np.append(work[group, resource] + behind.sum(axis=0), np.zeros(len(later))),
+        np.append(np.full(len(group), np.inf), np.ones(len(later))),
     )
     return vertex.values[:groups]
 
 
-def _likely_last(work: FloatArray) -> tuple[IntArray, IntArray]:
+def _likely_last(work: FloatArray) -> tuple[IntArray, ...]:
     """The pairs of a group and a resource that get a row: its busiest in three likely orders."""
     by_size = work.max(axis=1).argsort(kind="stable")
     queued = work[by_size].cumsum(axis=0)[by_size.argsort()]
@@ -205,21 +199,7 @@ def _likely_last(work: FloatArray) -> tuple[IntArray, IntArray]:
     for load in (work, queued, work.sum(axis=0)):
         busiest = (-load * used).argsort(axis=1)[:, :ROWS_PER_GUESS]
         np.put_along_axis(chosen, busiest, True, axis=1)
-    group, resource = (chosen & used).nonzero()
-    return group, resource
-
-
-def _improved(work: FloatArray, weight: FloatArray, order: IntArray) -> IntArray:
-    """Moves one group at a time to its best place, while that lowers the weighted total."""
-    moved = True
-    while moved:
-        moved = False
-        for group in order.tolist():
-            rest = order[order != group]
-            totals = _totals_by_place(work[rest], weight[rest], work[group], weight[group])
-            if totals.min() < (1 - LEAST_GAIN) * totals[order == group].item():
-                order, moved = np.insert(rest, totals.argmin(), group), True
-    return order
+    return (chosen & used).nonzero()
 
 
 def _totals_by_place(

@@ -32,12 +32,7 @@ from flowround_scheduler.online.backlog import (
 )
 from flowround_scheduler.online.heuristics import match
 from flowround_scheduler.online.lp.deadlines import keepable_deadlines, rounds_left
-from flowround_scheduler.online.lp.ranking import (
-    RUNNING_BONUS,
-    Ranking,
-    RankingRequest,
-    order_scale,
-)
+from flowround_scheduler.online.lp.ranking import RUNNING_BONUS, PlanRequest, Ranking, order_scale
 from flowround_scheduler.online.policy import FOREVER
 from flowround_scheduler.simplex import minimise
 
@@ -76,6 +71,9 @@ LEAST_WORK = 1e-3
 # The rows are already scaled, and presolve finds nothing to remove. Sending nothing is
 # feasible, so the primal simplex method starts there.
 SOLVER_SETTINGS = "use_preprocessing: false use_scaling: false initial_basis: NONE"
+# Beside a flow of unknown size, a deadline's penalty reaches 10^15. GLOP finds the optimum, but
+# would then reject it by a tolerance that is meant for costs near 1.
+SOLVER_SETTINGS += " change_status_to_imprecise: false"
 
 # The prices often make several matchings worth the same. This picks the LP's own.
 TIE_WEIGHT = 0.01
@@ -83,117 +81,122 @@ TIE_WEIGHT = 0.01
 LEAST_LIFE = 0.25
 
 
-def rank_flows(request: RankingRequest, objective: str) -> Ranking:
+def rank_flows(request: PlanRequest, objective: str) -> Ranking:
     """Makes one plan: builds the LP over the rivals, solves it, and rounds it to a ranking."""
-    backlog = replace(request.rivals, weight=None) if objective == "max" else request.rivals
-    kept = keepable_deadlines(backlog)
-    program = build_program(backlog, objective, kept, request.running)
-    answer = program.solve(near=nearest_flows(program))
-    wait, life = round_solution(backlog, objective, kept, program.edges, answer)
-    everyone = carried_over(backlog.key, wait, request.seen)
-    return Ranking(
-        request.seen, everyone, backlog.key[wait == 0], backlog.key, backlog.round + life
-    )
+    problem, key = Problem(request.rivals, objective), request.rivals.key
+    program = problem.program(request.running)
+    wait, life = problem.round(*program.solve(program.nearest_flows()))
+    everyone = carried_over(key, wait, request.seen)
+    return Ranking(request.seen, everyone, key[wait == 0], key, request.rivals.round + life)
 
 
-# Building the LP
+class Problem:
+    """The flows to plan. It turns them into an LP, and the LP's solution into their waits."""
 
+    def __init__(self, backlog: Backlog, objective: str) -> None:
+        self._backlog = backlog = replace(backlog, weight=None) if objective == "max" else backlog
+        self._objective, self._alone = objective, rounds_alone(backlog)
+        self._kept, self._spare = keepable_deadlines(backlog), rounds_left(backlog) - self._alone
+        self._flow, self._resource = flow, resource = crossings(backlog)
+        self._work = backlog.remaining[flow] / np.maximum(backlog.capacity[resource], 1)
+        self._edges = edges = self._cut_intervals()
+        self._middles = (edges[:-1] + edges[1:]) / 2
 
-def build_program(
-    backlog: Backlog, objective: str, kept: BoolArray, running: BoolArray
-) -> "IntervalProgram":
-    """Builds the LP with the objective's costs. `kept` marks the deadlines to pursue."""
-    flow, resource = crossings(backlog)
-    alone = rounds_alone(backlog)
-    work = backlog.remaining[flow] / np.maximum(backlog.capacity[resource], 1)
-    spare = (rounds_left(backlog) - alone)[kept]
-    edges = _edges(alone, np.bincount(resource, work).max(), spare, objective)
-    cost = response_cost(backlog, alone, edges, running)
-    if objective == "max":
-        cost += max_response_cost(backlog, alone, edges)
-    if objective == "deadline":
-        cost[kept] *= TIE_BREAK
-    if kept.any():
-        cost += deadline_cost(backlog, alone, edges, kept, eager=objective == "deadline")
-    return IntervalProgram(edges, cost, flow, resource, work)
+    def program(self, running: BoolArray) -> "IntervalProgram":
+        """The LP, with the objective's costs. `running` marks the flows that are being served."""
+        cost = np.outer(self._weights(running), self._middles / self._edges[1])
+        if self._objective == "max":
+            cost += self._max_response_cost()
+        if self._objective == "deadline":
+            cost[self._kept] *= TIE_BREAK
+        if self._kept.any():
+            cost += self._deadline_cost()
+        return IntervalProgram(self._edges, cost, self._flow, self._resource, self._work)
 
+    def round(self, shares: FloatArray, worth: FloatArray) -> tuple[FloatArray, int]:
+        """Gives each flow's wait, and the rounds for which the matching holds.
 
-def _edges(alone: FloatArray, horizon: float, spare: FloatArray, objective: str) -> FloatArray:
-    """Cuts up the future into intervals that grow, with a last one past the `horizon`.
+        The matching of the greatest worth waits for nothing. It holds until the LP would pause one
+        of its flows, or until a waiting flow with a kept deadline has used half of its spare time.
+        """
+        backlog, alone, edges = self._backlog, self._alone, self._edges
+        busy = shares * alone[:, None] / np.minimum(alone[:, None], np.diff(edges))
+        amounts = match(backlog, worth * np.minimum(alone, 1) * (1 + TIE_WEIGHT * busy[:, 0]))
+        matched = 2 * amounts > np.minimum(backlog.remaining, full_rate(backlog))
+        # The policy sorts by scaled rounds, so a flow must follow its matched neighbours in those.
+        scale = order_scale(backlog, self._objective)
+        own = alone * scale
+        longest_there = largest_by(self._resource, (own * matched)[self._flow])
+        behind = np.maximum(largest_by(self._flow, longest_there[self._resource]), own)
+        ends = np.maximum((shares @ self._middles + alone / 2) * scale, behind + scale)
 
-    The first is a round long, or more if nothing happens that soon.
-    """
-    if objective != "max" and not len(spare):
-        soonest, growth = alone.min() // 1, COARSE_GROWTH
-    else:
-        soonest, growth = min(alone.min(), spare.min(initial=np.inf)) // 4, FINE_GROWTH
-    first = max(1.0, float(soonest))
-    growth = max(growth, (horizon / first) ** (1 / (MAX_INTERVALS - 2)))
-    edges = [0.0, first]
-    while edges[-2] < horizon:
-        edges.append(max(edges[-1] + first, float(math.floor(edges[-1] * growth))))
-    return np.array(edges)
+        life = float(FOREVER // 2)
+        paused = ((busy < 0.5) & (shares.cumsum(axis=1) < 0.999))[matched].any(axis=0)
+        if paused.any():
+            shortest = alone[matched & (alone >= 1)].min(initial=edges[-1])
+            life = max(edges[paused.argmax()], LEAST_LIFE * shortest)
+        life = min(life, self._spare[self._kept & ~matched].min(initial=np.inf) / 2)
+        return np.where(matched, 0.0, ends - own), max(1, int(life))
 
+    def _cut_intervals(self) -> FloatArray:
+        """The edges of intervals that grow, with a last one past the end of all the work.
 
-def response_cost(
-    backlog: Backlog, alone: FloatArray, edges: FloatArray, running: BoolArray
-) -> FloatArray:
-    """What it costs to send all of a flow in each interval, with one row a flow.
+        The first is a round long, or more if nothing happens that soon.
+        """
+        shortest, spare = self._alone.min(), self._spare[self._kept]
+        if self._objective != "max" and not len(spare):
+            soonest, growth = shortest // 1, COARSE_GROWTH
+        else:
+            soonest, growth = spare.min(initial=shortest) // 4, FINE_GROWTH
+        first, horizon = max(1.0, float(soonest)), np.bincount(self._resource, self._work).max()
+        growth = max(growth, (horizon / first) ** (1 / (MAX_INTERVALS - 2)))
+        edges = [0.0, first]
+        while edges[-2] < horizon:
+            edges.append(max(edges[-1] + first, float(math.floor(edges[-1] * growth))))
+        return np.array(edges)
 
-    It is the interval's middle, in units of the first interval, times the flow's weight.
-    """
-    queue = queue_lengths(backlog)
-    whole = np.ceil(whole_size(backlog) / full_rate(backlog))
-    weight = (
-        (1 + SIZE_WEIGHT * alone / (alone + 2 * alone.mean()))
-        * (1 + SLOWDOWN_WEIGHT * whole.mean() / whole)
-        / (1 + SLOWDOWN_WEIGHT)
-        * (1 + QUEUE_WEIGHT * queue / queue.mean())
-        * (1 + RUNNING_BONUS * running)
-        * (1 + TIE_BREAK * np.arange(len(alone), 0, -1) / len(alone))
-    )
-    if backlog.weight is not None:
-        weight *= backlog.weight / backlog.weight.max()
-    return np.outer(weight, midpoints(edges) / edges[1])
+    def _weights(self, running: BoolArray) -> FloatArray:
+        """What it costs to delay each flow by the length of the first interval."""
+        backlog, alone = self._backlog, self._alone
+        queue = queue_lengths(backlog)
+        whole = np.ceil(whole_size(backlog) / full_rate(backlog))
+        weight: FloatArray = (
+            (1 + SIZE_WEIGHT * alone / (alone + 2 * alone.mean()))
+            * (1 + SLOWDOWN_WEIGHT * whole.mean() / whole)
+            / (1 + SLOWDOWN_WEIGHT)
+            * (1 + QUEUE_WEIGHT * queue / queue.mean())
+            * (1 + RUNNING_BONUS * running)
+            * (1 + TIE_BREAK * np.arange(len(alone), 0, -1) / len(alone))
+        )
+        if backlog.weight is not None:
+            weight *= backlog.weight / backlog.weight.max()
+        return weight
 
+    def _max_response_cost(self) -> FloatArray:
+        """A penalty for nearing the lowest maximum response that is still within reach.
 
-def max_response_cost(backlog: Backlog, alone: FloatArray, edges: FloatArray) -> FloatArray:
-    """A penalty for nearing the lowest maximum response that is still within reach."""
-    least = max(least_max_response(backlog), 1.0)
-    age = backlog.round - backlog.release
-    used = (age[:, None] + midpoints(edges)) / least
-    return _penalty(used, PENALTY_POWER) * _scale(alone, least / edges[1])
+        That is the largest response if each resource could serve its own flows oldest first.
+        """
+        order = self._resource.argsort(kind="stable")
+        flow, resource, work = self._flow[order], self._resource[order], self._work[order]
+        age, total = self._backlog.round - self._backlog.release, work.cumsum()
+        at_other_resources = (total - work)[resource.searchsorted(resource)]
+        least = max((age[flow] + total - at_other_resources).max(), 1.0)
+        return self._scaled(_penalty((age[:, None] + self._middles) / least, PENALTY_POWER), least)
 
+    def _deadline_cost(self) -> FloatArray:
+        """A penalty for nearing each kept deadline. If deadlines are the aim, any delay is dear."""
+        used = self._middles / np.where(self._kept, rounds_left(self._backlog), np.inf)[:, None]
+        if self._objective == "deadline":
+            cost = _penalty(used, EAGER_POWER) + PENALTY_WEIGHT * np.minimum(used, PENALTY_REACH)
+        else:
+            cost = _penalty(used, PENALTY_POWER)
+        return self._scaled(cost, self._edges[-2])
 
-def deadline_cost(
-    backlog: Backlog, alone: FloatArray, edges: FloatArray, kept: BoolArray, *, eager: bool
-) -> FloatArray:
-    """A penalty for nearing each `kept` deadline. With `eager`, any delay at all is dear."""
-    used = midpoints(edges) / np.where(kept, rounds_left(backlog), np.inf)[:, None]
-    cost = _penalty(used, EAGER_POWER if eager else PENALTY_POWER)
-    cost += eager * PENALTY_WEIGHT * np.minimum(used, PENALTY_REACH)
-    return cost * _scale(alone, edges[-2] / edges[1])
-
-
-def least_max_response(backlog: Backlog) -> float:
-    """The largest response if each resource could serve its own flows oldest first."""
-    flow, resource = crossings(backlog)
-    order = np.argsort(resource, kind="stable")
-    flow, resource = flow[order], resource[order]
-    work = backlog.remaining[flow] / np.maximum(backlog.capacity[resource], 1)
-    total = np.cumsum(work)
-    at_other_resources = (total - work)[np.searchsorted(resource, resource)]
-    return float((backlog.round - backlog.release[flow] + total - at_other_resources).max())
-
-
-def midpoints(edges: FloatArray) -> FloatArray:
-    return (edges[:-1] + edges[1:]) / 2
-
-
-def _scale(alone: FloatArray, horizon: float) -> FloatArray:
-    """Scales a penalty to the response costs, so that a late byte costs the same in any flow."""
-    scale: FloatArray = alone[:, None] * (horizon / alone.mean())
-    return scale
+    def _scaled(self, penalty: FloatArray, horizon: float) -> FloatArray:
+        """Scales a penalty to the response costs, so a late byte costs the same in any flow."""
+        scale: FloatArray = self._alone[:, None] * (horizon / self._edges[1] / self._alone.mean())
+        return penalty * scale
 
 
 def _penalty(used: FloatArray, power: int) -> FloatArray:
@@ -202,13 +205,6 @@ def _penalty(used: FloatArray, power: int) -> FloatArray:
     beyond = power * np.maximum(used - 1, 0) * used
     cost: FloatArray = PENALTY_WEIGHT * (np.minimum(used, 1) ** power + beyond)
     return cost
-
-
-# Solving it
-
-# The share of each flow that is sent in each interval, with one row a flow, and what a round of
-# service now is worth to each: the cost saved by not sending that much later, at the LP's prices.
-Answer = tuple[FloatArray, FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,21 +229,36 @@ class IntervalProgram:
         """The rounds that each flow needs at its slowest resource."""
         return largest_by(self.flow, self.work)
 
-    def solve(self, near: IntArray | None = None) -> Answer:
-        """Solves the LP, for each flow's shares and the worth of serving it now.
+    def nearest_flows(self) -> IntArray:
+        """The flows that keep columns of their own: those nearest the front of a queue."""
+        count = len(self.cost)
+        most = max(NEAR_FLOWS, NEAR_FLOWS_PER_RESOURCE * len(set(self.resource.tolist())))
+        most = min(most, MAX_NEAR_FLOWS)
+        if count <= most:
+            return np.arange(count)
+        urgency = (self.cost[:, 1] - self.cost[:, 0]) / self.sizes
+        order = np.lexsort((-urgency[self.flow], self.resource))
+        flow, resource = self.flow[order], self.resource[order]
+        place = np.full(count, count)
+        np.minimum.at(place, flow, np.arange(len(resource)) - resource.searchsorted(resource))
+        return np.sort(np.lexsort((-urgency, place))[:most])
 
-        With `near`, the other flows are merged into one flow at each resource. It has their
-        work there and their part of the cost, so the LP still knows what it pays to keep busy.
-        A merged flow then goes where it is cheapest at the LP's prices.
+    def solve(self, near: IntArray) -> tuple[FloatArray, FloatArray]:
+        """The share of each flow to send in each interval, and the worth of serving it now.
+
+        The worth is the cost saved by a round of service now and not later, at the LP's prices.
+
+        The flows that are not `near` are merged into one flow at each resource. It has their work
+        there and their part of the cost, so the LP still knows what it pays to keep busy. A merged
+        flow then goes where it is cheapest at the LP's prices.
         """
-        if near is None or len(near) == len(self.cost):
-            shares, prices = self._vertex()
-            return shares, self._worth(self._priced(prices))
-        near_shares, prices = self._merged(near)._vertex()
-        priced = self._priced(prices)
+        program = self if len(near) == len(self.cost) else self._merged(near)
+        near_shares, prices = program._vertex()
+        priced = self.cost.copy()
+        np.add.at(priced, self.flow, self.work[:, None] * prices[self.resource])
         shares = np.eye(self.cost.shape[1])[priced.argmin(axis=1)]
         shares[near] = near_shares[: len(near)]
-        return shares, self._worth(priced)
+        return shares, (priced[:, 1:].min(axis=1) - self.cost[:, 0]) / self.sizes
 
     def _merged(self, near: IntArray) -> "IntervalProgram":
         """A smaller LP: the `near` flows, and one flow at each resource for all the others."""
@@ -259,16 +270,6 @@ class IntervalProgram:
         work = sparse.coo_matrix((self.work, (row, self.resource)))
         work.sum_duplicates()
         return IntervalProgram(self.edges, part @ self.cost, work.row, work.col, work.data)
-
-    def _priced(self, prices: FloatArray) -> FloatArray:
-        """Each flow's cost in each interval, with what it would pay there for its resources."""
-        priced = self.cost.copy()
-        np.add.at(priced, self.flow, self.work[:, None] * prices[self.resource])
-        return priced
-
-    def _worth(self, priced: FloatArray) -> FloatArray:
-        worth: FloatArray = (priced[:, 1:].min(axis=1) - self.cost[:, 0]) / self.sizes
-        return worth
 
     def _vertex(self) -> tuple[FloatArray, FloatArray]:
         """The shares, and the price of a round of each resource in each interval.
@@ -311,56 +312,3 @@ class IntervalProgram:
             row_lengths.cumsum(dtype=np.int32),
         )
         return sparse.csr_matrix(entries, shape=(len(row_lengths) - 1, flows * steps))
-
-
-def nearest_flows(program: IntervalProgram) -> IntArray:
-    """The flows that keep columns of their own: those nearest the front of a queue, ascending."""
-    count = len(program.cost)
-    most = max(NEAR_FLOWS, NEAR_FLOWS_PER_RESOURCE * len(set(program.resource.tolist())))
-    most = min(most, MAX_NEAR_FLOWS)
-    if count <= most:
-        return np.arange(count)
-    urgency = (program.cost[:, 1] - program.cost[:, 0]) / program.sizes
-    order = np.lexsort((-urgency[program.flow], program.resource))
-    flow, resource = program.flow[order], program.resource[order]
-    place = np.full(count, count)
-    np.minimum.at(place, flow, np.arange(len(resource)) - np.searchsorted(resource, resource))
-    return np.sort(np.lexsort((-urgency, place))[:most])
-
-
-# Rounding its answer
-
-
-def round_solution(
-    backlog: Backlog, objective: str, kept: BoolArray, edges: FloatArray, answer: Answer
-) -> tuple[FloatArray, int]:
-    """Gives each flow's wait, and the rounds for which the matching holds.
-
-    The matching of the greatest worth waits for nothing. It holds until the LP would pause one of
-    its flows, or until a waiting flow with a `kept` deadline has used half of its spare time.
-    """
-    (shares, worth), alone, scale = answer, rounds_alone(backlog), order_scale(backlog, objective)
-    ends = shares @ midpoints(edges) + alone / 2
-    busy = shares * alone[:, None] / np.minimum(alone[:, None], np.diff(edges))
-    weight = worth * np.minimum(alone, 1) * (1 + TIE_WEIGHT * busy[:, 0])
-    amounts = match(backlog, weight)
-    matched = 2 * amounts > np.minimum(backlog.remaining, full_rate(backlog))
-    # The policy sorts by scaled rounds, so a flow must follow its matched neighbours in those.
-    own = alone * scale
-    behind = np.maximum(_longest_neighbour(backlog, own * matched), own)
-    ends = np.maximum(ends * scale, behind + scale)
-
-    life = float(FOREVER // 2)
-    paused = ((busy < 0.5) & (shares.cumsum(axis=1) < 0.999))[matched].any(axis=0)
-    if paused.any():
-        shortest = alone[matched & (alone >= 1)].min(initial=edges[-1])
-        life = max(edges[paused.argmax()], LEAST_LIFE * shortest)
-    spare = (rounds_left(backlog) - alone)[kept & ~matched]
-    life = min(life, spare.min(initial=np.inf) / 2)
-    return np.where(matched, 0.0, ends - own), max(1, int(life))
-
-
-def _longest_neighbour(backlog: Backlog, rounds: FloatArray) -> FloatArray:
-    """For each flow, the most `rounds` of any flow with which it shares a resource."""
-    flow, resource = crossings(backlog)
-    return largest_by(flow, largest_by(resource, rounds[flow])[resource])

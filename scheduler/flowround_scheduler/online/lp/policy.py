@@ -4,7 +4,7 @@ Whenever a flow comes or goes:
 
 1. `find_rivals` picks the *rivals*, the large flows that compete for a port. No other flow
    needs an LP: a small one goes first in any good order, and one that is alone needs no order.
-2. If the rivals have changed enough, they are sent to the planner as a `RankingRequest`.
+2. If the rivals have changed enough, they are sent to the planner as a `PlanRequest`.
 3. Some time later the planner's `Ranking` comes back. It gives each flow a time to wait.
 
 Each decision then sorts the flows by their wait plus the rounds that they still need, and fills the
@@ -15,8 +15,7 @@ The live controller pays for every decision, so nothing here solves, or imports 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -30,12 +29,7 @@ from flowround_scheduler.online.backlog import (
 )
 from flowround_scheduler.online.fill import fill
 from flowround_scheduler.online.lp.deadlines import rounds_left
-from flowround_scheduler.online.lp.ranking import (
-    RUNNING_BONUS,
-    Ranking,
-    RankingRequest,
-    order_scale,
-)
+from flowround_scheduler.online.lp.ranking import RUNNING_BONUS, PlanRequest, Ranking, order_scale
 from flowround_scheduler.online.ordering_policies import rounds_until_overtaking
 from flowround_scheduler.online.policy import FOREVER
 
@@ -79,35 +73,78 @@ def find_rivals(backlog: Backlog, *, small_first: bool) -> tuple[BoolArray, bool
     return large, bool(np.count_nonzero(overloads > 1))
 
 
-@dataclass(eq=False)
 class _Order:
-    """The ranking as it applies to the waiting flows. It holds until either of them changes.
+    """A ranking applied to the waiting flows. It lasts until they change, or a new ranking comes.
 
-    Attributes:
-        key: The waiting flows.
-        threshold: The remaining size above which each flow counts as changed.
-        rivals: With `coupled`, what `find_rivals` gives.
-        scale: Each flow's `order_scale`.
-        wait: The scaled rounds that each flow spends behind others.
-        new: The flows that the ranking has not seen, or None if they need no LP.
-        stale: Whether the LP should be solved again, or None until somebody asks.
+    Each flow has a wait: the scaled rounds that it spends behind others. The ranking gives it, or
+    the flow's size if the ranking has not seen the flow.
     """
 
-    key: IntArray
-    threshold: FloatArray
-    has_deadlines: bool
-    rivals: BoolArray
-    coupled: bool
-    scale: FloatArray
-    wait: FloatArray
-    new: BoolArray | None
-    stale: bool | None = None
+    def __init__(self, backlog: Backlog, objective: str, plan: Ranking, served: IntArray) -> None:
+        key = backlog.key.copy()
+        self._key, self._threshold = key, growth_threshold(backlog)
+        self._backlog, self._alone, self.ranking = backlog, rounds_alone(backlog), plan
+        self._has_deadlines = bool(np.count_nonzero(backlog.deadline < NO_DEADLINE))
+        has_limits = self._has_deadlines or objective == "max"
+        self.rivals, self._coupled = find_rivals(backlog, small_first=not has_limits)
+        self._scale = order_scale(backlog, objective)
+        # A flow preempts another only if it is clearly shorter.
+        self._wait = RUNNING_BONUS * self._alone * self._scale
+        self.needs_lp = bool(np.count_nonzero(self.rivals)) if has_limits else self._coupled
+        if self.needs_lp:
+            place, known = look_up(plan.key, key)
+            self._wait[known], self._new = plan.wait[place[known]], ~known
+            if objective == "max":
+                self._wait[self._new] = (self._alone + self._wait).max()
+        else:
+            # Shortest first is the LP's answer, so there is nothing to solve.
+            self._new = np.zeros(len(key), dtype=np.bool_)
+            self._wait *= self.rivals & ~look_up(served, key)[1]
+            self.ranking = Ranking(key, self._wait, NO_KEYS, NO_KEYS, FOREVER)
 
-    def describes(self, backlog: Backlog) -> bool:
-        """Whether this still holds: no flow has come or gone, and no size's estimate has grown."""
-        if self.key.tobytes() != backlog.key.tobytes():
-            return False
-        return not np.count_nonzero(backlog.remaining > self.threshold)
+    def update(self, backlog: Backlog) -> bool:
+        """Moves on to this backlog. Returns False if a flow has come or gone, or has grown."""
+        if backlog is not self._backlog:
+            is_same = self._key.tobytes() == backlog.key.tobytes()
+            if not is_same or np.count_nonzero(backlog.remaining > self._threshold):
+                return False
+            self._backlog, self._alone = backlog, rounds_alone(backlog)
+        return True
+
+    def ends(self) -> FloatArray:
+        """When each flow should end, in scaled rounds from now. The soonest is served first."""
+        ends = self._alone * self._scale + self._wait
+        if self._has_deadlines:
+            # A flow that is about to miss its deadline goes before all, if the LP has not seen it
+            # or has chosen it. One that the LP told to wait may have been given up.
+            spare = rounds_left(self._backlog) - self._alone
+            tight = (self._new | (self._wait == 0)) & (spare >= 0) & (spare <= TIGHT_ROUNDS)
+            ends[tight] = (spare + self._new)[tight] - TIGHT_ROUNDS - 1
+        return ends
+
+    def steady_rounds(self, amounts: IntArray) -> int:
+        """The rounds until the ranking expires, a flow overtakes, or a deadline becomes tight."""
+        pace = amounts / full_rate(self._backlog) * self._scale
+        rounds = self.ranking.expires - self._backlog.round
+        if self._has_deadlines:
+            spare = rounds_left(self._backlog) - self._alone
+            rounds = min(rounds, int(spare[spare >= 0].min(initial=FOREVER)) - TIGHT_ROUNDS)
+        return min(max(1, rounds), rounds_until_overtaking(self.ends(), pace))
+
+    @cached_property
+    def is_stale(self) -> bool:
+        """Whether so many rivals have come, or matched flows gone, that a new solve pays."""
+        backlog, arrived = self._backlog, self.rivals & self._new
+        if self._has_deadlines and np.count_nonzero(backlog.deadline[arrived] < NO_DEADLINE):
+            return True
+        changes, crowd = np.count_nonzero(arrived), float(np.count_nonzero(self.rivals))
+        if backlog.weight is not None:
+            # A crowd of light flows must not hold up the plan for a heavy one.
+            weight = backlog.weight[self.rivals]
+            crowd = weight.sum() / weight.max()
+        if self._coupled and changes <= STALE_SHARE * crowd:
+            changes += np.count_nonzero(~look_up(backlog.key, self.ranking.matched)[1])
+        return bool(changes > STALE_SHARE * crowd)
 
 
 class Lp:
@@ -115,120 +152,47 @@ class Lp:
 
     def __init__(self, objective: str = "average") -> None:
         self._objective = objective
-        self._ranking = NO_RANKING
+        self._ranking, self._served = NO_RANKING, NO_KEYS
         self._order: _Order | None = None
-        # One decision asks several times about the same backlog.
-        self._last: tuple[Backlog, _Order, FloatArray] | None = None
-        self._served = NO_KEYS
 
     def allocate(self, backlog: Backlog) -> IntArray:
-        """Sorts the flows by when they should end, and fills the ports in that order."""
         if len(backlog) > 1:
-            amounts = fill(backlog, self._ends(backlog).argsort(kind="stable"))
+            amounts = fill(backlog, self._order_of(backlog).ends().argsort(kind="stable"))
         else:
             amounts = fill(backlog, np.arange(len(backlog)))
         self._served = backlog.key[amounts.nonzero()[0]]
         return amounts
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
-        """The rounds until the order could change, which the simulator may skip."""
-        if len(backlog) < 2:
-            return FOREVER
-        order, alone = self._applied_to(backlog)
-        pace = amounts / full_rate(backlog) * order.scale
-        return min(
-            max(1, self._ranking.expires - backlog.round),
-            rounds_until_overtaking(self._ends(backlog), pace),
-            _rounds_until_tight(backlog, alone) if order.has_deadlines else FOREVER,
-        )
+        return self._order_of(backlog).steady_rounds(amounts) if len(backlog) > 1 else FOREVER
 
-    def plan_request(self, backlog: Backlog) -> RankingRequest | None:
+    def plan_request(self, backlog: Backlog) -> PlanRequest | None:
         """The question for the planner, for as long as the adopted ranking is out of date."""
-        if len(backlog) < 2 or (order := self._applied_to(backlog)[0]).new is None:
+        if len(backlog) < 2 or not (order := self._order_of(backlog)).needs_lp:
             return None
-        if order.stale is None:
-            order.stale = self._is_stale(backlog, order, order.new & order.rivals)
-        if not order.stale and backlog.round < self._ranking.expires:
+        if not order.is_stale and backlog.round < self._ranking.expires:
             return None
-        return RankingRequest.of(backlog, order.rivals, self._running(backlog))
+        return PlanRequest.of(backlog, order.rivals, look_up(self._served, backlog.key)[1])
 
-    def planner(self) -> Callable[[RankingRequest], Ranking]:
+    def planner(self) -> Callable[[PlanRequest], Ranking]:
         return partial(_solve, objective=self._objective)
 
     def adopt(self, plan: Ranking) -> None:
-        self._ranking, self._order, self._last = plan, None, None
+        self._ranking, self._order = plan, None
 
     def planned(self, backlog: Backlog) -> BoolArray:
-        """The flows whose place in the order came from a solved LP."""
-        if len(backlog) < 2 or self._applied_to(backlog)[0].new is None:
+        if len(backlog) < 2 or not self._order_of(backlog).needs_lp:
             return np.zeros(len(backlog), dtype=np.bool_)
         return look_up(self._ranking.solved, backlog.key)[1]
 
-    def _applied_to(self, backlog: Backlog) -> tuple[_Order, FloatArray]:
-        """The order for these flows, and the rounds that each of them needs alone."""
-        if self._last is None or self._last[0] is not backlog:
-            alone = rounds_alone(backlog)
-            if self._order is None or not self._order.describes(backlog):
-                self._order = self._apply(backlog, alone)
-            self._last = backlog, self._order, alone
-        return self._last[1:]
-
-    def _apply(self, backlog: Backlog, alone: FloatArray) -> _Order:
-        """Gives each waiting flow its wait: from the ranking, or by its size if it is newer."""
-        has_deadlines = bool(np.count_nonzero(backlog.deadline < NO_DEADLINE))
-        has_limits = has_deadlines or self._objective == "max"
-        rivals, coupled = find_rivals(backlog, small_first=not has_limits)
-        key, scale = backlog.key.copy(), order_scale(backlog, self._objective)
-        # A flow preempts another only if it is clearly shorter.
-        wait, new = RUNNING_BONUS * alone * scale, None
-        if np.count_nonzero(rivals) if has_limits else coupled:
-            place, known = look_up(self._ranking.key, key)
-            wait[known], new = self._ranking.wait[place[known]], ~known
-            if self._objective == "max":
-                wait[new] = (alone + wait).max()
-        else:
-            # Shortest first is the LP's answer, so there is nothing to solve.
-            wait *= rivals > self._running(backlog)
-            self._ranking = Ranking(key, wait, NO_KEYS, NO_KEYS, FOREVER)
-        threshold = growth_threshold(backlog)
-        return _Order(key, threshold, has_deadlines, rivals, coupled, scale, wait, new)
-
-    def _running(self, backlog: Backlog) -> BoolArray:
-        return look_up(self._served, backlog.key)[1]
-
-    def _is_stale(self, backlog: Backlog, order: _Order, arrived: BoolArray) -> bool:
-        """Whether so many rivals have come, or matched flows gone, that a new solve pays."""
-        if order.has_deadlines and np.count_nonzero(backlog.deadline[arrived] < NO_DEADLINE):
-            return True
-        changes, crowd = np.count_nonzero(arrived), float(np.count_nonzero(order.rivals))
-        if backlog.weight is not None:
-            # A crowd of light flows must not hold up the plan for a heavy one.
-            weight = backlog.weight[order.rivals]
-            crowd = weight.sum() / weight.max()
-        if order.coupled and changes <= STALE_SHARE * crowd:
-            changes += np.count_nonzero(~look_up(backlog.key, self._ranking.matched)[1])
-        return bool(changes > STALE_SHARE * crowd)
-
-    def _ends(self, backlog: Backlog) -> FloatArray:
-        """When each flow should end, in scaled rounds from now. The soonest is served first."""
-        order, alone = self._applied_to(backlog)
-        ends = alone * order.scale + order.wait
-        if order.has_deadlines:
-            # A flow that is about to miss its deadline goes before all, if the LP has not seen it
-            # or has chosen it. One that the LP told to wait may have been given up.
-            spare, new = rounds_left(backlog) - alone, False if order.new is None else order.new
-            tight = (new | (order.wait == 0)) & (spare >= 0) & (spare <= TIGHT_ROUNDS)
-            ends[tight] = (spare + new)[tight] - TIGHT_ROUNDS - 1
-        return ends
+    def _order_of(self, backlog: Backlog) -> _Order:
+        if self._order is None or not self._order.update(backlog):
+            self._order = _Order(backlog, self._objective, self._ranking, self._served)
+            self._ranking = self._order.ranking
+        return self._order
 
 
-def _rounds_until_tight(backlog: Backlog, alone: FloatArray) -> int:
-    """How soon a deadline could become tight. A flow loses at most a round of slack a round."""
-    spare = rounds_left(backlog) - alone
-    return max(1, int(spare[spare >= 0].min(initial=FOREVER)) - TIGHT_ROUNDS)
-
-
-def _solve(request: RankingRequest, objective: str) -> Ranking:
+def _solve(request: PlanRequest, objective: str) -> Ranking:
     # Imported here, so that only the process that solves holds OR-Tools in its memory.
     from flowround_scheduler.online.lp.planner import rank_flows
 

@@ -14,7 +14,7 @@ RUNNING_BONUS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class RankingRequest:
+class PlanRequest:
     """The question for the planner: in what order should these rivals be served?
 
     `running` marks those that are being served. `seen` holds the keys of all the waiting flows,
@@ -26,7 +26,7 @@ class RankingRequest:
     seen: IntArray
 
     @classmethod
-    def of(cls, backlog: Backlog, rivals: BoolArray, running: BoolArray) -> "RankingRequest":
+    def of(cls, backlog: Backlog, rivals: BoolArray, running: BoolArray) -> "PlanRequest":
         """The rivals get their full limits and room, since a ranking outlives a round."""
         whole = replace(backlog, limit=backlog.remaining, room=backlog.capacity)
         return cls(select(whole, rivals), running[rivals], backlog.key.copy())
