@@ -208,7 +208,7 @@ def _read_times(records: Records, numbers: Quantities) -> tuple[IntArray, IntArr
         steps, leap_ns = np.diff(start, prepend=start[0]), _DAY_NS * 20 // 24
         if start.max() < _DAY_NS and (steps < -leap_ns).any():
             notes.append("the starts pass midnight with no date, so later rows are a day later.")
-            days = np.cumsum(steps < -leap_ns) - np.cumsum(steps > leap_ns)
+            days: IntArray = np.cumsum(steps < -leap_ns) - np.cumsum(steps > leap_ns)
             start += (days - days.min()) * _DAY_NS
     return start, deadline
 
