@@ -42,7 +42,10 @@ def _serve(backlog: Backlog, flows: IntArray, room: list[int], amounts: IntArray
                 amount = room[dst]
             if has_links:
                 links = [link for link in backlog.links[flow].tolist() if link != NO_LINK]
-                amount = max(0, min([amount, *(room[link] for link in links)]))
+                for link in links:
+                    amount = min(amount, room[link])
+                if amount <= 0:
+                    continue
                 for link in links:
                     room[link] -= amount
             amounts[flow] = amount

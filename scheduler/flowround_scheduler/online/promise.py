@@ -171,7 +171,7 @@ class _Deadlines:
         return floor
 
     def _predict(self, account: FairAccount) -> tuple[FloatArray, FloatArray]:
-        """Each flow's deadline, and the time that each of its hops has for flows with a size.
+        """Each flow's deadline, and how much time each of its hops can give by then.
 
         A resource is taken to stay busy, and its twins to keep their rates in proportion. So a
         twin's end is predicted too early rather than too late.
