@@ -21,7 +21,6 @@ FLOW_MOD = struct.Struct(of.OFP_HEADER_PACK_STR + of.OFP_FLOW_MOD_PACK_STR0[1:])
 # Enough of a packet for its Ethernet, VLAN, IP and transport headers.
 PACKET_IN_BYTES = 128
 PORT_MASK = 0xFFFFFFFF
-OXM_HEADER_BYTES = 4
 
 
 def serialized(message: Any, xid: int) -> bytes:
@@ -85,22 +84,13 @@ def _flow_mod(command: int, rule: Rule, xid: int) -> bytes:
 @lru_cache(maxsize=4096)
 def _match(match: Match) -> bytes:
     # In the order of their numbers, each field comes after its prerequisites.
-    fields = b"".join(sorted(map(_field, match)))
+    fields = b"".join(sorted(_field(name, value) for name, value in match))
     length = 4 + len(fields)
     return struct.pack("!HH", of.OFPMT_OXM, length) + fields + bytes(-length % 8)
 
 
-def _field(field: tuple[str, Any]) -> bytes:
-    name, value = field
-    if not isinstance(value, int):
-        return _known_field(name, value)
-    # Port numbers seldom repeat, so only the field's header is worth keeping.
-    zero = _known_field(name, 0)
-    return zero[:OXM_HEADER_BYTES] + value.to_bytes(len(zero) - OXM_HEADER_BYTES, "big")
-
-
 @lru_cache(maxsize=4096)
-def _known_field(name: str, value: Any) -> bytes:
+def _field(name: str, value: Any) -> bytes:
     encoded = bytearray()
     of.oxm_serialize(*of.oxm_from_user(name, value), encoded, 0)
     return bytes(encoded)
