@@ -41,6 +41,14 @@ from flowround_controller.engine.flows import policing
 policing.OLDEST_COUNT_S = 0.75
 main()
 """
+# A paused switch leaves TCP with a timeout of 10 to 15 s. After one more loss, the waiting flow
+# would be old enough for a writer's floor, and so would never get a hold meter again.
+WITHOUT_THE_WRITERS_FLOOR = """
+from flowround.sender_cli import main
+from flowround_controller.engine import tuning
+tuning.WRITER_AFTER_S = 3600
+main()
+"""
 
 
 @contextmanager
@@ -164,7 +172,9 @@ def meet_a_stranger_and_a_twin(lab):
 
 
 def test_transfers_outlive_each_fault_of_the_switch(start_lab):
-    lab = start_lab(FOUR)
+    lab = start_lab(FOUR, control="none")
+    lab.controller.program = [sys.executable, "-c", WITHOUT_THE_WRITERS_FLOOR]
+    lab.start_controller()
     clean = meet_every_host(lab)
     with two_transfers(lab) as (holder, waiting):
         for fault in (restart, reconnect, lose_a_port, stop_reading, meet_a_stranger_and_a_twin):
