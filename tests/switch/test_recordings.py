@@ -85,10 +85,16 @@ class Receivers(ExitStack):
         @contextmanager
         def timing(offer, check):
             with admit(offer, check) as arrival:
-                began = time.monotonic()
+                began, publish = time.monotonic(), arrival.publish
+
+                def note_the_time_and_publish(checksum):
+                    """The wait for the disk is no part of the flow."""
+                    self.times_s[offer.size] = time.monotonic() - began
+                    return publish(checksum)
+
+                arrival.publish = note_the_time_and_publish
                 self.offered.set()
                 yield arrival
-                self.times_s[offer.size] = time.monotonic() - began
 
         inbox.admit = timing
         files = [self.folder / str(size) for size in sizes]
