@@ -208,6 +208,12 @@ def test_a_port_passes_on_by_the_lead_time_of_its_next_sender_alone():
     assert third.took_s == pytest.approx(9e6 / PORT, rel=0.01)
 
 
+def test_a_slow_producer_passes_its_port_on_at_its_second_report():
+    slow, waiting = Transfer(1, 3, 100_000, produces=20_000), Transfer(2, 3, 1_000_000)
+    Network(RACK).run([slow, waiting], limit_s=1)
+    assert waiting.took_s <= 1_000_000 / PORT + 3 * wire.REPORT_INTERVAL_S
+
+
 def test_a_flow_that_keeps_up_costs_few_messages():
     network = Network(RACK)
     network.run([Transfer(1, 3, 10**8), Transfer(2, 3, 10**9)], limit_s=2)

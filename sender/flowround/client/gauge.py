@@ -51,8 +51,10 @@ class Gauge:
         kept_up = moved >= wire.FULL_SHARE * self._offered
         is_moving = moved > 0 or counters.sent > counters.arrived
         congested = not kept_up and bool(has_more or counters.unsent) and is_moving
-        # The controller offers a congested flow more at each report, so none may be skipped.
-        self._slow_rate, self._is_settled = None if kept_up else moved / span_s, not congested
+        # The controller offers a congested flow more at each report, so none may be skipped. And
+        # it takes a first slow reading for a transient, so the second is not kept back either.
+        self._is_settled = kept_up or (self._slow_rate is not None and not congested)
+        self._slow_rate = None if kept_up else moved / span_s
         self._start_reading(counters, now)
         return {"rate": int(moved / span_s), "kept_up": kept_up, "congested": congested}
 
