@@ -36,7 +36,7 @@ def test_watched_flows_take_the_time_of_plain_tcp_and_their_sockets_are_left_alo
     scheduled = Network(SCHEDULING).run(three_into_one())
     assert scheduled[1].took_s < 0.6 * watched[1].took_s
     for one in watched:
-        assert not one.pacer._options.changed
+        assert not one.pacer.options.changed
 
 
 def test_flows_under_way_follow_each_change_of_mode():
