@@ -74,7 +74,7 @@ def flow_with_a_rate(sock, size):
     return flow, pacer, connection
 
 
-def test_a_flow_says_that_it_has_finished_a_few_milliseconds_before_its_last_write():
+def test_a_flow_says_that_it_has_finished_a_few_milliseconds_before_its_last_write(clock):
     with socket.socket() as sock:
         flow, pacer, connection = flow_with_a_rate(sock, 5_000_000)
         while not connection.end.called:
