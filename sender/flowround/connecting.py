@@ -1,13 +1,12 @@
-"""Makes outgoing TCP connections as bare sockets, which `sendfile` and `splice` need."""
+"""Connects bare TCP sockets, which `sendfile` and `splice` need, and waits for room in them."""
 
 import asyncio
 import errno
 import os
 import socket
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache
 from typing import Any
 
 from flowround.addresses import Address
@@ -17,7 +16,7 @@ NOT_FOR_THE_AGENT = 113
 
 
 def keep_from_agent(sock: socket.socket) -> None:
-    """Has the host's agent leave a connected socket alone, or its flows would count twice."""
+    """Tells the host's agent to leave a connected socket alone, so no flow is declared twice."""
     if sys.platform == "linux":
         with suppress(OSError, ValueError):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_SYNCNT, NOT_FOR_THE_AGENT)
@@ -28,9 +27,10 @@ async def connect(address: Address, timeout_s: float | None = None) -> socket.so
 
     The socket is non-blocking, and has Nagle's delay turned off.
     """
-    choices = _literal(address) or await asyncio.get_running_loop().getaddrinfo(
-        *address, type=socket.SOCK_STREAM
-    )
+    try:
+        choices = socket.getaddrinfo(*address, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
+    except socket.gaierror:  # Only a name needs the trip to the resolver's thread.
+        choices = await asyncio.get_running_loop().getaddrinfo(*address, type=socket.SOCK_STREAM)
     failure = OSError(f"{address.host} has no address")
     for family, *_, where in choices:
         sock = socket.socket(family, socket.SOCK_STREAM)
@@ -45,17 +45,30 @@ async def connect(address: Address, timeout_s: float | None = None) -> socket.so
     raise failure
 
 
-async def wait_until_ready(
-    fd: int, timeout_s: float | None = None, *, to_read: bool = False
+async def wait_until_writable(
+    fd: int, timeout_s: float | None = None, write: Callable[[], bool] = lambda: False
 ) -> bool:
-    """Waits until a descriptor is writable, or readable. False if the time has run out."""
-    loop, outcomes = asyncio.get_running_loop(), asyncio.Queue[bool]()
-    (loop.add_reader if to_read else loop.add_writer)(fd, outcomes.put_nowait, True)
-    alarm = timeout_s and loop.call_later(timeout_s, outcomes.put_nowait, False)
+    """Waits until a descriptor is writable. Returns False if the time runs out first.
+
+    `write` is then called, and the wait goes on for as long as it returns True. At a gigabit that
+    is 500 times a second, so the loop calls it directly, and no task is woken.
+    """
+    loop = asyncio.get_running_loop()
+    outcome: asyncio.Future[bool] = loop.create_future()
+
+    def wake(is_writable: bool) -> None:
+        try:
+            if not outcome.done() and not (is_writable and write()):
+                outcome.set_result(is_writable)
+        except Exception as error:
+            outcome.set_exception(error)
+
+    loop.add_writer(fd, wake, True)
+    alarm = timeout_s and loop.call_later(timeout_s, wake, False)
     try:
-        return await outcomes.get()
+        return await outcome
     finally:
-        (loop.remove_reader if to_read else loop.remove_writer)(fd)
+        loop.remove_writer(fd)
         if alarm:
             alarm.cancel()
 
@@ -70,15 +83,6 @@ def push(sock: socket.socket) -> None:
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
-@lru_cache
-def _literal(address: Address) -> Sequence[tuple[Any, ...]]:
-    """Resolves an IP address without a trip to the resolver's thread. Empty for a name."""
-    try:
-        return socket.getaddrinfo(*address, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
-    except socket.gaierror:
-        return ()
-
-
 async def _connect(sock: socket.socket, where: Any, timeout_s: float | None) -> None:
     """Connects `sock`. Unlike `loop.sock_connect`, it does not wait if that succeeds at once."""
     sock.setblocking(False)
@@ -88,9 +92,8 @@ async def _connect(sock: socket.socket, where: Any, timeout_s: float | None) -> 
         with suppress(OSError):
             sock.getpeername()  # On loopback the handshake is already over.
             return
-        is_answered = await wait_until_ready(sock.fileno(), timeout_s)
-        code = (
-            sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) if is_answered else errno.ETIMEDOUT
-        )
+        if not await wait_until_writable(sock.fileno(), timeout_s):
+            raise OSError(errno.ETIMEDOUT, os.strerror(errno.ETIMEDOUT))
+        code = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
     if code:
         raise OSError(code, os.strerror(code))

@@ -1,12 +1,12 @@
 """The lasting connection to the active controller, for the client and the agent alike."""
 
 import asyncio
-import os
 import ssl
 import time
 from collections.abc import Iterable
 
 from flowround import wire
+from flowround.addresses import cause_of
 from flowround.errors import RefusedError
 from flowround.stream import Stream, stream_uri
 
@@ -23,7 +23,7 @@ class ControllerConnection:
 
     Attributes:
         stream: The open stream, or None while there is no controller.
-        address: That of the controller, or until one has answered, of them all.
+        address: The controller's address. Until one has answered, it lists all of them.
         heard_at: When the controller last spoke.
     """
 
@@ -43,8 +43,8 @@ class ControllerConnection:
         try:
             await self._connect(keep_trying=False)
         except UNREACHABLE as error:
-            number = error.errno if isinstance(error, ConnectionError) else None
-            self.lost(os.strerror(number) if number else str(error) or "no answer")
+            cause = cause_of(error) if isinstance(error, OSError) else None
+            self.lost(cause or "no answer")
         self._task = asyncio.create_task(self._stay_connected())
 
     async def close(self) -> None:
@@ -61,7 +61,7 @@ class ControllerConnection:
             self.stream.post(message)
 
     def give_up_if_silent(self, now: float) -> None:
-        """To be called now and then, for as long as the controller owes heartbeats."""
+        """Drops a silent controller. Call it regularly while heartbeats are expected."""
         if self.stream is not None and now - self.heard_at > SILENCE_LIMIT_S:
             self.stream.transport.abort()
 
@@ -119,7 +119,7 @@ class ControllerConnection:
         """A controller has answered. It knows none of this sender's flows."""
 
     def lost(self, cause: str | None) -> None:
-        """No controller answered at first, for this `cause`. With None, the controller has gone."""
+        """There is no controller. `cause` says why none answered, or is None if one has gone."""
 
     def take(self, notice: wire.Notice) -> None:
         """The controller has said something."""

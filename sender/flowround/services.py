@@ -45,5 +45,5 @@ def by_port(services: tuple[Service, ...]) -> dict[int, Service]:
 
 
 def of_cgroup(services: tuple[Service, ...], path: str) -> Service | None:
-    """The first in the file's order."""
+    """The first service, in the fabric file's order, that the cgroup belongs to."""
     return next((service for service in services if service.has_cgroup(path)), None)

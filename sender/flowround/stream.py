@@ -24,8 +24,8 @@ from flowround.frames import FrameSocket
 HANG_UP_S = 1.0
 # Keeps a frame well under the controller's limit on a body.
 FRAME_BYTES = 4_000
-# The round trip to the controller is the least of this many pings. Its answers to flows are no
-# measure: they include its time on a burst, so the sender would begin flows too soon.
+# The round trip to the controller is the least of this many pings. Answers to flows are not used:
+# they include the time that it spends on a burst, which would make the sender begin flows too soon.
 ROUND_TRIPS_KEPT = 5
 
 
@@ -109,7 +109,7 @@ class Stream(FrameSocket):
         self._outbox.append(message)
 
     def measure_distance(self) -> None:
-        """Pings a little later, since senders often connect together and begin flows together."""
+        """Schedules a ping. It is delayed, since many senders often connect or begin at once."""
         if not self._is_measuring:
             self._is_measuring, is_known = True, len(self._round_trips) == ROUND_TRIPS_KEPT
             wait_s = wire.LONGEST_SILENCE_S if is_known else wire.REPORT_INTERVAL_S

@@ -54,7 +54,7 @@ def authorize(connection: object, token: str | None) -> tuple[dict[str, str], st
 
 
 def tls_by_token(host: str, token: str | None, *, asked: bool = False) -> ssl.SSLContext | None:
-    """With a token, TLS is the default off loopback. Call `proofs_on` for each connection."""
+    """TLS for a client with a token, by default off loopback only. Use it with `proofs_on`."""
     if not token or (not asked and (is_loopback(host) or os.environ.get(NO_TLS) == "1")):
         return None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
@@ -63,11 +63,26 @@ def tls_by_token(host: str, token: str | None, *, asked: bool = False) -> ssl.SS
 
 
 def controller_tls(host: str, token: str | None, *, https: bool) -> ssl.SSLContext | None:
-    """An authority vouches for an `https://` address if one is named, or if there is no token."""
+    """TLS to a controller. `https://` needs an authority if one is named or no token is set."""
     authority = os.environ.get("FLOWROUND_CA_FILE") or None
     if https and (authority or not token):
         return ssl.create_default_context(cafile=authority)
     return tls_by_token(host, token, asked=https)
+
+
+def server_tls(cert: Path, key: Path | None) -> ssl.SSLContext:
+    """The TLS of `receive` and of the relay. Without a `key`, it is in the certificate's file."""
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        # Without a password, a locked key would prompt for one.
+        context.load_cert_chain(cert, key, password="")
+    except OSError as error:
+        files = f"{cert} and {key}" if key else cert
+        raise InputError(
+            f"{files} cannot be used for TLS ({error.strerror}): give --tls-cert a PEM "
+            "certificate, and --tls-key its key, without a password"
+        ) from None
+    return context
 
 
 def tls_failure(error: ssl.SSLError) -> str:
@@ -79,13 +94,13 @@ def wrong_peer(address: object) -> str:
 
 
 def certificate_in(pem: bytes) -> bytes:
-    """The first, which is the one that a server shows, in DER form."""
+    """The first certificate of a chain, which is the server's own, in DER form."""
     found = re.search(rf"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", pem.decode("latin-1"), re.DOTALL)
     return ssl.PEM_cert_to_DER_cert(found[0]) if found else b""
 
 
 def make_certificate(cert: Path, key: Path, names: Sequence[str] = ("DNS:localhost",)) -> None:
-    """The `names` are for browsers, curl and Prometheus, which are given the certificate's file."""
+    """Writes a self-signed certificate. Its `names` are for browsers, curl and Prometheus."""
     command = ["openssl", "req", "-x509", "-nodes", "-days", "36500", "-subj", "/CN=flowround"]
     command += ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"]
     command += ["-addext", f"subjectAltName={','.join(names)}"]

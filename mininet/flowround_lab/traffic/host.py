@@ -22,7 +22,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from flowround import event_loop
-from flowround.connecting import wait_until_ready
+from flowround.connecting import wait_until_writable
 from flowround.linux import CLONE_NEWNET, system_call
 from flowround.open_files import raise_open_file_limit
 
@@ -199,7 +199,7 @@ async def send_plain(sock: socket.socket, parts: list[tuple[int, int]]) -> None:
         if number:
             # A packet takes the mark that its socket has when it leaves, so all must have left.
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1)
-            await wait_until_ready(sock.fileno())
+            await wait_until_writable(sock.fileno())
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 0)
         if dscp or number:
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)

@@ -26,7 +26,7 @@ def agents_on(cgroup_fd: int, *, effective: bool = False) -> dict[int, Shared]:
 
 
 class Attachment:
-    """Call `keep` several times in each lease."""
+    """The program's attachment to one cgroup. Call `keep` several times in each lease."""
 
     def __init__(self, program: Program, folder: Path) -> None:
         self._program, self._folder = program, folder

@@ -26,7 +26,7 @@ class Cgroup(NamedTuple):
         (self.folder / "cgroup.procs").write_text(str(pid))
 
     def pids(self) -> list[int]:
-        """Those that this process can see. Linux lists the others as 0."""
+        """The cgroup's processes that this one can see. Linux lists the others as 0."""
         listed = map(int, (self.folder / "cgroup.procs").read_text().split())
         return [pid for pid in listed if pid]
 

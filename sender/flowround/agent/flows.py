@@ -58,7 +58,7 @@ def is_open_ended(flow: Reading, now_ns: int) -> bool:
 
 
 def has_ended(flow: Reading, now_ns: int) -> bool:
-    """An idle flow ends after twice the time past which the kernel takes a write for a new one."""
+    """Whether a flow is over. If idle, that takes twice the pause that separates two flows."""
     if flow.ending or now_ns - flow.seen_ns > GONE_NS:
         return True
     idle_ns = min(max((flow.acked_ns - flow.began_ns) // 8, LEAST_IDLE_NS), MOST_IDLE_NS)
@@ -70,9 +70,9 @@ class Declared:
     """A flow that the controller has been told of.
 
     Attributes:
-        size: With `open_ended`, what the controller last heard.
-        notice: The controller's last word, or None before its answer.
-        has_finished: It has said that it needs no more rates, and owes its time.
+        size: The size that the controller last heard. The same holds for `open_ended`.
+        notice: The controller's latest rate, or None before its answer.
+        has_finished: `Finish` has been sent, and `Timed` is still to come.
         retry_ns: If it was refused, when it may be declared again.
     """
 
@@ -158,7 +158,7 @@ class Flows:
             self._give(known, FREE, flow)
 
     def set_all_free(self) -> None:
-        """The controller has gone. The flows are declared anew to the next."""
+        """Lets all flows go as plain TCP. They are declared anew to the next controller."""
         for known in self.declared.values():
             self._program.give(known.key, FREE)
             # Finding them all would take longer than their keep-alives do.
@@ -209,7 +209,7 @@ class Flows:
             self._find_ahead(known.key, known.order, flow)
 
     def _review_soon(self, key: bytes) -> None:
-        """For a flow whose program may have just written its last byte."""
+        """Reviews a flow again in a moment, since its program may have just written its last."""
         if not self._to_review:
             asyncio.get_running_loop().call_later(WRITING_NS / 1e9, self._review_again)
         self._to_review.add(key)

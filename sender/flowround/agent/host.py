@@ -77,7 +77,7 @@ class Ceiling:
         return 0
 
     def restore(self) -> None:
-        """Call it only when no open socket has a buffer that we have set."""
+        """Puts the limit back. Call it only when no open socket has a buffer that we have set."""
         note, self._note = self._note, None
         if note is not None:
             with note, suppress(OSError):
@@ -127,7 +127,7 @@ def read_network() -> Network:
 
 
 def card_rate_bps(interface: str) -> int:
-    """0 if the card does not say."""
+    """The speed of a network card, or 0 if it does not say."""
     settings = ctypes.create_string_buffer(ETHTOOL_SETTINGS.pack(ETHTOOL_GSET, 0, 0))
     request = struct.pack("16sP16x", os.fsencode(interface), ctypes.addressof(settings))
     with socket.socket() as sock, suppress(OSError):

@@ -79,7 +79,7 @@ def call(name: str, *arguments: object) -> Any:
 
 
 class Map:
-    """Keys and values are bytes."""
+    """An eBPF map, whose keys and values are bytes."""
 
     def __init__(self, fd: int, value_bytes: int = 0) -> None:
         self.fd = fd

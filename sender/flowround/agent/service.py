@@ -28,7 +28,7 @@ from flowround.errors import FlowroundError, RefusedError, warn_once
 from flowround.open_files import raise_open_file_limit
 from flowround.shaping import HostQueues
 
-RENEW_S, HELLO_S, SURVEY_S = kernel.LEASE_S / 6, 1.0, 5.0
+RENEW_S, HELLO_S, NETWORK_S = kernel.LEASE_S / 6, 1.0, 5.0
 SWEEP_S, IDLE_SWEEP_S = 0.1, 0.5
 # Reviews and sweeps may each take this share of a core. Past that they come later.
 CORE_SHARE = 0.03
@@ -39,7 +39,7 @@ EDGES = (10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000, 10_000_000, wir
 
 
 class Settings(NamedTuple):
-    """With `dscps`, the agent uses no controller, and marks by size alone in those classes."""
+    """The agent's options. With `dscps`, it uses no controller, and only marks flows by size."""
 
     cgroup: Path
     controller: str | None
@@ -52,7 +52,7 @@ class Settings(NamedTuple):
 
 
 class Agent(ControllerConnection):
-    """`say` is given a sentence whenever what the agent does has changed."""
+    """Runs the agent's timers and its connection. `say` is told of each change in its work."""
 
     def __init__(self, settings: Settings, program: Program, say: Callable[[str], None]) -> None:
         super().__init__(settings.controller, settings.token, None)
@@ -83,8 +83,8 @@ class Agent(ControllerConnection):
         loop = asyncio.get_running_loop()
         loop.add_reader(self._program.events.fd, self._take_events)
         self._obstacle = self._attachment.keep()
-        with_controller = self._find_work(), self._measure()
-        on_host = self._keep_alive(), self._survey(), self._review(), self._sweep()
+        with_controller = self._find_controller(), self._report_use()
+        on_host = self._keep_attached(), self._watch_network(), self._review(), self._sweep()
         tasks = [asyncio.create_task(each) for each in (*with_controller, *on_host, stop.wait())]
         try:
             await next(asyncio.as_completed(tasks))  # Only `stop` or a failure ends one.
@@ -93,12 +93,12 @@ class Agent(ControllerConnection):
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
             loop.remove_reader(self._program.events.fd)
-            self._stand_down()
+            self._stop_acting()
             await self.close()
 
-    async def _find_work(self) -> None:
+    async def _find_controller(self) -> None:
         if self._settings.dscps:
-            self._obey(self._host_alone())
+            self._configure(self._host_without_controller())
         while not self._settings.dscps and self._task is None:
             try:
                 await self.open()
@@ -109,7 +109,7 @@ class Agent(ControllerConnection):
             await asyncio.sleep(HELLO_S)
             self._greet()
 
-    def _host_alone(self) -> wire.Host:
+    def _host_without_controller(self) -> wire.Host:
         subnets, dscps = self._settings.subnets, self._settings.dscps
         own = (each.ip for each in self._network.addresses if any(each.ip in n for n in subnets))
         edges = (EDGES[round(len(EDGES) * (n + 1) / len(dscps)) - 1] for n in range(len(dscps)))
@@ -124,7 +124,7 @@ class Agent(ControllerConnection):
         self._jobs.report_all()
 
     def lost(self, cause: str | None) -> None:
-        self._stand_down()
+        self._stop_acting()
         cause = cause or "it hung up or fell silent"
         self._announce(f"Flows go as plain TCP: no controller at {self.address} ({cause})")
 
@@ -134,7 +134,7 @@ class Agent(ControllerConnection):
         elif isinstance(notice, wire.Refusal):
             self._flows.take_refusal(notice.id)
         elif isinstance(notice, wire.Host):
-            self._obey(notice)
+            self._configure(notice)
 
     def _greet(self) -> None:
         if self.stream is None:
@@ -156,13 +156,13 @@ class Agent(ControllerConnection):
         self.stream.measure_distance()
         self._knows_its_rate = bool(hello.rate_bps)
 
-    async def _measure(self) -> None:
+    async def _report_use(self) -> None:
         while True:
             if self._host and self.stream and (use := self._services.measure(self._card)):
                 self.post(use)
             await asyncio.sleep(wire.USE_INTERVAL_S)
 
-    def _obey(self, told: wire.Host) -> None:
+    def _configure(self, told: wire.Host) -> None:
         self._host, shared, terms = told, self._program.shared, told.terms
         self._peers = [*self._settings.subnets] or [ip_network(peer) for peer in told.peers]
         self._follow_network()
@@ -176,7 +176,7 @@ class Agent(ControllerConnection):
         self._keep_queues()
         self._announce(self._describe_work(told))
 
-    def _stand_down(self) -> None:
+    def _stop_acting(self) -> None:
         self._host, self._program.shared.acts = None, False
         self._flows.set_all_free()
         self._keep_queues()
@@ -225,9 +225,9 @@ class Agent(ControllerConnection):
                 self._jobs.follow(*kernel.MEMBERSHIP.unpack(event))
             else:
                 news[event] = None
-        self._look_at(news)
+        self._review_flows(news)
 
-    def _look_at(self, keys: Iterable[bytes]) -> None:
+    def _review_flows(self, keys: Iterable[bytes]) -> None:
         if self._host and self.stream:
             self._flows.round_trip_s = self.stream.round_trip_s
             for key in keys:
@@ -236,7 +236,7 @@ class Agent(ControllerConnection):
     async def _review(self) -> None:
         while await self._flows.has_declared.wait():
             began_s = time.thread_time()
-            self._look_at(list(self._flows.declared))
+            self._review_flows(list(self._flows.declared))
             rest_s = (time.thread_time() - began_s) / CORE_SHARE
             if not self._flows.declared:
                 self._flows.has_declared.clear()
@@ -259,7 +259,7 @@ class Agent(ControllerConnection):
 
     # The host
 
-    async def _keep_alive(self) -> None:
+    async def _keep_attached(self) -> None:
         shared = self._program.shared
         while True:
             self._obstacle = self._attachment.keep()
@@ -270,7 +270,7 @@ class Agent(ControllerConnection):
                 self._ceiling.restore()
             await asyncio.sleep(RENEW_S)
 
-    async def _survey(self) -> None:
+    async def _watch_network(self) -> None:
         while True:
             self._follow_network()
             self._keep_queues()
@@ -281,7 +281,7 @@ class Agent(ControllerConnection):
                 )
             if self._program.shared.unlisted_flows:
                 warn_once("too many flows are under way to list, so some go as plain TCP")
-            await asyncio.sleep(SURVEY_S)
+            await asyncio.sleep(NETWORK_S)
             self._network = await asyncio.to_thread(host.read_network)
 
     def _follow_network(self) -> None:

@@ -36,7 +36,7 @@ class Table(ctypes.Structure):
 
 
 class Services:
-    """Call `measure` every `wire.USE_INTERVAL_S`."""
+    """The kernel's table of services. Call `measure` every `wire.USE_INTERVAL_S`."""
 
     def __init__(self, program: libbpf.Object) -> None:
         self._table = Table.from_buffer(mmap.mmap(program.map("services").fd, ctypes.sizeof(Table)))
@@ -105,7 +105,7 @@ class Services:
             warn_once(f"no flow can be matched to a `unit` or a `cgroup`: {self._obstacle}")
 
     def _path_of(self, cgroup_id: int) -> str | None:
-        """As /proc/PID/cgroup has it. None if the cgroup has gone, or is out of our sight."""
+        """A cgroup's path, as in /proc/PID/cgroup. None if it has gone, or is not visible."""
         handle = HANDLE.pack(8, FILEID_KERNFS, cgroup_id.to_bytes(8, "little"))
         top = os.open(self._top.folder, os.O_RDONLY)
         try:

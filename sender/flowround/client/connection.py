@@ -48,18 +48,18 @@ class Connection(ControllerConnection):
         # By pair of hosts. Those for any pair are under (None, None).
         self._terms: dict[tuple[str | None, str | None], wire.Terms] = {}
         self._overloaded_until = 0.0
-        self._refusals_told: set[int] = set()
+        self._refusals_logged: set[int] = set()
         self._ids = itertools.count(1)
         self._pacers: dict[int, Pacer] = {}
         self._reporting: dict[int, Pacer] = {}
-        # Flows that go as plain TCP, and when each is to be declared again, once it has drained.
+        # Flows that go as plain TCP for now, each with the time to declare it again.
         self._undeclared: dict[Pacer, float] = {}
         # Small flows to tell of: when each ended, and whether that is when its last byte arrived.
         self._small: list[tuple[Pacer, float, bool]] = []
         self._stopwatch = Stopwatch()
         self._ended: list[Pacer] = []
         self._wanted = asyncio.Event()
-        # Silence counts only while there are flows, and adds up from one flow to the next.
+        # How long the controller has been silent. Only time with flows under way counts.
         self._silent_s = 0.0
         self._timer: asyncio.TimerHandle | None = None
 
@@ -70,7 +70,7 @@ class Connection(ControllerConnection):
         self._stopwatch.stop()
         while self._ended:
             self._ended.pop().options.unmark(at_once=True)
-        self._tell_of_small_flows()
+        self._report_small_flows()
         self._go_plain()
         await super().close()
 
@@ -95,7 +95,7 @@ class Connection(ControllerConnection):
     def begin_early(self, pacer: Pacer) -> None:
         """Lets a flow begin with no answer, if there are terms for it.
 
-        A host that is named by hand may be misspelt, so the first flow to it waits to be refused.
+        A host's name may be misspelt, so the first flow that uses it waits for an answer.
         """
         flow, terms = pacer.declaration, self._terms
         if not (found := terms.get((flow.src, flow.dst))) and (
@@ -114,11 +114,11 @@ class Connection(ControllerConnection):
             pacer.go_plain()
             self._wanted.set()
         elif now < self._overloaded_until:
-            self._put_off(pacer, None, now)
+            self._declare_later(pacer, None, now)
         else:
             self.stream.post(pacer.declare(pacer.id, self.stream.round_trip_s))
             self.stream.measure_distance()
-        self._keep_time()
+        self._start_timer()
 
     def grow(self, pacer: Pacer) -> None:
         """Tells the controller that a flow has become larger, if it has the flow."""
@@ -128,7 +128,7 @@ class Connection(ControllerConnection):
     def end(self, pacer: Pacer, unsent: int, timed: bool) -> None:
         """If the flow is `timed`, a call of `time_arrival` follows."""
         self._ended.append(pacer)
-        self._keep_time()
+        self._start_timer()
         if pacer.state == "small":
             if not timed:
                 self._small.append((pacer, time.monotonic(), False))
@@ -146,15 +146,15 @@ class Connection(ControllerConnection):
     def time_arrival(self, pacer: Pacer, written: Written | None) -> None:
         """Tells the controller when a finished flow's last byte arrives, or that nobody knows."""
         if written is None:
-            self._tell_of_arrival(pacer, None)
+            self._report_arrival(pacer, None)
         else:
-            self._stopwatch.follow(written, pacer.began_at, partial(self._tell_of_arrival, pacer))
+            self._stopwatch.follow(written, pacer.began_at, partial(self._report_arrival, pacer))
 
-    def _tell_of_arrival(self, pacer: Pacer, arrived_at: float | None) -> None:
+    def _report_arrival(self, pacer: Pacer, arrived_at: float | None) -> None:
         now, began_at = time.monotonic(), pacer.began_at
         if pacer.state == "small":
             self._small.append((pacer, arrived_at or now, arrived_at is not None))
-            self._keep_time()
+            self._start_timer()
         else:
             size, age_s = pacer.declaration.size, round(now - began_at, 6)
             took_s = arrived_at and round(arrived_at - began_at, 6)
@@ -163,7 +163,7 @@ class Connection(ControllerConnection):
     def connected(self, terms: wire.Terms) -> None:
         self._terms, self._silent_s = {(None, None): terms}, 0.0
         self._undeclared = dict.fromkeys(self._pacers.values(), 0.0)
-        self._keep_time()
+        self._start_timer()
 
     def lost(self, cause: str | None) -> None:
         if cause:
@@ -206,35 +206,35 @@ class Connection(ControllerConnection):
             self._overloaded_until = now + wire.REPORT_INTERVAL_S
         if (pacer := self._pacers.get(flow_id)) is None or pacer in self._undeclared:
             return
-        if refusal.status not in self._refusals_told and pacer.began_early:
-            self._refusals_told.add(refusal.status)
+        if refusal.status not in self._refusals_logged and pacer.began_early:
+            self._refusals_logged.add(refusal.status)
             log.warning("Sending as plain TCP, because %s.", str(refusal).rstrip("."))
-        self._put_off(pacer, None if refusal.status == OVERLOADED else refusal, now)
+        self._declare_later(pacer, None if refusal.status == OVERLOADED else refusal, now)
 
-    def _put_off(self, pacer: Pacer, refusal: RefusedError | None, now: float) -> None:
-        """The flow tries again when it is twice as old, so that trying costs it next to nothing."""
+    def _declare_later(self, pacer: Pacer, refusal: RefusedError | None, now: float) -> None:
+        """Lets the flow go as plain TCP until it is twice as old, so retries cost it little."""
         pacer.go_plain(refusal)
         self._reporting.pop(pacer.id, None)
         self._undeclared[pacer] = now + max(RETRY_S, now - pacer.began_at)
 
-    def _keep_time(self) -> None:
+    def _start_timer(self) -> None:
         if self._timer is None and (self._pacers or self._small or self._ended):
             loop = asyncio.get_running_loop()
             self._timer = loop.call_later(wire.REPORT_INTERVAL_S, self._on_timer)
 
     def _on_timer(self) -> None:
-        """Says all that can wait, in one frame, and gives up a controller that has gone silent."""
+        """Sends the reports that are due, in one frame, and drops a controller that is silent."""
         self._timer, stream, now = None, self.stream, time.monotonic()
         self._ended = [pacer for pacer in self._ended if not pacer.options.unmark(at_once=False)]
         if self._ended:
-            self._keep_time()
+            self._start_timer()
         if stream is None:
             self._small = []
             return
         if self._pacers:
             self.give_up_if_silent(now)
         if self._small and now - self._small[0][1] >= BATCH_S:
-            self._tell_of_small_flows()
+            self._report_small_flows()
         self._reporting = {key: p for key, p in self._reporting.items() if p.gauge.is_watching}
         for pacer in self._reporting.values():
             if report := pacer.report(now):
@@ -244,7 +244,7 @@ class Connection(ControllerConnection):
             self.heard_at = now
         for pacer in [pacer for pacer, due_at in self._undeclared.items() if due_at <= now]:
             self._declare_again(pacer, stream)
-        self._keep_time()
+        self._start_timer()
 
     def _declare_again(self, pacer: Pacer, stream: Stream) -> None:
         """Waits for the socket to drain, since the bytes in it could not be held back. The flow
@@ -255,7 +255,7 @@ class Connection(ControllerConnection):
             stream.post(pacer.declare(next(self._ids), stream.round_trip_s))
             self._pacers[pacer.id] = pacer
 
-    def _tell_of_small_flows(self) -> None:
+    def _report_small_flows(self) -> None:
         now = time.monotonic()
         for pacer, ended_at, timed in self._small:
             self.post(

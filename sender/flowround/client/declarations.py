@@ -19,7 +19,7 @@ from flowround.wire import MAX_CGROUP_LENGTH, MAX_LABEL_LENGTH, Declaration, che
 
 
 def declaration_of(**given: Any) -> Declaration:
-    """Takes the fields of a `Declaration`, in any type that plainly means the same."""
+    """Takes the fields of a `Declaration`, and converts each to that field's type."""
     fields = {
         name: CONVERSIONS[name](value)
         for name, value in given.items()
@@ -53,7 +53,7 @@ def _own_cgroup() -> str | None:
 
 
 def _text(value: object) -> str:
-    """Spells out what UTF-8 cannot hold, such as the stray bytes of a Latin-1 file name."""
+    """Any value as text. What is not valid UTF-8, such as a Latin-1 file name, is escaped."""
     text = os.fsdecode(value) if isinstance(value, bytes | os.PathLike) else str(value)
     if text.isascii() or len(text) > MAX_LABEL_LENGTH:  # A text that is too long will be refused.
         return text

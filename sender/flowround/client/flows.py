@@ -16,7 +16,7 @@ from flowround.client.connection import Connection
 from flowround.client.outlets import Carrier, Outlet, buffered_bytes, outlet_of, socket_of
 from flowround.client.pacing import SHORTEST_SLEEP_S, Pacer
 from flowround.client.stopwatch import find_written, note_written
-from flowround.connecting import push
+from flowround.connecting import push, wait_until_writable
 from flowround.wire import Declaration
 
 Buffer = bytes | bytearray | memoryview
@@ -41,8 +41,8 @@ class PacedFlow:
         self._carrier, self._sock = carrier, None if carrier is None else socket_of(carrier)
         self._call, self._pid = call, os.getpid()
         # Whether the bytes of `take` are in a socket when the block ends, and so can be timed.
-        self._can_be_timed = True
-        # The connection that is owed the flow's end, and the one owed the time of its last byte.
+        self.can_be_timed = True
+        # The connection, for as long as it has yet to be told of the flow's end, and of its timing.
         self._connection = connection if declaration.size else None
         self._timed_for: Connection | None = None
         sock = self._sock if declaration.size else None
@@ -64,11 +64,18 @@ class PacedFlow:
         """The bytes written so far."""
         return self._pacer.written
 
+    def grow(self, more: int) -> None:
+        """Makes the flow larger, for `flowround pipe`. It must come before the last `take`."""
+        pacer = self._pacer
+        pacer.declaration = replace(pacer.declaration, size=pacer.declaration.size + more)
+        if self._connection is not None:
+            self._call(self._connection.grow, pacer)
+
     def _make_waker(self) -> Callable[[], None]:
         raise NotImplementedError
 
     def _is_answered(self) -> bool:
-        """Only a flow that could not begin early waits. If named by hand, it can be refused."""
+        """Whether the flow may begin. A refusal is raised only for a flow that has no socket."""
         if self._pacer.began_early or self._pacer.state == "small":
             return True
         if self._pacer.refusal is not None and self._sock is None:
@@ -90,20 +97,13 @@ class PacedFlow:
         return allowed
 
     def _count(self, size: int, *, written: bool = True) -> int:
-        """The controller hears of the last byte at once, so that the ports pass on in time."""
+        """Counts bytes as sent. The last one ends the flow at once, so the next gets its ports."""
         self._pacer.written += size
         if not self._pacer.unwritten:
             self._end(0 if written else size)
             if written:
                 self._start_timing()
         return size
-
-    def _grow(self, more: int) -> None:
-        """Makes the flow larger. Its last byte must not have been asked for yet."""
-        pacer = self._pacer
-        pacer.declaration = replace(pacer.declaration, size=pacer.declaration.size + more)
-        if self._connection is not None:
-            self._call(self._connection.grow, pacer)
 
     def _end(self, about_to_write: int = 0) -> None:
         """Tells the controller, once, that the flow needs no more grants."""
@@ -122,7 +122,7 @@ class PacedFlow:
             written = None
             if self._sock is not None and not self._pacer.unwritten:
                 written = note_written(self._sock, buffered_bytes(self._carrier))
-            elif self._can_be_timed and not self._pacer.unwritten:
+            elif self.can_be_timed and not self._pacer.unwritten:
                 written = find_written(self._pacer.declaration)
             self._call(connection.time_arrival, self._pacer, written)
 
@@ -195,7 +195,7 @@ class AsyncFlow(PacedFlow):
         view = memoryview(data).cast("B")
         sock, least = self._socket_and_least_piece(len(view))
         if outlet := outlet_of(self._carrier or sock):
-            await self._pour(outlet, len(view), lambda at, size: view[at : at + size])
+            await self._write_through(outlet, len(view), lambda at, size: view[at : at + size])
         else:
             await self._write(sock, len(view), least, lambda at, n: sock.send(view[at : at + n]))
 
@@ -219,7 +219,7 @@ class AsyncFlow(PacedFlow):
             return sent
 
         if outlet := outlet_of(self._carrier or sock):
-            done = await self._pour(outlet, count, read)
+            done = await self._write_through(outlet, count, read)
         else:
             done = await self._write(sock, count, 1, send)
         file.seek(offset + done)
@@ -229,7 +229,7 @@ class AsyncFlow(PacedFlow):
         """Waits for a grant, and returns how many of `wanted` bytes the caller must now send."""
         return self._count(await self._allowance(wanted), written=False)
 
-    async def _pour(
+    async def _write_through(
         self, outlet: Outlet, count: int, read: Callable[[int, int], memoryview]
     ) -> int:
         """Writes `count` bytes through a layer above the socket, or fewer if `read` runs out."""
@@ -263,7 +263,10 @@ class AsyncFlow(PacedFlow):
 
         while pacer.written < end:
             if write_piece():
-                await _whenever_writable(sock, write_piece)
+                try:
+                    await wait_until_writable(sock.fileno(), write=write_piece)
+                except NotImplementedError:  # The default loop on Windows cannot watch a socket.
+                    await asyncio.sleep(SHORTEST_SLEEP_S)
             elif pacer.written < end:
                 await self._await_news(pacer.wait_s)
         return end - start
@@ -297,26 +300,3 @@ def call_on(
 
 def call_now(method: Callable[..., None], *arguments: object) -> None:
     method(*arguments)
-
-
-async def _whenever_writable(sock: socket.socket, write: Callable[[], bool]) -> None:
-    """Calls `write` until it returns False. At a gigabit that is 500 times a second, so the loop
-    calls it directly, and no task is woken."""
-    loop, descriptor = asyncio.get_running_loop(), sock.fileno()
-    stopped: asyncio.Future[None] = loop.create_future()
-
-    def on_writable() -> None:
-        try:
-            if not stopped.done() and not write():
-                stopped.set_result(None)
-        except Exception as error:
-            stopped.set_exception(error)
-
-    try:
-        loop.add_writer(descriptor, on_writable)
-    except NotImplementedError:
-        return await asyncio.sleep(SHORTEST_SLEEP_S)
-    try:
-        await stopped
-    finally:
-        loop.remove_writer(descriptor)

@@ -31,7 +31,7 @@ class Gauge:
         self._is_settled = False
 
     def follow(self, granted: float, counters: Counters, now: float) -> None:
-        """The flow has a new rate."""
+        """Notes that the flow has been granted a new rate."""
         self._count_offered(now)
         if granted and not self._granted:
             self._start_reading(counters, now)
@@ -39,7 +39,7 @@ class Gauge:
         self._granted = granted
 
     def read(self, counters: Counters, has_more: bool, now: float) -> dict[str, Any] | None:
-        """The fields of a `wire.Progress`. A program that `has_more` has bytes to write."""
+        """The fields of a `wire.Progress`, if one is due. `has_more` means a writer waits."""
         if not self._granted:
             # The flow was preempted. The controller hears once how far it got.
             self.is_watching = counters.unsent > 0

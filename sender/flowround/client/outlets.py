@@ -13,7 +13,7 @@ import ssl
 from contextlib import suppress
 from typing import NamedTuple, cast
 
-from flowround.connecting import wait_until_ready
+from flowround.connecting import wait_until_writable
 
 # While waiting for room, check this often whether the program has closed the transport.
 CLOSED_POLL_S = 0.1
@@ -29,7 +29,7 @@ class TlsSocketOutlet(NamedTuple):
     sock: ssl.SSLSocket
 
     async def wait_for_room(self) -> None:
-        while not await _is_ready(self.sock, select.POLLOUT):
+        while not await _has_room(self.sock):
             pass
 
     async def write(self, piece: memoryview) -> None:
@@ -38,8 +38,8 @@ class TlsSocketOutlet(NamedTuple):
                 piece = piece[self.sock.send(piece) :]
             except ssl.SSLWantWriteError:
                 await self.wait_for_room()
-            except ssl.SSLWantReadError:
-                await _is_ready(self.sock, select.POLLIN)
+            except ssl.SSLWantReadError:  # A handshake is under way.
+                await asyncio.sleep(BUFFERED_POLL_S)
 
 
 class TransportOutlet(NamedTuple):
@@ -55,7 +55,7 @@ class TransportOutlet(NamedTuple):
     async def wait_for_room(self) -> None:
         while True:
             self._require_open()
-            if await _is_ready(self.sock, select.POLLOUT):
+            if await _has_room(self.sock):
                 self._require_open()
                 if not self.transport.get_write_buffer_size():
                     return
@@ -86,9 +86,9 @@ def socket_of(carrier: Carrier) -> socket.socket:
 
 def buffered_bytes(carrier: Carrier | None) -> int:
     """What a stream or a transport has taken, and not yet passed to its socket."""
-    count = getattr(getattr(carrier, "transport", carrier), "get_write_buffer_size", None)
-    with suppress(AttributeError):  # A TLS transport that has closed has nothing beneath it.
-        return int(count()) if count else 0
+    transport = cast(asyncio.WriteTransport, getattr(carrier, "transport", carrier))
+    with suppress(AttributeError):  # A bare socket has no buffer, nor has a closed TLS transport.
+        return transport.get_write_buffer_size()
     return 0
 
 
@@ -112,16 +112,16 @@ def outlet_of(carrier: Carrier) -> Outlet | None:
     return None
 
 
-async def _is_ready(sock: socket.socket, event: int) -> bool:
-    """Waits a short while for a socket to be writable or readable, and says whether it is."""
+async def _has_room(sock: socket.socket) -> bool:
+    """Waits a short while for a socket to be writable, and says whether it is."""
     poll = select.poll()
-    poll.register(sock.fileno(), event)
+    poll.register(sock.fileno(), select.POLLOUT)
     if poll.poll(0):
         return True
     # The loop lets only one party watch a descriptor, and the program may be that one.
     twin = os.dup(sock.fileno())
     try:
-        await wait_until_ready(twin, CLOSED_POLL_S, to_read=event == select.POLLIN)
+        await wait_until_writable(twin, CLOSED_POLL_S)
     finally:
         os.close(twin)
     return bool(poll.poll(0))

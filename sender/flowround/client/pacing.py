@@ -1,4 +1,4 @@
-"""One flow at its sender: how much it may write now, and what it owes the controller.
+"""One flow at its sender: how much it may write now, and what it reports to the controller.
 
 The program's thread asks for allowances and writes. The connection's thread brings the grants.
 """
@@ -82,7 +82,7 @@ class Pacer:
         self.gauge, self.options = Gauge(), SocketOptions(sock)
         self._wake = wake
         self._changing_pace = threading.Lock()
-        # What it may write with no rate, and the pace at which it begins if no answer has come.
+        # Its unscheduled bytes, and the rate and time at which it begins if no answer has come.
         self._unscheduled, self._allowed_at = 0, now
         self._unanswered, self._begin_at = wire.Rate(0, 0), math.inf
         self._ahead_s = self._round_trip_s = 0.0
@@ -181,7 +181,7 @@ class Pacer:
             self.state, self._unscheduled, self._begin_at = "asking", 0, math.inf
 
     def declare(self, flow_id: int, round_trip_s: float) -> wire.Declare:
-        """Asks for what is left of the flow."""
+        """The message that declares what is left of the flow."""
         self.id, self.refusal = flow_id, None
         if not self._unscheduled:
             self._declared_from = self.written

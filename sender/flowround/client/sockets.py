@@ -1,4 +1,4 @@
-"""What the client needs to know about, and set on, the socket that carries a flow."""
+"""Reads the counters of the socket that carries a flow, and sets its pace and its mark."""
 
 import ctypes
 import socket
@@ -59,7 +59,7 @@ def unacknowledged_bytes(sock: socket.socket) -> int:
 
 
 def written_bytes(sock: socket.socket) -> int:
-    """All that a connection has been given, counted as `TcpInfo.acknowledged` is.
+    """All the bytes written to a connection, counted as `TcpInfo.acknowledged` is.
 
     An acknowledgement between the two readings makes their sum too low, so it is taken twice.
     """
@@ -77,7 +77,7 @@ class SocketOptions:
     def __init__(self, sock: socket.socket | None) -> None:
         self._sock = sock
         self._before: dict[Option, bytes] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._released, self._keeps_mark = False, True
         if earlier := _still_marked.pop(id(sock), None):
             with earlier._lock:
@@ -101,7 +101,7 @@ class SocketOptions:
                 self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def pace(self, rate: int, unsent_limit: int) -> None:
-        """Has the kernel spread the packets out, and keep so few unsent that the flow stops soon.
+        """Sets the kernel's pacing rate, and limits the unsent bytes so the flow can stop soon.
 
         A lower rate that the program has set on the socket itself still holds.
         """
@@ -121,9 +121,13 @@ class SocketOptions:
                 if present >> 2 != dscp:
                     self._set(option, INT.pack(dscp << 2 | present & ECN_BITS))
 
-    def restore(self) -> None:
+    def restore(self, keeping: tuple[Option, ...] = ()) -> None:
+        """Gives the options their values from before the flow."""
         with self._lock:
-            self._put_back()
+            for option in list(self._before):
+                if self._sock and option not in keeping:
+                    with suppress(*UNUSABLE):
+                        _put(self._sock, option, self._before.pop(option))
 
     def release(self) -> None:
         """Restores for good. Only the mark stays, until `unmark`, if bytes are still on their way.
@@ -136,11 +140,11 @@ class SocketOptions:
             self._released = True
             if self._before and (counters := self.counters()):
                 self._keeps_mark &= not (counters.unsent and counters.arrived <= 0 < counters.sent)
-            self._put_back(keeping=MARKS)
+            self.restore(keeping=MARKS)
             if self._before and self._keeps_mark and self._is_under_way():
                 _still_marked[id(self._sock)] = self
             else:
-                self._put_back()
+                self.restore()
 
     def unmark(self, *, at_once: bool) -> bool:
         """Removes the mark of a flow that has ended. Returns False if it is too soon."""
@@ -149,7 +153,7 @@ class SocketOptions:
                 return False
             self._keeps_mark = False
             if self._released and self._before:
-                self._put_back()
+                self.restore()
                 if _still_marked.get(id(self._sock)) is self:
                     _still_marked.pop(id(self._sock), None)
             return True
@@ -172,7 +176,7 @@ class SocketOptions:
         return bool(self._ask(unacknowledged_bytes))
 
     def _ask(self, question: Callable[[socket.socket], T]) -> T | None:
-        """None where the kernel will not say."""
+        """The kernel's answer about the socket, or None if it gives none."""
         if self._sock and self.can_pace:
             with suppress(*UNUSABLE):
                 return question(self._sock)
@@ -182,12 +186,6 @@ class SocketOptions:
         if self._sock and not self._released:
             self._before[option] = self._before.get(option) or _get(self._sock, option, len(value))
             _put(self._sock, option, value)
-
-    def _put_back(self, keeping: tuple[Option, ...] = ()) -> None:
-        for option in list(self._before):
-            if self._sock and option not in keeping:
-                with suppress(*UNUSABLE):
-                    _put(self._sock, option, self._before.pop(option))
 
 
 def _get(sock: socket.socket, option: Option, size: int) -> bytes:

@@ -67,7 +67,7 @@ class _Described(NamedTuple):
 
 
 def note_written(sock: socket.socket, buffered: int = 0) -> Written | None:
-    """For the thread that has just written a flow's last byte. None if it cannot be timed.
+    """Notes where a flow ends, just after its last write. None if it cannot be timed.
 
     `buffered` bytes are still above the socket.
     """
@@ -172,17 +172,17 @@ class Stopwatch:
         now = time.monotonic()
         timing = _Timing(written, began_at, now, on_arrival)
         heapq.heappush(self._due, (now, next(self._numbers), now, timing))
-        self._look()
+        self._poll()
 
     def stop(self) -> None:
         """Forgets the flows that are still under way."""
         self._due.clear()
-        self._look()
+        self._poll()
         if self._kernel is not None:
             self._kernel.close()
             self._kernel = None
 
-    def _look(self) -> None:
+    def _poll(self) -> None:
         now = time.monotonic()
         # A stream of messages has dozens under way on one connection, and one answer serves all.
         counts: dict[tuple[bytes | None, bytes], float | None] = {}
@@ -203,10 +203,10 @@ class Stopwatch:
         self._timer = None
         if self._due:
             wait_s = max(SHORTEST_WAIT_S, self._due[0][0] - now)
-            self._timer = asyncio.get_running_loop().call_later(wait_s, self._look)
+            self._timer = asyncio.get_running_loop().call_later(wait_s, self._poll)
 
     def _acknowledged(self, written: Written) -> float | None:
-        """Infinite once the connection has ended, and None if the kernel will not say."""
+        """The bytes acknowledged: infinite once the connection has ended, or None if unknown."""
         with suppress(*UNUSABLE):
             if written.sock is not None:
                 return tcp_info(written.sock).acknowledged

@@ -116,7 +116,7 @@ class Peer:
             return not self.sock.recv(1, socket.MSG_PEEK)
         except BlockingIOError:
             return False
-        except OSError:  # Reading has cleared the error, so nobody else will meet it.
+        except OSError:  # Reading has cleared the error, so no later call would report it.
             self.fail()
             return False
 

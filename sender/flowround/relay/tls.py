@@ -8,7 +8,7 @@ from pathlib import Path
 
 from flowround.errors import InputError
 from flowround.relay.sockets import Peer, Poller
-from flowround.transfer.security import server_tls
+from flowround.trust import server_tls
 
 log = logging.getLogger("flowround.relay")
 

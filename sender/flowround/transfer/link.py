@@ -38,7 +38,7 @@ class Destination:
 
 
 class LinkError(ConnectionError):
-    """The link was refused or lost. The message is a whole sentence, with the cure."""
+    """The link was refused or lost. The message is a whole sentence that says what to do."""
 
 
 class Link:

@@ -72,7 +72,7 @@ class Pipe:
         except RefusedError as refusal:
             warn_once(f"Sending as plain TCP, because {str(refusal).rstrip('.')}.")
             return None
-        flow._can_be_timed = False  # The next program may hold its bytes for any time.
+        flow.can_be_timed = False  # The next program may hold its bytes for any time.
         return flow
 
     def _copy_flow(self, flow: Flow | None, left: int) -> None:
@@ -82,7 +82,7 @@ class Pipe:
             if flow and len(self._held) == left:
                 self._read(LOOK_AHEAD_S)
             if flow and (more := min(len(self._held) - left, spare)) > 0:
-                flow._grow(more)
+                flow.grow(more)
                 left, spare = left + more, spare - more
             left -= count
             while count:

@@ -74,7 +74,7 @@ class FileError(Exception):
 
 @contextmanager
 def blaming_the_file(fault: str) -> Iterator[None]:
-    """Tells a failure of the disk from one of the connection, which is an `OSError` too."""
+    """Turns a disk's `OSError` into a `FileError`, so it is not taken for a lost connection."""
     try:
         yield
     except OSError as error:

@@ -26,7 +26,7 @@ class Security:
                 if cert is None:
                     cert, key = Path(folder, "cert"), Path(folder, "key")
                     trust.make_certificate(cert, key)
-                self.tls = server_tls(cert, key)
+                self.tls = trust.server_tls(cert, key)
                 self.tls.num_tickets = 0  # No sender resumes a session.
                 if token:
                     self.proofs = trust.proofs(token, trust.certificate_in(cert.read_bytes()))
@@ -35,21 +35,6 @@ class Security:
 def proof(token: str, challenge: bytes) -> bytes:
     """Shows that a sender has the token, without putting the token on the wire."""
     return hmac.digest(os.fsencode(token), b"flowround-files sender" + challenge, "sha256")
-
-
-def server_tls(cert: Path, key: Path | None) -> ssl.SSLContext:
-    """The TLS of `receive` and of the relay. Without a `key`, it is in the certificate's file."""
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        # Without a password, a locked key would prompt for one.
-        context.load_cert_chain(cert, key, password="")
-    except OSError as error:
-        files = f"{cert} and {key}" if key else cert
-        raise InputError(
-            f"{files} cannot be used for TLS ({error.strerror}): give --tls-cert a PEM "
-            "certificate, and --tls-key its key, without a password"
-        ) from None
-    return context
 
 
 def sender_tls(ca_file: Path | str | None) -> ssl.SSLContext:
