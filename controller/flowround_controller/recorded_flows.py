@@ -9,36 +9,24 @@ import gzip
 import io
 import json
 import re
-import sys
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args, get_origin
 from urllib.parse import quote, unquote
 
 import msgspec
 import numpy as np
 
-from flowround.addresses import cause_of
 from flowround.errors import InputError
 from flowround.printable import quoted
 from flowround_controller.engine.effects import Known, Outcome
-from flowround_scheduler.textfile import (
-    MAX_LABEL_LENGTH,
-    clean_label,
-    error_at,
-    spreadsheet_plain,
-    spreadsheet_safe,
-    suggestion,
-)
+from flowround_scheduler import textfile
+from flowround_scheduler.textfile import error_at, spreadsheet_plain, spreadsheet_safe, suggestion
+from flowround_scheduler.workloads.writing import delimiter_for, readable_label
 
-Protocol = Literal["tcp", "udp"]
 Means = Literal["rate", "class", "guess", "none", "protected"]
 Treated = Literal["scheduled", "plain", "watched", "mixed"]
-Counted = Literal["whole", "partial"]
-Timed = Literal["measured", "estimated"]
 Links = tuple[tuple[str, int], ...]
 # A pandas data frame with the columns of `RecordedFlow`. An empty number is NaN, and empty text "".
 Rows: TypeAlias = Any
@@ -51,34 +39,23 @@ _LABELS = ("id", "src", "dst", "group", "service", "policy", "objective")
 _TIMES = ("start", "deadline", "response", "changed_after")
 _ABOVE_ZERO = ("weight", "ingress_bps", "egress_bps", "cap_bps", "period_s", "flows")
 _REQUIRED = ("src", "dst", "size")
-_WORDS = {
-    "protocol": Protocol,
-    "outcome": Outcome,
-    "known": Known,
-    "means": Means,
-    "treated": Treated,
-    "began_as": Treated,
-    "counted": Counted,
-    "timed": Timed,
-}
-_TEXT = (*_LABELS, *_WORDS, "links")
 
 
 class RecordedFlow(NamedTuple):
     """One row. Times are in seconds. What an earlier release did not record is None.
 
     Attributes:
-        means: How scheduling steers such a flow, whether or not it did: by its `rate`, or by a
-            priority class that follows a `guess`. An earlier agent's flows had only a `class`.
-        treated: `plain` is a flow that was not steered while others were. A `mixed` one spans a
-            change between scheduling and watching. It `began_as` one of the others, and met the
-            change `changed_after` this long.
+        means: How the controller steers such a flow when it schedules: by its `rate`, or by a
+            priority class based on a `guess` of its size. Earlier agents used only a `class`.
+        treated: A `plain` flow was not steered while others were. A `mixed` flow was under way
+            when the controller changed between scheduling and watching. For it, `began_as` is
+            its first treatment, and `changed_after` the time from its start to the change.
         period: The period of a trial in which it began.
         counted: `partial` if it may have sent more than `size`.
         timed: `estimated` if nobody saw its last byte arrive.
         ingress_bps: The capacity of the port by which it entered, and `egress_bps` of that by which
             it left. `links` has the name and the capacity of each link between them.
-        carried: The payload that all hosts had sent since the controller's start, when it ended.
+        carried: The payload that all hosts sent between the controller's start and the flow's end.
         flows: Above 1, the row is the sum of that many small flows, and has no response.
         cap_bps: The cap of its service.
         run_at: When the controller started, in Unix time. Rows that share it are on one clock.
@@ -93,15 +70,15 @@ class RecordedFlow(NamedTuple):
     deadline: float | None = None
     group: str | None = None
     weight: float | None = None
-    protocol: Protocol = "tcp"
+    protocol: Literal["tcp", "udp"] = "tcp"
     response: float | None = None
     outcome: Outcome = "finished"
     known: Known | None = None
     means: Means | None = None
     treated: Treated | None = None
     period: int | None = None
-    counted: Counted = "whole"
-    timed: Timed = "measured"
+    counted: Literal["whole", "partial"] = "whole"
+    timed: Literal["measured", "estimated"] = "measured"
     ingress_bps: int | None = None
     egress_bps: int | None = None
     links: Links = ()
@@ -118,19 +95,30 @@ class RecordedFlow(NamedTuple):
     lost: int = 0
 
 
+# The columns that hold one of a few words, and those words.
+_CHOICES = {
+    name: get_args(kind)
+    for name, annotation in RecordedFlow.__annotations__.items()
+    for kind in (annotation, *get_args(annotation))
+    if get_origin(kind) is Literal
+}
+_TEXT = (*_LABELS, *_CHOICES, "links")
+# No report needs the ids, which would take the most memory.
+READ_COLUMNS = RecordedFlow._fields[1:]
+
+
 class RowFormat:
     """Writes flows as JSON Lines if the file's name says so, or else as CSV."""
 
     def __init__(self, path: Path) -> None:
-        self._is_json = path.suffix.lower() in (".jsonl", ".ndjson", ".json")
-        self._delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
-        self.header = "" if self._is_json else self._delimiter.join(RecordedFlow._fields) + "\n"
+        self._delimiter = delimiter_for(path)
+        self.header = self._delimiter.join(RecordedFlow._fields) + "\n" if self._delimiter else ""
 
     def line(self, flow: RecordedFlow) -> str:
         links = " ".join(f"{quote(name, safe=':')}={bps}" for name, bps in flow.links)
         row: dict[str, Any] = flow._asdict() | {"links": links or None}
-        row |= {name: _readable(row[name]) for name in _LABELS if row[name]}
-        if self._is_json:
+        row |= {name: readable_label(row[name]) for name in _LABELS if row[name]}
+        if self._delimiter is None:
             row |= {name: round(row[name], 9) for name in _TIMES if row[name] is not None}
             return json.dumps({key: cell for key, cell in row.items() if cell is not None}) + "\n"
         row |= {name: f"{row[name]:.6f}" for name in _TIMES if row[name] is not None}
@@ -141,45 +129,32 @@ class RowFormat:
 
 
 def read_rows(
-    path: Path | str,
-    on_cut: Callable[[Path], None] = lambda path: None,
-    *,
-    with_ids: bool = False,
-    block_bytes: int = BLOCK_BYTES,
+    path: Path, on_cut: Callable[[Path], None] = lambda path: None, block_bytes: int = BLOCK_BYTES
 ) -> Iterator[Rows]:
     """Reads a recording of any release and any length, one block at a time.
 
-    A last line with no end was cut by a crash or a full disk. It is left out, and `on_cut` is told.
+    A crash or a full disk can cut the last line short. It is skipped, and `on_cut` is called.
     """
-    names = RecordedFlow._fields[0 if with_ids else 1 :]
-    try:
-        with ExitStack() as stack:
-            file: Any = sys.stdin.buffer
-            if str(path) != "-":
-                file = stack.enter_context(Path(path).open("rb"))
-            if file.peek(2).startswith(b"\x1f\x8b"):
-                file = gzip.GzipFile(fileobj=file)
-            # This takes any line ends. Bytes that are not UTF-8 stay, and are refused later.
-            text = io.TextIOWrapper(file, "utf-8-sig", "surrogateescape")
-            first = text.readline(LONGEST_LINE_BYTES)
-            header = first if first.endswith("\n") and not first.startswith("{") else ""
-            line, block = (2, "") if header else (1, first)
-            while block := block + text.read(block_bytes) + text.readline(LONGEST_LINE_BYTES):
-                whole = block[: block.rfind("\n") + 1]
-                after = line + whole.count("\n")
-                if whole != block and text.read(1):
+    with textfile.open_bytes(path) as file:
+        unpacked = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        # This accepts any line ends. Bytes that are not UTF-8 are kept, and refused later.
+        text = io.TextIOWrapper(unpacked, "utf-8-sig", "surrogateescape")
+        first = text.readline(LONGEST_LINE_BYTES)
+        header = first if first.endswith("\n") and not first.startswith("{") else ""
+        line, block = (2, "") if header else (1, first)
+        while block := block + text.read(block_bytes) + text.readline(LONGEST_LINE_BYTES):
+            whole = block[: block.rfind("\n") + 1]
+            after = line + whole.count("\n")
+            if whole != block:
+                if text.read(1):
                     raise error_at(path, after, "this is too long for a row of a recording")
-                if whole != block:
-                    on_cut(Path(path))
-                if len(cells := _cells(path, header, whole, line, names)):
-                    yield _checked(path, cells, names, is_csv=bool(header))
-                line, block = after, ""
-    except (OSError, EOFError, zlib.error) as error:
-        cause = cause_of(error) if isinstance(error, OSError) else error
-        raise InputError(f"{path} cannot be read: {cause}") from None
+                on_cut(path)
+            if len(cells := _cells(path, header, whole, line)):
+                yield _checked(path, cells, is_csv=bool(header))
+            line, block = after, ""
 
 
-def _cells(path: Path | str, header: str, block: str, line: int, names: tuple[str, ...]) -> Any:
+def _cells(path: Path, header: str, block: str, line: int) -> Any:
     """The block's rows as they were written, with their line numbers as the index."""
     import pandas as pd
 
@@ -201,7 +176,7 @@ def _cells(path: Path | str, header: str, block: str, line: int, names: tuple[st
             sep=delimiter,
             skipinitialspace=True,
             decimal="," if delimiter == ";" else ".",
-            usecols=names.__contains__,
+            usecols=READ_COLUMNS.__contains__,
             index_col=False,
             dtype=dict.fromkeys(_TEXT, "category"),
             keep_default_na=False,
@@ -219,7 +194,7 @@ def _cells(path: Path | str, header: str, block: str, line: int, names: tuple[st
     return cells.set_axis(cells.index + line).dropna(how="all")
 
 
-def _checked(path: Path | str, cells: Any, names: tuple[str, ...], *, is_csv: bool) -> Rows:
+def _checked(path: Path, cells: Any, *, is_csv: bool) -> Rows:
     """Gives each column its type and its default. The first bad cell is refused with its line."""
     import pandas as pd
 
@@ -247,8 +222,8 @@ def _checked(path: Path | str, cells: Any, names: tuple[str, ...], *, is_csv: bo
         return pd.Categorical.from_codes(merged[codes], categories)
 
     required = (*_REQUIRED, "start") if "start" in cells else _REQUIRED
-    cells = cells.reindex(columns=names)
-    return pd.DataFrame({n: (words if n in _TEXT else numbers)(n, cells[n]) for n in names})
+    cells = cells.reindex(columns=READ_COLUMNS)
+    return pd.DataFrame({n: (words if n in _TEXT else numbers)(n, cells[n]) for n in READ_COLUMNS})
 
 
 def _parse_text(name: str, cell: str) -> str:
@@ -256,8 +231,8 @@ def _parse_text(name: str, cell: str) -> str:
         raise InputError("it is empty: mend or remove the row")
     if not cell:
         return RecordedFlow._field_defaults.get(name) or ""
-    if name in _WORDS and (cell := cell.lower()) not in get_args(_WORDS[name]):
-        raise InputError(f"{quoted(cell)} is unknown: {suggestion(cell, get_args(_WORDS[name]))}")
+    if name in _CHOICES and (cell := cell.lower()) not in _CHOICES[name]:
+        raise InputError(f"{quoted(cell)} is unknown: {suggestion(cell, _CHOICES[name])}")
     if name == "links":
         parse_links(cell)
     return cell
@@ -269,11 +244,3 @@ def parse_links(cell: str) -> Links:
     if not all(name and bps.isdecimal() and int(bps[:18]) for name, _, bps in links):
         raise InputError(f"{quoted(cell)} is not a list of links, such as leaf1:5=1000000000")
     return tuple((unquote(name), int(bps[:18])) for name, _, bps in links)
-
-
-def _readable(label: str) -> str:
-    """A label that the reader would refuse is escaped, so that one row cannot spoil a recording."""
-    try:
-        return clean_label(label)
-    except InputError:
-        return label.encode("unicode_escape").decode()[:MAX_LABEL_LENGTH]

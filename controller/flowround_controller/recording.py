@@ -32,8 +32,8 @@ DEFAULT_TOTAL_BYTES = 2 * 10**9
 # Unless a file's size is given, the total is spread over this many files.
 FILES_KEPT = 10
 FLUSH_AFTER_S = 0.05
-# These show a mistake in the file's name. Any other fault, such as a full disk, may pass.
-MISTAKES = (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError)
+# These mean that the path is wrong. Other errors, such as a full disk, may be temporary.
+PATH_ERRORS = (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Rotation:
 
 
 def parse_rotation(rotate: str | None, keep: str | None = None) -> Rotation:
-    """From the texts of `--rotate` and `--keep`."""
+    """Parses the values of `--rotate` and `--keep`."""
     size_bytes, age_s, total_bytes = 0, math.inf, 0
     if rotate is not None:
         with suppress(InputError):
@@ -71,10 +71,10 @@ def parse_rotation(rotate: str | None, keep: str | None = None) -> Rotation:
 
 
 class Recording:
-    """A file of whole lines, whose faults never stop the controller.
+    """A rotating file that holds only whole lines. A failed write never stops the controller.
 
-    What is found at `path`, from an earlier run or past the limits, is set aside under a name with
-    the time in it. If another program moves or empties the file, a new one is begun.
+    A file that is left from an earlier run, or has reached its limit, is set aside under a name
+    with the time in it. If another program moves or empties the file, a new one is started.
 
     Attributes:
         lost: How many lines could not be written.
@@ -84,7 +84,7 @@ class Recording:
     def __init__(self, path: Path, header: str, rotation: Rotation) -> None:
         self.lost = 0
         self.error: str | None = None
-        # A pipe, a device or the standard output is only written to.
+        # A pipe, a device or the standard output is never rotated.
         self._is_stream = str(path) == "-" or (path.exists() and not path.is_file())
         self._is_stream |= path.parent in (Path("/dev"), Path("/dev/fd"))
         self.path = path if self._is_stream else path.resolve()
@@ -97,14 +97,14 @@ class Recording:
         for earlier in [] if self._is_stream else files_set_aside(self.path):
             self._note_set_aside(earlier)
         try:
-            self._begin()
-        except MISTAKES as error:
+            self._open_new_file()
+        except PATH_ERRORS as error:
             raise InputError(f"{path} cannot be written: {cause_of(error)}") from None
         except OSError as error:
             self._note_failure(error)
 
     def write(self, line: str) -> None:
-        """Lines are gathered for a moment, so that a busy controller makes few system calls."""
+        """Lines are buffered briefly, so that a busy controller makes few system calls."""
         if self._is_closed:
             return
         if not self._pending:
@@ -116,7 +116,7 @@ class Recording:
         try:
             while lines:
                 if self._needs_a_new_file(len(lines[0])):
-                    self._begin()
+                    self._open_new_file()
                 room = math.inf if self._is_stream else self._rotation.size_bytes - self._size
                 fitting = max(1, bisect_right(list(accumulate(map(len, lines))), room))
                 self._append(b"".join(lines[:fitting]))
@@ -142,7 +142,7 @@ class Recording:
             log.error("Cannot write to %s (%s). Scheduling goes on.", self.path, cause_of(error))
         self.error = cause_of(error)
 
-    def _begin(self) -> None:
+    def _open_new_file(self) -> None:
         self._close_file()
         if not self._is_stream and self.path.is_file() and self.path.stat().st_size:
             self._set_aside()
@@ -164,7 +164,7 @@ class Recording:
             raise
 
     def _append(self, data: bytes) -> None:
-        """Writes all of it. If the disk takes only a part, that part is taken back."""
+        """Writes all of the data or none: after a partial write, the file is truncated again."""
         assert self._file is not None
         try:
             written = 0
@@ -201,7 +201,7 @@ class Recording:
         self._note_set_aside(aside)
 
     def _note_set_aside(self, path: Path) -> None:
-        """Earlier releases promised to delete nothing, so their files stay. They lack `run_at`."""
+        """Files without `run_at` stay: the releases that wrote them promised to delete none."""
         with suppress(OSError), path.open("rb") as file:
             if re.search(rb'[,\t]run_at[,\t]|"run_at": ', file.readline(100_000)):
                 self._deletable.append((path, path.stat().st_size))

@@ -6,9 +6,11 @@ import re
 import sys
 import unicodedata
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 from charset_normalizer import from_bytes
 
@@ -90,21 +92,25 @@ def spreadsheet_plain(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
-def _read_bytes(path: Path | str, limit_bytes: int) -> bytes:
+@contextmanager
+def open_bytes(path: Path | str) -> Iterator[Any]:
+    """Opens a file, or standard input for `-`. A failure to read or unpack it is an InputError."""
     try:
-        if str(path) == "-":
-            data = sys.stdin.buffer.read(limit_bytes + 1)
-        else:
-            with Path(path).open("rb") as file:
-                data = file.read(limit_bytes + 1)
-        if data.startswith(b"\x1f\x8b") and len(data) <= limit_bytes:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit_bytes + 1)
+        with nullcontext(sys.stdin.buffer) if str(path) == "-" else Path(path).open("rb") as file:
+            yield file
     except FileNotFoundError:
         raise InputError(f"{path} does not exist: check its name and folder") from None
     except (gzip.BadGzipFile, EOFError, zlib.error):
         raise InputError(f"{path} is a damaged gzip file: fetch or compress it again") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
+
+
+def _read_bytes(path: Path | str, limit_bytes: int) -> bytes:
+    with open_bytes(path) as file:
+        data: bytes = file.read(limit_bytes + 1)
+        if data.startswith(b"\x1f\x8b") and len(data) <= limit_bytes:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit_bytes + 1)
     if len(data) > limit_bytes:
         raise InputError(f"{path} is past the limit of {limit_bytes:,} bytes: use a smaller file")
     return data

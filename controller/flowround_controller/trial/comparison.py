@@ -38,13 +38,13 @@ LEAST_IN_THE_TAIL = 5
 WIDEST_INTERVAL = 10
 BOOTSTRAP_DRAWS = 400
 SHORTEST_RESPONSE_S = 1e-6
-# The pairs of a long trial are dealt into this many blocks, so that its sums take bounded memory.
+# The pairs of a long trial share this many blocks in rotation, so that memory stays bounded.
 BLOCKS = 32
 SIZE_CLASSES = 40
 # Responses are counted in bins that are 2% wide, from a microsecond to several days.
 TAIL_BINS, TAIL_BIN_WIDTH = 1_350, 0.02
-# One treatment never lasts more than two periods. A flow that kept its own for this many is taken
-# to have met no change.
+# One treatment never lasts more than two periods. A flow that meets no change for this many
+# periods counts as having met none.
 HORIZON_PERIODS = 1.5
 
 
@@ -105,16 +105,16 @@ class Sample(NamedTuple):
 
 
 class Comparison:
-    """Keeps sums, and not the flows, so it serves a trial under way and a recording of any size."""
+    """Compares watched with scheduled flows. It keeps only sums, so its memory is constant."""
 
     def __init__(self, *, with_tail: bool = False) -> None:
-        # By estimate, then the flows and their total response, then by block, kind and size class.
+        # The axes: estimate, count or total response, block, watched or scheduled, size class.
         self._sums = np.zeros((2, 2, BLOCKS, 2, SIZE_CLASSES))
         self._by_response = np.zeros((BLOCKS, 2, TAIL_BINS if with_tail else 0))
 
     @property
     def counts(self) -> list[int]:
-        """Of the watched flows, and of the scheduled."""
+        """How many flows were watched, and how many scheduled."""
         return [int(count) for count in self._sums[0, 0].sum(axis=(0, 2))]
 
     def add(self, sample: Sample) -> None:
@@ -134,7 +134,7 @@ class Comparison:
             add_to(self._by_response, bins.astype(np.int64), None)
 
     def mean(self, confidence: float = CONFIDENCE, least_flows: int = LEAST_FLOWS) -> Change | None:
-        """None if there is too little data."""
+        """The change in the mean response, or None if there is too little data."""
         begun = self._sums[0, 0]
         sums = self._sums[:, :, begun.any(axis=(1, 2))]
         changes = [
@@ -149,7 +149,7 @@ class Comparison:
         return _if_narrow_enough(worse._replace(low=low, high=high))
 
     def tail(self, quantile: float, confidence: float = CONFIDENCE) -> Change | None:
-        """By the first of the two estimates. None if there is too little data."""
+        """The change in a quantile, by the first estimate, or None if there is too little data."""
         counts = self._by_response[self._by_response.any(axis=(1, 2))]
         whole, blocks = _whole_blocks(counts), len(counts)
         if whole < LEAST_PAIRS or round(min(self.counts) * (1 - quantile), 6) < LEAST_IN_THE_TAIL:
@@ -161,8 +161,10 @@ class Comparison:
         spread = float(np.std(logs[1:, 1] - logs[1:, 0])) * math.sqrt(blocks / (blocks - 1))
         watched_s, scheduled_s = (SHORTEST_RESPONSE_S * np.exp(logs[0])).tolist()
         change = _with_interval(watched_s, scheduled_s, spread, whole, confidence)
-        blur = math.exp(2 * TAIL_BIN_WIDTH)
-        return _if_narrow_enough(change._replace(low=change.low / blur, high=change.high * blur))
+        bin_error = math.exp(2 * TAIL_BIN_WIDTH)
+        return _if_narrow_enough(
+            change._replace(low=change.low / bin_error, high=change.high * bin_error)
+        )
 
 
 def whole_pairs(periods: Set[int]) -> int:
@@ -185,7 +187,7 @@ def _whole_blocks(counts: FloatArray) -> int:
 
 
 def _change_in_mean(tables: FloatArray, confidence: float) -> Change:
-    """The tables are of all flows, of the weight of those that count, and of their response."""
+    """The three tables hold the count of all flows, their weights, and the weighted responses."""
     watched_s, scheduled_s = _means_of_one_mix(*tables.sum(axis=1)).tolist()
     without_each = np.log(_means_of_one_mix(*(tables.sum(axis=1, keepdims=True) - tables)))
     error = float(np.std(without_each[:, 1] - without_each[:, 0])) * math.sqrt(len(tables[0]) - 1)

@@ -17,13 +17,12 @@ from flowround_controller.trial import comparison
 from flowround_controller.trial.modes import Modes
 
 READ_PORTS_EVERY_S = 1.0
-# Of the frames that hosts send, with one acknowledgement for two segments.
+# The payload's share of the bytes that hosts send, with one acknowledgement for two segments.
 PAYLOAD_SHARE = SEGMENT_BYTES / (FRAME_BYTES + HEADER_BYTES / 2)
 
 
 class Ledger:
-    """`flow_bytes` and `carried_bytes` run from the start. The trial's result begins again
-    when the mode changes.
+    """The byte counts run from the start. A trial's result is reset when the mode changes.
 
     Attributes:
         flow_bytes: The bytes of the flows that finished, by how they were known and treated.
@@ -41,8 +40,8 @@ class Ledger:
         self._network: object = None
         self._settings: object = None
         self._result: tuple[int, comparison.Change | None] = 0, None
-        self._result_in: int | None = None
-        self._follow_mode()
+        self._result_period: int | None = None
+        self._reset_if_mode_changed()
         controller.on_ended.append(self._note)
 
     async def run(self) -> None:
@@ -98,14 +97,14 @@ class Ledger:
 
     def trial(self) -> dict[str, Any] | None:
         """The trial's state and its result so far, or None if there is no trial."""
-        self._follow_mode()
+        self._reset_if_mode_changed()
         fabric, timeline = self._modes.fabric, self._modes.timeline
         if fabric.mode != "trial":
             return None
         self._compare_new_flows()
         # Every page asks once a second, so the result is worked out only once a period.
-        if self._result_in != timeline.present.period:
-            self._result_in = timeline.present.period
+        if self._result_period != timeline.present.period:
+            self._result_period = timeline.present.period
             self._result = comparison.whole_pairs(self._periods), self._comparison.mean()
         pairs, change = self._result
         return {
@@ -119,19 +118,19 @@ class Ledger:
             "mean": change and change.as_json(),
         }
 
-    def _follow_mode(self) -> None:
+    def _reset_if_mode_changed(self) -> None:
         fabric = self._modes.fabric
         if (settings := (fabric.mode, fabric.trial)) != self._settings:
             self._settings = settings
             self._comparison, self._left_out = comparison.Comparison(), 0
             self._periods: set[int] = set()
             self._new_flows: list[tuple[int, bool, int, float, float, float]] = []
-            self._result_in = None
+            self._result_period = None
 
     def _note(self, flow: EndedFlow) -> None:
         if flow.outcome != "finished":
             return
-        self._follow_mode()
+        self._reset_if_mode_changed()
         began_as, changed_after = self._treatment(flow)
         self.flow_bytes[flow.known, began_as if changed_after is None else "mixed"] += flow.size
         began = self._modes.timeline.at(flow.began_at)
@@ -164,7 +163,7 @@ class Ledger:
         return "plain" if self._means(flow.known) == "none" else "scheduled", changed_after
 
     def _read_ports(self) -> None:
-        self._follow_mode()
+        self._reset_if_mode_changed()
         network, gauges = self._controller.engine.network, self._controller.switchboard.gauges
         before, self._port_bytes = self._port_bytes, {}
         for ref in filter(network.faces_hosts, dict.fromkeys((*network.numbers, *network.ports))):

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 
 class Modes:
-    """`fabric` is the file's. The engine's says `watch` whenever nothing may be changed."""
+    """`fabric` is as the file has it. The engine gets a copy that says `watch` while it watches."""
 
     def __init__(self, controller: Controller) -> None:
         self.timeline = Timeline(controller.engine.fabric, time.monotonic(), time.time())

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 from flowround_controller.fabric.model import Fabric, Observe
 
-# A flow that outlasts this many periods counts as having begun in the first that is remembered.
-REMEMBERED_STRETCHES = 1_000
+# A flow that outlasts this many phases counts as having begun in the oldest that is remembered.
+REMEMBERED_PHASES = 1_000
 
 
 def is_scheduled(period: int, seed: int) -> bool:
@@ -24,8 +24,8 @@ def is_scheduled(period: int, seed: int) -> bool:
     return place == random.Random(f"{seed}:{pair}").getrandbits(1)
 
 
-class Stretch(NamedTuple):
-    """A time in which flows are treated alike. It has a `period` only in a trial."""
+class Phase(NamedTuple):
+    """A span of scheduling, or of only watching. `period` is None outside a trial."""
 
     since: float
     scheduled: bool
@@ -33,28 +33,28 @@ class Stretch(NamedTuple):
 
 
 class Timeline:
-    """It reads no clock: its owner calls `follow` on a reload, and at `next_change_at`.
+    """The phases so far. Its owner must call `follow` on a reload, and at `next_change_at`.
 
     Periods are numbered from 1970, so that the recordings of several runs can be read as one trial.
-    `unix_s` is the date at the time `now`.
+    It reads no clock: `unix_s` is the Unix time at `now`.
     """
 
     def __init__(self, fabric: Fabric, now: float, unix_s: float = 0.0) -> None:
         self._to_unix_s = unix_s - now
         self._own_seed = secrets.randbits(63)
-        self._stretches: list[Stretch] = []
+        self._phases: list[Phase] = []
         self.follow(fabric, now)
 
     @property
-    def present(self) -> Stretch:
-        return self._stretches[-1]
+    def present(self) -> Phase:
+        return self._phases[-1]
 
     @property
     def in_force(self) -> Fabric:
         """The fabric for the engine. In a trial's watching periods too, its mode is `watch`.
 
-        Outside the mode `schedule`, the flows that nobody declares are measured, as they are both
-        the other traffic of a prediction and those that a trial could harm.
+        Watching and trials always measure the undeclared flows. A prediction needs them as
+        background traffic, and a trial must show whether they are harmed.
         """
         fabric = self.fabric
         if fabric.mode == "schedule":
@@ -76,19 +76,18 @@ class Timeline:
             period = math.floor((now + self._to_unix_s) / period_s)
             scheduled = is_scheduled(period, self._own_seed if seed is None else seed)
             self.next_change_at = (period + 1) * period_s - self._to_unix_s
-        last = self._stretches[-1] if self._stretches else None
-        if last is None or (last.scheduled, last.period) != (scheduled, period):
-            self._stretches.append(Stretch(now, scheduled, period))
-            del self._stretches[:-REMEMBERED_STRETCHES]
+        if not self._phases or (self.present.scheduled, self.present.period) != (scheduled, period):
+            self._phases.append(Phase(now, scheduled, period))
+            del self._phases[:-REMEMBERED_PHASES]
 
-    def at(self, time: float) -> Stretch:
-        """The stretch that holds this time. For a time before them all, it is the oldest."""
-        return self._stretches[self._index_at(time)]
+    def at(self, time: float) -> Phase:
+        """The phase that holds this time. For a time before them all, it is the oldest."""
+        return self._phases[self._index_at(time)]
 
     def first_change(self, began_at: float, ended_at: float) -> float | None:
         """When the first change between scheduling and watching fell in this time, if any did."""
-        spanned = self._stretches[self._index_at(began_at) : self._index_at(ended_at) + 1]
+        spanned = self._phases[self._index_at(began_at) : self._index_at(ended_at) + 1]
         return next((one.since for one in spanned if one.scheduled != spanned[0].scheduled), None)
 
     def _index_at(self, time: float) -> int:
-        return max(0, bisect_right(self._stretches, time, key=attrgetter("since")) - 1)
+        return max(0, bisect_right(self._phases, time, key=attrgetter("since")) - 1)

@@ -98,7 +98,7 @@ def unique_ids(path: Path | str, given: list[str], lines: list[int]) -> list[str
 
 def check_columns(records: Records, layout: Layout) -> bool:
     """Refuses a file that lacks a column, and returns whether it is in real units."""
-    # Beside `release`, a column such as `timestamp` is someone's own and not a start.
+    # Beside `release`, a column such as `timestamp` is the user's own data, and not a start.
     for real_name, paper_name, least_rank in (
         ("size", "demand", OWN_NAME + 1),
         ("start", "release", OWN_NAME + 1),

@@ -48,7 +48,7 @@ _WHOLE_SECOND = re.compile(r"[^.,]*:[0-9]{2}[^.,]*|[0-9]{10}")
 
 
 def find_monitor(path: Path | str, top: str) -> Layout | None:
-    """The layout of the monitor whose headings top a file, unless flowround's own do too."""
+    """The layout of the monitor that wrote these first lines. None if they have `src` and `dst`."""
     # What the monitors print for people joins addresses to ports, and rounds the counts.
     for heading, cure in (
         (r"SrcAddr  +(Sport|Dir|DstAddr) ", "ra -c ,"),

@@ -1,4 +1,4 @@
-"""Columns of numbers, sizes and times as arrays. The other cells settle an ambiguous one."""
+"""Parses columns of numbers, sizes and times. An ambiguous cell is read like the other cells."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -21,7 +21,7 @@ _WHOLE_NUMBER = re.compile(r"[0-9]{1,18}")
 _DECIMAL = re.compile(r"([0-9]{1,19})(?:\.([0-9]{1,9}))?")
 _NS_DIGITS = {"s": 9, "ms": 6, "us": 3, "ns": 0}
 _DAY_AND_MONTH = re.compile(r"\s*([0-9]{1,2})([-/.])([0-9]{1,2})\2([0-9]{4}|[0-9]{2})(?![0-9.])")
-# What is worth showing to pandas, which would also find a date in `2025` or in `now`.
+# Only these go to pandas, which would also find a date in `2025` or in `now`.
 _DATE = re.compile(
     r"[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}(?![0-9.])"
     r"|(\w+, )?([0-9]{1,2}[-/ ][A-Za-z]{3,9}|[A-Za-z]{3,9} +[0-9]{1,2},?)[-/ ][0-9]{2}"

@@ -14,7 +14,7 @@ from flowround_scheduler.workloads.table import FlowTable
 from flowround_scheduler.workloads.time_columns import find_time_columns
 from flowround_scheduler.workloads.traces import find_trace_reader
 
-_TELLING_CHARACTERS = 100_000
+_SAMPLE_CHARACTERS = 100_000
 _RECORDING = re.compile(r'id\Wsrc\Wdst\Wsize\Wstart\W.*\Wtreated\W|\{"id": .*"outcome": ')
 
 
@@ -30,7 +30,7 @@ def read_flows(path: Path | str, *, columns: Mapping[str, str] | None = None) ->
         raise InputError(f"{path} is empty: give it a header and a row for each flow")
     if not columns and _RECORDING.match(text):
         flows = _read_recording(path, text)
-    elif not columns and (read_trace := find_trace_reader(text[:_TELLING_CHARACTERS])):
+    elif not columns and (read_trace := find_trace_reader(text[:_SAMPLE_CHARACTERS])):
         flows = read_trace(path, text)
     else:
         flows = _read_table(path, text, columns or {})
@@ -41,7 +41,7 @@ def read_flows(path: Path | str, *, columns: Mapping[str, str] | None = None) ->
 
 
 def _read_recording(path: Path | str, text: str) -> FlowTable:
-    """The controller's recording, less a last line that was cut and the sums of small flows."""
+    """Reads the controller's recording. It skips a cut last line, and the sums of small flows."""
     whole, _, cut = text.rpartition("\n")
     layout = replace(FLOW_COLUMNS, names={**FLOW_COLUMNS.names, "flows": ""})
     records = read_records(path, whole or cut, layout)
@@ -60,7 +60,7 @@ def _read_recording(path: Path | str, text: str) -> FlowTable:
 
 
 def _read_table(path: Path | str, text: str, columns: Mapping[str, str]) -> FlowTable:
-    monitor = find_monitor(path, text[:_TELLING_CHARACTERS])
+    monitor = find_monitor(path, text[:_SAMPLE_CHARACTERS])
     has_replies = any(key.startswith("reply") for key in columns)
     layout = monitor or (ANY_MONITOR if has_replies else FLOW_COLUMNS)
     times = find_time_columns(path, text, layout.choosing(columns))

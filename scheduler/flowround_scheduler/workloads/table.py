@@ -7,16 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flowround.units import NS_PER_S, format_duration, format_rate
+from flowround_scheduler import model
 from flowround_scheduler.errors import InputError
-from flowround_scheduler.model import (
-    MAX_WEIGHT,
-    MIN_WEIGHT,
-    NO_DEADLINE,
-    FloatArray,
-    Instance,
-    IntArray,
-    largest_by,
-)
+from flowround_scheduler.model import MAX_WEIGHT, MIN_WEIGHT, NO_DEADLINE, FloatArray, IntArray
 from flowround_scheduler.textfile import quoted
 
 MAX_FLOWS = 2_000_000
@@ -49,7 +42,7 @@ class Flow:
 
 @dataclass(frozen=True, eq=False)
 class FlowTable:
-    """One array entry a flow. `src` and `dst` index `ports`.
+    """Flows as arrays, with one entry for each flow. `src` and `dst` index `ports`.
 
     Attributes:
         real_units: Whether sizes are bytes and times nanoseconds, or else demands and rounds.
@@ -148,7 +141,7 @@ class FlowTable:
         round_s: float | None = None,
         *,
         egress: PerPort | None = None,
-    ) -> Instance:
+    ) -> model.Instance:
         """These flows on a switch. `capacity` is one number, or one for each of `ports`.
 
         In real units it is bit/s, and `round_s` is needed. In the paper's units it is the demand
@@ -165,7 +158,7 @@ class FlowTable:
         if release.max(initial=0) > MAX_TOTAL:
             raise InputError("a flow starts past the limit of 10^18 rounds: use longer rounds")
         groups, group = self._every_flow_in_a_group()
-        return Instance(
+        return model.Instance(
             ids=self.ids,
             src=self.src,
             dst=self.dst,
@@ -186,7 +179,7 @@ class FlowTable:
         if (weight := self.weight) is None:
             return None
         if group is not None:
-            weight = np.where(weight > 0, weight, largest_by(group, weight)[group])
+            weight = np.where(weight > 0, weight, model.largest_by(group, weight)[group])
         weight = np.where(weight > 0, weight, 1.0)
         return None if (weight == 1).all() else weight
 

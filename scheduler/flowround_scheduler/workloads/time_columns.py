@@ -1,10 +1,10 @@
-"""Finds the start and the deadline among columns whose headings are on no list of names.
+"""Finds the start and the deadline among columns whose headings are not known.
 
 Every monitor has its own heading for the start of a flow, so a column is judged by two things:
 
 - *Its values.* Dates with a time of day can only be times. Unix times of recent years nearly
   always are, unless the heading says otherwise. Small numbers could be anything.
-- *The words of its heading.* The less the values prove, the more the words must.
+- *The words of its heading.* The less certain the values, the clearer the heading must be.
 
 Of several columns that pass, the start is one whose heading says so, and then the earliest.
 """

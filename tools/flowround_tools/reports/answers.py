@@ -56,7 +56,7 @@ def answers(found: Findings) -> Iterator[Part]:
 
 
 def _reasons(found: Findings) -> Iterator[Part]:
-    """Why the answer is what it is. The first part is a sentence."""
+    """The reasons for the answer. The first part is always a sentence."""
     trial = found.trial
     if found.is_unsound:
         yield "The recording contradicts itself, so it is no ground for a verdict."

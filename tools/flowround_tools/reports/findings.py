@@ -43,8 +43,8 @@ class Findings:
         cut_files: The files whose last line was cut.
         other_runs: How many files beside those that were read are from other runs.
         size_bytes: By the kind of flow, one of `KINDS`. `unseen` bytes were in no recorded flow.
-        agentless_senders: The bytes of each host that only the agent could schedule.
-        is_unsound: Whether the overloads are too many for any verdict.
+        agentless_senders: For each host, the bytes that could be scheduled if it ran the agent.
+        is_unsound: Whether too many flows seem faster than their ports for any verdict.
         prediction: None if no flow was watched, or the capacities are unknown.
     """
 
@@ -93,18 +93,18 @@ def find(paths: Sequence[Path], fabric: Fabric | None = None) -> Findings:
     """`fabric` gives the policy, and the capacities of the rows that have none."""
     found, watching, trial = Findings(), Watching(), Trial()
     _find_files(found, paths)
-    runs, lacking_bytes = [], Counter[str]()
+    runs, unusable_bytes = [], Counter[str]()
     for rows in in_batches(_blocks(found, fabric)):
         is_finished = rows.outcome == "finished"
         is_watched = rows.period.isna() & rows.treated.isin(["watched", ""])
         is_usable = is_finished & (rows.flows == 1) & (rows.ingress_bps * rows.egress_bps > 0)
         runs.append(_count(found, rows, is_finished, is_watched))
-        lacking_bytes["summed"] += rows["size"][rows.flows > 1].sum()
+        unusable_bytes["summed"] += rows["size"][rows.flows > 1].sum()
         if len(timed := rows[is_usable & (rows.timed == "measured") & rows.response.notna()]):
             is_wrong, overloads = Paths(timed).overloads(timed.response.to_numpy())
             found.overloads = overloads | found.overloads
             found.counts["overloaded"] += int(is_wrong.sum())
-            lacking_bytes["overloaded"] += timed["size"][is_wrong].sum()
+            unusable_bytes["overloaded"] += timed["size"][is_wrong].sum()
             is_usable[timed.index[is_wrong]] = False
         if (is_usable & is_watched).any():
             watching.add(rows[is_usable & is_watched])
@@ -120,9 +120,9 @@ def find(paths: Sequence[Path], fabric: Fabric | None = None) -> Findings:
     unseen = int((most.last_carried - least.first_carried - size_bytes).clip(0).sum())
     total = max(1, size_bytes.sum())
     found.size_bytes["unseen"] = unseen if unseen >= LEAST_UNSEEN_SHARE * (total + unseen) else 0
-    found.is_unsound = bool(lacking_bytes["overloaded"] > MOST_OVERLOADED_SHARE * total)
+    found.is_unsound = bool(unusable_bytes["overloaded"] > MOST_OVERLOADED_SHARE * total)
     if not found.is_unsound:
-        untimed_share = (unseen + lacking_bytes["summed"]) / (total + unseen)
+        untimed_share = (unseen + unusable_bytes["summed"]) / (total + unseen)
         policy = (fabric.policy, fabric.objective) if fabric else None
         found.prediction = watching.predict(untimed_share, policy)
         found.trial = trial if found.counts["in_trial"] else None

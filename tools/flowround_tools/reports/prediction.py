@@ -1,10 +1,10 @@
-"""From flows that were watched: where they compete, and what scheduling would gain.
+"""Predicts from watched flows what scheduling would gain, and finds where they compete.
 
 The flows are replayed as ideal TCP, and as the controller would schedule them (see `replay.py`).
 The first replay never explains all of a measured response: there are round trips, queues, losses
-and slow programs. The range comes from what becomes of that rest.
+and slow programs. The two ends of the range differ in what they assume of that unexplained time.
 
-- At the low end the rest stays, and each flow or job saves only what the cautious replay saves.
+- At the low end it stays, and each flow or job saves only what the cautious replay saves.
 - At the high end it was caused by the competition, and shrinks with it.
 
 A flow that was slow while nothing competed with it, or far slower than its fair share, is slow for
@@ -38,7 +38,7 @@ UNFAIRNESS, TIMEOUTS_S = 3.0, 0.5
 SAVED_BY_ESTIMATES = 0.75
 # A job that the controller is not told of gains only if its flows happen to go together. At the
 # low end they do not, and it loses this share of its time while ports pass from flow to flow.
-UNTOLD_JOB_LOSS = 0.05
+UNDECLARED_JOB_LOSS = 0.05
 # Two runs of the same flows can differ by this share of the mean.
 MARGIN = 0.07
 # Less than this is not worth switching on for.
@@ -77,7 +77,7 @@ class Prediction(NamedTuple):
     Attributes:
         gains: By scenario, then `flows` or `jobs`, then a service or else None for all. The
             scenarios are `now`, `with_agents` on every sender, and `with_jobs` for implied jobs.
-        queued_share: Of the replayed bytes, those whose flows waited in their program's queue.
+        queued_share: The share of the replayed bytes that waited in their program's queue.
         unreplayed_policy: The recording's policy, if another had to stand in for it.
     """
 
@@ -253,7 +253,7 @@ class _Stretch:
         ends = pd.DataFrame({name: run.end_s for name, run in runs.items()})
         facts = pd.DataFrame({"service": self.rows.service.to_numpy(str)})
         facts["steered"], facts["limited"] = traffic.steered, traffic.limit < np.inf
-        facts["untold"] = traffic.steered & ~traffic.grouped
+        facts["ungrouped"] = traffic.steered & ~traffic.grouped
         facts["estimated"] = traffic.steered & np.isin(self.rows.known, ["agent", "observed"])
         job = np.where(self._in_job, traffic.job, np.nan)
         flows = (ends - starts).clip(SHORTEST_RESPONSE_S).join(facts)
@@ -262,8 +262,8 @@ class _Stretch:
             saved_s = (one.fair - one.cautious) * (one.before / one.fair).clip(upper=1)
             saved_s = saved_s.mask(one.estimated & (saved_s > 0), SAVED_BY_ESTIMATES * saved_s)
             if of == "jobs":
-                lost_s = UNTOLD_JOB_LOSS * one.before
-                saved_s = saved_s.mask(one.untold, saved_s.clip(upper=-lost_s))
+                lost_s = UNDECLARED_JOB_LOSS * one.before
+                saved_s = saved_s.mask(one.ungrouped, saved_s.clip(upper=-lost_s))
             high_s = one.before * one.hopeful / one.fair
             relieved_s = np.minimum(high_s, one.hopeful + self._overhead_s)
             high_s = high_s.where(~one.steered | one.limited, relieved_s)
@@ -279,7 +279,7 @@ class _Stretch:
 
 
 def _contention(stretches: list[_Stretch], replayed_share: float) -> dict[Resource, Contention]:
-    """Of the resources that were ever contended, the longest first."""
+    """The resources that were ever contended, with the longest contended first."""
     totals: defaultdict[Resource, FloatArray] = defaultdict(lambda: np.zeros(3))
     for stretch in stretches:
         path, size = stretch.paths.path, stretch.rows["size"].to_numpy()

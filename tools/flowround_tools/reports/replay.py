@@ -1,4 +1,4 @@
-"""Replays flows under the controller's policy and promise, beside flows that it cannot hold.
+"""Replays flows as the controller would schedule them, beside those that it cannot steer.
 
 `simulate` gives a policy every flow, at fixed starts. Here a flow that waited in its program's
 queue starts when an earlier one ends in the replay, and the flows that cannot be scheduled go on as
@@ -127,7 +127,7 @@ def _rates(
 
 
 class _Controller:
-    """Shows the flows to the promise and the policy. `start` and `left` are kept up to date."""
+    """Stands in for the controller. It reads `start` and `left`, which `replay` keeps updating."""
 
     def __init__(
         self, traffic: Traffic, policy: Policy, cautious: bool, start: FloatArray, left: FloatArray
@@ -182,8 +182,8 @@ class _Controller:
         rates: FloatArray = (floor + policy.allocate(backlog)) / self._round_s
         return rates
 
-    def _unseen_parts(self, flows: IntArray) -> FloatArray:
-        """The estimated rest of each job, split among its flows that the controller can see."""
+    def _estimated_rest(self, flows: IntArray) -> FloatArray:
+        """The bytes that each job is expected to add, split evenly among its active flows."""
         traffic, parts = self._traffic, np.zeros(len(flows))
         for job in self._members.keys() & set(traffic.job[flows].tolist()):
             members, is_shown = self._members[job], traffic.job[flows] == job
@@ -198,7 +198,7 @@ class _Controller:
 
         traffic, round_s, path = self._traffic, self._round_s, self._traffic.path[flows]
         # A flow in its last round still sends at its full rate, and ends within the round.
-        unseen = self._unseen_parts(flows)
+        unseen = self._estimated_rest(flows)
         remaining = whole(np.maximum(self._left[flows] + unseen, self._full_rate[flows] * round_s))
         capacity = whole(room * round_s).clip(1)
         return Backlog(

@@ -1,4 +1,4 @@
-"""From the flows of a trial: the change for all of them, for jobs, and for each kind of either."""
+"""A trial's result: how the response changed for all flows, for jobs, and for each cohort."""
 
 import re
 from collections import Counter
@@ -24,6 +24,21 @@ JOINT_CONFIDENCE = 0.99
 # The kinds of cohort, and how many of each are followed. The busiest come first.
 MOST_COHORTS = {"overall": 100, "service": 100, "group": 400, "host": 2_000}
 WITH_TAILS = ("overall", "service")
+# How rows are divided: the kind of cohort, a pattern for its name, and the column that fills it.
+FLOW_COHORTS = [
+    ("overall", ALL_FLOWS, "all"),
+    ("overall", "Flows {}", "size_class"),
+    ("overall", "Flows that {} be scheduled", "can"),
+    ("service", "Flows of service {}", "service"),
+    ("group", "Flows of group {}", "group"),
+    ("host", "Flows from {}", "src"),
+    ("host", "Flows to {}", "dst"),
+]
+JOB_COHORTS = [
+    ("overall", JOBS, "all"),
+    ("service", "Jobs of service {}", "service"),
+    ("group", "Jobs of group {}", "group"),
+]
 # A number, or a hexadecimal id, in a group's name.
 SERIAL = re.compile(r"\b[0-9a-f-]{8,}\b|\d+")
 
@@ -90,7 +105,7 @@ class Trial:
             self.left_out[reason] += int(rows.flows[holds & ~is_left_out].sum())
             is_left_out |= holds
         self.cancelled.update(scheduled[reasons["cancelled"]].dropna())
-        rows = rows.assign(scheduled=scheduled, group=self._lasting_names(rows))
+        rows = rows.assign(scheduled=scheduled, group=self._comparable_groups(rows), all=True)
         flows = rows[~is_left_out]
         in_jobs = flows[(flows.job != NO_JOB) & ~flows.job.isin(rows.job[is_left_out].unique())]
         self._periods.update(flows.period.unique().astype(np.int64).tolist())
@@ -103,25 +118,9 @@ class Trial:
         between = (f"of {low} to {high}" for low, high in pairwise(edges))
         names = [f"under {edges[0]}", *between, f"of {edges[-1]} or more"]
         sizes = pd.cut(flows["size"], [0, *SIZE_EDGES, np.inf], right=False, labels=names)
-        cannot = flows.means.isin(["none", "protected"]).astype(np.int8)
-        can = pd.Categorical.from_codes(cannot, ["can", "cannot"])
-        self._add(
-            flows,
-            ("overall", "{}", _one_name(ALL_FLOWS, flows)),
-            ("overall", "Flows {}", sizes.array),
-            ("overall", "Flows that {} be scheduled", can),
-            ("service", "Flows of service {}", flows.service.array),
-            ("group", "Flows of group {}", flows.group.array),
-            ("host", "Flows from {}", flows.src.array),
-            ("host", "Flows to {}", flows.dst.array),
-        )
-        jobs = _as_flows(in_jobs)
-        self._add(
-            jobs,
-            ("overall", "{}", _one_name(JOBS, jobs)),
-            ("service", "Jobs of service {}", jobs.service.array),
-            ("group", "Jobs of group {}", jobs.group.array),
-        )
+        can = np.where(flows.means.isin(["none", "protected"]), "cannot", "can")
+        self._add_to_cohorts(flows.assign(size_class=sizes, can=can), FLOW_COHORTS)
+        self._add_to_cohorts(_one_row_per_job(in_jobs), JOB_COHORTS)
 
     @cached_property
     def cohorts(self) -> list[Cohort]:
@@ -138,7 +137,7 @@ class Trial:
 
     @property
     def decisive(self) -> Cohort:
-        """The cohort that gives the answer: the jobs if they hold most of the bytes."""
+        """The cohort that the verdict rests on: the jobs if they hold most of the bytes."""
         jobs = [one for one in self.cohorts if one.name == JOBS and one.mean_alone]
         is_mostly_jobs = 2 * self._sums["bytes in jobs"] > self._sums["bytes"]
         return jobs[0] if jobs and is_mostly_jobs else self.cohorts[0]
@@ -157,7 +156,7 @@ class Trial:
         return self._sums["mixed time"] / (self._sums["time"] or 1)
 
     def _began_scheduled(self, rows: Rows) -> Rows:
-        """1, 0, or NaN if unknown. If a row does not say, its pair of periods may show it."""
+        """1, 0, or NaN if unknown. Where a row does not say, other rows of its pair may tell."""
         is_watched = (rows.treated == "watched") | (rows.began_as == "watched")
         is_told = (rows.treated != "mixed") | (rows.began_as != "")
         scheduled = (~is_watched).astype(float).where(is_told)
@@ -165,7 +164,7 @@ class Trial:
             self._was_scheduled |= {period: kind, int(period) ^ 1: 1 - kind}
         return scheduled.fillna(rows.period.map(self._was_scheduled))
 
-    def _lasting_names(self, rows: Rows) -> Rows:
+    def _comparable_groups(self, rows: Rows) -> Rows:
         """A name that does not recur cannot be compared, so `step-17` counts as `step-*`."""
         periods = rows.period.groupby(rows.group, observed=True).nunique()
         recurring = self._recurring_groups
@@ -174,33 +173,25 @@ class Trial:
         merged, distinct = pd.factorize(np.array(names, dtype=object))
         return pd.Categorical.from_codes(merged[rows.group.cat.codes], distinct)
 
-    def _add(self, rows: Rows, *partitions: tuple[str, str, Rows]) -> None:
-        """A partition is a kind of cohort, a pattern for their names, and each flow's label."""
+    def _add_to_cohorts(self, rows: Rows, divisions: list[tuple[str, str, str]]) -> None:
         figures = (rows[n].to_numpy() for n in ("size", "response", "changed_after", "period_s"))
         sample = Sample(rows.period.to_numpy(np.int64), rows.scheduled.to_numpy() > 0, *figures)
-        for kind, pattern, labels in partitions:
-            cohorts, counts = self._comparisons[kind], np.bincount(labels.codes)
-            order, stops = labels.codes.argsort(kind="stable"), counts.cumsum()
-            codes = np.flatnonzero(counts)
+        for kind, pattern, column in divisions:
+            cohorts, members = self._comparisons[kind], rows.groupby(column, observed=True).indices
+            labels = [label for label in members if label and len(members[label])]
             if kind != "overall":
-                codes = codes[np.argsort(-counts[codes], kind="stable")]
-            for code in codes:
-                if not (label := labels.categories[code]):
-                    continue
+                labels.sort(key=lambda label: -len(members[label]))
+            for label in labels:
                 if (name := pattern.format(label)) not in cohorts:
                     if len(cohorts) >= MOST_COHORTS[kind]:
                         self.unfollowed.add(kind)
                         continue
                     cohorts[name] = Comparison(with_tail=kind in WITH_TAILS)
-                cohorts[name].add(sample.only(order[stops[code] - counts[code] : stops[code]]))
+                cohorts[name].add(sample.only(members[label]))
 
 
-def _one_name(name: str, rows: Rows) -> Rows:
-    return pd.Categorical.from_codes(np.zeros(len(rows), dtype=np.int8), [name])
-
-
-def _as_flows(rows: Rows) -> Rows:
-    """Each job as one flow, from its first start to its last end."""
+def _one_row_per_job(rows: Rows) -> Rows:
+    """A job counts as one flow, from its first start to its last end."""
     rows = rows.assign(end=rows.start + rows.response, change=rows.start + rows.changed_after)
     whole = rows.groupby("job").agg({"size": "sum", "end": "max", "change": "min"})
     jobs = rows.loc[rows.groupby("job").start.idxmin()].set_index("job")
