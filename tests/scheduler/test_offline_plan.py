@@ -1,6 +1,8 @@
 import math
+import pickle
 import signal
 import threading
+from concurrent.futures import Future
 from dataclasses import replace
 
 import numpy as np
@@ -254,34 +256,43 @@ def test_flows_that_the_time_limit_leaves_unplaced_go_last(monkeypatch):
 
 
 CROWDED = random_instance(7, flows=1000, ports=20, rounds=40)
+# The calls in which the planner waits for a worker.
+ON_THREAD, ON_CHILD = (Future, "result"), (pickle, "load")
 
 
 @pytest.mark.parametrize(
-    ("instance", "algorithm", "stage"),
+    ("instance", "algorithm", "stage", "wait"),
     [
-        (UNEVEN, "practical", "Improving"),
-        (CROWDED, "practical", "Solving the LP"),
-        (random_instance(7, flows=500, ports=12, rounds=35), "guaranteed", "Rounding"),
+        (UNEVEN, "practical", "Improving", ON_THREAD),
+        (CROWDED, "practical", "Solving the LP", ON_CHILD),
+        (
+            random_instance(7, flows=500, ports=12, rounds=35),
+            "guaranteed",
+            "Rounding",
+            ON_THREAD,
+        ),
         (
             random_instance(8, flows=20, ports=3, rounds=9, largest=9, capacity=(2, 3)),
             "exact",
             "Exact search",
+            ON_THREAD,
         ),
     ],
 )
 def test_ctrl_c_gives_the_best_schedule_so_far_and_leaves_nothing_running(
-    instance, algorithm, stage
+    instance, algorithm, stage, wait, monkeypatch
 ):
-    threads, seen = threading.active_count(), []
-    ctrl_c = threading.Timer(0.05, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
+    threads, seen, real_wait = threading.active_count(), [], getattr(*wait)
 
-    def watch(progress):
-        seen.append(progress)
-        if progress.stage == stage and ctrl_c.ident is None:
-            ctrl_c.start()
+    def ctrl_c_as_the_stage_waits_for_its_worker(*arguments):
+        if seen[-1].stage == stage and threading.current_thread() is threading.main_thread():
+            monkeypatch.setattr(*wait, real_wait)
+            signal.raise_signal(signal.SIGINT)
+        return real_wait(*arguments)
 
-    result = plan(instance, algorithm=algorithm, on_progress=watch, interruptible=True)
-    ctrl_c.join()
+    monkeypatch.setattr(*wait, ctrl_c_as_the_stage_waits_for_its_worker)
+    result = plan(instance, algorithm=algorithm, on_progress=seen.append, interruptible=True)
+    assert "Ctrl-C ended the search." in result.notes
     assert result.timed_out
     assert result.lower_bound <= value(instance, result, "average") == seen[-1].best
     assert (seen[-1].stage, threading.active_count()) == (stage, threads)
