@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.table import Row, show
 from flowround_scheduler.checker import check_schedule
 from flowround_scheduler.model import Instance
+from flowround_scheduler.offline.practical.time_windows import usable_cores
 from flowround_scheduler.online import Policy, make_policy, simulate
 from flowround_scheduler.summary import Summary, beside_fair, summarise
 from flowround_scheduler.workloads import Hosts, load_distribution, poisson, restores
@@ -207,7 +208,7 @@ def promise_row(kind: str, load: float, hide_sizes: bool = False) -> Row:
 
 def measure() -> list[Row]:
     kinds = ("unit flows", "web-search sizes")
-    with local_cores() as cores:
+    with local_cores(usable_cores()) as cores:
         parts = [
             *(cores.submit(web_search_row, *case) for case in WEB_SEARCH_CASES),
             *map(cores.submit, (late_plans_row, slowdown_rows, equal_flows_rows, unit_row)),

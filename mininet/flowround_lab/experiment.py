@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
@@ -24,7 +23,7 @@ from flowround_scheduler.workloads import Flow
 
 __all__ = ["BASELINES", "Grant", "Run", "Setup", "run_flows"]
 
-# A machine can carry a fabric if every host can send and receive this share of its rate at once.
+# A machine can emulate a fabric if all hosts can send and receive this share of their rate at once.
 LEAST_CARRIED_SHARE = 0.75
 TRIAL_S = 0.5
 STATUS_FIGURES = ("planned_share", "rounds", "late_rounds")
@@ -39,7 +38,7 @@ BASELINES = {
 
 @dataclass(frozen=True)
 class Grant:
-    """`at_s` counts from the start of the run."""
+    """The bytes that one flow may send in a round. `at_s` counts from the start of the run."""
 
     at_s: float
     round_s: float
@@ -92,7 +91,7 @@ def run_flows(
     with (
         open_lab(fabric_source, control=control, flags=flags) as lab,
         running_agents(lab, with_agents, alone=setup.agents_alone) as agents,
-        closing(Conductor(lab.net, flows, agents)) as conductor,
+        Conductor(lab.net, flows, agents) as conductor,
     ):
         run = play(lab, conductor, setup, progress)
         if trace and setup.mode != "tcp":
@@ -167,7 +166,7 @@ def why_too_fast(fabric_source: str) -> str | None:
             wire_bps = lab.net.layout.slowest_bps
             size_bytes = round(wire_bps / 8 * TRIAL_S * SEGMENT_BYTES / WIRE_BYTES)
             ring = [Flow(host, host, hosts[n - 1], size_bytes) for n, host in enumerate(hosts)]
-            with closing(Conductor(lab.net, ring)) as conductor:
+            with Conductor(lab.net, ring) as conductor:
                 conductor.prepare(Setup("tcp"))
                 outcomes = conductor.play(limit_s=4 * TRIAL_S)
     except FlowroundError as error:

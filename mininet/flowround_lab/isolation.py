@@ -10,8 +10,6 @@ from flowround_lab.programs import python_module
 from flowround_lab.requirements import examine, search_path
 from flowround_scheduler.errors import FlowroundError
 
-__all__ = ["enter", "inside"]
-
 
 @cache
 def inside() -> bool:

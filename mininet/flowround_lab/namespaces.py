@@ -45,7 +45,7 @@ def mount(kind: str, target: Path, flags: int = MS_NOSUID_NODEV_NOEXEC) -> None:
     system_call("mount", kind.encode(), bytes(target), kind.encode(), ctypes.c_ulong(flags), None)
 
 
-def furnish() -> None:
+def set_up_inside() -> None:
     mount("none", Path("/"), linux.MS_RECURSIVE_PRIVATE)
     mount("proc", Path("/proc"))
     mount("sysfs", Path("/sys"))
@@ -64,7 +64,7 @@ def network_namespace() -> str:
     return str(Path("/proc/self/ns/net").readlink())
 
 
-def follow(child: int) -> NoReturn:
+def supervise(child: int) -> NoReturn:
     """Passes signals on to `child`, reaps orphans, and ends as `child` does."""
     while True:
         caught = signal.sigwaitinfo({*PASSED_ON, signal.SIGCHLD})
@@ -82,14 +82,14 @@ def launch(command: list[str]) -> NoReturn:
     unshare()
     launcher_alive, held_open = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
     if init := os.fork():
-        follow(init)
+        supervise(init)
     os.close(held_open)
     system_call("prctl", PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     try:
         os.read(launcher_alive, 1)
     except BlockingIOError:
-        furnish()
-        follow(os.posix_spawnp(command[0], command, os.environ, setsigmask=()))
+        set_up_inside()
+        supervise(os.posix_spawnp(command[0], command, os.environ, setsigmask=()))
     sys.exit(1)  # The launcher died before the kernel was asked to watch it.
 
 

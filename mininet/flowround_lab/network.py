@@ -23,7 +23,7 @@ from flowround_lab.openvswitch import OpenVSwitch
 from flowround_lab.programs import run
 from flowround_scheduler.errors import FlowroundError, InputError
 
-# These belong to the lab's own network namespace: the wires neither chatter nor filter.
+# Settings of the lab's own network namespace: its wires send no IPv6 and skip the firewall.
 QUIET_WIRES = {
     "ipv6/conf/default/disable_ipv6": "1",
     "bridge/bridge-nf-call-iptables": "0",
@@ -96,11 +96,11 @@ class Network(Mininet):  # type: ignore[misc]
         self.ovs.close()
         for node in self.values():
             node.terminate()
-        # One by one, each deletion would wait tens of milliseconds for the kernel.
+        # The links are deleted as one group, since each deletion takes tens of milliseconds.
         names = [link["ifname"] for link in json.loads(run("ip", "-json", "link"))]
-        doomed = [f"link set dev {name} group 1" for name in names if name != "lo"]
+        regroup = [f"link set dev {name} group 1" for name in names if name != "lo"]
         with suppress(FlowroundError):  # The cables of hosts that have just ended vanish meanwhile.
-            run("ip", "-force", "-batch", "-", lines=[*doomed, "link delete group 1"])
+            run("ip", "-force", "-batch", "-", lines=[*regroup, "link delete group 1"])
 
     def cable(self, port: LabPort) -> str:
         """The interface that holds a switch port's queues."""

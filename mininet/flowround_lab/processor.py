@@ -32,7 +32,7 @@ def favour(leader: int) -> bool:
 
 
 def put_in_order(first: Sequence[int], *others: Sequence[int]) -> None:
-    """Gives each rank of sessions much less of a busy core than the rank before it."""
+    """Sets niceness so that each list of sessions gets less of a busy core than the one before."""
     favoured = [favour(leader) for leader in first]
     for place, leaders in enumerate(others, start=0 if all(favoured) else 1):
         for leader in leaders:
@@ -43,7 +43,7 @@ def put_in_order(first: Sequence[int], *others: Sequence[int]) -> None:
 
 
 def put_in_strict_order(*ranks: Sequence[int]) -> None:
-    """Lets each rank of processes run only when those before it leave a core free.
+    """Lets each list of processes run only when the earlier lists leave a core free.
 
     That takes real-time priorities. Where they are refused, niceness gives a looser order.
     """
@@ -78,11 +78,11 @@ def set_session_niceness(leader: int, niceness: int) -> None:
 
 @dataclass(frozen=True)
 class ProcessorUse:
-    """Shares are of all cores' time. What a hypervisor gave to other machines is stolen."""
+    """Shares of the time of all cores. Stolen time is what a hypervisor gave to other machines."""
 
-    busy_share: float = 0.0
-    stolen_share: float = 0.0
-    process_cores: float = 0.0
+    busy_share: float
+    stolen_share: float
+    process_cores: float
 
 
 class ProcessorWatch:
@@ -94,27 +94,27 @@ class ProcessorWatch:
 
     def use(self) -> ProcessorUse:
         since = (now - then for now, then in zip(self._ticks(), self._began, strict=True))
-        wall, idle, stolen, family = since
+        wall, idle, stolen, tree = since
         whole = wall * (os.cpu_count() or 1)
         # A tickless kernel times its idleness exactly, but only samples its work.
-        return ProcessorUse(max(0, 1 - (idle + stolen) / whole), stolen / whole, family / wall)
+        return ProcessorUse(max(0, 1 - (idle + stolen) / whole), stolen / whole, tree / wall)
 
     def _ticks(self) -> tuple[float, int, int, int]:
         *_, idle, waiting, _, _, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
         wall = time.monotonic() * os.sysconf("SC_CLK_TCK")
-        return wall, idle + waiting, stolen, family_ticks(self._leader) if self._leader else 0
+        return wall, idle + waiting, stolen, tree_ticks(self._leader) if self._leader else 0
 
 
-def family_ticks(leader: int) -> int:
+def tree_ticks(leader: int) -> int:
     """The processor time of a process and all its descendants, living or ended."""
-    families: dict[int, tuple[int, int]] = {}
+    processes: dict[int, tuple[int, int]] = {}
     for stat in Path("/proc").glob("[0-9]*/stat"):
         with suppress(OSError):
             fields = stat.read_text().rpartition(")")[2].split()
-            families[int(stat.parent.name)] = int(fields[1]), sum(map(int, fields[11:15]))
+            processes[int(stat.parent.name)] = int(fields[1]), sum(map(int, fields[11:15]))
 
     def with_children(pid: int) -> int:
-        children = (child for child, (parent, _) in families.items() if parent == pid)
-        return families[pid][1] + sum(map(with_children, children))
+        children = (child for child, (parent, _) in processes.items() if parent == pid)
+        return processes[pid][1] + sum(map(with_children, children))
 
-    return with_children(leader) if leader in families else 0
+    return with_children(leader) if leader in processes else 0

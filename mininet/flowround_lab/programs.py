@@ -1,4 +1,4 @@
-"""Runs the system's programs, and waits for what they bring about."""
+"""Runs other programs, and waits for conditions."""
 
 import subprocess
 import sys
@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def python_module(name: str) -> list[str]:
-    """The command that runs a module, unmoved by a `random.py` or the like in the user's folder."""
+    """The command that runs a module, without importing files from the user's current folder."""
     return [sys.executable, *(["-P"] if sys.version_info >= (3, 11) else []), "-m", name]
 
 

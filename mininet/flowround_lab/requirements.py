@@ -78,8 +78,8 @@ def check_kernel() -> Iterator[Finding]:
 
 
 @cache
-def kernel_datapath_lack() -> str | None:
-    """What keeps the lab from Open vSwitch's kernel datapath, if anything does."""
+def missing_for_kernel_datapath() -> str | None:
+    """What the lab lacks in order to use Open vSwitch's kernel datapath, or None."""
     if not KERNEL_MODULE.is_dir():
         return "its module (sudo modprobe openvswitch)"
     # The root of a user namespace may make a datapath, but Linux refuses it meters.
@@ -97,7 +97,7 @@ def choose_datapath() -> Datapath:
         raise InputError(f"{DATAPATH_VARIABLE} must be auto, kernel or userspace, not {wanted!r}")
     if wanted == "userspace":
         return "userspace"
-    lack = kernel_datapath_lack()
+    lack = missing_for_kernel_datapath()
     if lack and wanted == "kernel":
         raise FlowroundError(f"the kernel datapath needs {lack}: or choose the userspace datapath")
     return "userspace" if lack else "kernel"

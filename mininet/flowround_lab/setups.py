@@ -13,7 +13,7 @@ from flowround_scheduler.online.registry import make_policy
 
 @dataclass(frozen=True)
 class Setup:
-    """`tcp` is plain forwarding with no controller. None leaves a setting to the fabric file.
+    """The mode `tcp` is plain forwarding with no controller. None takes the fabric file's value.
 
     With `already_open`, each flow's connection is made before the run instead of at its start.
     With `queues`, both ends of every wire have eight priority queues, chosen by DSCP. Plain senders
@@ -40,7 +40,7 @@ class Setup:
     behind_nat: bool = False
 
     def check(self) -> None:
-        """Refuses now what would fail in the middle of a comparison."""
+        """Raises now if a run with this set-up would fail in the middle of a comparison."""
         self.flags()
         with socket.socket() as sock:
             try:

@@ -64,13 +64,13 @@ def link_commands(layout: Layout, host_pids: dict[str, int], datapath: Datapath)
             if port.bridge == bridge:
                 yield f"link set dev {cable(port, datapath)} master {bridge}"
     if datapath == "userspace":
-        yield from _joint_commands(layout)
+        yield from _tap_commands(layout)
     for port in layout.openflow_ports:
         if is_mac(key := port.spec.ref.key):
             yield f"link set dev {port.interface} address {port_addresses(key)[1]}"
 
 
-def _joint_commands(layout: Layout) -> Iterator[str]:
+def _tap_commands(layout: Layout) -> Iterator[str]:
     for port in layout.openflow_ports:
         joint = f"fr-joint{port.index}"
         yield f"tuntap add name {port.interface} mode tap" + " vnet_hdr" * uses_offloads(layout)

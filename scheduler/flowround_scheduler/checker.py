@@ -1,6 +1,6 @@
 """Judges a schedule against its flows. It shares no code with the algorithms that it judges.
 
-Runs are never expanded into rounds, so the cost follows the number of runs alone.
+Runs are never expanded into rounds, so the cost depends only on the number of runs.
 """
 
 from collections.abc import Iterator

@@ -18,7 +18,7 @@ NO_DEADLINE = 2**61
 # A wider range of weights than this would be lost in the solvers' tolerances.
 MIN_WEIGHT, MAX_WEIGHT = 0.001, 1000.0
 
-# 1, 3, 10, 30 and so on: where one class of flow sizes may end and the next begin.
+# 1, 3, 10, 30 and so on: the possible edges between classes of flow size.
 SIZE_STEPS = tuple(digit * 10**power for power in range(19) for digit in (1, 3))
 
 # The promise: a flow ends within this many times its fair time, plus the slack.

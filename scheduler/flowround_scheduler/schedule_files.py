@@ -19,7 +19,6 @@ from flowround_scheduler.workloads.records import Records, read_records
 
 FORMAT = "flowround-schedule"
 VERSION = 1
-SUFFIXES = (".csv", ".json")
 FIELDS = ("id", "round", "amount")
 # Past this many entries, equal rounds in a row are written once, with a `rounds` field.
 MAX_SINGLE_ROUND_ENTRIES = 2_000_000
@@ -70,19 +69,15 @@ def dump_csv(file: TextIO, instance: Instance, schedule: Schedule) -> None:
         writer.writerows(chunk)
 
 
-def check_suffix(path: Path) -> None:
-    if path.suffix.lower() not in SUFFIXES:
-        raise InputError(f"{path} names no schedule format: end the name with .csv or .json")
-
-
 def write_schedule(path: Path | str, instance: Instance, schedule: Schedule) -> None:
     """Saves as CSV or JSON, by the name's suffix. A failed write leaves an older file as it was."""
-    check_suffix(Path(path))
+    if (suffix := Path(path).suffix.lower()) not in (".csv", ".json"):
+        raise InputError(f"{path} names no schedule format: end the name with .csv or .json")
     target = Path(path).resolve()
     draft = target.with_name(f".flowround-{os.getpid()}.part")
     try:
         with draft.open("w", encoding="utf-8", newline="") as file:
-            if Path(path).suffix.lower() == ".csv":
+            if suffix == ".csv":
                 dump_csv(file, instance, schedule)
             else:
                 dump_json(file, {}, instance, schedule)
@@ -120,7 +115,7 @@ def read_schedule(path: Path | str, instance: Instance) -> Schedule:
 
 
 def whole_number(cell: str) -> int:
-    """Only `rounds` may be empty, and is then 1."""
+    """An empty cell counts as 1. Only the column `rounds` may have one."""
     text = cell.strip() if cell else "1"
     number = int(text) if re.fullmatch("[0-9]{1,29}", text) else parse_count(text)
     if number >= NO_DEADLINE:

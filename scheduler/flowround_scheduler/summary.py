@@ -44,7 +44,7 @@ class Summary:
     weighted_group_response: float | None = None
 
     def value_of(self, objective: str) -> float:
-        """The figure that an objective minimises, and that its lower bound is a bound on."""
+        """The figure that an objective minimises. The objective's lower bound applies to it."""
         if objective == "max":
             return self.max_response
         if objective == "group" and self.average_group_response is not None:
@@ -114,7 +114,7 @@ def summarise_ends(instance: Instance, last: IntArray, extra_capacity: int = 0) 
 def beside_fair(instance: Instance, summary: Summary, fair: Summary) -> dict[str, float]:
     """The worst ratio of a response to that under fair sharing, and how many break the promise.
 
-    A group counts as one, with its last flow's end. The promise needs real units.
+    A group counts once, and ends with its last flow. The promise needs real units.
     """
     own, shared = (
         one.responses if one.group_responses is None else one.group_responses

@@ -150,3 +150,11 @@ def test_a_list_where_one_value_belongs_is_not_read_as_a_decimal(flowround, tmp_
     done = flowround("sweep", *option, "--output", tmp_path)
     assert done.returncode == 2
     assert option[0] in done.stderr
+
+
+def test_a_fabric_on_standard_input_gives_the_round_too(flowround, tmp_path):
+    fabric = "{capacity: 8Mbit/s, round: 5ms, switches: {s1: {ports: {1: {}, 2: {}}}}}"
+    words = "--fabric - --sizes 5kB --duration 1s --policy fifo --load 0.5 --no-bound --workers 1"
+    done = flowround("sweep", *words.split(), "--json", "--output", tmp_path, input=fabric)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["round_ms"] == 5

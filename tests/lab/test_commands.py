@@ -88,7 +88,7 @@ def test_the_prompt_runs_commands_and_its_dashboard_opens_from_outside():
 
 
 def test_a_datapath_that_is_asked_for_is_never_silently_replaced(monkeypatch):
-    monkeypatch.setattr(requirements, "kernel_datapath_lack", lambda: "its module")
+    monkeypatch.setattr(requirements, "missing_for_kernel_datapath", lambda: "its module")
     monkeypatch.setenv("FLOWROUND_DATAPATH", "auto")
     assert requirements.choose_datapath() == "userspace"
     for asked, words in [("kernel", "needs its module"), ("dpdk", "auto, kernel or userspace")]:

@@ -198,7 +198,7 @@ def test_so_does_an_edit_to_an_installed_policy(tmp_path, monkeypatch):
             "from flowround_scheduler.online.ordering_policies import Fifo\n"
             f"class Mine(Fifo): pass\n{edit}"
         )
-        jobs.append(Sweep(WORKLOAD, ("installed_policy:Mine",), (0.9,), (1,), bounds=False).jobs())
+        jobs.append(Sweep(WORKLOAD, ("installed_policy:Mine",), (0.9,), (1,), bounds=False).jobs)
     assert jobs[0] == jobs[1] != jobs[2]
 
 

@@ -15,14 +15,12 @@ CONNECT_TIMEOUT_S = 10
 
 
 @contextmanager
-def local_cores(workers: int | None = None) -> Iterator[Executor]:
-    """One process a core. Leaving the block ends them at once, whatever they are running."""
+def local_cores(workers: int) -> Iterator[Executor]:
+    """A pool of processes. Leaving the block ends them at once, whatever they are running."""
     others = set(multiprocessing.active_children())
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = workers or cores or 1
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
     try:
-        _start_with_ctrl_c_blocked(pool, count)
+        _start_with_ctrl_c_blocked(pool, workers)
         yield pool
     finally:
         for worker in set(multiprocessing.active_children()) - others:

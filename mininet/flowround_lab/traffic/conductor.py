@@ -37,21 +37,21 @@ STALL_S = 35
 WAKE_S, LEAST_WAKE_BYTES = 0.002, 16_384
 
 
-class Conductor:
-    """`prepare`, `play`, then `close`. All hosts share the machine's monotonic clock.
+class Conductor(ExitStack):
+    """Sends one run's flows: call `prepare` and then `play`, inside a `with` block.
 
-    The senders on a host that has one of the `agents` run under it.
+    All hosts share the machine's clock. Senders run under their host's agent, if it has one.
     """
 
     def __init__(
         self, network: Network, flows: Sequence[Flow], agents: dict[str, AgentProcess] | None = None
     ) -> None:
+        super().__init__()
         self.network, self.flows, self.agents = network, flows, agents or {}
         self.zero_s = 0.0
         self.unscheduled = 0
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._stack = ExitStack()
-        self._selector = self._stack.enter_context(selectors.DefaultSelector())
+        self._selector = self.enter_context(selectors.DefaultSelector())
         self._unrequested = deque[tuple[Flow, int]]()  # With each flow's source port.
         self._arrived_s: dict[int, float] = {}
         self._failures: dict[int, str] = {}
@@ -66,15 +66,15 @@ class Conductor:
         for host in orders:
             command = python_module(f"{__package__}.host")
             process = self.network[host].popen(command, stdin=subprocess.PIPE, stderr=None)
-            self._processes[host] = self._stack.enter_context(process)
-            self._stack.callback(end, process)
+            self._processes[host] = self.enter_context(process)
+            self.callback(end, process)
             if host in self.agents:
                 self.agents[host].cgroup.adopt(process.pid)
             self._selector.register(process.stdout, selectors.EVENT_READ, (host, bytearray()))
         for host, own in orders.items():
             if setup.behind_nat:
                 container = containers.container(self.network.enter_command(host))
-                namespace = self._stack.enter_context(container)
+                namespace = self.enter_context(container)
                 # As on the lab's hosts, an offloaded packet takes no more than a millisecond.
                 segments = offloaded_segments(self.network.layout.slowest_bps)
                 limit = f"ip link set eth0 gso_max_segs {segments}".split()
@@ -100,16 +100,16 @@ class Conductor:
         self.zero_s = time.monotonic() + LEAD_S
         for host in self._processes:
             self._tell(host, self.zero_s)
-        last_news_s = self.zero_s + max(flow.start for flow in self.flows)
+        last_progress_s = self.zero_s + max(flow.start for flow in self.flows)
         while (ended := len(self._arrived_s) + len(self._failures)) < len(self.flows):
             watch(ended)
-            if time.monotonic() > min(last_news_s + STALL_S, self.zero_s + limit_s):
+            if time.monotonic() > min(last_progress_s + STALL_S, self.zero_s + limit_s):
                 break
             time.sleep(0.1)  # Reports carry their own times, so reading them in batches is free.
             for _, report in self._reports(timeout_s=0):
-                self._note(report)
+                self._record(report)
                 if report["event"] != "idle":
-                    last_news_s = max(last_news_s, time.monotonic())
+                    last_progress_s = max(last_progress_s, time.monotonic())
         watch(ended)
         end_s, outcomes = time.monotonic(), []
         for index, flow in enumerate(self.flows):
@@ -128,9 +128,6 @@ class Conductor:
             ends = {"src": self.network[flow.src].IP(), "dst": self.network[flow.dst].IP()}
             terms = {"group": flow.group, "deadline_s": time_left(flow.deadline, elapsed_s)}
             yield {"size": flow.size, "src_port": src_port, **ends, **terms}
-
-    def close(self) -> None:
-        self._stack.close()
 
     def _orders(self, setup: Setup, marking: Marking | None) -> dict[str, dict[str, Any]]:
         """What each host is to send and to receive, as `host.py` reads it."""
@@ -179,7 +176,7 @@ class Conductor:
                     raise FlowroundError(f"{host!r} cannot send or receive: {report['why']}")
                 yield host, report
 
-    def _note(self, report: dict[str, Any]) -> None:
+    def _record(self, report: dict[str, Any]) -> None:
         if report["event"] == "unscheduled":
             self.unscheduled += 1
         elif report["event"] == "failed" and report["index"] not in self._arrived_s:

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 # Never written, so they take no memory.
 PAYLOAD = memoryview(bytes(64 << 20))
 SINK = mmap.mmap(-1, 16 << 20)
-PULSE_S = 1.0
+HEARTBEAT_S = 1.0
 TFD_TIMER_ABSTIME = 1
 
 
@@ -95,9 +95,9 @@ class Receiver:
         self._listener.listen(4096)
         self._loop.add_reader(self._listener, self._accept)
 
-    async def pulse(self) -> None:
+    async def heartbeat(self) -> None:
         while True:
-            await asyncio.sleep(PULSE_S)
+            await asyncio.sleep(HEARTBEAT_S)
             report(event="receiving" if self._has_received else "idle")
             self._has_received = False
 
@@ -227,7 +227,7 @@ async def serve(orders: dict[str, Any]) -> None:
         gc.freeze()
         report(event="ready")
         zero_s = json.loads(await asyncio.to_thread(next_order))
-        await asyncio.gather(player.send_all(zero_s), receiver.pulse())
+        await asyncio.gather(player.send_all(zero_s), receiver.heartbeat())
 
 
 if __name__ == "__main__":

@@ -9,15 +9,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from flowround_scheduler.model import SIZE_STEPS
+from flowround_scheduler.online.fair import CLASSES
+
 MarkBy = Literal["size", "sent"]
-# 1, 3, 10, 30 and so on: the candidates for an edge between two classes.
-STEPS = tuple(digit * 10**power for power in range(13) for digit in (1, 3))
-MOST_CLASSES = 8
 
 
 @dataclass(frozen=True)
 class Marking:
-    """Up to `edges[n]` bytes take `dscps[n]`, and what is past the last edge takes the last."""
+    """Sizes up to `edges[n]` are marked `dscps[n]`. Larger ones get the last DSCP."""
 
     by: MarkBy
     dscps: Sequence[int]
@@ -30,9 +30,9 @@ class Marking:
         For the published web-search sizes they are 10, 30, 100 and 300 kB, and 1, 3 and 10 MB.
         Fewer classes are spread evenly over the same steps.
         """
-        lowest = max(0, bisect_left(STEPS, largest_bytes) - (MOST_CLASSES - 1))
-        places = (round(MOST_CLASSES * n / len(dscps)) - 1 for n in range(1, len(dscps)))
-        return cls(by, dscps, [STEPS[lowest + place] for place in places])
+        lowest = max(0, bisect_left(SIZE_STEPS, largest_bytes) - (CLASSES - 1))
+        places = (round(CLASSES * n / len(dscps)) - 1 for n in range(1, len(dscps)))
+        return cls(by, dscps, [SIZE_STEPS[lowest + place] for place in places])
 
     def parts(self, size_bytes: int) -> list[tuple[int, int]]:
         """A flow's bytes in order, as pairs of a size and a DSCP."""

@@ -31,17 +31,16 @@ def is_undeclared(flow: Flow, share: float) -> bool:
     return share > 0 and random.Random(flow.group or flow.id).random() < share
 
 
-def group_responses_s(outcomes: Sequence[Outcome]) -> list[float]:
-    """From each group's first start to its last byte. Beside groups, a lone flow counts as one."""
-    if all(outcome.flow.group is None for outcome in outcomes):
-        return []
+def by_group(outcomes: Sequence[Outcome]) -> dict[str | int, list[Outcome]]:
+    """The members of each group, by its name. A flow with no group is alone, under its index."""
     groups: dict[str | int, list[Outcome]] = defaultdict(list)
     for index, outcome in enumerate(outcomes):
         groups[outcome.flow.group or index].append(outcome)
-    return [span_s(members) for members in groups.values()]
+    return groups
 
 
 def span_s(outcomes: Sequence[Outcome]) -> float:
+    """The time from the first start to the last byte."""
     last_end_s = max(outcome.flow.start + outcome.response_s for outcome in outcomes)
     return last_end_s - min(outcome.flow.start for outcome in outcomes)
 
@@ -56,7 +55,8 @@ def summarise(outcomes: Sequence[Outcome], undeclared: float = 0.0) -> dict[str,
     small_ms = response_ms[[flow.size < SMALL_BYTES for flow in flows]]
     short_ms = response_ms[[flow.size <= SHORT_BYTES for flow in flows]]
     completed = [outcome.flow for outcome in outcomes if outcome.failure is None]
-    groups_s = group_responses_s(outcomes)
+    has_groups = any(flow.group is not None for flow in flows)
+    groups_s = list(map(span_s, by_group(outcomes).values())) if has_groups else []
     figures = {
         "flows": len(flows),
         "completed": len(completed),

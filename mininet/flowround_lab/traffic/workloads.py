@@ -42,7 +42,7 @@ class Scale:
     shard_s: float = 0.2
 
 
-# By the least rate of the slowest wire.
+# A fabric takes the first scale whose key, in bit/s, its slowest wire reaches.
 SCALES = {
     500_000_000: Scale(websearch=1.0, burst_flow_bytes=10_000_000, duration_s=8.0, shard_s=0.16),
     200_000_000: Scale(websearch=0.5, burst_flow_bytes=2_500_000, duration_s=13.0),
@@ -70,7 +70,7 @@ def make_flows(
             "the load must be above 0 and at most 10, such as 0.6, and the duration above 0 and "
             "at most 1h"
         )
-    load /= uplink_pressure(layout.fabric)
+    load /= relative_uplink_load(layout.fabric)
     fabric = layout.named_fabric
     hosts = hosts_of(fabric)
     others = len(hosts.labels) - 1
@@ -96,20 +96,20 @@ def make_flows(
     return flows
 
 
-def uplink_pressure(fabric: Fabric) -> float:
+def relative_uplink_load(fabric: Fabric) -> float:
     """The load of the busiest server's uplink under even traffic, relative to that of the hosts.
 
     Under a switch without OpenFlow the uplinks fill up first, so `load` refers to them.
     """
     ordinary = {switch.name for switch in fabric.switches if not switch.openflow}
-    hosts, pressure = fabric.host_ports, 1.0
+    hosts, relative_load = fabric.host_ports, 1.0
     for uplink in fabric.ports:
         if uplink.peer and uplink.peer.switch in ordinary:
             behind = [port for port in hosts if port.ref.switch == uplink.ref.switch]
             leaving = (len(hosts) - len(behind)) / max(1, len(hosts) - 1)
             sent_bps = leaving * sum(port.capacity.ingress_bps for port in behind)
-            pressure = max(pressure, sent_bps / uplink.capacity.egress_bps)
-    return pressure
+            relative_load = max(relative_load, sent_bps / uplink.capacity.egress_bps)
+    return relative_load
 
 
 def overlapping_shuffles(

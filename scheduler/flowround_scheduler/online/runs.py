@@ -12,7 +12,7 @@ BATCH_ENTRIES = 200_000
 
 
 class RunLog:
-    """Service that goes on at the same amount lengthens a flow's run, and takes no more memory.
+    """Saves memory by storing consecutive rounds of one flow and amount as a single run.
 
     Runs are kept as the four rows of a `Schedule`: flow, first round, rounds and amount.
     """
@@ -22,7 +22,6 @@ class RunLog:
         self._entries = 0
         self._open = np.empty((4, 0), dtype=np.int64)
         self._closed: list[IntArray] = []
-        self._count = 0
 
     def add(self, flows: IntArray, first: int, rounds: int, amounts: IntArray) -> None:
         self._decisions.append((flows, first, rounds, amounts))
@@ -60,8 +59,7 @@ class RunLog:
         is_open = runs[1] + runs[2] == firsts[-1] + lengths[-1]
         self._open = runs[:, is_open]
         self._closed.append(runs[:, ~is_open])
-        self._count += self._closed[-1].shape[1]
-        if self._count > MAX_RUNS:
+        if sum(closed.shape[1] for closed in self._closed) > MAX_RUNS:
             raise InputError(
                 f"The schedule has passed {MAX_RUNS:,} runs of service, the most that is kept. "
                 "Use longer rounds, fewer flows, or a policy that serves fewer flows at once."

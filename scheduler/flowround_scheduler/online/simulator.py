@@ -1,7 +1,7 @@
 """Replays flows against a policy, which sees each flow only from its release.
 
-A long trace takes a hundred thousand decisions on a few dozen flows each, so the time goes to the
-number of NumPy calls in a decision, and not to their length.
+A long trace takes a hundred thousand decisions on a few dozen flows each, so the run time
+depends on the number of NumPy calls in a decision, and not on the length of their arrays.
 """
 
 from bisect import bisect_right
@@ -13,23 +13,11 @@ import numpy as np
 
 from flowround_scheduler.errors import FlowroundError, InputError
 from flowround_scheduler.model import Instance, IntArray, Schedule
-from flowround_scheduler.online.backlog import (
-    Backlog,
-    after,
-    full_rate,
-    load_per_resource,
-    look_up,
-    whole_size,
-)
+from flowround_scheduler.online import policy as protocols
+from flowround_scheduler.online.backlog import Backlog, after, full_rate, load_per_resource, look_up
 from flowround_scheduler.online.estimates import UNKNOWN_SIZE, SizeHistory
 from flowround_scheduler.online.fill import fill
-from flowround_scheduler.online.policy import (
-    FOREVER,
-    HeadroomPolicy,
-    PlanningPolicy,
-    Policy,
-    SteadyPolicy,
-)
+from flowround_scheduler.online.policy import FOREVER, PlanningPolicy, Policy
 from flowround_scheduler.online.promise import REVIEW_S, Promise
 from flowround_scheduler.online.runs import RunLog
 
@@ -73,7 +61,7 @@ def simulate(
             floors, next_event = reviewer.floors(shown), min(next_event, reviewer.next_review)
             shown = shown if floors is None else after(shown, floors)
         if solver:
-            next_event = min(next_event, solver.attend(shown))
+            next_event = min(next_event, solver.exchange_plans(shown))
         chosen = referee.decide(shown, may_idle=floors is not None)
         amounts = chosen if floors is None else chosen + floors
         served = amounts.nonzero()[0]
@@ -124,15 +112,15 @@ class _Waiting:
             self._admit(now)
         return self._backlog(now, self._present, self._remaining)
 
-    def ended(self, now: int, keys: IntArray) -> Backlog:
+    def as_released(self, now: int, keys: IntArray) -> Backlog:
         """These flows, as they were at their release."""
         return self._backlog(now, self._all[:, keys], self._demand[keys])
 
     def estimated(self, backlog: Backlog) -> Backlog:
-        """The backlog as the policy may see it. All the flows count as one service."""
+        """The backlog with its sizes estimated, if they are hidden. All flows share one history."""
         if self._history is None:
             return backlog
-        sent = whole_size(backlog) - backlog.remaining
+        sent = self._demand[backlog.key] - backlog.remaining
         limit = np.minimum(backlog.remaining, full_rate(backlog))
         left = [self._history.left(None, written) or UNKNOWN_SIZE for written in sent.tolist()]
         remaining = np.maximum(left, limit)
@@ -188,7 +176,8 @@ class _Reviewer:
         """What the floors give each flow in this round, or None if no flow has one."""
         if backlog.round >= self.next_review:
             new = np.arange(self._released, self._waiting.released)
-            passed = self._waiting.ended(backlog.round, new[~look_up(backlog.key, new)[1]])
+            # These flows came and went since the last review.
+            passed = self._waiting.as_released(backlog.round, new[~look_up(backlog.key, new)[1]])
             has_size = backlog.remaining != UNKNOWN_SIZE
             floor = self._promise.review(backlog, has_size, passed).floor
             self._key, self._floor = backlog.key[floor > 0], np.ceil(floor[floor > 0]).astype(int)
@@ -210,8 +199,8 @@ class _Solver:
         self._plan: object = None
         self._ready = FOREVER
 
-    def attend(self, backlog: Backlog) -> int:
-        """Deliver and ask for plans. Returns the round in which the next one will be ready."""
+    def exchange_plans(self, backlog: Backlog) -> int:
+        """Delivers a plan that is ready, and asks for the next. Returns when that one is due."""
         self._deliver(backlog.round)
         if self._ready == FOREVER and (request := self._policy.plan_request(backlog)) is not None:
             self._plan, self._ready = self._solve(request), backlog.round + self._delay
@@ -225,15 +214,14 @@ class _Solver:
 
 
 class _Referee:
-    """Asks the policy, and stops one that breaks the rules with a sentence for its author."""
+    """Asks the policy, and if it breaks a rule, stops the run with an error that says which."""
 
     def __init__(self, policy: Policy) -> None:
         self._name = type(policy).__name__
-        self._has_headroom = isinstance(policy, HeadroomPolicy)
-        self._allocate = (
-            policy.allocate_with_headroom if isinstance(policy, HeadroomPolicy) else policy.allocate
-        )
-        self._steady_rounds = policy.steady_rounds if isinstance(policy, SteadyPolicy) else None
+        self._allocate, self._has_headroom = policy.allocate, False
+        if isinstance(policy, protocols.HeadroomPolicy):
+            self._allocate, self._has_headroom = policy.allocate_with_headroom, True
+        self._steady = policy if isinstance(policy, protocols.SteadyPolicy) else None
         self._idle_decisions = 0
 
     def decide(self, backlog: Backlog, *, may_idle: bool) -> IntArray:
@@ -261,8 +249,8 @@ class _Referee:
         return amounts
 
     def steady_rounds(self, backlog: Backlog, amounts: IntArray) -> int:
-        """For how many rounds the last decision holds. Serving nobody never holds forever."""
-        rounds = int(self._steady_rounds(backlog, amounts)) if self._steady_rounds else 1
+        """How many rounds the last decision lasts. One that serves no flow never lasts forever."""
+        rounds = 1 if self._steady is None else int(self._steady.steady_rounds(backlog, amounts))
         return 1 if self._idle_decisions and rounds >= FOREVER else max(1, rounds)
 
     def _stop(self, backlog: Backlog, fault: str) -> FlowroundError:

@@ -24,7 +24,7 @@ def run_sweep(
     `progress` is called with the number of runs that are done and the number in all. A run that
     fails does not stop the others: the first failure is raised once they have been saved.
     """
-    jobs = sweep.jobs()
+    jobs = [job for seeds in sweep.jobs.values() for job in seeds]
     with open_journal(folder / JOURNAL_NAME) as journal:
         outcomes = saved_runs(journal, sweep.workload)
         missing = [job for job in jobs if job not in outcomes]

@@ -19,7 +19,7 @@ from flowround_scheduler.online.simulator import simulate
 from flowround_scheduler.summary import SizeClass, Summary, by_size, summarise, summarise_ends
 from flowround_scheduler.sweep.workload import Trace, Traffic
 
-# Stands where a policy's name would, for the job that computes the lower bounds.
+# The name, in place of a policy's, of the job that computes the lower bounds.
 BOUND = "(bound)"
 MAX_JOBS = 100_000
 BATCHES = 8
@@ -27,7 +27,7 @@ BATCHES = 8
 
 @dataclass(frozen=True)
 class Job:
-    """One run. `checksum` is that of the policy's file, so that an edit makes its runs new."""
+    """One run. `checksum` is of the policy's file, so that after an edit its jobs run again."""
 
     policy: str
     load: float
@@ -112,28 +112,23 @@ class Sweep:
         """Whether intervals come from stretches of a run. A trace's seeds share their flows."""
         return len(self.seeds) == 1 or isinstance(self.workload, Trace)
 
-    def jobs(self) -> list[Job]:
-        """The slowest first, so that no core is left with a long job at the end."""
-        rows = product(self.points[::-1], self.contenders)
-        return [job for (ports, load), policy in rows for job in self.jobs_of(policy, load, ports)]
-
-    def jobs_of(self, policy: str, load: float, ports: int) -> list[Job]:
-        """A job for each seed."""
-        if policy == BOUND:
-            return [Job(policy, load, seed, self.time_limit_s, ports) for seed in self.seeds]
-        name, checksum = self._identities[policy]
-        return [Job(name, load, seed, None, ports, checksum) for seed in self.seeds]
-
     @cached_property
-    def _identities(self) -> dict[str, tuple[str, int | None]]:
-        """For each policy, the name and the checksum under which the journal knows its runs."""
-        identities = {}
+    def jobs(self) -> dict[tuple[int, float, str], list[Job]]:
+        """For each number of ports, load and policy, a job for each seed.
+
+        The slowest come first, so that no core is left with a long job at the end.
+        """
+        makers = {BOUND: partial(Job, BOUND, time_limit_s=self.time_limit_s)}
         for policy in self.policies:
             spec = PolicySpec.parse(policy)
             is_complete = spec.objective or self.objective == "average"
+            name = policy if is_complete else f"{policy}:{self.objective}"
             checksum = zlib.crc32(source.read_bytes()) if (source := spec.source) else None
-            identities[policy] = policy if is_complete else f"{policy}:{self.objective}", checksum
-        return identities
+            makers[policy] = partial(Job, name, checksum=checksum)
+        return {
+            (ports, load, policy): [makers[policy](load, seed, ports=ports) for seed in self.seeds]
+            for (ports, load), policy in product(self.points[::-1], self.contenders)
+        }
 
 
 def run_job(workload: Traffic, job: Job) -> Outcome:

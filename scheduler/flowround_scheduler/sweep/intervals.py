@@ -47,7 +47,7 @@ def paired_ratio(ours: Sequence[float], theirs: Sequence[float]) -> Estimate | N
     base = fmean(theirs)
     ratio = fmean(ours) / base
     if not ratio:
-        # Seeing none, as of missed deadlines, does not prove that there are none.
+        # A sample of zeros, such as no missed deadline, gives no honest interval.
         return Estimate(ratio)
     residuals = [(one - ratio * other) / base for one, other in zip(ours, theirs, strict=True)]
     return Estimate(ratio, margin_of(residuals))

@@ -32,16 +32,14 @@ _DEFAULTS = {
 }
 
 
-def saved_warm_up(folder: Path) -> float | None:
+def saved_warm_up(folder: Path, default: float) -> float:
     """The warm-up of the runs in a folder, if it has any, so that a resumed sweep can keep it."""
-    with (
-        suppress(OSError, ValueError, KeyError, TypeError),
-        (folder / JOURNAL_NAME).open("rb") as file,
-    ):
+    path = folder / JOURNAL_NAME
+    with suppress(OSError, ValueError, KeyError, TypeError), path.open("rb") as file:
         header, first_run = file.readline(), file.readline()
         if first_run:
             return float((_DEFAULTS | json.loads(header)["workload"])["warm_up"])
-    return None
+    return default
 
 
 @contextmanager

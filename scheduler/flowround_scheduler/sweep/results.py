@@ -73,7 +73,7 @@ def tabulate(sweep: Sweep, outcomes: Mapping[Job, Outcome]) -> list[Row]:
     rows = []
     for ports, load in sweep.points:
         runs = {
-            policy: [outcomes[job] for job in sweep.jobs_of(policy, load, ports)]
+            policy: [outcomes[job] for job in sweep.jobs[ports, load, policy]]
             for policy in sweep.contenders
         }
         for policy, own in runs.items():
@@ -121,7 +121,7 @@ def _figures(runs: list[Outcome], bounds: list[Outcome], ports: int) -> dict[str
 def _estimates(
     runs: list[Outcome], baseline: list[Outcome], by_batches: bool
 ) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
-    """Each measure's mean, and its ratio to the baseline's. Only the margins depend on batches."""
+    """Each measure's mean and its ratio to the baseline's. `by_batches` changes only margins."""
     means, versus = {}, {}
     for measure, name in MEASURES.items():
         ours, theirs = _values(runs, name), _values(baseline, name)

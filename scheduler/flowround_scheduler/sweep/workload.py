@@ -1,13 +1,14 @@
 """The flows of a sweep: generated or taken from a trace, for any load and seed.
 
-A run starts with an empty switch and ends with no new arrivals, so flows at both ends have it too
-easy. They are simulated but not *measured*: the `warm_up` is left out at the start, and as much
-time again at the end.
+A run starts with an empty switch and ends with no new arrivals, so flows at both ends meet too
+little competition. They are simulated but not *measured*: the `warm_up` is left out at the start,
+and as much time again at the end.
 """
 
 import zlib
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -28,7 +29,7 @@ class Traffic(ABC):
 
     Attributes:
         warm_up: The share of the arrivals' time that is not measured at each end, under a half.
-        deadlines: A range. A flow may take a random multiple, from it, of its time alone.
+        deadlines: A flow's deadline is its time on an empty switch times a factor from this range.
         weights: Each flow or group gets one of these, at random.
     """
 
@@ -45,11 +46,11 @@ class Traffic(ABC):
         """For how long flows arrive, from round 0."""
 
     @abstractmethod
-    def description(self) -> dict[str, Any]:
-        """Everything that decides the flows. A journal is resumed only if its own is the same."""
-
-    @abstractmethod
     def _arrivals(self, load: float, seed: int, ports: int) -> Instance: ...
+
+    def description(self) -> dict[str, Any]:
+        """Everything that decides the flows. A sweep resumes only a journal that has the same."""
+        return asdict(self)
 
     def instance(self, load: float, seed: int, ports: int | None = None) -> Instance:
         """The same load, seed and ports always give the same flows."""
@@ -65,7 +66,7 @@ class Traffic(ABC):
         return flows
 
     def measured(self, flows: Instance, load: float) -> IntArray:
-        """The flows that count. A group counts whole, by its first release."""
+        """The flows outside the warm-up. A group is in or out as a whole, by its first release."""
         if not self.warm_up:
             return np.arange(len(flows))
         problem, rounds = Problem.of(flows, "group", whole=False), self.rounds(load)
@@ -108,9 +109,6 @@ class Workload(Traffic):
     def rounds(self, load: float) -> float:
         return self.duration / (self.round_s or 1)
 
-    def description(self) -> dict[str, Any]:
-        return asdict(self)
-
     def rounds_to_settle(self, load: float, seed: int, ports: int | None = None) -> float:
         """About how long a run must be for its mean to stop growing with its length.
 
@@ -128,12 +126,8 @@ class Workload(Traffic):
             if np.ndim(hosts.ingress) or np.ndim(hosts.egress):  # type: ignore[arg-type]
                 raise InputError("the number of ports can vary only if they are all alike")
             hosts = replace(hosts, labels=Hosts.numbered(ports).labels)
-        if self.pattern == "restores":
-            flows = restores(hosts, self.sizes, load=load, duration=self.duration, seed=seed)
-        else:
-            flows = poisson(
-                hosts, self.sizes, load=load, duration=self.duration, skew=self.skew, seed=seed
-            )
+        generate = restores if self.pattern == "restores" else partial(poisson, skew=self.skew)
+        flows = generate(hosts, self.sizes, load=load, duration=self.duration, seed=seed)
         if not len(flows):
             raise InputError(
                 f"no flow arrives at load {load:g} with seed {seed}: use a longer duration"

@@ -1,4 +1,4 @@
-"""`flowround demo`"""
+"""`flowround demo`: the same flows with plain TCP and with flowround, in the lab."""
 
 import signal
 import sys
@@ -6,25 +6,20 @@ from dataclasses import replace
 from enum import Enum
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import typer
 
 from flowround.errors import InputError
 from flowround.printable import counted
 from flowround.sender_cli.help import flag, option
-from flowround.sender_cli.output import JsonFlag, fail, print_json, warn
+from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.sender_cli.table import print_table
 from flowround.units import parse_duration, parse_option
 from flowround_tools.cli import controller_options as options
 from flowround_tools.cli import study_options
 from flowround_tools.cli.lab import DATAPATH, QUEUES, Datapath, enter_lab
 from flowround_tools.cli.progress import progress_bar
-
-if TYPE_CHECKING:
-    from flowround_lab.experiment import Run
-    from flowround_lab.layout import Layout
-    from flowround_scheduler.workloads import Flow
 
 USUAL_FABRIC, FAST_FABRIC, RESTORES_FABRIC = "rack", "gigabit", "storage"
 # The switch takes a few tenths of a second to hand a port over, so its flows must last longer.
@@ -89,7 +84,7 @@ def demo(
     if not 0 <= undeclared < 1:
         raise InputError(f"--undeclared is {undeclared:g}: give a share from 0 to under 1")
     if workload == "restores":
-        objective = objective or "group"  # A restore is of no use until its last shard is in.
+        objective = objective or "group"  # A restore is done only with its last shard.
         fabric = fabric or (None if fastest else RESTORES_FABRIC)
     study_options.check_destinations(workload, fabric, picture=picture, report=page)
     enter_lab(datapath)
@@ -99,6 +94,8 @@ def demo(
     from flowround_lab.lab import load_lab_fabric
     from flowround_lab.layout import lay_out
     from flowround_lab.requirements import choose_datapath
+    from flowround_lab.traffic.workloads import WORKLOADS, make_flows
+    from flowround_tools.cli.inputs import load_flows
     from flowround_tools.reports import demo_summary, rendering
 
     scheduled = Setup(
@@ -120,10 +117,14 @@ def demo(
         raise InputError(
             f"{fabric} has no OpenFlow switch for {mode} flows: use --mode declared or agent"
         )
-    pace = {} if load is None else {"load": load}
-    if duration is not None:
-        pace["duration_s"] = parse_option("--duration", duration, parse_duration)
-    flows = choose_flows(layout, workload, columns, seed, mode, **pace)
+    duration_s = None if duration is None else parse_option("--duration", duration, parse_duration)
+    shard_s = REQUESTED_SHARD_S if mode == "requested" else None
+    read = partial(load_flows, columns=columns)
+    flows = make_flows(
+        layout, workload, load=load, duration_s=duration_s, seed=seed, shard_s=shard_s, read=read
+    )
+    if (load or duration) and workload not in WORKLOADS:
+        warn("a flow file sets its own pace, so --load and --duration change nothing")
     policy = policy or layout.fabric.policy
     title = (
         f"{counted(len(flows), 'flow')} of {Path(workload).name} on "
@@ -169,13 +170,13 @@ def demo(
     if page is not None:
         rendering.write_page(page, title, demo_summary.page_parts(runs, drawn))
         print(f"The report is in {page}", file=sys.stderr)
-    for doubt in demo_summary.doubts(runs):
-        warn(doubt)
-    require_completed(runs)
+    for sentence in demo_summary.warnings(runs):
+        warn(sentence)
+    demo_summary.require_completed(runs)
 
 
 def interrupt_once(*_: object) -> None:
-    """One Ctrl-C may arrive several times, through the processes that hold the namespaces."""
+    """Ignores repeats: the lab's parent processes may pass one Ctrl-C on several times."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     raise KeyboardInterrupt
 
@@ -190,27 +191,3 @@ def fastest_fabric() -> str:
         )
         return USUAL_FABRIC
     return FAST_FABRIC
-
-
-def choose_flows(
-    layout: "Layout", workload: str, columns: str | None, seed: int, mode: str, **pace: float
-) -> "list[Flow]":
-    from flowround_lab.traffic.workloads import WORKLOADS, make_flows
-    from flowround_tools.cli.inputs import load_flows
-
-    shard_s = REQUESTED_SHARD_S if mode == "requested" else None
-    read = partial(load_flows, columns=columns)
-    flows = make_flows(layout, workload, seed=seed, shard_s=shard_s, read=read, **pace)
-    if pace and workload not in WORKLOADS:
-        warn("a flow file sets its own pace, so --load and --duration change nothing")
-    return flows
-
-
-def require_completed(runs: "dict[str, Run]") -> None:
-    for name, run in runs.items():
-        if failed := [outcome for outcome in run.outcomes if outcome.failure]:
-            fail(
-                f"in the {name} run {len(failed):,} flows did not complete, and count until its "
-                f"end. The first is {failed[0].flow.id!r}: {failed[0].failure}",
-                status=1,
-            )

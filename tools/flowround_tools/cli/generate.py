@@ -56,7 +56,8 @@ def generate(
         raise InputError("--json needs standard output for itself: add --output FILE")
     if output.exists() and output.resolve() in [Path(p).resolve() for p in (sizes, fabric) if p]:
         raise InputError(f"{output} is also an input, and would be lost: choose another name")
-    hosts, drawn = inputs.load_workload(ports, capacity, fabric, sizes, scale, duration, interval)
+    times = duration, interval
+    hosts, drawn, _ = inputs.load_workload(ports, capacity, fabric, sizes, scale, *times)
     if "load" in _OPTIONS_OF[pattern]:
         shape.setdefault("load", 0.6)
         shape["duration"] = inputs.arrival_duration(duration, hosts)

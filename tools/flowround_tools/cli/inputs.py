@@ -19,6 +19,9 @@ from flowround_tools.cli.controller_options import read_round
 
 DEFAULT_PORTS = 8
 DEFAULT_RATE_BPS = 20_000_000
+PAPER_UNITS_NOTE = (
+    "the flows are in the paper's units, so a demand of 1 fills a round of the slowest port"
+)
 
 
 def parse_capacity(text: str | None, fabric: str | None = None) -> tuple[int | None, bool]:
@@ -78,7 +81,13 @@ def load_instance(
             "plain number with no --round, or name the columns `size` and `start`"
         )
     if fabric is not None:
-        instance = _on_fabric(flows, table, fabric, round_s)
+        loaded = load_as_one_switch(fabric)
+        try:
+            instance = instance_on(table, loaded, round_s)
+        except InputError as error:
+            raise InputError(f"{flows} on {fabric}: {error}") from None
+        if not table.real_units:
+            warn(PAPER_UNITS_NOTE)
     elif table.real_units:
         instance = _in_real_units(flows, table, amount, is_rate, round_s)
     else:
@@ -89,7 +98,7 @@ def load_instance(
 
 
 def load_as_one_switch(name: str) -> Fabric:
-    """A fabric for a study that counts only its host ports, with a warning if its links block."""
+    """A study sees only a fabric's host ports, so this warns if its links can be bottlenecks."""
     fabric = load_fabric(name)
     if len(fabric.switches) > 1:
         from flowround_controller.fabric.graph import find_blocking
@@ -116,19 +125,6 @@ def _in_real_units(
     return table.to_instance(amount, round_s or DEFAULT_ROUND_S)
 
 
-def _on_fabric(path: Path, table: FlowTable, name: str, round_s: float | None) -> Instance:
-    fabric = load_as_one_switch(name)
-    try:
-        instance = instance_on(table, fabric, round_s)
-    except InputError as error:
-        raise InputError(f"{path} on {name}: {error}") from None
-    if not table.real_units:
-        warn(
-            "the flows are in the paper's units, so a demand of 1 fills a round of the slowest port"
-        )
-    return instance
-
-
 def load_workload(
     ports: int | None,
     capacity: str | None,
@@ -136,20 +132,24 @@ def load_workload(
     sizes: str | None,
     scale: float,
     *times: str | None,
-) -> tuple[Hosts, SizeDistribution]:
-    """A plain `--capacity` means the paper's units. A rate, bytes or seconds mean real ones."""
+) -> tuple[Hosts, SizeDistribution, float]:
+    """The hosts and sizes to generate flows from, and the default length of a round in seconds.
+
+    They are in real units if a rate, bytes or seconds were given, and else in the paper's units.
+    """
     amount, real_units = parse_capacity(capacity, fabric)
     if fabric is not None and ports is not None:
         raise InputError("--ports and --fabric both give the hosts: use one")
     if fabric is not None:
-        hosts = hosts_of(load_as_one_switch(fabric))
+        loaded = load_as_one_switch(fabric)
+        hosts, round_s = hosts_of(loaded), loaded.round_s
     else:
         if amount is None:
             given = [text for text in (sizes, *times) if text not in (None, "unit")]
             real_units = any(not str(text).replace(".", "", 1).isdigit() for text in given)
             amount = DEFAULT_RATE_BPS if real_units else 1
         count = DEFAULT_PORTS if ports is None else ports
-        hosts = Hosts.numbered(count, amount, real_units=real_units)
+        hosts, round_s = Hosts.numbered(count, amount, real_units=real_units), DEFAULT_ROUND_S
     name = sizes or ("websearch" if hosts.real_units else "unit")
     if "," in name and not Path(name).is_file():
         raise InputError(f"--sizes takes one name, file or size, and {name!r} is none of those")
@@ -160,11 +160,11 @@ def load_workload(
         mean = f"{distribution.mean:,.{0 if distribution.mean >= 100 else 2}f}"
         mean += " bytes" * hosts.real_units
         print(f"Sizes from {name}: mean {mean}, from {least:,} to {greatest:,}.", file=sys.stderr)
-    return hosts, distribution
+    return hosts, distribution, round_s
 
 
 def parse_time(option: str, text: str, hosts: Hosts) -> float:
-    """Seconds in real units, and otherwise rounds."""
+    """A time in seconds if the hosts are in real units, and otherwise in rounds."""
     if hosts.real_units:
         return parse_option(option, text, units.parse_duration)
     return parse_option(f"{option} counts rounds unless --capacity is a rate", text, parse_count)
@@ -172,13 +172,3 @@ def parse_time(option: str, text: str, hosts: Hosts) -> float:
 
 def arrival_duration(text: str | None, hosts: Hosts) -> float:
     return parse_time("--duration", text or ("20s" if hosts.real_units else "50"), hosts)
-
-
-def round_length(text: str | None, fabric: str | None, hosts: Hosts) -> float | None:
-    """In seconds, from `--round` or else the fabric. It is None in the paper's units."""
-    round_s = read_round(text)
-    if round_s and not hosts.real_units:
-        raise InputError("--round is for real units: give --capacity as a rate, such as 20Mbit/s")
-    if round_s or not hosts.real_units:
-        return round_s
-    return load_fabric(fabric).round_s if fabric else DEFAULT_ROUND_S

@@ -15,6 +15,7 @@ from flowround.sender_cli.table import print_table
 from flowround.units import parse_count, parse_duration, parse_number, parse_option
 from flowround_scheduler.errors import InputError
 from flowround_tools.cli import study_options as options
+from flowround_tools.cli.controller_options import read_round
 from flowround_tools.cli.progress import progress_bar
 from flowround_tools.executors import dask_cluster, local_cores
 
@@ -80,13 +81,11 @@ def sweep(
     if cluster is not None and workers is not None:
         raise InputError("--workers counts this machine's processes: leave it out with --cluster")
     port_counts = _distinct("--ports", [ports or ""], parse_count)
-    share = parse_option("--warm-up", warm_up, _parse_share) if warm_up else saved_warm_up(output)
-    times = parse_option("--deadlines", deadlines, _parse_deadlines) if deadlines else None
-    shared: dict[str, Any] = {
-        "warm_up": DEFAULT_WARM_UP if share is None else share,
-        "deadlines": times,
-        "weights": parse_option("--weights", weights or "", _parse_weights),
-    }
+    share = saved_warm_up(output, DEFAULT_WARM_UP)
+    share = parse_option("--warm-up", warm_up, _parse_share) if warm_up else share
+    factors = parse_option("--deadlines", deadlines, _parse_deadlines) if deadlines else None
+    choices = parse_option("--weights", weights or "", _parse_weights)
+    shared: dict[str, Any] = {"warm_up": share, "deadlines": factors, "weights": choices}
     workload: Trace | Workload
     if trace is not None:
         generated: dict[str, object] = {"--ports": ports, "--sizes": sizes, "--duration": duration}
@@ -102,9 +101,14 @@ def sweep(
         raise InputError("--columns names the headings of a trace: add --trace FILE")
     else:
         first = port_counts[0] if port_counts else None
-        hosts, drawn = inputs.load_workload(first, capacity, fabric, sizes, scale, duration, round)
+        times = duration, round
+        hosts, drawn, usual_s = inputs.load_workload(first, capacity, fabric, sizes, scale, *times)
         span = inputs.arrival_duration(duration, hosts)
-        round_s = inputs.round_length(round, fabric, hosts)
+        round_s = read_round(round)
+        if hosts.real_units:
+            round_s = round_s or usual_s
+        elif round_s:
+            raise InputError("--round is for real units: give --capacity a rate, such as 20Mbit/s")
         shape = pattern or "poisson", skew or 0
         workload = Workload(hosts, drawn, span, round_s, group_size, *shape, **shared)
         name = Path(sizes or ("websearch" if round_s else "unit")).name + " sizes"
@@ -121,7 +125,7 @@ def sweep(
         bounds=bound,
     )
     report = sweep_report.SweepReport(experiment, name)
-    for sentence in report.doubts_before():
+    for sentence in report.warnings_before():
         warn(sentence)
     rows = _run(experiment, output, workers, cluster)
     *saved, last = report.save(rows, output, plot_format)
@@ -132,7 +136,7 @@ def sweep(
         print_table(report.table(rows, screen.width if screen.is_terminal else math.inf))
         screen.print(report.legend(rows), soft_wrap=True)
         print(f"Saved {', '.join(saved)} and {last} in {output}.", file=sys.stderr)
-    for sentence in report.doubts_after(rows):
+    for sentence in report.warnings_after(rows):
         warn(sentence)
 
 
@@ -189,6 +193,7 @@ def _parse_seeds(text: str) -> tuple[int, ...]:
 def _run(
     experiment: "Sweep", folder: Path, workers: int | None, cluster: str | None
 ) -> list["Row"]:
+    from flowround_scheduler.offline.practical.time_windows import usable_cores
     from flowround_scheduler.sweep import run_sweep
 
     has_bar, counts = console(stderr=True).is_terminal, list[int]()
@@ -201,7 +206,7 @@ def _run(
         counts.append(done)
         bar(done, total=total)
 
-    machines = local_cores(workers) if cluster is None else dask_cluster(cluster)
+    machines = local_cores(workers or usable_cores()) if cluster is None else dask_cluster(cluster)
     try:
         with machines as executor, progress_bar("Runs") as bar:
             return run_sweep(experiment, folder, executor, show)

@@ -48,8 +48,8 @@ class Comparison:
         }
 
     @property
-    def aim(self) -> str:
-        """The figure that the objective minimises. For `deadline`, it is what breaks ties."""
+    def goal(self) -> str:
+        """The figure that the objective minimises. Under `deadline`, it only breaks ties."""
         if self.objective == "max":
             return "maximum response"
         weighted = "weighted " * (self.instance.weight is not None)
@@ -199,14 +199,14 @@ class Comparison:
         values = {name: row.value_of(self.objective) for name, row in within.items()}
         winners, runner_up = _ranked(values)
         if runner_up is None:
-            return f"All{among} have the same {self.aim}."
+            return f"All{among} have the same {self.goal}."
         margin = 1 - values[winners[0]] / values[runner_up]
         below = f"{margin:.1%}" if margin >= 0.001 else "less than 0.1%"
-        return f"Lowest {self.aim}{among}: {' and '.join(winners)}, {below} below {runner_up}."
+        return f"Lowest {self.goal}{among}: {' and '.join(winners)}, {below} below {runner_up}."
 
 
 def _ranked(values: Mapping[str, float]) -> tuple[list[str], str | None]:
-    """Those with the least value, and the best of the others."""
+    """The names that share the least value, and the runner-up if there is one."""
     least = min(values.values())
     others = [name for name in values if values[name] > least]
     winners = [name for name in values if name not in others]

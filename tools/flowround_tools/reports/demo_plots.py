@@ -1,6 +1,6 @@
 """The demo's picture: response times side by side, and who held which port when."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator, NullForma
 
 from flowround_lab.experiment import Grant, Run
 from flowround_lab.layout import Layout
-from flowround_lab.traffic.outcomes import span_s
+from flowround_lab.traffic.outcomes import by_group, span_s
 from flowround_tools.reports import plotting
 from flowround_tools.reports.demo_summary import RUN_NAMES
 from flowround_tools.reports.plotting import MAX_NAMED_PORTS, PLAIN_NUMBERS, plain
@@ -54,7 +54,7 @@ def demo_figure(layout: Layout, runs: Mapping[str, Run], title: str) -> Figure:
 
 
 def colour(host: int) -> tuple[float, float, float, float]:
-    """Ten strong colours, and then their pale twins."""
+    """A sender's colour: ten strong ones, and then the pale version of each."""
     return colormaps["tab20"](2 * host % 20 + host // 10 % 2)
 
 
@@ -89,12 +89,10 @@ def draw_jobs(axes: Axes, runs: Mapping[str, Run]) -> None:
     """A bar for each job and run, from the job's first start to its last byte."""
     height = 0.8 / len(runs)
     for place, (name, run) in enumerate(runs.items()):
-        jobs = defaultdict(list)
-        for outcome in sorted(run.outcomes, key=lambda outcome: outcome.flow.start):
-            if outcome.flow.group:
-                jobs[outcome.flow.group].append(outcome)
-        spans_s = [span_s(members) for members in jobs.values()]
-        starts_s = [members[0].flow.start for members in jobs.values()]
+        groups = by_group(sorted(run.outcomes, key=lambda outcome: outcome.flow.start))
+        jobs = [members for members in groups.values() if members[0].flow.group]
+        spans_s = [span_s(members) for members in jobs]
+        starts_s = [members[0].flow.start for members in jobs]
         levels = np.arange(len(jobs)) + 0.6 + (place + 0.5) * height
         label = f"{RUN_NAMES[name]} (mean {np.mean(spans_s) * 1000:,.0f} ms)"
         axes.barh(levels, spans_s, height, starts_s, color=LOOKS[name][0], label=label)
@@ -127,7 +125,7 @@ def draw_ports(whole: Axes, close_up: Axes, layout: Layout, grants: Sequence[Gra
 
 
 def grant_boxes(layout: Layout, grants: Sequence[Grant]) -> tuple[list[list[float]], list[int]]:
-    """A box for each grant, as high as its share of the port's round, piled on those before it."""
+    """A box for each grant, and its sender. Its height is the grant's share of the round."""
     lanes: dict[str, int] = {}
     for lane, station in enumerate(layout.stations):
         # The controller knows a port with no `host` by its own name.

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from statistics import fmean
 
+from flowround.errors import FlowroundError
 from flowround.sender_cli.table import Table
 from flowround.units import format_size
 from flowround_lab.experiment import Run
@@ -78,7 +79,7 @@ def footnotes(runs: Mapping[str, Run]) -> Iterator[str]:
     )
 
 
-def doubts(runs: Mapping[str, Run]) -> Iterator[str]:
+def warnings(runs: Mapping[str, Run]) -> Iterator[str]:
     """Reasons not to rely on the figures."""
     if (stolen := max(run.stolen_share for run in runs.values())) > TOLERABLE_STOLEN_SHARE:
         yield (
@@ -94,10 +95,19 @@ def doubts(runs: Mapping[str, Run]) -> Iterator[str]:
         yield f"{lost:,} flows lost the controller, and went on as plain TCP"
 
 
+def require_completed(runs: Mapping[str, Run]) -> None:
+    for name, run in runs.items():
+        if failed := [outcome for outcome in run.outcomes if outcome.failure]:
+            raise FlowroundError(
+                f"in the {name} run {len(failed):,} flows did not complete, and count until its "
+                f"end. The first is {failed[0].flow.id!r}: {failed[0].failure}"
+            )
+
+
 def page_parts(runs: Mapping[str, Run], picture: Picture) -> Iterator[Part]:
     yield comparison(runs)
     yield from footnotes(runs)
-    yield from (f"Do not rely on these figures: {doubt}." for doubt in doubts(runs))
+    yield from (f"Do not rely on these figures: {why}." for why in warnings(runs))
     for name, run in runs.items():
         if failed := [(end.flow.id, end.failure) for end in run.outcomes if end.failure]:
             heading = f"{RUN_NAMES[name]}: {len(failed):,} not completed, counted to the run's end"

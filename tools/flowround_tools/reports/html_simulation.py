@@ -25,7 +25,7 @@ def page_parts(shown: comparison.Comparison) -> Iterator[Part]:
     deadlines = "to meet the deadlines, and then " * (shown.objective == "deadline")
     yield (
         f"There are {len(instance.ports):,} ports of {capacity}{rounds}. "
-        f"The objective is {deadlines}the least {shown.aim}."
+        f"The objective is {deadlines}the least {shown.goal}."
     )
     yield "A flow's slowdown is its response over the response that it would have alone."
     if shown.lower_bound:

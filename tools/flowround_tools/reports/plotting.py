@@ -43,7 +43,7 @@ def name_lanes(axes: Axes, ports: Sequence[str], label: str, longest: int = 24) 
 
 
 def lane_boxes(boxes: ArrayLike, **style: Any) -> PolyCollection:
-    """Each row has a box's lane, its left and right, and the shares of the lane that it spans."""
+    """Draws a box for each row of: lane, left, right, and bottom and top as shares of the lane."""
     lane, left, right, *shares = np.reshape(boxes, (-1, 5)).T
     bottom, top = (lane + LANE_HEIGHT * (0.5 - share) for share in shares)
     corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
@@ -51,7 +51,7 @@ def lane_boxes(boxes: ArrayLike, **style: Any) -> PolyCollection:
 
 
 def draw_distribution(axes: Axes, times: ArrayLike, **style: Any) -> None:
-    """The share that has finished by each time. Equal times make one step, as there may be many."""
+    """Draws the cumulative distribution. Equal times are merged, since there may be many."""
     steps, counts = np.unique(times, return_counts=True)
     axes.ecdf(steps, counts, **style)
     axes.set_ylim(0, 1.02)

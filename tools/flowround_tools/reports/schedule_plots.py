@@ -121,7 +121,7 @@ def draw_load(axes: Axes, schedule: Schedule, lane: IntArray, capacity: IntArray
     stop = schedule.first + schedule.rounds
     width = -(-int(stop.max()) // LOAD_BINS)
     bins = -(-int(stop.max()) // width)
-    # A run is a load that starts and never ends, less one that starts where the run ends.
+    # Each run adds its amount from its first round on, and subtracts it again from its end on.
     whole_bins, part_bins = np.zeros((2, len(capacity), bins + 2))
     for time, sign in ((schedule.first, 1.0), (stop, -1.0)):
         place, into = np.divmod(time, width)

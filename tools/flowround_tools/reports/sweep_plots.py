@@ -29,8 +29,8 @@ PANEL_INCHES = (4.2, 3.6)
 MOST_PANEL_ROWS = 12
 # An axis is logarithmic if its values span more than this factor.
 LOG_SPAN = 6
-# The policies stand side by side over this share of the step between two places on the horizontal
-# axis, or their intervals would hide each other.
+# The policies' points are shifted apart, over this share of a step on the horizontal axis, so that
+# their intervals do not hide each other.
 SPREAD = 0.3
 # A class of size with fewer flows than both of these would show only noise, and is not drawn.
 RARE_FLOWS, RARE_SHARE = 100, 0.005

@@ -59,8 +59,8 @@ class SweepReport:
         parts += [f"{workload.warm_up * 100:g}% warm-up"] * bool(workload.warm_up)
         return ", ".join([*parts, counted(len(sweep.seeds), "seed")])
 
-    def doubts_before(self) -> Iterator[str]:
-        """What can be seen to be wrong before any time is spent."""
+    def warnings_before(self) -> Iterator[str]:
+        """Faults in the experiment's design, which show before it runs."""
         sweep, workload, flows = self._sweep, self._sweep.workload, self._busiest
         if sweep.objective == "group" and flows.group is None:
             yield (
@@ -96,8 +96,8 @@ class SweepReport:
                 f"will be lower than in a long one. --duration should be {', '.join(short)}."
             )
 
-    def doubts_after(self, rows: Sequence[Row]) -> Iterator[str]:
-        """A run with no warm-up is meant to include its start, so it is not expected to settle."""
+    def warnings_after(self, rows: Sequence[Row]) -> Iterator[str]:
+        """Names the runs that did not settle, unless there is no warm-up: then none need to."""
         varies_ports = len(self._sweep.ports) > 1
         drifting = [
             f"{row.policy} at load {row.load:g}" + f" on {row.ports} ports" * varies_ports
