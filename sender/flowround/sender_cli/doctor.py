@@ -25,7 +25,7 @@ def doctor(
         if result["ready"]:
             result["datapath"] = lab.choose_datapath()
             verdict = [f"This machine can run the lab, on the {result['datapath']} datapath."]
-            if lack := lab.kernel_datapath_lack():
+            if lack := lab.missing_for_kernel_datapath():
                 verdict.append(f"The kernel datapath would need {lack}.")
             if lacks:
                 verdict.append(f"The agent would need {' and '.join(lacks)}: see `doctor --agent`.")
