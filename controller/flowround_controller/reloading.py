@@ -32,7 +32,7 @@ class Reloaded:
 
 
 class Reloader:
-    """`read` gives the fabric as the file and the command's flags make it."""
+    """Applies a changed fabric file. `read` loads it, with the command's flags applied."""
 
     def __init__(self, modes: Modes, read: Callable[[], Fabric]) -> None:
         self.last_error: str | None = None
@@ -91,13 +91,13 @@ class Reloader:
 
 
 def _differing(one: Fabric, other: Fabric) -> list[str]:
-    """The settings in which they differ, as the file names them."""
+    """The fabric file's keys in which two fabrics differ."""
     names = (each.name for each in fields(one) if each.compare)
     return [name.removesuffix("_s") for name in names if getattr(one, name) != getattr(other, name)]
 
 
 async def watch(path: Path, changed: asyncio.Event) -> None:
-    """Waits until the file has held still, so that a half-written one is not read."""
+    """Sets `changed` once an edit of the file has ended, so that half a file is not read."""
     loaded = seen = _stamp(path)
     while True:
         await asyncio.sleep(WATCH_EVERY_S)

@@ -6,8 +6,6 @@ from heapq import nlargest
 from pathlib import Path
 from typing import Any
 
-from flowround.services import Service
-from flowround.units import format_rate
 from flowround_controller.controller import Controller
 from flowround_controller.dashboard import flows
 from flowround_controller.dashboard.notices import find_advice, find_problems
@@ -39,14 +37,14 @@ class Status:
         self._recent: dict[str, deque[EndedFlow]] = {
             outcome: deque(maxlen=LISTED_FLOWS) for outcome in ("finished", "cancelled")
         }
-        controller.on_ended.append(self._note)
+        controller.on_ended.append(self._count_ended)
 
     def snapshot(
         self, port_name: str = "", containing: str = "", listed: int = LISTED_FLOWS
     ) -> dict[str, Any]:
-        """A port's name and some text narrow down the flows, their counts and the groups.
+        """The status now. `port_name` and `containing` filter the flows, their counts and groups.
 
-        Of more than `listed` flows, the fastest are kept, and then the oldest of the others.
+        At most `listed` flows are listed: the fastest, and then the oldest.
         """
         self.traffic.count()
         engine, now = self._engine, time.monotonic()
@@ -185,13 +183,13 @@ class Status:
         raise RefusedError(400, f"there is no port {name!r}: give a host's name, or SWITCH:PORT")
 
     def _services(self, chosen: list[Flow], port: Port | None) -> list[dict[str, Any]]:
-        """The file's services, and then all the flows that belong to none."""
+        """A row for each service in the fabric file, and a last one for all other flows."""
         services, unmatched = self._engine.fabric.services, self._engine.unmatched_services
         if not services:
             return []
         rates = self.traffic.service_bps(port)
         counts = Counter((flow.service_name, flows.state_of(flow)) for flow in chosen)
-        settings: dict[str | None, str] = {each.name: _settings_of(each) for each in services}
+        settings: dict[str | None, str] = {each.name: each.treatment() for each in services}
         return [
             {
                 "service": name,
@@ -205,19 +203,9 @@ class Status:
             for name, words in (settings | {None: ""}).items()
         ]
 
-    def _note(self, flow: EndedFlow) -> None:
-        """A sum of small flows has no response time, so it is only counted."""
+    def _count_ended(self, flow: EndedFlow) -> None:
+        """Counts an ended flow. Small flows reported as one sum have no response time to list."""
         self._outcomes[flow.outcome] += flow.flows
         self._outcomes["missed_deadline"] += flow.missed_deadline
         if flow.flows == 1:
             self._recent[flow.outcome].append(flow)
-
-
-def _settings_of(service: Service) -> str:
-    settings = {
-        "protected": service.protect,
-        f"cap {format_rate(service.cap_bps or 0)}": service.cap_bps,
-        f"weight {service.weight or 1:g}": service.weight,
-        "jobs": service.jobs,
-    }
-    return ", ".join(words for words, holds in settings.items() if holds)

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 from flowround.units import parse_count
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import NO_DEADLINE, Instance, Schedule, ranges
-from flowround_scheduler.textfile import error_at, quoted, read_text, spreadsheet_safe
+from flowround_scheduler.textfile import error_at, quoted, read_text, replacing, spreadsheet_safe
 from flowround_scheduler.workloads.headings import Layout
 from flowround_scheduler.workloads.records import Records, read_records
 
@@ -73,20 +72,12 @@ def write_schedule(path: Path | str, instance: Instance, schedule: Schedule) -> 
     """Saves as CSV or JSON, by the name's suffix. A failed write leaves an older file as it was."""
     if (suffix := Path(path).suffix.lower()) not in (".csv", ".json"):
         raise InputError(f"{path} names no schedule format: end the name with .csv or .json")
-    target = Path(path).resolve()
-    draft = target.with_name(f".flowround-{os.getpid()}.part")
-    try:
-        with draft.open("w", encoding="utf-8", newline="") as file:
-            if suffix == ".csv":
-                dump_csv(file, instance, schedule)
-            else:
-                dump_json(file, {}, instance, schedule)
-                file.write("\n")
-        draft.replace(target)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}") from None
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        if suffix == ".csv":
+            dump_csv(file, instance, schedule)
+        else:
+            dump_json(file, {}, instance, schedule)
+            file.write("\n")
 
 
 def read_schedule(path: Path | str, instance: Instance) -> Schedule:

@@ -1,16 +1,18 @@
-"""The one place that turns a user's file into text, however it was saved."""
+"""Reads a user's file as text, however it was saved, and replaces a file in one step."""
 
 import gzip
 import io
+import os
 import re
+import shutil
 import sys
 import unicodedata
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from charset_normalizer import from_bytes
 
@@ -53,6 +55,26 @@ def read_text(
         # It was copied from Markdown with its fences. The first line stays, empty, for the count.
         text = text[len(text.partition("\n")[0]) :].rstrip().removesuffix("```")
     return text
+
+
+@contextmanager
+def replacing(path: Path | str, failure: type[Exception] = InputError) -> Iterator[TextIO]:
+    """Writes a draft, and renames it to `path` once it is on the disk, so nobody reads half."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".flowround-{os.getpid()}.part")
+    try:
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            with suppress(OSError):  # There may be no old file, or no right to keep its owner.
+                shutil.copymode(target, draft)
+                os.chown(draft, target.stat().st_uid, target.stat().st_gid)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise failure(f"{path} cannot be written: {error.strerror}") from None
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def error_at(path: Path | str, line: int, sentence: object) -> InputError:

@@ -54,6 +54,13 @@ def parse_listen_address(text: str, default: Address) -> Address:
     return Address(address.host or default.host, address.port)
 
 
+def parse_subnet(text: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
+    try:
+        return ipaddress.ip_network(text.strip(), strict=False)
+    except ValueError:
+        raise InputError(f"{quoted(text)} is not a subnet: write it like 10.0.0.0/24") from None
+
+
 def host_of(text: str) -> str:
     """The host in an HTTP `Host` header, or "" if it has none that can be read."""
     address = _split(text, _NO_PORT)

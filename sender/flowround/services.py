@@ -4,6 +4,8 @@ from fnmatch import fnmatchcase
 
 from msgspec import Struct
 
+from flowround.units import format_rate
+
 MAX_SERVICES = 64
 
 
@@ -27,6 +29,16 @@ class Service(Struct, frozen=True, omit_defaults=True):
     cap_bps: int | None = None
     protect: bool = False
     jobs: bool = False
+
+    def treatment(self) -> str:
+        """Its settings in words, such as "protected, weight 2". Empty if it has none."""
+        settings = {
+            "protected": self.protect,
+            f"weight {self.weight or 1:g}": self.weight,
+            f"at most {format_rate(self.cap_bps or 0)} in all": self.cap_bps,
+            "one job for each client": self.jobs,
+        }
+        return ", ".join(words for words, is_set in settings.items() if is_set)
 
     def has_cgroup(self, path: str) -> bool:
         """A unit's programs are in a cgroup of the unit's name, wherever systemd has put that."""

@@ -12,8 +12,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from flowround.errors import FlowroundError
+from flowround.errors import FlowroundError, InputError
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES, WIRE_BYTES
+from flowround.printable import quoted
 from flowround.units import format_rate
 
 # The classes that we recommend, most urgent first. No standard assigns the odd marks, so no other
@@ -83,6 +84,15 @@ def unmarked_guarantee(wire_bps: int) -> tuple[int, int]:
 
 def class_guarantee_bps(wire_bps: int) -> int:
     return max(8, round(CLASS_SHARE * frame_rate_bps(wire_bps)))
+
+
+def parse_dscps(text: str) -> tuple[int, ...]:
+    """Reads priority classes, most urgent first, such as `0,3,5`."""
+    words = [word.strip() for word in text.split(",")]
+    dscps = tuple(int(word) for word in words if word.isdecimal() and len(word) <= 2)
+    if not 2 <= len(set(dscps)) == len(words) <= 8 or max(dscps) > 63:
+        raise InputError(f"{quoted(text)} is not 2 to 8 different DSCPs, each 0 to 63: write 0,3,5")
+    return dscps
 
 
 def without_network_control(dscps: Sequence[int]) -> tuple[int, ...]:

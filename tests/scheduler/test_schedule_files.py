@@ -89,3 +89,11 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(IndexError):
         write_schedule(tmp_path / "s.csv", FLOWS, schedule_of([(7, 0, 1, 1)]))
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_file_that_is_replaced_keeps_its_permissions_and_its_link(tmp_path):
+    (tmp_path / "real.csv").touch(0o600)
+    (tmp_path / "s.csv").symlink_to("real.csv")
+    write_schedule(tmp_path / "s.csv", FLOWS, SCHEDULE)
+    assert_is_the_sample(tmp_path / "real.csv")
+    assert (tmp_path / "real.csv").stat().st_mode & 0o777 == 0o600

@@ -42,29 +42,29 @@ class Commentary:
         self._matching: object = None
 
     def read(self, after: int | None) -> dict[str, Any]:
-        """The `lines` after the first `after`, and the `next` value for that. With None, they begin
-        with the present matching."""
+        """The `lines` since line number `after`, and as `next` the number to ask with next time.
+        A new follower passes None, and first gets the present matching."""
         listeners, is_new = self._controller.on_decided, after is None
         after = self._written if after is None else min(after, self._written)
         self._asked_at, self._written_when_asked = time.monotonic(), self._written
-        if has_lapsed := self._note not in listeners:
-            listeners.append(self._note)
+        if has_lapsed := self._describe_round not in listeners:
+            listeners.append(self._describe_round)
         if is_new or has_lapsed:
             self._matching = None
-            self._note(())
+            self._describe_round(())
         missed = self._written - after - len(self._lines)
         lines = [GAP] * (missed > 0) + list(islice(self._lines, max(0, -missed), None))
         return {"lines": lines, "next": self._written}
 
-    def _note(self, updates: Sequence[SwitchUpdate]) -> None:
+    def _describe_round(self, updates: Sequence[SwitchUpdate]) -> None:
         now, wanted = time.monotonic(), self._controller.switchboard.wanted
         room = KEPT_LINES // 2 - (self._written - self._written_when_asked)
         if room <= 0 or now - self._asked_at > LAPSES_AFTER_S:
-            self._controller.on_decided.remove(self._note)
+            self._controller.on_decided.remove(self._describe_round)
             self._write([GAP])
             return
-        changes = (f"  {u.switch}: {line}" for u in updates for line in _of(u, wanted[u.switch]))
-        if lines := list(islice(chain(self._of_matching(), changes), room)):
+        changes = (f"  {u.switch}: {line}" for u in updates for line in _diff(u, wanted[u.switch]))
+        if lines := list(islice(chain(self._describe_matching(), changes), room)):
             what = "the switch is told" if lines[0].startswith(" ") else lines.pop(0)
             uptime_s, rounds = now - self._controller.started_at, self._engine.view().rounds
             self._write([f"{uptime_s:.3f} s, round {rounds:,}: {what}", *lines])
@@ -73,7 +73,7 @@ class Commentary:
         self._lines.extend(lines)
         self._written += len(lines)
 
-    def _of_matching(self) -> Iterator[str]:
+    def _describe_matching(self) -> Iterator[str]:
         engine = self._engine
         served = {flow: why for flow in engine.running() if (why := engine.chosen_by(flow))}
         waiting = list(islice(engine.waiting(), NAMED_WAITING + 1))
@@ -99,8 +99,8 @@ def _name(flow: Flow) -> str:
     return f"flow {flow.key}{f' ({known_as})' if known_as else ''}, {src} to {dst},"
 
 
-def _of(update: SwitchUpdate, before: WantedSwitch) -> Iterator[str]:
-    """A meter is added before the rule that uses it, and deleted after that."""
+def _diff(update: SwitchUpdate, before: WantedSwitch) -> Iterator[str]:
+    """A line for each change. A meter is added before its rule, and deleted after it."""
     rules = dict(update.rules)
     if update.is_complete:
         rules = dict.fromkeys(before.rules) | rules

@@ -1,4 +1,4 @@
-"""Prometheus metrics. They are read from the controller when scraped, so a round pays nothing."""
+"""Prometheus metrics. They are worked out when scraped, so they cost the rounds nothing."""
 
 import asyncio
 from collections.abc import Iterable, Iterator
@@ -22,7 +22,7 @@ from flowround_controller.status import DIRECTIONS, Status
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 PREFIX = "flowround_"
 # About a millisecond of work.
-SAMPLES_A_PIECE = 100
+SAMPLES_PER_PIECE = 100
 SMALL_FLOW_BYTES = 20_000
 SOLVER_STATES = ("unused", "starting", "ok", "slow", "failing")
 RESPONSE_BUCKETS_S = [step * 10**power / 1000 for power in range(6) for step in (1, 2, 5)]
@@ -49,14 +49,14 @@ class OneFamily:
 
 
 def text_in_pieces(metric: Metric) -> Iterator[bytes]:
-    """Only the first piece has the lines HELP and TYPE. A histogram has two such heads, so it
-    stays whole."""
+    """A metric's text, a few samples at a time. Only the first piece has the HELP and TYPE lines.
+    A histogram has those lines twice, so it stays whole."""
     if metric.type == "histogram":
         yield generate_latest(OneFamily(metric))
         return
-    for start in range(0, len(metric.samples), SAMPLES_A_PIECE):
+    for start in range(0, len(metric.samples), SAMPLES_PER_PIECE):
         part = copy(metric)
-        part.samples = metric.samples[start : start + SAMPLES_A_PIECE]
+        part.samples = metric.samples[start : start + SAMPLES_PER_PIECE]
         text = generate_latest(OneFamily(part))
         yield text.split(b"\n", 2)[2] if start else text
 
@@ -78,17 +78,17 @@ class Metrics:
             buckets=SOLVE_BUCKETS_S,
             registry=None,
         )
-        # A series that appears with its first flow would hide that flow from `rate`.
+        # Create every series now. Prometheus's `rate` misses the first flow of a new series.
         self._responses_of = {
             (known, small): self._responses.labels(known, size)
             for known in get_args(Known)
             for small, size in ((True, "small"), (False, "large"))
         }
-        controller.on_ended.append(self._note)
+        controller.on_ended.append(self._observe_response)
         controller.solver.on_solved.append(self._solves.observe)
 
     async def scrape(self) -> bytes:
-        """A round may run between any two pieces, so a large fabric does not make it late."""
+        """Yields to the event loop after each piece, so that a large fabric delays no round."""
         pieces = []
         for metric in self.collect():
             for piece in text_in_pieces(metric):
@@ -105,7 +105,7 @@ class Metrics:
         for collector in (self._responses, self._solves, self._process):
             yield from collector.collect()
 
-    def _note(self, flow: EndedFlow) -> None:
+    def _observe_response(self, flow: EndedFlow) -> None:
         if flow.outcome == "finished" and flow.flows == 1:
             histogram = self._responses_of[flow.known, flow.size < SMALL_FLOW_BYTES]
             histogram.observe(flow.ended_at - flow.began_at)

@@ -7,10 +7,10 @@ from flowround.printable import listed
 from flowround_controller.fabric.graph import describe_islands
 from flowround_controller.trial.comparison import CONFIDENCE
 
-NAMED = 8
+MAX_NAMED = 8
 HAVE = "has", "have"
-# An older refusal stays in the switch's `last_error`, but is no longer news.
-ERROR_IS_NEWS_S = 300.0
+# An older refusal stays in the switch's `last_error`, but is no longer shown as a problem.
+ERROR_SHOWN_FOR_S = 300.0
 # Below this share of the bytes, scheduling has too little to work with.
 LITTLE_SCHEDULED = 0.1
 EVERY_ADDRESS = ("0.0.0.0:", "[::]:")
@@ -19,18 +19,18 @@ Problem = tuple[str, str]
 
 
 def find_problems(status: dict[str, Any]) -> list[dict[str, str]]:
-    """Errors come before warnings."""
-    found = [*_of_switches(status), *_of_planning(status), *_of_traffic(status)]
+    """What is wrong, with errors before warnings."""
+    found = [*_switch_problems(status), *_planning_problems(status), *_traffic_problems(status)]
     found.sort(key=lambda problem: problem[0] != "error")
     return [{"severity": severity, "text": text} for severity, text in found]
 
 
 def _subject(one: str, many: str, names: list[str], verbs: tuple[str, str] = ("is", "are")) -> str:
-    named = listed(names, NAMED)
+    named = listed(names, MAX_NAMED)
     return f"{one} {named} {verbs[0]}" if len(names) == 1 else f"{many} {named} {verbs[1]}"
 
 
-def _of_switches(status: dict[str, Any]) -> Iterator[Problem]:
+def _switch_problems(status: dict[str, Any]) -> Iterator[Problem]:
     if status["islands"]:
         yield "warning", describe_islands(status["islands"])
     if away := [s["name"] for s in status["switches"] if s["openflow"] and not s["connected"]]:
@@ -40,12 +40,12 @@ def _of_switches(status: dict[str, Any]) -> Iterator[Problem]:
             yield "error", f"Switch {switch['name']} is not ready: it refused rules that it needs."
         for warning in switch["warnings"]:
             yield "warning", f"Switch {switch['name']} {warning}"
-        if switch["last_error"] and switch["last_error_ago_s"] < ERROR_IS_NEWS_S:
+        if switch["last_error"] and switch["last_error_ago_s"] < ERROR_SHOWN_FOR_S:
             yield "error", f"Switch {switch['name']} {switch['last_error']}."
-    for other in status["ignored_switches"][:NAMED]:
+    for other in status["ignored_switches"][:MAX_NAMED]:
         which = f"The switch at {other['address']}, with datapath id {other['dpid']:#x},"
         yield "warning", f"{which} is ignored: {other['reason']}."
-    if (more := len(status["ignored_switches"]) - NAMED) > 0:
+    if (more := len(status["ignored_switches"]) - MAX_NAMED) > 0:
         yield "warning", f"Further switches that are ignored: {more}. The log names them."
     # A bridge's own port stays down unless its host has an address on it.
     cabled = [port for port in status["ports"] if port["port"] != "LOCAL"]
@@ -53,7 +53,7 @@ def _of_switches(status: dict[str, Any]) -> Iterator[Problem]:
         yield "warning", f"{_subject('Port', 'Ports', down)} down."
 
 
-def _of_planning(status: dict[str, Any]) -> Iterator[Problem]:
+def _planning_problems(status: dict[str, Any]) -> Iterator[Problem]:
     solver, meanwhile = status["solver"], "go on by a shortcut, without the LP"
     if solver["state"] == "failing":
         yield "error", f"The solver is failing ({solver['last_error']}). Rounds {meanwhile}."
@@ -68,7 +68,7 @@ def _of_planning(status: dict[str, Any]) -> Iterator[Problem]:
         yield "warning", f"A reload was refused, so the old settings stay: {status['reload_error']}"
 
 
-def _of_traffic(status: dict[str, Any]) -> Iterator[Problem]:
+def _traffic_problems(status: dict[str, Any]) -> Iterator[Problem]:
     for loss in status["recording_losses"]:
         lost = f"Rows lost from {loss['path']}: {loss['rows']:,}."
         if loss["error"]:
@@ -91,18 +91,18 @@ def _of_traffic(status: dict[str, Any]) -> Iterator[Problem]:
 
 
 def find_advice(status: dict[str, Any]) -> list[str]:
-    """Commands and keys stand between backticks."""
+    """What the operator should do next. Commands and keys are in backticks."""
     if status["role"] != "active":
         return []
     bridges = [switch for switch in status["switches"] if switch["openflow"]]
     if bridges and not any(switch["connected"] for switch in bridges):
-        return [_how_to_connect(status), *_of_trial(status)]
+        return [_how_to_connect(status), *_trial_advice(status)]
     if not status["ports"] and not bridges:
         return ["No host has joined. On each, run the command that `flowround run` printed."]
     if status["mode"] == "watch":
-        return [f"Nothing is changed. To learn what scheduling would gain, {_report(status)}."]
+        return [f"Nothing is changed. To learn what scheduling would gain, {_report_hint(status)}."]
     if status["trial"]:
-        return _of_trial(status)
+        return _trial_advice(status)
     if (share := status["scheduled_share"]) is not None and share < LITTLE_SCHEDULED:
         request = " Or ask for turns with `flowround request`." if bridges else ""
         return [
@@ -124,13 +124,13 @@ def _how_to_connect(status: dict[str, Any]) -> str:
     )
 
 
-def _report(status: dict[str, Any]) -> str:
+def _report_hint(status: dict[str, Any]) -> str:
     if status["recording"]:
         return f"run `flowround report {status['recording']}`"
     return "start with `--record flows.csv`, and later run `flowround report flows.csv`"
 
 
-def _of_trial(status: dict[str, Any]) -> list[str]:
+def _trial_advice(status: dict[str, Any]) -> list[str]:
     if not (trial := status["trial"]):
         return []
     if not (mean := trial["mean"]):
@@ -148,5 +148,5 @@ def _of_trial(status: dict[str, Any]) -> list[str]:
     }[mean["verdict"]]
     return [
         f"So far the mean response is {result}, with {CONFIDENCE:.0%} confidence. To see who "
-        f"gains and who loses, {_report(status)}."
+        f"gains and who loses, {_report_hint(status)}."
     ]

@@ -1,7 +1,7 @@
-"""Who has filled each port lately, by service, and how much of that was scheduled.
+"""Each port's recent traffic, by service, and how much of it was scheduled.
 
-Bytes are counted as they are sent, in short slices of time. So they can be set against a port's
-counter over the very span in which that was read, and short and cancelled flows count too.
+Bytes are counted as they are sent, in short slices of time. So they can be compared with a port's
+counter over the same interval, and short and cancelled flows count too.
 """
 
 import asyncio
@@ -36,7 +36,7 @@ class Slice(NamedTuple):
 
 class Traffic:
     """A service's bytes are counted twice: from its flows, and by agents, which see UDP too. Either
-    count may be short, so the larger is used. `service_flows` counts the flows that ended."""
+    may miss some bytes, so the larger is used. `service_flows` counts ended flows."""
 
     def __init__(self, controller: Controller, modes: Modes, ledger: Ledger) -> None:
         self._service_bytes: Counter[str | None] = Counter()
@@ -45,8 +45,8 @@ class Traffic:
         self._new: Counter[Origin] = Counter()
         self._slices: deque[Slice] = deque()
         self._counted_at = time.monotonic()
-        self._begin_share()
-        controller.on_ended.append(self._note)
+        self._reset_share()
+        controller.on_ended.append(self._count_ended)
 
     async def run(self) -> None:
         while True:
@@ -59,7 +59,7 @@ class Traffic:
         if now - self._counted_at < SLICE_S / 10:
             return
         if self._modes.fabric.mode != self._mode:
-            self._begin_share()
+            self._reset_share()
         for origin, size in self._engine.take_progress(now):
             self._new[origin] += size
         new = Slice((self._counted_at, now), Counter(), defaultdict(Counter))
@@ -81,12 +81,12 @@ class Traffic:
             self._slices.popleft()
 
     def scheduled_share(self) -> float | None:
-        """Of all bytes since the mode last changed. None before there are any."""
+        """The scheduled share of the bytes since the mode last changed. None if there were none."""
         total = max(self._seen_bytes, self._ledger.carried_bytes - self._carried_before)
         return self._scheduled_bytes / total if total else None
 
     def scheduled_bps(self, label: str, direction: str, span: Span) -> float:
-        """The frames of scheduled flows, with the acknowledgements of those going the other way."""
+        """The frame rate of scheduled flows, with the ACKs of those that go the other way."""
         frame_bytes = sum(
             per_s * each.scheduled[label, direction] * FRAME_BYTES
             + per_s * each.scheduled[label, OPPOSITE[direction]] * HEADER_BYTES
@@ -105,9 +105,8 @@ class Traffic:
             for service, size in each.services.get(port.label if port else None, {}).items():
                 rates[service] += 8 * size * per_s
         counted: defaultdict[str, float] = defaultdict(float)
-        for card in filter(
-            None, map(self._engine.use_of, [port.ref] if port else self._engine.network.ports)
-        ):
+        refs = [port.ref] if port else self._engine.network.ports
+        for card in filter(None, map(self._engine.use_of, refs)):
             for name, (ingress_bps, egress_bps) in card.services.items():
                 counted[name] += ingress_bps + egress_bps * bool(port)
         rates.update({name: max(bps, rates[name]) for name, bps in counted.items()})
@@ -119,11 +118,11 @@ class Traffic:
             if (overlap_s := min(span[1], each.span[1]) - max(span[0], each.span[0])) > 0:
                 yield each, overlap_s / (each.span[1] - each.span[0]) / (span[1] - span[0])
 
-    def _begin_share(self) -> None:
+    def _reset_share(self) -> None:
         self._mode, self._carried_before = self._modes.fabric.mode, self._ledger.carried_bytes
         self._seen_bytes = self._scheduled_bytes = 0
 
-    def _note(self, flow: EndedFlow) -> None:
+    def _count_ended(self, flow: EndedFlow) -> None:
         origin = (flow.src, flow.dst), flow.path, flow.service, flow.scheduled
         self._new[origin] += max(0, flow.size - flow.unsent - flow.tallied)
         self.service_flows[flow.service] += flow.flows

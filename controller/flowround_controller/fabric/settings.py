@@ -2,11 +2,10 @@
 
 import dataclasses
 import re
-from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Any
 
-from flowround.addresses import parse_address, parse_listen_address
+from flowround.addresses import parse_address, parse_listen_address, parse_subnet
 from flowround.units import parse_duration, parse_size
 from flowround_controller.fabric import model
 from flowround_controller.fabric.yaml_entries import Entry
@@ -82,22 +81,9 @@ def read_priority(section: Entry) -> model.Priority:
         raise section.error("priority: give either `dscp` or `queues`, as in {dscp: [0, 3, 5]}")
     ((kind, entry),) = fields.items()
     classes = tuple(item.count(0, _HIGHEST_CLASS[kind]) for item in entry.values())
-    if not _are_classes(classes):
+    if not 2 <= len(set(classes)) == len(classes) <= MAX_CLASSES:
         raise entry.error(f"{kind}: give 2 to {MAX_CLASSES}, all different, most urgent first")
     return model.Priority("dscp" if kind == "dscp" else "queues", classes)
-
-
-def parse_dscp_classes(text: str) -> model.Priority:
-    values = [value.strip() for value in text.split(",")]
-    if all(value.isdecimal() and int(value) <= _HIGHEST_CLASS["dscp"] for value in values):
-        classes = tuple(map(int, values))
-        if _are_classes(classes):
-            return model.Priority("dscp", classes)
-    raise InputError(f"{quoted(text)} is not 2 to {MAX_CLASSES} different DSCP values: write 0,3,5")
-
-
-def _are_classes(classes: tuple[int, ...]) -> bool:
-    return 2 <= len(set(classes)) == len(classes) <= MAX_CLASSES
 
 
 def read_limits(section: Entry) -> model.Limits:
@@ -192,13 +178,6 @@ def parse_port_range(text: str) -> tuple[int, int]:
             f"{quoted(text)} is not a port from 1 to 65535 or a range: write [80, 5201-5210]"
         )
     return first, last
-
-
-def parse_subnet(text: str) -> IPv4Network | IPv6Network:
-    try:
-        return ip_network(text, strict=False)
-    except ValueError:
-        raise InputError(f"{quoted(text)} is not a subnet, such as 10.0.0.0/24") from None
 
 
 def _read_classes(entry: Entry, highest: int) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_int
 from itertools import count
 from typing import Any
 
+from flowround.addresses import parse_subnet
 from flowround.units import parse_rate
 from flowround_controller.fabric.matching import is_mac, is_pattern
 from flowround_controller.fabric.model import (
@@ -17,7 +18,6 @@ from flowround_controller.fabric.model import (
     PortRef,
     Switch,
 )
-from flowround_controller.fabric.settings import parse_subnet
 from flowround_controller.fabric.yaml_entries import Entry
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion

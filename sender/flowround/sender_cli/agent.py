@@ -1,13 +1,13 @@
 """`flowround agent`"""
 
 import sys
-from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 
+from flowround.addresses import parse_subnet
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli import options
 from flowround.sender_cli.help import flag, option
-from flowround.shaping import without_network_control
+from flowround.shaping import parse_dscps, without_network_control
 from flowround.units import parse_option, parse_rate, parse_size
 
 
@@ -47,12 +47,13 @@ def agent(
     memory_bytes = host.default_memory_bytes()
     if memory is not None:
         memory_bytes = min(parse_option("--memory", memory, parse_size), wire.MAX_FLOW_BYTES)
+    dscps = () if priority is None else parse_option("--priority", priority, parse_dscps)
     options.read_controllers(controller)
     settings = Settings(
         controller=controller,
         token=options.read_token(token_file) if priority is None else None,
-        subnets=[read_subnet(text) for text in subnet or ()],
-        dscps=() if priority is None else read_classes(priority),
+        subnets=[parse_option("--subnet", text, parse_subnet) for text in subnet or ()],
+        dscps=without_network_control(dscps),
         memory_bytes=memory_bytes,
         makes_queues=queues,
         rate_bps=None if rate is None else parse_option("--rate", rate, parse_rate),
@@ -60,18 +61,3 @@ def agent(
     )
     options.show_warnings()
     event_loop.run(serve(settings, lambda sentence: print(sentence, file=sys.stderr, flush=True)))
-
-
-def read_subnet(text: str) -> IPv4Network | IPv6Network:
-    try:
-        return ip_network(text.strip(), strict=False)
-    except ValueError:
-        raise InputError(f"--subnet is {text!r}: write it like 10.0.0.0/24") from None
-
-
-def read_classes(text: str) -> tuple[int, ...]:
-    words = [word.strip() for word in text.split(",")]
-    dscps = tuple(int(word) for word in words if word.isdecimal() and len(word) <= 2)
-    if not 2 <= len(set(dscps)) == len(words) <= 8 or max(dscps) > 63:
-        raise InputError(f"--priority is {text!r}: give 2 to 8 different DSCPs, each 0 to 63")
-    return without_network_control(dscps)

@@ -1,4 +1,4 @@
-"""One request to each running controller that was named, for the commands that ask one."""
+"""How commands call the API of one running controller, or of several at once."""
 
 import json
 import os
@@ -58,14 +58,14 @@ def ask_each(
 
 
 def failure_of(errors: dict[str, FlowroundError]) -> FlowroundError:
-    """One error that tells of all, and is bad input if any of them is."""
+    """Joins the errors into one, which is an `InputError` if any of them is."""
     is_bad_input = any(isinstance(error, InputError) for error in errors.values())
     sentences = dict.fromkeys(map(str, errors.values()))
     return (InputError if is_bad_input else FlowroundError)("; ".join(sentences))
 
 
 class Remote:
-    """Asks one controller's API, and turns each way of failing into a sentence with its cure.
+    """Asks one controller's API, and turns each failure into an error that says what to do.
 
     `http.client` knows no proxies and follows no redirects, so the token goes nowhere else.
     """

@@ -15,6 +15,7 @@ from flowround.printable import printable
 from flowround.sender_cli import FULL_PACKAGE, INSTALL_ALL, options
 from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, print_json
+from flowround.sender_cli.remote import ask_each
 from flowround.units import format_size, parse_option, parse_size
 
 HOST = typer.Argument(None, help="An IP address, or a host's name in the fabric file.")
@@ -75,10 +76,9 @@ def make(
     requests: list[wire.Request], controllers: str | None, token_file: Path | None
 ) -> list[dict[str, Any]]:
     """Makes all of the requests, or none. Of several controllers, the active one answers."""
-    from flowround.sender_cli.remote import ask_each
 
     def withdraw(controller: str, number: object) -> None:
-        with suppress(FlowroundError):  # The error that led here is the one to tell of.
+        with suppress(FlowroundError):  # Report the error that led here, not this one.
             ask_each(controller, token_file, "DELETE", f"/v1/requests/{number}", expecting="")
 
     answers = []

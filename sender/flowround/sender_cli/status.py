@@ -13,13 +13,14 @@ from flowround.printable import printable
 from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.options import CONTROLLER, TOKEN_FILE
 from flowround.sender_cli.output import JsonFlag, print_json, warn
+from flowround.sender_cli.remote import ask_each
 from flowround.sender_cli.table import Table, print_table
 from flowround.units import format_duration, format_rate, format_size
 
 SHOWN_FLOWS = 20
 FOLLOW_EVERY_S = 0.2
-# A frozen controller must not delay the answer of the one that took over.
-FROZEN_AFTER_S = 2.0
+# How long each of several controllers may take, so that a frozen one does not delay the answer.
+PATIENCE_S = 2.0
 # A heading that starts with ">" is over a column of numbers.
 SWITCH_HEADINGS = "Switch,Datapath id,State,Pipeline,>Rules,>Refused,>Meters,>Errors"
 PORT_HEADINGS = "Port,To,State,>Capacity,>Ingress,>Egress,>Unscheduled,>Dropped"
@@ -38,13 +39,11 @@ def status(
     as_json: JsonFlag = False,
 ) -> None:
     """Show a controller's switches, ports and flows. Of several, show the active one."""
-    from flowround.sender_cli.remote import ask_each
-
     if follow and (as_json or port):
         raise InputError("--follow prints every round, in words: leave out --json and --port")
     path = f"/v1/status?{urlencode({'port': port}, errors='replace')}"
     answers, errors = ask_each(
-        controller, token_file, "GET", path, expecting="flow_states", patience_s=FROZEN_AFTER_S
+        controller, token_file, "GET", path, expecting="flow_states", patience_s=PATIENCE_S
     )
     for error in errors.values():
         warn(str(error))
@@ -71,8 +70,6 @@ def status(
 
 
 def print_rounds(controller: str, token_file: Path | None) -> None:
-    from flowround.sender_cli.remote import ask_each
-
     print("\nFollowing the rounds. Ctrl-C ends it.")
     path = "/v1/rounds"
     while True:

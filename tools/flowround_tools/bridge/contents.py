@@ -39,7 +39,7 @@ class Rule(NamedTuple):
 
     @property
     def key(self) -> str:
-        """What tells the rule from all others on its bridge."""
+        """The table, priority and match, which identify the rule on its bridge."""
         return f"table={self.table},priority={self.priority},{self.match}".rstrip(",")
 
     @property
@@ -78,7 +78,7 @@ class Contents:
         return Contents(rules, meters, self.groups)
 
     def operators_part(self) -> "Contents":
-        """The same for an attached bridge, where a meter with one of our ids may be a leftover."""
+        """The operator's part of an attached bridge. An unused meter with our id is a leftover."""
         rules = self.without_flowrounds().rules
         used = {meter for rule in rules for meter in re.findall(r"meter:(\d+)", rule.actions)}
         kept = {k: v for k, v in self.meters.items() if k in used or not is_flowrounds_meter(k)}
@@ -195,8 +195,8 @@ def require_writable(bridge: Bridge, contents: Contents) -> None:
 def change(bridge: Bridge, old: Contents, new: Contents) -> None:
     """Takes a bridge from one set of contents to another, by writing only the difference.
 
-    What is in neither stays, and so do the counters of what is in both. A rule needs its meters and
-    groups, and is deleted with them. So they come first and go last.
+    Anything in neither set is left alone, and anything in both keeps its counters. Meters and
+    groups are added first and deleted last, since a rule needs them and is deleted with them.
     """
     for meter_id, text in new.meters.items():
         if old.meters.get(meter_id) != text:
@@ -233,7 +233,7 @@ def _write_rules(bridge: Bridge, rules: list[Rule], write: Callable[..., str]) -
 
 
 def _version_of(rule: Rule) -> str:
-    """The version of OpenFlow that the rule most likely came by, which carries it unchanged."""
+    """The OpenFlow version that probably installed the rule, and so can write it unchanged."""
     if "importance=" in rule.options:
         return "OpenFlow14"
     # Open vSwitch sets this flag on every rule that comes by OpenFlow 1.0.

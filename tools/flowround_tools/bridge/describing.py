@@ -18,7 +18,7 @@ from flowround_tools.bridge.rates import Rate, rates_of, speed_bps
 from flowround_tools.bridge.saved import SavedFile
 from flowround_tools.bridge.sharing import fit_around, free_table
 
-# Flows are paced even to a guess, so it errs upward: a virtual port is often faster than the card.
+# Flows are paced to a guessed capacity too, so guess high: a virtual port often outruns the card.
 GUESSED_BPS = 100_000_000_000
 LOCAL_NUMBER = 65_534
 # The fabric file's reader would take other names for numbers, ranges or patterns.
@@ -31,7 +31,7 @@ class Description:
     """What `init` found out about a bridge.
 
     `fabric` is a whole file, and `switch_lines` are the bridge alone, for a file that has others.
-    `peers` are the switches that its uplinks lead to.
+    `peers` has the file's line for each switch that an uplink leads to, by the switch's name.
     """
 
     fabric: str
@@ -39,7 +39,7 @@ class Description:
     name: str
     dpid: int
     switch_lines: list[str]
-    peers: list[str]
+    peers: dict[str, str]
     first_table: int
 
 
@@ -105,7 +105,7 @@ def describe(
         fit = fit_around(own, range(first, first + 10))
         lines.append(f"first_table: {first}  # behind the bridge's own rules")
 
-    switch = [f"{yaml_text(switch_name or name)}:", f'  dpid: "{bridge.row["datapath_id"]}"']
+    switch = [f"{_yaml_text(switch_name or name)}:", f'  dpid: "{bridge.row["datapath_id"]}"']
     switch += [f"  {capacity}"] if switch_name else []
     switch.append("  ports:")
     for port in ports:
@@ -113,12 +113,11 @@ def describe(
         if switch_name:
             host = switch_name if port.name == name else f"{switch_name}-{port.name}"
         kind, far_end = ("peer", uplinks[port.name]) if port.name in uplinks else ("host", host)
-        leads_to = f"{kind}: {yaml_text(str(far_end))}"
+        leads_to = f"{kind}: {_yaml_text(str(far_end))}"
         switch.append(f"    {_port_line(bridge, port, rates[port.name], default, leads_to)}")
     switch.append('    "*": {}  # every port that is made later')
-    peers = list(dict.fromkeys(peer.switch for peer in uplinks.values()))
-    lines += ["switches:", *(f"  {yaml_text(peer)}: {{openflow: false}}" for peer in peers)]
-    lines += [f"  {line}" for line in switch]
+    peers = {p.switch: f"{_yaml_text(p.switch)}: {{openflow: false}}" for p in uplinks.values()}
+    lines += ["switches:", *(f"  {line}" for line in (*peers.values(), *switch))]
     warnings += [*fit.warnings, *_bridge_warnings(bridge, ports)]
     fabric, dpid = "".join(f"{line}\n" for line in lines), int(bridge.row["datapath_id"], 16)
     return Description(fabric, warnings, switch_name or name, dpid, switch, peers, first)
@@ -132,7 +131,7 @@ def _port_line(
     keys = [_key(bridge, interface) for interface in port.working]
     if len(port.interfaces) > 1:
         usable = name if _USABLE_NAME.fullmatch(name) else "bond-" + re.sub(r"\W", "-", name)
-        keys, members = [yaml_text(usable)], keys
+        keys, members = [_yaml_text(usable)], keys
         fields.append(f"bond: [{', '.join(members)}]")
     ingress, egress = rates
     if ingress != egress:
@@ -143,7 +142,7 @@ def _port_line(
 
 
 def _key(bridge: Bridge, interface: Row) -> str:
-    """How the file names a port: by what is most likely to stay if the port is made anew."""
+    """The port's key in the file: the MAC, name or number likeliest to survive re-creation."""
     if interface["ofport"] == LOCAL_NUMBER:
         return "LOCAL"
     name, machine = interface["name"], interface["external_ids"].get("attached-mac", "").lower()
@@ -153,7 +152,7 @@ def _key(bridge: Bridge, interface: Row) -> str:
         each for each in bridge.interfaces if each["name"][:LONGEST_NAME] == name[:LONGEST_NAME]
     ]
     is_usable = _USABLE_NAME.fullmatch(name) and len(alike) == 1
-    return yaml_text(name) if is_usable else str(interface["ofport"])
+    return _yaml_text(name) if is_usable else str(interface["ofport"])
 
 
 def _bridge_warnings(bridge: Bridge, ports: list[Port]) -> Iterator[str]:
@@ -203,7 +202,7 @@ def _bridge_warnings(bridge: Bridge, ports: list[Port]) -> Iterator[str]:
         yield "this datapath has no meters, so flows will be scheduled but nothing will be capped."
 
 
-def yaml_text(name: str) -> str:
+def _yaml_text(name: str) -> str:
     if _PLAIN_YAML.fullmatch(name):
         return name
     return json.dumps(name, ensure_ascii=not name.isprintable())

@@ -30,7 +30,7 @@ STATUS_EVERY_S = 5
 # A controller that has been master this long, and has written no rule, works with grants alone.
 IDLE_MASTER_S = 0.8
 _STOP_SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGQUIT}
-_DOUBT = (
+_VLAN_WARNING = (
     "Open vSwitch does not tell how `{}` was written. If it had mod_vlan_vid, it is saved with "
     "push_vlan, which gives a tagged frame a second tag."
 )
@@ -98,7 +98,7 @@ def attach(
     is the fabric file by which its ports get their priority queues.
     """
     file = SavedFile(Bridge(name))
-    with file.locked(), _signals_held():
+    with file.locked(), _signals_blocked():
         bridge, earlier = Bridge(name), file.read()
         require_unmanaged(bridge)
         fabric = load_fabric(queues) if queues else None
@@ -117,7 +117,8 @@ def attach(
                 "--keep-controllers or --replace-controllers"
             )
         before = Snapshot.take(bridge)
-        warnings += [_DOUBT.format(rule.key) for rule in contents.doubtful_rules(Bridge(name))[:1]]
+        doubtful = contents.doubtful_rules(Bridge(name))
+        warnings += [_VLAN_WARNING.format(rule.key) for rule in doubtful[:1]]
         found = tables_of(before.contents.rules)
         saved = deepcopy(earlier) or Saved(before, found or USUAL_TABLES)
         if not (attached := saved.attached).controllers:
@@ -171,10 +172,10 @@ def attach(
 def _record(file: SavedFile, saved: Saved, own: Contents) -> None:
     """Sets what the bridge does without its controller, and saves the state for the keeper."""
     bridge, attached = Bridge(file.bridge), saved.attached
-    # Where the controller forwards as NORMAL, that is also right in its absence.
+    # If the controller forwards by NORMAL, the bridge may do the same without it.
     attached.has_fallback = sharing.forwards_as_normal(read_rules(bridge))
     contents.set_fallback(bridge, saved.tables.start if attached.has_fallback else None)
-    # With no keeper, nobody will see a rule time out, and it must not get a second life.
+    # With no keeper, nobody notices when a rule times out, so such rules are not saved.
     mending.note(attached, bridge, own if attached.is_kept else own.lasting())
     attached.datapath_id = bridge.row["datapath_id"]
     vsctl("set-fail-mode", bridge.name, mending.fail_mode_for(saved))
@@ -185,7 +186,7 @@ def _record(file: SavedFile, saved: Saved, own: Contents) -> None:
 def detach(name: str) -> Outcome:
     """Gives a bridge back the contents and settings that `attach` saved, with no controller."""
     file = SavedFile(Bridge(name))
-    with file.locked(), _signals_held():
+    with file.locked(), _signals_blocked():
         saved = file.read()
         if saved is None:
             raise InputError(
@@ -194,7 +195,7 @@ def detach(name: str) -> Outcome:
             )
         now = read_contents(Bridge(name))
         warnings = _keep_later_changes(now, saved, file)
-        # A rule that has timed out since must not get a second life.
+        # Do not restore a rule that has timed out since.
         alive = {(rule.match, rule.options) for rule in now.rules}
         own = saved.original.contents
         rules = [r for r in own.rules if not r.expires or (r.match, r.options) in alive]
@@ -205,10 +206,10 @@ def detach(name: str) -> Outcome:
 
 
 @contextmanager
-def _signals_held() -> Iterator[None]:
-    """Holds signals back, so that none ends the work half done.
+def _signals_blocked() -> Iterator[None]:
+    """Blocks signals, so that none leaves the bridge half changed.
 
-    A hang-up is ignored, since the login may cross the bridge.
+    SIGHUP is ignored, since the operator's own login may run over the bridge.
     """
     held = {*_STOP_SIGNALS, signal.SIGHUP, signal.SIGTSTP}
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, held)
@@ -257,8 +258,9 @@ def _require_reachable(bridge: Bridge, targets: Sequence[Target], wait_s: float)
             "`ovs-vsctl set-ssl KEY CERTIFICATE AUTHORITY`"
         )
     if not any(target.listens() for _ in _polls(wait_s) for target in targets):
+        named = " or ".join(map(str, targets))
         raise FlowroundError(
-            f"no controller listens at {_named(targets)}, so {bridge.name} was left as it is: "
+            f"no controller listens at {named}, so {bridge.name} was left as it is: "
             "start `flowround run`, or give its address with --openflow"
         )
 
@@ -311,8 +313,9 @@ def _wait_until_taken(
             f"the controller's rules lead to table {min(empty)}, which is empty and so drops every "
             "packet. Check `forwarding` in its fabric file, and its log for rules that were refused"
         )
+    named = " or ".join(map(str, targets))
     raise FlowroundError(
-        f"no controller at {_named(targets)} took {name} in {wait_s:g} s. Its log says why: "
+        f"no controller at {named} took {name} in {wait_s:g} s. Its log says why: "
         f"check that its fabric file has the dpid {bridge.row['datapath_id']}, "
         "and that both ends agree on TLS"
     )
@@ -358,7 +361,3 @@ def _keep_later_changes(now: Contents, saved: Saved, file: SavedFile) -> list[st
         return []
     path = file.write_note(lines)
     return [f"the rules, meters and groups that were added after `attach` are now only in {path}."]
-
-
-def _named(targets: Sequence[Target]) -> str:
-    return " or ".join(map(str, targets))

@@ -1,7 +1,5 @@
 """Adds one server's bridge to a fabric file, and leaves the rest of the file as it was written."""
 
-import os
-import shutil
 from pathlib import Path
 
 import yaml
@@ -10,7 +8,7 @@ from flowround.errors import InputError
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.yaml_entries import MAX_FABRIC_BYTES, plain_yaml
 from flowround_scheduler.textfile import read_text
-from flowround_tools.bridge.describing import Description, yaml_text
+from flowround_tools.bridge.describing import Description
 
 
 def joined(path: Path, bridge: Description) -> tuple[str, list[str]]:
@@ -23,17 +21,15 @@ def joined(path: Path, bridge: Description) -> tuple[str, list[str]]:
     if not text.strip():
         return bridge.fabric, []
     before = load_fabric(path, text=text)
-    known = {switch.name: switch for switch in before.switches}
     for switch in before.switches:
         if switch.name == bridge.name or (switch.openflow and switch.dpid == bridge.dpid):
             raise InputError(
                 f"{path} has the switch {switch.name} already, with this name or datapath id: "
                 "give another --name, or remove that switch to describe it afresh"
             )
-    lines = [
-        f"{yaml_text(name)}: {{openflow: false}}" for name in bridge.peers if name not in known
-    ]
-    text = _with_switch(text, [*lines, *bridge.switch_lines], path)
+    known = {switch.name for switch in before.switches}
+    peers = [line for name, line in bridge.peers.items() if name not in known]
+    text = _with_switch(text, [*peers, *bridge.switch_lines], path)
     load_fabric(f"{path} with {bridge.name} added", text=text)
     warnings = []
     if bridge.first_table > before.first_table:
@@ -42,22 +38,6 @@ def joined(path: Path, bridge: Description) -> tuple[str, list[str]]:
             f"{path}, so that flowround sits behind them, and attach every bridge again."
         )
     return text, warnings
-
-
-def replace_file(path: Path, text: str) -> None:
-    """Writes a file in one step, so that a controller that watches it never sees half."""
-    real = path.resolve()
-    draft = real.with_name(f".{real.name}.{os.getpid()}")
-    try:
-        draft.write_text(text, encoding="utf-8")
-        if real.exists():
-            shutil.copymode(real, draft)
-            if not os.geteuid():
-                os.chown(draft, real.stat().st_uid, real.stat().st_gid)
-        draft.replace(real)
-    except OSError as error:
-        draft.unlink(missing_ok=True)
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _with_switch(text: str, new: list[str], path: Path) -> str:

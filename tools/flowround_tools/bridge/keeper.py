@@ -1,7 +1,7 @@
 """Keeps this machine's attached bridges attached, for as long as it runs.
 
-It notes the operator's rules while a bridge is sound, mends the bridge as soon as someone resets
-it, and gives new ports their queues. It hears of a change from Open vSwitch's database at once.
+It saves the operator's rules while a bridge is intact, mends the bridge as soon as someone resets
+it, and gives new ports their queues. It monitors Open vSwitch's database, to see a change at once.
 """
 
 import logging
@@ -31,11 +31,11 @@ log = logging.getLogger(__name__)
 TICK_S = 0.05
 # Nothing announces a new rule, so they are read this often, or less often if that is slow.
 LOOK_EVERY_S = 1.0
-MOST_OF_THE_TIME = 0.05
+MAX_SHARE_SPENT_READING = 0.05
 # Meters and groups seldom change unless a rule does.
 READ_ALL_EVERY_S = 10.0
 # After a change, a bridge that cannot be mended yet is tried at every tick for this long.
-EAGER_S = 5.0
+RETRY_FOR_S = 5.0
 LOCK_NAME = "keeper.lock"
 _WATCHED_COLUMNS = "name,controller,fail_mode,protocols,datapath_id,ports"
 
@@ -45,11 +45,11 @@ class KeptBridge:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self._look_at = self._eager_until = self._read_all_at = self._reading_s = 0.0
+        self._look_at = self._retry_until = self._read_all_at = self._reading_s = 0.0
         self._opened_at = 0
         self._rules: set[Rule] = set()
         self._connected: set[str] = set()
-        self._complaint = ""
+        self._last_error = ""
         self._fabric: Fabric | None = None
         self._fabric_changed_at = 0
         self._warnings: list[str] = []
@@ -59,28 +59,28 @@ class KeptBridge:
         began = time.monotonic()
         before, self._opened_at = self._opened_at, openvswitch.opened_at(self.name)
         if database_changed or before != self._opened_at:
-            self._eager_until = began + EAGER_S
+            self._retry_until = began + RETRY_FOR_S
         elif began < self._look_at:
             return
         try:
-            is_sound, self._complaint = self._look(), ""
+            is_intact, self._last_error = self._look(), ""
         except BusyError:
-            is_sound = False
+            is_intact = False
         except (FlowroundError, OSError) as error:
-            is_sound = False
-            if began > self._eager_until and str(error) != self._complaint:
-                self._complaint = str(error)
+            is_intact = False
+            if began > self._retry_until and str(error) != self._last_error:
+                self._last_error = str(error)
                 log.warning("Cannot keep %s for now: %s", self.name, error)
         now = time.monotonic()
-        rest_s = max(LOOK_EVERY_S, self._reading_s / MOST_OF_THE_TIME)
-        is_eager = not is_sound and now < self._eager_until
-        self._look_at = now if is_eager else now + min(rest_s, READ_ALL_EVERY_S)
+        rest_s = max(LOOK_EVERY_S, self._reading_s / MAX_SHARE_SPENT_READING)
+        is_retrying = not is_intact and now < self._retry_until
+        self._look_at = now if is_retrying else now + min(rest_s, READ_ALL_EVERY_S)
 
     def _look(self) -> bool:
-        """Mends the bridge if it was reset, or else notes its rules. True if it is sound."""
+        """Mends the bridge if it was reset, or else saves its rules. True if it is intact."""
         bridge = Bridge(self.name)
         if bridge.switch["other_config"].get("flow-restore-wait") == "true":
-            self._eager_until = time.monotonic() + EAGER_S
+            self._retry_until = time.monotonic() + RETRY_FOR_S
             return False
         file = SavedFile(bridge)
         with file.locked(wait_s=0):
@@ -101,7 +101,7 @@ class KeptBridge:
                     log.warning("%s", sentence)
                 self._connected = set()
                 return bool(attached.state)
-            self._note(file, saved, bridge, rules)
+            self._save_rules(file, saved, bridge, rules)
             connected = {row["_uuid"] for row in bridge.controllers if row["is_connected"]}
             if connected - self._connected:
                 openvswitch.apply_controller_settings()  # This shortens their back-off.
@@ -110,7 +110,7 @@ class KeptBridge:
                 self._make_queues(bridge, Path(attached.queues))
         return True
 
-    def _note(self, file: SavedFile, saved: Saved, bridge: Bridge, rules: list[Rule]) -> None:
+    def _save_rules(self, file: SavedFile, saved: Saved, bridge: Bridge, rules: list[Rule]) -> None:
         """Saves the operator's rules as they are now, so that a reset cannot lose them."""
         now, before = saved.attached, replace(saved.attached)
         mending.number_ports(bridge, now)
@@ -143,7 +143,7 @@ class KeptBridge:
 
 
 def _ticks() -> Generator[bool, None, None]:
-    """Tells at each tick whether a bridge's row has changed. It outlasts the database's restart."""
+    """Yields at each tick whether a bridge's row has changed. Reconnects if ovsdb restarts."""
     command = [program_path("ovsdb-client"), "monitor", "Open_vSwitch", "Bridge", _WATCHED_COLUMNS]
     while True:
         restart_at = time.monotonic() + LOOK_EVERY_S
@@ -151,10 +151,10 @@ def _ticks() -> Generator[bool, None, None]:
             assert client.stdout
             try:
                 while True:
-                    has_news = bool(select.select([client.stdout], [], [], TICK_S)[0])
-                    if has_news and not os.read(client.stdout.fileno(), 1 << 20):
+                    has_changed = bool(select.select([client.stdout], [], [], TICK_S)[0])
+                    if has_changed and not os.read(client.stdout.fileno(), 1 << 20):
                         break
-                    yield has_news
+                    yield has_changed
             finally:
                 client.kill()
         while time.monotonic() < restart_at:

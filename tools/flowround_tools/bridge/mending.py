@@ -1,4 +1,4 @@
-"""Puts an attached bridge right after someone else has reset it.
+"""Repairs an attached bridge after someone else has reset it.
 
 Open vSwitch empties a bridge when it restarts, and whenever the bridge gets its first controller or
 loses its last. Its own reload does not help: the rules that it restores are flushed again when the
@@ -33,7 +33,7 @@ def state_of(bridge: Bridge) -> str:
 def fail_mode_for(saved: Saved) -> str:
     """The fail mode that an attached bridge should have.
 
-    `standalone` forwards with nobody's help, but gets there by flushing every rule. So it suits
+    `standalone` forwards without a controller, but flushes every rule to do so. So it suits
     only a watched bridge with no rules to lose.
     """
     original, attached = saved.original, saved.attached
@@ -53,7 +53,7 @@ def note(attached: Attachment, bridge: Bridge, found: Contents) -> None:
 
 
 def load(bridge: Bridge, held: Contents, wanted: Contents) -> None:
-    """Writes the operator's rules so that they outlast the coming of a controller."""
+    """Writes the operator's rules so that they are not flushed when a controller is set."""
     if not bridge.primaries:
         bridge.set_controllers([*map(settings_of, bridge.controllers), STAND_IN], "secure")
         held = Contents()
@@ -94,7 +94,7 @@ def mend(file: SavedFile, saved: Saved) -> list[str]:
         done.append(f"The fail mode of {name} is {fail_mode} again.")
         vsctl("set-fail-mode", name, fail_mode)
 
-    # The bridge counts as sound unless it was reset again while it was being mended.
+    # The bridge counts as intact unless it was reset again while it was being mended.
     bridge = Bridge(name)
     keys = {rule.key for rule in read_rules(bridge)}
     is_whole = all(rule.key in keys or rule.expires for rule in attached.contents.rules)
@@ -106,7 +106,7 @@ def mend(file: SavedFile, saved: Saved) -> list[str]:
 
 
 def number_ports(bridge: Bridge, attached: Attachment) -> None:
-    """Gives the ports of a bridge that was made anew the numbers by which the rules know them."""
+    """Gives the ports of a re-created bridge their old numbers, which the rules refer to."""
     awaited = dict(attached.awaited_ports)
     for interface in bridge.interfaces:
         number = awaited.pop(interface["name"], None)
@@ -122,7 +122,7 @@ def _mend_settings(bridge: Bridge, attached: Attachment) -> list[str]:
         attached.awaited_ports = attached.awaited_ports | attached.ports
     if "OpenFlow13" not in bridge.versions:
         vsctl("add", "Bridge", uuid, "protocols", "OpenFlow13")
-    # An id that someone has set is meant. One that follows the ports' addresses has just drifted.
+    # Keep an id that the operator set. One derived from the ports' addresses changes by accident.
     is_chosen = "datapath-id" in bridge.row["other_config"]
     if not is_chosen and attached.datapath_id not in ("", bridge.row["datapath_id"]):
         vsctl("set", "Bridge", uuid, f"other_config:datapath-id={attached.datapath_id}")

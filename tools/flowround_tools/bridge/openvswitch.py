@@ -1,6 +1,6 @@
 """Open vSwitch's own programs, and what its database says about one bridge.
 
-The programs find their switch as they always do, by OVS_RUNDIR or in the system's place.
+The programs find the switch as usual: in OVS_RUNDIR, or else in the system's folder.
 """
 
 import json
@@ -41,14 +41,9 @@ def opened_at(bridge: str) -> int:
 
 def run(program: str, *arguments: str, lines: Iterable[str] = ()) -> str:
     """The output of one of Open vSwitch's programs. A failure is an error that names its cause."""
-    done = subprocess.run(
-        [program_path(program), f"--timeout={TIMEOUT_S}", *arguments],
-        input="".join(f"{line}\n" for line in lines),
-        capture_output=True,
-        text=True,
-        errors="replace",
-        check=False,
-    )
+    command = [program_path(program), f"--timeout={TIMEOUT_S}", *arguments]
+    script = "".join(f"{line}\n" for line in lines)
+    done = subprocess.run(command, input=script, capture_output=True, errors="replace", check=False)
     if done.returncode == 0:
         return done.stdout
     said = done.stderr.strip().splitlines() or [f"{program} ended with status {done.returncode}"]
@@ -75,7 +70,7 @@ def assignments(row: Row) -> list[str]:
 
 
 def apply_controller_settings() -> None:
-    """Makes `max_backoff` count for every controller that is connected now.
+    """Makes `max_backoff` take effect for every controller that is connected now.
 
     Before version 3.3, Open vSwitch starts each connection with a back-off of 8 s. It copies the
     configured one only to connections that are up while it rereads its database, which it does

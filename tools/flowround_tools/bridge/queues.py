@@ -1,7 +1,7 @@
 """Gives a bridge's ports the priority queues of their fabric, and takes those away again.
 
 Each row that flowround makes in the database is marked, by this module or by the script that
-`flowround queues` prints. Such rows stay when their port goes, so the unused ones are swept up.
+`flowround queues` prints. Such rows stay when their port goes, so unused ones are deleted.
 """
 
 import zlib
@@ -75,14 +75,14 @@ def make_queues(bridge: Bridge, fabric: Fabric) -> list[str]:
             warnings.append(f"{port.name} has no priority queues: {error}")
             if isinstance(error, shaping.SlowdownError):
                 _remove(bridge, port)  # Those that were made for a slower port, if any.
-    _sweep(bridge)
+    _delete_unused_rows(bridge)
     return warnings
 
 
 def remove_queues(bridge: Bridge) -> None:
     for port in bridge.ports:
         _remove(bridge, port)
-    _sweep(bridge)
+    _delete_unused_rows(bridge)
 
 
 def _make(
@@ -124,7 +124,7 @@ def _remove(bridge: Bridge, port: Port) -> None:
         shaping.remove_queues(wire["name"])
 
 
-def _sweep(bridge: Bridge) -> None:
+def _delete_unused_rows(bridge: Bridge) -> None:
     """Deletes flowround's QoS rows that no port uses, with their queues."""
     if not any("queues" in row for row in bridge.rows_by_uuid.values()):
         return

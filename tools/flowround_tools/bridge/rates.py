@@ -1,10 +1,9 @@
 """How fast a bridge's ports are: the speed of the wire, or less where something limits it."""
 
 import re
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
+from flowround.agent.host import card_rate_bps
 from flowround.shaping import run_iproute
 from flowround.units import parse_rate
 from flowround_controller.fabric.switches import GUESS
@@ -72,11 +71,7 @@ def _wire_bps(interface: Row) -> int:
     if not has_wire or interface["link_state"] != "up":
         return 0
     # Before 3.2, Open vSwitch knows only the speeds that OpenFlow names, and not 2.5, 25 or 50G.
-    with suppress(OSError, ValueError):
-        speed_mbps = int(Path("/sys/class/net", interface["name"], "speed").read_text())
-        if speed_mbps > 0:
-            return speed_mbps * 10**6
-    return int(interface["link_speed"] or 0)
+    return card_rate_bps(interface["name"]) or int(interface["link_speed"] or 0)
 
 
 def _read_shapers() -> dict[str, tuple[int, str]]:

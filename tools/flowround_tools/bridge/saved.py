@@ -1,4 +1,4 @@
-"""A bridge as it was before `attach`, and as it should be since: in memory and in a file."""
+"""The file in which `attach` saves a bridge's original state, and its wanted state."""
 
 import fcntl
 import json
@@ -13,6 +13,7 @@ from urllib.parse import quote, unquote
 import msgspec
 
 from flowround.errors import FlowroundError
+from flowround_scheduler.textfile import replacing
 from flowround_tools.bridge.contents import Contents, change, read_contents, require_writable
 from flowround_tools.bridge.openvswitch import Bridge, Row, assignments, settings_of, vsctl
 
@@ -55,15 +56,15 @@ class Snapshot:
 
 @dataclass
 class Attachment:
-    """What an attached bridge should be like, so that it can be made so again.
+    """The wanted state of an attached bridge, from which it is repaired after a reset.
 
     Attributes:
         controllers: Empty until `attach` has succeeded. A file may then have no attachment at all.
         contents: The operator's rules, meters and groups as last seen, fitted around flowround's.
         has_fallback: Whether the bridge may forward as NORMAL while flowround's rules are missing.
         ports: The numbers of the interfaces that those rules name.
-        awaited_ports: The same, of those that a bridge made anew has yet to get back.
-        state: `state_of` the bridge when it was last known to be sound.
+        awaited_ports: The same, for interfaces that a re-created bridge does not have yet.
+        state: The bridge's fingerprint, from `state_of`, when it was last known to be intact.
         queues: The fabric file by which its ports get queues.
     """
 
@@ -82,7 +83,7 @@ class Attachment:
 
 @dataclass
 class Saved:
-    """A bridge's saved file: the bridge before `attach`, and as it should be since.
+    """A bridge's saved file: the bridge's state before `attach`, and its wanted state.
 
     `tables` are flowround's, around which `attach` last fitted the operator's rules.
     """
@@ -129,7 +130,7 @@ def holding_lock(name: str, wait_s: float | None = None) -> Iterator[None]:
 class SavedFile:
     """Reads, writes and locks what is saved of one bridge.
 
-    A bridge that is made anew takes over the file of the last one with its name.
+    A re-created bridge inherits the file of the last bridge with that name.
     """
 
     def __init__(self, bridge: Bridge) -> None:
@@ -143,7 +144,7 @@ class SavedFile:
 
     @staticmethod
     def kept_bridges() -> set[str]:
-        """The bridges that are to be kept attached. A damaged file counts, to be complained of."""
+        """The bridges that the keeper looks after. A damaged file counts, so that it is logged."""
         names = set()
         for path in saved_folder().glob(f"*-{_UUID_START}.json"):
             with suppress(FlowroundError, OSError):
@@ -171,12 +172,8 @@ class SavedFile:
             self.path.unlink(missing_ok=True)
             return
         fields = asdict(saved) | {"tables": [saved.tables.start, saved.tables.stop]}
-        draft = self.path.with_suffix(".new")
-        with draft.open("w", encoding="utf-8") as file:
+        with replacing(self.path, FlowroundError) as file:
             json.dump({"version": FORMAT_VERSION, **fields}, file, indent=1)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self.path)
 
 
 def _read(path: Path) -> Saved | None:

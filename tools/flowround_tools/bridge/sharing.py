@@ -38,15 +38,15 @@ class Fit:
 
 def fit_around(own: Contents, tables: range = USUAL_TABLES) -> Fit:
     """Rewrites the operator's rules so that they work while flowround uses `tables`."""
-    fit = _vacate(own, tables)
-    fit = _lead_into(fit, tables.start) if tables.start else _outrank(fit, free_table(own))
+    fit = _move_tables(own, tables)
+    fit = _lead_into(fit, tables.start) if tables.start else _raise_priorities(fit, free_table(own))
     if meters := [meter_id for meter_id in own.meters if is_flowrounds_meter(meter_id)]:
         fit.warnings.append(f"flowround may change or delete your meter {', '.join(meters)}.")
     return fit
 
 
 def without_jumps(fitted: Contents, tables: range) -> Contents:
-    """Rules that were fitted around these tables, ready to be fitted around others."""
+    """Turns the jumps to flowround's first table back into NORMAL, before the tables change."""
     if not tables.start:
         return fitted
     jump = re.compile(rf"(?<![^,])resubmit\(,{tables.start}\)$")
@@ -56,13 +56,15 @@ def without_jumps(fitted: Contents, tables: range) -> Contents:
 
 def free_table(own: Contents) -> int:
     """A round number for `first_table`, past the operator's tables or else in a gap among them."""
-    used = _tables_used(_vacate(own, USUAL_TABLES).contents, spared=0) | _tables_used(own, spared=0)
+    used = _tables_used(_move_tables(own, USUAL_TABLES).contents, spared=0) | _tables_used(
+        own, spared=0
+    )
     free = [first for first in range(10, 250, 10) if used.isdisjoint(range(first, first + 10))]
     return next((first for first in free if first > max(used, default=0)), max(free, default=10))
 
 
 def tables_of(rules: Sequence[Rule]) -> range | None:
-    """The tables that flowround's rules take among these, once no packet is lost between them."""
+    """The tables that flowround's rules use. None if it has none, or they lead to an empty one."""
     tables = [rule.table for rule in rules if rule.is_flowrounds]
     return range(min(tables), max(tables) + 1) if tables and not dead_ends(rules) else None
 
@@ -87,7 +89,7 @@ def dead_ends(rules: Sequence[Rule]) -> set[int]:
     return onward - {rule.table for rule in rules}
 
 
-def _vacate(own: Contents, tables: range) -> Fit:
+def _move_tables(own: Contents, tables: range) -> Fit:
     """Renumbers the operator's tables that flowround needs, and the actions that name them."""
     # Table 0 is shared, and a jump to flowround's first table is meant to go there.
     used = _tables_used(own, spared=tables.start)
@@ -105,7 +107,7 @@ def _vacate(own: Contents, tables: range) -> Fit:
     return Fit(Contents(rules, own.meters, groups), changes, [])
 
 
-def _outrank(fit: Fit, free: int) -> Fit:
+def _raise_priorities(fit: Fit, free: int) -> Fit:
     """Lifts the operator's rules in table 0 above flowround's, in the same order."""
     first = _reachable([rule for rule in fit.contents.rules if rule.table == 0])
     rules = [rule for rule in fit.contents.rules if rule.table]
@@ -114,7 +116,7 @@ def _outrank(fit: Fit, free: int) -> Fit:
             # flowround takes over this rule's job. It stays as a fallback until then.
             rules.append(first.pop()._replace(priority=0))
     elif any(rule.actions != "drop" for rule in first):
-        first.append(Rule(0, -1, "", "drop"))  # What a list of allowed traffic leaves out.
+        first.append(Rule(0, -1, "", "drop"))  # An allow list drops whatever it does not match.
     moves = _raised((rule.priority for rule in first), FLOW_PRIORITY + 1, TOP_PRIORITY)
     raised = [rule._replace(priority=moves.get(rule.priority, rule.priority)) for rule in first]
     if moves.pop(-1, None):

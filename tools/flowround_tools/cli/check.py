@@ -37,7 +37,7 @@ def check(
     check_destinations(fabric, picture=draw)
     loaded = load_fabric(fabric)
     blocking = find_blocking(loaded)
-    for sentence in _doubts(loaded):
+    for sentence in _warnings(loaded):
         warn(sentence)
     if draw:
         from flowround_tools.reports import fabric_drawing, plotting
@@ -55,7 +55,7 @@ def check(
     print(*_settings(loaded), blocking, sep="\n")
 
 
-def _doubts(fabric: Fabric) -> Iterator[str]:
+def _warnings(fabric: Fabric) -> Iterator[str]:
     """Warnings about settings that are valid, but will not work as intended."""
     files = [fabric.token_file]
     for tls in (fabric.openflow.tls, fabric.api.tls):
@@ -163,7 +163,7 @@ def _settings(fabric: Fabric) -> Iterator[str]:
     listeners = fabric.openflow, fabric.api
     openflow, api = (f"{one.address}{' with TLS' if one.tls else ''}" for one in listeners)
     yield f"Switches connect to {openflow}. The API is at {api}."
-    yield _tables(fabric)
+    yield _pipeline(fabric)
     if priority := fabric.classes:
         kind = "DSCP values" if priority.kind == "dscp" else "queues"
         classes = ", ".join(map(str, priority.classes))
@@ -183,17 +183,11 @@ def _settings(fabric: Fabric) -> Iterator[str]:
 def _service(service: Service) -> str:
     ranges = ("-".join(map(str, dict.fromkeys(ends))) for ends in service.ports)
     chosen = [*(f"port {each}" for each in ranges), *service.units, *service.cgroups]
-    terms = [
-        service.protect and "protected",
-        service.weight and f"weight {service.weight:g}",
-        service.cap_bps and f"at most {format_rate(service.cap_bps)} in all",
-        service.jobs and "one job for each client",
-    ]
-    treated = ", ".join(str(term) for term in terms if term) or "only named"
+    treated = service.treatment() or "only named"
     return f"The service {service.name} ({', '.join(chosen)}): {treated}."
 
 
-def _tables(fabric: Fabric) -> str:
+def _pipeline(fabric: Fabric) -> str:
     forwarding = fabric.forwarding
     kind = forwarding.kind if forwarding else "own" if fabric.is_openflow_mesh else "normal"
     mover = {

@@ -30,8 +30,9 @@ def init(
     ),
 ) -> None:
     """Describe a bridge in a fabric file, and warn of what would change or not work."""
+    from flowround_scheduler.textfile import replacing
     from flowround_tools.bridge.describing import describe, parse_uplink
-    from flowround_tools.bridge.joining import joined, replace_file
+    from flowround_tools.bridge.joining import joined
 
     capacity_bps = None if capacity is None else parse_option("--capacity", capacity, parse_rate)
     uplinks = dict(parse_option("--uplink", text, parse_uplink) for text in uplink or ())
@@ -42,7 +43,8 @@ def init(
     warnings = described.warnings + warnings
     in_place = add_to if str(add_to) != "-" else None
     if in_place:
-        replace_file(in_place, fabric)
+        with replacing(in_place) as file:
+            file.write(fabric)
     if as_json:
         print_json({"bridge": bridge, "fabric": fabric, "warnings": warnings})
     elif in_place:

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 from flowround.errors import InputError
 from flowround.sender_cli.help import option
+from flowround.shaping import parse_dscps
 from flowround.units import parse_option
+from flowround_controller.fabric.model import Priority
 from flowround_tools.cli.controller_options import FabricArgument
 
 
@@ -17,13 +19,13 @@ def queues(
 ) -> None:
     """Print the tc or ovs-vsctl commands that give a fabric's ports their priority queues."""
     from flowround_controller.fabric.load import load_fabric
-    from flowround_controller.fabric.settings import parse_dscp_classes
     from flowround_lab.queue_scripts import host_script, switch_script
 
     if switch is not None and host is not None:
         raise InputError("a script is for one machine: give --switch or --host, not both")
     found = load_fabric(fabric)
     if priority is not None:
-        found = replace(found, priority=parse_option("--priority", priority, parse_dscp_classes))
+        dscps = parse_option("--priority", priority, parse_dscps)
+        found = replace(found, priority=Priority("dscp", dscps))
     lines = switch_script(found, switch) if host is None else host_script(found, host, interface)
     print("\n".join(lines))

@@ -5,6 +5,7 @@ from pathlib import Path
 from flowround.printable import printable
 from flowround.sender_cli.options import CONTROLLER, TOKEN_FILE
 from flowround.sender_cli.output import JsonFlag, print_json, warn
+from flowround.sender_cli.remote import ask_each, failure_of
 
 
 def reload(
@@ -13,8 +14,6 @@ def reload(
     as_json: JsonFlag = False,
 ) -> None:
     """Make running controllers read their fabric files again. A bad file changes nothing."""
-    from flowround.sender_cli.remote import ask_each, failure_of
-
     answers, errors = ask_each(controller, token_file, "POST", "/v1/reload", expecting="changed")
     for address, outcome in answers.items():
         where = f" {address}" if len(answers) + len(errors) > 1 else ""

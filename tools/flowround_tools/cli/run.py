@@ -6,8 +6,10 @@ from pathlib import Path
 
 import typer
 
+from flowround.addresses import parse_subnet
 from flowround.errors import InputError
 from flowround.sender_cli.help import flag, option
+from flowround.shaping import parse_dscps
 from flowround.units import parse_option
 from flowround_tools.cli import controller_options as options
 
@@ -52,8 +54,8 @@ def run(
     from flowround_controller.credentials import with_credentials
     from flowround_controller.fabric.graph import describe_islands, find_islands
     from flowround_controller.fabric.load import EMPTY_SWITCH, find_fabric, load_fabric
-    from flowround_controller.fabric.model import Fabric, Observe
-    from flowround_controller.fabric.settings import parse_dscp_classes, parse_period, parse_subnet
+    from flowround_controller.fabric.model import Fabric, Observe, Priority
+    from flowround_controller.fabric.settings import parse_period
     from flowround_controller.logs import start_logging
     from flowround_controller.openflow.app_manager import OtherApps
     from flowround_controller.recording import parse_rotation
@@ -62,7 +64,7 @@ def run(
     path = None if fabric is None else find_fabric(fabric)
     if watch and path is None:
         raise InputError("--watch has no fabric file to watch: name one")
-    classes = None if priority is None else parse_option("--priority", priority, parse_dscp_classes)
+    dscps = None if priority is None else parse_option("--priority", priority, parse_dscps)
     period_s = None if trial is None else parse_option("--trial", trial, parse_period)
     allowed = tuple(parse_option("--allow", text, parse_subnet) for text in allow or ())
     if watch_only and trial:
@@ -85,7 +87,7 @@ def run(
             round_s=options.read_round(round_length) or found.round_s,
             policy=policy or found.policy,
             objective=objective or found.objective,
-            priority=classes or found.priority,
+            priority=Priority("dscp", dscps) if dscps else found.priority,
             pipeline=None if pipeline == "auto" else pipeline or found.pipeline,
             mode="watch" if watch_only else "trial" if trial else found.mode,
             trial=replace(found.trial, period_s=period_s or found.trial.period_s),
