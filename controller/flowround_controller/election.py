@@ -12,9 +12,9 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
+from flowround.threads import in_daemon_thread
 from flowround_controller.fabric.model import Election
 from flowround_controller.openflow.roles import Bid, Roles
-from flowround_controller.threads import in_daemon_thread
 from flowround_scheduler.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
+from flowround.threads import in_daemon_thread
 from flowround_controller.fabric.model import Fabric
 from flowround_controller.listening import needs_restart
-from flowround_controller.threads import in_daemon_thread
 from flowround_controller.trial.modes import Modes
 from flowround_scheduler.errors import InputError
 

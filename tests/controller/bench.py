@@ -200,8 +200,8 @@ class Bench:
 
     def solve(self):
         """Returns whether the solver was asked."""
-        if (question := self.engine.plan_request()) is not None:
-            plan = self.engine.planner()[0](question)
+        if (question := self.engine.planning.request()) is not None:
+            plan = self.engine.planning.planner()[0](question)
             self.engine.handle(events.PlanSolved(plan, self.now), self.now)
             self.flush()
         return question is not None

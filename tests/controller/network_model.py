@@ -234,8 +234,8 @@ class Network:
             self._take(sender, message)
         if has_news or (self._wake_at is not None and self._wake_at <= due_at):
             self._advance()
-            if (question := self.engine.plan_request()) is not None:
-                plan = self.engine.planner()[0](question)
+            if (question := self.engine.planning.request()) is not None:
+                plan = self.engine.planning.planner()[0](question)
                 self.engine.handle(events.PlanSolved(plan, self.now), self.now)
                 self._advance()
         self._hear(due_at)

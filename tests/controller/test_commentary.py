@@ -65,8 +65,8 @@ def test_the_lp_is_credited_only_once_its_plan_has_come():
         controller.settle()
         rounds = Commentary(controller)
         before = rounds.read(None)
-        solve, _ = controller.engine.planner()
-        controller.handle(PlanSolved(solve(controller.engine.plan_request()), 0.0))
+        solve, _ = controller.engine.planning.planner()
+        controller.handle(PlanSolved(solve(controller.engine.planning.request()), 0.0))
         await asyncio.sleep(0.005)
         controller.settle()
         return before["lines"][1:], rounds.read(before["next"])["lines"][1:]

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from fastapi import FastAPI, Query, Request
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 
+from flowround.threads import in_daemon_thread
 from flowround_controller.api.guard import Guard, Quotas, answer
 from flowround_controller.api.plain_http import flow_routes
 from flowround_controller.controller import Controller
@@ -16,7 +17,6 @@ from flowround_controller.engine.effects import RefusedError
 from flowround_controller.fabric.writing import fabric_text
 from flowround_controller.reloading import Reloader
 from flowround_controller.status import Status
-from flowround_controller.threads import in_daemon_thread
 from flowround_scheduler.errors import InputError
 
 

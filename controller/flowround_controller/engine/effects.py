@@ -122,7 +122,7 @@ class Effects(NamedTuple):
         notices: The messages for each sender, by the sender's number.
         ended: The flows that have ended.
         round: The round that has ended, if it is traced and served a flow.
-        may_need_a_plan: Whether `Engine.plan_request` may have a new question for the solver.
+        may_need_a_plan: Whether `Planning.request` may have a new question for the solver.
         wake_at: When to call `Engine.advance` again, if no event comes sooner.
     """
 

@@ -1,8 +1,7 @@
 """The engine's one door. Events go in through `handle`, and `advance` gives their effects."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 from flowround import wire
 from flowround_controller.engine import events, tuning
@@ -186,16 +185,9 @@ class Engine:
         return bool((known := self._reported.senders[sender]).flows or known.hello)
 
     @property
-    def policy_version(self) -> object:
-        """It changes when a reload replaces the policy. Plans for the old one are then void."""
+    def planning(self) -> Planning:
+        """It has the questions for the solver. A reload that changes the policy replaces it."""
         return self._allocator.planning
-
-    def planner(self) -> tuple[Callable[[Any], Any], Any] | None:
-        """The policy's solver and a question to warm it up on, or None if it needs none."""
-        return self._allocator.planning.planner()
-
-    def plan_request(self) -> Any | None:
-        return self._allocator.planning.request()
 
     def view(self) -> EngineView:
         allocator = self._allocator

@@ -49,7 +49,7 @@ class Withdrawn(NamedTuple):
 
 
 class PlanSolved(NamedTuple):
-    """The answer to the last `Engine.plan_request`."""
+    """The answer to the last `Planning.request`."""
 
     plan: Any
     asked_at: float

@@ -17,11 +17,11 @@ from os_ken.lib import hub
 
 from flowround import event_loop
 from flowround.open_files import raise_open_file_limit
+from flowround.threads import call_from_thread
 from flowround_controller.credentials import with_credentials
 from flowround_controller.fabric.load import find_fabric, load_fabric
 from flowround_controller.openflow.event_app import Channels, EventApp
 from flowround_controller.service import Options, Service
-from flowround_controller.threads import call_from_thread
 from flowround_scheduler.errors import InputError
 
 STOP_THREAD_S = 2.0

@@ -25,11 +25,11 @@ from os_ken.exception import OSKenException
 from os_ken.ofproto import ofproto_v1_3
 
 from flowround.addresses import address_on_the_wire
+from flowround.threads import in_daemon_thread
 from flowround_controller.fabric.model import Listener
 from flowround_controller.listening import Certificates, admits, bind
 from flowround_controller.openflow.channel import SILENCE_LIMIT_S, address_of_peer
 from flowround_controller.openflow.event_app import Channels, EventApp, Serve
-from flowround_controller.threads import in_daemon_thread
 from flowround_scheduler.errors import InputError
 
 log = logging.getLogger(__name__)

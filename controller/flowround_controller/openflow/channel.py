@@ -22,12 +22,12 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from flowround.addresses import Address, address_on_the_wire
+from flowround.threads import call_from_thread
 from flowround_controller.engine.pipeline.difference import Change
 from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK, RuleKey
 from flowround_controller.fabric.matching import ReportedPort
 from flowround_controller.openflow.encoding import encode, serialized
 from flowround_controller.openflow.error_text import Cause
-from flowround_controller.threads import call_from_thread
 
 log = logging.getLogger(__name__)
 

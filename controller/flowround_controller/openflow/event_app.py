@@ -13,9 +13,9 @@ from os_ken.base.app_manager import OSKenApp
 from os_ken.controller import handler, ofp_event
 from os_ken.ofproto import ofproto_parser, ofproto_v1_3, ofproto_v1_3_parser
 
+from flowround.threads import call_from_thread
 from flowround_controller.engine.pipeline.rules import COOKIE, COOKIE_MASK, match
 from flowround_controller.openflow.channel import Channel
-from flowround_controller.threads import call_from_thread
 
 log = logging.getLogger(__name__)
 

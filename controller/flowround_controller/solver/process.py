@@ -61,10 +61,10 @@ class Solver:
 
     async def _serve(self) -> None:
         """Serves the present policy, until a reload replaces it."""
-        version = self._engine.policy_version
-        if (planner := self._engine.planner()) is None:
+        planning = self._engine.planning
+        if (planner := planning.planner()) is None:
             self._phase = "unused"
-            while self._engine.policy_version is version:
+            while self._engine.planning is planning:
                 await self._woken()
             return
         self._phase = "failing" if self._phase == "failing" else "starting"
@@ -79,14 +79,14 @@ class Solver:
         try:
             await self._ask(process, planner)
             self._phase = "failing" if self._phase == "failing" else "ok"
-            while self._engine.policy_version is version:
+            while self._engine.planning is planning:
                 asked_at = time.monotonic()
-                question = self._engine.plan_request()
+                question = planning.request()
                 if question is None:
                     await self._woken()
                     continue
                 plan, error = await self._ask(process, question)
-                if self._engine.policy_version is not version:
+                if self._engine.planning is not planning:
                     return
                 if error is None:
                     self._engine.handle(PlanSolved(plan, asked_at), time.monotonic())

@@ -22,8 +22,9 @@ from weakref import WeakSet
 
 from flowround.client.connection import Connection
 from flowround.client.declarations import declaration_of, declaration_on
-from flowround.client.flows import AsyncFlow, Flow, call_now, call_on
+from flowround.client.flows import AsyncFlow, Flow, call_now
 from flowround.client.outlets import Carrier, socket_of
+from flowround.threads import call_from_thread
 from flowround.wire import Declaration, find_controllers, find_token
 
 Block = TypeVar("Block")
@@ -179,7 +180,7 @@ class Client(DeclaringClient[AbstractContextManager[Flow]]):
 
     def _start(self) -> Opening:
         self._loop = loop = asyncio.new_event_loop()
-        self._call = partial(call_on, loop)
+        self._call = partial(call_from_thread, loop)
         self._thread = threading.Thread(target=loop.run_forever, name="flowround", daemon=True)
         self._thread.start()
         return asyncio.run_coroutine_threadsafe(self._connection.open(), loop)

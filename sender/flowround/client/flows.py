@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
 from msgspec.structs import replace
 
@@ -17,6 +17,7 @@ from flowround.client.outlets import Carrier, Outlet, buffered_bytes, outlet_of,
 from flowround.client.pacing import SHORTEST_SLEEP_S, Pacer
 from flowround.client.stopwatch import find_written, note_written
 from flowround.connecting import push, wait_until_writable
+from flowround.threads import call_from_thread
 from flowround.wire import Declaration
 
 Buffer = bytes | bytearray | memoryview
@@ -280,7 +281,7 @@ class AsyncFlow(PacedFlow):
         self._news = asyncio.Event()
         if self._call is call_now:  # The connection runs on the program's own loop.
             return self._news.set
-        return partial(call_on, asyncio.get_running_loop(), self._news.set)
+        return partial(call_from_thread, asyncio.get_running_loop(), self._news.set)
 
     async def _await_news(self, wait_s: float | None = None) -> None:
         self._news.clear()
@@ -288,14 +289,6 @@ class AsyncFlow(PacedFlow):
         await self._news.wait()
         if alarm:
             alarm.cancel()
-
-
-def call_on(
-    loop: asyncio.AbstractEventLoop, method: Callable[..., Any], *arguments: object
-) -> None:
-    """Runs `method` on another thread's loop. A loop that has closed has nobody left to tell."""
-    with suppress(RuntimeError):
-        loop.call_soon_threadsafe(method, *arguments)
 
 
 def call_now(method: Callable[..., None], *arguments: object) -> None:

@@ -27,10 +27,10 @@ def report(
 
     check_destinations(*recordings, fabric, report=page)
     found = findings.find(recordings, load_fabric(fabric) if fabric else None)
+    if page is not None:
+        more = f" and {len(recordings) - 1} more" if len(recordings) > 1 else ""
+        rendering.write_page(page, f"Report on {recordings[0].name}{more}", answers(found))
     if as_json:
         print_json(findings.as_json(found))
     else:
         rendering.print_parts(answers(found))
-    if page is not None:
-        more = f" and {len(recordings) - 1} more" if len(recordings) > 1 else ""
-        rendering.write_page(page, f"Report on {recordings[0].name}{more}", answers(found))

@@ -46,8 +46,6 @@ class FlowTable:
         self._columns = INNER
         # Each group's number and its count of flows.
         self._groups: dict[str, tuple[int, int]] = {}
-        self._weighted = 0
-        self._unsized: set[Flow] = set()
 
     def add(self, flow: Flow) -> int:
         if not self._free:
@@ -65,7 +63,6 @@ class FlowTable:
         if flow.group is not None:
             group, count = self._groups.get(flow.group, (flow.key, 0))
             self._groups[flow.group] = group, count + 1
-        self._weighted += flow.weight is not None
         self._columns = max(self._columns, SRC + len(resources))
         unused = (NO_LINK,) * (2 + tuning.MAX_INNER_RESOURCES - len(resources))
         release = int(flow.began_at / round_s)
@@ -75,7 +72,6 @@ class FlowTable:
 
     def write(self, flow: Flow) -> None:
         full_rate = flow.placement.full_rate
-        (self._unsized.discard if flow.expected_size else self._unsized.add)(flow)
         self._state[self.rows[flow]] = (
             flow.expected_size or 0,
             flow.sent,
@@ -94,8 +90,6 @@ class FlowTable:
 
     def remove(self, flow: Flow) -> int:
         """Returns the flow's row, which can still be read until it is given to `release`."""
-        self._weighted -= flow.weight is not None
-        self._unsized.discard(flow)
         if flow.group is not None:
             group, count = self._groups.pop(flow.group)
             if count > 1:
@@ -125,7 +119,7 @@ class FlowTable:
         Flows of unknown size all look alike, so a policy serves them in their order of arrival.
         """
         size, sent = state.expected_size, state.sent + state.rate * (now - state.counted_at)
-        if self._unsized:
+        if np.count_nonzero(size) < len(size):
             size, sent = np.where(size, size, self._unknown_sizes(rows)), sent * (size > 0)
         limit = np.ceil(demand * self._capacities.slice_s).astype(np.int64)
         # Only its sender knows when a flow is done, so it always has a slice left.
@@ -172,5 +166,5 @@ class FlowTable:
             room=room,
             group=fixed[GROUP] if self._groups else None,
             size=remaining + sent.astype(np.int64),
-            weight=state.weight if self._weighted else None,
+            weight=state.weight if np.count_nonzero(state.weight != 1) else None,
         )

@@ -1,4 +1,4 @@
-"""Between the round loop and the threads that block on its behalf."""
+"""Calls between an event loop and other threads."""
 
 import asyncio
 import threading
@@ -29,6 +29,6 @@ async def in_daemon_thread(work: Callable[..., Result], *arguments: Any) -> Resu
 
 
 def call_from_thread(loop: asyncio.AbstractEventLoop, *call: Any) -> None:
-    # os-ken's threads outlive the loop when the controller stops.
+    """A thread may outlive the loop, and then there is nobody left to tell."""
     with suppress(RuntimeError):
         loop.call_soon_threadsafe(*call)
