@@ -44,14 +44,13 @@ def test_a_terminal_that_lacks_a_letter_still_gets_the_table(flowround):
     assert "0xa2b4c6d8e0f1" in done.stdout
 
 
-def test_a_large_fabric_is_summed_up_and_json_has_every_port(flowround):
+def test_a_large_fabric_is_summed_up_unless_every_port_is_asked_for(flowround):
     text = "capacity: 1G\nleaf_spine: {leaves: 64, spines: 32, hosts_per_leaf: 32}"
     summary = flowround("check", "-", input=text).stdout
     assert "96 switches, with 2,048 host ports and 2,048 links" in summary
     assert "(leaf1 ... leaf64), each: 32 host ports at 1 Gbit/s, 32 links at 1 Gbit/s" in summary
     assert len(summary.splitlines()) < 12
-    switches = json.loads(flowround("check", "-", "--json", input=text).stdout)["switches"]
-    assert sum(len(switch["ports"]) for switch in switches.values()) == 6144
+    assert flowround("check", "-", "--ports", input=text).stdout.count("1 Gbit/s") == 2 * 6144
 
 
 def test_every_setting_is_shown(flowround):

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from flowround.printable import counted
-from flowround.sender_cli.help import option
+from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.sender_cli.table import Table, print_table
 from flowround.services import Service
@@ -28,6 +28,7 @@ def check(
     fabric: FabricArgument,
     draw: Path | None = option("FILE", "Draw the fabric as PNG, SVG or PDF."),
     as_json: JsonFlag = False,
+    every_port: bool = flag("--ports", "List every port, even of a large fabric."),
 ) -> None:
     """Validate a fabric file, show what it means, and find its bottleneck."""
     from flowround_controller.fabric.as_json import describe
@@ -47,6 +48,8 @@ def check(
         return
     if len(loaded.ports) <= LISTED_PORTS:
         print_table(_port_table(loaded))
+    elif every_port:
+        print(*_port_lines(loaded), sep="\n")
     else:
         print(*_summary(loaded), sep="\n")
     print(*_settings(loaded), blocking, sep="\n")
@@ -75,12 +78,20 @@ def _port_table(fabric: Fabric) -> Table:
     rows = []
     for switch in fabric.switches:
         kind = f"dpid {switch.dpid:#x}" if switch.openflow else "no OpenFlow"
-        for place, cells in enumerate(_port_rows(switch)):
+        for place, cells in enumerate(_port_rows(switch, "\n")):
             rows.append(("" if place else f"{switch.name} ({kind})", *cells))
     return Table("", PORT_COLUMNS, rows, text_columns=range(4))
 
 
-def _port_rows(switch: Switch) -> Iterator[tuple[str, ...]]:
+def _port_lines(fabric: Fabric) -> Iterator[str]:
+    """The same as plain lines, since drawing a table takes seconds for each thousand rows."""
+    rows: list[tuple[str, ...]] = [PORT_COLUMNS]
+    rows += [(switch.name, *row) for switch in fabric.switches for row in _port_rows(switch, " ")]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _port_rows(switch: Switch, between_addresses: str) -> Iterator[tuple[str, ...]]:
     for port in switch.ports:
         members = ", ".join(replace(port.ref, port=member).key for member in port.members)
         addresses = () if port.peer else filter(None, (*port.ips, port.mac))
@@ -88,7 +99,7 @@ def _port_rows(switch: Switch) -> Iterator[tuple[str, ...]]:
         yield (
             port.ref.key + (f" (bond of {members})" if members else ""),
             str(port.peer or port.host or "a host"),
-            "\n".join(map(str, (*addresses, *routed))),
+            between_addresses.join(map(str, (*addresses, *routed))),
             *_rates(port.capacity),
         )
     for each in switch.patterns:
@@ -110,7 +121,7 @@ def _summary(fabric: Fabric) -> Iterator[str]:
     yield (
         f"{counted(len(fabric.switches), 'switch', 'switches')}, with "
         f"{counted(hosts, 'host port')} and {counted((len(fabric.ports) - hosts) // 2, 'link')}. "
-        "--json lists every port."
+        "--ports lists every port."
     )
     alike: dict[str, list[str]] = {}
     for switch in fabric.switches:
