@@ -78,12 +78,7 @@ def _reachable_host(listening_on: str) -> str:
 
 
 def _given_token(fabric: Fabric) -> str | None:
-    try:
-        return find_token(None if os.environ.get("FLOWROUND_TOKEN") else fabric.token_file)
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"Cannot read the token file: {error}. Give a text file.") from error
-    except ValueError as error:
-        raise InputError(f"The API's token is unusable, because {error}.") from error
+    return find_token(None if os.environ.get("FLOWROUND_TOKEN") else fabric.token_file)
 
 
 def _state_folder() -> Path:

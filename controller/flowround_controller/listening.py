@@ -6,20 +6,14 @@ from collections.abc import Callable
 from dataclasses import astuple
 from ipaddress import ip_address
 
-from flowround.addresses import address_on_the_wire, cause_of, listen_on
+from flowround.addresses import address_on_the_wire, listen_on
 from flowround.trust import certificate_in
 from flowround_controller.fabric.model import Listener, Tls
-from flowround_scheduler.errors import FlowroundError, InputError
+from flowround_scheduler.errors import InputError
 
 
 def bind(listener: Listener, key: str) -> socket.socket:
-    try:
-        return listen_on(listener.address)
-    except OSError as error:
-        raise FlowroundError(
-            f"Cannot listen on {listener.address}: {cause_of(error)}. Give another address "
-            f"with --{key}, or as `{key}.listen` in the fabric file."
-        ) from error
+    return listen_on(listener.address, f"--{key}, or `{key}.listen` in the fabric file")
 
 
 def admits(listener: Listener, host: str, own_host: str) -> bool:

@@ -10,7 +10,7 @@ from flowround_controller.controller import Controller
 from flowround_controller.dashboard import flows
 from flowround_controller.dashboard.notices import find_advice, find_problems
 from flowround_controller.dashboard.traffic import Traffic
-from flowround_controller.engine.effects import EndedFlow, EngineView, PortUse, RefusedError
+from flowround_controller.engine.effects import EndedFlow, PortUse, RefusedError
 from flowround_controller.engine.flows.model import Flow
 from flowround_controller.engine.pipeline.rules import MeterName, Purpose
 from flowround_controller.fabric.graph import find_islands
@@ -81,7 +81,7 @@ class Status:
             "granted_bytes": view.granted_bytes,
             "planned_share": view.planned_bytes / max(1, view.granted_bytes),
             "reload_error": self._reloader.last_error,
-            "solver": self._solver(view, now, has_flows=bool(live)),
+            "solver": self._solver(now, has_flows=bool(live)),
             "switches": [self._switch(switch) for switch in engine.fabric.switches],
             "islands": find_islands(engine.fabric),
             "ignored_switches": [
@@ -93,9 +93,9 @@ class Status:
             "waiting_flows": len(live),
             "flow_states": {state: states[state] for state in flows.STATES},
             "flows": [flows.describe_live(flow, engine.chosen_by(flow), now) for flow in shown],
-            "services": self._services(chosen, port),
-            "unknown_hosts": engine.unknown_hosts,
-            "hosts_without_a_rate": engine.hosts_without_a_rate,
+            "services": self._services(chosen, port, view.unmatched_services),
+            "unknown_hosts": view.unknown_hosts,
+            "hosts_without_a_rate": view.hosts_without_a_rate,
             "groups": flows.describe_groups(chosen, now)[:listed],
             "flows_without_a_rule": view.flows_without_a_rule,
             "ended_flows": dict(self._outcomes),
@@ -105,15 +105,15 @@ class Status:
         }
         return {**status, "problems": find_problems(status), "advice": find_advice(status)}
 
-    def _solver(self, view: EngineView, now: float, *, has_flows: bool) -> dict[str, Any]:
-        solver = self._controller.solver
-        planned_at = view.planned_at if has_flows else None
+    def _solver(self, now: float, *, has_flows: bool) -> dict[str, Any]:
+        solver, planning = self._controller.solver, self._engine.planning
+        planned_at = planning.planned_at if has_flows else None
         return {
             "state": solver.state,
             "pid": solver.pid,
             "solves": solver.solves,
             "failures": solver.failures,
-            "policy_failures": view.policy_failures,
+            "policy_failures": planning.failures,
             "last_error": solver.last_error,
             "last_solve_ms": solver.last_solve_s and solver.last_solve_s * 1000,
             "plan_age_ms": None if planned_at is None else (now - planned_at) * 1000,
@@ -182,10 +182,9 @@ class Status:
                 return port
         raise RefusedError(400, f"there is no port {name!r}: give a host's name, or SWITCH:PORT")
 
-    def _services(self, chosen: list[Flow], port: Port | None) -> list[dict[str, Any]]:
+    def _services(self, chosen: list[Flow], port: Port | None, unmatched: list[str]) -> list[Any]:
         """A row for each service in the fabric file, and a last one for all other flows."""
-        services, unmatched = self._engine.fabric.services, self._engine.unmatched_services
-        if not services:
+        if not (services := self._engine.fabric.services):
             return []
         rates = self.traffic.service_bps(port)
         counts = Counter((flow.service_name, flows.state_of(flow)) for flow in chosen)

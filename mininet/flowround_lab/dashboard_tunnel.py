@@ -9,8 +9,8 @@ import socket
 from contextlib import suppress
 from threading import Thread
 
+from flowround.addresses import Address, listen_on
 from flowround_lab.isolation import inside
-from flowround_scheduler.errors import FlowroundError
 
 DESCRIPTOR = "FLOWROUND_LAB_LISTENER"
 
@@ -21,13 +21,7 @@ def outside_listener(port: int) -> socket.socket:
         listener = socket.socket(fileno=int(os.environ.pop(DESCRIPTOR)))
         listener.set_inheritable(False)
         return listener
-    try:
-        listener = socket.create_server(("127.0.0.1", port))
-    except OSError as error:
-        raise FlowroundError(
-            f"the dashboard cannot listen on port {port} ({os.strerror(error.errno or 0)}): "
-            "choose another with --port, or leave it out"
-        ) from None
+    listener = listen_on(Address("127.0.0.1", port), "--port")
     listener.set_inheritable(True)
     os.environ[DESCRIPTOR] = str(listener.fileno())
     return listener

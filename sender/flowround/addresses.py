@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from flowround.errors import InputError
+from flowround.errors import FlowroundError, InputError
 from flowround.printable import quoted
 
 MAX_PORT = 65_535
@@ -96,13 +96,19 @@ def routes_to(address: Address) -> Iterator[tuple[str, str]]:
                 yield address_on_the_wire(here), address_on_the_wire(there)
 
 
-def listen_on(address: Address, backlog: int = 1024) -> socket.socket:
-    """A listening TCP socket. `[::]` also takes IPv4, and a name that has both prefers IPv4."""
-    choices = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
-    family, *_, where = min(choices, key=lambda choice: choice[0] != socket.AF_INET)
-    return socket.create_server(
-        where, family=family, backlog=backlog, dualstack_ipv6=where[0] == "::"
-    )
+def listen_on(address: Address, option: str, backlog: int = 1024) -> socket.socket:
+    """A listening TCP socket. `[::]` also takes IPv4, and a name that has both prefers IPv4.
+
+    A failure names the `option` with which the user can choose another address.
+    """
+    try:
+        choices = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+        family, *_, where = min(choices, key=lambda choice: choice[0] != socket.AF_INET)
+        both = where[0] == "::"
+        return socket.create_server(where, family=family, backlog=backlog, dualstack_ipv6=both)
+    except OSError as error:
+        cure = f"choose a free port of this machine with {option}"
+        raise FlowroundError(f"cannot listen on {address} ({cause_of(error)}): {cure}") from None
 
 
 def cause_of(error: OSError) -> str:

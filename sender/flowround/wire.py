@@ -16,6 +16,7 @@ from typing import Annotated, Literal, TypeVar, get_args
 import msgspec
 from msgspec import Meta, Struct
 
+from flowround.errors import InputError
 from flowround.ethernet import SEGMENT_BYTES
 from flowround.services import Service
 
@@ -77,16 +78,21 @@ def find_controllers(addresses: str | None = None) -> list[str]:
     return [address.strip() for address in listed.split(",") if address.strip()] or [listed]
 
 
-def find_token(token_file: Path | str | None = None) -> str | None:
+def find_token(token_file: Path | None = None) -> str | None:
     """The token in `token_file`, else FLOWROUND_TOKEN, else the file FLOWROUND_TOKEN_FILE.
 
-    Raises `ValueError` if it could not go in an HTTP header.
+    Raises `InputError` if it cannot be read, or could not go in an HTTP header.
     """
-    token = os.environ.get("FLOWROUND_TOKEN", "").strip() if token_file is None else ""
-    if not token and (path := token_file or os.environ.get("FLOWROUND_TOKEN_FILE")):
-        token = Path(path).read_text(encoding="utf-8-sig").strip()
-    if not (token.isascii() and token.isprintable()):
-        raise ValueError("the token cannot go in an HTTP header: use one line of ASCII")
+    token = "" if token_file else os.environ.get("FLOWROUND_TOKEN", "").strip()
+    path = None if token else token_file or os.environ.get("FLOWROUND_TOKEN_FILE")
+    try:
+        token = Path(path).read_text("utf-8-sig", "replace").strip() if path else token
+    except OSError as error:
+        fault = f"the token file {path} cannot be read ({error.strerror})"
+        raise InputError(f"{fault}: check its name and permissions") from None
+    if not (token.isascii() and token.isprintable()) or (token_file and not token):
+        cure = "give one line of ASCII text"
+        raise InputError(f"{path or 'FLOWROUND_TOKEN'} holds no usable token: {cure}")
     return token or None
 
 

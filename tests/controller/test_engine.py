@@ -417,7 +417,7 @@ def test_a_policy_that_raises_is_stood_in_for(monkeypatch):
     flow = bench.declare(1, 2, 100_000)
     bench.run(10)
     assert flow.sent == 100_000
-    assert bench.engine.view().policy_failures > 0
+    assert bench.engine.planning.failures > 0
 
 
 def test_a_flow_whose_port_leaves_the_fabric_is_turned_out():

@@ -115,7 +115,7 @@ class EngineMachine(RuleBasedStateMachine):
                 break
         self.no_flow_is_lost()
         assert all(flow.ended for flow in self.flows)
-        assert self.engine.view().policy_failures == 0
+        assert self.engine.planning.failures == 0
         self.no_round_overloads_a_port()
         self.switches_hold_what_a_fresh_controller_would_install()
 

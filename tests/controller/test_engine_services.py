@@ -41,7 +41,7 @@ def use(bench, agent, **services):
 @pytest.mark.parametrize("mode", ["schedule", "watch"])
 def test_a_service_applies_however_its_flows_become_known(mode):
     bench = bench_with(fabric=replace(RACK, mode=mode, observe=Observe()), weight=0.5, jobs=True)
-    assert bench.engine.unmatched_services == ["web"]
+    assert bench.engine.view().unmatched_services == ["web"]
     bench.end(bench.declare(1, 2, 10**6, weight=4), "finished")
     bench.end(bench.declare(3, 2, 10**6, bench.open_agent(3)), "finished")
     tell_small(bench, bench.open_sender("10.0.0.1"))
@@ -58,7 +58,7 @@ def test_a_service_applies_however_its_flows_become_known(mode):
         ("observed", "web", 0.5, "web@10.0.0.4"),
         ("observed", "web", 0.5, "web@10.0.0.5"),
     ]
-    assert bench.engine.unmatched_services == []
+    assert bench.engine.view().unmatched_services == []
 
 
 def test_a_sum_of_small_flows_keeps_its_service():
@@ -220,7 +220,7 @@ def test_hosts_come_and_go_with_their_agents():
         ("h2", "10.0.0.2", "192.168.0.2", 10**8),
         ("10.0.0.3", "10.0.0.3", 10**8),
     ]
-    assert bench.engine.hosts_without_a_rate == ["virtual"]
+    assert bench.engine.view().hosts_without_a_rate == ["virtual"]
     flow = bench.declare(1, 2, 10**9, sender)
     assert flow.rate == pytest.approx(5 * PORT, rel=0.01)
     bench.engine.handle(SenderClosed(twin), bench.now)
@@ -229,9 +229,9 @@ def test_hosts_come_and_go_with_their_agents():
     assert (len(hosts_of(bench)), flow.notices[-1].status) == (2, 410)
     with pytest.raises(RefusedError):
         bench.declare(1, 2, 10**9, sender)
-    assert bench.engine.unknown_hosts == ["10.0.0.2"]
+    assert bench.engine.view().unknown_hosts == ["10.0.0.2"]
     join(bench, 2)
-    assert (len(hosts_of(bench)), bench.engine.unknown_hosts) == (3, [])
+    assert (len(hosts_of(bench)), bench.engine.view().unknown_hosts) == (3, [])
 
 
 def test_what_the_file_says_of_a_host_wins(tmp_path):

@@ -111,7 +111,7 @@ def test_a_port_in_use_is_one_sentence(flowround, flag, other):
         taken = holder.getsockname()[1]
         done = flowround("run", "small", flag, taken, other, free_port(), timeout=60)
     assert done.returncode == 1
-    assert done.stderr.startswith(f"error: Cannot listen on 127.0.0.1:{taken}: Address already")
+    assert done.stderr.startswith(f"error: cannot listen on 127.0.0.1:{taken} (Address already")
 
 
 def test_sigterm_ends_it_while_an_app_is_still_loading(tmp_path):

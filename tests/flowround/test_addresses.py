@@ -47,7 +47,7 @@ def test_only_loopback_hosts_count_as_loopback():
 @pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="this kernel has no IPv6")
 def test_the_ipv6_wildcard_also_takes_ipv4():
     with (
-        addresses.listen_on(Address("::", 0)) as listener,
+        addresses.listen_on(Address("::", 0), "--listen") as listener,
         socket.create_connection(("127.0.0.1", listener.getsockname()[1])),
     ):
         accepted, peer = listener.accept()

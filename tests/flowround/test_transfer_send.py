@@ -9,11 +9,12 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 
 import pytest
 
-from flowround.sender_cli.options import parse_deadline, read_token
+from flowround.sender_cli.options import parse_deadline
 from flowround.transfer import protocol
 from flowround.transfer.protocol import FileError, Kind, Offer
 from flowround.transfer.reading import Reading
 from flowround.transfer.sources import select
+from flowround.wire import find_token
 from flowround_scheduler.errors import InputError
 from tests.flowround.transfer_rig import (  # noqa: F401
     Peer,
@@ -221,5 +222,5 @@ def test_a_bad_token_file_is_named_and_not_shown(tmp_path, content):
     if content is not None:
         (tmp_path / "key").write_bytes(content)
     with pytest.raises(InputError, match="key") as caught:
-        read_token(tmp_path / "key")
+        find_token(tmp_path / "key")
     assert "secret" not in str(caught.value).replace(str(tmp_path), "")

@@ -149,12 +149,14 @@ class PortUse(NamedTuple):
 
 
 class EngineView(NamedTuple):
-    """The engine's totals. `planned_at` is when the plan in use was asked for."""
+    """The engine's totals, and what an operator should look into. `unknown_hosts` are those of
+    recent large flows that have neither an agent nor a line in the fabric file."""
 
     rounds: int
     late_rounds: int
     granted_bytes: int
     planned_bytes: int
     flows_without_a_rule: int
-    policy_failures: int
-    planned_at: float | None
+    unknown_hosts: list[str]
+    hosts_without_a_rate: list[str]
+    unmatched_services: list[str]

@@ -151,25 +151,6 @@ class Engine:
         return flow is not None and flow.is_metered
 
     @property
-    def unmatched_services(self) -> list[str]:
-        services = self._flows.services
-        return [service.name for service in services.all if service not in services.matched]
-
-    @property
-    def unknown_hosts(self) -> list[str]:
-        """The hosts of recent large flows that have neither an agent nor a line in the file."""
-        recent = (
-            host
-            for host, at in self._unknown_hosts.items()
-            if self._now < at + tuning.UNKNOWN_FOR_S
-        )
-        return [host for host in recent if not self.knows_host(host)]
-
-    @property
-    def hosts_without_a_rate(self) -> list[str]:
-        return self._joining.without_a_rate
-
-    @property
     def counted_by_agents(self) -> Mapping[str, int]:
         """The bytes that each service has sent from the hosts that have an agent."""
         return self._flows.reserves.sent
@@ -190,15 +171,18 @@ class Engine:
         return self._allocator.planning
 
     def view(self) -> EngineView:
-        allocator = self._allocator
+        allocator, services = self._allocator, self._flows.services
+        since = self._now - tuning.UNKNOWN_FOR_S
+        recent = (host for host, at in self._unknown_hosts.items() if at > since)
         return EngineView(
             rounds=self._clock.rounds_run,
             late_rounds=self._clock.late_rounds,
             granted_bytes=round(allocator.granted_bytes),
             planned_bytes=round(allocator.planned_bytes),
             flows_without_a_rule=len(self._flows.rules.without_a_rule),
-            policy_failures=allocator.planning.failures,
-            planned_at=allocator.planning.planned_at,
+            unknown_hosts=[host for host in recent if not self.knows_host(host)],
+            hosts_without_a_rate=self._joining.without_a_rate,
+            unmatched_services=[each.name for each in services.all if each not in services.matched],
         )
 
     def flows(self) -> list[Flow]:

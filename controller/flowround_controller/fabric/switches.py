@@ -8,16 +8,9 @@ from typing import Any
 
 from flowround.addresses import parse_subnet
 from flowround.units import parse_rate
+from flowround_controller.fabric import model
 from flowround_controller.fabric.matching import is_mac, is_pattern
-from flowround_controller.fabric.model import (
-    EVERYWHERE,
-    LOCAL_PORT,
-    Capacity,
-    Port,
-    PortPattern,
-    PortRef,
-    Switch,
-)
+from flowround_controller.fabric.model import Capacity, Port, PortRef, Switch
 from flowround_controller.fabric.yaml_entries import Entry
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.textfile import quoted, suggestion
@@ -144,7 +137,7 @@ def parse_dpid(text: str) -> int:
 
 def parse_port(text: str) -> int | str:
     if text.upper() == "LOCAL":
-        return LOCAL_PORT
+        return model.LOCAL_PORT
     if is_mac(text):
         return text.lower()
     if not re.fullmatch(r"[-+]?[0-9]+(\.[0-9]+)?|0x[0-9a-fA-F]+", text):
@@ -152,7 +145,7 @@ def parse_port(text: str) -> int | str:
             raise InputError(f"{quoted(text)} is a range: give each port a line of its own")
         return text
     number = 0 if "." in text else int(text, 16 if "x" in text else 10)
-    if not 1 <= number <= _MAX_PORT_NUMBER and number != LOCAL_PORT:
+    if not 1 <= number <= _MAX_PORT_NUMBER and number != model.LOCAL_PORT:
         raise InputError(f"{quoted(text)} is not an OpenFlow port: they count from 1")
     return number
 
@@ -194,9 +187,9 @@ def _draft_ports(
 
 def _take_patterns(
     drafts: dict[PortRef, _Draft], ordinary: set[str]
-) -> dict[str, list[PortPattern]]:
+) -> dict[str, list[model.PortPattern]]:
     """Takes out the drafts that stand for many ports. `*` comes last, wherever it was written."""
-    patterns: dict[str, list[PortPattern]] = {}
+    patterns: dict[str, list[model.PortPattern]] = {}
     for ref in sorted((ref for ref in drafts if is_pattern(ref.port)), key=lambda r: r.port == "*"):
         draft = drafts[ref]
         if of_one_port := draft.fields.keys() - {"capacity", "line_rate"}:
@@ -212,7 +205,7 @@ def _take_patterns(
                 "match: list each port"
             )
         capacity = drafts.pop(ref).speeds.needed_capacity(draft.entry, f"port {ref}")
-        patterns.setdefault(ref.switch, []).append(PortPattern(ref.key, capacity))
+        patterns.setdefault(ref.switch, []).append(model.PortPattern(ref.key, capacity))
         if len(patterns[ref.switch]) > _MAX_PATTERNS:
             raise draft.entry.error(f"{ref.switch} is past the limit of {_MAX_PATTERNS} patterns")
     return patterns
@@ -252,7 +245,7 @@ def _read_peer(entry: Entry, near: PortRef, switches: dict[str, Speeds]) -> Port
     if switch == near.switch:
         raise entry.error(f"peer: {near} leads back to its own switch: name another switch")
     far = PortRef(switch, entry.parsed(lambda _: parse_port(port)))
-    if LOCAL_PORT in (near.port, far.port):
+    if model.LOCAL_PORT in (near.port, far.port):
         raise entry.error("peer: LOCAL is a bridge's own port and has no cable: name another port")
     return far
 
@@ -318,7 +311,7 @@ def _read_bond(entry: Entry, bond: PortRef, drafts: dict[PortRef, _Draft]) -> tu
 
 def _read_gateway(entry: Entry) -> tuple[IPv4Network | IPv6Network, ...]:
     if (everywhere := entry.flag()) is not None:
-        return EVERYWHERE if everywhere else ()
+        return model.EVERYWHERE if everywhere else ()
     if not entry.values():
         raise entry.error("gateway: write `true`, or the subnets beyond it, as in [10.8.0.0/16]")
     return entry.distinct(parse_subnet)

@@ -9,6 +9,7 @@ from flowround.sender_cli import options
 from flowround.sender_cli.help import flag, option
 from flowround.shaping import parse_dscps, without_network_control
 from flowround.units import parse_option, parse_rate, parse_size
+from flowround.wire import find_token
 
 
 def agent(
@@ -51,7 +52,7 @@ def agent(
     options.read_controllers(controller)
     settings = Settings(
         controller=controller,
-        token=options.read_token(token_file) if priority is None else None,
+        token=find_token(token_file) if priority is None else None,
         subnets=[parse_option("--subnet", text, parse_subnet) for text in subnet or ()],
         dscps=without_network_control(dscps),
         memory_bytes=memory_bytes,

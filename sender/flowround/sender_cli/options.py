@@ -3,13 +3,12 @@
 import logging
 import os
 import socket
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 from flowround import wire
-from flowround.addresses import Address, cause_of, listen_on, parse_address
-from flowround.errors import FlowroundError, InputError
+from flowround.addresses import Address, listen_on, parse_address
+from flowround.errors import InputError
 from flowround.sender_cli.help import option
 from flowround.transfer.protocol import ALIVE_EVERY_S
 from flowround.units import format_duration, parse_duration, parse_option
@@ -53,14 +52,8 @@ def read_address(name: str, text: str, default_port: int, *, lowest_port: int = 
 
 def listen_at(address: Address, backlog: int) -> tuple[socket.socket, Address]:
     """The socket that `--listen` asks for, and the address that it got."""
-    try:
-        listener = listen_on(address, backlog)
-        return listener, Address(*listener.getsockname()[:2])
-    except OSError as error:
-        raise FlowroundError(
-            f"cannot listen on {address} ({cause_of(error)}): give --listen an address "
-            "of this machine, and a free port"
-        ) from None
+    listener = listen_on(address, "--listen", backlog)
+    return listener, Address(*listener.getsockname()[:2])
 
 
 def parse_time(name: str, text: str, *, least_s: float) -> float:
@@ -79,29 +72,13 @@ def parse_timeout(text: str) -> float:
     return parse_time("--timeout", text, least_s=2 * ALIVE_EVERY_S)
 
 
-def read_token(token_file: Path | None) -> str | None:
-    """The controller's token, from the file or the environment. None if neither has one."""
-    try:
-        with suppress(ValueError):
-            if (token := wire.find_token(token_file)) or token_file is None:
-                return token
-    except OSError as error:
-        raise InputError(
-            f"the token file {error.filename} cannot be read ({error.strerror}): "
-            "check its name and permissions"
-        ) from None
-    raise InputError(
-        f"{token_file or 'the environment'} holds no usable token: give one line of ASCII text"
-    )
-
-
 def read_receiver_token(token_file: Path | None) -> str | None:
     """The token that guards a receiver, if there is one.
 
     It has a variable of its own, since a host may have FLOWROUND_TOKEN only for the controller.
     """
     if token_file is not None:
-        return read_token(token_file)
+        return wire.find_token(token_file)
     return os.environ.get("FLOWROUND_RECEIVER_TOKEN", "").strip() or None
 
 

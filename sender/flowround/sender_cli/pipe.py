@@ -8,7 +8,7 @@ from flowround.sender_cli import options
 from flowround.sender_cli.help import option
 from flowround.sender_cli.output import warn
 from flowround.units import format_size, parse_option, parse_size
-from flowround.wire import MAX_FLOW_BYTES
+from flowround.wire import MAX_FLOW_BYTES, find_token
 
 STDIN, STDOUT = 0, 1
 
@@ -41,7 +41,7 @@ def pipe(
         raise InputError(f"--size is past the limit of a flow, {format_size(MAX_FLOW_BYTES)}")
     deadline_s = options.parse_deadline(deadline)
     options.read_controllers(controller)
-    client = Client(controller, token=options.read_token(token_file))
+    client = Client(controller, token=find_token(token_file))
     src, dst = find_route(*address)
     between = partial(client.flow_between, source or src, dst, dst_port=address.port or None)
     copier = Pipe(partial(between, label="pipe", group=group, weight=weight), STDIN, STDOUT)

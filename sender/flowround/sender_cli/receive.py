@@ -16,6 +16,7 @@ from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, print_json, warn
 from flowround.transfer.protocol import DEFAULT_PORT, Kind, Offer
 from flowround.units import format_size
+from flowround.wire import find_token
 
 
 def receive(
@@ -48,7 +49,7 @@ def receive(
     token = options.read_receiver_token(token_file)
     listener, bound = options.listen_at(address, MAX_CONNECTIONS)
     needs_token = not (is_loopback(bound.host) or allow_anyone)
-    if needs_token and not (token := token or options.read_token(None)):
+    if needs_token and not (token := token or find_token()):
         raise InputError(
             f"anyone who can reach {bound} could store files in {folder}: give --token-file "
             "here and to `send`, or else --allow-anyone"

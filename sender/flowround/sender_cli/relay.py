@@ -11,6 +11,7 @@ from flowround.addresses import Address, is_loopback, routes_to
 from flowround.errors import FlowroundError, InputError
 from flowround.sender_cli import options
 from flowround.sender_cli.help import flag, option
+from flowround.wire import find_token
 
 HTTP_PORT = 80
 BACKLOG = 4096
@@ -70,7 +71,7 @@ def relay(
         raise InputError("--tls-key needs its certificate: add --tls-cert")
     certificate = Certificate(tls_cert, tls_key) if tls_cert else None
     options.read_controllers(controller)
-    client = AsyncClient(controller, token=options.read_token(token_file))
+    client = AsyncClient(controller, token=find_token(token_file))
     headers, limits = (group_header, weight_header), (idle_s, max_connections)
     shared = Shared(server, declare, *headers, *limits, certificate, proxy_protocol)
     listener, bound = options.listen_at(address, BACKLOG)

@@ -13,9 +13,9 @@ from flowround import trust
 from flowround.addresses import Address, cause_of
 from flowround.errors import FlowroundError, InputError
 from flowround.printable import printable
-from flowround.sender_cli.options import read_controllers, read_token
+from flowround.sender_cli.options import read_controllers
 from flowround.stream import stream_uri
-from flowround.wire import STREAM_PATH
+from flowround.wire import STREAM_PATH, find_token
 
 TIMEOUT_S = 15.0
 
@@ -39,7 +39,7 @@ def ask_each(
     """
     urls = read_controllers(controllers)
     timeout_s = TIMEOUT_S if len(urls) == 1 else patience_s
-    token = read_token(token_file)
+    token = find_token(token_file)
     remotes = {r.address: r for r in (Remote(url, token, timeout_s) for url in urls)}
     answers, errors = {}, {}
     with ThreadPoolExecutor(len(remotes)) as threads:

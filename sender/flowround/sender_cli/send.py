@@ -15,6 +15,7 @@ from flowround.sender_cli.help import flag, option
 from flowround.sender_cli.output import JsonFlag, console, fail, print_json, warn
 from flowround.transfer.protocol import DEFAULT_PORT
 from flowround.units import format_duration, format_size
+from flowround.wire import find_token
 
 LINES_SHOWN = 20
 
@@ -60,14 +61,14 @@ def send(
 
     address = options.read_address("--to", to, DEFAULT_PORT)
     deadline_s = options.parse_deadline(deadline)
-    token = options.read_receiver_token(receiver_token_file) or options.read_token(token_file)
+    token = options.read_receiver_token(receiver_token_file) or find_token(token_file)
     authority = ca_file or os.environ.get("FLOWROUND_CA_FILE") or None
     context = sender_tls(authority) if tls or ca_file else tls_by_token(address.host, token)
     timeout_s = options.parse_timeout(timeout)
     context = None if tls is False else context
     receiver = Destination(address, timeout_s, token, context, check or "xxh3")
     options.read_controllers(controller)
-    client = AsyncClient(controller, token=options.read_token(token_file))
+    client = AsyncClient(controller, token=find_token(token_file))
     selection = select(files, follow_links=follow_links)
     options.show_warnings()
     sizes = [source.offer.size for source in selection.sources]

@@ -104,7 +104,8 @@ def _run(
     objective: str,
 ) -> "tuple[dict[str, scheduler.Schedule], float | None]":
     """Each run's schedule, and the lower bound on the objective unless that is empty."""
-    bound: Callable[[], float] = partial(_find_bound, instance, objective)
+    quickly = partial(scheduler.lower_bound, whole=False, time_limit_s=BOUND_TIME_LIMIT_S)
+    bound: Callable[[], float] = partial(quickly, instance, objective)
     with ExitStack() as stack:
         if objective and len(instance) >= LONG_TRACE_FLOWS:
             # A long trace's bound is found in another process, during the runs.
@@ -115,7 +116,3 @@ def _run(
                 schedules[name] = run(progress=bar)
         with progress_bar("lower bound"):
             return schedules, bound() if objective else None
-
-
-def _find_bound(instance: "scheduler.Instance", objective: str) -> float:
-    return scheduler.lower_bound(instance, objective, whole=False, time_limit_s=BOUND_TIME_LIMIT_S)

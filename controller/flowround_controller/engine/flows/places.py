@@ -1,9 +1,9 @@
 """Where in the fabric a flow between two hosts runs."""
 
 from functools import lru_cache
-from ipaddress import ip_address
 
 from flowround import wire
+from flowround.addresses import ip_or_none
 from flowround.services import Service
 from flowround_controller.engine import tuning
 from flowround_controller.engine.effects import OffFabricError, RefusedError, UnknownHostError
@@ -16,10 +16,8 @@ from flowround_controller.fabric.model import PortRef
 
 @lru_cache(maxsize=4096)
 def canonical_ip(name: str) -> str | None:
-    try:
-        return str(ip_address(name.partition("%")[0]))
-    except ValueError:
-        return None
+    address = ip_or_none(name.partition("%")[0])
+    return str(address) if address else None
 
 
 def connection_of(ends: wire.Declaration | wire.Member) -> Connection | None:
