@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from flowround.sender_cli.table import Table
 from flowround_controller.trial.comparison import Change
-from flowround_tools.reports.rendering import write_page
+from flowround_tools.reports.rendering import Bar, Bars, write_page
 from tests.controller.browser import open_chromium
 from tests.loopback import FABRIC, LoopbackController
 
@@ -260,11 +260,14 @@ def test_long_names_stay_apart_the_busiest_are_first_and_a_filter_finds_one(
 def test_on_a_phone_a_reports_table_keeps_its_words_whole_and_in_view(browser, tmp_path):
     columns = ["Flow", "From", "To", "Size", "Release", "lp", "srpt", "fair"]
     row = ["backup-17", "compute-01", "compute-02", "12.5 MB", "1,200", "41", "36", "1,070"]
-    parts = [Table("Flows", columns, [row], text_columns=range(3))]
+    parts = [
+        Table("Flows", columns, [row], text_columns=range(3)),
+        Bars("Gain", [Bar("All", -0.4, 0.1)]),
+    ]
     write_page(tmp_path / "report.html", "Report", parts)
     page = browser.new_page(viewport={"width": 390, "height": 800})
     page.goto((tmp_path / "report.html").as_uri())
-    cells = page.locator("td").evaluate_all(BOXES)
+    cells = page.locator("td, .bars > *").evaluate_all(BOXES)
     page.close()
-    assert len(cells) == 8
+    assert len(cells) == 11
     assert all(cell["right"] <= 390 and cell["height"] < 60 for cell in cells)

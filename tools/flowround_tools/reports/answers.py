@@ -9,7 +9,7 @@ from flowround_controller.trial.comparison import CONFIDENCE, LEAST_FLOWS, LEAST
 from flowround_tools.reports.findings import MUCH_QUEUED, SCHEDULABLE, Findings
 from flowround_tools.reports.port_use import Resource
 from flowround_tools.reports.prediction import LEAST_GAIN, Contention, Gain, Prediction
-from flowround_tools.reports.rendering import Heading, Part
+from flowround_tools.reports.rendering import Bar, Bars, Heading, Part
 from flowround_tools.reports.trial_result import JOINT_CONFIDENCE, Cohort, Trial
 
 SHOWN_ROWS = 10
@@ -132,15 +132,20 @@ def _of_prediction(found: Findings, prediction: Prediction, gain: Gain) -> Itera
             "Most bytes are in jobs: the flows of a group, or flows that a program sends together. "
             f"A job ends with its last flow. Single flows should be {_between(*of_flows[:2])}."
         )
+    bars = {"Switching on": gain}
     if agents.high - gain.high >= LEAST_GAIN:
         hosts = listed([name for name, _ in found.agentless_senders.most_common()]) or "the senders"
         yield f"With the agent on {hosts}, the mean should be {_between(*agents[:2])}."
+        bars["With the agent too"] = agents
     if jobs.high - agents.high >= LEAST_GAIN:
         yield (
             "The controller is not told which flows belong together. With `jobs: true` on their "
             f"service, and the agent on their senders, the mean should be {_between(*jobs[:2])}."
         )
+        bars["With jobs too"] = jobs
     yield from _limits_of_the_model(found, prediction)
+    ranges = [Bar(name, -one.high, -one.low) for name, one in bars.items()]
+    yield Bars("The predicted change in the mean response", ranges)
     rows = [
         [service, part, format_duration(one.mean_s), f"{-one.high:+.0%} to {-one.low:+.0%}"]
         for (scenario, part, service), one in gains.items()
@@ -224,6 +229,9 @@ def _of_trial(trial: Trial, mean: Change) -> Iterator[Part]:
     )
     yield from _who_got_slower(worst_first)
     shown = [one for one in trial.cohorts if one.kind in ("overall", "service")]
+    changes = [(one.name, one.mean) for one in shown if one.mean]
+    bars = [Bar(name, one.low - 1, one.high - 1, one.ratio - 1) for name, one in changes]
+    yield Bars("The change in the mean response", bars)
     yield _means("The mean response", shown)
     tails = [[one.name, one.tail_name, *_cells(one.tail, one.tail)] for one in shown if one.tail]
     if tails:

@@ -29,6 +29,10 @@ th, td { padding: 0.35rem 0.8rem; border-bottom: 1px solid var(--line); text-ali
 th { background: #8882; }
 td { white-space: pre; vertical-align: top; }
 .text { max-width: 24em; text-align: left; white-space: pre-line; overflow-wrap: break-word; }
+.bars { display: grid; grid-template-columns: minmax(7em, max-content) minmax(0, 36em) max-content;
+  gap: 0.4rem 0.8rem; align-items: center; font-variant-numeric: tabular-nums; }
+.bars svg { width: 100%; height: 1.6em; background: #8881; stroke: currentColor; }
+.faster { fill: #21a878; } .slower { fill: #e2604a; } .unclear { fill: #999; }
 img { max-width: 100%; border-radius: 8px; }
 footer { margin-top: 2rem; font-size: 0.85rem; opacity: 0.7; }
 /* With no room for the columns, a row becomes a block whose cells have their own headings. */
@@ -42,6 +46,8 @@ footer { margin-top: 2rem; font-size: 0.85rem; opacity: 0.7; }
   td::before { content: attr(data-heading); display: block; font-size: 0.75rem; font-weight: 400;
     opacity: 0.7; }
   td:first-child::before { content: none; }
+  .bars { grid-template-columns: 1fr max-content; }
+  .bars svg { grid-column: 1; } .bars b { grid-column: 1 / -1; }
 }
 """
 SHOWN_DPI = 90
@@ -56,7 +62,21 @@ class Heading(NamedTuple):
     text: str
 
 
-Part = str | Heading | Table | Picture
+class Bar(NamedTuple):
+    """A range of changes in a time, where -0.2 is a fifth shorter, and an estimate within it."""
+
+    name: str
+    low: float
+    high: float
+    estimate: float | None = None
+
+
+class Bars(NamedTuple):
+    title: str
+    bars: Sequence[Bar]
+
+
+Part = str | Heading | Table | Picture | Bars
 
 
 def print_parts(parts: Iterable[Part]) -> None:
@@ -97,7 +117,11 @@ def markup(part: Part) -> str:
         return f"<p>{escape(part)}</p>"
     if isinstance(part, Heading):
         return f"<h2>{escape(part.text)}</h2>"
-    body = table_markup(part) if isinstance(part, Table) else picture_markup(part)
+    if isinstance(part, Bars):
+        body = f'<div class="bars">{"".join(map(bar_markup, part.bars))}</div>'
+        body += "<p>The thin line is no change. Left of it is faster.</p>"
+    else:
+        body = table_markup(part) if isinstance(part, Table) else picture_markup(part)
     return f"<section><h2>{escape(part.title)}</h2>\n{body}</section>"
 
 
@@ -112,6 +136,20 @@ def table_markup(table: Table) -> str:
 
     body = "".join(row("td", cells) for cells in table.rows if cells)
     return f"<table><thead>{row('th', table.columns)}</thead><tbody>\n{body}</tbody></table>"
+
+
+def bar_markup(bar: Bar) -> str:
+    """The scale runs from -100% to +100%, so that the line for no change is in the middle."""
+    changes = bar.low, bar.high, bar.estimate or 0
+    left, right, estimate = (50 + 50 * max(-1, min(1, change)) for change in changes)
+    kind = "faster" if bar.high < 0 else "slower" if bar.low > 0 else "unclear"
+    box = f'x="{left:.1f}%" width="{max(0.5, right - left):.1f}%" y="20%" height="60%"'
+    line = '<line x1="{0:.1f}%" x2="{0:.1f}%" y2="100%" stroke-width="{1}"/>'
+    lines = line.format(50, 1) + ("" if bar.estimate is None else line.format(estimate, 3))
+    return (
+        f'<b>{escape(bar.name)}</b><svg aria-hidden="true"><rect class="{kind}" {box} '
+        f'stroke="none"/>{lines}</svg><span>{bar.low:+.0%} to {bar.high:+.0%}</span>\n'
+    )
 
 
 def picture_markup(picture: Picture) -> str:
