@@ -30,13 +30,12 @@ from benchmarks.lab_comparison import Results, Trial, add_results_options, numbe
 from benchmarks.lab_relay import nginx, running
 from benchmarks.lab_targets import CASES, HERE, Bound, Case, Ratio, case_rows
 from benchmarks.table import Row, add_cases, show
-from flowround.shaping import find_program
+from flowround.programs import find_program, run, wait_until
 from flowround_lab import isolation
 from flowround_lab.agents import AgentProcess, running_agents
 from flowround_lab.experiment import run_flows
 from flowround_lab.lab import Lab, open_lab
 from flowround_lab.processor import ProcessorWatch
-from flowround_lab.programs import run, wait_until
 from flowround_scheduler.workloads import Flow
 
 SIZES = (8_000_000, 2_000_000, 12_000_000, 4_000_000, 10_000_000, 6_000_000)

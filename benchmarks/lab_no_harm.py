@@ -23,11 +23,11 @@ from benchmarks.lab_send import ON_CUE
 from benchmarks.lab_targets import HALF_UNDECLARED
 from benchmarks.scene import BULK_PORT, SERVER, Scene, discard
 from benchmarks.table import Row, add_cases, show
+from flowround.programs import run
 from flowround.shaping import RECOMMENDED_DSCPS
 from flowround_lab import isolation
 from flowround_lab.lab import Lab, open_lab
 from flowround_lab.processor import favour
-from flowround_lab.programs import run
 
 MOST_RATIO, MOST_ADDED_S = 1.2, 0.050
 MOST_OVER_BEST_ORDER = 1.15

@@ -10,9 +10,9 @@ from statistics import mean
 
 from benchmarks.lab_relay import curl
 from benchmarks.table import Row, show
+from flowround.programs import wait_until
 from flowround_lab import isolation
 from flowround_lab.lab import Lab, open_lab
-from flowround_lab.programs import wait_until
 
 FABRIC = """
 capacity: 20Mbit/s

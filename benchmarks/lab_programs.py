@@ -28,9 +28,8 @@ from benchmarks.side_by_side import (
 )
 from benchmarks.table import Row, show
 from flowround.errors import FlowroundError
-from flowround.shaping import find_program
+from flowround.programs import find_program, wait_until
 from flowround_lab import isolation
-from flowround_lab.programs import wait_until
 
 MB = 1_000_000
 CURL = ("curl", "-qsSf", "--noproxy", "*")

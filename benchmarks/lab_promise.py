@@ -20,8 +20,8 @@ from benchmarks.side_by_side import (
     rows_of,
 )
 from benchmarks.table import Row, show
+from flowround.programs import wait_until
 from flowround_lab import isolation
-from flowround_lab.programs import wait_until
 
 SLOW_BPS, FAST_BPS = 20_000_000, 100_000_000
 BOTH = ("client", "agent")

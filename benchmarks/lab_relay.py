@@ -20,10 +20,10 @@ import numpy as np
 import trustme
 
 from benchmarks.table import Row, show
+from flowround.programs import wait_until
 from flowround_lab import isolation
 from flowround_lab.lab import Lab, open_lab
 from flowround_lab.processor import ProcessorWatch, favour
-from flowround_lab.programs import wait_until
 from flowround_scheduler.workloads import load_distribution
 
 SERVERS, CLIENTS = ("h1", "h2", "h3"), ("h4", "h5", "h6")

@@ -21,10 +21,10 @@ from statistics import mean, median
 
 from benchmarks.table import Row, add_cases, show
 from flowround.ethernet import SEGMENT_BYTES, WIRE_BYTES, WIRE_OVERHEAD_BYTES
+from flowround.programs import end, python_module, run, wait_until
 from flowround_lab import isolation
 from flowround_lab.agents import running_agents
 from flowround_lab.lab import open_lab
-from flowround_lab.programs import end, python_module, run, wait_until
 
 MB = 10**6
 MODEL_SIZES = (140 * MB, 170 * MB, 200 * MB, 240 * MB)

@@ -16,12 +16,12 @@ from pathlib import Path
 from statistics import fmean
 
 from benchmarks.table import Row, show
+from flowround.programs import python_module
 from flowround_controller.fabric.hosts import hosts_of
 from flowround_controller.fabric.load import load_fabric
 from flowround_lab import isolation
 from flowround_lab.experiment import Setup, play, run_flows
 from flowround_lab.lab import open_lab
-from flowround_lab.programs import python_module
 from flowround_lab.traffic.conductor import Conductor
 from flowround_scheduler.workloads import incast, load_distribution, poisson
 

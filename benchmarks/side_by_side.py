@@ -23,12 +23,11 @@ from typing import Any
 from benchmarks.lab_relay import nginx
 from benchmarks.table import Row, add_cases
 from flowround.errors import FlowroundError
-from flowround.shaping import find_program
+from flowround.programs import find_program, run, wait_until
 from flowround_lab import isolation
 from flowround_lab.agents import AgentProcess, own_cgroup, running_agents
 from flowround_lab.lab import Lab, open_lab
 from flowround_lab.processor import favour
-from flowround_lab.programs import run, wait_until
 from flowround_lab.setups import Setup
 
 PROGRAMS = Path(__file__).with_name("programs")

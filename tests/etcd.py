@@ -7,7 +7,7 @@ import subprocess
 import httpx
 import pytest
 
-from flowround_lab.programs import end, wait_until
+from flowround.programs import end, wait_until
 from tests.loopback import free_port
 
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import httpx
 
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 
 FABRIC = """\
 capacity: 20Mbit/s

@@ -164,7 +164,7 @@ class Controller:
         for sender, notices in effects.notices.items():
             if outlet := self.outlets.get(sender):
                 outlet.tell(notices)
-        if effects.may_need_a_plan:
+        if self.engine.planning.may_ask:
             self.solver.wake()
         if effects.round:
             for on_round_end in self.on_round_end:

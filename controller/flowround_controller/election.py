@@ -24,7 +24,6 @@ LEASE_S = 2
 ASK_EVERY_S = 0.2
 TIMEOUT_S = 0.5
 RESIGN_S = 0.3
-ETCD_PORT = 2379
 
 
 class Candidate:
@@ -96,7 +95,7 @@ def client_for(url: str) -> Any:
     place = urlsplit(url)
     client = Etcd3Client(
         place.hostname or "",
-        place.port or ETCD_PORT,
+        place.port,
         place.scheme,
         ca_cert=os.environ.get("ETCDCTL_CACERT"),
         cert_key=os.environ.get("ETCDCTL_KEY"),

@@ -22,7 +22,7 @@ from flowround_controller.credentials import join_command, token_for
 from flowround_controller.election import Candidate
 from flowround_controller.engine.effects import EndedFlow
 from flowround_controller.fabric.model import Fabric
-from flowround_controller.openflow.app_manager import OpenFlowServer, OtherApps
+from flowround_controller.openflow.app_manager import OpenFlowServer
 from flowround_controller.recording import Rotation, record_flows, trace_rounds
 from flowround_controller.reloading import Reloader, watch
 from flowround_controller.status import Status
@@ -43,7 +43,8 @@ class Options:
     record: Path | None = None
     trace: Path | None = None
     rotation: Rotation = field(default_factory=Rotation)
-    apps: OtherApps = field(default_factory=OtherApps)
+    apps: tuple[str, ...] = ()
+    app_config: Path | None = None
 
 
 class Service:
@@ -110,7 +111,8 @@ async def serve_until_signal(read_fabric: Callable[[], Fabric], options: Options
         loop.add_signal_handler(number, stop.set)
     service = Service(read_fabric, options)
     loop.add_signal_handler(signal.SIGHUP, service.asked_to_reload.set)
-    switches = OpenFlowServer(service.controller.switchboard.serve, options.apps)
+    serve = service.controller.switchboard.serve
+    switches = OpenFlowServer(serve, options.apps, options.app_config)
     async with AsyncExitStack() as stack:
         # An app may take any time to start, and a signal must not wait for it.
         starting = asyncio.create_task(switches.start(service.fabric.openflow))

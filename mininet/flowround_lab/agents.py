@@ -15,10 +15,10 @@ from pathlib import Path
 from flowround.agent import cgroups, host
 from flowround.agent.cgroups import Cgroup
 from flowround.errors import FlowroundError, InputError
+from flowround.programs import end, python_module, wait_until
 from flowround_lab import namespaces
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.lab import Lab
-from flowround_lab.programs import end, python_module, wait_until
 
 PREFIX = "flowround-lab-"
 # An empty cgroup this old was left by a lab that was killed.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from flowround_lab.programs import run
+from flowround.programs import run
 
 # Every host uses the same addresses.
 ADDRESS, GATEWAY = "172.17.0.2", "172.17.0.1"

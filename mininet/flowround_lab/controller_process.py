@@ -9,9 +9,9 @@ from contextlib import closing, suppress
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 
+from flowround.programs import end, python_module, wait_until
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.layout import MANAGEMENT_IP
-from flowround_lab.programs import end, python_module, wait_until
 from flowround_scheduler.errors import FlowroundError
 
 OPENFLOW_ADDRESS = "127.0.0.1:6653"
@@ -71,10 +71,8 @@ class ControllerProcess:
         wait_until(answers, "the controller's API", START_S)
 
     def wait_for_switches(self) -> None:
-        def all_ready() -> bool:
-            return {switch["ready"] for switch in self.status()["switches"]} == {True}
-
-        wait_until(all_ready, "the controller to take charge of every switch", START_S)
+        what = "the controller to take charge of every switch"
+        wait_until(lambda: all(each["ready"] for each in self.status()["switches"]), what, START_S)
 
     def wait_for_solver(self) -> None:
         what = "the controller's solver to load"

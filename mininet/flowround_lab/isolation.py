@@ -5,8 +5,8 @@ import sys
 from functools import cache
 from pathlib import Path
 
+from flowround.programs import python_module
 from flowround_lab import namespaces
-from flowround_lab.programs import python_module
 from flowround_lab.requirements import examine, search_path
 from flowround_scheduler.errors import FlowroundError
 

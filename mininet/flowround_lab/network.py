@@ -16,11 +16,11 @@ from mininet.node import Switch
 
 from flowround import shaping
 from flowround.linux import in_network
+from flowround.programs import run
 from flowround_controller.fabric.model import Priority
 from flowround_lab import wiring
 from flowround_lab.layout import LabPort, Layout, Station
 from flowround_lab.openvswitch import OpenVSwitch
-from flowround_lab.programs import run
 from flowround_scheduler.errors import FlowroundError, InputError
 
 # Settings of the lab's own network namespace: its wires send no IPv6 and skip the firewall.

@@ -7,10 +7,10 @@ import signal
 import subprocess
 from collections.abc import Iterable
 
+from flowround.programs import end, run, wait_until
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.namespaces import OVS_FOLDER
 from flowround_lab.processor import favour
-from flowround_lab.programs import end, run, wait_until
 from flowround_lab.requirements import choose_datapath
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from mininet.cli import CLI
 from mininet.log import error, output
 
+from flowround.programs import run
 from flowround_lab.isolation import scratch_folder
 from flowround_lab.lab import Lab
 from flowround_lab.layout import Layout
-from flowround_lab.programs import run
 from flowround_scheduler.errors import FlowroundError
 
 HOSTS_FILE = Path("/etc/hosts")

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Literal
 
 from flowround.agent.requirements import Finding
-from flowround_lab.programs import python_module
+from flowround.programs import python_module
 from flowround_scheduler.errors import FlowroundError, InputError
 
 PROGRAMS = {

@@ -46,7 +46,8 @@ def parse_address(text: str, default_port: int, *, lowest_port: int = 1) -> Addr
 def parse_listen_address(text: str, default: Address) -> Address:
     """Reads where the controller listens. Either half may be left out, as in `:6653` or `6653`."""
     address = _split(f":{text}" if text.isdecimal() else text, default.port)
-    if address is None or address.port > MAX_PORT or _is_mistyped_ipv4(address.host):
+    is_mistyped = address and re.fullmatch("[0-9.]+", address.host) and not ip_or_none(address.host)
+    if address is None or address.port > MAX_PORT or is_mistyped:
         raise InputError(
             f"{quoted(text)} is not HOST:PORT: write it like "
             f'"0.0.0.0:{default.port}" or "[::1]:{default.port}"'
@@ -145,7 +146,3 @@ def _can_be_resolved(name: str) -> bool:
         return len(name.encode("idna")) <= MAX_HOST_LENGTH
     except UnicodeError:
         return False
-
-
-def _is_mistyped_ipv4(host: str) -> bool:
-    return bool(re.fullmatch(r"[0-9.]+", host)) and ip_or_none(host) is None

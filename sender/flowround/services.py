@@ -47,15 +47,6 @@ class Service(Struct, frozen=True, omit_defaults=True):
         )
 
 
-def by_port(services: tuple[Service, ...]) -> dict[int, Service]:
-    return {
-        port: service
-        for service in services
-        for first, last in service.ports
-        for port in range(first, last + 1)
-    }
-
-
 def of_cgroup(services: tuple[Service, ...], path: str) -> Service | None:
     """The first service, in the fabric file's order, that the cgroup belongs to."""
     return next((service for service in services if service.has_cgroup(path)), None)

@@ -4,10 +4,8 @@ The lab, the agent and `attach` make queues with this, and `flowround queues` pr
 """
 
 import json
-import shutil
-import subprocess
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +13,7 @@ from pathlib import Path
 from flowround.errors import FlowroundError, InputError
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES, WIRE_BYTES
 from flowround.printable import quoted
+from flowround.programs import run
 from flowround.units import format_rate
 
 # The classes that we recommend, most urgent first. No standard assigns the odd marks, so no other
@@ -202,7 +201,7 @@ class Qdiscs:
 def read_qdiscs() -> defaultdict[str, Qdiscs]:
     """Asks the kernel about every interface. A reboot or another tool may have changed any."""
     found = defaultdict[str, Qdiscs](Qdiscs)
-    for qdisc in json.loads(run_iproute("tc", "-json", "qdisc", "show")):
+    for qdisc in json.loads(run("tc", "-json", "qdisc", "show")):
         each = found[qdisc["dev"]]
         if qdisc.get("root"):
             each.kind, each.handle = qdisc["kind"], qdisc["handle"]
@@ -243,7 +242,7 @@ def replace_queues(interface: str, wire_bps: int, dscps: Sequence[int], handle: 
     # In a batch, tc would read a `#` in the name as the start of a comment.
     commands = tc_commands(f'"{interface}"', wire_bps, dscps, handle=handle)
     try:
-        run_iproute("tc", "-batch", "-", lines=commands)
+        run("tc", "-batch", "-", lines=commands)
     except FlowroundError:
         remove_queues(interface)
         raise
@@ -251,7 +250,7 @@ def replace_queues(interface: str, wire_bps: int, dscps: Sequence[int], handle: 
 
 def remove_queues(interface: str) -> None:
     with suppress(FlowroundError):  # It has none, or is gone.
-        run_iproute("tc", "qdisc", "delete", "dev", interface, "root")
+        run("tc", "qdisc", "delete", "dev", interface, "root")
 
 
 class HostQueues:
@@ -280,21 +279,3 @@ class HostQueues:
             if found.handle == AGENT_HANDLE:
                 remove_queues(interface)
         self._made, self._may_exist = None, False
-
-
-def find_program(name: str) -> str | None:
-    return shutil.which(name) or shutil.which(name, path="/usr/sbin:/sbin:/usr/local/sbin")
-
-
-def run_iproute(program: str, *arguments: str, lines: Iterable[str] = ()) -> str:
-    """The output of `ip` or `tc`, which is given `lines` as its input."""
-    path = find_program(program)
-    if path is None:
-        raise FlowroundError(f"`{program}` is missing: sudo apt-get install iproute2")
-    script = "".join(f"{line}\n" for line in lines)
-    done = subprocess.run(
-        [path, *arguments], input=script, capture_output=True, errors="replace", check=False
-    )
-    if done.returncode:
-        raise FlowroundError(f"`{program} {' '.join(arguments)}` failed: {done.stderr.strip()}")
-    return done.stdout

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from flowround import linux
+from flowround.programs import run
 from flowround_lab import agents
-from flowround_lab.programs import run
 from tests.agent.rig import ALONE, QUEUE_BPS, Capture, Peer, Puppet
 from tests.switch.conftest import pytest_collection_finish, pytest_itemcollected, start_lab
 

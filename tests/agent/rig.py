@@ -14,7 +14,7 @@ from websockets.sync.server import serve
 from flowround import wire
 from flowround.agent import libbpf
 from flowround.connecting import keep_from_agent
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 
 PORT = 5001
 QUEUE_BPS = 80_000_000

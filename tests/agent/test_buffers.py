@@ -10,8 +10,8 @@ import pytest
 
 from flowround import wire
 from flowround.agent import cgroups, host
+from flowround.programs import wait_until
 from flowround_lab import agents
-from flowround_lab.programs import wait_until
 from tests.agent.rig import (
     FULL_RATE,
     PORT,

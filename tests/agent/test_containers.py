@@ -11,8 +11,8 @@ import pytest
 
 from flowround import wire
 from flowround.agent import kernel, kernel_types, libbpf
+from flowround.programs import run, wait_until
 from flowround_lab import containers
-from flowround_lab.programs import run, wait_until
 from tests.agent.rig import FULL_RATE, PORT, connect, held_flow, pacing_of
 
 pytestmark = pytest.mark.switch

@@ -10,7 +10,7 @@ import pytest
 
 from flowround import wire
 from flowround.agent import service
-from flowround_lab.programs import run, wait_until
+from flowround.programs import run, wait_until
 from tests.agent.rig import (
     FULL_RATE,
     SO_MAX_PACING_RATE,

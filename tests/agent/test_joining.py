@@ -11,9 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from flowround.programs import end, wait_until
 from flowround_controller.fabric.load import load_fabric
 from flowround_lab import agents
-from flowround_lab.programs import end, wait_until
 from tests.agent.rig import ETH_P_ALL, SO_RCVBUFFORCE
 
 README = (Path(__file__).parents[2] / "README.md").read_text()

@@ -6,8 +6,8 @@ import time
 
 import pytest
 
+from flowround.programs import run, wait_until
 from flowround.shaping import AGENT_HANDLE
-from flowround_lab.programs import run, wait_until
 from tests.agent.rig import DSCPS, connect, programs_on, send_meanwhile
 
 pytestmark = pytest.mark.switch

@@ -7,8 +7,8 @@ import time
 import pytest
 
 from flowround import wire
+from flowround.programs import wait_until
 from flowround.services import Service
-from flowround_lab.programs import wait_until
 from tests.agent.rig import PORT, SMALL_BYTES, connect, send_meanwhile
 
 BY_PORT = ((PORT, PORT),)

@@ -12,9 +12,9 @@ from itertools import pairwise
 import pytest
 
 from flowround.client import Client
+from flowround.programs import run, wait_until
 from flowround.shaping import frame_rate_bps
 from flowround_lab.agents import running_agents
-from flowround_lab.programs import run, wait_until
 from tests.agent.rig import PORT, QUEUE_BPS, connect, is_set_by_agent, pacing_of, send_meanwhile
 from tests.loopback import FABRIC
 

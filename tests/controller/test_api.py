@@ -12,7 +12,7 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from flowround.client import Client, RefusedError
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.loopback import FABRIC, LoopbackController
 
 TOKEN = "s3cret-t0ken"

@@ -4,7 +4,7 @@ import json
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.etcd import Etcd
 from tests.loopback import FABRIC, free_port
 

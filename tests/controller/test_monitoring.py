@@ -14,9 +14,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from websockets.sync.client import connect
 
 from flowround import wire
+from flowround.programs import wait_until
 from flowround_controller.dashboard import metrics
 from flowround_controller.dashboard.notices import find_problems
-from flowround_lab.programs import wait_until
 from tests.loopback import FABRIC, LoopbackController
 
 ROOT = Path(__file__).parents[2]

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 import pytest
 
 from flowround.client import Client
+from flowround.programs import wait_until
 from flowround_controller.fabric.model import Listener
 from flowround_controller.listening import bind
-from flowround_lab.programs import wait_until
 from flowround_scheduler.workloads import read_flows
 from tests.loopback import FABRIC, free_port
 

@@ -11,7 +11,7 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from flowround_controller.engine.pipeline.difference import PutRule
 from flowround_controller.engine.pipeline.rules import Rule
 from flowround_controller.fabric.model import Listener
-from flowround_controller.openflow.app_manager import OpenFlowServer, OtherApps
+from flowround_controller.openflow.app_manager import OpenFlowServer
 from flowround_scheduler.errors import InputError
 from tests.loopback import free_port
 
@@ -126,7 +126,7 @@ def test_an_app_that_cannot_run_is_named_with_the_cause(tmp_path, monkeypatch, n
         (tmp_path / name).write_text(text)
 
     async def start():
-        await OpenFlowServer(None, OtherApps((name,))).start(Listener("127.0.0.1", free_port()))
+        await OpenFlowServer(None, [name]).start(Listener("127.0.0.1", free_port()))
 
     with pytest.raises(InputError, match=f"--app {name}.*{words}"):
         asyncio.run(start())

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.flowround.transfer_rig import dead_address, noise, started
 
 GET = b"GET / HTTP/1.1\r\n\r\n"

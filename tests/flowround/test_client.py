@@ -11,7 +11,7 @@ import pytest
 
 from flowround.client import AsyncClient, Client, RefusedError, declare, declare_async
 from flowround.client.sockets import SO_MAX_PACING_RATE
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.loopback import FABRIC, LoopbackController, free_port
 
 DATA = bytes(range(256)) * 2_000

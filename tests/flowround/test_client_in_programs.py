@@ -19,7 +19,7 @@ import trustme
 
 from flowround import event_loop
 from flowround.client import AsyncClient, Client, declare, declare_async
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.flowround.relay_rig import require
 from tests.flowround.transfer_rig import dead_address, noise, write
 from tests.loopback import FABRIC, LoopbackController

@@ -9,7 +9,7 @@ from flowround import wire
 from flowround.client import pacing
 from flowround.client.flows import Flow
 from flowround.client.sockets import SO_MAX_PACING_RATE, SocketOptions
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 
 FAST, SLOW = 600_000_000, 120_000_000
 

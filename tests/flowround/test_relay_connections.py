@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.flowround.relay_rig import (
     BODY,
     CHUNKED,

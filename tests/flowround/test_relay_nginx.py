@@ -11,7 +11,7 @@ import pytest
 import trustme
 
 from benchmarks.lab_relay import nginx
-from flowround_lab.programs import run, wait_until
+from flowround.programs import run, wait_until
 from tests.flowround.relay_rig import relaying, require
 from tests.flowround.transfer_rig import noise, write
 from tests.loopback import FABRIC, LoopbackController, free_port

@@ -15,9 +15,9 @@ import pytest
 import trustme
 
 from benchmarks.lab_relay import nginx
+from flowround.programs import run, wait_until
 from flowround.relay import connection
 from flowround.relay.sockets import PIPE_BYTES, Peer, Pipes
-from flowround_lab.programs import run, wait_until
 from tests.flowround.relay_rig import (
     BODY,
     CHUNKED,

@@ -7,10 +7,10 @@ import subprocess
 
 import pytest
 
+from flowround.programs import wait_until
 from flowround.transfer import protocol
 from flowround.transfer.protocol import Kind
 from flowround.transfer.sources import select
-from flowround_lab.programs import wait_until
 from tests.flowround.transfer_rig import (  # noqa: F401
     COMMAND,
     no_controller,

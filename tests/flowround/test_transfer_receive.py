@@ -4,12 +4,12 @@ import socket
 
 import pytest
 
+from flowround.programs import wait_until
 from flowround.transfer import protocol
 from flowround.transfer.inbox import Inbox
 from flowround.transfer.protocol import Kind, frame
 from flowround.transfer.receiver import Conversation, Settings
 from flowround.transfer.security import Security
-from flowround_lab.programs import wait_until
 from tests.flowround.transfer_rig import noise, offer_of, peer_of, receiving
 
 DATA = noise(100_000)

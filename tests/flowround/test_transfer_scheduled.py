@@ -11,11 +11,11 @@ import pytest
 
 from flowround.addresses import Address
 from flowround.client import Client
+from flowround.programs import wait_until
 from flowround.transfer import link
 from flowround.transfer.pipe import Pipe
 from flowround.transfer.sender import FileSender
 from flowround.transfer.sources import select
-from flowround_lab.programs import wait_until
 from tests.flowround.transfer_rig import noise, receiving, started
 from tests.loopback import FABRIC, LoopbackController
 

@@ -9,7 +9,7 @@ import pytest
 from flowround.client import Client, declare, declare_async
 from flowround.client.sockets import SO_MAX_PACING_RATE
 from flowround.client.stopwatch import Stopwatch
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.loopback import FABRIC, LoopbackController
 from tests.released.recordings import read_recording
 

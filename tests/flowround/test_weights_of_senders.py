@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.flowround.relay_rig import OK, both_ends, passes, relaying
 from tests.flowround.transfer_rig import receiving, write
 from tests.loopback import LoopbackController

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from flowround.programs import wait_until
 from flowround.transfer import protocol
 from flowround.transfer.protocol import Kind, Offer, frame
-from flowround_lab.programs import wait_until
 
 COMMAND = [sys.executable, "-m", "flowround"]
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from flowround_lab.programs import run, wait_until
+from flowround.programs import run, wait_until
 
 pytestmark = pytest.mark.switch
 

@@ -5,8 +5,8 @@ import time
 
 import pytest
 
+from flowround.programs import run, wait_until
 from flowround_controller.fabric.model import Priority
-from flowround_lab.programs import run, wait_until
 
 UNEVEN = """
 capacity: 20Mbit/s

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 import pytest
 
 from flowround import shaping
+from flowround.programs import run
 from flowround.sender_cli import build_app
 from flowround_controller.fabric.load import load_fabric
-from flowround_lab.programs import run
 from flowround_lab.queue_scripts import host_script, switch_script
 from flowround_scheduler.errors import InputError
 

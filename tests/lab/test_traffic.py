@@ -9,10 +9,10 @@ from unittest.mock import Mock
 import pytest
 
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES, WIRE_BYTES
+from flowround.programs import end, run
 from flowround.shaping import RECOMMENDED_DSCPS
 from flowround_lab.experiment import Setup, run_flows, why_too_fast
 from flowround_lab.processor import put_in_strict_order
-from flowround_lab.programs import end, run
 from flowround_lab.traffic import conductor
 from flowround_lab.traffic.marking import Marking
 from flowround_scheduler.workloads import Flow

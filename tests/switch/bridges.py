@@ -1,7 +1,7 @@
 """Bridges of a test's own making, in a lab's Open vSwitch, and a controller for one of them."""
 
+from flowround.programs import run, wait_until
 from flowround_lab.controller_process import OPENFLOW_ADDRESS
-from flowround_lab.programs import run, wait_until
 
 DPID = 0x99
 

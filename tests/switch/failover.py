@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from flowround.client import Client
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from flowround_tools.bridge.openvswitch import apply_controller_settings
 from tests.etcd import Etcd
 from tests.loopback import LoopbackController

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 from os_ken.ofproto import ofproto_v1_3 as of
 
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.switch.traffic import in_background
 
 HEADER = struct.Struct("!BBHI")

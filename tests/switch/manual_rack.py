@@ -11,8 +11,8 @@ import subprocess
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+from flowround.programs import run
 from flowround_lab.lab import exported, open_lab
-from flowround_lab.programs import run
 from flowround_lab.setups import Setup
 from flowround_lab.traffic.conductor import Conductor
 

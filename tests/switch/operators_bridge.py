@@ -5,8 +5,8 @@ from contextlib import closing
 
 import pytest
 
+from flowround.programs import run
 from flowround_lab.openvswitch import OpenVSwitch
-from flowround_lab.programs import run
 from flowround_tools.bridge.saved import holding_lock, saved_folder
 from tests.loopback import LoopbackController
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from flowround.client import Client
-from flowround_lab.programs import end, wait_until
+from flowround.programs import end, wait_until
 from tests.switch.traffic import Transfer, fabric, flow_rules, socket_on
 
 EXAMPLE = Path(__file__).parents[2] / "examples/app/new_hosts.py"

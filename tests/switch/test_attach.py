@@ -11,9 +11,9 @@ import time
 
 import pytest
 
+from flowround.programs import run, wait_until
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import LOCAL_PORT, Capacity
-from flowround_lab.programs import run, wait_until
 from flowround_tools.bridge import handover
 from tests.loopback import free_port
 from tests.switch.operators_bridge import METERS, OURS, bridge, controller, ovs  # noqa: F401

@@ -11,8 +11,9 @@ from pathlib import Path
 
 import pytest
 
+from flowround import programs
+from flowround.programs import run, wait_until
 from flowround_controller.fabric.load import load_fabric
-from flowround_lab.programs import run, wait_until
 from flowround_scheduler.errors import FlowroundError
 from flowround_tools.bridge import contents, handover, managers
 from flowround_tools.bridge.openvswitch import Bridge
@@ -407,7 +408,8 @@ def test_a_watched_bridge_gets_its_queues_only_when_its_file_stops_watching(
 def test_queues_that_cannot_be_made_do_not_fail_an_attach(
     bridge, controller, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr("flowround.shaping.find_program", lambda _: None)
+    find = programs.find_program
+    monkeypatch.setattr(programs, "find_program", lambda name: None if name == "tc" else find(name))
     (file := tmp_path / "fabric.yaml").write_text(FABRIC + "priority: {dscp: [0, 8]}\n")
     target = handover.Target.parse(f"127.0.0.1:{controller.openflow_port}")
     outcome = handover.attach("br0", [target], wait_s=20, queues=file)

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.switch.traffic import (
     ENDLESS,
     Blast,

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 
 ROOT = Path(__file__).parents[2]
 UNIT = ROOT / "deploy/flowround.service"

@@ -4,7 +4,7 @@ import time
 import pytest
 
 from flowround.client import Client
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.switch.traffic import Transfer, rates_bps
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from flowround.client import Client
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.switch.lesser_switch import LesserSwitch
 from tests.switch.traffic import (
     ENDLESS,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from flowround_lab.programs import run, wait_until
+from flowround.programs import run, wait_until
 from tests.switch.traffic import Transfer
 
 GUIDE = (Path(__file__).parents[2] / "docs/guide.md").read_text()

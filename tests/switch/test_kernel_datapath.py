@@ -12,8 +12,8 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from flowround.client import Client
+from flowround.programs import wait_until
 from flowround_lab.lab import open_lab
-from flowround_lab.programs import wait_until
 from flowround_lab.requirements import choose_datapath
 from tests.switch.traffic import Blast, Transfer, connect, fabric, flow_rules, socket_on
 

@@ -9,8 +9,8 @@ import pytest
 from playwright.sync_api import expect
 
 from flowround.client import Client
+from flowround.programs import wait_until
 from flowround_lab.controller_process import API_HOST
-from flowround_lab.programs import wait_until
 from tests.controller.browser import open_chromium
 from tests.switch.traffic import ENDLESS, Blast, Transfer, fabric, flow_rules
 

@@ -1,8 +1,8 @@
 import sys
 import time
 
+from flowround.programs import wait_until
 from flowround.shaping import openflow_queues
-from flowround_lab.programs import wait_until
 from tests.switch.traffic import ENDLESS, Transfer, fabric, flow_rules, in_background, socket_on
 
 OBSERVING = "capacity: 20Mbit/s\nobserve: true"

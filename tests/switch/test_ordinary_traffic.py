@@ -13,7 +13,7 @@ from itertools import count
 import pytest
 from os_ken.lib.packet import arp, ethernet, igmp, ipv4, ipv6, packet, tcp, udp, vlan
 
-from flowround_lab.programs import run, wait_until
+from flowround.programs import run, wait_until
 from tests.switch.bridges import DPID, add_bond, add_bridge, add_ports, hand_over
 from tests.switch.traffic import fabric
 

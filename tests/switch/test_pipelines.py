@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from flowround.client import Client
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.switch.bridges import wait_for_switch
 from tests.switch.lesser_switch import LesserSwitch
 from tests.switch.traffic import Blast, Transfer, fabric, holdings, meet_every_host

@@ -8,7 +8,7 @@ from statistics import fmean
 import pytest
 
 from flowround.client import Client
-from flowround_lab.programs import run, wait_until
+from flowround.programs import run, wait_until
 from flowround_scheduler.workloads import Flow
 from tests.switch.manual_rack import manual_rack
 from tests.switch.traffic import ENDLESS, Blast, Transfer, fabric

@@ -16,11 +16,11 @@ import pytest
 
 from flowround.client.sockets import SocketOptions
 from flowround.client.stopwatch import note_written
+from flowround.programs import wait_until
 from flowround.transfer.inbox import Inbox
 from flowround.transfer.receiver import Conversation, Settings
 from flowround.transfer.security import Security
 from flowround_lab.agents import running_agents
-from flowround_lab.programs import wait_until
 from tests.agent.conftest import needs_root  # noqa: F401
 from tests.switch.responding import PORTS, STAMP
 from tests.switch.traffic import connect, fabric, socket_on

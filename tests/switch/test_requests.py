@@ -10,10 +10,10 @@ from statistics import fmean
 
 import pytest
 
+from flowround.programs import wait_until
 from flowround_controller.fabric.load import load_fabric
 from flowround_lab.layout import lay_out
 from flowround_lab.network import Network
-from flowround_lab.programs import wait_until
 from tests.switch.lesser_switch import LesserSwitch
 from tests.switch.traffic import Transfer, connect, fabric, holdings, meet_every_host
 

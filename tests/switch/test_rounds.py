@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from flowround.client import Client
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.switch.traffic import (
     ENDLESS,
     Blast,

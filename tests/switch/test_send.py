@@ -1,5 +1,5 @@
 from benchmarks.lab_send import SIZES, finish, start_receiver, start_sends
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 
 
 def test_three_sends_arrive_intact_and_smallest_first(start_lab, tmp_path):

@@ -1,6 +1,6 @@
 """Two controllers on one fabric. benchmarks/lab_failover.py times their takeovers."""
 
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.switch.failover import CAP_BPS, FAULTS, ONE_SWITCH, TWO_SWITCHES, running_pair
 
 

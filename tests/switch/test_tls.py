@@ -1,6 +1,6 @@
 import trustme
 
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.switch.traffic import fabric, holdings
 
 TLS = "capacity: 20Mbit/s\nopenflow: {tls: {cert: ours.pem, key: ours.pem, client_ca: clients.pem}}"

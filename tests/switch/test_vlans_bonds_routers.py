@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import pytest
 
 from flowround.client import Client
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.switch.bridges import DPID, add_bond, add_bridge, add_cables, add_ports, hand_over
 from tests.switch.traffic import ENDLESS, Blast, Transfer, fabric, flow_rules, rates_bps
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack, nullcontext
 import pytest
 
 from flowround.client import Client
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 from tests.released.recordings import read_recording
 from tests.switch.traffic import (
     BLOCK,

@@ -9,7 +9,7 @@ import time
 from contextlib import nullcontext, suppress
 
 from flowround.ethernet import FRAME_BYTES, SEGMENT_BYTES
-from flowround_lab.programs import wait_until
+from flowround.programs import wait_until
 
 BLOCK = random.Random(0).randbytes(1_100_000)
 FRAME_PER_PAYLOAD = FRAME_BYTES / SEGMENT_BYTES

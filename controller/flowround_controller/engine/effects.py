@@ -122,7 +122,6 @@ class Effects(NamedTuple):
         notices: The messages for each sender, by the sender's number.
         ended: The flows that have ended.
         round: The round that has ended, if it is traced and served a flow.
-        may_need_a_plan: Whether `Planning.request` may have a new question for the solver.
         wake_at: When to call `Engine.advance` again, if no event comes sooner.
     """
 
@@ -130,7 +129,6 @@ class Effects(NamedTuple):
     notices: Mapping[int, Sequence[wire.Notice]]
     ended: tuple[EndedFlow, ...]
     round: RoundAccount | None
-    may_need_a_plan: bool
     wake_at: float | None
 
 

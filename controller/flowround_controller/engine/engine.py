@@ -116,7 +116,6 @@ class Engine:
             dict(flows.notices),
             tuple(flows.ended),
             account,
-            allocator.planning.may_ask,
             wake_at if wake_at < math.inf else None,
         )
         flows.notices.clear()

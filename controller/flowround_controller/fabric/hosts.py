@@ -2,8 +2,8 @@
 
 import re
 from collections import defaultdict
-from ipaddress import ip_address
 
+from flowround.addresses import ip_or_none
 from flowround_controller.fabric.model import Capacity, Fabric, Port
 from flowround_scheduler.errors import InputError
 from flowround_scheduler.model import Instance
@@ -112,7 +112,4 @@ def _ports_by_name(ports: tuple[Port, ...]) -> dict[str, list[Port]]:
 def _canonical(label: str) -> str:
     if number := re.fullmatch(r"0*([0-9]+)(\.0+)?", label):
         return number[1]
-    try:
-        return str(ip_address(label))
-    except ValueError:
-        return label.lower()
+    return str(ip_or_none(label) or label.lower())

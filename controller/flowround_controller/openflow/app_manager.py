@@ -11,9 +11,8 @@ import socket
 import ssl
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -43,20 +42,14 @@ READ_BYTES = 16_384
 STANDALONE_APP = "flowround_controller.openflow.app"
 
 
-@dataclass(frozen=True)
-class OtherApps:
-    """Modules or files that hold os-ken apps, and the file of os-ken options that they read."""
-
-    names: tuple[str, ...] = ()
-    config: Path | None = None
-
-
 class OpenFlowServer:
-    """Runs `serve` for each switch that completes the handshake, until its connection ends."""
+    """Runs `serve` for each switch that completes the handshake, until its connection ends.
 
-    def __init__(self, serve: Serve, apps: OtherApps | None = None) -> None:
-        self._channels = Channels(serve)
-        self._apps = apps or OtherApps()
+    `apps` are modules or files that hold further os-ken apps, and `config` has their options.
+    """
+
+    def __init__(self, serve: Serve, apps: Sequence[str] = (), config: Path | None = None) -> None:
+        self._channels, self._apps, self._config = Channels(serve), apps, config
         self._manager = app_manager.AppManager.get_instance()
         self._room = threading.BoundedSemaphore(MAX_CONNECTIONS)
         self._turned_away: deque[str] = deque(maxlen=MAX_CONNECTIONS)
@@ -100,13 +93,13 @@ class OpenFlowServer:
         return False
 
     def _load_apps(self) -> None:
-        for name in self._apps.names:
+        for name in self._apps:
             check_app(self._manager, name)
-        self._manager.load_apps(self._apps.names)
+        self._manager.load_apps(self._apps)
         for already_running in (OFPHandler.__module__, STANDALONE_APP):
             self._manager.applications_cls.pop(already_running, None)
         # Only now, since an app registers its options when it is imported.
-        files = [str(self._apps.config)] if self._apps.config else []
+        files = [str(self._config)] if self._config else []
         try:
             cfg.CONF(args=[], default_config_files=files, default_config_dirs=[])
         except Exception as error:

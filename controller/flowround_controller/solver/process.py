@@ -4,13 +4,13 @@ import asyncio
 import logging
 import os
 import pickle
-import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from flowround.programs import python_module
 from flowround_controller.engine.engine import Engine
 from flowround_controller.engine.events import PlanSolved
 from flowround_controller.solver import worker
@@ -70,7 +70,7 @@ class Solver:
         self._phase = "failing" if self._phase == "failing" else "starting"
         # In a session of its own, Ctrl-C does not reach it. It ends when its input does.
         process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-m", worker.__name__),
+            *python_module(worker.__name__),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             start_new_session=True,

@@ -13,12 +13,12 @@ from dataclasses import asdict
 from itertools import count
 from typing import Any
 
+from flowround.programs import end, python_module, run
 from flowround.shaping import offloaded_segments
 from flowround.wire import time_left
 from flowround_lab import containers
 from flowround_lab.agents import AgentProcess
 from flowround_lab.network import Network
-from flowround_lab.programs import end, python_module, run
 from flowround_lab.setups import Setup
 from flowround_lab.traffic.marking import Marking
 from flowround_lab.traffic.outcomes import Outcome, is_undeclared

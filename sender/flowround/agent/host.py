@@ -13,7 +13,7 @@ from typing import NamedTuple, TextIO
 
 from flowround.agent.kernel import Subnet
 from flowround.errors import warn_once
-from flowround.shaping import run_iproute
+from flowround.programs import run
 
 # The most that a socket may ask for. Linux gives it twice what it asks.
 CEILING_FILE = Path("/proc/sys/net/core/wmem_max")
@@ -108,7 +108,7 @@ class Network(NamedTuple):
 
 
 def read_network() -> Network:
-    links = json.loads(run_iproute("ip", "-json", "-details", "address"))
+    links = json.loads(run("ip", "-json", "-details", "address"))
     kinds = {link["ifname"]: link.get("linkinfo", {}).get("info_kind") for link in links}
     # A bridge with no card in it joins only the host's own containers and virtual machines.
     outward = {link.get("master") for link in links if kinds[link["ifname"]] not in ("veth", "tun")}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from flowround.agent import cgroups, libbpf
 from flowround.errors import FlowroundError
-from flowround.shaping import find_program
+from flowround.programs import find_program
 from flowround.units import format_size
 
 OLDEST_KERNEL = (5, 15)

@@ -8,7 +8,6 @@ import logging
 import os
 import select
 import subprocess
-import sys
 import time
 from collections.abc import Generator
 from contextlib import closing, suppress
@@ -16,6 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from flowround.errors import FlowroundError
+from flowround.programs import python_module
 from flowround_controller.fabric.load import load_fabric
 from flowround_controller.fabric.model import Fabric
 from flowround_tools.bridge import mending, openvswitch
@@ -183,8 +183,7 @@ def start_in_background() -> None:
             pass
     except BusyError:
         return
-    isolated = ["-P"] if sys.version_info >= (3, 11) else []
-    keeper = [sys.executable, *isolated, "-m", "flowround", "keep", "--until-detached"]
+    keeper = [*python_module("flowround"), "keep", "--until-detached"]
     folders = filter(os.environ.get, ("OVS_RUNDIR", "OVS_DBDIR"))
     with (saved_folder() / "keeper.log").open("ab") as output:
         # The shell ends at once, so the keeper is nobody's child to wait for.

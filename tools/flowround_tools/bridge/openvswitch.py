@@ -15,7 +15,7 @@ from typing import Any
 
 from flowround.errors import FlowroundError, InputError
 from flowround.printable import printable
-from flowround.shaping import find_program
+from flowround.programs import find_program
 
 Row = dict[str, Any]
 TIMEOUT_S = 30

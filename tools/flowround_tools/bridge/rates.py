@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from flowround.agent.host import card_rate_bps
-from flowround.shaping import run_iproute
+from flowround.programs import run
 from flowround.units import parse_rate
 from flowround_controller.fabric.switches import GUESS
 from flowround_tools.bridge.openvswitch import Port, Row
@@ -80,10 +80,10 @@ def _read_shapers() -> dict[str, tuple[int, str]]:
     The text is parsed because `tc` 6.1 has no JSON for classes.
     """
     shapers = {}
-    for kind, handle, name, settings in _ROOT_QDISC.findall(run_iproute("tc", "qdisc", "show")):
+    for kind, handle, name, settings in _ROOT_QDISC.findall(run("tc", "qdisc", "show")):
         # Without a default class, packets that no filter picks are not shaped.
         has_classes = kind in ("htb", "hfsc") and re.search(r"default (0x)?[1-9a-f]", settings)
-        classes = run_iproute("tc", "class", "show", "dev", name) if has_classes else ""
+        classes = run("tc", "class", "show", "dev", name) if has_classes else ""
         if rates := _TOP_CLASS_RATE.findall(classes) or _QDISC_RATE.findall(settings):
             shapers[name] = sum(map(parse_rate, rates)), handle
     return shapers

@@ -1,5 +1,6 @@
 """`flowround probe`"""
 
+import asyncio
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
@@ -24,8 +25,6 @@ def probe(
     as_json: JsonFlag = False,
 ) -> None:
     """Try the pipeline on the switches, and advise a round length. Stop `run` first."""
-    import asyncio
-
     from flowround_controller.fabric.load import load_fabric
     from flowround_controller.openflow.probing import probe_switches
 

@@ -57,7 +57,6 @@ def run(
     from flowround_controller.fabric.model import Fabric, Observe, Priority
     from flowround_controller.fabric.settings import parse_period
     from flowround_controller.logs import start_logging
-    from flowround_controller.openflow.app_manager import OtherApps
     from flowround_controller.recording import parse_rotation
     from flowround_controller.service import Options, run_controller
 
@@ -100,6 +99,6 @@ def run(
         raise InputError("--rotate and --keep have no file to rotate: add --record or --trace")
     if record and trace and record.resolve() == trace.resolve():
         raise InputError("--record and --trace name the same file: give each its own")
-    apps = OtherApps(tuple(app or ()), app_config)
+    extras = Options(path if watch else None, record, trace, rotation, tuple(app or ()), app_config)
     start_logging(as_json=log_json, verbose=verbose)
-    run_controller(read_fabric, Options(path if watch else None, record, trace, rotation, apps))
+    run_controller(read_fabric, extras)

@@ -98,7 +98,7 @@ class MeteredFlows:
             self._measure(flow, progress, now)
         elif passed > full_rate * tuning.METERED_READING_S / 10:
             # Its last bytes share the port with the next flow, which is not slow by itself.
-            self._allocator.note_full(flow, now + 2 * tuning.METERED_READING_S)
+            self._allocator.usage.note_full(flow, now + 2 * tuning.METERED_READING_S)
         if flow.expected_size is None:
             flow.size = max(flow.size, progress.sent)
 

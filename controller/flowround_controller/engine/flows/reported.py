@@ -129,7 +129,7 @@ class ReportedFlows:
         elif flow.holder == "sender" and flow in self._allocator:
             self._allocator.count(flow, now)
             if (verdict := judge(flow, count, now)) != "obeys":
-                self._allocator.note_full(flow, now + tuning.RECOVERY_S)
+                self._allocator.usage.note_full(flow, now + tuning.RECOVERY_S)
                 self.watch_closely_until = now + tuning.RECOVERY_S
             if verdict == "untrustworthy":
                 ends = flow.src_name, flow.dst_name

@@ -60,7 +60,8 @@ class Services:
     def configure(self, listed: tuple[Service, ...]) -> None:
         self.all, self.matched = listed, self.matched.intersection(listed)
         self.by_name = {service.name: service for service in listed}
-        self.by_port: dict[int | None, Service] = dict(services.by_port(listed).items())
+        ranges = ((one, range(first, last + 1)) for one in listed for first, last in one.ports)
+        self.by_port: dict[int | None, Service] = {n: one for one, ports in ranges for n in ports}
         self._of_cgroup = lru_cache(maxsize=4096)(partial(services.of_cgroup, listed))
 
     def find(self, flow: Flow) -> Service | None:

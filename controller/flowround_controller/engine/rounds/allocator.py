@@ -60,7 +60,7 @@ class Allocator:
         # The components to allocate again, and since when a flow has come or gone there.
         self._stale: dict[Component, float] = {}
         self._changed: dict[Flow, None] = {}
-        self._usage = Usage(capacities)
+        self.usage = Usage(capacities)
         # For each resource, how many flows in a row have proved slow there.
         self._slow_in_a_row: dict[int, int] = {}
 
@@ -97,13 +97,13 @@ class Allocator:
         self._note_change(self._components.join(flow, row), now)
         self._floors.note_arrival(row)
         self._handover.note_arrival(flow)
-        self._usage.note_burst(flow, min(flow.size, wire.UNSCHEDULED_BYTES), now)
+        self.usage.note_burst(flow, min(flow.size, wire.UNSCHEDULED_BYTES), now)
 
     def remove(self, flow: Flow, now: float, *, ended: bool = True) -> None:
         """The flow needs no more rates. One that has not `ended` may be added again."""
         if flow in self:
             self.count(flow, now)
-            self._usage.note_rate(flow, 0.0)
+            self.usage.note_rate(flow, 0.0)
             flow.rate = flow.pace = flow.floor = 0.0
             self._note_change(self._components.leave(flow), now)
             self._floors.note_departure(self._table.remove(flow), ended=ended)
@@ -134,11 +134,11 @@ class Allocator:
 
     def measure(self, flow: Flow, reading: Reading, now: float) -> None:
         """Step 1: takes a report of how fast the flow goes."""
-        self._usage.note_rate(flow, reading.rate)
+        self.usage.note_rate(flow, reading.rate)
         if not reading.allowed:
             return  # What leaks through a thin hold says nothing of demand.
         resources, slow = flow.placement.resources, self._slow_in_a_row
-        port_is_full = self._usage.any_is_full(flow, now)
+        port_is_full = self.usage.any_is_full(flow, now)
         before, patient = flow.demand.share, slow.keys().isdisjoint(resources)
         full_rate = flow.placement.full_rate
         flow.demand = next_demand(
@@ -151,10 +151,6 @@ class Allocator:
                 slow[resource] = slow.get(resource, 0) + 1
         least_change = tuning.SAME_RATE_WITHIN * max(before, 1 - wire.FULL_SHARE)
         self.update(flow, matters=abs(flow.demand.share - before) >= least_change)
-
-    def note_full(self, flow: Flow, until: float) -> None:
-        """The flow sends more than it was allocated, which may be why others look slow."""
-        self._usage.note_full(flow, until)
 
     def adopt(self, plan: object, asked_at: float) -> None:
         if (component := self.planning.adopt(plan, asked_at)) is not None:
@@ -279,7 +275,7 @@ class Allocator:
         if not math.isclose(pace, flow.pace, rel_tol=tuning.SAME_RATE_WITHIN):
             flow.pace, self._changed[flow] = pace, None
             if pace < flow.used:
-                self._usage.note_slowdown(flow, now)
+                self.usage.note_slowdown(flow, now)
         if pace:
             self.running[flow] = None
         else:

@@ -38,6 +38,7 @@ class Usage:
             self._slowing.setdefault(flow, now + 2 * wire.REPORT_INTERVAL_S)
 
     def note_full(self, flow: Flow, until: float) -> None:
+        """The flow sends more than it was allocated, which may be why others look slow."""
         for resource in flow.placement.resources:
             self._queued_until[resource] = max(self._queued_until[resource], until)
 

@@ -1,12 +1,13 @@
 """Runs other programs, and waits for conditions."""
 
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from flowround_scheduler.errors import FlowroundError
+from flowround.errors import FlowroundError
 
 T = TypeVar("T")
 
@@ -16,13 +17,20 @@ def python_module(name: str) -> list[str]:
     return [sys.executable, *(["-P"] if sys.version_info >= (3, 11) else []), "-m", name]
 
 
+def find_program(name: str) -> str | None:
+    return shutil.which(name) or shutil.which(name, path="/usr/sbin:/sbin:/usr/local/sbin")
+
+
 def run(*command: object, lines: Iterable[str] = ()) -> str:
     """The output of a command that is given `lines` as its input. Failure is an error."""
-    words = [str(word) for word in command]
+    name, *arguments = map(str, command)
+    if (path := find_program(name)) is None:
+        raise FlowroundError(f"`{name}` is missing: `flowround doctor` says what to install")
     script = "".join(f"{line}\n" for line in lines)
-    done = subprocess.run(words, input=script, capture_output=True, text=True, check=False)
+    words = [path, *arguments]
+    done = subprocess.run(words, input=script, capture_output=True, errors="replace", check=False)
     if done.returncode != 0:
-        raise FlowroundError(f"`{' '.join(words)[:200]}` failed: {done.stderr.strip()}")
+        raise FlowroundError(f"`{name} {' '.join(arguments)[:200]}` failed: {done.stderr.strip()}")
     return done.stdout
 
 
