@@ -12,7 +12,8 @@ from benchmarks.table import Row, show
 from flowround_scheduler.model import NO_DEADLINE, IntArray
 from flowround_scheduler.online import Backlog
 from flowround_scheduler.online.lp.planner import Problem
-from flowround_scheduler.online.lp.policy import Lp, PlanRequest
+from flowround_scheduler.online.lp.policy import Lp
+from flowround_scheduler.online.lp.ranking import PlanRequest
 from flowround_scheduler.workloads import load_distribution
 
 T = TypeVar("T")

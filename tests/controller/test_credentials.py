@@ -53,6 +53,13 @@ def test_nothing_is_made_on_loopback_and_no_token_for_an_election(state):
     assert not state.exists()
 
 
+@pytest.mark.parametrize("contents", [b"", b" \n", "caf\u00e9".encode(), b"\xff\xfe"])
+def test_a_token_file_with_no_usable_token_does_not_leave_the_api_open(tmp_path, contents):
+    (file := tmp_path / "token").write_bytes(contents)
+    with pytest.raises(InputError, match="holds no usable token"):
+        token_for(Fabric((EMPTY_SWITCH,), token_file=file))
+
+
 def test_the_operators_own_token_gets_a_certificate_and_is_not_shown(state, monkeypatch):
     monkeypatch.setenv("FLOWROUND_TOKEN", "mine")
     fabric = with_credentials(OFF_LOOPBACK)

@@ -1,4 +1,4 @@
-"""The solver's process on a machine that has no core to spare."""
+"""How the solver's process starts, and how it fares on a machine with no core to spare."""
 
 import asyncio
 import os
@@ -9,6 +9,8 @@ from unittest.mock import Mock
 
 import pytest
 
+from flowround_controller.engine.engine import Engine
+from flowround_controller.fabric.load import load_fabric
 from flowround_controller.solver import process, worker
 
 
@@ -24,6 +26,22 @@ def test_the_solver_loads_at_ordinary_priority_and_then_gives_way(tmp_path):
     with (tmp_path / "answers").open("rb") as answers:
         assert list(worker.messages(answers)) == [None, (os.SCHED_IDLE, None)]
     assert int((tmp_path / "policy").read_text()) == os.SCHED_OTHER
+
+
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="Python has -P from 3.11 on")
+def test_the_solver_imports_nothing_from_the_current_folder(tmp_path, monkeypatch):
+    async def state_once_started():
+        solver = process.Solver(Engine(load_fabric("rack")))
+        running = asyncio.create_task(solver.run())
+        while solver.state == "starting":
+            await asyncio.sleep(0.02)
+        running.cancel()
+        await asyncio.wait([running])
+        return solver.state
+
+    (tmp_path / "pickle.py").write_text("raise SystemExit(1)")
+    monkeypatch.chdir(tmp_path)
+    assert asyncio.run(state_once_started()) == "ok"
 
 
 @pytest.mark.parametrize(
