@@ -254,8 +254,11 @@ def floods(pair):
     began = time.monotonic()
     for step in range(40):
         scan = [pair.udp("scan", 1, 2, port=1000 + 10 * step + n) for n in range(10)]
+        # Each time that the storm's mute ends, the meter may drop anybody's copy until the next
+        # begins. So the new host asks three times, as Linux does.
+        hello = [pair.arp("hello", 9)] * (step in (24, 30, 36))
         others = [pair.arp("ARP beside the storm", 8), dhcp]
-        pair.send(a1=storm + scan, a2=video, a3=others + [pair.arp("hello", 9)] * (step == 30))
+        pair.send(a1=storm + scan, a2=video, a3=others + hello)
         time.sleep(max(0, began + (step + 1) / 40 - time.monotonic()))
     pair.wait_for_rules(9)
 
