@@ -168,12 +168,14 @@ class MessageScanner:
     def _collect(self, data: bytes, start: int, ending: bytes) -> tuple[int, bool]:
         """Takes bytes up to `ending`, which may have begun in an earlier read."""
         tail = bytes(self._seen[1 - len(ending) :])
-        found = (tail + data[start:]).find(ending)
-        end = len(data) if found < 0 else start - len(tail) + found + len(ending)
+        across = (tail + data[start : start + len(ending) - 1]).find(ending)
+        at = data.find(ending, start) if across < 0 else start - len(tail) + across
+        is_found = across >= 0 or at >= 0
+        end = at + len(ending) if is_found else len(data)
         self._seen += data[start:end]
         if len(self._seen) > MAX_HEAD_BYTES:
             raise ValueError("the head is too long")
-        return end, found >= 0
+        return end, is_found
 
 
 class RequestScanner(MessageScanner):
