@@ -29,7 +29,7 @@ ALONE = [
     "--subnet",
     "fd00::/64",
 ]
-ETH_P_ALL, SO_RCVBUFFORCE, SO_MAX_PACING_RATE = 3, 33, 47
+ETH_P_ALL, SO_RCVBUFFORCE, SO_MAX_PACING_RATE, SYN = 3, 33, 47, 0x02
 
 
 class Peer:
@@ -141,14 +141,18 @@ class Capture:
         self._sock = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_ALL))
         self._sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 28)
         self._sock.setblocking(False)
-        self._marks = {}
+        self._marks, self._sent_up_to = {}, {}
         return self
 
     def __exit__(self, *_):
         self._sock.close()
 
     def marks(self, port):
-        """The DSCP of each packet with data that has left this port so far, in order."""
+        """The DSCP of each packet with new data that has left this port so far, in order.
+
+        Loopback can reorder packets. TCP then sends some again, even after the last
+        acknowledgement has come and the agent has taken its mark off.
+        """
         with suppress(BlockingIOError):
             while True:
                 packet, address = self._sock.recvfrom(128)
@@ -159,14 +163,19 @@ class Capture:
     def _note(self, packet):
         if packet[0] >> 4 == 4:
             dscp, protocol, tcp = packet[1] >> 2, packet[9], packet[20:]
+            length = int.from_bytes(packet[2:4], "big") - 20
         else:
-            dscp, protocol, tcp = (
-                struct.unpack_from("!H", packet)[0] >> 6 & 63,
-                packet[6],
-                packet[40:],
-            )
-        if protocol == socket.IPPROTO_TCP and len(tcp) > 4 * (tcp[12] >> 4):
-            self._marks.setdefault(int.from_bytes(tcp[:2], "big"), []).append(dscp)
+            first, length, protocol = struct.unpack_from("!H2xHB", packet)
+            dscp, tcp = first >> 6 & 63, packet[40:]
+        if protocol != socket.IPPROTO_TCP:
+            return
+        port, sequence, words, flags = struct.unpack_from("!H2xI4xBB", tcp)
+        end = sequence + length - 4 * (words >> 4)
+        if flags & SYN:
+            self._sent_up_to[port] = sequence + 1
+        elif end > sequence and 0 < (end - self._sent_up_to.get(port, sequence)) % 2**32 < 2**31:
+            self._sent_up_to[port] = end
+            self._marks.setdefault(port, []).append(dscp)
 
     def wait_for(self, port, dscp):
         wait_until(lambda: self.marks(port)[-1:] == [dscp], f"DSCP {dscp}", every_s=0.005)
