@@ -30,6 +30,8 @@ pytestmark = pytest.mark.switch
 DECLARING = ("client", "take", "relay", "send")
 SENDERS = (*DECLARING, "agent")
 SEND_PORT = 7000
+# Longer than TCP delays an acknowledgement for which it has no data.
+SLOW_DISK_S = 0.06
 # Each connection carries two flows, so it is new for the first and kept for the second.
 CONNECTIONS = ((100_000, 140_000), (180_000, 220_000))
 
@@ -90,6 +92,7 @@ class Receivers(ExitStack):
                 def note_the_time_and_publish(checksum):
                     """The wait for the disk is no part of the flow."""
                     self.times_s[offer.size] = time.monotonic() - began
+                    time.sleep(SLOW_DISK_S)
                     return publish(checksum)
 
                 arrival.publish = note_the_time_and_publish

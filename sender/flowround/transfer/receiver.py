@@ -5,6 +5,7 @@ import logging
 import secrets
 import socket
 import ssl
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -153,6 +154,9 @@ class Conversation:
             elif kind == Kind.HOLE:
                 arrival.leave_hole(protocol.read_hole(body))
             else:
+                # TCP would keep its last acknowledgement for the verdict, which waits for the disk.
+                if sys.platform == "linux":
+                    self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
                 return arrival.publish(bytes(body))
 
     def _say(self, kind: Kind, body: bytes = b"") -> None:
