@@ -32,6 +32,8 @@ class Flow:
     # Its sender starts another like it when it ends, up to this time, after each pause in turn.
     again_until: float = 0.0
     pauses: tuple = (0.0,)
+    # That one has this size, if one is given, and the two sizes then take turns.
+    other_size: float | None = None
     key: int = 0
     sent: float = 0.0
     end: float = inf
@@ -61,6 +63,7 @@ def run(flows, rates_of):
                 if until < flow.again_until:
                     pause, *later = flow.pauses
                     again = replace(flow, start=until + pause, end=inf, pauses=(*later, pause))
+                    again.size, again.other_size = flow.other_size or flow.size, flow.size
                     heapq.heappush(coming, (again.start, next(tie), again))
         now = until
     return begun

@@ -76,12 +76,29 @@ def test_senders_that_never_pause_starve_nobody(loops, has_size, sender):
     assert broken(*large) == 0
 
 
-@pytest.mark.parametrize("pauses", [(0, 0.15), (0.18,)])
-def test_senders_that_pause_briefly_count_as_one_flow_each(pauses):
-    loops = [Flow(1, 3, 0.2, start, again_until=15, pauses=pauses) for start in (0, 0.01)]
+@pytest.mark.parametrize(
+    "habit", [{"pauses": (0, 0.15)}, {"pauses": (0.18,)}, {"other_size": 0.02}]
+)
+def test_senders_that_pause_briefly_or_vary_their_sizes_count_as_one_flow_each(habit):
+    loops = [Flow(1, 3, 0.2, start, again_until=15, **habit) for start in (0, 0.01)]
     flows = run([*loops, Flow(0, 3, 2.5, start=2)], Scheduler("srpt"))
     (large,) = [flow for flow in flows if flow.size == 2.5]
     assert large.end - large.start < 1.25 * 3 * large.size + 1
+
+
+def test_flows_that_follow_each_other_by_chance_are_seldom_taken_for_a_loop():
+    scheduler, in_loop = Scheduler("srpt"), {}
+
+    def rates_of(waiting, now):
+        rates = scheduler(waiting, now)
+        known = scheduler.promise._account.twins
+        in_loop.update(zip(known.key.tolist(), known.streak >= twins.LOOP_STREAK, strict=True))
+        return rates
+
+    random, sizes = np.random.default_rng(1), 10 ** np.linspace(-2.5, 0, 600)
+    ends = [random.permutation(6)[:2].tolist() for _ in sizes]
+    run([Flow(*e, s, random.uniform(0, 21)) for e, s in zip(ends, sizes, strict=True)], rates_of)
+    assert np.mean([*in_loop.values()]) < 0.015
 
 
 @pytest.mark.parametrize("policy", ["lp", "srpt"])

@@ -18,9 +18,9 @@ from flowround_scheduler.model import BoolArray, FloatArray, IntArray
 from flowround_scheduler.online.backlog import NO_LINK, Backlog, look_up, whole_size
 from flowround_scheduler.online.fair import water_fill
 
-# A sender counts as a closed loop once `LOOP_STREAK` flows in a row have begun while the ghost of
-# an earlier one lived. A flow counts twice if it began within `LOOP_GAP_S` of that one's end.
-LOOP_STREAK = 4
+# A flow that begins while its sender has a ghost scores a point, another if that one ended within
+# `LOOP_GAP_S`, and another if their sizes are alike. A streak of this many points is a closed loop.
+LOOP_STREAK = 6
 LOOP_GAP_S = 0.125
 # An estimate that has changed by this factor this often gives no deadline that could be trusted.
 # Its flow is then treated as one of unknown size, which keeps the promise whatever its size is.
@@ -214,7 +214,8 @@ class FairAccount:
         place = theirs.searchsorted(ours) + np.arange(len(ours)) - ours.searchsorted(ours)
         found = place < theirs.searchsorted(ours, side="right")
         twin, ghost = new[by_twin[found]], by_ghost[place[found]]
-        twins.streak[twin] = ghosts.streak[ghost] + 1 + is_recent[ghost]
+        is_alike = abs(twins.size[twin] - ghosts.size[ghost]) <= twins.size[twin] / 4
+        twins.streak[twin] = ghosts.streak[ghost] + 1 + is_recent[ghost] + is_alike
         ghosts.seen[ghost] = -np.inf
         is_loop = twins.streak[twin] >= LOOP_STREAK
         twin, ghost = twin[is_loop], ghost[is_loop]
