@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from flowround_controller.fabric.model import Fabric, Priority, Trial
-from flowround_controller.trial.comparison import Comparison, Sample, student_t
+from flowround_controller.trial.comparison import Comparison, Sample
 from flowround_controller.trial.periods import Timeline, is_scheduled
 
 TRIAL = Fabric((), mode="trial", trial=Trial(10.0, seed=1))
@@ -75,13 +74,6 @@ def test_a_reload_that_changes_the_mode_is_a_change_too():
     timeline.follow(replace(TRIAL, mode="schedule"), 10.0)
     assert (timeline.first_change(1, 9), timeline.first_change(9, 11)) == (None, 10)
     assert timeline.at(11).period is None
-
-
-@pytest.mark.parametrize("degrees", [4, 11, 200, 5_000])
-@pytest.mark.parametrize("confidence", [0.95, 0.9995])
-def test_students_t_agrees_with_scipy(degrees, confidence):
-    expected = stats.t.ppf((1 + confidence) / 2, degrees)
-    assert student_t(confidence, degrees) == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("ratio", [1.0, 0.6])

@@ -20,10 +20,10 @@ The result is the estimate that is worse for scheduling, with an interval that c
 
 import math
 from collections.abc import Set
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from flowround_scheduler.model import BoolArray, FloatArray, IntArray
 
@@ -171,16 +171,6 @@ def whole_pairs(periods: Set[int]) -> int:
     return sum(period % 2 == 0 and period + 1 in periods for period in periods)
 
 
-@cache
-def student_t(confidence: float, degrees: int) -> float:
-    """The t that |T| stays below with this chance. SciPy has it, but is slow to load in a round."""
-    # With t = sqrt(degrees) * tan(angle), the angle's density is a power of its cosine.
-    angle = np.linspace(0, math.pi / 2, 8_001)
-    density = np.cos((angle[1:] + angle[:-1]) / 2) ** (degrees - 1)
-    within = np.append(0, density.cumsum()) / density.sum()
-    return math.sqrt(degrees) * math.tan(np.interp(confidence, within, angle))
-
-
 def _whole_blocks(counts: FloatArray) -> int:
     """How many blocks have flows in both kinds of period."""
     return int(np.count_nonzero(counts.sum(axis=2).min(axis=1)))
@@ -216,6 +206,6 @@ def _with_interval(
     watched_s: float, scheduled_s: float, log_error: float, pairs: int, confidence: float
 ) -> Change:
     # Rounding must not turn two equal figures into an effect.
-    factor = math.exp(min(100, student_t(confidence, pairs - 1) * log_error + 1e-9))
+    factor = math.exp(min(100, stdtrit(pairs - 1, (1 + confidence) / 2) * log_error + 1e-9))
     ratio = scheduled_s / watched_s
     return Change(watched_s, scheduled_s, ratio / factor, ratio * factor)
